@@ -1,0 +1,97 @@
+//! Time, as the daemon and the readers on its host share it.
+
+use std::time::Duration;
+
+/// Nanoseconds on the host's monotonic clock, which reads the same in every process.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
+pub struct Moment(pub u64);
+
+impl Moment {
+    /// A deadline that has always passed.
+    pub const PAST: Self = Self(0);
+    /// A deadline that never passes.
+    pub const NEVER: Self = Self(u64::MAX);
+
+    /// This moment plus `span`, or [`Self::NEVER`] if that is out of range.
+    #[must_use]
+    pub fn after(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(u64::try_from(span.as_nanos()).unwrap_or(u64::MAX)))
+    }
+
+    /// How long after `earlier` this is; zero if it is not later.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+}
+
+/// A source of time. Tests pass their own.
+pub trait Clock {
+    fn now(&self) -> Moment;
+    fn unix_ms(&self) -> u64;
+}
+
+/// The host's clocks. Linux answers both from the vDSO, with no system call.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct SystemClock;
+
+impl Clock for SystemClock {
+    /// Time spent suspended counts, so a host that wakes does not trust its old deadlines.
+    #[inline]
+    fn now(&self) -> Moment {
+        Moment(nanoseconds(libc::CLOCK_BOOTTIME))
+    }
+
+    fn unix_ms(&self) -> u64 {
+        nanoseconds(libc::CLOCK_REALTIME) / 1_000_000
+    }
+}
+
+#[inline]
+fn nanoseconds(clock: libc::clockid_t) -> u64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `time` is valid for writes. The call cannot fail for these two clocks.
+    unsafe { libc::clock_gettime(clock, &raw mut time) };
+    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
+}
+
+/// When an entry ends.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Expiry {
+    /// After a span of time, whatever happens to the wall clock.
+    At(Moment),
+    /// At a time of day, even if the wall clock is set in between.
+    AtUnixMs(u64),
+}
+
+impl Expiry {
+    const WALL_CLOCK_BIT: u64 = 1 << 63;
+
+    pub fn has_passed(self, now: Moment, clock: &impl Clock) -> bool {
+        self.moment(now, clock) <= now
+    }
+
+    /// The moment at which the entry ends, as the clocks stand now.
+    pub fn moment(self, now: Moment, clock: &impl Clock) -> Moment {
+        match self {
+            Self::At(moment) => moment,
+            Self::AtUnixMs(ms) => {
+                now.after(Duration::from_millis(ms.saturating_sub(clock.unix_ms())))
+            }
+        }
+    }
+
+    pub(crate) fn to_word(self) -> u64 {
+        match self {
+            Self::At(moment) => moment.0.min(!Self::WALL_CLOCK_BIT),
+            Self::AtUnixMs(ms) => ms.min(!Self::WALL_CLOCK_BIT) | Self::WALL_CLOCK_BIT,
+        }
+    }
+
+    pub(crate) fn from_word(word: u64) -> Self {
+        if word & Self::WALL_CLOCK_BIT == 0 {
+            Self::At(Moment(word))
+        } else {
+            Self::AtUnixMs(word & !Self::WALL_CLOCK_BIT)
+        }
+    }
+}

@@ -1,0 +1,230 @@
+//! An entry, as it lies in a block of the arena.
+//!
+//! ```text
+//! word  0  the block's size and state         the engine's; readers ignore it
+//!       1  its links in a list                the engine's; readers ignore it
+//!       2  | key hash: 32 | next in the bucket's chain: 32 |
+//!       3  | page id: 32  | function id: 32 |
+//!       4  the tick of the ticket that it was put with
+//!       5  | flags: 8 | stamps listed: 8 | params bytes: 16 | value bytes: 32 |
+//!          expiry, if the flags say so
+//!          the stamps that cover it, four to a word
+//!          params, padded to a word
+//!          value, padded to a word
+//! ```
+//!
+//! A reader may be looking at a block that has since been freed and reused. So nothing here trusts
+//! a length or an offset: each is checked against the segment, and garbage gives a wrong answer
+//! that the version check then throws away, never a panic.
+
+use std::{ops::Range, sync::atomic::Ordering::Relaxed};
+
+use crate::{
+    Expiry, Function, KeyHash, KeyRef, Offset, Stamp, Tick,
+    words::{self, AtomicU64, words_for},
+};
+
+/// The word of a block in which the engine keeps its size and state.
+pub const BLOCK_TAG_WORD: u32 = 0;
+/// The word of a block in which the engine keeps its list links.
+pub const BLOCK_LINKS_WORD: u32 = 1;
+pub(crate) const CHAIN_WORD: usize = 2;
+const FUNCTION_WORD: usize = 3;
+const TICK_WORD: usize = 4;
+const SHAPE_WORD: usize = 5;
+const FIXED_WORDS: usize = 6;
+const STAMPS_PER_WORD: usize = 4;
+
+/// The lengths of an entry's parts, from which their places follow.
+#[derive(Clone, Copy)]
+struct Shape(u64);
+
+impl Shape {
+    const EXPIRES: u64 = 1 << 56;
+    const IGNORES_DATABASE: u64 = 1 << 57;
+
+    fn value_bytes(self) -> usize {
+        self.0 as u32 as usize
+    }
+
+    fn params_bytes(self) -> usize {
+        usize::from((self.0 >> 32) as u16)
+    }
+
+    fn stamp_count(self) -> usize {
+        usize::from((self.0 >> 48) as u8)
+    }
+
+    fn has(self, flag: u64) -> bool {
+        self.0 & flag != 0
+    }
+
+    fn stamps(self) -> Range<usize> {
+        let start = FIXED_WORDS + usize::from(self.has(Self::EXPIRES));
+        start..start + self.stamp_count().div_ceil(STAMPS_PER_WORD)
+    }
+
+    fn params(self) -> Range<usize> {
+        self.stamps().end..self.stamps().end + words_for(self.params_bytes())
+    }
+
+    fn value(self) -> Range<usize> {
+        self.params().end..self.params().end + words_for(self.value_bytes())
+    }
+}
+
+/// What decides whether an entry is still good, apart from its listed stamps.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct EntryMeta {
+    pub tick: Tick,
+    pub expiry: Option<Expiry>,
+    pub ignores_database: bool,
+}
+
+/// All of an entry but the bytes of its value.
+#[derive(Debug, Clone, Copy)]
+pub struct NewEntry<'a> {
+    pub key: KeyRef<'a>,
+    pub meta: EntryMeta,
+    pub stamps: &'a [Stamp],
+    pub value_bytes: usize,
+}
+
+impl NewEntry<'_> {
+    /// The size of the smallest block that holds it.
+    ///
+    /// # Panics
+    ///
+    /// If a length does not fit its field. The limits of a request are all far lower.
+    pub fn words(&self) -> u32 {
+        self.shape().value().end as u32
+    }
+
+    fn shape(&self) -> Shape {
+        let value = u32::try_from(self.value_bytes).expect("a value within the limit");
+        let params = u16::try_from(self.key.params.len()).expect("params within the limit");
+        let stamps = u8::try_from(self.stamps.len()).expect("labels within the limit");
+        let flag = |set: bool, flag: u64| if set { flag } else { 0 };
+        Shape(
+            u64::from(value)
+                | u64::from(params) << 32
+                | u64::from(stamps) << 48
+                | flag(self.meta.expiry.is_some(), Shape::EXPIRES)
+                | flag(self.meta.ignores_database, Shape::IGNORES_DATABASE),
+        )
+    }
+
+    pub(crate) fn write(&self, hash: KeyHash, block: &[AtomicU64]) {
+        let shape = self.shape();
+        block[CHAIN_WORD].store(chain_word(hash, None), Relaxed);
+        block[FUNCTION_WORD].store(self.key.function.to_word(), Relaxed);
+        block[TICK_WORD].store(self.meta.tick.0, Relaxed);
+        block[SHAPE_WORD].store(shape.0, Relaxed);
+        if let Some(expiry) = self.meta.expiry {
+            block[FIXED_WORDS].store(expiry.to_word(), Relaxed);
+        }
+        for (word, four) in block[shape.stamps()].iter().zip(self.stamps.chunks(STAMPS_PER_WORD)) {
+            word.store(four.iter().rfold(0, |word, it| word << 16 | u64::from(it.0)), Relaxed);
+        }
+        words::copy_in(self.key.params, &block[shape.params()]);
+    }
+}
+
+fn chain_word(hash: KeyHash, next: Option<Offset>) -> u64 {
+    u64::from(hash.0) << 32 | u64::from(Offset::to_bits(next))
+}
+
+/// A view of the entry in a block.
+#[derive(Clone, Copy)]
+pub struct Entry<'a> {
+    offset: Offset,
+    /// Exactly as long as `shape` says.
+    block: &'a [AtomicU64],
+    shape: Shape,
+}
+
+impl<'a> Entry<'a> {
+    /// `None` if what lies there would reach past the segment.
+    #[inline]
+    pub(crate) fn at(segment: &'a [AtomicU64], offset: Offset) -> Option<Self> {
+        let rest = segment.get(offset.index()..)?;
+        let shape = Shape(rest.get(SHAPE_WORD)?.load(Relaxed));
+        Some(Self { offset, block: rest.get(..shape.value().end)?, shape })
+    }
+
+    pub fn offset(&self) -> Offset {
+        self.offset
+    }
+
+    /// The size of the smallest block that holds it.
+    pub fn words(&self) -> u32 {
+        self.block.len() as u32
+    }
+
+    #[inline]
+    pub fn hash(&self) -> KeyHash {
+        KeyHash((self.block[CHAIN_WORD].load(Relaxed) >> 32) as u32)
+    }
+
+    #[inline]
+    pub fn function(&self) -> Function {
+        Function::from_word(self.block[FUNCTION_WORD].load(Relaxed))
+    }
+
+    pub fn params(&self) -> Vec<u8> {
+        let mut params = Vec::new();
+        words::copy_out(&self.block[self.shape.params()], self.shape.params_bytes(), &mut params);
+        params
+    }
+
+    #[inline]
+    pub fn value_bytes(&self) -> usize {
+        self.shape.value_bytes()
+    }
+
+    /// The bytes of its params and its value.
+    pub fn payload_bytes(&self) -> usize {
+        self.shape.params_bytes() + self.shape.value_bytes()
+    }
+
+    #[inline]
+    pub fn meta(&self) -> EntryMeta {
+        EntryMeta {
+            tick: Tick(self.block[TICK_WORD].load(Relaxed)),
+            expiry: (self.shape.has(Shape::EXPIRES))
+                .then(|| Expiry::from_word(self.block[FIXED_WORDS].load(Relaxed))),
+            ignores_database: self.shape.has(Shape::IGNORES_DATABASE),
+        }
+    }
+
+    #[inline]
+    pub fn stamps(&self) -> impl Iterator<Item = Stamp> + use<'a> {
+        let words = &self.block[self.shape.stamps()];
+        (0..self.shape.stamp_count()).map(move |index| {
+            let word = words[index / STAMPS_PER_WORD].load(Relaxed);
+            Stamp((word >> (index % STAMPS_PER_WORD * 16)) as u16)
+        })
+    }
+
+    #[inline]
+    pub(crate) fn has_key(&self, key: KeyRef<'_>, hash: KeyHash) -> bool {
+        self.hash() == hash
+            && self.function() == key.function
+            && self.shape.params_bytes() == key.params.len()
+            && words::equals(&self.block[self.shape.params()], key.params)
+    }
+
+    #[inline]
+    pub(crate) fn next(&self) -> Option<Offset> {
+        Offset::from_bits(self.block[CHAIN_WORD].load(Relaxed) as u32)
+    }
+
+    pub(crate) fn set_next(&self, next: Option<Offset>) {
+        self.block[CHAIN_WORD].store(chain_word(self.hash(), next), Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn value(&self) -> &'a [AtomicU64] {
+        &self.block[self.shape.value()]
+    }
+}

@@ -1,0 +1,25 @@
+//! Notices a fork without a system call on each look.
+
+use std::sync::atomic::{
+    AtomicBool, AtomicU64,
+    Ordering::{Acquire, Relaxed, Release},
+};
+
+static GENERATION: AtomicU64 = AtomicU64::new(0);
+
+extern "C" fn in_child() {
+    GENERATION.fetch_add(1, Relaxed);
+}
+
+/// A number that is higher in a forked child than it was in its parent.
+#[inline]
+pub fn fork_generation() -> u64 {
+    // Not a `Once`, which a fork could leave locked. Registering twice does no harm.
+    static REGISTERED: AtomicBool = AtomicBool::new(false);
+    if !REGISTERED.load(Acquire) {
+        // SAFETY: the handler only adds to an atomic, which a forked child may do.
+        let status = unsafe { libc::pthread_atfork(None, None, Some(in_child)) };
+        REGISTERED.store(status == 0, Release);
+    }
+    GENERATION.load(Relaxed)
+}

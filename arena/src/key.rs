@@ -1,0 +1,68 @@
+//! Keys and their hashes.
+
+use std::sync::LazyLock;
+
+/// One query of one page. Both ids are the caller's own.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Function {
+    pub page_id: u32,
+    pub func_id: u32,
+}
+
+impl Function {
+    pub(crate) fn to_word(self) -> u64 {
+        u64::from(self.page_id) << 32 | u64::from(self.func_id)
+    }
+
+    pub(crate) fn from_word(word: u64) -> Self {
+        Self { page_id: (word >> 32) as u32, func_id: word as u32 }
+    }
+}
+
+/// A whole key. Two are the same only if all their parts are.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct KeyRef<'a> {
+    pub function: Function,
+    pub params: &'a [u8],
+}
+
+/// Picks a key's bucket. Equal hashes prove nothing: CRCs collide, and are easy to forge.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct KeyHash(pub(crate) u32);
+
+impl KeyRef<'_> {
+    /// Mixes CRC32(params) with the two ids. Adding them would make (1, 2) collide with (2, 1).
+    #[inline]
+    pub(crate) fn hash(&self, seed: u64) -> KeyHash {
+        // Making a hasher probes the processor's features; cloning one does not.
+        static CRC: LazyLock<crc32fast::Hasher> = LazyLock::new(crc32fast::Hasher::new);
+        let mut crc = CRC.clone();
+        crc.update(self.params);
+        let mixed = mix(mix(self.function.to_word() ^ seed) ^ u64::from(crc.finalize()));
+        KeyHash((mixed >> 32) as u32)
+    }
+}
+
+/// The finalizer of SplitMix64: one-to-one, and each bit in affects every bit out.
+#[inline]
+pub(crate) fn mix(mut word: u64) -> u64 {
+    word = (word ^ word >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    word = (word ^ word >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+    word ^ word >> 31
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_grid_of_ids_with_the_same_params_does_not_collide() {
+        let mut hashes: Vec<u32> = (0..50)
+            .flat_map(|page_id| (0..50).map(move |func_id| Function { page_id, func_id }))
+            .map(|function| KeyRef { function, params: b"channel=1" }.hash(7).0)
+            .collect();
+        hashes.sort_unstable();
+        hashes.dedup();
+        assert_eq!(hashes.len(), 2500);
+    }
+}

@@ -1,0 +1,210 @@
+//! Loom runs the real [`Writer`] against the real [`Segment::read`], in every order and with every
+//! stale load that the memory model allows. All keys share one bucket.
+
+use loom::thread;
+
+use crate::{words::fence, *};
+
+struct Stopped;
+
+impl Clock for Stopped {
+    fn now(&self) -> Moment {
+        Moment(1)
+    }
+
+    fn unix_ms(&self) -> u64 {
+        1
+    }
+}
+
+const STAMP: Stamp = Stamp::FIRST_LISTED;
+const OLD: &[u8] = b"old-old-old-old-";
+const NEW: &[u8] = b"NEW+NEW+NEW+NEW+";
+
+fn key(params: &[u8]) -> KeyRef<'_> {
+    KeyRef { function: Function { page_id: 1, func_id: 2 }, params }
+}
+
+/// An entry here takes ten words.
+fn block(writer: &Writer, word: u32) -> Offset {
+    writer.segment().geometry().arena().start.plus(word)
+}
+
+fn put(writer: &mut Writer, word: u32, params: &[u8], value: &[u8]) {
+    let meta = EntryMeta { tick: writer.segment().tick(), expiry: None, ignores_database: false };
+    let entry = NewEntry { key: key(params), meta, stamps: &[STAMP], value_bytes: value.len() };
+    let at = block(writer, word);
+    writer.describe(at, &entry);
+    writer.fill(at, 0, value);
+    writer.link(at);
+}
+
+#[derive(Debug, PartialEq)]
+enum Seen {
+    Old,
+    New,
+    Miss,
+    Contended,
+}
+
+fn read(segment: &Segment) -> Seen {
+    let mut value = Vec::new();
+    match segment.read(key(b"a"), &Stopped, usize::MAX, &mut value) {
+        Read::Hit(_) if value == OLD => Seen::Old,
+        Read::Hit(_) if value == NEW => Seen::New,
+        Read::Miss => Seen::Miss,
+        Read::Contended => Seen::Contended,
+        other => panic!("{other:?} with {:?}", String::from_utf8_lossy(&value)),
+    }
+}
+
+/// Reads key `a` while `change` runs. Each allowed answer must come up, and no other.
+fn race(set_up: fn(&mut Writer), change: fn(&mut Writer), allowed: &'static [Seen]) {
+    let answers = std::sync::Arc::new(std::sync::Mutex::new(Vec::new()));
+    let recorded = answers.clone();
+    model(move || {
+        let mut writer = empty();
+        set_up(&mut writer);
+        let segment = writer.segment().clone();
+        let writing = thread::spawn(move || change(&mut writer));
+        let reading = thread::spawn(move || read(&segment));
+        let seen = reading.join().unwrap();
+        writing.join().unwrap();
+        assert!(seen == Seen::Contended || allowed.contains(&seen), "{seen:?}");
+        let mut recorded = recorded.lock().unwrap();
+        if !recorded.contains(&seen) {
+            recorded.push(seen);
+        }
+    });
+    let answers = answers.lock().unwrap();
+    assert!(allowed.iter().all(|seen| answers.contains(seen)), "only {answers:?} came up");
+}
+
+fn model(body: impl Fn() + Send + Sync + 'static) {
+    let mut builder = loom::model::Builder::new();
+    builder.preemption_bound = Some(2);
+    builder.max_branches = 10_000;
+    builder.check(body);
+}
+
+fn empty() -> Writer {
+    let mut writer = Writer::on_heap(Geometry::new(8 * 70, 3).unwrap(), InstanceId(1));
+    assert_eq!(writer.segment().geometry().buckets(), 1);
+    writer.set_alive_until(Moment::NEVER);
+    writer.set_fresh_until(Moment::NEVER);
+    writer
+}
+
+#[test]
+fn a_new_entry_shows_whole_or_not_at_all() {
+    race(|_| {}, |writer| put(writer, 0, b"a", NEW), &[Seen::Miss, Seen::New]);
+}
+
+#[test]
+fn a_block_reused_for_another_key_never_shows_through() {
+    race(
+        |writer| put(writer, 0, b"a", OLD),
+        |writer| {
+            writer.unlink(block(writer, 0));
+            put(writer, 0, b"b", NEW);
+        },
+        &[Seen::Old, Seen::Miss],
+    );
+}
+
+#[test]
+fn a_value_replaced_in_its_own_block_is_never_torn_or_missing() {
+    race(
+        |writer| put(writer, 0, b"a", OLD),
+        |writer| {
+            writer.set_busy(Bucket(0), true);
+            writer.unlink(block(writer, 0));
+            put(writer, 0, b"a", NEW);
+            writer.set_busy(Bucket(0), false);
+        },
+        &[Seen::Old, Seen::New],
+    );
+}
+
+#[test]
+fn an_entry_that_slides_over_itself_is_never_torn_or_missing() {
+    race(
+        |writer| put(writer, 3, b"a", OLD),
+        |writer| writer.relocate(block(writer, 3), block(writer, 0)),
+        &[Seen::Old],
+    );
+}
+
+#[test]
+fn an_entry_moved_from_the_middle_of_a_chain_outlives_its_old_block() {
+    race(
+        |writer| {
+            put(writer, 0, b"a", OLD);
+            put(writer, 10, b"b", NEW);
+        },
+        |writer| {
+            writer.relocate(block(writer, 0), block(writer, 20));
+            writer.fill(block(writer, 0), 0, NEW);
+        },
+        &[Seen::Old],
+    );
+}
+
+#[test]
+fn reusing_an_earlier_block_of_the_chain_hides_no_later_one() {
+    race(
+        |writer| {
+            put(writer, 0, b"a", OLD);
+            put(writer, 10, b"b", NEW);
+        },
+        |writer| {
+            writer.unlink(block(writer, 10));
+            // Garbage in the chain link and the lengths, as a payload would leave.
+            writer.store(block(writer, 12), u64::MAX);
+            writer.store(block(writer, 15), u64::MAX);
+        },
+        &[Seen::Old],
+    );
+}
+
+#[test]
+fn whoever_sees_the_tick_of_an_invalidation_misses() {
+    model(|| {
+        let mut writer = empty();
+        put(&mut writer, 0, b"a", OLD);
+        let segment = writer.segment().clone();
+        let writing = thread::spawn(move || writer.invalidate([STAMP]));
+        if segment.tick() == Tick(1) {
+            assert_eq!(read(&segment), Seen::Miss);
+        }
+        writing.join().unwrap();
+    });
+}
+
+#[test]
+fn a_deadline_moved_on_after_an_invalidation_revives_nothing() {
+    race(
+        |writer| {
+            put(writer, 0, b"a", OLD);
+            writer.set_fresh_until(Moment::PAST);
+        },
+        |writer| {
+            writer.invalidate([Stamp::DATABASE]);
+            writer.set_fresh_until(Moment::NEVER);
+        },
+        &[Seen::Miss],
+    );
+}
+
+#[test]
+fn pages_wiped_after_the_deadline_is_zeroed_are_never_served() {
+    race(
+        |writer| put(writer, 0, b"a", OLD),
+        |writer| {
+            writer.set_alive_until(Moment::PAST);
+            fence(std::sync::atomic::Ordering::Release);
+            writer.fill(block(writer, 0), 8, &[0; 8]);
+        },
+        &[Seen::Old, Seen::Miss],
+    );
+}

@@ -1,0 +1,182 @@
+//! The reading side of the version protocol: load the bucket, copy, load the bucket again.
+//!
+//! A reader writes nothing here and holds nothing, so it may die or freeze at any point. It uses
+//! only relaxed loads and fences, which is all that a read-only mapping allows.
+
+use std::{
+    iter,
+    sync::atomic::Ordering::{Acquire, Relaxed},
+};
+
+use crate::{
+    Bucket, Clock, Entry, EntryMeta, Geometry, Hint, InstanceId, KeyHash, KeyRef, MAX_CHAIN,
+    Moment, Offset, Stamp, Tick, Ticket,
+    layout::{BucketWord, header},
+    words::{self, AtomicU64, Words, fence},
+};
+
+/// With the pauses between them, these last some tens of microseconds.
+const ATTEMPTS: usize = if cfg!(loom) { 2 } else { 32 };
+
+/// The answer to [`Segment::read`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Read {
+    /// The buffer holds the value.
+    Hit(Hint),
+    Miss,
+    /// There is a value of this many bytes, which is more than the caller would take.
+    TooLarge(usize),
+    /// The writer kept changing the key's bucket. Only the writer can tell what it holds.
+    Contended,
+}
+
+/// A read-only view of the main segment.
+#[derive(Clone)]
+pub struct Segment {
+    pub(crate) words: Words,
+    geometry: Geometry,
+    instance: InstanceId,
+}
+
+impl Segment {
+    /// `None` unless the words hold a segment of this layout.
+    pub(crate) fn open(words: Words) -> Option<Self> {
+        let head = words.get(..header::LEN)?;
+        let load = |index: usize| head[index].load(Relaxed);
+        let geometry = Geometry {
+            stamps: load(header::STAMPS) as u32,
+            buckets: load(header::BUCKETS) as u32,
+            words: load(header::WORDS) as u32,
+        };
+        let [low, high] = header::INSTANCE.map(|index| u128::from(load(index)));
+        let sound = load(header::MAGIC) == header::MAGIC_VALUE
+            && geometry.is_sound()
+            && geometry.words as usize == words.len();
+        sound.then(|| Self { words, geometry, instance: InstanceId(high << 64 | low) })
+    }
+
+    pub fn geometry(&self) -> &Geometry {
+        &self.geometry
+    }
+
+    pub fn instance(&self) -> InstanceId {
+        self.instance
+    }
+
+    /// Looks a key up, and on a hit replaces the contents of `value`. After any other answer its
+    /// contents mean nothing. Allocates only if `value` is too small.
+    #[inline]
+    pub fn read(
+        &self,
+        key: KeyRef<'_>,
+        clock: &impl Clock,
+        max_bytes: usize,
+        value: &mut Vec<u8>,
+    ) -> Read {
+        let hash = self.hash(key);
+        let bucket = self.bucket(self.geometry.bucket_of(hash));
+        let now = clock.now();
+        let backoff = crossbeam::utils::Backoff::new();
+        for _ in 0..ATTEMPTS {
+            let before = BucketWord(bucket.load(Relaxed));
+            fence(Acquire);
+            let unchanged = || {
+                fence(Acquire);
+                BucketWord(bucket.load(Relaxed)) == before
+            };
+            if !before.is_busy() {
+                let live = self
+                    .chain_from(before.first())
+                    .find(|entry| entry.has_key(key, hash))
+                    .filter(|entry| self.may_serve(entry, now, clock));
+                // Checked before the copy too, so that a garbage length never sizes the buffer.
+                if unchanged() {
+                    let Some(entry) = live else { return Read::Miss };
+                    if entry.value_bytes() > max_bytes {
+                        return Read::TooLarge(entry.value_bytes());
+                    }
+                    words::copy_out(entry.value(), entry.value_bytes(), value);
+                    // A dead daemon's pages are given back after its deadline is zeroed, which
+                    // changes payloads with no change of version.
+                    if unchanged() && self.alive_until() != Moment::PAST {
+                        return Read::Hit(Hint { hash, offset: entry.offset() });
+                    }
+                }
+            }
+            backoff.spin();
+        }
+        Read::Contended
+    }
+
+    #[inline]
+    fn may_serve(&self, entry: &Entry<'_>, now: Moment, clock: &impl Clock) -> bool {
+        let meta = entry.meta();
+        // Deadlines before stamps: a deadline vouches only for the stamps written before it.
+        let in_step = self.is_in_step(meta.ignores_database, now);
+        fence(Acquire);
+        in_step
+            && !self.is_invalidated(&meta, entry.stamps())
+            && !meta.expiry.is_some_and(|expiry| expiry.has_passed(now, clock))
+    }
+
+    /// A ticket for a load that starts after this call.
+    pub fn ticket(&self, now: Moment) -> Ticket {
+        Ticket { instance: self.instance, tick: self.tick(), issued: now, lease: None }
+    }
+
+    pub fn tick(&self) -> Tick {
+        let tick = Tick(self.words[header::TICK].load(Relaxed));
+        fence(Acquire);
+        tick
+    }
+
+    /// The deadline by which the daemon must show again that it lives.
+    #[inline]
+    pub fn alive_until(&self) -> Moment {
+        Moment(self.words[header::ALIVE_UNTIL].load(Relaxed))
+    }
+
+    /// Whether the daemon can still be trusted to have heard of what would drop an entry.
+    #[inline]
+    pub fn is_in_step(&self, ignores_database: bool, now: Moment) -> bool {
+        now < self.alive_until()
+            && (ignores_database || now < Moment(self.words[header::FRESH_UNTIL].load(Relaxed)))
+    }
+
+    /// Whether any scope of an entry was invalidated after the entry's tick.
+    #[inline]
+    pub fn is_invalidated(
+        &self,
+        meta: &EntryMeta,
+        mut listed: impl Iterator<Item = Stamp>,
+    ) -> bool {
+        let stamps = &self.words[self.geometry.stamp_words()];
+        let is_later = |stamp: Stamp| {
+            stamps.get(usize::from(stamp.0)).is_none_or(|word| word.load(Relaxed) > meta.tick.0)
+        };
+        is_later(Stamp::EVERYTHING)
+            || (!meta.ignores_database && is_later(Stamp::DATABASE))
+            || listed.any(is_later)
+    }
+
+    #[inline]
+    pub fn hash(&self, key: KeyRef<'_>) -> KeyHash {
+        key.hash(self.instance.0 as u64)
+    }
+
+    #[inline]
+    pub(crate) fn bucket(&self, bucket: Bucket) -> &AtomicU64 {
+        &self.words[self.geometry.bucket_word(bucket)]
+    }
+
+    /// Ends after [`MAX_CHAIN`] entries even if garbage forms a loop.
+    #[inline]
+    pub(crate) fn chain_from(&self, mut next: Option<Offset>) -> impl Iterator<Item = Entry<'_>> {
+        iter::from_fn(move || {
+            let entry = Entry::at(&self.words, next?)?;
+            next = entry.next();
+            Some(entry)
+        })
+        .take(MAX_CHAIN)
+    }
+}

@@ -1,0 +1,176 @@
+//! The writing side of the version protocol. There is one writer for a segment.
+//!
+//! The rules that keep readers right:
+//!
+//! - An entry is written whole before it is linked, and but for its chain link it does not change
+//!   while it is linked.
+//! - Unlinking or moving an entry changes its bucket's version before the old block is written to.
+//! - A bucket is busy while its chain is not fit to be read.
+//!
+//! Which block to use is the engine's business.
+
+use std::sync::atomic::Ordering::{Relaxed, Release};
+
+use crate::{
+    BLOCK_LINKS_WORD, Bucket, Entry, Geometry, InstanceId, KeyRef, Moment, NewEntry, Offset,
+    Segment, Stamp, Tick,
+    layout::{BucketWord, header},
+    words::{self, WORD_BYTES, Words, fence},
+};
+
+/// The right to change a segment.
+///
+/// Methods that take an offset panic if no block or entry can lie there.
+pub struct Writer {
+    segment: Segment,
+}
+
+impl Writer {
+    /// A segment that only this process sees, for tests and simulations.
+    pub fn on_heap(geometry: Geometry, instance: InstanceId) -> Self {
+        Self::format(Words::on_heap(geometry.words as usize), geometry, instance)
+    }
+
+    /// Writes a header into zeroed words. Both deadlines start in the past.
+    pub(crate) fn format(words: Words, geometry: Geometry, instance: InstanceId) -> Self {
+        for (index, value) in [
+            (header::INSTANCE[0], instance.0 as u64),
+            (header::INSTANCE[1], (instance.0 >> 64) as u64),
+            (header::STAMPS, geometry.stamps.into()),
+            (header::BUCKETS, geometry.buckets.into()),
+            (header::WORDS, geometry.words.into()),
+            (header::MAGIC, header::MAGIC_VALUE),
+        ] {
+            words[index].store(value, Relaxed);
+        }
+        Self { segment: Segment::open(words).expect("as many words as the geometry says") }
+    }
+
+    #[inline]
+    pub fn segment(&self) -> &Segment {
+        &self.segment
+    }
+
+    pub fn set_alive_until(&mut self, deadline: Moment) {
+        self.segment.words[header::ALIVE_UNTIL].store(deadline.0, Release);
+    }
+
+    /// Stamp what has changed before moving this deadline on.
+    pub fn set_fresh_until(&mut self, deadline: Moment) {
+        self.segment.words[header::FRESH_UNTIL].store(deadline.0, Release);
+    }
+
+    /// Advances the tick and stamps it on these scopes, which drops all that they cover.
+    pub fn invalidate(&mut self, scopes: impl IntoIterator<Item = Stamp>) -> Tick {
+        let tick = Tick(self.segment.tick().0 + 1);
+        let stamps = &self.segment.words[self.segment.geometry().stamp_words()];
+        for stamp in scopes {
+            stamps[usize::from(stamp.0)].store(tick.0, Relaxed);
+        }
+        self.segment.words[header::TICK].store(tick.0, Release);
+        tick
+    }
+
+    /// Reads one of the engine's own words.
+    #[inline]
+    pub fn load(&self, at: Offset) -> u64 {
+        self.segment.words[at.index()].load(Relaxed)
+    }
+
+    /// Writes one of the engine's own words: a block's tag or links, or a word of a free block.
+    #[inline]
+    pub fn store(&mut self, at: Offset, word: u64) {
+        self.segment.words[at.index()].store(word, Relaxed);
+    }
+
+    #[inline]
+    pub fn entry(&self, at: Offset) -> Entry<'_> {
+        Entry::at(&self.segment.words, at).expect("an entry inside the segment")
+    }
+
+    /// The entries of a bucket, the last linked first.
+    #[inline]
+    pub fn chain(&self, bucket: Bucket) -> impl Iterator<Item = Entry<'_>> {
+        self.segment.chain_from(self.bucket_word(bucket).first())
+    }
+
+    /// The entry linked under a key, whether or not it is still good.
+    pub fn find(&self, key: KeyRef<'_>) -> Option<Entry<'_>> {
+        let hash = self.segment.hash(key);
+        self.chain(self.segment.geometry().bucket_of(hash)).find(|it| it.has_key(key, hash))
+    }
+
+    /// Writes all of an entry but its value into a block that is not linked.
+    pub fn describe(&mut self, at: Offset, entry: &NewEntry<'_>) {
+        entry.write(self.segment.hash(entry.key), &self.segment.words[at.index()..]);
+    }
+
+    /// Writes a part of the value of an entry that is described but not linked. Every part but the
+    /// last must be a whole number of words.
+    pub fn fill(&mut self, at: Offset, start_byte: usize, part: &[u8]) {
+        assert!(start_byte.is_multiple_of(WORD_BYTES), "a part starts on a word");
+        words::copy_in(part, &self.entry(at).value()[start_byte / WORD_BYTES..]);
+    }
+
+    /// Shows a finished entry to readers. Its key must not be linked, nor its chain full.
+    pub fn link(&mut self, at: Offset) {
+        let bucket = self.bucket_of(at);
+        let word = self.bucket_word(bucket);
+        self.entry(at).set_next(word.first());
+        self.publish(bucket, Some(at), word.is_busy());
+    }
+
+    /// Hides an entry. Its block may be reused as soon as this returns.
+    pub fn unlink(&mut self, at: Offset) {
+        let bucket = self.bucket_of(at);
+        let first = self.repoint(bucket, at, self.entry(at).next());
+        self.publish(bucket, first, self.bucket_word(bucket).is_busy());
+    }
+
+    /// Moves a linked entry and its list links to `to`, which may overlap it from below. The tag
+    /// words of both blocks are left to the caller.
+    pub fn relocate(&mut self, from: Offset, to: Offset) {
+        let bucket = self.bucket_of(from);
+        let was_busy = self.bucket_word(bucket).is_busy();
+        let len = self.entry(from).words() as usize;
+        assert!(to < from || to.index() >= from.index() + len, "no overlap from above");
+        self.set_busy(bucket, true);
+        let first = self.repoint(bucket, from, Some(to));
+        let body = |at: Offset| &self.segment.words[at.index()..][BLOCK_LINKS_WORD as usize..len];
+        words::copy_down(body(from), body(to));
+        self.publish(bucket, first, was_busy);
+    }
+
+    /// Keeps readers out of a bucket, so that several changes to it show as one, or lets them in.
+    pub fn set_busy(&mut self, bucket: Bucket, busy: bool) {
+        self.publish(bucket, self.bucket_word(bucket).first(), busy);
+    }
+
+    pub fn bucket_of(&self, at: Offset) -> Bucket {
+        self.segment.geometry().bucket_of(self.entry(at).hash())
+    }
+
+    /// Makes the link that leads to `old` lead to `new`, and returns the chain's first entry.
+    fn repoint(&self, bucket: Bucket, old: Offset, new: Option<Offset>) -> Option<Offset> {
+        let first = self.bucket_word(bucket).first();
+        if first == Some(old) {
+            return new;
+        }
+        let previous = self.chain(bucket).find(|entry| entry.next() == Some(old));
+        previous.expect("a linked entry").set_next(new);
+        first
+    }
+
+    #[inline]
+    fn bucket_word(&self, bucket: Bucket) -> BucketWord {
+        BucketWord(self.segment.bucket(bucket).load(Relaxed))
+    }
+
+    fn publish(&mut self, bucket: Bucket, first: Option<Offset>, busy: bool) {
+        let word = self.bucket_word(bucket).next_version(first, busy);
+        // Whoever sees the new version sees all that was written before it...
+        self.segment.bucket(bucket).store(word.0, Release);
+        // ...and whoever sees anything written after it sees the new version.
+        fence(Release);
+    }
+}
