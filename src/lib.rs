@@ -1,1 +1,8 @@
+//! The daemon and the commands of epg-cache.
+//!
+//! This library is internal: it exists for the binary, its tests and the benchmarks. Programs that
+//! use the cache depend on `epg-cache-client`.
+//!
+//! Imports run one way: `cli` → `server` → `hub` → `engine` → the `arena` crate.
 
+pub mod engine;

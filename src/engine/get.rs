@@ -1,0 +1,172 @@
+//! Lookups, and the leases and waits that follow a miss.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+use epg_cache_arena::{Clock, Function, Hint, KeyRef, LeaseId, MalformedTicket, Read, Ticket};
+
+use super::{
+    Claim, Engine, Owner, WaiterId,
+    leases::{Succession, Waiter},
+    scopes::Digest,
+};
+
+/// The variants mean what `Lease` in `cache.proto` says.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Lease {
+    NotAsked,
+    Granted,
+    HeldByOther,
+    Unavailable,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Answer {
+    Hit(Bytes),
+    Miss(Ticket, Lease),
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Get<'a> {
+    pub key: KeyRef<'a>,
+    pub claim: Option<Claim>,
+    /// Whether to queue behind another caller's lease.
+    pub waits: bool,
+    /// The largest value to copy.
+    pub max_bytes: usize,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Lookup {
+    Answered(Answer),
+    /// The answer will be among [`Engine::take_wakeups`].
+    Waiting(WaiterId),
+    /// There is a value of this many bytes. Nothing was counted.
+    TooLarge(usize),
+}
+
+impl<C: Clock> Engine<C> {
+    pub fn get(&mut self, get: &Get<'_>) -> Lookup {
+        let mut value = Vec::new();
+        match self.store.segment().read(get.key, &self.store.clock, get.max_bytes, &mut value) {
+            Read::Hit(hint) => {
+                self.note_hit(get.key.function, hint);
+                Lookup::Answered(Answer::Hit(value.into()))
+            }
+            Read::TooLarge(bytes) => Lookup::TooLarge(bytes),
+            Read::Miss | Read::Contended => self.miss(get),
+        }
+    }
+
+    /// Counts a hit that the daemon served, after the direct hits that came before it.
+    pub fn note_hit(&mut self, function: Function, hint: Hint) {
+        self.follow_hints();
+        self.store.touch(hint);
+        self.store.ledger.count(function, |usage| usage.hits += 1);
+    }
+
+    fn miss(&mut self, get: &Get<'_>) -> Lookup {
+        let (mut lease, mut granted) = (Lease::NotAsked, None);
+        if get.claim.is_some() || get.waits {
+            self.end_overdue_leases();
+            let digest = self.scopes.digest(get.key);
+            if self.leases.holder(digest, get.key).is_some() {
+                lease = if get.waits { Lease::Unavailable } else { Lease::HeldByOther };
+                if get.waits
+                    && let Some(waiter) = self.leases.wait(digest, get.claim)
+                {
+                    return Lookup::Waiting(waiter);
+                }
+            } else if let Some(claim) = get.claim {
+                if !self.is_stopped {
+                    granted = self.leases.grant(digest, get.key, claim, self.store.clock.now());
+                }
+                lease = if granted.is_some() { Lease::Granted } else { Lease::Unavailable };
+            }
+        }
+        Lookup::Answered(self.count_miss(get.key.function, lease, granted))
+    }
+
+    fn count_miss(&mut self, function: Function, lease: Lease, id: Option<LeaseId>) -> Answer {
+        self.store.ledger.count(function, |usage| usage.misses += 1);
+        Answer::Miss(Ticket { lease: id, ..self.new_ticket() }, lease)
+    }
+
+    /// Ends a wait whose time is up, or whose caller has gone. `None` if it was already answered.
+    pub fn stop_waiting(&mut self, id: WaiterId) -> Option<Answer> {
+        let waiter = self.leases.stop_waiting(id)?;
+        Some(self.count_miss(waiter.function, Lease::HeldByOther, None))
+    }
+
+    /// The answers for waiters that the calls since the last one have brought.
+    pub fn take_wakeups(&mut self) -> impl Iterator<Item = (WaiterId, Answer)> {
+        self.wakeups.drain(..)
+    }
+
+    /// Gives up the lease that a ticket names, if it is still held. If the value is `uncacheable`,
+    /// nobody takes over.
+    pub fn release(
+        &mut self,
+        key: KeyRef<'_>,
+        ticket: Ticket,
+        uncacheable: bool,
+    ) -> Result<(), MalformedTicket> {
+        self.check_ticket(ticket)?;
+        let digest = self.scopes.digest(key);
+        if self.holds_lease(digest, key, ticket) {
+            if uncacheable { self.dismiss_waiters(digest) } else { self.pass_on(digest) }
+        }
+        Ok(())
+    }
+
+    /// Gives up all the leases of a stream that has ended.
+    pub fn release_all(&mut self, owner: Owner) {
+        while let Some(digest) = self.leases.one_of(owner) {
+            self.pass_on(digest);
+        }
+    }
+
+    pub(super) fn holds_lease(&self, digest: Digest, key: KeyRef<'_>, ticket: Ticket) -> bool {
+        ticket.instance == self.store.segment().instance()
+            && ticket.lease.is_some()
+            && ticket.lease == self.leases.holder(digest, key)
+    }
+
+    pub(super) fn end_overdue_leases(&mut self) {
+        let now = self.store.clock.now();
+        while let Some(digest) = self.leases.overdue(now) {
+            self.pass_on(digest);
+        }
+    }
+
+    pub(super) fn pass_on(&mut self, digest: Digest) {
+        match self.leases.pass_on(digest, self.store.clock.now()) {
+            Succession::Heir(heir, id) => {
+                let answer = self.count_miss(heir.function, Lease::Granted, Some(id));
+                self.wakeups.push((heir.id, answer));
+            }
+            Succession::Lapsed(waiters) => self.wake_with_miss(waiters, Lease::NotAsked),
+        }
+    }
+
+    /// Ends a lease, and tells all its waiters to load for themselves.
+    pub(super) fn dismiss_waiters(&mut self, digest: Digest) {
+        let waiters = self.leases.end(digest);
+        self.wake_with_miss(waiters, Lease::Unavailable);
+    }
+
+    /// Ends a lease, and hands all its waiters a value that is good at this moment.
+    pub(super) fn serve_waiters(&mut self, digest: Digest, value: &Bytes) {
+        for waiter in self.leases.end(digest) {
+            self.store.ledger.count(waiter.function, |usage| usage.hits += 1);
+            self.wakeups.push((waiter.id, Answer::Hit(value.clone())));
+        }
+    }
+
+    fn wake_with_miss(&mut self, waiters: VecDeque<Waiter>, lease: Lease) {
+        for waiter in waiters {
+            let answer = self.count_miss(waiter.function, lease, None);
+            self.wakeups.push((waiter.id, answer));
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! The arena as blocks: taking, splitting, merging and moving them.
+//!
+//! Blocks tile the arena, and a pinned word closes it. No two free blocks touch. Nothing here
+//! knows what an entry means, or which one should go.
+
+mod block;
+mod holes;
+
+use epg_cache_arena::{Offset, Writer};
+
+pub use self::block::{Block, State};
+use self::{block::MIN_FREE_WORDS, holes::Holes};
+
+/// The unit of every size and offset in the arena.
+pub const WORD_BYTES: u64 = 8;
+
+pub struct Heap {
+    pub writer: Writer,
+    holes: Holes,
+    start: Offset,
+    /// The pinned word that closes the arena.
+    end: Offset,
+    /// A place that its user can come back to: merges keep it at the start of a block.
+    pub bookmark: Offset,
+}
+
+impl Heap {
+    pub fn new(mut writer: Writer) -> Self {
+        let arena = writer.segment().geometry().arena();
+        let (start, end) = (arena.start, arena.end.minus(1));
+        Block { at: end, words: 1, state: State::Pinned }.store_tag(&mut writer);
+        let mut heap = Self { writer, holes: Holes::new(), start, end, bookmark: start };
+        heap.free(Block { at: start, words: heap.words(), state: State::Pinned });
+        heap
+    }
+
+    pub fn start(&self) -> Offset {
+        self.start
+    }
+
+    pub fn end(&self) -> Offset {
+        self.end
+    }
+
+    pub fn words(&self) -> u32 {
+        (self.end.index() - self.start.index()) as u32
+    }
+
+    pub fn free_words(&self) -> u32 {
+        self.holes.words()
+    }
+
+    pub fn hole_count(&self) -> u32 {
+        self.holes.count()
+    }
+
+    pub fn largest_hole(&self) -> Option<Block> {
+        self.holes.largest(&self.writer)
+    }
+
+    pub fn block(&self, at: Offset) -> Block {
+        Block::load(&self.writer, at)
+    }
+
+    /// Pins a block of `words`, cut from a hole that fits well.
+    pub fn allocate(&mut self, words: u32) -> Option<Block> {
+        let hole = self.holes.fit(&self.writer, words)?;
+        let block = self.claim(hole);
+        Some(self.trim(block, words))
+    }
+
+    /// Pins a whole hole.
+    pub fn claim(&mut self, hole: Block) -> Block {
+        self.holes.remove(&mut self.writer, hole);
+        self.store(Block { state: State::Pinned, ..hole })
+    }
+
+    /// Frees what a block has beyond `words`, unless that is too little to be a hole.
+    pub fn trim(&mut self, block: Block, words: u32) -> Block {
+        let spare = block.words - words;
+        if spare < MIN_FREE_WORDS {
+            return block;
+        }
+        let kept = self.store(Block { words, ..block });
+        self.free(Block { at: kept.end(), words: spare, ..block });
+        kept
+    }
+
+    /// Says that a pinned block now holds an entry.
+    pub fn occupy(&mut self, block: Block) {
+        Block { state: State::Used, ..block }.store_tag(&mut self.writer);
+    }
+
+    /// Returns the hole that the block has become a part of.
+    pub fn free(&mut self, block: Block) -> Block {
+        let hole = self.merge(block, State::Free);
+        self.holes.insert(&mut self.writer, hole);
+        hole
+    }
+
+    /// Grows a pinned block by the holes on either side of it.
+    pub fn widen(&mut self, window: Block) -> Block {
+        self.merge(window, State::Pinned)
+    }
+
+    /// Moves the entry that follows a pinned block to that block's start. Returns the pinned block
+    /// in its new place, behind the entry.
+    pub fn slide(&mut self, window: Block) -> Block {
+        let obstacle = self.block(window.end());
+        let words = self.writer.entry(obstacle.at).words();
+        self.writer.relocate(obstacle.at, window.at);
+        let moved = self.store(Block { at: window.at, words, state: State::Used });
+        let words = window.words + obstacle.words - words;
+        self.store(Block { at: moved.end(), words, state: State::Pinned })
+    }
+
+    fn merge(&mut self, mut block: Block, state: State) -> Block {
+        let after = self.block(block.end());
+        if after.state == State::Free {
+            self.holes.remove(&mut self.writer, after);
+            block.words += after.words;
+        }
+        if let Some(before) = block.hole_before(&self.writer) {
+            self.holes.remove(&mut self.writer, before);
+            block = Block { words: before.words + block.words, ..before };
+        }
+        self.store(Block { state, ..block })
+    }
+
+    fn store(&mut self, block: Block) -> Block {
+        block.store(&mut self.writer);
+        if (block.at..block.end()).contains(&self.bookmark) {
+            self.bookmark = block.at;
+        }
+        block
+    }
+
+    /// Checks the tags against each other and the free lists, and returns all blocks in order.
+    #[cfg(test)]
+    pub fn validate(&self) -> Vec<Block> {
+        let mut blocks: Vec<Block> = Vec::new();
+        loop {
+            let block = self.block(blocks.last().map_or(self.start, Block::end));
+            let hole_before = blocks.last().copied().filter(|it| it.state == State::Free);
+            assert_eq!(block.hole_before(&self.writer), hole_before);
+            assert!(block.state != State::Free || hole_before.is_none(), "holes touch");
+            if block.at == self.end {
+                break;
+            }
+            assert!(block.words >= MIN_FREE_WORDS && block.end() <= self.end);
+            blocks.push(block);
+        }
+        let holes: Vec<_> = blocks.iter().copied().filter(|it| it.state == State::Free).collect();
+        assert_eq!(self.holes.validate(&self.writer), holes);
+        assert!(self.bookmark == self.end || blocks.iter().any(|it| it.at == self.bookmark));
+        blocks
+    }
+}

@@ -1,0 +1,190 @@
+//! Who is loading which key, and who waits for them.
+//!
+//! This is only the bookkeeping. The table hands back the waiters whose wait is over, and the
+//! engine gives them their answers.
+
+use std::{
+    collections::{BTreeSet, HashMap, VecDeque},
+    num::NonZeroU64,
+    time::Duration,
+};
+
+use epg_cache_arena::{Function, KeyRef, LeaseId, Moment};
+
+use super::scopes::Digest;
+
+/// Past any of these limits, a caller is told to load for itself.
+pub const MAX_LEASES: usize = 16_384;
+pub const MAX_WAITERS: usize = 8192;
+const MAX_PARAMS_BYTES: usize = 8 << 20;
+
+/// A stream of requests, whose leases end with it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Owner(pub u64);
+
+/// A caller's wish to be the one who loads a key.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Claim {
+    pub length: Duration,
+    pub owner: Option<Owner>,
+}
+
+/// Names one caller's wait for one key.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct WaiterId {
+    digest: Digest,
+    serial: NonZeroU64,
+}
+
+pub(super) struct Waiter {
+    pub id: WaiterId,
+    pub function: Function,
+    pub claim: Option<Claim>,
+}
+
+#[derive(Clone, Copy)]
+struct Grant {
+    id: LeaseId,
+    until: Moment,
+    owner: Option<Owner>,
+}
+
+struct Load {
+    function: Function,
+    params: Box<[u8]>,
+    grant: Grant,
+    waiters: VecDeque<Waiter>,
+}
+
+/// What became of a lease that ended with no value.
+pub(super) enum Succession {
+    /// This waiter holds it now, and the others go on waiting.
+    Heir(Waiter, LeaseId),
+    /// None of these wanted it.
+    Lapsed(VecDeque<Waiter>),
+}
+
+#[derive(Default)]
+pub(super) struct Leases {
+    loads: HashMap<Digest, Load, foldhash::fast::RandomState>,
+    by_deadline: BTreeSet<(Moment, Digest)>,
+    by_owner: BTreeSet<(Owner, Digest)>,
+    params_bytes: usize,
+    waiters: usize,
+    serial: u64,
+}
+
+impl Leases {
+    pub fn is_empty(&self) -> bool {
+        self.loads.is_empty()
+    }
+
+    /// The lease that is held on a key.
+    pub fn holder(&self, digest: Digest, key: KeyRef<'_>) -> Option<LeaseId> {
+        let load = self.loads.get(&digest)?;
+        (load.function == key.function && *load.params == *key.params).then_some(load.grant.id)
+    }
+
+    /// `None` if the table is full, or the digest taken.
+    pub fn grant(
+        &mut self,
+        digest: Digest,
+        key: KeyRef<'_>,
+        claim: Claim,
+        now: Moment,
+    ) -> Option<LeaseId> {
+        if self.loads.len() == MAX_LEASES
+            || self.params_bytes + key.params.len() > MAX_PARAMS_BYTES
+            || self.loads.contains_key(&digest)
+        {
+            return None;
+        }
+        self.params_bytes += key.params.len();
+        let grant = self.start_grant(digest, claim, now);
+        let (function, params) = (key.function, key.params.into());
+        self.loads.insert(digest, Load { function, params, grant, waiters: VecDeque::new() });
+        Some(grant.id)
+    }
+
+    /// Joins the queue behind a lease. `None` if too many wait already.
+    pub fn wait(&mut self, digest: Digest, claim: Option<Claim>) -> Option<WaiterId> {
+        let id = WaiterId { digest, serial: self.next_serial() };
+        let load = self.loads.get_mut(&digest).filter(|_| self.waiters < MAX_WAITERS)?;
+        load.waiters.push_back(Waiter { id, function: load.function, claim });
+        self.waiters += 1;
+        Some(id)
+    }
+
+    /// `None` if the wait is already over.
+    pub fn stop_waiting(&mut self, id: WaiterId) -> Option<Waiter> {
+        let waiters = &mut self.loads.get_mut(&id.digest)?.waiters;
+        let waiter =
+            waiters.remove(waiters.binary_search_by_key(&id.serial, |it| it.id.serial).ok()?);
+        if waiters.len() < waiters.capacity() / 4 {
+            waiters.shrink_to_fit();
+        }
+        self.waiters -= 1;
+        waiter
+    }
+
+    /// Ends a lease, and returns all who waited behind it.
+    pub fn end(&mut self, digest: Digest) -> VecDeque<Waiter> {
+        let Some(load) = self.loads.remove(&digest) else { return VecDeque::new() };
+        self.end_grant(digest, load.grant);
+        self.params_bytes -= load.params.len();
+        self.waiters -= load.waiters.len();
+        load.waiters
+    }
+
+    /// Ends a lease, and gives a new one to the first waiter who wants it.
+    pub fn pass_on(&mut self, digest: Digest, now: Moment) -> Succession {
+        let next = self.loads.get(&digest).and_then(|load| {
+            load.waiters.iter().find_map(|waiter| Some((waiter.id, waiter.claim?, load.grant)))
+        });
+        let Some((id, claim, old)) = next else { return Succession::Lapsed(self.end(digest)) };
+        self.end_grant(digest, old);
+        let grant = self.start_grant(digest, claim, now);
+        self.loads.entry(digest).and_modify(|load| load.grant = grant);
+        Succession::Heir(self.stop_waiting(id).expect("a waiter just found"), grant.id)
+    }
+
+    /// A lease whose time is up at `now`.
+    pub fn overdue(&self, now: Moment) -> Option<Digest> {
+        self.by_deadline.first().filter(|(until, _)| *until <= now).map(|(_, digest)| *digest)
+    }
+
+    /// One of the leases that an owner holds.
+    pub fn one_of(&self, owner: Owner) -> Option<Digest> {
+        let all = (owner, Digest(0))..=(owner, Digest(u64::MAX));
+        self.by_owner.range(all).next().map(|(_, digest)| *digest)
+    }
+
+    fn start_grant(&mut self, digest: Digest, claim: Claim, now: Moment) -> Grant {
+        let until = now.after(claim.length);
+        self.by_deadline.insert((until, digest));
+        self.by_owner.extend(claim.owner.map(|owner| (owner, digest)));
+        Grant { id: LeaseId(self.next_serial()), until, owner: claim.owner }
+    }
+
+    fn end_grant(&mut self, digest: Digest, grant: Grant) {
+        self.by_deadline.remove(&(grant.until, digest));
+        if let Some(owner) = grant.owner {
+            self.by_owner.remove(&(owner, digest));
+        }
+    }
+
+    fn next_serial(&mut self) -> NonZeroU64 {
+        self.serial += 1;
+        NonZeroU64::MIN.saturating_add(self.serial)
+    }
+
+    #[cfg(test)]
+    pub fn validate(&self) {
+        let loads = || self.loads.iter();
+        assert_eq!(self.by_deadline, loads().map(|(id, it)| (it.grant.until, *id)).collect());
+        let owned = loads().filter_map(|(id, it)| Some((it.grant.owner?, *id)));
+        assert_eq!(self.by_owner, owned.collect());
+        assert_eq!(self.params_bytes, loads().map(|(_, it)| it.params.len()).sum::<usize>());
+        assert_eq!(self.waiters, loads().map(|(_, it)| it.waiters.len()).sum::<usize>());
+    }
+}

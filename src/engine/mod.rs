@@ -1,0 +1,164 @@
+//! The cache itself: the one writer of a segment. It has no threads and does no I/O, and its clock
+//! is passed in, so a seed replays any run.
+//!
+//! | module | job |
+//! |---|---|
+//! | `get`, `put` | the calls |
+//! | `scopes`, `leases`, `stats` | invalidation stamps, who loads what, and counts |
+//! | `store` | entries in the index and in eviction order |
+//! | `clearing`, `compaction`, `sweep` | making room: on demand, periodically, and from dead entries |
+//! | `heap`, `list` | blocks |
+
+mod clearing;
+mod compaction;
+mod get;
+mod heap;
+mod leases;
+mod list;
+mod put;
+mod scopes;
+mod stats;
+mod store;
+mod sweep;
+#[cfg(test)]
+mod tests;
+
+use epg_cache_arena::{
+    Clock, Geometry, HintCollector, KeyRef, LIVENESS, Moment, Segment, Ticket, Writer,
+};
+
+use self::{
+    compaction::Compaction,
+    leases::Leases,
+    scopes::Scopes,
+    store::{Loss, Store},
+    sweep::Sweep,
+};
+pub use self::{
+    get::{Answer, Get, Lease, Lookup},
+    leases::{Claim, Owner, WaiterId},
+    put::{Lifetime, Outcome, Put, Upload},
+    scopes::Scope,
+    stats::{Memory, Stats, Usage},
+};
+
+/// Long work is cut into slices that take about as long as copying this much.
+pub const SLICE_BYTES: usize = 256 << 10;
+const SLICE_WORDS: u64 = SLICE_BYTES as u64 / heap::WORD_BYTES;
+
+/// How to divide a segment of this size; `None` if it is too small.
+pub fn geometry(memory_bytes: usize) -> Option<Geometry> {
+    Geometry::new(memory_bytes, scopes::stamp_count(memory_bytes))
+}
+
+pub struct Engine<C> {
+    store: Store<C>,
+    hints: HintCollector,
+    scopes: Scopes,
+    leases: Leases,
+    sweep: Sweep,
+    compaction: Compaction,
+    wakeups: Vec<(WaiterId, Answer)>,
+    is_stopped: bool,
+}
+
+impl<C: Clock> Engine<C> {
+    /// Takes over an empty segment that was divided by [`geometry`].
+    pub fn new(mut writer: Writer, hints: HintCollector, clock: C) -> Self {
+        let (instance, geometry) = (writer.segment().instance(), *writer.segment().geometry());
+        writer.set_fresh_until(Moment::NEVER);
+        let mut engine = Self {
+            store: Store::new(writer, clock),
+            hints,
+            scopes: Scopes::new(instance, geometry.stamps()),
+            leases: Leases::default(),
+            sweep: Sweep::new(geometry.buckets()),
+            compaction: Compaction::default(),
+            wakeups: Vec::new(),
+            is_stopped: false,
+        };
+        engine.beat();
+        engine
+    }
+
+    pub fn segment(&self) -> &Segment {
+        self.store.segment()
+    }
+
+    pub fn new_ticket(&self) -> Ticket {
+        self.segment().ticket(self.store.clock.now())
+    }
+
+    /// Drops what the scopes cover, in a time that does not depend on how much that is.
+    pub fn invalidate(&mut self, scopes: &[Scope<'_>]) {
+        let stamps: Vec<_> = scopes.iter().flat_map(|&it| self.scopes.written_by(it)).collect();
+        // Keys go first: whoever sees the new tick must find them gone.
+        let keys = || {
+            scopes.iter().filter_map(|it| if let Scope::Key(key) = it { Some(*key) } else { None })
+        };
+        keys().for_each(|key| self.remove_key(key, Loss::Invalidated));
+        let tick = self.store.heap.writer.invalidate(stamps.iter().copied());
+        for key in keys() {
+            *self.scopes.key_dropped_at(self.scopes.digest(key)) = tick;
+        }
+        if !stamps.is_empty() {
+            self.sweep.note_invalidation(tick);
+        }
+    }
+
+    /// Does one slice of the periodic work, and returns whether more is waiting. Call it many times
+    /// within [`LIVENESS`], or readers take the daemon for dead.
+    pub fn maintain(&mut self) -> bool {
+        self.beat();
+        self.end_overdue_leases();
+        self.follow_hints();
+        self.sweep.advance(&mut self.store) || self.compaction.advance(&mut self.store)
+    }
+
+    /// From now on every read misses, no put is stored, and nobody waits.
+    pub fn stop(&mut self) {
+        self.is_stopped = true;
+        self.store.heap.writer.set_alive_until(Moment::PAST);
+        self.store.heap.writer.set_fresh_until(Moment::PAST);
+        while let Some(digest) = self.leases.overdue(Moment::NEVER) {
+            self.dismiss_waiters(digest);
+        }
+    }
+
+    pub fn stats(&mut self) -> Stats {
+        self.hints.collect(|function, direct| {
+            self.store.ledger.count(function, |usage| {
+                // The counts come from strangers, and must not bring a total near overflow.
+                let add = |total: &mut u64, count: u64| *total = (*total + count).min(u64::MAX / 2);
+                add(&mut usage.hits, direct.hits);
+                add(&mut usage.direct_hits, direct.hits);
+                add(&mut usage.misses, direct.misses);
+            });
+        });
+        self.store.ledger.report(self.store.memory())
+    }
+
+    fn beat(&mut self) {
+        if !self.is_stopped {
+            self.store.heap.writer.set_alive_until(self.store.clock.now().after(LIVENESS));
+        }
+    }
+
+    /// Applies direct hits to the eviction order. A hint names a place, so this comes before a move.
+    fn follow_hints(&mut self) {
+        self.hints.drain(|hint| self.store.touch(hint));
+    }
+
+    fn remove_key(&mut self, key: KeyRef<'_>, loss: Loss) {
+        if let Some(at) = self.store.heap.writer.find(key).map(|entry| entry.offset()) {
+            self.store.remove(at, loss);
+        }
+    }
+
+    /// Checks every structure, and returns the entries with the most recently used first.
+    #[cfg(test)]
+    fn validate(&self) -> Vec<epg_cache_arena::Entry<'_>> {
+        self.leases.validate();
+        self.store.validate()
+    }
+}

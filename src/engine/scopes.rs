@@ -1,0 +1,144 @@
+//! Which stamp stands for which page, function, table or tag.
+//!
+//! ```text
+//! | everything | the database | any table | pages | functions | tables | tags |
+//! ```
+//!
+//! A name keeps its stamp for the daemon's life. Two names that share one are dropped together,
+//! which is too much but never too little.
+
+use std::{
+    borrow::Borrow,
+    collections::HashMap,
+    hash::{BuildHasher, Hash},
+};
+
+use epg_cache_arena::{Function, InstanceId, KeyRef, Stamp, Tick};
+use foldhash::quality::FixedState;
+
+/// This many pages, functions and tables each get a stamp of their own.
+const OWN_STAMPS: u16 = 1024;
+/// The later ones of each kind are hashed to this many.
+const SHARED_STAMPS: u16 = 256;
+const KIND_STAMPS: u16 = OWN_STAMPS + SHARED_STAMPS;
+/// Covers the entries that name no table.
+const ANY_TABLE: Stamp = Stamp::FIRST_LISTED;
+const FIRST_PAGE: u16 = ANY_TABLE.0 + 1;
+const FIRST_TAG: u16 = FIRST_PAGE + 3 * KIND_STAMPS;
+const KEY_STAMPS: usize = 1 << 16;
+
+/// How many stamps a segment of this size should have.
+pub fn stamp_count(memory_bytes: usize) -> u16 {
+    FIRST_TAG + (memory_bytes / 4096).clamp(4096, (u16::MAX - FIRST_TAG).into()) as u16
+}
+
+/// What an invalidation covers.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Scope<'a> {
+    Everything,
+    /// Every entry but those that ignore the database.
+    Database,
+    Page(u32),
+    Function(Function),
+    /// The entries that name this table, and those that name none.
+    Table(&'a str),
+    Tag(&'a str),
+    Key(KeyRef<'a>),
+}
+
+/// A hash of a whole key that has nothing to do with its CRC, so forged keys do not share it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Digest(pub u64);
+
+struct Kind<Name> {
+    first: u16,
+    own: HashMap<Name, Stamp, FixedState>,
+}
+
+impl<Name: Hash + Eq> Kind<Name> {
+    fn new(position: u16, hasher: FixedState) -> Self {
+        Self { first: FIRST_PAGE + position * KIND_STAMPS, own: HashMap::with_hasher(hasher) }
+    }
+
+    fn stamp<N>(&mut self, name: &N) -> Stamp
+    where
+        N: Hash + Eq + ToOwned<Owned = Name> + ?Sized,
+        Name: Borrow<N>,
+    {
+        if let Some(&stamp) = self.own.get(name) {
+            return stamp;
+        }
+        let taken = self.own.len() as u16;
+        if taken < OWN_STAMPS {
+            return *self.own.entry(name.to_owned()).or_insert(Stamp(self.first + taken));
+        }
+        Stamp(self.first + OWN_STAMPS + self.own.hasher().hash_one(name) as u16 % SHARED_STAMPS)
+    }
+}
+
+pub struct Scopes {
+    hasher: FixedState,
+    pages: Kind<u32>,
+    functions: Kind<Function>,
+    tables: Kind<String>,
+    tag_stamps: u64,
+    /// When a key was last dropped. Only puts look here: the entry itself is removed at once.
+    key_drops: Vec<Tick>,
+}
+
+impl Scopes {
+    pub fn new(instance: InstanceId, stamps: u32) -> Self {
+        let hasher = FixedState::with_seed((instance.0 >> 64) as u64);
+        Self {
+            pages: Kind::new(0, hasher.clone()),
+            functions: Kind::new(1, hasher.clone()),
+            tables: Kind::new(2, hasher.clone()),
+            tag_stamps: (stamps - u32::from(FIRST_TAG)).into(),
+            key_drops: vec![Tick::default(); KEY_STAMPS],
+            hasher,
+        }
+    }
+
+    pub fn digest(&self, key: KeyRef<'_>) -> Digest {
+        Digest(self.hasher.hash_one(key))
+    }
+
+    /// The stamps that an entry lists. `tables` is `None` if it ignores the database.
+    pub fn covering(
+        &mut self,
+        function: Function,
+        tables: Option<&[String]>,
+        tags: &[String],
+    ) -> Vec<Stamp> {
+        let mut stamps = vec![self.pages.stamp(&function.page_id), self.functions.stamp(&function)];
+        match tables {
+            None => {}
+            Some([]) => stamps.push(ANY_TABLE),
+            Some(names) => stamps.extend(names.iter().map(|name| self.tables.stamp(name.as_str()))),
+        }
+        stamps.extend(tags.iter().map(|tag| self.tag(tag)));
+        stamps
+    }
+
+    /// The stamps that an invalidation writes. A key has none.
+    pub fn written_by(&mut self, scope: Scope<'_>) -> impl Iterator<Item = Stamp> + use<> {
+        let own = match scope {
+            Scope::Everything => Some(Stamp::EVERYTHING),
+            Scope::Database => Some(Stamp::DATABASE),
+            Scope::Page(id) => Some(self.pages.stamp(&id)),
+            Scope::Function(function) => Some(self.functions.stamp(&function)),
+            Scope::Table(name) => Some(self.tables.stamp(name)),
+            Scope::Tag(name) => Some(self.tag(name)),
+            Scope::Key(_) => None,
+        };
+        own.into_iter().chain(matches!(scope, Scope::Table(_)).then_some(ANY_TABLE))
+    }
+
+    pub fn key_dropped_at(&mut self, digest: Digest) -> &mut Tick {
+        &mut self.key_drops[digest.0 as usize % KEY_STAMPS]
+    }
+
+    fn tag(&self, name: &str) -> Stamp {
+        Stamp(FIRST_TAG + (self.hasher.hash_one(name) % self.tag_stamps) as u16)
+    }
+}

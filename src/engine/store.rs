@@ -1,0 +1,186 @@
+//! The entries: each is in a block of the heap, in the index, in the eviction order and in the
+//! counts, and this module changes the four together.
+
+use epg_cache_arena::{Clock, Entry, Hint, MAX_CHAIN, Offset, Segment, Writer};
+
+use super::{
+    heap::{Block, Heap, WORD_BYTES},
+    list::List,
+    stats::{Ledger, Memory},
+};
+
+/// Why an entry goes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Loss {
+    Replaced,
+    Evicted,
+    Expired,
+    Invalidated,
+}
+
+pub struct Store<C> {
+    pub heap: Heap,
+    pub ledger: Ledger,
+    pub clock: C,
+    /// The most recently used first.
+    order: List,
+    moved_words: u64,
+    freed_words: u64,
+}
+
+impl<C: Clock> Store<C> {
+    pub fn new(writer: Writer, clock: C) -> Self {
+        let (heap, ledger, order) = (Heap::new(writer), Ledger::default(), List::default());
+        Self { heap, ledger, clock, order, moved_words: 0, freed_words: 0 }
+    }
+
+    pub fn segment(&self) -> &Segment {
+        self.heap.writer.segment()
+    }
+
+    /// The sizes of all the blocks whose entries have gone, since the start.
+    pub fn freed_words(&self) -> u64 {
+        self.freed_words
+    }
+
+    /// Publishes the finished entry in a pinned block. Its key must be absent.
+    pub fn insert(&mut self, block: Block) {
+        self.shorten_chain(block.at);
+        self.heap.occupy(block);
+        let writer = &mut self.heap.writer;
+        self.order.push_first(writer, block.at);
+        writer.link(block.at);
+        let entry = writer.entry(block.at);
+        self.ledger.count(entry.function(), |usage| {
+            usage.entries += 1;
+            usage.payload_bytes += entry.payload_bytes() as u64;
+        });
+    }
+
+    /// Makes a place in a full chain. Keys forged to share a hash displace each other first.
+    fn shorten_chain(&mut self, newcomer: Offset) {
+        let writer = &self.heap.writer;
+        let (hash, bucket) = (writer.entry(newcomer).hash(), writer.bucket_of(newcomer));
+        let oldest = writer.chain(bucket).nth(MAX_CHAIN - 1);
+        if let Some(oldest) = oldest {
+            let twin = writer.chain(bucket).filter(|entry| entry.hash() == hash).last();
+            self.remove(twin.unwrap_or(oldest).offset(), Loss::Evicted);
+        }
+    }
+
+    /// An entry that was already dead is counted by what killed it, whatever `loss` says.
+    pub fn remove(&mut self, at: Offset, loss: Loss) {
+        let entry = self.heap.writer.entry(at);
+        let loss = self.cause_of_death(&entry).unwrap_or(loss);
+        self.ledger.count(entry.function(), |usage| {
+            usage.entries -= 1;
+            usage.payload_bytes -= entry.payload_bytes() as u64;
+            match loss {
+                Loss::Replaced => {}
+                Loss::Evicted => usage.evicted += 1,
+                Loss::Expired => usage.expired += 1,
+                Loss::Invalidated => usage.invalidated += 1,
+            }
+        });
+        self.heap.writer.unlink(at);
+        self.order.remove(&mut self.heap.writer, at);
+        let block = self.heap.block(at);
+        self.freed_words += u64::from(block.words);
+        self.heap.free(block);
+    }
+
+    /// `None` for an entry that is still good.
+    pub fn cause_of_death(&self, entry: &Entry<'_>) -> Option<Loss> {
+        let meta = entry.meta();
+        if self.segment().is_invalidated(&meta, entry.stamps()) {
+            return Some(Loss::Invalidated);
+        }
+        meta.expiry?.has_passed(self.clock.now(), &self.clock).then_some(Loss::Expired)
+    }
+
+    /// Removes the least recently used entry. Returns false if there is none.
+    pub fn evict(&mut self) -> bool {
+        self.order.last().map(|victim| self.remove(victim, Loss::Evicted)).is_some()
+    }
+
+    /// Notes a hit. The hint is followed only if the index confirms it.
+    pub fn touch(&mut self, hint: Hint) {
+        let writer = &mut self.heap.writer;
+        let bucket = writer.segment().geometry().bucket_of(hint.hash);
+        if self.order.first() != Some(hint.offset)
+            && writer.chain(bucket).any(|it| it.offset() == hint.offset && it.hash() == hint.hash)
+        {
+            self.order.remove(writer, hint.offset);
+            self.order.push_first(writer, hint.offset);
+        }
+    }
+
+    /// Moves the entry in a block to a hole that fits it, if there is one, and returns the hole
+    /// that it leaves.
+    pub fn rehouse(&mut self, block: Block) -> Option<Block> {
+        let home = self.heap.allocate(self.heap.writer.entry(block.at).words())?;
+        self.heap.writer.relocate(block.at, home.at);
+        self.heap.occupy(home);
+        self.note_move(home.at);
+        Some(self.heap.free(block))
+    }
+
+    /// As [`Heap::slide`].
+    pub fn slide(&mut self, window: Block) -> Block {
+        let behind = self.heap.slide(window);
+        self.note_move(window.at);
+        behind
+    }
+
+    fn note_move(&mut self, to: Offset) {
+        self.order.adopt(&mut self.heap.writer, to);
+        self.moved_words += u64::from(self.heap.block(to).words);
+    }
+
+    pub fn memory(&self) -> Memory {
+        let bytes = |words: u32| u64::from(words) * WORD_BYTES;
+        let heap = &self.heap;
+        Memory {
+            capacity_bytes: self.segment().geometry().bytes() as u64,
+            used_bytes: bytes(heap.words() - heap.free_words()),
+            free_bytes: bytes(heap.free_words()),
+            free_blocks: heap.hole_count().into(),
+            largest_free_block_bytes: heap.largest_hole().map_or(0, |hole| bytes(hole.words)),
+            moved_bytes: self.moved_words * WORD_BYTES,
+        }
+    }
+
+    /// Checks that heap, index, order and counts hold the same entries, and returns them with the
+    /// most recently used first.
+    #[cfg(test)]
+    pub fn validate(&self) -> Vec<Entry<'_>> {
+        use epg_cache_arena::{Bucket, KeyRef};
+
+        use super::heap::State;
+
+        let writer = &self.heap.writer;
+        let blocks = self.heap.validate().into_iter().filter(|block| block.state == State::Used);
+        let used: Vec<_> = blocks.map(|block| block.at).collect();
+        let order = self.order.validate(writer);
+        let buckets = (0..self.segment().geometry().buckets()).map(Bucket);
+        let indexed = buckets.flat_map(|it| writer.chain(it)).map(|it| it.offset()).collect();
+        for mut offsets in [order.clone(), indexed] {
+            offsets.sort_unstable();
+            assert_eq!(offsets, used);
+        }
+        let entries: Vec<_> = order.into_iter().map(|at| writer.entry(at)).collect();
+        for entry in &entries {
+            assert!(self.heap.block(entry.offset()).words - entry.words() < 3);
+            let found = writer.find(KeyRef { function: entry.function(), params: &entry.params() });
+            assert_eq!(found.map(|it| it.offset()), Some(entry.offset()));
+        }
+        let stats = self.ledger.report(self.memory());
+        let rows = stats.functions.iter().map(|(function, usage)| (Some(*function), usage));
+        for (function, usage) in rows.chain([(None, &stats.total)]) {
+            let own = entries.iter().filter(|it| function.is_none_or(|id| it.function() == id));
+            assert_eq!(own.clone().count() as u64, usage.entries);
+            assert_eq!(own.map(|it| it.payload_bytes() as u64).sum::<u64>(), usage.payload_bytes);
+        }
+        entries
+    }
+}

@@ -1,0 +1,127 @@
+//! One load for each miss.
+
+use super::*;
+use crate::engine::leases::{MAX_LEASES, MAX_WAITERS};
+
+const VALUE: Bytes = Bytes::from_static(b"rows");
+const CLAIM: Claim = Claim { length: SECOND, owner: Some(Owner(1)) };
+
+impl Rig {
+    fn ask(&mut self, params: &str, claim: Claim, waits: bool) -> Lookup {
+        self.engine.get(&Get { key: key(params), claim: Some(claim), waits, max_bytes: 100 })
+    }
+
+    /// One caller with the lease on `a`, and three behind it.
+    fn with_queue() -> (Self, Ticket, [WaiterId; 3]) {
+        let mut rig = Self::new(1 << 20);
+        let Lookup::Answered(Answer::Miss(ticket, Lease::Granted)) = rig.ask("a", CLAIM, true)
+        else {
+            panic!("the first caller gets the lease");
+        };
+        let waiters = [2, 3, 4].map(|owner| {
+            match rig.ask("a", Claim { owner: Some(Owner(owner)), ..CLAIM }, true) {
+                Lookup::Waiting(id) => id,
+                other => panic!("{other:?}"),
+            }
+        });
+        (rig, ticket, waiters)
+    }
+
+    fn put_with(&mut self, ticket: Ticket) -> Outcome {
+        self.engine.put(Put { ticket: Some(ticket), ..plain_put(key("a"), &VALUE) }).unwrap()
+    }
+
+    fn wakeups(&mut self) -> Vec<(WaiterId, Answer)> {
+        self.engine.validate();
+        self.engine.take_wakeups().collect()
+    }
+}
+
+fn lease_of(lookup: Lookup) -> Option<Lease> {
+    if let Lookup::Answered(Answer::Miss(_, lease)) = lookup { Some(lease) } else { None }
+}
+
+#[test]
+fn waiters_get_the_value_and_count_as_hits() {
+    let (mut rig, ticket, waiters) = Rig::with_queue();
+    assert_eq!(lease_of(rig.ask("a", CLAIM, false)), Some(Lease::HeldByOther));
+    assert_eq!(rig.put_with(ticket), Outcome::Stored);
+    assert_eq!(rig.wakeups(), waiters.map(|id| (id, Answer::Hit(VALUE))));
+    let total = rig.engine.stats().total;
+    assert_eq!((total.hits, total.misses), (3, 2));
+}
+
+#[test]
+fn however_a_lease_ends_without_a_value_exactly_one_waiter_takes_over() {
+    let endings: [fn(&mut Rig, Ticket); 4] = [
+        |rig, ticket| rig.engine.release(key("a"), ticket, false).unwrap(),
+        |rig, _| rig.engine.release_all(Owner(1)),
+        |rig, _| {
+            rig.wait(SECOND);
+            rig.engine.maintain();
+        },
+        |rig, ticket| {
+            rig.engine.invalidate(&[Scope::Everything]);
+            assert_eq!(rig.put_with(ticket), Outcome::Overtaken);
+        },
+    ];
+    for ending in endings {
+        let (mut rig, first, waiters) = Rig::with_queue();
+        ending(&mut rig, first);
+        let [(heir, Answer::Miss(second, Lease::Granted))] = rig.wakeups()[..] else {
+            panic!("one waiter takes over");
+        };
+        assert_eq!(heir, waiters[0]);
+
+        // The first holder comes back late, and must not free its successor's lease.
+        rig.engine.release(key("a"), first, false).unwrap();
+        rig.engine.release_all(Owner(1));
+        assert_eq!(rig.wakeups(), []);
+        assert_eq!(rig.put_with(second), Outcome::Stored);
+        assert_eq!(rig.wakeups(), [1, 2].map(|index| (waiters[index], Answer::Hit(VALUE))));
+    }
+}
+
+#[test]
+fn when_waiting_cannot_help_all_are_told_at_once() {
+    let endings: [fn(&mut Rig, Ticket); 3] = [
+        |rig, ticket| rig.engine.release(key("a"), ticket, true).unwrap(),
+        |rig, _| rig.engine.stop(),
+        |rig, ticket| {
+            rig.engine.store.heap.writer.set_fresh_until(Moment::PAST);
+            assert_eq!(rig.put_with(ticket), Outcome::Suspended);
+        },
+    ];
+    for ending in endings {
+        let (mut rig, ticket, waiters) = Rig::with_queue();
+        ending(&mut rig, ticket);
+        let told = rig.wakeups().into_iter().map(|(id, it)| (id, lease_of(Lookup::Answered(it))));
+        assert_eq!(told.collect::<Vec<_>>(), waiters.map(|id| (id, Some(Lease::Unavailable))));
+    }
+}
+
+#[test]
+fn a_waiter_that_has_left_does_not_take_over() {
+    let (mut rig, ticket, waiters) = Rig::with_queue();
+    let answer = rig.engine.stop_waiting(waiters[0]);
+    assert!(matches!(answer, Some(Answer::Miss(Ticket { lease: None, .. }, Lease::HeldByOther))));
+    rig.engine.release(key("a"), ticket, false).unwrap();
+    assert!(matches!(rig.wakeups()[..], [(heir, _)] if heir == waiters[1]));
+    assert_eq!(rig.engine.stop_waiting(waiters[1]), None);
+}
+
+#[test]
+fn past_the_limits_callers_load_for_themselves() {
+    let mut rig = Rig::new(1 << 20);
+    let mut granted = |params: &str| lease_of(rig.ask(params, CLAIM, true)) == Some(Lease::Granted);
+    assert_eq!((0..MAX_LEASES + 9).filter(|it| granted(&it.to_string())).count(), MAX_LEASES);
+    let waits = (0..MAX_WAITERS + 9).filter(|_| lease_of(rig.ask("0", CLAIM, true)).is_none());
+    assert_eq!(waits.count(), MAX_WAITERS);
+    assert_eq!(lease_of(rig.ask("0", CLAIM, true)), Some(Lease::Unavailable));
+
+    let mut rig = Rig::new(1 << 20);
+    let long = |number: usize| format!("{number:016384}");
+    let granted =
+        (0..600).filter(|&it| lease_of(rig.ask(&long(it), CLAIM, true)) == Some(Lease::Granted));
+    assert_eq!(granted.count(), 512);
+}

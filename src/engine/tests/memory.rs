@@ -1,0 +1,142 @@
+//! The arena stays full of what is wanted, whatever sizes come.
+
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+use super::*;
+
+const MEMORY_BYTES: usize = 16 << 20;
+
+impl Rig {
+    fn put_numbered(&mut self, number: usize, bytes: usize) {
+        let (params, value) = (number.to_le_bytes(), Bytes::from(vec![number as u8; bytes]));
+        let put = plain_put(key(&params), &value);
+        let outcome =
+            if bytes > SLICE_BYTES { self.upload(put) } else { self.engine.put(put).unwrap() };
+        assert_eq!(outcome, Outcome::Stored);
+    }
+
+    /// Fills the arena with equal entries, and then shuffles their order of use.
+    fn scattered(bytes: usize) -> (Self, usize) {
+        let (mut rig, mut count) = (Self::new(MEMORY_BYTES), 0);
+        while rig.engine.store.memory().free_bytes as usize > 2 * bytes {
+            rig.put_numbered(count, bytes);
+            count += 1;
+        }
+        let mut random = StdRng::seed_from_u64(1);
+        for _ in 0..2 * count {
+            assert!(rig.get(key(&random.random_range(0..count).to_le_bytes())).is_some());
+        }
+        (rig, count)
+    }
+
+    /// Every entry must still hold the bytes that `put_numbered` gave it.
+    fn check_values(&mut self) {
+        let all: Vec<_> = self.engine.validate().iter().map(|entry| entry.params()).collect();
+        for params in all {
+            let value = self.get_directly(key(&params)).unwrap();
+            assert!(value == vec![params[0]; value.len()]);
+        }
+    }
+}
+
+#[test]
+fn large_values_take_over_an_arena_of_small_ones() {
+    let (mut rig, count) = Rig::scattered(200);
+    rig.put_numbered(count, 500_000);
+    let Stats { total, memory, .. } = rig.engine.stats();
+    assert!(total.evicted * 264 < 500_000 + memory.capacity_bytes / 64, "{total:?}");
+
+    (1..40).for_each(|number| rig.put_numbered(count + number, 500_000));
+    let large = rig.engine.validate().iter().filter(|it| it.value_bytes() == 500_000).count();
+    assert!(large * 500_000 > MEMORY_BYTES * 9 / 10, "{large}");
+    rig.check_values();
+}
+
+#[test]
+fn a_value_of_half_the_memory_fits_and_costs_only_its_own_size() {
+    let (mut rig, count) = Rig::scattered(3000);
+    for number in 0..3 {
+        rig.put_numbered(count + number, MEMORY_BYTES / 2);
+        assert!((rig.engine.stats().memory.free_bytes as usize) < MEMORY_BYTES / 32);
+        (0..3000).for_each(|small| rig.put_numbered(small, 3000));
+    }
+    rig.check_values();
+}
+
+#[test]
+fn mixed_sizes_keep_the_arena_full_at_a_small_cost_in_moves() {
+    let (mut rig, mut random) = (Rig::new(MEMORY_BYTES), StdRng::seed_from_u64(2));
+    let (mut number, mut put_bytes) = (0, 0);
+    while put_bytes < 4 * MEMORY_BYTES {
+        let bytes = (100.0 * 5000f64.powf(random.random::<f64>().powi(3))) as usize;
+        rig.put_numbered(number, bytes);
+        (number, put_bytes) = (number + 1, put_bytes + bytes);
+        rig.get(key(&random.random_range(0..number).to_le_bytes()));
+        if put_bytes > MEMORY_BYTES {
+            let total = rig.engine.stats().total;
+            assert!(total.payload_bytes as usize > MEMORY_BYTES * 88 / 100, "{total:?}");
+            assert!(total.entries > 400, "{total:?}");
+        }
+    }
+    let moved_bytes = rig.engine.stats().memory.moved_bytes as usize;
+    assert!(moved_bytes < 4 * put_bytes, "{moved_bytes} moved for {put_bytes} put");
+    rig.check_values();
+}
+
+#[test]
+fn an_equal_entry_costs_exactly_one_victim_and_a_replacement_none() {
+    let (mut rig, count) = Rig::scattered(3000);
+    (0..5).for_each(|number| rig.put_numbered(count + number, 3000));
+    let before = rig.engine.stats().total.evicted;
+    (5..105).for_each(|number| rig.put_numbered(count + number, 3000));
+    (5..105).for_each(|number| rig.put_numbered(count + number, 3000));
+    let stats = rig.engine.stats();
+    assert_eq!((stats.total.evicted - before, stats.memory.moved_bytes), (100, 0));
+}
+
+#[test]
+fn small_puts_go_on_between_the_slices_of_an_upload() {
+    let (mut rig, count) = Rig::scattered(3000);
+    let (params, value) = (usize::MAX.to_le_bytes(), Bytes::from(vec![255; MEMORY_BYTES / 2]));
+    let mut upload = rig.engine.begin_upload(plain_put(key(&params), &value)).unwrap();
+    let (mut number, mut random) = (count, StdRng::seed_from_u64(3));
+    let outcome = loop {
+        if let Some(outcome) = rig.engine.advance_upload(&mut upload) {
+            break outcome;
+        }
+        rig.put_numbered(number, random.random_range(0..20_000));
+        rig.engine.maintain();
+        number += 1;
+    };
+    assert_eq!(outcome, Outcome::Stored);
+    assert!(number - count > value.len() / SLICE_BYTES);
+    assert!(rig.get(key(&params)).unwrap() == value);
+    rig.check_values();
+}
+
+#[test]
+fn within_a_second_dead_entries_are_freed_and_their_holes_gathered() {
+    let mut rig = Rig::new(MEMORY_BYTES);
+    let (tags, value) = (["old".to_owned()], Bytes::from(vec![0; 1000]));
+    for number in 0..9000usize {
+        let params = number.to_le_bytes();
+        let put = plain_put(key(&params), &value);
+        match number % 3 {
+            0 => rig.put_numbered(number, 1000),
+            1 => assert_eq!(rig.engine.put(Put { tags: &tags, ..put }), Ok(Outcome::Stored)),
+            _ => assert_eq!(
+                rig.engine.put(Put { lifetime: Some(Lifetime::For(SECOND / 2)), ..put }),
+                Ok(Outcome::Stored)
+            ),
+        }
+    }
+    rig.engine.invalidate(&[Scope::Tag("old")]);
+    rig.maintain_for_a_second();
+    let Stats { total, memory, .. } = rig.engine.stats();
+    assert_eq!((total.entries, total.invalidated, total.expired), (3000, 3000, 3000));
+    assert_eq!((memory.free_blocks, memory.largest_free_block_bytes), (1, memory.free_bytes));
+    rig.check_values();
+
+    rig.maintain_for_a_second();
+    assert_eq!(rig.engine.stats().memory, memory);
+}

@@ -1,0 +1,118 @@
+//! The engine on a heap segment and a clock that the test moves.
+
+mod leases;
+mod memory;
+mod model;
+mod validity;
+
+use std::{cell::Cell, rc::Rc, time::Duration};
+
+use bytes::Bytes;
+use epg_cache_arena::{Function, HintWriter, InstanceId, Read, Stripe};
+
+use super::*;
+
+const UNIX_MS_AT_START: u64 = 1_700_000_000_000;
+const SECOND: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Default)]
+struct TestClock {
+    now: Rc<Cell<Moment>>,
+    wall_jump_ms: Rc<Cell<u64>>,
+}
+
+impl Clock for TestClock {
+    fn now(&self) -> Moment {
+        self.now.get()
+    }
+
+    fn unix_ms(&self) -> u64 {
+        UNIX_MS_AT_START + self.now().0 / 1_000_000 + self.wall_jump_ms.get()
+    }
+}
+
+fn key(params: &(impl AsRef<[u8]> + ?Sized)) -> KeyRef<'_> {
+    KeyRef { function: Function { page_id: 1, func_id: 2 }, params: params.as_ref() }
+}
+
+fn plain_put<'a>(key: KeyRef<'a>, value: &'a Bytes) -> Put<'a> {
+    Put {
+        key,
+        value,
+        ticket: None,
+        tables: &[],
+        tags: &[],
+        lifetime: None,
+        ignores_database: false,
+    }
+}
+
+struct Rig {
+    engine: Engine<TestClock>,
+    clock: TestClock,
+    hints: HintWriter,
+    stripe: Stripe,
+}
+
+impl Rig {
+    fn new(memory_bytes: usize) -> Self {
+        Self::with_instance(memory_bytes, InstanceId(0x1234_5678_9abc_def0_0fed_cba9_8765_4321))
+    }
+
+    fn with_instance(memory_bytes: usize, instance: InstanceId) -> Self {
+        let (clock, (collector, hints)) = (TestClock::default(), HintCollector::on_heap());
+        let writer = Writer::on_heap(geometry(memory_bytes).unwrap(), instance);
+        let engine = Engine::new(writer, collector, clock.clone());
+        Self { engine, clock, stripe: hints.take_stripe(), hints }
+    }
+
+    fn put(&mut self, key: KeyRef<'_>, value: impl Into<Bytes>) -> Outcome {
+        self.engine.put(plain_put(key, &value.into())).unwrap()
+    }
+
+    fn upload(&mut self, put: Put<'_>) -> Outcome {
+        let mut upload = self.engine.begin_upload(put).unwrap();
+        std::iter::repeat_with(|| self.engine.advance_upload(&mut upload)).flatten().next().unwrap()
+    }
+
+    fn get(&mut self, key: KeyRef<'_>) -> Option<Bytes> {
+        match self.engine.get(&Get { key, claim: None, waits: false, max_bytes: usize::MAX }) {
+            Lookup::Answered(Answer::Hit(value)) => Some(value),
+            Lookup::Answered(Answer::Miss(_, Lease::NotAsked)) => None,
+            other => panic!("{other:?}"),
+        }
+    }
+
+    /// Reads as a client on the same host does.
+    fn get_directly(&self, key: KeyRef<'_>) -> Option<Bytes> {
+        let mut value = Vec::new();
+        match self.engine.segment().read(key, &self.clock, usize::MAX, &mut value) {
+            Read::Hit(hint) => self.hints.hit(self.stripe, key.function, hint),
+            Read::Miss => {
+                self.hints.miss(self.stripe, key.function);
+                return None;
+            }
+            other => panic!("{other:?}"),
+        }
+        Some(value.into())
+    }
+
+    fn get_both_ways(&mut self, key: KeyRef<'_>) -> Option<Bytes> {
+        let direct = self.get_directly(key);
+        assert_eq!(self.get(key), direct);
+        direct
+    }
+
+    /// Lets time pass with the daemon alive, but idle.
+    fn wait(&mut self, span: Duration) {
+        self.clock.now.set(self.clock.now().after(span));
+        self.engine.beat();
+    }
+
+    fn maintain_for_a_second(&mut self) {
+        for _ in 0..10 {
+            self.wait(SECOND / 10);
+            while self.engine.maintain() {}
+        }
+    }
+}
