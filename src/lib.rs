@@ -5,4 +5,7 @@
 //!
 //! Imports run one way: `cli` → `server` → `hub` → `engine` → the `arena` crate.
 
+pub mod config;
 pub mod engine;
+mod hub;
+pub mod server;

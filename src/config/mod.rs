@@ -1,0 +1,126 @@
+//! The options of `serve`. One struct declares each as a flag, a variable and a key of the file;
+//! they count in that order.
+
+mod file;
+mod values;
+
+use std::path::Path;
+
+use epg_cache_proto::{Address, DEFAULT_ADDRESS};
+use serde::Deserialize;
+
+pub use self::{
+    file::FileError,
+    values::{Http, Policy, Size},
+};
+
+pub const DEFAULT_HTTP_ADDRESS: &str = "127.0.0.1:7412";
+
+#[derive(Debug, Clone, Default, PartialEq, clap::Args, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Options {
+    /// The size of the cache, index included [default: 256MiB, or half of the free /dev/shm]
+    #[arg(long, env = "EPG_CACHE_MEMORY", value_name = "SIZE")]
+    #[serde(deserialize_with = "file::one")]
+    pub memory: Option<Size>,
+
+    /// The largest value, up to half of the memory [default: an eighth of it]
+    #[arg(long, env = "EPG_CACHE_MAX_VALUE", value_name = "SIZE")]
+    #[serde(alias = "max_value", deserialize_with = "file::one")]
+    pub max_value: Option<Size>,
+
+    /// Which entries make room for new ones [default: lru]
+    #[arg(long, env = "EPG_CACHE_POLICY", ignore_case = true)]
+    #[serde(deserialize_with = "file::one")]
+    pub policy: Option<Policy>,
+
+    /// Where to serve gRPC: HOST:PORT or unix:PATH; repeat it for more [default: 127.0.0.1:7411]
+    #[arg(long, env = "EPG_CACHE_LISTEN", value_name = "ADDR", value_delimiter = ',')]
+    #[serde(deserialize_with = "file::one_or_more")]
+    pub listen: Vec<Address>,
+
+    /// Where to serve /healthz and /readyz, or `off` [default: 127.0.0.1:7412]
+    #[arg(long, env = "EPG_CACHE_HTTP", value_name = "ADDR")]
+    #[serde(deserialize_with = "file::one")]
+    pub http: Option<Http>,
+}
+
+impl Options {
+    /// Fills in from a TOML file what is not set yet.
+    pub fn with_file(self, path: &Path) -> Result<Self, FileError> {
+        let file: Self = file::read(path)?;
+        Ok(Self {
+            memory: self.memory.or(file.memory),
+            max_value: self.max_value.or(file.max_value),
+            policy: self.policy.or(file.policy),
+            listen: if self.listen.is_empty() { file.listen } else { self.listen },
+            http: self.http.or(file.http),
+        })
+    }
+
+    pub fn listen(&self) -> Vec<Address> {
+        match &self.listen[..] {
+            [] => vec![Address::Tcp(DEFAULT_ADDRESS.into())],
+            addresses => addresses.to_vec(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TEXT: &str =
+        "# 节目单\nmemory = \"1.5 GiB\"\nmax_value = 4096\nlisten = \"unix:/run/a\"\n";
+
+    fn load(bytes: &[u8], set: Options) -> Result<Options, String> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, bytes).unwrap();
+        set.with_file(file.path()).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn a_file_saved_on_windows_reads_the_same() {
+        let expected = Options {
+            memory: Some(Size(3 << 29)),
+            max_value: Some(Size(4096)),
+            listen: vec![Address::Unix("/run/a".into())],
+            ..Options::default()
+        };
+        let windows = format!("\u{feff}{}", TEXT.replace('\n', "\r\n"));
+        for bytes in [
+            TEXT.as_bytes().to_vec(),
+            windows.as_bytes().to_vec(),
+            windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            TEXT.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            TEXT.replace('\n', "\r").into_bytes(),
+            encoding_rs::GBK.encode(TEXT).0.into_owned(),
+        ] {
+            assert_eq!(load(&bytes, Options::default()), Ok(expected.clone()));
+        }
+    }
+
+    #[test]
+    fn what_is_already_set_wins() {
+        let set = Options { memory: Some(Size(9)), ..Options::default() };
+        let options = load(TEXT.as_bytes(), set).unwrap();
+        assert_eq!((options.memory, options.max_value), (Some(Size(9)), Some(Size(4096))));
+    }
+
+    #[test]
+    fn an_error_names_what_is_wrong() {
+        for (text, named) in [
+            (&b"memroy = \"64M\""[..], "memroy"),
+            (b"[serve]\nmemory = \"64M\"", "serve"),
+            (b"\nmemory = \"lots\"", "line 2"),
+            (b"memory = -1", "not a size"),
+            (b"listen = [\"127.0.0.1:1\", \"7411\"]", "\"7411\" is not an address"),
+            (b"policy = \"fifo\"", "lru"),
+            (b"listen = \"unix:/run/caf\xe9\"", "UTF-8"),
+        ] {
+            let error = load(text, Options::default()).unwrap_err();
+            assert!(error.contains(named), "{error}");
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! The engine, shared between threads and tasks.
+//!
+//! One lock guards it, and nobody holds that for longer than a slice of work. A large value is
+//! written in slices, and read with no lock at all, as a direct reader does.
+
+mod maintenance;
+mod wait;
+
+use std::{collections::HashMap, process, sync::Arc, thread, time::Duration};
+
+use bytes::Bytes;
+use epg_cache_arena::{
+    Clock, KeyRef, LIVENESS, MalformedTicket, Moment, Read, Segment, SystemClock,
+};
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::oneshot;
+
+pub use self::{
+    maintenance::Maintenance,
+    wait::{HANDED_BYTES, Wait, Woken},
+};
+use crate::engine::{Answer, Engine, Get, Lookup, Outcome, Put, Scope, WaiterId};
+
+/// As [`Lookup`], with a wait that can be awaited.
+pub enum Found {
+    Answered(Answer),
+    Waiting(Wait),
+    TooLarge(usize),
+}
+
+struct Guarded {
+    engine: Engine<SystemClock>,
+    waiters: HashMap<WaiterId, oneshot::Sender<Woken>>,
+}
+
+pub struct Hub {
+    guarded: Mutex<Guarded>,
+    segment: Segment,
+    upload_turn: Mutex<()>,
+    started: Moment,
+}
+
+/// An engine that has panicked may have left anything in the segment, so it must not vouch for it
+/// again. With the process gone, readers miss within a second.
+struct AbortOnPanic;
+
+impl Drop for AbortOnPanic {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            process::abort();
+        }
+    }
+}
+
+impl Hub {
+    pub fn new(engine: Engine<SystemClock>) -> Arc<Self> {
+        Arc::new(Self {
+            segment: engine.segment().clone(),
+            guarded: Mutex::new(Guarded { engine, waiters: HashMap::new() }),
+            upload_turn: Mutex::new(()),
+            started: SystemClock.now(),
+        })
+    }
+
+    pub fn segment(&self) -> &Segment {
+        &self.segment
+    }
+
+    pub fn uptime(&self) -> Duration {
+        SystemClock.now().since(self.started)
+    }
+
+    /// Runs a short piece of work on the engine, and wakes the waiters that it answers.
+    pub fn with<R>(&self, work: impl FnOnce(&mut Engine<SystemClock>) -> R) -> R {
+        self.guarded.lock().run(|guarded| work(&mut guarded.engine))
+    }
+
+    /// As [`Self::with`], for one slice of many: whoever waits for the lock gets it next.
+    fn with_slice<R>(&self, work: impl FnOnce(&mut Engine<SystemClock>) -> R) -> R {
+        let mut guarded = self.guarded.lock();
+        let result = guarded.run(|guarded| work(&mut guarded.engine));
+        MutexGuard::unlock_fair(guarded);
+        result
+    }
+
+    pub fn get(self: &Arc<Self>, get: &Get<'_>) -> Found {
+        self.guarded.lock().run(|guarded| match guarded.engine.get(get) {
+            Lookup::Answered(answer) => Found::Answered(answer),
+            Lookup::TooLarge(bytes) => Found::TooLarge(bytes),
+            Lookup::Waiting(id) => {
+                let (sender, receiver) = oneshot::channel();
+                guarded.waiters.insert(id, sender);
+                Found::Waiting(Wait::new(Arc::clone(self), id, get.key, receiver))
+            }
+        })
+    }
+
+    /// Copies a value on this thread, while other calls go on. `None` if it has gone or changed.
+    pub fn read_large(&self, key: KeyRef<'_>, max_bytes: usize) -> Option<Bytes> {
+        let mut value = Vec::new();
+        let Read::Hit(hint) = self.segment.read(key, &SystemClock, max_bytes, &mut value) else {
+            return None;
+        };
+        self.with(|engine| engine.note_hit(key.function, hint));
+        Some(value.into())
+    }
+
+    /// Stores a value on this thread, while other calls go on.
+    pub fn put_large(&self, put: Put<'_>) -> Result<Outcome, MalformedTicket> {
+        let mut upload = self.with(|engine| engine.begin_upload(put))?;
+        let _turn = self.upload_turn.lock();
+        loop {
+            if let Some(outcome) = self.with_slice(|engine| engine.advance_upload(&mut upload)) {
+                return Ok(outcome);
+            }
+        }
+    }
+
+    /// Once this returns, no reader gets what the scopes cover.
+    pub async fn invalidate(&self, scopes: &[Scope<'_>]) {
+        self.with(|engine| engine.invalidate(scopes));
+        self.outlast_predecessor().await;
+    }
+
+    /// Returns once every change committed so far has been applied.
+    pub async fn sync(&self) {
+        self.outlast_predecessor().await;
+    }
+
+    /// A daemon that was killed just before this one started may still have readers. They cannot
+    /// hear of an invalidation, but they stop by themselves when its deadline passes.
+    async fn outlast_predecessor(&self) {
+        if let Some(rest) = LIVENESS.checked_sub(self.uptime()) {
+            tokio::time::sleep(rest).await;
+        }
+    }
+}
+
+impl Guarded {
+    fn run<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
+        let _abort = AbortOnPanic;
+        let result = work(self);
+        let mut copy = None;
+        for (id, answer) in self.engine.take_wakeups() {
+            if let Some(waiter) = self.waiters.remove(&id) {
+                // A wait leaves the table before it drops its receiver, so this cannot fail.
+                let _ = waiter.send(Woken::from_answer(answer, &mut copy));
+            }
+        }
+        result
+    }
+}

@@ -1,0 +1,212 @@
+//! The four calls that come both alone and on a `Pipeline`.
+//!
+//! Each takes room for its response before it copies a value out of the arena. It starts with room
+//! for a small one, and asks for more only when the engine says how much.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use epg_cache_arena::Ticket;
+use epg_cache_proto::{
+    BatchGetRequest, BatchGetResponse, GetRequest, Key, PutRequest, ReleaseRequest,
+    ReleaseResponse,
+    limits::{self, Invalid, MAX_BATCH_RESPONSE_BYTES},
+    pipeline_request::Request,
+    pipeline_response::Response as Payload,
+};
+use tokio::{sync::OwnedSemaphorePermit, task};
+
+use super::{Server, convert, error::CallError, reply::Reply};
+use crate::{
+    engine::{Answer, Claim, Get, Lease, Owner, SLICE_BYTES},
+    hub::{Found, HANDED_BYTES, Wait, Woken},
+    server::budget::Account,
+};
+
+const SMALL_VALUE_BYTES: usize = HANDED_BYTES;
+/// Covers a miss with its ticket, or the framing of a hit.
+const RESULT_BYTES: usize = 64;
+/// How often a large value is read again because it changed meanwhile.
+const LARGE_READ_ATTEMPTS: usize = 3;
+
+/// One connection's way to the cache.
+#[derive(Clone)]
+pub struct Calls {
+    pub server: Arc<Server>,
+    pub account: Arc<Account>,
+}
+
+pub enum Step {
+    Done(Reply),
+    /// It waits for a lease, and the requests behind it may go ahead.
+    Waiting(Box<Waiting>),
+}
+
+pub struct Waiting {
+    wait: Wait,
+    lookup: Lookup,
+    _place: OwnedSemaphorePermit,
+}
+
+/// A checked `GetRequest`.
+struct Lookup {
+    key: Key,
+    claim: Option<Claim>,
+    wait: Duration,
+    defers_large: bool,
+}
+
+impl Calls {
+    pub async fn start(&self, request: Request, owner: Option<Owner>) -> Result<Step, CallError> {
+        let payload = match request {
+            Request::Get(request) => return self.get(request, owner).await,
+            Request::BatchGet(request) => {
+                return self.batch_get(request, owner).await.map(Step::Done);
+            }
+            Request::Put(request) => self.put(request).await?,
+            Request::Release(request) => self.release(&request)?,
+        };
+        self.small_reply(payload).await.map(Step::Done)
+    }
+
+    pub async fn finish(&self, waiting: Waiting) -> Result<Reply, CallError> {
+        let Waiting { wait, lookup, _place } = waiting;
+        match wait.at_most(lookup.wait).await {
+            Woken::Answered(answer) => {
+                self.small_reply(Payload::Get(convert::answer(answer))).await
+            }
+            Woken::LookAgain => match self.look_up(lookup, None).await? {
+                Step::Done(reply) => Ok(reply),
+                Step::Waiting(_) => unreachable!("a lookup with no place does not wait"),
+            },
+        }
+    }
+
+    /// For a payload that is already in memory, and so must be small.
+    pub async fn small_reply(&self, payload: Payload) -> Result<Reply, CallError> {
+        let charge = self.account.for_response(payload.encoded_len() + RESULT_BYTES).await?;
+        Ok(Reply { payload, charge })
+    }
+
+    async fn get(&self, request: GetRequest, owner: Option<Owner>) -> Result<Step, CallError> {
+        limits::check_ms("wait_ms", request.wait_ms)?;
+        let lookup = Lookup {
+            key: limits::check_key(request.key.as_ref())?.clone(),
+            claim: convert::claim(request.lease_ms, owner)?,
+            wait: Duration::from_millis(request.wait_ms.into()),
+            defers_large: request.defer_large,
+        };
+        drop(request);
+        let place = (!lookup.wait.is_zero()).then(|| self.server.waits.clone().try_acquire_owned());
+        self.look_up(lookup, place.and_then(Result::ok)).await
+    }
+
+    async fn look_up(
+        &self,
+        mut lookup: Lookup,
+        mut place: Option<OwnedSemaphorePermit>,
+    ) -> Result<Step, CallError> {
+        let hub = &self.server.hub;
+        let mut charge = self.account.for_response(SMALL_VALUE_BYTES + RESULT_BYTES).await?;
+        for _ in 0..LARGE_READ_ATTEMPTS {
+            let get = Get {
+                key: convert::key(&lookup.key),
+                claim: lookup.claim,
+                waits: place.is_some(),
+                max_bytes: SMALL_VALUE_BYTES,
+            };
+            let response = match hub.get(&get) {
+                Found::Answered(answer) => convert::answer(answer),
+                Found::Waiting(wait) => {
+                    // A wait is long, so it must not keep the request's buffer and its charge.
+                    lookup.key.params = Bytes::copy_from_slice(&lookup.key.params);
+                    let _place = place.take().expect("only a lookup with a place waits");
+                    return Ok(Step::Waiting(Box::new(Waiting { wait, lookup, _place })));
+                }
+                Found::TooLarge(bytes)
+                    if lookup.defers_large && bytes > MAX_BATCH_RESPONSE_BYTES =>
+                {
+                    convert::deferred()
+                }
+                Found::TooLarge(bytes) => {
+                    drop(charge);
+                    lookup.key.params = Bytes::copy_from_slice(&lookup.key.params);
+                    charge = self.account.for_response(bytes + RESULT_BYTES).await?;
+                    let Some(value) = self.read_large(&lookup.key, bytes).await? else { continue };
+                    convert::answer(Answer::Hit(value))
+                }
+            };
+            return Ok(Step::Done(Reply { payload: Payload::Get(response), charge }));
+        }
+        // The value is replaced faster than it can be copied. A miss is always a safe answer.
+        let lease = lookup.claim.map_or(Lease::NotAsked, |_| Lease::Unavailable);
+        let miss = Answer::Miss(hub.with(|engine| engine.new_ticket()), lease);
+        Ok(Step::Done(Reply { payload: Payload::Get(convert::answer(miss)), charge }))
+    }
+
+    async fn read_large(&self, key: &Key, bytes: usize) -> Result<Option<Bytes>, CallError> {
+        if bytes <= SLICE_BYTES {
+            return Ok(self.server.hub.read_large(convert::key(key), bytes));
+        }
+        let (hub, key) = (self.server.hub.clone(), key.clone());
+        let reading = task::spawn_blocking(move || hub.read_large(convert::key(&key), bytes));
+        reading.await.map_err(|_| CallError::Stopping)
+    }
+
+    async fn batch_get(
+        &self,
+        request: BatchGetRequest,
+        owner: Option<Owner>,
+    ) -> Result<Reply, CallError> {
+        limits::check_keys(&request.keys)?;
+        let claim = convert::claim(request.lease_ms, owner)?;
+        let framing_bytes = (request.keys.len() + 1) * RESULT_BYTES;
+        let (mut room, mut value_bytes) = (SMALL_VALUE_BYTES, 0);
+        let mut charge = self.account.for_response(room + framing_bytes).await?;
+        let mut results = Vec::with_capacity(request.keys.len());
+        while let Some(key) = request.keys.get(results.len()) {
+            let get =
+                Get { key: convert::key(key), claim, waits: false, max_bytes: room - value_bytes };
+            match self.server.hub.get(&get) {
+                Found::Answered(answer) => {
+                    if let Answer::Hit(value) = &answer {
+                        value_bytes += value.len();
+                    }
+                    results.push(convert::answer(answer));
+                }
+                Found::TooLarge(bytes) if value_bytes + bytes <= MAX_BATCH_RESPONSE_BYTES => {
+                    drop(charge);
+                    room = MAX_BATCH_RESPONSE_BYTES;
+                    charge = self.account.for_response(room + framing_bytes).await?;
+                }
+                Found::TooLarge(_) | Found::Waiting(_) => results.push(convert::deferred()),
+            }
+        }
+        Ok(Reply { payload: Payload::BatchGet(BatchGetResponse { results }), charge })
+    }
+
+    async fn put(&self, request: PutRequest) -> Result<Payload, CallError> {
+        let max_value_bytes = self.server.max_value_bytes;
+        let put = convert::put(&request, max_value_bytes)?;
+        let outcome = if put.value.len() <= SLICE_BYTES {
+            self.server.hub.with(|engine| engine.put(put))?
+        } else {
+            let hub = self.server.hub.clone();
+            let storing = task::spawn_blocking(move || {
+                Ok::<_, CallError>(hub.put_large(convert::put(&request, max_value_bytes)?)?)
+            });
+            storing.await.map_err(|_| CallError::Stopping)??
+        };
+        Ok(Payload::Put(convert::outcome(outcome)))
+    }
+
+    fn release(&self, request: &ReleaseRequest) -> Result<Payload, CallError> {
+        let key = convert::key(limits::check_key(request.key.as_ref())?);
+        if request.ticket.is_empty() {
+            return Err(Invalid::Missing("ticket").into());
+        }
+        let ticket = Ticket::decode(&request.ticket)?;
+        self.server.hub.with(|engine| engine.release(key, ticket, request.uncacheable))?;
+        Ok(Payload::Release(ReleaseResponse {}))
+    }
+}

@@ -1,0 +1,123 @@
+//! Between the messages of the protocol and the engine's types.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use epg_cache_arena::{Function, KeyRef, Ticket};
+use epg_cache_proto::{self as proto, get_response, limits, put_request::Expiry};
+
+use super::error::CallError;
+use crate::engine::{Answer, Claim, Lease, Lifetime, Outcome, Owner, Put, Scope, Stats, Usage};
+
+pub fn key(key: &proto::Key) -> KeyRef<'_> {
+    KeyRef {
+        function: Function { page_id: key.page_id, func_id: key.func_id },
+        params: &key.params,
+    }
+}
+
+pub fn claim(lease_ms: u32, owner: Option<Owner>) -> Result<Option<Claim>, CallError> {
+    limits::check_ms("lease_ms", lease_ms)?;
+    Ok((lease_ms > 0).then(|| Claim { length: Duration::from_millis(lease_ms.into()), owner }))
+}
+
+pub fn put(request: &proto::PutRequest, max_value_bytes: usize) -> Result<Put<'_>, CallError> {
+    Ok(Put {
+        key: key(limits::check_put(request, max_value_bytes)?),
+        value: &request.value,
+        ticket: (!request.ticket.is_empty())
+            .then(|| Ticket::decode(&request.ticket))
+            .transpose()?,
+        tables: &request.tables,
+        tags: &request.tags,
+        lifetime: request.expiry.map(|expiry| match expiry {
+            Expiry::TtlMs(ms) => Lifetime::For(Duration::from_millis(ms)),
+            Expiry::ExpireAtUnixMs(ms) => Lifetime::UntilUnixMs(ms),
+        }),
+        ignores_database: request.ignore_database,
+    })
+}
+
+pub fn scopes(request: &proto::InvalidateRequest) -> Result<Vec<Scope<'_>>, CallError> {
+    limits::check_invalidate(request)?;
+    let function = |it: &proto::Function| Function { page_id: it.page_id, func_id: it.func_id };
+    Ok((request.keys.iter().map(key).map(Scope::Key))
+        .chain(request.page_ids.iter().copied().map(Scope::Page))
+        .chain(request.functions.iter().map(function).map(Scope::Function))
+        .chain(request.tables.iter().map(|name| Scope::Table(name)))
+        .chain(request.tags.iter().map(|name| Scope::Tag(name)))
+        .chain(request.all_tables.then_some(Scope::Database))
+        .collect())
+}
+
+pub fn ticket(ticket: Ticket) -> Bytes {
+    Bytes::copy_from_slice(&ticket.encode())
+}
+
+pub fn answer(answer: Answer) -> proto::GetResponse {
+    let result = match answer {
+        Answer::Hit(value) => get_response::Result::Hit(proto::Hit { value }),
+        Answer::Miss(issued, lease) => {
+            let lease = match lease {
+                Lease::NotAsked => proto::Lease::Unspecified,
+                Lease::Granted => proto::Lease::Granted,
+                Lease::HeldByOther => proto::Lease::HeldByOther,
+                Lease::Unavailable => proto::Lease::Unavailable,
+            };
+            get_response::Result::Miss(proto::Miss { ticket: ticket(issued), lease: lease.into() })
+        }
+    };
+    proto::GetResponse { result: Some(result) }
+}
+
+pub fn deferred() -> proto::GetResponse {
+    proto::GetResponse { result: Some(get_response::Result::Deferred(proto::Deferred {})) }
+}
+
+pub fn outcome(outcome: Outcome) -> proto::PutResponse {
+    let outcome = match outcome {
+        Outcome::Stored => proto::PutOutcome::Stored,
+        Outcome::Overtaken => proto::PutOutcome::Overtaken,
+        Outcome::Suspended => proto::PutOutcome::Suspended,
+        Outcome::Declined => proto::PutOutcome::Declined,
+    };
+    proto::PutResponse { outcome: outcome.into() }
+}
+
+pub fn stats(stats: Stats, uptime: Duration) -> proto::StatsResponse {
+    let Stats { memory, total, functions } = stats;
+    let row = |(Function { page_id, func_id }, row)| proto::FunctionUsage {
+        function: Some(proto::Function { page_id, func_id }),
+        usage: Some(usage(row)),
+    };
+    proto::StatsResponse {
+        memory: Some(proto::Memory {
+            capacity_bytes: memory.capacity_bytes,
+            used_bytes: memory.used_bytes,
+            free_bytes: memory.free_bytes,
+            free_blocks: memory.free_blocks,
+            largest_free_block_bytes: memory.largest_free_block_bytes,
+            moved_bytes: memory.moved_bytes,
+        }),
+        total: Some(usage(total)),
+        functions: functions.into_iter().map(row).collect(),
+        feeds: Vec::new(),
+        uptime_ms: uptime.as_millis() as u64,
+    }
+}
+
+fn usage(usage: Usage) -> proto::Usage {
+    proto::Usage {
+        entries: usage.entries,
+        payload_bytes: usage.payload_bytes,
+        hits: usage.hits,
+        direct_hits: usage.direct_hits,
+        misses: usage.misses,
+        puts: usage.puts,
+        overtaken_puts: usage.overtaken_puts,
+        evicted: usage.evicted,
+        expired: usage.expired,
+        invalidated: usage.invalidated,
+        unconditional_puts: usage.unconditional_puts,
+    }
+}

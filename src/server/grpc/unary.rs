@@ -1,0 +1,100 @@
+//! The calls that have one request and one response.
+
+use bytes::Bytes;
+use epg_cache_arena::{LAYOUT_VERSION, shm};
+use epg_cache_proto::{
+    AttachResponse, InvalidateAllResponse, InvalidateResponse, Limits, NewTicketResponse,
+    SyncResponse,
+    limits::{MAX_BATCH_KEYS, MAX_PARAMS_BYTES},
+    pipeline_request::Request,
+};
+use futures_util::stream;
+use http::Response;
+use prost::Message;
+use tokio::time;
+use tonic::body::Body;
+
+use super::{
+    calls::{Calls, Step},
+    convert,
+    error::CallError,
+    frames::{self, Frames},
+    reply::{self, Part},
+};
+use crate::{
+    engine::{Engine, Scope},
+    server::budget::STALL,
+};
+
+/// Covers the most functions, each with counts of the greatest length.
+const STATS_BYTES: usize = 160 << 10;
+
+pub async fn call(
+    calls: &Calls,
+    method: &str,
+    mut frames: Frames,
+) -> Result<Response<Body>, CallError> {
+    time::timeout(STALL, frames.has_more()).await.map_err(|_| CallError::Stalled)??;
+    let message = frames.next().await?;
+    let hub = &calls.server.hub;
+    let part = match method {
+        "Get" => data(calls, Request::Get(decode(message)?)).await?,
+        "BatchGet" => data(calls, Request::BatchGet(decode(message)?)).await?,
+        "Put" => data(calls, Request::Put(decode(message)?)).await?,
+        "Release" => data(calls, Request::Release(decode(message)?)).await?,
+        "NewTicket" => {
+            let ticket = convert::ticket(hub.with(|engine| engine.new_ticket()));
+            small(calls, NewTicketResponse { ticket }).await?
+        }
+        "InvalidateAll" => {
+            hub.invalidate(&[Scope::Everything]).await;
+            small(calls, InvalidateAllResponse {}).await?
+        }
+        "Invalidate" => {
+            hub.invalidate(&convert::scopes(&decode(message)?)?).await;
+            small(calls, InvalidateResponse {}).await?
+        }
+        "Sync" => {
+            hub.sync().await;
+            small(calls, SyncResponse {}).await?
+        }
+        "Stats" => {
+            let charge = calls.account.for_response(STATS_BYTES).await?;
+            reply::message(&convert::stats(hub.with(Engine::stats), hub.uptime()), charge)
+        }
+        "Attach" => small(calls, attach(calls)).await?,
+        _ => return Err(CallError::UnknownMethod),
+    };
+    Ok(reply::response(stream::iter([part, Part::End(None)])))
+}
+
+fn decode<M: Message + Default>(message: Bytes) -> Result<M, CallError> {
+    frames::decode(message, 0)
+}
+
+async fn data(calls: &Calls, request: Request) -> Result<Part, CallError> {
+    let reply = match calls.start(request, None).await? {
+        Step::Done(reply) => reply,
+        Step::Waiting(waiting) => calls.finish(*waiting).await?,
+    };
+    Ok(reply.encode(None))
+}
+
+async fn small(calls: &Calls, message: impl Message) -> Result<Part, CallError> {
+    let charge = calls.account.for_response(message.encoded_len()).await?;
+    Ok(reply::message(&message, charge))
+}
+
+fn attach(calls: &Calls) -> AttachResponse {
+    let instance = calls.server.hub.segment().instance();
+    AttachResponse {
+        segment_name: shm::segment_name(instance),
+        layout_version: LAYOUT_VERSION,
+        instance_id: Bytes::copy_from_slice(&instance.to_bytes()),
+        limits: Some(Limits {
+            max_value_bytes: calls.server.max_value_bytes as u64,
+            max_params_bytes: MAX_PARAMS_BYTES as u32,
+            max_batch_keys: MAX_BATCH_KEYS as u32,
+        }),
+    }
+}

@@ -1,0 +1,168 @@
+//! Sockets that accept connections, on TCP or on a path.
+
+use std::{
+    fs::{self, File, TryLockError},
+    io::{self, ErrorKind},
+    net,
+    os::unix::{self, fs::FileTypeExt},
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use epg_cache_proto::Address;
+use tokio::{
+    net::{TcpListener, TcpStream, UnixListener, UnixStream},
+    sync::Semaphore,
+    time::{self, Instant},
+};
+use tokio_util::{either::Either, sync::CancellationToken, task::TaskTracker};
+
+/// After an error such as running out of file descriptors.
+const PAUSE: Duration = Duration::from_millis(50);
+const BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
+
+pub type Socket = Either<TcpStream, UnixStream>;
+
+/// The daemon's end, as its tasks see it.
+#[derive(Clone, Default)]
+pub struct Shutdown {
+    pub signal: CancellationToken,
+    /// Tasks that the daemon waits for.
+    pub tasks: TaskTracker,
+}
+
+pub struct Listener {
+    socket: Either<TcpListener, UnixListener>,
+    address: Address,
+    _file: Option<SocketFile>,
+}
+
+impl Listener {
+    /// Must be called inside a runtime.
+    pub fn bind(address: &Address) -> io::Result<Self> {
+        match address {
+            Address::Tcp(authority) => {
+                // Tokio's own listener takes the first of a name's addresses that is free, so a
+                // second daemon on `localhost` would start on the other loopback.
+                let socket = first_usable(authority)?;
+                socket.set_nonblocking(true)?;
+                let address = Address::Tcp(socket.local_addr()?.to_string());
+                Ok(Self { socket: Either::Left(socket.try_into()?), address, _file: None })
+            }
+            Address::Unix(path) => {
+                let file = SocketFile::claim(path)?;
+                let socket = Either::Right(UnixListener::bind(path)?);
+                Ok(Self { socket, address: address.clone(), _file: Some(file) })
+            }
+        }
+    }
+
+    /// With the port that the system chose, if it was zero.
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
+    pub fn is_local(&self) -> bool {
+        match &self.socket {
+            Either::Left(tcp) => tcp.local_addr().is_ok_and(|it| it.ip().is_loopback()),
+            Either::Right(_) => true,
+        }
+    }
+
+    /// Serves each connection in a task until the shutdown. One that finds no place is closed.
+    pub async fn run<F>(
+        self,
+        places: Arc<Semaphore>,
+        shutdown: Shutdown,
+        serve: impl Fn(Socket) -> F,
+    ) where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let mut next_warning = Instant::now();
+        while let Some(accepted) = shutdown.signal.run_until_cancelled(self.accept()).await {
+            let problem = match (accepted, places.clone().try_acquire_owned()) {
+                (Ok(socket), Ok(place)) => {
+                    let serving = serve(socket);
+                    shutdown.tasks.spawn(async move {
+                        serving.await;
+                        drop(place);
+                    });
+                    continue;
+                }
+                (Ok(_), Err(_)) => "the limit on connections is reached".to_owned(),
+                (Err(error), _) => {
+                    time::sleep(PAUSE).await;
+                    error.to_string()
+                }
+            };
+            if Instant::now() >= next_warning {
+                tracing::warn!("turning connections to {} away: {problem}", self.address);
+                next_warning = Instant::now() + BETWEEN_WARNINGS;
+            }
+        }
+    }
+
+    async fn accept(&self) -> io::Result<Socket> {
+        match &self.socket {
+            Either::Left(tcp) => {
+                let (socket, _) = tcp.accept().await?;
+                socket.set_nodelay(true)?;
+                Ok(Either::Left(socket))
+            }
+            Either::Right(unix) => Ok(Either::Right(unix.accept().await?.0)),
+        }
+    }
+}
+
+fn first_usable(authority: &str) -> io::Result<net::TcpListener> {
+    let mut result = Err(io::Error::other("the name has no address"));
+    for address in net::ToSocketAddrs::to_socket_addrs(authority)? {
+        result = net::TcpListener::bind(address);
+        if result.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::AddrInUse) {
+            break;
+        }
+    }
+    let socket = result?;
+    // The usual backlog of 128 drops connections when a pool of workers starts at once.
+    rustix::net::listen(&socket, 4096)?;
+    Ok(socket)
+}
+
+/// The right to a socket's path. A lock on `PATH.lock` settles it between daemons that start at
+/// the same moment. That file stays, since removing it would let two lock different ones.
+struct SocketFile {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl SocketFile {
+    fn claim(path: &Path) -> io::Result<Self> {
+        let found = fs::symlink_metadata(path).ok();
+        if found.as_ref().is_some_and(|it| !it.file_type().is_socket()) {
+            return Err(io::Error::other("a file that is not a socket has that path"));
+        }
+        let lock =
+            File::options().create(true).append(true).open(path.with_added_extension("lock"))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => ErrorKind::AddrInUse.into(),
+            TryLockError::Error(error) => error,
+        })?;
+        match unix::net::UnixStream::connect(path) {
+            Ok(_) => return Err(ErrorKind::AddrInUse.into()),
+            Err(error) if error.kind() == ErrorKind::ConnectionRefused => fs::remove_file(path)?,
+            Err(error) if found.is_some() && error.kind() != ErrorKind::NotFound => {
+                return Err(error);
+            }
+            Err(_) => {}
+        }
+        Ok(Self { path: path.to_owned(), _lock: lock })
+    }
+}
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        // If it stays, the next daemon removes it.
+        let _ = fs::remove_file(&self.path);
+    }
+}

@@ -1,0 +1,112 @@
+//! Settles the sizes, and reserves the segments.
+
+use std::io;
+
+use epg_cache_arena::{
+    InstanceId, MAX_SEGMENT_BYTES, SystemClock,
+    shm::{self, DIRECTORY, HINT_SEGMENT_BYTES, HintFile},
+};
+use epg_cache_proto::limits::MAX_VALUE_BYTES;
+
+use crate::{
+    config::Size,
+    engine::{self, Engine},
+};
+
+const DEFAULT: Size = Size(256 << 20);
+const LEAST: Size = Size(4 << 20);
+const MOST: Size = Size(MAX_SEGMENT_BYTES as usize);
+
+#[derive(Debug, thiserror::Error)]
+pub enum MemoryError {
+    #[error("--memory is {0}, and must be from {LEAST} to {MOST}; write it with a unit, as in 64M")]
+    OutOfRange(Size),
+    #[error(
+        "--max-value is {found}, and must be from 1 B to {limit}: at most half of the memory, and \
+         never above {}",
+        Size(MAX_VALUE_BYTES)
+    )]
+    MaxValue { found: Size, limit: Size },
+    #[error(
+        "a cache of {memory} (and {} for hints) does not fit in {DIRECTORY}, which has {free} free; \
+         lower --memory, or enlarge {DIRECTORY} (in Docker, with --shm-size)",
+        Size(HINT_SEGMENT_BYTES)
+    )]
+    NoRoom { memory: Size, free: Size },
+    #[error("cannot create a segment in {DIRECTORY}: {0}")]
+    Io(#[from] io::Error),
+}
+
+pub struct Reserved {
+    pub engine: Engine<SystemClock>,
+    pub hint_file: HintFile,
+    pub max_value: Size,
+}
+
+pub fn reserve(memory: Option<Size>, max_value: Option<Size>) -> Result<Reserved, MemoryError> {
+    for name in shm::remove_abandoned()? {
+        tracing::info!("removed {DIRECTORY}/{name}, whose daemon is gone");
+    }
+    let free = Size(usize::try_from(shm::free_bytes()?).unwrap_or(usize::MAX));
+    let (memory, max_value) = settle(memory, max_value, free)?;
+    let geometry = engine::geometry(memory.0).ok_or(MemoryError::OutOfRange(memory))?;
+    let mut id = [0; 16];
+    getrandom::fill(&mut id).map_err(io::Error::other)?;
+    let created = shm::create(geometry, InstanceId(u128::from_le_bytes(id)));
+    let created = created.map_err(|error| match error.kind() {
+        io::ErrorKind::StorageFull => MemoryError::NoRoom { memory, free },
+        _ => error.into(),
+    })?;
+    let engine = Engine::new(created.writer, created.hints, SystemClock);
+    Ok(Reserved { engine, hint_file: created.hint_file, max_value })
+}
+
+fn settle(
+    memory: Option<Size>,
+    max_value: Option<Size>,
+    free: Size,
+) -> Result<(Size, Size), MemoryError> {
+    let memory = memory.unwrap_or(Size(free.0 / 2).clamp(LEAST, DEFAULT));
+    if !(LEAST..=MOST).contains(&memory) {
+        return Err(MemoryError::OutOfRange(memory));
+    }
+    let share = |divisor: usize| Size((memory.0 / divisor).min(MAX_VALUE_BYTES));
+    let max_value = max_value.unwrap_or(share(8));
+    if !(Size(1)..=share(2)).contains(&max_value) {
+        return Err(MemoryError::MaxValue { found: max_value, limit: share(2) });
+    }
+    if memory.0 + HINT_SEGMENT_BYTES > free.0 {
+        return Err(MemoryError::NoRoom { memory, free });
+    }
+    Ok((memory, max_value))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn in_mib(memory: Option<usize>, value: Option<usize>, free: usize) -> Option<(usize, usize)> {
+        let size = |mib: usize| Size(mib << 20);
+        let (memory, value) = settle(memory.map(size), value.map(size), size(free)).ok()?;
+        Some((memory.0 >> 20, value.0 >> 20))
+    }
+
+    #[test]
+    fn sizes_default_to_what_fits() {
+        assert_eq!(in_mib(None, None, 9000), Some((256, 32)));
+        assert_eq!(in_mib(None, None, 64), Some((32, 4)));
+        assert_eq!(in_mib(None, None, 6), Some((4, 0)));
+        assert_eq!(in_mib(Some(4096), None, 9000), Some((4096, 256)));
+        assert_eq!(in_mib(Some(64), Some(32), 9000), Some((64, 32)));
+    }
+
+    #[test]
+    fn sizes_past_their_limits_are_refused() {
+        assert_eq!(in_mib(None, None, 4), None);
+        assert_eq!(in_mib(Some(3), None, 9000), None);
+        assert_eq!(in_mib(Some(64), None, 64), None);
+        assert_eq!(in_mib(Some(64), Some(33), 9000), None);
+        assert_eq!(in_mib(Some(64), Some(0), 9000), None);
+        assert_eq!(in_mib(Some(4096), Some(257), 9000), None);
+    }
+}

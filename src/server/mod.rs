@@ -1,0 +1,165 @@
+//! The daemon: its start and stop, and the ways in.
+
+mod budget;
+mod grpc;
+mod http;
+mod listener;
+mod memory;
+
+use std::{
+    io::{self, ErrorKind},
+    sync::{Arc, mpsc},
+    thread::{self, JoinHandle},
+    time::Duration,
+};
+
+use epg_cache_proto::Address;
+use tokio::runtime::{self, Runtime};
+use tokio_util::sync::CancellationToken;
+
+use self::listener::{Listener, Shutdown};
+pub use self::memory::MemoryError;
+use crate::{
+    config::{DEFAULT_HTTP_ADDRESS, Http, Options, Size},
+    engine::Engine,
+    hub::{Hub, Maintenance},
+};
+
+/// How long calls that are under way at a shutdown may take to finish.
+const GRACE: Duration = Duration::from_secs(5);
+/// More would only queue for the engine's lock.
+const MAX_WORKER_THREADS: usize = 8;
+const MAX_LARGE_COPY_THREADS: usize = 16;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("{0} is in use; stop the daemon that has it, or choose another address with {1}")]
+    InUse(Address, &'static str),
+    #[error("cannot listen on {0}: {1}")]
+    Listen(Address, io::Error),
+    #[error(transparent)]
+    Memory(#[from] MemoryError),
+    #[error("cannot start: {0}")]
+    System(#[from] io::Error),
+}
+
+/// A running daemon, on threads of its own. Dropping it finishes its calls and removes its segments.
+pub struct Daemon {
+    addresses: Vec<Address>,
+    stop: CancellationToken,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Daemon {
+    /// Returns once the daemon is listening.
+    pub fn start(options: Options) -> Result<Self, StartError> {
+        let (stop, (report, started)) = (CancellationToken::new(), mpsc::channel());
+        let stopped = stop.clone();
+        let thread = thread::Builder::new().name("daemon".into()).spawn(move || {
+            match Running::start(&options) {
+                Ok((running, addresses)) => {
+                    _ = report.send(Ok(addresses));
+                    running.run_until(&stopped);
+                }
+                Err(error) => _ = report.send(Err(error)),
+            }
+        })?;
+        let mut daemon = Self { addresses: Vec::new(), stop, thread: Some(thread) };
+        daemon.addresses = started.recv().map_err(io::Error::other)??;
+        Ok(daemon)
+    }
+
+    /// Where it serves gRPC.
+    pub fn addresses(&self) -> &[Address] {
+        &self.addresses
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        self.stop.cancel();
+        // A panic there has already been printed.
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+struct Running {
+    runtime: Runtime,
+    hub: Arc<Hub>,
+    shutdown: Shutdown,
+    _maintenance: Maintenance,
+}
+
+impl Running {
+    fn start(options: &Options) -> Result<(Self, Vec<Address>), StartError> {
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        let runtime = runtime::Builder::new_multi_thread()
+            .worker_threads(cores.min(MAX_WORKER_THREADS))
+            .max_blocking_threads(MAX_LARGE_COPY_THREADS)
+            .enable_all()
+            .build()?;
+        let entered = runtime.enter();
+
+        // Sockets first: a daemon that cannot have its address must leave nothing behind.
+        let listeners = options.listen().into_iter().map(|address| bind(&address, "--listen"));
+        let listeners = listeners.collect::<Result<Vec<_>, _>>()?;
+        let http = bind_http(options.http.as_ref())?;
+        let reserved = memory::reserve(options.memory, options.max_value)?;
+        let hub = Hub::new(reserved.engine);
+        let maintenance = Maintenance::start(hub.clone(), reserved.hint_file)?;
+        tracing::info!(
+            "holding {} of memory, for values of up to {}",
+            Size(hub.segment().geometry().bytes()),
+            reserved.max_value
+        );
+
+        let shutdown = Shutdown::default();
+        let grpc =
+            runtime.block_on(grpc::Server::new(hub.clone(), reserved.max_value.0, &shutdown));
+        if let Some(listener) = http {
+            tracing::info!("HTTP probes on {}", listener.address());
+            shutdown.tasks.spawn(http::serve(listener, hub.clone(), shutdown.clone()));
+        }
+        let addresses = listeners.iter().map(|it| it.address().clone()).collect();
+        for listener in listeners {
+            tracing::info!("listening on {}", listener.address());
+            if !listener.is_local() {
+                tracing::warn!("anyone who can reach {} can read and write", listener.address());
+            }
+            shutdown.tasks.spawn(grpc.clone().serve(listener));
+        }
+        drop(entered);
+        Ok((Self { runtime, hub, shutdown, _maintenance: maintenance }, addresses))
+    }
+
+    fn run_until(self, stop: &CancellationToken) {
+        self.runtime.block_on(async {
+            stop.cancelled().await;
+            // Readers must stop trusting this segment before a successor can have the address.
+            self.hub.with(Engine::stop);
+            self.shutdown.signal.cancel();
+            self.shutdown.tasks.close();
+            if tokio::time::timeout(GRACE, self.shutdown.tasks.wait()).await.is_err() {
+                tracing::warn!("closing connections that did not finish within {GRACE:?}");
+            }
+        });
+    }
+}
+
+fn bind(address: &Address, flag: &'static str) -> Result<Listener, StartError> {
+    Listener::bind(address).map_err(|error| match error.kind() {
+        ErrorKind::AddrInUse => StartError::InUse(address.clone(), flag),
+        _ => StartError::Listen(address.clone(), error),
+    })
+}
+
+fn bind_http(wanted: Option<&Http>) -> Result<Option<Listener>, StartError> {
+    match wanted {
+        Some(Http::Off) => Ok(None),
+        Some(Http::At(address)) => bind(address, "--http").map(Some),
+        // Several daemons share a host with no further flags.
+        None => Ok(bind(&Address::Tcp(DEFAULT_HTTP_ADDRESS.into()), "--http")
+            .inspect_err(|error| tracing::warn!("going on without HTTP: {error}"))
+            .ok()),
+    }
+}
