@@ -1,0 +1,231 @@
+//! The client for programs without an async runtime.
+//!
+//! A thread of its own keeps the connection. Calls and loaders run on the caller's thread, and a
+//! direct hit involves no other. After a `fork`, the child's first call connects afresh.
+
+use std::{
+    cell::RefCell,
+    fmt, future, mem,
+    sync::{Arc, OnceLock},
+    thread,
+};
+
+use epg_cache_arena::fork_generation;
+use tokio::{
+    runtime::{Builder, Handle},
+    sync::oneshot,
+    task::coop,
+};
+
+use crate::{
+    Entry, Error, Invalidation, Key, Lookup, Options, PutOutcome, Stats, Status, Ticket, load::Plan,
+};
+
+/// A handle to one daemon. Each call is that of [`crate::Client`], and blocks.
+#[derive(Clone)]
+pub struct Client {
+    first: Arc<Process>,
+    ticket: Option<Ticket>,
+}
+
+/// The client as one process has it.
+struct Process {
+    address: String,
+    options: Options,
+    generation: u64,
+    /// An error if a forked child could not start its thread.
+    running: Result<Running, Error>,
+    /// Set only in a forked child, which has a copy of all this but not the thread.
+    child: OnceLock<Box<Process>>,
+}
+
+struct Running {
+    client: crate::Client,
+    runtime: Handle,
+    _stop: oneshot::Sender<()>,
+}
+
+impl Process {
+    fn start(address: &str, options: Options) -> Self {
+        let (generation, running) = (fork_generation(), Running::start(address, options.clone()));
+        Self { address: address.to_owned(), options, generation, running, child: OnceLock::new() }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        if self.generation != fork_generation() {
+            // Its sockets and its poller are the parent's too, and its locks may be held for ever.
+            mem::forget(mem::replace(&mut self.running, Err(Error::unexpected_answer())));
+        }
+    }
+}
+
+impl Running {
+    fn start(address: &str, options: Options) -> Result<Self, Error> {
+        let failed =
+            |error| Error::Unavailable(format!("cannot start the client's thread: {error}"));
+        let (stop, stopped) = oneshot::channel::<()>();
+        let (report, started) = oneshot::channel();
+        let run = move || match Builder::new_current_thread().enable_io().enable_time().build() {
+            Ok(runtime) => {
+                let _ = report.send(Ok(runtime.handle().clone()));
+                let _ = runtime.block_on(stopped);
+            }
+            Err(error) => _ = report.send(Err(error)),
+        };
+        thread::Builder::new().name("epg-cache".into()).spawn(run).map_err(failed)?;
+        let started = pollster::block_on(coop::unconstrained(started));
+        let runtime = started.map_err(std::io::Error::other).flatten().map_err(failed)?;
+        let client = block_on(&runtime, crate::Client::connect_with(address, options))?;
+        Ok(Self { client, runtime, _stop: stop })
+    }
+}
+
+/// Unlike Tokio's own, this may be nested: a loader can use the cache too.
+fn block_on<T>(runtime: &Handle, work: impl Future<Output = T>) -> T {
+    let _entered = runtime.enter();
+    pollster::block_on(coop::unconstrained(work))
+}
+
+impl Client {
+    /// See [`crate::Client::connect`].
+    pub fn connect(address: &str) -> Result<Self, Error> {
+        Self::connect_with(address, Options::default())
+    }
+
+    pub fn connect_with(address: &str, options: Options) -> Result<Self, Error> {
+        let first = Process::start(address, options);
+        first.running.as_ref().map_err(Clone::clone)?;
+        Ok(Self { first: Arc::new(first), ticket: None })
+    }
+
+    pub fn status(&self) -> Status {
+        match self.running() {
+            Ok(running) => running.client.status(),
+            Err(error) => Status::Unavailable(error.into_reason()),
+        }
+    }
+
+    /// See [`crate::Client::new_ticket`].
+    pub fn new_ticket(&self) -> Ticket {
+        self.run(async |client| Ok(client.new_ticket().await)).unwrap_or(Ticket(None))
+    }
+
+    /// See [`crate::Client::with_ticket`].
+    #[must_use]
+    pub fn with_ticket(&self, ticket: Ticket) -> Self {
+        Self { ticket: Some(ticket), ..self.clone() }
+    }
+
+    /// See [`crate::Client::get_or_load`].
+    pub fn get_or_load<V: Into<Entry>, E>(
+        &self,
+        key: &Key,
+        loader: impl FnOnce() -> Result<V, E>,
+    ) -> Result<Vec<u8>, E> {
+        let Ok(running) = self.running() else { return loader().map(uncached) };
+        match running.client.plan(key) {
+            Plan::Return(value) => Ok(value),
+            plan => self.run_in(running, async |client| {
+                client.carry_out(key, plan, || future::ready(loader())).await
+            }),
+        }
+    }
+
+    /// See [`crate::Client::get_or_load_batch`]. Here the loaders run one after another.
+    pub fn get_or_load_batch<V: Into<Entry>, E>(
+        &self,
+        keys: &[Key],
+        mut loader: impl FnMut(usize) -> Result<V, E>,
+    ) -> Result<Vec<Vec<u8>>, E> {
+        let Ok(running) = self.running() else {
+            return (0..keys.len()).map(|index| loader(index).map(uncached)).collect();
+        };
+        let loader = RefCell::new(loader);
+        self.run_in(running, async |client| {
+            client.get_or_load_batch(keys, |index| future::ready(loader.borrow_mut()(index))).await
+        })
+    }
+
+    pub fn get(&self, key: &Key) -> Result<Option<Vec<u8>>, Error> {
+        let mut value = Vec::new();
+        Ok(self.get_into(key, &mut value)?.then_some(value))
+    }
+
+    /// See [`crate::Client::get_into`].
+    #[inline]
+    pub fn get_into(&self, key: &Key, value: &mut Vec<u8>) -> Result<bool, Error> {
+        let Running { client, runtime, .. } = self.running()?;
+        match client.get_directly(key, value)? {
+            Some(is_hit) => Ok(is_hit),
+            None => block_on(runtime, Box::pin(client.get_remotely(key, value))),
+        }
+    }
+
+    /// See [`crate::Client::lookup`].
+    pub fn lookup(&self, key: &Key) -> Result<Lookup, Error> {
+        self.run(async |client| client.lookup(key).await)
+    }
+
+    /// See [`crate::Client::get_batch`].
+    pub fn get_batch(&self, keys: &[Key]) -> Result<Vec<Option<Vec<u8>>>, Error> {
+        self.run(async |client| client.get_batch(keys).await)
+    }
+
+    /// See [`crate::Client::put`].
+    pub fn put(&self, key: &Key, entry: impl Into<Entry>) -> Result<PutOutcome, Error> {
+        self.run(async |client| client.put(key, entry).await)
+    }
+
+    /// See [`crate::Client::invalidate`].
+    pub fn invalidate(&self, what: Invalidation) -> Result<(), Error> {
+        self.run(async |client| client.invalidate(what).await)
+    }
+
+    /// See [`crate::Client::invalidate_all`].
+    pub fn invalidate_all(&self) -> Result<(), Error> {
+        self.run(async |client| client.invalidate_all().await)
+    }
+
+    /// See [`crate::Client::sync`].
+    pub fn sync(&self) -> Result<(), Error> {
+        self.run(async |client| client.sync().await)
+    }
+
+    pub fn stats(&self) -> Result<Stats, Error> {
+        self.run(async |client| client.stats().await)
+    }
+
+    #[inline]
+    fn running(&self) -> Result<&Running, Error> {
+        let mut process = &*self.first;
+        while process.generation != fork_generation() {
+            let start = || Box::new(Process::start(&process.address, process.options.clone()));
+            process = process.child.get_or_init(start);
+        }
+        process.running.as_ref().map_err(Clone::clone)
+    }
+
+    fn run<T>(
+        &self,
+        call: impl AsyncFnOnce(&crate::Client) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        self.run_in(self.running()?, call)
+    }
+
+    fn run_in<T>(&self, running: &Running, call: impl AsyncFnOnce(&crate::Client) -> T) -> T {
+        let ticketed = self.ticket.clone().map(|ticket| running.client.with_ticket(ticket));
+        block_on(&running.runtime, call(ticketed.as_ref().unwrap_or(&running.client)))
+    }
+}
+
+fn uncached(value: impl Into<Entry>) -> Vec<u8> {
+    value.into().value().to_vec()
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("status", &self.status()).finish_non_exhaustive()
+    }
+}

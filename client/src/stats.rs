@@ -1,0 +1,109 @@
+//! The daemon's statistics.
+
+use epg_cache_proto as proto;
+use serde::Serialize;
+
+/// Declares a public struct with the same fields as the message of the same name.
+macro_rules! mirror {
+    ($(#[$doc:meta])* $name:ident { $($(#[$field_doc:meta])* $field:ident: $type:ty,)* }) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, PartialEq, Eq, Default, Serialize)]
+        #[non_exhaustive]
+        pub struct $name {
+            $($(#[$field_doc])* pub $field: $type,)*
+        }
+
+        impl $name {
+            fn from_proto(proto::$name { $($field,)* }: proto::$name) -> Self {
+                Self { $($field,)* }
+            }
+        }
+    };
+}
+
+mirror! {
+    /// The state of the arena.
+    Memory {
+        /// The whole segment, index included.
+        capacity_bytes: u64,
+        used_bytes: u64,
+        free_bytes: u64,
+        free_blocks: u64,
+        largest_free_block_bytes: u64,
+        /// Moved by compaction since the start.
+        moved_bytes: u64,
+    }
+}
+
+mirror! {
+    /// What is held now, and counts since the daemon's start.
+    Usage {
+        entries: u64,
+        /// Parameters and values of live entries.
+        payload_bytes: u64,
+        /// On every path, direct reads included.
+        hits: u64,
+        direct_hits: u64,
+        misses: u64,
+        puts: u64,
+        overtaken_puts: u64,
+        evicted: u64,
+        expired: u64,
+        invalidated: u64,
+        /// Puts that came without a ticket.
+        unconditional_puts: u64,
+    }
+}
+
+mirror! {
+    /// A source of changes.
+    Feed {
+        name: String,
+        healthy: bool,
+        /// Why it is not healthy.
+        problem: String,
+        /// How long ago it was last known to be up to date.
+        lag_ms: u64,
+    }
+}
+
+/// The usage of one query of one page.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct FunctionUsage {
+    pub page_id: u32,
+    pub func_id: u32,
+    pub usage: Usage,
+}
+
+/// The daemon's statistics, true to within a second.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Stats {
+    pub uptime_ms: u64,
+    pub memory: Memory,
+    pub total: Usage,
+    /// The first 1,024 functions that were used, in the order of their ids.
+    pub functions: Vec<FunctionUsage>,
+    pub feeds: Vec<Feed>,
+}
+
+impl Stats {
+    pub(crate) fn from_proto(stats: proto::StatsResponse) -> Self {
+        let row = |row: proto::FunctionUsage| {
+            let proto::Function { page_id, func_id } = row.function.unwrap_or_default();
+            FunctionUsage {
+                page_id,
+                func_id,
+                usage: Usage::from_proto(row.usage.unwrap_or_default()),
+            }
+        };
+        Self {
+            uptime_ms: stats.uptime_ms,
+            memory: Memory::from_proto(stats.memory.unwrap_or_default()),
+            total: Usage::from_proto(stats.total.unwrap_or_default()),
+            functions: stats.functions.into_iter().map(row).collect(),
+            feeds: stats.feeds.into_iter().map(Feed::from_proto).collect(),
+        }
+    }
+}
