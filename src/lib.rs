@@ -5,6 +5,7 @@
 //!
 //! Imports run one way: `cli` → `server` → `hub` → `engine` → the `arena` crate.
 
+pub mod cli;
 pub mod config;
 pub mod engine;
 mod hub;

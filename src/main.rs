@@ -1,1 +1,5 @@
-fn main() {}
+//! The `epg-cache` binary.
+
+fn main() -> std::process::ExitCode {
+    epg_cache::cli::main()
+}

@@ -1,0 +1,62 @@
+//! The exit codes, which scripts rely on.
+
+use std::{
+    io::{self, ErrorKind, Write},
+    process::ExitCode,
+};
+
+use epg_cache_client::{Error, PutOutcome};
+
+use crate::{
+    config::FileError,
+    server::{MemoryError, StartError},
+};
+
+pub const HELP: &str = "Exit codes:
+  0  done
+  1  get: a miss; put: not stored
+  2  bad arguments, options or input; nothing was changed
+  3  the daemon could not be reached, or did not answer in time
+  4  any other failure";
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("miss")]
+    Miss,
+    #[error("not stored: {0:?}")]
+    NotStored(PutOutcome),
+    #[error("{0}")]
+    Input(String),
+    #[error(transparent)]
+    Config(#[from] FileError),
+    #[error(transparent)]
+    Call(#[from] Error),
+    #[error(transparent)]
+    Start(#[from] StartError),
+    #[error("cannot write the output: {0}")]
+    Output(#[from] io::Error),
+}
+
+impl Failure {
+    pub fn report(self) -> ExitCode {
+        let code = match &self {
+            Self::Miss => return ExitCode::from(1),
+            // As in `epg-cache stats | head`.
+            Self::Output(error) if error.kind() == ErrorKind::BrokenPipe => {
+                return ExitCode::SUCCESS;
+            }
+            Self::NotStored(_) => 1,
+            Self::Input(_)
+            | Self::Config(_)
+            | Self::Call(Error::Invalid(_))
+            | Self::Start(StartError::Memory(
+                MemoryError::OutOfRange(_) | MemoryError::MaxValue { .. },
+            )) => 2,
+            Self::Call(Error::Unavailable(_)) => 3,
+            Self::Call(_) | Self::Start(_) | Self::Output(_) => 4,
+        };
+        // The code must get out even if the message cannot.
+        let _ = writeln!(io::stderr(), "epg-cache: {}", self.to_string().trim_end());
+        ExitCode::from(code)
+    }
+}

@@ -1,0 +1,29 @@
+//! `epg-cache get`
+
+use std::io::{self, Write};
+
+use epg_cache_client::{Error, Status};
+
+use super::{
+    Failure,
+    target::{KeyArgs, Target},
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    key: KeyArgs,
+}
+
+pub fn run(args: Args, target: &Target) -> Result<(), Failure> {
+    let client = target.connect()?;
+    let Some(value) = client.get(&args.key.into())? else {
+        return Err(match client.status() {
+            Status::Unavailable(reason) => Error::Unavailable(reason).into(),
+            _ => Failure::Miss,
+        });
+    };
+    let mut output = io::stdout().lock();
+    output.write_all(&value)?;
+    Ok(output.flush()?)
+}

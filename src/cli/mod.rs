@@ -1,0 +1,64 @@
+//! The command line, with a file for each command.
+
+mod exit;
+mod get;
+mod invalidate;
+mod put;
+mod serve;
+mod stats;
+mod sync;
+mod target;
+
+use std::{env, process::ExitCode};
+
+use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use self::exit::Failure;
+
+/// A shared-memory cache of query results for programme-guide backends.
+#[derive(Parser)]
+#[command(name = "epg-cache", version, after_help = exit::HELP)]
+struct Cli {
+    #[command(flatten)]
+    target: target::Target,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the daemon
+    Serve(serve::Args),
+    /// Print a value's bytes, and nothing else
+    Get(get::Args),
+    /// Store a value from a file or standard input
+    Put(put::Args),
+    /// Drop entries; once this exits with 0, no reader gets them
+    Invalidate(invalidate::Args),
+    /// Wait until every change committed so far has reached the cache
+    Sync,
+    /// Show memory and counts, in total and for each function
+    Stats(stats::Args),
+}
+
+pub fn main() -> ExitCode {
+    let command =
+        Cli::command().mut_args(unset_if_empty).mut_subcommands(|it| it.mut_args(unset_if_empty));
+    let Cli { target, command } =
+        Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|it| it.exit());
+    let result = match command {
+        Command::Serve(args) => serve::run(args),
+        Command::Get(args) => get::run(args, &target),
+        Command::Put(args) => put::run(args, &target),
+        Command::Invalidate(args) => invalidate::run(args, &target),
+        Command::Sync => sync::run(&target),
+        Command::Stats(args) => stats::run(&args, &target),
+    };
+    result.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+}
+
+/// Compose files and unit files pass on a variable that is not set as an empty one.
+fn unset_if_empty(arg: Arg) -> Arg {
+    let is_empty = arg.get_env().and_then(env::var_os).is_some_and(|value| value.is_empty());
+    if is_empty { arg.env(None) } else { arg }
+}

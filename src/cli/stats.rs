@@ -1,0 +1,120 @@
+//! `epg-cache stats`
+
+use std::{
+    io::{self, IsTerminal, Write},
+    thread,
+    time::Duration,
+};
+
+use comfy_table::{CellAlignment, Table, presets};
+use epg_cache_client::{Error, Stats, Usage};
+
+use super::{Failure, target::Target};
+use crate::config::Size;
+
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
+const COLUMNS: [&str; 13] = [
+    "page",
+    "func",
+    "entries",
+    "size",
+    "hit ratio",
+    "hits",
+    "direct hits",
+    "misses",
+    "puts",
+    "overtaken",
+    "evicted",
+    "expired",
+    "invalidated",
+];
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print one JSON object, on one line
+    #[arg(long)]
+    json: bool,
+    /// Print again every second, until interrupted
+    #[arg(long)]
+    watch: bool,
+}
+
+pub fn run(args: &Args, target: &Target) -> Result<(), Failure> {
+    let client = target.connect_as_admin()?;
+    let mut output = io::stdout().lock();
+    let mut stats = Ok(client.stats()?);
+    loop {
+        if args.watch && !args.json && output.is_terminal() {
+            output.write_all(CLEAR_SCREEN.as_bytes())?;
+        }
+        match stats {
+            Ok(stats) if args.json => {
+                writeln!(output, "{}", serde_json::to_string(&stats).map_err(io::Error::from)?)?;
+            }
+            Ok(stats) => writeln!(output, "{}\n{}", summary(&stats), table(&stats).trim_fmt())?,
+            // A watch outlasts a restart of the daemon.
+            Err(error @ Error::Unavailable(_)) => {
+                output.flush()?;
+                writeln!(io::stderr(), "{error}")?;
+            }
+            Err(error) => return Err(error.into()),
+        }
+        if !args.watch {
+            return Ok(output.flush()?);
+        }
+        thread::sleep(Duration::from_secs(1));
+        stats = client.stats();
+    }
+}
+
+fn size(bytes: u64) -> Size {
+    Size(bytes as usize)
+}
+
+fn summary(Stats { memory, total, uptime_ms, .. }: &Stats) -> String {
+    let mut text = format!(
+        "up      {}\nmemory  {} used of {}\nfree    {} in {} block(s), the largest {}; {} moved so far\n",
+        humantime::format_duration(Duration::from_secs(uptime_ms / 1000)),
+        size(memory.used_bytes),
+        size(memory.capacity_bytes),
+        size(memory.free_bytes),
+        memory.free_blocks,
+        size(memory.largest_free_block_bytes),
+        size(memory.moved_bytes),
+    );
+    if total.unconditional_puts > 0 {
+        let count = total.unconditional_puts;
+        text +=
+            &format!("note    {count} put(s) had no ticket, so a late one could not be refused\n");
+    }
+    text
+}
+
+fn table(stats: &Stats) -> Table {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_header(COLUMNS);
+    for it in &stats.functions {
+        table.add_row(row([it.page_id.to_string(), it.func_id.to_string()], &it.usage));
+    }
+    table.add_row(row(["total".into(), String::new()], &stats.total));
+    table.column_iter_mut().for_each(|column| column.set_cell_alignment(CellAlignment::Right));
+    table
+}
+
+fn row(name: [String; 2], usage: &Usage) -> Vec<String> {
+    let reads = usage.hits as f64 + usage.misses as f64;
+    let ratio =
+        if reads > 0.0 { format!("{:.1}%", 100.0 * usage.hits as f64 / reads) } else { "-".into() };
+    let counts = [
+        usage.hits,
+        usage.direct_hits,
+        usage.misses,
+        usage.puts,
+        usage.overtaken_puts,
+        usage.evicted,
+        usage.expired,
+        usage.invalidated,
+    ];
+    let held = [usage.entries.to_string(), size(usage.payload_bytes).to_string(), ratio];
+    name.into_iter().chain(held).chain(counts.map(|count| count.to_string())).collect()
+}

@@ -1,0 +1,7 @@
+//! `epg-cache sync`
+
+use super::{Failure, target::Target};
+
+pub fn run(target: &Target) -> Result<(), Failure> {
+    Ok(target.connect_as_admin()?.sync()?)
+}
