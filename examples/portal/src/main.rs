@@ -1,1 +1,112 @@
-fn main() {}
+//! `epg-portal`: a small programme-guide site, to show how a backend uses epg-cache.
+//!
+//! The use of the cache is all in `queries`. The rest reads guides, stores them and draws the page.
+
+mod database;
+mod guide;
+mod page;
+mod queries;
+mod site;
+mod xmltv;
+
+use std::{
+    io::{self, IsTerminal},
+    net::SocketAddr,
+    path::PathBuf,
+    process::ExitCode,
+};
+
+use anyhow::{Context, Result};
+use clap::{Parser, Subcommand};
+use epg_cache_client::{Client, DEFAULT_ADDRESS, Invalidation};
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::{database::Database, guide::Guide, queries::Queries};
+
+/// A small programme-guide site that uses epg-cache.
+#[derive(Parser)]
+#[command(name = "epg-portal", version)]
+struct Cli {
+    /// Where the guide is kept: sqlite:PATH or postgres://...
+    #[arg(long, global = true, env = "EPG_PORTAL_DATABASE", hide_env_values = true)]
+    #[arg(value_name = "URL", default_value = "sqlite:epg-portal.db")]
+    database: String,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Replace the guide in the database, in one transaction
+    Import {
+        /// An XMLTV file, plain or gzip [default: a made-up guide]
+        file: Option<PathBuf>,
+        #[command(flatten)]
+        options: xmltv::Options,
+    },
+    /// Serve the grid page; a database with no guide gets a made-up one
+    Serve {
+        /// Where to serve the page
+        #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080")]
+        listen: SocketAddr,
+        /// The cache's address
+        #[arg(long, env = "EPG_CACHE_SERVER", value_name = "ADDR", default_value = DEFAULT_ADDRESS)]
+        server: String,
+    },
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let colours = io::stderr().is_terminal();
+    tracing_subscriber::fmt().with_writer(io::stderr).with_ansi(colours).with_target(false).init();
+    match run(cli).await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("epg-portal: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(cli: Cli) -> Result<()> {
+    let database = Database::new(&cli.database)?;
+    match cli.command {
+        Command::Import { file, options } => {
+            let guide = file.map_or(Ok(Guide::made_up()), |path| {
+                xmltv::read(&path, &options)
+                    .with_context(|| format!("cannot import {}", path.display()))
+            })?;
+            import(&database, &guide).await?;
+            println!("If a cache is running, tell it: epg-cache invalidate --all");
+            Ok(())
+        }
+        Command::Serve { listen, server } => {
+            let cache = Client::connect(&server).await?;
+            if !database.has_guide().await? {
+                tracing::info!("the database holds no guide, so here is a made-up one");
+                import(&database, &Guide::made_up()).await?;
+                let tables = Invalidation::new().table("channel").table("programme");
+                if let Err(error) = cache.invalidate(tables).await {
+                    tracing::warn!("an earlier guide may still be cached: {error}");
+                }
+            }
+            site::serve(listen, Queries::new(database, cache)).await
+        }
+    }
+}
+
+async fn import(database: &Database, guide: &Guide) -> Result<()> {
+    let style = ProgressStyle::with_template("importing {wide_bar} {human_pos}/{human_len}")?;
+    let progress = ProgressBar::new(guide.programmes.len() as u64).with_style(style);
+    let result = database.replace_guide(guide, &progress).await;
+    progress.finish_and_clear();
+    result.context("cannot store the guide, and the old one is untouched")?;
+    println!(
+        "Imported {} programmes on {} channels.",
+        guide.programmes.len(),
+        guide.channels.len()
+    );
+    print!("{}", guide.report);
+    Ok(())
+}
