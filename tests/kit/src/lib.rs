@@ -1,1 +1,35 @@
+//! Real processes and servers for tests. Each is stopped when its handle is dropped.
 
+mod postgres;
+mod process;
+
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
+
+pub use postgres::Postgres;
+pub use process::Process;
+pub use rustix::process::Signal;
+
+/// Long enough for a busy machine: only a test that is failing waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Waits until `probe` gives a value.
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(value) = probe() {
+            return value;
+        }
+        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// Waits until `condition` holds.
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    wait_for(what, || condition().then_some(()));
+}

@@ -1,0 +1,146 @@
+//! Clients that stall, flood or send nonsense, written against bare HTTP/2.
+
+use bytes::Bytes;
+use epg_cache_proto::{PipelineRequest, pipeline_request::Request};
+use h2::{
+    SendStream,
+    client::{ResponseFuture, SendRequest},
+};
+use prost::Message;
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    task::JoinHandle,
+    time::timeout,
+};
+
+use crate::harness::*;
+
+struct Connection {
+    requests: SendRequest<Bytes>,
+    /// Ends when the daemon closes the connection.
+    task: JoinHandle<()>,
+}
+
+impl Connection {
+    async fn open(daemon: &Daemon) -> Self {
+        let socket = TcpStream::connect(&daemon.address).await.unwrap();
+        socket.set_nodelay(true).unwrap();
+        let (requests, connection) = h2::client::handshake(socket).await.unwrap();
+        Self { requests, task: tokio::spawn(async { drop(connection.await) }) }
+    }
+
+    async fn call(
+        &mut self,
+        method: &str,
+        body: Vec<u8>,
+        ends: bool,
+    ) -> (ResponseFuture, SendStream<Bytes>) {
+        let request = http::Request::post(format!("http://cache/epgcache.v1.Cache/{method}"));
+        let request = request.header("content-type", "application/grpc").body(()).unwrap();
+        std::future::poll_fn(|context| self.requests.poll_ready(context)).await.unwrap();
+        let (response, mut stream) = self.requests.send_request(request, false).unwrap();
+        // The daemon may have refused the call already.
+        let _ = stream.send_data(body.into(), ends);
+        (response, stream)
+    }
+}
+
+fn framed(declared: usize, message: &[u8]) -> Vec<u8> {
+    [&[0], &(declared as u32).to_be_bytes()[..], message].concat()
+}
+
+fn whole(message: &impl Message) -> Vec<u8> {
+    framed(message.encoded_len(), &message.encode_to_vec())
+}
+
+async fn status_of(response: ResponseFuture) -> u32 {
+    let (head, mut body) = response.await.unwrap().into_parts();
+    while let Some(data) = body.data().await {
+        body.flow_control().release_capacity(data.map_or(0, |it| it.len())).unwrap();
+    }
+    let headers = body.trailers().await.ok().flatten().unwrap_or(head.headers);
+    headers["grpc-status"].to_str().unwrap().parse().unwrap()
+}
+
+fn peak_mib(daemon: &Daemon) -> usize {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", daemon.process.id())).unwrap();
+    let kib = status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap();
+    kib.parse::<usize>().unwrap() / 1024
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn clients_that_stall_are_cut_off_within_the_budget_while_others_are_served() {
+    let daemon = Daemon::start_on_tcp("64M");
+    let [_, honest] = daemon.clients();
+    honest.put(&key("large"), pattern(8 << 20)).unwrap();
+    honest.put(&key("small"), pattern(60_000)).unwrap();
+    let get = |params| Some(Request::Get(wire_get(params)));
+    // Each would take over a gigabyte if the daemon did as asked.
+    let stalls = [
+        ("Get", whole(&wire_get("large")), 200),
+        ("Pipeline", whole(&PipelineRequest { id: 1, request: get("small") }).repeat(500), 100),
+        ("Put", framed(16 << 20, &pattern(100_000)), 200),
+        ("Pipeline", vec![0, 0], 1),
+    ];
+    let (mut connections, mut streams) = (Vec::new(), Vec::new());
+    for (method, body, count) in stalls {
+        let mut connection = Connection::open(&daemon).await;
+        for _ in 0..count {
+            streams.push(connection.call(method, body.clone(), false).await);
+        }
+        connections.push(connection);
+    }
+    let mut silent = TcpStream::connect(&daemon.address).await.unwrap();
+    silent.write_all(b"PRI * HT").await.unwrap();
+    let mut idle = Connection::open(&daemon).await;
+    let (unsent, _stream) = idle.call("Get", vec![], false).await;
+
+    wait_until("the stalled connections to be closed", || {
+        assert!(honest.get(&key("small")) == Ok(Some(pattern(60_000))));
+        connections.iter().all(|it| it.task.is_finished())
+    });
+    assert_eq!(timeout(PATIENCE, silent.read(&mut [0])).await.unwrap().unwrap(), 0);
+    assert_eq!(status_of(unsent).await, tonic::Code::DeadlineExceeded as u32);
+    assert!(honest.get(&key("large")) == Ok(Some(pattern(8 << 20))));
+    assert!(peak_mib(&daemon) < 256, "{} MiB", peak_mib(&daemon));
+}
+
+#[tokio::test]
+async fn no_bytes_make_the_daemon_panic() {
+    let mut daemon = Daemon::start_on_tcp("4M");
+    let (mut connection, mut random) = (Connection::open(&daemon).await, StdRng::seed_from_u64(1));
+    let ticket =
+        daemon.stub().await.new_ticket(epg_cache_proto::NewTicketRequest {}).await.unwrap();
+    let put = epg_cache_proto::PutRequest {
+        ticket: ticket.into_inner().ticket,
+        tags: vec!["t".into()],
+        ..wire_put("a", "rows")
+    };
+    let seeds = [
+        whole(&put),
+        whole(&wire_get("a")),
+        whole(&PipelineRequest { id: 1, request: Some(Request::Put(put)) }),
+    ];
+    let mut statuses = std::collections::BTreeSet::new();
+    for turn in 0..2000 {
+        let method =
+            ["Get", "BatchGet", "Put", "Release", "Pipeline", "Invalidate", "Stats", "", "Get/x"]
+                [turn % 9];
+        let mut body = seeds[random.random_range(0..3)].clone();
+        for _ in 0..random.random_range(0..4) {
+            let at = random.random_range(0..body.len());
+            body[at] = random.random();
+        }
+        statuses.insert(status_of(connection.call(method, body, true).await.0).await);
+    }
+    assert_eq!(statuses, [0, 3, 12].into());
+
+    let (mut browser, mut answer) =
+        (TcpStream::connect(&daemon.address).await.unwrap(), String::new());
+    browser.write_all(b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n").await.unwrap();
+    browser.read_to_string(&mut answer).await.unwrap();
+    assert!(answer.contains("gRPC port"));
+    assert!(daemon.process.is_running() && !daemon.process.log().contains("panic"));
+}

@@ -1,0 +1,190 @@
+//! A daemon in a process of its own, and the ways to talk to it.
+
+use std::{
+    convert::Infallible,
+    env,
+    io::Write,
+    path::PathBuf,
+    process::{Command, Output, Stdio},
+    thread,
+    time::Duration,
+};
+
+use bytes::Bytes;
+use epg_cache_client::{Key, Options, Status, blocking::Client};
+use epg_cache_proto::{self as proto, cache_client::CacheClient};
+pub use epg_cache_testkit::{PATIENCE, Process, Signal, wait_until};
+use tempfile::TempDir;
+use tonic::transport::{Channel, Endpoint};
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_epg-cache");
+const WORKER_VARIABLE: &str = "EPG_TEST_WORKER_FOR";
+
+pub fn epg_cache(args: &[&str]) -> Command {
+    let mut command = Command::new(BINARY);
+    command.args(args).env_clear();
+    command
+}
+
+pub struct Daemon {
+    pub process: Process,
+    pub address: String,
+    pub folder: TempDir,
+}
+
+impl Daemon {
+    /// On a Unix socket, so that a restart finds its address free.
+    pub fn start(memory: &str) -> Self {
+        Self::start_with(&["--memory", memory])
+    }
+
+    pub fn start_with(args: &[&str]) -> Self {
+        let folder = TempDir::new().unwrap();
+        let address = format!("unix:{}/cache.sock", folder.path().display());
+        Self { process: serve(&address, args).0, address, folder }
+    }
+
+    pub fn start_on_tcp(memory: &str) -> Self {
+        let (process, address) = serve("127.0.0.1:0", &["--memory", memory]);
+        Self { process, address, folder: TempDir::new().unwrap() }
+    }
+
+    pub fn kill_and_restart(&mut self, memory: &str) {
+        self.process.kill();
+        self.restart(memory);
+    }
+
+    pub fn restart(&mut self, memory: &str) {
+        self.process = serve(&self.address, &["--memory", memory]).0;
+    }
+
+    pub fn client(&self) -> Client {
+        connect(&self.address, true)
+    }
+
+    /// One that reads directly, and one that acts as if it were on another host.
+    pub fn clients(&self) -> [Client; 2] {
+        [true, false].map(|direct| connect(&self.address, direct))
+    }
+
+    pub async fn channel(&self) -> Channel {
+        let scheme = if self.address.starts_with("unix:") { "" } else { "http://" };
+        Endpoint::from_shared(format!("{scheme}{}", self.address)).unwrap().connect().await.unwrap()
+    }
+
+    /// A client as another language would generate it.
+    pub async fn stub(&self) -> CacheClient<Channel> {
+        CacheClient::new(self.channel().await)
+    }
+
+    /// The paths of its main segment and its hint segment.
+    pub fn segments(&self) -> [PathBuf; 2] {
+        let maps = std::fs::read_to_string(format!("/proc/{}/maps", self.process.id())).unwrap();
+        let hints = maps.split_whitespace().find(|word| word.ends_with(".hints")).unwrap();
+        [hints.trim_end_matches(".hints").into(), hints.into()]
+    }
+
+    pub fn run(&self, args: &[&str], input: &[u8]) -> Output {
+        let mut command = epg_cache(args);
+        command.env("EPG_CACHE_SERVER", &self.address);
+        let piped = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut child = piped.spawn().unwrap();
+        child.stdin.take().unwrap().write_all(input).unwrap();
+        child.wait_with_output().unwrap()
+    }
+
+    /// Runs the calling test again in a new process, where [`worker_address`] gives this address.
+    pub fn worker_command(&self) -> Command {
+        let mut command = Command::new(env::current_exe().unwrap());
+        command.args([
+            thread::current().name().unwrap(),
+            "--exact",
+            "--include-ignored",
+            "--nocapture",
+        ]);
+        command.env(WORKER_VARIABLE, &self.address);
+        command
+    }
+
+    pub fn worker(&self) -> Process {
+        Process::spawn(&mut self.worker_command())
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        if !self.process.is_running() {
+            epg_cache_arena::shm::remove_abandoned().unwrap();
+        }
+    }
+}
+
+fn serve(address: &str, args: &[&str]) -> (Process, String) {
+    let mut process =
+        Process::spawn(epg_cache(&["serve", "--http", "off", "--listen", address]).args(args));
+    let address = process.wait_for_line("listening on ");
+    (process, address)
+}
+
+/// Set only in a process that [`Daemon::worker`] started.
+pub fn worker_address() -> Option<String> {
+    env::var(WORKER_VARIABLE).ok()
+}
+
+/// With limits that no busy machine reaches, so that a test which relies on one hangs and fails.
+pub fn patient() -> Options {
+    Options::default().timeout(PATIENCE).admin_timeout(PATIENCE).lease(PATIENCE).wait(PATIENCE)
+}
+
+pub fn connect(address: &str, direct: bool) -> Client {
+    let client = Client::connect_with(address, patient().direct(direct)).unwrap();
+    wait_until("a connection", || match client.status() {
+        Status::Direct => true,
+        Status::Remote(_) => !direct,
+        _ => false,
+    });
+    client
+}
+
+pub fn key(params: &str) -> Key {
+    Key::new(1, 2, params)
+}
+
+pub fn wire_key(params: impl Into<Bytes>) -> Option<proto::Key> {
+    Some(proto::Key { page_id: 1, func_id: 2, params: params.into() })
+}
+
+pub fn wire_get(params: &'static str) -> proto::GetRequest {
+    proto::GetRequest { key: wire_key(params), ..Default::default() }
+}
+
+pub fn wire_put(params: &'static str, value: impl Into<Bytes>) -> proto::PutRequest {
+    proto::PutRequest { key: wire_key(params), value: value.into(), ..Default::default() }
+}
+
+pub fn loaded<V>(value: V) -> Result<V, Infallible> {
+    Ok(value)
+}
+
+pub fn text(bytes: &[u8]) -> &str {
+    str::from_utf8(bytes).unwrap()
+}
+
+/// Bytes in which any shift or swap shows.
+pub fn pattern(length: usize) -> Vec<u8> {
+    let period: Vec<u8> =
+        (0..65_521u32).map(|it| (it.wrapping_mul(2_654_435_761) >> 24) as u8).collect();
+    let mut bytes = period.repeat(length / period.len() + 1);
+    bytes.truncate(length);
+    bytes
+}
+
+/// Fails if the work takes half as long as a lease or a wait of [`patient`], as it would if it sat
+/// one out.
+pub fn without_a_timeout<T>(work: impl FnOnce() -> T) -> T {
+    let (start, result) = (std::time::Instant::now(), work());
+    assert!(start.elapsed() < PATIENCE / 2, "a timeout was waited out");
+    result
+}
+
+pub const MOMENT: Duration = Duration::from_millis(200);

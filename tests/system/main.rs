@@ -1,0 +1,14 @@
+//! The real binary, real clients and real processes. Tests marked `ignore` need something beyond
+//! Rust, and `scripts/test` runs them.
+
+mod bad_input;
+mod commands;
+mod crashes;
+mod floods;
+mod harness;
+mod loading;
+mod old_data;
+mod protocol;
+mod readers;
+mod starting;
+mod values;

@@ -1,0 +1,210 @@
+//! Direct readers in processes of their own, against a daemon that never rests.
+
+use std::{
+    fs::{self, File},
+    path::Path,
+    process::{self, Command},
+    time::Instant,
+};
+
+use epg_cache_client::{Entry, Invalidation, Key, blocking::Client};
+use fork::Fork;
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+use crate::harness::*;
+
+const KEYS: u32 = 400;
+
+fn numbered(number: u32) -> Key {
+    Key::new(number % 4, 0, number.to_le_bytes())
+}
+
+/// `| key's number | round of the put | filler that differs for each put | CRC32 of the rest |`
+fn sealed(number: u32, round: u32, random: &mut StdRng) -> Vec<u8> {
+    let most = if random.random_bool(0.02) { 400_000 } else { 40_000 };
+    let filler = random.random::<[u8; 32]>().repeat(random.random_range(0..most / 32));
+    let body = [&number.to_le_bytes(), &round.to_le_bytes(), &filler[..]].concat();
+    [&body[..], &crc32fast::hash(&body).to_le_bytes()].concat()
+}
+
+/// The file holds the last round before which everything has been invalidated.
+fn verify_for_ever(address: &str) -> ! {
+    let floor_file = Path::new(address.trim_start_matches("unix:")).with_file_name("floor");
+    let (client, start) = (connect(address, true), Instant::now());
+    let (mut random, mut value) = (StdRng::seed_from_u64(process::id().into()), Vec::new());
+    let mut hits = 0;
+    while start.elapsed() < 5 * PATIENCE {
+        let floor: u32 = fs::read_to_string(&floor_file).map_or(0, |it| it.parse().unwrap_or(0));
+        for _ in 0..50 {
+            let number = random.random_range(0..KEYS);
+            if client.get_into(&numbered(number), &mut value).unwrap() {
+                let (body, checksum) = value.split_last_chunk().unwrap();
+                assert_eq!(crc32fast::hash(body), u32::from_le_bytes(*checksum), "torn");
+                assert_eq!(body[..4], number.to_le_bytes(), "another key's");
+                assert!(u32::from_le_bytes(body[4..8].try_into().unwrap()) >= floor, "old");
+                hits += 1;
+                if hits % 500 == 0 {
+                    println!("verified round {floor}");
+                }
+            }
+        }
+    }
+    panic!("the reader outlived its test");
+}
+
+#[test]
+fn readers_see_only_whole_current_values_while_anything_is_killed() {
+    if let Some(address) = worker_address() {
+        verify_for_ever(&address);
+    }
+    let mut daemon = Daemon::start("4M");
+    let mut readers = vec![daemon.worker(), daemon.worker()];
+    let (client, mut random) = (daemon.client(), StdRng::seed_from_u64(1));
+    for round in 0..6 {
+        client.invalidate_all().unwrap();
+        fs::write(daemon.folder.path().join("floor"), round.to_string()).unwrap();
+        wait_until("a reconnection", || client.put(&key("ready"), "").is_ok());
+        let mut churn = || {
+            for _ in 0..200 {
+                let number = random.random_range(0..KEYS);
+                let entry =
+                    Entry::new(sealed(number, round, &mut random)).tag((number % 9).to_string());
+                client.put(&numbered(number), entry).unwrap();
+            }
+            let tag = random.random_range(0..9).to_string();
+            client.invalidate(Invalidation::new().tag(tag).key(&numbered(round))).unwrap();
+        };
+        wait_until("evictions, moves, and hits in every reader", || {
+            churn();
+            assert!(readers.iter_mut().all(Process::is_running), "a reader found a fault");
+            let stats = client.stats().unwrap();
+            stats.total.evicted > 300
+                && stats.memory.moved_bytes > 0
+                && readers.iter().all(|it| it.log().contains(&format!("verified round {round}")))
+        });
+        match round % 3 {
+            0 => {
+                readers[0].freeze();
+                readers[1].kill();
+                (0..3).for_each(|_| churn());
+                readers[0].signal(Signal::CONT);
+                readers[1] = daemon.worker();
+            }
+            1 => std::thread::scope(|scope| {
+                // In the middle of a write, with one reader asleep across the restart.
+                let value = sealed(0, round, &mut StdRng::seed_from_u64(2));
+                let puts = client.stats().unwrap().total.puts;
+                let client = &client;
+                scope.spawn(move || while client.put(&numbered(0), value.clone()).is_ok() {});
+                wait_until("puts", || client.stats().unwrap().total.puts > puts + 5);
+                readers[0].freeze();
+                daemon.process.kill();
+            }),
+            _ => {}
+        }
+        if round % 3 == 1 {
+            daemon.restart(if round == 1 { "5M" } else { "4M" });
+            readers[0].signal(Signal::CONT);
+        }
+    }
+}
+
+#[test]
+fn a_reader_that_exits_leaves_the_segments_alone() {
+    if let Some(address) = worker_address() {
+        return assert_eq!(connect(&address, true).get(&key("a")), Ok(Some("rows".into())));
+    }
+    let daemon = Daemon::start("4M");
+    daemon.client().put(&key("a"), "rows").unwrap();
+    assert!(daemon.worker().wait().success());
+    assert!(daemon.segments().iter().all(|path| path.exists()));
+    assert_eq!(daemon.client().get(&key("a")), Ok(Some("rows".into())));
+    assert_eq!(daemon.client().stats().unwrap().total.direct_hits, 2);
+}
+
+#[test]
+fn garbage_in_the_hint_segment_or_its_loss_costs_only_counts() {
+    let daemon = Daemon::start("4M");
+    let (client, [_, hints]) = (daemon.client(), daemon.segments());
+    let length = fs::metadata(&hints).unwrap().len() as usize;
+    let damages: [&dyn Fn(File); 3] = [
+        &|mut file| std::io::Write::write_all(&mut file, &pattern(length)).unwrap(),
+        &|mut file| std::io::Write::write_all(&mut file, &vec![255; length]).unwrap(),
+        &|file| file.set_len(0).unwrap(),
+    ];
+    for damage in damages {
+        damage(File::options().write(true).open(&hints).unwrap());
+        for number in 0..100 {
+            client.put(&numbered(number), pattern(60_000)).unwrap();
+            assert!(client.get(&numbered(number)) == Ok(Some(pattern(60_000))));
+        }
+        let reader = daemon.client();
+        wait_until("direct hits to count again", || {
+            let before = client.stats().unwrap().total.direct_hits;
+            assert!(reader.get(&numbered(99)).unwrap().is_some());
+            client.stats().unwrap().total.direct_hits == before + 1
+        });
+    }
+}
+
+#[test]
+fn forked_workers_each_get_their_own_answers() {
+    fn work(client: &Client, worker: u32) {
+        for turn in 0..200 {
+            let key = key(&format!("{worker}/{turn}"));
+            assert_eq!(client.get_or_load(&key, || loaded(key.params())).unwrap(), key.params());
+            assert_eq!(client.get(&key).unwrap().unwrap(), key.params());
+        }
+    }
+    if let Some(address) = worker_address() {
+        for (first, direct) in [(0, true), (10, false)] {
+            let client = connect(&address, direct);
+            work(&client, first);
+            let mut children = Vec::new();
+            for worker in first + 1..first + 5 {
+                match fork::fork().unwrap() {
+                    Fork::Parent(child) => children.push(child),
+                    Fork::Child => {
+                        let run = std::panic::AssertUnwindSafe(move || work(&client, worker));
+                        process::exit(std::panic::catch_unwind(run).is_err().into());
+                    }
+                }
+            }
+            work(&client, first + 5);
+            assert!(children.into_iter().all(|child| fork::waitpid(child).unwrap() == 0));
+            work(&client, first + 6);
+        }
+        return;
+    }
+    let daemon = Daemon::start("8M");
+    assert!(daemon.worker().wait().success());
+    let total = daemon.client().stats().unwrap().total;
+    assert_eq!((total.puts, total.direct_hits), (14 * 200, 7 * 200));
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_direct_hit_makes_no_system_call() {
+    if let Some(address) = worker_address() {
+        let (client, key, mut value) = (connect(&address, true), key("a"), vec![0; 2048]);
+        assert_eq!(client.get_into(&key, &mut value), Ok(true));
+        assert!(!Path::new("/first-mark").exists());
+        let hits = (0..10_000).filter(|_| client.get_into(&key, &mut value) == Ok(true)).count();
+        assert!(!Path::new("/second-mark").exists());
+        return assert_eq!(hits, 10_000);
+    }
+    let daemon = Daemon::start("4M");
+    daemon.client().put(&key("a"), pattern(2048)).unwrap();
+    let (worker, mut traced) = (daemon.worker_command(), Command::new("strace"));
+    traced.arg("-ff").arg("-o").arg(daemon.folder.path().join("trace"));
+    traced.arg(worker.get_program()).args(worker.get_args());
+    traced.envs(worker.get_envs().map(|(name, value)| (name, value.unwrap())));
+    assert!(Process::spawn(&mut traced).wait().success());
+
+    let traces = fs::read_dir(&daemon.folder)
+        .unwrap()
+        .filter_map(|it| fs::read_to_string(it.ok()?.path()).ok());
+    let trace = traces.into_iter().find(|it| it.contains("/first-mark")).unwrap();
+    let next_call = trace.lines().skip_while(|line| !line.contains("/first-mark")).nth(1).unwrap();
+    assert!(next_call.contains("/second-mark"), "{next_call}");
+}
