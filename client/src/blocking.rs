@@ -88,6 +88,20 @@ fn block_on<T>(runtime: &Handle, work: impl Future<Output = T>) -> T {
     pollster::block_on(coop::unconstrained(work))
 }
 
+/// The caller's own runtime, if it has one. What its loader spawns belongs there.
+struct Home(Option<Handle>);
+
+impl Home {
+    fn here() -> Self {
+        Self(Handle::try_current().ok())
+    }
+
+    fn run<T>(&self, loader: impl FnOnce() -> T) -> future::Ready<T> {
+        let _entered = self.0.as_ref().map(Handle::enter);
+        future::ready(loader())
+    }
+}
+
 impl Client {
     /// See [`crate::Client::connect`].
     pub fn connect(address: &str) -> Result<Self, Error> {
@@ -125,12 +139,12 @@ impl Client {
         loader: impl FnOnce() -> Result<V, E>,
     ) -> Result<Vec<u8>, E> {
         let Ok(running) = self.running() else { return loader().map(uncached) };
-        match running.client.plan(key) {
-            Plan::Return(value) => Ok(value),
-            plan => self.run_in(running, async |client| {
-                client.carry_out(key, plan, || future::ready(loader())).await
-            }),
-        }
+        let plan = match running.client.plan(key) {
+            Plan::Return(value) => return Ok(value),
+            plan => plan,
+        };
+        let home = Home::here();
+        self.run_in(running, async |client| client.carry_out(key, plan, || home.run(loader)).await)
     }
 
     /// See [`crate::Client::get_or_load_batch`]. Here the loaders run one after another.
@@ -142,9 +156,9 @@ impl Client {
         let Ok(running) = self.running() else {
             return (0..keys.len()).map(|index| loader(index).map(uncached)).collect();
         };
-        let loader = RefCell::new(loader);
+        let (loader, home) = (RefCell::new(loader), Home::here());
         self.run_in(running, async |client| {
-            client.get_or_load_batch(keys, |index| future::ready(loader.borrow_mut()(index))).await
+            client.get_or_load_batch(keys, |index| home.run(|| loader.borrow_mut()(index))).await
         })
     }
 

@@ -15,9 +15,9 @@ use crate::{
     link::{self, Answer, Link, Seen, Session, Stub},
 };
 
-/// A request with more than this would hold up the `Pipeline`: a value goes on the second
-/// connection, and a batch is split.
-const PIPELINED_BYTES: usize = 1 << 20;
+/// A request with more than this may have to queue for the daemon's shared buffers, and would hold
+/// up the `Pipeline`. So a larger value goes on the second connection, and a larger batch is split.
+const PIPELINED_BYTES: usize = 128 << 10;
 
 /// A handle to one daemon. Clones share its connection, and any task or thread may use them.
 ///

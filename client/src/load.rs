@@ -52,6 +52,8 @@ impl Client {
     ///
     /// `loader` gets the index of a key, and up to 16 of them run at a time. The first error ends
     /// the others. Pages that want the same keys in any order never wait for each other in a ring.
+    /// The leases all start together, so [`crate::Options::lease`] should cover the whole batch,
+    /// and a loader that asks for another key of its own batch waits for that to run out.
     pub async fn get_or_load_batch<V, E, F>(
         &self,
         keys: &[Key],

@@ -136,10 +136,14 @@ impl Leases {
         load.waiters
     }
 
-    /// Ends a lease, and gives a new one to the first waiter who wants it.
+    /// Ends a lease, and gives a new one to the first waiter who wants it. Waiters on the holder's
+    /// own stream come last, since that may be frozen.
     pub fn pass_on(&mut self, digest: Digest, now: Moment) -> Succession {
         let next = self.loads.get(&digest).and_then(|load| {
-            load.waiters.iter().find_map(|waiter| Some((waiter.id, waiter.claim?, load.grant)))
+            let mut willing =
+                load.waiters.iter().filter_map(|it| Some((it.id, it.claim?, load.grant)));
+            let is_other = |claim: Claim| claim.owner.is_none() || claim.owner != load.grant.owner;
+            willing.clone().find(|(_, claim, _)| is_other(*claim)).or_else(|| willing.next())
         });
         let Some((id, claim, old)) = next else { return Succession::Lapsed(self.end(digest)) };
         self.end_grant(digest, old);

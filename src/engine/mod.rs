@@ -125,6 +125,10 @@ impl<C: Clock> Engine<C> {
         }
     }
 
+    pub fn is_stopped(&self) -> bool {
+        self.is_stopped
+    }
+
     pub fn stats(&mut self) -> Stats {
         self.hints.collect(|function, direct| {
             self.store.ledger.count(function, |usage| {

@@ -28,6 +28,11 @@ pub enum Found {
     TooLarge(usize),
 }
 
+/// A successor may have the address already, and this daemon cannot speak for its entries.
+#[derive(Debug, thiserror::Error)]
+#[error("the daemon is stopping")]
+pub struct Stopping;
+
 struct Guarded {
     engine: Engine<SystemClock>,
     waiters: HashMap<WaiterId, oneshot::Sender<Woken>>,
@@ -117,14 +122,17 @@ impl Hub {
     }
 
     /// Once this returns, no reader gets what the scopes cover.
-    pub async fn invalidate(&self, scopes: &[Scope<'_>]) {
-        self.with(|engine| engine.invalidate(scopes));
+    pub async fn invalidate(&self, scopes: &[Scope<'_>]) -> Result<(), Stopping> {
+        self.with(|engine| running(engine).map(|()| engine.invalidate(scopes)))?;
         self.outlast_predecessor().await;
+        Ok(())
     }
 
     /// Returns once every change committed so far has been applied.
-    pub async fn sync(&self) {
+    pub async fn sync(&self) -> Result<(), Stopping> {
+        self.with(|engine| running(engine))?;
         self.outlast_predecessor().await;
+        Ok(())
     }
 
     /// A daemon that was killed just before this one started may still have readers. They cannot
@@ -134,6 +142,10 @@ impl Hub {
             tokio::time::sleep(rest).await;
         }
     }
+}
+
+fn running(engine: &Engine<SystemClock>) -> Result<(), Stopping> {
+    if engine.is_stopped() { Err(Stopping) } else { Ok(()) }
 }
 
 impl Guarded {

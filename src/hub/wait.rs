@@ -1,10 +1,13 @@
 //! One caller's wait for a value that another is loading.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use epg_cache_arena::{Function, KeyRef};
-use tokio::sync::oneshot;
+use tokio::{
+    sync::oneshot,
+    time::{self, Instant},
+};
 
 use super::Hub;
 use crate::engine::{Answer, Lease, WaiterId};
@@ -60,9 +63,9 @@ impl Wait {
         }
     }
 
-    pub async fn at_most(mut self, limit: Duration) -> Woken {
+    pub async fn until(mut self, deadline: Instant) -> Woken {
         if let Some(receiver) = &mut self.receiver
-            && let Ok(Ok(woken)) = tokio::time::timeout(limit, receiver).await
+            && let Ok(Ok(woken)) = time::timeout_at(deadline, receiver).await
         {
             self.receiver = None;
             return woken;

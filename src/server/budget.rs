@@ -28,7 +28,7 @@ const OVERHEAD_BYTES: usize = 256;
 const LONGEST_QUEUEING: Duration = Duration::from_secs(30);
 /// Requests of one connection that may queue for a pool. Their unread bytes take up HTTP/2's
 /// connection window, which must keep room for the requests that are being read.
-pub const QUEUED_REQUESTS: usize = 4;
+const QUEUED_REQUESTS: usize = 32;
 
 #[derive(Debug, thiserror::Error)]
 #[error("too many large messages are in flight; try again, with fewer at a time")]
@@ -83,11 +83,9 @@ impl Account {
         {
             return Ok(self.charge([Some(permit), None], bytes));
         }
-        let at_once = self.share_for(bytes).map(|it| it.try_acquire_many_owned(cost(bytes)).ok());
-        if at_once.iter().all(Option::is_some) {
-            return Ok(self.charge(at_once, bytes));
+        if let Some(charge) = self.try_borrow(bytes) {
+            return Ok(charge);
         }
-        drop(at_once);
         let _place = self.queue_places.try_acquire().map_err(|_| Exhausted)?;
         self.borrow(bytes).await
     }
@@ -100,6 +98,21 @@ impl Account {
         // Whatever holds the allowance has a deadline, so this wait has one too.
         let permit = self.outgoing.clone().acquire_many_owned(cost(bytes)).await;
         Ok(self.charge([Some(permit.map_err(|_| Exhausted)?), None], bytes))
+    }
+
+    /// As [`Self::for_response`], but it never waits for what other connections hold.
+    pub async fn for_prompt_response(self: &Arc<Self>, bytes: usize) -> Option<Charge> {
+        if bytes > LARGEST_OWN_BYTES {
+            self.try_borrow(bytes)
+        } else {
+            self.for_response(bytes).await.ok()
+        }
+    }
+
+    /// Room in a shared pool, if there is some now.
+    pub fn try_borrow(self: &Arc<Self>, bytes: usize) -> Option<Charge> {
+        let permits = self.share_for(bytes).map(|it| it.try_acquire_many_owned(cost(bytes)).ok());
+        permits.iter().all(Option::is_some).then(|| self.charge(permits, bytes))
     }
 
     /// Resolves when a charge has been held for too long.

@@ -52,6 +52,11 @@ async fn a_request_past_a_limit_is_refused_and_changes_nothing() {
         stub.invalidate(InvalidateRequest { keys, ..Default::default() }).await,
         &["key.params"],
     );
+    let page_ids = vec![1; 1_000_000];
+    assert_names(
+        stub.invalidate(InvalidateRequest { page_ids, ..Default::default() }).await,
+        &["fields"],
+    );
     assert_names(stub.invalidate(InvalidateRequest::default()).await, &["nothing"]);
     assert_names(
         stub.release(ReleaseRequest { key: wire_key("a"), ..Default::default() }).await,

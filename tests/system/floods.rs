@@ -1,7 +1,7 @@
 //! Clients that stall, flood or send nonsense, written against bare HTTP/2.
 
 use bytes::Bytes;
-use epg_cache_proto::{PipelineRequest, pipeline_request::Request};
+use epg_cache_proto::{BatchGetRequest, PipelineRequest, StatsRequest, pipeline_request::Request};
 use h2::{
     SendStream,
     client::{ResponseFuture, SendRequest},
@@ -143,4 +143,63 @@ async fn no_bytes_make_the_daemon_panic() {
     browser.read_to_string(&mut answer).await.unwrap();
     assert!(answer.contains("gRPC port"));
     assert!(daemon.process.is_running() && !daemon.process.log().contains("panic"));
+}
+
+#[tokio::test]
+async fn thousands_of_small_requests_in_frames_of_their_own_are_all_answered() {
+    let daemon = Daemon::start_on_tcp("4M");
+    let mut connection = Connection::open(&daemon).await;
+    let request = whole(&PipelineRequest { id: 0, request: Some(Request::Get(wire_get(""))) });
+    let (response, mut stream) = connection.call("Pipeline", request.clone(), false).await;
+    for number in 1..20_000 {
+        stream.send_data(request.clone().into(), number == 19_999).unwrap();
+    }
+    assert_eq!(status_of(response).await, 0);
+    assert_eq!(
+        daemon
+            .stub()
+            .await
+            .stats(StatsRequest {})
+            .await
+            .unwrap()
+            .into_inner()
+            .total
+            .unwrap()
+            .misses,
+        20_000
+    );
+}
+
+#[tokio::test]
+async fn large_batches_at_once_do_not_wait_for_each_others_room() {
+    let daemon = Daemon::start_on_tcp("8M");
+    let mut stub = daemon.stub().await;
+    stub.put(wire_put("a", pattern(100_000))).await.unwrap();
+    let keys: Vec<_> =
+        [wire_key("a")].into_iter().chain(vec![wire_key(vec![0; 16_000]); 250]).flatten().collect();
+    let calls = (0..12).map(|_| {
+        let (mut stub, keys) = (stub.clone(), keys.clone());
+        async move { stub.batch_get(BatchGetRequest { keys, lease_ms: 0 }).await }
+    });
+    for response in futures_util::future::join_all(calls).await {
+        assert_eq!(response.unwrap().into_inner().results.len(), 251);
+    }
+}
+
+/// The successor has the address by then, and would keep what the caller believes is gone.
+#[tokio::test]
+async fn a_stopping_daemon_confirms_no_invalidation() {
+    let daemon = Daemon::start_on_tcp("4M");
+    let mut connection = Connection::open(&daemon).await;
+    let mut calls = Vec::new();
+    for method in ["InvalidateAll", "Sync"] {
+        calls.push(connection.call(method, vec![], false).await);
+    }
+    assert_eq!(status_of(connection.call("Stats", framed(0, &[]), true).await.0).await, 0);
+    daemon.process.signal(Signal::TERM);
+    wait_until("the address to be free", || std::net::TcpStream::connect(&daemon.address).is_err());
+    for (response, mut stream) in calls {
+        stream.send_data(framed(0, &[]).into(), true).unwrap();
+        assert_eq!(status_of(response).await, tonic::Code::Unavailable as u32);
+    }
 }

@@ -31,7 +31,7 @@ pub type Stub = CacheClient<Channel>;
 
 const MAX_MESSAGE_BYTES: usize = MAX_VALUE_BYTES + (1 << 20);
 /// Fewer than the daemon lets one connection queue.
-const BULK_TRANSFERS: usize = 2;
+const BULK_TRANSFERS: usize = 8;
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 
 /// How a client reads at the moment.

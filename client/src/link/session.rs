@@ -54,14 +54,18 @@ pub struct Session {
 }
 
 impl Session {
-    pub(super) fn new(requests: UnboundedSender<PipelineRequest>, max_value_bytes: usize) -> Self {
+    pub(super) fn new(
+        requests: UnboundedSender<PipelineRequest>,
+        ending: watch::Sender<Option<Error>>,
+        max_value_bytes: usize,
+    ) -> Self {
         Self {
             max_value_bytes,
             requests,
             table: Mutex::default(),
             turns: [(); 2].map(|()| Arc::new(Semaphore::new(TURNS))),
             calls_elsewhere: AtomicUsize::new(0),
-            ending: watch::Sender::new(None),
+            ending,
         }
     }
 

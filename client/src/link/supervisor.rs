@@ -3,8 +3,9 @@
 use std::{sync::Arc, time::Duration};
 
 use epg_cache_proto::{AttachRequest, AttachResponse, PipelineResponse, limits::MAX_VALUE_BYTES};
+use futures_util::StreamExt;
 use tokio::{
-    sync::{mpsc, oneshot},
+    sync::{mpsc, oneshot, watch},
     time::{self, Instant, MissedTickBehavior},
 };
 use tokio_stream::wrappers::UnboundedReceiverStream;
@@ -45,13 +46,16 @@ async fn open(
     link: &Link,
 ) -> Result<(Session, AttachResponse, Streaming<PipelineResponse>), Error> {
     let mut stub = stub(&link.endpoint);
-    let (requests, queue) = mpsc::unbounded_channel();
+    let ((requests, queue), ending) = (mpsc::unbounded_channel(), watch::Sender::new(None));
+    // Loaders may keep the session for long after its end, but its stream and its leases must go.
+    let mut ended = ending.subscribe();
+    let queue =
+        UnboundedReceiverStream::new(queue).take_until(async move { drop(ended.changed().await) });
     // The stream first: if the daemon is replaced in between, it breaks and both are made again.
-    let responses =
-        stub.pipeline(UnboundedReceiverStream::new(queue)).await.map_err(Error::status)?;
+    let responses = stub.pipeline(queue).await.map_err(Error::status)?;
     let offer = stub.attach(AttachRequest {}).await.map_err(Error::status)?.into_inner();
     let limit = offer.limits.map_or(MAX_VALUE_BYTES, |limits| limits.max_value_bytes as usize);
-    Ok((Session::new(requests, limit), offer, responses.into_inner()))
+    Ok((Session::new(requests, ending, limit), offer, responses.into_inner()))
 }
 
 /// A published session. However the task leaves it, even with its runtime, its calls are failed.

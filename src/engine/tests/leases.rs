@@ -111,6 +111,16 @@ fn a_waiter_that_has_left_does_not_take_over() {
 }
 
 #[test]
+fn a_frozen_stream_does_not_inherit_its_own_lease() {
+    let mut rig = Rig::new(1 << 20);
+    let asked =
+        [1, 1, 2].map(|owner| rig.ask("a", Claim { owner: Some(Owner(owner)), ..CLAIM }, true));
+    rig.wait(SECOND);
+    rig.engine.maintain();
+    assert!(matches!(rig.wakeups()[..], [(heir, _)] if Lookup::Waiting(heir) == asked[2]));
+}
+
+#[test]
 fn past_the_limits_callers_load_for_themselves() {
     let mut rig = Rig::new(1 << 20);
     let mut granted = |params: &str| lease_of(rig.ask(params, CLAIM, true)) == Some(Lease::Granted);

@@ -14,13 +14,13 @@ use epg_cache_proto::{
     pipeline_request::Request,
     pipeline_response::Response as Payload,
 };
-use tokio::{sync::OwnedSemaphorePermit, task};
+use tokio::{sync::OwnedSemaphorePermit, task, time::Instant};
 
 use super::{Server, convert, error::CallError, reply::Reply};
 use crate::{
     engine::{Answer, Claim, Get, Lease, Owner, SLICE_BYTES},
-    hub::{Found, HANDED_BYTES, Wait, Woken},
-    server::budget::Account,
+    hub::{Found, HANDED_BYTES, Stopping, Wait, Woken},
+    server::budget::{Account, Charge},
 };
 
 const SMALL_VALUE_BYTES: usize = HANDED_BYTES;
@@ -45,7 +45,7 @@ pub enum Step {
 pub struct Waiting {
     wait: Wait,
     lookup: Lookup,
-    _place: OwnedSemaphorePermit,
+    place: OwnedSemaphorePermit,
 }
 
 /// A checked `GetRequest`.
@@ -69,16 +69,18 @@ impl Calls {
         self.small_reply(payload).await.map(Step::Done)
     }
 
-    pub async fn finish(&self, waiting: Waiting) -> Result<Reply, CallError> {
-        let Waiting { wait, lookup, _place } = waiting;
-        match wait.at_most(lookup.wait).await {
-            Woken::Answered(answer) => {
-                self.small_reply(Payload::Get(convert::answer(answer))).await
+    pub async fn finish(&self, mut waiting: Waiting) -> Result<Reply, CallError> {
+        let deadline = Instant::now() + waiting.lookup.wait;
+        loop {
+            let Waiting { wait, lookup, place } = waiting;
+            if let Woken::Answered(answer) = wait.until(deadline).await {
+                return self.small_reply(Payload::Get(convert::answer(answer))).await;
             }
-            Woken::LookAgain => match self.look_up(lookup, None).await? {
-                Step::Done(reply) => Ok(reply),
-                Step::Waiting(_) => unreachable!("a lookup with no place does not wait"),
-            },
+            // The value may be gone again, and another caller loading it.
+            match self.look_up(lookup, Some(place).filter(|_| Instant::now() < deadline)).await? {
+                Step::Done(reply) => return Ok(reply),
+                Step::Waiting(again) => waiting = *again,
+            }
         }
     }
 
@@ -120,19 +122,21 @@ impl Calls {
                 Found::Waiting(wait) => {
                     // A wait is long, so it must not keep the request's buffer and its charge.
                     lookup.key.params = Bytes::copy_from_slice(&lookup.key.params);
-                    let _place = place.take().expect("only a lookup with a place waits");
-                    return Ok(Step::Waiting(Box::new(Waiting { wait, lookup, _place })));
-                }
-                Found::TooLarge(bytes)
-                    if lookup.defers_large && bytes > MAX_BATCH_RESPONSE_BYTES =>
-                {
-                    convert::deferred()
+                    let place = place.take().expect("only a lookup with a place waits");
+                    return Ok(Step::Waiting(Box::new(Waiting { wait, lookup, place })));
                 }
                 Found::TooLarge(bytes) => {
                     drop(charge);
                     lookup.key.params = Bytes::copy_from_slice(&lookup.key.params);
-                    charge = self.account.for_response(bytes + RESULT_BYTES).await?;
-                    let Some(value) = self.read_large(&lookup.key, bytes).await? else { continue };
+                    let Some(room) = self.room_for_large(&lookup, bytes).await? else {
+                        return self
+                            .small_reply(Payload::Get(convert::deferred()))
+                            .await
+                            .map(Step::Done);
+                    };
+                    let value;
+                    (value, charge) = self.read_large(&lookup.key, bytes, room).await?;
+                    let Some(value) = value else { continue };
                     convert::answer(Answer::Hit(value))
                 }
             };
@@ -144,13 +148,33 @@ impl Calls {
         Ok(Step::Done(Reply { payload: Payload::Get(convert::answer(miss)), charge }))
     }
 
-    async fn read_large(&self, key: &Key, bytes: usize) -> Result<Option<Bytes>, CallError> {
-        if bytes <= SLICE_BYTES {
-            return Ok(self.server.hub.read_large(convert::key(key), bytes));
-        }
+    /// `None` if the caller would rather fetch the value apart than be held up by it.
+    async fn room_for_large(
+        &self,
+        lookup: &Lookup,
+        bytes: usize,
+    ) -> Result<Option<Charge>, CallError> {
+        Ok(match (lookup.defers_large, bytes <= MAX_BATCH_RESPONSE_BYTES) {
+            (false, _) => Some(self.account.for_response(bytes + RESULT_BYTES).await?),
+            (true, true) => self.account.for_prompt_response(bytes + RESULT_BYTES).await,
+            (true, false) => None,
+        })
+    }
+
+    /// The charge goes with the copy, which runs on even if the call is cancelled.
+    async fn read_large(
+        &self,
+        key: &Key,
+        bytes: usize,
+        charge: Charge,
+    ) -> Result<(Option<Bytes>, Charge), Stopping> {
         let (hub, key) = (self.server.hub.clone(), key.clone());
-        let reading = task::spawn_blocking(move || hub.read_large(convert::key(&key), bytes));
-        reading.await.map_err(|_| CallError::Stopping)
+        let read = move || (hub.read_large(convert::key(&key), bytes), charge);
+        if bytes <= SLICE_BYTES {
+            Ok(read())
+        } else {
+            task::spawn_blocking(read).await.map_err(|_| Stopping)
+        }
     }
 
     async fn batch_get(
@@ -174,10 +198,13 @@ impl Calls {
                     }
                     results.push(convert::answer(answer));
                 }
-                Found::TooLarge(bytes) if value_bytes + bytes <= MAX_BATCH_RESPONSE_BYTES => {
-                    drop(charge);
-                    room = MAX_BATCH_RESPONSE_BYTES;
-                    charge = self.account.for_response(room + framing_bytes).await?;
+                // A batch holds its request and its leases, so it must not queue for a pool.
+                Found::TooLarge(bytes)
+                    if value_bytes + bytes <= MAX_BATCH_RESPONSE_BYTES
+                        && let Some(larger) =
+                            self.account.try_borrow(MAX_BATCH_RESPONSE_BYTES + framing_bytes) =>
+                {
+                    (room, charge) = (MAX_BATCH_RESPONSE_BYTES, larger);
                 }
                 Found::TooLarge(_) | Found::Waiting(_) => results.push(convert::deferred()),
             }
@@ -195,7 +222,7 @@ impl Calls {
             let storing = task::spawn_blocking(move || {
                 Ok::<_, CallError>(hub.put_large(convert::put(&request, max_value_bytes)?)?)
             });
-            storing.await.map_err(|_| CallError::Stopping)??
+            storing.await.map_err(|_| Stopping)??
         };
         Ok(Payload::Put(convert::outcome(outcome)))
     }

@@ -4,7 +4,10 @@ use epg_cache_arena::MalformedTicket;
 use epg_cache_proto::limits::Invalid;
 use tonic::{Code, Status};
 
-use crate::server::budget::{Exhausted, STALL};
+use crate::{
+    hub::Stopping,
+    server::budget::{Exhausted, STALL},
+};
 
 #[derive(Debug, thiserror::Error)]
 pub enum CallError {
@@ -33,8 +36,8 @@ pub enum CallError {
     Exhausted(#[from] Exhausted),
     #[error("too many calls are open; try again, and reuse one Pipeline for many requests")]
     TooManyCalls,
-    #[error("the daemon is stopping")]
-    Stopping,
+    #[error(transparent)]
+    Stopping(#[from] Stopping),
 }
 
 impl From<CallError> for Status {
@@ -49,7 +52,7 @@ impl From<CallError> for Status {
             CallError::Stalled => Code::DeadlineExceeded,
             CallError::Compressed | CallError::UnknownMethod => Code::Unimplemented,
             CallError::Exhausted(_) | CallError::TooManyCalls => Code::ResourceExhausted,
-            CallError::Stopping => Code::Unavailable,
+            CallError::Stopping(_) => Code::Unavailable,
         };
         Self::new(code, error.to_string())
     }

@@ -11,7 +11,7 @@ use epg_cache_proto::limits::MAX_BATCH_KEYS;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use prost::{
-    Message,
+    DecodeError, Message,
     encoding::{self, DecodeContext, WireType},
 };
 
@@ -19,8 +19,8 @@ use super::error::CallError;
 use crate::server::budget::Account;
 
 pub const HEAD_BYTES: usize = 5;
-/// More than any request within the limits has.
-const MAX_FIELDS: usize = 8 * MAX_BATCH_KEYS;
+/// More than any request within the limits has, with a packed byte counted as a field.
+const MAX_FIELDS: usize = 10 * MAX_BATCH_KEYS;
 
 pub struct Frames {
     body: Incoming,
@@ -77,31 +77,41 @@ impl Frames {
     }
 }
 
-/// Decodes a message whose lists lie `depth` messages down. They are counted first, since two bytes
-/// on the wire can make an item of fifty in memory.
-pub fn decode<M: Message + Default>(message: Bytes, depth: usize) -> Result<M, CallError> {
+/// Where a kind of message has its repeated fields.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Lists {
+    AtTheTop,
+    OneLevelDown,
+    /// At the top, and as packed numbers in the field with this number.
+    AlsoPackedIn(u32),
+}
+
+/// Counts a message's items first, since two bytes on the wire can make one of fifty in memory.
+pub fn decode<M: Message + Default>(message: Bytes, lists: Lists) -> Result<M, CallError> {
     if message.len() > 2 * MAX_FIELDS {
-        count_fields(&message, depth, &mut 0)?;
+        let mut count = 0;
+        let damage = count_fields(&message, lists, &mut count);
+        if count > MAX_FIELDS {
+            return Err(CallError::TooManyFields(MAX_FIELDS));
+        }
+        damage?;
     }
     Ok(M::decode(message)?)
 }
 
-fn count_fields(mut message: &[u8], depth: usize, count: &mut usize) -> Result<(), CallError> {
-    while message.has_remaining() {
+fn count_fields(mut message: &[u8], lists: Lists, count: &mut usize) -> Result<(), DecodeError> {
+    while message.has_remaining() && *count <= MAX_FIELDS {
         *count += 1;
-        if *count > MAX_FIELDS {
-            return Err(CallError::TooManyFields(MAX_FIELDS));
-        }
         let (tag, wire_type) = encoding::decode_key(&mut message)?;
         let mut field = message;
         encoding::skip_field(wire_type, tag, &mut message, DecodeContext::default())?;
-        if depth > 0 && wire_type == WireType::LengthDelimited {
+        if wire_type == WireType::LengthDelimited {
             let length = encoding::decode_varint(&mut field)? as usize;
-            // An unknown field need not hold a message, and the decoder finds real damage.
-            if let Err(error @ CallError::TooManyFields(_)) =
-                count_fields(&field[..length], depth - 1, count)
-            {
-                return Err(error);
+            if lists == Lists::AlsoPackedIn(tag) {
+                *count += length;
+            } else if lists == Lists::OneLevelDown {
+                // An unknown field need not hold a message, and the decoder finds real damage.
+                let _ = count_fields(&field[..length], Lists::AtTheTop, count);
             }
         }
     }

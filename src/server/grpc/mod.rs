@@ -32,7 +32,7 @@ use tower::ServiceExt;
 
 use self::{calls::Calls, error::CallError, frames::Frames};
 use super::{
-    budget::{Account, Budget, QUEUED_REQUESTS, STALL},
+    budget::{Account, Budget, STALL},
     listener::{Listener, Shutdown, Socket},
 };
 use crate::hub::Hub;
@@ -46,8 +46,10 @@ const MAX_HEADER_BYTES: u32 = 16 << 10;
 const MAX_STANDARD_REQUEST_BYTES: usize = 4 << 10;
 /// A request may be this much over a limit, and still get an error that names the field.
 const MESSAGE_MARGIN_BYTES: usize = 1 << 20;
-const STREAM_WINDOW_BYTES: u32 = 128 << 10;
-const CONNECTION_WINDOW_BYTES: u32 = 2 * QUEUED_REQUESTS as u32 * STREAM_WINDOW_BYTES;
+const STREAM_WINDOW_BYTES: u32 = 64 << 10;
+/// h2 counts each small unread frame as 256 bytes, and drops a connection when those come to half
+/// of this. A stream's window full of the smallest requests must stay below that.
+const CONNECTION_WINDOW_BYTES: u32 = 64 * STREAM_WINDOW_BYTES;
 /// A peer is pinged after this much silence, and dropped after as much again.
 const KEEP_ALIVE: Duration = Duration::from_secs(20);
 

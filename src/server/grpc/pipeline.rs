@@ -10,7 +10,7 @@ use std::sync::{
 use epg_cache_proto::{
     Failure, PipelineRequest, limits::Invalid, pipeline_response::Response as Payload,
 };
-use futures_util::stream;
+use futures_util::{StreamExt, stream};
 use http::Response;
 use tokio::{sync::mpsc, task::JoinSet};
 use tokio_util::task::AbortOnDropHandle;
@@ -19,10 +19,10 @@ use tonic::{Status, body::Body};
 use super::{
     calls::{Calls, Step},
     error::CallError,
-    frames::{self, Frames},
+    frames::{self, Frames, Lists},
     reply::{self, Part, Reply},
 };
-use crate::engine::Owner;
+use crate::{engine::Owner, hub::Stopping};
 
 const QUEUED_RESPONSES: usize = 64;
 
@@ -37,14 +37,16 @@ pub fn start(calls: Calls, frames: Frames) -> Response<Body> {
     let (responses, mut queue) = mpsc::channel(QUEUED_RESPONSES);
     let pipeline = Pipeline { calls, owner: Owner(NEXT_OWNER.fetch_add(1, Relaxed)), responses };
     let task = AbortOnDropHandle::new(tokio::spawn(Arc::new(pipeline).run(frames)));
-    reply::holding(reply::response(stream::poll_fn(move |cx| queue.poll_recv(cx))), task)
+    let parts = stream::poll_fn(move |context| queue.poll_recv(context));
+    let merged = parts.ready_chunks(QUEUED_RESPONSES).flat_map(|it| stream::iter(reply::merge(it)));
+    reply::holding(reply::response(merged), task)
 }
 
 impl Pipeline {
     async fn run(self: Arc<Self>, frames: Frames) {
         let mut waits = JoinSet::new();
         let ending = self.take_requests(frames, &mut waits).await;
-        if matches!(ending, Ok(()) | Err(CallError::Stopping)) {
+        if matches!(ending, Ok(()) | Err(CallError::Stopping(_))) {
             // No put can come now, so nobody should wait for one: least of all this stream.
             self.release_leases();
             while waits.join_next().await.is_some() {}
@@ -65,9 +67,10 @@ impl Pipeline {
                 // What has arrived by the shutdown is still answered.
                 biased;
                 has_more = frames.has_more() => if !has_more? { return Ok(()) },
-                () = &mut stopping => return Err(CallError::Stopping),
+                () = &mut stopping => return Err(Stopping.into()),
             }
-            let PipelineRequest { id, request } = frames::decode(frames.next().await?, 1)?;
+            let PipelineRequest { id, request } =
+                frames::decode(frames.next().await?, Lists::OneLevelDown)?;
             let step = match request {
                 Some(request) => self.calls.start(request, Some(self.owner)).await,
                 None => Err(Invalid::Missing("request").into()),

@@ -1,6 +1,6 @@
 //! Writes responses. Each carries its charge until the transport has sent its last byte.
 
-use std::convert::Infallible;
+use std::{convert::Infallible, mem};
 
 use bytes::Bytes;
 use epg_cache_proto::{
@@ -21,6 +21,7 @@ use crate::server::budget::Charge;
 
 /// A longer value is sent from where it lies, behind a head written by hand.
 const COPIED_VALUE_BYTES: usize = 64 << 10;
+const TINY_MESSAGE_BYTES: usize = 256;
 /// The numbers in `cache.proto` of the fields that lead to a value.
 const VALUE_FIELD: u32 = 1;
 const HIT_FIELD: u32 = 1;
@@ -88,6 +89,39 @@ fn head_of_hit(id: Option<u64>, value_bytes: usize) -> Vec<u8> {
     }
     let id = PipelineResponse { id: id.unwrap_or(0), response: None }.encode_to_vec();
     [framed(id.len() + head.len() + value_bytes, 0), id, head].concat()
+}
+
+/// Joins runs of tiny messages. Each would be an HTTP/2 frame of its own, and a peer takes
+/// thousands of those for an attack.
+pub fn merge(parts: Vec<Part>) -> Vec<Part> {
+    struct Joined {
+        bytes: Vec<u8>,
+        _charged: Vec<Bytes>,
+    }
+
+    impl AsRef<[u8]> for Joined {
+        fn as_ref(&self) -> &[u8] {
+            &self.bytes
+        }
+    }
+
+    if parts.len() == 1 {
+        return parts;
+    }
+    let (mut merged, mut run) = (Vec::new(), Vec::<Bytes>::new());
+    for part in parts.into_iter().map(Some).chain([None]) {
+        match part {
+            Some(Part::Message(bytes, None)) if bytes.len() < TINY_MESSAGE_BYTES => run.push(bytes),
+            other => {
+                if !run.is_empty() {
+                    let joined = Joined { bytes: run.concat(), _charged: mem::take(&mut run) };
+                    merged.push(Part::Message(Bytes::from_owner(joined), None));
+                }
+                merged.extend(other);
+            }
+        }
+    }
+    merged
 }
 
 pub fn response(parts: impl Stream<Item = Part> + Send + 'static) -> Response<Body> {

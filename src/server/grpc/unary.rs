@@ -18,7 +18,7 @@ use super::{
     calls::{Calls, Step},
     convert,
     error::CallError,
-    frames::{self, Frames},
+    frames::{self, Frames, Lists},
     reply::{self, Part},
 };
 use crate::{
@@ -28,6 +28,8 @@ use crate::{
 
 /// Covers the most functions, each with counts of the greatest length.
 const STATS_BYTES: usize = 160 << 10;
+/// Its number in `InvalidateRequest`.
+const PAGE_IDS_FIELD: u32 = 2;
 
 pub async fn call(
     calls: &Calls,
@@ -36,6 +38,8 @@ pub async fn call(
 ) -> Result<Response<Body>, CallError> {
     time::timeout(STALL, frames.has_more()).await.map_err(|_| CallError::Stalled)??;
     let message = frames.next().await?;
+    // Whatever else the client sends is thrown away, not buffered.
+    drop(frames);
     let hub = &calls.server.hub;
     let part = match method {
         "Get" => data(calls, Request::Get(decode(message)?)).await?,
@@ -47,15 +51,16 @@ pub async fn call(
             small(calls, NewTicketResponse { ticket }).await?
         }
         "InvalidateAll" => {
-            hub.invalidate(&[Scope::Everything]).await;
+            hub.invalidate(&[Scope::Everything]).await?;
             small(calls, InvalidateAllResponse {}).await?
         }
         "Invalidate" => {
-            hub.invalidate(&convert::scopes(&decode(message)?)?).await;
+            let request = frames::decode(message, Lists::AlsoPackedIn(PAGE_IDS_FIELD))?;
+            hub.invalidate(&convert::scopes(&request)?).await?;
             small(calls, InvalidateResponse {}).await?
         }
         "Sync" => {
-            hub.sync().await;
+            hub.sync().await?;
             small(calls, SyncResponse {}).await?
         }
         "Stats" => {
@@ -69,7 +74,7 @@ pub async fn call(
 }
 
 fn decode<M: Message + Default>(message: Bytes) -> Result<M, CallError> {
-    frames::decode(message, 0)
+    frames::decode(message, Lists::AtTheTop)
 }
 
 async fn data(calls: &Calls, request: Request) -> Result<Part, CallError> {
