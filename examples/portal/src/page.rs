@@ -105,10 +105,14 @@ impl Grid {
         let minute = |time: i64| (time.saturating_sub(self.from) / 60).clamp(0, WINDOW / 60);
         let first = minute(it.start).min(WINDOW / 60 - LEAST_MINUTES);
         let minutes = (minute(it.stop) - first).max(LEAST_MINUTES);
-        let is_grey = !is_bought || it.start > self.now;
+        let state = match (is_bought && it.start <= self.now, self.now < it.stop) {
+            (false, _) => "grey",
+            (true, true) => "live",
+            (true, false) => "aired",
+        };
         let span = format!("{}–{}", self.time(it.start, "%H:%M"), self.time(it.stop, "%H:%M"));
         html! {
-            article.grey[is_grey].live[!is_grey && self.now < it.stop]
+            article class=(state)
                 style={ "grid-column:" (first + 1) "/span " (minutes) }
                 title={ (span) " " (it.title) "\n" (it.description) }
             {

@@ -1,0 +1,151 @@
+//! The grid page, through the cache.
+
+use std::{
+    io::{Read, Write},
+    net::TcpStream,
+};
+
+use epg_cache::{
+    config::{Http, Options, Size},
+    server::Daemon,
+};
+use epg_cache_client::blocking::Client;
+use epg_cache_testkit::{Postgres, Process};
+
+use super::*;
+
+const MARKUP: &str = "&lt;img src=x onerror=alert(1)&gt;&quot;&apos;";
+
+struct Site {
+    _process: Process,
+    address: String,
+    cache: Client,
+    daemon: Option<Daemon>,
+}
+
+impl Site {
+    fn start(portal: &Portal) -> Self {
+        let (memory, listen) = (Some(Size(4 << 20)), vec!["127.0.0.1:0".parse().unwrap()]);
+        let daemon =
+            Daemon::start(Options { memory, listen, http: Some(Http::Off), ..Options::default() })
+                .unwrap();
+        let server = daemon.addresses()[0].to_string();
+        let mut process = Process::spawn(portal.command("serve").args([
+            "--listen=127.0.0.1:0",
+            "--server",
+            &server,
+        ]));
+        let address = process.wait_for_line("listening on http://");
+        Self {
+            _process: process,
+            address,
+            cache: Client::connect(&server).unwrap(),
+            daemon: Some(daemon),
+        }
+    }
+
+    fn get(&self, query: &str) -> String {
+        let (mut socket, mut response) =
+            (TcpStream::connect(&self.address).unwrap(), String::new());
+        socket.write_all(format!("GET /?{query} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
+        socket.read_to_string(&mut response).unwrap();
+        response
+    }
+}
+
+/// Nine channels, each with a programme from one to two o'clock and one from two to three.
+fn guide(title: &str) -> String {
+    let channel = |number: u32| {
+        let id = format!("{title}{number}");
+        programme(&id, "0100", "0200", title) + &programme(&id, "0200", "0300", "next")
+    };
+    format!("<tv>{}</tv>", (1..=9).map(channel).collect::<String>())
+}
+
+fn at_minute(minute: i64) -> String {
+    format!("at={}&now={}", MIDNIGHT + 3600, MIDNIGHT + 60 * minute)
+}
+
+fn greyed(page: &str) -> Vec<bool> {
+    page.split("<article").skip(1).map(|it| it.starts_with(" class=\"grey")).collect()
+}
+
+fn serves_nine_queries_through_the_cache(portal: &Portal) {
+    portal.import(guide("旧"));
+    let mut site = Site::start(portal);
+    let page = site.get(&at_minute(90));
+    let expected: Vec<_> = (1..=8).flat_map(|channel| [channel == 5, true]).collect();
+    assert_eq!(greyed(&page), expected);
+
+    // The same rows, drawn for another viewer at another time.
+    let expected: Vec<_> = (1..=8).flat_map(|channel| [channel == 4; 2]).collect();
+    assert_eq!(greyed(&site.get(&format!("{}&viewer=1", at_minute(120)))), expected);
+    let total = site.cache.stats().unwrap().total;
+    assert_eq!((total.misses, total.puts, total.direct_hits), (9, 9, 9));
+    assert_eq!(greyed(&site.get(&format!("{}&page=2", at_minute(90)))).len(), 2);
+
+    portal.import(guide("新"));
+    site.cache.invalidate_all().unwrap();
+    let is_new = |page: String| page.contains("新") && !page.contains("旧");
+    assert!(is_new(site.get(&at_minute(90))));
+    site.daemon = None;
+    assert!(is_new(site.get(&at_minute(90))));
+}
+
+#[test]
+fn a_page_on_sqlite_runs_nine_queries_through_the_cache() {
+    serves_nine_queries_through_the_cache(&Portal::new());
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_page_on_postgres_runs_nine_queries_through_the_cache() {
+    let postgres = Postgres::start();
+    let portal = Portal::on(postgres.url());
+    assert!(Site::start(&portal).get("").contains("made-up programme"));
+    serves_nine_queries_through_the_cache(&portal);
+}
+
+#[test]
+fn with_no_guide_it_makes_one_up_and_with_an_old_one_it_sets_its_clock() {
+    let portal = Portal::new();
+    let page = Site::start(&portal).get("");
+    assert!(page.contains("made-up programme") && page.contains("class=\"live\""));
+    assert!(!page.contains("The clock is set"));
+
+    portal.import(guide("old").replace("2026", "2006"));
+    let site = Site::start(&portal);
+    assert!(site.get("").contains("The clock is set to 17 August 2006, 02:00"));
+    for query in
+        ["page=0", "page=x", "at=9223372036854775807", "now=-9223372036854775808", "viewer=-1"]
+    {
+        assert!(site.get(query).starts_with("HTTP/1.0 400"), "{query}");
+    }
+    assert!(site.get("page=4294967295&viewer=4294967295").contains("no channels"));
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn a_browser_shows_guide_text_as_text() {
+    let portal = Portal::new();
+    portal.import(guide(MARKUP));
+    let site = Site::start(&portal);
+    let mut browser = Command::new("chromium");
+    browser.args([
+        "--headless",
+        "--no-sandbox",
+        "--disable-gpu",
+        "--disable-background-networking",
+    ]);
+    browser.args(["--disable-component-update", "--no-first-run", "--dump-dom"]);
+    browser.arg(format!("--user-data-dir={}", portal.path("browser").display()));
+    let mut browser =
+        Process::spawn(browser.arg(format!("http://{}/?{}", site.address, at_minute(90))));
+    assert!(browser.wait().success());
+    let document = browser.log();
+    assert_eq!(
+        document.matches("<b dir=\"auto\">&lt;img src=x onerror=alert(1)&gt;\"'").count(),
+        16
+    );
+    assert_eq!(document.matches("<article").count(), 16);
+}
