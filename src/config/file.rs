@@ -41,7 +41,10 @@ pub fn read<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
         _ => UTF_8,
     };
     let text = guess.decode(&bytes).0.replace("\r\n", "\n").replace('\r', "\n");
-    toml::from_str(&text).map_err(|error| FileError::Content(path.into(), error))
+    // Text copied from a web page has no-break spaces.
+    toml::from_str(&text)
+        .or_else(|_| toml::from_str(&text.replace('\u{a0}', " ")))
+        .map_err(|error| FileError::Content(path.into(), error))
 }
 
 fn parse<T: FromStr<Err: Display>, E: Error>(value: Value) -> Result<T, E> {

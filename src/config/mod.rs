@@ -95,6 +95,7 @@ mod tests {
             windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
             TEXT.encode_utf16().flat_map(u16::to_le_bytes).collect(),
             TEXT.replace('\n', "\r").into_bytes(),
+            TEXT.replace(' ', "\u{a0}").into_bytes(),
             encoding_rs::GBK.encode(TEXT).0.into_owned(),
         ] {
             assert_eq!(load(&bytes, Options::default()), Ok(expected.clone()));

@@ -14,7 +14,8 @@ impl FromStr for Size {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let bytes = parse_size::Config::new().with_binary().parse_size(text.trim());
+        let bytes =
+            parse_size::Config::new().with_binary().parse_size(text.replace('\u{a0}', " ").trim());
         let bytes = bytes.ok().and_then(|bytes| usize::try_from(bytes).ok());
         bytes.map(Self).ok_or_else(|| format!("{text:?} is not a size; write 64M or 1.5GiB, say"))
     }

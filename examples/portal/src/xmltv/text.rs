@@ -31,8 +31,9 @@ pub fn load(path: &Path, forced: Option<&'static Encoding>, report: &mut Report)
     if has_errors {
         let damaged = text.matches(char::REPLACEMENT_CHARACTER).count();
         let whole = text.chars().filter(|it| !it.is_ascii()).count() - damaged;
+        // Another encoding yields mostly damage, and a stray byte yields little.
         ensure!(
-            forced.is_some() || 100 * damaged < whole,
+            forced.is_some() || 2 * damaged < whole,
             "the text is not {}; name its encoding, as in --encoding windows-1252",
             used.name()
         );
