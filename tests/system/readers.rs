@@ -58,7 +58,7 @@ fn readers_see_only_whole_current_values_while_anything_is_killed() {
         verify_for_ever(&address);
     }
     let mut daemon = Daemon::start("4M");
-    let mut readers = vec![daemon.worker(), daemon.worker()];
+    let mut readers = [daemon.worker(), daemon.worker()];
     let (client, mut random) = (daemon.client(), StdRng::seed_from_u64(1));
     for round in 0..6 {
         client.invalidate_all().unwrap();

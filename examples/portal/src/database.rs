@@ -183,7 +183,7 @@ fn query_sqlite(path: &Path, sql: &str, params: &[Param]) -> Result<Vec<Map<Stri
     let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
     connection.busy_timeout(PATIENCE)?;
     let mut statement = connection.prepare(sql)?;
-    let names: Vec<String> = statement.column_names().into_iter().map(String::from).collect();
+    let names: Vec<String> = statement.column_names().map(String::from).collect();
     let rows = statement.query_and_then(
         params_from_iter(params.iter().map(Param::for_sqlite)),
         |row| {
