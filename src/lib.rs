@@ -3,10 +3,11 @@
 //! This library is internal: it exists for the binary, its tests and the benchmarks. Programs that
 //! use the cache depend on `epg-cache-client`.
 //!
-//! Imports run one way: `cli` → `server` → `hub` → `engine` → the `arena` crate.
+//! Imports run one way: `cli` → `server` → `feed` → `hub` → `engine` → the `arena` crate.
 
 pub mod cli;
 pub mod config;
 pub mod engine;
+pub mod feed;
 mod hub;
 pub mod server;

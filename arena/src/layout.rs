@@ -83,7 +83,7 @@ impl Offset {
 }
 
 /// A slot that holds the tick of the last invalidation of some scope.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Stamp(pub u16);
 
 impl Stamp {

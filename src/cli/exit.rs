@@ -9,6 +9,7 @@ use epg_cache_client::{Error, PutOutcome};
 
 use crate::{
     config::FileError,
+    feed::{Fault, redact},
     server::{MemoryError, StartError},
 };
 
@@ -33,6 +34,8 @@ pub enum Failure {
     Call(#[from] Error),
     #[error(transparent)]
     Start(#[from] StartError),
+    #[error(transparent)]
+    Database(#[from] Fault),
     #[error("cannot write the output: {0}")]
     Output(#[from] io::Error),
 }
@@ -48,15 +51,17 @@ impl Failure {
             Self::NotStored(_) => 1,
             Self::Input(_)
             | Self::Config(_)
+            | Self::Database(Fault::SetUp(_))
+            | Self::Start(StartError::DatabaseUrl(_))
             | Self::Call(Error::Invalid(_))
             | Self::Start(StartError::Memory(
                 MemoryError::OutOfRange(_) | MemoryError::MaxValue { .. },
             )) => 2,
             Self::Call(Error::Unavailable(_)) => 3,
-            Self::Call(_) | Self::Start(_) | Self::Output(_) => 4,
+            Self::Call(_) | Self::Start(_) | Self::Database(_) | Self::Output(_) => 4,
         };
         // The code must get out even if the message cannot.
-        let _ = writeln!(io::stderr(), "epg-cache: {}", self.to_string().trim_end());
+        let _ = writeln!(io::stderr(), "epg-cache: {}", redact(self.to_string().trim_end()));
         ExitCode::from(code)
     }
 }

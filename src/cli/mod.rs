@@ -2,6 +2,7 @@
 
 mod exit;
 mod get;
+mod hook;
 mod invalidate;
 mod put;
 mod serve;
@@ -14,6 +15,7 @@ use std::{env, process::ExitCode};
 use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::exit::Failure;
+use crate::feed::redact;
 
 /// A shared-memory cache of query results for programme-guide backends.
 #[derive(Parser)]
@@ -39,18 +41,29 @@ enum Command {
     Sync,
     /// Show memory and counts, in total and for each function
     Stats(stats::Args),
+    /// Set up or remove the triggers by which PostgreSQL reports its changes
+    Hook(hook::Args),
 }
 
 pub fn main() -> ExitCode {
     let command =
         Cli::command().mut_args(unset_if_empty).mut_subcommands(|it| it.mut_args(unset_if_empty));
-    let Cli { target, command } =
-        Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|it| it.exit());
+    let Cli { target, command } = match command
+        .try_get_matches()
+        .and_then(|it| Cli::from_arg_matches(&it))
+    {
+        Ok(cli) => cli,
+        Err(error) if !error.use_stderr() || redact(&error.to_string()) == error.to_string() => {
+            error.exit()
+        }
+        Err(error) => return Failure::Input(error.to_string()).report(),
+    };
     let result = match command {
         Command::Serve(args) => serve::run(args),
         Command::Get(args) => get::run(args, &target),
         Command::Put(args) => put::run(args, &target),
         Command::Invalidate(args) => invalidate::run(args, &target),
+        Command::Hook(args) => hook::run(&args),
         Command::Sync => sync::run(&target),
         Command::Stats(args) => stats::run(&args, &target),
     };

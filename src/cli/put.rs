@@ -12,9 +12,9 @@ use epg_cache_proto::limits::MAX_VALUE_BYTES;
 
 use super::{
     Failure,
-    target::{KeyArgs, Target, duration},
+    target::{KeyArgs, Target},
 };
-use crate::config::Size;
+use crate::config::{Size, duration};
 
 #[derive(clap::Args)]
 pub struct Args {

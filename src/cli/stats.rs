@@ -71,7 +71,7 @@ fn size(bytes: u64) -> Size {
     Size(bytes as usize)
 }
 
-fn summary(Stats { memory, total, uptime_ms, .. }: &Stats) -> String {
+fn summary(Stats { memory, total, uptime_ms, feeds, .. }: &Stats) -> String {
     let mut text = format!(
         "up      {}\nmemory  {} used of {}\nfree    {} in {} block(s), the largest {}; {} moved so far\n",
         humantime::format_duration(Duration::from_secs(uptime_ms / 1000)),
@@ -82,6 +82,10 @@ fn summary(Stats { memory, total, uptime_ms, .. }: &Stats) -> String {
         size(memory.largest_free_block_bytes),
         size(memory.moved_bytes),
     );
+    for feed in feeds {
+        let state = if feed.healthy { "healthy" } else { &feed.problem };
+        text += &format!("feed    {}: {state} (lag {} ms)\n", feed.name, feed.lag_ms);
+    }
     if total.unconditional_puts > 0 {
         let count = total.unconditional_puts;
         text +=

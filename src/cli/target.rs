@@ -4,6 +4,8 @@ use std::{ffi::OsString, os::unix::ffi::OsStringExt, time::Duration};
 
 use epg_cache_client::{DEFAULT_ADDRESS, Error, Key, Options, blocking::Client};
 
+use crate::config::duration;
+
 #[derive(clap::Args)]
 #[command(next_help_heading = "Reaching a daemon")]
 pub struct Target {
@@ -46,13 +48,4 @@ impl From<KeyArgs> for Key {
     fn from(args: KeyArgs) -> Self {
         Self::new(args.page, args.func, args.params.into_vec())
     }
-}
-
-/// A span such as `30s` or `1h 30m`. A bare number is in seconds, as in memcached.
-pub fn duration(text: &str) -> Result<Duration, String> {
-    let span =
-        text.trim().parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
-    span.ok()
-        .filter(|it| !it.is_zero())
-        .ok_or_else(|| "write a time above zero, such as 30s or 5m".into())
 }

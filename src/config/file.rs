@@ -21,13 +21,27 @@ const MAX_BYTES: u64 = 1 << 20;
 pub enum FileError {
     #[error("cannot read {0}: {1}")]
     Io(PathBuf, io::Error),
-    #[error("{0} is over 1 MiB; is it the configuration file?")]
+    #[error("{0} is over 1 MiB; is it the right file?")]
     TooLarge(PathBuf),
-    #[error("in {0}: {1}")]
-    Content(PathBuf, toml::de::Error),
+    /// Without the line's text, which may hold a password.
+    #[error("in {0}, line {1}: {2}")]
+    Content(PathBuf, usize, String),
 }
 
 pub fn read<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
+    let text = read_text(path)?;
+    // Text copied from a web page has no-break spaces.
+    let spaced = text.replace('\u{a0}', " ");
+    toml::from_str(&text).or_else(|_| toml::from_str(&spaced)).map_err(|error| {
+        let before =
+            &spaced.as_bytes()[..error.span().map_or(0, |span| span.start).min(spaced.len())];
+        let line = 1 + before.iter().filter(|&&byte| byte == b'\n').count();
+        FileError::Content(path.into(), line, error.message().into())
+    })
+}
+
+/// The text of a small file, with `\n` for each line end.
+pub fn read_text(path: &Path) -> Result<String, FileError> {
     let mut bytes = Vec::new();
     let length = File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
     if length.map_err(|error| FileError::Io(path.into(), error))? as u64 > MAX_BYTES {
@@ -40,11 +54,7 @@ pub fn read<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
         [_, 0, ..] => UTF_16LE,
         _ => UTF_8,
     };
-    let text = guess.decode(&bytes).0.replace("\r\n", "\n").replace('\r', "\n");
-    // Text copied from a web page has no-break spaces.
-    toml::from_str(&text)
-        .or_else(|_| toml::from_str(&text.replace('\u{a0}', " ")))
-        .map_err(|error| FileError::Content(path.into(), error))
+    Ok(guess.decode(&bytes).0.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 fn parse<T: FromStr<Err: Display>, E: Error>(value: Value) -> Result<T, E> {

@@ -4,14 +4,14 @@
 mod file;
 mod values;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use epg_cache_proto::{Address, DEFAULT_ADDRESS};
 use serde::Deserialize;
 
 pub use self::{
-    file::FileError,
-    values::{Http, Policy, Size},
+    file::{FileError, read_text},
+    values::{Http, Policy, Secret, Size, Staleness, duration},
 };
 
 pub const DEFAULT_HTTP_ADDRESS: &str = "127.0.0.1:7412";
@@ -43,6 +43,21 @@ pub struct Options {
     #[arg(long, env = "EPG_CACHE_HTTP", value_name = "ADDR")]
     #[serde(deserialize_with = "file::one")]
     pub http: Option<Http>,
+
+    /// The database to follow: postgres://USER@HOST/NAME, mysql://USER@HOST/NAME or sqlite:PATH
+    #[arg(long, env = "EPG_CACHE_DATABASE", hide_env_values = true, value_name = "URL")]
+    #[serde(deserialize_with = "file::one")]
+    pub database: Option<Secret>,
+
+    /// A file that holds its password, which may also be in EPG_CACHE_DATABASE_PASSWORD
+    #[arg(long, env = "EPG_CACHE_DATABASE_PASSWORD_FILE", value_name = "FILE")]
+    #[serde(alias = "database_password_file", deserialize_with = "file::one")]
+    pub database_password_file: Option<PathBuf>,
+
+    /// The longest that old rows may be served when the database cannot be heard [default: 2s]
+    #[arg(long, env = "EPG_CACHE_MAX_STALENESS", value_name = "TIME")]
+    #[serde(alias = "max_staleness", deserialize_with = "file::one")]
+    pub max_staleness: Option<Staleness>,
 }
 
 impl Options {
@@ -55,6 +70,9 @@ impl Options {
             policy: self.policy.or(file.policy),
             listen: if self.listen.is_empty() { file.listen } else { self.listen },
             http: self.http.or(file.http),
+            database: self.database.or(file.database),
+            database_password_file: self.database_password_file.or(file.database_password_file),
+            max_staleness: self.max_staleness.or(file.max_staleness),
         })
     }
 

@@ -1,6 +1,6 @@
 //! The values of options, as people type them.
 
-use std::{fmt, str::FromStr};
+use std::{convert::Infallible, fmt, str::FromStr, time::Duration};
 
 use bytesize::ByteSize;
 use clap::ValueEnum;
@@ -53,6 +53,60 @@ impl FromStr for Http {
     fn from_str(text: &str) -> Result<Self, AddressError> {
         let is_off = ["off", "false"].iter().any(|word| text.trim().eq_ignore_ascii_case(word));
         if is_off { Ok(Self::Off) } else { text.parse().map(Self::At) }
+    }
+}
+
+/// A span such as `30s` or `1h 30m`. A bare number is in seconds, as in memcached.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let span =
+        text.trim().parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
+    span.ok()
+        .filter(|it| !it.is_zero())
+        .ok_or_else(|| "write a time above zero, such as 30s or 5m".into())
+}
+
+/// The longest that old rows may be served.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Staleness(pub Duration);
+
+impl Default for Staleness {
+    fn default() -> Self {
+        Self(Duration::from_secs(2))
+    }
+}
+
+impl FromStr for Staleness {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let allowed = Duration::from_millis(100)..=Duration::from_secs(365 * 86_400);
+        let span = duration(text).ok().filter(|span| allowed.contains(span));
+        span.map(Self)
+            .ok_or_else(|| format!("{text:?} is not a time from 100ms to a year, such as 2s"))
+    }
+}
+
+/// Text that may hold a password. Any text is taken, since an error would repeat it.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for Secret {
+    type Err = Infallible;
+
+    fn from_str(text: &str) -> Result<Self, Infallible> {
+        Ok(Self(text.into()))
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret")
     }
 }
 

@@ -23,8 +23,10 @@ mod sweep;
 #[cfg(test)]
 mod tests;
 
+use std::collections::HashSet;
+
 use epg_cache_arena::{
-    Clock, Geometry, HintCollector, KeyRef, LIVENESS, Moment, Segment, Ticket, Writer,
+    Clock, Geometry, HintCollector, KeyRef, LIVENESS, Moment, Segment, Stamp, Ticket, Writer,
 };
 
 use self::{
@@ -59,6 +61,8 @@ pub struct Engine<C> {
     sweep: Sweep,
     compaction: Compaction,
     wakeups: Vec<(WaiterId, Answer)>,
+    /// Stamps under which nothing may be stored just now.
+    held: HashSet<Stamp>,
     is_stopped: bool,
 }
 
@@ -75,6 +79,7 @@ impl<C: Clock> Engine<C> {
             sweep: Sweep::new(geometry.buckets()),
             compaction: Compaction::default(),
             wakeups: Vec::new(),
+            held: HashSet::new(),
             is_stopped: false,
         };
         engine.beat();
@@ -103,6 +108,26 @@ impl<C: Clock> Engine<C> {
         }
         if !stamps.is_empty() {
             self.sweep.note_invalidation(tick);
+        }
+    }
+
+    /// Lets nothing be cached under these scopes, until the next call names others. A scope is
+    /// invalidated when it is taken, and again when it is let go: a load may span the hold.
+    pub fn hold(&mut self, scopes: &[Scope<'_>]) {
+        let held: HashSet<_> = scopes.iter().flat_map(|&it| self.scopes.written_by(it)).collect();
+        if held != self.held {
+            let tick =
+                self.store.heap.writer.invalidate(held.symmetric_difference(&self.held).copied());
+            self.sweep.note_invalidation(tick);
+            self.held = held;
+        }
+    }
+
+    /// Past this moment, what follows the database is neither served nor stored. Report its changes
+    /// first. Until this is called, there is no such moment.
+    pub fn set_fresh_until(&mut self, deadline: Moment) {
+        if !self.is_stopped {
+            self.store.heap.writer.set_fresh_until(deadline);
         }
     }
 

@@ -97,6 +97,12 @@ impl<C: Clock> Engine<C> {
         Ok(self.settle(&admitted, outcome))
     }
 
+    /// Answers a put whose tables cannot be told, since the database is out of reach.
+    pub fn suspend(&mut self, put: Put<'_>) -> Result<Outcome, MalformedTicket> {
+        let admitted = self.admit(Put { tables: &[], ..put })?;
+        Ok(self.settle(&admitted, Outcome::Suspended))
+    }
+
     /// From this call on, an invalidation overtakes the put even if it has no ticket.
     pub fn begin_upload<'a>(&mut self, put: Put<'a>) -> Result<Upload<'a>, MalformedTicket> {
         let admitted = self.admit(put)?;
@@ -186,6 +192,11 @@ impl<C: Clock> Engine<C> {
             || *self.scopes.key_dropped_at(*digest) > meta.tick
         {
             Some(Outcome::Overtaken)
+        } else if !self.held.is_empty()
+            && (stamps.iter().chain((!meta.ignores_database).then_some(&Stamp::DATABASE)))
+                .any(|it| self.held.contains(it))
+        {
+            Some(Outcome::Suspended)
         } else {
             meta.expiry?.has_passed(now, clock).then_some(Outcome::Declined)
         }

@@ -128,7 +128,7 @@ impl Hub {
         Ok(())
     }
 
-    /// Returns once every change committed so far has been applied.
+    /// The part of a `Sync` that does not depend on a feed.
     pub async fn sync(&self) -> Result<(), Stopping> {
         self.with(|engine| running(engine))?;
         self.outlast_predecessor().await;

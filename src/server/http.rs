@@ -3,7 +3,6 @@
 use std::{sync::Arc, time::Duration};
 
 use axum::{Router, extract::State, http::StatusCode, routing::get};
-use epg_cache_arena::{Clock, SystemClock};
 use hyper::server::conn::http1;
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
@@ -15,17 +14,17 @@ use super::{
     budget::STALL,
     listener::{Listener, Shutdown},
 };
-use crate::hub::Hub;
+use crate::feed::{Feed, Status};
 
 const MAX_CONNECTIONS: usize = 256;
 const MAX_HEAD_BYTES: usize = 32 << 10;
 const LONGEST_CONNECTION: Duration = Duration::from_secs(60);
 
-pub async fn serve(listener: Listener, hub: Arc<Hub>, shutdown: Shutdown) {
+pub async fn serve(listener: Listener, feed: Option<Arc<Feed>>, shutdown: Shutdown) {
     let routes = Router::new()
         .route("/healthz", get(async || "alive\n"))
         .route("/readyz", get(readiness))
-        .with_state(hub);
+        .with_state(feed);
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let signal = shutdown.signal.clone();
     let serve = move |socket| {
@@ -42,10 +41,11 @@ pub async fn serve(listener: Listener, hub: Arc<Hub>, shutdown: Shutdown) {
     listener.run(places, shutdown, serve).await;
 }
 
-async fn readiness(State(hub): State<Arc<Hub>>) -> (StatusCode, &'static str) {
-    if hub.segment().is_in_step(false, SystemClock.now()) {
-        (StatusCode::OK, "ready\n")
-    } else {
-        (StatusCode::SERVICE_UNAVAILABLE, "not ready: reads miss\n")
+async fn readiness(State(feed): State<Option<Arc<Feed>>>) -> (StatusCode, String) {
+    match feed.map(|feed| feed.status()) {
+        Some(Status { name, problem: Some(problem), .. }) => {
+            (StatusCode::SERVICE_UNAVAILABLE, format!("{name}: {problem}\n"))
+        }
+        _ => (StatusCode::OK, "ready\n".into()),
     }
 }

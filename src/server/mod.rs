@@ -22,6 +22,7 @@ pub use self::memory::MemoryError;
 use crate::{
     config::{DEFAULT_HTTP_ADDRESS, Http, Options, Size},
     engine::Engine,
+    feed::{self, Database, Fault},
     hub::{Hub, Maintenance},
 };
 
@@ -39,6 +40,10 @@ pub enum StartError {
     Listen(Address, io::Error),
     #[error(transparent)]
     Memory(#[from] MemoryError),
+    #[error("{0}")]
+    DatabaseUrl(Fault),
+    #[error("{0}")]
+    Database(Fault),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
 }
@@ -92,6 +97,9 @@ struct Running {
 
 impl Running {
     fn start(options: &Options) -> Result<(Self, Vec<Address>), StartError> {
+        let password_file = options.database_password_file.as_deref();
+        let database = options.database.as_ref().map(|url| Database::new(url, password_file));
+        let database = database.transpose().map_err(StartError::DatabaseUrl)?;
         let cores = thread::available_parallelism().map_or(1, usize::from);
         let runtime = runtime::Builder::new_multi_thread()
             .worker_threads(cores.min(MAX_WORKER_THREADS))
@@ -113,12 +121,17 @@ impl Running {
             reserved.max_value
         );
 
+        let max_staleness = options.max_staleness.unwrap_or_default().0;
+        let feed =
+            database.map(|it| runtime.block_on(feed::follow(&it, max_staleness, hub.clone())));
+        let feed = feed.transpose().map_err(StartError::Database)?.map(Arc::new);
+
         let shutdown = Shutdown::default();
-        let grpc =
-            runtime.block_on(grpc::Server::new(hub.clone(), reserved.max_value.0, &shutdown));
+        let grpc = grpc::Server::new(hub.clone(), feed.clone(), reserved.max_value.0, &shutdown);
+        let grpc = runtime.block_on(grpc);
         if let Some(listener) = http {
             tracing::info!("HTTP probes on {}", listener.address());
-            shutdown.tasks.spawn(http::serve(listener, hub.clone(), shutdown.clone()));
+            shutdown.tasks.spawn(http::serve(listener, feed, shutdown.clone()));
         }
         let addresses = listeners.iter().map(|it| it.address().clone()).collect();
         for listener in listeners {

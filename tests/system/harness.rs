@@ -3,6 +3,7 @@
 use std::{
     convert::Infallible,
     env,
+    ffi::OsStr,
     io::Write,
     path::PathBuf,
     process::{Command, Output, Stdio},
@@ -30,23 +31,26 @@ pub struct Daemon {
     pub process: Process,
     pub address: String,
     pub folder: TempDir,
+    /// Its flags but for the memory, for a restart.
+    flags: Vec<String>,
 }
 
 impl Daemon {
     /// On a Unix socket, so that a restart finds its address free.
     pub fn start(memory: &str) -> Self {
-        Self::start_with(&["--memory", memory])
+        Self::start_with(memory, &[])
     }
 
-    pub fn start_with(args: &[&str]) -> Self {
+    pub fn start_with(memory: &str, args: &[&str]) -> Self {
         let folder = TempDir::new().unwrap();
         let address = format!("unix:{}/cache.sock", folder.path().display());
-        Self { process: serve(&address, args).0, address, folder }
+        let flags = args.iter().map(ToString::to_string).collect();
+        Self { process: serve(&address, memory, args).0, address, folder, flags }
     }
 
     pub fn start_on_tcp(memory: &str) -> Self {
-        let (process, address) = serve("127.0.0.1:0", &["--memory", memory]);
-        Self { process, address, folder: TempDir::new().unwrap() }
+        let (process, address) = serve("127.0.0.1:0", memory, &[""; 0]);
+        Self { process, address, folder: TempDir::new().unwrap(), flags: Vec::new() }
     }
 
     pub fn kill_and_restart(&mut self, memory: &str) {
@@ -55,7 +59,7 @@ impl Daemon {
     }
 
     pub fn restart(&mut self, memory: &str) {
-        self.process = serve(&self.address, &["--memory", memory]).0;
+        self.process = serve(&self.address, memory, &self.flags).0;
     }
 
     pub fn client(&self) -> Client {
@@ -119,9 +123,9 @@ impl Drop for Daemon {
     }
 }
 
-fn serve(address: &str, args: &[&str]) -> (Process, String) {
-    let mut process =
-        Process::spawn(epg_cache(&["serve", "--http", "off", "--listen", address]).args(args));
+fn serve(address: &str, memory: &str, flags: &[impl AsRef<OsStr>]) -> (Process, String) {
+    let mut command = epg_cache(&["serve", "--listen", address, "--memory", memory]);
+    let mut process = Process::spawn(command.args(flags).env("EPG_CACHE_HTTP", "off"));
     let address = process.wait_for_line("listening on ");
     (process, address)
 }

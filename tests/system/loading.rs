@@ -158,7 +158,7 @@ async fn overlapping_batches_on_one_connection_load_each_key_once() {
 
 #[test]
 fn callers_of_a_value_too_large_to_cache_load_it_side_by_side() {
-    let daemon = Daemon::start_with(&["--memory=8M", "--max-value=10"]);
+    let daemon = Daemon::start_with("8M", &["--max-value=10"]);
     let (loads, in_step) = (AtomicUsize::new(0), AtomicUsize::new(0));
     crowd(&daemon, 8, |_, client| {
         let rows = client.get_or_load(&key("a"), || {

@@ -4,6 +4,7 @@
 mod bad_input;
 mod commands;
 mod crashes;
+mod feeds;
 mod floods;
 mod harness;
 mod loading;

@@ -32,6 +32,8 @@ pub type Stub = CacheClient<Channel>;
 const MAX_MESSAGE_BYTES: usize = MAX_VALUE_BYTES + (1 << 20);
 /// Fewer than the daemon lets one connection queue.
 const BULK_TRANSFERS: usize = 8;
+/// A call that fails later than this has reached a daemon, whose reason the caller should get.
+const PROMPT_FAILURE: Duration = Duration::from_secs(2);
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 
 /// How a client reads at the moment.
@@ -115,8 +117,11 @@ impl Link {
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
         self.within(limit, async {
+            let start = time::Instant::now();
             match call(self.side.clone()).await.map_err(Error::status) {
-                Err(Error::Unavailable(_)) => call(self.side.clone()).await.map_err(Error::status),
+                Err(Error::Unavailable(_)) if start.elapsed() < PROMPT_FAILURE => {
+                    call(self.side.clone()).await.map_err(Error::status)
+                }
                 result => result,
             }
         })

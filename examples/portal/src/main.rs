@@ -78,7 +78,9 @@ async fn run(cli: Cli) -> Result<()> {
                     .with_context(|| format!("cannot import {}", path.display()))
             })?;
             import(&database, &guide).await?;
-            println!("If a cache is running, tell it: epg-cache invalidate --all");
+            println!(
+                "A cache that does not follow this database needs: epg-cache invalidate --all"
+            );
             Ok(())
         }
         Command::Serve { listen, server } => {

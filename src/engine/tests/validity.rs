@@ -121,6 +121,30 @@ fn readers_miss_once_the_daemon_has_been_silent_for_a_second_or_has_stopped() {
     assert_eq!(rig.put(key("a"), OLD), Outcome::Suspended);
 }
 
+#[test]
+fn a_held_table_caches_nothing_and_a_load_that_spans_the_hold_is_refused() {
+    let (mut rig, value) = (Rig::new(1 << 20), OLD);
+    let (held, other) = (["programme".to_owned()], ["channel".to_owned()]);
+    let puts = [
+        Put { tables: &held, ..plain_put(key("held"), &value) },
+        plain_put(key("any"), &value),
+        Put { tables: &other, ..plain_put(key("other"), &value) },
+        Put { ignores_database: true, ..plain_put(key("token"), &value) },
+    ];
+    for (scope, spared) in [(Scope::Table("programme"), 2), (Scope::Database, 3)] {
+        assert_eq!(puts.map(|put| rig.engine.put(put)), [Ok(Outcome::Stored); 4]);
+        rig.engine.hold(&[scope]);
+        let ticket = Some(rig.engine.new_ticket());
+        for (index, put) in puts.into_iter().enumerate() {
+            assert_eq!(rig.get_both_ways(put.key).is_some(), index >= spared);
+            let expected = if index >= spared { Outcome::Stored } else { Outcome::Suspended };
+            assert_eq!(rig.engine.put(put), Ok(expected));
+        }
+        rig.engine.hold(&[]);
+        assert_eq!(rig.engine.put(Put { ticket, ..puts[0] }), Ok(Outcome::Overtaken));
+    }
+}
+
 /// Appending a message's own CRC32 gives every message the same one.
 fn forged(number: u32) -> Vec<u8> {
     let message = number.to_le_bytes();

@@ -212,17 +212,25 @@ impl Calls {
         Ok(Reply { payload: Payload::BatchGet(BatchGetResponse { results }), charge })
     }
 
-    async fn put(&self, request: PutRequest) -> Result<Payload, CallError> {
-        let max_value_bytes = self.server.max_value_bytes;
-        let put = convert::put(&request, max_value_bytes)?;
-        let outcome = if put.value.len() <= SLICE_BYTES {
-            self.server.hub.with(|engine| engine.put(put))?
+    async fn put(&self, mut request: PutRequest) -> Result<Payload, CallError> {
+        let Server { hub, feed, max_value_bytes, .. } = &*self.server;
+        limits::check_put(&request, *max_value_bytes)?;
+        let mut has_known_tables = true;
+        if let Some(feed) = feed.as_ref().filter(|_| !request.ignore_database) {
+            match feed.labels(&request.tables)? {
+                Some(labels) => request.tables = labels,
+                None => has_known_tables = false,
+            }
+        }
+        let put = convert::put(&request)?;
+        let outcome = if !has_known_tables {
+            hub.with(|engine| engine.suspend(put))?
+        } else if put.value.len() <= SLICE_BYTES {
+            hub.with(|engine| engine.put(put))?
         } else {
-            let hub = self.server.hub.clone();
-            let storing = task::spawn_blocking(move || {
-                Ok::<_, CallError>(hub.put_large(convert::put(&request, max_value_bytes)?)?)
-            });
-            storing.await.map_err(|_| Stopping)??
+            let hub = hub.clone();
+            let store = move || Ok::<_, CallError>(hub.put_large(convert::put(&request)?)?);
+            task::spawn_blocking(store).await.map_err(|_| Stopping)??
         };
         Ok(Payload::Put(convert::outcome(outcome)))
     }

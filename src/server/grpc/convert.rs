@@ -7,7 +7,10 @@ use epg_cache_arena::{Function, KeyRef, Ticket};
 use epg_cache_proto::{self as proto, get_response, limits, put_request::Expiry};
 
 use super::error::CallError;
-use crate::engine::{Answer, Claim, Lease, Lifetime, Outcome, Owner, Put, Scope, Stats, Usage};
+use crate::{
+    engine::{Answer, Claim, Lease, Lifetime, Outcome, Owner, Put, Scope, Stats, Usage},
+    feed::Status,
+};
 
 pub fn key(key: &proto::Key) -> KeyRef<'_> {
     KeyRef {
@@ -21,9 +24,10 @@ pub fn claim(lease_ms: u32, owner: Option<Owner>) -> Result<Option<Claim>, CallE
     Ok((lease_ms > 0).then(|| Claim { length: Duration::from_millis(lease_ms.into()), owner }))
 }
 
-pub fn put(request: &proto::PutRequest, max_value_bytes: usize) -> Result<Put<'_>, CallError> {
+/// The request must have passed its checks.
+pub fn put(request: &proto::PutRequest) -> Result<Put<'_>, CallError> {
     Ok(Put {
-        key: key(limits::check_put(request, max_value_bytes)?),
+        key: key(limits::check_key(request.key.as_ref())?),
         value: &request.value,
         ticket: (!request.ticket.is_empty())
             .then(|| Ticket::decode(&request.ticket))
@@ -38,16 +42,15 @@ pub fn put(request: &proto::PutRequest, max_value_bytes: usize) -> Result<Put<'_
     })
 }
 
-pub fn scopes(request: &proto::InvalidateRequest) -> Result<Vec<Scope<'_>>, CallError> {
-    limits::check_invalidate(request)?;
+pub fn scopes(request: &proto::InvalidateRequest) -> Vec<Scope<'_>> {
     let function = |it: &proto::Function| Function { page_id: it.page_id, func_id: it.func_id };
-    Ok((request.keys.iter().map(key).map(Scope::Key))
+    (request.keys.iter().map(key).map(Scope::Key))
         .chain(request.page_ids.iter().copied().map(Scope::Page))
         .chain(request.functions.iter().map(function).map(Scope::Function))
         .chain(request.tables.iter().map(|name| Scope::Table(name)))
         .chain(request.tags.iter().map(|name| Scope::Tag(name)))
         .chain(request.all_tables.then_some(Scope::Database))
-        .collect())
+        .collect()
 }
 
 pub fn ticket(ticket: Ticket) -> Bytes {
@@ -84,7 +87,7 @@ pub fn outcome(outcome: Outcome) -> proto::PutResponse {
     proto::PutResponse { outcome: outcome.into() }
 }
 
-pub fn stats(stats: Stats, uptime: Duration) -> proto::StatsResponse {
+pub fn stats(stats: Stats, feed: Option<Status>, uptime: Duration) -> proto::StatsResponse {
     let Stats { memory, total, functions } = stats;
     let row = |(Function { page_id, func_id }, row)| proto::FunctionUsage {
         function: Some(proto::Function { page_id, func_id }),
@@ -101,7 +104,12 @@ pub fn stats(stats: Stats, uptime: Duration) -> proto::StatsResponse {
         }),
         total: Some(usage(total)),
         functions: functions.into_iter().map(row).collect(),
-        feeds: Vec::new(),
+        feeds: Vec::from_iter(feed.map(|Status { name, problem, lag }| proto::Feed {
+            name,
+            healthy: problem.is_none(),
+            problem: problem.unwrap_or_default(),
+            lag_ms: lag.as_millis() as u64,
+        })),
         uptime_ms: uptime.as_millis() as u64,
     }
 }

@@ -5,6 +5,7 @@ use epg_cache_proto::limits::Invalid;
 use tonic::{Code, Status};
 
 use crate::{
+    feed::{Behind, NotWatched},
     hub::Stopping,
     server::budget::{Exhausted, STALL},
 };
@@ -37,6 +38,10 @@ pub enum CallError {
     #[error("too many calls are open; try again, and reuse one Pipeline for many requests")]
     TooManyCalls,
     #[error(transparent)]
+    NotWatched(#[from] NotWatched),
+    #[error(transparent)]
+    Behind(#[from] Behind),
+    #[error(transparent)]
     Stopping(#[from] Stopping),
 }
 
@@ -52,7 +57,8 @@ impl From<CallError> for Status {
             CallError::Stalled => Code::DeadlineExceeded,
             CallError::Compressed | CallError::UnknownMethod => Code::Unimplemented,
             CallError::Exhausted(_) | CallError::TooManyCalls => Code::ResourceExhausted,
-            CallError::Stopping(_) => Code::Unavailable,
+            CallError::NotWatched(_) => Code::FailedPrecondition,
+            CallError::Behind(_) | CallError::Stopping(_) => Code::Unavailable,
         };
         Self::new(code, error.to_string())
     }

@@ -10,12 +10,13 @@ mod error;
 mod frames;
 mod pipeline;
 mod reply;
+mod standard;
 mod unary;
 
 use std::{convert::Infallible, pin::pin, sync::Arc, time::Duration};
 
 use epg_cache_proto::{
-    DESCRIPTORS, SERVICE_NAME,
+    SERVICE_NAME,
     limits::{MAX_BATCH_KEYS, MAX_PARAMS_BYTES},
 };
 use http::{Request, Response};
@@ -27,7 +28,6 @@ use tokio::{
     time,
 };
 use tonic::{Status, body::Body, service::Routes};
-use tonic_health::ServingStatus;
 use tower::ServiceExt;
 
 use self::{calls::Calls, error::CallError, frames::Frames};
@@ -35,15 +35,13 @@ use super::{
     budget::{Account, Budget, STALL},
     listener::{Listener, Shutdown, Socket},
 };
-use crate::hub::Hub;
+use crate::{feed::Feed, hub::Hub};
 
 const MAX_CONNECTIONS: usize = 4096;
 const MAX_STREAMS_PER_CONNECTION: u32 = 256;
 const MAX_CALLS: usize = 16_384;
 const MAX_WAITS: usize = 8192;
 const MAX_HEADER_BYTES: u32 = 16 << 10;
-/// Requests for health and reflection hold one name.
-const MAX_STANDARD_REQUEST_BYTES: usize = 4 << 10;
 /// A request may be this much over a limit, and still get an error that names the field.
 const MESSAGE_MARGIN_BYTES: usize = 1 << 20;
 const STREAM_WINDOW_BYTES: u32 = 64 << 10;
@@ -59,6 +57,7 @@ const NOT_GRPC: &[u8] = b"HTTP/1.1 505 HTTP Version Not Supported\r\nConnection:
 
 pub struct Server {
     hub: Arc<Hub>,
+    feed: Option<Arc<Feed>>,
     max_value_bytes: usize,
     max_message_bytes: usize,
     budget: Budget,
@@ -70,7 +69,12 @@ pub struct Server {
 }
 
 impl Server {
-    pub async fn new(hub: Arc<Hub>, max_value_bytes: usize, shutdown: &Shutdown) -> Arc<Self> {
+    pub async fn new(
+        hub: Arc<Hub>,
+        feed: Option<Arc<Feed>>,
+        max_value_bytes: usize,
+        shutdown: &Shutdown,
+    ) -> Arc<Self> {
         let largest_batch = MAX_BATCH_KEYS * MAX_PARAMS_BYTES;
         let max_message_bytes = max_value_bytes.max(largest_batch) + MESSAGE_MARGIN_BYTES;
         Arc::new(Self {
@@ -81,7 +85,8 @@ impl Server {
             connections: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
             calls: Arc::new(Semaphore::new(MAX_CALLS)),
             waits: Arc::new(Semaphore::new(MAX_WAITS)),
-            standard_services: standard_services(shutdown).await,
+            standard_services: standard::services(feed.clone(), shutdown).await,
+            feed,
             shutdown: shutdown.clone(),
         })
     }
@@ -164,28 +169,4 @@ impl Server {
 
 fn refusal(error: CallError) -> Response<Body> {
     Status::from(error).into_http()
-}
-
-async fn standard_services(shutdown: &Shutdown) -> Routes {
-    let (mut reporter, health) = tonic_health::server::health_reporter();
-    reporter.set_service_status(SERVICE_NAME, ServingStatus::Serving).await;
-    let signal = shutdown.signal.clone();
-    shutdown.tasks.spawn(async move {
-        signal.cancelled().await;
-        for service in ["", SERVICE_NAME] {
-            reporter.set_service_status(service, ServingStatus::NotServing).await;
-            // This ends the watches, which would hold their connections open.
-            reporter.clear_service_status(service).await;
-        }
-    });
-    let reflection = || {
-        tonic_reflection::server::Builder::configure()
-            .register_encoded_file_descriptor_set(DESCRIPTORS)
-            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-    };
-    let (sound, limit) = ("descriptors made by the build", MAX_STANDARD_REQUEST_BYTES);
-    Routes::new(health.max_decoding_message_size(limit))
-        .add_service(reflection().build_v1().expect(sound).max_decoding_message_size(limit))
-        .add_service(reflection().build_v1alpha().expect(sound).max_decoding_message_size(limit))
-        .prepare()
 }

@@ -5,7 +5,7 @@ use epg_cache_arena::{LAYOUT_VERSION, shm};
 use epg_cache_proto::{
     AttachResponse, InvalidateAllResponse, InvalidateResponse, Limits, NewTicketResponse,
     SyncResponse,
-    limits::{MAX_BATCH_KEYS, MAX_PARAMS_BYTES},
+    limits::{self, MAX_BATCH_KEYS, MAX_PARAMS_BYTES},
     pipeline_request::Request,
 };
 use futures_util::stream;
@@ -23,6 +23,7 @@ use super::{
 };
 use crate::{
     engine::{Engine, Scope},
+    feed::Feed,
     server::budget::STALL,
 };
 
@@ -40,7 +41,7 @@ pub async fn call(
     let message = frames.next().await?;
     // Whatever else the client sends is thrown away, not buffered.
     drop(frames);
-    let hub = &calls.server.hub;
+    let (hub, feed) = (&calls.server.hub, calls.server.feed.as_deref());
     let part = match method {
         "Get" => data(calls, Request::Get(decode(message)?)).await?,
         "BatchGet" => data(calls, Request::BatchGet(decode(message)?)).await?,
@@ -55,17 +56,27 @@ pub async fn call(
             small(calls, InvalidateAllResponse {}).await?
         }
         "Invalidate" => {
-            let request = frames::decode(message, Lists::AlsoPackedIn(PAGE_IDS_FIELD))?;
-            hub.invalidate(&convert::scopes(&request)?).await?;
+            let mut request = frames::decode(message, Lists::AlsoPackedIn(PAGE_IDS_FIELD))?;
+            limits::check_invalidate(&request)?;
+            if let Some(feed) = feed {
+                request.tables = feed.labels_changed_by(&request.tables);
+            }
+            hub.invalidate(&convert::scopes(&request)).await?;
             small(calls, InvalidateResponse {}).await?
         }
         "Sync" => {
             hub.sync().await?;
+            if let Some(feed) = feed {
+                feed.sync().await?;
+            }
             small(calls, SyncResponse {}).await?
         }
         "Stats" => {
             let charge = calls.account.for_response(STATS_BYTES).await?;
-            reply::message(&convert::stats(hub.with(Engine::stats), hub.uptime()), charge)
+            reply::message(
+                &convert::stats(hub.with(Engine::stats), feed.map(Feed::status), hub.uptime()),
+                charge,
+            )
         }
         "Attach" => small(calls, attach(calls)).await?,
         _ => return Err(CallError::UnknownMethod),

@@ -1,16 +1,20 @@
 //! Real processes and servers for tests. Each is stopped when its handle is dropped.
 
-mod postgres;
+mod database;
 mod process;
+mod relay;
+mod sql;
 
 use std::{
     thread,
     time::{Duration, Instant},
 };
 
-pub use postgres::Postgres;
+pub use database::{Database, Kind, PASSWORD, free_port, server_command};
 pub use process::Process;
+pub use relay::Relay;
 pub use rustix::process::Signal;
+pub use sql::Sql;
 
 /// Long enough for a busy machine: only a test that is failing waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(60);

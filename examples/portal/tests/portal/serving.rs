@@ -7,10 +7,11 @@ use std::{
 
 use epg_cache::{
     config::{Http, Options, Size},
+    feed,
     server::Daemon,
 };
 use epg_cache_client::blocking::Client;
-use epg_cache_testkit::{Postgres, Process};
+use epg_cache_testkit::{Database, Kind, Process, wait_until};
 
 use super::*;
 
@@ -25,10 +26,20 @@ struct Site {
 
 impl Site {
     fn start(portal: &Portal) -> Self {
+        Self::following(portal, None)
+    }
+
+    fn following(portal: &Portal, url: Option<&str>) -> Self {
+        let database = url.map(|url| url.parse().unwrap());
         let (memory, listen) = (Some(Size(4 << 20)), vec!["127.0.0.1:0".parse().unwrap()]);
-        let daemon =
-            Daemon::start(Options { memory, listen, http: Some(Http::Off), ..Options::default() })
-                .unwrap();
+        let daemon = Daemon::start(Options {
+            memory,
+            listen,
+            http: Some(Http::Off),
+            database,
+            ..Options::default()
+        })
+        .unwrap();
         let server = daemon.addresses()[0].to_string();
         let mut process = Process::spawn(portal.command("serve").args([
             "--listen=127.0.0.1:0",
@@ -100,10 +111,44 @@ fn a_page_on_sqlite_runs_nine_queries_through_the_cache() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_page_on_postgres_runs_nine_queries_through_the_cache() {
-    let postgres = Postgres::start();
+    let postgres = Database::start(Kind::Postgres);
     let portal = Portal::on(postgres.url());
     assert!(Site::start(&portal).get("").contains("made-up programme"));
     serves_nine_queries_through_the_cache(&portal);
+}
+
+fn shows_a_new_import_by_itself(portal: &Portal, url: &str) {
+    let site = Site::following(portal, Some(url));
+    for (title, next) in [("旧", "新"), ("新", "又")] {
+        wait_until("a page from the cache", || {
+            let hits = || site.cache.stats().unwrap().total.direct_hits;
+            let before = hits();
+            site.get(&at_minute(90)).contains(title) && hits() == before + 9
+        });
+        portal.import(guide(next));
+    }
+    wait_until("the last import", || site.get(&at_minute(90)).contains("又"));
+}
+
+#[test]
+fn a_new_import_into_sqlite_shows_with_no_further_command() {
+    let portal = Portal::new();
+    portal.import(guide("旧"));
+    shows_a_new_import_by_itself(&portal, &format!("sqlite:{}", portal.path("guide.db").display()));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_new_import_into_postgres_shows_with_no_further_command() {
+    let postgres = Database::start(Kind::Postgres);
+    let portal = Portal::on(postgres.url());
+    portal.import(guide("旧"));
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let database = feed::Database::new(&postgres.url().parse().unwrap(), None).unwrap();
+        let editor = feed::hook::Editor::open(&database).await.unwrap().unwrap();
+        editor.apply(&editor.install(&[]).await.unwrap()).await.unwrap();
+    });
+    shows_a_new_import_by_itself(&portal, &postgres.url());
 }
 
 #[test]

@@ -1,0 +1,66 @@
+//! `epg-cache hook`
+
+use std::{
+    io::{self, Write},
+    path::PathBuf,
+};
+
+use super::Failure;
+use crate::{
+    config::Secret,
+    feed::{Database, hook::Editor},
+    server::StartError,
+};
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Action {
+    /// Watch these tables too, or with no --table, all that the schema has now
+    Install,
+    /// Stop watching these tables, or with no --table, remove everything
+    Uninstall,
+}
+
+#[derive(clap::Args)]
+pub struct Args {
+    action: Action,
+    /// The database, as a user who owns the tables
+    #[arg(long, env = "EPG_CACHE_DATABASE", hide_env_values = true, value_name = "URL")]
+    database: Secret,
+    /// A file that holds its password, which may also be in EPG_CACHE_DATABASE_PASSWORD
+    #[arg(long, env = "EPG_CACHE_DATABASE_PASSWORD_FILE", value_name = "FILE")]
+    database_password_file: Option<PathBuf>,
+    /// A table, written as in SQL; repeat it for more
+    #[arg(long = "table", value_name = "TABLE")]
+    tables: Vec<String>,
+    /// Print the SQL, and change nothing
+    #[arg(long)]
+    print: bool,
+}
+
+pub fn run(args: &Args) -> Result<(), Failure> {
+    let database = Database::new(&args.database, args.database_password_file.as_deref())?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    runtime.map_err(StartError::from)?.block_on(edit(args, &database))
+}
+
+async fn edit(args: &Args, database: &Database) -> Result<(), Failure> {
+    let Some(editor) = Editor::open(database).await? else {
+        return Ok(writeln!(
+            io::stderr(),
+            "{database} needs no hook: `epg-cache serve --database` is enough"
+        )?);
+    };
+    let plan = match args.action {
+        Action::Install => editor.install(&args.tables).await?,
+        Action::Uninstall => editor.uninstall(&args.tables).await?,
+    };
+    if let Some(warning) = plan.warning {
+        writeln!(io::stderr(), "warning: {warning}")?;
+    }
+    if args.print {
+        return Ok(io::stdout().write_all(plan.sql.as_bytes())?);
+    }
+    editor.apply(&plan).await?;
+    let watched = if plan.watched.is_empty() { "nothing".into() } else { plan.watched.join(", ") };
+    Ok(writeln!(io::stdout(), "Watching {watched}.")?)
+}

@@ -1,0 +1,95 @@
+//! Where a source reports what it has heard.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use arc_swap::ArcSwapOption;
+use parking_lot::Mutex;
+
+use super::{Catalog, names::TableName};
+use crate::{engine::Scope, hub::Hub};
+
+/// Some of the database.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Extent {
+    Tables(BTreeSet<TableName>),
+    All,
+}
+
+impl Extent {
+    pub const NONE: Self = Self::Tables(BTreeSet::new());
+
+    pub fn add(&mut self, other: &Self) {
+        match (&mut *self, other) {
+            (Self::Tables(own), Self::Tables(others)) => own.extend(others.iter().cloned()),
+            _ => *self = Self::All,
+        }
+    }
+
+    fn with_scopes(&self, work: impl FnOnce(&[Scope<'_>])) {
+        match self {
+            Self::All => work(&[Scope::Database]),
+            Self::Tables(tables) => {
+                let labels: Vec<_> = tables.iter().map(ToString::to_string).collect();
+                work(&labels.iter().map(|label| Scope::Table(label)).collect::<Vec<_>>());
+            }
+        }
+    }
+}
+
+impl<'a> FromIterator<&'a TableName> for Extent {
+    fn from_iter<I: IntoIterator<Item = &'a TableName>>(tables: I) -> Self {
+        Self::Tables(tables.into_iter().cloned().collect())
+    }
+}
+
+/// One session's way to the cache.
+#[derive(Clone)]
+pub struct Changes {
+    catalog: Arc<ArcSwapOption<Catalog>>,
+    /// Emptied when the session ends, since a task of it may run on for a moment.
+    hub: Arc<Mutex<Option<Arc<Hub>>>>,
+}
+
+impl Changes {
+    pub fn open(hub: Arc<Hub>, catalog: Arc<ArcSwapOption<Catalog>>) -> Self {
+        Self { catalog, hub: Arc::new(Mutex::new(Some(hub))) }
+    }
+
+    pub fn close(&self) {
+        *self.hub.lock() = None;
+    }
+
+    pub fn catalog(&self) -> Option<Arc<Catalog>> {
+        self.catalog.load_full()
+    }
+
+    /// Drops the entries that depend on these tables.
+    pub fn invalidate(&self, extent: &Extent) {
+        if let Some(hub) = &*self.hub.lock() {
+            invalidate(hub, extent);
+        }
+    }
+
+    /// Lets nothing that depends on these tables be cached, until the next call names others.
+    pub fn hold(&self, extent: &Extent) {
+        if let Some(hub) = &*self.hub.lock() {
+            extent.with_scopes(|scopes| hub.with(|engine| engine.hold(scopes)));
+        }
+    }
+
+    /// Puts a catalog in force, and drops what depends on a table that differs from the last one.
+    pub fn publish(&self, catalog: Catalog) {
+        if let Some(hub) = &*self.hub.lock() {
+            let catalog = Arc::new(catalog);
+            // In this order, a put that went by the old catalog has a ticket that is overtaken.
+            let old = self.catalog.swap(Some(catalog.clone()));
+            invalidate(hub, &old.map_or(Extent::All, |old| catalog.differences(&old).collect()));
+        }
+    }
+}
+
+fn invalidate(hub: &Hub, extent: &Extent) {
+    if *extent != Extent::NONE {
+        extent.with_scopes(|scopes| hub.with(|engine| engine.invalidate(scopes)));
+    }
+}

@@ -1,0 +1,99 @@
+//! Follows a database, and drops what its changes make old.
+//!
+//! A [`Source`] knows one kind of database. The supervisor owns all that they share: heartbeats,
+//! the freshness deadline, reconnecting, `Sync` and health.
+
+mod catalog;
+mod changes;
+mod mysql;
+mod names;
+mod postgres;
+mod sqlite;
+mod supervisor;
+mod url;
+
+use std::{error::Error, iter, sync::Arc, time::Duration};
+
+use tokio::task::JoinSet;
+
+use self::{catalog::Catalog, changes::Changes, url::Place};
+pub use self::{
+    catalog::NotWatched,
+    postgres::hook,
+    supervisor::{Behind, Feed, Status},
+    url::{Database, redact},
+};
+use crate::hub::Hub;
+
+/// One kind of database.
+trait Source: Sized + Send + 'static {
+    /// All that it takes to connect.
+    type Settings: Send + Sync + 'static;
+
+    /// Starts to report changes as they come. What runs in the background goes into `tasks`, and
+    /// the end of any of those ends the session.
+    fn connect(
+        settings: &Self::Settings,
+        changes: Changes,
+        tasks: &mut JoinSet<Fault>,
+    ) -> impl Future<Output = Result<Self, Fault>> + Send;
+
+    /// Returns once every change that was committed before the call, and after `connect`, has been
+    /// reported. Its answer says what keeps some tables from being cached, if anything does.
+    fn heartbeat(&mut self) -> impl Future<Output = Result<Option<String>, Fault>> + Send;
+}
+
+/// Why a database cannot be followed. It never holds a password.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Fault {
+    /// It may pass by itself.
+    #[error("{0}")]
+    Passing(String),
+    /// Somebody must change a setting. At the start this stops the daemon.
+    #[error("{0}")]
+    SetUp(String),
+}
+
+impl Fault {
+    fn silence(span: Duration) -> Self {
+        Self::Passing(format!("the database has not answered within {span:?}"))
+    }
+
+    /// An error's message, with those of its causes that it does not repeat.
+    fn describe(error: &dyn Error) -> String {
+        iter::successors(error.source(), |&it| it.source()).fold(
+            error.to_string(),
+            |text, cause| {
+                let cause = cause.to_string();
+                if text.contains(&cause) { text } else { format!("{text}: {cause}") }
+            },
+        )
+    }
+}
+
+/// Starts to follow a database, and returns once the first attempt has an outcome.
+pub(crate) async fn follow(
+    database: &Database,
+    max_staleness: Duration,
+    hub: Arc<Hub>,
+) -> Result<Feed, Fault> {
+    let name = database.to_string();
+    match &database.place {
+        Place::Postgres(server) => {
+            Feed::start::<postgres::Session>(
+                name,
+                postgres::Settings::new(server)?,
+                max_staleness,
+                hub,
+            )
+            .await
+        }
+        Place::MySql(server) => {
+            Feed::start::<mysql::Session>(name, mysql::Settings::new(server)?, max_staleness, hub)
+                .await
+        }
+        Place::Sqlite(path) => {
+            Feed::start::<sqlite::Session>(name, path.clone(), max_staleness, hub).await
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! The tables of the followed database, and how far a change to one can reach.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use mysql_async::prelude::Queryable;
+
+use super::{server::Server, statement};
+use crate::feed::{Catalog, Fault, changes::Extent, names::TableName};
+
+/// Other engines show rows that are written elsewhere.
+const TABLES: &str = "
+    SELECT table_name FROM information_schema.tables
+    WHERE table_schema = DATABASE() AND table_type IN ('BASE TABLE', 'SYSTEM VERSIONED')
+    AND engine IN ('InnoDB', 'MyISAM', 'Aria', 'MEMORY', 'ROCKSDB', 'ARCHIVE', 'CSV')";
+const FOREIGN_KEYS: &str = "
+    SELECT referenced_table_schema, referenced_table_name, table_name
+    FROM information_schema.key_column_usage
+    WHERE table_schema = DATABASE() AND referenced_table_name IS NOT NULL";
+
+pub struct Schema {
+    pub catalog: Catalog,
+    database: String,
+    /// Tables with an ancestor that we cannot see, which any change at all may cascade to.
+    exposed: BTreeSet<TableName>,
+}
+
+impl Schema {
+    /// The log does not show what a foreign key cascades to, so a change reaches all descendants.
+    pub async fn read(server: &mut Server) -> Result<Self, Fault> {
+        let (dialect, database) = (server.dialect, server.database.clone());
+        let mut catalog = Catalog::new(dialect);
+        for name in server.connection.query::<String, _>(TABLES).await? {
+            catalog.watch(dialect.table(&database, &name), true, 0);
+        }
+        let mut children: BTreeMap<TableName, Vec<TableName>> = BTreeMap::new();
+        for (schema, parent, child) in
+            server.connection.query::<(String, String, String), _>(FOREIGN_KEYS).await?
+        {
+            children
+                .entry(dialect.table(&schema, &parent))
+                .or_default()
+                .push(dialect.table(&database, &child));
+        }
+        let mut exposed = BTreeSet::new();
+        for ancestor in children.keys() {
+            let (mut open, mut found) = (vec![ancestor], BTreeSet::new());
+            while let Some(table) = open.pop() {
+                open.extend(
+                    children.get(table).into_iter().flatten().filter(|&it| found.insert(it)),
+                );
+            }
+            for descendant in found {
+                catalog.add_dependent(ancestor.clone(), descendant.clone());
+                if !catalog.watches(ancestor) {
+                    exposed.insert(descendant.clone());
+                }
+            }
+        }
+        Ok(Self { database: dialect.table(&database, "").schema, catalog, exposed })
+    }
+
+    pub fn reach_of_rows(&self, schema: &str, table: &str) -> Extent {
+        let table = self.catalog.dialect.table(schema, table);
+        // One that our user may not see can still be read by an entry that names no table.
+        let unseen = (table.schema == self.database).then_some(&table);
+        self.catalog.changed_by(&table).chain(unseen).chain(&self.exposed).collect()
+    }
+
+    /// What DDL with this text can change. A table that it creates shows in the next catalog.
+    pub fn named_in(&self, text: &str) -> Extent {
+        let text = text.to_ascii_lowercase();
+        let named = self.catalog.tables().filter(|table| statement::mentions(&text, &table.name));
+        named.flat_map(|table| self.catalog.changed_by(table)).collect()
+    }
+}

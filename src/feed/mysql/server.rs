@@ -1,0 +1,254 @@
+//! The questions that are put to the server, and the settings that it must have.
+
+use std::{collections::HashMap, path::PathBuf, time::Duration};
+
+use mysql_async::{
+    BinlogStream, BinlogStreamRequest, Conn, Error, Opts, OptsBuilder, Row, prelude::Queryable,
+};
+
+use super::events::{Mark, Position};
+use crate::feed::{Fault, names::Dialect, url};
+
+const KEEP_ALIVE: Duration = Duration::from_secs(30);
+/// The server notices a reader that has gone only when it sends something.
+const LOG_HEARTBEAT: Duration = Duration::from_secs(5);
+const GRANTS: &str = "GRANT REPLICATION SLAVE, REPLICATION CLIENT ON *.* (on MariaDB the second is \
+    called BINLOG MONITOR), and SELECT on the database";
+
+const ACCESS_DENIED: [u16; 2] = [1045, 1698];
+const PRIVILEGE_MISSING: [u16; 2] = [1044, 1227];
+const SYNTAX_ERROR: u16 = 1064;
+
+pub struct Settings {
+    server: url::Server,
+    options: Opts,
+}
+
+impl Settings {
+    pub(in crate::feed) fn new(server: &url::Server) -> Result<Self, Fault> {
+        let mut server = server.clone();
+        let authority = server.take_param("ssl_ca").map(PathBuf::from);
+        let parsed = Opts::from_url(&server.driver_url("mysql"));
+        let parsed = parsed.map_err(|error| Fault::SetUp(format!("--database: {error}")))?;
+        if parsed.db_name().is_none() {
+            return Err(Fault::SetUp(
+                "--database names no database; write mysql://USER@HOST/NAME".into(),
+            ));
+        }
+        let mut tls = parsed.ssl_opts().cloned();
+        if let Some(file) = authority {
+            tls = Some(
+                tls.unwrap_or_default()
+                    .with_root_certs(vec![file.into()])
+                    .with_disable_built_in_roots(true),
+            );
+        }
+        let options = OptsBuilder::from_opts(parsed).user(server.user.clone()).ssl_opts(tls);
+        // The driver would move to the Unix socket that the server names, which may be another's.
+        Ok(Self {
+            server,
+            options: options.prefer_socket(false).tcp_keepalive(Some(KEEP_ALIVE)).into(),
+        })
+    }
+
+    async fn connect(&self) -> Result<Conn, Fault> {
+        let mut connection =
+            Conn::new(OptsBuilder::from_opts(self.options.clone()).pass(self.server.password()?))
+                .await?;
+        // A transaction left open would freeze what we see, and a lock must not hold us for a year.
+        connection.query_drop("SET NAMES utf8mb4, autocommit = 1, lock_wait_timeout = 5").await?;
+        Ok(connection)
+    }
+}
+
+pub struct Server {
+    pub connection: Conn,
+    pub dialect: Dialect,
+    pub database: String,
+    is_mariadb: bool,
+    server_id: String,
+    head_query: &'static str,
+}
+
+impl Server {
+    pub async fn connect(settings: &Settings) -> Result<Self, Fault> {
+        let mut connection = settings.connect().await?;
+        let facts = facts(&mut connection).await?;
+        let fact = |name: &str| facts.get(name).map_or("", String::as_str);
+        let is_mariadb = fact("version").contains("MariaDB");
+        let relays = [fact("log_slave_updates"), fact("log_replica_updates")].contains(&"ON");
+        let is_replica = [fact("slave_running"), fact("wsrep_on")].contains(&"ON")
+            || !fact("gtid_slave_pos").is_empty();
+        for (is_wrong, reason) in [
+            (
+                fact("log_bin") != "ON",
+                "its binary log is off; start it with log_bin, a server_id and binlog_format=ROW",
+            ),
+            (
+                !relays && (is_replica || !is_mariadb),
+                "replicated changes would not be in its log; turn log_slave_updates on, or follow the primary",
+            ),
+            (
+                !is_mariadb && fact("gtid_mode") != "ON",
+                "without GTIDs it cannot show when a commit is visible; set gtid_mode=ON and enforce_gtid_consistency=ON",
+            ),
+            (
+                fact("binlog_order_commits") == "OFF",
+                "its commits may show out of order; set binlog_order_commits=ON",
+            ),
+        ] {
+            if is_wrong {
+                return Err(Fault::SetUp(reason.into()));
+            }
+        }
+        if fact("binlog_format") != "ROW" {
+            tracing::warn!(
+                "binlog_format is {}, so most writes drop every table's entries; ROW is precise",
+                fact("binlog_format")
+            );
+        }
+        Ok(Self {
+            dialect: Dialect::MySql { ignores_case: fact("lower_case_table_names") != "0" },
+            database: settings.options.db_name().unwrap_or_default().into(),
+            server_id: fact("server_id").into(),
+            head_query: "SHOW MASTER STATUS",
+            is_mariadb,
+            connection,
+        })
+    }
+
+    /// The end of the log, and the name of its file.
+    pub async fn head(&mut self) -> Result<(Position, String), Fault> {
+        let mut row = self.connection.query_first::<Row, _>(self.head_query).await;
+        if matches!(&row, Err(Error::Server(error)) if error.code == SYNTAX_ERROR) {
+            // Its name from MySQL 8.4 on.
+            self.head_query = "SHOW BINARY LOG STATUS";
+            row = self.connection.query_first(self.head_query).await;
+        }
+        let row = row?.ok_or_else(|| Fault::Passing("the server shows no binary log".into()))?;
+        let column =
+            |index: usize| row.get_opt::<String, _>(index).and_then(Result::ok).unwrap_or_default();
+        let lists_ours = |list: &str| {
+            list.split(',')
+                .any(|it| self.dialect.table(it, "") == self.dialect.table(&self.database, ""))
+        };
+        if lists_ours(&column(3)) || !column(2).is_empty() && !lists_ours(&column(2)) {
+            return Err(Fault::SetUp(
+                "binlog_do_db or binlog_ignore_db keeps this database out of its log".into(),
+            ));
+        }
+        Ok((position(&column(0), &column(1))?, column(0)))
+    }
+
+    /// Starts to read at the head. Returns that, and the mark of all that came before it.
+    pub async fn open_log(
+        &mut self,
+        settings: &Settings,
+    ) -> Result<(BinlogStream, Position, Mark), Fault> {
+        let (start, file) = self.head().await?;
+        let mark =
+            if self.is_mariadb { Mark::Position(start) } else { Mark::Owned(self.owned().await?) };
+        let mut reader = settings.connect().await?;
+        if reader.query_first("SELECT @@server_id").await?.as_ref() != Some(&self.server_id) {
+            return Err(Fault::SetUp(
+                "two connections reached different servers; connect directly".into(),
+            ));
+        }
+        let period = LOG_HEARTBEAT.as_nanos();
+        let heartbeat =
+            format!("@master_heartbeat_period = {period}, @source_heartbeat_period = {period}");
+        reader.query_drop(format!("SET {heartbeat}, @mariadb_slave_capability = 4")).await?;
+        // Two readers with one id throw each other off, and people give their servers small ones.
+        let id = getrandom::u32().map_err(|error| Fault::Passing(error.to_string()))? | 1 << 31;
+        let request =
+            BinlogStreamRequest::new(id).with_filename(file.as_bytes()).with_pos(start.offset);
+        let log = reader.get_binlog_stream(request).await.map_err(|error| match error {
+            Error::Server(error) if ACCESS_DENIED.contains(&error.code) => {
+                missing_grant(&error.message)
+            }
+            other => other.into(),
+        })?;
+        Ok((log, start, mark))
+    }
+
+    /// Whether a query that starts now sees the transaction with this mark.
+    pub async fn has_reached(&mut self, mark: &Mark) -> Result<bool, Fault> {
+        match mark {
+            Mark::Position(_) if !self.is_mariadb => {
+                Err(Fault::Passing("a transaction came without a GTID".into()))
+            }
+            Mark::Position(end) => {
+                let status =
+                    named_values(&mut self.connection, "SHOW STATUS LIKE 'binlog_snapshot_%'")
+                        .await?;
+                let value = |name: &str| status.get(name).map_or("", String::as_str);
+                Ok(position(value("binlog_snapshot_file"), value("binlog_snapshot_position"))?
+                    >= *end)
+            }
+            Mark::Gtid(gtid) => {
+                let query = "SELECT GTID_SUBSET(?, @@GLOBAL.gtid_executed)";
+                Ok(self.connection.exec_first(query, (gtid,)).await? == Some(true))
+            }
+            Mark::Owned(then) => Ok(!self.owned().await?.iter().any(|it| then.contains(it))),
+        }
+    }
+
+    /// MySQL's transactions that have a GTID and have not ended, each as `number#thread`.
+    async fn owned(&mut self) -> Result<Vec<String>, Fault> {
+        let list: Option<String> =
+            self.connection.query_first("SELECT @@GLOBAL.gtid_owned").await?;
+        let list = list.unwrap_or_default();
+        Ok(list
+            .split([':', ','])
+            .filter(|it| it.contains('#'))
+            .map(|it| it.trim().into())
+            .collect())
+    }
+}
+
+async fn facts(connection: &mut Conn) -> Result<HashMap<String, String>, Fault> {
+    const VARIABLES: &str =
+        "SHOW GLOBAL VARIABLES WHERE variable_name IN ('version', 'server_id', 'log_bin',
+        'binlog_format', 'binlog_order_commits', 'gtid_mode', 'gtid_slave_pos', 'wsrep_on',
+        'log_slave_updates', 'log_replica_updates', 'lower_case_table_names')";
+    let mut facts = named_values(connection, VARIABLES).await?;
+    facts.extend(named_values(connection, "SHOW GLOBAL STATUS LIKE 'slave_running'").await?);
+    Ok(facts)
+}
+
+async fn named_values(
+    connection: &mut Conn,
+    query: &str,
+) -> Result<HashMap<String, String>, Fault> {
+    let rows: Vec<(String, Option<String>)> = connection.query(query).await?;
+    Ok(rows
+        .into_iter()
+        .map(|(name, value)| (name.to_ascii_lowercase(), value.unwrap_or_default()))
+        .collect())
+}
+
+fn position(file: &str, offset: &str) -> Result<Position, Fault> {
+    Position::new(
+        file,
+        offset.parse().map_err(|_| Fault::Passing(format!("{offset:?} is no place in a log")))?,
+    )
+}
+
+fn missing_grant(message: &str) -> Fault {
+    Fault::SetUp(format!("{message}; its user needs {GRANTS}"))
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Server(error) if ACCESS_DENIED.contains(&error.code) => {
+                Self::SetUp(error.message)
+            }
+            Error::Server(error) if PRIVILEGE_MISSING.contains(&error.code) => {
+                missing_grant(&error.message)
+            }
+            Error::Server(error) => Self::Passing(error.message),
+            other => Self::Passing(Self::describe(&other).replace("Input/output error: ", "")),
+        }
+    }
+}

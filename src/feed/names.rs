@@ -1,0 +1,104 @@
+//! Table names, read as each database reads them in a query.
+
+use std::fmt;
+
+/// PostgreSQL cuts a longer name short.
+const POSTGRES_NAME_BYTES: usize = 63;
+
+/// A table, spelt as its database compares it.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TableName {
+    pub schema: String,
+    pub name: String,
+}
+
+impl fmt::Display for TableName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}", self.schema, self.name)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Dialect {
+    Postgres,
+    MySql { ignores_case: bool },
+    Sqlite,
+}
+
+impl Dialect {
+    /// A name that the database itself reported.
+    pub fn table(self, schema: &str, name: &str) -> TableName {
+        TableName { schema: self.fold(schema, true), name: self.fold(name, true) }
+    }
+
+    /// Reads `table` or `schema.table`, with either part quoted or not.
+    pub fn parse(self, text: &str) -> Option<(Option<String>, String)> {
+        let (first, rest) = self.identifier(text)?;
+        let Some(rest) = rest.strip_prefix('.') else {
+            return rest.is_empty().then_some((None, first));
+        };
+        let (second, rest) = self.identifier(rest)?;
+        rest.is_empty().then_some((Some(first), second))
+    }
+
+    fn identifier(self, text: &str) -> Option<(String, &str)> {
+        let text = text.trim_start();
+        let close = match (self, text.chars().next()?) {
+            (_, '"') => '"',
+            (Self::MySql { .. } | Self::Sqlite, '`') => '`',
+            (Self::Sqlite, '[') => ']',
+            _ => {
+                let end =
+                    text.find(|it: char| it == '.' || it.is_whitespace()).unwrap_or(text.len());
+                return (end > 0)
+                    .then(|| (self.fold(&text[..end], false), text[end..].trim_start()));
+            }
+        };
+        let (mut name, mut rest) = (String::new(), &text[1..]);
+        loop {
+            let (part, after) = rest.split_once(close)?;
+            name += part;
+            // A doubled quote stands for one.
+            let Some(more) = after.strip_prefix(close) else {
+                return Some((self.fold(&name, true), after.trim_start()));
+            };
+            name.push(close);
+            rest = more;
+        }
+    }
+
+    fn fold(self, name: &str, is_quoted: bool) -> String {
+        match self {
+            Self::Postgres => {
+                let name = &name[..name.floor_char_boundary(POSTGRES_NAME_BYTES)];
+                if is_quoted { name.into() } else { name.to_ascii_lowercase() }
+            }
+            Self::MySql { ignores_case: true } => name.to_lowercase(),
+            Self::MySql { ignores_case: false } => name.into(),
+            Self::Sqlite => name.to_ascii_lowercase(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_database_has_its_own_quotes_and_case() {
+        let [exact, folded] = [false, true].map(|ignores_case| Dialect::MySql { ignores_case });
+        for (dialect, text, schema, name) in [
+            (Dialect::Postgres, "Public . ÉPG", Some("public"), "Épg"),
+            (Dialect::Postgres, r#""TV"."a.""B""""#, Some("TV"), r#"a."B""#),
+            (Dialect::Postgres, &"é".repeat(40), None, &"é".repeat(31)),
+            (exact, "`tv`.Programme", Some("tv"), "Programme"),
+            (folded, "TV.`É``x`", Some("tv"), "é`x"),
+            (Dialect::Sqlite, "MAIN.[My Table]", Some("main"), "my table"),
+        ] {
+            assert_eq!(dialect.parse(text), Some((schema.map(String::from), name.into())));
+        }
+        for text in ["", ".", "a.", ".a", "a b", "a.b.c", "\"a", "\"a\"b"] {
+            assert_eq!(Dialect::Postgres.parse(text), None, "{text}");
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! Connections to PostgreSQL.
+
+use std::{future, time::Duration};
+
+use tokio::{task::JoinSet, time};
+use tokio_postgres::{AsyncMessage, Client, Config, SimpleQueryMessage, error::SqlState};
+
+use super::tls::Tls;
+use crate::feed::{Fault, url::Server};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// The driver's own is two hours.
+const KEEP_ALIVE: Duration = Duration::from_secs(30);
+
+pub struct Settings {
+    server: Server,
+    config: Config,
+    tls: Tls,
+}
+
+impl Settings {
+    pub(in crate::feed) fn new(server: &Server) -> Result<Self, Fault> {
+        let mut server = server.clone();
+        let tls = Tls::take_from(&mut server)?;
+        let config = server.driver_url("postgres").parse::<Config>();
+        let mut config = config
+            .map_err(|error| Fault::SetUp(format!("--database: {}", Fault::describe(&error))))?;
+        if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
+            // As psql does on Debian.
+            config.host_path("/var/run/postgresql");
+        }
+        if let Some(user) = &server.user {
+            config.user(user);
+        }
+        if config.get_application_name().is_none() {
+            config.application_name("epg-cache");
+        }
+        config.ssl_mode(tls.mode).connect_timeout(CONNECT_TIMEOUT).keepalives_idle(KEEP_ALIVE);
+        Ok(Self { server, config, tls })
+    }
+
+    /// The task that drives the connection hands on its notifications and notices.
+    pub async fn connect(
+        &self,
+        tasks: &mut JoinSet<Fault>,
+        mut on_message: impl FnMut(AsyncMessage) + Send + 'static,
+    ) -> Result<Client, Fault> {
+        let mut config = self.config.clone();
+        if let Some(password) = self.server.password()? {
+            config.password(password);
+        }
+        // The driver's own limit ends when the socket is open.
+        let connecting = time::timeout(CONNECT_TIMEOUT, config.connect(self.tls.connector()?));
+        let (client, mut connection) =
+            connecting.await.map_err(|_| Fault::silence(CONNECT_TIMEOUT))??;
+        tasks.spawn(async move {
+            loop {
+                match future::poll_fn(|context| connection.poll_message(context)).await {
+                    Some(Ok(message)) => on_message(message),
+                    Some(Err(error)) => return error.into(),
+                    None => return Fault::Passing("the connection was closed".into()),
+                }
+            }
+        });
+        Ok(client)
+    }
+}
+
+/// One value, without a prepared statement, which a pooler could lose.
+pub async fn text(client: &Client, query: &str) -> Result<String, Fault> {
+    let value = client.simple_query(query).await?.into_iter().find_map(|message| match message {
+        SimpleQueryMessage::Row(row) => row.get(0).map(String::from),
+        _ => None,
+    });
+    Ok(value.unwrap_or_default())
+}
+
+impl From<tokio_postgres::Error> for Fault {
+    fn from(error: tokio_postgres::Error) -> Self {
+        let Some(refusal) = error.as_db_error() else {
+            return Self::Passing(Self::describe(&error));
+        };
+        let is_login = [SqlState::INVALID_PASSWORD, SqlState::INVALID_AUTHORIZATION_SPECIFICATION]
+            .contains(refusal.code());
+        if is_login {
+            Self::SetUp(refusal.message().into())
+        } else {
+            Self::Passing(refusal.message().into())
+        }
+    }
+}

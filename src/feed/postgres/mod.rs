@@ -1,0 +1,174 @@
+//! PostgreSQL: triggers send a table's name with NOTIFY, which arrives in commit order and only
+//! once the commit is visible.
+//!
+//! A trigger can vanish without a word, with its table or alone. So every heartbeat also surveys
+//! the catalog, drops what differs, holds what has no trigger, and tries to put that back.
+
+mod connect;
+pub mod hook;
+mod sql;
+mod survey;
+mod tls;
+
+use std::time::Duration;
+
+use tokio::{
+    sync::watch,
+    task::JoinSet,
+    time::{self, Instant},
+};
+use tokio_postgres::{AsyncMessage, Client};
+
+pub(super) use self::connect::Settings;
+use self::survey::{Hook, Survey, Surveyor};
+use super::{
+    Fault, Source,
+    changes::{Changes, Extent},
+    names::{Dialect, TableName},
+};
+
+/// How long a notification may take before the listener is asked whether it lives.
+const PROBE: Duration = Duration::from_millis(1500);
+const BETWEEN_REPAIRS: Duration = Duration::from_secs(1);
+/// A repair waits for a table's writers, and those that come later wait behind it.
+const REPAIR_TIME: Duration = Duration::from_millis(50);
+
+pub(super) struct Session {
+    changes: Changes,
+    _listener: Client,
+    /// Heartbeats come from a second connection: a pooler could hand one its own notification.
+    control: Client,
+    surveyor: Surveyor,
+    /// Nobody else knows its name, so nobody can fake a heartbeat.
+    channel: String,
+    sent: u64,
+    heard: watch::Receiver<u64>,
+    next_repair: Instant,
+    repairs: usize,
+}
+
+impl Source for Session {
+    type Settings = Settings;
+
+    async fn connect(
+        settings: &Settings,
+        changes: Changes,
+        tasks: &mut JoinSet<Fault>,
+    ) -> Result<Self, Fault> {
+        let random = getrandom::u64().map_err(|error| Fault::Passing(error.to_string()))?;
+        let (channel, (hear, mut heard)) = (format!("epg_cache_{random:x}"), watch::channel(0));
+        let (own_channel, reporter) = (channel.clone(), changes.clone());
+        let on_message = move |message| match message {
+            AsyncMessage::Notification(it) if it.channel() == own_channel => {
+                hear.send_replace(it.payload().parse().unwrap_or(0));
+            }
+            AsyncMessage::Notification(it) => report(&reporter, it.payload()),
+            _ => {}
+        };
+        let listener = settings.connect(tasks, on_message).await?;
+        let control = settings.connect(tasks, drop).await?;
+        if connect::text(&control, "SELECT pg_is_in_recovery()").await? == "t" {
+            return Err(Fault::SetUp(
+                "it is a standby, which hears no NOTIFY; follow the primary".into(),
+            ));
+        }
+        listener.batch_execute(&format!("LISTEN {}; LISTEN {channel}", sql::CHANNEL)).await?;
+        control.batch_execute(&notify(&channel, 1)).await?;
+        if time::timeout(PROBE, heard.changed()).await.is_err() {
+            // A server sends what is pending before it answers. Had it been only slow, it is here now.
+            listener.batch_execute("SELECT 1").await?;
+            return Err(if *heard.borrow() == 0 {
+                let reason = "notifications do not arrive, as behind PgBouncer in transaction mode; \
+                    connect directly, or in session mode";
+                Fault::SetUp(reason.into())
+            } else {
+                Fault::Passing("notifications arrive late".into())
+            });
+        }
+        // After the probe, since a pooler would leave these on other clients' connections.
+        let limits =
+            format!("SET lock_timeout = {}; SET statement_timeout = '5s'", REPAIR_TIME.as_millis());
+        control
+            .batch_execute(&format!("{limits}; SET jit = off; SET synchronous_commit = local"))
+            .await?;
+        listener.batch_execute("SET idle_session_timeout = 0").await?;
+        let (surveyor, next_repair) = (Surveyor::new(&control).await?, Instant::now());
+        Ok(Self {
+            changes,
+            _listener: listener,
+            control,
+            surveyor,
+            channel,
+            sent: 1,
+            heard,
+            next_repair,
+            repairs: 0,
+        })
+    }
+
+    async fn heartbeat(&mut self) -> Result<Option<String>, Fault> {
+        let mut survey = self.survey().await?;
+        if survey.unguarded().next().is_some() && Instant::now() >= self.next_repair {
+            self.next_repair = Instant::now() + BETWEEN_REPAIRS;
+            // Afresh, in case the last one fell in the middle of a `hook uninstall`.
+            survey = self.survey().await?;
+            self.repair(&survey).await;
+            survey = self.survey().await?;
+        }
+        self.sent += 1;
+        self.control.batch_execute(&notify(&self.channel, self.sent)).await?;
+        let heard = self.heard.wait_for(|&number| number == self.sent).await;
+        heard.map_err(|_| Fault::Passing("the connection was closed".into()))?;
+        Ok(survey.problem())
+    }
+}
+
+impl Session {
+    /// Looks at the catalog, and makes the cache agree with it.
+    async fn survey(&self) -> Result<Survey, Fault> {
+        let hooks = self.surveyor.hooks(&self.control).await?;
+        let survey =
+            self.surveyor.survey(&self.control, hooks.iter().flat_map(Hook::tables)).await?;
+        let (catalog, held) = survey.to_catalog();
+        // The hold comes first: a table that is new to the catalog may be one without a trigger.
+        self.changes.hold(&if survey.is_empty() { Extent::All } else { held });
+        self.changes.publish(catalog);
+        Ok(survey)
+    }
+
+    async fn repair(&mut self, survey: &Survey) {
+        let broken: Vec<_> =
+            survey.unguarded().filter_map(|it| Some((it, it.repair_with.as_ref()?))).collect();
+        let start = Instant::now();
+        // In turn, so that a table which stays locked does not use up every round.
+        for &(table, schema) in
+            broken.iter().cycle().skip(self.repairs % broken.len().max(1)).take(broken.len())
+        {
+            self.repairs += 1;
+            match self.control.batch_execute(&sql::create_triggers(table, schema)).await {
+                Ok(()) => tracing::info!("put the triggers back on {}", table.name),
+                Err(error) => {
+                    tracing::debug!("cannot repair {} yet: {}", table.name, Fault::from(error))
+                }
+            }
+            if start.elapsed() > REPAIR_TIME {
+                break;
+            }
+        }
+    }
+}
+
+/// Its commit need not wait for the disk or a standby.
+fn notify(channel: &str, number: u64) -> String {
+    format!("SET LOCAL synchronous_commit = off; NOTIFY {channel}, '{number}'")
+}
+
+/// Anyone may send a payload, and all that it can do is drop entries. One that names no table of
+/// the catalog is passed over: if the catalog is behind, the next survey drops that table.
+fn report(changes: &Changes, payload: &str) {
+    if let (Some(catalog), Some((Some(schema), name))) =
+        (changes.catalog(), Dialect::Postgres.parse(payload))
+    {
+        changes.invalidate(&catalog.changed_by(&TableName { schema, name }).collect());
+    }
+}

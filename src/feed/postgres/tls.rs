@@ -1,0 +1,160 @@
+//! `sslmode` and its files, with the meanings that libpq gives them.
+
+use std::{fmt::Display, sync::Arc};
+
+use rustls::{
+    CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
+    client::{
+        danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
+        verify_server_cert_signed_by_trust_anchor, verify_server_name,
+    },
+    crypto::{self, WebPkiSupportedAlgorithms, aws_lc_rs},
+    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
+    server::ParsedCertificate,
+};
+use tokio_postgres::config::SslMode;
+use tokio_postgres_rustls::MakeRustlsConnect;
+
+use crate::feed::{Fault, url::Server};
+
+const SYSTEM_ROOTS: &str = "system";
+
+pub struct Tls {
+    pub mode: SslMode,
+    /// Where the trusted certificates are, if the server's is to be checked.
+    roots: Option<String>,
+    checks_name: bool,
+    /// The files of the client's certificate and its key.
+    identity: Option<(String, String)>,
+}
+
+impl Tls {
+    pub(in crate::feed) fn take_from(server: &mut Server) -> Result<Self, Fault> {
+        let [mode, roots, certificate, key] =
+            ["sslmode", "sslrootcert", "sslcert", "sslkey"].map(|it| server.take_param(it));
+        let is_system = roots.as_deref() == Some(SYSTEM_ROOTS);
+        let wrong = |reason: &str| Err(Fault::SetUp(format!("--database: {reason}")));
+        let (mode, roots, checks_name) = match mode.as_deref() {
+            Some("verify-full") => (SslMode::Require, roots.or(Some(SYSTEM_ROOTS.into())), true),
+            // Anyone can get a public certificate for some name.
+            None if is_system => (SslMode::Require, roots, true),
+            Some(_) if is_system => return wrong("sslrootcert=system needs sslmode=verify-full"),
+            Some("verify-ca") if roots.is_none() => {
+                return wrong("sslmode=verify-ca needs sslrootcert=FILE");
+            }
+            Some("require" | "verify-ca") => (SslMode::Require, roots, false),
+            None | Some("allow" | "prefer") => (SslMode::Prefer, roots, false),
+            Some("disable") => (SslMode::Disable, None, false),
+            Some(_) => {
+                return wrong("sslmode must be disable, prefer, require, verify-ca or verify-full");
+            }
+        };
+        if certificate.is_some() != key.is_some() {
+            return wrong("sslcert and sslkey go together");
+        }
+        Ok(Self { mode, roots, checks_name, identity: certificate.zip(key) })
+    }
+
+    /// Reads the files afresh, so that renewed ones need no restart.
+    pub fn connector(&self) -> Result<MakeRustlsConnect, Fault> {
+        let provider = Arc::new(aws_lc_rs::default_provider());
+        let verifier = Verifier {
+            roots: self.roots.as_deref().map(load_roots).transpose()?,
+            checks_name: self.checks_name,
+            algorithms: provider.signature_verification_algorithms,
+        };
+        let builder =
+            ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+        let builder = builder
+            .map_err(unusable("TLS"))?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier));
+        let mut config = match &self.identity {
+            None => builder.with_no_client_auth(),
+            Some((certificate, key)) => {
+                let private = PrivateKeyDer::from_pem_file(key).map_err(unusable(key))?;
+                builder
+                    .with_client_auth_cert(load_certificates(certificate)?, private)
+                    .map_err(unusable(key))?
+            }
+        };
+        config.alpn_protocols = vec![b"postgresql".into()];
+        Ok(MakeRustlsConnect::new(config))
+    }
+}
+
+fn unusable<E: Display>(what: &str) -> impl Fn(E) -> Fault {
+    move |error| Fault::SetUp(format!("cannot use {what}: {error}"))
+}
+
+fn load_certificates(path: &str) -> Result<Vec<CertificateDer<'static>>, Fault> {
+    CertificateDer::pem_file_iter(path).and_then(Iterator::collect).map_err(unusable(path))
+}
+
+fn load_roots(path: &str) -> Result<RootCertStore, Fault> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(match path {
+        SYSTEM_ROOTS => rustls_native_certs::load_native_certs().certs,
+        _ => load_certificates(path)?,
+    });
+    if roots.is_empty() { Err(unusable(path)("it holds no certificate")) } else { Ok(roots) }
+}
+
+#[derive(Debug)]
+struct Verifier {
+    roots: Option<RootCertStore>,
+    checks_name: bool,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        _ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        match &self.roots {
+            Some(roots) => {
+                let parsed = ParsedCertificate::try_from(certificate)?;
+                verify_server_cert_signed_by_trust_anchor(
+                    &parsed,
+                    roots,
+                    chain,
+                    now,
+                    self.algorithms.all,
+                )?;
+                if self.checks_name {
+                    verify_server_name(&parsed, name)?;
+                }
+            }
+            None if self.checks_name => return Err(CertificateError::UnknownIssuer.into()),
+            None => {}
+        }
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        crypto::verify_tls12_signature(message, certificate, signature, &self.algorithms)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        crypto::verify_tls13_signature(message, certificate, signature, &self.algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}

@@ -1,0 +1,219 @@
+//! Keeps a source connected, and vouches for the cache only as far as its heartbeats reach.
+//!
+//! A quiet database and a dead link look alike. So the supervisor notes the time, has the source
+//! catch up with all that was committed by then, and lets readers trust the cache until that time
+//! plus `--max-staleness`. Whatever breaks, that deadline passes by itself.
+
+use std::{collections::BTreeSet, convert::Infallible, sync::Arc, time::Duration};
+
+use arc_swap::ArcSwapOption;
+use epg_cache_arena::{Clock, Moment, SystemClock};
+use tokio::{
+    sync::{Notify, watch},
+    task::JoinSet,
+    time,
+};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{
+    Catalog, Fault, NotWatched, Source,
+    changes::{Changes, Extent},
+};
+use crate::hub::Hub;
+
+/// Changes that only a heartbeat finds, such as a table swapped in PostgreSQL, can wait this long.
+const LONGEST_REST: Duration = Duration::from_millis(500);
+/// For connecting, and for a heartbeat.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// Less than a client's usual limit, so that the reason reaches it.
+const LONGEST_SYNC: Duration = Duration::from_secs(5);
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+
+/// A `Sync` that did not get its heartbeat.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot catch up with {name}: {problem}")]
+pub struct Behind {
+    name: String,
+    problem: String,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Status {
+    pub name: String,
+    /// `None` while it is healthy.
+    pub problem: Option<String>,
+    pub lag: Duration,
+}
+
+#[derive(Clone, Default)]
+struct Progress {
+    /// Every change committed before this has been applied.
+    fresh_as_of: Option<Moment>,
+    fault: Option<Fault>,
+}
+
+struct Shared {
+    name: String,
+    max_staleness: Duration,
+    hub: Arc<Hub>,
+    catalog: Arc<ArcSwapOption<Catalog>>,
+    progress: watch::Sender<Progress>,
+    heartbeat_wanted: Notify,
+}
+
+/// A database that is being followed, until this is dropped.
+pub struct Feed {
+    shared: Arc<Shared>,
+    _supervisor: AbortOnDropHandle<()>,
+}
+
+impl Feed {
+    pub(super) async fn start<S: Source>(
+        name: String,
+        settings: S::Settings,
+        max_staleness: Duration,
+        hub: Arc<Hub>,
+    ) -> Result<Self, Fault> {
+        hub.with(|engine| engine.set_fresh_until(Moment::PAST));
+        let (progress, mut first) = watch::channel(Progress::default());
+        let (catalog, heartbeat_wanted) = (Arc::default(), Notify::new());
+        let shared =
+            Arc::new(Shared { name, max_staleness, hub, catalog, progress, heartbeat_wanted });
+        let _supervisor =
+            AbortOnDropHandle::new(tokio::spawn(shared.clone().supervise::<S>(settings)));
+        // The sender is in `shared`, and every step of an attempt has a limit.
+        let _ = first.changed().await;
+        match &first.borrow().fault {
+            Some(Fault::SetUp(reason)) => {
+                Err(Fault::SetUp(format!("cannot follow {}: {reason}", shared.name)))
+            }
+            _ => Ok(Self { shared, _supervisor }),
+        }
+    }
+
+    /// The engine's labels for the tables that a put names. `None` if the database is out of reach,
+    /// so that an unknown name may be a new table as well as a mistake.
+    pub fn labels(&self, names: &[String]) -> Result<Option<Vec<String>>, NotWatched> {
+        let labels = self.shared.catalog.load().as_ref().map(|it| it.labels(names)).transpose();
+        let is_in_step = || self.shared.hub.segment().is_in_step(false, SystemClock.now());
+        labels.or_else(|unknown| if is_in_step() { Err(unknown) } else { Ok(None) })
+    }
+
+    /// The labels that changes to these tables would drop.
+    pub fn labels_changed_by(&self, names: &[String]) -> Vec<String> {
+        // Without a catalog nothing of the database's has been cached.
+        let Some(catalog) = self.shared.catalog.load_full() else { return names.to_vec() };
+        let labels: BTreeSet<_> =
+            names.iter().flat_map(|it| catalog.labels_changed_by(it)).collect();
+        labels.into_iter().collect()
+    }
+
+    /// Returns once every change committed before the call has been applied.
+    pub async fn sync(&self) -> Result<(), Behind> {
+        let (asked, mut progress) = (SystemClock.now(), self.shared.progress.subscribe());
+        self.shared.heartbeat_wanted.notify_one();
+        let caught_up = progress.wait_for(|it| it.fresh_as_of > Some(asked));
+        if time::timeout(LONGEST_SYNC, caught_up).await.is_ok_and(|it| it.is_ok()) {
+            return Ok(());
+        }
+        let Status { name, problem, .. } = self.status();
+        Err(Behind {
+            name,
+            problem: problem.unwrap_or_else(|| Fault::silence(LONGEST_SYNC).to_string()),
+        })
+    }
+
+    pub fn status(&self) -> Status {
+        self.shared.status()
+    }
+
+    /// Resolves when the feed is healthy if it was not, or the reverse.
+    pub async fn health_changed(&self, was_healthy: bool) {
+        let mut progress = self.shared.progress.subscribe();
+        loop {
+            let Status { problem, lag, .. } = self.status();
+            if problem.is_none() != was_healthy {
+                return;
+            }
+            let until_stale = self.shared.max_staleness.saturating_sub(lag);
+            let _ =
+                time::timeout(if was_healthy { until_stale } else { PATIENCE }, progress.changed())
+                    .await;
+        }
+    }
+}
+
+impl Shared {
+    fn status(&self) -> Status {
+        let Progress { fresh_as_of, fault } = self.progress.borrow().clone();
+        let lag = fresh_as_of.map_or(self.hub.uptime(), |moment| SystemClock.now().since(moment));
+        let fault = fault
+            .or_else(|| (lag >= self.max_staleness).then(|| Fault::silence(self.max_staleness)));
+        Status { name: self.name.clone(), problem: fault.map(|it| it.to_string()), lag }
+    }
+
+    async fn supervise<S: Source>(self: Arc<Self>, settings: S::Settings) {
+        let mut pause = FIRST_PAUSE;
+        loop {
+            let (changes, mut tasks) =
+                (Changes::open(self.hub.clone(), self.catalog.clone()), JoinSet::new());
+            let began = SystemClock.now();
+            let Err(fault) = self.run_session::<S>(&settings, &changes, &mut tasks).await;
+            changes.close();
+            drop(tasks);
+            // A session that breaks as soon as it works must not make a busy loop.
+            if self.progress.borrow().fresh_as_of > Some(began.after(LONGEST_PAUSE)) {
+                pause = FIRST_PAUSE;
+            }
+            self.report(None, Some(fault));
+            time::sleep(pause).await;
+            pause = LONGEST_PAUSE.min(2 * pause);
+        }
+    }
+
+    async fn run_session<S: Source>(
+        &self,
+        settings: &S::Settings,
+        changes: &Changes,
+        tasks: &mut JoinSet<Fault>,
+    ) -> Result<Infallible, Fault> {
+        let mut source = in_time(S::connect(settings, changes.clone(), tasks)).await?;
+        // Anything may have changed while nobody was listening.
+        changes.invalidate(&Extent::All);
+        let beating = async {
+            loop {
+                let began = SystemClock.now();
+                let problem = in_time(source.heartbeat()).await?;
+                self.hub.with(|engine| engine.set_fresh_until(began.after(self.max_staleness)));
+                self.report(Some(began), problem.map(Fault::Passing));
+                let rest = LONGEST_REST.min(self.max_staleness / 4);
+                let _ = time::timeout(rest, self.heartbeat_wanted.notified()).await;
+            }
+        };
+        tokio::select! {
+            // A task knows better why a connection broke than the heartbeat that runs into it.
+            biased;
+            Some(ended) = tasks.join_next() => Err(ended.unwrap_or_else(|it| Fault::Passing(it.to_string()))),
+            ended = beating => ended,
+        }
+    }
+
+    fn report(&self, fresh_as_of: Option<Moment>, fault: Option<Fault>) {
+        let before = self.progress.borrow().clone();
+        let is_first = before.fresh_as_of.is_none() && before.fault.is_none();
+        match &fault {
+            // It ends the start, and is printed then.
+            Some(Fault::SetUp(_)) if is_first => {}
+            _ if fault == before.fault && !is_first => {}
+            Some(fault) => tracing::warn!("{}: {fault}", self.name),
+            None => tracing::info!("following {}", self.name),
+        }
+        self.progress
+            .send_replace(Progress { fresh_as_of: fresh_as_of.or(before.fresh_as_of), fault });
+    }
+}
+
+async fn in_time<T>(step: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
+    time::timeout(PATIENCE, step).await.unwrap_or_else(|_| Err(Fault::silence(PATIENCE)))
+}

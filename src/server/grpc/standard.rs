@@ -1,0 +1,52 @@
+//! gRPC's standard services: health and reflection.
+
+use std::sync::Arc;
+
+use epg_cache_proto::{DESCRIPTORS, SERVICE_NAME};
+use tonic::service::Routes;
+use tonic_health::{ServingStatus, server::HealthReporter};
+
+use crate::{feed::Feed, server::listener::Shutdown};
+
+/// Their requests hold one name.
+const MAX_REQUEST_BYTES: usize = 4 << 10;
+/// The server as a whole, and its one service.
+const CHECKED: [&str; 2] = ["", SERVICE_NAME];
+
+pub async fn services(feed: Option<Arc<Feed>>, shutdown: &Shutdown) -> Routes {
+    let (mut reporter, health) = tonic_health::server::health_reporter();
+    let mut is_healthy = feed.as_ref().is_none_or(|feed| feed.status().problem.is_none());
+    report(&reporter, is_healthy).await;
+    let signal = shutdown.signal.clone();
+    shutdown.tasks.spawn(async move {
+        while let Some(feed) = &feed
+            && signal.run_until_cancelled(feed.health_changed(is_healthy)).await.is_some()
+        {
+            is_healthy = !is_healthy;
+            report(&reporter, is_healthy).await;
+        }
+        signal.cancelled().await;
+        report(&reporter, false).await;
+        for service in CHECKED {
+            // This ends the watches, which would hold their connections open.
+            reporter.clear_service_status(service).await;
+        }
+    });
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let (sound, limit) = ("descriptors made by the build", MAX_REQUEST_BYTES);
+    Routes::new(health.max_decoding_message_size(limit))
+        .add_service(reflection().build_v1().expect(sound).max_decoding_message_size(limit))
+        .add_service(reflection().build_v1alpha().expect(sound).max_decoding_message_size(limit))
+        .prepare()
+}
+
+async fn report(reporter: &HealthReporter, is_healthy: bool) {
+    let status = if is_healthy { ServingStatus::Serving } else { ServingStatus::NotServing };
+    for service in CHECKED {
+        reporter.set_service_status(service, status).await;
+    }
+}

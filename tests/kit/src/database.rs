@@ -1,0 +1,240 @@
+//! A database of the test's own: a server on loopback, or a file, in a temporary folder.
+
+use std::{
+    fs,
+    net::TcpListener,
+    os::unix::{fs::chown, process::CommandExt},
+    path::{Path, PathBuf},
+    process::Command,
+    sync::atomic::{AtomicU32, Ordering::Relaxed},
+};
+
+use rustix::process::{Signal, geteuid};
+use tempfile::TempDir;
+
+use crate::{Process, Sql, wait_until};
+
+/// Of the user `tv`.
+pub const PASSWORD: &str = "s3cret-hunter2";
+/// The servers refuse to run as root.
+const NOBODY: u32 = 65534;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Postgres,
+    MariaDb,
+    /// With a rollback journal.
+    Sqlite,
+    SqliteWal,
+}
+
+/// Has an empty database `tv`. On PostgreSQL the user `tv` owns it and is no superuser. On MariaDB
+/// that user may only read it and the binary log.
+pub struct Database {
+    pub kind: Kind,
+    pub port: u16,
+    flags: Vec<String>,
+    server: Option<Process>,
+    folder: TempDir,
+}
+
+impl Database {
+    pub fn start(kind: Kind) -> Self {
+        Self::start_with(kind, &[])
+    }
+
+    /// With more flags for the server.
+    pub fn start_with(kind: Kind, flags: &[&str]) -> Self {
+        let mut this = Self::create(kind, flags);
+        let setup = match kind {
+            Kind::Postgres => {
+                this.run_to_end(
+                    "initdb",
+                    "-D data -U postgres -E UTF8 --locale=C --auth=trust --no-sync",
+                );
+                let rules = "host all,replication postgres 127.0.0.1/32 trust\nhost all all 127.0.0.1/32 scram-sha-256\n";
+                fs::write(this.path("data/pg_hba.conf"), rules).expect("a writable folder");
+                vec![
+                    format!("CREATE ROLE tv LOGIN PASSWORD '{PASSWORD}'"),
+                    "CREATE DATABASE tv OWNER tv".into(),
+                ]
+            }
+            Kind::MariaDb => {
+                let flags = "--auth-root-authentication-method=normal --skip-test-db --skip-name-resolve --innodb-log-file-size=8M";
+                this.run_to_end(
+                    "mariadb-install-db",
+                    &format!("--no-defaults --datadir={} {flags}", this.path("data").display()),
+                );
+                vec![format!(
+                    "CREATE DATABASE tv CHARACTER SET utf8mb4; CREATE USER tv IDENTIFIED BY '{PASSWORD}';
+                    GRANT REPLICATION SLAVE, BINLOG MONITOR ON *.* TO tv; GRANT SELECT ON tv.* TO tv"
+                )]
+            }
+            Kind::Sqlite | Kind::SqliteWal => {
+                let mode = if kind == Kind::Sqlite { "delete" } else { "wal" };
+                let file =
+                    rusqlite::Connection::open(this.path("tv.db")).expect("a writable folder");
+                file.pragma_update(None, "journal_mode", mode).expect("a new file");
+                vec![]
+            }
+        };
+        this.resume();
+        setup.iter().for_each(|statement| {
+            Sql::connect(&this.root_url("")).expect("a server").run(statement)
+        });
+        this
+    }
+
+    /// A PostgreSQL standby of this server.
+    pub fn standby(&self) -> Self {
+        let mut standby = Self::create(Kind::Postgres, &[]);
+        standby.run_to_end(
+            "pg_basebackup",
+            &format!("-h 127.0.0.1 -p {} -U postgres -D data -R -c fast -N", self.port),
+        );
+        standby.resume();
+        standby
+    }
+
+    fn create(kind: Kind, flags: &[&str]) -> Self {
+        let flags = flags.iter().map(ToString::to_string).collect();
+        let this = Self {
+            kind,
+            port: free_port(),
+            flags,
+            server: None,
+            folder: TempDir::new().expect("a folder"),
+        };
+        give_away(this.folder.path());
+        this
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// Writes a file that only the server can read.
+    pub fn write_private(&self, name: &str, contents: &str) {
+        fs::write(self.path(name), contents).expect("a writable folder");
+        fs::set_permissions(self.path(name), std::os::unix::fs::PermissionsExt::from_mode(0o600))
+            .expect("our file");
+        give_away(&self.path(name));
+    }
+
+    /// As the user `tv`.
+    pub fn url(&self) -> String {
+        self.url_at(self.port)
+    }
+
+    /// Through a relay or a pooler.
+    pub fn url_at(&self, port: u16) -> String {
+        match self.kind {
+            Kind::Postgres => format!("postgres://tv:{PASSWORD}@127.0.0.1:{port}/tv"),
+            Kind::MariaDb => format!("mysql://tv:{PASSWORD}@127.0.0.1:{port}/tv"),
+            Kind::Sqlite | Kind::SqliteWal => format!("sqlite:{}", self.path("tv.db").display()),
+        }
+    }
+
+    /// As an import job connects.
+    pub fn writer_url(&self) -> String {
+        if self.kind == Kind::MariaDb { self.root_url("tv") } else { self.url() }
+    }
+
+    /// As a superuser.
+    pub fn root_url(&self, database: &str) -> String {
+        match self.kind {
+            Kind::Postgres => format!("postgres://postgres@127.0.0.1:{}/{database}", self.port),
+            Kind::MariaDb => {
+                format!("mysql://root@127.0.0.1:{}/{database}?prefer_socket=false", self.port)
+            }
+            Kind::Sqlite | Kind::SqliteWal => self.url(),
+        }
+    }
+
+    pub fn connect(&self) -> Sql {
+        Sql::connect(&self.writer_url()).expect("a running database")
+    }
+
+    pub fn connect_as_root(&self) -> Sql {
+        Sql::connect(&self.root_url("tv")).expect("a running database")
+    }
+
+    /// Stops the server without a clean shutdown. SQLite has none.
+    pub fn crash(&mut self) {
+        self.server = None;
+    }
+
+    /// Starts the server, and waits until it answers.
+    pub fn resume(&mut self) {
+        let port = self.port;
+        let (program, flags, crash) = match self.kind {
+            Kind::Postgres => (
+                "postgres",
+                format!("-D data -F -h 127.0.0.1 -p {port} --unix_socket_directories="),
+                Signal::QUIT,
+            ),
+            Kind::MariaDb => {
+                let (data, socket) = (self.path("data"), self.path("socket"));
+                let places = format!(
+                    "--datadir={} --socket={} --bind-address=127.0.0.1 --port={port}",
+                    data.display(),
+                    socket.display()
+                );
+                let log = "--log-bin=log --server-id=1 --binlog-format=ROW";
+                let lean = "--skip-name-resolve --innodb-log-file-size=8M --innodb-flush-log-at-trx-commit=2 --innodb-use-native-aio=0";
+                ("mariadbd", format!("--no-defaults {places} {log} {lean}"), Signal::KILL)
+            }
+            Kind::Sqlite | Kind::SqliteWal => return,
+        };
+        let mut command = server_command(program, self.folder.path());
+        let mut server =
+            Process::spawn(command.args(flags.split(' ')).args(&self.flags)).stopped_by(crash);
+        wait_until("the database to answer", || {
+            assert!(server.is_running(), "the database did not start");
+            Sql::connect(&self.root_url("")).is_ok()
+        });
+        self.server = Some(server);
+    }
+
+    pub fn restart_with(&mut self, flags: &[&str]) {
+        self.crash();
+        self.flags = flags.iter().map(ToString::to_string).collect();
+        self.resume();
+    }
+
+    fn run_to_end(&self, program: &str, flags: &str) {
+        let mut process =
+            Process::spawn(server_command(program, self.folder.path()).args(flags.split(' ')));
+        assert!(process.wait().success());
+    }
+}
+
+/// A port below the range of outgoing connections, so that none takes it while a server restarts.
+pub fn free_port() -> u16 {
+    static TAKEN: AtomicU32 = AtomicU32::new(0);
+    let next = || {
+        10_000 + ((std::process::id() % 1000 * 211 + TAKEN.fetch_add(1, Relaxed)) % 20_000) as u16
+    };
+    let mut ports = std::iter::repeat_with(next).take(20_000);
+    ports.find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).expect("a free port")
+}
+
+/// Runs a server's program in a folder, as an ordinary user.
+pub fn server_command(program: &str, folder: &Path) -> Command {
+    // Debian keeps the programs of servers off a user's path.
+    let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
+    let folders = versions.map(|it| it.path().join("bin")).chain([PathBuf::from("/usr/sbin")]);
+    let installed = folders.map(|it| it.join(program)).filter(|it| it.exists()).max();
+    let mut command = Command::new(installed.unwrap_or_else(|| PathBuf::from(program)));
+    command.current_dir(folder).env("HOME", folder).env("TMPDIR", folder).env("LC_ALL", "C");
+    if geteuid().is_root() {
+        command.uid(NOBODY).gid(NOBODY);
+    }
+    command
+}
+
+fn give_away(path: &Path) {
+    if geteuid().is_root() {
+        chown(path, Some(NOBODY), Some(NOBODY)).expect("root may give a file away");
+    }
+}

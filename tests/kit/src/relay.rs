@@ -1,0 +1,71 @@
+//! A TCP relay on loopback that can cut its connections, or stop forwarding without closing them.
+
+use tokio::{
+    io::{self, AsyncReadExt, AsyncWriteExt},
+    net::{
+        TcpListener, TcpStream,
+        tcp::{ReadHalf, WriteHalf},
+    },
+    runtime::{Builder, Runtime},
+    sync::watch,
+};
+
+pub struct Relay {
+    pub port: u16,
+    cuts: watch::Sender<()>,
+    is_stalled: watch::Sender<bool>,
+    _runtime: Runtime,
+}
+
+impl Relay {
+    pub fn to(target_port: u16) -> Self {
+        let runtime =
+            Builder::new_multi_thread().worker_threads(1).enable_io().build().expect("a runtime");
+        let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).expect("a free port");
+        let port = listener.local_addr().expect("a bound socket").port();
+        let (cuts, is_stalled) = (watch::Sender::new(()), watch::Sender::new(false));
+        let controls = (cuts.clone(), is_stalled.clone());
+        runtime.spawn(async move {
+            while let Ok((mut near, _)) = listener.accept().await {
+                let (mut cut, is_stalled) = (controls.0.subscribe(), controls.1.subscribe());
+                tokio::spawn(async move {
+                    let mut far = TcpStream::connect(("127.0.0.1", target_port)).await?;
+                    near.set_nodelay(true).and(far.set_nodelay(true))?;
+                    let ((near_in, near_out), (far_in, far_out)) = (near.split(), far.split());
+                    tokio::select! {
+                        biased;
+                        _ = cut.changed() => Ok(()),
+                        ended = forward(near_in, far_out, is_stalled.clone()) => ended,
+                        ended = forward(far_in, near_out, is_stalled) => ended,
+                    }
+                });
+            }
+        });
+        Self { port, cuts, is_stalled, _runtime: runtime }
+    }
+
+    /// Closes every open connection, and loses what a stall has kept back.
+    pub fn cut(&self) {
+        self.cuts.send_replace(());
+    }
+
+    pub fn set_stalled(&self, is_stalled: bool) {
+        self.is_stalled.send_replace(is_stalled);
+    }
+}
+
+async fn forward(
+    mut from: ReadHalf<'_>,
+    mut to: WriteHalf<'_>,
+    mut is_stalled: watch::Receiver<bool>,
+) -> io::Result<()> {
+    let mut buffer = vec![0; 16 << 10];
+    loop {
+        let length = from.read(&mut buffer).await?;
+        is_stalled.wait_for(|is_stalled| !is_stalled).await.map_err(io::Error::other)?;
+        if length == 0 {
+            return Ok(());
+        }
+        to.write_all(&buffer[..length]).await?;
+    }
+}

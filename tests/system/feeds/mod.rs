@@ -1,0 +1,213 @@
+//! The cache follows real databases. `suite` and `checker` run against every kind.
+
+mod checker;
+mod mariadb;
+mod passwords;
+mod postgres;
+mod postgres_hook;
+mod sqlite;
+mod suite;
+mod tls;
+
+use std::process::Output;
+
+use epg_cache_client::{Entry, Feed, PutOutcome, blocking::Client};
+use epg_cache_testkit::{Database, Kind, Relay, Sql};
+
+use crate::harness::*;
+
+/// Declares a test for each kind of database.
+macro_rules! for_each_database {
+    ($($test:ident),* $(,)?) => {$(
+        mod $test {
+            use epg_cache_testkit::Kind;
+
+            #[test]
+            #[ignore = "needs PostgreSQL"]
+            fn postgres() {
+                super::$test(Kind::Postgres);
+            }
+
+            #[test]
+            #[ignore = "needs MariaDB"]
+            fn mariadb() {
+                super::$test(Kind::MariaDb);
+            }
+
+            #[test]
+            fn sqlite() {
+                super::$test(Kind::Sqlite);
+            }
+
+            #[test]
+            fn sqlite_wal() {
+                super::$test(Kind::SqliteWal);
+            }
+        }
+    )*};
+}
+use for_each_database;
+
+const TABLES: &str = "
+    CREATE TABLE channel (id INT PRIMARY KEY, name VARCHAR(50));
+    CREATE TABLE programme (id INT PRIMARY KEY, title VARCHAR(50));
+    CREATE TABLE showing (channel_id INT, programme_id INT);
+    INSERT INTO channel VALUES (1, 'one');
+    INSERT INTO programme VALUES (1, 'v1'), (2, 'other');
+    INSERT INTO showing VALUES (1, 1);";
+const TITLE: &str = "SELECT title FROM programme WHERE id = 1";
+
+fn hook(url: &str, args: &[&str]) -> Output {
+    epg_cache(&["hook"]).args(args).args(["--database", url]).output().unwrap()
+}
+
+#[track_caller]
+fn succeeds(output: Output) -> String {
+    assert!(output.status.success(), "{}", text(&output.stderr));
+    text(&output.stdout).into()
+}
+
+/// With the tables, and the hook if it needs one.
+fn guide_database(kind: Kind, flags: &[&str]) -> Database {
+    let database = Database::start_with(kind, flags);
+    database.connect().run(TABLES);
+    succeeds(hook(&database.url(), &["install"]));
+    database
+}
+
+fn follow(url: &str, max_staleness: &str) -> Daemon {
+    Daemon::start_with(
+        "8M",
+        &["--http=127.0.0.1:0", "--database", url, "--max-staleness", max_staleness],
+    )
+}
+
+/// Its message, after a start that had to fail.
+fn refusal_to_follow(url: &str) -> String {
+    let mut daemon = Process::spawn(&mut epg_cache(&[
+        "serve",
+        "--memory=4M",
+        "--http=off",
+        "--listen=127.0.0.1:0",
+        "--database",
+        url,
+    ]));
+    assert_eq!(daemon.wait().code(), Some(4));
+    daemon.log()
+}
+
+/// A database, a daemon that follows it, and a backend.
+struct Site {
+    sql: Sql,
+    cache: Client,
+    daemon: Daemon,
+    database: Database,
+}
+
+impl Site {
+    fn start(kind: Kind) -> Self {
+        let database = guide_database(kind, &[]);
+        Self::on(&database.url(), database)
+    }
+
+    /// Old rows may be served for an hour, so whatever is dropped here was dropped for a change.
+    fn on(url: &str, database: Database) -> Self {
+        Self::with_staleness(url, database, "1h")
+    }
+
+    fn with_staleness(url: &str, database: Database, max_staleness: &str) -> Self {
+        let daemon = follow(url, max_staleness);
+        let site = Self { sql: database.connect(), cache: daemon.client(), daemon, database };
+        site.sync();
+        site
+    }
+
+    #[track_caller]
+    fn sync(&self) {
+        wait_until("a Sync", || self.cache.sync().is_ok());
+    }
+
+    fn commit(&mut self, sql: &str) {
+        self.sql.run(sql);
+        self.sync();
+    }
+
+    fn feed(&self) -> Feed {
+        self.cache.stats().unwrap().feeds.remove(0)
+    }
+
+    /// What a page shows.
+    fn query(&mut self, sql: &str, tables: &[&str]) -> String {
+        let loader =
+            || loaded(tables.iter().copied().fold(Entry::new(self.sql.read(sql)), Entry::table));
+        text(&self.cache.get_or_load(&key(sql), loader).unwrap()).into()
+    }
+
+    /// As [`Self::query`], and it must be cached afterwards.
+    #[track_caller]
+    fn cached(&mut self, sql: &str, tables: &[&str]) -> String {
+        let rows = self.query(sql, tables);
+        assert!(self.holds(sql), "{sql} was not cached");
+        rows
+    }
+
+    fn holds(&self, name: &str) -> bool {
+        self.cache.get(&key(name)).unwrap().is_some()
+    }
+
+    /// Puts an entry that names one table and is keyed by it, or with an empty name, names none.
+    fn put(&self, table: &str) -> Result<PutOutcome, epg_cache_client::Error> {
+        let entry = Entry::new("rows");
+        self.cache.put(&key(table), if table.is_empty() { entry } else { entry.table(table) })
+    }
+
+    /// Caches an entry for each table, commits, and returns those that are left.
+    #[track_caller]
+    fn survivors<'a>(&mut self, tables: &[&'a str], sql: &str) -> Vec<&'a str> {
+        for table in tables {
+            assert_eq!(self.put(table), Ok(PutOutcome::Stored), "{table} before {sql}");
+        }
+        self.commit(sql);
+        tables.iter().copied().filter(|table| self.holds(table)).collect()
+    }
+}
+
+/// The daemon's way to a database, which can be taken from it while writers keep theirs.
+enum Way {
+    Relay(Relay),
+    /// A symbolic link to a file.
+    Link(std::path::PathBuf),
+}
+
+impl Way {
+    /// Also returns the URL that leads this way.
+    fn to(database: &Database) -> (Self, String) {
+        if matches!(database.kind, Kind::Sqlite | Kind::SqliteWal) {
+            let way = Self::Link(database.path("link.db"));
+            way.restore();
+            return (way, format!("sqlite:{}", database.path("link.db").display()));
+        }
+        let relay = Relay::to(database.port);
+        let url = database.url_at(relay.port);
+        (Self::Relay(relay), url)
+    }
+
+    /// Nothing gets through, and no connection is closed.
+    fn block(&self) {
+        match self {
+            Self::Relay(relay) => relay.set_stalled(true),
+            Self::Link(link) => std::fs::remove_file(link).unwrap(),
+        }
+    }
+
+    /// What was kept back is lost with the old connections.
+    fn restore(&self) {
+        match self {
+            Self::Relay(relay) => {
+                relay.cut();
+                relay.set_stalled(false);
+            }
+            Self::Link(link) => std::os::unix::fs::symlink("tv.db", link).unwrap(),
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! SQLite's own ways to change without a word.
+
+use std::fs;
+
+use super::*;
+
+fn other_file(kind: Kind, title: &str) -> Database {
+    let other = guide_database(kind, &[]);
+    other.connect().run(&format!("UPDATE programme SET title = '{title}'"));
+    other
+}
+
+#[test]
+fn a_file_that_is_replaced_or_overwritten_shows_its_new_rows() {
+    for kind in [Kind::Sqlite, Kind::SqliteWal] {
+        let database = guide_database(kind, &[]);
+        let (daemon, path) = (follow(&database.url(), "1h"), database.path("tv.db"));
+        let cache = daemon.client();
+        // A connection for each query, as a PHP backend has.
+        let page = || {
+            wait_until("a Sync", || cache.sync().is_ok());
+            let rows = cache.get_or_load(&key("a"), || {
+                loaded(Entry::new(database.connect().read(TITLE)).table("programme"))
+            });
+            assert_eq!(cache.sync(), Ok(()));
+            assert!(cache.get(&key("a")).unwrap().is_some(), "reading alone dropped it");
+            String::from_utf8(rows.unwrap()).unwrap()
+        };
+        assert_eq!(page(), "v1");
+        database.connect().run("UPDATE programme SET title = 'v2'");
+        assert_eq!(page(), "v2");
+        assert!(!database.path("tv.db-wal").exists(), "the daemon keeps the log alive");
+
+        fs::rename(other_file(kind, "v3").path("tv.db"), &path).unwrap();
+        assert_eq!(page(), "v3");
+
+        // The same inode, size and time, as `cp -p` leaves them.
+        let modified = fs::metadata(&path).unwrap().modified().unwrap();
+        fs::write(&path, fs::read(other_file(kind, "v4").path("tv.db")).unwrap()).unwrap();
+        fs::File::open(&path).unwrap().set_modified(modified).unwrap();
+        assert_eq!(page(), "v4");
+
+        fs::write(&path, pattern(8192)).unwrap();
+        wait_until("a complaint", || {
+            cache.stats().unwrap().feeds[0].problem.contains("not a database")
+        });
+        assert_eq!(cache.get(&key("a")), Ok(None));
+    }
+}
+
+#[test]
+fn a_writer_that_never_waits_is_never_locked_out() {
+    let mut site = Site::start(Kind::Sqlite);
+    site.sql.read("PRAGMA busy_timeout = 0");
+    std::thread::scope(|scope| {
+        let syncing = scope.spawn(|| (0..50).for_each(|_| site.cache.sync().unwrap()));
+        while !syncing.is_finished() {
+            site.sql.run("UPDATE showing SET channel_id = channel_id + 1");
+        }
+    });
+    site.commit("CREATE TABLE \"New\" (id INT)");
+    assert_eq!(site.put("new"), Ok(PutOutcome::Stored));
+}
+
+#[test]
+fn a_checkpoint_hides_no_commit() {
+    let mut site = Site::start(Kind::SqliteWal);
+    for (number, mode) in ["PASSIVE", "RESTART", "TRUNCATE", "TRUNCATE"].into_iter().enumerate() {
+        site.cached(TITLE, &["programme"]);
+        site.sql.run(&format!("UPDATE programme SET title = '{number}'"));
+        site.sql.read(&format!("PRAGMA wal_checkpoint({mode})"));
+        site.sync();
+        assert_eq!(site.query(TITLE, &["programme"]), number.to_string());
+    }
+}
