@@ -8,10 +8,37 @@ use std::{
 use anyhow::{Result, ensure};
 use epg_cache_client::{Key, PutOutcome, blocking::Client};
 
-use crate::workload::Workload;
+use crate::{
+    figures::{Figures, median_ratio, quantile},
+    memcached::Memcached,
+    servers::{self, Daemon},
+    workload::Workload,
+};
 
+const VALUE_BYTES: usize = 2048;
 const TURN: Duration = Duration::from_millis(300);
 const HITS_BETWEEN_CLOCK_READS: usize = 1024;
+
+pub fn run(rounds: usize, figures: &mut Figures) -> Result<()> {
+    servers::pin_to_one_core()?;
+    let (daemon, workload) = (Daemon::start(&[])?, Workload::new(VALUE_BYTES));
+    let mut ours = Direct::filled(daemon.client.clone(), &workload)?;
+    let [ours, memcached] =
+        race([&mut ours, &mut Memcached::filled(&workload)?], &workload, rounds)?;
+    let counted = daemon.client.stats()?.total;
+    ensure!(
+        counted.direct_hits == ours.hits && counted.misses == 0,
+        "the daemon counted {counted:?}"
+    );
+
+    println!("A hit of {VALUE_BYTES} bytes, over {rounds} rounds:");
+    println!("  epg-cache, direct          {ours}\n  memcached, Unix socket     {memcached}");
+    figures.insert(
+        "direct_vs_memcached".into(),
+        median_ratio(&memcached.nanoseconds, &ours.nanoseconds),
+    );
+    Ok(())
+}
 
 /// A cache that holds the whole workload.
 pub trait Contender {
@@ -20,13 +47,13 @@ pub trait Contender {
 }
 
 /// The shipped client on the daemon's host, with statistics and recency on.
-pub struct Direct {
+struct Direct {
     client: Client,
     keys: Vec<Key>,
 }
 
 impl Direct {
-    pub fn filled(client: Client, workload: &Workload) -> Result<Self> {
+    fn filled(client: Client, workload: &Workload) -> Result<Self> {
         let keys: Vec<_> =
             workload.keys.iter().map(|params| Key::new(1, 2, params.as_str())).collect();
         for (key, value) in keys.iter().zip(&workload.values) {
@@ -44,23 +71,23 @@ impl Contender for Direct {
 }
 
 #[derive(Default)]
-pub struct Timing {
+struct Timing {
     /// For a hit, in each round.
     nanoseconds: Vec<f64>,
     /// Timed or not.
-    pub hits: u64,
+    hits: u64,
 }
 
 impl fmt::Display for Timing {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [least, middle, most] = spread(self.nanoseconds.iter().copied());
+        let [least, middle, most] = [0.0, 0.5, 1.0].map(|it| quantile(&self.nanoseconds, it));
         write!(f, "{middle:>7.0} ns  ({least:.0} to {most:.0})")
     }
 }
 
 /// Every byte of every value is compared before each turn. Within it, where a comparison would
 /// cost as much as a hit, each value's length and both its ends are.
-pub fn race<const N: usize>(
+fn race<const N: usize>(
     mut contenders: [&mut dyn Contender; N],
     workload: &Workload,
     rounds: usize,
@@ -89,18 +116,4 @@ pub fn race<const N: usize>(
         }
     }
     Ok(timings)
-}
-
-/// The median of the rounds' own ratios.
-pub fn median_ratio(dividend: &Timing, divisor: &Timing) -> f64 {
-    spread(dividend.nanoseconds.iter().zip(&divisor.nanoseconds).map(|(left, right)| left / right))
-        [1]
-}
-
-/// The least, the median and the greatest.
-fn spread(figures: impl Iterator<Item = f64>) -> [f64; 3] {
-    let mut sorted: Vec<_> = figures.collect();
-    sorted.sort_by(f64::total_cmp);
-    let last = sorted.len() - 1;
-    [sorted[0], sorted[last / 2].midpoint(sorted[last.div_ceil(2)]), sorted[last]]
 }

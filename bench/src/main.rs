@@ -1,31 +1,42 @@
 //! `epg-cache-bench`: epg-cache side by side with what a backend could use instead.
 //!
-//! Every figure is a ratio within one run. `scripts/bench` builds the daemon, installs the peers
-//! and runs this.
+//! `scripts/bench` builds the daemon, installs the peers and the databases, and runs this.
 
+mod feeds;
+mod figures;
 mod hits;
 mod memcached;
 mod servers;
 mod workload;
 
-use std::{fs, path::PathBuf};
+use std::{fs, path::PathBuf, thread};
 
-use anyhow::{Context, Result, ensure};
-use clap::Parser;
-use epg_cache_client::{Status, blocking::Client};
+use anyhow::{Context, Result, anyhow, ensure};
+use clap::{Parser, ValueEnum};
 
-use crate::{hits::Direct, memcached::Memcached, servers::Servers, workload::Workload};
+use crate::figures::Figures;
 
-const VALUE_BYTES: usize = 2048;
+#[derive(Clone, Copy, ValueEnum)]
+enum Part {
+    /// A 2 KiB hit, against memcached
+    Hits,
+    /// From a commit until a direct read misses
+    Feeds,
+    /// What PostgreSQL's triggers cost an import
+    Triggers,
+}
 
-/// Times a 2 KiB hit in epg-cache and in memcached.
+/// Measures epg-cache.
 #[derive(Parser)]
 #[command(version)]
 struct Cli {
-    /// Also write the ratios to this file, as one JSON object
+    /// Run only these parts
+    #[arg(long, value_delimiter = ',', value_name = "PART")]
+    only: Vec<Part>,
+    /// Also write the figures to this file, as one JSON object
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
-    /// The figures are medians over this many interleaved rounds
+    /// A ratio is the median over this many interleaved rounds
     #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u16).range(5..=1000))]
     rounds: u16,
 }
@@ -33,29 +44,21 @@ struct Cli {
 fn main() -> Result<()> {
     let cli = Cli::parse();
     ensure!(!cfg!(debug_assertions), "a debug build says nothing of speed; run scripts/bench");
-    servers::pin_to_one_core()?;
-    let servers = Servers::start()?;
-    let workload = Workload::new(VALUE_BYTES);
-
-    let client = Client::connect(&servers.daemon_address)?;
-    ensure!(client.status() == Status::Direct, "no direct reads: {}", client.status());
-    let mut ours = Direct::filled(client.clone(), &workload)?;
-    let mut memcached = Memcached::filled(&servers.memcached_socket, &workload)?;
-    let [ours, memcached] = hits::race([&mut ours, &mut memcached], &workload, cli.rounds.into())?;
-    let counted = client.stats()?.total;
-    ensure!(
-        counted.direct_hits == ours.hits && counted.misses == 0,
-        "the daemon counted {counted:?}"
-    );
-
-    let ratio = hits::median_ratio(&memcached, &ours);
-    println!("A hit of {VALUE_BYTES} bytes, over {} rounds:\n", cli.rounds);
-    println!("  epg-cache, direct          {ours}\n  memcached, Unix socket     {memcached}\n");
-    println!("  direct_vs_memcached        {ratio:>7.1}");
+    let (mut figures, rounds) = (Figures::new(), cli.rounds.into());
+    for part in if cli.only.is_empty() { Part::value_variants() } else { &cli.only } {
+        let run = || match part {
+            Part::Hits => hits::run(rounds, &mut figures),
+            Part::Feeds => feeds::commit_to_miss(&mut figures),
+            Part::Triggers => feeds::trigger_cost(rounds, &mut figures),
+        };
+        // A thread for each, so that one part's pinning does not reach the next.
+        thread::scope(|scope| scope.spawn(run).join()).map_err(|_| anyhow!("a part failed"))??;
+        println!();
+    }
+    figures.iter().for_each(|(name, figure)| println!("{name:<36} {figure:>8.2}"));
     if let Some(path) = cli.json {
-        let object = serde_json::json!({ "direct_vs_memcached": ratio });
-        fs::write(&path, format!("{object:#}\n"))
-            .with_context(|| format!("cannot write {}", path.display()))?;
+        let text = serde_json::to_string_pretty(&figures)? + "\n";
+        fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))?;
     }
     Ok(())
 }

@@ -3,24 +3,36 @@
 use std::{
     io::{BufRead, BufReader, Read, Write},
     os::unix::net::UnixStream,
-    path::Path,
+    process::Command,
 };
 
 use anyhow::{Context, Result, ensure};
+use epg_cache_testkit::{Process, wait_for};
+use tempfile::TempDir;
 
-use crate::{hits::Contender, workload::Workload};
+use crate::{hits::Contender, servers::MEMORY_MIB, workload::Workload};
 
 pub struct Memcached {
     socket: BufReader<UnixStream>,
     gets: Vec<String>,
     line: String,
+    _server: Process,
+    _folder: TempDir,
 }
 
 impl Memcached {
-    pub fn filled(path: &Path, workload: &Workload) -> Result<Self> {
-        let socket = BufReader::with_capacity(64 << 10, UnixStream::connect(path)?);
+    /// Starts a server, and gives it the workload.
+    pub fn filled(workload: &Workload) -> Result<Self> {
+        let (_folder, mut command) = (TempDir::new()?, Command::new("memcached"));
+        let path = _folder.path().join("socket");
+        // It ignores the user unless it is started as root.
+        let _server = Process::spawn(
+            command.args(["-u", "root", "-t", "1", "-m", MEMORY_MIB, "-s"]).arg(&path),
+        );
+        let socket = wait_for("memcached to listen", || UnixStream::connect(&path).ok());
+        let socket = BufReader::with_capacity(64 << 10, socket);
         let gets = workload.keys.iter().map(|key| format!("get {key}\r\n")).collect();
-        let mut this = Self { socket, gets, line: String::new() };
+        let mut this = Self { socket, gets, line: String::new(), _server, _folder };
         for (key, value) in workload.keys.iter().zip(&workload.values) {
             let head = format!("set {key} 0 0 {}\r\n", value.len());
             this.socket.get_mut().write_all(&[head.as_bytes(), value, b"\r\n"].concat())?;
