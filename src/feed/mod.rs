@@ -93,7 +93,13 @@ pub(crate) async fn follow(
                 .await
         }
         Place::Sqlite(path) => {
-            Feed::start::<sqlite::Session>(name, path.clone(), max_staleness, hub).await
+            Feed::start::<sqlite::Session>(
+                name,
+                sqlite::Files::new(path.clone()),
+                max_staleness,
+                hub,
+            )
+            .await
         }
     }
 }

@@ -76,10 +76,9 @@ impl Server {
     /// People paste passwords without escaping them, so the login ends at the last `@`.
     fn parse(text: &str) -> Result<Self, Fault> {
         let (login, rest) = text.rsplit_once('@').unwrap_or(("", text));
-        if login
-            .split_once('?')
-            .is_some_and(|(place, query)| place.contains('/') && query.contains('='))
-        {
+        if login.split_once('?').is_some_and(|(place, query)| {
+            query.contains("password=") || place.contains('/') && query.contains('=')
+        }) {
             // Either a parameter or the password holds it, and a wrong guess could print the latter.
             return Err(Fault::SetUp(
                 "--database has an @ after a ?; write that @, or that ?, as %40 or %3F".into(),
@@ -177,7 +176,12 @@ mod tests {
 
     #[test]
     fn a_url_that_could_be_misread_is_refused_without_being_repeated() {
-        for text in ["tv:s3cret/epg", "db/epg?password=s3@cret", "db/epg?s3cret"] {
+        for text in [
+            "tv:s3cret/epg",
+            "db/epg?password=s3@cret",
+            "db/epg?s3cret",
+            "tv@db?port=1&password=s3@cret",
+        ] {
             assert!(
                 Server::parse(text).is_err_and(|error| !error.to_string().contains("s3")),
                 "{text}"

@@ -10,6 +10,7 @@ const ROTATE: u8 = 4;
 const FORMAT_DESCRIPTION: u8 = 15;
 const TABLE_MAP: u8 = 19;
 const HEARTBEATS: [u8; 2] = [27, 41];
+const ANONYMOUS_GTID: u8 = 34;
 const MYSQL_GTIDS: [u8; 2] = [33, 42];
 
 /// Events that change nothing by themselves. Rows are among them, since a table map comes first.
@@ -25,6 +26,11 @@ fn is_harmless(kind: u8) -> bool {
         // MariaDB's comments, checkpoints, GTIDs and encryption; its compressed rows.
         | 160..=164 | 166..=171
     )
+}
+
+/// A commit, SQL text (plain or compressed) or an XA prepare.
+pub fn ends_transaction(event: &Event) -> bool {
+    [16, QUERY, 165, 38].contains(&event.header().event_type_raw())
 }
 
 /// A place in the log.
@@ -95,6 +101,9 @@ impl Reader {
             _ if MYSQL_GTIDS.contains(&kind) => {
                 self.gtid = Some(gtid_text(&event.read_event().map_err(damaged)?));
                 None
+            }
+            ANONYMOUS_GTID => {
+                return Err(Fault::Passing("a transaction came without a GTID".into()));
             }
             TABLE_MAP => {
                 let map: TableMapEvent<'_> = event.read_event().map_err(damaged)?;

@@ -5,6 +5,7 @@
 //! change *holds* its tables, and they are let go only when the server shows that it is visible.
 
 mod events;
+mod fence;
 mod pending;
 mod schema;
 mod server;
@@ -23,6 +24,7 @@ use tokio::{
 pub(super) use self::server::Settings;
 use self::{
     events::{Position, Reader},
+    fence::{Fence, Progress, QUIET, Sight},
     pending::Pending,
     schema::Schema,
     server::Server,
@@ -34,15 +36,14 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
 struct Shared {
     changes: Changes,
-    server: sync::Mutex<Server>,
+    fence: sync::Mutex<Fence>,
     pending: parking_lot::Mutex<Pending>,
     has_pending: Notify,
 }
 
 pub(super) struct Session {
     shared: Arc<Shared>,
-    /// How far the log has been read, with all its changes held or dropped.
-    read: watch::Receiver<Position>,
+    progress: watch::Receiver<Progress>,
     last_head: Position,
 }
 
@@ -58,28 +59,33 @@ impl Source for Session {
         let (log, start, mark) = server.open_log(settings).await?;
         let schema = Schema::read(&mut server).await?;
         let pending = Pending::new(changes.clone(), schema, mark).into();
-        let shared = Arc::new(Shared {
-            changes,
-            server: server.into(),
-            pending,
-            has_pending: Notify::new(),
-        });
+        let (reporter, progress) = watch::channel(Progress::new(start));
+        let fence = Fence::new(server, progress.clone()).into();
+        let shared = Arc::new(Shared { changes, fence, pending, has_pending: Notify::new() });
         shared.has_pending.notify_one();
-        let (progress, read) = watch::channel(start);
-        tasks.spawn(shared.clone().read_log(log, progress));
+        tasks.spawn(shared.clone().read_log(log, reporter));
         tasks.spawn(shared.clone().keep_settling());
-        Ok(Self { shared, read, last_head: start })
+        Ok(Self { shared, progress, last_head: start })
     }
 
     async fn heartbeat(&mut self) -> Result<Option<String>, Fault> {
-        let head = self.shared.server.lock().await.head().await?.0;
+        let head = {
+            let server = &mut self.shared.fence.lock().await.server;
+            server.check_settings_again().await?;
+            server.head().await?.0
+        };
         if head < std::mem::replace(&mut self.last_head, head) {
             return Err(Fault::Passing("the binary log was reset".into()));
         }
-        let read = self.read.wait_for(|&read| read >= head).await.map(drop);
+        let read = self.progress.wait_for(|it| it.read >= head).await.map(drop);
         read.map_err(|_| Fault::Passing("the binary log has ended".into()))?;
         // The promise is kept already. This is so that a put right after a `Sync` is stored.
-        self.shared.settle().await?;
+        for _ in 0..6 {
+            if self.shared.settle().await? != Sight::Likely {
+                break;
+            }
+            time::sleep(QUIET / 2).await;
+        }
         Ok(self.shared.pending.lock().problem())
     }
 }
@@ -88,9 +94,9 @@ impl Shared {
     async fn read_log(
         self: Arc<Self>,
         mut log: BinlogStream,
-        progress: watch::Sender<Position>,
+        progress: watch::Sender<Progress>,
     ) -> Fault {
-        let mut reader = Reader::new(*progress.borrow());
+        let mut reader = Reader::new(progress.borrow().read);
         let reading = async {
             while let Some(event) = log.next().await {
                 let event = event?;
@@ -98,7 +104,9 @@ impl Shared {
                 if self.pending.lock().note(change, mark) {
                     self.has_pending.notify_one();
                 }
-                progress.send_replace(reader.position);
+                progress.send_modify(|it| {
+                    it.advance(reader.position, events::ends_transaction(&event))
+                });
             }
             Ok(Fault::Passing("the server has ended the binary log".into()))
         };
@@ -113,29 +121,31 @@ impl Shared {
                 // Also when the last try worked: a busy database must not get a query for each commit.
                 time::sleep(pause).await;
                 match self.settle().await {
-                    Ok(true) => break,
-                    Ok(false) => pause = LONGEST_PAUSE.min(2 * pause),
+                    Ok(Sight::Visible) => break,
+                    Ok(_) => pause = LONGEST_PAUSE.min(2 * pause),
                     Err(fault) => return fault,
                 }
             }
         }
     }
 
-    /// Lets go of the changes that have become visible. Returns false if some have not.
-    async fn settle(&self) -> Result<bool, Fault> {
-        let mut server = self.server.lock().await;
+    /// Lets go of the changes that have become visible. Returns the sight of the first that has not.
+    async fn settle(&self) -> Result<Sight, Fault> {
+        let mut fence = self.fence.lock().await;
         // What was being waited for, and what came in meanwhile.
         for _ in 0..2 {
             let Some((mark, alters_schema)) = self.pending.lock().oldest() else { break };
-            if !server.has_reached(&mark).await? {
-                return Ok(false);
+            let sight = fence.sight_of(&mark).await?;
+            if sight != Sight::Visible {
+                return Ok(sight);
             }
-            let schema = if alters_schema { Some(Schema::read(&mut server).await?) } else { None };
+            let schema =
+                if alters_schema { Some(Schema::read(&mut fence.server).await?) } else { None };
             if let Some(schema) = &schema {
                 self.changes.publish(schema.catalog.clone());
             }
             self.pending.lock().release_oldest(schema);
         }
-        Ok(true)
+        Ok(Sight::Visible)
     }
 }

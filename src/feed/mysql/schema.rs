@@ -7,11 +7,11 @@ use mysql_async::prelude::Queryable;
 use super::{server::Server, statement};
 use crate::feed::{Catalog, Fault, changes::Extent, names::TableName};
 
-/// Other engines show rows that are written elsewhere.
+/// Other engines show rows that are stored elsewhere.
 const TABLES: &str = "
-    SELECT table_name FROM information_schema.tables
-    WHERE table_schema = DATABASE() AND table_type IN ('BASE TABLE', 'SYSTEM VERSIONED')
-    AND engine IN ('InnoDB', 'MyISAM', 'Aria', 'MEMORY', 'ROCKSDB', 'ARCHIVE', 'CSV')";
+    SELECT table_name, coalesce(engine IN ('InnoDB', 'MyISAM', 'Aria', 'MEMORY', 'ROCKSDB', 'ARCHIVE', 'CSV'), 0)
+    FROM information_schema.tables
+    WHERE table_schema = DATABASE() AND table_type IN ('BASE TABLE', 'SYSTEM VERSIONED')";
 const FOREIGN_KEYS: &str = "
     SELECT referenced_table_schema, referenced_table_name, table_name
     FROM information_schema.key_column_usage
@@ -22,6 +22,8 @@ pub struct Schema {
     database: String,
     /// Tables with an ancestor that we cannot see, which any change at all may cascade to.
     exposed: BTreeSet<TableName>,
+    /// Tables such as MERGE ones, through which others can be written.
+    fronts: BTreeSet<TableName>,
 }
 
 impl Schema {
@@ -29,8 +31,14 @@ impl Schema {
     pub async fn read(server: &mut Server) -> Result<Self, Fault> {
         let (dialect, database) = (server.dialect, server.database.clone());
         let mut catalog = Catalog::new(dialect);
-        for name in server.connection.query::<String, _>(TABLES).await? {
-            catalog.watch(dialect.table(&database, &name), true, 0);
+        let mut fronts = BTreeSet::new();
+        for (name, holds_its_rows) in server.connection.query::<(String, bool), _>(TABLES).await? {
+            let table = dialect.table(&database, &name);
+            if holds_its_rows {
+                catalog.watch(table, true, 0);
+            } else {
+                fronts.insert(table);
+            }
         }
         let mut children: BTreeMap<TableName, Vec<TableName>> = BTreeMap::new();
         for (schema, parent, child) in
@@ -56,11 +64,14 @@ impl Schema {
                 }
             }
         }
-        Ok(Self { database: dialect.table(&database, "").schema, catalog, exposed })
+        Ok(Self { database: dialect.table(&database, "").schema, catalog, exposed, fronts })
     }
 
     pub fn reach_of_rows(&self, schema: &str, table: &str) -> Extent {
         let table = self.catalog.dialect.table(schema, table);
+        if self.fronts.contains(&table) {
+            return Extent::All;
+        }
         // One that our user may not see can still be read by an entry that names no table.
         let unseen = (table.schema == self.database).then_some(&table);
         self.catalog.changed_by(&table).chain(unseen).chain(&self.exposed).collect()
@@ -69,7 +80,13 @@ impl Schema {
     /// What DDL with this text can change. A table that it creates shows in the next catalog.
     pub fn named_in(&self, text: &str) -> Extent {
         let text = text.to_ascii_lowercase();
-        let named = self.catalog.tables().filter(|table| statement::mentions(&text, &table.name));
-        named.flat_map(|table| self.catalog.changed_by(table)).collect()
+        let is_named = |table: &&TableName| statement::mentions(&text, &table.name);
+        if self.fronts.iter().any(|it| is_named(&it)) {
+            return Extent::All;
+        }
+        // It may also name one that our user cannot see.
+        let unseen = self.catalog.dialect.table(&self.database, "");
+        let named = self.catalog.tables().filter(is_named);
+        named.flat_map(|table| self.catalog.changed_by(table)).chain([&unseen]).collect()
     }
 }

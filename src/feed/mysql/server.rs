@@ -1,6 +1,10 @@
 //! The questions that are put to the server, and the settings that it must have.
 
-use std::{collections::HashMap, path::PathBuf, time::Duration};
+use std::{
+    collections::HashMap,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 
 use mysql_async::{
     BinlogStream, BinlogStreamRequest, Conn, Error, Opts, OptsBuilder, Row, prelude::Queryable,
@@ -12,6 +16,9 @@ use crate::feed::{Fault, names::Dialect, url};
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
 /// The server notices a reader that has gone only when it sends something.
 const LOG_HEARTBEAT: Duration = Duration::from_secs(5);
+const BETWEEN_CHECKS: Duration = Duration::from_millis(400);
+const SYSTEM_DATABASES: [&str; 5] =
+    ["", "mysql", "sys", "information_schema", "performance_schema"];
 const GRANTS: &str = "GRANT REPLICATION SLAVE, REPLICATION CLIENT ON *.* (on MariaDB the second is \
     called BINLOG MONITOR), and SELECT on the database";
 
@@ -68,39 +75,14 @@ pub struct Server {
     is_mariadb: bool,
     server_id: String,
     head_query: &'static str,
+    checked: Instant,
 }
 
 impl Server {
     pub async fn connect(settings: &Settings) -> Result<Self, Fault> {
         let mut connection = settings.connect().await?;
-        let facts = facts(&mut connection).await?;
+        let facts = checked_facts(&mut connection).await?;
         let fact = |name: &str| facts.get(name).map_or("", String::as_str);
-        let is_mariadb = fact("version").contains("MariaDB");
-        let relays = [fact("log_slave_updates"), fact("log_replica_updates")].contains(&"ON");
-        let is_replica = [fact("slave_running"), fact("wsrep_on")].contains(&"ON")
-            || !fact("gtid_slave_pos").is_empty();
-        for (is_wrong, reason) in [
-            (
-                fact("log_bin") != "ON",
-                "its binary log is off; start it with log_bin, a server_id and binlog_format=ROW",
-            ),
-            (
-                !relays && (is_replica || !is_mariadb),
-                "replicated changes would not be in its log; turn log_slave_updates on, or follow the primary",
-            ),
-            (
-                !is_mariadb && fact("gtid_mode") != "ON",
-                "without GTIDs it cannot show when a commit is visible; set gtid_mode=ON and enforce_gtid_consistency=ON",
-            ),
-            (
-                fact("binlog_order_commits") == "OFF",
-                "its commits may show out of order; set binlog_order_commits=ON",
-            ),
-        ] {
-            if is_wrong {
-                return Err(Fault::SetUp(reason.into()));
-            }
-        }
         if fact("binlog_format") != "ROW" {
             tracing::warn!(
                 "binlog_format is {}, so most writes drop every table's entries; ROW is precise",
@@ -112,9 +94,19 @@ impl Server {
             database: settings.options.db_name().unwrap_or_default().into(),
             server_id: fact("server_id").into(),
             head_query: "SHOW MASTER STATUS",
-            is_mariadb,
+            is_mariadb: fact("version").contains("MariaDB"),
+            checked: Instant::now(),
             connection,
         })
+    }
+
+    /// A primary can become a replica while we are connected.
+    pub async fn check_settings_again(&mut self) -> Result<(), Fault> {
+        if self.checked.elapsed() > BETWEEN_CHECKS {
+            checked_facts(&mut self.connection).await?;
+            self.checked = Instant::now();
+        }
+        Ok(())
     }
 
     /// The end of the log, and the name of its file.
@@ -128,14 +120,11 @@ impl Server {
         let row = row?.ok_or_else(|| Fault::Passing("the server shows no binary log".into()))?;
         let column =
             |index: usize| row.get_opt::<String, _>(index).and_then(Result::ok).unwrap_or_default();
-        let lists_ours = |list: &str| {
-            list.split(',')
-                .any(|it| self.dialect.table(it, "") == self.dialect.table(&self.database, ""))
-        };
-        if lists_ours(&column(3)) || !column(2).is_empty() && !lists_ours(&column(2)) {
-            return Err(Fault::SetUp(
-                "binlog_do_db or binlog_ignore_db keeps this database out of its log".into(),
-            ));
+        // They filter SQL text by the writer's current database, not by the tables that it changes.
+        if !column(2).is_empty() || column(3).split(',').any(|it| !SYSTEM_DATABASES.contains(&it)) {
+            let reason =
+                "binlog_do_db or binlog_ignore_db can keep a change out of its log; remove them";
+            return Err(Fault::SetUp(reason.into()));
         }
         Ok((position(&column(0), &column(1))?, column(0)))
     }
@@ -171,30 +160,28 @@ impl Server {
         Ok((log, start, mark))
     }
 
-    /// Whether a query that starts now sees the transaction with this mark.
-    pub async fn has_reached(&mut self, mark: &Mark) -> Result<bool, Fault> {
-        match mark {
-            Mark::Position(_) if !self.is_mariadb => {
-                Err(Fault::Passing("a transaction came without a GTID".into()))
-            }
-            Mark::Position(end) => {
-                let status =
-                    named_values(&mut self.connection, "SHOW STATUS LIKE 'binlog_snapshot_%'")
-                        .await?;
-                let value = |name: &str| status.get(name).map_or("", String::as_str);
-                Ok(position(value("binlog_snapshot_file"), value("binlog_snapshot_position"))?
-                    >= *end)
-            }
-            Mark::Gtid(gtid) => {
-                let query = "SELECT GTID_SUBSET(?, @@GLOBAL.gtid_executed)";
-                Ok(self.connection.exec_first(query, (gtid,)).await? == Some(true))
-            }
-            Mark::Owned(then) => Ok(!self.owned().await?.iter().any(|it| then.contains(it))),
-        }
+    /// MariaDB: the place in the log that a new snapshot corresponds to.
+    pub async fn snapshot(&mut self) -> Result<Position, Fault> {
+        let status =
+            named_values(&mut self.connection, "SHOW STATUS LIKE 'binlog_snapshot_%'").await?;
+        let value = |name: &str| status.get(name).map_or("", String::as_str);
+        position(value("binlog_snapshot_file"), value("binlog_snapshot_position"))
+    }
+
+    /// MariaDB: whether a commit is waiting for a semi-synchronous replica.
+    pub async fn awaits_replica(&mut self) -> Result<bool, Fault> {
+        let query = "SHOW GLOBAL STATUS LIKE 'rpl_semi_sync_master_wait_sessions'";
+        Ok(named_values(&mut self.connection, query).await?.values().any(|count| count != "0"))
+    }
+
+    /// MySQL: whether a transaction has committed in the storage engine.
+    pub async fn has_executed(&mut self, gtid: &str) -> Result<bool, Fault> {
+        let query = "SELECT GTID_SUBSET(?, @@GLOBAL.gtid_executed)";
+        Ok(self.connection.exec_first(query, (gtid,)).await? == Some(true))
     }
 
     /// MySQL's transactions that have a GTID and have not ended, each as `number#thread`.
-    async fn owned(&mut self) -> Result<Vec<String>, Fault> {
+    pub async fn owned(&mut self) -> Result<Vec<String>, Fault> {
         let list: Option<String> =
             self.connection.query_first("SELECT @@GLOBAL.gtid_owned").await?;
         let list = list.unwrap_or_default();
@@ -206,14 +193,31 @@ impl Server {
     }
 }
 
-async fn facts(connection: &mut Conn) -> Result<HashMap<String, String>, Fault> {
+/// The server's settings, unless one would let a change go unheard.
+async fn checked_facts(connection: &mut Conn) -> Result<HashMap<String, String>, Fault> {
     const VARIABLES: &str =
         "SHOW GLOBAL VARIABLES WHERE variable_name IN ('version', 'server_id', 'log_bin',
         'binlog_format', 'binlog_order_commits', 'gtid_mode', 'gtid_slave_pos', 'wsrep_on',
         'log_slave_updates', 'log_replica_updates', 'lower_case_table_names')";
     let mut facts = named_values(connection, VARIABLES).await?;
     facts.extend(named_values(connection, "SHOW GLOBAL STATUS LIKE 'slave_running'").await?);
-    Ok(facts)
+    let fact = |name: &str| facts.get(name).map_or("", String::as_str);
+    let is_mariadb = fact("version").contains("MariaDB");
+    let relays = [fact("log_slave_updates"), fact("log_replica_updates")].contains(&"ON");
+    let is_replica = [fact("slave_running"), fact("wsrep_on")].contains(&"ON")
+        || !fact("gtid_slave_pos").is_empty();
+    let reason = if fact("log_bin") != "ON" {
+        "its binary log is off; start it with log_bin, a server_id and binlog_format=ROW"
+    } else if !relays && (is_replica || !is_mariadb) {
+        "replicated changes would not be in its log; turn log_slave_updates on"
+    } else if !is_mariadb && fact("gtid_mode") != "ON" {
+        "it cannot show when a commit is visible; set gtid_mode=ON and enforce_gtid_consistency=ON"
+    } else if fact("binlog_order_commits") == "OFF" {
+        "its commits may show out of order; set binlog_order_commits=ON"
+    } else {
+        return Ok(facts);
+    };
+    Err(Fault::SetUp(reason.into()))
 }
 
 async fn named_values(

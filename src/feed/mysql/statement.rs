@@ -31,7 +31,8 @@ pub fn effect(text: &str) -> Effect {
         // The rows of an XA transaction were logged when it was prepared, long before they show.
         ["XA", "START" | "END", ..] => Effect::Nothing,
         ["BEGIN" | "COMMIT" | "ROLLBACK"]
-        | ["SAVEPOINT" | "ANALYZE" | "FLUSH", ..]
+        | ["SAVEPOINT" | "FLUSH", ..]
+        | ["ANALYZE", "TABLE" | "TABLES", ..]
         | ["ROLLBACK", "TO", ..] => Effect::Nothing,
         ["INSERT" | "UPDATE" | "DELETE" | "SELECT" | "XA", ..] => Effect::WritesAnything,
         // A query inside may call a function that writes.
@@ -75,6 +76,7 @@ mod tests {
             ("update a set b = 1", Effect::WritesAnything),
             ("REPLACE truncate VALUE (1)", Effect::WritesAnything),
             ("XA COMMIT X'61',X'',1", Effect::WritesAnything),
+            ("ANALYZE UPDATE a SET b = 1", Effect::Unknown),
             ("", Effect::Unknown),
         ] {
             assert_eq!(effect(text), expected, "{text}");

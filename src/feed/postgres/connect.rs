@@ -8,6 +8,8 @@ use tokio_postgres::{AsyncMessage, Client, Config, SimpleQueryMessage, error::Sq
 use super::tls::Tls;
 use crate::feed::{Fault, url::Server};
 
+/// The first with `CREATE OR REPLACE TRIGGER`.
+const OLDEST_VERSION: u32 = 14;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The driver's own is two hours.
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
@@ -53,6 +55,12 @@ impl Settings {
         let connecting = time::timeout(CONNECT_TIMEOUT, config.connect(self.tls.connector()?));
         let (client, mut connection) =
             connecting.await.map_err(|_| Fault::silence(CONNECT_TIMEOUT))??;
+        let version = connection
+            .parameter("server_version")
+            .and_then(|it| it.split('.').next()?.parse::<u32>().ok());
+        if version.is_some_and(|major| major < OLDEST_VERSION) {
+            return Err(Fault::SetUp(format!("it must be PostgreSQL {OLDEST_VERSION} or later")));
+        }
         tasks.spawn(async move {
             loop {
                 match future::poll_fn(|context| connection.poll_message(context)).await {

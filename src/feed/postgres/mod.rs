@@ -33,6 +33,10 @@ const BETWEEN_REPAIRS: Duration = Duration::from_secs(1);
 /// A repair waits for a table's writers, and those that come later wait behind it.
 const REPAIR_TIME: Duration = Duration::from_millis(50);
 
+/// A restore creates the triggers last, and fails if they are there already.
+const IS_BEING_RESTORED: &str = "SELECT EXISTS (
+    SELECT FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'pg_restore')";
+
 pub(super) struct Session {
     changes: Changes,
     _listener: Client,
@@ -86,11 +90,8 @@ impl Source for Session {
             });
         }
         // After the probe, since a pooler would leave these on other clients' connections.
-        let limits =
-            format!("SET lock_timeout = {}; SET statement_timeout = '5s'", REPAIR_TIME.as_millis());
-        control
-            .batch_execute(&format!("{limits}; SET jit = off; SET synchronous_commit = local"))
-            .await?;
+        let settings = "SET lock_timeout = 0; SET statement_timeout = '5s'; SET jit = off; SET synchronous_commit = local";
+        control.batch_execute(settings).await?;
         listener.batch_execute("SET idle_session_timeout = 0").await?;
         let (surveyor, next_repair) = (Surveyor::new(&control).await?, Instant::now());
         Ok(Self {
@@ -137,6 +138,9 @@ impl Session {
     }
 
     async fn repair(&mut self, survey: &Survey) {
+        if connect::text(&self.control, IS_BEING_RESTORED).await.as_deref() != Ok("f") {
+            return;
+        }
         let broken: Vec<_> =
             survey.unguarded().filter_map(|it| Some((it, it.repair_with.as_ref()?))).collect();
         let start = Instant::now();
@@ -145,7 +149,9 @@ impl Session {
             broken.iter().cycle().skip(self.repairs % broken.len().max(1)).take(broken.len())
         {
             self.repairs += 1;
-            match self.control.batch_execute(&sql::create_triggers(table, schema)).await {
+            let limit = format!("SET LOCAL lock_timeout = {};", REPAIR_TIME.as_millis());
+            match self.control.batch_execute(&(limit + &sql::create_triggers(table, schema))).await
+            {
                 Ok(()) => tracing::info!("put the triggers back on {}", table.name),
                 Err(error) => {
                     tracing::debug!("cannot repair {} yet: {}", table.name, Fault::from(error))

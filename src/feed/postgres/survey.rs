@@ -40,6 +40,9 @@ const RELATIONS: &str = "
         coalesce(ours.on_statements AND (ours.on_rows OR relkind = 'p'), false) AS has_triggers,
         concat_ws(' ', c.oid, c.xmin, relfilenode, ours.versions,
             (SELECT sum(xmin::text::bigint) FROM pg_attribute WHERE attrelid = c.oid),
+            (SELECT sum(e.xmin::text::bigint) FROM pg_attribute JOIN pg_enum e ON enumtypid = atttypid
+                WHERE attrelid = c.oid),
+            (SELECT sum(xmin::text::bigint) FROM pg_policy WHERE polrelid = c.oid),
             (SELECT sum(xmin::text::bigint) FROM pg_inherits WHERE inhrelid = c.oid), n.xmin) AS version,
         (SELECT home.nspname::text FROM pg_proc p JOIN pg_namespace home ON home.oid = pronamespace
             WHERE proname = $3 AND pronargs = 0 AND home.nspname !~ '^pg_temp'

@@ -64,48 +64,61 @@ fn the_log_is_followed_through_rotation_compression_and_every_kind_of_statement(
     ] {
         assert_eq!(site.survivors(&ALL, change), spared, "{change}");
     }
+    site.commit("SET GLOBAL log_bin_compress = 0; CREATE TABLE merged (id INT NOT NULL, title TEXT) ENGINE = MERGE UNION (programme)");
+    assert_eq!(site.survivors(&["programme"], "TRUNCATE merged"), [""; 0]);
     site.commit("XA START 'a'; INSERT INTO showing VALUES (1, 1); XA END 'a'; XA PREPARE 'a'");
     assert!(!site.survivors(&ALL, "XA COMMIT 'a'").contains(&"showing"));
     assert!(!site.daemon.process.log().contains("WARN"));
 }
 
 /// With semi-synchronous replication and no replica that answers, the log has a commit long before
-/// any query sees it.
+/// any query sees it. A rotation moves the server's snapshot position past it meanwhile.
 #[test]
 #[ignore = "needs MariaDB"]
 fn an_event_that_comes_before_its_commit_is_visible_lets_no_old_row_back_in() {
     let mut site = Site::start(Kind::MariaDb);
-    site.cached(TITLE, &["programme"]);
-    site.put("channel").unwrap();
-    site.sql.run(
-        "SET GLOBAL rpl_semi_sync_master_wait_point = AFTER_SYNC, GLOBAL rpl_semi_sync_master_timeout = 600000,
-        GLOBAL rpl_semi_sync_master_enabled = 1",
-    );
-    let url = site.database.writer_url();
-    let writer =
-        thread::spawn(move || Sql::connect(&url).unwrap().run("UPDATE programme SET title = 'v2'"));
-    wait_until("the event", || !site.holds(TITLE));
-    let spanning = site.cache.with_ticket(site.cache.new_ticket());
-    // One that starts now does not even see the event.
-    let latecomer = follow(&site.database.url(), "1h");
-    for _ in 0..20 {
-        site.sync();
-        assert_eq!((site.query(TITLE, &["programme"]), site.holds(TITLE)), ("v1".into(), false));
-    }
-    assert_eq!(
-        latecomer.client().put(&key("a"), Entry::new("v1").table("programme")),
-        Ok(PutOutcome::Suspended)
-    );
-    assert!(site.holds("channel") && !writer.is_finished());
+    site.commit("ALTER TABLE programme ADD notes LONGTEXT; SET GLOBAL max_binlog_size = 65536");
+    for (before, notes_bytes) in [("DO 0", 0), ("DO 0", 100_000), ("FLUSH BINARY LOGS", 0)] {
+        site.commit("UPDATE programme SET title = 'v1', notes = ''");
+        site.cached(TITLE, &["programme"]);
+        site.put("channel").unwrap();
+        site.sql.run(
+            "SET GLOBAL rpl_semi_sync_master_wait_point = AFTER_SYNC, GLOBAL rpl_semi_sync_master_timeout = 600000,
+            GLOBAL rpl_semi_sync_master_enabled = 1",
+        );
+        let url = site.database.writer_url();
+        let write = format!(
+            "{before}; UPDATE programme SET title = 'v2', notes = repeat('x', {notes_bytes})"
+        );
+        let writer = thread::spawn(move || Sql::connect(&url).unwrap().run(&write));
+        wait_until("the event", || !site.holds(TITLE));
+        let spanning = site.cache.with_ticket(site.cache.new_ticket());
+        // One that starts now does not even see the event.
+        let latecomer = follow(&site.database.url(), "1h");
+        for _ in 0..20 {
+            thread::sleep(MOMENT / 4);
+            site.sync();
+            assert_eq!(
+                (site.query(TITLE, &["programme"]), site.holds(TITLE)),
+                ("v1".into(), false),
+                "{notes_bytes}"
+            );
+        }
+        assert_eq!(
+            latecomer.client().put(&key("a"), Entry::new("v1").table("programme")),
+            Ok(PutOutcome::Suspended)
+        );
+        assert!(site.holds("channel") && !writer.is_finished());
 
-    site.sql.run("SET GLOBAL rpl_semi_sync_master_enabled = 0");
-    writer.join().unwrap();
-    site.sync();
-    assert_eq!(
-        spanning.put(&key(TITLE), Entry::new("v1").table("programme")),
-        Ok(PutOutcome::Overtaken)
-    );
-    assert_eq!(site.cached(TITLE, &["programme"]), "v2");
+        site.sql.run("SET GLOBAL rpl_semi_sync_master_enabled = 0");
+        writer.join().unwrap();
+        site.sync();
+        assert_eq!(
+            spanning.put(&key(TITLE), Entry::new("v1").table("programme")),
+            Ok(PutOutcome::Overtaken)
+        );
+        assert_eq!(site.cached(TITLE, &["programme"]), "v2");
+    }
 }
 
 #[test]
@@ -125,14 +138,19 @@ fn a_server_that_cannot_be_followed_is_an_error_with_its_remedy() {
     for (flag, remedy) in [
         ("--skip-log-bin", "log_bin"),
         ("--binlog-ignore-db=tv", "binlog_ignore_db"),
-        ("--binlog-do-db=other", "binlog_do_db"),
+        ("--binlog-do-db=tv", "binlog_do_db"),
     ] {
         database.restart_with(&[flag]);
         assert!(refusal_to_follow(&database.url()).contains(remedy));
     }
-    database.restart_with(&[]);
+    database.restart_with(&["--binlog-ignore-db=mysql"]);
+    let connected = follow(&database.url(), "1h");
     database.connect().run("CHANGE MASTER TO master_host = '127.0.0.1', master_port = 1; SET GLOBAL gtid_slave_pos = '9-9-9'");
     assert!(refusal_to_follow(&database.url()).contains("log_slave_updates"));
+    let cache = connected.client();
+    wait_until("a complaint", || {
+        cache.stats().unwrap().feeds[0].problem.contains("log_slave_updates")
+    });
 }
 
 #[test]

@@ -52,6 +52,9 @@ fn changes_that_fire_no_ordinary_trigger_are_heard() {
         "ALTER TABLE programme ALTER title TYPE text USING upper(title)",
         "ALTER TABLE programme ADD rating INT DEFAULT 5",
         "ALTER TABLE programme DROP rating",
+        "CREATE TYPE genre AS ENUM ('film'); ALTER TABLE programme ADD genre genre",
+        "ALTER TYPE genre RENAME VALUE 'film' TO 'movie'",
+        "CREATE POLICY adult ON programme USING (id > 1)",
     ] {
         assert_eq!(site.survivors(&["programme", "channel", ""], change), ["channel"], "{change}");
         site.wait_for_health();
@@ -158,4 +161,34 @@ fn a_standby_or_a_transaction_pooler_is_an_error_at_the_start() {
         Site::on(&url, database).survivors(&["programme", "channel"], "DELETE FROM programme"),
         ["channel"]
     );
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_slow_commit_holds_up_a_heartbeat_without_ending_the_session() {
+    let database = guide_database(Kind::Postgres, &["--fsync=on", "--commit_siblings=0"]);
+    let site = Site::on(&database.url(), database);
+    let mut writer = site.database.connect_as_root();
+    writer.run("SET commit_delay = 100000");
+    site.put("channel").unwrap();
+    std::thread::scope(|scope| {
+        let writing =
+            scope.spawn(move || (0..5).for_each(|_| writer.run("UPDATE programme SET id = id")));
+        while !writing.is_finished() {
+            site.cache.sync().unwrap();
+        }
+    });
+    assert!(site.holds("channel"));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn triggers_are_left_to_a_restore_that_is_running() {
+    let mut site = Site::start(Kind::Postgres);
+    let restore =
+        Sql::connect(&format!("{}?application_name=pg_restore", site.database.url())).unwrap();
+    site.commit("DROP TRIGGER epg_cache_change ON programme");
+    assert_eq!(site.put("programme"), Ok(PutOutcome::Suspended));
+    drop(restore);
+    site.wait_for_health();
 }

@@ -73,3 +73,52 @@ fn a_checkpoint_hides_no_commit() {
         assert_eq!(site.query(TITLE, &["programme"]), number.to_string());
     }
 }
+
+#[test]
+fn an_index_left_by_a_crash_hides_no_commit_of_an_exclusive_writer() {
+    let (database, crashed) =
+        (guide_database(Kind::SqliteWal, &[]), guide_database(Kind::SqliteWal, &[]));
+    let mut writer = database.connect();
+    writer.read("PRAGMA locking_mode = EXCLUSIVE");
+    writer.run("UPDATE programme SET title = 'v2'");
+    let mut other = crashed.connect();
+    other.run("DELETE FROM showing");
+    fs::copy(crashed.path("tv.db-shm"), database.path("tv.db-shm")).unwrap();
+    // The daemon cannot list the tables past that lock, so it starts on a file that it can.
+    let link = crashed.path("link.db");
+    std::os::unix::fs::symlink("tv.db", &link).unwrap();
+    let mut site = Site::on(&format!("sqlite:{}", link.display()), crashed);
+    std::os::unix::fs::symlink(database.path("tv.db"), link.with_extension("new")).unwrap();
+    fs::rename(link.with_extension("new"), link).unwrap();
+    site.sql = writer;
+    site.sync();
+    site.cached(TITLE, &["programme"]);
+    // So that the write is no longer recent when the daemon looks.
+    site.daemon.process.freeze();
+    site.sql.run("UPDATE programme SET title = 'v3'");
+    std::thread::sleep(MOMENT);
+    site.daemon.process.signal(Signal::CONT);
+    site.sync();
+    assert_eq!(site.query(TITLE, &["programme"]), "v3");
+}
+
+#[test]
+fn an_uncommitted_import_in_wal_mode_drops_nothing() {
+    let mut site = Site::start(Kind::SqliteWal);
+    site.commit("PRAGMA cache_size = 1; UPDATE programme SET title = 'v2'");
+    let import = "BEGIN; INSERT INTO channel VALUES (2, zeroblob(1000000))";
+    assert_eq!(site.survivors(&["channel"], import), ["channel"]);
+    assert!(fs::metadata(site.database.path("tv.db-wal")).unwrap().len() > 500_000);
+    assert_eq!(site.survivors(&["channel"], "COMMIT"), [""; 0]);
+}
+
+#[test]
+fn a_file_that_is_renamed_over_an_old_log_is_not_written_to() {
+    let mut site = Site::start(Kind::SqliteWal);
+    site.commit("UPDATE programme SET title = 'v2'");
+    let (new, path) = (other_file(Kind::SqliteWal, "v3"), site.database.path("tv.db"));
+    let bytes = fs::read(new.path("tv.db")).unwrap();
+    fs::rename(new.path("tv.db"), &path).unwrap();
+    site.sync();
+    assert!(fs::read(&path).unwrap() == bytes);
+}

@@ -1,0 +1,135 @@
+//! SQLite: watches the files, since the database tells nobody of a commit, nor which table it changed.
+//!
+//! `PRAGMA data_version` would need an open connection. That misses a file which is replaced, keeps
+//! an old write-ahead log alive beside the new file, and takes a lock that can fail a writer. So
+//! this compares the state of the files instead.
+
+mod files;
+
+use std::{
+    os::unix::ffi::OsStrExt,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use parking_lot::Mutex;
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
+use rusqlite::{Connection, OpenFlags};
+use tokio::{
+    task::{self, JoinSet},
+    time,
+};
+
+pub(super) use self::files::Files;
+use self::files::{FINE_TICK, State};
+use super::{
+    Catalog, Fault, Source,
+    changes::{Changes, Extent},
+    names::Dialect,
+};
+
+const BETWEEN_LOOKS: Duration = Duration::from_millis(10);
+
+struct Watcher {
+    files: Arc<Files>,
+    changes: Changes,
+    /// The last state, unless it was too recent to prove anything.
+    settled: Mutex<Option<State>>,
+}
+
+impl Watcher {
+    /// Returns the state, and whether it has settled.
+    fn look(&self) -> Result<(State, bool), Fault> {
+        let mut settled = self.settled.lock();
+        let (before, state) = (SystemTime::now(), self.files.state());
+        if !settled.as_ref().zip(state.as_ref().ok()).is_some_and(|(old, new)| new.is_as_in(old)) {
+            self.changes.invalidate(&Extent::All);
+        }
+        let state =
+            state.map_err(|error| Fault::Passing(format!("cannot read the file: {error}")))?;
+        *settled = Some(state.clone())
+            .filter(|it| !it.is_recent(before) && !it.is_recent(SystemTime::now()));
+        Ok((state, settled.is_some()))
+    }
+}
+
+pub struct Session {
+    watcher: Arc<Watcher>,
+    /// The state in which the catalog was read.
+    listed: Option<State>,
+}
+
+impl Source for Session {
+    type Settings = Arc<Files>;
+
+    async fn connect(
+        files: &Arc<Files>,
+        changes: Changes,
+        tasks: &mut JoinSet<Fault>,
+    ) -> Result<Self, Fault> {
+        let watcher =
+            Arc::new(Watcher { files: files.clone(), changes, settled: Mutex::new(None) });
+        let looking = watcher.clone();
+        tasks.spawn(async move {
+            loop {
+                time::sleep(BETWEEN_LOOKS).await;
+                if let Err(fault) = looking.look() {
+                    return fault;
+                }
+            }
+        });
+        Ok(Self { watcher, listed: None })
+    }
+
+    async fn heartbeat(&mut self) -> Result<Option<String>, Fault> {
+        let (mut state, mut is_settled) = self.watcher.look()?;
+        // Otherwise the next look would drop what is put right after a `Sync`. And a brief writer
+        // should leave before we connect, since only the last to leave can remove the log.
+        if !is_settled || state.has_log() && !self.has_listed(&state) {
+            time::sleep(FINE_TICK).await;
+            (state, is_settled) = self.watcher.look()?;
+        }
+        if !self.has_listed(&state) {
+            let listing = state.clone();
+            let tables = task::spawn_blocking(move || list_tables(&listing)).await;
+            let is_current = is_settled && self.watcher.look()?.0.is_as_in(&state);
+            match tables.map_err(|error| Fault::Passing(error.to_string()))? {
+                Ok(catalog) => {
+                    self.watcher.changes.publish(catalog);
+                    self.listed = Some(state).filter(|_| is_current);
+                }
+                Err(error)
+                    if is_current
+                        && error.sqlite_error_code() != Some(rusqlite::ErrorCode::DatabaseBusy) =>
+                {
+                    return Err(Fault::Passing(format!("cannot read the file: {error}")));
+                }
+                // A writer was in the way. The list only checks names, so it can wait.
+                Err(_) => {}
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Session {
+    fn has_listed(&self, state: &State) -> bool {
+        self.listed.as_ref().is_some_and(|listed| state.is_as_in(listed))
+    }
+}
+
+/// Without a log this takes no lock and makes no file, at the price that a writer can spoil it.
+/// It never writes: the log that it would fold in may belong to a file that was just replaced.
+fn list_tables(state: &State) -> rusqlite::Result<Catalog> {
+    let path = percent_encode(state.path.as_os_str().as_bytes(), NON_ALPHANUMERIC);
+    let mode = if state.has_log() { "mode=ro" } else { "immutable=1" };
+    let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI;
+    let connection = Connection::open_with_flags(format!("file:{path}?{mode}"), flags)?;
+    connection.busy_timeout(BETWEEN_LOOKS)?;
+    let mut catalog = Catalog::new(Dialect::Sqlite);
+    let mut names = connection.prepare("SELECT name FROM sqlite_schema WHERE type = 'table'")?;
+    for name in names.query_map([], |row| row.get::<_, String>(0))? {
+        catalog.watch(Dialect::Sqlite.table("main", &name?), true, 0);
+    }
+    Ok(catalog)
+}
