@@ -12,12 +12,13 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use crate::{
     figures::{Figures, median_ratio, quantile},
-    servers::{Daemon, epg_cache},
+    servers::{Daemon, epg_cache, pin_to_one_core},
 };
 
-const COMMITS: usize = 500;
+const COMMITS: usize = 1000;
 /// So that commits fall at every point between two looks of the SQLite feed.
 const LONGEST_PAUSE: Duration = Duration::from_millis(11);
+const BETWEEN_READS: Duration = Duration::from_micros(20);
 const IMPORTED_ROWS: usize = 30_000;
 const TABLES: &str = "
     CREATE TABLE watched (channel INT, start BIGINT, title VARCHAR(200), PRIMARY KEY (channel, start));
@@ -65,8 +66,8 @@ pub fn commit_to_miss(figures: &mut Figures) -> Result<()> {
             let committed = Instant::now();
             while daemon.client.get_into(&key, &mut value)? {
                 ensure!(committed.elapsed() < PATIENCE, "{name}: the commit was never heard");
-                // The database and the daemon may need this core.
-                thread::yield_now();
+                // A spinning reader would keep a core from the database and the daemon.
+                thread::sleep(BETWEEN_READS);
             }
             delays_ms.push(committed.elapsed().as_secs_f64() * 1e3);
         }
@@ -80,6 +81,7 @@ pub fn commit_to_miss(figures: &mut Figures) -> Result<()> {
 }
 
 pub fn trigger_cost(rounds: usize, figures: &mut Figures) -> Result<()> {
+    pin_to_one_core()?;
     println!("An import of {IMPORTED_ROWS} rows into PostgreSQL, without and with the triggers:");
     let Followed { mut sql, daemon: _daemon, _database } = Followed::start(Kind::Postgres)?;
     let rows: Vec<_> = (0..IMPORTED_ROWS)

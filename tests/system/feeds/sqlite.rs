@@ -78,28 +78,29 @@ fn a_checkpoint_hides_no_commit() {
 fn an_index_left_by_a_crash_hides_no_commit_of_an_exclusive_writer() {
     let (database, crashed) =
         (guide_database(Kind::SqliteWal, &[]), guide_database(Kind::SqliteWal, &[]));
-    let mut writer = database.connect();
-    writer.read("PRAGMA locking_mode = EXCLUSIVE");
-    writer.run("UPDATE programme SET title = 'v2'");
+    // Only a connection that is exclusive from its first statement keeps no index.
+    let writer = rusqlite::Connection::open(database.path("tv.db")).unwrap();
+    writer
+        .execute_batch("PRAGMA locking_mode = EXCLUSIVE; UPDATE programme SET title = 'v2'")
+        .unwrap();
     let mut other = crashed.connect();
     other.run("DELETE FROM showing");
     fs::copy(crashed.path("tv.db-shm"), database.path("tv.db-shm")).unwrap();
     // The daemon cannot list the tables past that lock, so it starts on a file that it can.
     let link = crashed.path("link.db");
     std::os::unix::fs::symlink("tv.db", &link).unwrap();
-    let mut site = Site::on(&format!("sqlite:{}", link.display()), crashed);
+    let site = Site::on(&format!("sqlite:{}", link.display()), crashed);
     std::os::unix::fs::symlink(database.path("tv.db"), link.with_extension("new")).unwrap();
     fs::rename(link.with_extension("new"), link).unwrap();
-    site.sql = writer;
     site.sync();
-    site.cached(TITLE, &["programme"]);
+    assert_eq!(site.put("programme"), Ok(PutOutcome::Stored));
     // So that the write is no longer recent when the daemon looks.
     site.daemon.process.freeze();
-    site.sql.run("UPDATE programme SET title = 'v3'");
+    writer.execute_batch("UPDATE programme SET title = 'v3'").unwrap();
     std::thread::sleep(MOMENT);
     site.daemon.process.signal(Signal::CONT);
     site.sync();
-    assert_eq!(site.query(TITLE, &["programme"]), "v3");
+    assert!(!site.holds("programme"));
 }
 
 #[test]
