@@ -85,6 +85,9 @@ impl Segment {
                 BucketWord(bucket.load(Relaxed)) == before
             };
             if !before.is_busy() {
+                if let Some(first) = before.first() {
+                    words::prefetch(&self.words, first.index());
+                }
                 let live = self
                     .chain_from(before.first())
                     .find(|entry| entry.has_key(key, hash))

@@ -115,7 +115,14 @@ pub(crate) fn copy_down(from: &[AtomicU64], to: &[AtomicU64]) {
     }
 }
 
-/// Each function makes the copy and returns true, or leaves it to the word loop.
+/// Asks the processor to start loading the words from `start` on. An entry's head and its value then
+/// come from memory together, not one after the other.
+#[inline]
+pub(crate) fn prefetch(words: &[AtomicU64], start: usize) {
+    tuned::prefetch(words.get(start..).unwrap_or_default());
+}
+
+/// Each copying function makes the copy and returns true, or leaves it to the word loop.
 #[cfg(all(target_arch = "x86_64", not(loom)))]
 mod tuned {
     use super::AtomicU64;
@@ -139,6 +146,22 @@ mod tuned {
                 inout("rcx") len => _,
                 options(nostack, preserves_flags),
             );
+        }
+    }
+
+    #[inline]
+    pub fn prefetch(words: &[AtomicU64]) {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        /// More gains little for a 2 KiB value, and is wasted on a small one.
+        const LINES: usize = 16;
+        const WORDS_PER_LINE: usize = 8;
+        for line in 1..LINES {
+            // SAFETY: a prefetch reads nothing and cannot fault, whatever its address.
+            unsafe {
+                _mm_prefetch::<_MM_HINT_T0>(
+                    words.as_ptr().wrapping_add(line * WORDS_PER_LINE).cast(),
+                )
+            };
         }
     }
 
@@ -179,6 +202,8 @@ mod tuned {
 #[cfg(not(all(target_arch = "x86_64", not(loom))))]
 mod tuned {
     use super::AtomicU64;
+
+    pub fn prefetch(_: &[AtomicU64]) {}
 
     pub fn copy_in(_: &[u8], _: &[AtomicU64]) -> bool {
         false
