@@ -9,7 +9,7 @@ use crate::{
 };
 
 /// So that a programme of no length can still be seen.
-const LEAST_MINUTES: i64 = 2;
+const LEAST_MINUTES: i64 = 1;
 
 pub struct Grid {
     pub page: i64,

@@ -151,7 +151,7 @@ mod tests {
 
     use super::*;
 
-    /// With a header as MySQL's manual lays it out, and no checksum.
+    /// With a version 4 header, and no checksum.
     fn event(kind: u8, end: u32, body: &[u8]) -> Event {
         let size = 19 + body.len() as u32;
         let bytes =
