@@ -90,21 +90,21 @@ fn readers_see_only_whole_current_values_while_anything_is_killed() {
                 readers[0].signal(Signal::CONT);
                 readers[1] = daemon.worker();
             }
-            1 => std::thread::scope(|scope| {
-                // In the middle of a write, with one reader asleep across the restart.
-                let value = sealed(0, round, &mut StdRng::seed_from_u64(2));
-                let puts = client.stats().unwrap().total.puts;
-                let client = &client;
-                scope.spawn(move || while client.put(&numbered(0), value.clone()).is_ok() {});
-                wait_until("puts", || client.stats().unwrap().total.puts > puts + 5);
-                readers[0].freeze();
-                daemon.process.kill();
-            }),
+            1 => {
+                std::thread::scope(|scope| {
+                    // In the middle of a write, with one reader asleep across the restart.
+                    let value = sealed(0, round, &mut StdRng::seed_from_u64(2));
+                    let puts = client.stats().unwrap().total.puts;
+                    let client = &client;
+                    scope.spawn(move || while client.put(&numbered(0), value.clone()).is_ok() {});
+                    wait_until("puts", || client.stats().unwrap().total.puts > puts + 5);
+                    readers[0].freeze();
+                    daemon.process.kill();
+                });
+                daemon.restart(if round == 1 { "5M" } else { "4M" });
+                readers[0].signal(Signal::CONT);
+            }
             _ => {}
-        }
-        if round % 3 == 1 {
-            daemon.restart(if round == 1 { "5M" } else { "4M" });
-            readers[0].signal(Signal::CONT);
         }
     }
 }

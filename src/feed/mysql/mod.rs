@@ -35,7 +35,6 @@ const FIRST_PAUSE: Duration = Duration::from_millis(1);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
 struct Shared {
-    changes: Changes,
     fence: sync::Mutex<Fence>,
     pending: parking_lot::Mutex<Pending>,
     has_pending: Notify,
@@ -58,10 +57,10 @@ impl Source for Session {
         let mut server = Server::connect(settings).await?;
         let (log, start, mark) = server.open_log(settings).await?;
         let schema = Schema::read(&mut server).await?;
-        let pending = Pending::new(changes.clone(), schema, mark).into();
+        let pending = Pending::new(changes, schema, mark).into();
         let (reporter, progress) = watch::channel(Progress::new(start));
         let fence = Fence::new(server, progress.clone()).into();
-        let shared = Arc::new(Shared { changes, fence, pending, has_pending: Notify::new() });
+        let shared = Arc::new(Shared { fence, pending, has_pending: Notify::new() });
         shared.has_pending.notify_one();
         tasks.spawn(shared.clone().read_log(log, reporter));
         tasks.spawn(shared.clone().keep_settling());
@@ -141,9 +140,6 @@ impl Shared {
             }
             let schema =
                 if alters_schema { Some(Schema::read(&mut fence.server).await?) } else { None };
-            if let Some(schema) = &schema {
-                self.changes.publish(schema.catalog.clone());
-            }
             self.pending.lock().release_oldest(schema);
         }
         Ok(Sight::Visible)

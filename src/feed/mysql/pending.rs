@@ -76,6 +76,7 @@ impl Pending {
 
     pub fn release_oldest(&mut self, schema: Option<Schema>) {
         if let Some(schema) = schema {
+            self.changes.publish(schema.catalog.clone());
             self.schema = schema;
         }
         self.awaited = None;

@@ -20,7 +20,7 @@ use tokio::{
 use tokio_postgres::{AsyncMessage, Client};
 
 pub(super) use self::connect::Settings;
-use self::survey::{Hook, Survey, Surveyor};
+use self::survey::{Survey, Surveyor};
 use super::{
     Fault, Source,
     changes::{Changes, Extent},
@@ -109,7 +109,7 @@ impl Source for Session {
 
     async fn heartbeat(&mut self) -> Result<Option<String>, Fault> {
         let mut survey = self.survey().await?;
-        if survey.unguarded().next().is_some() && Instant::now() >= self.next_repair {
+        if survey.repairable().next().is_some() && Instant::now() >= self.next_repair {
             self.next_repair = Instant::now() + BETWEEN_REPAIRS;
             // Afresh, in case the last one fell in the middle of a `hook uninstall`.
             survey = self.survey().await?;
@@ -129,7 +129,7 @@ impl Session {
     async fn survey(&self) -> Result<Survey, Fault> {
         let hooks = self.surveyor.hooks(&self.control).await?;
         let survey =
-            self.surveyor.survey(&self.control, hooks.iter().flat_map(Hook::tables)).await?;
+            self.surveyor.survey(&self.control, hooks.iter().flat_map(|it| &it.listed)).await?;
         let (catalog, held) = survey.to_catalog();
         // The hold comes first: a table that is new to the catalog may be one without a trigger.
         self.changes.hold(&if survey.is_empty() { Extent::All } else { held });
@@ -141,8 +141,7 @@ impl Session {
         if connect::text(&self.control, IS_BEING_RESTORED).await.as_deref() != Ok("f") {
             return;
         }
-        let broken: Vec<_> =
-            survey.unguarded().filter_map(|it| Some((it, it.repair_with.as_ref()?))).collect();
+        let broken: Vec<_> = survey.repairable().collect();
         let start = Instant::now();
         // In turn, so that a table which stays locked does not use up every round.
         for &(table, schema) in

@@ -65,21 +65,15 @@ pub struct Hook {
     pub is_visible: bool,
 }
 
-impl Hook {
-    pub fn tables(&self) -> impl Iterator<Item = &TableName> {
-        self.listed.iter()
-    }
-}
-
 pub struct Relation {
     pub name: TableName,
     pub is_partitioned: bool,
     /// Not so a view or a foreign table, whose rows change with no trigger firing.
     pub is_table: bool,
-    pub has_triggers: bool,
+    has_triggers: bool,
     /// The schema of a function to give it triggers with, if we own the table. The function's owner
     /// must own the table too, or a repair would let a stranger's code run as its writers.
-    pub repair_with: Option<String>,
+    repair_with: Option<String>,
     is_watched: bool,
     is_visible: bool,
     parents: Vec<Oid>,
@@ -159,8 +153,13 @@ impl Survey {
         self.0.values()
     }
 
-    pub fn unguarded(&self) -> impl Iterator<Item = &Relation> {
+    fn unguarded(&self) -> impl Iterator<Item = &Relation> {
         self.relations().filter(|it| !it.has_triggers)
+    }
+
+    /// The tables whose triggers we may put back, each with the schema of the function to use.
+    pub fn repairable(&self) -> impl Iterator<Item = (&Relation, &str)> {
+        self.unguarded().filter_map(|it| Some((it, it.repair_with.as_deref()?)))
     }
 
     pub fn problem(&self) -> Option<String> {

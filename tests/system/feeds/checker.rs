@@ -84,9 +84,11 @@ impl Run {
                     .ok_or(())?;
                 // Between the query and the put is where a commit does its harm.
                 thread::sleep(Duration::from_millis(turn as u64 % 5 * 8));
-                Ok::<_, ()>((Entry::new(&*version), version)).map(|(entry, version)| {
-                    (if names_table { entry.table(COUNTERS[index]) } else { entry }, version)
-                })
+                let entry = Entry::new(&*version);
+                Ok::<_, ()>((
+                    if names_table { entry.table(COUNTERS[index]) } else { entry },
+                    version,
+                ))
             };
             let seen = if uses_tickets {
                 cache.get_or_load(&key, || loader().map(|(entry, _)| entry))
