@@ -130,12 +130,13 @@ impl Client {
     /// whether the value was read before a change: prefer [`Self::get_or_load`].
     pub async fn put(&self, key: &Key, entry: impl Into<Entry>) -> Result<PutOutcome, Error> {
         let session = self.link.session()?;
-        let ticket = match &self.ticket {
-            None => Bytes::new(),
-            Some(Ticket(Some(ticket))) => ticket.clone(),
-            Some(Ticket(None)) => return Ok(PutOutcome::Overtaken),
-        };
+        let Some(ticket) = self.ticket_or(Bytes::new()) else { return Ok(PutOutcome::Overtaken) };
         self.send_put(&session, entry.into().into_request(key, ticket)).await
+    }
+
+    /// The ticket for a put: this handle's if it has one. `None` if that one vouches for nothing.
+    pub(crate) fn ticket_or(&self, usual: Bytes) -> Option<Bytes> {
+        self.ticket.clone().map_or(Some(usual), |Ticket(own)| own)
     }
 
     pub(crate) async fn send_put(

@@ -9,7 +9,7 @@ use epg_cache_proto::limits;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use crate::{
-    Client, Entry, Error, Key, Lookup, PutOutcome, Ticket,
+    Client, Entry, Error, Key, Lookup, PutOutcome,
     client::chunks,
     link::{Answer, Lease, Seen, Session},
 };
@@ -178,11 +178,7 @@ impl Client {
         ticket: Bytes,
         lease: Option<Lease>,
     ) {
-        let ticket = match &self.ticket {
-            None => ticket,
-            Some(Ticket(Some(earlier))) => earlier.clone(),
-            Some(Ticket(None)) => return,
-        };
+        let Some(ticket) = self.ticket_or(ticket) else { return };
         let outcome = self.send_put(session, entry.into_request(key, ticket)).await;
         let outcome = outcome.inspect_err(|error| not_cached(key, error));
         let Some(lease) = lease else { return };

@@ -75,10 +75,6 @@ pub(super) struct Leases {
 }
 
 impl Leases {
-    pub fn is_empty(&self) -> bool {
-        self.loads.is_empty()
-    }
-
     /// The lease that is held on a key.
     pub fn holder(&self, digest: Digest, key: KeyRef<'_>) -> Option<LeaseId> {
         let load = self.loads.get(&digest)?;

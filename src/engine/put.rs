@@ -217,7 +217,7 @@ impl<C: Clock> Engine<C> {
         let holds_lease = put.ticket.is_some_and(|it| self.holds_lease(digest, put.key, it));
         match outcome {
             Outcome::Stored => {
-                if !self.leases.is_empty() && self.leases.holder(digest, put.key).is_some() {
+                if self.leases.holder(digest, put.key).is_some() {
                     self.serve_waiters(digest, put.value);
                 }
             }

@@ -97,3 +97,16 @@ impl Catalog {
         }
     }
 }
+
+/// The starting points, and all that `next` leads to from them. The graph may have cycles.
+pub(super) fn reachable<'a, T: Ord>(
+    start: impl IntoIterator<Item = &'a T>,
+    next: impl Fn(&T) -> Option<&'a [T]>,
+) -> BTreeSet<&'a T> {
+    let mut found: BTreeSet<_> = start.into_iter().collect();
+    let mut open: Vec<_> = found.iter().copied().collect();
+    while let Some(node) = open.pop() {
+        open.extend(next(node).into_iter().flatten().filter(|&it| found.insert(it)));
+    }
+    found
+}

@@ -56,8 +56,7 @@ impl Source for Session {
     ) -> Result<Self, Fault> {
         let mut server = Server::connect(settings).await?;
         let (log, start, mark) = server.open_log(settings).await?;
-        let schema = Schema::read(&mut server).await?;
-        let pending = Pending::new(changes, schema, mark).into();
+        let pending = Pending::new(changes, mark).into();
         let (reporter, progress) = watch::channel(Progress::new(start));
         let fence = Fence::new(server, progress.clone()).into();
         let shared = Arc::new(Shared { fence, pending, has_pending: Notify::new() });

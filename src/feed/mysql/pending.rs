@@ -25,14 +25,15 @@ struct Batch {
 
 pub struct Pending {
     changes: Changes,
-    schema: Schema,
+    /// First read when all that came before the log was opened is visible.
+    schema: Option<Schema>,
     awaited: Option<Batch>,
     filling: Option<Batch>,
 }
 
 impl Pending {
     /// Commits from before the log was opened may be invisible yet too, and could be anything.
-    pub fn new(changes: Changes, schema: Schema, start: Mark) -> Self {
+    pub fn new(changes: Changes, start: Mark) -> Self {
         changes.hold(&Extent::All);
         let all = Batch {
             extent: Extent::All,
@@ -40,7 +41,7 @@ impl Pending {
             mark: Some(start),
             since: Instant::now(),
         };
-        Self { changes, schema, awaited: Some(all), filling: None }
+        Self { changes, schema: None, awaited: Some(all), filling: None }
     }
 
     /// Takes in an event: what it changes, and the mark by which it will be visible, if it has one.
@@ -77,7 +78,7 @@ impl Pending {
     pub fn release_oldest(&mut self, schema: Option<Schema>) {
         if let Some(schema) = schema {
             self.changes.publish(schema.catalog.clone());
-            self.schema = schema;
+            self.schema = Some(schema);
         }
         self.awaited = None;
         self.hold();
@@ -95,13 +96,13 @@ impl Pending {
 
     fn reach_of(&self, change: Change) -> (Extent, bool) {
         // Until the schema has been read again, there may be tables and foreign keys that it lacks.
-        let is_schema_known = !self.batches().any(|it| it.alters_schema);
+        let known = self.schema.as_ref().filter(|_| !self.batches().any(|it| it.alters_schema));
         match change {
-            Change::Rows { schema, table } if is_schema_known => {
-                (self.schema.reach_of_rows(&schema, &table), false)
+            Change::Rows { schema, table } if let Some(known) = known => {
+                (known.reach_of_rows(&schema, &table), false)
             }
-            Change::Statement(Effect::AltersNamedTables, text) if is_schema_known => {
-                (self.schema.named_in(&text), true)
+            Change::Statement(Effect::AltersNamedTables, text) if let Some(known) = known => {
+                (known.named_in(&text), true)
             }
             Change::Rows { .. } | Change::Statement(Effect::WritesAnything, _) => {
                 (Extent::All, false)

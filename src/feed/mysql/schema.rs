@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use mysql_async::prelude::Queryable;
 
 use super::{server::Server, statement};
-use crate::feed::{Catalog, Fault, changes::Extent, names::TableName};
+use crate::feed::{Catalog, Fault, catalog::reachable, changes::Extent, names::TableName};
 
 /// Other engines show rows that are stored elsewhere.
 const TABLES: &str = "
@@ -50,14 +50,8 @@ impl Schema {
                 .push(dialect.table(&database, &child));
         }
         let mut exposed = BTreeSet::new();
-        for ancestor in children.keys() {
-            let (mut open, mut found) = (vec![ancestor], BTreeSet::new());
-            while let Some(table) = open.pop() {
-                open.extend(
-                    children.get(table).into_iter().flatten().filter(|&it| found.insert(it)),
-                );
-            }
-            for descendant in found {
+        for (ancestor, own_children) in &children {
+            for descendant in reachable(own_children, |it| children.get(it).map(Vec::as_slice)) {
                 catalog.add_dependent(ancestor.clone(), descendant.clone());
                 if !catalog.watches(ancestor) {
                     exposed.insert(descendant.clone());

@@ -13,6 +13,7 @@ use tokio_postgres::{Client, Row, Statement, types::Oid};
 use super::sql::{self, FUNCTION, REPLICA_TRIGGER, STATEMENT_TRIGGER};
 use crate::feed::{
     Catalog, Fault,
+    catalog::reachable,
     changes::Extent,
     names::{Dialect, TableName},
 };
@@ -195,8 +196,8 @@ impl Survey {
         }
         let (mut catalog, mut held) = (Catalog::new(Dialect::Postgres), BTreeSet::new());
         for (&oid, table) in self.0.iter().filter(|(_, it)| it.is_watched) {
-            let parts = reachable([oid].into(), |oid| children.get(&oid).map(Vec::as_slice));
-            let ways_in = reachable(parts, |oid| self.0.get(&oid).map(|it| &it.parents[..]));
+            let parts = reachable([&oid], |oid| children.get(oid).map(Vec::as_slice));
+            let ways_in = reachable(parts, |oid| self.0.get(oid).map(|it| &it.parents[..]));
             let mut version = DefaultHasher::new();
             table.is_visible.hash(&mut version);
             for way_in in ways_in.iter().filter_map(|oid| self.0.get(oid)) {
@@ -210,15 +211,4 @@ impl Survey {
         }
         (catalog, Extent::Tables(held))
     }
-}
-
-fn reachable<'a>(
-    mut found: BTreeSet<Oid>,
-    next: impl Fn(Oid) -> Option<&'a [Oid]>,
-) -> BTreeSet<Oid> {
-    let mut open: Vec<_> = found.iter().copied().collect();
-    while let Some(oid) = open.pop() {
-        open.extend(next(oid).into_iter().flatten().filter(|&&it| found.insert(it)));
-    }
-    found
 }
