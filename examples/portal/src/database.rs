@@ -8,12 +8,11 @@ use std::{
 use anyhow::{Context, Result, bail};
 use deadpool_postgres::{Manager, Pool, Runtime};
 use indicatif::{ProgressBar, ProgressIterator};
-use rusqlite::{Connection, OpenFlags, TransactionBehavior, params_from_iter, types::ValueRef};
-use serde_json::{Map, Value};
+use rusqlite::{Connection, OpenFlags, TransactionBehavior, params_from_iter};
 use tokio_postgres::{
     NoTls,
     binary_copy::BinaryCopyInWriter,
-    types::{ToSql, Type},
+    types::{FromSqlOwned, ToSql, Type},
 };
 
 use crate::guide::Guide;
@@ -51,6 +50,21 @@ impl Param {
             Self::Number(number) => number,
             Self::Text(text) => text,
         }
+    }
+}
+
+/// One row of a query's result.
+pub enum Row<'a> {
+    Sqlite(&'a rusqlite::Row<'a>),
+    Postgres(&'a tokio_postgres::Row),
+}
+
+impl Row<'_> {
+    pub fn get<T: rusqlite::types::FromSql + FromSqlOwned>(&self, column: usize) -> Result<T> {
+        Ok(match self {
+            Self::Sqlite(row) => row.get(column)?,
+            Self::Postgres(row) => row.try_get(column)?,
+        })
     }
 }
 
@@ -97,34 +111,26 @@ impl Database {
                 "SELECT '' WHERE coalesce(to_regclass('channel'), to_regclass('programme')) IS NOT NULL"
             }
         };
-        Ok(!self.query(sql, Vec::new()).await.context("cannot read the database")?.is_empty())
+        let rows = self.query(sql, Vec::new(), |_| Ok(())).await;
+        Ok(!rows.context("cannot read the database")?.is_empty())
     }
 
-    /// Each row maps its columns' names to text or whole numbers.
-    pub async fn query(
+    pub async fn query<T: Send + 'static>(
         &self,
         sql: &'static str,
         params: Vec<Param>,
-    ) -> Result<Vec<Map<String, Value>>> {
+        read: fn(Row<'_>) -> Result<T>,
+    ) -> Result<Vec<T>> {
         match &self.backend {
             Backend::Sqlite(path) => {
                 let path = path.clone();
-                tokio::task::spawn_blocking(move || query_sqlite(&path, sql, &params)).await?
+                tokio::task::spawn_blocking(move || query_sqlite(&path, sql, &params, read)).await?
             }
             Backend::Postgres(pool) => {
                 let client = pool.get().await?;
                 let params: Vec<_> = params.iter().map(Param::for_postgres).collect();
                 let rows = client.query(&client.prepare_cached(sql).await?, &params).await?;
-                let cell = |row: &tokio_postgres::Row, name: &str| {
-                    let number = row.try_get::<_, Option<i64>>(name).map(Value::from);
-                    Ok((
-                        name.to_owned(),
-                        number.or_else(|_| row.try_get::<_, &str>(name).map(Value::from))?,
-                    ))
-                };
-                rows.iter()
-                    .map(|row| row.columns().iter().map(|it| cell(row, it.name())).collect())
-                    .collect()
+                rows.iter().map(Row::Postgres).map(read).collect()
             }
         }
     }
@@ -179,25 +185,17 @@ impl Database {
 }
 
 /// A connection for each query is cheap in SQLite, and sees a file that has been replaced.
-fn query_sqlite(path: &Path, sql: &str, params: &[Param]) -> Result<Vec<Map<String, Value>>> {
+fn query_sqlite<T>(
+    path: &Path,
+    sql: &str,
+    params: &[Param],
+    read: fn(Row<'_>) -> Result<T>,
+) -> Result<Vec<T>> {
     let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
     connection.busy_timeout(PATIENCE)?;
     let mut statement = connection.prepare(sql)?;
-    let names: Vec<String> = statement.column_names().map(String::from).collect();
-    let rows = statement.query_and_then(
-        params_from_iter(params.iter().map(Param::for_sqlite)),
-        |row| {
-            let cell = |name: &String| {
-                let value = match row.get_ref(name.as_str())? {
-                    ValueRef::Integer(number) => Value::from(number),
-                    other => other.as_str_or_null()?.into(),
-                };
-                Ok((name.clone(), value))
-            };
-            names.iter().map(cell).collect()
-        },
-    )?;
-    rows.collect()
+    let params = params_from_iter(params.iter().map(Param::for_sqlite));
+    statement.query_and_then(params, |row| read(Row::Sqlite(row)))?.collect()
 }
 
 fn insert<const N: usize>(

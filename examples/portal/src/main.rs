@@ -1,12 +1,14 @@
 //! `epg-portal`: a small programme-guide site, to show how a backend uses epg-cache.
 //!
-//! The use of the cache is all in `queries`. The rest reads guides, stores them and draws the page.
+//! The use of the cache is all in `cached`. The rest reads guides, stores them and draws the page.
 
+mod cached;
 mod database;
 mod guide;
 mod page;
 mod queries;
 mod site;
+mod source;
 mod xmltv;
 
 use std::{
@@ -21,7 +23,11 @@ use clap::{Parser, Subcommand};
 use epg_cache_client::{Client, DEFAULT_ADDRESS, Invalidation};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use crate::{database::Database, guide::Guide, queries::Queries};
+use crate::{
+    database::Database,
+    guide::Guide,
+    source::{Source, Trial},
+};
 
 /// A small programme-guide site that uses epg-cache.
 #[derive(Parser)]
@@ -52,6 +58,9 @@ enum Command {
         /// The cache's address
         #[arg(long, env = "EPG_CACHE_SERVER", value_name = "ADDR", default_value = DEFAULT_ADDRESS)]
         server: String,
+        /// For measuring: no-cache, in-memory, or a hit ratio such as 75%
+        #[arg(long, value_name = "MODE")]
+        trial: Option<Trial>,
     },
 }
 
@@ -83,7 +92,7 @@ async fn run(cli: Cli) -> Result<()> {
             );
             Ok(())
         }
-        Command::Serve { listen, server } => {
+        Command::Serve { listen, server, trial } => {
             let cache = Client::connect(&server).await?;
             if !database.has_guide().await? {
                 tracing::info!("the database holds no guide, so here is a made-up one");
@@ -93,7 +102,7 @@ async fn run(cli: Cli) -> Result<()> {
                     tracing::warn!("an earlier guide may still be cached: {error}");
                 }
             }
-            site::serve(listen, Queries::new(database, cache)).await
+            site::serve(listen, Source::new(database, cache, trial)).await
         }
     }
 }

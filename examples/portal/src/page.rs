@@ -1,5 +1,7 @@
 //! Draws the grid for one viewer at one moment. Maud escapes all text.
 
+use std::sync::Arc;
+
 use jiff::{Timestamp, tz::Offset};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
@@ -18,8 +20,8 @@ pub struct Grid {
     pub now: i64,
     pub is_pretending: bool,
     pub utc_offset: i64,
-    pub channels: Vec<ChannelRow>,
-    pub rows: Vec<Vec<ProgrammeRow>>,
+    pub channels: Arc<[ChannelRow]>,
+    pub rows: Arc<[Vec<ProgrammeRow>]>,
 }
 
 impl Grid {
@@ -85,7 +87,7 @@ impl Grid {
                         span { (self.time(self.from + step, "%H:%M")) }
                     }
                 }
-                @for (channel, programmes) in self.channels.iter().zip(&self.rows) {
+                @for (channel, programmes) in self.channels.iter().zip(self.rows.iter()) {
                     @let is_bought = self.has_bought(channel);
                     .channel.unbought[!is_bought] {
                         small { (format!("{:02}", channel.position)) @if !is_bought { " · not bought" } }

@@ -14,11 +14,7 @@ use jiff::Timestamp;
 use serde::Deserialize;
 use tokio::net::TcpListener;
 
-use crate::{
-    guide::HOUR,
-    page::Grid,
-    queries::{ChannelRow, Queries},
-};
+use crate::{guide::HOUR, page::Grid, queries::ChannelRow, source::Source};
 
 const NO_SCRIPTS: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:";
 /// The years 1900 to 2999.
@@ -35,20 +31,20 @@ struct Request {
     viewer: u32,
 }
 
-pub async fn serve(address: SocketAddr, queries: Queries) -> Result<()> {
+pub async fn serve(address: SocketAddr, source: Source) -> Result<()> {
     let listener = TcpListener::bind(address).await;
     let listener = listener.with_context(|| format!("cannot listen on {address}; see --listen"))?;
     tracing::info!("listening on http://{}", listener.local_addr()?);
-    let routes = Router::new().route("/", get(respond)).with_state(Arc::new(queries));
+    let routes = Router::new().route("/", get(respond)).with_state(Arc::new(source));
     Ok(axum::serve(listener, routes).await?)
 }
 
-async fn respond(State(queries): State<Arc<Queries>>, Query(request): Query<Request>) -> Response {
+async fn respond(State(source): State<Arc<Source>>, Query(request): Query<Request>) -> Response {
     if request.at.into_iter().chain(request.now).any(|time| !TIMES.contains(&time)) {
         return (StatusCode::BAD_REQUEST, "`at` and `now` are Unix seconds, from 1900 to 2999\n")
             .into_response();
     }
-    match grid(&queries, &request).await {
+    match grid(&source, &request).await {
         Ok(grid) => ([(CONTENT_SECURITY_POLICY, NO_SCRIPTS)], Html(grid.draw())).into_response(),
         Err(error) => {
             tracing::error!("cannot read the guide: {error:#}");
@@ -58,9 +54,9 @@ async fn respond(State(queries): State<Arc<Queries>>, Query(request): Query<Requ
     }
 }
 
-async fn grid(queries: &Queries, request: &Request) -> Result<Grid> {
+async fn grid(source: &Source, request: &Request) -> Result<Grid> {
     let page = request.page.map_or(1, |page| page.get().into());
-    let channels = queries.channels(page).await?;
+    let channels = source.channels(page).await?;
     let clock = Timestamp::now().as_second();
     let pretence = request.now.or_else(|| pretended_now(&channels, clock));
     let now = pretence.unwrap_or(clock);
@@ -69,7 +65,7 @@ async fn grid(queries: &Queries, request: &Request) -> Result<Grid> {
     // Windows start on the hour, so that all viewers ask for the same few.
     let at = request.at.unwrap_or(now - HOUR / 2);
     let from = at - (at + utc_offset).rem_euclid(HOUR);
-    let rows = queries.programmes(&channels, from).await?;
+    let rows = source.programmes(page, &channels, from).await?;
     let (viewer, is_pretending) = (request.viewer, pretence.is_some());
     Ok(Grid { page, viewer, from, now, is_pretending, utc_offset, channels, rows })
 }
