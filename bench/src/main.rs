@@ -1,64 +1,94 @@
 //! `epg-cache-bench`: epg-cache side by side with what a backend could use instead.
 //!
 //! `scripts/bench` builds the daemon, installs the peers and the databases, and runs this.
+//! `parts` holds the measurements, and `rig` the servers, clients and data that they share.
 
-mod feeds;
+mod chart;
 mod figures;
-mod hits;
-mod memcached;
-mod servers;
-mod workload;
+mod parts;
+mod rig;
 
 use std::{fs, path::PathBuf, thread};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use clap::{Parser, ValueEnum};
+use clap::{Parser, Subcommand, ValueEnum};
 
-use crate::figures::Figures;
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Part {
-    /// A 2 KiB hit, against memcached
-    Hits,
-    /// From a commit until a direct read misses
-    Feeds,
-    /// What PostgreSQL's triggers cost an import
-    Triggers,
-}
+use crate::{
+    figures::Figures,
+    parts::{Part, Setting},
+    rig::guide::Guide,
+};
 
 /// Measures epg-cache.
 #[derive(Parser)]
-#[command(version)]
+#[command(version, args_conflicts_with_subcommands = true)]
 struct Cli {
     /// Run only these parts
     #[arg(long, value_delimiter = ',', value_name = "PART")]
     only: Vec<Part>,
+    /// XMLTV files to take values from; the portal serves the first [default: a made-up guide]
+    #[arg(long, num_args = 1.., value_name = "FILE")]
+    guide: Vec<PathBuf>,
     /// Also write the figures to this file, as one JSON object
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
+    /// Also draw the times of a hit in this file, as SVG
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
     /// A ratio is the median over this many interleaved rounds
-    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u16).range(5..=1000))]
+    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u16).range(5..=100))]
     rounds: u16,
+    #[command(subcommand)]
+    child: Option<Child>,
+}
+
+/// What this program runs as processes of their own.
+#[derive(Subcommand)]
+enum Child {
+    #[command(hide = true)]
+    Reader { address: String },
+    #[command(hide = true)]
+    EmptyTonic,
 }
 
 fn main() -> Result<()> {
     let cli = Cli::parse();
     ensure!(!cfg!(debug_assertions), "a debug build says nothing of speed; run scripts/bench");
-    let (mut figures, rounds) = (Figures::new(), cli.rounds.into());
-    for part in if cli.only.is_empty() { Part::value_variants() } else { &cli.only } {
-        let run = || match part {
-            Part::Hits => hits::run(rounds, &mut figures),
-            Part::Feeds => feeds::commit_to_miss(&mut figures),
-            Part::Triggers => feeds::trigger_cost(rounds, &mut figures),
-        };
+    match &cli.child {
+        Some(Child::Reader { address }) => parts::readers::read_on_request(address),
+        Some(Child::EmptyTonic) => rig::empty_tonic::serve(),
+        None => measure(&cli),
+    }
+}
+
+fn measure(cli: &Cli) -> Result<()> {
+    let parts = if cli.only.is_empty() { Part::value_variants() } else { &cli.only };
+    ensure!(cli.chart.is_none() || parts.contains(&Part::Hits), "--chart needs the part `hits`");
+    // A path that cannot be written should not cost a whole run.
+    for path in cli.json.iter().chain(&cli.chart) {
+        let file = fs::File::options().create(true).append(true).open(path);
+        file.with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    let setting = Setting { rounds: cli.rounds.into(), guide: Guide::read(&cli.guide)? };
+    println!("{}\n", setting.guide);
+
+    let (mut figures, mut failed) = (Figures::default(), Vec::new());
+    for part in parts {
         // A thread for each, so that one part's pinning does not reach the next.
-        thread::scope(|scope| scope.spawn(run).join()).map_err(|_| anyhow!("a part failed"))??;
+        let result = thread::scope(|it| it.spawn(|| part.run(&setting, &mut figures)).join());
+        if let Err(error) = result.unwrap_or_else(|_| Err(anyhow!("it panicked"))) {
+            eprintln!("{part:?} failed: {error:#}");
+            failed.push(part);
+        }
         println!();
     }
-    figures.iter().for_each(|(name, figure)| println!("{name:<36} {figure:>8.2}"));
-    if let Some(path) = cli.json {
-        let text = serde_json::to_string_pretty(&figures)? + "\n";
-        fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))?;
+    println!("{figures}");
+    if let Some(path) = &cli.json {
+        fs::write(path, figures.to_json())?;
+    }
+    ensure!(failed.is_empty(), "these parts failed: {failed:?}");
+    if let Some(path) = &cli.chart {
+        fs::write(path, chart::draw(&figures))?;
     }
     Ok(())
 }

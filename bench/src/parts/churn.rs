@@ -1,0 +1,123 @@
+//! The slowest puts into a full arena, timed in the engine.
+
+use std::time::Instant;
+
+use anyhow::{Context, Result, bail, ensure};
+use bytes::Bytes;
+use epg_cache::engine::{self, Answer, Engine, Get, Lookup, Outcome, Put, SLICE_BYTES};
+use epg_cache_arena::{Function, InstanceId, KeyRef, SystemClock, shm};
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+use super::Setting;
+use crate::{
+    figures::{Figures, Samples, Target::Under, table},
+    rig::{
+        machine::{self, Core},
+        workload,
+    },
+};
+
+const MEMORY_BYTES: usize = 256 << 20;
+const SMALLEST: f64 = 100.0;
+const LARGEST: f64 = 500_000.0;
+const PUTS: usize = 100_000;
+/// All the values come to this many times the memory.
+const EXCESS: usize = 5;
+const READS_BETWEEN_MAINTENANCE: usize = 1000;
+
+pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
+    machine::pin(Core::Main)?;
+    let mut rows = Vec::new();
+    // A large put has the most to clear where its neighbours are small.
+    for (name, suffix, wide_share) in
+        [("100 B to 500 KB", "", 1.0), ("1% so, 99% guide", "_among_small", 0.01)]
+    {
+        let (mut random, mut sizes, mut total) = (StdRng::seed_from_u64(1), Vec::new(), 0);
+        for value in setting.guide.values.iter().cycle() {
+            let wide = SMALLEST * (LARGEST / SMALLEST).powf(random.random());
+            let size =
+                if random.random_bool(wide_share) { wide } else { LARGEST.min(value.len() as f64) };
+            sizes.push(size as usize);
+            total += size as usize;
+            if total >= EXCESS * MEMORY_BYTES {
+                break;
+            }
+        }
+        let Churned { times_ms, moved, evicted } = churn(&sizes)?;
+        let [median, tail, longest] = [0.5, 0.999, 1.0].map(|it| times_ms.quantile(it));
+        figures.judge(&format!("put_p999_ms{suffix}"), tail, Under(1.0));
+        figures.note(format!("put_longest_ms{suffix}"), longest);
+        figures.note(format!("moved_per_byte{suffix}"), moved);
+        figures.note(format!("evicted_per_byte{suffix}"), evicted);
+        let [median, tail, longest, moved, evicted] =
+            [median, tail, longest, moved, evicted].map(|it| format!("{it:.3}"));
+        rows.push([name.into(), median, tail, longest, moved, evicted]);
+    }
+    let head = ["a put, in ms", "median", "99.9%", "longest", "moved a byte", "evicted a byte"];
+    println!("{}", table(head, rows));
+    Ok(())
+}
+
+struct Churned {
+    times_ms: Samples,
+    /// Bytes, for each byte put.
+    moved: f64,
+    evicted: f64,
+}
+
+/// Reads keys whose values have these sizes, and puts each that misses. The hits scramble the
+/// eviction order, so victims lie all over the arena. Measures once it has been filled twice.
+fn churn(sizes: &[usize]) -> Result<Churned> {
+    let geometry = engine::geometry(MEMORY_BYTES).context("too little memory")?;
+    let created = shm::create(geometry, InstanceId(rand::random()))?;
+    let mut engine = Engine::new(created.writer, created.hints, SystemClock);
+    let noise: Bytes = (0..2 * LARGEST as usize).map(|_| rand::random::<u8>()).collect();
+    let (mut times_ms, mut put_bytes, mut start) = (Vec::new(), 0, None);
+    for (count, index) in workload::zipf(sizes.len()).enumerate() {
+        if count % READS_BETWEEN_MAINTENANCE == 0 {
+            engine.maintain();
+        }
+        let (params, from) = (workload::key(index), index % LARGEST as usize);
+        let key =
+            KeyRef { function: Function { page_id: 1, func_id: 2 }, params: params.as_bytes() };
+        let value = noise.slice(from..from + sizes[index]);
+        match engine.get(&Get { key, claim: None, waits: false, max_bytes: usize::MAX }) {
+            Lookup::Answered(Answer::Hit(found)) if found == value => continue,
+            Lookup::Answered(Answer::Miss(..)) => {}
+            _ => bail!("the wrong bytes came back"),
+        }
+        let began = Instant::now();
+        ensure!(put(&mut engine, key, &value)? == Outcome::Stored, "a put was not stored");
+        times_ms.push(began.elapsed().as_secs_f64() * 1e3);
+        put_bytes += params.len() + value.len();
+        match start {
+            None if put_bytes >= 2 * MEMORY_BYTES => {
+                (start, times_ms, put_bytes) = (Some(engine.stats()), Vec::new(), 0);
+            }
+            Some(_) if times_ms.len() == PUTS => break,
+            _ => {}
+        }
+    }
+    let (start, end, put_bytes) = (start.context("no start")?, engine.stats(), put_bytes as f64);
+    let gained = end.total.payload_bytes as f64 - start.total.payload_bytes as f64;
+    Ok(Churned {
+        times_ms: Samples(times_ms),
+        moved: (end.memory.moved_bytes - start.memory.moved_bytes) as f64 / put_bytes,
+        evicted: (put_bytes - gained) / put_bytes,
+    })
+}
+
+/// As the daemon does it: a large value goes in slices, and all of them count.
+fn put(engine: &mut Engine<SystemClock>, key: KeyRef<'_>, value: &Bytes) -> Result<Outcome> {
+    let (ticket, lifetime) = (Some(engine.new_ticket()), None);
+    let put = Put { key, value, ticket, tables: &[], tags: &[], lifetime, ignores_database: false };
+    if value.len() <= SLICE_BYTES {
+        return Ok(engine.put(put)?);
+    }
+    let mut upload = engine.begin_upload(put)?;
+    loop {
+        if let Some(outcome) = engine.advance_upload(&mut upload) {
+            return Ok(outcome);
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! How much of its memory a full cache gives to keys and values.
+
+use anyhow::Result;
+
+use super::Setting;
+use crate::{
+    figures::{Figures, Target::AtLeast},
+    rig::{
+        machine::{self, Core},
+        remote::{SERVERS, Server},
+    },
+};
+
+const MEMORY_MIB: usize = 64;
+const FILLS: usize = 5;
+
+pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
+    machine::pin(Core::Main)?;
+    println!("Held in {MEMORY_MIB} MiB, after {FILLS} times as much was put:");
+    let runtime = machine::runtime()?;
+    for (server, name) in Server::start_all(MEMORY_MIB)?.iter().zip(SERVERS) {
+        let (entries, bytes) = runtime.block_on(async {
+            let (connection, fresh) =
+                (&mut server.connect().await?.remove(0), setting.guide.fresh());
+            connection.fill(&fresh, FILLS * MEMORY_MIB).await?;
+            connection.held(&fresh, usize::MAX).await
+        })?;
+        let density = bytes as f64 / (MEMORY_MIB << 20) as f64;
+        println!("  {name:<10} {density:.3} of it, in {entries} entries");
+        match server {
+            Server::Ours(_) => figures.judge("density", density, AtLeast(0.9)),
+            Server::Peer(_) => figures.note(format!("density_{name}"), density),
+        }
+    }
+    Ok(())
+}

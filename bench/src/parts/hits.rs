@@ -1,0 +1,77 @@
+//! The time of one hit, for a backend on the cache's host.
+
+use std::array;
+
+use anyhow::{Result, ensure};
+
+use super::Setting;
+use crate::{
+    figures::{Figures, Samples, Target::AtLeast, table, take_turns},
+    rig::{
+        daemon::Daemon,
+        local::{Contender, LmdbFile, Ours, QuickCache, Socket},
+        machine::{self, Core},
+        wire::Dialect,
+        workload::{KEYS, Workload},
+    },
+};
+
+pub const SIZES: [(usize, &str); 3] = [(256, "256 B"), (MAIN_SIZE, "2 KiB"), (24 << 10, "24 KiB")];
+pub const MAIN_SIZE: usize = 2 << 10;
+/// With the names that they have in figures.
+pub const CONTENDERS: [(&str, &str); 6] = [
+    ("direct", "epg-cache, direct"),
+    ("quick_cache", "quick_cache, in the process"),
+    ("lmdb", "LMDB"),
+    ("memcached", "memcached, Unix socket"),
+    ("redis", "Redis, Unix socket"),
+    ("grpc", "epg-cache, gRPC"),
+];
+const TARGETS: [(&str, f64); 3] = [("quick_cache", 1.1), ("lmdb", 1.8), ("memcached", 40.0)];
+
+pub fn time_name(contender: &str, bytes: usize) -> String {
+    format!("hit_ns_{contender}_{bytes}")
+}
+
+pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
+    machine::pin(Core::Main)?;
+    let mut rows = CONTENDERS.map(|(_, name)| array::from_fn::<_, 4, _>(|_| name.to_owned()));
+    for ((bytes, _), column) in SIZES.into_iter().zip(1..) {
+        let times = race(bytes, setting.rounds)?;
+        for (((id, _), time), row) in CONTENDERS.into_iter().zip(&times).zip(&mut rows) {
+            row[column] = time.to_string();
+            figures.note(time_name(id, bytes), time.median());
+            let (name, ratio) = (format!("direct_vs_{id}"), time.over(&times[0]));
+            match TARGETS.iter().find(|(peer, _)| *peer == id) {
+                _ if id == "direct" => {}
+                _ if bytes != MAIN_SIZE => figures.note(format!("{name}_{bytes}"), ratio),
+                Some(&(_, bound)) => figures.judge(&name, ratio, AtLeast(bound)),
+                None => figures.note(name, ratio),
+            }
+        }
+    }
+    println!("{}", table(["a hit, in ns", SIZES[0].1, SIZES[1].1, SIZES[2].1], rows));
+    Ok(())
+}
+
+/// In the order of [`CONTENDERS`].
+fn race(value_bytes: usize, rounds: usize) -> Result<[Samples; 6]> {
+    let (workload, memory_mib) = (Workload::new(value_bytes), 64.max((KEYS * value_bytes) >> 19));
+    let (daemon, file) =
+        (Daemon::start(memory_mib, &[])?, LmdbFile::filled(memory_mib, &workload)?);
+    daemon.fill(&workload)?;
+    let mut direct = Ours::new(daemon.client.clone(), &workload);
+    let mut contenders: [&mut dyn Contender; 6] = [
+        &mut direct,
+        &mut QuickCache::filled(&workload),
+        &mut file.reader(&workload)?,
+        &mut Socket::filled(Dialect::Memcached, memory_mib, &workload)?,
+        &mut Socket::filled(Dialect::Redis, memory_mib, &workload)?,
+        &mut Ours::new(daemon.indirect_client()?, &workload),
+    ];
+    contenders.iter_mut().try_for_each(|it| it.check(&workload))?;
+    let times = take_turns(rounds, |index| contenders[index].time(&workload))?;
+    let counted = daemon.client.stats()?.total;
+    ensure!(counted.direct_hits == direct.hits && counted.misses == 0, "it counted {counted:?}");
+    Ok(times)
+}

@@ -1,0 +1,63 @@
+//! The measurements. Each prints its details, and adds to the figures.
+
+mod churn;
+mod density;
+mod feeds;
+pub mod hits;
+mod idle;
+mod portal;
+pub mod readers;
+mod scale;
+mod served;
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+use crate::{figures::Figures, rig::guide::Guide};
+
+pub struct Setting {
+    pub rounds: usize,
+    pub guide: Guide,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Part {
+    /// A hit on the same host, against quick_cache, LMDB, memcached and Redis
+    Hits,
+    /// Two reader processes against one
+    Readers,
+    /// The server's CPU for a page, a unary call and a put
+    Served,
+    /// How much a full cache holds
+    Density,
+    /// The portal's pages at several hit ratios
+    Portal,
+    /// The slowest puts into a full arena
+    Churn,
+    /// 2.5 GiB against 256 MiB
+    Scale,
+    /// The CPU of a daemon that has nothing to do
+    Idle,
+    /// From a commit until a direct read misses
+    Feeds,
+    /// What PostgreSQL's triggers cost an import
+    Triggers,
+}
+
+impl Part {
+    pub fn run(self, setting: &Setting, figures: &mut Figures) -> Result<()> {
+        let run = match self {
+            Self::Hits => hits::run,
+            Self::Readers => readers::run,
+            Self::Served => served::run,
+            Self::Density => density::run,
+            Self::Portal => portal::run,
+            Self::Churn => churn::run,
+            Self::Scale => scale::run,
+            Self::Idle => idle::run,
+            Self::Feeds => feeds::commit_to_miss,
+            Self::Triggers => feeds::trigger_cost,
+        };
+        run(setting, figures)
+    }
+}

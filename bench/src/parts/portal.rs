@@ -1,0 +1,198 @@
+//! The portal on PostgreSQL at several hit ratios, as in Tables 3 and 4 of the paper that first
+//! described an EPG cache.
+//!
+//! One core is the web host, with the portal and the daemon. The other has the database and the
+//! viewers.
+
+use std::{
+    cell::RefCell,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, ensure};
+use epg_cache_testkit::{Database, Kind, Process};
+use futures_util::future::{join_all, try_join_all};
+
+use super::Setting;
+use crate::{
+    figures::{Figures, Samples, Target::AtMost, table, take_turns},
+    rig::{
+        daemon::Daemon,
+        guide,
+        machine::{self, Core, TURN},
+        viewer::Viewer,
+        workload,
+    },
+};
+
+/// The portal's `--trial` modes. Those that are compared take their turns side by side.
+const MODES: [&str; 7] = ["in-memory", "99%", "no-cache", "0%", "25%", "50%", "75%"];
+const VIEWERS: [usize; 2] = [1, 100];
+/// The paper's mean and longest milliseconds and failed requests, for each of those.
+const PAPER: [[&str; 7]; 2] = [
+    [
+        "",
+        "5.9 / 57 / 0",
+        "45.9 / 96 / 0",
+        "51.5 / 205 / 0",
+        "39.9 / 87 / 0",
+        "27.6 / 101 / 0",
+        "16.6 / 100 / 0",
+    ],
+    [
+        "",
+        "6.5 / 2326 / 0",
+        "44.3 / 17935 / 165",
+        "48.6 / 14724 / 148",
+        "43.0 / 12409 / 0",
+        "29.1 / 9212 / 0",
+        "17.7 / 6635 / 0",
+    ],
+];
+const PAGES: usize = 400;
+
+/// A request, and the page that it must get.
+type Page = (String, Vec<u8>);
+
+#[derive(Default, Clone, Copy)]
+struct Tally {
+    pages: u32,
+    failed: u32,
+    waited: Duration,
+    longest: Duration,
+    hits: u64,
+    misses: u64,
+}
+
+pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
+    machine::pin(Core::Other)?;
+    let database = Database::start_with(Kind::Postgres, &["--max_connections=200"]);
+    guide::import(&setting.guide.file, &database.url())?;
+    machine::pin(Core::Main)?;
+    let daemon = Daemon::following(&database, &[])?;
+    let portals = MODES.iter().map(|mode| start_portal(mode, &database, &daemon));
+    let portals = portals.collect::<Result<Vec<_>>>()?;
+    machine::pin(Core::Other)?;
+
+    let (runtime, requests) = (machine::runtime()?, requests(&database)?);
+    let pages = runtime.block_on(warm_up(requests, &portals))?;
+    for (count, paper) in VIEWERS.into_iter().zip(PAPER) {
+        let crowd =
+            |(_, at): &(_, String)| try_join_all((0..count).map(|_| Viewer::connect(at.clone())));
+        let mut crowds = runtime.block_on(try_join_all(portals.iter().map(crowd)))?;
+        let mut tallies = [Tally::default(); MODES.len()];
+        let times: [_; MODES.len()] = take_turns(setting.rounds, |mode| {
+            let (tally, before) = (&mut tallies[mode], daemon.client.stats()?.total);
+            let time = runtime.block_on(browse(&mut crowds[mode], &pages, tally));
+            let after = daemon.client.stats()?.total;
+            tally.hits += after.hits - before.hits;
+            tally.misses += after.misses - before.misses;
+            Ok(time)
+        })?;
+        report(count, &times, &tallies, paper, figures);
+    }
+    Ok(())
+}
+
+fn start_portal(mode: &str, database: &Database, daemon: &Daemon) -> Result<(Process, String)> {
+    let mut process = Process::spawn(
+        machine::program("epg-portal")?
+            .args(["serve", "--listen=127.0.0.1:0", "--trial", mode])
+            .args(["--server", &daemon.unix, "--database", &database.url()]),
+    );
+    let address = process.wait_for_line("listening on http://");
+    Ok((process, address))
+}
+
+/// Every page of channels, at each hour from the guide's middle on.
+fn requests(database: &Database) -> Result<Vec<String>> {
+    let mut sql = database.connect();
+    let pages: usize = sql.read("SELECT (count(*) + 7) / 8 FROM channel").parse()?;
+    let middle = "SELECT percentile_disc(0.5) WITHIN GROUP (ORDER BY start) FROM programme";
+    let now: usize = sql.read(middle).parse()?;
+    let request = |index: usize| {
+        let (page, hour) = (index % pages + 1, index / pages % 24);
+        format!("/?page={page}&at={}&now={now}&viewer={index}", now + hour * 3600)
+    };
+    Ok((0..PAGES).map(request).collect())
+}
+
+/// Asks every portal for every page, which all must draw alike.
+async fn warm_up(requests: Vec<String>, portals: &[(Process, String)]) -> Result<Vec<Page>> {
+    let mut pages = Vec::new();
+    let mut viewers = try_join_all(portals.iter().map(|it| Viewer::connect(it.1.clone()))).await?;
+    for request in requests {
+        let drawn = try_join_all(viewers.iter_mut().map(|it| it.get(&request))).await?;
+        ensure!(drawn.iter().all(|it| *it == drawn[0]), "the portals differ on {request}");
+        let page = drawn[0].to_vec();
+        pages.push((request, page));
+    }
+    Ok(pages)
+}
+
+/// Each viewer asks for one page after another. Returns the turn's milliseconds for each page, which
+/// is what the paper calls the mean.
+async fn browse(viewers: &mut [Viewer], pages: &[Page], tally: &mut Tally) -> f64 {
+    let (start, before) = (Instant::now(), tally.pages);
+    let shared = RefCell::new((workload::zipf(pages.len()), tally));
+    let keep_asking = async |viewer: &mut Viewer| {
+        while start.elapsed() < 2 * TURN {
+            let (request, page) = &pages[shared.borrow_mut().0.next().unwrap_or_default()];
+            let asked = Instant::now();
+            let is_right = viewer.get(request).await.is_ok_and(|it| it == page);
+            let (waited, tally) = (asked.elapsed(), &mut shared.borrow_mut().1);
+            tally.pages += 1;
+            tally.failed += u32::from(!is_right);
+            tally.waited += waited;
+            tally.longest = tally.longest.max(waited);
+        }
+    };
+    join_all(viewers.iter_mut().map(keep_asking)).await;
+    start.elapsed().as_secs_f64() * 1e3 / f64::from(shared.borrow().1.pages - before)
+}
+
+fn report(
+    viewers: usize,
+    times: &[Samples; 7],
+    tallies: &[Tally],
+    paper: [&str; 7],
+    figures: &mut Figures,
+) {
+    let [in_memory, at_99, no_cache, at_0, ..] = times;
+    let ideal = in_memory.0.iter().zip(&no_cache.0).map(|(hit, miss)| 0.99 * hit + 0.01 * miss);
+    let suffix = if viewers == 1 { String::new() } else { format!("_at_{viewers}") };
+    let mut judge =
+        |name, figure, bound| figures.judge(&format!("{name}{suffix}"), figure, AtMost(bound));
+    judge("page_99_vs_ideal", at_99.over(&Samples(ideal.collect())), 1.15);
+    judge("page_0_vs_no_cache", at_0.over(no_cache), 1.12);
+    judge("pages_failed", tallies.iter().map(|it| f64::from(it.failed)).sum(), 0.0);
+
+    let rows = [0, 1, 6, 5, 4, 3, 2].map(|mode| {
+        let (tally, name) = (tallies[mode], MODES[mode].trim_end_matches('%').replace('-', "_"));
+        let [waited, longest] =
+            [tally.waited / tally.pages, tally.longest].map(|it| it.as_secs_f64() * 1e3);
+        figures.note(format!("page_ms_{name}{suffix}"), times[mode].median());
+        figures.note(format!("page_longest_ms_{name}{suffix}"), longest);
+        let hits = (1000 * tally.hits).checked_div(tally.hits + tally.misses);
+        [
+            MODES[mode].into(),
+            hits.map_or(String::new(), |it| format!("{:.1}%", it as f64 / 10.0)),
+            format!("{:.3}", times[mode]),
+            format!("{waited:.2}"),
+            format!("{longest:.1}"),
+            tally.failed.to_string(),
+            paper[mode].into(),
+        ]
+    });
+    let title = format!("{viewers} at a time");
+    let head = [
+        &title,
+        "hits",
+        "ms a page",
+        "mean wait",
+        "longest",
+        "failed",
+        "paper: mean / longest / failed",
+    ];
+    println!("{}", table(head, rows));
+}

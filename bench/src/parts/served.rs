@@ -1,0 +1,109 @@
+//! What a server spends on the calls of backends that are on other hosts.
+
+use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
+use epg_cache_proto::{GetRequest, Key, cache_client::CacheClient, get_response};
+use futures_util::future::try_join_all;
+
+use super::Setting;
+use crate::{
+    figures::{Figures, Samples, Target::AtLeast, table, take_turns},
+    rig::{
+        daemon::{self, Daemon},
+        empty_tonic,
+        machine::{self, Core},
+        remote::{BULK, CONNECTIONS, Connection, SERVERS, Server, cpu_per_call},
+        workload::Workload,
+    },
+};
+
+const MEMORY_MIB: usize = 64;
+const PAGE_KEYS: usize = 9;
+
+pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
+    machine::pin(Core::Main)?;
+    let workload = Workload::new(empty_tonic::VALUE.len());
+    let (pages, puts) = (pages(setting, &workload)?, puts(setting)?);
+    for (name, bound, times) in [("pipeline", 1.0, &pages), ("put", 0.9, &puts)] {
+        let [ours, memcached, redis] = times;
+        figures.judge(&format!("{name}_vs_memcached"), memcached.over(ours), AtLeast(bound));
+        figures.note(format!("{name}_vs_redis"), redis.over(ours));
+        for (server, time) in SERVERS.iter().zip(times) {
+            figures.note(format!("{name}_cpu_us_{server}"), time.median());
+        }
+    }
+    let row = |index: usize| {
+        [SERVERS[index].into(), format!("{:.1}", pages[index]), format!("{:.1}", puts[index])]
+    };
+    println!("{}", table(["server CPU, in µs", "a page of nine", "a put"], (0..3).map(row)));
+
+    let [ours, empty] = unary(setting, &workload)?;
+    println!("A unary Get takes {ours:.1} µs, and one to an empty tonic service {empty:.1}.");
+    figures.judge("unary_vs_empty_tonic", empty.over(&ours), AtLeast(0.85));
+    figures.note("unary_cpu_us_ours", ours.median());
+    figures.note("unary_cpu_us_empty_tonic", empty.median());
+    Ok(())
+}
+
+fn pages(setting: &Setting, workload: &Workload) -> Result<[Samples; 3]> {
+    let (servers, runtime) = (Server::start_all(MEMORY_MIB)?, machine::runtime()?);
+    let mut connections = runtime.block_on(try_join_all(servers.iter().map(Server::connect)))?;
+    let entries = workload.keys.iter().zip(&workload.values);
+    let entries: Vec<_> = entries.map(|(key, value)| (key.as_str(), &value[..])).collect();
+    for to_one in &mut connections {
+        entries.chunks(BULK).try_for_each(|it| runtime.block_on(to_one[0].put(it)))?;
+    }
+    take_turns(2 * setting.rounds, |index| {
+        workload.rewind();
+        let (server, connections) = (servers[index].process(), &mut connections[index]);
+        runtime.block_on(cpu_per_call(server, connections, async |connection| {
+            let indices = [(); PAGE_KEYS].map(|()| workload.next());
+            let keys = indices.map(|index| workload.keys[index].as_str());
+            connection.get(&keys, |place, value| workload.check(indices[place], value)).await
+        }))
+    })
+}
+
+fn puts(setting: &Setting) -> Result<[Samples; 3]> {
+    let (servers, runtime) = (Server::start_all(MEMORY_MIB)?, machine::runtime()?);
+    let mut connections = runtime.block_on(try_join_all(servers.iter().map(Server::connect)))?;
+    let fresh = [(); 3].map(|()| setting.guide.fresh());
+    for (to_one, fresh) in connections.iter_mut().zip(&fresh) {
+        runtime.block_on(to_one[0].fill(fresh, 2 * MEMORY_MIB))?;
+    }
+    take_turns(2 * setting.rounds, |index| {
+        let (connections, fresh) = (&mut connections[index], &fresh[index]);
+        runtime.block_on(async {
+            let put = async |it: &mut Connection| it.put_fresh(fresh, 1).await.map(drop);
+            let time = cpu_per_call(servers[index].process(), connections, put).await?;
+            ensure!(connections[0].held(fresh, BULK).await?.0 == BULK, "the last puts are gone");
+            Ok(time)
+        })
+    })
+}
+
+/// Ours, and the empty service's.
+fn unary(setting: &Setting, workload: &Workload) -> Result<[Samples; 2]> {
+    let (daemon, (empty, address)) = (Daemon::start(MEMORY_MIB, &[])?, empty_tonic::start()?);
+    daemon.fill(workload)?;
+    let (runtime, mut stubs) = (machine::runtime()?, Vec::new());
+    for address in [&daemon.tcp, &address] {
+        let connect = |_| CacheClient::connect(format!("http://{address}"));
+        stubs.push(runtime.block_on(try_join_all((0..CONNECTIONS).map(connect)))?);
+    }
+    take_turns(2 * setting.rounds, |index| {
+        workload.rewind();
+        let server = [&daemon.process, &empty][index];
+        runtime.block_on(cpu_per_call(server, &mut stubs[index], async |stub| {
+            let asked = workload.next();
+            let key = daemon::key(&workload.keys[asked]);
+            let params = Bytes::copy_from_slice(key.params());
+            let key = Some(Key { page_id: key.page_id(), func_id: key.func_id(), params });
+            let answer = stub.get(GetRequest { key, ..GetRequest::default() }).await?.into_inner();
+            let expected = [&workload.values[asked][..], &empty_tonic::VALUE][index];
+            let result = answer.result.context("an empty answer")?;
+            ensure!(matches!(result, get_response::Result::Hit(it) if it.value == expected));
+            Ok(())
+        }))
+    })
+}

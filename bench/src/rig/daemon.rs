@@ -1,0 +1,87 @@
+//! The shipped daemon, alone or following a database.
+
+use anyhow::{Result, ensure};
+use epg_cache_client::{Key, Options, PutOutcome, Status, blocking::Client};
+use epg_cache_testkit::{Database, Kind, Process, Sql};
+use tempfile::TempDir;
+
+use super::{machine, workload::Workload};
+
+const TABLES: &str = "
+    CREATE TABLE watched (channel INT, start BIGINT, title VARCHAR(200), PRIMARY KEY (channel, start));
+    CREATE TABLE unwatched (channel INT, start BIGINT, title VARCHAR(200), PRIMARY KEY (channel, start));
+    INSERT INTO watched VALUES (0, 0, '')";
+
+/// With the names that they have in figures.
+pub const DATABASES: [(&str, Kind); 4] = [
+    ("postgres", Kind::Postgres),
+    ("mariadb", Kind::MariaDb),
+    ("sqlite", Kind::Sqlite),
+    ("sqlite_wal", Kind::SqliteWal),
+];
+
+/// Our key for what the peers know by this name.
+pub fn key(name: &str) -> Key {
+    Key::new(1, 2, name)
+}
+
+pub struct Daemon {
+    /// Reads directly.
+    pub client: Client,
+    pub unix: String,
+    pub tcp: String,
+    pub process: Process,
+    _folder: TempDir,
+}
+
+impl Daemon {
+    pub fn start(memory_mib: usize, flags: &[&str]) -> Result<Self> {
+        let (_folder, memory) = (TempDir::new()?, format!("--memory={memory_mib}M"));
+        let unix = format!("unix:{}/socket", _folder.path().display());
+        let mut process = Process::spawn(
+            machine::program("epg-cache")?
+                .args(["serve", "--http=off", &memory, "--listen=127.0.0.1:0", "--listen", &unix])
+                .args(flags),
+        );
+        let tcp = process.wait_for_line("listening on ");
+        let client = Client::connect(&unix)?;
+        ensure!(client.status() == Status::Direct, "no direct reads: {}", client.status());
+        Ok(Self { client, unix, tcp, process, _folder })
+    }
+
+    /// Installs the hook, with these flags, and follows the database.
+    pub fn following(database: &Database, hook_flags: &[&str]) -> Result<Self> {
+        let (mut hook, url) = (machine::program("epg-cache")?, database.url());
+        machine::run(hook.args(["hook", "install", "--database", &url]).args(hook_flags))?;
+        Self::start(64, &["--database", &url])
+    }
+
+    /// A client that asks over the Unix socket, as if it could not map the segment.
+    pub fn indirect_client(&self) -> Result<Client> {
+        Ok(Client::connect_with(&self.unix, Options::default().direct(false))?)
+    }
+
+    pub fn fill(&self, workload: &Workload) -> Result<()> {
+        for (name, value) in workload.keys.iter().zip(&workload.values) {
+            let outcome = self.client.put(&key(name), &value[..])?;
+            ensure!(outcome == PutOutcome::Stored, "a put was {outcome:?}");
+        }
+        Ok(())
+    }
+}
+
+/// A database with the tables `watched` and `unwatched`, and a daemon that follows it.
+pub struct Followed {
+    pub sql: Sql,
+    pub daemon: Daemon,
+    _database: Database,
+}
+
+impl Followed {
+    pub fn start(kind: Kind) -> Result<Self> {
+        let _database = Database::start(kind);
+        let mut sql = _database.connect();
+        sql.run(TABLES);
+        Ok(Self { sql, daemon: Daemon::following(&_database, &["--table=watched"])?, _database })
+    }
+}

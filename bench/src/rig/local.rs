@@ -1,0 +1,158 @@
+//! The caches that a backend can read on its own host, and the time of a hit in one.
+
+use std::{sync::Arc, time::Instant};
+
+use anyhow::{Context, Result, ensure};
+use epg_cache_client::{Key, blocking::Client};
+use lmdb::{Database, Environment, EnvironmentFlags, InactiveTransaction, Transaction, WriteFlags};
+use quick_cache::sync::Cache;
+use tempfile::TempDir;
+
+use super::{daemon, machine::TURN, peer::LocalPeer, wire::Dialect, workload::Workload};
+
+const HITS_BETWEEN_CLOCK_READS: usize = 256;
+
+/// A cache that holds a whole workload.
+pub trait Contender {
+    /// Copies the value of the key with this index into the buffer. A miss is an error.
+    fn hit(&mut self, index: usize, value: &mut Vec<u8>) -> Result<()>;
+
+    /// Compares every byte of every value.
+    fn check(&mut self, workload: &Workload) -> Result<()> {
+        let mut value = Vec::new();
+        (0..workload.keys.len()).try_for_each(|index| {
+            self.hit(index, &mut value)?;
+            workload.check(index, Some(&value))
+        })
+    }
+
+    /// Takes a turn, and returns the nanoseconds for a hit. A shorter run before it brings the hot
+    /// keys back into the processor's cache.
+    fn time(&mut self, workload: &Workload) -> Result<f64> {
+        let (mut value, mut nanoseconds) = (Vec::new(), 0.0);
+        workload.rewind();
+        for length in [TURN / 4, TURN] {
+            let (start, mut hits) = (Instant::now(), 0);
+            while start.elapsed() < length {
+                for _ in 0..HITS_BETWEEN_CLOCK_READS {
+                    let index = workload.next();
+                    self.hit(index, &mut value)?;
+                    workload.glance(index, &value)?;
+                }
+                hits += HITS_BETWEEN_CLOCK_READS;
+            }
+            nanoseconds = start.elapsed().as_nanos() as f64 / hits as f64;
+        }
+        Ok(nanoseconds)
+    }
+}
+
+fn copy(found: Option<&[u8]>, value: &mut Vec<u8>) -> Result<()> {
+    value.clear();
+    value.extend_from_slice(found.context("a peer missed")?);
+    Ok(())
+}
+
+/// The shipped blocking client, with statistics and recency on.
+pub struct Ours {
+    pub hits: u64,
+    client: Client,
+    keys: Vec<Key>,
+}
+
+impl Ours {
+    pub fn new(client: Client, workload: &Workload) -> Self {
+        Self { hits: 0, client, keys: workload.keys.iter().map(|it| daemon::key(it)).collect() }
+    }
+}
+
+impl Contender for Ours {
+    fn hit(&mut self, index: usize, value: &mut Vec<u8>) -> Result<()> {
+        ensure!(self.client.get_into(&self.keys[index], value)?, "epg-cache missed");
+        self.hits += 1;
+        Ok(())
+    }
+}
+
+/// memcached or Redis, on a Unix socket.
+pub struct Socket<'a>(LocalPeer, &'a [String]);
+
+impl<'a> Socket<'a> {
+    pub fn filled(dialect: Dialect, memory_mib: usize, workload: &'a Workload) -> Result<Self> {
+        let mut peer = LocalPeer::start(dialect, memory_mib)?;
+        workload.keys.iter().zip(&workload.values).try_for_each(|(key, it)| peer.set(key, it))?;
+        Ok(Self(peer, &workload.keys))
+    }
+}
+
+impl Contender for Socket<'_> {
+    fn hit(&mut self, index: usize, value: &mut Vec<u8>) -> Result<()> {
+        copy(self.0.get(&[&self.1[index]])?.next().flatten(), value)
+    }
+}
+
+/// The one that threads can share, as they can share ours.
+pub struct QuickCache<'a>(Cache<String, Arc<[u8]>>, &'a [String]);
+
+impl<'a> QuickCache<'a> {
+    pub fn filled(workload: &'a Workload) -> Self {
+        // Its shards fill unevenly, and none may evict.
+        let cache = Cache::new(2 * workload.keys.len());
+        for (key, value) in workload.keys.iter().zip(&workload.values) {
+            cache.insert(key.clone(), value[..].into());
+        }
+        Self(cache, &workload.keys)
+    }
+}
+
+impl Contender for QuickCache<'_> {
+    fn hit(&mut self, index: usize, value: &mut Vec<u8>) -> Result<()> {
+        copy(self.0.get(&self.1[index]).as_deref(), value)
+    }
+}
+
+pub struct LmdbFile {
+    environment: Environment,
+    database: Database,
+    _folder: TempDir,
+}
+
+impl LmdbFile {
+    pub fn filled(memory_mib: usize, workload: &Workload) -> Result<Self> {
+        let _folder = TempDir::new()?;
+        let environment = Environment::new()
+            .set_flags(EnvironmentFlags::NO_SYNC)
+            // A value that has pages of its own can take twice its size.
+            .set_map_size((4 * memory_mib) << 20)
+            .open(_folder.path())?;
+        let (database, mut writing) = (environment.open_db(None)?, environment.begin_rw_txn()?);
+        for (key, value) in workload.keys.iter().zip(&workload.values) {
+            writing.put(database, key, value, WriteFlags::empty())?;
+        }
+        writing.commit()?;
+        // Or the kernel would write it out during somebody's turn.
+        environment.sync(true)?;
+        Ok(Self { environment, database, _folder })
+    }
+
+    pub fn reader<'a>(&'a self, workload: &'a Workload) -> Result<Lmdb<'a>> {
+        let resting = Some(self.environment.begin_ro_txn()?.reset());
+        Ok(Lmdb { database: self.database, resting, keys: &workload.keys })
+    }
+}
+
+/// Renews one read transaction for each hit, which LMDB's manual gives as the cheapest way.
+pub struct Lmdb<'a> {
+    database: Database,
+    resting: Option<InactiveTransaction<'a>>,
+    keys: &'a [String],
+}
+
+impl Contender for Lmdb<'_> {
+    fn hit(&mut self, index: usize, value: &mut Vec<u8>) -> Result<()> {
+        let reading = self.resting.take().context("an earlier read failed")?.renew()?;
+        copy(Some(reading.get(self.database, &self.keys[index])?), value)?;
+        self.resting = Some(reading.reset());
+        Ok(())
+    }
+}

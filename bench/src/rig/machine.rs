@@ -1,0 +1,74 @@
+//! Where processes run, and what they use.
+
+use std::{env, fs, process::Command, time::Duration};
+
+use anyhow::{Context, Result, ensure};
+use epg_cache_testkit::Process;
+use rustix::{
+    process::getpid,
+    thread::{CpuSet, sched_getaffinity, sched_setaffinity},
+};
+use tokio::runtime::{Builder, Runtime};
+
+/// How long a contender runs in each round.
+pub const TURN: Duration = Duration::from_millis(200);
+
+/// The two ends of the list of cores, which are unlikely to be twin threads of one.
+#[derive(Clone, Copy)]
+pub enum Core {
+    Main,
+    Other,
+}
+
+/// Waking another core can cost more than a whole round trip, so sharing one is a server's best
+/// case. Threads and processes that this thread starts later inherit its core.
+pub fn pin(core: Core) -> Result<()> {
+    let (allowed, mut one) = (sched_getaffinity(Some(getpid()))?, CpuSet::new());
+    let mut cores = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core));
+    let (main, other) = (cores.next_back(), cores.next());
+    let chosen = match core {
+        Core::Main => main,
+        Core::Other => other,
+    };
+    one.set(chosen.context("this part needs two cores")?);
+    Ok(sched_setaffinity(None, &one)?)
+}
+
+pub fn runtime() -> Result<Runtime> {
+    Ok(Builder::new_current_thread().enable_all().build()?)
+}
+
+/// One of the project's programs, which are built beside this one.
+pub fn program(name: &str) -> Result<Command> {
+    let binary = env::current_exe()?.with_file_name(name);
+    ensure!(binary.exists(), "{} is not built; run scripts/bench", binary.display());
+    let mut command = Command::new(binary);
+    command.env_clear();
+    Ok(command)
+}
+
+pub fn run(command: &mut Command) -> Result<()> {
+    let output = command.output()?;
+    ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
+    Ok(())
+}
+
+/// What its threads have used so far, in the kernel too.
+pub fn cpu_time(process: &Process) -> Result<Duration> {
+    let mut total = Duration::ZERO;
+    for thread in fs::read_dir(format!("/proc/{}/task", process.id()))? {
+        let counts = fs::read_to_string(thread?.path().join("schedstat"))?;
+        total += Duration::from_nanos(counts.split(' ').next().unwrap_or_default().parse()?);
+    }
+    Ok(total)
+}
+
+/// Its heap, stacks, code and page tables, in MiB: all that it holds but shared segments.
+pub fn own_memory_mib(process: &Process) -> Result<f64> {
+    let status = fs::read_to_string(format!("/proc/{}/status", process.id()))?;
+    let kib = |name: &str| -> Result<f64> {
+        let line = status.lines().find_map(|line| line.strip_prefix(name));
+        Ok(line.context("an unknown kernel")?.trim_end_matches("kB").trim().parse()?)
+    };
+    Ok((kib("RssAnon:")? + kib("RssFile:")? + kib("VmPTE:")?) / 1024.0)
+}

@@ -1,0 +1,12 @@
+//! What the parts share: servers, their clients, and data.
+
+pub mod daemon;
+pub mod empty_tonic;
+pub mod guide;
+pub mod local;
+pub mod machine;
+pub mod peer;
+pub mod remote;
+pub mod viewer;
+pub mod wire;
+pub mod workload;

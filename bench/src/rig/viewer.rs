@@ -1,0 +1,49 @@
+//! A browser's connection to the portal, lean enough to add next to nothing to a page's time.
+
+use anyhow::{Context, Result, ensure};
+use epg_cache_testkit::PATIENCE;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    time,
+};
+
+const MAX_RESPONSE_BYTES: usize = 16 << 20;
+
+pub struct Viewer {
+    socket: TcpStream,
+    response: Vec<u8>,
+}
+
+impl Viewer {
+    pub async fn connect(address: String) -> Result<Self> {
+        let socket = TcpStream::connect(address).await?;
+        socket.set_nodelay(true)?;
+        Ok(Self { socket, response: Vec::with_capacity(128 << 10) })
+    }
+
+    /// Returns the page. Any status but 200 is an error.
+    pub async fn get(&mut self, path: &str) -> Result<&[u8]> {
+        let request = format!("GET {path} HTTP/1.1\r\nhost: localhost\r\n\r\n");
+        self.socket.write_all(request.as_bytes()).await?;
+        let head_bytes = time::timeout(PATIENCE, self.read_response()).await??;
+        ensure!(self.response.starts_with(b"HTTP/1.1 200"), "the portal refused {path}");
+        Ok(&self.response[head_bytes..])
+    }
+
+    async fn read_response(&mut self) -> Result<usize> {
+        self.response.clear();
+        loop {
+            let read = self.socket.read_buf(&mut self.response).await?;
+            ensure!(read > 0 && self.response.len() < MAX_RESPONSE_BYTES, "a response has no end");
+            let Some(end) = self.response.windows(4).position(|it| it == b"\r\n\r\n") else {
+                continue;
+            };
+            let mut lines = str::from_utf8(&self.response[..end])?.lines();
+            let length = lines.find_map(|line| line.strip_prefix("content-length: "));
+            if self.response.len() >= end + 4 + length.context("no length")?.parse::<usize>()? {
+                return Ok(end + 4);
+            }
+        }
+    }
+}
