@@ -43,31 +43,38 @@ impl Shape {
     const EXPIRES: u64 = 1 << 56;
     const IGNORES_DATABASE: u64 = 1 << 57;
 
+    #[inline]
     fn value_bytes(self) -> usize {
         self.0 as u32 as usize
     }
 
+    #[inline]
     fn params_bytes(self) -> usize {
         usize::from((self.0 >> 32) as u16)
     }
 
+    #[inline]
     fn stamp_count(self) -> usize {
         usize::from((self.0 >> 48) as u8)
     }
 
+    #[inline]
     fn has(self, flag: u64) -> bool {
         self.0 & flag != 0
     }
 
+    #[inline]
     fn stamps(self) -> Range<usize> {
         let start = FIXED_WORDS + usize::from(self.has(Self::EXPIRES));
         start..start + self.stamp_count().div_ceil(STAMPS_PER_WORD)
     }
 
+    #[inline]
     fn params(self) -> Range<usize> {
         self.stamps().end..self.stamps().end + words_for(self.params_bytes())
     }
 
+    #[inline]
     fn value(self) -> Range<usize> {
         self.params().end..self.params().end + words_for(self.value_bytes())
     }
@@ -152,11 +159,13 @@ impl<'a> Entry<'a> {
         Some(Self { offset, block: rest.get(..shape.value().end)?, shape })
     }
 
+    #[inline]
     pub fn offset(&self) -> Offset {
         self.offset
     }
 
     /// The size of the smallest block that holds it.
+    #[inline]
     pub fn words(&self) -> u32 {
         self.block.len() as u32
     }

@@ -61,24 +61,29 @@ enum Counter {
 struct Table(Words);
 
 impl Table {
+    #[inline]
     fn head(&self, stripe: Stripe) -> &AtomicU64 {
         &self.0[HEADS + stripe.0 * APART]
     }
 
+    #[inline]
     fn ring_slot(&self, stripe: Stripe, position: u64) -> &AtomicU64 {
         &self.0[RINGS + stripe.0 * RING_SLOTS + position as usize % RING_SLOTS]
     }
 
+    #[inline]
     fn name(&self, slot: usize) -> (&AtomicU64, &AtomicU64) {
         (&self.0[NAME_TABLE + 2 * slot], &self.0[NAME_TABLE + 2 * slot + 1])
     }
 
+    #[inline]
     fn counter(&self, stripe: Stripe, slot: usize, counter: Counter) -> &AtomicU64 {
         &self.0[COUNTERS + stripe.0 * COUNTERS_PER_STRIPE + 2 * slot + counter as usize]
     }
 }
 
 /// Never zero, which marks a name that is not taken.
+#[inline]
 fn fingerprint(function: u64) -> u64 {
     mix(!function) | 1 << 63
 }
@@ -99,12 +104,13 @@ impl HintWriter {
 
     #[inline]
     pub fn hit(&self, stripe: Stripe, function: Function, hint: Hint) {
+        // First, since an atomic addition waits for the stores before it.
+        self.0.counter(stripe, self.slot_of(function), Counter::Hits).fetch_add(1, Relaxed);
         let head = self.0.head(stripe);
         let position = head.load(Relaxed);
         let word = u64::from(hint.hash.0) << 32 | hint.offset.index() as u64;
         self.0.ring_slot(stripe, position).store(word, Relaxed);
         head.store(position.wrapping_add(1), Release);
-        self.0.counter(stripe, self.slot_of(function), Counter::Hits).fetch_add(1, Relaxed);
     }
 
     pub fn miss(&self, stripe: Stripe, function: Function) {

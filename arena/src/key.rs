@@ -1,7 +1,5 @@
 //! Keys and their hashes.
 
-use std::sync::LazyLock;
-
 /// One query of one page. Both ids are the caller's own.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Function {
@@ -10,10 +8,12 @@ pub struct Function {
 }
 
 impl Function {
+    #[inline]
     pub(crate) fn to_word(self) -> u64 {
         u64::from(self.page_id) << 32 | u64::from(self.func_id)
     }
 
+    #[inline]
     pub(crate) fn from_word(word: u64) -> Self {
         Self { page_id: (word >> 32) as u32, func_id: word as u32 }
     }
@@ -34,11 +34,8 @@ impl KeyRef<'_> {
     /// Mixes CRC32(params) with the two ids. Adding them would make (1, 2) collide with (2, 1).
     #[inline]
     pub(crate) fn hash(&self, seed: u64) -> KeyHash {
-        // Making a hasher probes the processor's features; cloning one does not.
-        static CRC: LazyLock<crc32fast::Hasher> = LazyLock::new(crc32fast::Hasher::new);
-        let mut crc = CRC.clone();
-        crc.update(self.params);
-        let mixed = mix(mix(self.function.to_word() ^ seed) ^ u64::from(crc.finalize()));
+        let crc = crc32fast::hash(self.params);
+        let mixed = mix(mix(self.function.to_word() ^ seed) ^ u64::from(crc));
         KeyHash((mixed >> 32) as u32)
     }
 }

@@ -12,11 +12,16 @@ use crate::{
     Bucket, Clock, Entry, EntryMeta, Geometry, Hint, InstanceId, KeyHash, KeyRef, MAX_CHAIN,
     Moment, Offset, Stamp, Tick, Ticket,
     layout::{BucketWord, header},
-    words::{self, AtomicU64, Words, fence},
+    words::{self, AtomicU64, WORD_BYTES, Words, fence},
 };
 
 /// With the pauses between them, these last some tens of microseconds.
 const ATTEMPTS: usize = if cfg!(loom) { 2 } else { 32 };
+
+/// So much of an entry is fetched before its length is known: all of nine guide values in ten.
+const EARLY_WORDS: usize = 2304 / WORD_BYTES;
+/// Beyond this, the processor has seen where the copy is going.
+const PREFETCHED_WORDS: usize = 8192 / WORD_BYTES;
 
 /// The answer to [`Segment::read`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -75,7 +80,6 @@ impl Segment {
     ) -> Read {
         let hash = self.hash(key);
         let bucket = self.bucket(self.geometry.bucket_of(hash));
-        let now = clock.now();
         let backoff = crossbeam::utils::Backoff::new();
         for _ in 0..ATTEMPTS {
             let before = BucketWord(bucket.load(Relaxed));
@@ -86,8 +90,10 @@ impl Segment {
             };
             if !before.is_busy() {
                 if let Some(first) = before.first() {
-                    words::prefetch(&self.words, first.index());
+                    words::prefetch(&self.words, first.index()..first.index() + EARLY_WORDS);
                 }
+                // Reading the clock takes a while, in which the entry is on its way.
+                let now = clock.now();
                 let live = self
                     .chain_from(before.first())
                     .find(|entry| entry.has_key(key, hash))
@@ -98,6 +104,10 @@ impl Segment {
                     if entry.value_bytes() > max_bytes {
                         return Read::TooLarge(entry.value_bytes());
                     }
+                    let early =
+                        if before.first() == Some(entry.offset()) { EARLY_WORDS } else { 0 };
+                    let (at, len) = (entry.offset().index(), entry.words() as usize);
+                    words::prefetch(&self.words, at + early..at + len.min(PREFETCHED_WORDS));
                     words::copy_out(entry.value(), entry.value_bytes(), value);
                     // A dead daemon's pages are given back after its deadline is zeroed, which
                     // changes payloads with no change of version.

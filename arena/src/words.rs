@@ -2,14 +2,15 @@
 //!
 //! A reader copies while the writer may be writing. With `memcpy` that is a data race, so copies go
 //! word by word through relaxed atomics. That portable path is the one that loom checks. On x86-64
-//! long copies use `rep movsb` in inline assembly, which acts as relaxed loads and stores would.
+//! copies are made from inline assembly, where they act as relaxed loads and stores would: reads by
+//! the C library's `memcpy`, which suits itself to the processor, and writes by `rep movsb`.
 
 #[cfg(loom)]
 pub(crate) use loom::sync::atomic::{AtomicU64, fence};
 #[cfg(not(loom))]
 pub(crate) use std::sync::atomic::{AtomicU64, fence};
 use std::{
-    ops::Deref,
+    ops::{Deref, Range},
     ptr::NonNull,
     sync::{Arc, atomic::Ordering::Relaxed},
 };
@@ -55,6 +56,7 @@ impl Deref for Words {
     }
 }
 
+#[inline]
 pub(crate) const fn words_for(bytes: usize) -> usize {
     bytes.div_ceil(WORD_BYTES)
 }
@@ -115,16 +117,25 @@ pub(crate) fn copy_down(from: &[AtomicU64], to: &[AtomicU64]) {
     }
 }
 
-/// Asks the processor to start loading the words from `start` on. An entry's head and its value then
-/// come from memory together, not one after the other.
+/// Asks the processor to start loading these words, so that their cache lines come from memory
+/// together and not one after the other. They need not exist.
 #[inline]
-pub(crate) fn prefetch(words: &[AtomicU64], start: usize) {
-    tuned::prefetch(words.get(start..).unwrap_or_default());
+pub(crate) fn prefetch(words: &[AtomicU64], range: Range<usize>) {
+    const WORDS_PER_LINE: usize = 8;
+    let start = words.as_ptr().wrapping_add(range.start);
+    for line in 0..range.len().div_ceil(WORDS_PER_LINE) {
+        tuned::prefetch(start.wrapping_add(line * WORDS_PER_LINE));
+    }
 }
 
 /// Each copying function makes the copy and returns true, or leaves it to the word loop.
 #[cfg(all(target_arch = "x86_64", not(loom)))]
 mod tuned {
+    use std::arch::{
+        asm,
+        x86_64::{_MM_HINT_T1, _mm_prefetch},
+    };
+
     use super::AtomicU64;
 
     /// Below this length, or this distance between the two ranges, `rep movsb` is the slower way.
@@ -139,7 +150,7 @@ mod tuned {
         // direction flag clear. The compiler cannot see into it, so it assumes nothing of bytes
         // that change meanwhile, and it does not move it across a fence. Nor does the processor.
         unsafe {
-            std::arch::asm!(
+            asm!(
                 "rep movsb",
                 inout("rsi") from => _,
                 inout("rdi") to => _,
@@ -149,20 +160,11 @@ mod tuned {
         }
     }
 
+    /// To the second-level cache, which can await more lines at once than the first.
     #[inline]
-    pub fn prefetch(words: &[AtomicU64]) {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        /// More gains little for a 2 KiB value, and is wasted on a small one.
-        const LINES: usize = 16;
-        const WORDS_PER_LINE: usize = 8;
-        for line in 1..LINES {
-            // SAFETY: a prefetch reads nothing and cannot fault, whatever its address.
-            unsafe {
-                _mm_prefetch::<_MM_HINT_T0>(
-                    words.as_ptr().wrapping_add(line * WORDS_PER_LINE).cast(),
-                )
-            };
-        }
+    pub fn prefetch(word: *const AtomicU64) {
+        // SAFETY: a prefetch reads nothing and cannot fault, whatever its address.
+        unsafe { _mm_prefetch::<_MM_HINT_T1>(word.cast()) };
     }
 
     pub fn copy_in(bytes: &[u8], to: &[AtomicU64]) -> bool {
@@ -176,11 +178,20 @@ mod tuned {
 
     #[inline]
     pub fn copy_out(from: &[AtomicU64], len: usize, out: &mut Vec<u8>) -> bool {
-        let suits = (WORTHWHILE_BYTES..=size_of_val(from).min(out.capacity())).contains(&len);
+        let suits = len <= size_of_val(from).min(out.capacity());
         if suits {
             // SAFETY: both sides hold `len` bytes, and the copy initializes that many of `out`.
+            // Called from assembly, `memcpy` is as opaque to the compiler as `rep movsb` is. Its
+            // loads are ordinary ones, and what they find decides nothing that it does.
             unsafe {
-                move_bytes(from.as_ptr().cast(), out.as_mut_ptr(), len);
+                asm!(
+                    "call {memcpy}",
+                    memcpy = in(reg) libc::memcpy as *const (),
+                    in("rdi") out.as_mut_ptr(),
+                    in("rsi") from.as_ptr(),
+                    in("rdx") len,
+                    clobber_abi("C"),
+                );
                 out.set_len(len);
             }
         }
@@ -203,7 +214,7 @@ mod tuned {
 mod tuned {
     use super::AtomicU64;
 
-    pub fn prefetch(_: &[AtomicU64]) {}
+    pub fn prefetch(_: *const AtomicU64) {}
 
     pub fn copy_in(_: &[u8], _: &[AtomicU64]) -> bool {
         false

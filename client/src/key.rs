@@ -5,6 +5,7 @@ use std::fmt::{self, Display};
 use bytes::Bytes;
 use epg_cache_arena::{Function, KeyRef};
 use epg_cache_proto as proto;
+use smallvec::SmallVec;
 
 /// Names one result: a page, one of its queries, and that query's parameters.
 ///
@@ -12,13 +13,18 @@ use epg_cache_proto as proto;
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Key {
     function: Function,
-    params: Bytes,
+    /// Most lie in the key itself, which saves a lookup one wait for memory.
+    params: SmallVec<[u8; 48]>,
 }
+
+const _: () = assert!(size_of::<Key>() <= 64);
 
 impl Key {
     /// A key whose parameters are already bytes, such as the text of a query.
     pub fn new(page_id: u32, func_id: u32, params: impl Into<Vec<u8>>) -> Self {
-        Self { function: Function { page_id, func_id }, params: params.into().into() }
+        let mut params = SmallVec::from_vec(params.into());
+        params.shrink_to_fit();
+        Self { function: Function { page_id, func_id }, params }
     }
 
     /// Starts a key with named parameters.
@@ -34,6 +40,7 @@ impl Key {
         self.function.func_id
     }
 
+    #[inline]
     pub fn params(&self) -> &[u8] {
         &self.params
     }
@@ -44,7 +51,11 @@ impl Key {
     }
 
     pub(crate) fn to_proto(&self) -> proto::Key {
-        proto::Key { page_id: self.page_id(), func_id: self.func_id(), params: self.params.clone() }
+        proto::Key {
+            page_id: self.page_id(),
+            func_id: self.func_id(),
+            params: Bytes::copy_from_slice(&self.params),
+        }
     }
 }
 
@@ -53,7 +64,7 @@ impl fmt::Debug for Key {
         f.debug_tuple("Key")
             .field(&self.page_id())
             .field(&self.func_id())
-            .field(&self.params)
+            .field(&Bytes::copy_from_slice(&self.params))
             .finish()
     }
 }

@@ -39,6 +39,7 @@ pub enum Invalid {
     NothingToInvalidate,
 }
 
+#[inline]
 fn at_most(field: &'static str, found: usize, limit: usize, unit: &'static str) -> Checked {
     if found > limit { Err(Invalid::TooLarge { field, unit, found, limit }) } else { Ok(()) }
 }
@@ -46,6 +47,7 @@ fn at_most(field: &'static str, found: usize, limit: usize, unit: &'static str) 
 type Checked<T = ()> = Result<T, Invalid>;
 
 /// Checks a key's parameters.
+#[inline]
 pub fn check_params(params: &[u8]) -> Checked {
     at_most("key.params", params.len(), MAX_PARAMS_BYTES, "bytes")
 }

@@ -1,7 +1,7 @@
 //! One mapped file in `/dev/shm`.
 //!
-//! `shared_memory` creates, owns and removes the daemon's files. It cannot reserve pages or map
-//! read-only, so `libc` does those.
+//! `shared_memory` creates, owns and removes the daemon's files. It cannot reserve pages, map
+//! read-only or align a mapping for huge pages, so `libc` does those.
 
 use std::{
     ffi::c_void,
@@ -23,6 +23,10 @@ use crate::{
     words::{WORD_BYTES, Words},
 };
 
+const HUGE_PAGE_BYTES: usize = 2 << 20;
+/// Linux has it from 6.1 on, and `libc` names it only for glibc.
+const MADV_COLLAPSE: libc::c_int = 25;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Access {
     ReadOnly,
@@ -35,8 +39,8 @@ pub(super) struct Mapping {
     file: File,
     guard: Option<Guard>,
     on_drop: Option<fn(&File) -> io::Result<()>>,
-    /// Present in the daemon, where it unmaps and removes the file.
-    created: Option<Shmem>,
+    /// Present in the daemon, where it removes the file. Its own mapping goes unused.
+    _created: Option<Shmem>,
 }
 
 // SAFETY: a mapping belongs to no thread, and `Shmem` is only a pointer to one, a name and a file
@@ -57,18 +61,36 @@ impl Mapping {
         })?;
         let file = open(name, Access::ReadWrite)?;
         file.lock()?;
-        reserve(&file, bytes)?;
-        let start = NonNull::new(created.as_ptr().cast()).ok_or(io::ErrorKind::InvalidData)?;
-        Ok(Self { start, bytes, file, guard: None, on_drop: None, created: Some(created) })
+        let start = map_aligned(&file, bytes, Access::ReadWrite)?;
+        let this = Self { start, bytes, file, guard: None, on_drop: None, _created: Some(created) };
+        this.ask_for_huge_pages()?;
+        reserve(&this.file, bytes)?;
+        Ok(this)
+    }
+
+    /// With small pages, most hits begin by missing the TLB. `/dev/shm` seldom gives huge ones by
+    /// itself, but it turns a range that has any page into one on request, for all who map it.
+    fn ask_for_huge_pages(&self) -> io::Result<()> {
+        for offset in (0..self.bytes / HUGE_PAGE_BYTES).map(|page| page * HUGE_PAGE_BYTES) {
+            fallocate(&self.file, 0, offset as u64, 1)?;
+            // SAFETY: the range lies in this mapping, and the call keeps its contents.
+            let status = unsafe {
+                libc::madvise(self.start.as_ptr().byte_add(offset), HUGE_PAGE_BYTES, MADV_COLLAPSE)
+            };
+            // An old kernel, one told not to, or no huge page to spare: small ones do the rest.
+            if checked(status).is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock) {
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// Maps `bytes` of an existing file, or all of it.
     pub fn open(name: &str, access: Access, bytes: Option<usize>) -> io::Result<Self> {
         let file = open(name, access)?;
         let bytes = bytes.unwrap_or(file.metadata()?.len() as usize);
-        // SAFETY: with no address given, the kernel picks a range that is not in use.
-        let start = unsafe { map(None, &file, bytes, access) }?;
-        Ok(Self { start, bytes, file, guard: None, on_drop: None, created: None })
+        let start = map_aligned(&file, bytes, access)?;
+        Ok(Self { start, bytes, file, guard: None, on_drop: None, _created: None })
     }
 
     /// From now on the file may be cut short without killing this process.
@@ -98,7 +120,7 @@ impl Mapping {
         let reserved = reserve(&self.file, self.bytes);
         // Mapped again even if the file is still short: the next fault then brings another try.
         // SAFETY: the range is this mapping's own, and its atomics may change at any time.
-        unsafe { map(Some(self.start), &self.file, self.bytes, Access::ReadWrite) }?;
+        unsafe { map(self.start, &self.file, self.bytes, Access::ReadWrite) }?;
         reserved.map(|()| true)
     }
 }
@@ -110,10 +132,8 @@ impl Drop for Mapping {
             // Nobody is left to tell, and the file is removed next in any case.
             let _ = last_step(&self.file);
         }
-        if self.created.take().is_none() {
-            // SAFETY: `open` mapped this range, and every view of it has been dropped.
-            unsafe { libc::munmap(self.start.as_ptr(), self.bytes) };
-        }
+        // SAFETY: the range is this mapping's own, and every view of it has been dropped.
+        unsafe { libc::munmap(self.start.as_ptr(), self.bytes) };
     }
 }
 
@@ -126,11 +146,30 @@ pub(super) fn open(name: &str, access: Access) -> io::Result<File> {
         .open(format!("{DIRECTORY}/{name}"))
 }
 
+/// Maps a file at a multiple of the huge page size, which the kernel does not do unasked.
+fn map_aligned(file: &File, bytes: usize, access: Access) -> io::Result<NonNull<c_void>> {
+    let room_bytes = bytes.next_multiple_of(HUGE_PAGE_BYTES) + HUGE_PAGE_BYTES;
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+    // SAFETY: with no address given, the kernel picks a range that is not in use. The later calls
+    // replace and unmap parts of that range alone, which nothing else knows of.
+    unsafe {
+        let room = mapped(libc::mmap(ptr::null_mut(), room_bytes, libc::PROT_NONE, flags, -1, 0))?;
+        let before = room.addr().get().next_multiple_of(HUGE_PAGE_BYTES) - room.addr().get();
+        let start = map(room.byte_add(before), file, bytes, access).inspect_err(|_| {
+            libc::munmap(room.as_ptr(), room_bytes);
+        })?;
+        let end = before + bytes.next_multiple_of(libc::sysconf(libc::_SC_PAGESIZE) as usize);
+        libc::munmap(room.as_ptr(), before);
+        libc::munmap(room.byte_add(end).as_ptr(), room_bytes - end);
+        Ok(start)
+    }
+}
+
 /// # Safety
 ///
 /// Whatever is mapped at `at` is replaced.
 unsafe fn map(
-    at: Option<NonNull<c_void>>,
+    at: NonNull<c_void>,
     file: &File,
     bytes: usize,
     access: Access,
@@ -139,10 +178,12 @@ unsafe fn map(
         Access::ReadOnly => libc::PROT_READ,
         Access::ReadWrite => libc::PROT_READ | libc::PROT_WRITE,
     };
-    let (at, fixed) = at.map_or((ptr::null_mut(), 0), |at| (at.as_ptr(), libc::MAP_FIXED));
+    let flags = libc::MAP_SHARED | libc::MAP_FIXED;
     // SAFETY: the caller answers for the address, and the descriptor is open.
-    let start =
-        unsafe { libc::mmap(at, bytes, protection, libc::MAP_SHARED | fixed, file.as_raw_fd(), 0) };
+    mapped(unsafe { libc::mmap(at.as_ptr(), bytes, protection, flags, file.as_raw_fd(), 0) })
+}
+
+fn mapped(start: *mut c_void) -> io::Result<NonNull<c_void>> {
     NonNull::new(start).filter(|_| start != libc::MAP_FAILED).ok_or_else(io::Error::last_os_error)
 }
 
