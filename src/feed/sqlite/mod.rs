@@ -5,12 +5,9 @@
 //! this compares the state of the files instead.
 
 mod files;
+mod pace;
 
-use std::{
-    os::unix::ffi::OsStrExt,
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{os::unix::ffi::OsStrExt, sync::Arc, time::SystemTime};
 
 use parking_lot::Mutex;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
@@ -21,14 +18,15 @@ use tokio::{
 };
 
 pub(super) use self::files::Files;
-use self::files::{FINE_TICK, State};
+use self::{
+    files::{FINE_TICK, State},
+    pace::{BUSY_PAUSE, Pace},
+};
 use super::{
     Catalog, Fault, Source,
     changes::{Changes, Extent},
     names::Dialect,
 };
-
-const BETWEEN_LOOKS: Duration = Duration::from_millis(10);
 
 struct Watcher {
     files: Arc<Files>,
@@ -71,10 +69,12 @@ impl Source for Session {
             Arc::new(Watcher { files: files.clone(), changes, settled: Mutex::new(None) });
         let looking = watcher.clone();
         tasks.spawn(async move {
+            let mut pace = Pace::new();
+            time::sleep(BUSY_PAUSE).await;
             loop {
-                time::sleep(BETWEEN_LOOKS).await;
-                if let Err(fault) = looking.look() {
-                    return fault;
+                match looking.look() {
+                    Ok((State { path, .. }, _)) => pace.pause(&path).await,
+                    Err(fault) => return fault,
                 }
             }
         });
@@ -125,7 +125,7 @@ fn list_tables(state: &State) -> rusqlite::Result<Catalog> {
     let mode = if state.has_log() { "mode=ro" } else { "immutable=1" };
     let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI;
     let connection = Connection::open_with_flags(format!("file:{path}?{mode}"), flags)?;
-    connection.busy_timeout(BETWEEN_LOOKS)?;
+    connection.busy_timeout(BUSY_PAUSE)?;
     let mut catalog = Catalog::new(Dialect::Sqlite);
     let mut names = connection.prepare("SELECT name FROM sqlite_schema WHERE type = 'table'")?;
     for name in names.query_map([], |row| row.get::<_, String>(0))? {
