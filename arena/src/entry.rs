@@ -34,6 +34,8 @@ const TICK_WORD: usize = 4;
 const SHAPE_WORD: usize = 5;
 const FIXED_WORDS: usize = 6;
 const STAMPS_PER_WORD: usize = 4;
+/// Beyond this, the processor has seen for itself where a copy is going.
+const PREFETCHED_WORDS: usize = 1024;
 
 /// The lengths of an entry's parts, from which their places follow.
 #[derive(Clone, Copy)]
@@ -213,6 +215,12 @@ impl<'a> Entry<'a> {
             let word = words[index / STAMPS_PER_WORD].load(Relaxed);
             Stamp((word >> (index % STAMPS_PER_WORD * 16)) as u16)
         })
+    }
+
+    /// Starts to fetch it from memory, from this word on.
+    #[inline]
+    pub fn prefetch(&self, from_word: usize) {
+        words::prefetch(self.block, from_word..self.block.len().min(PREFETCHED_WORDS));
     }
 
     #[inline]

@@ -157,12 +157,19 @@ struct Seen {
 pub struct HintCollector {
     table: Table,
     heads: [u64; STRIPES],
+    /// The most stripes that were ever seen to be taken, since the count may be wiped.
+    stripes: usize,
     seen: Vec<Seen>,
 }
 
 impl HintCollector {
     pub(crate) fn new(words: Words) -> Self {
-        Self { table: Table(words), heads: [0; STRIPES], seen: vec![Seen::default(); NAMES + 1] }
+        Self {
+            table: Table(words),
+            heads: [0; STRIPES],
+            stripes: 0,
+            seen: vec![Seen::default(); NAMES + 1],
+        }
     }
 
     /// Both sides of a segment that only this process sees, for tests and simulations.
@@ -174,7 +181,9 @@ impl HintCollector {
     /// Hands over the hits since the last call, those of each stripe in their order.
     #[inline]
     pub fn drain(&mut self, mut each: impl FnMut(Hint)) {
-        for (stripe, drained) in self.heads.iter_mut().enumerate() {
+        let taken = self.table.0[NEXT_STRIPE].load(Relaxed).min(STRIPES as u64);
+        self.stripes = self.stripes.max(taken as usize);
+        for (stripe, drained) in self.heads[..self.stripes].iter_mut().enumerate() {
             let head = self.table.head(Stripe(stripe)).load(Acquire);
             // Two readers that share a stripe can set its head back.
             let fresh = (head.wrapping_sub(*drained) as i64).clamp(0, RING_SLOTS as i64) as u64;
@@ -250,6 +259,18 @@ mod tests {
         assert_eq!(drained, (5000 - RING_SLOTS as u32..5000).map(hint).collect::<Vec<_>>());
         let counts = DirectCounts { hits: 5000, misses: 0 };
         assert_eq!(collected(&mut collector), [(Some(FUNCTION), counts)]);
+    }
+
+    #[test]
+    fn a_reader_is_still_heard_after_the_segment_is_wiped() {
+        let (mut collector, writer) = HintCollector::on_heap();
+        let [_, stripe] = [(); 2].map(|()| writer.take_stripe());
+        let mut drained = Vec::new();
+        collector.drain(|hint| drained.push(hint));
+        writer.0.0.iter().for_each(|word| word.store(0, Relaxed));
+        writer.hit(stripe, FUNCTION, hint(1));
+        collector.drain(|hint| drained.push(hint));
+        assert_eq!(drained, [hint(1)]);
     }
 
     #[test]

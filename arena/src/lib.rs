@@ -40,7 +40,7 @@ pub use fork::fork_generation;
 pub use hints::{DirectCounts, Hint, HintCollector, HintWriter, Stripe};
 pub use key::{Function, KeyHash, KeyRef};
 pub use layout::{Bucket, Geometry, LAYOUT_VERSION, MAX_CHAIN, MAX_SEGMENT_BYTES, Offset, Stamp};
-pub use read::{Read, Segment};
+pub use read::{Read, Segment, Sink};
 pub use ticket::{InstanceId, LeaseId, MalformedTicket, Tick, Ticket};
 pub use write::Writer;
 

@@ -20,19 +20,33 @@ const ATTEMPTS: usize = if cfg!(loom) { 2 } else { 32 };
 
 /// So much of an entry is fetched before its length is known: all of nine guide values in ten.
 const EARLY_WORDS: usize = 2304 / WORD_BYTES;
-/// Beyond this, the processor has seen where the copy is going.
-const PREFETCHED_WORDS: usize = 8192 / WORD_BYTES;
 
 /// The answer to [`Segment::read`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Read {
-    /// The buffer holds the value.
+    /// The sink holds the value.
     Hit(Hint),
     Miss,
     /// There is a value of this many bytes, which is more than the caller would take.
     TooLarge(usize),
     /// The writer kept changing the key's bucket. Only the writer can tell what it holds.
     Contended,
+}
+
+/// Where a value is copied to.
+pub trait Sink {
+    /// The buffer to which a value of this length is appended. A read that is tried again calls
+    /// this again, and what was appended the last time must then be forgotten.
+    fn start_value(&mut self, bytes: usize) -> &mut Vec<u8>;
+}
+
+/// Its contents are replaced. It allocates only if it is too small.
+impl Sink for Vec<u8> {
+    #[inline]
+    fn start_value(&mut self, _: usize) -> &mut Vec<u8> {
+        self.clear();
+        self
+    }
 }
 
 /// A read-only view of the main segment.
@@ -68,15 +82,15 @@ impl Segment {
         self.instance
     }
 
-    /// Looks a key up, and on a hit replaces the contents of `value`. After any other answer its
-    /// contents mean nothing. Allocates only if `value` is too small.
+    /// Looks a key up, and on a hit copies its value. After any other answer, whatever the sink was
+    /// given means nothing.
     #[inline]
     pub fn read(
         &self,
         key: KeyRef<'_>,
         clock: &impl Clock,
         max_bytes: usize,
-        value: &mut Vec<u8>,
+        sink: &mut impl Sink,
     ) -> Read {
         let hash = self.hash(key);
         let bucket = self.bucket(self.geometry.bucket_of(hash));
@@ -104,11 +118,13 @@ impl Segment {
                     if entry.value_bytes() > max_bytes {
                         return Read::TooLarge(entry.value_bytes());
                     }
-                    let early =
-                        if before.first() == Some(entry.offset()) { EARLY_WORDS } else { 0 };
-                    let (at, len) = (entry.offset().index(), entry.words() as usize);
-                    words::prefetch(&self.words, at + early..at + len.min(PREFETCHED_WORDS));
-                    words::copy_out(entry.value(), entry.value_bytes(), value);
+                    let is_first = before.first() == Some(entry.offset());
+                    entry.prefetch(if is_first { EARLY_WORDS } else { 0 });
+                    words::copy_out(
+                        entry.value(),
+                        entry.value_bytes(),
+                        sink.start_value(entry.value_bytes()),
+                    );
                     // A dead daemon's pages are given back after its deadline is zeroed, which
                     // changes payloads with no change of version.
                     if unchanged() && self.alive_until() != Moment::PAST {

@@ -91,11 +91,9 @@ pub(crate) fn copy_in(bytes: &[u8], to: &[AtomicU64]) {
     }
 }
 
-/// Replaces the contents of `out` with the first `len` bytes of `from`. Allocates only if `out`
-/// has less capacity than that.
+/// Appends the first `len` bytes of `from`. Allocates only if `out` has no room for them.
 #[inline]
 pub(crate) fn copy_out(from: &[AtomicU64], len: usize, out: &mut Vec<u8>) {
-    out.clear();
     out.reserve_exact(len);
     if !tuned::copy_out(from, len, out) {
         let (whole, rest) = (len / WORD_BYTES, len % WORD_BYTES);
@@ -178,21 +176,21 @@ mod tuned {
 
     #[inline]
     pub fn copy_out(from: &[AtomicU64], len: usize, out: &mut Vec<u8>) -> bool {
-        let suits = len <= size_of_val(from).min(out.capacity());
+        let suits = len <= size_of_val(from).min(out.spare_capacity_mut().len());
         if suits {
-            // SAFETY: both sides hold `len` bytes, and the copy initializes that many of `out`.
+            // SAFETY: both sides hold `len` bytes, and the copy initializes that many more of `out`.
             // Called from assembly, `memcpy` is as opaque to the compiler as `rep movsb` is. Its
             // loads are ordinary ones, and what they find decides nothing that it does.
             unsafe {
                 asm!(
                     "call {memcpy}",
                     memcpy = in(reg) libc::memcpy as *const (),
-                    in("rdi") out.as_mut_ptr(),
+                    in("rdi") out.spare_capacity_mut().as_mut_ptr(),
                     in("rsi") from.as_ptr(),
                     in("rdx") len,
                     clobber_abi("C"),
                 );
-                out.set_len(len);
+                out.set_len(out.len() + len);
             }
         }
         suits
@@ -243,7 +241,7 @@ mod tests {
                 copy_down(&words[distance..distance + count], &words[..count]);
                 let mut out = vec![9; 3];
                 copy_out(&words, len, &mut out);
-                assert_eq!(out, bytes);
+                assert_eq!(out, [&[9; 3], &bytes[..]].concat());
                 assert!(equals(&words[..count], &bytes));
             }
         }

@@ -88,10 +88,29 @@ impl Writer {
         Entry::at(&self.segment.words, at).expect("an entry inside the segment")
     }
 
+    /// Starts to fetch the head of a block from memory. Work that needs many gets them together.
+    #[inline]
+    pub fn prefetch(&self, at: Option<Offset>) {
+        /// Two cache lines, since a block may start anywhere in one.
+        const HEAD_WORDS: usize = 16;
+        at.inspect(|at| words::prefetch(&self.segment.words, at.index()..at.index() + HEAD_WORDS));
+    }
+
+    #[inline]
+    pub fn prefetch_bucket(&self, bucket: Bucket) {
+        let word = self.segment.geometry().bucket_word(bucket);
+        words::prefetch(&self.segment.words, word..word + 1);
+    }
+
+    #[inline]
+    pub fn first_in(&self, bucket: Bucket) -> Option<Offset> {
+        self.bucket_word(bucket).first()
+    }
+
     /// The entries of a bucket, the last linked first.
     #[inline]
     pub fn chain(&self, bucket: Bucket) -> impl Iterator<Item = Entry<'_>> {
-        self.segment.chain_from(self.bucket_word(bucket).first())
+        self.segment.chain_from(self.first_in(bucket))
     }
 
     /// The entry linked under a key, whether or not it is still good.
@@ -143,7 +162,7 @@ impl Writer {
 
     /// Keeps readers out of a bucket, so that several changes to it show as one, or lets them in.
     pub fn set_busy(&mut self, bucket: Bucket, busy: bool) {
-        self.publish(bucket, self.bucket_word(bucket).first(), busy);
+        self.publish(bucket, self.first_in(bucket), busy);
     }
 
     pub fn bucket_of(&self, at: Offset) -> Bucket {
@@ -152,7 +171,7 @@ impl Writer {
 
     /// Makes the link that leads to `old` lead to `new`, and returns the chain's first entry.
     fn repoint(&self, bucket: Bucket, old: Offset, new: Option<Offset>) -> Option<Offset> {
-        let first = self.bucket_word(bucket).first();
+        let first = self.first_in(bucket);
         if first == Some(old) {
             return new;
         }

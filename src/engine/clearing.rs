@@ -11,10 +11,15 @@
 use epg_cache_arena::Clock;
 
 use super::{
+    SLICE_WORDS,
     heap::{Block, State},
     store::Store,
 };
 
+/// Nothing moves until this share of the arena, or a slice, is spare.
+/// Entries that came in a row go in a row and leave one hole, but a single move for the sake of a
+/// sliver would start to scatter them.
+const RESERVE_DIVISOR: u32 = 1024;
 /// The share of the arena that may be kept free to save moves.
 pub const SLACK_DIVISOR: u32 = 64;
 /// Sliding may cost this many times the put before an eviction into the slack is preferred...
@@ -87,7 +92,9 @@ impl Clearing {
     /// Returns the words that it moved, or `None` if a victim had to go and there was none.
     fn step(&mut self, store: &mut Store<impl Clock>) -> Option<u32> {
         let free_words = store.heap.free_words() + self.window.map_or(0, |window| window.words);
-        let Some(spare_words) = free_words.checked_sub(self.need) else {
+        let reserve = (store.heap.words() / RESERVE_DIVISOR).min(SLICE_WORDS as u32);
+        let Some(spare_words) = free_words.checked_sub(self.need).filter(|&it| it >= reserve)
+        else {
             return store.evict().then_some(0);
         };
         let Some(window) = self.window else {
@@ -101,10 +108,10 @@ impl Clearing {
             return Some(0);
         }
         if obstacle.state == State::Used {
+            let has_slack = spare_words >= store.heap.words() / SLACK_DIVISOR;
             if store.rehouse(obstacle).is_some() {
                 return Some(obstacle.words);
             }
-            let has_slack = spare_words >= store.heap.words() / SLACK_DIVISOR;
             let allowance = if has_slack { DEAR_SLIDING } else { CHEAP_SLIDING };
             if self.slid_words + u64::from(obstacle.words) <= allowance * u64::from(self.need) {
                 self.slid_words += u64::from(obstacle.words);

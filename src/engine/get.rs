@@ -54,37 +54,45 @@ impl<C: Clock> Engine<C> {
                 Lookup::Answered(Answer::Hit(value.into()))
             }
             Read::TooLarge(bytes) => Lookup::TooLarge(bytes),
-            Read::Miss | Read::Contended => self.miss(get),
+            Read::Miss | Read::Contended if get.waits => self.wait(get),
+            Read::Miss | Read::Contended => Lookup::Answered(self.miss(get.key, get.claim)),
         }
     }
 
     /// Counts a hit that the daemon served, after the direct hits that came before it.
     pub fn note_hit(&mut self, function: Function, hint: Hint) {
         self.follow_hints();
-        self.store.touch(hint);
-        self.store.ledger.count(function, |usage| usage.hits += 1);
+        self.store.count_hit(function, hint);
     }
 
-    fn miss(&mut self, get: &Get<'_>) -> Lookup {
-        let (mut lease, mut granted) = (Lease::NotAsked, None);
-        if get.claim.is_some() || get.waits {
-            self.end_overdue_leases();
-            let digest = self.scopes.digest(get.key);
-            if self.leases.holder(digest, get.key).is_some() {
-                lease = if get.waits { Lease::Unavailable } else { Lease::HeldByOther };
-                if get.waits
-                    && let Some(waiter) = self.leases.wait(digest, get.claim)
-                {
-                    return Lookup::Waiting(waiter);
-                }
-            } else if let Some(claim) = get.claim {
-                if !self.is_stopped {
-                    granted = self.leases.grant(digest, get.key, claim, self.store.clock.now());
-                }
-                lease = if granted.is_some() { Lease::Granted } else { Lease::Unavailable };
-            }
+    fn wait(&mut self, get: &Get<'_>) -> Lookup {
+        self.end_overdue_leases();
+        let digest = self.scopes.digest(get.key);
+        if self.leases.holder(digest, get.key).is_none() {
+            return Lookup::Answered(self.miss(get.key, get.claim));
         }
-        Lookup::Answered(self.count_miss(get.key.function, lease, granted))
+        match self.leases.wait(digest, get.claim) {
+            Some(waiter) => Lookup::Waiting(waiter),
+            None => Lookup::Answered(self.count_miss(get.key.function, Lease::Unavailable, None)),
+        }
+    }
+
+    pub(super) fn miss(&mut self, key: KeyRef<'_>, claim: Option<Claim>) -> Answer {
+        let Some(claim) = claim else {
+            return self.count_miss(key.function, Lease::NotAsked, None);
+        };
+        self.end_overdue_leases();
+        let (digest, now) = (self.scopes.digest(key), self.store.clock.now());
+        if self.leases.holder(digest, key).is_some() {
+            return self.count_miss(key.function, Lease::HeldByOther, None);
+        }
+        let granted =
+            if self.is_stopped { None } else { self.leases.grant(digest, key, claim, now) };
+        self.count_miss(
+            key.function,
+            granted.map_or(Lease::Unavailable, |_| Lease::Granted),
+            granted,
+        )
     }
 
     fn count_miss(&mut self, function: Function, lease: Lease, id: Option<LeaseId>) -> Answer {

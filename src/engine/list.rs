@@ -50,6 +50,11 @@ impl List {
         iter::successors(self.first, |&block| Links::load(writer, block).next)
     }
 
+    pub fn neighbours(writer: &Writer, block: Offset) -> [Option<Offset>; 2] {
+        let Links { previous, next } = Links::load(writer, block);
+        [previous, next]
+    }
+
     pub fn push_first(&mut self, writer: &mut Writer, block: Offset) {
         Links { previous: None, next: self.first }.store(writer, block);
         self.adopt(writer, block);

@@ -3,12 +3,13 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `get`, `put` | the calls |
+//! | `get`, `batch`, `put` | the calls |
 //! | `scopes`, `leases`, `stats` | invalidation stamps, who loads what, and counts |
 //! | `store` | entries in the index and in eviction order |
 //! | `clearing`, `compaction`, `sweep` | making room: on demand, periodically, and from dead entries |
 //! | `heap`, `list` | blocks |
 
+mod batch;
 mod clearing;
 mod compaction;
 mod get;
@@ -29,19 +30,20 @@ use epg_cache_arena::{
     Clock, Geometry, HintCollector, KeyRef, LIVENESS, Moment, Segment, Stamp, Ticket, Writer,
 };
 
+pub use self::{
+    batch::{BATCH_KEYS, Batch, Batched},
+    get::{Answer, Get, Lease, Lookup},
+    leases::{Claim, Owner, WaiterId},
+    put::{Lifetime, Outcome, Put, Upload},
+    scopes::Scope,
+    stats::{Memory, Stats, Usage},
+};
 use self::{
     compaction::Compaction,
     leases::Leases,
     scopes::Scopes,
     store::{Loss, Store},
     sweep::Sweep,
-};
-pub use self::{
-    get::{Answer, Get, Lease, Lookup},
-    leases::{Claim, Owner, WaiterId},
-    put::{Lifetime, Outcome, Put, Upload},
-    scopes::Scope,
-    stats::{Memory, Stats, Usage},
 };
 
 /// Long work is cut into slices that take about as long as copying this much.
@@ -104,11 +106,9 @@ impl<C: Clock> Engine<C> {
         keys().for_each(|key| self.remove_key(key, Loss::Invalidated));
         let tick = self.store.heap.writer.invalidate(stamps.iter().copied());
         for key in keys() {
-            *self.scopes.key_dropped_at(self.scopes.digest(key)) = tick;
+            self.scopes.note_key_drop(self.scopes.digest(key), tick);
         }
-        if !stamps.is_empty() {
-            self.sweep.note_invalidation(tick);
-        }
+        stamps.into_iter().for_each(|stamp| self.sweep.note_invalidation(stamp));
     }
 
     /// Lets nothing be cached under these scopes, until the next call names others. A scope is
@@ -116,9 +116,9 @@ impl<C: Clock> Engine<C> {
     pub fn hold(&mut self, scopes: &[Scope<'_>]) {
         let held: HashSet<_> = scopes.iter().flat_map(|&it| self.scopes.written_by(it)).collect();
         if held != self.held {
-            let tick =
-                self.store.heap.writer.invalidate(held.symmetric_difference(&self.held).copied());
-            self.sweep.note_invalidation(tick);
+            let changed = held.symmetric_difference(&self.held).copied();
+            self.store.heap.writer.invalidate(changed.clone());
+            changed.for_each(|stamp| self.sweep.note_invalidation(stamp));
             self.held = held;
         }
     }

@@ -14,7 +14,7 @@ use super::{
     Engine, SLICE_BYTES, SLICE_WORDS,
     clearing::{Clearing, Progress},
     heap::Block,
-    scopes::Digest,
+    scopes::{Digest, Stamps},
     store::Loss,
 };
 
@@ -50,7 +50,7 @@ struct Admitted<'a> {
     put: Put<'a>,
     digest: Digest,
     meta: EntryMeta,
-    stamps: Vec<Stamp>,
+    stamps: Stamps,
 }
 
 impl Admitted<'_> {
@@ -70,15 +70,19 @@ pub struct Upload<'a> {
 
 impl<C: Clock> Engine<C> {
     pub fn put(&mut self, put: Put<'_>) -> Result<Outcome, MalformedTicket> {
+        // Each fetch is asked for a step before it is needed.
+        let bucket = self.segment().geometry().bucket_of(self.segment().hash(put.key));
+        self.store.heap.writer.prefetch_bucket(bucket);
+        self.store.prefetch_victims_chain();
         let admitted = self.admit(put)?;
+        self.store.heap.writer.prefetch(self.store.heap.writer.first_in(bucket));
         if let Some(refusal) = self.judge(&admitted) {
             return Ok(self.settle(&admitted, refusal));
         }
         self.follow_hints();
         // The old value's space is reused, yet no reader may find the key missing in between.
         let old = self.store.heap.writer.find(put.key).map(|entry| entry.offset());
-        let bucket = old.map(|old| self.store.heap.writer.bucket_of(old));
-        if let Some((old, bucket)) = old.zip(bucket) {
+        if let Some(old) = old {
             self.store.heap.writer.set_busy(bucket, true);
             self.store.remove(old, Loss::Replaced);
         }
@@ -87,13 +91,15 @@ impl<C: Clock> Engine<C> {
             Progress::Cleared(block) => {
                 self.store.heap.writer.describe(block.at, &entry);
                 self.store.heap.writer.fill(block.at, 0, put.value);
-                self.publish(&admitted, block)
+                self.publish(block)
             }
             Progress::Paused | Progress::Impossible => Outcome::Declined,
         };
-        if let Some(bucket) = bucket {
+        if old.is_some() {
             self.store.heap.writer.set_busy(bucket, false);
         }
+        // The next put then finds it at hand.
+        self.store.prefetch_victim();
         Ok(self.settle(&admitted, outcome))
     }
 
@@ -146,7 +152,7 @@ impl<C: Clock> Engine<C> {
         let bucket = self.store.heap.writer.bucket_of(block.at);
         self.store.heap.writer.set_busy(bucket, true);
         self.remove_key(key, Loss::Replaced);
-        let outcome = self.publish(admitted, block);
+        let outcome = self.publish(block);
         self.store.heap.writer.set_busy(bucket, false);
         Some(self.settle(admitted, outcome))
     }
@@ -189,7 +195,7 @@ impl<C: Clock> Engine<C> {
             Some(Outcome::Suspended)
         } else if put.ticket.is_some_and(|ticket| ticket.instance != segment.instance())
             || segment.is_invalidated(meta, stamps.iter().copied())
-            || *self.scopes.key_dropped_at(*digest) > meta.tick
+            || self.scopes.was_key_dropped_after(*digest, meta.tick)
         {
             Some(Outcome::Overtaken)
         } else if !self.held.is_empty()
@@ -202,12 +208,14 @@ impl<C: Clock> Engine<C> {
         }
     }
 
-    fn publish(&mut self, admitted: &Admitted<'_>, block: Block) -> Outcome {
+    fn publish(&mut self, block: Block) -> Outcome {
         self.store.insert(block);
-        if let Some(expiry) = admitted.meta.expiry {
-            let (clock, bucket) = (&self.store.clock, self.store.heap.writer.bucket_of(block.at));
-            self.sweep.note_expiry(bucket, expiry.moment(clock.now(), clock));
-        }
+        let writer = &self.store.heap.writer;
+        self.sweep.note_entry(
+            writer.bucket_of(block.at),
+            &writer.entry(block.at),
+            &self.store.clock,
+        );
         Outcome::Stored
     }
 
@@ -219,6 +227,11 @@ impl<C: Clock> Engine<C> {
             Outcome::Stored => {
                 if self.leases.holder(digest, put.key).is_some() {
                     self.serve_waiters(digest, put.value);
+                    // Loaders do not wait for their puts, so this one's may be older yet come later.
+                    if put.ticket.is_none() {
+                        let tick = self.store.heap.writer.invalidate([]);
+                        self.scopes.note_key_drop(digest, tick);
+                    }
                 }
             }
             Outcome::Overtaken => {

@@ -15,6 +15,7 @@ use std::{
 
 use epg_cache_arena::{Function, InstanceId, KeyRef, Stamp, Tick};
 use foldhash::quality::FixedState;
+use smallvec::{SmallVec, smallvec};
 
 /// This many pages, functions and tables each get a stamp of their own.
 const OWN_STAMPS: u16 = 1024;
@@ -26,6 +27,8 @@ const ANY_TABLE: Stamp = Stamp::FIRST_LISTED;
 const FIRST_PAGE: u16 = ANY_TABLE.0 + 1;
 const FIRST_TAG: u16 = FIRST_PAGE + 3 * KIND_STAMPS;
 const KEY_STAMPS: usize = 1 << 16;
+
+pub type Stamps = SmallVec<[Stamp; 8]>;
 
 /// How many stamps a segment of this size should have.
 pub fn stamp_count(memory_bytes: usize) -> u16 {
@@ -49,6 +52,13 @@ pub enum Scope<'a> {
 /// A hash of a whole key that has nothing to do with its CRC, so forged keys do not share it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Digest(pub u64);
+
+impl Digest {
+    /// Where the dropping of its key is noted. Other keys share the slot.
+    pub fn key_slot(self) -> usize {
+        self.0 as usize % KEY_STAMPS
+    }
+}
 
 struct Kind<Name> {
     first: u16,
@@ -84,6 +94,8 @@ pub struct Scopes {
     tag_stamps: u64,
     /// When a key was last dropped. Only puts look here: the entry itself is removed at once.
     key_drops: Vec<Tick>,
+    /// The latest of those, which spares most puts a wait for memory.
+    last_key_drop: Tick,
 }
 
 impl Scopes {
@@ -95,6 +107,7 @@ impl Scopes {
             tables: Kind::new(2, hasher.clone()),
             tag_stamps: (stamps - u32::from(FIRST_TAG)).into(),
             key_drops: vec![Tick::default(); KEY_STAMPS],
+            last_key_drop: Tick::default(),
             hasher,
         }
     }
@@ -109,8 +122,9 @@ impl Scopes {
         function: Function,
         tables: Option<&[String]>,
         tags: &[String],
-    ) -> Vec<Stamp> {
-        let mut stamps = vec![self.pages.stamp(&function.page_id), self.functions.stamp(&function)];
+    ) -> Stamps {
+        let mut stamps: Stamps =
+            smallvec![self.pages.stamp(&function.page_id), self.functions.stamp(&function)];
         match tables {
             None => {}
             Some([]) => stamps.push(ANY_TABLE),
@@ -134,8 +148,13 @@ impl Scopes {
         own.into_iter().chain(matches!(scope, Scope::Table(_)).then_some(ANY_TABLE))
     }
 
-    pub fn key_dropped_at(&mut self, digest: Digest) -> &mut Tick {
-        &mut self.key_drops[digest.0 as usize % KEY_STAMPS]
+    pub fn note_key_drop(&mut self, digest: Digest, tick: Tick) {
+        self.key_drops[digest.key_slot()] = tick;
+        self.last_key_drop = tick;
+    }
+
+    pub fn was_key_dropped_after(&self, digest: Digest, tick: Tick) -> bool {
+        self.last_key_drop > tick && self.key_drops[digest.key_slot()] > tick
     }
 
     fn tag(&self, name: &str) -> Stamp {

@@ -1,7 +1,7 @@
 //! The entries: each is in a block of the heap, in the index, in the eviction order and in the
 //! counts, and this module changes the four together.
 
-use epg_cache_arena::{Clock, Entry, Hint, MAX_CHAIN, Offset, Segment, Writer};
+use epg_cache_arena::{Clock, Entry, Function, Hint, MAX_CHAIN, Offset, Segment, Writer};
 
 use super::{
     heap::{Block, Heap, WORD_BYTES},
@@ -101,6 +101,36 @@ impl<C: Clock> Store<C> {
     /// Removes the least recently used entry. Returns false if there is none.
     pub fn evict(&mut self) -> bool {
         self.order.last().map(|victim| self.remove(victim, Loss::Evicted)).is_some()
+    }
+
+    /// Starts to fetch what the next eviction will change.
+    pub fn prefetch_victim(&self) {
+        if let Some(victim) = self.order.last() {
+            let writer = &self.heap.writer;
+            writer.prefetch_bucket(writer.bucket_of(victim));
+            writer.entry(victim).prefetch(0);
+            writer.prefetch(Some(self.heap.block(victim).end()));
+            self.prefetch_neighbours(victim);
+        }
+    }
+
+    /// Starts to fetch the chain that the next eviction will walk.
+    pub fn prefetch_victims_chain(&self) {
+        let writer = &self.heap.writer;
+        writer.prefetch(self.order.last().and_then(|it| writer.first_in(writer.bucket_of(it))));
+    }
+
+    /// Starts to fetch what moving an entry in the order will change.
+    pub fn prefetch_neighbours(&self, at: Offset) {
+        List::neighbours(&self.heap.writer, at)
+            .into_iter()
+            .for_each(|it| self.heap.writer.prefetch(it));
+    }
+
+    /// Notes a hit that the daemon served.
+    pub fn count_hit(&mut self, function: Function, hint: Hint) {
+        self.touch(hint);
+        self.ledger.count(function, |usage| usage.hits += 1);
     }
 
     /// Notes a hit. The hint is followed only if the index confirms it.

@@ -1,11 +1,12 @@
 //! Frees the entries that were invalidated or have expired. Readers already miss them.
 //!
 //! The sweep walks the index, whose order no move disturbs. It remembers for each region of buckets
-//! when it was last there and when its first entry expires, so an idle cache costs next to nothing.
+//! which stamps its entries list and when the first of them expires. So its work follows what has
+//! died, not the size of the cache.
 
-use std::time::Duration;
+use std::{mem, time::Duration};
 
-use epg_cache_arena::{Bucket, Clock, Moment, Tick};
+use epg_cache_arena::{Bucket, Clock, Entry, Moment, Stamp};
 
 use super::store::Store;
 
@@ -15,33 +16,71 @@ const PERIOD: Duration = Duration::from_millis(400);
 /// Regions that one slice may find clean.
 const LOOKS_PER_SLICE: usize = 4096;
 
+/// A set of stamps that may seem to hold more than it does, but never less.
+#[derive(Clone, Copy, Default)]
+struct Filter([u64; 8]);
+
+impl Filter {
+    const ALL: Self = Self([u64::MAX; _]);
+
+    fn add(&mut self, stamp: Stamp) {
+        // Each kind's stamps are numbered from a round start, so their low bits would coincide.
+        let bit = (u32::from(stamp.0).wrapping_mul(0x9e37_79b9) >> 23) as usize;
+        self.0[bit / 64] |= 1 << (bit % 64);
+    }
+
+    fn meets(&self, other: &Self) -> bool {
+        self.0.iter().zip(other.0).any(|(ours, theirs)| ours & theirs != 0)
+    }
+}
+
 #[derive(Clone, Copy)]
 struct Region {
-    swept_at: Tick,
+    stamps: Filter,
     first_expiry: Moment,
+}
+
+impl Region {
+    const EMPTY: Self = Self { stamps: Filter([0; _]), first_expiry: Moment::NEVER };
+
+    fn add(&mut self, entry: &Entry<'_>, clock: &impl Clock) {
+        entry.stamps().for_each(|stamp| self.stamps.add(stamp));
+        if let Some(expiry) = entry.meta().expiry {
+            self.first_expiry = self.first_expiry.min(expiry.moment(clock.now(), clock));
+        }
+    }
 }
 
 pub struct Sweep {
     regions: Vec<Region>,
     next_region: usize,
     next_pass: Moment,
-    last_invalidation: Tick,
+    /// What was invalidated before this pass began, and what since.
+    sought: Filter,
+    invalidated: Filter,
 }
 
 impl Sweep {
     pub fn new(buckets: u32) -> Self {
-        let clean = Region { swept_at: Tick::default(), first_expiry: Moment::NEVER };
-        let regions = vec![clean; buckets.div_ceil(REGION_BUCKETS) as usize];
-        Self { regions, next_region: 0, next_pass: Moment::PAST, last_invalidation: clean.swept_at }
+        Self {
+            regions: vec![Region::EMPTY; buckets.div_ceil(REGION_BUCKETS) as usize],
+            next_region: 0,
+            next_pass: Moment::PAST,
+            sought: Filter::default(),
+            invalidated: Filter::default(),
+        }
     }
 
-    pub fn note_invalidation(&mut self, tick: Tick) {
-        self.last_invalidation = tick;
+    pub fn note_invalidation(&mut self, stamp: Stamp) {
+        match stamp {
+            // No entry lists these two, and every entry lists some other.
+            Stamp::EVERYTHING | Stamp::DATABASE => self.invalidated = Filter::ALL,
+            listed => self.invalidated.add(listed),
+        }
     }
 
-    pub fn note_expiry(&mut self, bucket: Bucket, moment: Moment) {
-        let region = &mut self.regions[(bucket.0 / REGION_BUCKETS) as usize];
-        region.first_expiry = region.first_expiry.min(moment);
+    pub fn note_entry(&mut self, bucket: Bucket, entry: &Entry<'_>, clock: &impl Clock) {
+        self.regions[(bucket.0 / REGION_BUCKETS) as usize].add(entry, clock);
     }
 
     /// Sweeps at most one region. Returns whether the pass has more to do.
@@ -52,35 +91,36 @@ impl Sweep {
                 return false;
             }
             self.next_pass = now.after(PERIOD);
+            self.sought = mem::take(&mut self.invalidated);
         }
         let end = self.regions.len().min(self.next_region + LOOKS_PER_SLICE);
         let due = (self.next_region..end).find(|&index| {
-            let region = self.regions[index];
-            region.swept_at < self.last_invalidation || region.first_expiry <= now
+            let region = &self.regions[index];
+            region.stamps.meets(&self.sought) || region.first_expiry <= now
         });
         if let Some(index) = due {
-            let first_expiry = sweep_region(store, index as u32, now);
-            self.regions[index] = Region { swept_at: self.last_invalidation, first_expiry };
+            self.regions[index] = sweep_region(store, index as u32);
         }
         self.next_region = due.map_or(end, |index| index + 1) % self.regions.len();
         self.next_region != 0
     }
 }
 
-/// Returns when the first of the survivors expires.
-fn sweep_region(store: &mut Store<impl Clock>, index: u32, now: Moment) -> Moment {
-    let start = index * REGION_BUCKETS;
+/// Returns what there is to remember of the survivors.
+fn sweep_region(store: &mut Store<impl Clock>, index: u32) -> Region {
+    let (writer, start) = (&store.heap.writer, index * REGION_BUCKETS);
     let end = (start + REGION_BUCKETS).min(store.segment().geometry().buckets());
-    let (mut dead, mut first_expiry) = (Vec::new(), Moment::NEVER);
-    for entry in (start..end).flat_map(|bucket| store.heap.writer.chain(Bucket(bucket))) {
-        if let Some(loss) = store.cause_of_death(&entry) {
-            dead.push((entry.offset(), loss));
-        } else if let Some(expiry) = entry.meta().expiry {
-            first_expiry = first_expiry.min(expiry.moment(now, &store.clock));
+    let buckets = (start..end).map(Bucket);
+    buckets.clone().for_each(|bucket| writer.prefetch(writer.first_in(bucket)));
+    let (mut dead, mut survivors) = (Vec::new(), Region::EMPTY);
+    for entry in buckets.flat_map(|bucket| writer.chain(bucket)) {
+        match store.cause_of_death(&entry) {
+            Some(loss) => dead.push((entry.offset(), loss)),
+            None => survivors.add(&entry, &store.clock),
         }
     }
     for (at, loss) in dead {
         store.remove(at, loss);
     }
-    first_expiry
+    survivors
 }

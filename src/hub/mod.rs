@@ -6,7 +6,7 @@
 mod maintenance;
 mod wait;
 
-use std::{collections::HashMap, process, sync::Arc, thread, time::Duration};
+use std::{collections::HashMap, mem, process, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use epg_cache_arena::{
@@ -46,14 +46,12 @@ pub struct Hub {
 }
 
 /// An engine that has panicked may have left anything in the segment, so it must not vouch for it
-/// again. With the process gone, readers miss within a second.
+/// again. With the process gone, readers miss within a second. Work that returns forgets this guard.
 struct AbortOnPanic;
 
 impl Drop for AbortOnPanic {
     fn drop(&mut self) {
-        if thread::panicking() {
-            process::abort();
-        }
+        process::abort();
     }
 }
 
@@ -150,7 +148,7 @@ fn running(engine: &Engine<SystemClock>) -> Result<(), Stopping> {
 
 impl Guarded {
     fn run<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
-        let _abort = AbortOnPanic;
+        let abort = AbortOnPanic;
         let result = work(self);
         let mut copy = None;
         for (id, answer) in self.engine.take_wakeups() {
@@ -159,6 +157,7 @@ impl Guarded {
                 let _ = waiter.send(Woken::from_answer(answer, &mut copy));
             }
         }
+        mem::forget(abort);
         result
     }
 }

@@ -5,10 +5,11 @@
 //! another of those. The others draw on two shared pools, of which a connection may hold half: so
 //! batches never queue behind whole guides. A connection that keeps a charge too long is closed.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use slab::Slab;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
     time::{self, Instant},
@@ -16,7 +17,7 @@ use tokio::{
 
 /// How long a client may take over a message, beyond the time for its bytes.
 pub const STALL: Duration = Duration::from_secs(10);
-const SLOWEST_BYTES_PER_SECOND: f64 = (4 << 20) as f64;
+const SLOWEST_BYTES_PER_MICROSECOND: u64 = 4;
 
 /// A connection's own allowance, in each direction.
 const OWN_BYTES: usize = 512 << 10;
@@ -61,19 +62,14 @@ fn semaphore(permits: usize) -> Arc<Semaphore> {
     Arc::new(Semaphore::new(permits))
 }
 
-#[derive(Default)]
-struct Deadlines {
-    open: BTreeSet<(Instant, u64)>,
-    serial: u64,
-}
-
 pub struct Account {
     incoming: Arc<Semaphore>,
     outgoing: Arc<Semaphore>,
     /// For each pool: this connection's half, and the whole.
     shares: [[Arc<Semaphore>; 2]; 2],
     queue_places: Semaphore,
-    deadlines: Mutex<Deadlines>,
+    /// When each open charge falls due.
+    deadlines: Mutex<Slab<Instant>>,
 }
 
 impl Account {
@@ -118,11 +114,11 @@ impl Account {
     /// Resolves when a charge has been held for too long.
     pub async fn overdue(&self) {
         loop {
-            let (now, first) = (Instant::now(), self.deadlines.lock().open.first().copied());
+            let (now, first) = (Instant::now(), self.deadlines.lock().iter().map(|it| *it.1).min());
             match first {
-                Some((deadline, _)) if deadline <= now => return,
+                Some(deadline) if deadline <= now => return,
                 // No charge made meanwhile can fall due sooner than this.
-                _ => time::sleep_until(first.map_or(now + STALL, |it| it.0.min(now + STALL))).await,
+                _ => time::sleep_until(first.map_or(now + STALL, |it| it.min(now + STALL))).await,
             }
         }
     }
@@ -146,11 +142,8 @@ impl Account {
         permits: [Option<OwnedSemaphorePermit>; 2],
         bytes: usize,
     ) -> Charge {
-        let time = STALL + Duration::from_secs_f64(bytes as f64 / SLOWEST_BYTES_PER_SECOND);
-        let mut deadlines = self.deadlines.lock();
-        deadlines.serial += 1;
-        let deadline = (Instant::now() + time, deadlines.serial);
-        deadlines.open.insert(deadline);
+        let time = STALL + Duration::from_micros(bytes as u64 / SLOWEST_BYTES_PER_MICROSECOND);
+        let deadline = self.deadlines.lock().insert(Instant::now() + time);
         Charge { permits, deadline, account: Arc::clone(self) }
     }
 }
@@ -161,7 +154,7 @@ fn cost(bytes: usize) -> u32 {
 
 pub struct Charge {
     permits: [Option<OwnedSemaphorePermit>; 2],
-    deadline: (Instant, u64),
+    deadline: usize,
     account: Arc<Account>,
 }
 
@@ -189,7 +182,7 @@ impl Charge {
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        self.account.deadlines.lock().open.remove(&self.deadline);
+        self.account.deadlines.lock().remove(self.deadline);
     }
 }
 

@@ -3,6 +3,7 @@
 mod budget;
 mod grpc;
 mod http;
+mod in_place;
 mod listener;
 mod memory;
 

@@ -1,7 +1,12 @@
 //! Clients that stall, flood or send nonsense, written against bare HTTP/2.
 
+use std::cell::Cell;
+
 use bytes::Bytes;
-use epg_cache_proto::{BatchGetRequest, PipelineRequest, StatsRequest, pipeline_request::Request};
+use epg_cache_proto::{
+    BatchGetRequest, GetRequest, PipelineRequest, PipelineResponse, StatsRequest,
+    pipeline_request::Request,
+};
 use h2::{
     SendStream,
     client::{ResponseFuture, SendRequest},
@@ -101,7 +106,7 @@ async fn clients_that_stall_are_cut_off_within_the_budget_while_others_are_serve
         assert!(honest.get(&key("small")) == Ok(Some(pattern(60_000))));
         connections.iter().all(|it| it.task.is_finished())
     });
-    assert_eq!(timeout(PATIENCE, silent.read(&mut [0])).await.unwrap().unwrap(), 0);
+    timeout(PATIENCE, silent.read_to_end(&mut Vec::new())).await.unwrap().unwrap();
     assert_eq!(status_of(unsent).await, tonic::Code::DeadlineExceeded as u32);
     assert!(honest.get(&key("large")) == Ok(Some(pattern(8 << 20))));
     assert!(peak_mib(&daemon) < 256, "{} MiB", peak_mib(&daemon));
@@ -168,6 +173,46 @@ async fn thousands_of_small_requests_in_frames_of_their_own_are_all_answered() {
             .misses,
         20_000
     );
+}
+
+#[tokio::test]
+async fn floods_on_one_connection_hold_up_neither_each_other_nor_a_wait() {
+    const FLOOD: usize = 60_000;
+    let daemon = Daemon::start_on_tcp("4M");
+    let leased = GetRequest { lease_ms: 60_000, wait_ms: 1, ..wire_get("a") };
+    daemon.stub().await.get(leased.clone()).await.unwrap();
+    let request = |id, get| whole(&PipelineRequest { id, request: Some(Request::Get(get)) });
+    let body = [request(1, leased), request(2, wire_get("")).repeat(FLOOD)].concat();
+    let (mut connection, mut streams) = (Connection::open(&daemon).await, Vec::new());
+    for _ in 0..3 {
+        streams.push(connection.call("Pipeline", body.clone(), true).await);
+    }
+    let (counts, reads) = (&[const { Cell::new(0) }; 3], streams.into_iter().enumerate());
+    // Each stream's count of answers, at the moment when this one's wait was answered.
+    let reads = reads.map(async |(index, (response, _stream))| {
+        let (mut body, mut bytes, mut seen) =
+            (response.await.unwrap().into_body(), Vec::new(), None);
+        while let Some(data) = body.data().await.transpose().unwrap() {
+            body.flow_control().release_capacity(data.len()).unwrap();
+            bytes.extend(data);
+            let mut rest = &bytes[..];
+            while let Some(([_, length @ ..], tail)) = rest.split_first_chunk::<5>()
+                && let Some((message, tail)) =
+                    tail.split_at_checked(u32::from_be_bytes(*length) as usize)
+            {
+                counts[index].update(|count| count + 1);
+                if PipelineResponse::decode(message).unwrap().id == 1 {
+                    seen = Some(counts.clone().map(Cell::into_inner));
+                }
+                rest = tail;
+            }
+            bytes = rest.to_vec();
+        }
+        seen.unwrap()
+    });
+    for seen in futures_util::future::join_all(reads).await {
+        assert!(seen.iter().all(|&count| count < FLOOD / 2), "{seen:?}");
+    }
 }
 
 #[tokio::test]

@@ -221,3 +221,25 @@ pub(super) fn is_ours(file: &Metadata) -> bool {
 fn checked(status: libc::c_int) -> io::Result<()> {
     if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::Ordering::Relaxed;
+
+    use super::*;
+
+    #[test]
+    fn a_file_of_any_size_is_reserved_whole_and_mapped_where_huge_pages_can_lie() {
+        for bytes in [8, HUGE_PAGE_BYTES, 2 * HUGE_PAGE_BYTES + 4104] {
+            let name = format!("epg-cache-test-{}-{bytes}", std::process::id());
+            let created = Mapping::create(&name, bytes).unwrap();
+            assert!(created.file.metadata().unwrap().blocks() * 512 >= bytes as u64);
+            let opened = Mapping::open(&name, Access::ReadOnly, None).unwrap();
+            let [ours, theirs] = [created, opened].map(|it| Arc::new(it).words());
+            assert!([&ours, &theirs].iter().all(|it| it.as_ptr().addr() % HUGE_PAGE_BYTES == 0));
+            assert!(theirs.iter().all(|word| word.load(Relaxed) == 0));
+            ours[bytes / WORD_BYTES - 1].store(7, Relaxed);
+            assert_eq!(theirs.last().map(|word| word.load(Relaxed)), Some(7));
+        }
+    }
+}

@@ -52,6 +52,16 @@ fn waiters_get_the_value_and_count_as_hits() {
 }
 
 #[test]
+fn a_plain_put_overtakes_the_load_that_was_under_way() {
+    let (mut rig, ticket, waiters) = Rig::with_queue();
+    assert_eq!(rig.put(key("a"), "newer"), Outcome::Stored);
+    assert_eq!(rig.wakeups(), waiters.map(|id| (id, Answer::Hit("newer".into()))));
+    assert_eq!(rig.put_with(ticket), Outcome::Overtaken);
+    assert_eq!(rig.get_both_ways(key("a")), Some("newer".into()));
+    assert_eq!(rig.put_with(rig.engine.new_ticket()), Outcome::Stored);
+}
+
+#[test]
 fn however_a_lease_ends_without_a_value_exactly_one_waiter_takes_over() {
     let endings: [fn(&mut Rig, Ticket); 4] = [
         |rig, ticket| rig.engine.release(key("a"), ticket, false).unwrap(),

@@ -140,3 +140,75 @@ fn within_a_second_dead_entries_are_freed_and_their_holes_gathered() {
     rig.maintain_for_a_second();
     assert_eq!(rig.engine.stats().memory, memory);
 }
+
+#[test]
+fn a_sweep_visits_only_the_regions_in_which_something_has_died() {
+    let (mut rig, count) = Rig::scattered(200);
+    let (names, value) = (["few".to_owned()], Bytes::from_static(b"rows"));
+    let (page, function) =
+        (Function { page_id: 7, func_id: 0 }, Function { page_id: 1, func_id: 7 });
+    let put = |function| plain_put(KeyRef { function, params: b"a" }, &value);
+    for (put, scope) in [
+        (put(page), Scope::Page(7)),
+        (put(function), Scope::Function(function)),
+        (Put { tags: &names, ..put(page) }, Scope::Tag("few")),
+    ] {
+        assert_eq!(rig.engine.put(put), Ok(Outcome::Stored));
+        let before = rig.engine.stats().total.invalidated;
+        rig.engine.invalidate(&[scope]);
+        rig.wait(SECOND / 2);
+        let slices = (1..).find(|_| !rig.engine.maintain()).unwrap();
+        assert!(slices <= 2, "{slices} slices for {scope:?}");
+        assert_eq!(rig.engine.stats().total.invalidated, before + 1);
+    }
+    assert!(rig.engine.stats().total.entries as usize > count * 9 / 10);
+    for scope in [Scope::Database, Scope::Everything, Scope::Table("few")] {
+        (0..1000).for_each(|number| rig.put_numbered(number, 10));
+        rig.engine.invalidate(&[scope]);
+        rig.maintain_for_a_second();
+        assert_eq!(rig.engine.stats().total.entries, 0, "{scope:?}");
+    }
+}
+
+#[test]
+fn an_invalidation_in_the_middle_of_a_sweep_is_not_forgotten() {
+    let mut rig = Rig::new(MEMORY_BYTES);
+    let (tags, value) = ([["even".to_owned()], ["odd".to_owned()]], Bytes::from_static(b"rows"));
+    for number in 0..5000usize {
+        let params = number.to_le_bytes();
+        rig.engine.put(Put { tags: &tags[number % 2], ..plain_put(key(&params), &value) }).unwrap();
+    }
+    rig.engine.invalidate(&[Scope::Tag("even")]);
+    (0..50).for_each(|_| assert!(rig.engine.maintain()));
+    rig.engine.invalidate(&[Scope::Tag("odd")]);
+    rig.maintain_for_a_second();
+    assert_eq!(rig.engine.stats().total.entries, 0);
+}
+
+#[test]
+fn entries_that_are_never_read_again_go_without_a_move() {
+    let (mut rig, mut random) = (Rig::new(MEMORY_BYTES), StdRng::seed_from_u64(4));
+    (0..50_000).for_each(|number| rig.put_numbered(number, random.random_range(100..2000)));
+    let Stats { total, memory, .. } = rig.engine.stats();
+    assert!(total.evicted > 30_000 && memory.free_bytes < memory.capacity_bytes / 512);
+    assert_eq!(memory.moved_bytes, 0);
+}
+
+#[test]
+fn a_batch_reads_counts_and_orders_as_single_lookups_do() {
+    let [(mut singly, count), (mut batched, _)] = [(); 2].map(|()| Rig::scattered(30_000));
+    let params = [3, count, 0, 3, count - 1].map(usize::to_le_bytes);
+    for rig in [&singly, &batched] {
+        assert!(rig.get_directly(key(&7usize.to_le_bytes())).is_some());
+    }
+    let mut batch = batched.engine.batch(params.iter().map(|it| key(it)));
+    assert_eq!(batch.likely_bytes(), 4 * 30_000);
+    for params in &params {
+        let mut value = Vec::new();
+        let is_hit = matches!(batch.get(key(params), None, 30_000, &mut value), Batched::Hit);
+        assert!(is_hit.then_some(value.into()) == singly.get(key(params)));
+    }
+    let order = |rig: &Rig| Vec::from_iter(rig.engine.validate().iter().map(|it| it.params()));
+    assert_eq!(order(&batched), order(&singly));
+    assert_eq!(batched.engine.stats(), singly.engine.stats());
+}

@@ -51,7 +51,7 @@ struct Run {
 
 impl Run {
     fn new(seed: u64) -> Self {
-        let mut rig = Rig::new(MEMORY_BYTES);
+        let rig = Rig::new(MEMORY_BYTES);
         let mut slots = std::collections::HashSet::new();
         let keys = (0..400u32)
             .map(|number| KeyRef {
@@ -61,7 +61,7 @@ impl Run {
             // Keys that share a stamp refuse each other's late puts, which the model does not do.
             .filter(|&key| {
                 let digest = rig.engine.scopes.digest(key);
-                slots.insert(std::ptr::from_mut(rig.engine.scopes.key_dropped_at(digest)))
+                slots.insert(digest.key_slot())
             })
             .collect();
         let (random, tickets) = (StdRng::seed_from_u64(seed), vec![(rig.engine.new_ticket(), 0)]);

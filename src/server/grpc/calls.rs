@@ -8,29 +8,29 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use epg_cache_arena::Ticket;
 use epg_cache_proto::{
-    BatchGetRequest, BatchGetResponse, GetRequest, Key, PutRequest, ReleaseRequest,
-    ReleaseResponse,
+    BatchGetRequest, GetRequest, Key, PutRequest, ReleaseRequest, ReleaseResponse,
     limits::{self, Invalid, MAX_BATCH_RESPONSE_BYTES},
     pipeline_request::Request,
     pipeline_response::Response as Payload,
 };
 use tokio::{sync::OwnedSemaphorePermit, task, time::Instant};
 
-use super::{Server, convert, error::CallError, reply::Reply};
+use super::{
+    Server, convert,
+    error::CallError,
+    reply::{RESULT_BYTES, Reply, Results},
+};
 use crate::{
-    engine::{Answer, Claim, Get, Lease, Owner, SLICE_BYTES},
+    engine::{Answer, BATCH_KEYS, Batched, Claim, Get, Lease, Owner, SLICE_BYTES},
     hub::{Found, HANDED_BYTES, Stopping, Wait, Woken},
     server::budget::{Account, Charge},
 };
 
 const SMALL_VALUE_BYTES: usize = HANDED_BYTES;
-/// Covers a miss with its ticket, or the framing of a hit.
-const RESULT_BYTES: usize = 64;
 /// How often a large value is read again because it changed meanwhile.
 const LARGE_READ_ATTEMPTS: usize = 3;
 
 /// One connection's way to the cache.
-#[derive(Clone)]
 pub struct Calls {
     pub server: Arc<Server>,
     pub account: Arc<Account>,
@@ -87,7 +87,7 @@ impl Calls {
     /// For a payload that is already in memory, and so must be small.
     pub async fn small_reply(&self, payload: Payload) -> Result<Reply, CallError> {
         let charge = self.account.for_response(payload.encoded_len() + RESULT_BYTES).await?;
-        Ok(Reply { payload, charge })
+        Ok(Reply::Single(payload, charge))
     }
 
     async fn get(&self, request: GetRequest, owner: Option<Owner>) -> Result<Step, CallError> {
@@ -140,12 +140,12 @@ impl Calls {
                     convert::answer(Answer::Hit(value))
                 }
             };
-            return Ok(Step::Done(Reply { payload: Payload::Get(response), charge }));
+            return Ok(Step::Done(Reply::Single(Payload::Get(response), charge)));
         }
         // The value is replaced faster than it can be copied. A miss is always a safe answer.
         let lease = lookup.claim.map_or(Lease::NotAsked, |_| Lease::Unavailable);
         let miss = Answer::Miss(hub.with(|engine| engine.new_ticket()), lease);
-        Ok(Step::Done(Reply { payload: Payload::Get(convert::answer(miss)), charge }))
+        Ok(Step::Done(Reply::Single(Payload::Get(convert::answer(miss)), charge)))
     }
 
     /// `None` if the caller would rather fetch the value apart than be held up by it.
@@ -185,31 +185,39 @@ impl Calls {
         limits::check_keys(&request.keys)?;
         let claim = convert::claim(request.lease_ms, owner)?;
         let framing_bytes = (request.keys.len() + 1) * RESULT_BYTES;
-        let (mut room, mut value_bytes) = (SMALL_VALUE_BYTES, 0);
+        let (mut room, mut results) = (SMALL_VALUE_BYTES, Results::new());
         let mut charge = self.account.for_response(room + framing_bytes).await?;
-        let mut results = Vec::with_capacity(request.keys.len());
-        while let Some(key) = request.keys.get(results.len()) {
-            let get =
-                Get { key: convert::key(key), claim, waits: false, max_bytes: room - value_bytes };
-            match self.server.hub.get(&get) {
-                Found::Answered(answer) => {
-                    if let Answer::Hit(value) = &answer {
-                        value_bytes += value.len();
-                    }
-                    results.push(convert::answer(answer));
-                }
-                // A batch holds its request and its leases, so it must not queue for a pool.
-                Found::TooLarge(bytes)
-                    if value_bytes + bytes <= MAX_BATCH_RESPONSE_BYTES
-                        && let Some(larger) =
-                            self.account.try_borrow(MAX_BATCH_RESPONSE_BYTES + framing_bytes) =>
+        let mut unanswered = &request.keys[..];
+        while !unanswered.is_empty() {
+            let keys = &unanswered[..unanswered.len().min(BATCH_KEYS)];
+            let (slice_end, mut answered) = (results.value_bytes() + SLICE_BYTES, 0);
+            self.server.hub.with(|engine| {
+                let mut batch = engine.batch(keys.iter().map(convert::key));
+                results.reserve(keys.len(), batch.likely_bytes().min(room - results.value_bytes()));
+                while let Some(key) = keys.get(answered).map(convert::key)
+                    && results.value_bytes() < slice_end
                 {
-                    (room, charge) = (MAX_BATCH_RESPONSE_BYTES, larger);
+                    match batch.get(key, claim, room - results.value_bytes(), &mut results) {
+                        Batched::Hit => results.keep_value(),
+                        Batched::Miss(answer) => results.push(&convert::answer(answer)),
+                        // A batch holds its request and its leases, so it must not queue for a pool.
+                        Batched::TooLarge(bytes)
+                            if results.value_bytes() + bytes <= MAX_BATCH_RESPONSE_BYTES
+                                && let Some(larger) = self
+                                    .account
+                                    .try_borrow(MAX_BATCH_RESPONSE_BYTES + framing_bytes) =>
+                        {
+                            (room, charge) = (MAX_BATCH_RESPONSE_BYTES, larger);
+                            continue;
+                        }
+                        Batched::TooLarge(_) => results.push(&convert::deferred()),
+                    }
+                    answered += 1;
                 }
-                Found::TooLarge(_) | Found::Waiting(_) => results.push(convert::deferred()),
-            }
+            });
+            unanswered = &unanswered[answered..];
         }
-        Ok(Reply { payload: Payload::BatchGet(BatchGetResponse { results }), charge })
+        Ok(Reply::Batch(results, charge))
     }
 
     async fn put(&self, mut request: PutRequest) -> Result<Payload, CallError> {

@@ -8,8 +8,7 @@ use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 use epg_cache_proto::limits::MAX_BATCH_KEYS;
-use http_body_util::BodyExt;
-use hyper::body::Incoming;
+use h2::RecvStream;
 use prost::{
     DecodeError, Message,
     encoding::{self, DecodeContext, WireType},
@@ -23,22 +22,22 @@ pub const HEAD_BYTES: usize = 5;
 const MAX_FIELDS: usize = 10 * MAX_BATCH_KEYS;
 
 pub struct Frames {
-    body: Incoming,
+    body: RecvStream,
     unread: Bytes,
     account: Arc<Account>,
     max_message_bytes: usize,
 }
 
 impl Frames {
-    pub fn new(body: Incoming, account: Arc<Account>, max_message_bytes: usize) -> Self {
+    pub fn new(body: RecvStream, account: Arc<Account>, max_message_bytes: usize) -> Self {
         Self { body, unread: Bytes::new(), account, max_message_bytes }
     }
 
     /// Waits for the start of a message; false if the request ends first. May be cancelled.
     pub async fn has_more(&mut self) -> Result<bool, CallError> {
         while self.unread.is_empty() {
-            let Some(frame) = self.body.frame().await else { return Ok(false) };
-            self.unread = frame.map_err(|_| CallError::CutShort)?.into_data().unwrap_or_default();
+            let Some(data) = receive(&mut self.body).await else { return Ok(false) };
+            self.unread = data.map_err(|_| CallError::CutShort)?;
         }
         Ok(true)
     }
@@ -75,6 +74,12 @@ impl Frames {
         }
         Ok(charge.attach(bytes))
     }
+}
+
+/// The next bytes of a request, in return for which its sender may send as many more.
+pub async fn receive(body: &mut RecvStream) -> Option<Result<Bytes, h2::Error>> {
+    // That fails only if the stream has ended meanwhile, and the next call says so.
+    Some(body.data().await?.inspect(|data| _ = body.flow_control().release_capacity(data.len())))
 }
 
 /// Where a kind of message has its repeated fields.

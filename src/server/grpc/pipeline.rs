@@ -1,72 +1,71 @@
-//! One `Pipeline` stream: a task that takes its requests in order, and one for each that waits.
-//!
-//! The tasks end when the response is dropped, and the stream's leases end with the last of them.
+//! One `Pipeline` stream. Its requests are taken in order, while those that wait do so beside them.
+//! Its leases end with it.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::Relaxed},
+use std::{
+    future::poll_fn,
+    pin::pin,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
 
 use epg_cache_proto::{
     Failure, PipelineRequest, limits::Invalid, pipeline_response::Response as Payload,
 };
-use futures_util::{StreamExt, stream};
-use http::Response;
-use tokio::{sync::mpsc, task::JoinSet};
-use tokio_util::task::AbortOnDropHandle;
-use tonic::{Status, body::Body};
+use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
+use parking_lot::Mutex;
+use tonic::Status;
 
 use super::{
-    calls::{Calls, Step},
+    calls::{Calls, Step, Waiting},
     error::CallError,
     frames::{self, Frames, Lists},
-    reply::{self, Part, Reply},
+    outbox::Outbox,
+    reply::Reply,
 };
-use crate::{engine::Owner, hub::Stopping};
+use crate::{engine::Owner, hub::Stopping, server::in_place::step_aside};
 
-const QUEUED_RESPONSES: usize = 64;
+/// After so many, the stream's waits and the connection's other calls get their turn.
+const REQUESTS_IN_A_ROW: u64 = 64;
 
-struct Pipeline {
-    calls: Calls,
+struct Pipeline<'a> {
+    calls: &'a Calls,
+    outbox: &'a Outbox,
     owner: Owner,
-    responses: mpsc::Sender<Part>,
+    /// With their ids, on their way from the requests to the waits.
+    new_waits: Mutex<Vec<(u64, Box<Waiting>)>>,
 }
 
-pub fn start(calls: Calls, frames: Frames) -> Response<Body> {
+pub async fn run(calls: &Calls, frames: Frames, outbox: &Outbox) -> Result<(), CallError> {
     static NEXT_OWNER: AtomicU64 = AtomicU64::new(0);
-    let (responses, mut queue) = mpsc::channel(QUEUED_RESPONSES);
-    let pipeline = Pipeline { calls, owner: Owner(NEXT_OWNER.fetch_add(1, Relaxed)), responses };
-    let task = AbortOnDropHandle::new(tokio::spawn(Arc::new(pipeline).run(frames)));
-    let parts = stream::poll_fn(move |context| queue.poll_recv(context));
-    let merged = parts.ready_chunks(QUEUED_RESPONSES).flat_map(|it| stream::iter(reply::merge(it)));
-    reply::holding(reply::response(merged), task)
+    let owner = Owner(NEXT_OWNER.fetch_add(1, Relaxed));
+    let pipeline = Pipeline { calls, outbox, owner, new_waits: Mutex::default() };
+    outbox.begin();
+    let (mut taking, mut waits) = (pin!(pipeline.take_requests(frames)), FuturesUnordered::new());
+    let ending = poll_fn(|context| {
+        let ending = taking.poll_unpin(context);
+        waits.extend(pipeline.new_waits.lock().drain(..).map(|(id, it)| pipeline.finish(id, it)));
+        while !waits.is_empty() && waits.poll_next_unpin(context)?.is_ready() {}
+        ending
+    })
+    .await;
+    if matches!(ending, Ok(()) | Err(CallError::Stopping(_))) {
+        // No put can come now, so nobody should wait for one: least of all this stream.
+        pipeline.release_leases();
+        while waits.next().await.transpose()?.is_some() {}
+    }
+    ending
 }
 
-impl Pipeline {
-    async fn run(self: Arc<Self>, frames: Frames) {
-        let mut waits = JoinSet::new();
-        let ending = self.take_requests(frames, &mut waits).await;
-        if matches!(ending, Ok(()) | Err(CallError::Stopping(_))) {
-            // No put can come now, so nobody should wait for one: least of all this stream.
-            self.release_leases();
-            while waits.join_next().await.is_some() {}
-        }
-        waits.shutdown().await;
-        // If the client has gone, there is nobody to tell.
-        let _ = self.responses.send(Part::End(ending.err().map(Status::from))).await;
-    }
-
-    async fn take_requests(
-        self: &Arc<Self>,
-        mut frames: Frames,
-        waits: &mut JoinSet<()>,
-    ) -> Result<(), CallError> {
-        let mut stopping = std::pin::pin!(self.calls.server.shutdown.signal.cancelled());
-        loop {
+impl Pipeline<'_> {
+    async fn take_requests(&self, mut frames: Frames) -> Result<(), CallError> {
+        let mut stopping = pin!(self.calls.server.shutdown.signal.cancelled());
+        for count in 1_u64.. {
+            if count % REQUESTS_IN_A_ROW == 0 {
+                step_aside().await;
+            }
             tokio::select! {
                 // What has arrived by the shutdown is still answered.
                 biased;
-                has_more = frames.has_more() => if !has_more? { return Ok(()) },
+                has_more = frames.has_more() => if !has_more? { break },
                 () = &mut stopping => return Err(Stopping.into()),
             }
             let PipelineRequest { id, request } =
@@ -76,32 +75,27 @@ impl Pipeline {
                 None => Err(Invalid::Missing("request").into()),
             };
             match step {
-                Ok(Step::Done(reply)) => self.send(id, Ok(reply)).await,
-                Err(error) => self.send(id, Err(error)).await,
-                Ok(Step::Waiting(waiting)) => {
-                    while waits.try_join_next().is_some() {}
-                    let this = Arc::clone(self);
-                    waits.spawn(
-                        async move { this.send(id, this.calls.finish(*waiting).await).await },
-                    );
-                }
+                Ok(Step::Done(reply)) => self.outbox.send(reply.encode(Some(id))),
+                Ok(Step::Waiting(waiting)) => self.new_waits.lock().push((id, waiting)),
+                Err(error) => self.outbox.send(self.failure(error).await?.encode(Some(id))),
             }
         }
+        Ok(())
     }
 
-    async fn send(&self, id: u64, result: Result<Reply, CallError>) {
-        let reply = match result.map_err(Status::from) {
-            Ok(reply) => Ok(reply),
-            Err(status) => {
-                let failure =
-                    Failure { code: status.code().into(), message: status.message().into() };
-                self.calls.small_reply(Payload::Failure(failure)).await
-            }
+    async fn finish(&self, id: u64, waiting: Box<Waiting>) -> Result<(), CallError> {
+        let reply = match self.calls.finish(*waiting).await {
+            Ok(reply) => reply,
+            Err(error) => self.failure(error).await?,
         };
-        let part =
-            reply.map_or_else(|error| Part::End(Some(error.into())), |it| it.encode(Some(id)));
-        // The queue closes only when the response is dropped, which also ends this task.
-        let _ = self.responses.send(part).await;
+        self.outbox.send(reply.encode(Some(id)));
+        Ok(())
+    }
+
+    async fn failure(&self, error: CallError) -> Result<Reply, CallError> {
+        let status = Status::from(error);
+        let failure = Failure { code: status.code().into(), message: status.message().into() };
+        self.calls.small_reply(Payload::Failure(failure)).await
     }
 
     fn release_leases(&self) {
@@ -109,8 +103,10 @@ impl Pipeline {
     }
 }
 
-impl Drop for Pipeline {
+impl Drop for Pipeline<'_> {
     fn drop(&mut self) {
+        // First, or they would inherit the stream's own leases.
+        self.new_waits.get_mut().clear();
         self.release_leases();
     }
 }

@@ -1,182 +1,237 @@
-//! Writes responses. Each carries its charge until the transport has sent its last byte.
+//! Encodes responses. Each carries its charge until the transport has sent its last byte.
+//!
+//! What leads up to a value is written by hand, so that a value is copied only once.
 
-use std::{convert::Infallible, mem};
-
-use bytes::Bytes;
+use bytes::{Buf, BufMut, Bytes};
+use epg_cache_arena::Sink;
 use epg_cache_proto::{
     GetResponse, PipelineResponse, get_response, pipeline_response::Response as Payload,
 };
-use futures_util::{Stream, StreamExt, stream};
-use http::{HeaderMap, HeaderValue, Response, header::CONTENT_TYPE};
-use http_body::Frame;
-use http_body_util::{BodyExt, StreamBody};
-use prost::{
-    Message,
-    encoding::{WireType, encode_key, encode_varint},
-};
-use tonic::{Status, body::Body, metadata::GRPC_CONTENT_TYPE};
+use prost::encoding::{self, WireType, encode_key, encode_varint, encoded_len_varint};
 
 use super::frames::HEAD_BYTES;
 use crate::server::budget::Charge;
 
-/// A longer value is sent from where it lies, behind a head written by hand.
+/// A longer value is sent from where it lies.
 const COPIED_VALUE_BYTES: usize = 64 << 10;
-const TINY_MESSAGE_BYTES: usize = 256;
+/// Covers a miss with its ticket, or the framing of a hit.
+pub const RESULT_BYTES: usize = 64;
 /// The numbers in `cache.proto` of the fields that lead to a value.
-const VALUE_FIELD: u32 = 1;
-const HIT_FIELD: u32 = 1;
+const ID_FIELD: u32 = 1;
 const GET_FIELD: u32 = 2;
+const BATCH_GET_FIELD: u32 = 3;
+const RESULTS_FIELD: u32 = 1;
+const HIT_FIELD: u32 = 1;
+const VALUE_FIELD: u32 = 1;
+
+/// A framed message, in one part or two.
+pub struct Message(pub Bytes, pub Option<Bytes>);
 
 /// One of the responses that a `Pipeline` can carry, and the room for it.
-pub struct Reply {
-    pub payload: Payload,
-    pub charge: Charge,
-}
-
-/// A part of a response's body.
-pub enum Part {
-    Message(Bytes, Option<Bytes>),
-    End(Option<Status>),
+pub enum Reply {
+    Single(Payload, Charge),
+    Batch(Results, Charge),
 }
 
 impl Reply {
     /// As a `PipelineResponse` if there is an id, and otherwise as the bare response.
-    pub fn encode(self, id: Option<u64>) -> Part {
-        let Self { payload, charge } = self;
-        match (id, payload) {
-            (_, Payload::Get(GetResponse { result: Some(get_response::Result::Hit(hit)) }))
-                if hit.value.len() > COPIED_VALUE_BYTES =>
-            {
-                let head = head_of_hit(id, hit.value.len());
-                Part::Message(head.into(), Some(charge.attach(hit.value)))
+    pub fn encode(self, id: Option<u64>) -> Message {
+        match (id, self) {
+            (_, Self::Batch(results, charge)) => results.frame(id, charge),
+            (
+                _,
+                Self::Single(
+                    Payload::Get(GetResponse { result: Some(get_response::Result::Hit(hit)) }),
+                    charge,
+                ),
+            ) if hit.value.len() > COPIED_VALUE_BYTES => {
+                let (mut head, path) = (Vec::new(), [HIT_FIELD, VALUE_FIELD]);
+                write_head(id, GET_FIELD, nested_bytes(path.len(), hit.value.len()), &mut head);
+                write_path(&path, hit.value.len(), &mut head);
+                Message(head.into(), Some(charge.attach(hit.value)))
             }
-            (Some(id), payload) => {
+            (Some(id), Self::Single(payload, charge)) => {
                 message(&PipelineResponse { id, response: Some(payload) }, charge)
             }
-            (None, Payload::Get(bare)) => message(&bare, charge),
-            (None, Payload::BatchGet(bare)) => message(&bare, charge),
-            (None, Payload::Put(bare)) => message(&bare, charge),
-            (None, Payload::Release(bare)) => message(&bare, charge),
-            (None, Payload::Failure(it)) => {
-                Part::End(Some(Status::new(it.code.into(), it.message)))
-            }
+            (None, Self::Single(payload, charge)) => match payload {
+                Payload::Get(bare) => message(&bare, charge),
+                Payload::BatchGet(bare) => message(&bare, charge),
+                Payload::Put(bare) => message(&bare, charge),
+                Payload::Release(bare) => message(&bare, charge),
+                Payload::Failure(_) => unreachable!("a call of its own fails with a status"),
+            },
         }
     }
 }
 
-pub fn message(message: &impl Message, charge: Charge) -> Part {
+pub fn message(message: &impl prost::Message, charge: Charge) -> Message {
     let length = message.encoded_len();
-    let mut bytes = framed(length, length);
+    let mut bytes = Vec::with_capacity(HEAD_BYTES + length);
+    write_length(length, &mut bytes);
     message.encode_raw(&mut bytes);
-    Part::Message(charge.attach(bytes), None)
+    Message(charge.attach(bytes), None)
 }
 
-fn framed(length: usize, capacity: usize) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(HEAD_BYTES + capacity);
-    bytes.push(0);
-    bytes.extend_from_slice(&(length as u32).to_be_bytes());
-    bytes
+/// A `BatchGetResponse` in the making, into which the arena copies its values.
+pub struct Results {
+    /// Room for a head, whole results, and perhaps the start of a value that came to nothing.
+    bytes: Vec<u8>,
+    whole_bytes: usize,
+    value_bytes: usize,
+    started_value_bytes: usize,
 }
 
-/// All of a hit's message but its value, which is the last field at every level.
-fn head_of_hit(id: Option<u64>, value_bytes: usize) -> Vec<u8> {
-    let mut head = Vec::new();
-    for field in [VALUE_FIELD, HIT_FIELD].into_iter().chain(id.map(|_| GET_FIELD)) {
-        let mut outer = Vec::new();
-        encode_key(field, WireType::LengthDelimited, &mut outer);
-        encode_varint((head.len() + value_bytes) as u64, &mut outer);
-        head = [outer, head].concat();
-    }
-    let id = PipelineResponse { id: id.unwrap_or(0), response: None }.encode_to_vec();
-    [framed(id.len() + head.len() + value_bytes, 0), id, head].concat()
-}
-
-/// Joins runs of tiny messages. Each would be an HTTP/2 frame of its own, and a peer takes
-/// thousands of those for an attack.
-pub fn merge(parts: Vec<Part>) -> Vec<Part> {
-    struct Joined {
-        bytes: Vec<u8>,
-        _charged: Vec<Bytes>,
-    }
-
-    impl AsRef<[u8]> for Joined {
-        fn as_ref(&self) -> &[u8] {
-            &self.bytes
+impl Results {
+    pub fn new() -> Self {
+        Self {
+            bytes: Vec::new(),
+            whole_bytes: RESULT_BYTES,
+            value_bytes: 0,
+            started_value_bytes: 0,
         }
     }
 
-    if parts.len() == 1 {
-        return parts;
+    pub fn reserve(&mut self, results: usize, value_bytes: usize) {
+        let wanted = self.whole_bytes + results * RESULT_BYTES + value_bytes;
+        self.bytes.reserve(wanted.saturating_sub(self.bytes.len()));
     }
-    let (mut merged, mut run) = (Vec::new(), Vec::<Bytes>::new());
-    for part in parts.into_iter().map(Some).chain([None]) {
-        match part {
-            Some(Part::Message(bytes, None)) if bytes.len() < TINY_MESSAGE_BYTES => run.push(bytes),
-            other => {
-                if !run.is_empty() {
-                    let joined = Joined { bytes: run.concat(), _charged: mem::take(&mut run) };
-                    merged.push(Part::Message(Bytes::from_owner(joined), None));
-                }
-                merged.extend(other);
-            }
-        }
+
+    /// Of all the hits so far.
+    pub fn value_bytes(&self) -> usize {
+        self.value_bytes
     }
-    merged
+
+    /// Says that the value which was started last is a hit.
+    pub fn keep_value(&mut self) {
+        self.whole_bytes = self.bytes.len();
+        self.value_bytes += self.started_value_bytes;
+    }
+
+    pub fn push(&mut self, result: &GetResponse) {
+        encoding::message::encode(RESULTS_FIELD, result, self.whole());
+        self.whole_bytes = self.bytes.len();
+    }
+
+    fn whole(&mut self) -> &mut Vec<u8> {
+        self.bytes.resize(self.whole_bytes, 0);
+        &mut self.bytes
+    }
+
+    fn frame(mut self, id: Option<u64>, charge: Charge) -> Message {
+        let mut head = [0; RESULT_BYTES];
+        let mut rest = &mut head[..];
+        write_head(id, BATCH_GET_FIELD, self.whole_bytes - RESULT_BYTES, &mut rest);
+        let unused = rest.len();
+        self.whole()[unused..RESULT_BYTES].copy_from_slice(&head[..RESULT_BYTES - unused]);
+        // The charge is for the length, so the capacity must not be far above it.
+        self.bytes.shrink_to(self.whole_bytes + self.whole_bytes / 8);
+        let mut bytes = charge.attach(self.bytes);
+        bytes.advance(unused);
+        Message(bytes, None)
+    }
 }
 
-pub fn response(parts: impl Stream<Item = Part> + Send + 'static) -> Response<Body> {
-    let frames = parts.flat_map(|part| {
-        let frames = match part {
-            Part::Message(head, tail) => [Some(Frame::data(head)), tail.map(Frame::data)],
-            Part::End(failure) => [Some(Frame::trailers(trailers(failure))), None],
-        };
-        stream::iter(frames.into_iter().flatten().map(Ok::<_, Infallible>))
-    });
-    let mut response = Response::new(Body::new(StreamBody::new(frames)));
-    response.headers_mut().insert(CONTENT_TYPE, GRPC_CONTENT_TYPE);
-    response
-}
-
-fn trailers(failure: Option<Status>) -> HeaderMap {
-    let mut trailers = HeaderMap::with_capacity(2);
-    match failure {
-        // That fails only for a message that cannot be escaped, and the code is set before it.
-        Some(status) => _ = status.add_header(&mut trailers),
-        None => _ = trailers.insert(Status::GRPC_STATUS, HeaderValue::from_static("0")),
+impl Sink for Results {
+    fn start_value(&mut self, bytes: usize) -> &mut Vec<u8> {
+        self.started_value_bytes = bytes;
+        self.reserve(1, bytes);
+        write_path(&[RESULTS_FIELD, HIT_FIELD, VALUE_FIELD], bytes, self.whole());
+        &mut self.bytes
     }
-    trailers
 }
 
-/// Keeps `guard` until the response has been sent or given up.
-pub fn holding(response: Response<Body>, guard: impl Send + 'static) -> Response<Body> {
-    response.map(|body| {
-        Body::new(body.map_err(move |error| {
-            let _held = &guard;
-            error
-        }))
-    })
+/// What comes before a response of this length: gRPC's frame, and with an id the start of a
+/// `PipelineResponse` that has the response in `field`.
+fn write_head(id: Option<u64>, field: u32, bytes: usize, out: &mut impl BufMut) {
+    let Some(id) = id else { return write_length(bytes, out) };
+    write_length(encoding::uint64::encoded_len(ID_FIELD, &id) + nested_bytes(1, bytes), out);
+    encoding::uint64::encode(ID_FIELD, &id, out);
+    write_path(&[field], bytes, out);
+}
+
+fn write_length(bytes: usize, out: &mut impl BufMut) {
+    out.put_u8(0);
+    out.put_u32(bytes as u32);
+}
+
+/// Opens fields that lie one inside the other, down to contents of this length.
+fn write_path(fields: &[u32], bytes: usize, out: &mut impl BufMut) {
+    for (depth, &field) in (0..fields.len()).rev().zip(fields) {
+        encode_key(field, WireType::LengthDelimited, out);
+        encode_varint(nested_bytes(depth, bytes) as u64, out);
+    }
+}
+
+/// The length of contents inside this many fields, each with a key of one byte.
+fn nested_bytes(depth: usize, bytes: usize) -> usize {
+    (0..depth).fold(bytes, |inner, _| 1 + encoded_len_varint(inner as u64) + inner)
 }
 
 #[cfg(test)]
 mod tests {
-    use epg_cache_proto::Hit;
+    use epg_cache_proto::{BatchGetResponse, Hit};
+    use prost::Message as _;
 
     use super::*;
+    use crate::server::{budget::Budget, grpc::convert};
+
+    const LENGTHS: [usize; 11] =
+        [0, 1, 120, 127, 128, 16_380, 16_384, 65_537, 2_097_142, 2_097_150, 3_000_000];
+
+    fn hit(value_bytes: usize) -> GetResponse {
+        let value = vec![7; value_bytes].into();
+        GetResponse { result: Some(get_response::Result::Hit(Hit { value })) }
+    }
+
+    fn check<M: prost::Message + Default + PartialEq>(
+        reply: impl Fn(Charge) -> Reply,
+        bare: M,
+        payload: fn(M) -> Payload,
+    ) {
+        let encoded = |id| {
+            let charge = Budget::new(4 << 20).open().try_borrow(4 << 20).unwrap();
+            let Message(head, tail) = reply(charge).encode(id);
+            let mut bytes = Bytes::from([head, tail.unwrap_or_default()].concat());
+            assert_eq!((bytes.get_u8(), bytes.get_u32() as usize), (0, bytes.len()));
+            bytes
+        };
+        assert!(M::decode(encoded(None)).unwrap() == bare);
+        let response = Some(payload(bare));
+        for id in [0, 300, u64::MAX] {
+            let decoded = PipelineResponse::decode(encoded(Some(id))).unwrap();
+            assert!(decoded.id == id && decoded.response == response);
+        }
+    }
 
     #[test]
-    fn the_head_written_by_hand_is_what_prost_writes() {
-        for value_bytes in [1, 120, 127, 128, 16_380, 16_384, 2_097_150, 3_000_000] {
-            let value = vec![7; value_bytes];
-            let hit = get_response::Result::Hit(Hit { value: value.clone().into() });
-            let get = GetResponse { result: Some(hit) };
-            for id in [None, Some(0), Some(u64::MAX)] {
-                let whole = id.map_or(get.encode_to_vec(), |id| {
-                    PipelineResponse { id, response: Some(Payload::Get(get.clone())) }
-                        .encode_to_vec()
-                });
-                let by_hand = [head_of_hit(id, value_bytes), value.clone()].concat();
-                assert!(by_hand == [framed(whole.len(), 0), whole].concat());
-            }
+    fn prost_reads_a_hit_that_was_framed_by_hand() {
+        for bytes in LENGTHS {
+            check(
+                |charge| Reply::Single(Payload::Get(hit(bytes)), charge),
+                hit(bytes),
+                Payload::Get,
+            );
         }
+    }
+
+    #[test]
+    fn prost_reads_a_batch_and_finds_no_trace_of_abandoned_values() {
+        for bytes in LENGTHS {
+            let reply = |charge| {
+                let mut results = Results::new();
+                results.start_value(5).extend(b"torn!");
+                results.start_value(bytes).extend(vec![7; bytes]);
+                results.keep_value();
+                results.start_value(5).extend(b"torn!");
+                results.push(&convert::deferred());
+                results.start_value(5).extend(b"torn!");
+                assert_eq!(results.value_bytes(), bytes);
+                Reply::Batch(results, charge)
+            };
+            let results = vec![hit(bytes), convert::deferred()];
+            check(reply, BatchGetResponse { results }, Payload::BatchGet);
+        }
+        let empty = BatchGetResponse::default();
+        check(|charge| Reply::Batch(Results::new(), charge), empty, Payload::BatchGet);
     }
 }

@@ -3,9 +3,16 @@
 use std::sync::Arc;
 
 use epg_cache_proto::{DESCRIPTORS, SERVICE_NAME};
-use tonic::service::Routes;
+use futures_util::stream;
+use h2::RecvStream;
+use http::{HeaderMap, Request};
+use http_body::Frame;
+use http_body_util::{BodyExt, StreamBody};
+use tonic::{Code, Status, service::Routes};
 use tonic_health::{ServingStatus, server::HealthReporter};
+use tower::ServiceExt;
 
+use super::{calls::Calls, error::CallError, frames, outbox::Outbox, reply::Message};
 use crate::{feed::Feed, server::listener::Shutdown};
 
 /// Their requests hold one name.
@@ -42,6 +49,35 @@ pub async fn services(feed: Option<Arc<Feed>>, shutdown: &Shutdown) -> Routes {
         .add_service(reflection().build_v1().expect(sound).max_decoding_message_size(limit))
         .add_service(reflection().build_v1alpha().expect(sound).max_decoding_message_size(limit))
         .prepare()
+}
+
+/// Passes a call to tonic, and its response back, within the connection's budget.
+pub async fn call(
+    calls: &Calls,
+    request: Request<RecvStream>,
+    outbox: &Outbox,
+) -> Result<(), Status> {
+    let next = async |mut body| Some((frames::receive(&mut body).await?.map(Frame::data), body));
+    let request = request.map(|body| StreamBody::new(stream::unfold(body, next)));
+    let Ok(response) = calls.server.standard_services.clone().oneshot(request).await;
+    let (head, mut body) = response.into_parts();
+    outcome(&head.headers)?;
+    outbox.begin();
+    while let Some(frame) = body.frame().await {
+        match frame?.into_data() {
+            Ok(data) => {
+                let charge =
+                    calls.account.for_response(data.len()).await.map_err(CallError::from)?;
+                outbox.send(Message(charge.attach(data), None));
+            }
+            Err(last) => return last.trailers_ref().map_or(Ok(()), outcome),
+        }
+    }
+    Ok(())
+}
+
+fn outcome(headers: &HeaderMap) -> Result<(), Status> {
+    Status::from_header_map(headers).filter(|it| it.code() != Code::Ok).map_or(Ok(()), Err)
 }
 
 async fn report(reporter: &HealthReporter, is_healthy: bool) {

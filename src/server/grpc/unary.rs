@@ -8,18 +8,14 @@ use epg_cache_proto::{
     limits::{self, MAX_BATCH_KEYS, MAX_PARAMS_BYTES},
     pipeline_request::Request,
 };
-use futures_util::stream;
-use http::Response;
-use prost::Message;
 use tokio::time;
-use tonic::body::Body;
 
 use super::{
     calls::{Calls, Step},
     convert,
     error::CallError,
     frames::{self, Frames, Lists},
-    reply::{self, Part},
+    reply::{self, Message},
 };
 use crate::{
     engine::{Engine, Scope},
@@ -32,17 +28,13 @@ const STATS_BYTES: usize = 160 << 10;
 /// Its number in `InvalidateRequest`.
 const PAGE_IDS_FIELD: u32 = 2;
 
-pub async fn call(
-    calls: &Calls,
-    method: &str,
-    mut frames: Frames,
-) -> Result<Response<Body>, CallError> {
+pub async fn call(calls: &Calls, method: &str, mut frames: Frames) -> Result<Message, CallError> {
     time::timeout(STALL, frames.has_more()).await.map_err(|_| CallError::Stalled)??;
     let message = frames.next().await?;
     // Whatever else the client sends is thrown away, not buffered.
     drop(frames);
     let (hub, feed) = (&calls.server.hub, calls.server.feed.as_deref());
-    let part = match method {
+    Ok(match method {
         "Get" => data(calls, Request::Get(decode(message)?)).await?,
         "BatchGet" => data(calls, Request::BatchGet(decode(message)?)).await?,
         "Put" => data(calls, Request::Put(decode(message)?)).await?,
@@ -80,15 +72,14 @@ pub async fn call(
         }
         "Attach" => small(calls, attach(calls)).await?,
         _ => return Err(CallError::UnknownMethod),
-    };
-    Ok(reply::response(stream::iter([part, Part::End(None)])))
+    })
 }
 
-fn decode<M: Message + Default>(message: Bytes) -> Result<M, CallError> {
+fn decode<M: prost::Message + Default>(message: Bytes) -> Result<M, CallError> {
     frames::decode(message, Lists::AtTheTop)
 }
 
-async fn data(calls: &Calls, request: Request) -> Result<Part, CallError> {
+async fn data(calls: &Calls, request: Request) -> Result<Message, CallError> {
     let reply = match calls.start(request, None).await? {
         Step::Done(reply) => reply,
         Step::Waiting(waiting) => calls.finish(*waiting).await?,
@@ -96,7 +87,7 @@ async fn data(calls: &Calls, request: Request) -> Result<Part, CallError> {
     Ok(reply.encode(None))
 }
 
-async fn small(calls: &Calls, message: impl Message) -> Result<Part, CallError> {
+async fn small(calls: &Calls, message: impl prost::Message) -> Result<Message, CallError> {
     let charge = calls.account.for_response(message.encoded_len()).await?;
     Ok(reply::message(&message, charge))
 }

@@ -1,0 +1,112 @@
+//! The response to one call, on its way to the transport.
+//!
+//! Whatever a call has queued is handed over as soon as it has to wait for anything. The transport
+//! takes it all at once, whatever the peer's window: the charges that messages carry are the limit.
+
+use std::{future::poll_fn, mem, pin::Pin, task::Poll};
+
+use bytes::Bytes;
+use h2::{SendStream, server::SendResponse};
+use http::{HeaderMap, HeaderValue, Response, header::CONTENT_TYPE};
+use parking_lot::Mutex;
+use tonic::{Status, metadata::GRPC_CONTENT_TYPE};
+
+use super::reply::Message;
+
+const TINY_MESSAGE_BYTES: usize = 256;
+
+#[derive(Default)]
+pub struct Outbox(Mutex<Queue>);
+
+#[derive(Default)]
+struct Queue {
+    has_begun: bool,
+    parts: Vec<Bytes>,
+}
+
+impl Outbox {
+    /// Sends the response's head, which a streaming client may await before its first request.
+    pub fn begin(&self) {
+        self.0.lock().has_begun = true;
+    }
+
+    pub fn send(&self, Message(head, tail): Message) {
+        let mut queue = self.0.lock();
+        queue.has_begun = true;
+        queue.parts.push(head);
+        queue.parts.extend(tail);
+    }
+
+    /// Runs the call that fills this, and ends the response with its outcome. Returns early if the
+    /// client gives it up.
+    pub async fn deliver(
+        &self,
+        mut respond: SendResponse<Bytes>,
+        mut call: Pin<&mut impl Future<Output = Result<(), Status>>>,
+    ) -> Result<(), h2::Error> {
+        let mut stream = None;
+        let outcome = poll_fn(|context| {
+            let (outcome, mut queue) = (call.as_mut().poll(context), self.0.lock());
+            if queue.has_begun && stream.is_none() {
+                stream = Some(respond.send_response(head(HeaderMap::new()), false)?);
+            }
+            if let Some(stream) = &mut stream {
+                flush(&mut queue.parts, stream)?;
+            }
+            match (outcome, &mut stream) {
+                (Poll::Ready(outcome), _) => return Poll::Ready(Ok(outcome)),
+                (Poll::Pending, Some(stream)) => stream.poll_reset(context),
+                (Poll::Pending, None) => respond.poll_reset(context),
+            }
+            .map(|reset| Err(reset.map_or_else(|error| error, h2::Error::from)))
+        });
+        let trailers = trailers(outcome.await?);
+        match stream {
+            Some(mut stream) => stream.send_trailers(trailers),
+            None => respond.send_response(head(trailers), true).map(drop),
+        }
+    }
+}
+
+/// Joins runs of tiny messages. Each would be an HTTP/2 frame of its own, and a peer takes
+/// thousands of those for an attack.
+fn flush(parts: &mut Vec<Bytes>, stream: &mut SendStream<Bytes>) -> Result<(), h2::Error> {
+    struct Joined {
+        bytes: Vec<u8>,
+        _charged: Vec<Bytes>,
+    }
+
+    impl AsRef<[u8]> for Joined {
+        fn as_ref(&self) -> &[u8] {
+            &self.bytes
+        }
+    }
+
+    for run in parts.chunk_by_mut(|left, right| left.len().max(right.len()) < TINY_MESSAGE_BYTES) {
+        let data = match run {
+            [only] => mem::take(only),
+            _ => Bytes::from_owner(Joined { bytes: run.concat(), _charged: run.to_vec() }),
+        };
+        stream.send_data(data, false)?;
+    }
+    parts.clear();
+    parts.shrink_to(16);
+    Ok(())
+}
+
+fn head(mut headers: HeaderMap) -> Response<()> {
+    headers.insert(CONTENT_TYPE, GRPC_CONTENT_TYPE);
+    let mut head = Response::new(());
+    *head.headers_mut() = headers;
+    head
+}
+
+fn trailers(outcome: Result<(), Status>) -> HeaderMap {
+    let mut trailers = HeaderMap::with_capacity(2);
+    match outcome {
+        Ok(()) => _ = trailers.insert(Status::GRPC_STATUS, HeaderValue::from_static("0")),
+        // That fails only for a message that cannot be escaped, and the code is set before it.
+        Err(status) => _ = status.add_header(&mut trailers),
+    }
+    trailers
+}
