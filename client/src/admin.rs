@@ -70,7 +70,11 @@ impl Client {
     }
 
     pub async fn stats(&self) -> Result<Stats, Error> {
-        let call = |mut stub: Stub| async move { stub.stats(StatsRequest {}).await };
+        let call = |mut stub: Stub| async move {
+            // They are on the other connection, and should be counted.
+            self.wait_for_puts().await;
+            stub.stats(StatsRequest {}).await
+        };
         self.admin(call).await.map(Stats::from_proto)
     }
 

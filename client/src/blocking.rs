@@ -61,6 +61,16 @@ impl Drop for Process {
     }
 }
 
+impl Drop for Running {
+    fn drop(&mut self) {
+        // The program may end next, and the client's thread with it.
+        if self.client.link.is_putting(None) {
+            // Outside the runtime, which a thread that is ending can no longer enter.
+            pollster::block_on(coop::unconstrained(self.client.wait_for_puts()));
+        }
+    }
+}
+
 impl Running {
     fn start(address: &str, options: Options) -> Result<Self, Error> {
         let failed =
@@ -77,7 +87,7 @@ impl Running {
         thread::Builder::new().name("epg-cache".into()).spawn(run).map_err(failed)?;
         let started = pollster::block_on(coop::unconstrained(started));
         let runtime = started.map_err(std::io::Error::other).flatten().map_err(failed)?;
-        let client = block_on(&runtime, crate::Client::connect_with(address, options))?;
+        let client = block_on(&runtime, crate::Client::start(address, options, true))?;
         Ok(Self { client, runtime, _stop: stop })
     }
 }
@@ -144,7 +154,9 @@ impl Client {
             plan => plan,
         };
         let home = Home::here();
-        self.run_in(running, async |client| client.carry_out(key, plan, || home.run(loader)).await)
+        self.run_in(running, async |client| {
+            client.carry_out(key, plan, || home.run(loader), None).await
+        })
     }
 
     /// See [`crate::Client::get_or_load_batch`]. Here the loaders run one after another.
@@ -160,6 +172,13 @@ impl Client {
         self.run_in(running, async |client| {
             client.get_or_load_batch(keys, |index| home.run(|| loader.borrow_mut()(index))).await
         })
+    }
+
+    /// See [`crate::Client::wait_for_puts`]. Dropping the last handle does this too.
+    pub fn wait_for_puts(&self) {
+        if let Ok(running) = self.running() {
+            block_on(&running.runtime, running.client.wait_for_puts());
+        }
     }
 
     pub fn get(&self, key: &Key) -> Result<Option<Vec<u8>>, Error> {

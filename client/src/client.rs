@@ -7,17 +7,20 @@ use epg_cache_proto::{
     GetRequest, NewTicketRequest, PutRequest, get_response,
     limits::{self, MAX_BATCH_KEYS},
 };
-use tokio::sync::oneshot;
+use tokio::{
+    runtime::{Handle, RuntimeFlavor},
+    sync::oneshot,
+};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
     Entry, Error, Key, Options, PutOutcome, Status, Ticket,
-    link::{self, Answer, Link, Seen, Session, Stub},
+    link::{self, Answer, Direct, Link, Seen, Session, Stub},
 };
 
 /// A request with more than this may have to queue for the daemon's shared buffers, and would hold
 /// up the `Pipeline`. So a larger value goes on the second connection, and a larger batch is split.
-const PIPELINED_BYTES: usize = 128 << 10;
+pub(crate) const PIPELINED_BYTES: usize = 128 << 10;
 
 /// A handle to one daemon. Clones share its connection, and any task or thread may use them.
 ///
@@ -26,7 +29,26 @@ const PIPELINED_BYTES: usize = 128 << 10;
 pub struct Client {
     pub(crate) link: Arc<Link>,
     pub(crate) ticket: Option<Ticket>,
-    _supervisor: Arc<AbortOnDropHandle<()>>,
+    _supervisor: Arc<Supervisor>,
+}
+
+/// The task that keeps the connection. It outlives the last handle only to see its puts delivered.
+struct Supervisor {
+    task: Option<AbortOnDropHandle<()>>,
+    link: Arc<Link>,
+    runtime: Handle,
+}
+
+impl Drop for Supervisor {
+    fn drop(&mut self) {
+        if let Some(session) = self.link.session().ok().filter(|it| it.is_putting(None)) {
+            let task = self.task.take();
+            self.runtime.spawn(async move {
+                session.wait_for_puts().await;
+                drop(task);
+            });
+        }
+    }
 }
 
 /// The answer to [`Client::lookup`].
@@ -48,9 +70,20 @@ impl Client {
 
     /// As [`Self::connect`], with other settings.
     pub async fn connect_with(address: &str, options: Options) -> Result<Self, Error> {
-        let link = Arc::new(Link::new(address, options)?);
+        let has_workers = Handle::current().runtime_flavor() == RuntimeFlavor::MultiThread;
+        Self::start(address, options, has_workers).await
+    }
+
+    pub(crate) async fn start(
+        address: &str,
+        options: Options,
+        runs_by_itself: bool,
+    ) -> Result<Self, Error> {
+        let link = Arc::new(Link::new(address, options, runs_by_itself)?);
         let (tried, first_attempt) = oneshot::channel();
-        let supervisor = AbortOnDropHandle::new(tokio::spawn(link::supervise(link.clone(), tried)));
+        let task = AbortOnDropHandle::new(tokio::spawn(link::supervise(link.clone(), tried)));
+        let supervisor =
+            Supervisor { task: Some(task), link: link.clone(), runtime: Handle::current() };
         let _ = first_attempt.await;
         Ok(Self { link, ticket: None, _supervisor: Arc::new(supervisor) })
     }
@@ -148,6 +181,8 @@ impl Client {
         let response = if put.value.len() <= PIPELINED_BYTES {
             session.put(put).await?
         } else {
+            // Or an earlier value could land on top of this one.
+            session.wait_for_puts().await;
             self.link.bulk(session, |mut stub| async move { stub.put(put).await }).await?
         };
         Ok(PutOutcome::from_proto(response))
@@ -162,7 +197,11 @@ impl Client {
     ) -> Result<Option<bool>, Error> {
         limits::check_params(key.params()).map_err(Error::invalid)?;
         let Some(direct) = &*self.link.direct.load() else { return Ok(None) };
-        match direct.read(key, value) {
+        let mut seen = direct.read(key, value);
+        if seen == Seen::Miss {
+            seen = self.look_again(direct, key, value);
+        }
+        match seen {
             Seen::Hit => Ok(Some(true)),
             Seen::Unknown if direct.is_alive() => Ok(None),
             Seen::Miss | Seen::Unknown => {
@@ -171,6 +210,12 @@ impl Client {
                 Ok(Some(false))
             }
         }
+    }
+
+    /// A load of this client's may have put the key: then it is on its way, or has just arrived.
+    #[cold]
+    fn look_again(&self, direct: &Direct, key: &Key, value: &mut Vec<u8>) -> Seen {
+        if self.link.is_putting(Some(key)) { Seen::Unknown } else { direct.read(key, value) }
     }
 
     pub(crate) async fn get_remotely(&self, key: &Key, value: &mut Vec<u8>) -> Result<bool, Error> {

@@ -1,6 +1,9 @@
 //! Keys, and the one encoding of named parameters that every client shares.
 
-use std::fmt::{self, Display};
+use std::{
+    fmt::{self, Display},
+    io::Write,
+};
 
 use bytes::Bytes;
 use epg_cache_arena::{Function, KeyRef};
@@ -29,7 +32,8 @@ impl Key {
 
     /// Starts a key with named parameters.
     pub fn builder(page_id: u32, func_id: u32) -> KeyBuilder {
-        KeyBuilder { page_id, func_id, pairs: Vec::new() }
+        let function = Function { page_id, func_id };
+        KeyBuilder { function, text: SmallVec::new(), pairs: SmallVec::new() }
     }
 
     pub fn page_id(&self) -> u32 {
@@ -79,23 +83,36 @@ impl fmt::Debug for Key {
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct KeyBuilder {
-    page_id: u32,
-    func_id: u32,
-    pairs: Vec<(String, String)>,
+    function: Function,
+    /// Names and values as they came. A page builds many keys, and most need no allocation.
+    text: SmallVec<[u8; 64]>,
+    /// Where in that each name starts, its value starts, and its value ends.
+    pairs: SmallVec<[[usize; 3]; 4]>,
 }
 
 impl KeyBuilder {
     /// A name may be repeated, and its values then keep their order.
     pub fn param(mut self, name: &str, value: impl Display) -> Self {
-        self.pairs.push((name.to_owned(), value.to_string()));
+        let start = self.text.len();
+        self.text.extend_from_slice(name.as_bytes());
+        write!(self.text, "{value}").expect("a `Display` that does not fail");
+        self.pairs.push([start, start + name.len(), self.text.len()]);
         self
     }
 
-    pub fn build(mut self) -> Key {
-        self.pairs.sort_by(|left, right| left.0.cmp(&right.0));
-        let query =
-            form_urlencoded::Serializer::new(String::new()).extend_pairs(self.pairs).finish();
-        Key::new(self.page_id, self.func_id, query)
+    pub fn build(self) -> Key {
+        let Self { function, text, mut pairs } = self;
+        pairs.sort_by_key(|&[name, value, _]| &text[name..value]);
+        let mut params = SmallVec::new();
+        for &[name, value, end] in &pairs {
+            for (part, closer) in [(name..value, b'='), (value..end, b'&')] {
+                form_urlencoded::byte_serialize(&text[part])
+                    .for_each(|it| params.extend_from_slice(it.as_bytes()));
+                params.push(closer);
+            }
+        }
+        params.pop();
+        Key { function, params }
     }
 }
 

@@ -2,16 +2,22 @@
 //!
 //! Nothing that goes wrong with the cache reaches the caller: the loader answers instead.
 
-use std::sync::Arc;
+use std::{
+    mem,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
 
 use bytes::Bytes;
 use epg_cache_proto::limits;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use crate::{
-    Client, Entry, Error, Key, Lookup, PutOutcome,
-    client::chunks,
-    link::{Answer, Lease, Seen, Session},
+    Client, Entry, Error, Key, Lookup,
+    client::{PIPELINED_BYTES, chunks},
+    link::{Answer, Lease, Seen, Sequel, Session, not_cached},
 };
 
 /// How many loaders of one batch run at a time.
@@ -33,6 +39,9 @@ impl Client {
     /// for that. If the loader fails, panics or is cancelled, one of them takes over. A value that
     /// was invalidated while it loaded is returned but not cached. With the daemon away, or a key
     /// or value past a limit, the loader answers alone. So the only error is the loader's own.
+    ///
+    /// It does not wait for the put, except on a runtime with a single thread. This client's later
+    /// calls find the value all the same, and others a moment later: see [`Self::wait_for_puts`].
     pub async fn get_or_load<V, E, F>(
         &self,
         key: &Key,
@@ -44,7 +53,7 @@ impl Client {
     {
         match self.plan(key) {
             Plan::Return(value) => Ok(value),
-            plan => Box::pin(self.carry_out(key, plan, loader)).await,
+            plan => self.seeing_puts_off(Box::pin(self.carry_out(key, plan, loader, None))).await,
         }
     }
 
@@ -64,28 +73,63 @@ impl Client {
         F: Future<Output = Result<V, E>>,
     {
         let mut plans: Vec<_> = keys.iter().map(|key| self.plan(key)).collect();
-        self.ask_together(keys, &mut plans).await;
-
-        let (mut values, mut work) = (vec![Vec::new(); keys.len()], Vec::new());
-        for (index, plan) in plans.into_iter().enumerate() {
-            match plan {
-                Plan::Return(value) => values[index] = value,
-                plan => work.push((index, plan)),
-            }
+        if plans.iter().any(|plan| !matches!(plan, Plan::Return(_))) {
+            self.seeing_puts_off(Box::pin(self.load_missing(keys, &mut plans, loader))).await?;
         }
+        Ok(plans
+            .into_iter()
+            .filter_map(|it| if let Plan::Return(value) = it { Some(value) } else { None })
+            .collect())
+    }
+
+    /// A put that stayed behind in a runtime which has stopped would keep its lease from others.
+    async fn seeing_puts_off<T>(&self, loading: impl Future<Output = T>) -> T {
+        let loaded = loading.await;
+        if !self.link.runs_by_itself {
+            Box::pin(self.wait_for_puts()).await;
+        }
+        loaded
+    }
+
+    /// Turns every plan into its value.
+    async fn load_missing<V, E, F>(
+        &self,
+        keys: &[Key],
+        plans: &mut [Plan],
+        loader: impl Fn(usize) -> F,
+    ) -> Result<(), E>
+    where
+        V: Into<Entry>,
+        F: Future<Output = Result<V, E>>,
+    {
+        self.ask_together(keys, plans).await;
+        let open = plans.iter_mut().enumerate().filter(|(_, it)| !matches!(it, Plan::Return(_)));
+        let mut work: Vec<_> =
+            open.map(|(index, it)| (index, mem::replace(it, Plan::Ask))).collect();
         // Others may be waiting for our leases, so those come before our own waits.
         work.sort_by_key(|(_, plan)| matches!(plan, Plan::Ask));
-        let loader = &loader;
+        let leased = work.iter().filter(|(_, plan)| matches!(plan, Plan::LoadAndPut(..))).count();
+        let (loader, loads_left) = (&loader, &AtomicUsize::new(leased));
         let mut loads = stream::iter(work)
             .map(move |(index, plan)| async move {
-                let value = self.carry_out(&keys[index], plan, move || loader(index)).await?;
+                let siblings = matches!(plan, Plan::LoadAndPut(..)).then_some(loads_left);
+                let value =
+                    self.carry_out(&keys[index], plan, move || loader(index), siblings).await?;
                 Ok((index, value))
             })
             .buffer_unordered(CONCURRENT_LOADS);
         while let Some((index, value)) = loads.try_next().await? {
-            values[index] = value;
+            plans[index] = Plan::Return(value);
         }
-        Ok(values)
+        Ok(())
+    }
+
+    /// Returns once the daemon has answered the puts of earlier loads, or is found to be away. Call
+    /// it before a program ends that ran only to warm the cache.
+    pub async fn wait_for_puts(&self) {
+        if let Ok(session) = self.link.session() {
+            session.wait_for_puts().await;
+        }
     }
 
     /// As much as can be told without a system call.
@@ -127,7 +171,7 @@ impl Client {
             Answer::Miss(ticket, lease) => Plan::LoadAndPut(session, ticket, lease),
             Answer::HeldByOther(ticket) => Plan::LoadAndPut(session, ticket, None),
             Answer::Deferred => match self.plan(key) {
-                Plan::Ask => match self.lookup_large(&session, key).await? {
+                Plan::Ask => match Box::pin(self.lookup_large(&session, key)).await? {
                     Lookup::Hit(value) => Plan::Return(value),
                     Lookup::Miss(_) => Plan::Ask,
                 },
@@ -136,11 +180,13 @@ impl Client {
         })
     }
 
+    /// `loads_left` counts the loads whose puts are to go out together, this one among them.
     pub(crate) async fn carry_out<V, E, F>(
         &self,
         key: &Key,
         mut plan: Plan,
         loader: impl FnOnce() -> F,
+        loads_left: Option<&AtomicUsize>,
     ) -> Result<Vec<u8>, E>
     where
         V: Into<Entry>,
@@ -163,7 +209,8 @@ impl Client {
         let value = entry.value().clone();
         match plan {
             Plan::LoadAndPut(session, ticket, lease) => {
-                self.keep(&session, key, entry, ticket, lease).await
+                let more_follow = loads_left.is_some_and(|it| it.fetch_sub(1, Relaxed) > 1);
+                self.keep(&session, key, entry, ticket, lease, more_follow).await
             }
             _ => drop(entry),
         }
@@ -177,24 +224,18 @@ impl Client {
         entry: Entry,
         ticket: Bytes,
         lease: Option<Lease>,
+        more_follow: bool,
     ) {
         let Some(ticket) = self.ticket_or(ticket) else { return };
-        let outcome = self.send_put(session, entry.into_request(key, ticket)).await;
-        let outcome = outcome.inspect_err(|error| not_cached(key, error));
-        let Some(lease) = lease else { return };
-        match outcome {
-            Ok(PutOutcome::Stored) => lease.fulfil(),
-            // The daemon ends a lease that the put's ticket names. The caller's own names none.
-            Ok(_) if self.ticket.is_none() => lease.fulfil(),
-            Ok(PutOutcome::Overtaken) | Err(Error::Unavailable(_)) => drop(lease),
-            Ok(_) | Err(_) => lease.waive(),
+        let put = entry.into_request(key, ticket);
+        let sequel = Sequel { key: key.clone(), lease, ticket_names_lease: self.ticket.is_none() };
+        if put.value.len() <= PIPELINED_BYTES
+            && limits::check_put(&put, session.max_value_bytes).is_ok()
+        {
+            session.put_soon(put, sequel, more_follow).await;
+        } else {
+            // Boxed, as are the other rare ways: their futures are large, and this one is moved.
+            sequel.follow(Box::pin(self.send_put(session, put)).await);
         }
-    }
-}
-
-fn not_cached(key: &Key, error: &Error) {
-    // The supervisor reports an absent daemon, once.
-    if !matches!(error, Error::Unavailable(_)) {
-        tracing::warn!(page_id = key.page_id(), func_id = key.func_id(), "not cached: {error}");
     }
 }

@@ -82,7 +82,10 @@ fn exit_codes_tell_a_miss_from_bad_input_and_from_an_absent_daemon() {
 fn stats_show_direct_hits_as_a_table_as_json_and_as_they_change() {
     let daemon = Daemon::start("4M");
     let client = daemon.client();
-    (0..4).for_each(|_| drop(client.get_or_load(&key("a"), || loaded("rows"))));
+    for _ in 0..4 {
+        client.get_or_load(&key("a"), || loaded("rows")).unwrap();
+        client.wait_for_puts();
+    }
     let table = daemon.run(&["stats"], b"").stdout;
     let row = text(&table).lines().find(|line| line.trim_start().starts_with("1 ")).unwrap();
     assert_eq!(

@@ -33,6 +33,7 @@ fn with_the_daemon_dead_the_loader_answers_and_after_a_restart_the_cache_does() 
         clients[0].status() == Status::Direct && !is_away(&clients[1])
     });
     clients[1].get_or_load(&key("a"), || loaded("new")).unwrap();
+    clients[1].wait_for_puts();
     assert_eq!(clients[0].get(&key("a")), Ok(Some("new".into())));
     assert_eq!(clients[1].stats().unwrap().total.direct_hits, 1);
 }

@@ -7,6 +7,7 @@ mod crashes;
 mod feeds;
 mod floods;
 mod harness;
+mod late_puts;
 mod loading;
 mod old_data;
 mod protocol;

@@ -33,6 +33,7 @@ fn a_value_read_before_an_invalidation_is_refused_after_it() {
         assert!(clients.iter().all(|it| it.get(&key("a")) == Ok(None)));
 
         client.get_or_load(&key("a"), || loaded(row("v2"))).unwrap();
+        client.wait_for_puts();
         assert!(clients.iter().all(|it| it.get(&key("a")) == Ok(Some("v2".into()))));
         invalidate(client);
         assert!(clients.iter().all(|it| it.get(&key("a")) == Ok(None)));

@@ -153,6 +153,7 @@ fn forked_workers_each_get_their_own_answers() {
         for turn in 0..200 {
             let key = key(&format!("{worker}/{turn}"));
             assert_eq!(client.get_or_load(&key, || loaded(key.params())).unwrap(), key.params());
+            client.wait_for_puts();
             assert_eq!(client.get(&key).unwrap().unwrap(), key.params());
         }
     }

@@ -135,6 +135,7 @@ fn statistics_count_each_read_once_on_either_path() {
         let key = |params| Key::new(7, func_id, params);
         for _ in 0..5000 {
             client.get_or_load(&key("known"), || loaded("rows")).unwrap();
+            client.wait_for_puts();
         }
         assert_eq!(client.get(&key("unknown")), Ok(None));
         client.put(&key("plain"), "").unwrap();

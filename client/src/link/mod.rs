@@ -7,6 +7,7 @@ mod direct;
 mod lease;
 mod session;
 mod supervisor;
+mod unawaited;
 
 use std::{
     fmt,
@@ -24,8 +25,9 @@ pub use self::{
     lease::{Answer, Lease},
     session::Session,
     supervisor::supervise,
+    unawaited::{Sequel, not_cached},
 };
-use crate::{Error, Options};
+use crate::{Error, Key, Options};
 
 pub type Stub = CacheClient<Channel>;
 
@@ -60,6 +62,8 @@ impl fmt::Display for Status {
 
 pub struct Link {
     pub options: Options,
+    /// Whether the runtime goes on once a call has returned. One with a single thread may not.
+    pub runs_by_itself: bool,
     pub direct: ArcSwapOption<Direct>,
     session: ArcSwapOption<Session>,
     status: Mutex<Status>,
@@ -71,7 +75,7 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn new(address: &str, options: Options) -> Result<Self, Error> {
+    pub fn new(address: &str, options: Options, runs_by_itself: bool) -> Result<Self, Error> {
         let address: Address = address.parse().map_err(Error::address)?;
         let uri = match &address {
             Address::Tcp(authority) => format!("http://{authority}"),
@@ -84,6 +88,7 @@ impl Link {
             .keep_alive_timeout(KEEP_ALIVE.max(options.timeout).max(options.admin_timeout));
         Ok(Self {
             options,
+            runs_by_itself,
             direct: ArcSwapOption::empty(),
             session: ArcSwapOption::empty(),
             status: Mutex::new(Status::Unavailable(format!("{address}: not connected yet"))),
@@ -100,6 +105,11 @@ impl Link {
 
     pub fn session(&self) -> Result<Arc<Session>, Error> {
         self.session.load_full().ok_or_else(|| self.unavailable())
+    }
+
+    /// See [`Session::is_putting`].
+    pub fn is_putting(&self, key: Option<&Key>) -> bool {
+        self.session.load().as_ref().is_some_and(|session| session.is_putting(key))
     }
 
     /// Why a session is missing, or has just ended.

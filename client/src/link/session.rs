@@ -4,25 +4,35 @@ use std::{
     collections::HashMap,
     sync::{
         Arc, Mutex,
-        atomic::{AtomicUsize, Ordering::Relaxed},
+        atomic::{
+            AtomicBool, AtomicUsize,
+            Ordering::{Acquire, Relaxed, Release},
+        },
     },
+    time::Duration,
 };
 
 use epg_cache_proto::{
     BatchGetRequest, GetRequest, Key, PipelineRequest, PipelineResponse, PutRequest, PutResponse,
     pipeline_request::Request, pipeline_response::Response,
 };
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc::UnboundedSender, oneshot, watch};
+use tokio::{
+    sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc::UnboundedSender, oneshot, watch},
+    time,
+};
 use tonic::Status;
 
-use super::{Answer, lock};
-use crate::Error;
+use super::{Answer, Sequel, lock, unawaited::Unawaited};
+use crate::{Error, PutOutcome};
 
 /// The id of requests whose responses nobody awaits.
 pub const UNANSWERED: u64 = 0;
 /// Calls past this many wait their turn, which bounds the queue of requests. Those that may wait
 /// for a lease have turns of their own, or they could hold up the put that they wait for.
 const TURNS: usize = 4096;
+/// A message of its own for each put would cost a page that misses a quarter of its time. So a
+/// batch's puts wait for each other, though no longer than this: callers may be waiting for them.
+const LINGER: Duration = Duration::from_millis(5);
 
 enum Received {
     Answers(Vec<Answer>),
@@ -39,7 +49,18 @@ struct Pending {
 #[derive(Default)]
 struct Table {
     pending: HashMap<u64, Pending>,
+    unawaited: Unawaited,
+    /// Puts that go out with the next request, or after [`LINGER`].
+    held: Vec<PipelineRequest>,
     last_id: u64,
+}
+
+impl Table {
+    fn hold(&mut self, request: Request) -> u64 {
+        self.last_id += 1;
+        self.held.push(PipelineRequest { id: self.last_id, request: Some(request) });
+        self.last_id
+    }
 }
 
 pub struct Session {
@@ -49,6 +70,9 @@ pub struct Session {
     /// For calls that are answered at once, and for those that may wait.
     turns: [Arc<Semaphore>; 2],
     calls_elsewhere: AtomicUsize,
+    /// Spares a direct miss the lock.
+    has_unawaited: AtomicBool,
+    has_held: Notify,
     /// Why it ended, once it has.
     ending: watch::Sender<Option<Error>>,
 }
@@ -65,6 +89,8 @@ impl Session {
             table: Mutex::default(),
             turns: [(); 2].map(|()| Arc::new(Semaphore::new(TURNS))),
             calls_elsewhere: AtomicUsize::new(0),
+            has_unawaited: AtomicBool::new(false),
+            has_held: Notify::new(),
             ending,
         }
     }
@@ -89,6 +115,38 @@ impl Session {
         match self.call(Request::Put(request), Vec::new(), false).await? {
             Received::Put(response) => Ok(response),
             Received::Answers(_) => Err(Error::unexpected_answer()),
+        }
+    }
+
+    /// Sends a put, and waits for its answer only if too many are unanswered already.
+    pub async fn put_soon(&self, put: PutRequest, sequel: Sequel, more_follow: bool) {
+        {
+            let (mut table, bytes) =
+                (lock(&self.table), put.value.len() + sequel.key.params().len());
+            if table.unawaited.has_room_for(bytes) && !self.turns[0].is_closed() {
+                let id = table.hold(Request::Put(put));
+                if !more_follow {
+                    self.send_held(&mut table);
+                } else if table.held.len() == 1 {
+                    self.has_held.notify_one();
+                }
+                table.unawaited.add(id, bytes, sequel);
+                return self.has_unawaited.store(true, Release);
+            }
+        }
+        sequel.follow(Box::pin(self.put(put)).await.map(PutOutcome::from_proto));
+    }
+
+    /// Whether a put that nobody awaits is on its way, of this key or with `None` of any.
+    pub fn is_putting(&self, key: Option<&crate::Key>) -> bool {
+        self.has_unawaited.load(Acquire) && key.is_none_or(|it| lock(&self.table).unawaited.has(it))
+    }
+
+    /// Returns once the puts sent so far have been answered, or the session has ended.
+    pub async fn wait_for_puts(&self) {
+        if self.is_putting(None) {
+            // Requests take effect in order, so any answer will do.
+            let _ = self.batch_get(Vec::new(), 0).await;
         }
     }
 
@@ -125,19 +183,39 @@ impl Session {
             if turns.is_closed() {
                 return Err(self.why_ended());
             }
-            table.last_id += 1;
-            let id = table.last_id;
+            let id = table.hold(request);
+            self.send_held(&mut table);
             table.pending.insert(id, Pending { keys, caller, _turn });
-            // If the stream has broken, the supervisor is about to end the session.
-            let _ = self.requests.send(PipelineRequest { id, request: Some(request) });
         }
         response.await.map_err(|_| self.why_ended())?
     }
 
+    fn send_held(&self, table: &mut Table) {
+        // If the stream has broken, the supervisor is about to end the session.
+        table.held.drain(..).for_each(|request| _ = self.requests.send(request));
+    }
+
+    /// Sends the puts that have waited long enough. Never returns.
+    pub(super) async fn end_lingering(&self) {
+        loop {
+            self.has_held.notified().await;
+            time::sleep(LINGER).await;
+            self.send_held(&mut lock(&self.table));
+        }
+    }
+
     pub(super) fn deliver(&self, PipelineResponse { id, response }: PipelineResponse) {
-        let Some(Pending { keys, caller, .. }) = lock(&self.table).pending.remove(&id) else {
-            return;
-        };
+        let mut table = lock(&self.table);
+        if let Some(sequel) = table.unawaited.take(id) {
+            self.has_unawaited.store(!table.unawaited.is_empty(), Release);
+            drop(table);
+            return sequel.follow(match response {
+                Some(Response::Put(response)) => Ok(PutOutcome::from_proto(response)),
+                other => Err(failure(other)),
+            });
+        }
+        let Some(Pending { keys, caller, .. }) = table.pending.remove(&id) else { return };
+        drop(table);
         let mut keys = keys.into_iter();
         let mut answer = |result| Answer::new(result, keys.next(), &self.requests);
         let received = match response {
@@ -146,17 +224,16 @@ impl Session {
                 Ok(Received::Answers(batch.results.into_iter().map(answer).collect()))
             }
             Some(Response::Put(response)) => Ok(Received::Put(response)),
-            Some(Response::Failure(it)) => {
-                Err(Error::status(Status::new(it.code.into(), it.message)))
-            }
-            Some(Response::Release(_)) | None => Err(Error::unexpected_answer()),
+            other => Err(failure(other)),
         };
         // If the caller has gone, this drops its leases.
         let _ = caller.send(received);
     }
 
     pub(super) fn is_awaited(&self) -> bool {
-        self.calls_elsewhere.load(Relaxed) > 0 || !lock(&self.table).pending.is_empty()
+        self.calls_elsewhere.load(Relaxed) > 0
+            || self.is_putting(None)
+            || !lock(&self.table).pending.is_empty()
     }
 
     /// Asks for nothing, which a daemon that runs answers at once.
@@ -169,10 +246,19 @@ impl Session {
     pub(super) fn end(&self, why: Error) {
         self.ending.send_replace(Some(why));
         self.turns.iter().for_each(|turns| turns.close());
-        lock(&self.table).pending.clear();
+        let mut table = lock(&self.table);
+        *table = Table::default();
+        self.has_unawaited.store(false, Release);
     }
 
     fn why_ended(&self) -> Error {
         self.ending.borrow().clone().unwrap_or_else(Error::unexpected_answer)
+    }
+}
+
+fn failure(response: Option<Response>) -> Error {
+    match response {
+        Some(Response::Failure(it)) => Error::status(Status::new(it.code.into(), it.message)),
+        _ => Error::unexpected_answer(),
     }
 }

@@ -1,6 +1,6 @@
 //! The task that keeps a client connected and attached.
 
-use std::{sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use epg_cache_proto::{AttachRequest, AttachResponse, PipelineResponse, limits::MAX_VALUE_BYTES};
 use futures_util::StreamExt;
@@ -82,7 +82,8 @@ impl<'a> Serving<'a> {
         let timeout = self.link.options.timeout;
         let mut ticks = time::interval(timeout / TICKS_PER_TIMEOUT);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut silent_ticks = 0;
+        let (mut silent_ticks, session) = (0, self.session.clone());
+        let mut lingering = pin!(session.end_lingering());
         loop {
             tokio::select! {
                 response = responses.message() => match response {
@@ -93,6 +94,7 @@ impl<'a> Serving<'a> {
                     Ok(None) => return "the daemon ended the stream".into(),
                     Err(status) => return Error::status(status).into_reason(),
                 },
+                () = &mut lingering => {}
                 _ = ticks.tick() => {
                     self.keep_attached();
                     // Once a probe is out, its answer is awaited even if every caller has given up.

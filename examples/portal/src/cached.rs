@@ -18,13 +18,20 @@ const PROGRAMMES_FUNCTION: u32 = 2;
 pub struct Cached {
     pub database: Database,
     pub cache: Client,
-    /// For trials: the share of lookups that get a key never used before, and so miss.
-    pub forced_misses: f64,
+    pub forced_misses: ForcedMisses,
+}
+
+/// For trials: some lookups get a key that was never used before.
+#[derive(Clone, Copy, Default)]
+pub struct ForcedMisses {
+    pub share: f64,
+    /// Whether each key of a batch is drawn by itself. Otherwise they all miss or none does.
+    pub are_scattered: bool,
 }
 
 impl Cached {
     pub async fn channels(&self, page: i64) -> Result<Vec<ChannelRow>> {
-        let key = self.key(CHANNELS_FUNCTION).param("page", page).build();
+        let key = self.keys(CHANNELS_FUNCTION)().param("page", page).build();
         let load = async || {
             let rows = queries::channels(&self.database, page).await?;
             anyhow::Ok(Entry::new(postcard::to_stdvec(&rows)?).table("channel").table("programme"))
@@ -32,28 +39,33 @@ impl Cached {
         Ok(postcard::from_bytes(&self.cache.get_or_load(&key, load).await?)?)
     }
 
+    /// The rows are read where they lie in the cached values, so they are lent to `draw`.
     pub async fn programmes(
         &self,
         channels: &[ChannelRow],
         from: i64,
-    ) -> Result<Vec<Vec<ProgrammeRow>>> {
-        let key = |it: &ChannelRow| {
-            self.key(PROGRAMMES_FUNCTION).param("channel", &it.id).param("from", from).build()
-        };
+        draw: impl FnOnce(&[Vec<ProgrammeRow<'_>>]) -> String,
+    ) -> Result<String> {
+        let start = self.keys(PROGRAMMES_FUNCTION);
+        let key = |it: &ChannelRow| start().param("channel", &it.id).param("from", from).build();
         let keys: Vec<_> = channels.iter().map(key).collect();
         let load = |index: usize| async move {
             let rows = queries::programmes(&self.database, &channels[index].id, from).await?;
             anyhow::Ok(Entry::new(postcard::to_stdvec(&rows)?).table("programme"))
         };
         let values = self.cache.get_or_load_batch(&keys, load).await?;
-        values.iter().map(|value| Ok(postcard::from_bytes(value)?)).collect()
+        let rows = values.iter().map(|value| postcard::from_bytes(value));
+        Ok(draw(&rows.collect::<Result<Vec<_>, _>>()?))
     }
 
-    fn key(&self, function: u32) -> KeyBuilder {
+    /// Starts the keys of one lookup.
+    fn keys(&self, function: u32) -> impl Fn() -> KeyBuilder {
         let key = Key::builder(GRID_PAGE, function).param("db", self.database.identity);
-        if rand::random_bool(self.forced_misses) {
-            return key.param("miss", rand::random::<u64>());
+        let ForcedMisses { share, are_scattered } = self.forced_misses;
+        let all_miss = rand::random_bool(share);
+        move || {
+            let misses = if are_scattered { rand::random_bool(share) } else { all_miss };
+            if misses { key.clone().param("miss", rand::random::<u64>()) } else { key.clone() }
         }
-        key
     }
 }

@@ -1,7 +1,5 @@
 //! Draws the grid for one viewer at one moment. Maud escapes all text.
 
-use std::sync::Arc;
-
 use jiff::{Timestamp, tz::Offset};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
@@ -13,18 +11,18 @@ use crate::{
 /// So that a programme of no length can still be seen.
 const LEAST_MINUTES: i64 = 1;
 
-pub struct Grid {
+pub struct Grid<'a> {
     pub page: i64,
     pub viewer: u32,
     pub from: i64,
     pub now: i64,
     pub is_pretending: bool,
     pub utc_offset: i64,
-    pub channels: Arc<[ChannelRow]>,
-    pub rows: Arc<[Vec<ProgrammeRow>]>,
+    pub channels: &'a [ChannelRow],
+    pub rows: &'a [Vec<ProgrammeRow<'a>>],
 }
 
-impl Grid {
+impl Grid<'_> {
     pub fn draw(&self) -> String {
         let page = html! {
             (DOCTYPE)
@@ -87,7 +85,7 @@ impl Grid {
                         span { (self.time(self.from + step, "%H:%M")) }
                     }
                 }
-                @for (channel, programmes) in self.channels.iter().zip(self.rows.iter()) {
+                @for (channel, programmes) in self.channels.iter().zip(self.rows) {
                     @let is_bought = self.has_bought(channel);
                     .channel.unbought[!is_bought] {
                         small { (format!("{:02}", channel.position)) @if !is_bought { " · not bought" } }
@@ -103,7 +101,7 @@ impl Grid {
         }
     }
 
-    fn cell(&self, it: &ProgrammeRow, is_bought: bool) -> Markup {
+    fn cell(&self, it: &ProgrammeRow<'_>, is_bought: bool) -> Markup {
         let minute = |time: i64| (time.saturating_sub(self.from) / 60).clamp(0, WINDOW / 60);
         let first = minute(it.start).min(WINDOW / 60 - LEAST_MINUTES);
         let minutes = (minute(it.stop) - first).max(LEAST_MINUTES);

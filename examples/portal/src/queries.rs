@@ -3,8 +3,10 @@
 //! Their results are the same for every viewer. What differs between viewers, and from minute to
 //! minute, is worked out when the page is drawn.
 
+use std::borrow::Cow;
+
 use anyhow::Result;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::{
     database::{Database, Param, Row},
@@ -36,11 +38,19 @@ pub struct ChannelRow {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct ProgrammeRow {
+pub struct ProgrammeRow<'a> {
     pub start: i64,
     pub stop: i64,
-    pub title: String,
-    pub description: String,
+    #[serde(borrow, deserialize_with = "borrow_text")]
+    pub title: Cow<'a, str>,
+    #[serde(borrow, deserialize_with = "borrow_text")]
+    pub description: Cow<'a, str>,
+}
+
+/// Copying cached text and checking it byte by byte would cost more than the nine hits.
+fn borrow_text<'a, D: Deserializer<'a>>(from: D) -> Result<Cow<'a, str>, D::Error> {
+    let bytes = <&[u8]>::deserialize(from)?;
+    simdutf8::basic::from_utf8(bytes).map(Cow::from).map_err(de::Error::custom)
 }
 
 /// The channels of a page, counted from one.
@@ -65,14 +75,14 @@ pub async fn programmes(
     database: &Database,
     channel: &str,
     from: i64,
-) -> Result<Vec<ProgrammeRow>> {
+) -> Result<Vec<ProgrammeRow<'static>>> {
     let params = [Param::Text(channel.into()), Param::Number(from), Param::Number(from + WINDOW)];
     let read = |row: Row<'_>| {
         Ok(ProgrammeRow {
             start: row.get(0)?,
             stop: row.get(1)?,
-            title: row.get(2)?,
-            description: row.get(3)?,
+            title: Cow::Owned(row.get(2)?),
+            description: Cow::Owned(row.get(3)?),
         })
     };
     database.query(PROGRAMMES_SQL, params.into(), read).await

@@ -45,7 +45,7 @@ async fn respond(State(source): State<Arc<Source>>, Query(request): Query<Reques
             .into_response();
     }
     match grid(&source, &request).await {
-        Ok(grid) => ([(CONTENT_SECURITY_POLICY, NO_SCRIPTS)], Html(grid.draw())).into_response(),
+        Ok(page) => ([(CONTENT_SECURITY_POLICY, NO_SCRIPTS)], Html(page)).into_response(),
         Err(error) => {
             tracing::error!("cannot read the guide: {error:#}");
             (StatusCode::SERVICE_UNAVAILABLE, "The guide cannot be read just now.\n")
@@ -54,20 +54,22 @@ async fn respond(State(source): State<Arc<Source>>, Query(request): Query<Reques
     }
 }
 
-async fn grid(source: &Source, request: &Request) -> Result<Grid> {
+async fn grid(source: &Source, request: &Request) -> Result<String> {
     let page = request.page.map_or(1, |page| page.get().into());
-    let channels = source.channels(page).await?;
+    let channels = &source.channels(page).await?;
     let clock = Timestamp::now().as_second();
-    let pretence = request.now.or_else(|| pretended_now(&channels, clock));
+    let pretence = request.now.or_else(|| pretended_now(channels, clock));
     let now = pretence.unwrap_or(clock);
     let utc_offset =
         channels.iter().find(|it| it.first_start.is_some()).map_or(0, |it| it.utc_offset);
     // Windows start on the hour, so that all viewers ask for the same few.
     let at = request.at.unwrap_or(now - HOUR / 2);
     let from = at - (at + utc_offset).rem_euclid(HOUR);
-    let rows = source.programmes(page, &channels, from).await?;
     let (viewer, is_pretending) = (request.viewer, pretence.is_some());
-    Ok(Grid { page, viewer, from, now, is_pretending, utc_offset, channels, rows })
+    let drawing = source.programmes(page, channels, from, |rows| {
+        Grid { page, viewer, from, now, is_pretending, utc_offset, channels, rows }.draw()
+    });
+    drawing.await
 }
 
 /// A guide of another week would show an empty page, so the clock is set to the middle of it.

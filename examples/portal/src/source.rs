@@ -12,7 +12,7 @@ use epg_cache_client::Client;
 use futures_util::future::try_join_all;
 
 use crate::{
-    cached::Cached,
+    cached::{Cached, ForcedMisses},
     database::Database,
     queries::{self, ChannelRow, ProgrammeRow},
 };
@@ -26,21 +26,22 @@ pub enum Trial {
     NoCache,
     /// What a cache that cost nothing would give. It never hears of a change.
     InMemory,
-    /// Through the cache, with at most this percentage of hits.
-    Hits(u8),
+    Cache(ForcedMisses),
 }
 
 impl FromStr for Trial {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match text {
-            "no-cache" => Ok(Self::NoCache),
-            "in-memory" => Ok(Self::InMemory),
-            _ => (text.strip_suffix('%').and_then(|number| number.parse().ok()))
-                .filter(|percent| *percent <= 100)
-                .map(Self::Hits)
-                .ok_or("it must be no-cache, in-memory, or a hit ratio from 0% to 100%"),
+        let percent = |number: &str| number.parse::<u8>().ok().filter(|it| *it <= 100);
+        match (text, text.split_once('%')) {
+            ("no-cache", _) => Ok(Self::NoCache),
+            ("in-memory", _) => Ok(Self::InMemory),
+            (_, Some((number, rest @ ("" | "-scattered")))) if let Some(hits) = percent(number) => {
+                let share = f64::from(100 - hits) / 100.0;
+                Ok(Self::Cache(ForcedMisses { share, are_scattered: !rest.is_empty() }))
+            }
+            _ => Err("it must be no-cache, in-memory, or a hit ratio such as 75% or 75%-scattered"),
         }
     }
 }
@@ -48,18 +49,15 @@ impl FromStr for Trial {
 pub enum Source {
     Cache(Cached),
     Database(Database),
-    Memory(Database, Memory<i64, ChannelRow>, Memory<(i64, i64), Vec<ProgrammeRow>>),
+    Memory(Database, Memory<i64, ChannelRow>, Memory<(i64, i64), Vec<ProgrammeRow<'static>>>),
 }
 
 impl Source {
     pub fn new(database: Database, cache: Client, trial: Option<Trial>) -> Self {
-        match trial.unwrap_or(Trial::Hits(100)) {
+        match trial.unwrap_or(Trial::Cache(ForcedMisses::default())) {
             Trial::NoCache => Self::Database(database),
             Trial::InMemory => Self::Memory(database, Memory::new(), Memory::new()),
-            Trial::Hits(percent) => {
-                let forced_misses = f64::from(100 - percent) / 100.0;
-                Self::Cache(Cached { database, cache, forced_misses })
-            }
+            Trial::Cache(forced_misses) => Self::Cache(Cached { database, cache, forced_misses }),
         }
     }
 
@@ -73,21 +71,24 @@ impl Source {
         }
     }
 
-    /// For each channel of a page, its programmes in the window that starts at `from`.
+    /// Draws the programmes that each channel of a page has in the window that starts at `from`.
     pub async fn programmes(
         &self,
         page: i64,
         channels: &[ChannelRow],
         from: i64,
-    ) -> Result<Arc<[Vec<ProgrammeRow>]>> {
+        draw: impl FnOnce(&[Vec<ProgrammeRow<'_>>]) -> String,
+    ) -> Result<String> {
         let query = async |database| {
             try_join_all(channels.iter().map(|it| queries::programmes(database, &it.id, from)))
                 .await
         };
         match self {
-            Self::Cache(cached) => Ok(cached.programmes(channels, from).await?.into()),
-            Self::Database(database) => Ok(query(database).await?.into()),
-            Self::Memory(database, _, memory) => memory.recall((page, from), query(database)).await,
+            Self::Cache(cached) => cached.programmes(channels, from, draw).await,
+            Self::Database(database) => Ok(draw(&query(database).await?)),
+            Self::Memory(database, _, memory) => {
+                Ok(draw(&memory.recall((page, from), query(database)).await?))
+            }
         }
     }
 }

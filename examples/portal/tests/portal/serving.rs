@@ -10,8 +10,8 @@ use epg_cache::{
     feed,
     server::Daemon,
 };
-use epg_cache_client::blocking::Client;
-use epg_cache_testkit::{Database, Kind, Process, wait_until};
+use epg_cache_client::{Usage, blocking::Client};
+use epg_cache_testkit::{Database, Kind, Process, wait_for, wait_until};
 
 use super::*;
 
@@ -30,6 +30,10 @@ impl Site {
     }
 
     fn following(portal: &Portal, url: Option<&str>) -> Self {
+        Self::with_flags(portal, url, &[])
+    }
+
+    fn with_flags(portal: &Portal, url: Option<&str>, flags: &[&str]) -> Self {
         let database = url.map(|url| url.parse().unwrap());
         let (memory, listen) = (Some(Size(4 << 20)), vec!["127.0.0.1:0".parse().unwrap()]);
         let daemon = Daemon::start(Options {
@@ -41,7 +45,7 @@ impl Site {
         })
         .unwrap();
         let server = daemon.addresses()[0].to_string();
-        let mut process = Process::spawn(portal.command("serve").args([
+        let mut process = Process::spawn(portal.command("serve").args(flags).args([
             "--listen=127.0.0.1:0",
             "--server",
             &server,
@@ -53,6 +57,13 @@ impl Site {
             cache: Client::connect(&server).unwrap(),
             daemon: Some(daemon),
         }
+    }
+
+    /// The portal does not wait for its puts, so this does.
+    fn usage_after_puts(&self, puts: u64) -> Usage {
+        wait_for("the puts", || {
+            Some(self.cache.stats().unwrap().total).filter(|it| it.puts >= puts)
+        })
     }
 
     fn get(&self, query: &str) -> String {
@@ -88,6 +99,8 @@ fn serves_nine_queries_through_the_cache(portal: &Portal) {
     let expected: Vec<_> = (1..=8).flat_map(|channel| [channel == 5, true]).collect();
     assert_eq!(greyed(&page), expected);
 
+    site.usage_after_puts(9);
+
     // The same rows, drawn for another viewer at another time.
     let expected: Vec<_> = (1..=8).flat_map(|channel| [channel == 4; 2]).collect();
     assert_eq!(greyed(&site.get(&format!("{}&viewer=1", at_minute(120)))), expected);
@@ -101,6 +114,30 @@ fn serves_nine_queries_through_the_cache(portal: &Portal) {
     assert!(is_new(site.get(&at_minute(90))));
     site.daemon = None;
     assert!(is_new(site.get(&at_minute(90))));
+}
+
+#[test]
+fn every_trial_draws_the_same_page_with_the_lookups_that_it_names() {
+    let portal = Portal::new();
+    portal.import(guide("节目"));
+    let page = |site: &Site| site.get(&at_minute(90)).split_once("\r\n\r\n").unwrap().1.to_owned();
+    let usual = page(&Site::start(&portal));
+    for (mode, misses, hits) in [
+        ("no-cache", 0, 0),
+        ("in-memory", 0, 0),
+        ("0%", 18, 0),
+        ("0%-scattered", 18, 0),
+        ("100%", 9, 9),
+    ] {
+        let site = Site::with_flags(&portal, None, &["--trial", mode]);
+        assert_eq!([page(&site), page(&site)], [&*usual; 2], "{mode}");
+        let usage = site.usage_after_puts(misses);
+        assert_eq!((usage.misses, usage.hits), (misses, hits), "{mode}");
+    }
+    for mode in ["101%", "75", "%", "75%-", ""] {
+        let refusal = portal.command("serve").args(["--trial", mode]).output().unwrap();
+        assert!(String::from_utf8_lossy(&refusal.stderr).contains("such as 75%"), "{mode}");
+    }
 }
 
 #[test]
