@@ -35,8 +35,8 @@ struct Cli {
     /// Also draw the times of a hit in this file, as SVG
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
-    /// A ratio is the median over this many interleaved rounds
-    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u16).range(5..=100))]
+    /// A ratio is the median over this many interleaved rounds, or a multiple where turns are short
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(5..=100))]
     rounds: u16,
     #[command(subcommand)]
     child: Option<Child>,

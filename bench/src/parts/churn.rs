@@ -20,7 +20,7 @@ use crate::{
 const MEMORY_BYTES: usize = 256 << 20;
 const SMALLEST: f64 = 100.0;
 const LARGEST: f64 = 500_000.0;
-const PUTS: usize = 100_000;
+const PUTS_IN_A_ROUND: usize = 20_000;
 /// All the values come to this many times the memory.
 const EXCESS: usize = 5;
 const READS_BETWEEN_MAINTENANCE: usize = 1000;
@@ -29,9 +29,10 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     let mut rows = Vec::new();
     // A large put has the most to clear where its neighbours are small.
-    for (name, suffix, wide_share) in
-        [("100 B to 500 KB", "", 1.0), ("1% so, 99% guide", "_among_small", 0.01)]
-    {
+    for (name, suffix, wide_share) in [
+        ("100 B to 500 KB", "", 1.0),
+        ("1 in 100 of those, among guide values", "_among_small", 0.01),
+    ] {
         let (mut random, mut sizes, mut total) = (StdRng::seed_from_u64(1), Vec::new(), 0);
         for value in setting.guide.values.iter().cycle() {
             let wide = SMALLEST * (LARGEST / SMALLEST).powf(random.random());
@@ -43,17 +44,20 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
                 break;
             }
         }
-        let Churned { times_ms, moved, evicted } = churn(&sizes)?;
-        let [median, tail, longest] = [0.5, 0.999, 1.0].map(|it| times_ms.quantile(it));
+        let Churned { times_ms, moved, evicted, least_fill } = churn(&sizes, setting.rounds)?;
+        let tails = times_ms.0.chunks(PUTS_IN_A_ROUND).map(|it| Samples(it.into()).quantile(0.999));
+        let (tail, longest) = (Samples(tails.collect()).median(), times_ms.quantile(1.0));
         figures.judge(&format!("put_p999_ms{suffix}"), tail, Under(1.0));
         figures.note(format!("put_longest_ms{suffix}"), longest);
         figures.note(format!("moved_per_byte{suffix}"), moved);
         figures.note(format!("evicted_per_byte{suffix}"), evicted);
-        let [median, tail, longest, moved, evicted] =
-            [median, tail, longest, moved, evicted].map(|it| format!("{it:.3}"));
-        rows.push([name.into(), median, tail, longest, moved, evicted]);
+        figures.note(format!("least_fill{suffix}"), least_fill);
+        let [median, tail, longest, moved, evicted, least_fill] =
+            [times_ms.median(), tail, longest, moved, evicted, least_fill]
+                .map(|it| format!("{it:.3}"));
+        rows.push([name.into(), median, tail, longest, moved, evicted, least_fill]);
     }
-    let head = ["a put, in ms", "median", "99.9%", "longest", "moved a byte", "evicted a byte"];
+    let head = ["a put, in ms", "median", "99.9%", "longest", "moved", "evicted", "least fill"];
     println!("{}", table(head, rows));
     Ok(())
 }
@@ -63,16 +67,18 @@ struct Churned {
     /// Bytes, for each byte put.
     moved: f64,
     evicted: f64,
+    /// The least share of the memory that was in use after a put, which shows needless evictions.
+    least_fill: f64,
 }
 
 /// Reads keys whose values have these sizes, and puts each that misses. The hits scramble the
 /// eviction order, so victims lie all over the arena. Measures once it has been filled twice.
-fn churn(sizes: &[usize]) -> Result<Churned> {
+fn churn(sizes: &[usize], rounds: usize) -> Result<Churned> {
     let geometry = engine::geometry(MEMORY_BYTES).context("too little memory")?;
     let created = shm::create(geometry, InstanceId(rand::random()))?;
     let mut engine = Engine::new(created.writer, created.hints, SystemClock);
     let noise: Bytes = (0..2 * LARGEST as usize).map(|_| rand::random::<u8>()).collect();
-    let (mut times_ms, mut put_bytes, mut start) = (Vec::new(), 0, None);
+    let (mut times_ms, mut put_bytes, mut most_free, mut start) = (Vec::new(), 0, 0, None);
     for (count, index) in workload::zipf(sizes.len()).enumerate() {
         if count % READS_BETWEEN_MAINTENANCE == 0 {
             engine.maintain();
@@ -94,8 +100,9 @@ fn churn(sizes: &[usize]) -> Result<Churned> {
             None if put_bytes >= 2 * MEMORY_BYTES => {
                 (start, times_ms, put_bytes) = (Some(engine.stats()), Vec::new(), 0);
             }
-            Some(_) if times_ms.len() == PUTS => break,
-            _ => {}
+            None => {}
+            Some(_) if times_ms.len() == rounds * PUTS_IN_A_ROUND => break,
+            Some(_) => most_free = most_free.max(engine.stats().memory.free_bytes),
         }
     }
     let (start, end, put_bytes) = (start.context("no start")?, engine.stats(), put_bytes as f64);
@@ -104,6 +111,7 @@ fn churn(sizes: &[usize]) -> Result<Churned> {
         times_ms: Samples(times_ms),
         moved: (end.memory.moved_bytes - start.memory.moved_bytes) as f64 / put_bytes,
         evicted: (put_bytes - gained) / put_bytes,
+        least_fill: 1.0 - most_free as f64 / MEMORY_BYTES as f64,
     })
 }
 

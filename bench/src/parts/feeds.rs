@@ -24,8 +24,6 @@ const COMMITS: usize = 1000;
 const LONGEST_PAUSE: Duration = Duration::from_millis(11);
 const BETWEEN_READS: Duration = Duration::from_micros(20);
 const IMPORTED_ROWS: usize = 30_000;
-/// Each takes seconds.
-const IMPORT_ROUNDS: usize = 5;
 
 pub fn commit_to_miss(_: &Setting, figures: &mut Figures) -> Result<()> {
     println!("From a commit returning until a direct read misses, over {COMMITS} commits:");
@@ -57,7 +55,7 @@ pub fn commit_to_miss(_: &Setting, figures: &mut Figures) -> Result<()> {
     Ok(())
 }
 
-pub fn trigger_cost(_: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn trigger_cost(setting: &Setting, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     println!("An import of {IMPORTED_ROWS} rows into PostgreSQL, without and with the triggers:");
     let Followed { sql, .. } = &mut Followed::start(Kind::Postgres)?;
@@ -69,7 +67,7 @@ pub fn trigger_cost(_: &Setting, figures: &mut Figures) -> Result<()> {
         ("one_transaction", 1, true),
         ("commit_per_row", 1, false),
     ] {
-        let [without, with] = take_turns(IMPORT_ROUNDS, |index| {
+        let [without, with] = take_turns(setting.rounds, |index| {
             let table = ["unwatched", "watched"][index];
             let inserts = rows
                 .chunks(rows_per_statement)

@@ -37,7 +37,8 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     let mut rows = CONTENDERS.map(|(_, name)| array::from_fn::<_, 4, _>(|_| name.to_owned()));
     for ((bytes, _), column) in SIZES.into_iter().zip(1..) {
-        let times = race(bytes, setting.rounds)?;
+        let times =
+            race(bytes, if bytes == MAIN_SIZE { 2 * setting.rounds } else { setting.rounds })?;
         for (((id, _), time), row) in CONTENDERS.into_iter().zip(&times).zip(&mut rows) {
             row[column] = time.to_string();
             figures.note(time_name(id, bytes), time.median());
@@ -71,6 +72,7 @@ fn race(value_bytes: usize, rounds: usize) -> Result<[Samples; 6]> {
     ];
     contenders.iter_mut().try_for_each(|it| it.check(&workload))?;
     let times = take_turns(rounds, |index| contenders[index].time(&workload))?;
+    contenders.iter_mut().try_for_each(|it| it.check(&workload))?;
     let counted = daemon.client.stats()?.total;
     ensure!(counted.direct_hits == direct.hits && counted.misses == 0, "it counted {counted:?}");
     Ok(times)

@@ -31,7 +31,7 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
             let used = machine::cpu_time(&daemon.process)?.saturating_sub(before);
             Ok(100.0 * used.div_duration_f64(start.elapsed()))
         };
-        let percents = Samples((0..setting.rounds.min(5)).map(look).collect::<Result<_>>()?);
+        let percents = Samples((0..setting.rounds).map(look).collect::<Result<_>>()?);
         println!("  {name:<12} {percents:.2}");
         figures.judge(&format!("idle_percent_{name}"), percents.median(), Under(1.0));
         anyhow::Ok(())

@@ -10,7 +10,8 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
-use epg_cache_testkit::{Database, Kind, Process};
+use epg_cache_client::{Stats, Usage};
+use epg_cache_testkit::{Database, Kind, Process, wait_for};
 use futures_util::future::{join_all, try_join_all};
 
 use super::Setting;
@@ -25,36 +26,25 @@ use crate::{
     },
 };
 
-/// The portal's `--trial` modes. Those that are compared take their turns side by side.
-const MODES: [&str; 7] = ["in-memory", "99%", "no-cache", "0%", "25%", "50%", "75%"];
-const VIEWERS: [usize; 2] = [1, 100];
-/// The paper's mean and longest milliseconds and failed requests, for each of those.
-const PAPER: [[&str; 7]; 2] = [
-    [
-        "",
-        "5.9 / 57 / 0",
-        "45.9 / 96 / 0",
-        "51.5 / 205 / 0",
-        "39.9 / 87 / 0",
-        "27.6 / 101 / 0",
-        "16.6 / 100 / 0",
-    ],
-    [
-        "",
-        "6.5 / 2326 / 0",
-        "44.3 / 17935 / 165",
-        "48.6 / 14724 / 148",
-        "43.0 / 12409 / 0",
-        "29.1 / 9212 / 0",
-        "17.7 / 6635 / 0",
-    ],
+/// The portal's `--trial` modes, each with the paper's figures for both numbers of viewers. Those
+/// that are compared take their turns side by side.
+const MODES: [(&str, [&str; 2]); 8] = [
+    ("in-memory", ["", ""]),
+    ("99%", ["5.9 / 57 / 0", "6.5 / 2326 / 0"]),
+    ("no-cache", ["45.9 / 96 / 0", "44.3 / 17935 / 165"]),
+    ("0%", ["51.5 / 205 / 0", "48.6 / 14724 / 148"]),
+    ("25%", ["39.9 / 87 / 0", "43.0 / 12409 / 0"]),
+    ("50%", ["27.6 / 101 / 0", "29.1 / 9212 / 0"]),
+    ("75%", ["16.6 / 100 / 0", "17.7 / 6635 / 0"]),
+    ("99%-scattered", ["", ""]),
 ];
+const VIEWERS: [usize; 2] = [1, 100];
 const PAGES: usize = 400;
 
 /// A request, and the page that it must get.
 type Page = (String, Vec<u8>);
 
-#[derive(Default, Clone, Copy)]
+#[derive(Debug, Default, Clone, Copy)]
 struct Tally {
     pages: u32,
     failed: u32,
@@ -62,6 +52,26 @@ struct Tally {
     longest: Duration,
     hits: u64,
     misses: u64,
+    stored: u64,
+}
+
+impl Tally {
+    fn hit_percent(&self) -> f64 {
+        100.0 * self.hits as f64 / (self.hits + self.misses) as f64
+    }
+
+    /// A cache that was down would serve the same pages, and a miss would cost it nothing.
+    fn check(&self, mode: &str) -> Result<()> {
+        let Some((percent, _)) = mode.split_once('%') else {
+            ensure!(self.hits + self.misses == 0, "{mode} used the cache");
+            return Ok(());
+        };
+        let (share, pages) = (percent.parse::<f64>()? / 100.0, f64::from(self.pages));
+        let by_chance = 500.0 * (share * (1.0 - share) / pages).sqrt();
+        let is_as_named = (self.hit_percent() - 100.0 * share).abs() <= by_chance;
+        ensure!(is_as_named && self.stored == self.misses, "{mode} came to {self:?}");
+        Ok(())
+    }
 }
 
 pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
@@ -70,28 +80,40 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     guide::import(&setting.guide.file, &database.url())?;
     machine::pin(Core::Main)?;
     let daemon = Daemon::following(&database, &[])?;
-    let portals = MODES.iter().map(|mode| start_portal(mode, &database, &daemon));
+    let portals = MODES.iter().map(|(mode, _)| start_portal(mode, &database, &daemon));
     let portals = portals.collect::<Result<Vec<_>>>()?;
     machine::pin(Core::Other)?;
 
     let (runtime, requests) = (machine::runtime()?, requests(&database)?);
     let pages = runtime.block_on(warm_up(requests, &portals))?;
-    for (count, paper) in VIEWERS.into_iter().zip(PAPER) {
+    for (column, count) in VIEWERS.into_iter().enumerate() {
         let crowd =
             |(_, at): &(_, String)| try_join_all((0..count).map(|_| Viewer::connect(at.clone())));
         let mut crowds = runtime.block_on(try_join_all(portals.iter().map(crowd)))?;
+        // Short turns even out a noisy machine, but a turn must outlast a crowd's first pages.
+        let cuts = if count == 1 { 3 } else { 1 };
         let mut tallies = [Tally::default(); MODES.len()];
-        let times: [_; MODES.len()] = take_turns(setting.rounds, |mode| {
-            let (tally, before) = (&mut tallies[mode], daemon.client.stats()?.total);
-            let time = runtime.block_on(browse(&mut crowds[mode], &pages, tally));
-            let after = daemon.client.stats()?.total;
+        let times: [_; MODES.len()] = take_turns(2 * setting.rounds * cuts as usize, |mode| {
+            let (tally, before) = (&mut tallies[mode], settled_usage(&daemon)?);
+            let time =
+                runtime.block_on(browse(&mut crowds[mode], &pages, 3 * TURN / 2 / cuts, tally));
+            let after = settled_usage(&daemon)?;
+            tally.stored += (after.entries + after.evicted) - (before.entries + before.evicted);
             tally.hits += after.hits - before.hits;
             tally.misses += after.misses - before.misses;
             Ok(time)
         })?;
-        report(count, &times, &tallies, paper, figures);
+        tallies.iter().zip(MODES).try_for_each(|(tally, (mode, _))| tally.check(mode))?;
+        report(count, &times, &tallies, MODES.map(|it| it.1[column]), figures);
     }
     Ok(())
+}
+
+/// Waits for the puts that the portals do not wait for.
+fn settled_usage(daemon: &Daemon) -> Result<Usage> {
+    let is_settled = |stats: &Stats| stats.total.puts == stats.total.misses;
+    let stats = || Some(daemon.client.stats()).filter(|it| it.as_ref().map_or(true, is_settled));
+    Ok(wait_for("a put for each miss", stats)?.total)
 }
 
 fn start_portal(mode: &str, database: &Database, daemon: &Daemon) -> Result<(Process, String)> {
@@ -130,19 +152,21 @@ async fn warm_up(requests: Vec<String>, portals: &[(Process, String)]) -> Result
     Ok(pages)
 }
 
-/// Each viewer asks for one page after another. Returns the turn's milliseconds for each page, which
-/// is what the paper calls the mean.
-async fn browse(viewers: &mut [Viewer], pages: &[Page], tally: &mut Tally) -> f64 {
+/// Each viewer asks for one page after another, until one fails. Returns the turn's milliseconds for
+/// each page, which is what the paper calls the mean.
+async fn browse(viewers: &mut [Viewer], pages: &[Page], turn: Duration, tally: &mut Tally) -> f64 {
     let (start, before) = (Instant::now(), tally.pages);
     let shared = RefCell::new((workload::zipf(pages.len()), tally));
     let keep_asking = async |viewer: &mut Viewer| {
-        while start.elapsed() < 2 * TURN {
+        while start.elapsed() < turn {
             let (request, page) = &pages[shared.borrow_mut().0.next().unwrap_or_default()];
             let asked = Instant::now();
             let is_right = viewer.get(request).await.is_ok_and(|it| it == page);
             let (waited, tally) = (asked.elapsed(), &mut shared.borrow_mut().1);
+            if !is_right {
+                return tally.failed += 1;
+            }
             tally.pages += 1;
-            tally.failed += u32::from(!is_right);
             tally.waited += waited;
             tally.longest = tally.longest.max(waited);
         }
@@ -153,30 +177,32 @@ async fn browse(viewers: &mut [Viewer], pages: &[Page], tally: &mut Tally) -> f6
 
 fn report(
     viewers: usize,
-    times: &[Samples; 7],
+    times: &[Samples; MODES.len()],
     tallies: &[Tally],
-    paper: [&str; 7],
+    paper: [&str; MODES.len()],
     figures: &mut Figures,
 ) {
-    let [in_memory, at_99, no_cache, at_0, ..] = times;
+    let [in_memory, at_99, no_cache, at_0, .., scattered] = times;
     let ideal = in_memory.0.iter().zip(&no_cache.0).map(|(hit, miss)| 0.99 * hit + 0.01 * miss);
+    let ideal = Samples(ideal.collect());
     let suffix = if viewers == 1 { String::new() } else { format!("_at_{viewers}") };
     let mut judge =
         |name, figure, bound| figures.judge(&format!("{name}{suffix}"), figure, AtMost(bound));
-    judge("page_99_vs_ideal", at_99.over(&Samples(ideal.collect())), 1.15);
+    judge("page_99_vs_ideal", at_99.over(&ideal), 1.15);
     judge("page_0_vs_no_cache", at_0.over(no_cache), 1.12);
     judge("pages_failed", tallies.iter().map(|it| f64::from(it.failed)).sum(), 0.0);
+    let scattered = scattered.over(&ideal);
+    figures.note(format!("page_99_scattered_vs_ideal{suffix}"), scattered);
 
-    let rows = [0, 1, 6, 5, 4, 3, 2].map(|mode| {
-        let (tally, name) = (tallies[mode], MODES[mode].trim_end_matches('%').replace('-', "_"));
+    let rows = [0, 1, 7, 6, 5, 4, 3, 2].map(|mode| {
+        let (tally, name) = (tallies[mode], MODES[mode].0.replace('%', "").replace('-', "_"));
         let [waited, longest] =
-            [tally.waited / tally.pages, tally.longest].map(|it| it.as_secs_f64() * 1e3);
+            [tally.waited / tally.pages.max(1), tally.longest].map(|it| it.as_secs_f64() * 1e3);
         figures.note(format!("page_ms_{name}{suffix}"), times[mode].median());
         figures.note(format!("page_longest_ms_{name}{suffix}"), longest);
-        let hits = (1000 * tally.hits).checked_div(tally.hits + tally.misses);
         [
-            MODES[mode].into(),
-            hits.map_or(String::new(), |it| format!("{:.1}%", it as f64 / 10.0)),
+            MODES[mode].0.into(),
+            if tally.misses == 0 { String::new() } else { format!("{:.1}%", tally.hit_percent()) },
             format!("{:.3}", times[mode]),
             format!("{waited:.2}"),
             format!("{longest:.1}"),
@@ -195,4 +221,5 @@ fn report(
         "paper: mean / longest / failed",
     ];
     println!("{}", table(head, rows));
+    println!(" With its misses scattered, a page at 99% takes {scattered:.2} of the ideal.\n");
 }

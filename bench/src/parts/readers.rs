@@ -3,6 +3,7 @@
 use std::{
     io::{self, BufRead, BufReader, Write},
     process::{Child, ChildStdout, Stdio},
+    thread,
 };
 
 use anyhow::{Context, Result, ensure};
@@ -20,6 +21,7 @@ use crate::{
 };
 
 pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
+    ensure!(thread::available_parallelism()?.get() > 1, "two readers need two cores");
     machine::pin(Core::Main)?;
     let daemon = Daemon::start(64, &[])?;
     daemon.fill(&Workload::new(MAIN_SIZE))?;

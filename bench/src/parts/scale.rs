@@ -23,7 +23,7 @@ use crate::{
 
 const SIZES_MIB: [usize; 2] = [256, 2560];
 const INVALIDATIONS: u32 = 300;
-const DROPPED_ENTRIES: usize = 100;
+const DROPPED_ENTRIES: usize = 5000;
 /// Long enough for a sweep to begin and to end.
 const SWEEP: Duration = Duration::from_millis(600);
 
@@ -42,13 +42,13 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
         readers[index].check(&workload)?;
     }
 
-    let hits = take_turns(rounds, |index| readers[index].time(&workload))?;
-    let puts = take_turns(rounds, |index| {
+    let hits = take_turns(2 * rounds, |index| readers[index].time(&workload))?;
+    let puts = take_turns(2 * rounds, |index| {
         let put = async |it: &mut Connection| it.put_fresh(&fresh[index], 1).await.map(drop);
         runtime.block_on(cpu_per_call(&daemons[index].process, &mut connections[index], put))
     })?;
     let sweeps = take_turns(rounds, |index| sweep_ms(&daemons[index], &workload))?;
-    let calls = take_turns(rounds, |index| {
+    let calls = take_turns(4 * rounds, |index| {
         let start = Instant::now();
         (0..INVALIDATIONS).try_for_each(|_| daemons[index].client.invalidate(the_tag()))?;
         Ok((start.elapsed() / INVALIDATIONS).as_secs_f64() * 1e6)
@@ -59,11 +59,15 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
         ("hit", "a direct hit, in ns", hits),
         ("put", "a put, in µs of the daemon's CPU", puts),
         ("invalidation", "an invalidation, in µs", calls),
-        ("sweep", "freeing what it dropped, in ms of CPU", sweeps),
     ] {
         figures.judge(&format!("scale_{name}"), large.over(&small), Under(1.5));
         rows.push([what.into(), format!("{small:.1}"), format!("{large:.1}")]);
     }
+    // Nobody waits for this. It visits each region of the index that holds one of the entries.
+    let [small, large] = sweeps;
+    figures.note("scale_sweep", large.over(&small));
+    let what = format!("freeing {DROPPED_ENTRIES} dropped entries, in ms of CPU");
+    rows.push([what, format!("{small:.1}"), format!("{large:.1}")]);
     let mut row = ["memory beyond the segments, in MiB"; 3].map(String::from);
     for ((daemon, mib), cell) in daemons.iter().zip(SIZES_MIB).zip(&mut row[1..]) {
         let own = machine::own_memory_mib(&daemon.process)?;

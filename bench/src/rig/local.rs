@@ -47,6 +47,11 @@ pub trait Contender {
     }
 }
 
+/// Our keys hold their bytes in place, which saves a wait for memory. So the peers get them too.
+fn keys(workload: &Workload) -> Vec<Key> {
+    workload.keys.iter().map(|name| daemon::key(name)).collect()
+}
+
 fn copy(found: Option<&[u8]>, value: &mut Vec<u8>) -> Result<()> {
     value.clear();
     value.extend_from_slice(found.context("a peer missed")?);
@@ -62,7 +67,7 @@ pub struct Ours {
 
 impl Ours {
     pub fn new(client: Client, workload: &Workload) -> Self {
-        Self { hits: 0, client, keys: workload.keys.iter().map(|it| daemon::key(it)).collect() }
+        Self { hits: 0, client, keys: keys(workload) }
     }
 }
 
@@ -92,20 +97,20 @@ impl Contender for Socket<'_> {
 }
 
 /// The one that threads can share, as they can share ours.
-pub struct QuickCache<'a>(Cache<String, Arc<[u8]>>, &'a [String]);
+pub struct QuickCache(Cache<Key, Arc<[u8]>>, Vec<Key>);
 
-impl<'a> QuickCache<'a> {
-    pub fn filled(workload: &'a Workload) -> Self {
+impl QuickCache {
+    pub fn filled(workload: &Workload) -> Self {
         // Its shards fill unevenly, and none may evict.
-        let cache = Cache::new(2 * workload.keys.len());
-        for (key, value) in workload.keys.iter().zip(&workload.values) {
+        let (cache, keys) = (Cache::new(2 * workload.keys.len()), keys(workload));
+        for (key, value) in keys.iter().zip(&workload.values) {
             cache.insert(key.clone(), value[..].into());
         }
-        Self(cache, &workload.keys)
+        Self(cache, keys)
     }
 }
 
-impl Contender for QuickCache<'_> {
+impl Contender for QuickCache {
     fn hit(&mut self, index: usize, value: &mut Vec<u8>) -> Result<()> {
         copy(self.0.get(&self.1[index]).as_deref(), value)
     }
@@ -135,9 +140,9 @@ impl LmdbFile {
         Ok(Self { environment, database, _folder })
     }
 
-    pub fn reader<'a>(&'a self, workload: &'a Workload) -> Result<Lmdb<'a>> {
+    pub fn reader(&self, workload: &Workload) -> Result<Lmdb<'_>> {
         let resting = Some(self.environment.begin_ro_txn()?.reset());
-        Ok(Lmdb { database: self.database, resting, keys: &workload.keys })
+        Ok(Lmdb { database: self.database, resting, keys: keys(workload) })
     }
 }
 
@@ -145,13 +150,13 @@ impl LmdbFile {
 pub struct Lmdb<'a> {
     database: Database,
     resting: Option<InactiveTransaction<'a>>,
-    keys: &'a [String],
+    keys: Vec<Key>,
 }
 
 impl Contender for Lmdb<'_> {
     fn hit(&mut self, index: usize, value: &mut Vec<u8>) -> Result<()> {
         let reading = self.resting.take().context("an earlier read failed")?.renew()?;
-        copy(Some(reading.get(self.database, &self.keys[index])?), value)?;
+        copy(Some(reading.get(self.database, &self.keys[index].params())?), value)?;
         self.resting = Some(reading.reset());
         Ok(())
     }

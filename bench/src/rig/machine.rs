@@ -6,14 +6,15 @@ use anyhow::{Context, Result, ensure};
 use epg_cache_testkit::Process;
 use rustix::{
     process::getpid,
-    thread::{CpuSet, sched_getaffinity, sched_setaffinity},
+    thread::{CpuSet, gettid, sched_getaffinity, sched_setaffinity},
 };
 use tokio::runtime::{Builder, Runtime};
 
 /// How long a contender runs in each round.
 pub const TURN: Duration = Duration::from_millis(200);
 
-/// The two ends of the list of cores, which are unlikely to be twin threads of one.
+/// The two ends of the list of cores, which are unlikely to be twin threads of one. Where only
+/// one is allowed, both are that.
 #[derive(Clone, Copy)]
 pub enum Core {
     Main,
@@ -28,10 +29,18 @@ pub fn pin(core: Core) -> Result<()> {
     let (main, other) = (cores.next_back(), cores.next());
     let chosen = match core {
         Core::Main => main,
-        Core::Other => other,
+        Core::Other => other.or(main),
     };
-    one.set(chosen.context("this part needs two cores")?);
+    one.set(chosen.context("no core to run on")?);
     Ok(sched_setaffinity(None, &one)?)
+}
+
+/// Keeps a server from interrupting the load generator that shares its core, so that it always
+/// finds a request on every connection. Otherwise the size of its batches would depend on the speed
+/// of its client. Threads and processes that this thread starts later inherit this.
+pub fn stop_preempting() -> Result<()> {
+    let thread = gettid().as_raw_nonzero().to_string();
+    run(Command::new("chrt").args(["--batch", "--pid", "0", &thread]))
 }
 
 pub fn runtime() -> Result<Runtime> {
