@@ -5,7 +5,7 @@
 //!
 //! header   0 magic and layout version    1-2 instance id    3 stamps    4 buckets    5 all words
 //!          8 alive until                 9 fresh until      16 tick
-//! bucket   | version: 31 bits | busy: 1 | offset of the first entry of its chain, or 0: 32 |
+//! bucket   | version: 27 bits | first entry's size: 4 | busy: 1 | first entry's offset, or 0: 32 |
 //! ```
 //!
 //! Versions live in the index, where no payload ever lands.
@@ -15,7 +15,7 @@ use std::{num::NonZeroU32, ops::Range};
 use crate::{KeyHash, words::WORD_BYTES};
 
 /// Raise this with any change to either segment, the hash or the ticket.
-pub const LAYOUT_VERSION: u32 = 1;
+pub const LAYOUT_VERSION: u32 = 2;
 
 /// Offsets have 32 bits.
 pub const MAX_SEGMENT_BYTES: u64 = 32 << 30;
@@ -105,7 +105,11 @@ pub(crate) struct BucketWord(pub u64);
 
 impl BucketWord {
     const BUSY: u64 = 1 << 32;
-    const VERSION_SHIFT: u32 = 33;
+    const SIZE_SHIFT: u32 = 33;
+    const LARGEST_SIZE: u64 = 15;
+    /// Three cache lines.
+    const SIZE_STEP_WORDS: u64 = 24;
+    const VERSION_SHIFT: u32 = 37;
 
     #[inline]
     pub fn first(self) -> Option<Offset> {
@@ -117,9 +121,19 @@ impl BucketWord {
         self.0 & Self::BUSY != 0
     }
 
-    pub fn next_version(self, first: Option<Offset>, busy: bool) -> Self {
+    /// How much of the first entry to fetch before its own length has come: all of it, up to 3 KiB.
+    #[inline]
+    pub fn early_words(self) -> usize {
+        ((self.0 >> Self::SIZE_SHIFT & Self::LARGEST_SIZE) + 1) as usize
+            * Self::SIZE_STEP_WORDS as usize
+    }
+
+    pub fn next_version(self, first: Option<Offset>, first_words: u32, busy: bool) -> Self {
         let version = ((self.0 >> Self::VERSION_SHIFT) + 1) << Self::VERSION_SHIFT;
-        Self(version | if busy { Self::BUSY } else { 0 } | u64::from(Offset::to_bits(first)))
+        // An entry may start on the last word of a line.
+        let size = ((u64::from(first_words) + 6) / Self::SIZE_STEP_WORDS).min(Self::LARGEST_SIZE);
+        let busy = if busy { Self::BUSY } else { 0 };
+        Self(version | size << Self::SIZE_SHIFT | busy | u64::from(Offset::to_bits(first)))
     }
 }
 

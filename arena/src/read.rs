@@ -12,14 +12,11 @@ use crate::{
     Bucket, Clock, Entry, EntryMeta, Geometry, Hint, InstanceId, KeyHash, KeyRef, MAX_CHAIN,
     Moment, Offset, Stamp, Tick, Ticket,
     layout::{BucketWord, header},
-    words::{self, AtomicU64, WORD_BYTES, Words, fence},
+    words::{self, AtomicU64, Words, fence},
 };
 
 /// With the pauses between them, these last some tens of microseconds.
 const ATTEMPTS: usize = if cfg!(loom) { 2 } else { 32 };
-
-/// So much of an entry is fetched before its length is known: all of nine guide values in ten.
-const EARLY_WORDS: usize = 2304 / WORD_BYTES;
 
 /// The answer to [`Segment::read`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -104,7 +101,10 @@ impl Segment {
             };
             if !before.is_busy() {
                 if let Some(first) = before.first() {
-                    words::prefetch(&self.words, first.index()..first.index() + EARLY_WORDS);
+                    words::prefetch(
+                        &self.words,
+                        first.index()..first.index() + before.early_words(),
+                    );
                 }
                 // Reading the clock takes a while, in which the entry is on its way.
                 let now = clock.now();
@@ -119,7 +119,7 @@ impl Segment {
                         return Read::TooLarge(entry.value_bytes());
                     }
                     let is_first = before.first() == Some(entry.offset());
-                    entry.prefetch(if is_first { EARLY_WORDS } else { 0 });
+                    entry.prefetch(if is_first { before.early_words() } else { 0 });
                     words::copy_out(
                         entry.value(),
                         entry.value_bytes(),

@@ -186,7 +186,8 @@ impl Writer {
     }
 
     fn publish(&mut self, bucket: Bucket, first: Option<Offset>, busy: bool) {
-        let word = self.bucket_word(bucket).next_version(first, busy);
+        let first_words = first.filter(|_| !busy).map_or(0, |first| self.entry(first).words());
+        let word = self.bucket_word(bucket).next_version(first, first_words, busy);
         // Whoever sees the new version sees all that was written before it...
         self.segment.bucket(bucket).store(word.0, Release);
         // ...and whoever sees anything written after it sees the new version.
