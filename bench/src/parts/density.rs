@@ -7,6 +7,7 @@ use crate::{
     figures::{Figures, Target::AtLeast},
     rig::{
         machine::{self, Core},
+        peer::Aim,
         remote::{SERVERS, Server},
     },
 };
@@ -18,7 +19,7 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     println!("Held in {MEMORY_MIB} MiB, after {FILLS} times as much was put:");
     let runtime = machine::runtime()?;
-    for (server, name) in Server::start_all(MEMORY_MIB)?.iter().zip(SERVERS) {
+    for (server, name) in Server::start_all(MEMORY_MIB, Aim::Density)?.iter().zip(SERVERS) {
         let (entries, bytes) = runtime.block_on(async {
             let (connection, fresh) =
                 (&mut server.connect().await?.remove(0), setting.guide.fresh());

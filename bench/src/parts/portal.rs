@@ -6,6 +6,7 @@
 
 use std::{
     cell::RefCell,
+    thread,
     time::{Duration, Instant},
 };
 
@@ -86,6 +87,8 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
 
     let (runtime, requests) = (machine::runtime()?, requests(&database)?);
     let pages = runtime.block_on(warm_up(requests, &portals))?;
+    // For the last puts of the warm-up.
+    thread::sleep(TURN);
     for (column, count) in VIEWERS.into_iter().enumerate() {
         let crowd =
             |(_, at): &(_, String)| try_join_all((0..count).map(|_| Viewer::connect(at.clone())));
@@ -94,10 +97,10 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
         let cuts = if count == 1 { 3 } else { 1 };
         let mut tallies = [Tally::default(); MODES.len()];
         let times: [_; MODES.len()] = take_turns(2 * setting.rounds * cuts as usize, |mode| {
-            let (tally, before) = (&mut tallies[mode], settled_usage(&daemon)?);
+            let (tally, before) = (&mut tallies[mode], daemon.client.stats()?.total);
             let time =
                 runtime.block_on(browse(&mut crowds[mode], &pages, 3 * TURN / 2 / cuts, tally));
-            let after = settled_usage(&daemon)?;
+            let after = settled_usage(&daemon, &before)?;
             tally.stored += (after.entries + after.evicted) - (before.entries + before.evicted);
             tally.hits += after.hits - before.hits;
             tally.misses += after.misses - before.misses;
@@ -110,8 +113,8 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
 }
 
 /// Waits for the puts that the portals do not wait for.
-fn settled_usage(daemon: &Daemon) -> Result<Usage> {
-    let is_settled = |stats: &Stats| stats.total.puts == stats.total.misses;
+fn settled_usage(daemon: &Daemon, before: &Usage) -> Result<Usage> {
+    let is_settled = |it: &Stats| it.total.puts - before.puts >= it.total.misses - before.misses;
     let stats = || Some(daemon.client.stats()).filter(|it| it.as_ref().map_or(true, is_settled));
     Ok(wait_for("a put for each miss", stats)?.total)
 }

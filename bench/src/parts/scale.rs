@@ -23,7 +23,7 @@ use crate::{
 
 const SIZES_MIB: [usize; 2] = [256, 2560];
 const INVALIDATIONS: u32 = 300;
-const DROPPED_ENTRIES: usize = 5000;
+const DROPPED_ENTRIES: usize = 2000;
 /// Long enough for a sweep to begin and to end.
 const SWEEP: Duration = Duration::from_millis(600);
 

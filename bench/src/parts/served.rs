@@ -12,6 +12,7 @@ use crate::{
         daemon::{self, Daemon},
         empty_tonic,
         machine::{self, Core},
+        peer::Aim,
         remote::{BULK, CONNECTIONS, Connection, SERVERS, Server, cpu_per_call},
         workload::Workload,
     },
@@ -47,13 +48,9 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
 }
 
 fn pages(setting: &Setting, workload: &Workload) -> Result<[Samples; 3]> {
-    let (servers, runtime) = (Server::start_all(MEMORY_MIB)?, machine::runtime()?);
+    let (servers, runtime) = (Server::start_all(MEMORY_MIB, Aim::Speed)?, machine::runtime()?);
     let mut connections = runtime.block_on(try_join_all(servers.iter().map(Server::connect)))?;
-    let entries = workload.keys.iter().zip(&workload.values);
-    let entries: Vec<_> = entries.map(|(key, value)| (key.as_str(), &value[..])).collect();
-    for to_one in &mut connections {
-        entries.chunks(BULK).try_for_each(|it| runtime.block_on(to_one[0].put(it)))?;
-    }
+    runtime.block_on(try_join_all(connections.iter_mut().map(|it| it[0].hold(workload))))?;
     take_turns(3 * setting.rounds, |index| {
         workload.rewind();
         let (server, connections) = (servers[index].process(), &mut connections[index]);
@@ -66,7 +63,7 @@ fn pages(setting: &Setting, workload: &Workload) -> Result<[Samples; 3]> {
 }
 
 fn puts(setting: &Setting) -> Result<[Samples; 3]> {
-    let (servers, runtime) = (Server::start_all(MEMORY_MIB)?, machine::runtime()?);
+    let (servers, runtime) = (Server::start_all(MEMORY_MIB, Aim::Speed)?, machine::runtime()?);
     let mut connections = runtime.block_on(try_join_all(servers.iter().map(Server::connect)))?;
     let fresh = [(); 3].map(|()| setting.guide.fresh());
     for (to_one, fresh) in connections.iter_mut().zip(&fresh) {

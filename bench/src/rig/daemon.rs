@@ -1,11 +1,11 @@
 //! The shipped daemon, alone or following a database.
 
 use anyhow::{Result, ensure};
-use epg_cache_client::{Key, Options, PutOutcome, Status, blocking::Client};
+use epg_cache_client::{Key, Options, Status, blocking::Client};
 use epg_cache_testkit::{Database, Kind, Process, Sql};
 use tempfile::TempDir;
 
-use super::{machine, workload::Workload};
+use super::{machine, remote::Connection, workload::Workload};
 
 const TABLES: &str = "
     CREATE TABLE watched (channel INT, start BIGINT, title VARCHAR(200), PRIMARY KEY (channel, start));
@@ -62,11 +62,8 @@ impl Daemon {
     }
 
     pub fn fill(&self, workload: &Workload) -> Result<()> {
-        for (name, value) in workload.keys.iter().zip(&workload.values) {
-            let outcome = self.client.put(&key(name), &value[..])?;
-            ensure!(outcome == PutOutcome::Stored, "a put was {outcome:?}");
-        }
-        Ok(())
+        machine::runtime()?
+            .block_on(async { Connection::to_daemon(self).await?[0].hold(workload).await })
     }
 }
 

@@ -1,6 +1,7 @@
 //! memcached and Redis, each set up at its best for one core.
 
 use std::{
+    fs,
     io::{Read, Write},
     net::TcpStream,
     os::unix::net::UnixStream,
@@ -21,23 +22,35 @@ pub struct Peer {
 }
 
 impl Peer {
-    pub fn start(dialect: Dialect, memory_mib: usize) -> Self {
+    pub fn start(dialect: Dialect, memory_mib: usize, aim: Aim) -> Self {
         let port = free_port().to_string();
         let flags = match dialect {
             Dialect::Memcached => ["-l", "127.0.0.1", "-p", &port],
             Dialect::Redis => ["--bind", "127.0.0.1", "--port", &port],
         };
-        let process = Process::spawn(command(dialect, memory_mib).args(flags));
+        let process = Process::spawn(command(dialect, memory_mib, aim).args(flags));
         let address = format!("127.0.0.1:{port}");
         wait_until("the peer to listen", || TcpStream::connect(&address).is_ok());
         Self { dialect, address, process }
     }
 }
 
-fn command(dialect: Dialect, memory_mib: usize) -> Command {
+/// What a server is set up for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Aim {
+    Speed,
+    Density,
+}
+
+fn command(dialect: Dialect, memory_mib: usize, aim: Aim) -> Command {
+    // With them memcached is faster, but gives a page to every size class. Redis advises against
+    // them, and turns them off.
+    let setting = fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled");
+    let are_offered = setting.is_ok_and(|it| !it.contains("[never]"));
+    let huge_pages = if are_offered && aim == Aim::Speed { " -L" } else { "" };
     let line = match dialect {
         // It ignores the user unless it is started as root.
-        Dialect::Memcached => format!("memcached -u root -t 1 -m {memory_mib}"),
+        Dialect::Memcached => format!("memcached -u root -t 1 -m {memory_mib}{huge_pages}"),
         Dialect::Redis => format!(
             "redis-server --save  --maxmemory-policy allkeys-lru --maxmemory {memory_mib}mb"
         ),
@@ -59,7 +72,8 @@ pub struct LocalPeer {
 impl LocalPeer {
     pub fn start(dialect: Dialect, memory_mib: usize) -> Result<Self> {
         let _folder = TempDir::new()?;
-        let (path, mut command) = (_folder.path().join("socket"), command(dialect, memory_mib));
+        let (path, mut command) =
+            (_folder.path().join("socket"), command(dialect, memory_mib, Aim::Speed));
         match dialect {
             Dialect::Memcached => command.arg("-s"),
             Dialect::Redis => command.args(["--port", "0", "--unixsocket"]),

@@ -16,13 +16,14 @@ use super::{
     daemon::{self, Daemon},
     guide::Fresh,
     machine::{self, TURN},
-    peer::Peer,
+    peer::{Aim, Peer},
     wire::{Dialect, Wire},
+    workload::Workload,
 };
 
 pub const CONNECTIONS: usize = 16;
 /// Entries in flight while a cache is filled or read back.
-pub const BULK: usize = 128;
+pub const BULK: usize = 256;
 /// With the names that they have in figures.
 pub const SERVERS: [&str; 3] = ["ours", "memcached", "redis"];
 
@@ -33,8 +34,8 @@ pub enum Server {
 
 impl Server {
     /// In the order of [`SERVERS`].
-    pub fn start_all(memory_mib: usize) -> Result<[Self; 3]> {
-        let peer = |dialect| Self::Peer(Peer::start(dialect, memory_mib));
+    pub fn start_all(memory_mib: usize, aim: Aim) -> Result<[Self; 3]> {
+        let peer = |dialect| Self::Peer(Peer::start(dialect, memory_mib, aim));
         let ours = Self::Ours(Daemon::start(memory_mib, &[])?);
         Ok([ours, peer(Dialect::Memcached), peer(Dialect::Redis)])
     }
@@ -110,6 +111,15 @@ impl Connection {
                 read_answer(socket, wire).await
             }
         }
+    }
+
+    pub async fn hold(&mut self, workload: &Workload) -> Result<()> {
+        let entries = workload.keys.iter().zip(&workload.values);
+        let entries: Vec<_> = entries.map(|(key, value)| (key.as_str(), &value[..])).collect();
+        for some in entries.chunks(BULK) {
+            self.put(some).await?;
+        }
+        Ok(())
     }
 
     /// Puts the next of the fresh entries, this many in one round trip. Returns their values' bytes.
