@@ -1,8 +1,8 @@
 //! The portal on PostgreSQL at several hit ratios, as in Tables 3 and 4 of the paper that first
 //! described an EPG cache.
 //!
-//! One core is the web host, with the portal and the daemon. The other has the database and the
-//! viewers.
+//! One core has the database. The other has the portal, the daemon and the viewers: waking a viewer
+//! on another core can take longer than a page, and would bring every ratio nearer to one.
 
 use std::{
     cell::RefCell,
@@ -83,7 +83,6 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     let daemon = Daemon::following(&database, &[])?;
     let portals = MODES.iter().map(|(mode, _)| start_portal(mode, &database, &daemon));
     let portals = portals.collect::<Result<Vec<_>>>()?;
-    machine::pin(Core::Other)?;
 
     let (runtime, requests) = (machine::runtime()?, requests(&database)?);
     let pages = runtime.block_on(warm_up(requests, &portals))?;

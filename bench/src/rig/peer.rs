@@ -71,7 +71,8 @@ pub struct LocalPeer {
 
 impl LocalPeer {
     pub fn start(dialect: Dialect, memory_mib: usize) -> Result<Self> {
-        let _folder = TempDir::new()?;
+        // Nothing may be evicted, and size classes that stay empty still take 1 MiB each.
+        let (_folder, memory_mib) = (TempDir::new()?, memory_mib + 64);
         let (path, mut command) =
             (_folder.path().join("socket"), command(dialect, memory_mib, Aim::Speed));
         match dialect {
