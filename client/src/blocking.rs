@@ -63,11 +63,9 @@ impl Drop for Process {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        // The program may end next, and the client's thread with it.
-        if self.client.link.is_putting(None) {
-            // Outside the runtime, which a thread that is ending can no longer enter.
-            pollster::block_on(coop::unconstrained(self.client.wait_for_puts()));
-        }
+        // The program may end next, and the client's thread with it. This stays outside the runtime,
+        // which a thread that is ending can no longer enter.
+        pollster::block_on(coop::unconstrained(self.client.wait_for_puts()));
     }
 }
 

@@ -41,7 +41,7 @@ struct Supervisor {
 
 impl Drop for Supervisor {
     fn drop(&mut self) {
-        if let Some(session) = self.link.session().ok().filter(|it| it.is_putting(None)) {
+        if let Some(session) = self.link.session().ok().filter(|it| it.has_unawaited()) {
             let task = self.task.take();
             self.runtime.spawn(async move {
                 session.wait_for_puts().await;
@@ -215,7 +215,7 @@ impl Client {
     /// A load of this client's may have put the key: then it is on its way, or has just arrived.
     #[cold]
     fn look_again(&self, direct: &Direct, key: &Key, value: &mut Vec<u8>) -> Seen {
-        if self.link.is_putting(Some(key)) { Seen::Unknown } else { direct.read(key, value) }
+        if self.link.is_putting(key) { Seen::Unknown } else { direct.read(key, value) }
     }
 
     pub(crate) async fn get_remotely(&self, key: &Key, value: &mut Vec<u8>) -> Result<bool, Error> {

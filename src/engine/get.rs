@@ -69,7 +69,10 @@ impl<C: Clock> Engine<C> {
         self.end_overdue_leases();
         let digest = self.scopes.digest(get.key);
         if self.leases.holder(digest, get.key).is_none() {
-            return Lookup::Answered(self.miss(get.key, get.claim));
+            return Lookup::Answered(match get.claim {
+                Some(claim) => self.grant(digest, get.key, claim),
+                None => self.count_miss(get.key.function, Lease::NotAsked, None),
+            });
         }
         match self.leases.wait(digest, get.claim) {
             Some(waiter) => Lookup::Waiting(waiter),
@@ -82,17 +85,19 @@ impl<C: Clock> Engine<C> {
             return self.count_miss(key.function, Lease::NotAsked, None);
         };
         self.end_overdue_leases();
-        let (digest, now) = (self.scopes.digest(key), self.store.clock.now());
+        let digest = self.scopes.digest(key);
         if self.leases.holder(digest, key).is_some() {
             return self.count_miss(key.function, Lease::HeldByOther, None);
         }
-        let granted =
-            if self.is_stopped { None } else { self.leases.grant(digest, key, claim, now) };
-        self.count_miss(
-            key.function,
-            granted.map_or(Lease::Unavailable, |_| Lease::Granted),
-            granted,
-        )
+        self.grant(digest, key, claim)
+    }
+
+    /// Answers a claim on a key that nobody is loading.
+    fn grant(&mut self, digest: Digest, key: KeyRef<'_>, claim: Claim) -> Answer {
+        let now = self.store.clock.now();
+        let id = if self.is_stopped { None } else { self.leases.grant(digest, key, claim, now) };
+        let lease = if id.is_some() { Lease::Granted } else { Lease::Unavailable };
+        self.count_miss(key.function, lease, id)
     }
 
     fn count_miss(&mut self, function: Function, lease: Lease, id: Option<LeaseId>) -> Answer {

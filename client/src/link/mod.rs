@@ -108,7 +108,7 @@ impl Link {
     }
 
     /// See [`Session::is_putting`].
-    pub fn is_putting(&self, key: Option<&Key>) -> bool {
+    pub fn is_putting(&self, key: &Key) -> bool {
         self.session.load().as_ref().is_some_and(|session| session.is_putting(key))
     }
 

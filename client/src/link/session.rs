@@ -137,14 +137,19 @@ impl Session {
         sequel.follow(Box::pin(self.put(put)).await.map(PutOutcome::from_proto));
     }
 
-    /// Whether a put that nobody awaits is on its way, of this key or with `None` of any.
-    pub fn is_putting(&self, key: Option<&crate::Key>) -> bool {
-        self.has_unawaited.load(Acquire) && key.is_none_or(|it| lock(&self.table).unawaited.has(it))
+    /// Whether any put that nobody awaits is on its way.
+    pub fn has_unawaited(&self) -> bool {
+        self.has_unawaited.load(Acquire)
+    }
+
+    /// Whether one for this key is.
+    pub fn is_putting(&self, key: &crate::Key) -> bool {
+        self.has_unawaited() && lock(&self.table).unawaited.has(key)
     }
 
     /// Returns once the puts sent so far have been answered, or the session has ended.
     pub async fn wait_for_puts(&self) {
-        if self.is_putting(None) {
+        if self.has_unawaited() {
             // Requests take effect in order, so any answer will do.
             let _ = self.batch_get(Vec::new(), 0).await;
         }
@@ -232,7 +237,7 @@ impl Session {
 
     pub(super) fn is_awaited(&self) -> bool {
         self.calls_elsewhere.load(Relaxed) > 0
-            || self.is_putting(None)
+            || self.has_unawaited()
             || !lock(&self.table).pending.is_empty()
     }
 

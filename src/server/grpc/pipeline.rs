@@ -105,8 +105,6 @@ impl Pipeline<'_> {
 
 impl Drop for Pipeline<'_> {
     fn drop(&mut self) {
-        // First, or they would inherit the stream's own leases.
-        self.new_waits.get_mut().clear();
         self.release_leases();
     }
 }
