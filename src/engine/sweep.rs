@@ -1,8 +1,8 @@
 //! Frees the entries that were invalidated or have expired. Readers already miss them.
 //!
 //! The sweep walks the index, whose order no move disturbs. It remembers for each region of buckets
-//! which stamps its entries list and when the first of them expires. So its work follows what has
-//! died, not the size of the cache.
+//! which stamps its entries list and when the first of them expires. So it visits only the regions
+//! in which an entry may have died.
 
 use std::{mem, time::Duration};
 
