@@ -6,8 +6,10 @@
 //!       2  | key hash: 32 | next in the bucket's chain: 32 |
 //!       3  | page id: 32  | function id: 32 |
 //!       4  the tick of the ticket that it was put with
-//!       5  | flags: 8 | stamps listed: 8 | params bytes: 16 | value bytes: 32 |
-//!          expiry, if the flags say so
+//!       5  | options: 8 | stamps listed: 8 | params bytes: 16 | value bytes: 32 |
+//!       6  its serial
+//!          expiry, if the options say so
+//!          the client's flags, if the options say so
 //!          the stamps that cover it, four to a word
 //!          params, padded to a word
 //!          value, padded to a word
@@ -32,7 +34,8 @@ pub(crate) const CHAIN_WORD: usize = 2;
 const FUNCTION_WORD: usize = 3;
 const TICK_WORD: usize = 4;
 const SHAPE_WORD: usize = 5;
-const FIXED_WORDS: usize = 6;
+const SERIAL_WORD: usize = 6;
+const FIXED_WORDS: usize = 7;
 const STAMPS_PER_WORD: usize = 4;
 /// Beyond this, the processor has seen for itself where a copy is going.
 const PREFETCHED_WORDS: usize = 1024;
@@ -44,6 +47,7 @@ struct Shape(u64);
 impl Shape {
     const EXPIRES: u64 = 1 << 56;
     const IGNORES_DATABASE: u64 = 1 << 57;
+    const FLAGGED: u64 = 1 << 58;
 
     #[inline]
     fn value_bytes(self) -> usize {
@@ -61,13 +65,18 @@ impl Shape {
     }
 
     #[inline]
-    fn has(self, flag: u64) -> bool {
-        self.0 & flag != 0
+    fn has(self, option: u64) -> bool {
+        self.0 & option != 0
+    }
+
+    #[inline]
+    fn flags_word(self) -> usize {
+        FIXED_WORDS + usize::from(self.has(Self::EXPIRES))
     }
 
     #[inline]
     fn stamps(self) -> Range<usize> {
-        let start = FIXED_WORDS + usize::from(self.has(Self::EXPIRES));
+        let start = self.flags_word() + usize::from(self.has(Self::FLAGGED));
         start..start + self.stamp_count().div_ceil(STAMPS_PER_WORD)
     }
 
@@ -90,11 +99,24 @@ pub struct EntryMeta {
     pub ignores_database: bool,
 }
 
+/// Tells a value from every other that its key has had.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub struct Serial(pub u64);
+
+/// What a memcached client learns of an entry, beside its value.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub struct Marks {
+    pub serial: Serial,
+    /// The client's own. They mean nothing to the cache.
+    pub flags: u32,
+}
+
 /// All of an entry but the bytes of its value.
 #[derive(Debug, Clone, Copy)]
 pub struct NewEntry<'a> {
     pub key: KeyRef<'a>,
     pub meta: EntryMeta,
+    pub marks: Marks,
     pub stamps: &'a [Stamp],
     pub value_bytes: usize,
 }
@@ -113,13 +135,14 @@ impl NewEntry<'_> {
         let value = u32::try_from(self.value_bytes).expect("a value within the limit");
         let params = u16::try_from(self.key.params.len()).expect("params within the limit");
         let stamps = u8::try_from(self.stamps.len()).expect("labels within the limit");
-        let flag = |set: bool, flag: u64| if set { flag } else { 0 };
+        let option = |is_set: bool, option: u64| if is_set { option } else { 0 };
         Shape(
             u64::from(value)
                 | u64::from(params) << 32
                 | u64::from(stamps) << 48
-                | flag(self.meta.expiry.is_some(), Shape::EXPIRES)
-                | flag(self.meta.ignores_database, Shape::IGNORES_DATABASE),
+                | option(self.marks.flags != 0, Shape::FLAGGED)
+                | option(self.meta.expiry.is_some(), Shape::EXPIRES)
+                | option(self.meta.ignores_database, Shape::IGNORES_DATABASE),
         )
     }
 
@@ -129,6 +152,10 @@ impl NewEntry<'_> {
         block[FUNCTION_WORD].store(self.key.function.to_word(), Relaxed);
         block[TICK_WORD].store(self.meta.tick.0, Relaxed);
         block[SHAPE_WORD].store(shape.0, Relaxed);
+        block[SERIAL_WORD].store(self.marks.serial.0, Relaxed);
+        if shape.has(Shape::FLAGGED) {
+            block[shape.flags_word()].store(self.marks.flags.into(), Relaxed);
+        }
         if let Some(expiry) = self.meta.expiry {
             block[FIXED_WORDS].store(expiry.to_word(), Relaxed);
         }
@@ -206,6 +233,13 @@ impl<'a> Entry<'a> {
                 .then(|| Expiry::from_word(self.block[FIXED_WORDS].load(Relaxed))),
             ignores_database: self.shape.has(Shape::IGNORES_DATABASE),
         }
+    }
+
+    #[inline]
+    pub fn marks(&self) -> Marks {
+        let load = |word: usize| self.block[word].load(Relaxed);
+        let flags = if self.shape.has(Shape::FLAGGED) { load(self.shape.flags_word()) } else { 0 };
+        Marks { serial: Serial(load(SERIAL_WORD)), flags: flags as u32 }
     }
 
     #[inline]

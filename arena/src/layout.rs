@@ -15,7 +15,7 @@ use std::{num::NonZeroU32, ops::Range};
 use crate::{KeyHash, words::WORD_BYTES};
 
 /// Raise this with any change to either segment, the hash or the ticket.
-pub const LAYOUT_VERSION: u32 = 2;
+pub const LAYOUT_VERSION: u32 = 3;
 
 /// Offsets have 32 bits.
 pub const MAX_SEGMENT_BYTES: u64 = 32 << 30;

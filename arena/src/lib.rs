@@ -34,7 +34,7 @@ mod sigbus;
 mod loom_tests;
 
 pub use clock::{Clock, Expiry, Moment, SystemClock};
-pub use entry::{BLOCK_LINKS_WORD, BLOCK_TAG_WORD, Entry, EntryMeta, NewEntry};
+pub use entry::{BLOCK_LINKS_WORD, BLOCK_TAG_WORD, Entry, EntryMeta, Marks, NewEntry, Serial};
 #[cfg(not(loom))]
 pub use fork::fork_generation;
 pub use hints::{DirectCounts, Hint, HintCollector, HintWriter, Stripe};

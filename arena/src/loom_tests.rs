@@ -32,7 +32,13 @@ fn block(writer: &Writer, word: u32) -> Offset {
 
 fn put(writer: &mut Writer, word: u32, params: &[u8], value: &[u8]) {
     let meta = EntryMeta { tick: writer.segment().tick(), expiry: None, ignores_database: false };
-    let entry = NewEntry { key: key(params), meta, stamps: &[STAMP], value_bytes: value.len() };
+    let entry = NewEntry {
+        key: key(params),
+        meta,
+        marks: Default::default(),
+        stamps: &[STAMP],
+        value_bytes: value.len(),
+    };
     let at = block(writer, word);
     writer.describe(at, &entry);
     writer.fill(at, 0, value);

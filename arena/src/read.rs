@@ -9,7 +9,7 @@ use std::{
 };
 
 use crate::{
-    Bucket, Clock, Entry, EntryMeta, Geometry, Hint, InstanceId, KeyHash, KeyRef, MAX_CHAIN,
+    Bucket, Clock, Entry, EntryMeta, Geometry, Hint, InstanceId, KeyHash, KeyRef, MAX_CHAIN, Marks,
     Moment, Offset, Stamp, Tick, Ticket,
     layout::{BucketWord, header},
     words::{self, AtomicU64, Words, fence},
@@ -32,6 +32,10 @@ pub enum Read {
 
 /// Where a value is copied to.
 pub trait Sink {
+    /// Comes before each call of [`Self::start_value`].
+    #[inline]
+    fn note_marks(&mut self, _: Marks) {}
+
     /// The buffer to which a value of this length is appended. A read that is tried again calls
     /// this again, and what was appended the last time must then be forgotten.
     fn start_value(&mut self, bytes: usize) -> &mut Vec<u8>;
@@ -120,6 +124,7 @@ impl Segment {
                     }
                     let is_first = before.first() == Some(entry.offset());
                     entry.prefetch(if is_first { before.early_words() } else { 0 });
+                    sink.note_marks(entry.marks());
                     words::copy_out(
                         entry.value(),
                         entry.value_bytes(),
@@ -179,13 +184,16 @@ impl Segment {
         meta: &EntryMeta,
         mut listed: impl Iterator<Item = Stamp>,
     ) -> bool {
-        let stamps = &self.words[self.geometry.stamp_words()];
-        let is_later = |stamp: Stamp| {
-            stamps.get(usize::from(stamp.0)).is_none_or(|word| word.load(Relaxed) > meta.tick.0)
-        };
+        let is_later = |stamp| self.was_stamped_after(stamp, meta.tick);
         is_later(Stamp::EVERYTHING)
             || (!meta.ignores_database && is_later(Stamp::DATABASE))
             || listed.any(is_later)
+    }
+
+    #[inline]
+    pub fn was_stamped_after(&self, stamp: Stamp, tick: Tick) -> bool {
+        let stamps = &self.words[self.geometry.stamp_words()];
+        stamps.get(usize::from(stamp.0)).is_none_or(|word| word.load(Relaxed) > tick.0)
     }
 
     #[inline]

@@ -70,7 +70,8 @@ pub fn check_ms(field: &'static str, ms: u32) -> Checked {
     at_most(field, ms as usize, MAX_LEASE_MS as usize, "ms")
 }
 
-fn check_labels(tables: &[String], tags: &[String], most: usize) -> Checked {
+/// Checks lists of tables and tags, each of which may have `most` names.
+pub fn check_labels(tables: &[String], tags: &[String], most: usize) -> Checked {
     for (list, item, names) in
         [("tables", "a name in tables", tables), ("tags", "a name in tags", tags)]
     {

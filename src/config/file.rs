@@ -72,7 +72,15 @@ where
     D: Deserializer<'de>,
     T: FromStr<Err: Display>,
 {
-    parse(Value::deserialize(deserializer)?).map(Some)
+    required(deserializer).map(Some)
+}
+
+pub fn required<'de, D, T>(deserializer: D) -> Result<T, D::Error>
+where
+    D: Deserializer<'de>,
+    T: FromStr<Err: Display>,
+{
+    parse(Value::deserialize(deserializer)?)
 }
 
 pub fn one_or_more<'de, D, T>(deserializer: D) -> Result<Vec<T>, D::Error>

@@ -2,6 +2,7 @@
 //! they count in that order.
 
 mod file;
+mod rules;
 mod values;
 
 use std::path::{Path, PathBuf};
@@ -11,6 +12,7 @@ use serde::Deserialize;
 
 pub use self::{
     file::{FileError, read_text},
+    rules::Rules,
     values::{Http, Policy, Secret, Size, Staleness, duration},
 };
 
@@ -44,6 +46,16 @@ pub struct Options {
     #[serde(deserialize_with = "file::one")]
     pub http: Option<Http>,
 
+    /// Where to speak memcached's text protocol: HOST:PORT or unix:PATH [default: nowhere]
+    #[arg(long, env = "EPG_CACHE_MEMCACHED", value_name = "ADDR", value_delimiter = ',')]
+    #[serde(deserialize_with = "file::one_or_more")]
+    pub memcached: Vec<Address>,
+
+    /// Only the file has these.
+    #[arg(skip)]
+    #[serde(rename = "memcached-rule", alias = "memcached_rule")]
+    pub memcached_rules: Rules,
+
     /// The database to follow: postgres://USER@HOST/NAME, mysql://USER@HOST/NAME or sqlite:PATH
     #[arg(long, env = "EPG_CACHE_DATABASE", hide_env_values = true, value_name = "URL")]
     #[serde(deserialize_with = "file::one")]
@@ -70,6 +82,8 @@ impl Options {
             policy: self.policy.or(file.policy),
             listen: if self.listen.is_empty() { file.listen } else { self.listen },
             http: self.http.or(file.http),
+            memcached: if self.memcached.is_empty() { file.memcached } else { self.memcached },
+            memcached_rules: file.memcached_rules,
             database: self.database.or(file.database),
             database_password_file: self.database_password_file.or(file.database_password_file),
             max_staleness: self.max_staleness.or(file.max_staleness),
@@ -137,6 +151,14 @@ mod tests {
             (b"listen = [\"127.0.0.1:1\", \"7411\"]", "\"7411\" is not an address"),
             (b"policy = \"fifo\"", "lru"),
             (b"listen = \"unix:/run/caf\xe9\"", "UTF-8"),
+            (b"[[memcached-rule]]\npage = 1", "prefix"),
+            (b"[[memcached-rule]]\nprefix = 'a'\npage = -1", "line 3"),
+            (b"[[memcached-rule]]\nprefix = 'a'\ntable = 'b'", "`tables`"),
+            (b"[[memcached-rule]]\nprefix = 'a:*'", "no pattern"),
+            (b"[[memcached-rule]]\nprefix = 'a '", "space"),
+            (b"[[memcached-rule]]\nprefix = 'a'\ntags = ['']", "empty name"),
+            (b"[[memcached-rule]]\nprefix = 'a'\n[[memcached-rule]]\nprefix = 'a'", "two"),
+            (b"memcached-rule = [{prefix = 'a', tables = 'b', ignore-database = true}]", "yet"),
         ] {
             let error = load(text, Options::default()).unwrap_err();
             assert!(error.contains(named), "{error}");

@@ -3,10 +3,10 @@
 //! A hit waits for memory four times: for its bucket, its entry, its value and its neighbours in
 //! the eviction order. A batch asks for each of those for all its keys together.
 
-use epg_cache_arena::{Clock, KeyRef, Read, Sink};
+use epg_cache_arena::{Clock, KeyRef, Read, Sink, Ticket};
 use smallvec::SmallVec;
 
-use super::{Answer, Claim, Engine};
+use super::{Claim, Engine, Lease};
 
 /// The processor can await only so many fetches. A longer list of keys makes several batches.
 pub const BATCH_KEYS: usize = 16;
@@ -16,10 +16,11 @@ pub struct Batch<'a, C> {
     likely_bytes: usize,
 }
 
+#[derive(Clone, Copy)]
 pub enum Batched {
     /// The sink has the value.
     Hit,
-    Miss(Answer),
+    Miss(Ticket, Lease),
     /// There is a value of this many bytes. Nothing was counted.
     TooLarge(usize),
 }
@@ -68,7 +69,10 @@ impl<C: Clock> Batch<'_, C> {
                 Batched::Hit
             }
             Read::TooLarge(bytes) => Batched::TooLarge(bytes),
-            Read::Miss | Read::Contended => Batched::Miss(self.engine.miss(key, claim)),
+            Read::Miss | Read::Contended => {
+                let (ticket, lease) = self.engine.miss(key, claim);
+                Batched::Miss(ticket, lease)
+            }
         }
     }
 }

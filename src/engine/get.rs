@@ -26,6 +26,14 @@ pub enum Answer {
     Miss(Ticket, Lease),
 }
 
+type Miss = (Ticket, Lease);
+
+impl From<Miss> for Answer {
+    fn from((ticket, lease): Miss) -> Self {
+        Self::Miss(ticket, lease)
+    }
+}
+
 #[derive(Debug, Clone, Copy)]
 pub struct Get<'a> {
     pub key: KeyRef<'a>,
@@ -55,7 +63,7 @@ impl<C: Clock> Engine<C> {
             }
             Read::TooLarge(bytes) => Lookup::TooLarge(bytes),
             Read::Miss | Read::Contended if get.waits => self.wait(get),
-            Read::Miss | Read::Contended => Lookup::Answered(self.miss(get.key, get.claim)),
+            Read::Miss | Read::Contended => Lookup::Answered(self.miss(get.key, get.claim).into()),
         }
     }
 
@@ -69,18 +77,21 @@ impl<C: Clock> Engine<C> {
         self.end_overdue_leases();
         let digest = self.scopes.digest(get.key);
         if self.leases.holder(digest, get.key).is_none() {
-            return Lookup::Answered(match get.claim {
+            let miss = match get.claim {
                 Some(claim) => self.grant(digest, get.key, claim),
                 None => self.count_miss(get.key.function, Lease::NotAsked, None),
-            });
+            };
+            return Lookup::Answered(miss.into());
         }
         match self.leases.wait(digest, get.claim) {
             Some(waiter) => Lookup::Waiting(waiter),
-            None => Lookup::Answered(self.count_miss(get.key.function, Lease::Unavailable, None)),
+            None => {
+                Lookup::Answered(self.count_miss(get.key.function, Lease::Unavailable, None).into())
+            }
         }
     }
 
-    pub(super) fn miss(&mut self, key: KeyRef<'_>, claim: Option<Claim>) -> Answer {
+    pub(super) fn miss(&mut self, key: KeyRef<'_>, claim: Option<Claim>) -> Miss {
         let Some(claim) = claim else {
             return self.count_miss(key.function, Lease::NotAsked, None);
         };
@@ -93,22 +104,22 @@ impl<C: Clock> Engine<C> {
     }
 
     /// Answers a claim on a key that nobody is loading.
-    fn grant(&mut self, digest: Digest, key: KeyRef<'_>, claim: Claim) -> Answer {
+    fn grant(&mut self, digest: Digest, key: KeyRef<'_>, claim: Claim) -> Miss {
         let now = self.store.clock.now();
         let id = if self.is_stopped { None } else { self.leases.grant(digest, key, claim, now) };
         let lease = if id.is_some() { Lease::Granted } else { Lease::Unavailable };
         self.count_miss(key.function, lease, id)
     }
 
-    fn count_miss(&mut self, function: Function, lease: Lease, id: Option<LeaseId>) -> Answer {
+    fn count_miss(&mut self, function: Function, lease: Lease, id: Option<LeaseId>) -> Miss {
         self.store.ledger.count(function, |usage| usage.misses += 1);
-        Answer::Miss(Ticket { lease: id, ..self.new_ticket() }, lease)
+        (Ticket { lease: id, ..self.new_ticket() }, lease)
     }
 
     /// Ends a wait whose time is up, or whose caller has gone. `None` if it was already answered.
     pub fn stop_waiting(&mut self, id: WaiterId) -> Option<Answer> {
         let waiter = self.leases.stop_waiting(id)?;
-        Some(self.count_miss(waiter.function, Lease::HeldByOther, None))
+        Some(self.count_miss(waiter.function, Lease::HeldByOther, None).into())
     }
 
     /// The answers for waiters that the calls since the last one have brought.
@@ -156,7 +167,7 @@ impl<C: Clock> Engine<C> {
         match self.leases.pass_on(digest, self.store.clock.now()) {
             Succession::Heir(heir, id) => {
                 let answer = self.count_miss(heir.function, Lease::Granted, Some(id));
-                self.wakeups.push((heir.id, answer));
+                self.wakeups.push((heir.id, answer.into()));
             }
             Succession::Lapsed(waiters) => self.wake_with_miss(waiters, Lease::NotAsked),
         }
@@ -179,7 +190,7 @@ impl<C: Clock> Engine<C> {
     fn wake_with_miss(&mut self, waiters: VecDeque<Waiter>, lease: Lease) {
         for waiter in waiters {
             let answer = self.count_miss(waiter.function, lease, None);
-            self.wakeups.push((waiter.id, answer));
+            self.wakeups.push((waiter.id, answer.into()));
         }
     }
 }

@@ -6,6 +6,7 @@
 use std::{
     collections::{BTreeSet, HashMap, VecDeque},
     num::NonZeroU64,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::Duration,
 };
 
@@ -18,9 +19,17 @@ pub const MAX_LEASES: usize = 16_384;
 pub const MAX_WAITERS: usize = 8192;
 const MAX_PARAMS_BYTES: usize = 8 << 20;
 
-/// A stream of requests, whose leases end with it.
+/// A stream of requests or a connection. Its leases end with it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Owner(pub u64);
+
+impl Owner {
+    /// One that no other caller in this process has, and never zero.
+    pub fn unique() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(1);
+        Self(NEXT.fetch_add(1, Relaxed))
+    }
+}
 
 /// A caller's wish to be the one who loads a key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

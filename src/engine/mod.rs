@@ -4,14 +4,18 @@
 //! | module | job |
 //! |---|---|
 //! | `get`, `batch`, `put` | the calls |
-//! | `scopes`, `leases`, `stats` | invalidation stamps, who loads what, and counts |
+//! | `admission` | whether a put may be stored |
+//! | `scopes`, `drops` | invalidation stamps, and what only puts need to know of invalidations |
+//! | `leases`, `stats` | who loads what, and counts |
 //! | `store` | entries in the index and in eviction order |
 //! | `clearing`, `compaction`, `sweep` | making room: on demand, periodically, and from dead entries |
 //! | `heap`, `list` | blocks |
 
+mod admission;
 mod batch;
 mod clearing;
 mod compaction;
+mod drops;
 mod get;
 mod heap;
 mod leases;
@@ -27,19 +31,21 @@ mod tests;
 use std::collections::HashSet;
 
 use epg_cache_arena::{
-    Clock, Geometry, HintCollector, KeyRef, LIVENESS, Moment, Segment, Stamp, Ticket, Writer,
+    Clock, Geometry, HintCollector, KeyRef, LIVENESS, Moment, Segment, Serial, Stamp, Ticket,
+    Writer,
 };
 
 pub use self::{
     batch::{BATCH_KEYS, Batch, Batched},
     get::{Answer, Get, Lease, Lookup},
     leases::{Claim, Owner, WaiterId},
-    put::{Lifetime, Outcome, Put, Upload},
+    put::{Lifetime, Mode, Outcome, Put, Terms, Upload},
     scopes::Scope,
     stats::{Memory, Stats, Usage},
 };
 use self::{
     compaction::Compaction,
+    drops::Drops,
     leases::Leases,
     scopes::Scopes,
     store::{Loss, Store},
@@ -59,6 +65,8 @@ pub struct Engine<C> {
     store: Store<C>,
     hints: HintCollector,
     scopes: Scopes,
+    drops: Drops,
+    last_serial: Serial,
     leases: Leases,
     sweep: Sweep,
     compaction: Compaction,
@@ -74,7 +82,10 @@ impl<C: Clock> Engine<C> {
         let (instance, geometry) = (writer.segment().instance(), *writer.segment().geometry());
         writer.set_fresh_until(Moment::NEVER);
         let mut engine = Self {
+            // A client may bring a serial back after a restart, and a put takes over a microsecond.
+            last_serial: Serial(clock.unix_ms().saturating_mul(1000)),
             store: Store::new(writer, clock),
+            drops: Drops::default(),
             hints,
             scopes: Scopes::new(instance, geometry.stamps()),
             leases: Leases::default(),
@@ -98,6 +109,11 @@ impl<C: Clock> Engine<C> {
 
     /// Drops what the scopes cover, in a time that does not depend on how much that is.
     pub fn invalidate(&mut self, scopes: &[Scope<'_>]) {
+        self.invalidate_as(None, scopes);
+    }
+
+    /// The author's own later puts are not overtaken by its dropping of a key or of everything.
+    pub fn invalidate_as(&mut self, author: Option<Owner>, scopes: &[Scope<'_>]) {
         let stamps: Vec<_> = scopes.iter().flat_map(|&it| self.scopes.written_by(it)).collect();
         // Keys go first: whoever sees the new tick must find them gone.
         let keys = || {
@@ -106,9 +122,31 @@ impl<C: Clock> Engine<C> {
         keys().for_each(|key| self.remove_key(key, Loss::Invalidated));
         let tick = self.store.heap.writer.invalidate(stamps.iter().copied());
         for key in keys() {
-            self.scopes.note_key_drop(self.scopes.digest(key), tick);
+            self.drops.note_key(self.scopes.digest(key), tick, author);
+        }
+        if stamps.contains(&Stamp::EVERYTHING) {
+            self.drops.note_everything(tick, author);
         }
         stamps.into_iter().for_each(|stamp| self.sweep.note_invalidation(stamp));
+    }
+
+    /// The serial of a key's value, if a read would hit. An entry that is only hidden, because the
+    /// feed is behind, is removed: a caller who acts on its absence must not see it come back.
+    pub fn serial(&mut self, key: KeyRef<'_>) -> Option<Serial> {
+        let entry = self.store.heap.writer.find(key)?;
+        let now = self.store.clock.now();
+        if self.segment().is_in_step(entry.meta().ignores_database, now)
+            && self.store.cause_of_death(&entry).is_none()
+        {
+            return Some(entry.marks().serial);
+        }
+        self.store.remove(entry.offset(), Loss::Invalidated);
+        None
+    }
+
+    /// Removes a key's value, whose successor could not be stored. No put is overtaken by this.
+    pub fn discard(&mut self, key: KeyRef<'_>) {
+        self.remove_key(key, Loss::Replaced);
     }
 
     /// Lets nothing be cached under these scopes, until the next call names others. A scope is

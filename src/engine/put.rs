@@ -1,4 +1,4 @@
-//! Puts: whether a value may still be stored, and storing it.
+//! Puts: what one asks for, and storing it.
 //!
 //! A small value is stored in one go. A large one is an [`Upload`], done in slices between which
 //! other calls run. Either way the value is judged at the moment of publishing.
@@ -6,15 +6,13 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use epg_cache_arena::{
-    Clock, EntryMeta, Expiry, KeyRef, MalformedTicket, NewEntry, Stamp, Tick, Ticket,
-};
+use epg_cache_arena::{Clock, Hint, KeyRef, MalformedTicket, Serial, Ticket};
 
 use super::{
-    Engine, SLICE_BYTES, SLICE_WORDS,
+    Engine, Owner, SLICE_BYTES, SLICE_WORDS,
+    admission::Admitted,
     clearing::{Clearing, Progress},
     heap::Block,
-    scopes::{Digest, Stamps},
     store::Loss,
 };
 
@@ -34,30 +32,65 @@ pub struct Put<'a> {
     pub tags: &'a [String],
     pub lifetime: Option<Lifetime>,
     pub ignores_database: bool,
+    pub terms: Terms,
 }
 
-/// The variants mean what `PutOutcome` in `cache.proto` says.
+impl<'a> Put<'a> {
+    /// With no ticket, labels or lifetime.
+    pub fn plain(key: KeyRef<'a>, value: &'a Bytes) -> Self {
+        let terms = Terms::default();
+        Self {
+            key,
+            value,
+            ticket: None,
+            tables: &[],
+            tags: &[],
+            lifetime: None,
+            ignores_database: false,
+            terms,
+        }
+    }
+}
+
+/// What a put can say only in memcached's protocol.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Terms {
+    pub mode: Mode,
+    pub flags: u32,
+    /// See [`Engine::invalidate_as`]. Such a caller is not told that it was overtaken, so the
+    /// value that it meant to replace goes then too.
+    pub author: Option<Owner>,
+}
+
+/// What the key must hold at the moment of publishing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub enum Mode {
+    /// Anything or nothing.
+    #[default]
+    Set,
+    /// Nothing.
+    Add,
+    /// Any value.
+    Replace,
+    /// This value.
+    Swap(Serial),
+    /// This value, which is all that changes: the entry keeps its tick, labels, flags and expiry.
+    Amend(Serial),
+    /// This value, which the put repeats: only the entry's lifetime changes.
+    Touch(Serial),
+}
+
+/// The first four mean what `PutOutcome` in `cache.proto` says.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Outcome {
     Stored,
     Overtaken,
     Suspended,
     Declined,
-}
-
-/// A put that has been counted and given its place in time.
-struct Admitted<'a> {
-    put: Put<'a>,
-    digest: Digest,
-    meta: EntryMeta,
-    stamps: Stamps,
-}
-
-impl Admitted<'_> {
-    fn entry(&self) -> NewEntry<'_> {
-        let (key, value_bytes) = (self.put.key, self.put.value.len());
-        NewEntry { key, meta: self.meta, stamps: &self.stamps, value_bytes }
-    }
+    /// The [`Mode`] asks for a value, and there is none.
+    Absent,
+    /// The key holds a value that the [`Mode`] rules out.
+    Conflict,
 }
 
 /// A put under way. It pins a part of the arena, so run one at a time, and to its end.
@@ -106,7 +139,8 @@ impl<C: Clock> Engine<C> {
     /// Answers a put whose tables cannot be told, since the database is out of reach.
     pub fn suspend(&mut self, put: Put<'_>) -> Result<Outcome, MalformedTicket> {
         let admitted = self.admit(Put { tables: &[], ..put })?;
-        Ok(self.settle(&admitted, Outcome::Suspended))
+        let outcome = self.unmet_condition(&put).unwrap_or(Outcome::Suspended);
+        Ok(self.settle(&admitted, outcome))
     }
 
     /// From this call on, an invalidation overtakes the put even if it has no ticket.
@@ -129,9 +163,15 @@ impl<C: Clock> Engine<C> {
         self.follow_hints();
         let (key, value) = (admitted.put.key, admitted.put.value);
         let Some(block) = *block else {
-            // The old value stays readable only if no other entry has to go for that.
-            if self.store.heap.free_words() < admitted.entry().words() {
-                self.remove_key(key, Loss::Replaced);
+            if admitted.put.terms.mode != Mode::Set {
+                // The put depends on the old value, so that must be the last to be evicted.
+                let old = self.store.heap.writer.find(key);
+                if let Some(hint) = old.map(|it| Hint { hash: it.hash(), offset: it.offset() }) {
+                    self.store.touch(hint);
+                }
+            } else if self.store.heap.free_words() < admitted.entry().words() {
+                // The old value stays readable only if no other entry has to go for that.
+                self.discard(key);
             }
             match clearing.advance(&mut self.store, SLICE_WORDS) {
                 Progress::Cleared(cleared) => {
@@ -151,61 +191,10 @@ impl<C: Clock> Engine<C> {
         }
         let bucket = self.store.heap.writer.bucket_of(block.at);
         self.store.heap.writer.set_busy(bucket, true);
-        self.remove_key(key, Loss::Replaced);
+        self.discard(key);
         let outcome = self.publish(block);
         self.store.heap.writer.set_busy(bucket, false);
         Some(self.settle(admitted, outcome))
-    }
-
-    fn admit<'a>(&mut self, put: Put<'a>) -> Result<Admitted<'a>, MalformedTicket> {
-        let tick = match put.ticket {
-            Some(ticket) => self.check_ticket(ticket)?,
-            None => self.store.segment().tick(),
-        };
-        self.store.ledger.count(put.key.function, |usage| {
-            usage.puts += 1;
-            usage.unconditional_puts += u64::from(put.ticket.is_none());
-        });
-        let expiry = put.lifetime.map(|lifetime| match lifetime {
-            Lifetime::For(span) => Expiry::At(self.store.clock.now().after(span)),
-            Lifetime::UntilUnixMs(ms) => Expiry::AtUnixMs(ms),
-        });
-        let tables = (!put.ignores_database).then_some(put.tables);
-        Ok(Admitted {
-            put,
-            digest: self.scopes.digest(put.key),
-            meta: EntryMeta { tick, expiry, ignores_database: put.ignores_database },
-            stamps: self.scopes.covering(put.key.function, tables, put.tags),
-        })
-    }
-
-    /// Returns the ticket's tick. One from this daemon's future was made up.
-    pub(super) fn check_ticket(&self, ticket: Ticket) -> Result<Tick, MalformedTicket> {
-        let segment = self.store.segment();
-        let is_made_up = ticket.instance == segment.instance() && ticket.tick > segment.tick();
-        if is_made_up { Err(MalformedTicket) } else { Ok(ticket.tick) }
-    }
-
-    /// Why the value may not be published at this moment.
-    fn judge(&mut self, admitted: &Admitted<'_>) -> Option<Outcome> {
-        let Admitted { put, digest, meta, stamps } = admitted;
-        let (segment, clock) = (self.store.segment(), &self.store.clock);
-        let now = clock.now();
-        if !segment.is_in_step(meta.ignores_database, now) {
-            Some(Outcome::Suspended)
-        } else if put.ticket.is_some_and(|ticket| ticket.instance != segment.instance())
-            || segment.is_invalidated(meta, stamps.iter().copied())
-            || self.scopes.was_key_dropped_after(*digest, meta.tick)
-        {
-            Some(Outcome::Overtaken)
-        } else if !self.held.is_empty()
-            && (stamps.iter().chain((!meta.ignores_database).then_some(&Stamp::DATABASE)))
-                .any(|it| self.held.contains(it))
-        {
-            Some(Outcome::Suspended)
-        } else {
-            meta.expiry?.has_passed(now, clock).then_some(Outcome::Declined)
-        }
     }
 
     fn publish(&mut self, block: Block) -> Outcome {
@@ -230,22 +219,26 @@ impl<C: Clock> Engine<C> {
                     // Loaders do not wait for their puts, so this one's may be older yet come later.
                     if put.ticket.is_none() {
                         let tick = self.store.heap.writer.invalidate([]);
-                        self.scopes.note_key_drop(digest, tick);
+                        self.drops.note_key(digest, tick, put.terms.author);
                     }
                 }
             }
             Outcome::Overtaken => {
                 self.store.ledger.count(put.key.function, |usage| usage.overtaken_puts += 1);
+                if put.terms.author.is_some() {
+                    self.discard(put.key);
+                }
                 if holds_lease {
                     self.pass_on(digest);
                 }
             }
             Outcome::Suspended | Outcome::Declined => {
-                self.remove_key(put.key, Loss::Replaced);
+                self.discard(put.key);
                 if holds_lease {
                     self.dismiss_waiters(digest);
                 }
             }
+            Outcome::Absent | Outcome::Conflict => {}
         }
         outcome
     }

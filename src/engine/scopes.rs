@@ -13,7 +13,7 @@ use std::{
     hash::{BuildHasher, Hash},
 };
 
-use epg_cache_arena::{Function, InstanceId, KeyRef, Stamp, Tick};
+use epg_cache_arena::{Function, InstanceId, KeyRef, Stamp};
 use foldhash::quality::FixedState;
 use smallvec::{SmallVec, smallvec};
 
@@ -26,7 +26,6 @@ const KIND_STAMPS: u16 = OWN_STAMPS + SHARED_STAMPS;
 const ANY_TABLE: Stamp = Stamp::FIRST_LISTED;
 const FIRST_PAGE: u16 = ANY_TABLE.0 + 1;
 const FIRST_TAG: u16 = FIRST_PAGE + 3 * KIND_STAMPS;
-const KEY_STAMPS: usize = 1 << 16;
 
 pub type Stamps = SmallVec<[Stamp; 8]>;
 
@@ -52,13 +51,6 @@ pub enum Scope<'a> {
 /// A hash of a whole key that has nothing to do with its CRC, so forged keys do not share it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Digest(pub u64);
-
-impl Digest {
-    /// Where the dropping of its key is noted. Other keys share the slot.
-    pub fn key_slot(self) -> usize {
-        self.0 as usize % KEY_STAMPS
-    }
-}
 
 struct Kind<Name> {
     first: u16,
@@ -92,10 +84,6 @@ pub struct Scopes {
     functions: Kind<Function>,
     tables: Kind<String>,
     tag_stamps: u64,
-    /// When a key was last dropped. Only puts look here: the entry itself is removed at once.
-    key_drops: Vec<Tick>,
-    /// The latest of those, which spares most puts a wait for memory.
-    last_key_drop: Tick,
 }
 
 impl Scopes {
@@ -106,8 +94,6 @@ impl Scopes {
             functions: Kind::new(1, hasher.clone()),
             tables: Kind::new(2, hasher.clone()),
             tag_stamps: (stamps - u32::from(FIRST_TAG)).into(),
-            key_drops: vec![Tick::default(); KEY_STAMPS],
-            last_key_drop: Tick::default(),
             hasher,
         }
     }
@@ -146,15 +132,6 @@ impl Scopes {
             Scope::Key(_) => None,
         };
         own.into_iter().chain(matches!(scope, Scope::Table(_)).then_some(ANY_TABLE))
-    }
-
-    pub fn note_key_drop(&mut self, digest: Digest, tick: Tick) {
-        self.key_drops[digest.key_slot()] = tick;
-        self.last_key_drop = tick;
-    }
-
-    pub fn was_key_dropped_after(&self, digest: Digest, tick: Tick) -> bool {
-        self.last_key_drop > tick && self.key_drops[digest.key_slot()] > tick
     }
 
     fn tag(&self, name: &str) -> Stamp {

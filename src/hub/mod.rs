@@ -8,18 +8,20 @@ mod wait;
 
 use std::{collections::HashMap, mem, process, sync::Arc, time::Duration};
 
-use bytes::Bytes;
 use epg_cache_arena::{
-    Clock, KeyRef, LIVENESS, MalformedTicket, Moment, Read, Segment, SystemClock,
+    Clock, KeyRef, LIVENESS, MalformedTicket, Moment, Read, Segment, Sink, SystemClock,
 };
 use parking_lot::{Mutex, MutexGuard};
-use tokio::sync::oneshot;
+use tokio::{sync::oneshot, task};
 
 pub use self::{
     maintenance::Maintenance,
     wait::{HANDED_BYTES, Wait, Woken},
 };
-use crate::engine::{Answer, Engine, Get, Lookup, Outcome, Put, Scope, WaiterId};
+use crate::engine::{Answer, Engine, Get, Lookup, Outcome, Put, SLICE_BYTES, Scope, WaiterId};
+
+/// How often a large value is read again because it changed meanwhile.
+pub const LARGE_READ_ATTEMPTS: usize = 3;
 
 /// As [`Lookup`], with a wait that can be awaited.
 pub enum Found {
@@ -98,14 +100,13 @@ impl Hub {
         })
     }
 
-    /// Copies a value on this thread, while other calls go on. `None` if it has gone or changed.
-    pub fn read_large(&self, key: KeyRef<'_>, max_bytes: usize) -> Option<Bytes> {
-        let mut value = Vec::new();
-        let Read::Hit(hint) = self.segment.read(key, &SystemClock, max_bytes, &mut value) else {
-            return None;
+    /// Copies a value on this thread, while other calls go on. False if it has gone or grown.
+    pub fn read_large(&self, key: KeyRef<'_>, max_bytes: usize, sink: &mut impl Sink) -> bool {
+        let Read::Hit(hint) = self.segment.read(key, &SystemClock, max_bytes, sink) else {
+            return false;
         };
         self.with(|engine| engine.note_hit(key.function, hint));
-        Some(value.into())
+        true
     }
 
     /// Stores a value on this thread, while other calls go on.
@@ -121,16 +122,23 @@ impl Hub {
 
     /// Once this returns, no reader gets what the scopes cover.
     pub async fn invalidate(&self, scopes: &[Scope<'_>]) -> Result<(), Stopping> {
-        self.with(|engine| running(engine).map(|()| engine.invalidate(scopes)))?;
+        self.invalidate_with(|engine| engine.invalidate(scopes)).await
+    }
+
+    /// As [`Self::invalidate`], for work that invalidates.
+    pub async fn invalidate_with<R>(
+        &self,
+        work: impl FnOnce(&mut Engine<SystemClock>) -> R,
+    ) -> Result<R, Stopping> {
+        let done = self.with(|engine| (!engine.is_stopped()).then(|| work(engine)));
+        let result = done.ok_or(Stopping)?;
         self.outlast_predecessor().await;
-        Ok(())
+        Ok(result)
     }
 
     /// The part of a `Sync` that does not depend on a feed.
     pub async fn sync(&self) -> Result<(), Stopping> {
-        self.with(|engine| running(engine))?;
-        self.outlast_predecessor().await;
-        Ok(())
+        self.invalidate_with(|_| ()).await
     }
 
     /// A daemon that was killed just before this one started may still have readers. They cannot
@@ -142,8 +150,16 @@ impl Hub {
     }
 }
 
-fn running(engine: &Engine<SystemClock>) -> Result<(), Stopping> {
-    if engine.is_stopped() { Err(Stopping) } else { Ok(()) }
+/// Runs work that copies this many bytes: here if they are few, or else on a thread of its own.
+pub async fn sized<R: Send + 'static>(
+    bytes: usize,
+    work: impl FnOnce() -> R + Send + 'static,
+) -> Result<R, Stopping> {
+    if bytes <= SLICE_BYTES {
+        Ok(work())
+    } else {
+        task::spawn_blocking(work).await.map_err(|_| Stopping)
+    }
 }
 
 impl Guarded {

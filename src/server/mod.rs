@@ -1,10 +1,12 @@
 //! The daemon: its start and stop, and the ways in.
 
 mod budget;
+mod common;
 mod grpc;
 mod http;
 mod in_place;
 mod listener;
+mod memcached;
 mod memory;
 
 use std::{
@@ -18,8 +20,8 @@ use epg_cache_proto::Address;
 use tokio::runtime::{self, Runtime};
 use tokio_util::sync::CancellationToken;
 
-use self::listener::{Listener, Shutdown};
 pub use self::memory::MemoryError;
+use self::{common::Common, listener::Listener};
 use crate::{
     config::{DEFAULT_HTTP_ADDRESS, Http, Options, Size},
     engine::Engine,
@@ -91,8 +93,7 @@ impl Drop for Daemon {
 
 struct Running {
     runtime: Runtime,
-    hub: Arc<Hub>,
-    shutdown: Shutdown,
+    common: Arc<Common>,
     _maintenance: Maintenance,
 }
 
@@ -112,6 +113,8 @@ impl Running {
         // Sockets first: a daemon that cannot have its address must leave nothing behind.
         let listeners = options.listen().into_iter().map(|address| bind(&address, "--listen"));
         let listeners = listeners.collect::<Result<Vec<_>, _>>()?;
+        let doors = options.memcached.iter().map(|address| bind(address, "--memcached"));
+        let doors = doors.collect::<Result<Vec<_>, _>>()?;
         let http = bind_http(options.http.as_ref())?;
         let reserved = memory::reserve(options.memory, options.max_value)?;
         let hub = Hub::new(reserved.engine);
@@ -127,36 +130,46 @@ impl Running {
             database.map(|it| runtime.block_on(feed::follow(&it, max_staleness, hub.clone())));
         let feed = feed.transpose().map_err(StartError::Database)?.map(Arc::new);
 
-        let shutdown = Shutdown::default();
-        let grpc = grpc::Server::new(hub.clone(), feed.clone(), reserved.max_value.0, &shutdown);
-        let grpc = runtime.block_on(grpc);
+        let common = Common::new(hub, feed.clone(), reserved.max_value.0);
+        let tasks = &common.shutdown.tasks;
         if let Some(listener) = http {
             tracing::info!("HTTP probes on {}", listener.address());
-            shutdown.tasks.spawn(http::serve(listener, feed, shutdown.clone()));
+            tasks.spawn(http::serve(listener, feed, common.shutdown.clone()));
         }
+        let memcached = memcached::Server::new(common.clone(), options.memcached_rules.clone());
+        for listener in doors {
+            announce("memcached's protocol on", &listener);
+            tasks.spawn(memcached.clone().serve(listener));
+        }
+        let grpc = runtime.block_on(grpc::Server::new(common.clone()));
         let addresses = listeners.iter().map(|it| it.address().clone()).collect();
         for listener in listeners {
-            tracing::info!("listening on {}", listener.address());
-            if !listener.is_local() {
-                tracing::warn!("anyone who can reach {} can read and write", listener.address());
-            }
-            shutdown.tasks.spawn(grpc.clone().serve(listener));
+            announce("listening on", &listener);
+            tasks.spawn(grpc.clone().serve(listener));
         }
         drop(entered);
-        Ok((Self { runtime, hub, shutdown, _maintenance: maintenance }, addresses))
+        Ok((Self { runtime, common, _maintenance: maintenance }, addresses))
     }
 
     fn run_until(self, stop: &CancellationToken) {
+        let Common { hub, shutdown, .. } = &*self.common;
         self.runtime.block_on(async {
             stop.cancelled().await;
             // Readers must stop trusting this segment before a successor can have the address.
-            self.hub.with(Engine::stop);
-            self.shutdown.signal.cancel();
-            self.shutdown.tasks.close();
-            if tokio::time::timeout(GRACE, self.shutdown.tasks.wait()).await.is_err() {
+            hub.with(Engine::stop);
+            shutdown.signal.cancel();
+            shutdown.tasks.close();
+            if tokio::time::timeout(GRACE, shutdown.tasks.wait()).await.is_err() {
                 tracing::warn!("closing connections that did not finish within {GRACE:?}");
             }
         });
+    }
+}
+
+fn announce(what: &str, listener: &Listener) {
+    tracing::info!("{what} {}", listener.address());
+    if !listener.is_local() {
+        tracing::warn!("anyone who can reach {} can read and write", listener.address());
     }
 }
 

@@ -69,12 +69,6 @@ async fn status_of(response: ResponseFuture) -> u32 {
     headers["grpc-status"].to_str().unwrap().parse().unwrap()
 }
 
-fn peak_mib(daemon: &Daemon) -> usize {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", daemon.process.id())).unwrap();
-    let kib = status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap();
-    kib.parse::<usize>().unwrap() / 1024
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn clients_that_stall_are_cut_off_within_the_budget_while_others_are_served() {
     let daemon = Daemon::start_on_tcp("64M");
@@ -109,7 +103,7 @@ async fn clients_that_stall_are_cut_off_within_the_budget_while_others_are_serve
     timeout(PATIENCE, silent.read_to_end(&mut Vec::new())).await.unwrap().unwrap();
     assert_eq!(status_of(unsent).await, tonic::Code::DeadlineExceeded as u32);
     assert!(honest.get(&key("large")) == Ok(Some(pattern(8 << 20))));
-    assert!(peak_mib(&daemon) < 256, "{} MiB", peak_mib(&daemon));
+    assert!(daemon.peak_mib() < 256, "{} MiB", daemon.peak_mib());
 }
 
 #[tokio::test]

@@ -88,6 +88,14 @@ impl Daemon {
         [hints.trim_end_matches(".hints").into(), hints.into()]
     }
 
+    /// The most memory that it has had resident.
+    pub fn peak_mib(&self) -> usize {
+        let status =
+            std::fs::read_to_string(format!("/proc/{}/status", self.process.id())).unwrap();
+        let kib = status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap();
+        kib.parse::<usize>().unwrap() / 1024
+    }
+
     pub fn run(&self, args: &[&str], input: &[u8]) -> Output {
         let mut command = epg_cache(args);
         command.env("EPG_CACHE_SERVER", &self.address);

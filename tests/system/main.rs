@@ -9,6 +9,7 @@ mod floods;
 mod harness;
 mod late_puts;
 mod loading;
+mod memcached;
 mod old_data;
 mod protocol;
 mod readers;

@@ -118,7 +118,7 @@ fn churn(sizes: &[usize], rounds: usize) -> Result<Churned> {
 /// As the daemon does it: a large value goes in slices, and all of them count.
 fn put(engine: &mut Engine<SystemClock>, key: KeyRef<'_>, value: &Bytes) -> Result<Outcome> {
     let (ticket, lifetime) = (Some(engine.new_ticket()), None);
-    let put = Put { key, value, ticket, tables: &[], tags: &[], lifetime, ignores_database: false };
+    let put = Put { ticket, lifetime, ..Put::plain(key, value) };
     if value.len() <= SLICE_BYTES {
         return Ok(engine.put(put)?);
     }

@@ -28,7 +28,7 @@ impl Rig {
     }
 
     fn put_with(&mut self, ticket: Ticket) -> Outcome {
-        self.engine.put(Put { ticket: Some(ticket), ..plain_put(key("a"), &VALUE) }).unwrap()
+        self.engine.put(Put { ticket: Some(ticket), ..Put::plain(key("a"), &VALUE) }).unwrap()
     }
 
     fn wakeups(&mut self) -> Vec<(WaiterId, Answer)> {

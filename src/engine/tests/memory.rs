@@ -9,7 +9,7 @@ const MEMORY_BYTES: usize = 16 << 20;
 impl Rig {
     fn put_numbered(&mut self, number: usize, bytes: usize) {
         let (params, value) = (number.to_le_bytes(), Bytes::from(vec![number as u8; bytes]));
-        let put = plain_put(key(&params), &value);
+        let put = Put::plain(key(&params), &value);
         let outcome =
             if bytes > SLICE_BYTES { self.upload(put) } else { self.engine.put(put).unwrap() };
         assert_eq!(outcome, Outcome::Stored);
@@ -98,7 +98,7 @@ fn an_equal_entry_costs_exactly_one_victim_and_a_replacement_none() {
 fn small_puts_go_on_between_the_slices_of_an_upload() {
     let (mut rig, count) = Rig::scattered(3000);
     let (params, value) = (usize::MAX.to_le_bytes(), Bytes::from(vec![255; MEMORY_BYTES / 2]));
-    let mut upload = rig.engine.begin_upload(plain_put(key(&params), &value)).unwrap();
+    let mut upload = rig.engine.begin_upload(Put::plain(key(&params), &value)).unwrap();
     let (mut number, mut random) = (count, StdRng::seed_from_u64(3));
     let outcome = loop {
         if let Some(outcome) = rig.engine.advance_upload(&mut upload) {
@@ -120,7 +120,7 @@ fn within_a_second_dead_entries_are_freed_and_their_holes_gathered() {
     let (tags, value) = (["old".to_owned()], Bytes::from(vec![0; 1000]));
     for number in 0..9000usize {
         let params = number.to_le_bytes();
-        let put = plain_put(key(&params), &value);
+        let put = Put::plain(key(&params), &value);
         match number % 3 {
             0 => rig.put_numbered(number, 1000),
             1 => assert_eq!(rig.engine.put(Put { tags: &tags, ..put }), Ok(Outcome::Stored)),
@@ -147,7 +147,7 @@ fn a_sweep_visits_only_the_regions_in_which_something_has_died() {
     let (names, value) = (["few".to_owned()], Bytes::from_static(b"rows"));
     let (page, function) =
         (Function { page_id: 7, func_id: 0 }, Function { page_id: 1, func_id: 7 });
-    let put = |function| plain_put(KeyRef { function, params: b"a" }, &value);
+    let put = |function| Put::plain(KeyRef { function, params: b"a" }, &value);
     for (put, scope) in [
         (put(page), Scope::Page(7)),
         (put(function), Scope::Function(function)),
@@ -176,7 +176,9 @@ fn an_invalidation_in_the_middle_of_a_sweep_is_not_forgotten() {
     let (tags, value) = ([["even".to_owned()], ["odd".to_owned()]], Bytes::from_static(b"rows"));
     for number in 0..5000usize {
         let params = number.to_le_bytes();
-        rig.engine.put(Put { tags: &tags[number % 2], ..plain_put(key(&params), &value) }).unwrap();
+        rig.engine
+            .put(Put { tags: &tags[number % 2], ..Put::plain(key(&params), &value) })
+            .unwrap();
     }
     rig.engine.invalidate(&[Scope::Tag("even")]);
     (0..50).for_each(|_| assert!(rig.engine.maintain()));

@@ -3,6 +3,7 @@
 mod leases;
 mod memory;
 mod model;
+mod terms;
 mod validity;
 
 use std::{cell::Cell, rc::Rc, time::Duration};
@@ -35,18 +36,6 @@ fn key(params: &(impl AsRef<[u8]> + ?Sized)) -> KeyRef<'_> {
     KeyRef { function: Function { page_id: 1, func_id: 2 }, params: params.as_ref() }
 }
 
-fn plain_put<'a>(key: KeyRef<'a>, value: &'a Bytes) -> Put<'a> {
-    Put {
-        key,
-        value,
-        ticket: None,
-        tables: &[],
-        tags: &[],
-        lifetime: None,
-        ignores_database: false,
-    }
-}
-
 struct Rig {
     engine: Engine<TestClock>,
     clock: TestClock,
@@ -67,7 +56,7 @@ impl Rig {
     }
 
     fn put(&mut self, key: KeyRef<'_>, value: impl Into<Bytes>) -> Outcome {
-        self.engine.put(plain_put(key, &value.into())).unwrap()
+        self.engine.put(Put::plain(key, &value.into())).unwrap()
     }
 
     fn upload(&mut self, put: Put<'_>) -> Outcome {

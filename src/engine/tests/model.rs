@@ -61,7 +61,7 @@ impl Run {
             // Keys that share a stamp refuse each other's late puts, which the model does not do.
             .filter(|&key| {
                 let digest = rig.engine.scopes.digest(key);
-                slots.insert(digest.key_slot())
+                slots.insert(drops::slot(digest))
             })
             .collect();
         let (random, tickets) = (StdRng::seed_from_u64(seed), vec![(rig.engine.new_ticket(), 0)]);
@@ -146,7 +146,7 @@ impl Run {
             tags: &item.tags,
             lifetime: span.map(Lifetime::For),
             ignores_database: item.ignores_database,
-            ..plain_put(item.key, &item.value)
+            ..Put::plain(item.key, &item.value)
         };
         let in_slices = self.random.random_bool(0.1);
         let outcome =

@@ -25,7 +25,7 @@ fn an_invalidation_in_the_middle_of_an_upload_leaves_nothing_of_it() {
     for scope in scopes_of(key("a")) {
         for slices_before in 0..5 {
             let mut rig = Rig::new(4 << 20);
-            let put = Put { tags: &tags, ..plain_put(key("a"), &value) };
+            let put = Put { tags: &tags, ..Put::plain(key("a"), &value) };
             let mut upload = rig.engine.begin_upload(put).unwrap();
             for _ in 0..slices_before {
                 assert_eq!(rig.engine.advance_upload(&mut upload), None);
@@ -46,7 +46,7 @@ fn names_past_the_exact_stamps_are_still_invalidated() {
         let key = KeyRef { function: Function { page_id: id, func_id: id }, params: b"" };
         let tables = [format!("table{id}")];
         for scope in [Scope::Page(id), Scope::Function(key.function), Scope::Table(&tables[0])] {
-            rig.engine.put(Put { tables: &tables, ..plain_put(key, &OLD) }).unwrap();
+            rig.engine.put(Put { tables: &tables, ..Put::plain(key, &OLD) }).unwrap();
             assert!(rig.get(key).is_some());
             rig.engine.invalidate(&[scope]);
             assert_eq!(rig.get(key), None);
@@ -61,7 +61,7 @@ fn a_ticket_of_another_daemon_is_overtaken_and_one_from_the_future_is_refused() 
     let mut rig = Rig::new(1 << 20);
     let ticket = Rig::with_instance(1 << 20, InstanceId(5)).engine.new_ticket();
     let value = OLD;
-    let put = Put { ticket: Some(ticket), ..plain_put(key("a"), &value) };
+    let put = Put { ticket: Some(ticket), ..Put::plain(key("a"), &value) };
     assert_eq!(rig.engine.put(put), Ok(Outcome::Overtaken));
 
     let before = rig.engine.stats();
@@ -74,7 +74,7 @@ fn a_ticket_of_another_daemon_is_overtaken_and_one_from_the_future_is_refused() 
 fn an_entry_misses_from_the_instant_of_its_expiry() {
     for lifetime in [Lifetime::For(SECOND), Lifetime::UntilUnixMs(UNIX_MS_AT_START + 1000)] {
         let mut rig = Rig::new(1 << 20);
-        rig.engine.put(Put { lifetime: Some(lifetime), ..plain_put(key("a"), &OLD) }).unwrap();
+        rig.engine.put(Put { lifetime: Some(lifetime), ..Put::plain(key("a"), &OLD) }).unwrap();
         rig.wait(SECOND - Duration::from_nanos(1));
         assert_eq!(rig.get_both_ways(key("a")), Some(OLD));
         rig.wait(Duration::from_nanos(1));
@@ -88,7 +88,7 @@ fn setting_the_wall_clock_ends_only_entries_that_end_at_a_time_of_day() {
     for (params, lifetime) in
         [("span", Lifetime::For(SECOND)), ("day", Lifetime::UntilUnixMs(UNIX_MS_AT_START + 1000))]
     {
-        rig.engine.put(Put { lifetime: Some(lifetime), ..plain_put(key(params), &OLD) }).unwrap();
+        rig.engine.put(Put { lifetime: Some(lifetime), ..Put::plain(key(params), &OLD) }).unwrap();
     }
     rig.clock.wall_jump_ms.set(3_600_000);
     assert_eq!((rig.get_both_ways(key("span")), rig.get_both_ways(key("day"))), (Some(OLD), None));
@@ -100,7 +100,7 @@ fn a_put_that_has_already_expired_takes_the_older_value_with_it() {
     rig.put(key("a"), OLD);
     let lifetime = Some(Lifetime::UntilUnixMs(UNIX_MS_AT_START));
     assert_eq!(
-        rig.engine.put(Put { lifetime, ..plain_put(key("a"), &OLD) }),
+        rig.engine.put(Put { lifetime, ..Put::plain(key("a"), &OLD) }),
         Ok(Outcome::Declined)
     );
     assert_eq!(rig.get_both_ways(key("a")), None);
@@ -126,10 +126,10 @@ fn a_held_table_caches_nothing_and_a_load_that_spans_the_hold_is_refused() {
     let (mut rig, value) = (Rig::new(1 << 20), OLD);
     let (held, other) = (["programme".to_owned()], ["channel".to_owned()]);
     let puts = [
-        Put { tables: &held, ..plain_put(key("held"), &value) },
-        plain_put(key("any"), &value),
-        Put { tables: &other, ..plain_put(key("other"), &value) },
-        Put { ignores_database: true, ..plain_put(key("token"), &value) },
+        Put { tables: &held, ..Put::plain(key("held"), &value) },
+        Put::plain(key("any"), &value),
+        Put { tables: &other, ..Put::plain(key("other"), &value) },
+        Put { ignores_database: true, ..Put::plain(key("token"), &value) },
     ];
     for (scope, spared) in [(Scope::Table("programme"), 2), (Scope::Database, 3)] {
         assert_eq!(puts.map(|put| rig.engine.put(put)), [Ok(Outcome::Stored); 4]);

@@ -13,7 +13,7 @@ use epg_cache_proto::{
     pipeline_request::Request,
     pipeline_response::Response as Payload,
 };
-use tokio::{sync::OwnedSemaphorePermit, task, time::Instant};
+use tokio::{sync::OwnedSemaphorePermit, time::Instant};
 
 use super::{
     Server, convert,
@@ -22,13 +22,11 @@ use super::{
 };
 use crate::{
     engine::{Answer, BATCH_KEYS, Batched, Claim, Get, Lease, Owner, SLICE_BYTES},
-    hub::{Found, HANDED_BYTES, Stopping, Wait, Woken},
+    hub::{Found, HANDED_BYTES, LARGE_READ_ATTEMPTS, Stopping, Wait, Woken, sized},
     server::budget::{Account, Charge},
 };
 
 const SMALL_VALUE_BYTES: usize = HANDED_BYTES;
-/// How often a large value is read again because it changed meanwhile.
-const LARGE_READ_ATTEMPTS: usize = 3;
 
 /// One connection's way to the cache.
 pub struct Calls {
@@ -108,7 +106,7 @@ impl Calls {
         mut lookup: Lookup,
         mut place: Option<OwnedSemaphorePermit>,
     ) -> Result<Step, CallError> {
-        let hub = &self.server.hub;
+        let hub = &self.server.common.hub;
         let mut charge = self.account.for_response(SMALL_VALUE_BYTES + RESULT_BYTES).await?;
         for _ in 0..LARGE_READ_ATTEMPTS {
             let get = Get {
@@ -168,13 +166,12 @@ impl Calls {
         bytes: usize,
         charge: Charge,
     ) -> Result<(Option<Bytes>, Charge), Stopping> {
-        let (hub, key) = (self.server.hub.clone(), key.clone());
-        let read = move || (hub.read_large(convert::key(&key), bytes), charge);
-        if bytes <= SLICE_BYTES {
-            Ok(read())
-        } else {
-            task::spawn_blocking(read).await.map_err(|_| Stopping)
-        }
+        let (hub, key) = (self.server.common.hub.clone(), key.clone());
+        let read = move || {
+            let mut value = Vec::new();
+            (hub.read_large(convert::key(&key), bytes, &mut value).then(|| value.into()), charge)
+        };
+        sized(bytes, read).await
     }
 
     async fn batch_get(
@@ -191,7 +188,7 @@ impl Calls {
         while !unanswered.is_empty() {
             let keys = &unanswered[..unanswered.len().min(BATCH_KEYS)];
             let (slice_end, mut answered) = (results.value_bytes() + SLICE_BYTES, 0);
-            self.server.hub.with(|engine| {
+            self.server.common.hub.with(|engine| {
                 let mut batch = engine.batch(keys.iter().map(convert::key));
                 results.reserve(keys.len(), batch.likely_bytes().min(room - results.value_bytes()));
                 while let Some(key) = keys.get(answered).map(convert::key)
@@ -199,7 +196,9 @@ impl Calls {
                 {
                     match batch.get(key, claim, room - results.value_bytes(), &mut results) {
                         Batched::Hit => results.keep_value(),
-                        Batched::Miss(answer) => results.push(&convert::answer(answer)),
+                        Batched::Miss(ticket, lease) => {
+                            results.push(&convert::answer(Answer::Miss(ticket, lease)))
+                        }
                         // A batch holds its request and its leases, so it must not queue for a pool.
                         Batched::TooLarge(bytes)
                             if results.value_bytes() + bytes <= MAX_BATCH_RESPONSE_BYTES
@@ -220,26 +219,12 @@ impl Calls {
         Ok(Reply::Batch(results, charge))
     }
 
-    async fn put(&self, mut request: PutRequest) -> Result<Payload, CallError> {
-        let Server { hub, feed, max_value_bytes, .. } = &*self.server;
-        limits::check_put(&request, *max_value_bytes)?;
-        let mut has_known_tables = true;
-        if let Some(feed) = feed.as_ref().filter(|_| !request.ignore_database) {
-            match feed.labels(&request.tables)? {
-                Some(labels) => request.tables = labels,
-                None => has_known_tables = false,
-            }
-        }
-        let put = convert::put(&request)?;
-        let outcome = if !has_known_tables {
-            hub.with(|engine| engine.suspend(put))?
-        } else if put.value.len() <= SLICE_BYTES {
-            hub.with(|engine| engine.put(put))?
-        } else {
-            let hub = hub.clone();
-            let store = move || Ok::<_, CallError>(hub.put_large(convert::put(&request)?)?);
-            task::spawn_blocking(store).await.map_err(|_| Stopping)??
-        };
+    async fn put(&self, request: PutRequest) -> Result<Payload, CallError> {
+        let common = self.server.common.clone();
+        limits::check_put(&request, common.max_value_bytes)?;
+        let bytes = request.value.len();
+        let store = move || Ok::<_, CallError>(common.put(convert::put(&request)?)??);
+        let outcome = sized(bytes, store).await??;
         Ok(Payload::Put(convert::outcome(outcome)))
     }
 
@@ -249,7 +234,7 @@ impl Calls {
             return Err(Invalid::Missing("ticket").into());
         }
         let ticket = Ticket::decode(&request.ticket)?;
-        self.server.hub.with(|engine| engine.release(key, ticket, request.uncacheable))?;
+        self.server.common.hub.with(|engine| engine.release(key, ticket, request.uncacheable))?;
         Ok(Payload::Release(ReleaseResponse {}))
     }
 }

@@ -43,8 +43,10 @@ enum News {
 
 pub async fn serve(server: Arc<Server>, socket: Socket) {
     let opening = time::timeout(STALL, open(socket));
-    if let Some(Ok(Some(connection))) = server.shutdown.signal.run_until_cancelled(opening).await {
-        let account = server.budget.open();
+    if let Some(Ok(Some(connection))) =
+        server.common.shutdown.signal.run_until_cancelled(opening).await
+    {
+        let account = server.common.budget.open();
         in_place(run(connection, &Calls { server, account })).await;
     }
 }
@@ -73,7 +75,9 @@ async fn run(mut connection: Http2, calls: &Calls) {
     let pings = connection.ping_pong();
     // In the set, each is polled only when it has been woken.
     let mut beside = FuturesUnordered::from_iter([
-        Either::Left(calls.server.shutdown.signal.cancelled().map(|()| News::Shutdown).boxed()),
+        Either::Left(
+            calls.server.common.shutdown.signal.cancelled().map(|()| News::Shutdown).boxed(),
+        ),
         Either::Left(calls.account.overdue().map(|()| News::Stalled).boxed()),
         Either::Left(keep_alive(pings).map(|()| News::Silent).boxed()),
     ]);

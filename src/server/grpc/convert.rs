@@ -8,7 +8,7 @@ use epg_cache_proto::{self as proto, get_response, limits, put_request::Expiry};
 
 use super::error::CallError;
 use crate::{
-    engine::{Answer, Claim, Lease, Lifetime, Outcome, Owner, Put, Scope, Stats, Usage},
+    engine::{Answer, Claim, Lease, Lifetime, Outcome, Owner, Put, Scope, Stats, Terms, Usage},
     feed::Status,
 };
 
@@ -39,6 +39,7 @@ pub fn put(request: &proto::PutRequest) -> Result<Put<'_>, CallError> {
             Expiry::ExpireAtUnixMs(ms) => Lifetime::UntilUnixMs(ms),
         }),
         ignores_database: request.ignore_database,
+        terms: Terms::default(),
     })
 }
 
@@ -82,7 +83,7 @@ pub fn outcome(outcome: Outcome) -> proto::PutResponse {
         Outcome::Stored => proto::PutOutcome::Stored,
         Outcome::Overtaken => proto::PutOutcome::Overtaken,
         Outcome::Suspended => proto::PutOutcome::Suspended,
-        Outcome::Declined => proto::PutOutcome::Declined,
+        Outcome::Declined | Outcome::Absent | Outcome::Conflict => proto::PutOutcome::Declined,
     };
     proto::PutResponse { outcome: outcome.into() }
 }

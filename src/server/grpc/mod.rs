@@ -18,66 +18,40 @@ mod unary;
 use std::{pin::pin, sync::Arc};
 
 use bytes::Bytes;
-use epg_cache_proto::{
-    SERVICE_NAME,
-    limits::{MAX_BATCH_KEYS, MAX_PARAMS_BYTES},
-};
+use epg_cache_proto::SERVICE_NAME;
 use h2::{RecvStream, server::SendResponse};
 use http::Request;
 use tokio::sync::Semaphore;
 use tonic::service::Routes;
 
 use self::{calls::Calls, error::CallError, frames::Frames, outbox::Outbox};
-use super::{
-    budget::Budget,
-    listener::{Listener, Shutdown},
-};
-use crate::{feed::Feed, hub::Hub};
+use super::{Common, listener::Listener};
 
 const MAX_CONNECTIONS: usize = 4096;
 const MAX_CALLS: usize = 16_384;
 const MAX_WAITS: usize = 8192;
-/// A request may be this much over a limit, and still get an error that names the field.
-const MESSAGE_MARGIN_BYTES: usize = 1 << 20;
 
 pub struct Server {
-    hub: Arc<Hub>,
-    feed: Option<Arc<Feed>>,
-    max_value_bytes: usize,
-    max_message_bytes: usize,
-    budget: Budget,
+    common: Arc<Common>,
     connections: Arc<Semaphore>,
     calls: Semaphore,
     waits: Arc<Semaphore>,
     standard_services: Routes,
-    shutdown: Shutdown,
 }
 
 impl Server {
-    pub async fn new(
-        hub: Arc<Hub>,
-        feed: Option<Arc<Feed>>,
-        max_value_bytes: usize,
-        shutdown: &Shutdown,
-    ) -> Arc<Self> {
-        let largest_batch = MAX_BATCH_KEYS * MAX_PARAMS_BYTES;
-        let max_message_bytes = max_value_bytes.max(largest_batch) + MESSAGE_MARGIN_BYTES;
+    pub async fn new(common: Arc<Common>) -> Arc<Self> {
         Arc::new(Self {
-            hub,
-            max_value_bytes,
-            max_message_bytes,
-            budget: Budget::new(max_message_bytes),
             connections: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
             calls: Semaphore::new(MAX_CALLS),
             waits: Arc::new(Semaphore::new(MAX_WAITS)),
-            standard_services: standard::services(feed.clone(), shutdown).await,
-            feed,
-            shutdown: shutdown.clone(),
+            standard_services: standard::services(common.feed.clone(), &common.shutdown).await,
+            common,
         })
     }
 
     pub async fn serve(self: Arc<Self>, listener: Listener) {
-        let (places, shutdown) = (self.connections.clone(), self.shutdown.clone());
+        let (places, shutdown) = (self.connections.clone(), self.common.shutdown.clone());
         listener.run(places, shutdown, |socket| connection::serve(self.clone(), socket)).await;
     }
 }
@@ -91,7 +65,7 @@ async fn route(calls: &Calls, request: Request<RecvStream>, respond: SendRespons
             return Box::pin(standard::call(calls, request, &outbox)).await;
         }
         let (head, body) = request.into_parts();
-        let frames = Frames::new(body, calls.account.clone(), server.max_message_bytes);
+        let frames = Frames::new(body, calls.account.clone(), server.common.max_message_bytes);
         match &head.uri.path()[SERVICE_NAME.len() + 2..] {
             "Pipeline" => Box::pin(pipeline::run(calls, frames, &outbox)).await?,
             method => outbox.send(unary::call(calls, method, frames).await?),

@@ -1,11 +1,7 @@
 //! One `Pipeline` stream. Its requests are taken in order, while those that wait do so beside them.
 //! Its leases end with it.
 
-use std::{
-    future::poll_fn,
-    pin::pin,
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
-};
+use std::{future::poll_fn, pin::pin};
 
 use epg_cache_proto::{
     Failure, PipelineRequest, limits::Invalid, pipeline_response::Response as Payload,
@@ -35,8 +31,7 @@ struct Pipeline<'a> {
 }
 
 pub async fn run(calls: &Calls, frames: Frames, outbox: &Outbox) -> Result<(), CallError> {
-    static NEXT_OWNER: AtomicU64 = AtomicU64::new(0);
-    let owner = Owner(NEXT_OWNER.fetch_add(1, Relaxed));
+    let owner = Owner::unique();
     let pipeline = Pipeline { calls, outbox, owner, new_waits: Mutex::default() };
     outbox.begin();
     let (mut taking, mut waits) = (pin!(pipeline.take_requests(frames)), FuturesUnordered::new());
@@ -57,7 +52,7 @@ pub async fn run(calls: &Calls, frames: Frames, outbox: &Outbox) -> Result<(), C
 
 impl Pipeline<'_> {
     async fn take_requests(&self, mut frames: Frames) -> Result<(), CallError> {
-        let mut stopping = pin!(self.calls.server.shutdown.signal.cancelled());
+        let mut stopping = pin!(self.calls.server.common.shutdown.signal.cancelled());
         for count in 1_u64.. {
             if count % REQUESTS_IN_A_ROW == 0 {
                 step_aside().await;
@@ -99,7 +94,7 @@ impl Pipeline<'_> {
     }
 
     fn release_leases(&self) {
-        self.calls.server.hub.with(|engine| engine.release_all(self.owner));
+        self.calls.server.common.hub.with(|engine| engine.release_all(self.owner));
     }
 }
 

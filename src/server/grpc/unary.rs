@@ -33,7 +33,7 @@ pub async fn call(calls: &Calls, method: &str, mut frames: Frames) -> Result<Mes
     let message = frames.next().await?;
     // Whatever else the client sends is thrown away, not buffered.
     drop(frames);
-    let (hub, feed) = (&calls.server.hub, calls.server.feed.as_deref());
+    let (hub, feed) = (&calls.server.common.hub, calls.server.common.feed.as_deref());
     Ok(match method {
         "Get" => data(calls, Request::Get(decode(message)?)).await?,
         "BatchGet" => data(calls, Request::BatchGet(decode(message)?)).await?,
@@ -93,13 +93,13 @@ async fn small(calls: &Calls, message: impl prost::Message) -> Result<Message, C
 }
 
 fn attach(calls: &Calls) -> AttachResponse {
-    let instance = calls.server.hub.segment().instance();
+    let instance = calls.server.common.hub.segment().instance();
     AttachResponse {
         segment_name: shm::segment_name(instance),
         layout_version: LAYOUT_VERSION,
         instance_id: Bytes::copy_from_slice(&instance.to_bytes()),
         limits: Some(Limits {
-            max_value_bytes: calls.server.max_value_bytes as u64,
+            max_value_bytes: calls.server.common.max_value_bytes as u64,
             max_params_bytes: MAX_PARAMS_BYTES as u32,
             max_batch_keys: MAX_BATCH_KEYS as u32,
         }),

@@ -8,6 +8,7 @@ mod postgres_hook;
 mod sqlite;
 mod suite;
 mod tls;
+mod unchanged_backend;
 
 use std::process::Output;
 

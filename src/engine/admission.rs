@@ -1,0 +1,132 @@
+//! A put's place in time, and whether it may be published.
+
+use epg_cache_arena::{
+    Clock, EntryMeta, Expiry, MalformedTicket, Marks, NewEntry, Stamp, Tick, Ticket,
+};
+
+use super::{
+    Engine, Lifetime, Mode, Outcome, Put,
+    scopes::{Digest, Stamps},
+};
+
+/// A put that has been counted and given its place in time.
+pub struct Admitted<'a> {
+    pub put: Put<'a>,
+    pub digest: Digest,
+    /// The key must not have been dropped after this. The entry's own tick may be earlier.
+    since: Tick,
+    meta: EntryMeta,
+    marks: Marks,
+    stamps: Stamps,
+}
+
+impl Admitted<'_> {
+    pub fn entry(&self) -> NewEntry<'_> {
+        let (key, value_bytes) = (self.put.key, self.put.value.len());
+        NewEntry { key, meta: self.meta, marks: self.marks, stamps: &self.stamps, value_bytes }
+    }
+
+    /// Its stamps, but for the one for everything.
+    fn scopes(&self) -> impl Iterator<Item = Stamp> {
+        self.stamps.iter().copied().chain((!self.meta.ignores_database).then_some(Stamp::DATABASE))
+    }
+}
+
+impl<C: Clock> Engine<C> {
+    pub(super) fn admit<'a>(&mut self, put: Put<'a>) -> Result<Admitted<'a>, MalformedTicket> {
+        let tick = match put.ticket {
+            Some(ticket) => self.check_ticket(ticket)?,
+            None => self.segment().tick(),
+        };
+        let mode = put.terms.mode;
+        self.store.ledger.count(put.key.function, |usage| {
+            usage.puts += u64::from(!matches!(mode, Mode::Touch(_)));
+            usage.unconditional_puts += u64::from(
+                put.ticket.is_none() && matches!(mode, Mode::Set | Mode::Add | Mode::Replace),
+            );
+        });
+        let expiry = put.lifetime.map(|lifetime| match lifetime {
+            Lifetime::For(span) => Expiry::At(self.store.clock.now().after(span)),
+            Lifetime::UntilUnixMs(ms) => Expiry::AtUnixMs(ms),
+        });
+        let tables = (!put.ignores_database).then_some(put.tables);
+        self.last_serial.0 += 1;
+        let mut admitted = Admitted {
+            put,
+            digest: self.scopes.digest(put.key),
+            since: tick,
+            meta: EntryMeta { tick, expiry, ignores_database: put.ignores_database },
+            marks: Marks { serial: self.last_serial, flags: put.terms.flags },
+            stamps: self.scopes.covering(put.key.function, tables, put.tags),
+        };
+        match mode {
+            Mode::Amend(_) | Mode::Touch(_) => self.inherit(&mut admitted),
+            _ if put.terms.author.is_some() => self.excuse_own_drops(&mut admitted),
+            _ => {}
+        }
+        Ok(admitted)
+    }
+
+    /// If the old entry is not the one that the put means, the put is refused later.
+    fn inherit(&self, admitted: &mut Admitted<'_>) {
+        let Some(old) = self.store.heap.writer.find(admitted.put.key) else { return };
+        let (meta, marks) = (old.meta(), old.marks());
+        admitted.stamps = old.stamps().collect();
+        (admitted.meta, admitted.marks) = match admitted.put.terms.mode {
+            Mode::Touch(_) => (EntryMeta { expiry: admitted.meta.expiry, ..meta }, marks),
+            _ => (meta, Marks { serial: admitted.marks.serial, ..marks }),
+        };
+    }
+
+    /// A load that nobody else has overtaken is as good as one that begins now.
+    fn excuse_own_drops(&self, admitted: &mut Admitted<'_>) {
+        let (segment, since) = (self.segment(), admitted.since);
+        if !self.drops.hit_after(admitted.digest, since, admitted.put.terms.author)
+            && !admitted.scopes().any(|stamp| segment.was_stamped_after(stamp, since))
+        {
+            admitted.since = segment.tick();
+            admitted.meta.tick = admitted.since;
+        }
+    }
+
+    /// Returns the ticket's tick. One from this daemon's future was made up.
+    pub(super) fn check_ticket(&self, ticket: Ticket) -> Result<Tick, MalformedTicket> {
+        let segment = self.store.segment();
+        let is_made_up = ticket.instance == segment.instance() && ticket.tick > segment.tick();
+        if is_made_up { Err(MalformedTicket) } else { Ok(ticket.tick) }
+    }
+
+    /// Why the value may not be published at this moment.
+    pub(super) fn judge(&mut self, admitted: &Admitted<'_>) -> Option<Outcome> {
+        let Admitted { put, digest, since, meta, stamps, .. } = admitted;
+        if let Some(refusal) = self.unmet_condition(put) {
+            return Some(refusal);
+        }
+        let (segment, clock) = (self.store.segment(), &self.store.clock);
+        let now = clock.now();
+        if !segment.is_in_step(meta.ignores_database, now) {
+            Some(Outcome::Suspended)
+        } else if put.ticket.is_some_and(|ticket| ticket.instance != segment.instance())
+            || segment.is_invalidated(meta, stamps.iter().copied())
+            || self.drops.hit_after(*digest, *since, None)
+        {
+            Some(Outcome::Overtaken)
+        } else if !self.held.is_empty() && admitted.scopes().any(|it| self.held.contains(&it)) {
+            Some(Outcome::Suspended)
+        } else {
+            meta.expiry?.has_passed(now, clock).then_some(Outcome::Declined)
+        }
+    }
+
+    pub(super) fn unmet_condition(&mut self, put: &Put<'_>) -> Option<Outcome> {
+        match put.terms.mode {
+            Mode::Set => None,
+            Mode::Add => self.serial(put.key).map(|_| Outcome::Conflict),
+            Mode::Replace => self.serial(put.key).is_none().then_some(Outcome::Absent),
+            Mode::Swap(meant) | Mode::Amend(meant) | Mode::Touch(meant) => {
+                let Some(found) = self.serial(put.key) else { return Some(Outcome::Absent) };
+                (found != meant).then_some(Outcome::Conflict)
+            }
+        }
+    }
+}

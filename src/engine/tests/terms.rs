@@ -1,0 +1,108 @@
+//! Conditional puts, revisions, and whose invalidations overtake whom.
+
+use super::*;
+
+static VALUE: Bytes = Bytes::from_static(b"value");
+const ME: Option<Owner> = Some(Owner(1));
+const OTHER: Option<Owner> = Some(Owner(2));
+
+fn with_mode(mode: Mode, value: &Bytes) -> Put<'_> {
+    Put { terms: Terms { mode, ..Terms::default() }, ..Put::plain(key("a"), value) }
+}
+
+#[test]
+fn a_put_is_overtaken_by_every_drop_but_its_authors_own() {
+    let (this, all) = (Scope::Key(key("a")), Scope::Everything);
+    let drops = [
+        (ME, this),
+        (ME, all),
+        (OTHER, this),
+        (OTHER, all),
+        (None, all),
+        (None, Scope::Database),
+        (None, Scope::Page(1)),
+    ];
+    let value = &VALUE;
+    let mut rig = Rig::new(4 << 20);
+    for number in 0..drops.len().pow(3) {
+        let chosen = [0, 1, 2].map(|place| drops[number / drops.len().pow(place) % drops.len()]);
+        let ticket = Some(rig.engine.new_ticket());
+        chosen.iter().for_each(|&(author, scope)| rig.engine.invalidate_as(author, &[scope]));
+        rig.put(key("a"), "what the put means to replace");
+        let terms = Terms { author: ME, ..Terms::default() };
+        rig.engine.put(Put { ticket, terms, ..Put::plain(key("a"), value) }).unwrap();
+        let are_all_mine = chosen.iter().all(|(author, _)| *author == ME);
+        assert_eq!(
+            rig.get_both_ways(key("a")).as_ref(),
+            are_all_mine.then_some(value),
+            "{chosen:?}"
+        );
+    }
+}
+
+#[test]
+fn a_revision_keeps_all_that_it_does_not_change() {
+    let mut rig = Rig::new(4 << 20);
+    let (tags, terms) = (["tag".to_owned()], Terms { flags: u32::MAX, ..Terms::default() });
+    let (lifetime, ignores_database) = (Some(Lifetime::For(SECOND)), true);
+    let first =
+        Put { tags: &tags, lifetime, ignores_database, terms, ..Put::plain(key("a"), &VALUE) };
+    rig.engine.put(first).unwrap();
+    let state = |rig: &Rig| {
+        let entry = rig.engine.validate()[0];
+        (entry.meta(), entry.marks(), Vec::from_iter(entry.stamps()))
+    };
+    let mut expected = state(&rig);
+    rig.engine.invalidate(&[Scope::Database]);
+
+    let (serial, longer) = (expected.1.serial, Bytes::from("value and more"));
+    assert_eq!(rig.engine.put(with_mode(Mode::Touch(serial), &VALUE)), Ok(Outcome::Stored));
+    expected.0.expiry = None;
+    assert_eq!(state(&rig), expected);
+    assert_eq!(
+        rig.engine.put(Put { lifetime, ..with_mode(Mode::Amend(serial), &longer) }),
+        Ok(Outcome::Stored)
+    );
+    expected.1.serial = rig.engine.serial(key("a")).unwrap();
+    assert_eq!(state(&rig), expected);
+    assert_eq!(rig.engine.put(with_mode(Mode::Amend(serial), &VALUE)), Ok(Outcome::Conflict));
+    assert_eq!(rig.get_both_ways(key("a")), Some(longer));
+}
+
+#[test]
+fn an_upload_meets_its_condition_at_the_end_in_a_full_arena() {
+    let large = Bytes::from(vec![7; 3 * SLICE_BYTES]);
+    for is_disturbed in [false, true] {
+        let mut rig = Rig::new(4 << 20);
+        rig.upload(Put::plain(key("a"), &large));
+        // Until the old value is the next victim.
+        for number in 0u32.. {
+            if rig.engine.store.memory().free_bytes < 20_000 {
+                break;
+            }
+            rig.put(key(&number.to_le_bytes()), vec![0; 9000]);
+        }
+        let mode = Mode::Swap(rig.engine.serial(key("a")).unwrap());
+        let mut upload = rig.engine.begin_upload(with_mode(mode, &large)).unwrap();
+        assert_eq!(rig.engine.advance_upload(&mut upload), None);
+        if is_disturbed {
+            rig.put(key("a"), VALUE.clone());
+        }
+        let outcome =
+            std::iter::repeat_with(|| rig.engine.advance_upload(&mut upload)).flatten().next();
+        let expected =
+            if is_disturbed { (Outcome::Conflict, &VALUE) } else { (Outcome::Stored, &large) };
+        assert!((outcome.unwrap(), &rig.get(key("a")).unwrap()) == expected);
+        rig.engine.validate();
+    }
+}
+
+#[test]
+fn a_value_that_a_write_found_missing_does_not_come_back_with_the_feed() {
+    let mut rig = Rig::new(4 << 20);
+    rig.put(key("a"), "old");
+    rig.engine.set_fresh_until(Moment::PAST);
+    assert_eq!(rig.engine.put(with_mode(Mode::Replace, &VALUE)), Ok(Outcome::Absent));
+    rig.engine.set_fresh_until(Moment::NEVER);
+    assert_eq!(rig.get_both_ways(key("a")), None);
+}

@@ -1,0 +1,94 @@
+//! memcached's text protocol, over the same engine as gRPC.
+//!
+//! | module | job |
+//! |---|---|
+//! | `wire`, `command` | a connection's bytes, and what a line means |
+//! | `session` | one connection's commands, in order |
+//! | `retrieve`, `store`, `revise` | reading values, writing them, and changing them |
+//! | `misses` | the tickets that this protocol cannot hand to a client |
+//! | `stats` | the counts that `stats` reports |
+
+mod command;
+mod misses;
+mod retrieve;
+mod revise;
+mod session;
+mod stats;
+mod store;
+mod wire;
+
+use std::{fmt::Display, sync::Arc, time::Duration};
+
+use epg_cache_arena::{Clock, Moment, SystemClock};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio_util::task::AbortOnDropHandle;
+
+use self::{session::Session, stats::Counts};
+use super::{Common, listener::Listener};
+use crate::{config::Rules, engine::Lifetime};
+
+const MAX_CONNECTIONS: usize = 4096;
+/// Clients choose their features by it, so it starts as the release whose protocol this is.
+const VERSION: &str = concat!("1.6.0-epg-cache-", env!("CARGO_PKG_VERSION"));
+/// An expiry time above this is a Unix time.
+const THIRTY_DAYS: i64 = 30 * 86_400;
+const BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
+const MAX_RECENT_WARNINGS: usize = 16;
+
+pub struct Server {
+    common: Arc<Common>,
+    rules: Rules,
+    connections: Arc<Semaphore>,
+    counts: Counts,
+    /// Large values are revised one at a time, so their copies need no budget.
+    revision_turn: Arc<Semaphore>,
+    delayed_flush: Mutex<Option<AbortOnDropHandle<()>>>,
+    recent_warnings: Mutex<Vec<(String, Moment)>>,
+}
+
+impl Server {
+    pub fn new(common: Arc<Common>, rules: Rules) -> Arc<Self> {
+        for rule in rules.iter() {
+            if let Some(Err(error)) = common.feed.as_ref().map(|feed| feed.labels(&rule.tables)) {
+                tracing::warn!("nothing can be stored under the prefix {:?}: {error}", rule.prefix);
+            }
+        }
+        Arc::new(Self {
+            common,
+            rules,
+            connections: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+            counts: Counts::default(),
+            revision_turn: Arc::new(Semaphore::new(1)),
+            delayed_flush: Mutex::default(),
+            recent_warnings: Mutex::default(),
+        })
+    }
+
+    pub async fn serve(self: Arc<Self>, listener: Listener) {
+        let (places, shutdown) = (self.connections.clone(), self.common.shutdown.clone());
+        listener.run(places, shutdown, |socket| Session::new(self.clone(), socket).run()).await;
+    }
+
+    /// Most clients hide errors or never read them, so the operator must hear too, but not of each.
+    fn warn(&self, problem: impl Display) {
+        let (problem, now) = (problem.to_string(), SystemClock.now());
+        let mut recent = self.recent_warnings.lock();
+        recent.retain(|(_, time)| now.since(*time) < BETWEEN_WARNINGS);
+        if recent.len() < MAX_RECENT_WARNINGS && recent.iter().all(|(it, _)| *it != problem) {
+            recent.push((problem.clone(), now));
+            drop(recent);
+            tracing::warn!("memcached client: {problem}");
+        }
+    }
+}
+
+fn lifetime(exptime: i64) -> Option<Lifetime> {
+    let seconds = exptime.unsigned_abs();
+    match exptime {
+        0 => None,
+        ..0 => Some(Lifetime::For(Duration::ZERO)),
+        1..=THIRTY_DAYS => Some(Lifetime::For(Duration::from_secs(seconds))),
+        _ => Some(Lifetime::UntilUnixMs(seconds.saturating_mul(1000))),
+    }
+}

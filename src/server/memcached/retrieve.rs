@@ -1,0 +1,176 @@
+//! `get`, `gets`, `gat` and `gats`. A small value is copied once, from the arena into the answer.
+
+use epg_cache_arena::{KeyRef, Marks, Serial, Sink, Ticket};
+use smallvec::SmallVec;
+use tokio::task::coop;
+
+use super::{
+    command::Words,
+    session::{Reply, Session},
+    stats::Count,
+    wire::{End, OUTPUT_BYTES},
+};
+use crate::{
+    engine::{BATCH_KEYS, Batched},
+    hub::{LARGE_READ_ATTEMPTS, sized},
+};
+
+/// A value apart from the answer, with what is said of it there.
+#[derive(Default)]
+pub struct Copied {
+    pub marks: Marks,
+    pub value: Vec<u8>,
+}
+
+impl Sink for Copied {
+    fn note_marks(&mut self, marks: Marks) {
+        self.marks = marks;
+    }
+
+    fn start_value(&mut self, bytes: usize) -> &mut Vec<u8> {
+        self.value.start_value(bytes)
+    }
+}
+
+/// Writes one `VALUE` line, and takes the value behind it.
+struct Item<'a> {
+    output: &'a mut Vec<u8>,
+    start: usize,
+    name: &'a [u8],
+    with_serial: bool,
+    marks: Marks,
+}
+
+impl<'a> Item<'a> {
+    fn new(output: &'a mut Vec<u8>, name: &'a [u8], with_serial: bool) -> Self {
+        Self { start: output.len(), output, name, with_serial, marks: Marks::default() }
+    }
+
+    fn write_line(&mut self, bytes: usize) {
+        self.output.extend_from_slice(b"VALUE ");
+        self.output.extend_from_slice(self.name);
+        let numbers = [self.marks.flags.into(), bytes as u64, self.marks.serial.0];
+        for &number in &numbers[..2 + usize::from(self.with_serial)] {
+            self.output.push(b' ');
+            self.output.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        }
+        self.output.extend_from_slice(b"\r\n");
+    }
+}
+
+impl Sink for Item<'_> {
+    fn note_marks(&mut self, marks: Marks) {
+        self.marks = marks;
+    }
+
+    fn start_value(&mut self, bytes: usize) -> &mut Vec<u8> {
+        self.output.truncate(self.start);
+        self.write_line(bytes);
+        self.output.reserve(bytes);
+        self.output
+    }
+}
+
+enum Found {
+    /// It is in the answer.
+    Value(Serial),
+    Nothing(Ticket),
+    Large(usize),
+}
+
+impl Session {
+    pub async fn retrieve(
+        &mut self,
+        mut names: Words<'_>,
+        with_serial: bool,
+        exptime: Option<i64>,
+    ) -> Result<Reply, End> {
+        // A touch can end an entry, which the same line may name again.
+        let batch_keys = if exptime.is_some() { 1 } else { BATCH_KEYS };
+        let mut keys = SmallVec::<[KeyRef<'_>; BATCH_KEYS]>::new();
+        loop {
+            let more = names.by_ref().take(batch_keys - keys.len());
+            keys.extend(more.map(|name| self.server.rules.key(name)));
+            if keys.is_empty() {
+                return Ok("END".into());
+            }
+            let (found, mut hits) = (self.look_up(&keys, with_serial), 0);
+            let answered = found.len();
+            for (key, mut found) in keys.drain(..answered).zip(found) {
+                if let Found::Large(bytes) = found {
+                    found = Box::pin(self.send_large(key, bytes, with_serial)).await?;
+                }
+                match (found, exptime) {
+                    (Found::Nothing(ticket), _) => self.misses.note(key.params, ticket),
+                    (Found::Value(serial), Some(exptime)) => {
+                        Box::pin(self.touch(key.params, exptime, Some(serial))).await;
+                        hits += 1;
+                    }
+                    _ => hits += 1,
+                }
+            }
+            self.server.counts.add(Count::GetHits, hits);
+            self.server.counts.add(Count::GetMisses, answered as u64 - hits);
+            self.wire.flush_if_full().await?;
+            coop::consume_budget().await;
+        }
+    }
+
+    /// Answers the first keys: as far as a large value, or until the answer should be sent.
+    fn look_up(&mut self, keys: &[KeyRef<'_>], with_serial: bool) -> SmallVec<[Found; BATCH_KEYS]> {
+        let (output, mut found) = (&mut self.wire.output, SmallVec::new());
+        self.server.common.hub.with(|engine| {
+            let mut batch = engine.batch(keys.iter().copied());
+            for &key in keys {
+                let mut item = Item::new(output, key.params, with_serial);
+                let batched = batch.get(key, None, OUTPUT_BYTES, &mut item);
+                let (start, serial) = (item.start, item.marks.serial);
+                match batched {
+                    Batched::Hit => output.extend_from_slice(b"\r\n"),
+                    _ => output.truncate(start),
+                }
+                found.push(match batched {
+                    Batched::Hit => Found::Value(serial),
+                    Batched::Miss(ticket, _) => Found::Nothing(ticket),
+                    Batched::TooLarge(bytes) => Found::Large(bytes),
+                });
+                if output.len() >= OUTPUT_BYTES || matches!(batched, Batched::TooLarge(_)) {
+                    break;
+                }
+            }
+        });
+        found
+    }
+
+    async fn send_large(
+        &mut self,
+        key: KeyRef<'_>,
+        mut bytes: usize,
+        with_serial: bool,
+    ) -> Result<Found, End> {
+        for _ in 0..LARGE_READ_ATTEMPTS {
+            let charge = self.wire.account.for_response(bytes).await?;
+            let (server, name) = (self.server.clone(), key.params.to_vec());
+            // The charge goes with the copy, which runs on even if the connection ends.
+            let read = move || {
+                let mut copied = Copied::default();
+                let is_hit =
+                    server.common.hub.read_large(server.rules.key(&name), bytes, &mut copied);
+                is_hit.then(|| (copied.marks, charge.attach(copied.value)))
+            };
+            if let Some((marks, value)) = sized(bytes, read).await.map_err(|_| End::Closed)? {
+                Item { marks, ..Item::new(&mut self.wire.output, key.params, with_serial) }
+                    .write_line(value.len());
+                self.wire.send(&value).await?;
+                self.wire.say("");
+                return Ok(Found::Value(marks.serial));
+            }
+            match self.look_up(&[key], with_serial).remove(0) {
+                Found::Large(now) => bytes = now,
+                found => return Ok(found),
+            }
+        }
+        // The value is replaced faster than it can be copied. A miss is always a safe answer.
+        Ok(Found::Nothing(self.server.common.hub.with(|engine| engine.new_ticket())))
+    }
+}

@@ -1,0 +1,167 @@
+//! The commands that change a value: read it, and put its successor unless it has changed since.
+//!
+//! A small value is revised under the engine's lock, so that nothing comes in between. A large one
+//! is copied and stored while other calls go on, and that may have to be tried again.
+
+use bytes::Bytes;
+use epg_cache_arena::{KeyRef, Read, Segment, Serial, SystemClock};
+use tokio::task;
+
+use super::{
+    command, lifetime,
+    retrieve::Copied,
+    session::{Reply, Session, server_error},
+    stats::Count,
+};
+use crate::engine::{Engine, Lifetime, Mode, Outcome, Owner, Put, SLICE_BYTES, Terms};
+
+const LARGE_ATTEMPTS: usize = 8;
+/// A counter has twenty digits at most, but may be padded.
+const MAX_COUNTER_BYTES: usize = 1024;
+
+pub enum Edit {
+    Extend {
+        more: Bytes,
+        is_in_front: bool,
+    },
+    /// With a serial, only that value is touched.
+    Touch(Option<Lifetime>, Option<Serial>),
+}
+
+impl Edit {
+    fn added_bytes(&self) -> usize {
+        match self {
+            Self::Extend { more, .. } => more.len(),
+            Self::Touch(..) => 0,
+        }
+    }
+
+    fn apply(
+        &self,
+        key: KeyRef<'_>,
+        author: Option<Owner>,
+        Copied { marks, mut value }: Copied,
+        store: impl FnOnce(Put<'_>) -> Outcome,
+    ) -> Outcome {
+        let (mode, lifetime) = match self {
+            Self::Extend { more, is_in_front } => {
+                value.reserve_exact(more.len());
+                value.extend_from_slice(more);
+                value.rotate_right(if *is_in_front { more.len() } else { 0 });
+                (Mode::Amend(marks.serial), None)
+            }
+            Self::Touch(_, Some(meant)) if *meant != marks.serial => return Outcome::Absent,
+            Self::Touch(lifetime, _) => (Mode::Touch(marks.serial), *lifetime),
+        };
+        let terms = Terms { mode, author, ..Terms::default() };
+        store(Put { lifetime, terms, ..Put::plain(key, &value.into()) })
+    }
+}
+
+/// A revision is no hit, and is not counted as one.
+fn copy(segment: &Segment, key: KeyRef<'_>, max_bytes: usize) -> Result<Copied, Read> {
+    let mut copied = Copied::default();
+    match segment.read(key, &SystemClock, max_bytes, &mut copied) {
+        Read::Hit(_) => Ok(copied),
+        other => Err(other),
+    }
+}
+
+/// The key's value if it is small, or else the size of one that is not.
+fn copy_small(
+    engine: &mut Engine<SystemClock>,
+    key: KeyRef<'_>,
+    max_bytes: usize,
+) -> Option<Result<Copied, usize>> {
+    engine.serial(key)?;
+    match copy(engine.segment(), key, max_bytes) {
+        Ok(copied) => Some(Ok(copied)),
+        Err(Read::TooLarge(bytes)) => Some(Err(bytes)),
+        Err(_) => None,
+    }
+}
+
+const NO_TICKET: &str = "a put with no ticket has no malformed one";
+
+impl Session {
+    /// Returns false if there is no value to revise, or the result would be too large.
+    pub async fn revise(&self, name: &[u8], edit: Edit) -> Result<bool, Reply> {
+        let (common, key, author) = (&self.server.common, self.server.rules.key(name), self.author);
+        let room = move |limit: usize, edit: &Edit| limit.saturating_sub(edit.added_bytes());
+        let max_bytes = room(common.max_value_bytes, &edit);
+        let small = common.hub.with(|engine| {
+            let small_bytes = room(SLICE_BYTES, &edit).min(max_bytes);
+            let old = copy_small(engine, key, small_bytes)?;
+            Some(match old {
+                // An empty value fits any limit, whatever is added to it.
+                Ok(_) if edit.added_bytes() > SLICE_BYTES => Err(0),
+                Ok(old) => Ok(edit.apply(key, author, old, |it| engine.put(it).expect(NO_TICKET))),
+                Err(bytes) => Err(bytes),
+            })
+        });
+        match small {
+            None => return Ok(false),
+            Some(Ok(outcome)) => return Ok(outcome != Outcome::Absent),
+            Some(Err(bytes)) if bytes > max_bytes => return Ok(false),
+            Some(Err(_)) => {}
+        }
+        let turn = self.server.revision_turn.clone().acquire_owned().await;
+        let (server, name) = (self.server.clone(), name.to_vec());
+        let revise_large = move || {
+            let (_turn, hub, key) = (turn, &server.common.hub, server.rules.key(&name));
+            let store = |put: Put<'_>| hub.put_large(put).expect(NO_TICKET);
+            let attempt = |_| match copy(hub.segment(), key, max_bytes) {
+                Ok(old) => edit.apply(key, author, old, store),
+                Err(Read::Contended) => Outcome::Conflict,
+                Err(_) => Outcome::Absent,
+            };
+            (0..LARGE_ATTEMPTS).map(attempt).find(|it| *it != Outcome::Conflict)
+        };
+        let outcome = task::spawn_blocking(revise_large).await.map_err(server_error)?;
+        let outcome = outcome.ok_or("SERVER_ERROR the value keeps changing; try again")?;
+        Ok(outcome != Outcome::Absent)
+    }
+
+    pub async fn touch(&self, name: &[u8], exptime: i64, only: Option<Serial>) -> Reply {
+        let (count, reply) = match self.revise(name, Edit::Touch(lifetime(exptime), only)).await {
+            Ok(true) => (Count::TouchHits, "TOUCHED"),
+            Ok(false) => (Count::TouchMisses, "NOT_FOUND"),
+            Err(failure) => return failure,
+        };
+        self.server.counts.add(count, 1);
+        reply.into()
+    }
+
+    /// `incr` wraps around, and `decr` stops at zero.
+    pub fn count(&self, name: &[u8], amount: u64, is_upward: bool) -> Reply {
+        let key = self.server.rules.key(name);
+        let counted = self.server.common.hub.with(|engine| {
+            let old = copy_small(engine, key, MAX_COUNTER_BYTES)?;
+            Some(old.ok().and_then(|Copied { marks, value }| {
+                let digits = value.trim_ascii_start().split(|it| it.is_ascii_whitespace()).next();
+                let old: u64 = command::number(digits)?;
+                let new =
+                    if is_upward { old.wrapping_add(amount) } else { old.saturating_sub(amount) };
+                // memcached pads a number that has shrunk, and programs were written against that.
+                let value = format!("{new:<0$}", value.len()).into();
+                let terms =
+                    Terms { mode: Mode::Amend(marks.serial), author: self.author, flags: 0 };
+                engine.put(Put { terms, ..Put::plain(key, &value) }).expect(NO_TICKET);
+                Some(new)
+            }))
+        });
+        let (hits, misses) = match is_upward {
+            true => (Count::IncrHits, Count::IncrMisses),
+            false => (Count::DecrHits, Count::DecrMisses),
+        };
+        let (count, reply) = match counted {
+            None => (misses, "NOT_FOUND".into()),
+            Some(Some(new)) => (hits, new.to_string().into()),
+            Some(None) => {
+                return "CLIENT_ERROR cannot increment or decrement non-numeric value".into();
+            }
+        };
+        self.server.counts.add(count, 1);
+        reply
+    }
+}

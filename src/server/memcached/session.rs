@@ -1,0 +1,142 @@
+//! One connection, whose commands are carried out in order.
+
+use std::{borrow::Cow, sync::Arc, time::Duration};
+
+use epg_cache_arena::{Clock, SystemClock};
+use tokio::time;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{
+    Server, VERSION,
+    command::{self, Command, Refusal},
+    lifetime,
+    misses::Misses,
+    stats::Count,
+    wire::{End, Wire},
+};
+use crate::{
+    engine::{Lifetime, Owner, Scope},
+    hub::Stopping,
+    server::listener::Socket,
+};
+
+/// The last line of an answer.
+pub type Reply = Cow<'static, str>;
+
+pub struct Session {
+    pub server: Arc<Server>,
+    pub wire: Wire,
+    pub misses: Misses,
+    pub author: Option<Owner>,
+}
+
+impl Session {
+    pub fn new(server: Arc<Server>, socket: Socket) -> Self {
+        let common = &server.common;
+        let wire = Wire::new(socket, common.budget.open(), &common.shutdown);
+        let misses = Misses::new(common.hub.segment().ticket(SystemClock.now()));
+        server.counts.add(Count::TotalConnections, 1);
+        Self { server, wire, misses, author: Some(Owner::unique()) }
+    }
+
+    pub async fn run(mut self) {
+        let account = self.wire.account.clone();
+        let serving = async {
+            loop {
+                if let Err(end) = self.serve_one().await {
+                    break end;
+                }
+            }
+        };
+        let end = tokio::select! {
+            biased;
+            end = serving => end,
+            () = account.overdue() => End::Stalled,
+        };
+        if !matches!(end, End::Closed) {
+            self.server.warn(&end);
+        }
+        self.wire.close(&end).await;
+    }
+
+    async fn serve_one(&mut self) -> Result<(), End> {
+        let line = self.wire.line().await?;
+        let request = command::parse(&line);
+        let reply = match request.command {
+            Ok(command) => self.carry_out(command).await?,
+            Err(Refusal::Mistake(reply)) => reply.into(),
+            Err(Refusal::MetaProtocol) => return Err(End::Meta),
+            Err(Refusal::Http) => return Err(End::Http),
+        };
+        if !request.is_quiet {
+            self.wire.say(&reply);
+        }
+        Ok(())
+    }
+
+    async fn carry_out(&mut self, command: Command<'_>) -> Result<Reply, End> {
+        Ok(match command {
+            Command::Retrieve { keys, with_serial, exptime } => {
+                self.retrieve(keys, with_serial, exptime).await?
+            }
+            Command::Store(storage) => self.store(storage).await?,
+            Command::Count { key, amount, is_upward } => self.count(key, amount, is_upward),
+            Command::Touch { key, exptime } => self.touch(key, exptime, None).await,
+            Command::Delete { key } => self.delete(key).await.unwrap_or_else(server_error),
+            Command::FlushAll { exptime } => {
+                self.flush_all(exptime).await.map_or_else(server_error, |()| "OK".into())
+            }
+            Command::Stats { topic } => self.server.report(topic, &mut self.wire).into(),
+            Command::Version => format!("VERSION {VERSION}").into(),
+            // The log's level is the operator's to set.
+            Command::Verbosity => "OK".into(),
+            Command::Quit => return self.wire.flush().await.and(Err(End::Closed)),
+        })
+    }
+
+    async fn delete(&self, name: &[u8]) -> Result<Reply, Stopping> {
+        let key = self.server.rules.key(name);
+        let dropping = self.server.common.hub.invalidate_with(|engine| {
+            let was_there = engine.serial(key).is_some();
+            engine.invalidate_as(self.author, &[Scope::Key(key)]);
+            was_there
+        });
+        let (count, reply) = match dropping.await? {
+            true => (Count::DeleteHits, "DELETED"),
+            false => (Count::DeleteMisses, "NOT_FOUND"),
+        };
+        self.server.counts.add(count, 1);
+        Ok(reply.into())
+    }
+
+    /// As in memcached, each one calls off a delayed one that has not happened yet.
+    async fn flush_all(&self, exptime: i64) -> Result<(), Stopping> {
+        self.server.counts.add(Count::CmdFlush, 1);
+        let (hub, author) = (self.server.common.hub.clone(), self.author);
+        let flush = async move {
+            hub.invalidate_with(|engine| engine.invalidate_as(author, &[Scope::Everything])).await
+        };
+        let delay = match lifetime(exptime) {
+            None => Duration::ZERO,
+            Some(Lifetime::For(span)) => span,
+            Some(Lifetime::UntilUnixMs(ms)) => {
+                Duration::from_millis(ms.saturating_sub(SystemClock.unix_ms()))
+            }
+        };
+        if delay.is_zero() {
+            *self.server.delayed_flush.lock() = None;
+            return flush.await;
+        }
+        let later = tokio::spawn(async move {
+            time::sleep(delay).await;
+            // A daemon that is stopping has nothing left to drop.
+            let _ = flush.await;
+        });
+        *self.server.delayed_flush.lock() = Some(AbortOnDropHandle::new(later));
+        Ok(())
+    }
+}
+
+pub fn server_error(error: impl std::error::Error) -> Reply {
+    format!("SERVER_ERROR {error}").into()
+}

@@ -1,0 +1,103 @@
+//! `stats`, under memcached's names. Commands are counted for this port, and memory for the cache.
+
+use std::{
+    fmt::Display,
+    process,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use epg_cache_arena::{Clock, SystemClock};
+
+use super::{MAX_CONNECTIONS, Server, VERSION, command::UNKNOWN, wire::Wire};
+use crate::engine::{Engine, Stats};
+
+macro_rules! counts {
+    ($($count:ident $name:literal,)*) => {
+        #[derive(Clone, Copy)]
+        pub enum Count {
+            $($count,)*
+        }
+
+        const NAMES: &[&str] = &[$($name,)*];
+    };
+}
+
+counts! {
+    TotalConnections "total_connections",
+    CmdSet "cmd_set",
+    CmdFlush "cmd_flush",
+    GetHits "get_hits",
+    GetMisses "get_misses",
+    DeleteHits "delete_hits",
+    DeleteMisses "delete_misses",
+    IncrHits "incr_hits",
+    IncrMisses "incr_misses",
+    DecrHits "decr_hits",
+    DecrMisses "decr_misses",
+    CasHits "cas_hits",
+    CasMisses "cas_misses",
+    CasBadval "cas_badval",
+    TouchHits "touch_hits",
+    TouchMisses "touch_misses",
+    StoreTooLarge "store_too_large",
+}
+
+#[derive(Default)]
+pub struct Counts([AtomicU64; NAMES.len()]);
+
+impl Counts {
+    pub fn add(&self, count: Count, amount: u64) {
+        if amount > 0 {
+            self.0[count as usize].fetch_add(amount, Relaxed);
+        }
+    }
+
+    fn sum(&self, counts: [Count; 2]) -> u64 {
+        counts.iter().map(|&it| self.0[it as usize].load(Relaxed)).sum()
+    }
+}
+
+impl Server {
+    /// Writes all of the answer but its last line, which it returns.
+    pub(super) fn report(&self, topic: Option<&[u8]>, wire: &mut Wire) -> &'static str {
+        let mut stat = |name: &str, value: &dyn Display| wire.say(&format!("STAT {name} {value}"));
+        let (hub, counts) = (&self.common.hub, &self.counts);
+        let capacity = hub.segment().geometry().bytes();
+        match topic {
+            None => {
+                let Stats { memory, total, .. } = hub.with(Engine::stats);
+                stat("pid", &process::id());
+                stat("uptime", &hub.uptime().as_secs());
+                stat("time", &(SystemClock.unix_ms() / 1000));
+                stat("version", &VERSION);
+                stat("pointer_size", &usize::BITS);
+                stat("max_connections", &MAX_CONNECTIONS);
+                stat("curr_connections", &(MAX_CONNECTIONS - self.connections.available_permits()));
+                stat("cmd_get", &counts.sum([Count::GetHits, Count::GetMisses]));
+                stat("cmd_touch", &counts.sum([Count::TouchHits, Count::TouchMisses]));
+                NAMES.iter().zip(&counts.0).for_each(|(name, it)| stat(name, &it.load(Relaxed)));
+                stat("limit_maxbytes", &capacity);
+                stat("bytes", &memory.used_bytes);
+                stat("curr_items", &total.entries);
+                stat("total_items", &total.puts);
+                stat("evictions", &total.evicted);
+            }
+            Some(b"settings") => {
+                stat("maxbytes", &capacity);
+                stat("maxconns", &MAX_CONNECTIONS);
+                stat("item_size_max", &self.common.max_value_bytes);
+                stat("evictions", &"on");
+                stat("cas_enabled", &"yes");
+                stat("binding_protocol", &"ascii");
+            }
+            // Monitors ask for these. There are no slab classes to list.
+            Some(b"items" | b"slabs" | b"sizes") => {}
+            Some(b"reset") => {
+                counts.0.iter().for_each(|it| it.store(0, Relaxed));
+                return "RESET";
+            }
+            Some(_) => return UNKNOWN,
+        }
+        "END"
+    }
+}

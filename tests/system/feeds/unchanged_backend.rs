@@ -1,0 +1,31 @@
+//! A backend that speaks memcached's protocol, and knows nothing of this cache.
+
+use super::*;
+use crate::memcached::Door;
+
+for_each_database!(its_entries_follow_the_database);
+
+fn its_entries_follow_the_database(kind: Kind) {
+    let database = guide_database(kind, &[]);
+    let door = Door::start("8M", &["--database", &database.url(), "--max-staleness=1h"]);
+    let (mut sql, mut backend, admin) = (database.connect(), door.connect(), door.daemon.client());
+    let keys = ["grid:1", "other", "token:1"];
+    wait_until("the feed to settle", || {
+        keys.iter().for_each(|key| backend.set(key, "v1"));
+        admin.sync().unwrap();
+        keys.iter().all(|key| backend.get(key).is_some())
+    });
+    assert_eq!(backend.get("grid:slow"), None);
+    let old_title = sql.read(TITLE);
+    sql.run("UPDATE programme SET title = 'v2'");
+    admin.sync().unwrap();
+    backend.set("grid:slow", old_title);
+    assert_eq!(backend.get("grid:slow"), None);
+    assert_eq!(keys.map(|key| backend.get(key).is_some()), [false, false, true]);
+
+    sql.run("DROP TABLE channel");
+    admin.sync().unwrap();
+    let answer = backend.store("set", "grid:names:1", "one");
+    assert!(answer.starts_with("SERVER_ERROR") && answer.contains("\"channel\""), "{answer}");
+    assert!(door.daemon.process.log().contains("not a watched table"));
+}

@@ -1,0 +1,148 @@
+//! The same seeded commands go to a real memcached and to us, and the answers must be the same.
+
+use std::{collections::HashMap, process::Command};
+
+use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
+
+use super::*;
+
+/// Stands for the serial that the key's last `gets` gave. Each server has its own.
+const SERIAL: &str = "SERIAL";
+const MISTAKES: [&str; 26] = [
+    "",
+    " ",
+    "get",
+    "GET a",
+    "gat",
+    "gat 1",
+    "gat x a",
+    "set a 0 0",
+    "set a x 0 1",
+    "set a -1 0 1",
+    "set a 0 0 -1",
+    "set a 0 0 1 noreply x",
+    "set a 0 0 1\r\n123",
+    "cas a 0 0 1",
+    "cas a 0 0 1 x",
+    "delete",
+    "delete a 1",
+    "delete a 0 0",
+    "delete noreply",
+    "incr a",
+    "incr a -1",
+    "incr a 18446744073709551616",
+    "touch a x",
+    "flush_all 0 0 0",
+    "verbosity",
+    "stats x",
+];
+
+pub fn command(random: &mut StdRng, may_be_large: bool) -> Vec<u8> {
+    let longest = "k".repeat(250);
+    let mut pick = |words: &[&str]| words.choose(random).unwrap().to_string();
+    let [key, second] = [(); 2].map(|()| pick(&["a", "b", "grid:c", "token:d", "频道", &longest]));
+    let flags = pick(&["0", "1", "65536", "4294967295"]);
+    let exptime = pick(&["0", "0", "0", "900", "2592000", "2592001", "2147483000", "-1"]);
+    let amount = pick(&["0", "1", "95", "18446744073709551615"]);
+    let quiet = pick(&["", "", "", " noreply"]);
+    let verb = pick(&["set", "set", "add", "replace", "append", "prepend"]);
+    let (mistake, delay) = (pick(&MISTAKES), pick(&["", " 0"]));
+    let small =
+        pick(&["", "0", "7", "100", "+5", "12 x", "-3", "18446744073709551615", "rows\r\nEND\r\n"]);
+    let value = match random.random_range(0..60) {
+        0 if may_be_large && verb == "set" => {
+            [b"x", &pattern(random.random_range(0..400_000))[..]].concat()
+        }
+        _ => small.into_bytes(),
+    };
+    let line = match random.random_range(0..40) {
+        0..12 => format!("{verb} {key} {flags} {exptime} {}{quiet}", value.len()),
+        12..16 => format!("cas {key} {flags} {exptime} {} {SERIAL}{quiet}", value.len()),
+        other => {
+            let line = match other {
+                16..20 => format!("get {key}  {second}"),
+                20..25 => format!("gets {key} {second}"),
+                25 => format!("gat {exptime} {key} {second}"),
+                26 => format!("gats {exptime} {key}"),
+                27..29 => format!("delete {key}{delay}{quiet}"),
+                29..31 => format!("incr {key} {amount}{quiet}"),
+                31..33 => format!("decr {key} {amount}{quiet}"),
+                33..35 => format!("touch {key} {exptime}{quiet}"),
+                35 => format!("verbosity 0{quiet}"),
+                36 => format!("{} {longest}k 1", ["get", "incr", "touch"].choose(random).unwrap()),
+                37 if random.random_bool(0.2) => format!("flush_all{delay}{quiet}"),
+                _ => mistake,
+            };
+            return format!("{line}\r\n").into();
+        }
+    };
+    [line.as_bytes(), b"\r\n", &value, b"\r\n"].concat()
+}
+
+struct Side {
+    connection: Connection,
+    serials: HashMap<String, String>,
+}
+
+impl Side {
+    /// Sends the command in two pieces. Of a serial, the answer says only whether it has changed.
+    fn answer(&mut self, command: &[u8], cut: usize) -> Vec<(String, Vec<u8>)> {
+        let mut command = command.to_vec();
+        if command.starts_with(b"cas")
+            && let Some(at) = command.windows(6).position(|it| it == SERIAL.as_bytes())
+        {
+            let key = text(&command[..at]).split(' ').nth(1).unwrap();
+            let serial = self.serials.get(key).map_or("0", String::as_str).to_owned();
+            command.splice(at..at + SERIAL.len(), serial.into_bytes());
+        }
+        let (first, second) = command.split_at(cut % command.len());
+        [first, second, b"version\r\n"].iter().for_each(|it| self.connection.send(it));
+        let mut answer = Vec::new();
+        loop {
+            let line = self.connection.line();
+            answer.push(match line.split(' ').collect::<Vec<_>>()[..] {
+                ["VERSION", ..] => return answer,
+                ["VALUE", key, flags, _, serial] => {
+                    let is_same = self
+                        .serials
+                        .insert(key.into(), serial.into())
+                        .is_some_and(|it| it == serial);
+                    (format!("{key} {flags} {is_same}"), self.connection.value(&line))
+                }
+                ["VALUE", ..] => (line.clone(), self.connection.value(&line)),
+                _ => (line, Vec::new()),
+            });
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs memcached"]
+fn every_answer_is_memcacheds() {
+    let door = Door::start("64M", &[]);
+    let path = door.path.with_file_name("memcached");
+    // It does not pad a counter while one of its background threads is looking at that.
+    let flags = ["-u", "root", "-o", "no_lru_maintainer,no_lru_crawler", "-s"];
+    let _memcached = Process::spawn(Command::new("memcached").args(flags).arg(&path));
+    let mut sides = [door.connect(), Connection::to(&path)]
+        .map(|connection| Side { connection, serials: HashMap::new() });
+    for seed in 0..10 {
+        let mut random = StdRng::seed_from_u64(seed);
+        for step in 0..3000 {
+            let (command, cut) = (command(&mut random, true), random.random::<u32>() as usize);
+            let [ours, theirs] = sides.each_mut().map(|side| side.answer(&command, cut));
+            let shown = |it: &[(String, Vec<u8>)]| {
+                Vec::from_iter(it.iter().map(|(line, value)| {
+                    format!("{line} {:.40}", value.escape_ascii().to_string())
+                }))
+            };
+            assert!(
+                ours == theirs,
+                "seed {seed}, step {step}: {:.400}\n{:?}\n{:?}",
+                command.escape_ascii().to_string(),
+                shown(&ours),
+                shown(&theirs)
+            );
+        }
+    }
+}
