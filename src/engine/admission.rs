@@ -102,6 +102,17 @@ impl<C: Clock> Engine<C> {
         if let Some(refusal) = self.unmet_condition(put) {
             return Some(refusal);
         }
+        // A touch keeps the serial, and may have come between an upload's slices.
+        if matches!(put.terms.mode, Mode::Amend(_))
+            && self
+                .store
+                .heap
+                .writer
+                .find(put.key)
+                .is_some_and(|it| it.meta().expiry != meta.expiry)
+        {
+            return Some(Outcome::Conflict);
+        }
         let (segment, clock) = (self.store.segment(), &self.store.clock);
         let now = clock.now();
         if !segment.is_in_step(meta.ignores_database, now) {

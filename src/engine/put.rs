@@ -57,8 +57,8 @@ impl<'a> Put<'a> {
 pub struct Terms {
     pub mode: Mode,
     pub flags: u32,
-    /// See [`Engine::invalidate_as`]. Such a caller is not told that it was overtaken, so the
-    /// value that it meant to replace goes then too.
+    /// See [`Engine::invalidate_as`]. Unless it swaps, such a caller is not told that it was
+    /// overtaken, so the value that it meant to replace goes then too.
     pub author: Option<Owner>,
 }
 
@@ -225,7 +225,7 @@ impl<C: Clock> Engine<C> {
             }
             Outcome::Overtaken => {
                 self.store.ledger.count(put.key.function, |usage| usage.overtaken_puts += 1);
-                if put.terms.author.is_some() {
+                if put.terms.author.is_some() && !matches!(put.terms.mode, Mode::Swap(_)) {
                     self.discard(put.key);
                 }
                 if holds_lease {

@@ -1,6 +1,6 @@
 //! `get`, `gets`, `gat` and `gats`. A small value is copied once, from the arena into the answer.
 
-use epg_cache_arena::{KeyRef, Marks, Serial, Sink, Ticket};
+use epg_cache_arena::{KeyRef, Marks, Sink, Ticket};
 use smallvec::SmallVec;
 use tokio::task::coop;
 
@@ -73,7 +73,7 @@ impl Sink for Item<'_> {
 
 enum Found {
     /// It is in the answer.
-    Value(Serial),
+    Value,
     Nothing(Ticket),
     Large(usize),
 }
@@ -102,8 +102,8 @@ impl Session {
                 }
                 match (found, exptime) {
                     (Found::Nothing(ticket), _) => self.misses.note(key.params, ticket),
-                    (Found::Value(serial), Some(exptime)) => {
-                        Box::pin(self.touch(key.params, exptime, Some(serial))).await;
+                    (Found::Value, Some(exptime)) => {
+                        Box::pin(self.touch(key.params, exptime)).await;
                         hits += 1;
                     }
                     _ => hits += 1,
@@ -124,13 +124,13 @@ impl Session {
             for &key in keys {
                 let mut item = Item::new(output, key.params, with_serial);
                 let batched = batch.get(key, None, OUTPUT_BYTES, &mut item);
-                let (start, serial) = (item.start, item.marks.serial);
+                let start = item.start;
                 match batched {
                     Batched::Hit => output.extend_from_slice(b"\r\n"),
                     _ => output.truncate(start),
                 }
                 found.push(match batched {
-                    Batched::Hit => Found::Value(serial),
+                    Batched::Hit => Found::Value,
                     Batched::Miss(ticket, _) => Found::Nothing(ticket),
                     Batched::TooLarge(bytes) => Found::Large(bytes),
                 });
@@ -163,7 +163,7 @@ impl Session {
                     .write_line(value.len());
                 self.wire.send(&value).await?;
                 self.wire.say("");
-                return Ok(Found::Value(marks.serial));
+                return Ok(Found::Value);
             }
             match self.look_up(&[key], with_serial).remove(0) {
                 Found::Large(now) => bytes = now,

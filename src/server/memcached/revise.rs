@@ -4,7 +4,7 @@
 //! is copied and stored while other calls go on, and that may have to be tried again.
 
 use bytes::Bytes;
-use epg_cache_arena::{KeyRef, Read, Segment, Serial, SystemClock};
+use epg_cache_arena::{KeyRef, Read, Segment, SystemClock};
 use tokio::task;
 
 use super::{
@@ -20,19 +20,15 @@ const LARGE_ATTEMPTS: usize = 8;
 const MAX_COUNTER_BYTES: usize = 1024;
 
 pub enum Edit {
-    Extend {
-        more: Bytes,
-        is_in_front: bool,
-    },
-    /// With a serial, only that value is touched.
-    Touch(Option<Lifetime>, Option<Serial>),
+    Extend { more: Bytes, is_in_front: bool },
+    Touch(Option<Lifetime>),
 }
 
 impl Edit {
     fn added_bytes(&self) -> usize {
         match self {
             Self::Extend { more, .. } => more.len(),
-            Self::Touch(..) => 0,
+            Self::Touch(_) => 0,
         }
     }
 
@@ -50,8 +46,7 @@ impl Edit {
                 value.rotate_right(if *is_in_front { more.len() } else { 0 });
                 (Mode::Amend(marks.serial), None)
             }
-            Self::Touch(_, Some(meant)) if *meant != marks.serial => return Outcome::Absent,
-            Self::Touch(lifetime, _) => (Mode::Touch(marks.serial), *lifetime),
+            Self::Touch(lifetime) => (Mode::Touch(marks.serial), *lifetime),
         };
         let terms = Terms { mode, author, ..Terms::default() };
         store(Put { lifetime, terms, ..Put::plain(key, &value.into()) })
@@ -122,8 +117,8 @@ impl Session {
         Ok(outcome != Outcome::Absent)
     }
 
-    pub async fn touch(&self, name: &[u8], exptime: i64, only: Option<Serial>) -> Reply {
-        let (count, reply) = match self.revise(name, Edit::Touch(lifetime(exptime), only)).await {
+    pub async fn touch(&self, name: &[u8], exptime: i64) -> Reply {
+        let (count, reply) = match self.revise(name, Edit::Touch(lifetime(exptime))).await {
             Ok(true) => (Count::TouchHits, "TOUCHED"),
             Ok(false) => (Count::TouchMisses, "NOT_FOUND"),
             Err(failure) => return failure,

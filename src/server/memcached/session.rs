@@ -81,7 +81,7 @@ impl Session {
             }
             Command::Store(storage) => self.store(storage).await?,
             Command::Count { key, amount, is_upward } => self.count(key, amount, is_upward),
-            Command::Touch { key, exptime } => self.touch(key, exptime, None).await,
+            Command::Touch { key, exptime } => self.touch(key, exptime).await,
             Command::Delete { key } => self.delete(key).await.unwrap_or_else(server_error),
             Command::FlushAll { exptime } => {
                 self.flush_all(exptime).await.map_or_else(server_error, |()| "OK".into())

@@ -1,7 +1,8 @@
 //! The commands that bring a value.
 //!
-//! The protocol has no word for a value that may be out of date, and backends retry or fail on
-//! anything but `STORED`. So they are told that, and the key is left empty, as if by an eviction.
+//! The protocol has no word for a value that may be out of date, and backends fail if a `set` is
+//! not `STORED`. So they are told that, and the key is left empty, as if by an eviction. Locks and
+//! counters rest on `add` and `cas`, so those are told that they lost a race.
 
 use bytes::Bytes;
 use epg_cache_arena::{Clock, Serial, SystemClock, Ticket};
@@ -10,6 +11,7 @@ use super::{
     Server,
     command::{Storage, Verb},
     lifetime,
+    misses::Attempt,
     revise::Edit,
     session::{Reply, Session, server_error},
     stats::Count,
@@ -51,7 +53,7 @@ impl Session {
         if verb == Verb::Set {
             self.server.common.hub.with(|engine| engine.discard(self.server.rules.key(key)));
         }
-        self.misses.settle(key, false);
+        self.misses.settle(key, Attempt::Failed, SystemClock.now());
         Ok(failure)
     }
 
@@ -67,9 +69,10 @@ impl Session {
                 return Ok(if self.revise(key, edit).await? { "STORED" } else { "NOT_STORED" });
             }
         };
+        let now = SystemClock.now();
         let write = Write {
             value,
-            ticket: self.misses.ticket(key, SystemClock.now()),
+            ticket: self.misses.ticket(key, verb == Verb::Add, now),
             lifetime: lifetime(exptime),
             terms: Terms { mode, flags, author: self.author },
         };
@@ -82,12 +85,19 @@ impl Session {
                 .map_err(server_error)?
         };
         let outcome = outcome.inspect_err(|it| self.server.warn(it)).map_err(server_error)?;
-        self.misses.settle(key, !matches!(outcome, Outcome::Absent | Outcome::Conflict));
+        let attempt = match (verb, outcome) {
+            (_, Outcome::Absent | Outcome::Conflict) => Attempt::Failed,
+            (Verb::Add, _) => Attempt::Added,
+            _ => Attempt::Final,
+        };
+        self.misses.settle(key, attempt, now);
         let (count, reply) = match (verb, outcome) {
             (Verb::Cas(_), Outcome::Absent) => (Count::CasMisses, "NOT_FOUND"),
-            (Verb::Cas(_), Outcome::Conflict) => (Count::CasBadval, "EXISTS"),
+            (Verb::Cas(_), Outcome::Conflict | Outcome::Overtaken) => (Count::CasBadval, "EXISTS"),
             (Verb::Cas(_), _) => (Count::CasHits, "STORED"),
-            (_, Outcome::Absent | Outcome::Conflict) => return Ok("NOT_STORED"),
+            (_, Outcome::Absent | Outcome::Conflict) | (Verb::Add, Outcome::Overtaken) => {
+                return Ok("NOT_STORED");
+            }
             _ => return Ok("STORED"),
         };
         self.server.counts.add(count, 1);

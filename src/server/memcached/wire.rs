@@ -21,6 +21,8 @@ use crate::server::{
 
 const READ_BYTES: usize = 16 << 10;
 const MAX_LINE_BYTES: usize = 8 << 10;
+/// A line up to this fits the connection's own allowance, and so waits for no other client.
+const UNSHARED_LINE_BYTES: usize = 128 << 10;
 const MAX_RETRIEVAL_LINE_BYTES: usize = 2 << 20;
 /// Answers are sent once they come to this much.
 pub const OUTPUT_BYTES: usize = 64 << 10;
@@ -117,21 +119,26 @@ impl Wire {
             return Err(End::LongLine);
         }
         // No key is answered before the line is whole: a client may not read until it has sent it.
-        let charge = self.account.for_request(MAX_RETRIEVAL_LINE_BYTES).await?;
-        let mut line = Vec::with_capacity(MAX_RETRIEVAL_LINE_BYTES);
-        loop {
-            let room = MAX_RETRIEVAL_LINE_BYTES - line.len();
-            if let Some(rest) = self.take_line(room) {
-                line.extend_from_slice(&rest);
-                line.shrink_to_fit();
-                return Ok(charge.attach(line));
+        let (mut line, mut _earlier_charge) = (Vec::new(), None);
+        for max_bytes in [UNSHARED_LINE_BYTES, MAX_RETRIEVAL_LINE_BYTES] {
+            let charge = self.account.for_request(max_bytes).await?;
+            line.reserve_exact(max_bytes - line.len());
+            loop {
+                let room = max_bytes - line.len();
+                if let Some(rest) = self.take_line(room) {
+                    line.extend_from_slice(&rest);
+                    line.shrink_to_fit();
+                    return Ok(charge.attach(line));
+                }
+                if self.input.len() > room {
+                    break;
+                }
+                line.extend_from_slice(&self.input.split());
+                self.read_more().await?;
             }
-            if self.input.len() > room {
-                return Err(End::LongLine);
-            }
-            line.extend_from_slice(&self.input.split());
-            self.read_more().await?;
+            _earlier_charge = Some(charge);
         }
+        Err(End::LongLine)
     }
 
     /// The next `bytes` bytes. If there is no room for them, they are skipped.

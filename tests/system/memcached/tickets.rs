@@ -27,6 +27,9 @@ fn a_store_carries_the_ticket_of_its_connections_oldest_miss() {
         ("get grid:a; +delete grid:a; delete grid:a", false),
         ("get grid:a; +flush_all; flush_all", false),
         ("get grid:a; !; replace grid:a 0 0 1\r\n1", false),
+        ("get grid:a; !; replace grid:a 0 0 1\r\n1; get grid:a", false),
+        ("get grid:a; get grid:a; !; set grid:a 0 0 1\r\n1", false),
+        ("get grid:a; !; set grid:a 0 0 1\r\n1", true),
     ] {
         for (verb, value) in [("set", &b"rows"[..]), ("add", b"rows"), ("set", &large)] {
             let mut backend = door.connect();
@@ -38,7 +41,8 @@ fn a_store_carries_the_ticket_of_its_connections_oldest_miss() {
                     _ => drop(backend.ask(step)),
                 }
             }
-            assert_eq!(backend.store(verb, "grid:a", value), "STORED");
+            let answer = if verb == "add" && !is_cached { "NOT_STORED" } else { "STORED" };
+            assert_eq!(backend.store(verb, "grid:a", value), answer, "{steps}; {verb}");
             assert_eq!(backend.get("grid:a").is_some(), is_cached, "{steps}; {verb}");
             // The next round is clean.
             backend.set("grid:a", "fresh");
@@ -63,10 +67,37 @@ fn a_connections_own_deletes_cost_it_none_of_many_sets() {
 fn a_miss_is_guarded_however_many_follow_it() {
     let door = Door::start("8M", &[]);
     let mut backend = door.connect();
-    assert_eq!(backend.get("first"), None);
+    assert_eq!(backend.ask("get first second"), "END");
     door.daemon.client().invalidate(Invalidation::new().all_tables()).unwrap();
     let others: String = (0..50_000).map(|it| format!(" k{it}")).collect();
-    assert_eq!(backend.ask(&format!("get{others}")), "END");
-    ["first", "token:1"].iter().for_each(|key| backend.set(key, "1"));
-    assert_eq!(["first", "token:1"].map(|key| backend.get(key).is_some()), [false, true]);
+    assert_eq!(backend.ask(&format!("get{others} second")), "END");
+    for is_cached in [false, true] {
+        ["first", "second"].iter().for_each(|key| backend.set(key, "1"));
+        assert_eq!(["first", "second"].map(|key| backend.get(key).is_some()), [is_cached; 2]);
+    }
+}
+
+#[test]
+fn a_placeholder_does_not_spend_the_ticket() {
+    let door = Door::start("8M", &[]);
+    let mut backend = door.connect();
+    assert_eq!(backend.get("a"), None);
+    assert_eq!(backend.store("add", "a", ""), "STORED");
+    door.daemon.client().invalidate(Invalidation::new().all_tables()).unwrap();
+    backend.set("a", "old rows");
+    assert_eq!(backend.get("a"), None);
+}
+
+#[test]
+fn an_old_ticket_gives_no_lock_twice_and_loses_no_swap() {
+    let door = Door::start("8M", &[]);
+    let (mut late, mut other) = (door.connect(), door.connect());
+    assert_eq!(late.ask("get token:lock token:count"), "END");
+    other.send("delete token:lock noreply\r\ndelete token:count noreply\r\n");
+    other.set("token:count", "1");
+
+    assert_eq!([(); 2].map(|()| late.store("add", "token:lock", "1")), ["NOT_STORED", "STORED"]);
+    assert_eq!(other.store("add", "token:lock", "1"), "NOT_STORED");
+    let (_, serial) = late.gets("token:count").unwrap();
+    assert_eq!([(); 2].map(|()| late.cas("token:count", b"2", &serial)), ["EXISTS", "STORED"]);
 }

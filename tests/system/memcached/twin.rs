@@ -48,7 +48,7 @@ pub fn command(random: &mut StdRng, may_be_large: bool) -> Vec<u8> {
     let verb = pick(&["set", "set", "add", "replace", "append", "prepend"]);
     let (mistake, delay) = (pick(&MISTAKES), pick(&["", " 0"]));
     let small =
-        pick(&["", "0", "7", "100", "+5", "12 x", "-3", "18446744073709551615", "rows\r\nEND\r\n"]);
+        pick(&["", "0", "7", "100", "+5", "12 x", "18446744073709551615", "rows\r\nEND\r\n"]);
     let value = match random.random_range(0..60) {
         0 if may_be_large && verb == "set" => {
             [b"x", &pattern(random.random_range(0..400_000))[..]].concat()
@@ -145,4 +145,8 @@ fn every_answer_is_memcacheds() {
             );
         }
     }
+    // Last, since memcached looks past the end of a large counter for a minus sign, and may find one
+    // that an earlier value left in its memory.
+    let [ours, theirs] = sides.map(|mut side| side.answer(b"set a 0 0 2\r\n-3\r\nincr a 1\r\n", 0));
+    assert_eq!(ours, theirs);
 }
