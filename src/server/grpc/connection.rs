@@ -15,7 +15,7 @@ use tokio::{
     time,
 };
 
-use super::{Server, calls::Calls};
+use super::{Server, authority::Mended, calls::Calls};
 use crate::server::{budget::STALL, in_place::in_place, listener::Socket};
 
 const MAX_STREAMS: u32 = 256;
@@ -31,7 +31,7 @@ const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 const NOT_GRPC: &[u8] = b"HTTP/1.1 505 HTTP Version Not Supported\r\nConnection: close\r\n\r\n\
     This is the gRPC port of epg-cache. Try `epg-cache stats`.\n";
 
-type Http2 = Connection<BufReader<Socket>, Bytes>;
+type Http2 = Connection<Mended<BufReader<Socket>>, Bytes>;
 
 /// What the futures beside a connection have to tell it.
 enum News {
@@ -52,6 +52,7 @@ pub async fn serve(server: Arc<Server>, socket: Socket) {
 }
 
 async fn open(socket: Socket) -> Option<Http2> {
+    let is_unix = matches!(socket, Socket::Right(_));
     // The buffer only serves to look at the first bytes: larger reads pass it by.
     let mut socket = BufReader::with_capacity(HTTP2_PREFACE.len(), socket);
     if !HTTP2_PREFACE.starts_with(socket.fill_buf().await.ok()?) {
@@ -67,7 +68,7 @@ async fn open(socket: Socket) -> Option<Http2> {
         .max_header_list_size(MAX_HEADER_BYTES)
         .initial_window_size(STREAM_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
-        .handshake(socket);
+        .handshake(Mended::new(socket, is_unix));
     handshake.await.inspect_err(|error| tracing::debug!(?error, "a handshake failed")).ok()
 }
 

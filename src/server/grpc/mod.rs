@@ -4,6 +4,7 @@
 //! tonic's buffers a message before the handler can ask the budget for room, and keeps a stream's
 //! largest buffer for as long as the stream lives.
 
+mod authority;
 mod calls;
 mod connection;
 mod convert;
