@@ -2,7 +2,7 @@
 //! every direct reader use.
 //!
 //! This crate is internal. Neither its API nor the layout is stable: a client that meets another
-//! [`LAYOUT_VERSION`] uses gRPC. It holds all of the workspace's `unsafe` code, behind a safe API.
+//! [`LAYOUT_VERSION`] uses gRPC. It holds all `unsafe` code but the C boundary, behind a safe API.
 //!
 //! | module | job |
 //! |---|---|
@@ -11,7 +11,7 @@
 //! | `hints` | the second segment, where readers leave recency and counts |
 //! | `key`, `ticket`, `clock` | values that both sides must compute alike |
 //! | `words` | memory as atomic words, and copies to and from it |
-//! | `shm`, `sigbus`, `fork` | the operating system |
+//! | `shm`, `sigbus`, `signals`, `fork` | the operating system |
 
 mod clock;
 mod entry;
@@ -29,6 +29,8 @@ mod fork;
 pub mod shm;
 #[cfg(not(loom))]
 mod sigbus;
+#[cfg(not(loom))]
+mod signals;
 
 #[cfg(all(test, loom))]
 mod loom_tests;
@@ -41,6 +43,8 @@ pub use hints::{DirectCounts, Hint, HintCollector, HintWriter, Stripe};
 pub use key::{Function, KeyHash, KeyRef};
 pub use layout::{Bucket, Geometry, LAYOUT_VERSION, MAX_CHAIN, MAX_SEGMENT_BYTES, Offset, Stamp};
 pub use read::{Read, Segment, Sink};
+#[cfg(not(loom))]
+pub use signals::without_signals;
 pub use ticket::{InstanceId, LeaseId, MalformedTicket, Tick, Ticket};
 pub use write::Writer;
 

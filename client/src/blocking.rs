@@ -3,97 +3,21 @@
 //! A thread of its own keeps the connection. Calls and loaders run on the caller's thread, and a
 //! direct hit involves no other. After a `fork`, the child's first call connects afresh.
 
-use std::{
-    cell::RefCell,
-    fmt, future, mem,
-    sync::{Arc, OnceLock},
-    thread,
-};
+use std::{cell::RefCell, fmt, future, sync::Arc};
 
-use epg_cache_arena::fork_generation;
-use tokio::{
-    runtime::{Builder, Handle},
-    sync::oneshot,
-    task::coop,
-};
+use tokio::runtime::Handle;
 
 use crate::{
-    Entry, Error, Invalidation, Key, Lookup, Options, PutOutcome, Stats, Status, Ticket, load::Plan,
+    Entry, Error, Invalidation, Key, Lookup, Options, PutOutcome, Stats, Status, Ticket,
+    load::Plan,
+    process::{Process, Running, block_on},
 };
 
 /// A handle to one daemon. Each call is that of [`crate::Client`], and blocks.
 #[derive(Clone)]
 pub struct Client {
     first: Arc<Process>,
-    ticket: Option<Ticket>,
-}
-
-/// The client as one process has it.
-struct Process {
-    address: String,
-    options: Options,
-    generation: u64,
-    /// An error if a forked child could not start its thread.
-    running: Result<Running, Error>,
-    /// Set only in a forked child, which has a copy of all this but not the thread.
-    child: OnceLock<Box<Process>>,
-}
-
-struct Running {
-    client: crate::Client,
-    runtime: Handle,
-    _stop: oneshot::Sender<()>,
-}
-
-impl Process {
-    fn start(address: &str, options: Options) -> Self {
-        let (generation, running) = (fork_generation(), Running::start(address, options.clone()));
-        Self { address: address.to_owned(), options, generation, running, child: OnceLock::new() }
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        if self.generation != fork_generation() {
-            // Its sockets and its poller are the parent's too, and its locks may be held for ever.
-            mem::forget(mem::replace(&mut self.running, Err(Error::unexpected_answer())));
-        }
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        // The program may end next, and the client's thread with it. This stays outside the runtime,
-        // which a thread that is ending can no longer enter.
-        pollster::block_on(coop::unconstrained(self.client.wait_for_puts()));
-    }
-}
-
-impl Running {
-    fn start(address: &str, options: Options) -> Result<Self, Error> {
-        let failed =
-            |error| Error::Unavailable(format!("cannot start the client's thread: {error}"));
-        let (stop, stopped) = oneshot::channel::<()>();
-        let (report, started) = oneshot::channel();
-        let run = move || match Builder::new_current_thread().enable_io().enable_time().build() {
-            Ok(runtime) => {
-                let _ = report.send(Ok(runtime.handle().clone()));
-                let _ = runtime.block_on(stopped);
-            }
-            Err(error) => _ = report.send(Err(error)),
-        };
-        thread::Builder::new().name("epg-cache".into()).spawn(run).map_err(failed)?;
-        let started = pollster::block_on(coop::unconstrained(started));
-        let runtime = started.map_err(std::io::Error::other).flatten().map_err(failed)?;
-        let client = block_on(&runtime, crate::Client::start(address, options, true))?;
-        Ok(Self { client, runtime, _stop: stop })
-    }
-}
-
-/// Unlike Tokio's own, this may be nested: a loader can use the cache too.
-fn block_on<T>(runtime: &Handle, work: impl Future<Output = T>) -> T {
-    let _entered = runtime.enter();
-    pollster::block_on(coop::unconstrained(work))
+    pub(crate) ticket: Option<Ticket>,
 }
 
 /// The caller's own runtime, if it has one. What its loader spawns belongs there.
@@ -117,9 +41,15 @@ impl Client {
     }
 
     pub fn connect_with(address: &str, options: Options) -> Result<Self, Error> {
-        let first = Process::start(address, options);
-        first.running.as_ref().map_err(Clone::clone)?;
-        Ok(Self { first: Arc::new(first), ticket: None })
+        let client = Self::open(address, options)?;
+        client.running()?;
+        Ok(client)
+    }
+
+    pub(crate) fn open(address: &str, options: Options) -> Result<Self, Error> {
+        let client = Self { first: Arc::new(Process::start(address, options)), ticket: None };
+        client.started()?;
+        Ok(client)
     }
 
     pub fn status(&self) -> Status {
@@ -228,14 +158,15 @@ impl Client {
         self.run(async |client| client.stats().await)
     }
 
+    /// It may not have tried to connect yet.
+    #[inline]
+    pub(crate) fn started(&self) -> Result<&Running, Error> {
+        self.first.current()
+    }
+
     #[inline]
     fn running(&self) -> Result<&Running, Error> {
-        let mut process = &*self.first;
-        while process.generation != fork_generation() {
-            let start = || Box::new(Process::start(&process.address, process.options.clone()));
-            process = process.child.get_or_init(start);
-        }
-        process.running.as_ref().map_err(Clone::clone)
+        self.started().inspect(|it| it.await_first_attempt())
     }
 
     fn run<T>(

@@ -7,10 +7,7 @@ use epg_cache_proto::{
     GetRequest, NewTicketRequest, PutRequest, get_response,
     limits::{self, MAX_BATCH_KEYS},
 };
-use tokio::{
-    runtime::{Handle, RuntimeFlavor},
-    sync::oneshot,
-};
+use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
@@ -29,6 +26,9 @@ pub(crate) const PIPELINED_BYTES: usize = 128 << 10;
 pub struct Client {
     pub(crate) link: Arc<Link>,
     pub(crate) ticket: Option<Ticket>,
+    /// For a runtime or a program that may stop as soon as a load has returned.
+    pub(crate) waits_for_puts: bool,
+    pub(crate) waits_for_others: bool,
     _supervisor: Arc<Supervisor>,
 }
 
@@ -71,21 +71,20 @@ impl Client {
     /// As [`Self::connect`], with other settings.
     pub async fn connect_with(address: &str, options: Options) -> Result<Self, Error> {
         let has_workers = Handle::current().runtime_flavor() == RuntimeFlavor::MultiThread;
-        Self::start(address, options, has_workers).await
+        let client = Self { waits_for_puts: !has_workers, ..Self::start(address, options)? };
+        client.link.first_attempt.cancelled().await;
+        Ok(client)
     }
 
-    pub(crate) async fn start(
-        address: &str,
-        options: Options,
-        runs_by_itself: bool,
-    ) -> Result<Self, Error> {
-        let link = Arc::new(Link::new(address, options, runs_by_itself)?);
-        let (tried, first_attempt) = oneshot::channel();
+    /// Begins to connect, on the current runtime.
+    pub(crate) fn start(address: &str, options: Options) -> Result<Self, Error> {
+        let link = Arc::new(Link::new(address, options)?);
+        let tried = link.first_attempt.clone().drop_guard();
         let task = AbortOnDropHandle::new(tokio::spawn(link::supervise(link.clone(), tried)));
         let supervisor =
             Supervisor { task: Some(task), link: link.clone(), runtime: Handle::current() };
-        let _ = first_attempt.await;
-        Ok(Self { link, ticket: None, _supervisor: Arc::new(supervisor) })
+        let _supervisor = Arc::new(supervisor);
+        Ok(Self { link, ticket: None, waits_for_puts: false, waits_for_others: true, _supervisor })
     }
 
     /// How the client reads at the moment, and why.

@@ -100,6 +100,15 @@ impl KeyBuilder {
         self
     }
 
+    /// As [`Self::param`], for a value that need not be UTF-8.
+    pub fn param_bytes(mut self, name: &str, value: &[u8]) -> Self {
+        let start = self.text.len();
+        self.text.extend_from_slice(name.as_bytes());
+        self.text.extend_from_slice(value);
+        self.pairs.push([start, start + name.len(), self.text.len()]);
+        self
+    }
+
     pub fn build(self) -> Key {
         let Self { function, text, mut pairs } = self;
         pairs.sort_by_key(|&[name, value, _]| &text[name..value]);

@@ -20,6 +20,8 @@
 //! [`Client`] needs a Tokio runtime. [`blocking::Client`] has the same calls and needs none.
 
 mod admin;
+#[doc(hidden)]
+pub mod binding;
 pub mod blocking;
 mod client;
 mod entry;
@@ -28,6 +30,7 @@ mod key;
 mod link;
 mod load;
 mod options;
+mod process;
 mod stats;
 
 pub use admin::Invalidation;

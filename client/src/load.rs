@@ -17,7 +17,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use crate::{
     Client, Entry, Error, Key, Lookup,
     client::{PIPELINED_BYTES, chunks},
-    link::{Answer, Lease, Seen, Sequel, Session, not_cached},
+    link::{Answer, Lease, Seen, Sequel, Session},
 };
 
 /// How many loaders of one batch run at a time.
@@ -85,7 +85,7 @@ impl Client {
     /// A put that stayed behind in a runtime which has stopped would keep its lease from others.
     async fn seeing_puts_off<T>(&self, loading: impl Future<Output = T>) -> T {
         let loaded = loading.await;
-        if !self.link.runs_by_itself {
+        if self.waits_for_puts {
             Box::pin(self.wait_for_puts()).await;
         }
         loaded
@@ -135,7 +135,7 @@ impl Client {
     /// As much as can be told without a system call.
     pub(crate) fn plan(&self, key: &Key) -> Plan {
         if let Err(invalid) = limits::check_params(key.params()) {
-            not_cached(key, &Error::invalid(invalid));
+            self.link.warnings.not_cached(key, &Error::invalid(invalid));
             return Plan::LoadOnly;
         }
         let Some(direct) = &*self.link.direct.load() else { return Plan::Ask };
@@ -166,7 +166,8 @@ impl Client {
 
     async fn ask(&self, key: &Key) -> Result<Plan, Error> {
         let (session, options) = (self.link.session()?, &self.link.options);
-        Ok(match session.get(key.to_proto(), options.lease_ms, options.wait_ms).await? {
+        let wait_ms = if self.waits_for_others { options.wait_ms } else { 0 };
+        Ok(match session.get(key.to_proto(), options.lease_ms, wait_ms).await? {
             Answer::Hit(value) => Plan::Return(value),
             Answer::Miss(ticket, lease) => Plan::LoadAndPut(session, ticket, lease),
             Answer::HeldByOther(ticket) => Plan::LoadAndPut(session, ticket, None),
@@ -198,7 +199,7 @@ impl Client {
                 plan = self
                     .ask(key)
                     .await
-                    .inspect_err(|it| not_cached(key, it))
+                    .inspect_err(|it| self.link.warnings.not_cached(key, it))
                     .unwrap_or(Plan::LoadOnly);
             }
         }
@@ -235,7 +236,7 @@ impl Client {
             session.put_soon(put, sequel, more_follow).await;
         } else {
             // Boxed, as are the other rare ways: their futures are large, and this one is moved.
-            sequel.follow(Box::pin(self.send_put(session, put)).await);
+            sequel.follow(Box::pin(self.send_put(session, put)).await, &self.link.warnings);
         }
     }
 }

@@ -39,8 +39,13 @@ impl Direct {
 
     #[inline]
     pub fn read(&self, key: &Key, value: &mut Vec<u8>) -> Seen {
+        self.read_up_to(key, usize::MAX, value)
+    }
+
+    #[inline]
+    pub fn read_up_to(&self, key: &Key, max_bytes: usize, value: &mut Vec<u8>) -> Seen {
         let key = key.borrowed();
-        match self.attached.segment.read(key, &SystemClock, usize::MAX, value) {
+        match self.attached.segment.read(key, &SystemClock, max_bytes, value) {
             Read::Hit(hint) => {
                 self.attached.hints.hit(self.stripe(), key.function, hint);
                 Seen::Hit

@@ -8,6 +8,7 @@ mod lease;
 mod session;
 mod supervisor;
 mod unawaited;
+mod warnings;
 
 use std::{
     fmt,
@@ -18,6 +19,7 @@ use std::{
 use arc_swap::ArcSwapOption;
 use epg_cache_proto::{Address, cache_client::CacheClient, limits::MAX_VALUE_BYTES};
 use tokio::{sync::Semaphore, time};
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tonic::transport::{Channel, Endpoint};
 
 pub use self::{
@@ -25,7 +27,8 @@ pub use self::{
     lease::{Answer, Lease},
     session::Session,
     supervisor::supervise,
-    unawaited::{Sequel, not_cached},
+    unawaited::Sequel,
+    warnings::Warnings,
 };
 use crate::{Error, Key, Options};
 
@@ -62,8 +65,9 @@ impl fmt::Display for Status {
 
 pub struct Link {
     pub options: Options,
-    /// Whether the runtime goes on once a call has returned. One with a single thread may not.
-    pub runs_by_itself: bool,
+    /// Cancelled once the first attempt to connect has an outcome.
+    pub first_attempt: CancellationToken,
+    pub warnings: Arc<Warnings>,
     pub direct: ArcSwapOption<Direct>,
     session: ArcSwapOption<Session>,
     status: Mutex<Status>,
@@ -71,11 +75,11 @@ pub struct Link {
     endpoint: Endpoint,
     /// A second connection, made on first use, for what must not hold up the `Pipeline`.
     side: Stub,
-    bulk_turns: Semaphore,
+    bulk_turns: Arc<Semaphore>,
 }
 
 impl Link {
-    pub fn new(address: &str, options: Options, runs_by_itself: bool) -> Result<Self, Error> {
+    pub fn new(address: &str, options: Options) -> Result<Self, Error> {
         let address: Address = address.parse().map_err(Error::address)?;
         let uri = match &address {
             Address::Tcp(authority) => format!("http://{authority}"),
@@ -88,14 +92,15 @@ impl Link {
             .keep_alive_timeout(KEEP_ALIVE.max(options.timeout).max(options.admin_timeout));
         Ok(Self {
             options,
-            runs_by_itself,
+            first_attempt: CancellationToken::new(),
+            warnings: Arc::default(),
             direct: ArcSwapOption::empty(),
             session: ArcSwapOption::empty(),
             status: Mutex::new(Status::Unavailable(format!("{address}: not connected yet"))),
             address,
             side: stub(&endpoint),
             endpoint,
-            bulk_turns: Semaphore::new(BULK_TRANSFERS),
+            bulk_turns: Arc::new(Semaphore::new(BULK_TRANSFERS)),
         })
     }
 
@@ -146,13 +151,17 @@ impl Link {
         call: impl FnOnce(Stub) -> F,
     ) -> Result<T, Error>
     where
-        F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
+        T: Send + 'static,
+        F: Future<Output = Result<tonic::Response<T>, tonic::Status>> + Send + 'static,
     {
         const LIMIT: Duration = Duration::from_secs(120);
-        let transfer = self.within(LIMIT, async {
-            let _turn = self.bulk_turns.acquire().await;
-            call(self.side.clone()).await.map_err(Error::status)
-        });
+        let (turns, call) = (self.bulk_turns.clone(), call(self.side.clone()));
+        // A task of its own: a batch is not polled while a blocking loader runs, and would keep turns.
+        let task = AbortOnDropHandle::new(tokio::spawn(async move {
+            let _turn = turns.acquire().await;
+            call.await.map_err(Error::status)
+        }));
+        let transfer = self.within(LIMIT, async { task.await.map_err(|_| self.unavailable())? });
         session.unless_lost(transfer).await.map(tonic::Response::into_inner)
     }
 

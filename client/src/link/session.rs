@@ -22,7 +22,7 @@ use tokio::{
 };
 use tonic::Status;
 
-use super::{Answer, Sequel, lock, unawaited::Unawaited};
+use super::{Answer, Sequel, Warnings, lock, unawaited::Unawaited};
 use crate::{Error, PutOutcome};
 
 /// The id of requests whose responses nobody awaits.
@@ -75,6 +75,7 @@ pub struct Session {
     has_held: Notify,
     /// Why it ended, once it has.
     ending: watch::Sender<Option<Error>>,
+    warnings: Arc<Warnings>,
 }
 
 impl Session {
@@ -82,6 +83,7 @@ impl Session {
         requests: UnboundedSender<PipelineRequest>,
         ending: watch::Sender<Option<Error>>,
         max_value_bytes: usize,
+        warnings: Arc<Warnings>,
     ) -> Self {
         Self {
             max_value_bytes,
@@ -92,6 +94,7 @@ impl Session {
             has_unawaited: AtomicBool::new(false),
             has_held: Notify::new(),
             ending,
+            warnings,
         }
     }
 
@@ -134,7 +137,7 @@ impl Session {
                 return self.has_unawaited.store(true, Release);
             }
         }
-        sequel.follow(Box::pin(self.put(put)).await.map(PutOutcome::from_proto));
+        sequel.follow(Box::pin(self.put(put)).await.map(PutOutcome::from_proto), &self.warnings);
     }
 
     /// Whether any put that nobody awaits is on its way.
@@ -214,10 +217,11 @@ impl Session {
         if let Some(sequel) = table.unawaited.take(id) {
             self.has_unawaited.store(!table.unawaited.is_empty(), Release);
             drop(table);
-            return sequel.follow(match response {
+            let outcome = match response {
                 Some(Response::Put(response)) => Ok(PutOutcome::from_proto(response)),
                 other => Err(failure(other)),
-            });
+            };
+            return sequel.follow(outcome, &self.warnings);
         }
         let Some(Pending { keys, caller, .. }) = table.pending.remove(&id) else { return };
         drop(table);

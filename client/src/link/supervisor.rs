@@ -5,10 +5,11 @@ use std::{pin::pin, sync::Arc, time::Duration};
 use epg_cache_proto::{AttachRequest, AttachResponse, PipelineResponse, limits::MAX_VALUE_BYTES};
 use futures_util::StreamExt;
 use tokio::{
-    sync::{mpsc, oneshot, watch},
+    sync::{mpsc, watch},
     time::{self, Instant, MissedTickBehavior},
 };
 use tokio_stream::wrappers::UnboundedReceiverStream;
+use tokio_util::sync::DropGuard;
 use tonic::Streaming;
 
 use super::{Direct, Link, Session, Status, lock, stub};
@@ -22,7 +23,7 @@ const BETWEEN_ATTACH_ATTEMPTS: Duration = Duration::from_secs(2);
 const TICKS_PER_TIMEOUT: u32 = 4;
 
 /// Runs until it is aborted. `tried` is dropped once the first attempt has an outcome.
-pub async fn supervise(link: Arc<Link>, tried: oneshot::Sender<()>) {
+pub async fn supervise(link: Arc<Link>, tried: DropGuard) {
     let (mut tried, mut pause) = (Some(tried), FIRST_PAUSE);
     loop {
         match link.within(link.options.timeout, open(&link)).await {
@@ -55,7 +56,11 @@ async fn open(
     let responses = stub.pipeline(queue).await.map_err(Error::status)?;
     let offer = stub.attach(AttachRequest {}).await.map_err(Error::status)?.into_inner();
     let limit = offer.limits.map_or(MAX_VALUE_BYTES, |limits| limits.max_value_bytes as usize);
-    Ok((Session::new(requests, ending, limit), offer, responses.into_inner()))
+    Ok((
+        Session::new(requests, ending, limit, link.warnings.clone()),
+        offer,
+        responses.into_inner(),
+    ))
 }
 
 /// A published session. However the task leaves it, even with its runtime, its calls are failed.
@@ -152,7 +157,7 @@ fn report(link: &Link, status: Status) {
     let before = std::mem::replace(&mut *lock(&link.status), status.clone());
     match status {
         _ if status == before => {}
-        Status::Unavailable(_) => tracing::warn!("{status}"),
+        Status::Unavailable(_) => link.warnings.warn(status.to_string()),
         _ => tracing::info!("cache at {}: {status}", link.address),
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::Lease;
+use super::{Lease, Warnings};
 use crate::{Error, Key, PutOutcome};
 
 /// Past either, a caller waits for its put, which holds back a backend that outruns its daemon.
@@ -18,8 +18,8 @@ pub struct Sequel {
 }
 
 impl Sequel {
-    pub fn follow(self, outcome: Result<PutOutcome, Error>) {
-        let outcome = outcome.inspect_err(|error| not_cached(&self.key, error));
+    pub fn follow(self, outcome: Result<PutOutcome, Error>, warnings: &Warnings) {
+        let outcome = outcome.inspect_err(|error| warnings.not_cached(&self.key, error));
         let Some(lease) = self.lease else { return };
         match outcome {
             Ok(PutOutcome::Stored) => lease.fulfil(),
@@ -27,13 +27,6 @@ impl Sequel {
             Ok(PutOutcome::Overtaken) | Err(Error::Unavailable(_)) => drop(lease),
             Ok(_) | Err(_) => lease.waive(),
         }
-    }
-}
-
-pub fn not_cached(key: &Key, error: &Error) {
-    // The supervisor reports an absent daemon, once.
-    if !matches!(error, Error::Unavailable(_)) {
-        tracing::warn!(page_id = key.page_id(), func_id = key.func_id(), "not cached: {error}");
     }
 }
 

@@ -1,0 +1,76 @@
+//! Plain reads and writes.
+
+use std::ffi::c_char;
+
+use epg_cache_client::{PutOutcome, binding};
+
+use crate::{
+    boundary::{Code, guarded, key},
+    buffer::{Buffer, fill},
+    connection::{Cache, client},
+    terms::{Terms, entry},
+};
+
+fn hit_or_miss(is_hit: bool) -> Code {
+    if is_hit { Code::Ok } else { Code::Miss }
+}
+
+/// Returns `EPG_CACHE_CODE_OK` with the value, or `EPG_CACHE_CODE_MISS`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn epg_cache_get(
+    cache: Option<&Cache>,
+    page: u32,
+    func: u32,
+    params: *const c_char,
+    params_len: usize,
+    value: Option<&mut Buffer>,
+) -> Code {
+    guarded(|| {
+        // SAFETY: the header's rule.
+        let key = unsafe { key(page, func, params, params_len) }?;
+        fill(value, |value| Ok(hit_or_miss(client(cache)?.get_into(&key, value)?)))
+    })
+}
+
+/// As `epg_cache_get`, but it finds only small values in shared memory, never waits, and counts no
+/// miss. It spares a hit the cost of a batch.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn epg_cache_peek(
+    cache: Option<&Cache>,
+    page: u32,
+    func: u32,
+    params: *const c_char,
+    params_len: usize,
+    value: Option<&mut Buffer>,
+) -> Code {
+    guarded(|| {
+        // SAFETY: the header's rule.
+        let key = unsafe { key(page, func, params, params_len) }?;
+        fill(value, |value| Ok(hit_or_miss(binding::peek(client(cache)?, &key, value))))
+    })
+}
+
+/// Stores a value, which may have been read before a change: prefer `epg_cache_get_or_load`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn epg_cache_put(
+    cache: Option<&Cache>,
+    page: u32,
+    func: u32,
+    params: *const c_char,
+    params_len: usize,
+    value: *const c_char,
+    value_len: usize,
+    terms: Option<&Terms>,
+) -> Code {
+    guarded(|| {
+        // SAFETY: the header's rule.
+        let (key, entry) =
+            unsafe { (key(page, func, params, params_len)?, entry(value, value_len, terms)?) };
+        Ok(match client(cache)?.put(&key, entry)? {
+            PutOutcome::Stored => Code::Ok,
+            PutOutcome::Overtaken => Code::Overtaken,
+            PutOutcome::Suspended => Code::Suspended,
+            _ => Code::Declined,
+        })
+    })
+}

@@ -1,0 +1,47 @@
+"""What the two clients share."""
+
+import logging
+from typing import TYPE_CHECKING, TypeVar
+from urllib.parse import urlencode
+
+from ._native import DEFAULT_ADDRESS, Call, Connection
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+T = TypeVar("T")
+
+_log = logging.getLogger("epg_cache")
+
+
+class BaseClient:
+    """A handle to one daemon."""
+
+    def __init__(
+        self,
+        address: str = DEFAULT_ADDRESS,
+        *,
+        timeout: float | None = None,
+        admin_timeout: float | None = None,
+        lease: float | None = None,
+        wait: float | None = None,
+        direct: bool = True,
+    ) -> None:
+        """Begins to connect to `HOST:PORT` or `unix:PATH`. Times are in seconds.
+
+        This needs no daemon. While there is none, reads miss and loaders answer.
+        """
+        times = {"timeout": timeout, "admin_timeout": admin_timeout, "lease": lease, "wait": wait}
+        given = {name: time for name, time in times.items() if time is not None}
+        self._connection = Connection(address, urlencode({**given, "direct": direct}))
+
+    def _over(self, connection: Connection) -> "Self":
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _connection=connection)
+        return other
+
+    def _end(self, call: Call[T]) -> None:
+        """Releases the leases of a call that did not finish."""
+        call.close()
+        while warning := self._connection.take_warning():
+            _log.warning("%s", warning)

@@ -1,0 +1,78 @@
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime, timedelta
+from types import GenericAlias
+from typing import Generic, Literal, TypeAlias, TypeVar, final
+
+from ._types import Value
+
+_T = TypeVar("_T")
+_Param: TypeAlias = str | bytes | int
+
+__all__ = ["DEFAULT_ADDRESS", "Call", "Connection", "Entry", "Key"]
+
+DEFAULT_ADDRESS: str
+
+@final
+class Key:
+    def __new__(
+        cls,
+        page: int,
+        func: int,
+        params: bytes | bytearray | str | Mapping[str, _Param | Sequence[_Param]] | None = None,
+    ) -> Key: ...
+    @property
+    def page(self) -> int: ...
+    @property
+    def func(self) -> int: ...
+    @property
+    def params(self) -> bytes: ...
+
+@final
+class Entry:
+    def __new__(
+        cls,
+        value: bytes | bytearray | str,
+        *,
+        tables: Iterable[str] | None = None,
+        tags: Iterable[str] | None = None,
+        ttl: float | timedelta | None = None,
+        expire_at: float | datetime | None = None,
+        ignore_database: bool = False,
+    ) -> Entry: ...
+
+@final
+class Call(Generic[_T]):
+    @classmethod
+    def __class_getitem__(cls, key: object) -> GenericAlias: ...
+    def poll(self) -> tuple[_T] | None:
+        """The result, or None until the descriptor is readable."""
+    def descriptor(self) -> int | None:
+        """None if there is none to spare: then poll again after a while."""
+    def supply(self, value: Value) -> None: ...
+    def close(self) -> None: ...
+
+@final
+class Connection:
+    def __new__(cls, address: str, options: str) -> Connection: ...
+    def peek(self, key: Key) -> bytes | None:
+        """A small value from shared memory. None is no miss: ask in full."""
+    def take_warning(self) -> str | None: ...
+    def status(self) -> Call[tuple[Literal["direct", "remote", "unavailable"], str]]: ...
+    def with_new_ticket(self) -> Call[Connection]: ...
+    def get(self, key: Key) -> Call[bytes | None]: ...
+    def get_batch(self, keys: list[Key]) -> Call[list[bytes | None]]: ...
+    def load(self, keys: list[Key], waits_for_others: bool) -> Call[int | list[bytes]]:
+        """Gives the index of each key whose value it must be supplied with, and then all values."""
+    def put(self, key: Key, value: Value) -> Call[str]: ...
+    def invalidate(
+        self,
+        keys: list[Key],
+        pages: list[int],
+        functions: list[tuple[int, int]],
+        tables: Iterable[str],
+        tags: Iterable[str],
+        all_tables: bool,
+    ) -> Call[None]: ...
+    def invalidate_all(self) -> Call[None]: ...
+    def sync(self) -> Call[None]: ...
+    def stats(self) -> Call[str]: ...

@@ -1,0 +1,65 @@
+"""Waiting for a call: in a thread, a greenlet or a task. None of these holds the GIL."""
+
+import asyncio
+import importlib
+import select
+import sys
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+from ._native import Call
+
+T = TypeVar("T")
+
+# For a call that has no descriptor to wait on.
+_PAUSE_SECONDS = 0.01
+
+
+def wait(call: Call[T]) -> T:
+    """Blocks this thread, or under gevent only this greenlet."""
+    while (result := call.poll()) is None:
+        wait_until_readable, sleep = _ways_to_wait()
+        if (descriptor := call.descriptor()) is None:
+            sleep(_PAUSE_SECONDS)
+        else:
+            wait_until_readable(descriptor)
+    return result[0]
+
+
+def _ways_to_wait() -> tuple[Callable[[int], None], Callable[[float], None]]:
+    # The program need not have patched the standard library.
+    gevent = sys.modules.get("gevent")
+    if gevent and isinstance(gevent.getcurrent().parent, gevent.hub.Hub):
+        return importlib.import_module("gevent.socket").wait_read, gevent.sleep
+    return _block_until_readable, time.sleep
+
+
+def _block_until_readable(descriptor: int) -> None:
+    poller = select.poll()
+    poller.register(descriptor, select.POLLIN)
+    poller.poll()
+
+
+async def wait_in_task(call: Call[T]) -> T:
+    """Lets the event loop go on."""
+    while (result := call.poll()) is None:
+        if (descriptor := call.descriptor()) is None:
+            await asyncio.sleep(_PAUSE_SECONDS)
+            continue
+        loop, readable = asyncio.get_running_loop(), asyncio.Event()
+        loop.add_reader(descriptor, readable.set)
+        try:
+            await readable.wait()
+        finally:
+            loop.remove_reader(descriptor)
+    return result[0]
+
+
+def is_in_event_loop() -> bool:
+    """Whether asyncio is running on this thread."""
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return True

@@ -1,0 +1,89 @@
+//! Values, and what should end them.
+
+use std::time::{Duration, SystemTime};
+
+use epg_cache_client as client;
+use pyo3::{
+    prelude::*,
+    types::{PyByteArray, PyBytes, PyString},
+};
+
+use crate::{InvalidError, wrong_type};
+
+/// A value, with what should end it. With no `tables`, any change to the database does.
+#[pyclass(frozen, module = "epg_cache")]
+pub struct Entry(client::Entry);
+
+impl Entry {
+    pub fn from_value(value: &Bound<'_, PyAny>) -> PyResult<client::Entry> {
+        match value.cast::<Self>() {
+            Ok(entry) => Ok(entry.get().0.clone()),
+            Err(_) => plain(value, "a value must be bytes, str or an Entry"),
+        }
+    }
+}
+
+#[pymethods]
+impl Entry {
+    #[new]
+    #[pyo3(signature = (value, *, tables=None, tags=None, ttl=None, expire_at=None, ignore_database=false))]
+    fn new(
+        value: &Bound<'_, PyAny>,
+        tables: Option<&Bound<'_, PyAny>>,
+        tags: Option<&Bound<'_, PyAny>>,
+        ttl: Option<&Bound<'_, PyAny>>,
+        expire_at: Option<&Bound<'_, PyAny>>,
+        ignore_database: bool,
+    ) -> PyResult<Self> {
+        let mut entry = plain(value, "a value must be bytes or str")?;
+        entry = labels(tables)?.into_iter().fold(entry, client::Entry::table);
+        entry = labels(tags)?.into_iter().fold(entry, client::Entry::tag);
+        entry = match (ttl, expire_at) {
+            (None, None) => entry,
+            (Some(ttl), None) => match seconds("ttl", ttl, "total_seconds")? {
+                Duration::ZERO => entry.expire_at(SystemTime::UNIX_EPOCH + Duration::from_secs(1)),
+                ttl => entry.ttl(ttl),
+            },
+            (None, Some(time)) => {
+                let time =
+                    SystemTime::UNIX_EPOCH.checked_add(seconds("expire_at", time, "timestamp")?);
+                entry.expire_at(time.ok_or_else(|| InvalidError::new_err("expire_at is too late"))?)
+            }
+            (Some(_), Some(_)) => {
+                return Err(InvalidError::new_err("give ttl or expire_at, not both"));
+            }
+        };
+        Ok(Self(if ignore_database { entry.ignore_database() } else { entry }))
+    }
+}
+
+/// The contents of `bytes` or a `bytearray`, or a `str` as UTF-8.
+pub fn bytes(value: &Bound<'_, PyAny>) -> PyResult<Option<Vec<u8>>> {
+    Ok(if let Ok(text) = value.cast::<PyString>() {
+        Some(text.to_str()?.into())
+    } else if let Ok(bytes) = value.cast::<PyBytes>() {
+        Some(bytes.as_bytes().into())
+    } else {
+        value.cast::<PyByteArray>().ok().map(PyByteArrayMethods::to_vec)
+    })
+}
+
+fn plain(value: &Bound<'_, PyAny>, wanted: &str) -> PyResult<client::Entry> {
+    bytes(value)?.map(client::Entry::new).ok_or_else(|| wrong_type(wanted, value))
+}
+
+/// One name, or several. A name that was taken for its letters would never be invalidated.
+pub fn labels(names: Option<&Bound<'_, PyAny>>) -> PyResult<Vec<String>> {
+    match names {
+        None => Ok(Vec::new()),
+        Some(name) if name.is_instance_of::<PyString>() => Ok(vec![name.extract()?]),
+        Some(names) => names.try_iter()?.map(|name| name?.extract()).collect(),
+    }
+}
+
+/// A number of seconds, or an object with a method that gives one. Less than none is none.
+fn seconds(name: &str, time: &Bound<'_, PyAny>, method: &str) -> PyResult<Duration> {
+    let number = if time.hasattr(method)? { &time.call_method0(method)? } else { time };
+    Duration::try_from_secs_f64(number.extract::<f64>()?.clamp(0.0, f64::INFINITY))
+        .map_err(|_| InvalidError::new_err(format!("{name} is out of range: {time}")))
+}

@@ -1,0 +1,77 @@
+//! Keys, with their params as bytes or by name.
+
+use epg_cache_client::{self as client, KeyBuilder};
+use pyo3::{
+    prelude::*,
+    types::{PyBool, PyInt, PyList, PyMapping, PyTuple},
+};
+
+use crate::{InvalidError, entry::bytes, wrong_type};
+
+/// Names one result: a page, one of its queries, and that query's parameters.
+#[pyclass(frozen, eq, hash, module = "epg_cache")]
+#[derive(PartialEq, Hash)]
+pub struct Key(pub client::Key);
+
+#[pymethods]
+impl Key {
+    #[new]
+    #[pyo3(signature = (page, func, params=None))]
+    fn new(page: u32, func: u32, params: Option<&Bound<'_, PyAny>>) -> PyResult<Self> {
+        let Some(params) = params else { return Ok(Self(client::Key::new(page, func, ""))) };
+        if let Some(bytes) = bytes(params)? {
+            return Ok(Self(client::Key::new(page, func, bytes)));
+        }
+        let Ok(named) = params.cast::<PyMapping>() else {
+            return Err(wrong_type("params must be bytes, str or a mapping", params));
+        };
+        let mut builder = client::Key::builder(page, func);
+        for item in named.items()? {
+            let (name, value): (String, Bound<'_, PyAny>) = item.extract()?;
+            builder = if value.is_instance_of::<PyList>() || value.is_instance_of::<PyTuple>() {
+                if value.is_empty()? {
+                    let problem = "is an empty list, which would give the same key as no param";
+                    return Err(InvalidError::new_err(format!("the param {name:?} {problem}")));
+                }
+                value.try_iter()?.try_fold(builder, |builder, it| add(builder, &name, &it?))?
+            } else {
+                add(builder, &name, &value)?
+            };
+        }
+        Ok(Self(builder.build()))
+    }
+
+    #[getter]
+    fn page(&self) -> u32 {
+        self.0.page_id()
+    }
+
+    #[getter]
+    fn func(&self) -> u32 {
+        self.0.func_id()
+    }
+
+    #[getter]
+    fn params(&self) -> &[u8] {
+        self.0.params()
+    }
+
+    fn __getnewargs__(&self) -> (u32, u32, &[u8]) {
+        (self.page(), self.func(), self.params())
+    }
+
+    fn __repr__(&self, py: Python<'_>) -> PyResult<String> {
+        Ok(format!("Key{}", self.__getnewargs__().into_pyobject(py)?))
+    }
+}
+
+/// Languages write other types in different ways, and would not find each other's entries.
+fn add(builder: KeyBuilder, name: &str, value: &Bound<'_, PyAny>) -> PyResult<KeyBuilder> {
+    match bytes(value)? {
+        Some(bytes) => Ok(builder.param_bytes(name, &bytes)),
+        None if value.is_instance_of::<PyInt>() && !value.is_instance_of::<PyBool>() => {
+            Ok(builder.param(name, value.extract::<i128>()?))
+        }
+        None => Err(wrong_type(&format!("the param {name:?} must be str, bytes or int"), value)),
+    }
+}

@@ -1,0 +1,118 @@
+<?php
+// Every call of the PHP client, used rightly and wrongly: php calls.php ADDRESS
+
+require __DIR__ . '/../../client/php/src/Client.php';
+
+use EpgCache\Client;
+
+set_error_handler(fn ($level, $message) => throw new ErrorException($message));
+
+function same($found, $wanted)
+{
+    if ($found !== $wanted) {
+        throw new LogicException(substr(var_export([$found, $wanted], true), 0, 999));
+    }
+}
+
+function fails(int $code, string $cause, callable $call)
+{
+    try {
+        $call();
+    } catch (RuntimeException $error) {
+        return same([$error->getCode(), str_contains($error->getMessage(), $cause)], [$code, true]);
+    }
+    throw new LogicException("no error about $cause");
+}
+
+$cache = new Client($argv[1], ['lease' => 60, 'wait' => 60]);
+foreach (['direct' => $cache, 'remote' => new Client($argv[1], ['direct' => false])] as $reads => $client) {
+    same($client->status()['reads'], $reads);
+    same($client->get(1, 2, "a\0$reads"), null);
+    foreach (['', "\0rows", random_bytes(3 << 20), '0'] as $value) {
+        same($client->put(1, 2, "a\0$reads", $value), 'stored');
+        same($client->get(1, 2, "a\0$reads"), $value);
+        same($client->getOrLoad(1, 2, "a\0$reads", fn () => 'loaded'), $value);
+    }
+}
+same([$cache->stats()['total']['direct_hits'], $cache->stats()['total']['misses']], [8, 2]);
+
+$vectors = json_decode(file_get_contents(__DIR__ . '/../../client/key-vectors.json'), true);
+$vectors[] = ['params' => [['9', 1], ['10', '%2A']], 'encoded' => '10=%252A&9=1'];
+foreach ($vectors as $place => $vector) {
+    $named = [];
+    foreach ($vector['params'] as [$name, $value]) {
+        $named[$name][] = $value;
+    }
+    $cache->put(3, $place, $vector['encoded'], 'found');
+    same($cache->get(3, $place, $named), 'found');
+}
+
+$keys = ['a' => [4, 1, ''], 'b' => [4, 2, ['n' => 1]], 7 => [5, 1, '']];
+$values = [
+    'a' => ['value' => 'A', 'tables' => 'programme', 'ttl' => 900],
+    'b' => ['value' => 'B', 'tables' => ['channel', 'logo'], 'tags' => ['names'], 'expire_at' => time() + 900],
+    7 => ['value' => 'C', 'ignore_database' => true, 'ttl' => null],
+];
+foreach ([
+    [[], ['a', 'b', 7]],
+    [[], []],
+    [['keys' => [$keys['b']]], ['b']],
+    [['pages' => [4]], ['a', 'b']],
+    [['functions' => [[5, 1]]], [7]],
+    [['tables' => 'logo'], ['b']],
+    [['tags' => ['names'], 'tables' => ['programme']], ['a', 'b']],
+    [['allTables' => true], ['a', 'b']],
+] as [$what, $dropped]) {
+    $cache->invalidate(...$what);
+    $loaded = [];
+    $load = function ($index) use ($values, &$loaded) {
+        return $values[$loaded[] = $index];
+    };
+    same($cache->getOrLoadBatch($keys, $load), ['a' => 'A', 'b' => 'B', 7 => 'C']);
+    same($loaded, $dropped);
+}
+same($cache->put(6, 1, '', ['value' => '', 'ttl' => 0]), 'declined');
+same($cache->put(6, 1, '', ['value' => '', 'expire_at' => time() - 1]), 'declined');
+
+$ended = $cache->withNewTicket(function (Client $transaction) use ($cache) {
+    $cache->invalidateAll();
+    $cache->sync();
+    same($transaction->getOrLoad(6, 1, '', fn () => 'snapshot'), 'snapshot');
+    same($transaction->put(6, 1, '', 'snapshot'), 'overtaken');
+    return $transaction;
+});
+same($cache->get(6, 1), null);
+fails(Client::INVALID, 'client', fn () => $ended->get(6, 1));
+
+fails(9, 'query', fn () => $cache->getOrLoad(7, 1, '', fn () => throw new RuntimeException('query', 9)));
+same($cache->getOrLoad(7, 1, '', fn () => $cache->getOrLoad(7, 2, '', fn () => 'inner')), 'inner');
+
+fails(Client::INVALID, '4294967297', fn () => $cache->get((1 << 32) + 1, 2));
+fails(Client::INVALID, '-1', fn () => $cache->invalidate(pages: [-1]));
+fails(Client::INVALID, 'hd', fn () => $cache->get(1, 2, ['hd' => true]));
+fails(Client::INVALID, 'ids', fn () => $cache->get(1, 2, ['ids' => []]));
+fails(Client::INVALID, 'zero byte', fn () => $cache->invalidate(tags: "a\0b"));
+fails(Client::INVALID, "'table'", fn () => $cache->put(1, 2, '', ['value' => '', 'table' => 'a']));
+fails(Client::INVALID, "'ttl'", fn () => $cache->put(1, 2, '', ['value' => '', 'ttl' => '1h']));
+fails(Client::INVALID, "'value'", fn () => $cache->put(1, 2, '', []));
+fails(Client::INVALID, 'laese', fn () => new Client($argv[1], ['laese' => 1]));
+
+// Signals come while calls wait, and their handler reads another key.
+[$remote, $handled] = [new Client($argv[1], ['direct' => false]), 0];
+array_map(fn ($it) => $remote->put(8, 1, $it, $it), ['a', 'b']);
+pcntl_async_signals(true);
+pcntl_signal(SIGUSR1, function () use ($remote, &$handled) {
+    $handled += (int) ($remote->get(8, 1, 'b') === 'b');
+});
+$sender = proc_open('for _ in $(seq 50); do kill -USR1 ' . getmypid() . '; sleep 0.002; done', [], $pipes);
+while (proc_get_status($sender)['running']) {
+    same($remote->get(8, 1, 'a'), 'a');
+}
+same($handled > 0, true);
+
+ini_set('error_log', 'warnings');
+$alone = new Client('unix:absent');
+same([$alone->get(1, 2), $alone->getOrLoad(1, 2, '', fn () => 'rows')], [null, 'rows']);
+fails(Client::UNAVAILABLE, 'absent', fn () => $alone->sync());
+same(substr_count(file_get_contents('warnings'), 'epg-cache: the cache is unavailable'), 1);
+echo 'done';

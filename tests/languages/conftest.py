@@ -1,0 +1,50 @@
+from contextlib import ExitStack
+
+import pytest
+
+import epg_cache
+from kit import ENDLESS, Daemon, Process, http_get, server_program
+
+NGINX = """
+daemon off; master_process off; pid nginx.pid; error_log stderr; events {}
+http {
+    access_log off; client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .;
+    uwsgi_temp_path .; scgi_temp_path .;
+    server { listen unix:SOCKET; location / { LOCATION } }
+}
+"""
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    with ExitStack() as stack:
+
+        def spawn(*command, **how):
+            process = Process(tmp_path, *command, **how)
+            stack.callback(process.stop)
+            return process
+
+        yield spawn
+
+
+@pytest.fixture
+def daemon(spawn, tmp_path):
+    return Daemon(spawn, tmp_path)
+
+
+@pytest.fixture
+def cache(daemon):
+    return epg_cache.Client(daemon.tcp, **ENDLESS)
+
+
+@pytest.fixture
+def nginx(spawn, tmp_path):
+    """Starts nginx with one location, and returns a function that gets a page from it."""
+
+    def start(location):
+        path, config = tmp_path / "nginx", tmp_path / "nginx.conf"
+        config.write_text(NGINX.replace("SOCKET", str(path)).replace("LOCATION", location))
+        spawn(server_program("nginx"), "-p", tmp_path, "-e", "stderr", "-c", config)
+        return lambda target: http_get(path, target)
+
+    return start

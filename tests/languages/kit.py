@@ -1,0 +1,107 @@
+"""Real processes for the tests. `scripts/test` builds the daemon and the clients first."""
+
+import os
+import re
+import shutil
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+TARGET = (ROOT / os.environ.get("CARGO_TARGET_DIR", "target")).resolve()
+BUILT = TARGET / "debug"
+WITH_LIBRARY = {**os.environ, "LD_LIBRARY_PATH": str(BUILT)}
+# Long enough for a busy machine: only a test that is failing waits this long.
+PATIENCE = 60
+# With these, a lease that is not given up fails its test and does not just run out.
+ENDLESS = {"lease": 60, "wait": 60}
+
+
+def run(*command, timeout=PATIENCE / 2, **how):
+    done = subprocess.run(
+        list(map(str, command)), capture_output=True, text=True, timeout=timeout, check=False, **how
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def server_program(pattern):
+    found = shutil.which(pattern) or max(Path("/usr/sbin").glob(pattern), default=None)
+    assert found, f"{pattern} is not installed; run scripts/test"
+    return found
+
+
+def wait_for(probe):
+    deadline = time.monotonic() + PATIENCE / 2
+    while not (found := probe()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.005)
+    return found
+
+
+def snippets(page, language):
+    text = (ROOT / "docs" / page).read_text()
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+def check_snippet(code, output):
+    """A snippet's last comment gives what it prints."""
+    assert output.strip() == re.findall(r"  (?:#|//) (.*)", code)[-1]
+
+
+def first_hit(page, language):
+    code = snippets(page, language)[0]
+    assert len(code.splitlines()) <= 10
+    return code
+
+
+def connect(path):
+    def attempt():
+        connection = socket.socket(socket.AF_UNIX)
+        return connection if connection.connect_ex(str(path)) == 0 else connection.close()
+
+    connection = wait_for(attempt)
+    connection.settimeout(PATIENCE / 2)
+    return connection
+
+
+def http_get(path, target):
+    """The status and the body, from a server on a Unix socket."""
+    with connect(path) as connection:
+        connection.sendall(f"GET {target} HTTP/1.0\r\n\r\n".encode())
+        head, body = connection.makefile("rb").read().split(b"\r\n\r\n", 1)
+    return int(head.split()[1]), body
+
+
+class Process:
+    def __init__(self, folder, *command, **how):
+        self._log = folder / f"{Path(command[0]).name}-{time.monotonic_ns()}.log"
+        with self._log.open("w") as log:
+            self.child = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log, **how)
+
+    def log(self):
+        return self._log.read_text(errors="replace")
+
+    def wait_for_line(self, pattern):
+        return wait_for(lambda: re.search(pattern, self.log()))
+
+    def stop(self):
+        self.child.terminate()
+        self.child.wait(PATIENCE)
+        print(self.log())
+
+
+class Daemon:
+    def __init__(self, spawn, folder, *flags):
+        self.unix = f"unix:{folder}/grpc"
+        self.process = spawn(
+            *(BUILT / "epg-cache", "serve", "--memory=32M", "--http=off"),
+            *("--listen=127.0.0.1:0", "--listen", self.unix, "--memcached=127.0.0.1:0", *flags),
+        )
+        self.tcp = self.process.wait_for_line(r"listening on (127\S+)\n")[1]
+        self.memcached = self.process.wait_for_line(r"protocol on (127\S+)\n")[1]
+        self.process.wait_for_line("listening on unix:")
+
+    def command(self, *words):
+        return run(BUILT / "epg-cache", *words, "--server", self.tcp)

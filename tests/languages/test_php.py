@@ -1,0 +1,83 @@
+"""The PHP client: on the command line, from Composer, and under PHP-FPM."""
+
+import getpass
+import json
+import os
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from kit import ROOT, WITH_LIBRARY, check_snippet, connect, first_hit, run, server_program
+
+CLASS = ROOT / "client/php/src/Client.php"
+
+PAGE = r"""<?php
+require_once 'CLASS';
+if (($_GET['end'] ?? '') === 'twice') register_shutdown_function(fn () => exit);
+$cache = new EpgCache\Client('ADDRESS', ['lease' => 60, 'wait' => 60]);
+$value = $cache->getOrLoad(1, 2, $_GET['key'], function () {
+    match ($_GET['end'] ?? '') {
+        'exit', 'twice' => exit,
+        'memory' => str_repeat('x', 1 << 40),
+        'time' => set_time_limit(1) && (function () { while (true); })(),
+        '' => usleep(20000),
+    };
+    return $_GET['key'];
+});
+$threads = array_map('basename', glob('/proc/self/task/*'));
+echo json_encode([$value, $cache->status()['reads'], getmypid(), $threads]);
+"""
+
+
+def test_every_call_and_every_mistake(daemon, tmp_path):
+    script = Path(__file__).with_name("calls.php")
+    assert run("php", script, daemon.tcp, env=WITH_LIBRARY, cwd=tmp_path) == "done"
+
+
+def test_composer_installs_it_for_the_docs_first_hit(daemon, tmp_path):
+    def composer(*words):
+        home = {"COMPOSER_HOME": str(tmp_path / "home"), "COMPOSER_DISABLE_NETWORK": "1"}
+        run("composer", "--no-interaction", *words, cwd=tmp_path, env=os.environ | home)
+
+    composer("validate", "--strict", ROOT / "client/php/composer.json")
+    (tmp_path / "composer.json").write_text('{"repositories": {"packagist.org": false}}')
+    composer("config", "repositories.epg-cache", "path", ROOT / "client/php")
+    composer("require", "epg-cache/client:@dev")
+    code = first_hit("php.md", "php").replace("127.0.0.1:7411", daemon.tcp)
+    (tmp_path / "first.php").write_text(code)
+    check_snippet(code, run("php", "first.php", cwd=tmp_path, env=WITH_LIBRARY))
+
+
+@pytest.fixture(
+    params=["ffi.enable=true", f"opcache.preload={CLASS}"], ids=["enabled", "preloaded"]
+)
+def get(request, daemon, spawn, nginx, tmp_path):
+    """Gets the page from two workers."""
+    page, config, path = tmp_path / "page.php", tmp_path / "fpm.conf", tmp_path / "fpm"
+    page.write_text(PAGE.replace("CLASS", str(CLASS)).replace("ADDRESS", daemon.tcp))
+    pool = f"listen = {path}\npm = static\npm.max_children = 2\ncatch_workers_output = yes"
+    config.write_text(f"[global]\nerror_log = /proc/self/fd/2\n[pool]\n{pool}\n")
+    settings = ["-d", request.param, "-d", f"opcache.preload_user={getpass.getuser()}"]
+    spawn(server_program("php-fpm*"), "-FR", "-y", config, *settings, env=WITH_LIBRARY)
+    connect(path).close()
+    return nginx(f"""
+        fastcgi_pass unix:{path}; fastcgi_param SCRIPT_FILENAME {page};
+        fastcgi_param REQUEST_METHOD GET; fastcgi_param QUERY_STRING $query_string;""")
+
+
+def test_a_workers_connection_outlives_its_requests(get, cache):
+    keys = [str(it // 10) for it in range(200)]
+    with ThreadPoolExecutor(4) as pool:
+        pages = [json.loads(body) for _, body in pool.map(lambda it: get(f"/?key={it}"), keys)]
+    assert [it[:2] for it in pages] == [[key, "direct"] for key in keys]
+    # Each connection has a thread, so a new one would show.
+    workers = {(pid, *threads) for _, _, pid, threads in pages}
+    assert [len(it) for it in workers] == [3, 3]
+    assert cache.stats()["total"]["puts"] == 20
+
+
+def test_a_request_that_ends_inside_a_loader_gives_up_its_lease(get):
+    for end, status in [("exit", 200), ("twice", 200), ("memory", 500), ("time", 500)]:
+        assert get(f"/?key={end}&end={end}") == (status, b"")
+        assert json.loads(get(f"/?key={end}")[1])[0] == end
