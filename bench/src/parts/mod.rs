@@ -5,6 +5,7 @@ mod density;
 mod feeds;
 pub mod hits;
 mod idle;
+mod languages;
 mod portal;
 pub mod readers;
 mod scale;
@@ -28,6 +29,12 @@ pub enum Part {
     Readers,
     /// The server's CPU for a page, a unary call and a put
     Served,
+    /// The server's CPU for a get on the memcached port
+    Memcached,
+    /// A hit from Python, against pymemcache
+    Python,
+    /// A hit from PHP, against APCu and php-memcached
+    Php,
     /// How much a full cache holds
     Density,
     /// The portal's pages at several hit ratios
@@ -50,6 +57,9 @@ impl Part {
             Self::Hits => hits::run,
             Self::Readers => readers::run,
             Self::Served => served::run,
+            Self::Memcached => served::memcached_port,
+            Self::Python => languages::python,
+            Self::Php => languages::php,
             Self::Density => density::run,
             Self::Portal => portal::run,
             Self::Churn => churn::run,

@@ -1,12 +1,8 @@
 //! Whether direct readers get in each other's way.
 
-use std::{
-    io::{self, BufRead, BufReader, Write},
-    process::{Child, ChildStdout, Stdio},
-    thread,
-};
+use std::{io, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use epg_cache_client::{Status, blocking::Client};
 
 use super::{Setting, hits::MAIN_SIZE};
@@ -16,6 +12,7 @@ use crate::{
         daemon::Daemon,
         local::{Contender, Ours},
         machine::{self, Core},
+        runner::Runner,
         workload::Workload,
     },
 };
@@ -25,11 +22,11 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     let daemon = Daemon::start(64, &[])?;
     daemon.fill(&Workload::new(MAIN_SIZE))?;
-    let mut readers = [Reader::start(Core::Main, &daemon)?, Reader::start(Core::Other, &daemon)?];
+    let mut readers = [reader(Core::Main, &daemon)?, reader(Core::Other, &daemon)?];
     // Cores can differ in speed, so one reader's rate is the mean of the two alone.
     let [first, both, second] = take_turns(2 * setting.rounds, |turn| {
         let active = &mut readers[[0..1, 0..2, 1..2][turn].clone()];
-        active.iter_mut().try_for_each(Reader::begin_turn)?;
+        active.iter_mut().try_for_each(Runner::begin_turn)?;
         active.iter_mut().map(|it| Ok(1e3 / it.nanoseconds()?)).sum()
     })?;
     let one = Samples(first.0.iter().zip(second.0).map(|(it, other)| it.midpoint(other)).collect());
@@ -38,41 +35,9 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     Ok(())
 }
 
-struct Reader {
-    child: Child,
-    times: BufReader<ChildStdout>,
-}
-
-impl Reader {
-    fn start(core: Core, daemon: &Daemon) -> Result<Self> {
-        machine::pin(core)?;
-        let mut command = machine::program("epg-cache-bench")?;
-        command.args(["reader", &daemon.unix]).stdin(Stdio::piped()).stdout(Stdio::piped());
-        let mut child = command.spawn()?;
-        let times = BufReader::new(child.stdout.take().context("no pipe")?);
-        let mut reader = Self { child, times };
-        // It is ready once it has answered.
-        reader.begin_turn()?;
-        reader.nanoseconds()?;
-        Ok(reader)
-    }
-
-    fn begin_turn(&mut self) -> Result<()> {
-        Ok(self.child.stdin.as_mut().context("no pipe")?.write_all(b"\n")?)
-    }
-
-    fn nanoseconds(&mut self) -> Result<f64> {
-        let mut line = String::new();
-        self.times.read_line(&mut line)?;
-        line.trim().parse().context("a reader failed")
-    }
-}
-
-impl Drop for Reader {
-    fn drop(&mut self) {
-        // Waiting closes its input, which ends it.
-        let _ = self.child.wait();
-    }
+fn reader(core: Core, daemon: &Daemon) -> Result<Runner> {
+    machine::pin(core)?;
+    Runner::start(machine::program("epg-cache-bench")?.args(["reader", &daemon.unix]))
 }
 
 /// The child's side: takes a turn for each line of input, and prints the time of a hit.

@@ -12,8 +12,9 @@ use crate::{
         daemon::{self, Daemon},
         empty_tonic,
         machine::{self, Core},
-        peer::Aim,
+        peer::{Aim, Peer},
         remote::{BULK, CONNECTIONS, Connection, SERVERS, Server, cpu_per_call},
+        wire::Dialect,
         workload::Workload,
     },
 };
@@ -25,7 +26,9 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     machine::stop_preempting()?;
     let workload = Workload::new(empty_tonic::VALUE.len());
-    let (pages, puts) = (pages(setting, &workload)?, puts(setting)?);
+    let pages =
+        gets::<PAGE_KEYS, _>(setting, &workload, &Server::start_all(MEMORY_MIB, Aim::Speed)?)?;
+    let puts = puts(setting)?;
     for (name, bound, times) in [("pipeline", 1.0, &pages), ("put", 0.9, &puts)] {
         let [ours, memcached, redis] = times;
         figures.judge(&format!("{name}_vs_memcached"), memcached.over(ours), AtLeast(bound));
@@ -47,15 +50,35 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     Ok(())
 }
 
-fn pages(setting: &Setting, workload: &Workload) -> Result<[Samples; 3]> {
-    let (servers, runtime) = (Server::start_all(MEMORY_MIB, Aim::Speed)?, machine::runtime()?);
+pub fn memcached_port(setting: &Setting, figures: &mut Figures) -> Result<()> {
+    machine::pin(Core::Main)?;
+    machine::stop_preempting()?;
+    let workload = Workload::new(empty_tonic::VALUE.len());
+    let memcached = Peer::start(Dialect::Memcached, MEMORY_MIB, Aim::Speed);
+    let servers = [Peer::our_port(MEMORY_MIB)?, memcached].map(Server::Peer);
+    let [ours, theirs] = gets::<1, _>(setting, &workload, &servers)?;
+    println!("Server CPU for a get: {ours:.1} µs on our port, and {theirs:.1} in memcached.");
+    figures.judge("memcached_door_vs_memcached", theirs.over(&ours), AtLeast(1.0));
+    let [ours, theirs] = gets::<PAGE_KEYS, _>(setting, &workload, &servers)?;
+    println!("For a get of nine keys: {ours:.1} µs, and {theirs:.1}.");
+    figures.note("memcached_door_page_vs_memcached", theirs.over(&ours));
+    Ok(())
+}
+
+/// Each server's CPU time for a round trip with this many keys.
+fn gets<const KEYS: usize, const N: usize>(
+    setting: &Setting,
+    workload: &Workload,
+    servers: &[Server; N],
+) -> Result<[Samples; N]> {
+    let runtime = machine::runtime()?;
     let mut connections = runtime.block_on(try_join_all(servers.iter().map(Server::connect)))?;
     runtime.block_on(try_join_all(connections.iter_mut().map(|it| it[0].hold(workload))))?;
     take_turns(3 * setting.rounds, |index| {
         workload.rewind();
         let (server, connections) = (servers[index].process(), &mut connections[index]);
         runtime.block_on(cpu_per_call(server, connections, async |connection| {
-            let indices = [(); PAGE_KEYS].map(|()| workload.next());
+            let indices = [(); KEYS].map(|()| workload.next());
             let keys = indices.map(|index| workload.keys[index].as_str());
             connection.get(&keys, |place, value| workload.check(indices[place], value)).await
         }))

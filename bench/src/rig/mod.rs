@@ -7,6 +7,7 @@ pub mod local;
 pub mod machine;
 pub mod peer;
 pub mod remote;
+pub mod runner;
 pub mod viewer;
 pub mod wire;
 pub mod workload;

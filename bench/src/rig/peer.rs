@@ -5,6 +5,7 @@ use std::{
     io::{Read, Write},
     net::TcpStream,
     os::unix::net::UnixStream,
+    path::PathBuf,
     process::Command,
 };
 
@@ -12,7 +13,10 @@ use anyhow::Result;
 use epg_cache_testkit::{PATIENCE, Process, free_port, wait_for, wait_until};
 use tempfile::TempDir;
 
-use super::wire::{Dialect, Wire};
+use super::{
+    machine,
+    wire::{Dialect, Wire},
+};
 
 /// A server on loopback TCP.
 pub struct Peer {
@@ -32,6 +36,15 @@ impl Peer {
         let address = format!("127.0.0.1:{port}");
         wait_until("the peer to listen", || TcpStream::connect(&address).is_ok());
         Self { dialect, address, process }
+    }
+
+    /// Our daemon, as a client of memcached sees it.
+    pub fn our_port(memory_mib: usize) -> Result<Self> {
+        let flags = ["serve", "--http=off", "--listen=127.0.0.1:0", "--memcached=127.0.0.1:0"];
+        let memory = format!("--memory={memory_mib}M");
+        let mut process = Process::spawn(machine::program("epg-cache")?.args(flags).arg(memory));
+        let address = process.wait_for_line("memcached's protocol on ");
+        Ok(Self { dialect: Dialect::Memcached, address, process })
     }
 }
 
@@ -63,6 +76,7 @@ fn command(dialect: Dialect, memory_mib: usize, aim: Aim) -> Command {
 
 /// A server on a Unix socket, and a blocking connection to it.
 pub struct LocalPeer {
+    pub path: PathBuf,
     socket: UnixStream,
     wire: Wire,
     _server: Process,
@@ -82,7 +96,7 @@ impl LocalPeer {
         let _server = Process::spawn(command.arg(&path));
         let socket = wait_for("the peer to listen", || UnixStream::connect(&path).ok());
         socket.set_read_timeout(Some(PATIENCE))?;
-        Ok(Self { socket, wire: Wire::new(dialect), _server, _folder })
+        Ok(Self { path, socket, wire: Wire::new(dialect), _server, _folder })
     }
 
     pub fn set(&mut self, key: &str, value: &[u8]) -> Result<()> {

@@ -1,0 +1,88 @@
+//! The time of one hit from Python and from PHP. The loops are in `bench/languages`.
+
+use std::{env, fs, path::Path, process::Command};
+
+use anyhow::{Result, ensure};
+use tempfile::TempDir;
+
+use super::{Setting, hits::MAIN_SIZE};
+use crate::{
+    figures::{Figures, Samples, Target::AtLeast, table, take_turns},
+    rig::{
+        daemon::Daemon,
+        machine::{self, Core, TURN},
+        peer::LocalPeer,
+        runner::Runner,
+        wire::Dialect,
+        workload::Workload,
+    },
+};
+
+const MEMORY_MIB: usize = 64;
+const REQUESTS: usize = 1 << 18;
+const SOURCE: &str = env!("CARGO_MANIFEST_DIR");
+
+pub fn python(setting: &Setting, figures: &mut Figures) -> Result<()> {
+    let interpreter = env::current_exe()?.with_file_name("../python/bin/python");
+    let names = ["epg_cache", "pymemcache"];
+    let [ours, theirs] = race("python", names, setting, figures, || {
+        let mut command = Command::new(&interpreter);
+        command.arg(Path::new(SOURCE).join("languages/hits.py"));
+        command
+    })?;
+    figures.judge("python_vs_pymemcache", theirs.over(&ours), AtLeast(20.0));
+    Ok(())
+}
+
+pub fn php(setting: &Setting, figures: &mut Figures) -> Result<()> {
+    let libraries = env::current_exe()?.with_file_name("");
+    let names = ["epg_cache", "apcu", "memcached"];
+    let [ours, apcu, memcached] = race("php", names, setting, figures, || {
+        let mut command = Command::new("php");
+        command.args(["-dapc.enable_cli=1", "-dapc.shm_size=128M", "-dopcache.enable_cli=1"]);
+        command
+            .arg(Path::new(SOURCE).join("languages/hits.php"))
+            .env("LD_LIBRARY_PATH", &libraries);
+        command
+    })?;
+    figures.note("php_vs_apcu", apcu.over(&ours));
+    figures.note("php_vs_memcached", memcached.over(&ours));
+    Ok(())
+}
+
+/// Each script stores the values itself, and compares every byte before its turns.
+fn race<const N: usize>(
+    language: &str,
+    names: [&str; N],
+    setting: &Setting,
+    figures: &mut Figures,
+    script: impl Fn() -> Command,
+) -> Result<[Samples; N]> {
+    machine::pin(Core::Main)?;
+    let (workload, folder) = (Workload::new(MAIN_SIZE), TempDir::new()?);
+    let daemon = Daemon::start(MEMORY_MIB, &[])?;
+    let memcached = LocalPeer::start(Dialect::Memcached, MEMORY_MIB)?;
+    let plan = serde_json::json!({
+        "keys": workload.keys,
+        "requests": Vec::from_iter((0..REQUESTS).map(|_| workload.next())),
+        "value_bytes": MAIN_SIZE,
+        "turn_ns": TURN.as_nanos(),
+        "daemon": daemon.unix,
+        "memcached": memcached.path,
+    });
+    fs::write(folder.path().join("plan.json"), plan.to_string())?;
+    fs::write(folder.path().join("values"), workload.values.concat())?;
+
+    let start = |name| Runner::start(script().arg(name).current_dir(&folder));
+    let mut runners = names.map(start).into_iter().collect::<Result<Vec<_>>>()?;
+    let times: [Samples; N] = take_turns(3 * setting.rounds, |index| runners[index].turn())?;
+    let counted = daemon.client.stats()?.total;
+    ensure!(counted.direct_hits == counted.hits && counted.misses == 0, "it counted {counted:?}");
+
+    for (name, time) in names.iter().zip(&times) {
+        figures.note(format!("{language}_hit_ns_{name}"), time.median());
+    }
+    let rows = names.iter().zip(&times).map(|(name, time)| [name.to_string(), time.to_string()]);
+    println!("{}", table([language, "a hit of 2 KiB, in ns"], rows));
+    Ok(times)
+}
