@@ -11,8 +11,9 @@
 //! | `hints` | the second segment, where readers leave recency and counts |
 //! | `key`, `ticket`, `clock` | values that both sides must compute alike |
 //! | `words` | memory as atomic words, and copies to and from it |
-//! | `shm`, `sigbus`, `signals`, `fork` | the operating system |
+//! | `shm`, `sigbus`, `signals`, `fork`, `allocator` | the operating system |
 
+mod allocator;
 mod clock;
 mod entry;
 mod hints;
@@ -35,6 +36,7 @@ mod signals;
 #[cfg(all(test, loom))]
 mod loom_tests;
 
+pub use allocator::give_back_large_buffers;
 pub use clock::{Clock, Expiry, Moment, SystemClock};
 pub use entry::{BLOCK_LINKS_WORD, BLOCK_TAG_WORD, Entry, EntryMeta, Marks, NewEntry, Serial};
 #[cfg(not(loom))]

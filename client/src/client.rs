@@ -41,7 +41,7 @@ struct Supervisor {
 
 impl Drop for Supervisor {
     fn drop(&mut self) {
-        if let Some(session) = self.link.session().ok().filter(|it| it.has_unawaited()) {
+        if let Some(session) = self.link.session_if_any().filter(|it| it.has_unawaited()) {
             let task = self.task.take();
             self.runtime.spawn(async move {
                 session.wait_for_puts().await;
@@ -62,7 +62,7 @@ pub enum Lookup {
 impl Client {
     /// Connects to `HOST:PORT` or `unix:PATH`.
     ///
-    /// This fails only if the text is no address. A backend must be able to start before its cache,
+    /// This fails only for a bad address or file. A backend must be able to start before its cache,
     /// so if the daemon is away the client keeps trying in the background.
     pub async fn connect(address: &str) -> Result<Self, Error> {
         Self::connect_with(address, Options::default()).await
@@ -143,7 +143,9 @@ impl Client {
                 None => unknown.push(index),
             }
         }
-        let Ok(session) = self.link.session() else { return Ok(values) };
+        let Some(session) = or_miss(self.link.session().map(Some), None)? else {
+            return Ok(values);
+        };
         for chunk in chunks(keys, &unknown) {
             let asked = chunk.iter().map(|&index| keys[index].to_proto()).collect();
             let answers = or_miss(session.batch_get(asked, 0).await, Vec::new())?;
@@ -182,7 +184,11 @@ impl Client {
         } else {
             // Or an earlier value could land on top of this one.
             session.wait_for_puts().await;
-            self.link.bulk(session, |mut stub| async move { stub.put(put).await }).await?
+            let call = move |mut stub: Stub| {
+                let put = put.clone();
+                async move { stub.put(put).await }
+            };
+            self.link.bulk(session, call).await?
         };
         Ok(PutOutcome::from_proto(response))
     }
@@ -242,7 +248,10 @@ impl Client {
 
     pub(crate) async fn lookup_large(&self, session: &Session, key: &Key) -> Result<Lookup, Error> {
         let request = GetRequest { key: Some(key.to_proto()), ..GetRequest::default() };
-        let call = |mut stub: Stub| async move { stub.get(request).await };
+        let call = move |mut stub: Stub| {
+            let request = request.clone();
+            async move { stub.get(request).await }
+        };
         match self.link.bulk(session, call).await?.result {
             Some(get_response::Result::Hit(hit)) => Ok(Lookup::Hit(hit.value.into())),
             Some(get_response::Result::Miss(miss)) => Ok(Lookup::Miss(Ticket(Some(miss.ticket)))),

@@ -127,7 +127,7 @@ impl Client {
     /// Returns once the daemon has answered the puts of earlier loads, or is found to be away. Call
     /// it before a program ends that ran only to warm the cache.
     pub async fn wait_for_puts(&self) {
-        if let Ok(session) = self.link.session() {
+        if let Some(session) = self.link.session_if_any() {
             session.wait_for_puts().await;
         }
     }
@@ -165,7 +165,9 @@ impl Client {
     }
 
     async fn ask(&self, key: &Key) -> Result<Plan, Error> {
-        let (session, options) = (self.link.session()?, &self.link.options);
+        let (Ok(session), options) = (self.link.session(), &self.link.options) else {
+            return Ok(Plan::LoadOnly);
+        };
         let wait_ms = if self.waits_for_others { options.wait_ms } else { 0 };
         Ok(match session.get(key.to_proto(), options.lease_ms, wait_ms).await? {
             Answer::Hit(value) => Plan::Return(value),

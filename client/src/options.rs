@@ -1,6 +1,6 @@
 //! The settings of a client.
 
-use std::time::Duration;
+use std::{fmt, path::PathBuf, time::Duration};
 
 use epg_cache_proto::limits::MAX_LEASE_MS;
 
@@ -13,6 +13,25 @@ pub struct Options {
     pub(crate) lease_ms: u32,
     pub(crate) wait_ms: u32,
     pub(crate) direct: bool,
+    pub(crate) token: Option<Token>,
+    pub(crate) ca_file: Option<PathBuf>,
+    pub(crate) cert_file: Option<PathBuf>,
+    pub(crate) key_file: Option<PathBuf>,
+}
+
+#[derive(Clone)]
+pub(crate) enum Token {
+    Given(String),
+    InFile(PathBuf),
+}
+
+impl fmt::Debug for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Given(_) => f.write_str("(hidden)"),
+            Self::InFile(path) => path.fmt(f),
+        }
+    }
 }
 
 impl Default for Options {
@@ -23,6 +42,10 @@ impl Default for Options {
             lease_ms: 10_000,
             wait_ms: 15_000,
             direct: true,
+            token: None,
+            ca_file: None,
+            cert_file: None,
+            key_file: None,
         }
     }
 }
@@ -60,5 +83,31 @@ impl Options {
     /// Whether to read from shared memory where that is possible. On unless set.
     pub fn direct(self, direct: bool) -> Self {
         Self { direct, ..self }
+    }
+
+    /// The bearer token to present.
+    pub fn token(self, token: impl Into<String>) -> Self {
+        Self { token: Some(Token::Given(token.into())), ..self }
+    }
+
+    /// A file whose first token is to be presented. Like the files below, it is read again for
+    /// each connection and each admin call, so a renewed one needs no restart.
+    pub fn token_file(self, path: impl Into<PathBuf>) -> Self {
+        Self { token: Some(Token::InFile(path.into())), ..self }
+    }
+
+    /// Turns TLS on for a TCP address, and trusts the CAs in this PEM file.
+    pub fn ca_file(self, path: impl Into<PathBuf>) -> Self {
+        Self { ca_file: Some(path.into()), ..self }
+    }
+
+    /// The client certificate to present, in PEM.
+    pub fn cert_file(self, path: impl Into<PathBuf>) -> Self {
+        Self { cert_file: Some(path.into()), ..self }
+    }
+
+    /// That certificate's private key, in PEM, if it is not in the same file.
+    pub fn key_file(self, path: impl Into<PathBuf>) -> Self {
+        Self { key_file: Some(path.into()), ..self }
     }
 }

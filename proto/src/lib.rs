@@ -3,6 +3,7 @@
 
 mod address;
 pub mod limits;
+pub mod tokens;
 
 pub use address::{Address, AddressError, DEFAULT_ADDRESS};
 pub use generated::*;

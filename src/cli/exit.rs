@@ -52,7 +52,9 @@ impl Failure {
             Self::Input(_)
             | Self::Config(_)
             | Self::Database(Fault::SetUp(_))
-            | Self::Start(StartError::DatabaseUrl(_))
+            | Self::Start(
+                StartError::DatabaseUrl(_) | StartError::Access(_) | StartError::Exposed(..),
+            )
             | Self::Call(Error::Invalid(_))
             | Self::Start(StartError::Memory(
                 MemoryError::OutOfRange(_) | MemoryError::MaxValue { .. },

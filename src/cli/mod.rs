@@ -4,6 +4,7 @@ mod exit;
 mod get;
 mod hook;
 mod invalidate;
+mod manuals;
 mod put;
 mod serve;
 mod stats;
@@ -30,7 +31,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run the daemon
-    Serve(serve::Args),
+    Serve(Box<serve::Args>),
     /// Print a value's bytes, and nothing else
     Get(get::Args),
     /// Store a value from a file or standard input
@@ -43,6 +44,9 @@ enum Command {
     Stats(stats::Args),
     /// Set up or remove the triggers by which PostgreSQL reports its changes
     Hook(hook::Args),
+    /// Write the man pages and the shell completions, for a package
+    #[command(hide = true)]
+    Manuals(manuals::Args),
 }
 
 pub fn main() -> ExitCode {
@@ -59,11 +63,12 @@ pub fn main() -> ExitCode {
         Err(error) => return Failure::Input(error.to_string()).report(),
     };
     let result = match command {
-        Command::Serve(args) => serve::run(args),
+        Command::Serve(args) => serve::run(*args),
         Command::Get(args) => get::run(args, &target),
         Command::Put(args) => put::run(args, &target),
         Command::Invalidate(args) => invalidate::run(args, &target),
         Command::Hook(args) => hook::run(&args),
+        Command::Manuals(args) => manuals::run(&args, Cli::command()),
         Command::Sync => sync::run(&target),
         Command::Stats(args) => stats::run(&args, &target),
     };

@@ -39,6 +39,7 @@ pub fn run(Args { config, mut options }: Args) -> Result<(), Failure> {
         .log_internal_errors(false)
         .init();
     raise_file_limit();
+    epg_cache_arena::give_back_large_buffers();
     Ok(serve_until_signal(options)?)
 }
 
@@ -53,7 +54,10 @@ fn serve_until_signal(options: Options) -> Result<(), StartError> {
             tokio::select! {
                 _ = terminate.recv() => break,
                 _ = interrupt.recv() => break,
-                _ = hang_up.recv() => tracing::info!("ignoring SIGHUP: there is nothing to reload"),
+                _ = hang_up.recv() => match daemon.reload() {
+                    Ok(()) => tracing::info!("reloaded tokens and certificates"),
+                    Err(error) => tracing::error!("keeping the old tokens and certificates: {error}"),
+                },
             }
         }
         tracing::info!("stopping");

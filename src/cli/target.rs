@@ -1,6 +1,6 @@
 //! What the commands share: which daemon, and which key.
 
-use std::{ffi::OsString, os::unix::ffi::OsStringExt, time::Duration};
+use std::{env, ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf, time::Duration};
 
 use epg_cache_client::{DEFAULT_ADDRESS, Error, Key, Options, blocking::Client};
 
@@ -16,6 +16,22 @@ pub struct Target {
     /// How long to wait for the daemon
     #[arg(long, global = true, value_name = "TIME", default_value = "10s", value_parser = duration)]
     timeout: Duration,
+
+    /// A file that holds the token to present, which may also be in EPG_CACHE_TOKEN
+    #[arg(long, global = true, env = "EPG_CACHE_TOKEN_FILE", value_name = "FILE")]
+    token_file: Option<PathBuf>,
+
+    /// Use TLS, and trust the CAs in this PEM file
+    #[arg(long, global = true, env = "EPG_CACHE_CA_FILE", value_name = "FILE")]
+    ca_file: Option<PathBuf>,
+
+    /// The client certificate to present, in PEM
+    #[arg(long, global = true, env = "EPG_CACHE_CERT_FILE", value_name = "FILE")]
+    cert_file: Option<PathBuf>,
+
+    /// Its private key, in PEM [default: in the same file]
+    #[arg(long, global = true, env = "EPG_CACHE_KEY_FILE", value_name = "FILE")]
+    key_file: Option<PathBuf>,
 }
 
 impl Target {
@@ -30,7 +46,16 @@ impl Target {
     }
 
     fn options(&self) -> Options {
-        Options::default().direct(false).admin_timeout(self.timeout)
+        let mut options = Options::default().direct(false).admin_timeout(self.timeout);
+        // No flag takes the token itself, which would show in the list of processes.
+        options = env::var("EPG_CACHE_TOKEN")
+            .into_iter()
+            .filter(|it| !it.is_empty())
+            .fold(options, Options::token);
+        options = self.token_file.iter().fold(options, Options::token_file);
+        options = self.ca_file.iter().fold(options, Options::ca_file);
+        options = self.cert_file.iter().fold(options, Options::cert_file);
+        self.key_file.iter().fold(options, Options::key_file)
     }
 }
 

@@ -2,18 +2,24 @@
 //! they count in that order.
 
 mod file;
+mod names;
 mod rules;
 mod values;
 
-use std::path::{Path, PathBuf};
+use std::{
+    num::NonZeroU16,
+    path::{Path, PathBuf},
+};
 
+use clap::builder::BoolishValueParser;
 use epg_cache_proto::{Address, DEFAULT_ADDRESS};
 use serde::Deserialize;
 
 pub use self::{
     file::{FileError, read_text},
+    names::Names,
     rules::Rules,
-    values::{Http, Policy, Secret, Size, Staleness, duration},
+    values::{Group, Http, Policy, Secret, Size, Span, Staleness, duration},
 };
 
 pub const DEFAULT_HTTP_ADDRESS: &str = "127.0.0.1:7412";
@@ -41,7 +47,7 @@ pub struct Options {
     #[serde(deserialize_with = "file::one_or_more")]
     pub listen: Vec<Address>,
 
-    /// Where to serve /healthz and /readyz, or `off` [default: 127.0.0.1:7412]
+    /// Where to serve the admin page, /metrics, /healthz and /readyz, or `off` [default: 127.0.0.1:7412]
     #[arg(long, env = "EPG_CACHE_HTTP", value_name = "ADDR")]
     #[serde(deserialize_with = "file::one")]
     pub http: Option<Http>,
@@ -70,6 +76,79 @@ pub struct Options {
     #[arg(long, env = "EPG_CACHE_MAX_STALENESS", value_name = "TIME")]
     #[serde(alias = "max_staleness", deserialize_with = "file::one")]
     pub max_staleness: Option<Staleness>,
+
+    /// The most gRPC connections, and the most memcached ones [default: 4096]
+    #[arg(long, env = "EPG_CACHE_MAX_CONNECTIONS", value_name = "COUNT")]
+    #[serde(alias = "max_connections", deserialize_with = "file::one")]
+    pub max_connections: Option<NonZeroU16>,
+
+    /// How long a connection may go without a call [default: 1h]
+    #[arg(long, env = "EPG_CACHE_IDLE_TIMEOUT", value_name = "TIME")]
+    #[serde(alias = "idle_timeout", deserialize_with = "file::one")]
+    pub idle_timeout: Option<Span>,
+
+    /// Only the file has these.
+    #[arg(skip)]
+    #[serde(rename = "function")]
+    pub function_names: Names,
+
+    /// Tokens that may read and put, one on each line
+    #[arg(
+        long,
+        env = "EPG_CACHE_BACKEND_TOKEN_FILE",
+        value_name = "FILE",
+        help_heading = "Access"
+    )]
+    #[serde(alias = "backend_token_file", deserialize_with = "file::one")]
+    pub backend_token_file: Option<PathBuf>,
+
+    /// Tokens that may invalidate and sync
+    #[arg(long, env = "EPG_CACHE_SYNC_TOKEN_FILE", value_name = "FILE", help_heading = "Access")]
+    #[serde(alias = "sync_token_file", deserialize_with = "file::one")]
+    pub sync_token_file: Option<PathBuf>,
+
+    /// Tokens that may do everything, and read statistics
+    #[arg(long, env = "EPG_CACHE_ADMIN_TOKEN_FILE", value_name = "FILE", help_heading = "Access")]
+    #[serde(alias = "admin_token_file", deserialize_with = "file::one")]
+    pub admin_token_file: Option<PathBuf>,
+
+    /// The certificate chain for gRPC and HTTP over TCP, in PEM
+    #[arg(long, env = "EPG_CACHE_TLS_CERT", value_name = "FILE", help_heading = "Access")]
+    #[serde(alias = "tls_cert", deserialize_with = "file::one")]
+    pub tls_cert: Option<PathBuf>,
+
+    /// Its private key, in PEM
+    #[arg(long, env = "EPG_CACHE_TLS_KEY", value_name = "FILE", help_heading = "Access")]
+    #[serde(alias = "tls_key", deserialize_with = "file::one")]
+    pub tls_key: Option<PathBuf>,
+
+    /// Take only gRPC clients whose certificates come from these CAs
+    #[arg(long, env = "EPG_CACHE_TLS_CLIENT_CA", value_name = "FILE", help_heading = "Access")]
+    #[serde(alias = "tls_client_ca", deserialize_with = "file::one")]
+    pub tls_client_ca: Option<PathBuf>,
+
+    /// Let this group read from shared memory, and use the Unix sockets
+    #[arg(long, env = "EPG_CACHE_GROUP", value_name = "NAME", help_heading = "Access")]
+    #[serde(deserialize_with = "file::one")]
+    pub group: Option<Group>,
+
+    /// A DNS name by which the HTTP port may be read without a token; repeat it for more
+    #[arg(
+        long,
+        env = "EPG_CACHE_HTTP_HOST",
+        value_name = "NAME",
+        value_delimiter = ',',
+        help_heading = "Access"
+    )]
+    #[serde(alias = "http_host", deserialize_with = "file::one_or_more")]
+    pub http_host: Vec<String>,
+
+    /// Listen beyond this host even where nothing checks who calls
+    #[arg(long, env = "EPG_CACHE_INSECURE", value_parser = BoolishValueParser::new(), help_heading = "Access")]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
+    #[arg(hide_possible_values = true)]
+    #[serde(deserialize_with = "file::one")]
+    pub insecure: Option<bool>,
 }
 
 impl Options {
@@ -87,6 +166,18 @@ impl Options {
             database: self.database.or(file.database),
             database_password_file: self.database_password_file.or(file.database_password_file),
             max_staleness: self.max_staleness.or(file.max_staleness),
+            max_connections: self.max_connections.or(file.max_connections),
+            idle_timeout: self.idle_timeout.or(file.idle_timeout),
+            backend_token_file: self.backend_token_file.or(file.backend_token_file),
+            sync_token_file: self.sync_token_file.or(file.sync_token_file),
+            admin_token_file: self.admin_token_file.or(file.admin_token_file),
+            tls_cert: self.tls_cert.or(file.tls_cert),
+            tls_key: self.tls_key.or(file.tls_key),
+            tls_client_ca: self.tls_client_ca.or(file.tls_client_ca),
+            group: self.group.or(file.group),
+            insecure: self.insecure.or(file.insecure),
+            function_names: file.function_names,
+            http_host: if self.http_host.is_empty() { file.http_host } else { self.http_host },
         })
     }
 
@@ -151,6 +242,13 @@ mod tests {
             (b"listen = [\"127.0.0.1:1\", \"7411\"]", "\"7411\" is not an address"),
             (b"policy = \"fifo\"", "lru"),
             (b"listen = \"unix:/run/caf\xe9\"", "UTF-8"),
+            (b"max-connections = 0", "zero"),
+            (b"group = 'no such group'", "no such group"),
+            (b"[[function]]\npage = 1\nfunc = 2", "name"),
+            (
+                b"function = [{page = 1, func = 2, name = 'a'}, {page = 1, func = 2, name = 'b'}]",
+                "two",
+            ),
             (b"[[memcached-rule]]\npage = 1", "prefix"),
             (b"[[memcached-rule]]\nprefix = 'a'\npage = -1", "line 3"),
             (b"[[memcached-rule]]\nprefix = 'a'\ntable = 'b'", "`tables`"),

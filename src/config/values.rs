@@ -6,6 +6,8 @@ use bytesize::ByteSize;
 use clap::ValueEnum;
 use epg_cache_proto::{Address, AddressError};
 
+const YEAR: Duration = Duration::from_secs(365 * 86_400);
+
 /// A number of bytes. Every unit is a power of 1,024, as in memcached.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Size(pub usize);
@@ -65,6 +67,34 @@ pub fn duration(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "write a time above zero, such as 30s or 5m".into())
 }
 
+/// A [`duration`] as a type.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Span(pub Duration);
+
+impl FromStr for Span {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        duration(text).map(|it| Self(it.min(YEAR)))
+    }
+}
+
+/// A group's id, from its name or its number.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Group(pub u32);
+
+impl FromStr for Group {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let named = uzers::get_group_by_name(text.trim()).map(|it| it.gid());
+        named
+            .or(text.trim().parse().ok())
+            .map(Self)
+            .ok_or_else(|| format!("there is no group {text:?}"))
+    }
+}
+
 /// The longest that old rows may be served.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Staleness(pub Duration);
@@ -79,7 +109,7 @@ impl FromStr for Staleness {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let allowed = Duration::from_millis(100)..=Duration::from_secs(365 * 86_400);
+        let allowed = Duration::from_millis(100)..=YEAR;
         let span = duration(text).ok().filter(|span| allowed.contains(span));
         span.map(Self)
             .ok_or_else(|| format!("{text:?} is not a time from 100ms to a year, such as 2s"))

@@ -34,9 +34,11 @@ impl<C: Clock> Engine<C> {
             .map(|hash| (hash, segment.geometry().bucket_of(hash)))
             .inspect(|&(_, bucket)| writer.prefetch_bucket(bucket))
             .collect();
+        // A lone key has no others to wait beside, and a read asks for all its entry's lines at once.
+        let places = if places.len() > 1 { &places[..] } else { &[] };
         places.iter().for_each(|&(_, bucket)| writer.prefetch(writer.first_in(bucket)));
         let mut likely_bytes = 0;
-        for (hash, bucket) in places {
+        for &(hash, bucket) in places {
             if let Some(entry) = writer.chain(bucket).find(|entry| entry.hash() == hash) {
                 self.store.prefetch_neighbours(entry.offset());
                 entry.prefetch(0);

@@ -84,6 +84,11 @@ pub(super) struct Leases {
 }
 
 impl Leases {
+    /// How many leases there are, and how many waiters.
+    pub fn counts(&self) -> (u64, u64) {
+        (self.loads.len() as u64, self.waiters as u64)
+    }
+
     /// The lease that is held on a key.
     pub fn holder(&self, digest: Digest, key: KeyRef<'_>) -> Option<LeaseId> {
         let load = self.loads.get(&digest)?;

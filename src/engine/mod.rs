@@ -151,14 +151,17 @@ impl<C: Clock> Engine<C> {
 
     /// Lets nothing be cached under these scopes, until the next call names others. A scope is
     /// invalidated when it is taken, and again when it is let go: a load may span the hold.
-    pub fn hold(&mut self, scopes: &[Scope<'_>]) {
+    /// Returns whether the hold has changed.
+    pub fn hold(&mut self, scopes: &[Scope<'_>]) -> bool {
         let held: HashSet<_> = scopes.iter().flat_map(|&it| self.scopes.written_by(it)).collect();
-        if held != self.held {
+        let has_changed = held != self.held;
+        if has_changed {
             let changed = held.symmetric_difference(&self.held).copied();
             self.store.heap.writer.invalidate(changed.clone());
             changed.for_each(|stamp| self.sweep.note_invalidation(stamp));
             self.held = held;
         }
+        has_changed
     }
 
     /// Past this moment, what follows the database is neither served nor stored. Report its changes
@@ -202,7 +205,13 @@ impl<C: Clock> Engine<C> {
                 add(&mut usage.misses, direct.misses);
             });
         });
-        self.store.ledger.report(self.store.memory())
+        self.store.ledger.report(self.store.memory(), self.leases.counts())
+    }
+
+    /// The percentage in use of each of some hundreds of equal parts of the arena, rounded up.
+    pub fn fill_by_cell(&self) -> Vec<u8> {
+        let cells = self.store.heap.free_map().cells();
+        cells.map(|(free, all)| (100 * (all - free)).div_ceil(all) as u8).collect()
     }
 
     fn beat(&mut self) {
@@ -211,8 +220,9 @@ impl<C: Clock> Engine<C> {
         }
     }
 
-    /// Applies direct hits to the eviction order. A hint names a place, so this comes before a move.
+    /// Applies hits to the eviction order. A hint names a place, so this comes before a move.
     fn follow_hints(&mut self) {
+        self.store.follow_last_hit();
         self.hints.drain(|hint| self.store.touch(hint));
     }
 

@@ -3,12 +3,13 @@
 use std::collections::HashMap;
 
 use epg_cache_arena::Function;
+use serde::Serialize;
 
 /// Ids come from callers, so their number needs a limit. Later functions count only in the total.
 pub const MAX_FUNCTIONS: usize = 1024;
 
 /// The fields mean what `Usage` in `cache.proto` says.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize)]
 pub struct Usage {
     pub entries: u64,
     pub payload_bytes: u64,
@@ -24,7 +25,7 @@ pub struct Usage {
 }
 
 /// The fields mean what `Memory` in `cache.proto` says.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 pub struct Memory {
     pub capacity_bytes: u64,
     pub used_bytes: u64,
@@ -40,6 +41,8 @@ pub struct Stats {
     pub total: Usage,
     /// In the order of their ids.
     pub functions: Vec<(Function, Usage)>,
+    pub leases: u64,
+    pub waiters: u64,
 }
 
 #[derive(Default)]
@@ -61,9 +64,9 @@ impl Ledger {
         }
     }
 
-    pub fn report(&self, memory: Memory) -> Stats {
+    pub fn report(&self, memory: Memory, (leases, waiters): (u64, u64)) -> Stats {
         let mut functions: Vec<_> = self.functions.iter().map(|(id, row)| (*id, *row)).collect();
         functions.sort_unstable_by_key(|(function, _)| *function);
-        Stats { memory, total: self.total, functions }
+        Stats { memory, total: self.total, functions, leases, waiters }
     }
 }

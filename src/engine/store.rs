@@ -24,6 +24,8 @@ pub struct Store<C> {
     pub clock: C,
     /// The most recently used first.
     order: List,
+    /// The latest served hit, which has yet to move its entry in that order.
+    last_hit: Option<Hint>,
     moved_words: u64,
     freed_words: u64,
 }
@@ -31,7 +33,7 @@ pub struct Store<C> {
 impl<C: Clock> Store<C> {
     pub fn new(writer: Writer, clock: C) -> Self {
         let (heap, ledger, order) = (Heap::new(writer), Ledger::default(), List::default());
-        Self { heap, ledger, clock, order, moved_words: 0, freed_words: 0 }
+        Self { heap, ledger, clock, order, last_hit: None, moved_words: 0, freed_words: 0 }
     }
 
     pub fn segment(&self) -> &Segment {
@@ -127,10 +129,18 @@ impl<C: Clock> Store<C> {
             .for_each(|it| self.heap.writer.prefetch(it));
     }
 
-    /// Notes a hit that the daemon served.
+    /// Notes a hit that the daemon served. Its neighbours are fetched while its answer is sent.
     pub fn count_hit(&mut self, function: Function, hint: Hint) {
-        self.touch(hint);
+        self.follow_last_hit();
+        self.prefetch_neighbours(hint.offset);
+        self.last_hit = Some(hint);
         self.ledger.count(function, |usage| usage.hits += 1);
+    }
+
+    pub fn follow_last_hit(&mut self) {
+        if let Some(hint) = self.last_hit.take() {
+            self.touch(hint);
+        }
     }
 
     /// Notes a hit. The hint is followed only if the index confirms it.
@@ -204,7 +214,7 @@ impl<C: Clock> Store<C> {
             let found = writer.find(KeyRef { function: entry.function(), params: &entry.params() });
             assert_eq!(found.map(|it| it.offset()), Some(entry.offset()));
         }
-        let stats = self.ledger.report(self.memory());
+        let stats = self.ledger.report(self.memory(), (0, 0));
         let rows = stats.functions.iter().map(|(function, usage)| (Some(*function), usage));
         for (function, usage) in rows.chain([(None, &stats.total)]) {
             let own = entries.iter().filter(|it| function.is_none_or(|id| it.function() == id));

@@ -6,7 +6,10 @@ use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 
 use super::{Catalog, names::TableName};
-use crate::{engine::Scope, hub::Hub};
+use crate::{
+    engine::Scope,
+    hub::{Cause, Hub, Source},
+};
 
 /// Some of the database.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -45,14 +48,16 @@ impl<'a> FromIterator<&'a TableName> for Extent {
 /// One session's way to the cache.
 #[derive(Clone)]
 pub struct Changes {
+    cause: Cause,
     catalog: Arc<ArcSwapOption<Catalog>>,
     /// Emptied when the session ends, since a task of it may run on for a moment.
     hub: Arc<Mutex<Option<Arc<Hub>>>>,
 }
 
 impl Changes {
-    pub fn open(hub: Arc<Hub>, catalog: Arc<ArcSwapOption<Catalog>>) -> Self {
-        Self { catalog, hub: Arc::new(Mutex::new(Some(hub))) }
+    pub fn open(name: &str, hub: Arc<Hub>, catalog: Arc<ArcSwapOption<Catalog>>) -> Self {
+        let cause = Cause { source: Source::Feed, who: name.into() };
+        Self { cause, catalog, hub: Arc::new(Mutex::new(Some(hub))) }
     }
 
     pub fn close(&self) {
@@ -66,14 +71,18 @@ impl Changes {
     /// Drops the entries that depend on these tables.
     pub fn invalidate(&self, extent: &Extent) {
         if let Some(hub) = &*self.hub.lock() {
-            invalidate(hub, extent);
+            self.drop_entries(hub, extent);
         }
     }
 
     /// Lets nothing that depends on these tables be cached, until the next call names others.
     pub fn hold(&self, extent: &Extent) {
         if let Some(hub) = &*self.hub.lock() {
-            extent.with_scopes(|scopes| hub.with(|engine| engine.hold(scopes)));
+            extent.with_scopes(|scopes| {
+                if hub.with(|engine| engine.hold(scopes)) {
+                    hub.journal.note(&self.cause, scopes);
+                }
+            });
         }
     }
 
@@ -83,13 +92,19 @@ impl Changes {
             let catalog = Arc::new(catalog);
             // In this order, a put that went by the old catalog has a ticket that is overtaken.
             let old = self.catalog.swap(Some(catalog.clone()));
-            invalidate(hub, &old.map_or(Extent::All, |old| catalog.differences(&old).collect()));
+            self.drop_entries(
+                hub,
+                &old.map_or(Extent::All, |old| catalog.differences(&old).collect()),
+            );
         }
     }
-}
 
-fn invalidate(hub: &Hub, extent: &Extent) {
-    if *extent != Extent::NONE {
-        extent.with_scopes(|scopes| hub.with(|engine| engine.invalidate(scopes)));
+    fn drop_entries(&self, hub: &Hub, extent: &Extent) {
+        if *extent != Extent::NONE {
+            extent.with_scopes(|scopes| {
+                hub.with(|engine| engine.invalidate(scopes));
+                hub.journal.note(&self.cause, scopes);
+            });
+        }
     }
 }

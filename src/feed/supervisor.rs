@@ -157,7 +157,7 @@ impl Shared {
         let mut pause = FIRST_PAUSE;
         loop {
             let (changes, mut tasks) =
-                (Changes::open(self.hub.clone(), self.catalog.clone()), JoinSet::new());
+                (Changes::open(&self.name, self.hub.clone(), self.catalog.clone()), JoinSet::new());
             let began = SystemClock.now();
             let Err(fault) = self.run_session::<S>(&settings, &changes, &mut tasks).await;
             changes.close();

@@ -3,6 +3,7 @@
 //! One lock guards it, and nobody holds that for longer than a slice of work. A large value is
 //! written in slices, and read with no lock at all, as a direct reader does.
 
+mod journal;
 mod maintenance;
 mod wait;
 
@@ -15,6 +16,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::{sync::oneshot, task};
 
 pub use self::{
+    journal::{Cause, Journal, Source},
     maintenance::Maintenance,
     wait::{HANDED_BYTES, Wait, Woken},
 };
@@ -41,6 +43,7 @@ struct Guarded {
 }
 
 pub struct Hub {
+    pub journal: Journal,
     guarded: Mutex<Guarded>,
     segment: Segment,
     upload_turn: Mutex<()>,
@@ -60,6 +63,7 @@ impl Drop for AbortOnPanic {
 impl Hub {
     pub fn new(engine: Engine<SystemClock>) -> Arc<Self> {
         Arc::new(Self {
+            journal: Journal::default(),
             segment: engine.segment().clone(),
             guarded: Mutex::new(Guarded { engine, waiters: HashMap::new() }),
             upload_turn: Mutex::new(()),
@@ -121,7 +125,8 @@ impl Hub {
     }
 
     /// Once this returns, no reader gets what the scopes cover.
-    pub async fn invalidate(&self, scopes: &[Scope<'_>]) -> Result<(), Stopping> {
+    pub async fn invalidate(&self, cause: &Cause, scopes: &[Scope<'_>]) -> Result<(), Stopping> {
+        self.journal.note(cause, scopes);
         self.invalidate_with(|engine| engine.invalidate(scopes)).await
     }
 

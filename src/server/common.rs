@@ -1,12 +1,20 @@
 //! What the ways in share.
 
-use std::sync::Arc;
+use std::{io::ErrorKind, sync::Arc, time::Duration};
 
 use epg_cache_arena::MalformedTicket;
 use epg_cache_proto::limits::{MAX_BATCH_KEYS, MAX_PARAMS_BYTES};
+use tokio::time;
 
-use super::{budget::Budget, listener::Shutdown};
+use super::{
+    access::{Access, Protocol, Stream},
+    budget::{Budget, STALL},
+    listener::{self, Places, Shutdown, Socket},
+    meters::{Meters, Refusal},
+    warnings::Warnings,
+};
 use crate::{
+    config::Options,
     engine::{Outcome, Put, SLICE_BYTES},
     feed::{Feed, NotWatched},
     hub::Hub,
@@ -14,6 +22,8 @@ use crate::{
 
 /// A request may be this much over a limit, and still get an error that names the field.
 const MESSAGE_MARGIN_BYTES: usize = 1 << 20;
+const DEFAULT_MAX_CONNECTIONS: usize = 4096;
+const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(3600);
 
 pub struct Common {
     pub hub: Arc<Hub>,
@@ -22,14 +32,57 @@ pub struct Common {
     pub max_message_bytes: usize,
     pub budget: Budget,
     pub shutdown: Shutdown,
+    pub access: Arc<Access>,
+    pub grpc_places: Places,
+    pub memcached_places: Places,
+    pub idle_timeout: Duration,
+    pub meters: Meters,
+    pub warnings: Warnings,
 }
 
 impl Common {
-    pub fn new(hub: Arc<Hub>, feed: Option<Arc<Feed>>, max_value_bytes: usize) -> Arc<Self> {
+    pub fn new(
+        hub: Arc<Hub>,
+        feed: Option<Arc<Feed>>,
+        max_value_bytes: usize,
+        access: Arc<Access>,
+        options: &Options,
+    ) -> Arc<Self> {
         let largest_batch = MAX_BATCH_KEYS * MAX_PARAMS_BYTES;
         let max_message_bytes = max_value_bytes.max(largest_batch) + MESSAGE_MARGIN_BYTES;
-        let (budget, shutdown) = (Budget::new(max_message_bytes), Shutdown::default());
-        Arc::new(Self { hub, feed, max_value_bytes, max_message_bytes, budget, shutdown })
+        let connections =
+            options.max_connections.map_or(DEFAULT_MAX_CONNECTIONS, |it| it.get().into());
+        Arc::new(Self {
+            hub,
+            feed,
+            max_value_bytes,
+            max_message_bytes,
+            budget: Budget::new(max_message_bytes),
+            shutdown: Shutdown::default(),
+            access,
+            grpc_places: Places::new(connections),
+            memcached_places: Places::new(connections),
+            idle_timeout: options.idle_timeout.map_or(DEFAULT_IDLE_TIMEOUT, |it| it.0),
+            meters: Meters::default(),
+            warnings: Warnings::default(),
+        })
+    }
+
+    /// Shakes hands if TLS is configured. A client learns little from a failure, so the log tells.
+    pub async fn secure(&self, socket: Socket, protocol: Protocol) -> Option<Stream> {
+        let origin = listener::origin(&socket);
+        match time::timeout(STALL, self.access.secure(socket, protocol)).await.ok()? {
+            Ok(stream) => return Some(stream),
+            // As when a load balancer checks the port.
+            Err(error)
+                if [ErrorKind::UnexpectedEof, ErrorKind::ConnectionReset]
+                    .contains(&error.kind()) => {}
+            Err(error) => {
+                self.meters.refuse(Refusal::Tls);
+                self.warnings.warn(format!("TLS with {origin} failed: {error}"));
+            }
+        }
+        None
     }
 
     /// Stores a value whose tables are named as a client names them. It takes this thread for as

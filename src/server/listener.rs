@@ -4,25 +4,69 @@ use std::{
     fs::{self, File, TryLockError},
     io::{self, ErrorKind},
     net,
-    os::unix::{self, fs::FileTypeExt},
+    os::unix::{
+        self,
+        fs::{FileTypeExt, PermissionsExt},
+    },
     path::{Path, PathBuf},
     sync::Arc,
     time::Duration,
 };
 
 use epg_cache_proto::Address;
+use futures_util::FutureExt;
 use tokio::{
     net::{TcpListener, TcpStream, UnixListener, UnixStream},
     sync::Semaphore,
-    time::{self, Instant},
+    time,
 };
 use tokio_util::{either::Either, sync::CancellationToken, task::TaskTracker};
 
+use super::{Common, meters::Refusal};
+use crate::config::Group;
+
 /// After an error such as running out of file descriptors.
 const PAUSE: Duration = Duration::from_millis(50);
-const BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
+/// Connections past the limit that can be told so at one time. Any more are just closed.
+const MAX_TURNED_AWAY: usize = 64;
+/// How long one of those may take to hear it.
+const TURNING_AWAY: Duration = Duration::from_secs(2);
 
 pub type Socket = Either<TcpStream, UnixStream>;
+
+/// Where a connection comes from, in words for an operator.
+pub fn origin(socket: &Socket) -> String {
+    let origin = match socket {
+        Either::Left(tcp) => tcp.peer_addr().map(|it| it.ip().to_canonical().to_string()),
+        Either::Right(unix) => unix.peer_cred().map(|it| format!("uid {}", it.uid())),
+    };
+    origin.unwrap_or_else(|_| "unknown".into())
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Admission {
+    Served,
+    /// It is past the limit, and has a moment in which to be told so.
+    TurnedAway,
+}
+
+/// The connections of one protocol, on all its addresses.
+pub struct Places {
+    pub limit: usize,
+    served: Arc<Semaphore>,
+    turned_away: Arc<Semaphore>,
+}
+
+impl Places {
+    pub fn new(limit: usize) -> Self {
+        let [served, turned_away] = [limit, MAX_TURNED_AWAY].map(|it| Arc::new(Semaphore::new(it)));
+        Self { limit, served, turned_away }
+    }
+
+    pub fn taken(&self) -> usize {
+        self.limit - self.served.available_permits()
+    }
+}
 
 /// The daemon's end, as its tasks see it.
 #[derive(Clone, Default)]
@@ -40,7 +84,7 @@ pub struct Listener {
 
 impl Listener {
     /// Must be called inside a runtime.
-    pub fn bind(address: &Address) -> io::Result<Self> {
+    pub fn bind(address: &Address, group: Option<Group>) -> io::Result<Self> {
         match address {
             Address::Tcp(authority) => {
                 // Tokio's own listener takes the first of a name's addresses that is free, so a
@@ -53,6 +97,10 @@ impl Listener {
             Address::Unix(path) => {
                 let file = SocketFile::claim(path)?;
                 let socket = Either::Right(UnixListener::bind(path)?);
+                if let Some(Group(id)) = group {
+                    unix::fs::lchown(path, None, Some(id))?;
+                    fs::set_permissions(path, fs::Permissions::from_mode(0o660))?;
+                }
                 Ok(Self { socket, address: address.clone(), _file: Some(file) })
             }
         }
@@ -65,40 +113,42 @@ impl Listener {
 
     pub fn is_local(&self) -> bool {
         match &self.socket {
-            Either::Left(tcp) => tcp.local_addr().is_ok_and(|it| it.ip().is_loopback()),
+            Either::Left(tcp) => {
+                tcp.local_addr().is_ok_and(|it| it.ip().to_canonical().is_loopback())
+            }
             Either::Right(_) => true,
         }
     }
 
-    /// Serves each connection in a task until the shutdown. One that finds no place is closed.
+    /// Serves each connection in a task until the shutdown.
     pub async fn run<F>(
         self,
-        places: Arc<Semaphore>,
-        shutdown: Shutdown,
-        serve: impl Fn(Socket) -> F,
+        places: &Places,
+        common: &Common,
+        serve: impl Fn(Socket, Admission) -> F,
     ) where
         F: Future<Output = ()> + Send + 'static,
     {
-        let mut next_warning = Instant::now();
-        while let Some(accepted) = shutdown.signal.run_until_cancelled(self.accept()).await {
-            let problem = match (accepted, places.clone().try_acquire_owned()) {
-                (Ok(socket), Ok(place)) => {
-                    let serving = serve(socket);
-                    shutdown.tasks.spawn(async move {
-                        serving.await;
-                        drop(place);
-                    });
-                    continue;
-                }
-                (Ok(_), Err(_)) => "the limit on connections is reached".to_owned(),
-                (Err(error), _) => {
-                    time::sleep(PAUSE).await;
-                    error.to_string()
-                }
+        let Shutdown { signal, tasks } = &common.shutdown;
+        let refuse = |problem: &dyn std::fmt::Display| {
+            common.meters.refuse(Refusal::Connections);
+            common
+                .warnings
+                .warn(format!("turning connections to {} away: {problem}", self.address));
+        };
+        while let Some(accepted) = signal.run_until_cancelled(self.accept()).await {
+            let Ok(socket) = accepted.inspect_err(|error| refuse(error)) else {
+                time::sleep(PAUSE).await;
+                continue;
             };
-            if Instant::now() >= next_warning {
-                tracing::warn!("turning connections to {} away: {problem}", self.address);
-                next_warning = Instant::now() + BETWEEN_WARNINGS;
+            if let Ok(place) = places.served.clone().try_acquire_owned() {
+                tasks.spawn(serve(socket, Admission::Served).map(|()| drop(place)));
+                continue;
+            }
+            refuse(&"the limit on connections is reached");
+            if let Ok(place) = places.turned_away.clone().try_acquire_owned() {
+                let telling = time::timeout(TURNING_AWAY, serve(socket, Admission::TurnedAway));
+                tasks.spawn(telling.map(|_| drop(place)));
             }
         }
     }

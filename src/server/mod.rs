@@ -1,5 +1,6 @@
 //! The daemon: its start and stop, and the ways in.
 
+mod access;
 mod budget;
 mod common;
 mod grpc;
@@ -8,22 +9,27 @@ mod in_place;
 mod listener;
 mod memcached;
 mod memory;
+mod meters;
+mod ports;
+mod seldom;
+mod warnings;
 
 use std::{
-    io::{self, ErrorKind},
+    io,
     sync::{Arc, mpsc},
     thread::{self, JoinHandle},
     time::Duration,
 };
 
+use epg_cache_arena::shm;
 use epg_cache_proto::Address;
 use tokio::runtime::{self, Runtime};
 use tokio_util::sync::CancellationToken;
 
-pub use self::memory::MemoryError;
-use self::{common::Common, listener::Listener};
+use self::{access::Access, common::Common, ports::Ports};
+pub use self::{access::AccessError, memory::MemoryError};
 use crate::{
-    config::{DEFAULT_HTTP_ADDRESS, Http, Options, Size},
+    config::{Group, Options, Size},
     engine::Engine,
     feed::{self, Database, Fault},
     hub::{Hub, Maintenance},
@@ -41,6 +47,14 @@ pub enum StartError {
     InUse(Address, &'static str),
     #[error("cannot listen on {0}: {1}")]
     Listen(Address, io::Error),
+    #[error("anyone who can reach {0} could use the cache; {1}, or allow that with --insecure")]
+    Exposed(Address, &'static str),
+    #[error(transparent)]
+    Access(#[from] AccessError),
+    #[error(
+        "cannot open the segments to --group, of which the daemon's user must be a member: {0}"
+    )]
+    Group(io::Error),
     #[error(transparent)]
     Memory(#[from] MemoryError),
     #[error("{0}")]
@@ -54,6 +68,7 @@ pub enum StartError {
 /// A running daemon, on threads of its own. Dropping it finishes its calls and removes its segments.
 pub struct Daemon {
     addresses: Vec<Address>,
+    access: Arc<Access>,
     stop: CancellationToken,
     thread: Option<JoinHandle<()>>,
 }
@@ -62,9 +77,10 @@ impl Daemon {
     /// Returns once the daemon is listening.
     pub fn start(options: Options) -> Result<Self, StartError> {
         let (stop, (report, started)) = (CancellationToken::new(), mpsc::channel());
-        let stopped = stop.clone();
+        let access = Arc::new(Access::read(&options)?);
+        let (stopped, shared) = (stop.clone(), access.clone());
         let thread = thread::Builder::new().name("daemon".into()).spawn(move || {
-            match Running::start(&options) {
+            match Running::start(&options, shared) {
                 Ok((running, addresses)) => {
                     _ = report.send(Ok(addresses));
                     running.run_until(&stopped);
@@ -72,9 +88,14 @@ impl Daemon {
                 Err(error) => _ = report.send(Err(error)),
             }
         })?;
-        let mut daemon = Self { addresses: Vec::new(), stop, thread: Some(thread) };
+        let mut daemon = Self { addresses: Vec::new(), access, stop, thread: Some(thread) };
         daemon.addresses = started.recv().map_err(io::Error::other)??;
         Ok(daemon)
+    }
+
+    /// Reads the files of tokens and certificates again. If that fails, the old ones stay in force.
+    pub fn reload(&self) -> Result<(), AccessError> {
+        self.access.reload()
     }
 
     /// Where it serves gRPC.
@@ -98,7 +119,7 @@ struct Running {
 }
 
 impl Running {
-    fn start(options: &Options) -> Result<(Self, Vec<Address>), StartError> {
+    fn start(options: &Options, access: Arc<Access>) -> Result<(Self, Vec<Address>), StartError> {
         let password_file = options.database_password_file.as_deref();
         let database = options.database.as_ref().map(|url| Database::new(url, password_file));
         let database = database.transpose().map_err(StartError::DatabaseUrl)?;
@@ -111,13 +132,12 @@ impl Running {
         let entered = runtime.enter();
 
         // Sockets first: a daemon that cannot have its address must leave nothing behind.
-        let listeners = options.listen().into_iter().map(|address| bind(&address, "--listen"));
-        let listeners = listeners.collect::<Result<Vec<_>, _>>()?;
-        let doors = options.memcached.iter().map(|address| bind(address, "--memcached"));
-        let doors = doors.collect::<Result<Vec<_>, _>>()?;
-        let http = bind_http(options.http.as_ref())?;
+        let ports = Ports::bind(options, &access)?;
         let reserved = memory::reserve(options.memory, options.max_value)?;
         let hub = Hub::new(reserved.engine);
+        if let Some(Group(id)) = options.group {
+            shm::share(hub.segment().instance(), id).map_err(StartError::Group)?;
+        }
         let maintenance = Maintenance::start(hub.clone(), reserved.hint_file)?;
         tracing::info!(
             "holding {} of memory, for values of up to {}",
@@ -130,21 +150,21 @@ impl Running {
             database.map(|it| runtime.block_on(feed::follow(&it, max_staleness, hub.clone())));
         let feed = feed.transpose().map_err(StartError::Database)?.map(Arc::new);
 
-        let common = Common::new(hub, feed.clone(), reserved.max_value.0);
+        let common = Common::new(hub, feed, reserved.max_value.0, access, options);
         let tasks = &common.shutdown.tasks;
-        if let Some(listener) = http {
-            tracing::info!("HTTP probes on {}", listener.address());
-            tasks.spawn(http::serve(listener, feed, common.shutdown.clone()));
+        if let Some(listener) = ports.http {
+            tracing::info!("the admin page, metrics and probes are on {}", listener.address());
+            tasks.spawn(http::Site::new(common.clone(), options).serve(listener));
         }
         let memcached = memcached::Server::new(common.clone(), options.memcached_rules.clone());
-        for listener in doors {
-            announce("memcached's protocol on", &listener);
+        for listener in ports.memcached {
+            tracing::info!("memcached's protocol on {}", listener.address());
             tasks.spawn(memcached.clone().serve(listener));
         }
         let grpc = runtime.block_on(grpc::Server::new(common.clone()));
-        let addresses = listeners.iter().map(|it| it.address().clone()).collect();
-        for listener in listeners {
-            announce("listening on", &listener);
+        let addresses = ports.grpc.iter().map(|it| it.address().clone()).collect();
+        for listener in ports.grpc {
+            tracing::info!("listening on {}", listener.address());
             tasks.spawn(grpc.clone().serve(listener));
         }
         drop(entered);
@@ -163,30 +183,5 @@ impl Running {
                 tracing::warn!("closing connections that did not finish within {GRACE:?}");
             }
         });
-    }
-}
-
-fn announce(what: &str, listener: &Listener) {
-    tracing::info!("{what} {}", listener.address());
-    if !listener.is_local() {
-        tracing::warn!("anyone who can reach {} can read and write", listener.address());
-    }
-}
-
-fn bind(address: &Address, flag: &'static str) -> Result<Listener, StartError> {
-    Listener::bind(address).map_err(|error| match error.kind() {
-        ErrorKind::AddrInUse => StartError::InUse(address.clone(), flag),
-        _ => StartError::Listen(address.clone(), error),
-    })
-}
-
-fn bind_http(wanted: Option<&Http>) -> Result<Option<Listener>, StartError> {
-    match wanted {
-        Some(Http::Off) => Ok(None),
-        Some(Http::At(address)) => bind(address, "--http").map(Some),
-        // Several daemons share a host with no further flags.
-        None => Ok(bind(&Address::Tcp(DEFAULT_HTTP_ADDRESS.into()), "--http")
-            .inspect_err(|error| tracing::warn!("going on without HTTP: {error}"))
-            .ok()),
     }
 }

@@ -106,6 +106,25 @@ async fn clients_that_stall_are_cut_off_within_the_budget_while_others_are_serve
     assert!(daemon.peak_mib() < 256, "{} MiB", daemon.peak_mib());
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_large_message_that_finds_no_room_is_refused_and_our_client_waits_for_some() {
+    let daemon = Daemon::start_on_tcp("64M");
+    let (client, mut stub, mut hogs) = (daemon.client(), daemon.stub().await, Vec::new());
+    for _ in 0..2 {
+        let mut connection = Connection::open(&daemon).await;
+        hogs.push(connection.call("Put", framed(16 << 20, b"only the start"), false).await);
+        assert_eq!(status_of(connection.call("Stats", framed(0, &[]), true).await.0).await, 0);
+    }
+    let ours = std::thread::spawn(move || client.put(&key("b"), pattern(6 << 20)));
+    for _ in 0..2 {
+        let refusal = stub.put(wire_put("a", pattern(6 << 20))).await.unwrap_err();
+        assert_eq!(refusal.code(), tonic::Code::ResourceExhausted);
+    }
+    stub.put(wire_put("a", pattern(1 << 20))).await.unwrap();
+    drop(hogs);
+    assert_eq!(ours.join().unwrap(), Ok(epg_cache_client::PutOutcome::Stored));
+}
+
 #[tokio::test]
 async fn no_bytes_make_the_daemon_panic() {
     let mut daemon = Daemon::start_on_tcp("4M");

@@ -11,6 +11,7 @@ mod late_puts;
 mod loading;
 mod memcached;
 mod old_data;
+mod overload;
 mod protocol;
 mod readers;
 mod starting;

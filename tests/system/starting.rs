@@ -126,7 +126,7 @@ fn the_probes_answer_and_only_a_chosen_http_port_must_be_free() {
         "--listen=127.0.0.1:0",
         "--http=127.0.0.1:0",
     ]));
-    let address = daemon.wait_for_line("HTTP probes on ");
+    let address = daemon.wait_for_line("probes are on ");
     for path in ["/healthz", "/readyz"] {
         let (mut socket, mut response) = (TcpStream::connect(&address).unwrap(), String::new());
         socket

@@ -8,7 +8,7 @@ mod mapping;
 use std::{
     fs::{self, File},
     io,
-    os::unix::fs::{FileExt, MetadataExt},
+    os::unix::fs::{FileExt, MetadataExt, PermissionsExt, fchown},
     sync::Arc,
 };
 
@@ -107,6 +107,16 @@ pub fn create(geometry: Geometry, instance: InstanceId) -> io::Result<Created> {
     })
 }
 
+/// Lets a group read a daemon's main segment, and write its hints. Until then only its user can.
+pub fn share(instance: InstanceId, group: u32) -> io::Result<()> {
+    for (suffix, mode) in [("", 0o640), (HINTS_SUFFIX, 0o660)] {
+        let file = mapping::open(&(segment_name(instance) + suffix), Access::ReadOnly)?;
+        fchown(&file, None, Some(group))?;
+        file.set_permissions(fs::Permissions::from_mode(mode))?;
+    }
+    Ok(())
+}
+
 /// A reader's view of a daemon's segments.
 pub struct Attached {
     pub segment: Segment,
@@ -123,6 +133,8 @@ pub enum AttachError {
     Layout(u32),
     #[error("{DIRECTORY}/{0} is not here: the daemon is on another host or in another container")]
     Elsewhere(String),
+    #[error("the segment is closed to this user, who must be in the daemon's --group")]
+    Closed,
     #[error("cannot map {DIRECTORY}/{0}: {1}")]
     Io(String, io::Error),
     #[error("the segment {0:?} is not this daemon's")]
@@ -148,6 +160,7 @@ pub fn attach(name: &str, layout_version: u32, instance: &[u8]) -> Result<Attach
         Mapping::open(&name, access, bytes).and_then(Mapping::guarded).map(Arc::new).map_err(
             |error| match error.kind() {
                 io::ErrorKind::NotFound => AttachError::Elsewhere(name),
+                io::ErrorKind::PermissionDenied => AttachError::Closed,
                 _ => AttachError::Io(name, error),
             },
         )

@@ -68,10 +68,10 @@ final class Client
     /**
      * This needs no daemon: while there is none, reads miss and loaders answer.
      *
-     * @param array<string, int|float|bool> $options `timeout`, `admin_timeout`, `lease`, `wait`, `direct`
+     * @param array<string, int|float|bool|string> $options such as `timeout`, `direct` and `token_file`
      * @param string $library where libepgcache is; a request's first client decides
      */
-    public function __construct(string $address = '127.0.0.1:7411', array $options = [], string $library = 'libepgcache.so')
+    public function __construct(string $address = '127.0.0.1:7411', #[\SensitiveParameter] array $options = [], string $library = 'libepgcache.so')
     {
         if (!isset(self::$c)) {
             self::$c = FFI::cdef(self::DECLARATIONS, $library);
@@ -84,7 +84,7 @@ final class Client
             };
         }
         $this->handle = self::$c->new('void *');
-        $options = http_build_query($options, '', '&');
+        $options = http_build_query($options, '', '&', PHP_QUERY_RFC3986);
         self::check(self::$c->epg_cache_connect_shared(self::text($address), $options, FFI::addr($this->handle)));
     }
 

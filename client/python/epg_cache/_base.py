@@ -1,8 +1,9 @@
 """What the two clients share."""
 
 import logging
+from os import PathLike
 from typing import TYPE_CHECKING, TypeVar
-from urllib.parse import urlencode
+from urllib.parse import quote, urlencode
 
 from ._native import DEFAULT_ADDRESS, Call, Connection
 
@@ -26,14 +27,21 @@ class BaseClient:
         lease: float | None = None,
         wait: float | None = None,
         direct: bool = True,
+        token: str | None = None,
+        token_file: str | PathLike[str] | None = None,
+        ca_file: str | PathLike[str] | None = None,
+        cert_file: str | PathLike[str] | None = None,
+        key_file: str | PathLike[str] | None = None,
     ) -> None:
         """Begins to connect to `HOST:PORT` or `unix:PATH`. Times are in seconds.
 
         This needs no daemon. While there is none, reads miss and loaders answer.
         """
         times = {"timeout": timeout, "admin_timeout": admin_timeout, "lease": lease, "wait": wait}
-        given = {name: time for name, time in times.items() if time is not None}
-        self._connection = Connection(address, urlencode({**given, "direct": direct}))
+        tls = {"ca_file": ca_file, "cert_file": cert_file, "key_file": key_file}
+        options = {**times, **tls, "direct": direct, "token": token, "token_file": token_file}
+        given = {name: value for name, value in options.items() if value is not None}
+        self._connection = Connection(address, urlencode(given, quote_via=quote))
 
     def _over(self, connection: Connection) -> "Self":
         other = object.__new__(type(self))

@@ -45,7 +45,8 @@ pub fn take_warning(client: &Client) -> Option<String> {
 }
 
 fn read_options(text: &str) -> Result<Options, Error> {
-    form_urlencoded::parse(text.as_bytes()).try_fold(
+    // Tokens and paths hold a plus more often than a space.
+    form_urlencoded::parse(text.replace('+', "%2B").as_bytes()).try_fold(
         Options::default(),
         |options, (name, value)| {
             let wrong = |wanted| Error::Invalid(format!("{name} must be {wanted}, not {value:?}"));
@@ -58,13 +59,19 @@ fn read_options(text: &str) -> Result<Options, Error> {
                 "admin_timeout" => options.admin_timeout(span()?),
                 "lease" => options.lease(span()?),
                 "wait" => options.wait(span()?),
+                "token" => options.token(&*value),
+                "token_file" => options.token_file(&*value),
+                "ca_file" => options.ca_file(&*value),
+                "cert_file" => options.cert_file(&*value),
+                "key_file" => options.key_file(&*value),
                 "direct" => options.direct(match &*value.to_ascii_lowercase() {
                     "true" | "1" => true,
                     "false" | "0" => false,
                     _ => return Err(wrong("true or false")),
                 }),
                 _ => {
-                    let known = "timeout, admin_timeout, lease, wait and direct";
+                    let known = "timeout, admin_timeout, lease, wait, direct, token, token_file, ca_file, \
+                    cert_file and key_file";
                     return Err(Error::Invalid(format!(
                         "{name:?} is no option; there are {known}"
                     )));

@@ -5,26 +5,32 @@
 
 mod direct;
 mod lease;
+mod route;
 mod session;
 mod supervisor;
 mod unawaited;
 mod warnings;
 
 use std::{
-    fmt,
+    fmt, mem,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
 
-use arc_swap::ArcSwapOption;
-use epg_cache_proto::{Address, cache_client::CacheClient, limits::MAX_VALUE_BYTES};
-use tokio::{sync::Semaphore, time};
+use arc_swap::{ArcSwap, ArcSwapOption};
+use epg_cache_proto::Address;
+use tokio::{
+    sync::{Notify, Semaphore},
+    time,
+};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
-use tonic::transport::{Channel, Endpoint};
+use tonic::Code;
 
+use self::route::{Credentials, Route};
 pub use self::{
     direct::{Direct, Seen},
     lease::{Answer, Lease},
+    route::Stub,
     session::Session,
     supervisor::supervise,
     unawaited::Sequel,
@@ -32,14 +38,15 @@ pub use self::{
 };
 use crate::{Error, Key, Options};
 
-pub type Stub = CacheClient<Channel>;
-
-const MAX_MESSAGE_BYTES: usize = MAX_VALUE_BYTES + (1 << 20);
+/// Fewer than the daemon lets one connection have open.
+const SIDE_CALLS: usize = 128;
 /// Fewer than the daemon lets one connection queue.
 const BULK_TRANSFERS: usize = 8;
 /// A call that fails later than this has reached a daemon, whose reason the caller should get.
 const PROMPT_FAILURE: Duration = Duration::from_secs(2);
-const KEEP_ALIVE: Duration = Duration::from_secs(10);
+/// A large transfer is tried this often while the daemon has no room for it, a second each time.
+const BULK_ATTEMPTS: usize = 30;
+const BULK_PAUSE: Duration = Duration::from_millis(100);
 
 /// How a client reads at the moment.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -72,24 +79,20 @@ pub struct Link {
     session: ArcSwapOption<Session>,
     status: Mutex<Status>,
     address: Address,
-    endpoint: Endpoint,
-    /// A second connection, made on first use, for what must not hold up the `Pipeline`.
-    side: Stub,
+    route: ArcSwap<Route>,
+    /// Why the daemon would not open a session, if it was reached, and whether that has been logged.
+    refusal: Mutex<Option<(Error, bool)>>,
+    /// A refused client tries again only when a session is wanted: a sync job never wants one.
+    session_wanted: Notify,
+    side_turns: Semaphore,
     bulk_turns: Arc<Semaphore>,
 }
 
 impl Link {
     pub fn new(address: &str, options: Options) -> Result<Self, Error> {
         let address: Address = address.parse().map_err(Error::address)?;
-        let uri = match &address {
-            Address::Tcp(authority) => format!("http://{authority}"),
-            Address::Unix(_) => address.to_string(),
-        };
-        let endpoint = Endpoint::from_shared(uri)
-            .map_err(|error| Error::Invalid(format!("{address} is not an address: {error}")))?
-            .connect_timeout(options.timeout.max(options.admin_timeout))
-            .http2_keep_alive_interval(KEEP_ALIVE)
-            .keep_alive_timeout(KEEP_ALIVE.max(options.timeout).max(options.admin_timeout));
+        let route =
+            ArcSwap::from_pointee(Route::new(&address, &options, Credentials::read(&options)?)?);
         Ok(Self {
             options,
             first_attempt: CancellationToken::new(),
@@ -98,18 +101,52 @@ impl Link {
             session: ArcSwapOption::empty(),
             status: Mutex::new(Status::Unavailable(format!("{address}: not connected yet"))),
             address,
-            side: stub(&endpoint),
-            endpoint,
+            route,
+            refusal: Mutex::default(),
+            session_wanted: Notify::new(),
+            side_turns: Semaphore::new(SIDE_CALLS),
             bulk_turns: Arc::new(Semaphore::new(BULK_TRANSFERS)),
         })
     }
 
     pub fn status(&self) -> Status {
+        self.session_wanted.notify_one();
         lock(&self.status).clone()
     }
 
+    /// For a call that needs one. A refusal is logged only here, since a sync job needs none.
     pub fn session(&self) -> Result<Arc<Session>, Error> {
-        self.session.load_full().ok_or_else(|| self.unavailable())
+        self.session_if_any().ok_or_else(|| {
+            let Some((error, was_logged)) = lock(&self.refusal)
+                .as_mut()
+                .map(|it| (it.0.clone(), mem::replace(&mut it.1, true)))
+            else {
+                return self.unavailable();
+            };
+            self.session_wanted.notify_one();
+            if !was_logged {
+                self.warnings.warn(error.to_string());
+            }
+            error
+        })
+    }
+
+    pub fn session_if_any(&self) -> Option<Arc<Session>> {
+        self.session.load_full()
+    }
+
+    /// Reads the credentials again. Files that cannot be used just now leave the last ones in force.
+    fn fresh_route(&self) -> Arc<Route> {
+        let changed =
+            Credentials::read(&self.options).ok().filter(|it| *it != self.route.load().credentials);
+        if let Some(Ok(route)) = changed.map(|it| Route::new(&self.address, &self.options, it)) {
+            self.route.store(Arc::new(route));
+        }
+        self.route.load_full()
+    }
+
+    fn side(&self) -> Stub {
+        self.fresh_route().side.clone()
     }
 
     /// See [`Session::is_putting`].
@@ -132,10 +169,11 @@ impl Link {
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
         self.within(limit, async {
+            let _turn = self.side_turns.acquire().await;
             let start = time::Instant::now();
-            match call(self.side.clone()).await.map_err(Error::status) {
+            match call(self.side()).await.map_err(Error::status) {
                 Err(Error::Unavailable(_)) if start.elapsed() < PROMPT_FAILURE => {
-                    call(self.side.clone()).await.map_err(Error::status)
+                    call(self.side()).await.map_err(Error::status)
                 }
                 result => result,
             }
@@ -144,22 +182,29 @@ impl Link {
         .map(tonic::Response::into_inner)
     }
 
-    /// Moves a large value on the second connection, once, for as long as the session lasts.
+    /// Moves a large value on the second connection, for as long as the session lasts.
     pub async fn bulk<T, F>(
         &self,
         session: &Session,
-        call: impl FnOnce(Stub) -> F,
+        call: impl Fn(Stub) -> F + Send + 'static,
     ) -> Result<T, Error>
     where
         T: Send + 'static,
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>> + Send + 'static,
     {
         const LIMIT: Duration = Duration::from_secs(120);
-        let (turns, call) = (self.bulk_turns.clone(), call(self.side.clone()));
+        let (turns, stub) = (self.bulk_turns.clone(), self.side());
         // A task of its own: a batch is not polled while a blocking loader runs, and would keep turns.
         let task = AbortOnDropHandle::new(tokio::spawn(async move {
             let _turn = turns.acquire().await;
-            call.await.map_err(Error::status)
+            for _ in 1..BULK_ATTEMPTS {
+                match call(stub.clone()).await {
+                    Err(status) if status.code() == Code::ResourceExhausted => {}
+                    result => return result.map_err(Error::status),
+                }
+                time::sleep(BULK_PAUSE).await;
+            }
+            call(stub).await.map_err(Error::status)
         }));
         let transfer = self.within(LIMIT, async { task.await.map_err(|_| self.unavailable())? });
         session.unless_lost(transfer).await.map(tonic::Response::into_inner)
@@ -177,11 +222,6 @@ impl Link {
             other => other,
         })
     }
-}
-
-/// A connection of its own, made on first use.
-fn stub(endpoint: &Endpoint) -> Stub {
-    CacheClient::new(endpoint.connect_lazy()).max_decoding_message_size(MAX_MESSAGE_BYTES)
 }
 
 /// No code that can panic runs under this crate's locks.

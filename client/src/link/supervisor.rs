@@ -10,13 +10,14 @@ use tokio::{
 };
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tokio_util::sync::DropGuard;
-use tonic::Streaming;
+use tonic::{Code, Streaming};
 
-use super::{Direct, Link, Session, Status, lock, stub};
+use super::{Direct, Link, Session, Status, lock};
 use crate::Error;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(25);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+const AFTER_A_REFUSAL: Duration = Duration::from_secs(2);
 const BETWEEN_ATTACH_ATTEMPTS: Duration = Duration::from_secs(2);
 /// Silence is counted in ticks, not by the clock, so that a process which was itself frozen or
 /// busy does not blame the daemon.
@@ -26,7 +27,9 @@ const TICKS_PER_TIMEOUT: u32 = 4;
 pub async fn supervise(link: Arc<Link>, tried: DropGuard) {
     let (mut tried, mut pause) = (Some(tried), FIRST_PAUSE);
     loop {
-        match link.within(link.options.timeout, open(&link)).await {
+        let opened = link.within(link.options.timeout, open(&link)).await;
+        note_refusal(&link, opened.as_ref().err());
+        match opened {
             Ok((session, offer, responses)) => {
                 let (opened, mut serving) = (Instant::now(), Serving::new(&link, session, offer));
                 drop(tried.take());
@@ -34,6 +37,12 @@ pub async fn supervise(link: Arc<Link>, tried: DropGuard) {
                 if opened.elapsed() > LONGEST_PAUSE {
                     pause = FIRST_PAUSE;
                 }
+            }
+            Err(Error::Refused(reason)) => {
+                *lock(&link.status) = Status::Unavailable(reason);
+                drop(tried.take());
+                time::sleep(AFTER_A_REFUSAL).await;
+                link.session_wanted.notified().await;
             }
             Err(error) => report(&link, Status::Unavailable(error.into_reason())),
         }
@@ -43,17 +52,29 @@ pub async fn supervise(link: Arc<Link>, tried: DropGuard) {
     }
 }
 
+fn note_refusal(link: &Link, error: Option<&Error>) {
+    let (new, mut known) =
+        (error.filter(|it| matches!(it, Error::Refused(_))), lock(&link.refusal));
+    if new != known.as_ref().map(|it| &it.0) {
+        *known = new.map(|it| (it.clone(), false));
+    }
+}
+
 async fn open(
     link: &Link,
 ) -> Result<(Session, AttachResponse, Streaming<PipelineResponse>), Error> {
-    let mut stub = stub(&link.endpoint);
+    let mut stub = link.fresh_route().new_stub();
     let ((requests, queue), ending) = (mpsc::unbounded_channel(), watch::Sender::new(None));
     // Loaders may keep the session for long after its end, but its stream and its leases must go.
     let mut ended = ending.subscribe();
     let queue =
         UnboundedReceiverStream::new(queue).take_until(async move { drop(ended.changed().await) });
     // The stream first: if the daemon is replaced in between, it breaks and both are made again.
-    let responses = stub.pipeline(queue).await.map_err(Error::status)?;
+    let responses = stub.pipeline(queue).await.map_err(|status| match status.code() {
+        // A daemon that is full is as good as away, and reads should miss.
+        Code::ResourceExhausted => Error::Unavailable(status.message().into()),
+        _ => Error::status(status),
+    })?;
     let offer = stub.attach(AttachRequest {}).await.map_err(Error::status)?.into_inner();
     let limit = offer.limits.map_or(MAX_VALUE_BYTES, |limits| limits.max_value_bytes as usize);
     Ok((

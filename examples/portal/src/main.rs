@@ -20,7 +20,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
-use epg_cache_client::{Client, DEFAULT_ADDRESS, Invalidation};
+use epg_cache_client::{Client, DEFAULT_ADDRESS, Invalidation, Options};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::{
@@ -58,6 +58,12 @@ enum Command {
         /// The cache's address
         #[arg(long, env = "EPG_CACHE_SERVER", value_name = "ADDR", default_value = DEFAULT_ADDRESS)]
         server: String,
+        /// A file that holds the token to present to the cache
+        #[arg(long, env = "EPG_CACHE_TOKEN_FILE", value_name = "FILE")]
+        token_file: Option<PathBuf>,
+        /// Reach the cache over TLS, and trust the CAs in this PEM file
+        #[arg(long, env = "EPG_CACHE_CA_FILE", value_name = "FILE")]
+        ca_file: Option<PathBuf>,
         /// For measuring: no-cache, in-memory, or a hit ratio such as 75%
         #[arg(long, value_name = "MODE")]
         trial: Option<Trial>,
@@ -92,8 +98,10 @@ async fn run(cli: Cli) -> Result<()> {
             );
             Ok(())
         }
-        Command::Serve { listen, server, trial } => {
-            let cache = Client::connect(&server).await?;
+        Command::Serve { listen, server, token_file, ca_file, trial } => {
+            let options = token_file.into_iter().fold(Options::default(), Options::token_file);
+            let options = ca_file.into_iter().fold(options, Options::ca_file);
+            let cache = Client::connect_with(&server, options).await?;
             if !database.has_guide().await? {
                 tracing::info!("the database holds no guide, so here is a made-up one");
                 import(&database, &Guide::made_up()).await?;

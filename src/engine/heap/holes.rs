@@ -6,7 +6,7 @@
 
 use epg_cache_arena::Writer;
 
-use super::Block;
+use super::{Block, map::FreeMap};
 use crate::engine::list::List;
 
 const SPLIT_BITS: u32 = 5;
@@ -24,11 +24,18 @@ pub struct Holes {
     in_use: [u64; CLASSES.div_ceil(64)],
     count: u32,
     words: u32,
+    pub map: FreeMap,
 }
 
 impl Holes {
-    pub fn new() -> Self {
-        Self { lists: Box::new([List::default(); CLASSES]), in_use: [0; _], count: 0, words: 0 }
+    pub fn new(map: FreeMap) -> Self {
+        Self {
+            lists: Box::new([List::default(); CLASSES]),
+            in_use: [0; _],
+            count: 0,
+            words: 0,
+            map,
+        }
     }
 
     pub fn count(&self) -> u32 {
@@ -45,6 +52,7 @@ impl Holes {
         self.in_use[class / 64] |= 1 << (class % 64);
         self.count += 1;
         self.words += hole.words;
+        self.map.note(hole, 1);
     }
 
     pub fn remove(&mut self, writer: &mut Writer, hole: Block) {
@@ -55,6 +63,7 @@ impl Holes {
         }
         self.count -= 1;
         self.words -= hole.words;
+        self.map.note(hole, -1);
     }
 
     /// A hole of at least `words`, and of little more if there is one.
@@ -96,6 +105,7 @@ impl Holes {
         }
         assert_eq!(holes.len(), self.count as usize);
         assert_eq!(holes.iter().map(|hole| hole.words).sum::<u32>(), self.words);
+        self.map.validate(&holes);
         holes.sort_by_key(|hole| hole.at);
         holes
     }

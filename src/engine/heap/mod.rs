@@ -5,11 +5,12 @@
 
 mod block;
 mod holes;
+mod map;
 
 use epg_cache_arena::{Offset, Writer};
 
 pub use self::block::{Block, State};
-use self::{block::MIN_FREE_WORDS, holes::Holes};
+use self::{block::MIN_FREE_WORDS, holes::Holes, map::FreeMap};
 
 /// The unit of every size and offset in the arena.
 pub const WORD_BYTES: u64 = 8;
@@ -29,7 +30,8 @@ impl Heap {
         let arena = writer.segment().geometry().arena();
         let (start, end) = (arena.start, arena.end.minus(1));
         Block { at: end, words: 1, state: State::Pinned }.store_tag(&mut writer);
-        let mut heap = Self { writer, holes: Holes::new(), start, end, bookmark: start };
+        let holes = Holes::new(FreeMap::new(start.index()..end.index()));
+        let mut heap = Self { writer, holes, start, end, bookmark: start };
         heap.free(Block { at: start, words: heap.words(), state: State::Pinned });
         heap
     }
@@ -52,6 +54,10 @@ impl Heap {
 
     pub fn hole_count(&self) -> u32 {
         self.holes.count()
+    }
+
+    pub fn free_map(&self) -> &FreeMap {
+        &self.holes.map
     }
 
     pub fn largest_hole(&self) -> Option<Block> {

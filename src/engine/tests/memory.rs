@@ -210,7 +210,10 @@ fn a_batch_reads_counts_and_orders_as_single_lookups_do() {
         let is_hit = matches!(batch.get(key(params), None, 30_000, &mut value), Batched::Hit);
         assert!(is_hit.then_some(value.into()) == singly.get(key(params)));
     }
-    let order = |rig: &Rig| Vec::from_iter(rig.engine.validate().iter().map(|it| it.params()));
-    assert_eq!(order(&batched), order(&singly));
+    let order = |rig: &mut Rig| {
+        rig.engine.follow_hints();
+        Vec::from_iter(rig.engine.validate().iter().map(|it| it.params()))
+    };
+    assert_eq!(order(&mut batched), order(&mut singly));
     assert_eq!(batched.engine.stats(), singly.engine.stats());
 }

@@ -14,16 +14,22 @@ use epg_cache_proto::{
     pipeline_response::Response as Payload,
 };
 use tokio::{sync::OwnedSemaphorePermit, time::Instant};
+use tonic::Status;
 
 use super::{
-    Server, convert,
+    Server,
+    caller::Caller,
+    convert,
     error::CallError,
     reply::{RESULT_BYTES, Reply, Results},
 };
 use crate::{
     engine::{Answer, BATCH_KEYS, Batched, Claim, Get, Lease, Owner, SLICE_BYTES},
     hub::{Found, HANDED_BYTES, LARGE_READ_ATTEMPTS, Stopping, Wait, Woken, sized},
-    server::budget::{Account, Charge},
+    server::{
+        budget::{Account, Charge},
+        meters::{Call, Timer},
+    },
 };
 
 const SMALL_VALUE_BYTES: usize = HANDED_BYTES;
@@ -32,6 +38,7 @@ const SMALL_VALUE_BYTES: usize = HANDED_BYTES;
 pub struct Calls {
     pub server: Arc<Server>,
     pub account: Arc<Account>,
+    pub caller: Caller,
 }
 
 pub enum Step {
@@ -55,7 +62,22 @@ struct Lookup {
 }
 
 impl Calls {
+    pub fn time(&self, call: Call) -> Timer<'_> {
+        self.server.common.meters.time(call)
+    }
+
+    pub fn failed(&self, error: CallError) -> Status {
+        error.refusal().into_iter().for_each(|it| self.server.common.meters.refuse(it));
+        error.into()
+    }
+
     pub async fn start(&self, request: Request, owner: Option<Owner>) -> Result<Step, CallError> {
+        let _timer = self.time(match request {
+            Request::Get(_) => Call::Get,
+            Request::BatchGet(_) => Call::BatchGet,
+            Request::Put(_) => Call::Put,
+            Request::Release(_) => Call::Release,
+        });
         let payload = match request {
             Request::Get(request) => return self.get(request, owner).await,
             Request::BatchGet(request) => {
@@ -68,6 +90,7 @@ impl Calls {
     }
 
     pub async fn finish(&self, mut waiting: Waiting) -> Result<Reply, CallError> {
+        let _timer = self.time(Call::LeaseWait);
         let deadline = Instant::now() + waiting.lookup.wait;
         loop {
             let Waiting { wait, lookup, place } = waiting;
@@ -98,7 +121,15 @@ impl Calls {
         };
         drop(request);
         let place = (!lookup.wait.is_zero()).then(|| self.server.waits.clone().try_acquire_owned());
-        self.look_up(lookup, place.and_then(Result::ok)).await
+        let has_no_place = matches!(place, Some(Err(_)));
+        match self.look_up(lookup, place.and_then(Result::ok)).await? {
+            Step::Done(Reply::Single(Payload::Get(response), _))
+                if has_no_place && convert::is_held_by_other(&response) =>
+            {
+                Err(CallError::TooManyWaits)
+            }
+            step => Ok(step),
+        }
     }
 
     async fn look_up(

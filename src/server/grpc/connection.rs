@@ -11,14 +11,29 @@ use h2::{
 };
 use tokio::{
     io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
+    sync::watch,
     task::coop,
     time,
 };
 
-use super::{Server, authority::Mended, calls::Calls};
-use crate::server::{budget::STALL, in_place::in_place, listener::Socket};
+use super::{
+    Server,
+    authority::Mended,
+    caller::{Caller, MAX_OPEN_CALLS},
+    calls::Calls,
+};
+use crate::{
+    hub::{Cause, Source},
+    server::{
+        access::{Certificates, Protocol, Stream},
+        budget::STALL,
+        in_place::in_place,
+        listener::{self, Admission, Socket},
+    },
+};
 
-const MAX_STREAMS: u32 = 256;
+/// Above the limit on calls. A client queues what is past this one, and so would never hear of that.
+const MAX_STREAMS: u32 = 2 * MAX_OPEN_CALLS as u32;
 const MAX_HEADER_BYTES: u32 = 16 << 10;
 const STREAM_WINDOW_BYTES: u32 = 64 << 10;
 /// h2 counts each small unread frame as 256 bytes, and drops a connection when those come to half
@@ -31,28 +46,36 @@ const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 const NOT_GRPC: &[u8] = b"HTTP/1.1 505 HTTP Version Not Supported\r\nConnection: close\r\n\r\n\
     This is the gRPC port of epg-cache. Try `epg-cache stats`.\n";
 
-type Http2 = Connection<Mended<BufReader<Socket>>, Bytes>;
+type Http2 = Connection<Mended<BufReader<Stream>>, Bytes>;
 
 /// What the futures beside a connection have to tell it.
 enum News {
     CallEnded,
-    Shutdown,
+    /// No new call is taken.
+    Closing,
+    Idle,
     Stalled,
-    Silent,
+    Over,
 }
 
-pub async fn serve(server: Arc<Server>, socket: Socket) {
-    let opening = time::timeout(STALL, open(socket));
-    if let Some(Ok(Some(connection))) =
-        server.common.shutdown.signal.run_until_cancelled(opening).await
+pub async fn serve(server: Arc<Server>, socket: Socket, admission: Admission) {
+    let common = server.common.clone();
+    let (reloads, who) = (common.access.reloads(), listener::origin(&socket));
+    let opening = async {
+        let stream = common.secure(socket, Protocol::Grpc).await?;
+        Some((Certificates::of(&stream), time::timeout(STALL, open(stream)).await.ok()??))
+    };
+    if let Some(Some((certificates, connection))) =
+        common.shutdown.signal.run_until_cancelled(Box::pin(opening)).await
     {
-        let account = server.common.budget.open();
-        in_place(run(connection, &Calls { server, account })).await;
+        let (account, cause) = (common.budget.open(), Cause { source: Source::Grpc, who });
+        let caller = Caller::new(common, cause, admission, certificates);
+        in_place(run(connection, &Calls { server, account, caller }, reloads)).await;
     }
 }
 
-async fn open(socket: Socket) -> Option<Http2> {
-    let is_unix = matches!(socket, Socket::Right(_));
+async fn open(socket: Stream) -> Option<Http2> {
+    let is_unix = matches!(socket, Stream::Left(Socket::Right(_)));
     // The buffer only serves to look at the first bytes: larger reads pass it by.
     let mut socket = BufReader::with_capacity(HTTP2_PREFACE.len(), socket);
     if !HTTP2_PREFACE.starts_with(socket.fill_buf().await.ok()?) {
@@ -72,15 +95,17 @@ async fn open(socket: Socket) -> Option<Http2> {
     handshake.await.inspect_err(|error| tracing::debug!(?error, "a handshake failed")).ok()
 }
 
-async fn run(mut connection: Http2, calls: &Calls) {
+async fn run(mut connection: Http2, calls: &Calls, reloads: watch::Receiver<()>) {
     let pings = connection.ping_pong();
     // In the set, each is polled only when it has been woken.
     let mut beside = FuturesUnordered::from_iter([
         Either::Left(
-            calls.server.common.shutdown.signal.cancelled().map(|()| News::Shutdown).boxed(),
+            calls.server.common.shutdown.signal.cancelled().map(|()| News::Closing).boxed(),
         ),
         Either::Left(calls.account.overdue().map(|()| News::Stalled).boxed()),
-        Either::Left(keep_alive(pings).map(|()| News::Silent).boxed()),
+        Either::Left(keep_alive(pings).map(|()| News::Over).boxed()),
+        Either::Left(calls.caller.revoked(reloads).map(|()| News::Over).boxed()),
+        Either::Left(calls.caller.idle().map(|()| News::Idle).boxed()),
     ]);
     poll_fn(|context| {
         let is_open = loop {
@@ -103,7 +128,12 @@ async fn run(mut connection: Http2, calls: &Calls) {
         while let Poll::Ready(Some(news)) = coop::unconstrained(beside.next()).poll_unpin(context) {
             match news {
                 News::CallEnded => {}
-                News::Shutdown => {
+                News::Idle => {
+                    // A watch on the daemon's health would never end by itself.
+                    beside.push(Either::Left(async { News::Closing }.boxed()));
+                    beside.push(Either::Left(time::sleep(STALL).map(|()| News::Over).boxed()));
+                }
+                News::Closing => {
                     connection.graceful_shutdown();
                     context.waker().wake_by_ref();
                 }
@@ -111,7 +141,7 @@ async fn run(mut connection: Http2, calls: &Calls) {
                     tracing::warn!("closing a connection that stalled in the middle of a message");
                     return Poll::Ready(());
                 }
-                News::Silent => return Poll::Ready(()),
+                News::Over => return Poll::Ready(()),
             }
         }
         if is_open { Poll::Pending } else { Poll::Ready(()) }

@@ -89,7 +89,7 @@ pub fn outcome(outcome: Outcome) -> proto::PutResponse {
 }
 
 pub fn stats(stats: Stats, feed: Option<Status>, uptime: Duration) -> proto::StatsResponse {
-    let Stats { memory, total, functions } = stats;
+    let Stats { memory, total, functions, .. } = stats;
     let row = |(Function { page_id, func_id }, row)| proto::FunctionUsage {
         function: Some(proto::Function { page_id, func_id }),
         usage: Some(usage(row)),
@@ -129,4 +129,8 @@ fn usage(usage: Usage) -> proto::Usage {
         invalidated: usage.invalidated,
         unconditional_puts: usage.unconditional_puts,
     }
+}
+
+pub fn is_held_by_other(response: &proto::GetResponse) -> bool {
+    matches!(&response.result, Some(get_response::Result::Miss(it)) if it.lease() == proto::Lease::HeldByOther)
 }

@@ -7,7 +7,11 @@ use tonic::{Code, Status};
 use crate::{
     feed::{Behind, NotWatched},
     hub::Stopping,
-    server::budget::{Exhausted, STALL},
+    server::{
+        access::Denied,
+        budget::{Exhausted, STALL},
+        meters::Refusal,
+    },
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -37,12 +41,31 @@ pub enum CallError {
     Exhausted(#[from] Exhausted),
     #[error("too many calls are open; try again, and reuse one Pipeline for many requests")]
     TooManyCalls,
+    #[error("the daemon has too many connections; try again, or raise its --max-connections")]
+    TooManyConnections,
+    #[error("too many callers are waiting for others' loads; load the value yourself")]
+    TooManyWaits,
+    #[error(transparent)]
+    Denied(#[from] Denied),
     #[error(transparent)]
     NotWatched(#[from] NotWatched),
     #[error(transparent)]
     Behind(#[from] Behind),
     #[error(transparent)]
     Stopping(#[from] Stopping),
+}
+
+impl CallError {
+    /// How it is counted, if it turns a sound request away. The listener counts connections.
+    pub fn refusal(&self) -> Option<Refusal> {
+        match self {
+            Self::Exhausted(_) => Some(Refusal::Bytes),
+            Self::TooManyCalls => Some(Refusal::Calls),
+            Self::TooManyWaits => Some(Refusal::Waiters),
+            Self::Denied(_) => Some(Refusal::Denied),
+            _ => None,
+        }
+    }
 }
 
 impl From<CallError> for Status {
@@ -56,7 +79,12 @@ impl From<CallError> for Status {
             | CallError::CutShort => Code::InvalidArgument,
             CallError::Stalled => Code::DeadlineExceeded,
             CallError::Compressed | CallError::UnknownMethod => Code::Unimplemented,
-            CallError::Exhausted(_) | CallError::TooManyCalls => Code::ResourceExhausted,
+            CallError::Exhausted(_)
+            | CallError::TooManyCalls
+            | CallError::TooManyConnections
+            | CallError::TooManyWaits => Code::ResourceExhausted,
+            CallError::Denied(Denied::WrongRole(_)) => Code::PermissionDenied,
+            CallError::Denied(_) => Code::Unauthenticated,
             CallError::NotWatched(_) => Code::FailedPrecondition,
             CallError::Behind(_) | CallError::Stopping(_) => Code::Unavailable,
         };

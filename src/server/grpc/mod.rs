@@ -5,6 +5,7 @@
 //! largest buffer for as long as the stream lives.
 
 mod authority;
+mod caller;
 mod calls;
 mod connection;
 mod convert;
@@ -28,14 +29,15 @@ use tonic::service::Routes;
 use self::{calls::Calls, error::CallError, frames::Frames, outbox::Outbox};
 use super::{Common, listener::Listener};
 
-const MAX_CONNECTIONS: usize = 4096;
 const MAX_CALLS: usize = 16_384;
+/// Health and reflection need no token, so they cannot take the places of other calls.
+const MAX_STANDARD_CALLS: usize = 1024;
 const MAX_WAITS: usize = 8192;
 
 pub struct Server {
     common: Arc<Common>,
-    connections: Arc<Semaphore>,
     calls: Semaphore,
+    standard_calls: Semaphore,
     waits: Arc<Semaphore>,
     standard_services: Routes,
 }
@@ -43,8 +45,8 @@ pub struct Server {
 impl Server {
     pub async fn new(common: Arc<Common>) -> Arc<Self> {
         Arc::new(Self {
-            connections: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
             calls: Semaphore::new(MAX_CALLS),
+            standard_calls: Semaphore::new(MAX_STANDARD_CALLS),
             waits: Arc::new(Semaphore::new(MAX_WAITS)),
             standard_services: standard::services(common.feed.clone(), &common.shutdown).await,
             common,
@@ -52,26 +54,33 @@ impl Server {
     }
 
     pub async fn serve(self: Arc<Self>, listener: Listener) {
-        let (places, shutdown) = (self.connections.clone(), self.common.shutdown.clone());
-        listener.run(places, shutdown, |socket| connection::serve(self.clone(), socket)).await;
+        let serve = |socket, admission| connection::serve(self.clone(), socket, admission);
+        listener.run(&self.common.grpc_places, &self.common, serve).await;
     }
 }
 
 async fn route(calls: &Calls, request: Request<RecvStream>, respond: SendResponse<Bytes>) {
     let (server, outbox) = (&calls.server, Outbox::default());
+    let failed = |error| calls.failed(error);
     let call = async {
-        let _place = server.calls.try_acquire().map_err(|_| CallError::TooManyCalls)?;
+        let _own_place = calls.caller.begin_call().map_err(failed)?;
+        let no_place = |_| failed(CallError::TooManyCalls);
         let path = request.uri().path().strip_prefix('/');
         if path.and_then(|it| it.split_once('/')).is_none_or(|(name, _)| name != SERVICE_NAME) {
+            let _place = server.standard_calls.try_acquire().map_err(no_place)?;
+            calls.caller.note_standard_call(request.headers());
             return Box::pin(standard::call(calls, request, &outbox)).await;
         }
         let (head, body) = request.into_parts();
+        let method = &head.uri.path()[SERVICE_NAME.len() + 2..];
+        calls.caller.authorize(&head.headers, method).map_err(failed)?;
+        let _place = server.calls.try_acquire().map_err(no_place)?;
         let frames = Frames::new(body, calls.account.clone(), server.common.max_message_bytes);
-        match &head.uri.path()[SERVICE_NAME.len() + 2..] {
-            "Pipeline" => Box::pin(pipeline::run(calls, frames, &outbox)).await?,
-            method => outbox.send(unary::call(calls, method, frames).await?),
+        match method {
+            "Pipeline" => Box::pin(pipeline::run(calls, frames, &outbox)).await,
+            _ => unary::call(calls, method, frames).await.map(|it| outbox.send(it)),
         }
-        Ok(())
+        .map_err(failed)
     };
     if let Err(error) = outbox.deliver(respond, pin!(call)).await {
         tracing::debug!(?error, "a client gave up a call");

@@ -8,7 +8,6 @@ use epg_cache_proto::{
 };
 use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
-use tonic::Status;
 
 use super::{
     calls::{Calls, Step, Waiting},
@@ -88,7 +87,7 @@ impl Pipeline<'_> {
     }
 
     async fn failure(&self, error: CallError) -> Result<Reply, CallError> {
-        let status = Status::from(error);
+        let status = self.calls.failed(error);
         let failure = Failure { code: status.code().into(), message: status.message().into() };
         self.calls.small_reply(Payload::Failure(failure)).await
     }

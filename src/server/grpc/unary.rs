@@ -20,7 +20,7 @@ use super::{
 use crate::{
     engine::{Engine, Scope},
     feed::Feed,
-    server::budget::STALL,
+    server::{budget::STALL, meters::Call},
 };
 
 /// Covers the most functions, each with counts of the greatest length.
@@ -44,19 +44,22 @@ pub async fn call(calls: &Calls, method: &str, mut frames: Frames) -> Result<Mes
             small(calls, NewTicketResponse { ticket }).await?
         }
         "InvalidateAll" => {
-            hub.invalidate(&[Scope::Everything]).await?;
+            let _timer = calls.time(Call::Invalidate);
+            hub.invalidate(&calls.caller.cause, &[Scope::Everything]).await?;
             small(calls, InvalidateAllResponse {}).await?
         }
         "Invalidate" => {
+            let _timer = calls.time(Call::Invalidate);
             let mut request = frames::decode(message, Lists::AlsoPackedIn(PAGE_IDS_FIELD))?;
             limits::check_invalidate(&request)?;
             if let Some(feed) = feed {
                 request.tables = feed.labels_changed_by(&request.tables);
             }
-            hub.invalidate(&convert::scopes(&request)).await?;
+            hub.invalidate(&calls.caller.cause, &convert::scopes(&request)).await?;
             small(calls, InvalidateResponse {}).await?
         }
         "Sync" => {
+            let _timer = calls.time(Call::Sync);
             hub.sync().await?;
             if let Some(feed) = feed {
                 feed.sync().await?;
@@ -64,6 +67,7 @@ pub async fn call(calls: &Calls, method: &str, mut frames: Frames) -> Result<Mes
             small(calls, SyncResponse {}).await?
         }
         "Stats" => {
+            let _timer = calls.time(Call::Stats);
             let charge = calls.account.for_response(STATS_BYTES).await?;
             reply::message(
                 &convert::stats(hub.with(Engine::stats), feed.map(Feed::status), hub.uptime()),

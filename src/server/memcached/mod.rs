@@ -19,7 +19,6 @@ mod wire;
 
 use std::{fmt::Display, sync::Arc, time::Duration};
 
-use epg_cache_arena::{Clock, Moment, SystemClock};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
@@ -28,23 +27,18 @@ use self::{session::Session, stats::Counts};
 use super::{Common, listener::Listener};
 use crate::{config::Rules, engine::Lifetime};
 
-const MAX_CONNECTIONS: usize = 4096;
 /// Clients choose their features by it, so it starts as the release whose protocol this is.
 const VERSION: &str = concat!("1.6.0-epg-cache-", env!("CARGO_PKG_VERSION"));
 /// An expiry time above this is a Unix time.
 const THIRTY_DAYS: i64 = 30 * 86_400;
-const BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
-const MAX_RECENT_WARNINGS: usize = 16;
 
 pub struct Server {
     common: Arc<Common>,
     rules: Rules,
-    connections: Arc<Semaphore>,
     counts: Counts,
     /// Large values are revised one at a time, so their copies need no budget.
     revision_turn: Arc<Semaphore>,
     delayed_flush: Mutex<Option<AbortOnDropHandle<()>>>,
-    recent_warnings: Mutex<Vec<(String, Moment)>>,
 }
 
 impl Server {
@@ -57,29 +51,19 @@ impl Server {
         Arc::new(Self {
             common,
             rules,
-            connections: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
             counts: Counts::default(),
             revision_turn: Arc::new(Semaphore::new(1)),
             delayed_flush: Mutex::default(),
-            recent_warnings: Mutex::default(),
         })
     }
 
     pub async fn serve(self: Arc<Self>, listener: Listener) {
-        let (places, shutdown) = (self.connections.clone(), self.common.shutdown.clone());
-        listener.run(places, shutdown, |socket| Session::new(self.clone(), socket).run()).await;
+        let serve = |socket, admission| Session::new(self.clone(), socket).run(admission);
+        listener.run(&self.common.memcached_places, &self.common, serve).await;
     }
 
-    /// Most clients hide errors or never read them, so the operator must hear too, but not of each.
     fn warn(&self, problem: impl Display) {
-        let (problem, now) = (problem.to_string(), SystemClock.now());
-        let mut recent = self.recent_warnings.lock();
-        recent.retain(|(_, time)| now.since(*time) < BETWEEN_WARNINGS);
-        if recent.len() < MAX_RECENT_WARNINGS && recent.iter().all(|(it, _)| *it != problem) {
-            recent.push((problem.clone(), now));
-            drop(recent);
-            tracing::warn!("memcached client: {problem}");
-        }
+        self.common.warnings.warn(format!("memcached client: {problem}"));
     }
 }
 

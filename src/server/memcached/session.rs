@@ -1,6 +1,13 @@
 //! One connection, whose commands are carried out in order.
 
-use std::{borrow::Cow, sync::Arc, time::Duration};
+use std::{
+    borrow::Cow,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use epg_cache_arena::{Clock, SystemClock};
 use tokio::time;
@@ -16,8 +23,12 @@ use super::{
 };
 use crate::{
     engine::{Lifetime, Owner, Scope},
-    hub::Stopping,
-    server::listener::Socket,
+    hub::{Cause, Source, Stopping},
+    server::{
+        listener::{self, Admission, Socket},
+        meters::{Call, Meters, Refusal as Limit},
+        seldom::Seldom,
+    },
 };
 
 /// The last line of an answer.
@@ -28,42 +39,65 @@ pub struct Session {
     pub wire: Wire,
     pub misses: Misses,
     pub author: Option<Owner>,
+    cause: Cause,
 }
 
 impl Session {
     pub fn new(server: Arc<Server>, socket: Socket) -> Self {
         let common = &server.common;
+        let cause = Cause { source: Source::Memcached, who: listener::origin(&socket) };
         let wire = Wire::new(socket, common.budget.open(), &common.shutdown);
         let misses = Misses::new(common.hub.segment().ticket(SystemClock.now()));
         server.counts.add(Count::TotalConnections, 1);
-        Self { server, wire, misses, author: Some(Owner::unique()) }
+        Self { server, wire, misses, author: Some(Owner::unique()), cause }
     }
 
-    pub async fn run(mut self) {
-        let account = self.wire.account.clone();
+    pub async fn run(mut self, admission: Admission) {
+        if admission == Admission::TurnedAway {
+            return self.wire.close(&End::TooManyConnections).await;
+        }
+        let (account, common) = (self.wire.account.clone(), self.server.common.clone());
+        let commands = AtomicU64::new(0);
         let serving = async {
             loop {
-                if let Err(end) = self.serve_one().await {
+                if let Err(end) = self.serve_one(&common.meters).await {
                     break end;
                 }
+                commands.fetch_add(1, Relaxed);
             }
         };
+        let limits = Seldom::new(async {
+            tokio::select! {
+                () = account.overdue() => End::Stalled,
+                () = idle(&commands, common.idle_timeout) => End::Closed,
+            }
+        });
         let end = tokio::select! {
             biased;
             end = serving => end,
-            () = account.overdue() => End::Stalled,
+            end = limits => end,
         };
+        if matches!(end, End::Exhausted(_)) {
+            common.meters.refuse(Limit::Bytes);
+        }
         if !matches!(end, End::Closed) {
             self.server.warn(&end);
         }
         self.wire.close(&end).await;
     }
 
-    async fn serve_one(&mut self) -> Result<(), End> {
+    async fn serve_one(&mut self, meters: &Meters) -> Result<(), End> {
         let line = self.wire.line().await?;
         let request = command::parse(&line);
         let reply = match request.command {
-            Ok(command) => self.carry_out(command).await?,
+            Ok(command) => {
+                let _timer = meters.time(match command {
+                    Command::Retrieve { .. } => Call::MemcachedGet,
+                    Command::Store(_) => Call::MemcachedStore,
+                    _ => Call::MemcachedOther,
+                });
+                self.carry_out(command).await?
+            }
             Err(Refusal::Mistake(reply)) => reply.into(),
             Err(Refusal::MetaProtocol) => return Err(End::Meta),
             Err(Refusal::Http) => return Err(End::Http),
@@ -96,6 +130,7 @@ impl Session {
 
     async fn delete(&self, name: &[u8]) -> Result<Reply, Stopping> {
         let key = self.server.rules.key(name);
+        self.server.common.hub.journal.note(&self.cause, &[Scope::Key(key)]);
         let dropping = self.server.common.hub.invalidate_with(|engine| {
             let was_there = engine.serial(key).is_some();
             engine.invalidate_as(self.author, &[Scope::Key(key)]);
@@ -112,8 +147,10 @@ impl Session {
     /// As in memcached, each one calls off a delayed one that has not happened yet.
     async fn flush_all(&self, exptime: i64) -> Result<(), Stopping> {
         self.server.counts.add(Count::CmdFlush, 1);
-        let (hub, author) = (self.server.common.hub.clone(), self.author);
+        let (hub, author, cause) =
+            (self.server.common.hub.clone(), self.author, self.cause.clone());
         let flush = async move {
+            hub.journal.note(&cause, &[Scope::Everything]);
             hub.invalidate_with(|engine| engine.invalidate_as(author, &[Scope::Everything])).await
         };
         let delay = match lifetime(exptime) {
@@ -134,6 +171,17 @@ impl Session {
         });
         *self.server.delayed_flush.lock() = Some(AbortOnDropHandle::new(later));
         Ok(())
+    }
+}
+
+/// Resolves when no command has ended for `limit`. A timer for each would cost too much.
+async fn idle(commands: &AtomicU64, limit: Duration) {
+    const LOOKS: u32 = 4;
+    let (mut seen, mut quiet_looks) = (0, 0);
+    while quiet_looks < LOOKS {
+        time::sleep(limit / LOOKS).await;
+        let now = commands.load(Relaxed);
+        (seen, quiet_looks) = (now, if now == seen { quiet_looks + 1 } else { 0 });
     }
 }
 

@@ -8,7 +8,7 @@ use std::{
 
 use epg_cache_arena::{Clock, SystemClock};
 
-use super::{MAX_CONNECTIONS, Server, VERSION, command::UNKNOWN, wire::Wire};
+use super::{Server, VERSION, command::UNKNOWN, wire::Wire};
 use crate::engine::{Engine, Stats};
 
 macro_rules! counts {
@@ -71,8 +71,8 @@ impl Server {
                 stat("time", &(SystemClock.unix_ms() / 1000));
                 stat("version", &VERSION);
                 stat("pointer_size", &usize::BITS);
-                stat("max_connections", &MAX_CONNECTIONS);
-                stat("curr_connections", &(MAX_CONNECTIONS - self.connections.available_permits()));
+                stat("max_connections", &self.common.memcached_places.limit);
+                stat("curr_connections", &self.common.memcached_places.taken());
                 stat("cmd_get", &counts.sum([Count::GetHits, Count::GetMisses]));
                 stat("cmd_touch", &counts.sum([Count::TouchHits, Count::TouchMisses]));
                 NAMES.iter().zip(&counts.0).for_each(|(name, it)| stat(name, &it.load(Relaxed)));
@@ -84,7 +84,7 @@ impl Server {
             }
             Some(b"settings") => {
                 stat("maxbytes", &capacity);
-                stat("maxconns", &MAX_CONNECTIONS);
+                stat("maxconns", &self.common.memcached_places.limit);
                 stat("item_size_max", &self.common.max_value_bytes);
                 stat("evictions", &"on");
                 stat("cas_enabled", &"yes");

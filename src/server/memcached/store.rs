@@ -21,6 +21,7 @@ use crate::{
     engine::{Lifetime, Mode, Outcome, Put, SLICE_BYTES, Terms},
     feed::NotWatched,
     hub::sized,
+    server::meters::Refusal,
 };
 
 const TERMINATOR: &[u8] = b"\r\n";
@@ -44,6 +45,7 @@ impl Session {
                     Err(failure) => failure,
                 },
                 Err(exhausted) => {
+                    self.server.common.meters.refuse(Refusal::Bytes);
                     self.server.warn(exhausted);
                     "SERVER_ERROR out of memory storing object".into()
                 }

@@ -4,9 +4,10 @@
 //! fit the two small buffers is charged to the budget. Only a connection that is between commands
 //! may be silent for long.
 
-use std::{io, pin::Pin, sync::Arc, time::Duration};
+use std::{io, sync::Arc, time::Duration};
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
+use futures_util::FutureExt;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     time::{self, error::Elapsed},
@@ -17,6 +18,7 @@ use super::command;
 use crate::server::{
     budget::{Account, Exhausted, STALL},
     listener::{Shutdown, Socket},
+    seldom::Seldom,
 };
 
 const READ_BYTES: usize = 16 << 10;
@@ -42,6 +44,8 @@ pub enum End {
     LongLine,
     #[error(transparent)]
     Exhausted(#[from] Exhausted),
+    #[error("too many open connections")]
+    TooManyConnections,
     #[error(
         "the binary protocol is not supported; switch the client to the text protocol (in PHP, \
          turn off Memcached::OPT_BINARY_PROTOCOL and memcached.sess_binary_protocol)"
@@ -70,13 +74,12 @@ pub struct Wire {
     input: BytesMut,
     pub output: Vec<u8>,
     pub account: Arc<Account>,
-    stopping: Pin<Box<WaitForCancellationFutureOwned>>,
+    stopping: Seldom<WaitForCancellationFutureOwned>,
 }
 
 impl Wire {
     pub fn new(socket: Socket, account: Arc<Account>, shutdown: &Shutdown) -> Self {
-        // A token of its own, since looking at one takes its lock.
-        let stopping = Box::pin(shutdown.signal.child_token().cancelled_owned());
+        let stopping = Seldom::new(shutdown.signal.clone().cancelled_owned());
         Self { socket, input: BytesMut::new(), output: Vec::new(), account, stopping }
     }
 
@@ -182,7 +185,13 @@ impl Wire {
     pub async fn send(&mut self, bytes: &[u8]) -> Result<(), End> {
         for mut rest in [&self.output[..], bytes] {
             while !rest.is_empty() {
-                some(time::timeout(STALL, self.socket.write_buf(&mut rest)).await??)?;
+                // Few writes have to wait, and a timer would cost each a look at the clock.
+                let written = match self.socket.write(rest).now_or_never() {
+                    Some(written) => written?,
+                    None => Box::pin(time::timeout(STALL, self.socket.write(rest))).await??,
+                };
+                some(written)?;
+                rest = &rest[written..];
             }
         }
         self.output.clear();
@@ -202,7 +211,7 @@ impl Wire {
         match end {
             End::Closed | End::Stalled => return,
             End::Binary => self.refuse_binary(&end.to_string()),
-            End::Exhausted(_) => self.say(&format!("SERVER_ERROR {end}")),
+            End::Exhausted(_) | End::TooManyConnections => self.say(&format!("SERVER_ERROR {end}")),
             End::LongLine | End::Meta | End::Http => self.say(&format!("CLIENT_ERROR {end}")),
         }
         // Closing with bytes unread would reset the connection, and could take the answer with it.

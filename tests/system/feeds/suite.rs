@@ -146,7 +146,7 @@ fn a_commit_while_the_link_is_down_is_not_lost(kind: Kind) {
 
 fn health(daemon: &mut Daemon) -> (ServingStatus, String) {
     let (mut socket, mut response) = (
-        TcpStream::connect(daemon.process.wait_for_line("HTTP probes on ")).unwrap(),
+        TcpStream::connect(daemon.process.wait_for_line("probes are on ")).unwrap(),
         String::new(),
     );
     socket.write_all(b"GET /readyz HTTP/1.0\r\n\r\n").unwrap();

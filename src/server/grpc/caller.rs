@@ -1,0 +1,120 @@
+//! The other end of one connection: who it is, and whether it may stay.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use http::HeaderMap;
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Semaphore, SemaphorePermit, watch},
+    time::{self, Instant},
+};
+
+use super::error::CallError;
+use crate::{
+    hub::Cause,
+    server::{
+        Common,
+        access::{Certificates, Credential, Denied, Role},
+        budget::STALL,
+        listener::Admission,
+    },
+};
+
+pub const MAX_OPEN_CALLS: usize = 256;
+
+pub struct Caller {
+    common: Arc<Common>,
+    pub cause: Cause,
+    admission: Admission,
+    certificates: Certificates,
+    /// The tokens that it has used, each with what for. The files' limit bounds them.
+    grants: Mutex<Vec<(Credential, Role)>>,
+    open_calls: Semaphore,
+    calls_made: AtomicU64,
+}
+
+impl Caller {
+    pub fn new(
+        common: Arc<Common>,
+        cause: Cause,
+        admission: Admission,
+        certificates: Certificates,
+    ) -> Self {
+        let (open_calls, calls_made) = (Semaphore::new(MAX_OPEN_CALLS), AtomicU64::new(0));
+        Self {
+            common,
+            cause,
+            admission,
+            certificates,
+            grants: Mutex::default(),
+            open_calls,
+            calls_made,
+        }
+    }
+
+    /// A place for any call, with a token or without.
+    pub fn begin_call(&self) -> Result<SemaphorePermit<'_>, CallError> {
+        match self.admission {
+            Admission::Served => self.open_calls.try_acquire().map_err(|_| CallError::TooManyCalls),
+            Admission::TurnedAway => Err(CallError::TooManyConnections),
+        }
+    }
+
+    /// Lets a call of the `Cache` service through, or not.
+    pub fn authorize(&self, headers: &HeaderMap, method: &str) -> Result<(), CallError> {
+        let role = match method {
+            "Get" | "BatchGet" | "Put" | "Release" | "Pipeline" | "NewTicket" | "Attach" => {
+                Role::Backend
+            }
+            "Invalidate" | "InvalidateAll" | "Sync" => Role::Sync,
+            _ => Role::Admin,
+        };
+        if let Some(credential) = self.common.access.check(headers, role)? {
+            let mut grants = self.grants.lock();
+            if !grants.contains(&(credential, role)) {
+                grants.push((credential, role));
+            }
+        }
+        self.calls_made.fetch_add(1, Relaxed);
+        Ok(())
+    }
+
+    /// A call of health or reflection keeps the connection open, unless a token is wanted and lacking.
+    pub fn note_standard_call(&self, headers: &HeaderMap) {
+        if let Ok(_) | Err(Denied::WrongRole(_)) = self.common.access.check(headers, Role::Admin) {
+            self.calls_made.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// Resolves when a reload has taken away a token or a certificate that it relied on.
+    pub async fn revoked(&self, mut reloads: watch::Receiver<()>) {
+        let access = &self.common.access;
+        while reloads.changed().await.is_ok()
+            && access.still_trusts(&self.certificates)
+            && self.grants.lock().iter().all(|&(it, role)| access.still_allows(it, role))
+        {}
+    }
+
+    /// Resolves when it has had no call open for the idle limit. One that has yet to show a token
+    /// gets less, so that strangers cannot sit on the places.
+    pub async fn idle(&self) {
+        let limit = self.common.idle_timeout;
+        let (mut since, mut calls_seen) = (Instant::now(), 0);
+        loop {
+            time::sleep(STALL.min(limit / 4)).await;
+            let calls = self.calls_made.load(Relaxed);
+            if calls == 0 && self.common.access.wants_tokens() && since.elapsed() >= 3 * STALL {
+                return;
+            } else if calls != calls_seen
+                || (calls > 0 && self.open_calls.available_permits() < MAX_OPEN_CALLS)
+            {
+                (since, calls_seen) = (Instant::now(), calls);
+            } else if since.elapsed() >= limit {
+                return;
+            }
+        }
+    }
+}

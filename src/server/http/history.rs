@@ -1,0 +1,55 @@
+//! Hits and misses over the last hour.
+
+use std::{collections::VecDeque, time::Duration};
+
+use parking_lot::Mutex;
+use serde::Serialize;
+use tokio::time::{self, MissedTickBehavior};
+
+use crate::{engine::Engine, hub::Hub};
+
+const STEP: Duration = Duration::from_secs(2);
+const SPAN_MS: u64 = 3_600_000;
+
+/// The uptime in milliseconds, and the hits and the misses until then.
+#[derive(Clone, Copy, Serialize)]
+pub struct Sample(u64, u64, u64);
+
+#[derive(Default)]
+pub struct History(Mutex<VecDeque<Sample>>);
+
+impl History {
+    /// Never returns.
+    pub async fn record(&self, hub: &Hub) {
+        let mut ticks = time::interval(STEP);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            ticks.tick().await;
+            let total = hub.with(Engine::stats).total;
+            self.add(Sample(hub.uptime().as_millis() as u64, total.hits, total.misses));
+        }
+    }
+
+    fn add(&self, sample: Sample) {
+        let mut samples = self.0.lock();
+        while samples.pop_front_if(|it| it.0 + SPAN_MS < sample.0).is_some() {}
+        samples.push_back(sample);
+    }
+
+    /// The oldest first.
+    pub fn samples(&self) -> Vec<Sample> {
+        self.0.lock().iter().copied().collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_hour_is_kept() {
+        let history = History::default();
+        (0..=5000).for_each(|step| history.add(Sample(2000 * step, step, 0)));
+        assert!(history.samples().iter().map(|it| it.1).eq(3200..=5000));
+    }
+}

@@ -1,0 +1,43 @@
+// Numbers as people read them, and elements whose text can never be taken for markup.
+
+const plain = new Intl.NumberFormat("en", { maximumFractionDigits: 1 });
+const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
+
+export const count = (number) => (number < 10_000 ? plain : compact).format(number < 100 ? number : Math.round(number));
+
+export const counted = (number, one, many = `${one}s`) => `${count(number)} ${number === 1 ? one : many}`;
+
+/** Rounded down, so that 100% means every one. */
+export const percent = (share) => (Number.isNaN(share) ? "–" : `${plain.format(Math.floor(share * 1000) / 10)}%`);
+
+export function bytes(number) {
+  const power = Math.min(3, Math.floor(Math.log2(Math.max(number, 1)) / 10));
+  return `${plain.format(number / 1024 ** power)} ${["B", "KiB", "MiB", "GiB"][power]}`;
+}
+
+export function span(ms) {
+  const units = [[86_400_000, "d"], [3_600_000, "h"], [60_000, "min"], [1000, "s"]];
+  const [size, name] = units.find(([size]) => ms >= 2 * size) ?? [1, "ms"];
+  return `${Math.floor(ms / size)} ${name}`;
+}
+
+export function element(name, className, ...children) {
+  const made = Object.assign(document.createElement(name), { className });
+  made.append(...children);
+  return made;
+}
+
+export function withShare(made, share) {
+  made.style.setProperty("--share", `${100 * (share || 0)}%`);
+  return made;
+}
+
+/** Changes only the children that differ, so that a selection in the others stays. */
+export function show(parent, children) {
+  children.forEach((child, place) => {
+    const old = parent.children[place];
+    if (!old) parent.append(child);
+    else if (!old.isEqualNode(child)) old.replaceWith(child);
+  });
+  while (parent.children.length > children.length) parent.lastElementChild.remove();
+}

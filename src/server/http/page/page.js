@@ -1,0 +1,103 @@
+// Asks the daemon how it is every two seconds, and shows the answer.
+
+import { between, draw } from "./charts.js";
+import { bytes, count, counted, element, percent, show, span, withShare } from "./format.js";
+import { showFunctions } from "./functions.js";
+
+const PAUSE_MS = 2000;
+const PATIENCE_MS = 5000;
+const SOURCES = { feed: "a change in", grpc: "a call from", memcached: "a memcached client at" };
+
+const byId = (id) => document.getElementById(id);
+const [main, signIn] = [document.querySelector("main"), byId("sign-in")];
+let latest;
+let timer;
+
+function write(id, text) {
+  if (byId(id).textContent !== text) byId(id).textContent = text;
+}
+
+function verdict(tone, text) {
+  byId("verdict").className = tone;
+  write("verdict", text);
+  document.title = tone === "bad" ? `⚠ ${text} · epg-cache` : "epg-cache";
+}
+
+function showTraffic(overview) {
+  const { history, total, uptime_ms: nowMs } = overview;
+  const now = [nowMs, total.hits, total.misses];
+  const since = (ms) => between(history.findLast(([time]) => time <= nowMs - ms) ?? [0, 0, 0], now);
+  write("ratio", percent(since(60_000).ratio));
+  write("ratio-note", `in the last minute · ${percent(since(Infinity).ratio)} since the start`);
+  write("rate", count(since(10_000).rate));
+  const direct = total.hits ? `${percent(total.direct_hits / total.hits)} of hits direct · ` : "";
+  write("rate-note", `${direct}${count(overview.leases)} loading, ${count(overview.waiters)} waiting`);
+  draw(byId("ratio-chart"), overview, "ratio", percent);
+  draw(byId("rate-chart"), overview, "rate", count);
+}
+
+function showMemory({ memory, total, map }) {
+  write("used", bytes(memory.used_bytes));
+  write("used-note", `of ${bytes(memory.capacity_bytes)} · ${counted(total.entries, "entry", "entries")}`);
+  const largest = memory.free_blocks > 1 ? `, the largest ${bytes(memory.largest_free_block_bytes)}` : "";
+  write("free", `${bytes(memory.free_bytes)} free in ${counted(memory.free_blocks, "block")}${largest}`);
+  show(byId("map"), map.map((used) => withShare(element("i", ""), used / 100)));
+}
+
+function item(tone, title, aside, detail = "", detailAside = "") {
+  const notes = [aside, detail, detailAside].map((text, place) => element(place === 1 ? "p" : "span", "note", text));
+  return element("li", tone, element("b", "", title), ...notes);
+}
+
+function showList(id, items, ifNone) {
+  show(byId(id), items.length ? items : [element("li", "note", ifNone)]);
+}
+
+function showOverview(overview) {
+  const { feeds, functions, invalidations, unix_ms: unixMs } = (latest = overview);
+  if (feeds.some((it) => it.problem)) verdict("bad", "Not up to date with the database");
+  else verdict("good", feeds.length ? "Working, and up to date with the database" : "Working; follows no database");
+  const connections = counted(overview.connections, "connection");
+  write("about", `${connections} · up ${span(overview.uptime_ms)} · version ${overview.version}`);
+  write("functions-note", functions.length ? "since the start" : "Nothing has been read or put yet.");
+  showTraffic(overview);
+  showFunctions(overview);
+  showMemory(overview);
+  const feed = (it) => item(it.problem ? "bad" : "good", it.name, `lag ${span(it.lag_ms)}`, it.problem ?? "healthy");
+  showList("feeds", feeds.map(feed), "None. Entries end only when they are invalidated, expire or make room.");
+  const ago = (ms) => (ms < 2000 ? "just now" : `${span(ms)} ago`);
+  const record = (it) =>
+    item("", it.what, ago(unixMs - it.unix_ms), `${SOURCES[it.source]} ${it.who}`, it.count > 1 ? `${count(it.count)} times` : "");
+  showList("invalidations", invalidations.map(record), "None yet.");
+}
+
+async function refresh() {
+  const token = sessionStorage.getItem("token");
+  try {
+    const headers = token ? { authorization: `Bearer ${token}` } : {};
+    const response = await fetch("overview.json", { headers, signal: AbortSignal.timeout(PATIENCE_MS) });
+    const overview = response.ok ? await response.json() : null;
+    signIn.hidden = ![401, 403].includes(response.status);
+    main.hidden = !overview;
+    main.classList.remove("stale");
+    if (overview) showOverview(overview);
+    else if (signIn.hidden || token) verdict("bad", `Refused: ${(await response.text()).trim()}`);
+    else verdict("warn", "A token is needed");
+  } catch (error) {
+    console.warn(error);
+    main.classList.add("stale");
+    const since = latest ? ` since ${new Date(latest.unix_ms).toLocaleTimeString()}` : "";
+    verdict("bad", `No answer from the daemon${since}`);
+  }
+  clearTimeout(timer);
+  if (signIn.hidden) timer = setTimeout(refresh, PAUSE_MS);
+}
+
+signIn.onsubmit = (event) => {
+  event.preventDefault();
+  sessionStorage.setItem("token", byId("token").value.trim());
+  signIn.reset();
+  refresh();
+};
+addEventListener("resize", () => latest && !main.hidden && showTraffic(latest));
+refresh();

@@ -1,0 +1,92 @@
+//! What the ways in count of themselves: how long calls take, and whom they turn away.
+
+use std::time::Instant;
+
+use prometheus::{
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, core::Collector,
+    proto::MetricFamily,
+};
+
+const BUCKET_SECONDS: [f64; 12] =
+    [2e-6, 1e-5, 5e-5, 2.5e-4, 1e-3, 5e-3, 0.025, 0.1, 0.5, 2.0, 10.0, 60.0];
+
+/// Declares an enum of a label's values. There is a series for each, and none for a caller's text.
+macro_rules! label {
+    ($name:ident: $($variant:ident $value:literal),* $(,)?) => {
+        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        pub enum $name {
+            $($variant),*
+        }
+
+        impl $name {
+            const VALUES: &[&str] = &[$($value),*];
+        }
+    };
+}
+
+label! { Call:
+    Get "get",
+    BatchGet "batch_get",
+    Put "put",
+    Release "release",
+    LeaseWait "lease_wait",
+    Invalidate "invalidate",
+    Sync "sync",
+    Stats "stats",
+    MemcachedGet "memcached_get",
+    MemcachedStore "memcached_store",
+    MemcachedOther "memcached_other",
+}
+
+label! { Refusal:
+    Connections "connections",
+    Calls "calls",
+    Bytes "bytes",
+    Waiters "waiters",
+    Denied "denied",
+    Tls "tls",
+}
+
+pub struct Meters {
+    latency: (HistogramVec, Vec<Histogram>),
+    refusals: (IntCounterVec, Vec<IntCounter>),
+}
+
+impl Default for Meters {
+    fn default() -> Self {
+        let help = "The daemon's time for a call, from its request to its answer being ready.";
+        let options = HistogramOpts::new("epg_cache_call_duration_seconds", help);
+        let latency = HistogramVec::new(options.buckets(BUCKET_SECONDS.into()), &["call"]);
+        let help = "Connections and calls that were turned away, by the limit or the check.";
+        let refusals = IntCounterVec::new(Opts::new("epg_cache_refusals_total", help), &["reason"]);
+        let (latency, refusals) = (latency.expect("a valid name"), refusals.expect("a valid name"));
+        let calls = Call::VALUES.iter().map(|it| latency.with_label_values(&[it])).collect();
+        let reasons = Refusal::VALUES.iter().map(|it| refusals.with_label_values(&[it])).collect();
+        Self { latency: (latency, calls), refusals: (refusals, reasons) }
+    }
+}
+
+impl Meters {
+    /// Counts the time until the result is dropped.
+    pub fn time(&self, call: Call) -> Timer<'_> {
+        Timer(&self.latency.1[call as usize], Instant::now())
+    }
+
+    pub fn refuse(&self, reason: Refusal) {
+        self.refusals.1[reason as usize].inc();
+    }
+
+    pub fn families(&self) -> Vec<MetricFamily> {
+        [self.latency.0.collect(), self.refusals.0.collect()].concat()
+    }
+}
+
+/// The crate's own clones a handle that all threads share.
+#[must_use]
+pub struct Timer<'a>(&'a Histogram, Instant);
+
+impl Drop for Timer<'_> {
+    fn drop(&mut self) {
+        self.0.observe(self.1.elapsed().as_secs_f64());
+    }
+}

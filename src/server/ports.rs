@@ -1,0 +1,72 @@
+//! The daemon's addresses, and the rule that none is open to a network by mistake.
+
+use std::io::ErrorKind;
+
+use epg_cache_proto::Address;
+
+use super::{StartError, access::Access, listener::Listener};
+use crate::config::{DEFAULT_HTTP_ADDRESS, Http, Options};
+
+pub struct Ports {
+    pub grpc: Vec<Listener>,
+    pub memcached: Vec<Listener>,
+    pub http: Option<Listener>,
+}
+
+impl Ports {
+    /// Must be called inside a runtime.
+    pub fn bind(options: &Options, access: &Access) -> Result<Self, StartError> {
+        let bind = |address: &Address, flag| {
+            Listener::bind(address, options.group).map_err(|error| match error.kind() {
+                ErrorKind::AddrInUse => StartError::InUse(address.clone(), flag),
+                _ => StartError::Listen(address.clone(), error),
+            })
+        };
+        let bind_all = |addresses: &[Address], flag| {
+            addresses.iter().map(|it| bind(it, flag)).collect::<Result<_, _>>()
+        };
+        let ports = Self {
+            grpc: bind_all(&options.listen(), "--listen")?,
+            memcached: bind_all(&options.memcached, "--memcached")?,
+            http: match &options.http {
+                Some(Http::Off) => None,
+                Some(Http::At(address)) => Some(bind(address, "--http")?),
+                // Several daemons share a host with no further flags.
+                None => bind(&Address::Tcp(DEFAULT_HTTP_ADDRESS.into()), "--http")
+                    .inspect_err(|error| tracing::warn!("going on without HTTP: {error}"))
+                    .ok(),
+            },
+        };
+        ports.check_exposure(access, options.insecure == Some(true))?;
+        Ok(ports)
+    }
+
+    /// By what was bound, since a name may stand for any address.
+    fn check_exposure(&self, access: &Access, is_insecure: bool) -> Result<(), StartError> {
+        let has_tokens = access.wants_tokens();
+        let grpc =
+            (has_tokens || access.wants_certificates(), "configure tokens or --tls-client-ca");
+        let kinds = [
+            (&self.grpc[..], grpc),
+            (self.http.as_slice(), (has_tokens, "configure --admin-token-file")),
+            (
+                &self.memcached,
+                (false, "memcached's protocol has no login, so keep it on this host"),
+            ),
+        ];
+        for (listeners, (is_guarded, remedy)) in kinds {
+            for address in listeners.iter().filter(|it| !it.is_local()).map(Listener::address) {
+                match (is_guarded, is_insecure) {
+                    (false, false) => return Err(StartError::Exposed(address.clone(), remedy)),
+                    (false, true) => tracing::warn!("anyone who can reach {address} can use it"),
+                    _ if access.has_tls() => {}
+                    _ => tracing::warn!("tokens reach {address} in the clear; see --tls-cert"),
+                }
+            }
+        }
+        if has_tokens && !self.memcached.is_empty() {
+            tracing::warn!("the memcached port asks for no token, and can read, write and flush");
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,54 @@
+//! A future that waits beside a busy one, and is polled only when it has itself been woken.
+//! Looking at a timer or a cancellation token for each request would cost more than parsing that.
+
+use std::{
+    pin::Pin,
+    sync::{
+        Arc,
+        atomic::{
+            AtomicBool,
+            Ordering::{Acquire, Release},
+        },
+    },
+    task::{Context, Poll, Wake, Waker},
+};
+
+struct Flag {
+    is_woken: AtomicBool,
+    task: Waker,
+}
+
+impl Wake for Flag {
+    fn wake(self: Arc<Self>) {
+        self.is_woken.store(true, Release);
+        self.task.wake_by_ref();
+    }
+}
+
+pub struct Seldom<F> {
+    future: Pin<Box<F>>,
+    flag: Option<Arc<Flag>>,
+}
+
+impl<F> Seldom<F> {
+    pub fn new(future: F) -> Self {
+        Self { future: Box::pin(future), flag: None }
+    }
+}
+
+impl<F: Future> Future for Seldom<F> {
+    type Output = F::Output;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
+        let is_asleep =
+            |it: &Arc<Flag>| !it.is_woken.load(Acquire) && it.task.will_wake(context.waker());
+        if self.flag.as_ref().is_some_and(is_asleep) {
+            return Poll::Pending;
+        }
+        // A new flag each time, so that no wake can be lost in lowering one.
+        let flag =
+            Arc::new(Flag { is_woken: AtomicBool::new(false), task: context.waker().clone() });
+        self.flag = Some(flag.clone());
+        self.future.as_mut().poll(&mut Context::from_waker(&flag.into()))
+    }
+}
