@@ -7,8 +7,9 @@ mod chart;
 mod figures;
 mod parts;
 mod rig;
+mod soak;
 
-use std::{fs, path::PathBuf, thread};
+use std::{fs, path::PathBuf, thread, time::Duration};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Parser, Subcommand, ValueEnum};
@@ -39,12 +40,20 @@ struct Cli {
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(5..=100))]
     rounds: u16,
     #[command(subcommand)]
-    child: Option<Child>,
+    task: Option<Task>,
 }
 
-/// What this program runs as processes of their own.
+/// The hidden ones are what this program runs as processes of their own.
 #[derive(Subcommand)]
-enum Child {
+enum Task {
+    /// Run mixed traffic beside misbehaving clients, and check every value
+    Soak {
+        /// For how long, such as 20m
+        #[arg(value_parser = epg_cache::config::duration)]
+        time: Duration,
+    },
+    #[command(hide = true)]
+    SoakReader { address: String },
     #[command(hide = true)]
     Reader { address: String },
     #[command(hide = true)]
@@ -53,15 +62,17 @@ enum Child {
 
 fn main() -> Result<()> {
     let cli = Cli::parse();
-    ensure!(!cfg!(debug_assertions), "a debug build says nothing of speed; run scripts/bench");
-    match &cli.child {
-        Some(Child::Reader { address }) => parts::readers::read_on_request(address),
-        Some(Child::EmptyTonic) => rig::empty_tonic::serve(),
+    match &cli.task {
+        Some(Task::Soak { time }) => soak::run(*time),
+        Some(Task::SoakReader { address }) => soak::read_until_killed(address),
+        Some(Task::Reader { address }) => parts::readers::read_on_request(address),
+        Some(Task::EmptyTonic) => rig::empty_tonic::serve(),
         None => measure(&cli),
     }
 }
 
 fn measure(cli: &Cli) -> Result<()> {
+    ensure!(!cfg!(debug_assertions), "a debug build says nothing of speed; run scripts/bench");
     let parts = if cli.only.is_empty() { Part::value_variants() } else { &cli.only };
     ensure!(cli.chart.is_none() || parts.contains(&Part::Hits), "--chart needs the part `hits`");
     // A path that cannot be written should not cost a whole run.
