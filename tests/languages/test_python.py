@@ -3,7 +3,6 @@
 import json
 import os
 import pickle
-import shutil
 import sys
 import time
 from datetime import datetime, timedelta, timezone
@@ -11,7 +10,7 @@ from datetime import datetime, timedelta, timezone
 import pytest
 
 from epg_cache import Client, Entry, InvalidError, Key, PutOutcome, UnavailableError
-from kit import ROOT, TARGET, Daemon, check_snippet, first_hit, run, snippets, wait_for
+from kit import ROOT, TARGET, Daemon, check_snippet, first_hit, repository, run, snippets, wait_for
 
 KEY = Key(1, 2, "a")
 
@@ -155,13 +154,10 @@ reveal_type((rows(1), epg_cache.Client().get(epg_cache.Key(1, 2, {"a": 1, "b": [
 
 
 def test_it_installs_from_a_git_url(daemon, tmp_path):
-    repository, site = tmp_path / "repository", tmp_path / "site"
-    shutil.copytree(ROOT, repository, ignore=shutil.ignore_patterns(".*", "target", TARGET.name))
-    for step in ["init", "add .", "-c user.name=test -c user.email=test@localhost commit -m all"]:
-        run("git", *step.split(), cwd=repository)
+    site = tmp_path / "site"
     # Only to spare the test a second build of every dependency.
     quick = {"CARGO_TARGET_DIR": str(TARGET), "MATURIN_PEP517_ARGS": "--profile dev"}
-    url = f"git+file://{repository}#subdirectory=client/python"
+    url = f"git+{repository(tmp_path)}#subdirectory=client/python"
     pip = [sys.executable, "-m", "pip", "install", "--target", site, url]
     run(*pip, env=os.environ | quick, timeout=900)
 

@@ -4,11 +4,14 @@ import os
 import re
 import shutil
 import socket
+import ssl
 import subprocess
 import time
+import urllib.error
+import urllib.request
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[1]
 TARGET = (ROOT / os.environ.get("CARGO_TARGET_DIR", "target")).resolve()
 BUILT = TARGET / "debug"
 WITH_LIBRARY = {**os.environ, "LD_LIBRARY_PATH": str(BUILT)}
@@ -56,6 +59,15 @@ def first_hit(page, language):
     return code
 
 
+def repository(folder):
+    """The URL of a git repository that holds the project as it is now."""
+    copy = folder / "repository"
+    shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "target", TARGET.name))
+    for step in ["init", "add .", "-c user.name=test -c user.email=test@localhost commit -m all"]:
+        run("git", *step.split(), cwd=copy)
+    return copy.as_uri()
+
+
 def connect(path):
     def attempt():
         connection = socket.socket(socket.AF_UNIX)
@@ -93,15 +105,30 @@ class Process:
 
 
 class Daemon:
-    def __init__(self, spawn, folder, *flags):
+    def __init__(self, spawn, folder, *flags, program=(BUILT / "epg-cache",), **how):
         self.unix = f"unix:{folder}/grpc"
-        self.process = spawn(
-            *(BUILT / "epg-cache", "serve", "--memory=32M", "--http=off"),
-            *("--listen=127.0.0.1:0", "--listen", self.unix, "--memcached=127.0.0.1:0", *flags),
-        )
+        ports = [f"--{it}=127.0.0.1:0" for it in ("listen", "memcached", "http")]
+        flags = ["--memory=32M", *ports, "--listen", self.unix, *flags]
+        self.process = spawn(*program, "serve", *flags, **how)
+        self.http = self.process.wait_for_line(r"probes are on (127\S+)\n")[1]
         self.tcp = self.process.wait_for_line(r"listening on (127\S+)\n")[1]
         self.memcached = self.process.wait_for_line(r"protocol on (127\S+)\n")[1]
         self.process.wait_for_line("listening on unix:")
 
     def command(self, *words):
         return run(BUILT / "epg-cache", *words, "--server", self.tcp)
+
+    def get(self, path, token=None, ca=None):
+        """The status and the text of a page of its HTTP port."""
+        request = urllib.request.Request(f"{'https' if ca else 'http'}://{self.http}{path}")
+        if token:
+            request.add_header("Authorization", f"Bearer {token}")
+        tls = urllib.request.HTTPSHandler(context=ca and ssl.create_default_context(cafile=ca))
+        try:
+            response = urllib.request.build_opener(urllib.request.ProxyHandler({}), tls).open(
+                request
+            )
+        except urllib.error.HTTPError as error:
+            response = error
+        with response:
+            return response.status, response.read().decode()

@@ -1,0 +1,124 @@
+"""The admin page, in Chromium."""
+
+import shutil
+import sqlite3
+
+import pytest
+from playwright.sync_api import Error, expect, sync_playwright
+
+from epg_cache import Client, Entry, Key
+from kit import PATIENCE, Daemon
+
+MARKUP = "<img src=x onerror=alert(1)></script>"
+NAMES = f"""
+function = [{{page = 1, func = 1, name = "频道"}}, {{page = 1, func = 2, name = "{MARKUP}"}}]
+http-host = "cache.test"
+"""
+TOKEN = "admin-0123456789abcdef"
+
+expect.set_options(timeout=PATIENCE * 500)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    # Every name leads to this host, as after a rebinding of DNS.
+    flags = ["--host-resolver-rules=MAP * 127.0.0.1", "--no-proxy-server", "--disable-quic"]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
+
+
+@pytest.fixture
+def page(browser):
+    page, errors = browser.new_page(), []
+    page.on("pageerror", errors.append)
+    yield page
+    page.close()
+    assert errors == []
+
+
+@pytest.fixture
+def daemon(spawn, tmp_path):
+    sqlite3.connect(tmp_path / "guide.db").execute("CREATE TABLE programme (title)")
+    (tmp_path / "config.toml").write_text(NAMES)
+    flags = [f"--config={tmp_path}/config.toml", f"--database=sqlite:{tmp_path}/guide.db"]
+    daemon = Daemon(spawn, tmp_path, *flags)
+    cache = Client(daemon.tcp)
+    cache.sync()
+    for func, size, reads in [(1, 100, 10), (2, 3 << 20, 2), (10, 2000, 4)]:
+        for _ in range(reads):
+            cache.get_or_load(Key(1, func), lambda size=size: Entry(bytes(size)))
+    return daemon
+
+
+def test_it_shows_the_cache_and_follows_it_to_the_end(page, daemon, tmp_path):
+    asked = []
+    page.on("request", lambda it: asked.append((it.method, it.url)))
+    page.goto(f"http://{daemon.http}/")
+    expect(page.locator("#verdict")).to_have_text("Working, and up to date with the database")
+    expect(page.locator("#ratio")).to_have_text("81.2%")
+    expect(page.locator("#used")).to_have_text("3 MiB")
+    expect(page.locator("#rate-chart .curve")).to_have_count(1)
+    used = page.locator("#map i").evaluate_all("all => all.map(it => it.style.cssText)")
+    assert sum("100%" in it for it in used) / len(used) == pytest.approx(3 / 31.4, abs=0.005)
+
+    Client(daemon.tcp).invalidate(tags=[MARKUP])
+    latest = page.locator("#invalidations li").first
+    expect(latest).to_contain_text(f"tag {MARKUP}")
+    expect(latest).to_contain_text("a call from 127.0.0.1")
+    sqlite3.connect(tmp_path / "guide.db", isolation_level=None).execute("DROP TABLE programme")
+    expect(latest).to_contain_text("a change in sqlite:")
+    assert page.locator("img").count() == 0
+
+    (tmp_path / "guide.db").unlink()
+    expect(page.locator("#verdict")).to_have_text("Not up to date with the database")
+    expect(page.locator("#feeds .bad")).to_contain_text("guide.db")
+    daemon.process.stop()
+    expect(page.locator("#verdict")).to_contain_text("No answer from the daemon since")
+    assert all(how == "GET" and url.startswith(f"http://{daemon.http}/") for how, url in asked)
+
+
+def test_the_functions_have_their_names_and_sort_by_any_column(page, daemon):
+    page.goto(f"http://{daemon.http}/")
+    names, rows = ["1/1频道", f"1/2{MARKUP}", "1/10"], page.locator("#functions tbody th")
+    expect(rows).to_have_text([names[it] for it in (0, 2, 1)])
+    for column, order in [("Memory", "120"), ("Memory", "021"), ("Page/function", "012")]:
+        page.get_by_role("button", name=column).click()
+        expect(rows).to_have_text([names[int(it)] for it in order])
+
+
+def test_it_fits_a_phone_and_follows_the_colour_scheme(page, daemon):
+    page.set_viewport_size({"width": 360, "height": 740})
+    Client(daemon.tcp).invalidate(tags=["w" * 255])
+    page.goto(f"http://{daemon.http}/")
+    expect(page.locator("#invalidations")).to_contain_text("www")
+    assert page.evaluate("() => document.documentElement.scrollWidth") == 360
+    for scheme, colour in [("light", "rgb(244, 245, 247)"), ("dark", "rgb(15, 18, 22)")]:
+        page.emulate_media(color_scheme=scheme)
+        expect(page.locator("body")).to_have_css("background-color", colour)
+
+
+def test_a_page_from_another_site_cannot_read_it(page, daemon):
+    port, read = daemon.http.split(":")[1], "url => fetch(url).then(it => it.status)"
+    # The other site's page, first at its own address and then with its name pointed at the daemon.
+    page.route("**/other", lambda it: it.fulfill(content_type="text/html", body="<p>"))
+    page.goto("http://localhost:1234/other")
+    with pytest.raises(Error, match="Failed to fetch"):
+        page.evaluate(read, f"http://{daemon.http}/overview.json")
+    page.goto(f"http://rebound.test:{port}/")
+    expect(page.locator("#verdict")).to_contain_text("--http-host")
+    assert [page.evaluate(read, it) for it in ("/overview.json", "/metrics")] == [421, 421]
+    page.goto(f"http://cache.test:{port}/")
+    expect(page.locator("#verdict")).to_contain_text("Working")
+
+
+def test_it_asks_for_a_token_if_the_daemon_wants_one(page, spawn, tmp_path):
+    (tmp_path / "tokens").write_text(TOKEN)
+    daemon = Daemon(spawn, tmp_path, f"--admin-token-file={tmp_path}/tokens")
+    page.goto(f"http://{daemon.http}/")
+    for token, verdict in [("wrong", "does not know this token"), (TOKEN, "follows no database")]:
+        expect(page.locator("main")).to_be_hidden()
+        page.get_by_label("An admin's token").fill(token)
+        page.keyboard.press("Enter")
+        expect(page.locator("#verdict")).to_contain_text(verdict)
+    page.reload()
+    expect(page.locator("main")).to_be_visible()
