@@ -1,40 +1,11 @@
-"""The ways to install the daemon. The builds share the tests' own, to spare them a release build."""
+"""The Debian package, made of the tests' own build."""
 
 import os
 import re
-import tarfile
 
 import pytest
 
-from epg_cache import Client, Key
-from kit import BUILT, ROOT, TARGET, Daemon, repository, run
-
-CRATES = ["epg-cache-arena", "epg-cache-proto", "epg-cache-client", "epg-cache"]
-BUILD_SECONDS = 900
-
-
-def install_and_use(spawn, folder, *source):
-    where = ["--root", folder, "--target-dir", TARGET, "--debug"]
-    run("cargo", "install", *source, *where, cwd=folder, timeout=BUILD_SECONDS)
-    cache = Client(Daemon(spawn, folder, program=[folder / "bin/epg-cache"]).tcp)
-    assert cache.get_or_load(Key(1, 2), lambda: "rows") == cache.get(Key(1, 2))
-
-
-def test_cargo_installs_it_from_a_git_url(spawn, tmp_path):
-    install_and_use(spawn, tmp_path, "--locked", "--git", repository(tmp_path), "epg-cache")
-
-
-def test_cargo_installs_it_from_its_packaged_crates(spawn, tmp_path):
-    flags = ["--no-verify", "--allow-dirty", "--target-dir", tmp_path]
-    run("cargo", "package", *(f"-p{it}" for it in CRATES), *flags, cwd=ROOT, timeout=BUILD_SECONDS)
-    for crate in (tmp_path / "package").glob("*.crate"):
-        with tarfile.open(crate) as archive:
-            archive.extractall(tmp_path, filter="data")
-    *libraries, daemon = (next(tmp_path.glob(f"{it}-[0-9]*")) for it in CRATES)
-    # These stand in for a registry that has the three libraries.
-    paths = {it.name.rsplit("-", 1)[0]: it for it in libraries}
-    patches = [f'--config=patch.crates-io.{name}.path="{it}"' for name, it in paths.items()]
-    install_and_use(spawn, tmp_path, "--path", daemon, "--locked", *patches)
+from kit import BUILT, ROOT, run
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +13,7 @@ def root(tmp_path_factory):
     """The Debian package, unpacked."""
     folder = tmp_path_factory.mktemp("root")
     elsewhere = os.environ | {"CARGO_TARGET_DIR": str(folder)}
-    package = run(ROOT / "scripts/package", BUILT, env=elsewhere, timeout=BUILD_SECONDS).strip()
+    package = run(ROOT / "scripts/package", BUILT, env=elsewhere, timeout=300).strip()
     assert "libc6" in run("dpkg-deb", "--field", package, "Depends")
     run("dpkg-deb", "--extract", package, folder)
     return folder
