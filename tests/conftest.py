@@ -3,7 +3,7 @@ from contextlib import ExitStack
 import pytest
 
 import epg_cache
-from kit import ENDLESS, Daemon, Process, http_get, server_program
+from kit import ENDLESS, Daemon, Process, free_port, http_get, server_program
 
 NGINX = """
 daemon off; master_process off; pid nginx.pid; error_log stderr; events {}
@@ -35,6 +35,21 @@ def daemon(spawn, tmp_path):
 @pytest.fixture
 def cache(daemon):
     return epg_cache.Client(daemon.tcp, **ENDLESS)
+
+
+@pytest.fixture
+def redis(spawn, tmp_path):
+    port = free_port()
+    flags = ["--bind", "127.0.0.1", "--port", port, "--save", ""]
+    redis = spawn("redis-server", *flags, cwd=tmp_path)
+    redis.wait_for_line("Ready to accept")
+    redis.url = f"redis://127.0.0.1:{port}"
+    return redis
+
+
+@pytest.fixture
+def fleet(spawn, tmp_path_factory, redis):
+    return [Daemon(spawn, tmp_path_factory.mktemp("member"), "--fleet", redis.url) for _ in range(3)]
 
 
 @pytest.fixture

@@ -78,6 +78,11 @@ def connect(path):
     return connection
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
 def http_get(path, target):
     """The status and the body, from a server on a Unix socket."""
     with connect(path) as connection:

@@ -4,7 +4,7 @@
 //! | header: 32 | stamps: a tick each | index: a bucket each | arena of blocks ............... |
 //!
 //! header   0 magic and layout version    1-2 instance id    3 stamps    4 buckets    5 all words
-//!          8 alive until                 9 fresh until      16 tick
+//!          8 alive until                 9 fresh until      10 in fleet until    16 tick
 //! bucket   | version: 27 bits | first entry's size: 4 | busy: 1 | first entry's offset, or 0: 32 |
 //! ```
 //!
@@ -15,7 +15,7 @@ use std::{num::NonZeroU32, ops::Range};
 use crate::{KeyHash, words::WORD_BYTES};
 
 /// Raise this with any change to either segment, the hash or the ticket.
-pub const LAYOUT_VERSION: u32 = 3;
+pub const LAYOUT_VERSION: u32 = 4;
 
 /// Offsets have 32 bits.
 pub const MAX_SEGMENT_BYTES: u64 = 32 << 30;
@@ -36,6 +36,7 @@ pub(crate) mod header {
     // here, so that a daemon can retire a segment that another version left behind.
     pub const ALIVE_UNTIL: usize = 8;
     pub const FRESH_UNTIL: usize = 9;
+    pub const IN_FLEET_UNTIL: usize = 10;
     pub const TICK: usize = 16;
     pub const LEN: usize = 32;
 

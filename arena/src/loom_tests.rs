@@ -189,17 +189,19 @@ fn whoever_sees_the_tick_of_an_invalidation_misses() {
 
 #[test]
 fn a_deadline_moved_on_after_an_invalidation_revives_nothing() {
-    race(
-        |writer| {
-            put(writer, 0, b"a", OLD);
-            writer.set_fresh_until(Moment::PAST);
-        },
-        |writer| {
-            writer.invalidate([Stamp::DATABASE]);
-            writer.set_fresh_until(Moment::NEVER);
-        },
-        &[Seen::Miss],
-    );
+    for set_deadline in [Writer::set_fresh_until, Writer::set_in_fleet_until] {
+        race(
+            move |writer| {
+                put(writer, 0, b"a", OLD);
+                set_deadline(writer, Moment::PAST);
+            },
+            move |writer| {
+                writer.invalidate([Stamp::DATABASE]);
+                set_deadline(writer, Moment::NEVER);
+            },
+            &[Seen::Miss],
+        );
+    }
 }
 
 #[test]

@@ -173,8 +173,10 @@ impl Segment {
     /// Whether the daemon can still be trusted to have heard of what would drop an entry.
     #[inline]
     pub fn is_in_step(&self, ignores_database: bool, now: Moment) -> bool {
-        now < self.alive_until()
-            && (ignores_database || now < Moment(self.words[header::FRESH_UNTIL].load(Relaxed)))
+        let is_before = |deadline: usize| now < Moment(self.words[deadline].load(Relaxed));
+        is_before(header::ALIVE_UNTIL)
+            && is_before(header::IN_FLEET_UNTIL)
+            && (ignores_database || is_before(header::FRESH_UNTIL))
     }
 
     /// Whether any scope of an entry was invalidated after the entry's tick.

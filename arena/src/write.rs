@@ -31,7 +31,7 @@ impl Writer {
         Self::format(Words::on_heap(geometry.words as usize), geometry, instance)
     }
 
-    /// Writes a header into zeroed words. Both deadlines start in the past.
+    /// Writes a header into zeroed words. Nothing is served until the first two deadlines are set.
     pub(crate) fn format(words: Words, geometry: Geometry, instance: InstanceId) -> Self {
         for (index, value) in [
             (header::INSTANCE[0], instance.0 as u64),
@@ -39,6 +39,7 @@ impl Writer {
             (header::STAMPS, geometry.stamps.into()),
             (header::BUCKETS, geometry.buckets.into()),
             (header::WORDS, geometry.words.into()),
+            (header::IN_FLEET_UNTIL, Moment::NEVER.0),
             (header::MAGIC, header::MAGIC_VALUE),
         ] {
             words[index].store(value, Relaxed);
@@ -58,6 +59,11 @@ impl Writer {
     /// Stamp what has changed before moving this deadline on.
     pub fn set_fresh_until(&mut self, deadline: Moment) {
         self.segment.words[header::FRESH_UNTIL].store(deadline.0, Release);
+    }
+
+    /// As [`Self::set_fresh_until`], for the entries that ignore the database too.
+    pub fn set_in_fleet_until(&mut self, deadline: Moment) {
+        self.segment.words[header::IN_FLEET_UNTIL].store(deadline.0, Release);
     }
 
     /// Advances the tick and stamps it on these scopes, which drops all that they cover.

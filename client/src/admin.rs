@@ -1,10 +1,11 @@
 //! The calls of import jobs and admins. Each fails unless the daemon confirms it.
 
 use epg_cache_proto::{
-    Function, InvalidateAllRequest, InvalidateRequest, StatsRequest, SyncRequest, limits,
+    Function, InvalidateAllRequest, InvalidateRequest, MembersRequest, StatsRequest, SyncRequest,
+    limits,
 };
 
-use crate::{Client, Error, Key, Stats, link::Stub};
+use crate::{Client, Error, Key, Member, Stats, link::Stub};
 
 /// What to drop: every entry that any of its parts covers.
 #[derive(Debug, Clone, Default)]
@@ -64,7 +65,8 @@ impl Client {
         self.admin(call).await.map(drop)
     }
 
-    /// Returns once every change committed before the call has reached the cache.
+    /// Returns once every change committed before the call has reached the cache, and every
+    /// invalidation that any member of the fleet had acknowledged.
     pub async fn sync(&self) -> Result<(), Error> {
         self.admin(|mut stub| async move { stub.sync(SyncRequest {}).await }).await.map(drop)
     }
@@ -76,6 +78,12 @@ impl Client {
             stub.stats(StatsRequest {}).await
         };
         self.admin(call).await.map(Stats::from_proto)
+    }
+
+    /// The daemon's fleet, in the order of their names. A daemon that is in none refuses.
+    pub async fn members(&self) -> Result<Vec<Member>, Error> {
+        let listed = self.admin(|mut stub| async move { stub.members(MembersRequest {}).await });
+        Ok(listed.await?.members.into_iter().map(Member::from_proto).collect())
     }
 
     async fn admin<T, F>(&self, call: impl Fn(Stub) -> F) -> Result<T, Error>

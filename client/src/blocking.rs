@@ -8,7 +8,7 @@ use std::{cell::RefCell, fmt, future, sync::Arc};
 use tokio::runtime::Handle;
 
 use crate::{
-    Entry, Error, Invalidation, Key, Lookup, Options, PutOutcome, Stats, Status, Ticket,
+    Entry, Error, Invalidation, Key, Lookup, Member, Options, PutOutcome, Stats, Status, Ticket,
     load::Plan,
     process::{Process, Running, block_on},
 };
@@ -156,6 +156,11 @@ impl Client {
 
     pub fn stats(&self) -> Result<Stats, Error> {
         self.run(async |client| client.stats().await)
+    }
+
+    /// See [`crate::Client::members`].
+    pub fn members(&self) -> Result<Vec<Member>, Error> {
+        self.run(async |client| client.members().await)
     }
 
     /// It may not have tried to connect yet.

@@ -14,7 +14,7 @@ macro_rules! mirror {
         }
 
         impl $name {
-            fn from_proto(proto::$name { $($field,)* }: proto::$name) -> Self {
+            pub(crate) fn from_proto(proto::$name { $($field,)* }: proto::$name) -> Self {
                 Self { $($field,)* }
             }
         }
@@ -64,6 +64,24 @@ mirror! {
         problem: String,
         /// How long ago it was last known to be up to date.
         lag_ms: u64,
+    }
+}
+
+mirror! {
+    /// A daemon of the fleet, as it last reported.
+    Member {
+        /// Its host's name and its first gRPC address.
+        name: String,
+        /// Whether it is the daemon that answered.
+        is_self: bool,
+        /// False once it has been silent for so long that it serves nothing, if it runs at all.
+        healthy: bool,
+        /// How long ago it last reported that it was up to date with the fleet's log.
+        lag_ms: u64,
+        /// Since its start.
+        hits: u64,
+        misses: u64,
+        entries: u64,
     }
 }
 

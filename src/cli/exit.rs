@@ -53,7 +53,7 @@ impl Failure {
             | Self::Config(_)
             | Self::Database(Fault::SetUp(_))
             | Self::Start(
-                StartError::DatabaseUrl(_) | StartError::Access(_) | StartError::Exposed(..),
+                StartError::FeedUrl(_) | StartError::Access(_) | StartError::Exposed(..),
             )
             | Self::Call(Error::Invalid(_))
             | Self::Start(StartError::Memory(

@@ -7,7 +7,8 @@ use std::{
 };
 
 use comfy_table::{CellAlignment, Table, presets};
-use epg_cache_client::{Error, Stats, Usage};
+use epg_cache_client::{Error, Member, Stats, Usage, blocking::Client};
+use serde_json::json;
 
 use super::{Failure, target::Target};
 use crate::config::Size;
@@ -31,6 +32,9 @@ const COLUMNS: [&str; 13] = [
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// List the members of the daemon's fleet instead
+    #[arg(long)]
+    fleet: bool,
     /// Print one JSON object, on one line
     #[arg(long)]
     json: bool,
@@ -42,16 +46,13 @@ pub struct Args {
 pub fn run(args: &Args, target: &Target) -> Result<(), Failure> {
     let client = target.connect_as_admin()?;
     let mut output = io::stdout().lock();
-    let mut stats = Ok(client.stats()?);
+    let mut report = Ok(ask(args, &client)?);
     loop {
         if args.watch && !args.json && output.is_terminal() {
             output.write_all(CLEAR_SCREEN.as_bytes())?;
         }
-        match stats {
-            Ok(stats) if args.json => {
-                writeln!(output, "{}", serde_json::to_string(&stats).map_err(io::Error::from)?)?;
-            }
-            Ok(stats) => writeln!(output, "{}\n{}", summary(&stats), table(&stats).trim_fmt())?,
+        match report {
+            Ok(report) => writeln!(output, "{report}")?,
             // A watch outlasts a restart of the daemon.
             Err(error @ Error::Unavailable(_)) => {
                 output.flush()?;
@@ -63,8 +64,20 @@ pub fn run(args: &Args, target: &Target) -> Result<(), Failure> {
             return Ok(output.flush()?);
         }
         thread::sleep(Duration::from_secs(1));
-        stats = client.stats();
+        report = ask(args, &client);
     }
+}
+
+fn ask(args: &Args, client: &Client) -> Result<String, Error> {
+    Ok(match (args.fleet, args.json) {
+        (true, true) => json!({ "members": client.members()? }).to_string(),
+        (true, false) => fleet_table(&client.members()?).trim_fmt(),
+        (false, true) => serde_json::to_string(&client.stats()?).expect("only numbers and text"),
+        (false, false) => {
+            let stats = client.stats()?;
+            format!("{}\n{}", summary(&stats), table(&stats).trim_fmt())
+        }
+    })
 }
 
 fn size(bytes: u64) -> Size {
@@ -105,10 +118,31 @@ fn table(stats: &Stats) -> Table {
     table
 }
 
+fn fleet_table(members: &[Member]) -> Table {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING);
+    table.set_header(["member", "state", "lag", "hit ratio", "hits", "misses", "entries"]);
+    for it in members {
+        let texts = [
+            format!("{}{}", it.name, if it.is_self { " (this one)" } else { "" }),
+            if it.healthy { "healthy" } else { "silent" }.into(),
+            format!("{} ms", it.lag_ms),
+            hit_ratio(it.hits, it.misses),
+        ];
+        table.add_row(
+            texts.into_iter().chain([it.hits, it.misses, it.entries].map(|it| it.to_string())),
+        );
+    }
+    table.column_iter_mut().skip(2).for_each(|it| it.set_cell_alignment(CellAlignment::Right));
+    table
+}
+
+fn hit_ratio(hits: u64, misses: u64) -> String {
+    let reads = hits as f64 + misses as f64;
+    if reads > 0.0 { format!("{:.1}%", 100.0 * hits as f64 / reads) } else { "-".into() }
+}
+
 fn row(name: [String; 2], usage: &Usage) -> Vec<String> {
-    let reads = usage.hits as f64 + usage.misses as f64;
-    let ratio =
-        if reads > 0.0 { format!("{:.1}%", 100.0 * usage.hits as f64 / reads) } else { "-".into() };
     let counts = [
         usage.hits,
         usage.direct_hits,
@@ -119,6 +153,10 @@ fn row(name: [String; 2], usage: &Usage) -> Vec<String> {
         usage.expired,
         usage.invalidated,
     ];
-    let held = [usage.entries.to_string(), size(usage.payload_bytes).to_string(), ratio];
+    let held = [
+        usage.entries.to_string(),
+        size(usage.payload_bytes).to_string(),
+        hit_ratio(usage.hits, usage.misses),
+    ];
     name.into_iter().chain(held).chain(counts.map(|count| count.to_string())).collect()
 }

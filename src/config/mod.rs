@@ -72,7 +72,23 @@ pub struct Options {
     #[serde(alias = "database_password_file", deserialize_with = "file::one")]
     pub database_password_file: Option<PathBuf>,
 
-    /// The longest that old rows may be served when the database cannot be heard [default: 2s]
+    /// Share invalidations through this Redis: redis://HOST or redis+sentinel://HOST,HOST/MASTER;
+    /// rediss for TLS
+    #[arg(long, env = "EPG_CACHE_FLEET", hide_env_values = true, value_name = "URL")]
+    #[serde(deserialize_with = "file::one")]
+    pub fleet: Option<Secret>,
+
+    /// Which of the fleets on that Redis to join [default: default]
+    #[arg(long, env = "EPG_CACHE_FLEET_NAME", value_name = "NAME")]
+    #[serde(alias = "fleet_name", deserialize_with = "file::one")]
+    pub fleet_name: Option<String>,
+
+    /// A file that holds Redis's password, which may also be in EPG_CACHE_FLEET_PASSWORD
+    #[arg(long, env = "EPG_CACHE_FLEET_PASSWORD_FILE", value_name = "FILE")]
+    #[serde(alias = "fleet_password_file", deserialize_with = "file::one")]
+    pub fleet_password_file: Option<PathBuf>,
+
+    /// The longest that old rows may be served when the database or the fleet cannot be heard [default: 2s]
     #[arg(long, env = "EPG_CACHE_MAX_STALENESS", value_name = "TIME")]
     #[serde(alias = "max_staleness", deserialize_with = "file::one")]
     pub max_staleness: Option<Staleness>,
@@ -165,6 +181,9 @@ impl Options {
             memcached_rules: file.memcached_rules,
             database: self.database.or(file.database),
             database_password_file: self.database_password_file.or(file.database_password_file),
+            fleet: self.fleet.or(file.fleet),
+            fleet_name: self.fleet_name.or(file.fleet_name),
+            fleet_password_file: self.fleet_password_file.or(file.fleet_password_file),
             max_staleness: self.max_staleness.or(file.max_staleness),
             max_connections: self.max_connections.or(file.max_connections),
             idle_timeout: self.idle_timeout.or(file.idle_timeout),

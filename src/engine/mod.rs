@@ -130,7 +130,7 @@ impl<C: Clock> Engine<C> {
         stamps.into_iter().for_each(|stamp| self.sweep.note_invalidation(stamp));
     }
 
-    /// The serial of a key's value, if a read would hit. An entry that is only hidden, because the
+    /// The serial of a key's value, if a read would hit. An entry that is only hidden, because a
     /// feed is behind, is removed: a caller who acts on its absence must not see it come back.
     pub fn serial(&mut self, key: KeyRef<'_>) -> Option<Serial> {
         let entry = self.store.heap.writer.find(key)?;
@@ -170,6 +170,11 @@ impl<C: Clock> Engine<C> {
         if !self.is_stopped {
             self.store.heap.writer.set_fresh_until(deadline);
         }
+    }
+
+    /// As [`Self::set_fresh_until`], for every entry.
+    pub fn set_in_fleet_until(&mut self, deadline: Moment) {
+        self.store.heap.writer.set_in_fleet_until(deadline);
     }
 
     /// Does one slice of the periodic work, and returns whether more is waiting. Call it many times

@@ -68,27 +68,32 @@ impl Changes {
         self.catalog.load_full()
     }
 
+    /// Does nothing once the session has ended, and the session does not end meanwhile.
+    pub fn while_open(&self, work: impl FnOnce(&Hub)) {
+        if let Some(hub) = &*self.hub.lock() {
+            work(hub);
+        }
+    }
+
     /// Drops the entries that depend on these tables.
     pub fn invalidate(&self, extent: &Extent) {
-        if let Some(hub) = &*self.hub.lock() {
-            self.drop_entries(hub, extent);
-        }
+        self.while_open(|hub| self.drop_entries(hub, extent));
     }
 
     /// Lets nothing that depends on these tables be cached, until the next call names others.
     pub fn hold(&self, extent: &Extent) {
-        if let Some(hub) = &*self.hub.lock() {
+        self.while_open(|hub| {
             extent.with_scopes(|scopes| {
                 if hub.with(|engine| engine.hold(scopes)) {
                     hub.journal.note(&self.cause, scopes);
                 }
             });
-        }
+        });
     }
 
     /// Puts a catalog in force, and drops what depends on a table that differs from the last one.
     pub fn publish(&self, catalog: Catalog) {
-        if let Some(hub) = &*self.hub.lock() {
+        self.while_open(|hub| {
             let catalog = Arc::new(catalog);
             // In this order, a put that went by the old catalog has a ticket that is overtaken.
             let old = self.catalog.swap(Some(catalog.clone()));
@@ -96,15 +101,12 @@ impl Changes {
                 hub,
                 &old.map_or(Extent::All, |old| catalog.differences(&old).collect()),
             );
-        }
+        });
     }
 
     fn drop_entries(&self, hub: &Hub, extent: &Extent) {
         if *extent != Extent::NONE {
-            extent.with_scopes(|scopes| {
-                hub.with(|engine| engine.invalidate(scopes));
-                hub.journal.note(&self.cause, scopes);
-            });
+            extent.with_scopes(|scopes| _ = hub.invalidate(&self.cause, None, scopes));
         }
     }
 }

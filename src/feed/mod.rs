@@ -1,32 +1,50 @@
-//! Follows a database, and drops what its changes make old.
+//! Follows a database and a fleet's log, and drops what their changes make old.
 //!
-//! A [`Source`] knows one kind of database. The supervisor owns all that they share: heartbeats,
-//! the freshness deadline, reconnecting, `Sync` and health.
+//! A [`Source`] knows one kind of database, or the log. The supervisor owns all that they share:
+//! heartbeats, the deadline, reconnecting, `Sync` and health. [`Feeds`] are a daemon's sources as one.
 
 mod catalog;
 mod changes;
+mod feeds;
+mod fleet;
+mod invalidation;
 mod mysql;
 mod names;
 mod postgres;
 mod sqlite;
 mod supervisor;
+mod tls;
 mod url;
 
 use std::{error::Error, iter, sync::Arc, time::Duration};
 
 use tokio::task::JoinSet;
 
-use self::{catalog::Catalog, changes::Changes, url::Place};
+use self::{catalog::Catalog, changes::Changes, supervisor::Feed, url::Place};
 pub use self::{
     catalog::NotWatched,
+    feeds::{Feeds, Labels, Unconfirmed},
+    fleet::{Log, Unlisted},
+    invalidation::{Invalidation, key},
     postgres::hook,
-    supervisor::{Behind, Feed, Status},
+    supervisor::Status,
     url::{Database, redact},
 };
 use crate::hub::Hub;
 
-/// One kind of database.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    /// Vouches for the entries that follow it. A new session cannot tell what was missed.
+    Database,
+    /// Vouches for every entry. A new session finds out for itself what was missed.
+    Fleet,
+}
+
+/// One kind of database, or a fleet's log.
 trait Source: Sized + Send + 'static {
+    const KIND: Kind = Kind::Database;
+
     /// All that it takes to connect.
     type Settings: Send + Sync + 'static;
 
@@ -39,11 +57,11 @@ trait Source: Sized + Send + 'static {
     ) -> impl Future<Output = Result<Self, Fault>> + Send;
 
     /// Returns once every change that was committed before the call, and after `connect`, has been
-    /// reported. Its answer says what keeps some tables from being cached, if anything does.
+    /// reported. Its answer says what is wrong all the same, such as a table that cannot be cached.
     fn heartbeat(&mut self) -> impl Future<Output = Result<Option<String>, Fault>> + Send;
 }
 
-/// Why a database cannot be followed. It never holds a password.
+/// Why a source cannot be followed. It never holds a password.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Fault {
     /// It may pass by itself.
@@ -56,7 +74,7 @@ pub enum Fault {
 
 impl Fault {
     fn silence(span: Duration) -> Self {
-        Self::Passing(format!("the database has not answered within {span:?}"))
+        Self::Passing(format!("it has not answered within {span:?}"))
     }
 
     /// An error's message, with those of its causes that it does not repeat.
@@ -72,7 +90,7 @@ impl Fault {
 }
 
 /// Starts to follow a database, and returns once the first attempt has an outcome.
-pub(crate) async fn follow(
+async fn follow(
     database: &Database,
     max_staleness: Duration,
     hub: Arc<Hub>,

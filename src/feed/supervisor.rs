@@ -16,7 +16,7 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    Catalog, Fault, NotWatched, Source,
+    Catalog, Fault, Kind, NotWatched, Source,
     changes::{Changes, Extent},
 };
 use crate::hub::Hub;
@@ -24,26 +24,27 @@ use crate::hub::Hub;
 /// Changes that only a heartbeat finds, such as a table swapped in PostgreSQL, can wait this long.
 const LONGEST_REST: Duration = Duration::from_millis(500);
 /// For connecting, and for a heartbeat.
-const PATIENCE: Duration = Duration::from_secs(5);
+pub const PATIENCE: Duration = Duration::from_secs(5);
 /// Less than a client's usual limit, so that the reason reaches it.
 const LONGEST_SYNC: Duration = Duration::from_secs(5);
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
-/// A `Sync` that did not get its heartbeat.
-#[derive(Debug, thiserror::Error)]
-#[error("cannot catch up with {name}: {problem}")]
-pub struct Behind {
-    name: String,
-    problem: String,
-}
-
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Status {
+    pub kind: Kind,
     pub name: String,
     /// `None` while it is healthy.
     pub problem: Option<String>,
     pub lag: Duration,
+}
+
+impl Status {
+    /// Why a wait of this length came to nothing.
+    pub(super) fn explain(self, waited: Duration) -> String {
+        let problem = self.problem.unwrap_or_else(|| Fault::silence(waited).to_string());
+        format!("{}: {problem}", self.name)
+    }
 }
 
 #[derive(Clone, Default)]
@@ -54,6 +55,7 @@ struct Progress {
 }
 
 struct Shared {
+    kind: Kind,
     name: String,
     max_staleness: Duration,
     hub: Arc<Hub>,
@@ -62,7 +64,7 @@ struct Shared {
     heartbeat_wanted: Notify,
 }
 
-/// A database that is being followed, until this is dropped.
+/// A source that is being followed, until this is dropped.
 pub struct Feed {
     shared: Arc<Shared>,
     _supervisor: AbortOnDropHandle<()>,
@@ -75,11 +77,18 @@ impl Feed {
         max_staleness: Duration,
         hub: Arc<Hub>,
     ) -> Result<Self, Fault> {
-        hub.with(|engine| engine.set_fresh_until(Moment::PAST));
         let (progress, mut first) = watch::channel(Progress::default());
         let (catalog, heartbeat_wanted) = (Arc::default(), Notify::new());
-        let shared =
-            Arc::new(Shared { name, max_staleness, hub, catalog, progress, heartbeat_wanted });
+        let shared = Arc::new(Shared {
+            kind: S::KIND,
+            name,
+            max_staleness,
+            hub,
+            catalog,
+            progress,
+            heartbeat_wanted,
+        });
+        shared.vouch_until(Moment::PAST);
         let _supervisor =
             AbortOnDropHandle::new(tokio::spawn(shared.clone().supervise::<S>(settings)));
         // The sender is in `shared`, and every step of an attempt has a limit.
@@ -92,8 +101,7 @@ impl Feed {
         }
     }
 
-    /// The engine's labels for the tables that a put names. `None` if the database is out of reach,
-    /// so that an unknown name may be a new table as well as a mistake.
+    /// The engine's labels for the tables that a put names, unless the database is out of reach.
     pub fn labels(&self, names: &[String]) -> Result<Option<Vec<String>>, NotWatched> {
         let labels = self.shared.catalog.load().as_ref().map(|it| it.labels(names)).transpose();
         let is_in_step = || self.shared.hub.segment().is_in_step(false, SystemClock.now());
@@ -110,18 +118,14 @@ impl Feed {
     }
 
     /// Returns once every change committed before the call has been applied.
-    pub async fn sync(&self) -> Result<(), Behind> {
+    pub async fn sync(&self) -> Result<(), String> {
         let (asked, mut progress) = (SystemClock.now(), self.shared.progress.subscribe());
         self.shared.heartbeat_wanted.notify_one();
         let caught_up = progress.wait_for(|it| it.fresh_as_of > Some(asked));
         if time::timeout(LONGEST_SYNC, caught_up).await.is_ok_and(|it| it.is_ok()) {
             return Ok(());
         }
-        let Status { name, problem, .. } = self.status();
-        Err(Behind {
-            name,
-            problem: problem.unwrap_or_else(|| Fault::silence(LONGEST_SYNC).to_string()),
-        })
+        Err(self.status().explain(LONGEST_SYNC))
     }
 
     pub fn status(&self) -> Status {
@@ -150,7 +154,19 @@ impl Shared {
         let lag = fresh_as_of.map_or(self.hub.uptime(), |moment| SystemClock.now().since(moment));
         let fault = fault
             .or_else(|| (lag >= self.max_staleness).then(|| Fault::silence(self.max_staleness)));
-        Status { name: self.name.clone(), problem: fault.map(|it| it.to_string()), lag }
+        Status {
+            kind: self.kind,
+            name: self.name.clone(),
+            problem: fault.map(|it| it.to_string()),
+            lag,
+        }
+    }
+
+    fn vouch_until(&self, deadline: Moment) {
+        self.hub.with(|engine| match self.kind {
+            Kind::Database => engine.set_fresh_until(deadline),
+            Kind::Fleet => engine.set_in_fleet_until(deadline),
+        });
     }
 
     async fn supervise<S: Source>(self: Arc<Self>, settings: S::Settings) {
@@ -179,13 +195,15 @@ impl Shared {
         tasks: &mut JoinSet<Fault>,
     ) -> Result<Infallible, Fault> {
         let mut source = in_time(S::connect(settings, changes.clone(), tasks)).await?;
-        // Anything may have changed while nobody was listening.
-        changes.invalidate(&Extent::All);
+        if S::KIND == Kind::Database {
+            // Anything may have changed while nobody was listening.
+            changes.invalidate(&Extent::All);
+        }
         let beating = async {
             loop {
                 let began = SystemClock.now();
                 let problem = in_time(source.heartbeat()).await?;
-                self.hub.with(|engine| engine.set_fresh_until(began.after(self.max_staleness)));
+                self.vouch_until(began.after(self.max_staleness));
                 self.report(Some(began), problem.map(Fault::Passing));
                 let rest = LONGEST_REST.min(self.max_staleness / 4);
                 let _ = time::timeout(rest, self.heartbeat_wanted.notified()).await;
@@ -214,6 +232,6 @@ impl Shared {
     }
 }
 
-async fn in_time<T>(step: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
+pub async fn in_time<T>(step: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
     time::timeout(PATIENCE, step).await.unwrap_or_else(|_| Err(Fault::silence(PATIENCE)))
 }

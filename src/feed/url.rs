@@ -1,4 +1,4 @@
-//! Database URLs. The password is taken out first, so that nothing which is printed has held it.
+//! The URLs of databases and of Redis. The password is taken out first, so that nothing which is printed has held it.
 
 use std::{
     env, fmt,
@@ -11,9 +11,28 @@ use percent_encoding::percent_decode_str;
 use super::Fault;
 use crate::config::{Secret, read_text};
 
-const PASSWORD_VARIABLE: &str = "EPG_CACHE_DATABASE_PASSWORD";
-const FORMS: &str =
-    "--database must be postgres://USER@HOST/NAME, mysql://USER@HOST/NAME or sqlite:PATH";
+const DATABASE: Flag = Flag {
+    name: "--database",
+    forms: "postgres://USER@HOST/NAME, mysql://USER@HOST/NAME or sqlite:PATH",
+    password_variable: "EPG_CACHE_DATABASE_PASSWORD",
+};
+
+/// An option that takes a URL.
+pub(super) struct Flag {
+    pub name: &'static str,
+    pub forms: &'static str,
+    pub password_variable: &'static str,
+}
+
+impl Flag {
+    pub fn wrong_form(&self) -> Fault {
+        Fault::SetUp(format!("{} must be {}", self.name, self.forms))
+    }
+
+    pub fn wrong(&self, reason: impl fmt::Display) -> Fault {
+        Fault::SetUp(format!("{}: {reason}", self.name))
+    }
+}
 
 /// A database to follow. It displays without its password or its parameters.
 pub struct Database {
@@ -28,26 +47,20 @@ pub(super) enum Place {
 
 #[derive(Clone)]
 pub(super) struct Server {
+    pub flag: &'static Flag,
     pub user: Option<String>,
     /// `HOST:PORT/NAME`, as it was written.
     pub location: String,
-    params: Vec<(String, String)>,
+    pub params: Vec<(String, String)>,
     password: Option<String>,
     password_file: Option<PathBuf>,
 }
 
 impl Database {
     pub fn new(url: &Secret, password_file: Option<&Path>) -> Result<Self, Fault> {
-        let wrong = || Fault::SetUp(FORMS.into());
+        let wrong = || DATABASE.wrong_form();
         let (scheme, rest) = url.expose().trim().split_once(':').ok_or_else(wrong)?;
-        let server = |usual_variable| {
-            let mut server = Server::parse(rest.strip_prefix("//").ok_or_else(wrong)?)?;
-            let variable = |name| env::var(name).ok().filter(|value| !value.is_empty());
-            server.password =
-                variable(PASSWORD_VARIABLE).or(server.password).or(variable(usual_variable));
-            server.password_file = password_file.map(Path::to_owned);
-            server.password().map(|_| server)
-        };
+        let server = |usual_variable| Server::new(&DATABASE, rest, usual_variable, password_file);
         let place = match scheme.to_ascii_lowercase().as_str() {
             "postgres" | "postgresql" => Place::Postgres(server("PGPASSWORD")?),
             "mysql" | "mariadb" => Place::MySql(server("MYSQL_PWD")?),
@@ -73,16 +86,30 @@ impl fmt::Display for Database {
 }
 
 impl Server {
+    /// Reads what follows a URL's scheme and its colon. The password is the first of: the file's, the
+    /// flag's own variable, the URL's, and the variable that the server's other clients read.
+    pub fn new(
+        flag: &'static Flag,
+        text: &str,
+        usual_variable: &str,
+        password_file: Option<&Path>,
+    ) -> Result<Self, Fault> {
+        let mut server = Self::parse(flag, text.strip_prefix("//").ok_or(flag.wrong_form())?)?;
+        let variable = |name| env::var(name).ok().filter(|value| !value.is_empty());
+        server.password =
+            variable(flag.password_variable).or(server.password).or(variable(usual_variable));
+        server.password_file = password_file.map(Path::to_owned);
+        server.password().map(|_| server)
+    }
+
     /// People paste passwords without escaping them, so the login ends at the last `@`.
-    fn parse(text: &str) -> Result<Self, Fault> {
+    fn parse(flag: &'static Flag, text: &str) -> Result<Self, Fault> {
         let (login, rest) = text.rsplit_once('@').unwrap_or(("", text));
         if login.split_once('?').is_some_and(|(place, query)| {
             query.contains("password=") || place.contains('/') && query.contains('=')
         }) {
             // Either a parameter or the password holds it, and a wrong guess could print the latter.
-            return Err(Fault::SetUp(
-                "--database has an @ after a ?; write that @, or that ?, as %40 or %3F".into(),
-            ));
+            return Err(flag.wrong("it has an @ after a ?; write that @, or that ?, as %40 or %3F"));
         }
         let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
         let (user, password) =
@@ -95,9 +122,10 @@ impl Server {
             .collect();
         let params = params.filter(|_| ports.all(|(_, port)| port.parse::<u16>().is_ok()));
         let mut server = Self {
+            flag,
             user: Some(decode(user)).filter(|user| !user.is_empty()),
             location: location.into(),
-            params: params.ok_or_else(|| Fault::SetUp(FORMS.into()))?,
+            params: params.ok_or(flag.wrong_form())?,
             password,
             password_file: None,
         };
@@ -164,7 +192,7 @@ mod tests {
             ("tv:a@b/c:d#e?f%@db:5432/epg", "a@b/c:d#e?f%"),
             ("db:5432/epg?user=tv&password=a+b%26", "a+b&"),
         ] {
-            let server = Server::parse(text).unwrap();
+            let server = Server::parse(&DATABASE, text).unwrap();
             assert_eq!(server.password().unwrap().as_deref(), Some(password));
             assert!(!server.driver_url("postgres").contains("password"));
             assert_eq!(
@@ -183,7 +211,8 @@ mod tests {
             "tv@db?port=1&password=s3@cret",
         ] {
             assert!(
-                Server::parse(text).is_err_and(|error| !error.to_string().contains("s3")),
+                Server::parse(&DATABASE, text)
+                    .is_err_and(|error| !error.to_string().contains("s3")),
                 "{text}"
             );
         }
@@ -193,7 +222,7 @@ mod tests {
     fn passwords_in_repeated_input_are_hidden() {
         assert_eq!(redact("no 'mysql://tv:a@b@db/x'\nhere"), "no 'mysql://tv:***@db/x'\nhere");
         assert_eq!(redact("no postgres://db/x?password=a"), "no postgres://db/x?password=***");
-        for plain in ["postgres://tv@db:1/x: down", FORMS] {
+        for plain in ["postgres://tv@db:1/x: down", DATABASE.forms] {
             assert_eq!(redact(plain), plain);
         }
     }

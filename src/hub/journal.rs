@@ -17,6 +17,7 @@ const MAX_NAMED_SCOPES: usize = 4;
 #[serde(rename_all = "lowercase")]
 pub enum Source {
     Feed,
+    Fleet,
     Grpc,
     Memcached,
 }
@@ -24,7 +25,7 @@ pub enum Source {
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize)]
 pub struct Cause {
     pub source: Source,
-    /// A feed's name, or where a caller is.
+    /// A feed's name, another member's, or where a caller is.
     pub who: String,
 }
 

@@ -20,7 +20,9 @@ pub use self::{
     maintenance::Maintenance,
     wait::{HANDED_BYTES, Wait, Woken},
 };
-use crate::engine::{Answer, Engine, Get, Lookup, Outcome, Put, SLICE_BYTES, Scope, WaiterId};
+use crate::engine::{
+    Answer, Engine, Get, Lookup, Outcome, Owner, Put, SLICE_BYTES, Scope, WaiterId,
+};
 
 /// How often a large value is read again because it changed meanwhile.
 pub const LARGE_READ_ATTEMPTS: usize = 3;
@@ -124,26 +126,26 @@ impl Hub {
         }
     }
 
-    /// Once this returns, no reader gets what the scopes cover.
-    pub async fn invalidate(&self, cause: &Cause, scopes: &[Scope<'_>]) -> Result<(), Stopping> {
+    /// Drops what the scopes cover, and returns whether a key among them had a value. Every reader
+    /// is sure to see that only after [`Self::sync`].
+    pub fn invalidate(&self, cause: &Cause, author: Option<Owner>, scopes: &[Scope<'_>]) -> bool {
         self.journal.note(cause, scopes);
-        self.invalidate_with(|engine| engine.invalidate(scopes)).await
-    }
-
-    /// As [`Self::invalidate`], for work that invalidates.
-    pub async fn invalidate_with<R>(
-        &self,
-        work: impl FnOnce(&mut Engine<SystemClock>) -> R,
-    ) -> Result<R, Stopping> {
-        let done = self.with(|engine| (!engine.is_stopped()).then(|| work(engine)));
-        let result = done.ok_or(Stopping)?;
-        self.outlast_predecessor().await;
-        Ok(result)
+        self.with(|engine| {
+            let had_value = scopes
+                .iter()
+                .any(|it| matches!(*it, Scope::Key(key) if engine.serial(key).is_some()));
+            engine.invalidate_as(author, scopes);
+            had_value
+        })
     }
 
     /// The part of a `Sync` that does not depend on a feed.
     pub async fn sync(&self) -> Result<(), Stopping> {
-        self.invalidate_with(|_| ()).await
+        if self.with(|engine| engine.is_stopped()) {
+            return Err(Stopping);
+        }
+        self.outlast_predecessor().await;
+        Ok(())
     }
 
     /// A daemon that was killed just before this one started may still have readers. They cannot

@@ -16,7 +16,7 @@ use super::{
 use crate::{
     config::Options,
     engine::{Outcome, Put, SLICE_BYTES},
-    feed::{Feed, NotWatched},
+    feed::{Feeds, Labels, NotWatched},
     hub::Hub,
 };
 
@@ -27,7 +27,7 @@ const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(3600);
 
 pub struct Common {
     pub hub: Arc<Hub>,
-    pub feed: Option<Arc<Feed>>,
+    pub feeds: Arc<Feeds>,
     pub max_value_bytes: usize,
     pub max_message_bytes: usize,
     pub budget: Budget,
@@ -43,7 +43,7 @@ pub struct Common {
 impl Common {
     pub fn new(
         hub: Arc<Hub>,
-        feed: Option<Arc<Feed>>,
+        feeds: Feeds,
         max_value_bytes: usize,
         access: Arc<Access>,
         options: &Options,
@@ -54,7 +54,7 @@ impl Common {
             options.max_connections.map_or(DEFAULT_MAX_CONNECTIONS, |it| it.get().into());
         Arc::new(Self {
             hub,
-            feed,
+            feeds: Arc::new(feeds),
             max_value_bytes,
             max_message_bytes,
             budget: Budget::new(max_message_bytes),
@@ -88,12 +88,12 @@ impl Common {
     /// Stores a value whose tables are named as a client names them. It takes this thread for as
     /// long as the copy takes, so run it through [`crate::hub::sized`].
     pub fn put(&self, put: Put<'_>) -> Result<Result<Outcome, MalformedTicket>, NotWatched> {
-        let feed = self.feed.as_ref().filter(|_| !put.ignores_database);
-        let labels = feed.map(|feed| feed.labels(put.tables)).transpose()?;
+        let labels =
+            if put.ignores_database { Labels::AsNamed } else { self.feeds.labels(put.tables)? };
         let put = match &labels {
-            None => put,
-            Some(Some(labels)) => Put { tables: labels, ..put },
-            Some(None) => return Ok(self.hub.with(|engine| engine.suspend(put))),
+            Labels::AsNamed => put,
+            Labels::Known(labels) => Put { tables: labels, ..put },
+            Labels::OutOfReach => return Ok(self.hub.with(|engine| engine.suspend(put))),
         };
         Ok(match put.value.len() {
             ..=SLICE_BYTES => self.hub.with(|engine| engine.put(put)),

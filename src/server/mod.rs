@@ -31,7 +31,7 @@ pub use self::{access::AccessError, memory::MemoryError};
 use crate::{
     config::{Group, Options, Size},
     engine::Engine,
-    feed::{self, Database, Fault},
+    feed::{Database, Fault, Feeds, Log},
     hub::{Hub, Maintenance},
 };
 
@@ -58,9 +58,9 @@ pub enum StartError {
     #[error(transparent)]
     Memory(#[from] MemoryError),
     #[error("{0}")]
-    DatabaseUrl(Fault),
+    FeedUrl(Fault),
     #[error("{0}")]
-    Database(Fault),
+    Feed(Fault),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
 }
@@ -122,7 +122,8 @@ impl Running {
     fn start(options: &Options, access: Arc<Access>) -> Result<(Self, Vec<Address>), StartError> {
         let password_file = options.database_password_file.as_deref();
         let database = options.database.as_ref().map(|url| Database::new(url, password_file));
-        let database = database.transpose().map_err(StartError::DatabaseUrl)?;
+        let database = database.transpose().map_err(StartError::FeedUrl)?;
+        let log = Log::new(options).map_err(StartError::FeedUrl)?;
         let cores = thread::available_parallelism().map_or(1, usize::from);
         let runtime = runtime::Builder::new_multi_thread()
             .worker_threads(cores.min(MAX_WORKER_THREADS))
@@ -146,11 +147,11 @@ impl Running {
         );
 
         let max_staleness = options.max_staleness.unwrap_or_default().0;
-        let feed =
-            database.map(|it| runtime.block_on(feed::follow(&it, max_staleness, hub.clone())));
-        let feed = feed.transpose().map_err(StartError::Database)?.map(Arc::new);
+        let addresses: Vec<_> = ports.grpc.iter().map(|it| it.address().clone()).collect();
+        let feeds = Feeds::start(database, log, &addresses[0], max_staleness, hub.clone());
+        let feeds = runtime.block_on(feeds).map_err(StartError::Feed)?;
 
-        let common = Common::new(hub, feed, reserved.max_value.0, access, options);
+        let common = Common::new(hub, feeds, reserved.max_value.0, access, options);
         let tasks = &common.shutdown.tasks;
         if let Some(listener) = ports.http {
             tracing::info!("the admin page, metrics and probes are on {}", listener.address());
@@ -162,7 +163,6 @@ impl Running {
             tasks.spawn(memcached.clone().serve(listener));
         }
         let grpc = runtime.block_on(grpc::Server::new(common.clone()));
-        let addresses = ports.grpc.iter().map(|it| it.address().clone()).collect();
         for listener in ports.grpc {
             tracing::info!("listening on {}", listener.address());
             tasks.spawn(grpc.clone().serve(listener));
@@ -172,7 +172,7 @@ impl Running {
     }
 
     fn run_until(self, stop: &CancellationToken) {
-        let Common { hub, shutdown, .. } = &*self.common;
+        let Common { hub, feeds, shutdown, .. } = &*self.common;
         self.runtime.block_on(async {
             stop.cancelled().await;
             // Readers must stop trusting this segment before a successor can have the address.
@@ -182,6 +182,7 @@ impl Running {
             if tokio::time::timeout(GRACE, shutdown.tasks.wait()).await.is_err() {
                 tracing::warn!("closing connections that did not finish within {GRACE:?}");
             }
+            feeds.leave().await;
         });
     }
 }

@@ -122,3 +122,29 @@ def test_it_asks_for_a_token_if_the_daemon_wants_one(page, spawn, tmp_path):
         expect(page.locator("#verdict")).to_contain_text(verdict)
     page.reload()
     expect(page.locator("main")).to_be_visible()
+
+
+def test_it_lists_the_fleet_and_says_when_redis_is_gone(page, fleet, redis):
+    shown, busy, killed = fleet
+    cache = Client(busy.tcp)
+    for _ in range(4):
+        cache.get_or_load(Key(1, 1), lambda: b"rows")
+    page.goto(f"http://{shown.http}/")
+    expect(page.locator("#verdict")).to_have_text("Working, and up to date with the fleet")
+    rows = page.locator("#members tbody tr")
+    expect(rows.filter(has_text=shown.tcp)).to_contain_text("this one")
+    expect(rows.filter(has_text=busy.tcp)).to_contain_text("75%")
+
+    cache.invalidate(tags=[MARKUP])
+    latest = page.locator("#invalidations li").first
+    expect(latest).to_contain_text(f"tag {MARKUP}")
+    expect(latest).to_contain_text(busy.tcp)
+    killed.process.child.kill()
+    expect(page.locator("#fleet-note")).to_have_text("3 members, 1 silent")
+    expect(rows.first).to_contain_text(killed.tcp)
+
+    redis.stop()
+    expect(page.locator("#verdict")).to_have_text("Not up to date with the fleet")
+    expect(page.locator("#fleet-note")).to_contain_text("cannot list the members")
+    assert shown.get("/readyz")[0] == 503
+    assert 'epg_cache_feed_healthy{feed="fleet default at redis://' in shown.get("/metrics")[1]

@@ -15,6 +15,7 @@ use bytes::Bytes;
 use epg_cache_client::{Key, Options, Status, blocking::Client};
 use epg_cache_proto::{self as proto, cache_client::CacheClient};
 pub use epg_cache_testkit::{PATIENCE, Process, Signal, wait_until};
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use tempfile::TempDir;
 use tonic::transport::{Channel, Endpoint};
 
@@ -197,6 +198,26 @@ pub fn without_a_timeout<T>(work: impl FnOnce() -> T) -> T {
     let (start, result) = (std::time::Instant::now(), work());
     assert!(start.elapsed() < PATIENCE / 2, "a timeout was waited out");
     result
+}
+
+/// The files `NAME.ca`, and a certificate of its making for `localhost` with its key.
+pub fn certificates(name: &str) -> [(String, String); 3] {
+    let mut authority = CertificateParams::default();
+    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    authority.distinguished_name.push(DnType::CommonName, name);
+    let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
+    let key = KeyPair::generate().unwrap();
+    let certificate =
+        CertificateParams::new(["localhost".into()]).unwrap().signed_by(&key, &authority).unwrap();
+    [("ca", authority.pem()), ("crt", certificate.pem()), ("key", key.serialize_pem())]
+        .map(|(ending, pem)| (format!("{name}.{ending}"), pem))
+}
+
+/// The exit code and the message of a start that has to fail.
+pub fn refusal_to_serve(flags: &[&str]) -> (Option<i32>, String) {
+    let mut command = epg_cache(&["serve", "--memory=4M", "--http=off", "--listen=127.0.0.1:0"]);
+    let mut daemon = Process::spawn(command.args(flags));
+    (daemon.wait().code(), daemon.log())
 }
 
 pub const MOMENT: Duration = Duration::from_millis(200);

@@ -2,9 +2,11 @@
 //! Rust, and `scripts/test` runs them.
 
 mod bad_input;
+mod checker;
 mod commands;
 mod crashes;
 mod feeds;
+mod fleet;
 mod floods;
 mod harness;
 mod late_puts;

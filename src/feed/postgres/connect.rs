@@ -3,10 +3,16 @@
 use std::{future, time::Duration};
 
 use tokio::{task::JoinSet, time};
-use tokio_postgres::{AsyncMessage, Client, Config, SimpleQueryMessage, error::SqlState};
+use tokio_postgres::{
+    AsyncMessage, Client, Config, SimpleQueryMessage, config::SslMode, error::SqlState,
+};
+use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::tls::Tls;
-use crate::feed::{Fault, url::Server};
+use crate::feed::{
+    Fault,
+    tls::{Mode, Tls},
+    url::Server,
+};
 
 /// The first with `CREATE OR REPLACE TRIGGER`.
 const OLDEST_VERSION: u32 = 14;
@@ -23,10 +29,9 @@ pub struct Settings {
 impl Settings {
     pub(in crate::feed) fn new(server: &Server) -> Result<Self, Fault> {
         let mut server = server.clone();
-        let tls = Tls::take_from(&mut server)?;
+        let tls = Tls::take_from(&mut server, None)?;
         let config = server.driver_url("postgres").parse::<Config>();
-        let mut config = config
-            .map_err(|error| Fault::SetUp(format!("--database: {}", Fault::describe(&error))))?;
+        let mut config = config.map_err(|error| server.flag.wrong(Fault::describe(&error)))?;
         if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
             // As psql does on Debian.
             config.host_path("/var/run/postgresql");
@@ -37,7 +42,12 @@ impl Settings {
         if config.get_application_name().is_none() {
             config.application_name("epg-cache");
         }
-        config.ssl_mode(tls.mode).connect_timeout(CONNECT_TIMEOUT).keepalives_idle(KEEP_ALIVE);
+        config.ssl_mode(match tls.mode {
+            Mode::Disable => SslMode::Disable,
+            Mode::Prefer => SslMode::Prefer,
+            Mode::Require => SslMode::Require,
+        });
+        config.connect_timeout(CONNECT_TIMEOUT).keepalives_idle(KEEP_ALIVE);
         Ok(Self { server, config, tls })
     }
 
@@ -51,8 +61,11 @@ impl Settings {
         if let Some(password) = self.server.password()? {
             config.password(password);
         }
+        let mut tls = self.tls.config()?;
+        tls.alpn_protocols = vec![b"postgresql".into()];
         // The driver's own limit ends when the socket is open.
-        let connecting = time::timeout(CONNECT_TIMEOUT, config.connect(self.tls.connector()?));
+        let connecting =
+            time::timeout(CONNECT_TIMEOUT, config.connect(MakeRustlsConnect::new(tls)));
         let (client, mut connection) =
             connecting.await.map_err(|_| Fault::silence(CONNECT_TIMEOUT))??;
         let version = connection

@@ -8,7 +8,6 @@ mod connect;
 pub mod hook;
 mod sql;
 mod survey;
-mod tls;
 
 use std::time::Duration;
 

@@ -25,6 +25,7 @@ use super::{
 };
 use crate::{
     engine::{Answer, BATCH_KEYS, Batched, Claim, Get, Lease, Owner, SLICE_BYTES},
+    feed,
     hub::{Found, HANDED_BYTES, LARGE_READ_ATTEMPTS, Stopping, Wait, Woken, sized},
     server::{
         budget::{Account, Charge},
@@ -141,7 +142,7 @@ impl Calls {
         let mut charge = self.account.for_response(SMALL_VALUE_BYTES + RESULT_BYTES).await?;
         for _ in 0..LARGE_READ_ATTEMPTS {
             let get = Get {
-                key: convert::key(&lookup.key),
+                key: feed::key(&lookup.key),
                 claim: lookup.claim,
                 waits: place.is_some(),
                 max_bytes: SMALL_VALUE_BYTES,
@@ -200,7 +201,7 @@ impl Calls {
         let (hub, key) = (self.server.common.hub.clone(), key.clone());
         let read = move || {
             let mut value = Vec::new();
-            (hub.read_large(convert::key(&key), bytes, &mut value).then(|| value.into()), charge)
+            (hub.read_large(feed::key(&key), bytes, &mut value).then(|| value.into()), charge)
         };
         sized(bytes, read).await
     }
@@ -220,9 +221,9 @@ impl Calls {
             let keys = &unanswered[..unanswered.len().min(BATCH_KEYS)];
             let (slice_end, mut answered) = (results.value_bytes() + SLICE_BYTES, 0);
             self.server.common.hub.with(|engine| {
-                let mut batch = engine.batch(keys.iter().map(convert::key));
+                let mut batch = engine.batch(keys.iter().map(feed::key));
                 results.reserve(keys.len(), batch.likely_bytes().min(room - results.value_bytes()));
-                while let Some(key) = keys.get(answered).map(convert::key)
+                while let Some(key) = keys.get(answered).map(feed::key)
                     && results.value_bytes() < slice_end
                 {
                     match batch.get(key, claim, room - results.value_bytes(), &mut results) {
@@ -260,7 +261,7 @@ impl Calls {
     }
 
     fn release(&self, request: &ReleaseRequest) -> Result<Payload, CallError> {
-        let key = convert::key(limits::check_key(request.key.as_ref())?);
+        let key = feed::key(limits::check_key(request.key.as_ref())?);
         if request.ticket.is_empty() {
             return Err(Invalid::Missing("ticket").into());
         }

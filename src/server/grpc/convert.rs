@@ -3,21 +3,14 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use epg_cache_arena::{Function, KeyRef, Ticket};
+use epg_cache_arena::{Function, Ticket};
 use epg_cache_proto::{self as proto, get_response, limits, put_request::Expiry};
 
 use super::error::CallError;
 use crate::{
-    engine::{Answer, Claim, Lease, Lifetime, Outcome, Owner, Put, Scope, Stats, Terms, Usage},
-    feed::Status,
+    engine::{Answer, Claim, Lease, Lifetime, Outcome, Owner, Put, Stats, Terms, Usage},
+    feed::{Status, key},
 };
-
-pub fn key(key: &proto::Key) -> KeyRef<'_> {
-    KeyRef {
-        function: Function { page_id: key.page_id, func_id: key.func_id },
-        params: &key.params,
-    }
-}
 
 pub fn claim(lease_ms: u32, owner: Option<Owner>) -> Result<Option<Claim>, CallError> {
     limits::check_ms("lease_ms", lease_ms)?;
@@ -41,17 +34,6 @@ pub fn put(request: &proto::PutRequest) -> Result<Put<'_>, CallError> {
         ignores_database: request.ignore_database,
         terms: Terms::default(),
     })
-}
-
-pub fn scopes(request: &proto::InvalidateRequest) -> Vec<Scope<'_>> {
-    let function = |it: &proto::Function| Function { page_id: it.page_id, func_id: it.func_id };
-    (request.keys.iter().map(key).map(Scope::Key))
-        .chain(request.page_ids.iter().copied().map(Scope::Page))
-        .chain(request.functions.iter().map(function).map(Scope::Function))
-        .chain(request.tables.iter().map(|name| Scope::Table(name)))
-        .chain(request.tags.iter().map(|name| Scope::Tag(name)))
-        .chain(request.all_tables.then_some(Scope::Database))
-        .collect()
 }
 
 pub fn ticket(ticket: Ticket) -> Bytes {
@@ -88,7 +70,7 @@ pub fn outcome(outcome: Outcome) -> proto::PutResponse {
     proto::PutResponse { outcome: outcome.into() }
 }
 
-pub fn stats(stats: Stats, feed: Option<Status>, uptime: Duration) -> proto::StatsResponse {
+pub fn stats(stats: Stats, feeds: Vec<Status>, uptime: Duration) -> proto::StatsResponse {
     let Stats { memory, total, functions, .. } = stats;
     let row = |(Function { page_id, func_id }, row)| proto::FunctionUsage {
         function: Some(proto::Function { page_id, func_id }),
@@ -105,11 +87,13 @@ pub fn stats(stats: Stats, feed: Option<Status>, uptime: Duration) -> proto::Sta
         }),
         total: Some(usage(total)),
         functions: functions.into_iter().map(row).collect(),
-        feeds: Vec::from_iter(feed.map(|Status { name, problem, lag }| proto::Feed {
-            name,
-            healthy: problem.is_none(),
-            problem: problem.unwrap_or_default(),
-            lag_ms: lag.as_millis() as u64,
+        feeds: Vec::from_iter(feeds.into_iter().map(|Status { name, problem, lag, .. }| {
+            proto::Feed {
+                name,
+                healthy: problem.is_none(),
+                problem: problem.unwrap_or_default(),
+                lag_ms: lag.as_millis() as u64,
+            }
         })),
         uptime_ms: uptime.as_millis() as u64,
     }

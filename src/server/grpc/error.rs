@@ -5,7 +5,7 @@ use epg_cache_proto::limits::Invalid;
 use tonic::{Code, Status};
 
 use crate::{
-    feed::{Behind, NotWatched},
+    feed::{NotWatched, Unconfirmed, Unlisted},
     hub::Stopping,
     server::{
         access::Denied,
@@ -50,7 +50,9 @@ pub enum CallError {
     #[error(transparent)]
     NotWatched(#[from] NotWatched),
     #[error(transparent)]
-    Behind(#[from] Behind),
+    Unconfirmed(#[from] Unconfirmed),
+    #[error(transparent)]
+    Unlisted(#[from] Unlisted),
     #[error(transparent)]
     Stopping(#[from] Stopping),
 }
@@ -85,8 +87,12 @@ impl From<CallError> for Status {
             | CallError::TooManyWaits => Code::ResourceExhausted,
             CallError::Denied(Denied::WrongRole(_)) => Code::PermissionDenied,
             CallError::Denied(_) => Code::Unauthenticated,
-            CallError::NotWatched(_) => Code::FailedPrecondition,
-            CallError::Behind(_) | CallError::Stopping(_) => Code::Unavailable,
+            CallError::NotWatched(_) | CallError::Unlisted(Unlisted::NoFleet) => {
+                Code::FailedPrecondition
+            }
+            CallError::Unconfirmed(_) | CallError::Unlisted(_) | CallError::Stopping(_) => {
+                Code::Unavailable
+            }
         };
         Self::new(code, error.to_string())
     }

@@ -48,7 +48,7 @@ impl Server {
             calls: Semaphore::new(MAX_CALLS),
             standard_calls: Semaphore::new(MAX_STANDARD_CALLS),
             waits: Arc::new(Semaphore::new(MAX_WAITS)),
-            standard_services: standard::services(common.feed.clone(), &common.shutdown).await,
+            standard_services: standard::services(common.feeds.clone(), &common.shutdown).await,
             common,
         })
     }

@@ -13,26 +13,23 @@ use tonic_health::{ServingStatus, server::HealthReporter};
 use tower::ServiceExt;
 
 use super::{calls::Calls, error::CallError, frames, outbox::Outbox, reply::Message};
-use crate::{feed::Feed, server::listener::Shutdown};
+use crate::{feed::Feeds, server::listener::Shutdown};
 
 /// Their requests hold one name.
 const MAX_REQUEST_BYTES: usize = 4 << 10;
 /// The server as a whole, and its one service.
 const CHECKED: [&str; 2] = ["", SERVICE_NAME];
 
-pub async fn services(feed: Option<Arc<Feed>>, shutdown: &Shutdown) -> Routes {
+pub async fn services(feeds: Arc<Feeds>, shutdown: &Shutdown) -> Routes {
     let (mut reporter, health) = tonic_health::server::health_reporter();
-    let mut is_healthy = feed.as_ref().is_none_or(|feed| feed.status().problem.is_none());
+    let mut is_healthy = feeds.problem().is_none();
     report(&reporter, is_healthy).await;
     let signal = shutdown.signal.clone();
     shutdown.tasks.spawn(async move {
-        while let Some(feed) = &feed
-            && signal.run_until_cancelled(feed.health_changed(is_healthy)).await.is_some()
-        {
+        while signal.run_until_cancelled(feeds.health_changed(is_healthy)).await.is_some() {
             is_healthy = !is_healthy;
             report(&reporter, is_healthy).await;
         }
-        signal.cancelled().await;
         report(&reporter, false).await;
         for service in CHECKED {
             // This ends the watches, which would hold their connections open.

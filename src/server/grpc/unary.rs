@@ -3,8 +3,8 @@
 use bytes::Bytes;
 use epg_cache_arena::{LAYOUT_VERSION, shm};
 use epg_cache_proto::{
-    AttachResponse, InvalidateAllResponse, InvalidateResponse, Limits, NewTicketResponse,
-    SyncResponse,
+    AttachResponse, InvalidateAllResponse, InvalidateResponse, Limits, MembersResponse,
+    NewTicketResponse, SyncResponse,
     limits::{self, MAX_BATCH_KEYS, MAX_PARAMS_BYTES},
     pipeline_request::Request,
 };
@@ -18,8 +18,8 @@ use super::{
     reply::{self, Message},
 };
 use crate::{
-    engine::{Engine, Scope},
-    feed::Feed,
+    engine::Engine,
+    feed::Invalidation,
     server::{budget::STALL, meters::Call},
 };
 
@@ -33,7 +33,7 @@ pub async fn call(calls: &Calls, method: &str, mut frames: Frames) -> Result<Mes
     let message = frames.next().await?;
     // Whatever else the client sends is thrown away, not buffered.
     drop(frames);
-    let (hub, feed) = (&calls.server.common.hub, calls.server.common.feed.as_deref());
+    let (hub, feeds) = (&calls.server.common.hub, &calls.server.common.feeds);
     Ok(match method {
         "Get" => data(calls, Request::Get(decode(message)?)).await?,
         "BatchGet" => data(calls, Request::BatchGet(decode(message)?)).await?,
@@ -45,34 +45,32 @@ pub async fn call(calls: &Calls, method: &str, mut frames: Frames) -> Result<Mes
         }
         "InvalidateAll" => {
             let _timer = calls.time(Call::Invalidate);
-            hub.invalidate(&calls.caller.cause, &[Scope::Everything]).await?;
+            feeds.invalidate(&calls.caller.cause, None, Invalidation::Everything).await?;
             small(calls, InvalidateAllResponse {}).await?
         }
         "Invalidate" => {
             let _timer = calls.time(Call::Invalidate);
-            let mut request = frames::decode(message, Lists::AlsoPackedIn(PAGE_IDS_FIELD))?;
+            let request = frames::decode(message, Lists::AlsoPackedIn(PAGE_IDS_FIELD))?;
             limits::check_invalidate(&request)?;
-            if let Some(feed) = feed {
-                request.tables = feed.labels_changed_by(&request.tables);
-            }
-            hub.invalidate(&calls.caller.cause, &convert::scopes(&request)).await?;
+            feeds.invalidate(&calls.caller.cause, None, Invalidation::Named(request)).await?;
             small(calls, InvalidateResponse {}).await?
         }
         "Sync" => {
             let _timer = calls.time(Call::Sync);
-            hub.sync().await?;
-            if let Some(feed) = feed {
-                feed.sync().await?;
-            }
+            feeds.sync().await?;
             small(calls, SyncResponse {}).await?
         }
         "Stats" => {
             let _timer = calls.time(Call::Stats);
             let charge = calls.account.for_response(STATS_BYTES).await?;
             reply::message(
-                &convert::stats(hub.with(Engine::stats), feed.map(Feed::status), hub.uptime()),
+                &convert::stats(hub.with(Engine::stats), feeds.statuses(), hub.uptime()),
                 charge,
             )
+        }
+        "Members" => {
+            let _timer = calls.time(Call::Stats);
+            small(calls, MembersResponse { members: feeds.members().await? }).await?
         }
         "Attach" => small(calls, attach(calls)).await?,
         _ => return Err(CallError::UnknownMethod),

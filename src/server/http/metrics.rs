@@ -98,8 +98,12 @@ impl Scrape {
         let ports = [("grpc", &common.grpc_places), ("memcached", &common.memcached_places)];
         let open = ports.map(|(port, places)| ([port], places.taken() as f64));
         self.add(("connections", "Open connections."), ["protocol"], open)?;
-        let sources =
-            [("feed", Source::Feed), ("grpc", Source::Grpc), ("memcached", Source::Memcached)];
+        let sources = [
+            ("feed", Source::Feed),
+            ("fleet", Source::Fleet),
+            ("grpc", Source::Grpc),
+            ("memcached", Source::Memcached),
+        ];
         let totals = sources.map(|(name, it)| ([name], common.hub.journal.total(it) as f64));
         self.add(("invalidations_total", "Invalidations, by their cause."), ["source"], totals)?;
         let version = [([env!("CARGO_PKG_VERSION")], 1.0)];
@@ -107,7 +111,7 @@ impl Scrape {
     }
 
     fn add_feeds(&self, common: &Common) -> prometheus::Result<()> {
-        let feeds = Vec::from_iter(common.feed.iter().map(|it| it.status()));
+        let feeds = common.feeds.statuses();
         let health = feeds.iter().map(|it| ([&it.name], it.problem.is_none().into()));
         self.add(("feed_healthy", "1 while the feed is followed in full."), ["feed"], health)?;
         let lags = feeds.iter().map(|it| ([&it.name], it.lag.as_secs_f64()));

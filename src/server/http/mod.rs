@@ -34,10 +34,7 @@ use super::{
     budget::STALL,
     listener::{Admission, Listener, Places, Socket},
 };
-use crate::{
-    config::{Names, Options},
-    feed::Status,
-};
+use crate::config::{Names, Options};
 
 const MAX_CONNECTIONS: usize = 256;
 const MAX_HEAD_BYTES: usize = 32 << 10;
@@ -115,12 +112,12 @@ fn script(text: &'static str) -> MethodRouter<Arc<Site>> {
 }
 
 async fn readiness(State(site): State<Arc<Site>>, headers: HeaderMap) -> (StatusCode, String) {
-    let reason = match site.common.feed.as_ref().map(|feed| feed.status()) {
-        Some(Status { name, problem: Some(problem), .. }) => match guard::check(&site, &headers) {
-            Ok(()) => format!("{name}: {problem}\n"),
-            Err(_) => "not ready\n".into(),
-        },
-        _ => return (StatusCode::OK, "ready\n".into()),
+    let Some(problem) = site.common.feeds.problem() else {
+        return (StatusCode::OK, "ready\n".into());
+    };
+    let reason = match guard::check(&site, &headers) {
+        Ok(()) => format!("{problem}\n"),
+        Err(_) => "not ready\n".into(),
     };
     (StatusCode::SERVICE_UNAVAILABLE, reason)
 }

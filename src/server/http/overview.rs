@@ -4,20 +4,26 @@ use std::sync::Arc;
 
 use axum::{extract::State, http::header::CONTENT_TYPE, response::IntoResponse};
 use epg_cache_arena::{Clock, SystemClock};
-use serde_json::json;
+use epg_cache_proto::Member;
+use serde_json::{Value, json};
 
 use super::Site;
+use crate::feed::Unlisted;
 
 pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {
     let (common, hub) = (&site.common, &site.common.hub);
+    let fleet = match common.feeds.members().await {
+        Ok(members) => json!({ "members": Vec::from_iter(members.iter().map(member)) }),
+        Err(Unlisted::NoFleet) => Value::Null,
+        Err(error) => json!({ "members": [], "problem": error.to_string() }),
+    };
     let (stats, map) = hub.with(|engine| (engine.stats(), engine.fill_by_cell()));
     let functions = stats.functions.iter().map(|(id, usage)| {
         json!({ "page": id.page_id, "func": id.func_id, "name": site.names.get(*id), "usage": usage })
     });
-    let feeds =
-        common.feed.iter().map(|it| it.status()).map(
-            |it| json!({ "name": it.name, "problem": it.problem, "lag_ms": it.lag.as_millis() }),
-        );
+    let feeds = common.feeds.statuses().into_iter().map(|it| {
+        json!({ "kind": it.kind, "name": it.name, "problem": it.problem, "lag_ms": it.lag.as_millis() })
+    });
     let overview = json!({
         "version": env!("CARGO_PKG_VERSION"),
         "uptime_ms": hub.uptime().as_millis(),
@@ -29,9 +35,17 @@ pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {
         "connections": common.grpc_places.taken() + common.memcached_places.taken(),
         "functions": Vec::from_iter(functions),
         "feeds": Vec::from_iter(feeds),
+        "fleet": fleet,
         "map": map,
         "history": site.history.samples(),
         "invalidations": hub.journal.records(),
     });
     ([(CONTENT_TYPE, "application/json")], overview.to_string())
+}
+
+fn member(Member { name, is_self, healthy, lag_ms, hits, misses, entries }: &Member) -> Value {
+    json!({
+        "name": name, "is_self": is_self, "healthy": healthy, "lag_ms": lag_ms,
+        "hits": hits, "misses": misses, "entries": entries,
+    })
 }

@@ -44,7 +44,7 @@ pub struct Server {
 impl Server {
     pub fn new(common: Arc<Common>, rules: Rules) -> Arc<Self> {
         for rule in rules.iter() {
-            if let Some(Err(error)) = common.feed.as_ref().map(|feed| feed.labels(&rule.tables)) {
+            if let Err(error) = common.feeds.labels(&rule.tables) {
                 tracing::warn!("nothing can be stored under the prefix {:?}: {error}", rule.prefix);
             }
         }

@@ -22,8 +22,9 @@ use super::{
     wire::{End, Wire},
 };
 use crate::{
-    engine::{Lifetime, Owner, Scope},
-    hub::{Cause, Source, Stopping},
+    engine::{Lifetime, Owner},
+    feed::{Invalidation, Unconfirmed},
+    hub::{Cause, Source},
     server::{
         listener::{self, Admission, Socket},
         meters::{Call, Meters, Refusal as Limit},
@@ -128,14 +129,9 @@ impl Session {
         })
     }
 
-    async fn delete(&self, name: &[u8]) -> Result<Reply, Stopping> {
-        let key = self.server.rules.key(name);
-        self.server.common.hub.journal.note(&self.cause, &[Scope::Key(key)]);
-        let dropping = self.server.common.hub.invalidate_with(|engine| {
-            let was_there = engine.serial(key).is_some();
-            engine.invalidate_as(self.author, &[Scope::Key(key)]);
-            was_there
-        });
+    async fn delete(&self, name: &[u8]) -> Result<Reply, Unconfirmed> {
+        let what = Invalidation::of_key(self.server.rules.key(name));
+        let dropping = self.server.common.feeds.invalidate(&self.cause, self.author, what);
         let (count, reply) = match dropping.await? {
             true => (Count::DeleteHits, "DELETED"),
             false => (Count::DeleteMisses, "NOT_FOUND"),
@@ -145,13 +141,12 @@ impl Session {
     }
 
     /// As in memcached, each one calls off a delayed one that has not happened yet.
-    async fn flush_all(&self, exptime: i64) -> Result<(), Stopping> {
+    async fn flush_all(&self, exptime: i64) -> Result<(), Unconfirmed> {
         self.server.counts.add(Count::CmdFlush, 1);
-        let (hub, author, cause) =
-            (self.server.common.hub.clone(), self.author, self.cause.clone());
+        let (feeds, author, cause) =
+            (self.server.common.feeds.clone(), self.author, self.cause.clone());
         let flush = async move {
-            hub.journal.note(&cause, &[Scope::Everything]);
-            hub.invalidate_with(|engine| engine.invalidate_as(author, &[Scope::Everything])).await
+            feeds.invalidate(&cause, author, Invalidation::Everything).await.map(drop)
         };
         let delay = match lifetime(exptime) {
             None => Duration::ZERO,
@@ -166,7 +161,7 @@ impl Session {
         }
         let later = tokio::spawn(async move {
             time::sleep(delay).await;
-            // A daemon that is stopping has nothing left to drop.
+            // Nobody is left to tell, and the fleet's log gets it as soon as it can be reached.
             let _ = flush.await;
         });
         *self.server.delayed_flush.lock() = Some(AbortOnDropHandle::new(later));
@@ -186,5 +181,6 @@ async fn idle(commands: &AtomicU64, limit: Duration) {
 }
 
 pub fn server_error(error: impl std::error::Error) -> Reply {
-    format!("SERVER_ERROR {error}").into()
+    // Another server's words may be in it, and must not end the line.
+    format!("SERVER_ERROR {error}").replace(char::is_control, " ").into()
 }

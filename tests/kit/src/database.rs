@@ -14,7 +14,7 @@ use tempfile::TempDir;
 
 use crate::{Process, Sql, wait_until};
 
-/// Of the user `tv`.
+/// Of the user `tv`, and of Redis.
 pub const PASSWORD: &str = "s3cret-hunter2";
 /// The servers refuse to run as root.
 const NOBODY: u32 = 65534;
@@ -41,6 +41,10 @@ pub struct Database {
 impl Database {
     pub fn start(kind: Kind) -> Self {
         Self::start_with(kind, &[])
+    }
+
+    pub fn server(&self) -> &Process {
+        self.server.as_ref().expect("a server that runs")
     }
 
     /// With more flags for the server.

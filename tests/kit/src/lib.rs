@@ -2,6 +2,7 @@
 
 mod database;
 mod process;
+mod redis;
 mod relay;
 mod sql;
 
@@ -10,6 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use self::redis::{Redis, RedisServer, Topology};
 pub use database::{Database, Kind, PASSWORD, free_port, server_command};
 pub use process::Process;
 pub use relay::Relay;

@@ -85,16 +85,9 @@ fn follow(url: &str, max_staleness: &str) -> Daemon {
 
 /// Its message, after a start that had to fail.
 fn refusal_to_follow(url: &str) -> String {
-    let mut daemon = Process::spawn(&mut epg_cache(&[
-        "serve",
-        "--memory=4M",
-        "--http=off",
-        "--listen=127.0.0.1:0",
-        "--database",
-        url,
-    ]));
-    assert_eq!(daemon.wait().code(), Some(4));
-    daemon.log()
+    let (code, message) = refusal_to_serve(&["--database", url]);
+    assert_eq!(code, Some(4));
+    message
 }
 
 /// A database, a daemon that follows it, and a backend.

@@ -1,23 +1,9 @@
 //! Encrypted connections to the databases.
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
-
 use super::*;
 
-/// Writes `NAME.ca`, and a certificate of its making for `localhost` with its key.
 fn certify(database: &Database, name: &str) {
-    let mut authority = CertificateParams::default();
-    authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    authority.distinguished_name.push(DnType::CommonName, name);
-    let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
-    let key = KeyPair::generate().unwrap();
-    let certificate =
-        CertificateParams::new(["localhost".into()]).unwrap().signed_by(&key, &authority).unwrap();
-    for (ending, pem) in
-        [("ca", authority.pem()), ("crt", certificate.pem()), ("key", key.serialize_pem())]
-    {
-        database.write_private(&format!("{name}.{ending}"), &pem);
-    }
+    certificates(name).iter().for_each(|(file, pem)| database.write_private(file, pem));
 }
 
 /// Each case is a host, the URL's parameters, and a word of the problem that it should have.

@@ -6,7 +6,7 @@ import { showFunctions } from "./functions.js";
 
 const PAUSE_MS = 2000;
 const PATIENCE_MS = 5000;
-const SOURCES = { feed: "a change in", grpc: "a call from", memcached: "a memcached client at" };
+const SOURCES = { feed: "a change in", fleet: "the fleet:", grpc: "a call from", memcached: "a memcached client at" };
 
 const byId = (id) => document.getElementById(id);
 const [main, signIn] = [document.querySelector("main"), byId("sign-in")];
@@ -44,6 +44,22 @@ function showMemory({ memory, total, map }) {
   show(byId("map"), map.map((used) => withShare(element("i", ""), used / 100)));
 }
 
+function showFleet({ fleet }) {
+  byId("fleet").hidden = !fleet;
+  if (!fleet) return;
+  const silent = fleet.members.filter((it) => !it.healthy);
+  write("fleet-note", fleet.problem ?? counted(fleet.members.length, "member") + (silent.length ? `, ${silent.length} silent` : ""));
+  const row = (it) => {
+    const ratio = it.hits / (it.hits + it.misses);
+    const name = element("th", "", element("b", "", it.name), element("span", "note", it.is_self ? " this one" : ""));
+    const cells = [[it.healthy ? "healthy" : "silent"], [span(it.lag_ms)], [percent(ratio), withShare(element("i", "bar ratio"), ratio)]];
+    cells.push([count(it.hits + it.misses)], [count(it.entries)]);
+    return element("tr", it.healthy ? "good" : "bad", name, ...cells.map((parts) => element("td", "", ...parts)));
+  };
+  byId("members").hidden = !fleet.members.length;
+  show(byId("members").tBodies[0], [...silent, ...fleet.members.filter((it) => it.healthy)].map(row));
+}
+
 function item(tone, title, aside, detail = "", detailAside = "") {
   const notes = [aside, detail, detailAside].map((text, place) => element(place === 1 ? "p" : "span", "note", text));
   return element("li", tone, element("b", "", title), ...notes);
@@ -55,14 +71,17 @@ function showList(id, items, ifNone) {
 
 function showOverview(overview) {
   const { feeds, functions, invalidations, unix_ms: unixMs } = (latest = overview);
-  if (feeds.some((it) => it.problem)) verdict("bad", "Not up to date with the database");
-  else verdict("good", feeds.length ? "Working, and up to date with the database" : "Working; follows no database");
+  const named = (some) => some.map((it) => `the ${it.kind}`).join(" and ");
+  const behind = feeds.filter((it) => it.problem);
+  if (behind.length) verdict("bad", `Not up to date with ${named(behind)}`);
+  else verdict("good", feeds.length ? `Working, and up to date with ${named(feeds)}` : "Working; follows no database");
   const connections = counted(overview.connections, "connection");
   write("about", `${connections} · up ${span(overview.uptime_ms)} · version ${overview.version}`);
   write("functions-note", functions.length ? "since the start" : "Nothing has been read or put yet.");
   showTraffic(overview);
   showFunctions(overview);
   showMemory(overview);
+  showFleet(overview);
   const feed = (it) => item(it.problem ? "bad" : "good", it.name, `lag ${span(it.lag_ms)}`, it.problem ?? "healthy");
   showList("feeds", feeds.map(feed), "None. Entries end only when they are invalidated, expire or make room.");
   const ago = (ms) => (ms < 2000 ? "just now" : `${span(ms)} ago`);

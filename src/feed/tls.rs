@@ -12,15 +12,20 @@ use rustls::{
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
     server::ParsedCertificate,
 };
-use tokio_postgres::config::SslMode;
-use tokio_postgres_rustls::MakeRustlsConnect;
 
-use crate::feed::{Fault, url::Server};
+use super::{Fault, url::Server};
 
 const SYSTEM_ROOTS: &str = "system";
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    Disable,
+    Prefer,
+    Require,
+}
+
 pub struct Tls {
-    pub mode: SslMode,
+    pub mode: Mode,
     /// Where the trusted certificates are, if the server's is to be checked.
     roots: Option<String>,
     checks_name: bool,
@@ -29,22 +34,22 @@ pub struct Tls {
 }
 
 impl Tls {
-    pub(in crate::feed) fn take_from(server: &mut Server) -> Result<Self, Fault> {
+    pub(super) fn take_from(server: &mut Server, usual_mode: Option<&str>) -> Result<Self, Fault> {
         let [mode, roots, certificate, key] =
             ["sslmode", "sslrootcert", "sslcert", "sslkey"].map(|it| server.take_param(it));
         let is_system = roots.as_deref() == Some(SYSTEM_ROOTS);
-        let wrong = |reason: &str| Err(Fault::SetUp(format!("--database: {reason}")));
-        let (mode, roots, checks_name) = match mode.as_deref() {
-            Some("verify-full") => (SslMode::Require, roots.or(Some(SYSTEM_ROOTS.into())), true),
+        let wrong = |reason: &str| Err(server.flag.wrong(reason));
+        let (mode, roots, checks_name) = match mode.as_deref().or(usual_mode) {
+            Some("verify-full") => (Mode::Require, roots.or(Some(SYSTEM_ROOTS.into())), true),
             // Anyone can get a public certificate for some name.
-            None if is_system => (SslMode::Require, roots, true),
+            None if is_system => (Mode::Require, roots, true),
             Some(_) if is_system => return wrong("sslrootcert=system needs sslmode=verify-full"),
             Some("verify-ca") if roots.is_none() => {
                 return wrong("sslmode=verify-ca needs sslrootcert=FILE");
             }
-            Some("require" | "verify-ca") => (SslMode::Require, roots, false),
-            None | Some("allow" | "prefer") => (SslMode::Prefer, roots, false),
-            Some("disable") => (SslMode::Disable, None, false),
+            Some("require" | "verify-ca") => (Mode::Require, roots, false),
+            None | Some("allow" | "prefer") => (Mode::Prefer, roots, false),
+            Some("disable") => (Mode::Disable, None, false),
             Some(_) => {
                 return wrong("sslmode must be disable, prefer, require, verify-ca or verify-full");
             }
@@ -56,7 +61,7 @@ impl Tls {
     }
 
     /// Reads the files afresh, so that renewed ones need no restart.
-    pub fn connector(&self) -> Result<MakeRustlsConnect, Fault> {
+    pub fn config(&self) -> Result<ClientConfig, Fault> {
         let provider = Arc::new(aws_lc_rs::default_provider());
         let verifier = Verifier {
             roots: self.roots.as_deref().map(load_roots).transpose()?,
@@ -69,7 +74,7 @@ impl Tls {
             .map_err(unusable("TLS"))?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier));
-        let mut config = match &self.identity {
+        Ok(match &self.identity {
             None => builder.with_no_client_auth(),
             Some((certificate, key)) => {
                 let private = PrivateKeyDer::from_pem_file(key).map_err(unusable(key))?;
@@ -77,9 +82,7 @@ impl Tls {
                     .with_client_auth_cert(load_certificates(certificate)?, private)
                     .map_err(unusable(key))?
             }
-        };
-        config.alpn_protocols = vec![b"postgresql".into()];
-        Ok(MakeRustlsConnect::new(config))
+        })
     }
 }
 

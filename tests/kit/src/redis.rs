@@ -1,0 +1,169 @@
+//! Redis of the test's own: one server, a Sentinel group or a Cluster, on loopback.
+
+use std::{fs, process::Command};
+
+use redis::{Client, FromRedisValue, RedisResult, cmd};
+use tempfile::TempDir;
+
+use crate::{PASSWORD, PATIENCE, Process, Signal, free_port, wait_for, wait_until};
+
+const SERVER: &str =
+    "bind 127.0.0.1\nsave ''\nrepl-diskless-sync-delay 0\nrepl-ping-replica-period 1";
+const CLUSTER_NODE: &str =
+    "cluster-enabled yes\ncluster-node-timeout 2000\ncluster-replica-validity-factor 0";
+const SLOTS: [&str; 3] = ["0 5460", "5461 10922", "10923 16383"];
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Topology {
+    Single,
+    /// A primary named `main`, its replica, and three sentinels.
+    Sentinel,
+    /// Three primaries, each with a replica.
+    Cluster,
+}
+
+/// A server or a sentinel, which wants [`PASSWORD`].
+pub struct RedisServer {
+    pub port: u16,
+    pub process: Process,
+    command: Command,
+    _folder: TempDir,
+}
+
+impl RedisServer {
+    /// With more lines for its config file.
+    pub fn start(config: &str) -> Self {
+        Self::start_as(&[], &format!("{SERVER}\nmasterauth {PASSWORD}\n{config}"))
+    }
+
+    fn start_as(flags: &[&str], config: &str) -> Self {
+        let (_folder, port) = (TempDir::new().expect("a folder"), free_port());
+        let (path, mut command) = (_folder.path().join("redis.conf"), Command::new("redis-server"));
+        fs::write(&path, format!("port {port}\nrequirepass {PASSWORD}\n{config}\n"))
+            .expect("a file");
+        command.arg(path).args(flags).current_dir(&_folder);
+        let process = Process::spawn(&mut command).stopped_by(Signal::KILL);
+        let server = Self { port, process, command, _folder };
+        server.wait_until_it_says("PING", "PONG");
+        server
+    }
+
+    /// Kills it if it runs. It comes back with no data, unless it was told to `SAVE`.
+    pub fn restart(&mut self) {
+        if self.process.is_running() {
+            self.process.kill();
+        }
+        self.process = Process::spawn(&mut self.command).stopped_by(Signal::KILL);
+        self.wait_until_it_says("PING", "PONG");
+    }
+
+    /// Sends a command whose words are apart by spaces.
+    pub fn try_ask<T: FromRedisValue>(&self, command: &str) -> RedisResult<T> {
+        let client = Client::open(format!("redis://:{PASSWORD}@127.0.0.1:{}", self.port))?;
+        let mut connection = client.get_connection_with_timeout(PATIENCE)?;
+        connection.set_read_timeout(Some(PATIENCE))?;
+        let mut words = command.split(' ');
+        cmd(words.next().unwrap_or_default()).arg(Vec::from_iter(words)).query(&mut connection)
+    }
+
+    #[track_caller]
+    pub fn ask<T: FromRedisValue>(&self, command: &str) -> T {
+        self.try_ask(command).unwrap_or_else(|error| panic!("{command}: {error}"))
+    }
+
+    #[track_caller]
+    pub fn run(&self, command: &str) {
+        self.ask::<()>(command);
+    }
+
+    fn says(&self, command: &str, part: &str) -> bool {
+        self.try_ask::<String>(command).is_ok_and(|it| it.contains(part))
+    }
+
+    #[track_caller]
+    fn wait_until_it_says(&self, command: &str, part: &str) {
+        wait_until(part, || self.says(command, part));
+    }
+}
+
+pub struct Redis {
+    pub servers: Vec<RedisServer>,
+    pub sentinels: Vec<RedisServer>,
+}
+
+impl Redis {
+    /// Returns once it could fail over.
+    pub fn start(topology: Topology) -> Self {
+        let redis = match topology {
+            Topology::Single => Self { servers: vec![RedisServer::start("")], sentinels: vec![] },
+            Topology::Sentinel => sentinel_group(),
+            Topology::Cluster => Self { servers: cluster(), sentinels: vec![] },
+        };
+        for server in &redis.servers {
+            wait_until("a replica's copy", || !server.says("INFO replication", "link_status:down"));
+        }
+        redis
+    }
+
+    /// For `--fleet`. Of a Cluster it names one node.
+    pub fn url(&self) -> String {
+        let hosts =
+            Vec::from_iter(self.sentinels.iter().map(|it| format!("127.0.0.1:{}", it.port)));
+        match hosts.is_empty() {
+            true => Self::url_at(self.servers[0].port),
+            false => format!("redis+sentinel://:{PASSWORD}@{}/main", hosts.join(",")),
+        }
+    }
+
+    pub fn url_at(port: u16) -> String {
+        format!("redis://:{PASSWORD}@127.0.0.1:{port}")
+    }
+
+    /// The server that takes writes to this key.
+    pub fn primary(&mut self, key: &str) -> &mut RedisServer {
+        let is_primary = |it: &RedisServer| {
+            it.says("INFO replication", "role:master")
+                && it.try_ask::<()>(&format!("EXISTS {key}")).is_ok()
+        };
+        let place = wait_for("a primary", || self.servers.iter().position(is_primary));
+        &mut self.servers[place]
+    }
+}
+
+fn sentinel_group() -> Redis {
+    let primary = RedisServer::start("");
+    let replica = RedisServer::start(&format!("replicaof 127.0.0.1 {}", primary.port));
+    replica.wait_until_it_says("INFO replication", "link_status:up");
+    let config = format!(
+        "bind 127.0.0.1\nsentinel monitor main 127.0.0.1 {} 2\nsentinel auth-pass main {PASSWORD}\n\
+         sentinel down-after-milliseconds main 2000\nsentinel failover-timeout main 4000",
+        primary.port
+    );
+    let sentinels = Vec::from_iter((0..3).map(|_| RedisServer::start_as(&["--sentinel"], &config)));
+    sentinels.iter().for_each(|it| it.wait_until_it_says("INFO sentinel", "slaves=1,sentinels=3"));
+    Redis { servers: vec![primary, replica], sentinels }
+}
+
+fn cluster() -> Vec<RedisServer> {
+    let buses = [(); 6].map(|()| free_port());
+    let nodes = buses.map(|bus| RedisServer::start(&format!("{CLUSTER_NODE}\ncluster-port {bus}")));
+    for (place, node) in nodes.iter().enumerate() {
+        node.run(&format!("CLUSTER SET-CONFIG-EPOCH {}", place + 1));
+        if let Some(slots) = SLOTS.get(place) {
+            node.run(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
+        }
+    }
+    for (place, node) in nodes.iter().enumerate() {
+        for (other, bus) in nodes.iter().zip(buses).take(place) {
+            node.run(&format!("CLUSTER MEET 127.0.0.1 {} {bus}", other.port));
+        }
+    }
+    for (primary, replica) in nodes.iter().zip(&nodes[SLOTS.len()..]) {
+        let id: String = primary.ask("CLUSTER MYID");
+        let follow = format!("CLUSTER REPLICATE {id}");
+        wait_until("the nodes to meet", || replica.try_ask::<()>(&follow).is_ok());
+        nodes.iter().for_each(|it| it.wait_until_it_says("CLUSTER NODES", &format!("slave {id}")));
+    }
+    nodes.iter().for_each(|it| it.wait_until_it_says("CLUSTER INFO", "cluster_state:ok"));
+    nodes.into()
+}

@@ -1,0 +1,37 @@
+"""A fleet behind twemproxy, with the settings from the docs."""
+
+import re
+
+from pymemcache.client.base import Client as Memcached
+
+from epg_cache import Client
+from kit import connect, free_port, server_program, snippets
+
+KEYS = [f"channel:{it}:now" for it in range(200)]
+
+
+def test_twemproxy_spreads_the_keys_and_invalidations_reach_every_shard(fleet, spawn, tmp_path):
+    addresses, path = (it.memcached for it in fleet), tmp_path / "proxy"
+    config = re.sub(r"10\.0\.0\.\d:11211", lambda _: next(addresses), snippets("fleet.md", "yaml")[0])
+    (tmp_path / "proxy.yml").write_text(config.replace("127.0.0.1:22121", str(path)))
+    flags = ["--stats-addr=127.0.0.1", f"--stats-port={free_port()}"]
+    spawn(server_program("nutcracker"), f"--conf-file={tmp_path}/proxy.yml", *flags)
+    connect(path).close()
+    proxy = Memcached(str(path), default_noreply=False)
+    shards = [Memcached(it.memcached, default_noreply=False) for it in fleet]
+
+    def held_after(invalidate):
+        assert proxy.set_many({key: key for key in KEYS}) == []
+        assert proxy.get_many(KEYS) == {key: key.encode() for key in KEYS}
+        counts = [len(it.get_many(KEYS)) for it in shards]
+        assert sum(counts) == len(KEYS)
+        assert min(counts) > 0
+        invalidate()
+        for member in fleet:
+            Client(member.tcp).sync()
+        return set(proxy.get_many(KEYS))
+
+    assert held_after(lambda: proxy.delete(KEYS[0])) == set(KEYS[1:])
+    assert held_after(lambda: shards[0].delete_many(KEYS[:50])) == set(KEYS[50:])
+    assert held_after(shards[1].flush_all) == set()
+    assert held_after(lambda: fleet[2].command("invalidate", "--page", "0")) == set()

@@ -1,0 +1,182 @@
+//! Writers commit rising versions and call `Sync`, while readers load through the cache and things
+//! break. No read that began after a `Sync` on its daemon may see an older version.
+
+use std::{
+    sync::{
+        Mutex,
+        atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
+    },
+    thread,
+    time::Duration,
+};
+
+use epg_cache_client::{Entry, Options, blocking::Client};
+use epg_cache_testkit::{Database, Sql};
+
+use crate::harness::*;
+
+pub const COUNTERS: [&str; 2] = ["first_counter", "second_counter"];
+
+#[derive(Default)]
+struct Progress {
+    /// For each counter, the last version that was committed and then synced.
+    synced: [AtomicU64; 2],
+    syncs: [AtomicU64; 2],
+    /// Directly, and over gRPC.
+    hits: [AtomicU64; 2],
+}
+
+#[derive(Default)]
+pub struct Run {
+    daemons: Vec<Progress>,
+    last_version: AtomicU64,
+    violations: Mutex<Vec<String>>,
+    is_over: AtomicBool,
+}
+
+/// Ends the threads even if the test's own panics.
+struct Ending<'a>(&'a Run);
+
+impl Drop for Ending<'_> {
+    fn drop(&mut self) {
+        self.0.is_over.store(true, SeqCst);
+    }
+}
+
+/// Connects again after an error.
+struct Reconnecting<'a>(&'a str, Option<Sql>);
+
+impl Reconnecting<'_> {
+    fn attempt<T, E>(&mut self, work: impl FnOnce(&mut Sql) -> Result<T, E>) -> Option<T> {
+        let sql = self.1.take().or_else(|| Sql::connect(self.0).ok());
+        let done = sql.and_then(|mut sql| Some((work(&mut sql).ok()?, sql)));
+        let Some((result, sql)) = done else {
+            thread::sleep(Duration::from_millis(20));
+            return None;
+        };
+        self.1 = Some(sql);
+        Some(result)
+    }
+}
+
+impl Run {
+    fn write(&self, progress: &Progress, index: usize, url: &str, settle: impl Fn(u64) -> bool) {
+        let mut sql = Reconnecting(url, None);
+        for turn in (1..).take_while(|_| !self.is_over.load(SeqCst)) {
+            let version = self.last_version.fetch_add(1, SeqCst) + 1;
+            let update = format!(
+                "UPDATE {0} SET version = {version} WHERE version < {version}",
+                COUNTERS[index]
+            );
+            if sql.attempt(|it| it.try_run(&update)).is_some() && settle(version) {
+                progress.synced[index].store(version, SeqCst);
+                progress.syncs[index].fetch_add(1, SeqCst);
+            }
+            thread::sleep(Duration::from_millis(turn % 7 * 25 * self.daemons.len() as u64));
+        }
+    }
+
+    fn read(
+        &self,
+        progress: &Progress,
+        direct: bool,
+        url: &str,
+        cache: &Client,
+        uses_tickets: bool,
+    ) {
+        let mut sql = Reconnecting(url, None);
+        for turn in (0..).take_while(|_| !self.is_over.load(SeqCst)) {
+            let (index, names_table) = (turn % 2, turn % 4 < 2);
+            let (key, floor) = (key(&(turn % 4).to_string()), progress.synced[index].load(SeqCst));
+            let mut is_hit = true;
+            let mut loader = || {
+                is_hit = false;
+                let version = sql
+                    .attempt(|it| it.try_read(&format!("SELECT version FROM {}", COUNTERS[index])))
+                    .ok_or(())?;
+                // Between the query and the put is where a commit does its harm.
+                thread::sleep(Duration::from_millis(turn as u64 % 5 * 8));
+                let entry = Entry::new(&*version);
+                Ok::<_, ()>((
+                    if names_table { entry.table(COUNTERS[index]) } else { entry },
+                    version,
+                ))
+            };
+            let seen = if uses_tickets {
+                cache.get_or_load(&key, || loader().map(|(entry, _)| entry))
+            } else {
+                cache.get(&key).unwrap().ok_or(()).or_else(|()| {
+                    let (entry, version) = loader()?;
+                    let _ = cache.put(&key, entry);
+                    Ok(version.into_bytes())
+                })
+            };
+            if let Ok(seen) = seen.map(|it| text(&it).parse::<u64>().unwrap()) {
+                progress.hits[usize::from(direct)].fetch_add(is_hit.into(), SeqCst);
+                if seen < floor {
+                    self.violations
+                        .lock()
+                        .unwrap()
+                        .push(format!("{key:?} showed {seen} after {floor}"));
+                }
+            }
+            thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    pub fn wait_for_violation(&self) {
+        wait_until("an old version", || !self.violations.lock().unwrap().is_empty());
+    }
+
+    /// So that no stretch between two faults passes without having tested anything.
+    pub fn wait_for_progress(&self) {
+        let syncs = 10 / self.daemons.len() as u64;
+        let goals = self.daemons.iter().flat_map(|it| [(&it.syncs, syncs), (&it.hits, 50)]);
+        for (counters, before, more) in Vec::from_iter(
+            goals.map(|(it, more)| (it, it.each_ref().map(|it| it.load(SeqCst)), more)),
+        ) {
+            wait_until("versions and hits", || {
+                (0..2).all(|it| counters[it].load(SeqCst) > before[it] + more)
+            });
+        }
+    }
+}
+
+pub fn create_counters(database: &Database) {
+    for name in COUNTERS {
+        database
+            .connect()
+            .run(&format!("CREATE TABLE {name} (version INT); INSERT INTO {name} VALUES (0)"));
+    }
+}
+
+/// Runs readers and writers on each daemon for as long as `meanwhile` takes, and returns the reads
+/// that were old. Before its `Sync`, the writer of a daemon lets `announce` tell of a counter's change.
+pub fn check(
+    url: &str,
+    addresses: &[String],
+    uses_tickets: bool,
+    announce: impl Fn(usize, usize, u64) -> bool + Sync,
+    meanwhile: impl FnOnce(&Run),
+) -> Vec<String> {
+    let run =
+        Run { daemons: addresses.iter().map(|_| Progress::default()).collect(), ..Run::default() };
+    thread::scope(|scope| {
+        let (run, announce, _ending) = (&run, &announce, Ending(&run));
+        for (place, (address, progress)) in addresses.iter().zip(&run.daemons).enumerate() {
+            let connect =
+                |direct| Client::connect_with(address, Options::default().direct(direct)).unwrap();
+            for direct in [true, true, false, false] {
+                let cache = connect(direct);
+                scope.spawn(move || run.read(progress, direct, url, &cache, uses_tickets));
+            }
+            for index in 0..COUNTERS.len() {
+                let cache = connect(true);
+                let settle = move |version| announce(place, index, version) && cache.sync().is_ok();
+                scope.spawn(move || run.write(progress, index, url, settle));
+            }
+        }
+        meanwhile(run);
+    });
+    run.violations.into_inner().unwrap()
+}

@@ -1,0 +1,84 @@
+//! Daemons that share their invalidations through real Redis servers.
+
+mod checker;
+mod failures;
+mod joining;
+mod sharing;
+
+use epg_cache_client::{Entry, Error, Feed, Invalidation, PutOutcome, blocking::Client};
+use epg_cache_testkit::{Redis, Relay, Topology};
+
+use crate::{harness::*, memcached::Door};
+
+const LOG: &str = "epg-cache:{default}:log";
+
+struct Member {
+    cache: Client,
+    door: Door,
+}
+
+impl Member {
+    /// It may lag for an hour, so whatever is dropped here was dropped for a reason.
+    fn join(url: &str) -> Self {
+        Self::join_with(url, &["--max-staleness=1h"])
+    }
+
+    fn join_with(url: &str, flags: &[&str]) -> Self {
+        let member = Self::start(url, flags);
+        member.sync();
+        member
+    }
+
+    fn start(url: &str, flags: &[&str]) -> Self {
+        let door = Door::start("8M", &[&["--fleet", url], flags].concat());
+        Self { cache: door.daemon.client(), door }
+    }
+
+    #[track_caller]
+    fn sync(&self) {
+        wait_until("a Sync", || self.cache.sync().is_ok());
+    }
+
+    fn feed(&self) -> Feed {
+        self.cache.stats().unwrap().feeds.pop().unwrap()
+    }
+
+    /// Each entry is tagged with its name, and ignores the database.
+    #[track_caller]
+    fn put(&self, names: &[&str]) {
+        for name in names {
+            let entry = Entry::new("rows").tag(*name).ignore_database();
+            assert_eq!(self.cache.put(&key(name), entry), Ok(PutOutcome::Stored), "{name}");
+        }
+    }
+
+    fn holds(&self, name: &str) -> bool {
+        self.cache.get(&key(name)).unwrap().is_some()
+    }
+
+    /// Which of these it has after a `Sync`.
+    #[track_caller]
+    fn survivors<'a>(&self, names: &[&'a str]) -> Vec<&'a str> {
+        self.sync();
+        names.iter().copied().filter(|it| self.holds(it)).collect()
+    }
+
+    fn drop_tag(&self, tag: &str) -> Result<(), Error> {
+        self.cache.invalidate(Invalidation::new().tag(tag))
+    }
+}
+
+/// The daemons start side by side, since each waits out a predecessor that it may have had.
+fn members<const N: usize>(urls: [&str; N]) -> [Member; N] {
+    let members = urls.map(|url| Member::start(url, &["--max-staleness=1h"]));
+    members.iter().for_each(Member::sync);
+    members
+}
+
+/// The relay passes nothing on until what it has kept back is lost.
+fn while_cut(relay: &Relay, work: impl FnOnce()) {
+    relay.set_stalled(true);
+    work();
+    relay.cut();
+    relay.set_stalled(false);
+}

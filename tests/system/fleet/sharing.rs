@@ -1,0 +1,162 @@
+//! What one member is told, all hear.
+
+use epg_cache_client::Key;
+use epg_cache_testkit::{Database, Kind};
+
+use super::*;
+
+#[test]
+#[ignore = "needs Redis"]
+fn each_kind_of_invalidation_drops_the_same_on_every_member() {
+    let redis = Redis::start(Topology::Single);
+    let fleet = members([&*redis.url(); 3]);
+    let entries = [
+        (Key::new(1, 1, "a"), Entry::new("").table("channel")),
+        (Key::new(1, 1, b"\xff\r\n".to_vec()), Entry::new("").table("programme")),
+        (Key::new(1, 2, "a"), Entry::new("").table("channel").tag("频道 1")),
+        (Key::new(2, 1, "a"), Entry::new("").ignore_database()),
+    ];
+    let (new, filler) = (Invalidation::new, |it| Key::new(7, it, vec![0; 16 << 10]));
+    let cases: [(_, &[usize]); 8] = [
+        (Some(new().key(&entries[1].0)), &[0, 2, 3]),
+        (Some(new().function(1, 1)), &[2, 3]),
+        (Some(new().page(1)), &[3]),
+        (Some(new().table("channel")), &[1, 3]),
+        (Some(new().tag("频道 1")), &[0, 1, 3]),
+        (Some(new().all_tables()), &[3]),
+        (Some((0..200).fold(new(), |all, it| all.key(&filler(it))).key(&entries[0].0)), &[1, 2, 3]),
+        (None, &[]),
+    ];
+    for (turn, (what, expected)) in cases.into_iter().enumerate() {
+        for (member, (key, entry)) in
+            fleet.iter().flat_map(|it| entries.iter().map(move |e| (it, e)))
+        {
+            assert_eq!(member.cache.put(key, entry.clone()), Ok(PutOutcome::Stored));
+        }
+        let told = &fleet[turn % 3].cache;
+        what.map_or_else(|| told.invalidate_all(), |it| told.invalidate(it)).unwrap();
+        for Member { cache, .. } in &fleet {
+            cache.sync().unwrap();
+            let left =
+                (0..entries.len()).filter(|&it| cache.get(&entries[it].0).unwrap().is_some());
+            assert_eq!(Vec::from_iter(left), expected, "case {turn}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn memcached_commands_reach_the_others_and_do_not_cost_their_author_a_set() {
+    let redis = Redis::start(Topology::Single);
+    let fleet = members([&*redis.url(); 2]);
+    let [mut near, mut far] = fleet.each_ref().map(|it| it.door.connect());
+    for (command, answer, is_other_kept) in [
+        ("delete token:a", "NOT_FOUND", true),
+        ("delete token:a noreply\r\nverbosity 0", "OK", true),
+        ("flush_all", "OK", false),
+    ] {
+        ["token:a", "token:b"].iter().for_each(|it| far.set(it, "old"));
+        assert_eq!(near.get("token:c"), None);
+        assert_eq!(near.ask(command), answer);
+        fleet.iter().for_each(Member::sync);
+        assert_eq!((far.get("token:a"), far.get("token:b").is_some()), (None, is_other_kept));
+    }
+    near.set("token:c", "new");
+    assert_eq!(near.get("token:c").unwrap(), b"new");
+
+    // A value that was read before another member's delete is not cached after it.
+    assert_eq!(near.ask("delete token:a"), "NOT_FOUND");
+    fleet[1].sync();
+    far.set("token:a", "old");
+    assert_eq!(far.get("token:a"), None);
+
+    fleet[1].put(&["a"]);
+    assert_eq!(near.ask("flush_all 1"), "OK");
+    wait_until("the delayed flush, with no Sync", || !fleet[1].holds("a"));
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn each_member_reads_a_table_name_by_its_own_database() {
+    let (redis, database) = (Redis::start(Topology::Single), Database::start(Kind::SqliteWal));
+    database.connect().run("CREATE TABLE programme (title TEXT)");
+    let plain = Member::join(&redis.url());
+    let following = Member::join_with(&redis.url(), &["--database", &database.url()]);
+    let stored = following.cache.put(&key("a"), Entry::new("rows").table("programme"));
+    assert_eq!(stored, Ok(PutOutcome::Stored));
+    following.put(&["b"]);
+    plain.cache.invalidate(Invalidation::new().table("Programme")).unwrap();
+    assert_eq!(following.survivors(&["a", "b"]), ["b"]);
+    assert_eq!(following.cache.stats().unwrap().feeds.len(), 2);
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn fleets_with_different_names_share_a_redis_and_nothing_else() {
+    let redis = Redis::start(Topology::Single);
+    let [north, south] = ["--fleet-name=north", "--fleet-name=south"]
+        .map(|it| Member::join_with(&redis.url(), &[it]));
+    south.put(&["a"]);
+    north.cache.invalidate_all().unwrap();
+    assert_eq!(south.survivors(&["a"]), ["a"]);
+    assert_eq!(south.cache.members().unwrap().len(), 1);
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn heartbeats_append_nothing_and_the_log_is_trimmed_under_a_member_that_is_away() {
+    let redis = Redis::start(Topology::Single);
+    let (server, relay) = (&redis.servers[0], Relay::to(redis.servers[0].port));
+    let [near, far] = members([&redis.url(), &Redis::url_at(relay.port)]);
+    (0..20).for_each(|_| near.sync());
+    assert_eq!(server.ask::<u64>(&format!("XLEN {LOG}")), 0);
+
+    far.put(&["a"]);
+    while_cut(&relay, || {
+        let mut connections = [(); 16].map(|()| near.door.connect());
+        connections.iter_mut().for_each(|it| it.send("delete b noreply\r\n".repeat(700)));
+        connections.iter_mut().for_each(|it| assert_eq!(it.ask("delete b"), "NOT_FOUND"));
+    });
+    assert!((10_000..=10_100).contains(&server.ask::<u64>(&format!("XLEN {LOG}"))));
+    assert_eq!(far.survivors(&["a"]), [""; 0]);
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn stats_list_the_members_with_their_lag_and_hit_ratio() {
+    let redis = Redis::start(Topology::Single);
+    let mut fleet = [(); 3].map(|()| Member::start(&redis.url(), &["--max-staleness=2s"]));
+    fleet[1].sync();
+    fleet[1].put(&["a"]);
+    assert_eq!(["a", "a", "a", "b"].map(|it| fleet[1].holds(it)), [true, true, true, false]);
+    let addresses = fleet.each_ref().map(|it| it.door.daemon.address.clone());
+    let [asked, busy, other] = &mut fleet;
+    let rows = |place: usize| {
+        let output = asked.door.daemon.run(&["stats", "--fleet"], b"");
+        let rows = text(&output.stdout).lines().filter(|it| it.contains(&addresses[place]));
+        rows.collect::<Vec<_>>().join("\n")
+    };
+    wait_until("a hit ratio", || rows(1).contains("75.0%") && rows(0).contains("(this one)"));
+
+    other.door.daemon.process.freeze();
+    wait_until("a silent member", || rows(2).contains("silent"));
+    let json = asked.door.daemon.run(&["stats", "--fleet", "--json"], b"").stdout;
+    let json: serde_json::Value = serde_json::from_slice(&json).unwrap();
+    let mut listed = json["members"].as_array().unwrap().iter();
+    let silent = listed.find(|it| it["name"].as_str().unwrap().ends_with(&addresses[2])).unwrap();
+    assert!(silent["healthy"] == false && silent["lag_ms"].as_u64() > Some(2000), "{json}");
+
+    other.door.daemon.kill_and_restart("8M");
+    wait_until("one row for a restarted member", || {
+        rows(2).contains("healthy") && !rows(2).contains('\n')
+    });
+    busy.door.daemon.process.signal(Signal::TERM);
+    wait_until("a stopped member to leave", || rows(1).is_empty() && !rows(0).is_empty());
+}
+
+#[test]
+fn a_daemon_in_no_fleet_says_so() {
+    let output = Daemon::start("8M").run(&["stats", "--fleet"], b"");
+    assert_eq!(output.status.code(), Some(4));
+    assert!(text(&output.stderr).contains("in no fleet"));
+}
