@@ -65,7 +65,11 @@ fn read(segment: &Segment) -> Seen {
 }
 
 /// Reads key `a` while `change` runs. Each allowed answer must come up, and no other.
-fn race(set_up: fn(&mut Writer), change: fn(&mut Writer), allowed: &'static [Seen]) {
+fn race(
+    set_up: impl Fn(&mut Writer) + Send + Sync + 'static,
+    change: impl Fn(&mut Writer) + Copy + Send + Sync + 'static,
+    allowed: &'static [Seen],
+) {
     let answers = std::sync::Arc::new(std::sync::Mutex::new(Vec::new()));
     let recorded = answers.clone();
     model(move || {

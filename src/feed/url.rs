@@ -174,6 +174,11 @@ pub fn redact(message: &str) -> String {
 fn password_in(line: &str) -> Option<Range<usize>> {
     let start = line.match_indices("://").find_map(|(at, mark)| {
         let user = at + mark.len();
+        // Redis's password may stand alone.
+        if ["redis", "rediss", "+sentinel"].iter().any(|it| line[..at].to_lowercase().ends_with(it))
+        {
+            return Some(user);
+        }
         let end = user + line[user..].find([':', '/', ' '])?;
         line[end..].starts_with(':').then_some(end + 1)
     })?;
@@ -222,6 +227,7 @@ mod tests {
     fn passwords_in_repeated_input_are_hidden() {
         assert_eq!(redact("no 'mysql://tv:a@b@db/x'\nhere"), "no 'mysql://tv:***@db/x'\nhere");
         assert_eq!(redact("no postgres://db/x?password=a"), "no postgres://db/x?password=***");
+        assert_eq!(redact("no 'redis://s3cret@r'"), "no 'redis://***@r'");
         for plain in ["postgres://tv@db:1/x: down", DATABASE.forms] {
             assert_eq!(redact(plain), plain);
         }

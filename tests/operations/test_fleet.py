@@ -12,7 +12,9 @@ KEYS = [f"channel:{it}:now" for it in range(200)]
 
 def test_twemproxy_spreads_the_keys_and_invalidations_reach_every_shard(fleet, spawn, tmp_path):
     addresses, path = (it.memcached for it in fleet), tmp_path / "proxy"
-    config = re.sub(r"10\.0\.0\.\d:11211", lambda _: next(addresses), snippets("fleet.md", "yaml")[0])
+    config = re.sub(
+        r"10\.0\.0\.\d:11211", lambda _: next(addresses), snippets("fleet.md", "yaml")[0]
+    )
     (tmp_path / "proxy.yml").write_text(config.replace("127.0.0.1:22121", str(path)))
     flags = ["--stats-addr=127.0.0.1", f"--stats-port={free_port()}"]
     spawn(server_program("nutcracker"), f"--conf-file={tmp_path}/proxy.yml", *flags)

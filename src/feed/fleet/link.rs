@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use redis::{
-    AsyncConnectionConfig, Cmd, ErrorKind, FromRedisValue, InfoDict, RedisConnectionInfo,
-    RedisError, RedisResult, aio::MultiplexedConnection, cmd,
+    AsyncConnectionConfig, Cmd, FromRedisValue, InfoDict, RedisConnectionInfo, RedisError,
+    RedisResult, aio::MultiplexedConnection, cmd,
 };
 use rustls::pki_types::ServerName;
 use tokio::{net::TcpStream, time};
@@ -93,28 +93,37 @@ impl Link {
     }
 }
 
+/// Parts of the errors that only a change of settings ends. Scripts have their own words for NOPERM.
+const MISTAKES: [&str; 9] = [
+    "WRONGPASS",
+    "NOPERM",
+    "WRONGTYPE",
+    "DENIED",
+    "ERR AUTH",
+    "ERR SELECT",
+    "ERR DB index",
+    "ERR The user executing the script",
+    "ERR ACL failure",
+];
+
 impl From<RedisError> for Fault {
     fn from(error: RedisError) -> Self {
-        let said =
-            format!("{} {}", error.code().unwrap_or_default(), error.detail().unwrap_or_default());
-        match (error.code(), error.kind()) {
-            _ if error.is_timeout() => Self::silence(PATIENCE),
-            (Some("NOAUTH"), _) => {
+        let Some(code) = error.code() else {
+            return match error.is_timeout() {
+                true => Self::silence(PATIENCE),
+                false => Self::Passing(error.to_string()),
+            };
+        };
+        // Redis repeats the arguments of a command that it does not know, and AUTH may be one.
+        // Its place in a script, "@user_script", would be taken for the end of a password.
+        let detail =
+            error.detail().and_then(|it| it.split(", with args").next()?.split(" script: ").next());
+        match format!("{code} {}", detail.unwrap_or_default()) {
+            _ if code == "NOAUTH" => {
                 Self::SetUp("it wants a password; see --fleet-password-file".into())
             }
-            (Some("WRONGPASS" | "NOPERM" | "WRONGTYPE" | "DENIED"), _) => Self::SetUp(said),
-            (Some("ERR"), _)
-                if ["ERR AUTH", "ERR SELECT", "ERR DB"].iter().any(|it| said.starts_with(it)) =>
-            {
-                Self::SetUp(said)
-            }
-            (Some(_), _) => Self::Passing(said),
-            (None, ErrorKind::Io)
-                if error.is_connection_dropped() && !error.is_connection_refusal() =>
-            {
-                Self::Passing(format!("the connection was closed: {error}"))
-            }
-            (None, _) => Self::Passing(error.to_string()),
+            said if MISTAKES.iter().any(|it| said.starts_with(it)) => Self::SetUp(said),
+            said => Self::Passing(said),
         }
     }
 }

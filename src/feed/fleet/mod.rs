@@ -101,7 +101,7 @@ impl Fleet {
         };
         tokio::select! {
             biased;
-            () = outbox.confirmed(receipt) => Ok(()),
+            outcome = outbox.confirmed(receipt) => outcome.map_err(|it| format!("{}: {it}", self.shared.log)),
             _ = time::timeout(PATIENCE, broken) => Err(self.feed.status().explain(PATIENCE)),
         }
     }

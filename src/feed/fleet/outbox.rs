@@ -28,9 +28,16 @@ struct Queue {
 }
 
 #[derive(Default)]
+struct Outcome {
+    confirmed: Receipt,
+    /// Why Redis took no append at the last try, as when its memory is full.
+    refusal: Option<String>,
+}
+
+#[derive(Default)]
 pub struct Outbox {
     queue: watch::Sender<Queue>,
-    confirmed: watch::Sender<Receipt>,
+    outcome: watch::Sender<Outcome>,
 }
 
 impl Outbox {
@@ -51,9 +58,12 @@ impl Outbox {
         receipt
     }
 
-    pub async fn confirmed(&self, receipt: Receipt) {
-        // The sender is in `self`.
-        let _ = self.confirmed.subscribe().wait_for(|it| *it >= receipt).await;
+    /// While Redis refuses, this fails at once: a memcached connection's reads wait behind it.
+    pub async fn confirmed(&self, receipt: Receipt) -> Result<(), String> {
+        let mut outcome = self.outcome.subscribe();
+        let outcome = outcome.wait_for(|it| it.confirmed >= receipt || it.refusal.is_some()).await;
+        let outcome = outcome.expect("a sender in `self`");
+        outcome.refusal.clone().filter(|_| outcome.confirmed < receipt).map_or(Ok(()), Err)
     }
 
     /// Waits for entries, and returns the oldest with the receipt of the last. They stay here.
@@ -71,7 +81,16 @@ impl Outbox {
                 queue.bytes -= drop.len();
             }
         });
-        self.confirmed.send_modify(|it| *it = last.max(*it));
+        self.outcome
+            .send_modify(|it| *it = Outcome { confirmed: last.max(it.confirmed), refusal: None });
+    }
+
+    pub fn refuse(&self, reason: String) {
+        self.outcome.send_modify(|it| it.refusal = Some(reason));
+    }
+
+    pub fn refusal(&self) -> Option<String> {
+        self.outcome.borrow().refusal.clone()
     }
 }
 
@@ -93,8 +112,10 @@ mod tests {
             assert!(outbox.confirmed(second).now_or_never().is_none());
 
             assert_eq!(outbox.oldest().now_or_never(), Some((vec![EVERYTHING], second)));
+            outbox.refuse("full".into());
+            assert_eq!(outbox.confirmed(second).now_or_never(), Some(Err("full".into())));
             outbox.confirm(second);
-            assert!(outbox.confirmed(first).now_or_never().is_some());
+            assert!(outbox.confirmed(first).now_or_never() == Some(Ok(())));
             assert_eq!(outbox.oldest().now_or_never(), None);
         }
     }

@@ -3,7 +3,7 @@
 //! It is for people. No promise rests on it, so a failure here holds up no heartbeat. All its times
 //! are by Redis's clock, since the members' clocks may differ.
 
-use std::{collections::HashSet, convert::Infallible, sync::Arc, time::Duration};
+use std::{collections::HashSet, convert::Infallible, mem, sync::Arc, time::Duration};
 
 use epg_cache_proto::Member;
 use redis::cmd;
@@ -69,7 +69,7 @@ impl Roster {
 
     /// Keeps this member's row up to date, for as long as a session lasts.
     pub async fn keep(&self, link: Link) -> Infallible {
-        let mut heartbeats = self.fresh_at_ms.subscribe();
+        let (mut heartbeats, mut has_warned) = (self.fresh_at_ms.subscribe(), false);
         let is_first = self.state.lock().await.link.replace(link.clone()).is_none();
         if is_first {
             // This clears out old rows, which would pile up in a fleet that nobody lists.
@@ -79,8 +79,10 @@ impl Roster {
             // The sender is in `self`.
             let _ = heartbeats.changed().await;
             let fresh_at_ms = *heartbeats.borrow_and_update();
-            if let Err(fault) = self.report(&link, fresh_at_ms).await {
-                tracing::debug!("cannot report to the fleet's list: {fault}");
+            if let Err(fault) = self.report(&link, fresh_at_ms).await
+                && !mem::replace(&mut has_warned, true)
+            {
+                tracing::warn!("cannot report to the fleet's list of members: {fault}");
             }
             time::sleep(REPORT_PAUSE).await;
         }

@@ -6,7 +6,6 @@
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use futures_util::future::try_join;
-use parking_lot::Mutex;
 use tokio::{task::JoinSet, time};
 
 use super::{
@@ -30,8 +29,6 @@ pub struct Session {
     history: String,
     stream: Stream,
     follower: Follower,
-    /// Why Redis takes no appends, as when its memory is full. The log can still be followed.
-    refusal: Arc<Mutex<Option<String>>>,
 }
 
 impl Source for Session {
@@ -45,7 +42,7 @@ impl Source for Session {
         tasks: &mut JoinSet<Fault>,
     ) -> Result<Self, Fault> {
         let dialer = Dialer::new(&shared.log)?;
-        let primary = shared.finder.find(&shared.log, &dialer).await?;
+        let primary = Arc::new(shared.finder.find(&shared.log, &dialer).await?);
         let stream = Stream { link: primary.link.clone(), key: shared.log.key("log") };
         let waiting = Stream { link: dialer.open(&primary.host).await?, ..stream.clone() };
         let history = stream.link.history().await?;
@@ -55,14 +52,7 @@ impl Source for Session {
         }
         let head = stream.head().await?.id;
         let follower = Follower::resume(shared.clone(), changes, &history, head);
-        let session = Self {
-            shared: shared.clone(),
-            primary,
-            history,
-            stream,
-            follower,
-            refusal: Arc::default(),
-        };
+        let session = Self { shared: shared.clone(), primary, history, stream, follower };
         let (reader, writer) = (session.clone(), session.clone());
         let fault = |ended: Result<Infallible, Fault>| ended.unwrap_err();
         tasks.spawn(async move { fault(reader.read_as_they_come(waiting).await) });
@@ -75,7 +65,7 @@ impl Source for Session {
     async fn heartbeat(&mut self) -> Result<Option<String>, Fault> {
         let (head, ()) = try_join(self.catch_up(), self.primary.confirm()).await?;
         self.shared.roster.note_heartbeat(head.unix_ms);
-        Ok(self.refusal.lock().clone())
+        Ok(self.shared.outbox.refusal())
     }
 }
 
@@ -113,11 +103,10 @@ impl Session {
             match self.stream.append(author, &drops).await {
                 Ok(()) => {
                     self.primary.confirm().await?;
-                    *self.refusal.lock() = None;
                     outbox.confirm(last);
                 }
                 Err(error) if error.code().is_some() => {
-                    *self.refusal.lock() = Some(format!("cannot append: {}", Fault::from(error)));
+                    outbox.refuse(format!("cannot append: {}", Fault::from(error)));
                     time::sleep(PAUSE).await;
                 }
                 Err(error) => return Err(error.into()),

@@ -92,7 +92,8 @@ fn verdict(answers: &[Answer], round: u64) -> Option<Result<Node, Fault>> {
     let still_out = answers.len() - given.clone().count();
     (most + still_out < needed).then(|| {
         let lack = format!("fewer than {needed} of {} servers agree on the primary", answers.len());
-        Err(match given.clone().find_map(|it| it.as_ref().err()) {
+        let faults = given.clone().filter_map(|it| it.as_ref().err());
+        Err(match faults.max_by_key(|it| matches!(it, Fault::SetUp(_))) {
             Some(fault @ Fault::SetUp(_)) if most == 0 => fault.clone(),
             Some(fault) => Fault::Passing(format!("{lack}; {fault}")),
             None => Fault::Passing(lack),

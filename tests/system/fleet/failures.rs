@@ -118,7 +118,7 @@ fn an_append_that_fails_is_an_error_and_is_made_up_for() {
     redis.servers[0].run("CONFIG SET maxmemory 1");
     fails("OOM");
     assert!(far.door.connect().ask("delete a").starts_with("SERVER_ERROR dropped here"));
-    assert!(!far.feed().healthy);
+    wait_until("a problem", || far.feed().problem.contains("OOM"));
     redis.servers[0].run("CONFIG SET maxmemory 0");
     is_made_up_for();
 

@@ -1,6 +1,6 @@
 //! Logins, TLS, and the mistakes that stop a start.
 
-use std::fs;
+use std::{fs, process::Command};
 
 use epg_cache_testkit::{PASSWORD, RedisServer, free_port};
 use tempfile::TempDir;
@@ -20,7 +20,9 @@ fn a_mistake_stops_the_start_with_its_cause_and_without_the_password() {
     let [primary, replica, sentinel] = [&redis.servers[0], &redis.servers[1], &redis.sentinels[0]]
         .map(|it| Redis::url_at(it.port));
     single.run("ACL SETUSER guest on nopass +info");
+    single.run("ACL SETUSER reader on nopass ~* +@all -xinfo");
     for (url, cause) in [
+        (format!("redis://reader:s3cret@127.0.0.1:{}", single.port), "can't run this command"),
         (primary.replace(PASSWORD, "s3cret-wrong"), "WRONGPASS"),
         (primary.replace(PASSWORD, ""), "password"),
         (format!("redis://127.0.0.1:{}", single.port), "wants a password"),
@@ -67,6 +69,18 @@ fn a_member_starts_before_redis_and_reads_its_password_file_afresh() {
     assert_eq!(member.survivors(&["a", "b"]), ["b"]);
     wait_until("a list", || member.cache.members().is_ok_and(|it| it.len() == 1));
     assert!(server.ask::<String>("INFO keyspace").contains("db3:keys=2"));
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn a_password_that_redis_repeats_is_not_passed_on() {
+    let port = free_port().to_string();
+    let flags =
+        ["--bind", "127.0.0.1", "--port", &port, "--save", "", "--rename-command", "AUTH", ""];
+    let mut server = Process::spawn(Command::new("redis-server").args(flags));
+    server.wait_for_line("Ready to accept");
+    let problem = Member::start(&format!("redis://:s3cret@127.0.0.1:{port}"), &[]).feed().problem;
+    assert!(problem.contains("unknown command") && !problem.contains("s3cret"), "{problem}");
 }
 
 #[test]
