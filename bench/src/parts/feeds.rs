@@ -22,7 +22,7 @@ use crate::{
 const COMMITS: usize = 1000;
 /// So that commits fall at every point between two looks of the SQLite feed.
 const LONGEST_PAUSE: Duration = Duration::from_millis(11);
-const BETWEEN_READS: Duration = Duration::from_micros(20);
+pub const BETWEEN_READS: Duration = Duration::from_micros(20);
 const IMPORTED_ROWS: usize = 30_000;
 
 pub fn commit_to_miss(_: &Setting, figures: &mut Figures) -> Result<()> {

@@ -3,6 +3,7 @@
 mod churn;
 mod density;
 mod feeds;
+mod fleet;
 pub mod hits;
 mod idle;
 mod languages;
@@ -49,6 +50,8 @@ pub enum Part {
     Feeds,
     /// What PostgreSQL's triggers cost an import
     Triggers,
+    /// From one member's acknowledgement until a direct read misses on the last, and Redis's load
+    Fleet,
 }
 
 impl Part {
@@ -67,6 +70,7 @@ impl Part {
             Self::Idle => idle::run,
             Self::Feeds => feeds::commit_to_miss,
             Self::Triggers => feeds::trigger_cost,
+            Self::Fleet => fleet::run,
         };
         run(setting, figures)
     }

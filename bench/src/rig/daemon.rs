@@ -71,14 +71,14 @@ impl Daemon {
 pub struct Followed {
     pub sql: Sql,
     pub daemon: Daemon,
-    _database: Database,
+    pub database: Database,
 }
 
 impl Followed {
     pub fn start(kind: Kind) -> Result<Self> {
-        let _database = Database::start(kind);
-        let mut sql = _database.connect();
+        let database = Database::start(kind);
+        let mut sql = database.connect();
         sql.run(TABLES);
-        Ok(Self { sql, daemon: Daemon::following(&_database, &["--table=watched"])?, _database })
+        Ok(Self { sql, daemon: Daemon::following(&database, &["--table=watched"])?, database })
     }
 }

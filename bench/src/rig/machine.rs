@@ -62,12 +62,17 @@ pub fn run(command: &mut Command) -> Result<()> {
     Ok(())
 }
 
-/// What its threads have used so far, in the kernel too.
+/// What its threads and its living children have used so far, in the kernel too.
 pub fn cpu_time(process: &Process) -> Result<Duration> {
-    let mut total = Duration::ZERO;
-    for thread in fs::read_dir(format!("/proc/{}/task", process.id()))? {
-        let counts = fs::read_to_string(thread?.path().join("schedstat"))?;
-        total += Duration::from_nanos(counts.split(' ').next().unwrap_or_default().parse()?);
+    let (mut total, mut ids) = (Duration::ZERO, vec![process.id().to_string()]);
+    while let Some(id) = ids.pop() {
+        for thread in fs::read_dir(format!("/proc/{id}/task"))? {
+            let thread = thread?.path();
+            let counts = fs::read_to_string(thread.join("schedstat"))?;
+            total += Duration::from_nanos(counts.split(' ').next().unwrap_or_default().parse()?);
+            let children = fs::read_to_string(thread.join("children"))?;
+            ids.extend(children.split_whitespace().map(String::from));
+        }
     }
     Ok(total)
 }
