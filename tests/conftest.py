@@ -49,7 +49,9 @@ def redis(spawn, tmp_path):
 
 @pytest.fixture
 def fleet(spawn, tmp_path_factory, redis):
-    return [Daemon(spawn, tmp_path_factory.mktemp("member"), "--fleet", redis.url) for _ in range(3)]
+    return [
+        Daemon(spawn, tmp_path_factory.mktemp("member"), "--fleet", redis.url) for _ in range(3)
+    ]
 
 
 @pytest.fixture

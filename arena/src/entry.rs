@@ -1,7 +1,7 @@
 //! An entry, as it lies in a block of the arena.
 //!
 //! ```text
-//! word  0  the block's size and state         the engine's; readers ignore it
+//! word  0  the block's size, state and badge  the engine's; readers ignore it
 //!       1  its links in a list                the engine's; readers ignore it
 //!       2  | key hash: 32 | next in the bucket's chain: 32 |
 //!       3  | page id: 32  | function id: 32 |

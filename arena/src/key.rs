@@ -30,6 +30,13 @@ pub struct KeyRef<'a> {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct KeyHash(pub(crate) u32);
 
+impl KeyHash {
+    #[inline]
+    pub fn bits(self) -> u32 {
+        self.0
+    }
+}
+
 impl KeyRef<'_> {
     /// Mixes CRC32(params) with the two ids. Adding them would make (1, 2) collide with (2, 1).
     #[inline]

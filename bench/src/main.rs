@@ -13,11 +13,14 @@ use std::{fs, path::PathBuf, thread, time::Duration};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Parser, Subcommand, ValueEnum};
+use epg_cache::{config::Size, engine::Policy};
+use epg_cache_arena::MAX_SEGMENT_BYTES;
+use serde_json::json;
 
 use crate::{
     figures::Figures,
     parts::{Part, Setting},
-    rig::guide::Guide,
+    rig::{guide::Guide, trace::Trace},
 };
 
 /// Measures epg-cache.
@@ -30,6 +33,12 @@ struct Cli {
     /// XMLTV files to take values from; the portal serves the first [default: a made-up guide]
     #[arg(long, num_args = 1.., value_name = "FILE")]
     guide: Vec<PathBuf>,
+    /// Files of `key,size` rows, to compare the policies on [default: a made-up trace]
+    #[arg(long, num_args = 1.., value_name = "FILE")]
+    trace: Vec<PathBuf>,
+    /// Of the guide's days
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
     /// Also write the figures to this file, as one JSON object
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
@@ -52,6 +61,19 @@ enum Task {
         #[arg(value_parser = epg_cache::config::duration)]
         time: Duration,
     },
+    /// Run a trace through the engine's policy, and print its miss ratio
+    Replay {
+        /// A file of `key,size` rows, with or without a header and gzip
+        trace: PathBuf,
+        #[arg(long, default_value = "lru", ignore_case = true)]
+        policy: Policy,
+        /// Counts the objects' own bytes only
+        #[arg(long, value_name = "BYTES")]
+        capacity: Size,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
     #[command(hide = true)]
     SoakReader { address: String },
     #[command(hide = true)]
@@ -64,11 +86,31 @@ fn main() -> Result<()> {
     let cli = Cli::parse();
     match &cli.task {
         Some(Task::Soak { time }) => soak::run(*time),
+        Some(Task::Replay { trace, policy, capacity, json }) => {
+            replay(&Trace::read(trace)?, *policy, *capacity, *json)
+        }
         Some(Task::SoakReader { address }) => soak::read_until_killed(address),
         Some(Task::Reader { address }) => parts::readers::read_on_request(address),
         Some(Task::EmptyTonic) => rig::empty_tonic::serve(),
         None => measure(&cli),
     }
+}
+
+fn replay(trace: &Trace, policy: Policy, capacity: Size, as_json: bool) -> Result<()> {
+    let most = MAX_SEGMENT_BYTES;
+    ensure!((1..=most).contains(&(capacity.0 as u64)), "--capacity must be from 1 to {most} bytes");
+    let (miss_ratio, requests) =
+        (trace.replay(policy, capacity.0 as u64).miss_ratio, trace.requests.len());
+    if as_json {
+        let figures = json!({
+            "policy": policy.name(), "capacity_bytes": capacity.0,
+            "requests": requests, "miss_ratio": miss_ratio,
+        });
+        println!("{figures}");
+    } else {
+        println!("miss_ratio {miss_ratio:.4} over {requests} requests");
+    }
+    Ok(())
 }
 
 fn measure(cli: &Cli) -> Result<()> {
@@ -80,7 +122,12 @@ fn measure(cli: &Cli) -> Result<()> {
         let file = fs::File::options().create(true).append(true).open(path);
         file.with_context(|| format!("cannot write {}", path.display()))?;
     }
-    let setting = Setting { rounds: cli.rounds.into(), guide: Guide::read(&cli.guide)? };
+    let traces = match &cli.trace[..] {
+        [] => vec![Trace::made_up()],
+        paths => paths.iter().map(|it| Trace::read(it)).collect::<Result<_>>()?,
+    };
+    let guide = Guide::read(&cli.guide)?;
+    let setting = Setting { rounds: cli.rounds.into(), guide, traces, seed: cli.seed };
     println!("{}\n", setting.guide);
 
     let (mut figures, mut failed) = (Figures::default(), Vec::new());

@@ -41,4 +41,4 @@ pub use error::Error;
 pub use key::{Key, KeyBuilder};
 pub use link::Status;
 pub use options::Options;
-pub use stats::{Feed, FunctionUsage, Member, Memory, Stats, Usage};
+pub use stats::{Feed, FunctionUsage, Member, Memory, Sizing, SizingPoint, Stats, Usage};

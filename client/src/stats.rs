@@ -7,7 +7,7 @@ use serde::Serialize;
 macro_rules! mirror {
     ($(#[$doc:meta])* $name:ident { $($(#[$field_doc:meta])* $field:ident: $type:ty,)* }) => {
         $(#[$doc])*
-        #[derive(Debug, Clone, PartialEq, Eq, Default, Serialize)]
+        #[derive(Debug, Clone, PartialEq, Default, Serialize)]
         #[non_exhaustive]
         pub struct $name {
             $($(#[$field_doc])* pub $field: $type,)*
@@ -24,7 +24,7 @@ macro_rules! mirror {
 mirror! {
     /// The state of the arena.
     Memory {
-        /// The whole segment, index included.
+        /// The whole cache, with its index and its policy's state.
         capacity_bytes: u64,
         used_bytes: u64,
         free_bytes: u64,
@@ -85,17 +85,42 @@ mirror! {
     }
 }
 
+mirror! {
+    /// An estimate for one size of memory.
+    SizingPoint {
+        memory_bytes: u64,
+        /// From 0 to 1.
+        miss_ratio: f64,
+    }
+}
+
+/// How often reads would miss with another size of memory, estimated from a sample of the keys.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Sizing {
+    /// The eviction policy that is running, which the estimate assumes.
+    pub policy: String,
+    /// The reads that it rests on. Older ones count for less.
+    pub reads: u64,
+    /// From a quarter to four times the present size. Empty while there is too little traffic to tell.
+    pub curve: Vec<SizingPoint>,
+    /// What that means, for people. Its wording may change.
+    pub advice: String,
+}
+
 /// The usage of one query of one page.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct FunctionUsage {
     pub page_id: u32,
     pub func_id: u32,
     pub usage: Usage,
+    /// Most of its entries are invalidated or expire before a hit, so caching it gains little.
+    pub rarely_hit: bool,
 }
 
 /// The daemon's statistics, true to within a second.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Stats {
     pub uptime_ms: u64,
@@ -104,6 +129,7 @@ pub struct Stats {
     /// The first 1,024 functions that were used, in the order of their ids.
     pub functions: Vec<FunctionUsage>,
     pub feeds: Vec<Feed>,
+    pub sizing: Sizing,
 }
 
 impl Stats {
@@ -114,9 +140,13 @@ impl Stats {
                 page_id,
                 func_id,
                 usage: Usage::from_proto(row.usage.unwrap_or_default()),
+                rarely_hit: row.rarely_hit,
             }
         };
+        let proto::Sizing { policy, reads, curve, advice } = stats.sizing.unwrap_or_default();
+        let curve = curve.into_iter().map(SizingPoint::from_proto).collect();
         Self {
+            sizing: Sizing { policy, reads, curve, advice },
             uptime_ms: stats.uptime_ms,
             memory: Memory::from_proto(stats.memory.unwrap_or_default()),
             total: Usage::from_proto(stats.total.unwrap_or_default()),

@@ -75,7 +75,7 @@ fn ask(args: &Args, client: &Client) -> Result<String, Error> {
         (false, true) => serde_json::to_string(&client.stats()?).expect("only numbers and text"),
         (false, false) => {
             let stats = client.stats()?;
-            format!("{}\n{}", summary(&stats), table(&stats).trim_fmt())
+            format!("{}\n{}\n\n{}", summary(&stats), table(&stats).trim_fmt(), sizing(&stats))
         }
     })
 }
@@ -84,7 +84,7 @@ fn size(bytes: u64) -> Size {
     Size(bytes as usize)
 }
 
-fn summary(Stats { memory, total, uptime_ms, feeds, .. }: &Stats) -> String {
+fn summary(Stats { memory, total, uptime_ms, feeds, functions, .. }: &Stats) -> String {
     let mut text = format!(
         "up      {}\nmemory  {} used of {}\nfree    {} in {} block(s), the largest {}; {} moved so far\n",
         humantime::format_duration(Duration::from_secs(uptime_ms / 1000)),
@@ -104,7 +104,28 @@ fn summary(Stats { memory, total, uptime_ms, feeds, .. }: &Stats) -> String {
         text +=
             &format!("note    {count} put(s) had no ticket, so a late one could not be refused\n");
     }
+    for it in functions.iter().filter(|it| it.rarely_hit) {
+        text += &format!(
+            "note    page {} func {} is not worth caching: its entries rarely last until a hit\n",
+            it.page_id, it.func_id
+        );
+    }
     text
+}
+
+fn sizing(Stats { sizing, memory, .. }: &Stats) -> String {
+    const BAR_WIDTH: f64 = 40.0;
+    let mut text =
+        format!("Misses by size of memory, estimated for the policy {}:\n", sizing.policy);
+    let most = sizing.curve.iter().fold(f64::MIN_POSITIVE, |most, it| it.miss_ratio.max(most));
+    for it in &sizing.curve {
+        let bar = "#".repeat((BAR_WIDTH * it.miss_ratio / most).round() as usize);
+        let mark = if it.memory_bytes == memory.capacity_bytes { "now" } else { "" };
+        let (size, percent) = (size(it.memory_bytes).to_string(), 100.0 * it.miss_ratio);
+        text += format!("{mark:>5} {size:>10} {percent:>5.1}% {bar}").trim_end();
+        text += "\n";
+    }
+    text + &sizing.advice
 }
 
 fn table(stats: &Stats) -> Table {

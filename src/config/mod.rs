@@ -19,8 +19,9 @@ pub use self::{
     file::{FileError, read_text},
     names::Names,
     rules::Rules,
-    values::{Group, Http, Policy, Secret, Size, Span, Staleness, duration},
+    values::{Group, Http, Secret, Size, Span, Staleness, duration},
 };
+use crate::engine::Policy;
 
 pub const DEFAULT_HTTP_ADDRESS: &str = "127.0.0.1:7412";
 

@@ -3,7 +3,6 @@
 use std::{convert::Infallible, fmt, str::FromStr, time::Duration};
 
 use bytesize::ByteSize;
-use clap::ValueEnum;
 use epg_cache_proto::{Address, AddressError};
 
 const YEAR: Duration = Duration::from_secs(365 * 86_400);
@@ -26,20 +25,6 @@ impl FromStr for Size {
 impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&ByteSize(self.0 as u64).display().iec().to_string().replace(".0 ", " "))
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum Policy {
-    /// The least recently used
-    Lru,
-}
-
-impl FromStr for Policy {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        ValueEnum::from_str(text, true).map_err(|_| format!("{text:?} is not a policy; write lru"))
     }
 }
 

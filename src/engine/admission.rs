@@ -7,12 +7,14 @@ use epg_cache_arena::{
 use super::{
     Engine, Lifetime, Mode, Outcome, Put,
     scopes::{Digest, Stamps},
+    sizing::Origin,
 };
 
 /// A put that has been counted and given its place in time.
 pub struct Admitted<'a> {
     pub put: Put<'a>,
     pub digest: Digest,
+    pub origin: Origin,
     /// The key must not have been dropped after this. The entry's own tick may be earlier.
     since: Tick,
     meta: EntryMeta,
@@ -45,15 +47,18 @@ impl<C: Clock> Engine<C> {
                 put.ticket.is_none() && matches!(mode, Mode::Set | Mode::Add | Mode::Replace),
             );
         });
-        let expiry = put.lifetime.map(|lifetime| match lifetime {
-            Lifetime::For(span) => Expiry::At(self.store.clock.now().after(span)),
-            Lifetime::UntilUnixMs(ms) => Expiry::AtUnixMs(ms),
-        });
+        let now = self.store.clock.now();
+        let (expiry, span) = match put.lifetime {
+            None => (None, None),
+            Some(Lifetime::For(span)) => (Some(Expiry::At(now.after(span))), Some(span)),
+            Some(Lifetime::UntilUnixMs(ms)) => (Some(Expiry::AtUnixMs(ms)), None),
+        };
         let tables = (!put.ignores_database).then_some(put.tables);
         self.last_serial.0 += 1;
         let mut admitted = Admitted {
             put,
             digest: self.scopes.digest(put.key),
+            origin: Origin { load: put.ticket.map(|it| now.since(it.issued)), span },
             since: tick,
             meta: EntryMeta { tick, expiry, ignores_database: put.ignores_database },
             marks: Marks { serial: self.last_serial, flags: put.terms.flags },

@@ -4,11 +4,27 @@
 //! links word   | offset of the previous block, or 0: 32 | of the next, or 0: 32 |
 //! ```
 //!
-//! A block is on one list at a time: the eviction order if it is used, a size class if it is free.
+//! A block is on one list at a time: one of the policy's if it is used, a size class if it is free.
 
 use std::iter;
 
 use epg_cache_arena::{BLOCK_LINKS_WORD, Offset, Writer};
+
+/// Where the links words are.
+pub trait Links {
+    fn links(&self, at: Offset) -> u64;
+    fn set_links(&mut self, at: Offset, word: u64);
+}
+
+impl Links for Writer {
+    fn links(&self, at: Offset) -> u64 {
+        self.load(at.plus(BLOCK_LINKS_WORD))
+    }
+
+    fn set_links(&mut self, at: Offset, word: u64) {
+        self.store(at.plus(BLOCK_LINKS_WORD), word);
+    }
+}
 
 #[derive(Clone, Copy, Default)]
 pub struct List {
@@ -17,23 +33,23 @@ pub struct List {
 }
 
 #[derive(Clone, Copy)]
-struct Links {
+struct Neighbours {
     previous: Option<Offset>,
     next: Option<Offset>,
 }
 
-impl Links {
-    fn load(writer: &Writer, block: Offset) -> Self {
-        let word = writer.load(block.plus(BLOCK_LINKS_WORD));
+impl Neighbours {
+    fn load(blocks: &impl Links, block: Offset) -> Self {
+        let word = blocks.links(block);
         Self {
             previous: Offset::from_bits((word >> 32) as u32),
             next: Offset::from_bits(word as u32),
         }
     }
 
-    fn store(self, writer: &mut Writer, block: Offset) {
+    fn store(self, blocks: &mut impl Links, block: Offset) {
         let [previous, next] = [self.previous, self.next].map(Offset::to_bits).map(u64::from);
-        writer.store(block.plus(BLOCK_LINKS_WORD), previous << 32 | next);
+        blocks.set_links(block, previous << 32 | next);
     }
 }
 
@@ -46,61 +62,70 @@ impl List {
         self.last
     }
 
-    pub fn iter<'a>(&self, writer: &'a Writer) -> impl Iterator<Item = Offset> + use<'a> {
-        iter::successors(self.first, |&block| Links::load(writer, block).next)
+    pub fn iter<'a, L: Links>(&self, blocks: &'a L) -> impl Iterator<Item = Offset> + use<'a, L> {
+        iter::successors(self.first, |&block| Neighbours::load(blocks, block).next)
     }
 
-    pub fn neighbours(writer: &Writer, block: Offset) -> [Option<Offset>; 2] {
-        let Links { previous, next } = Links::load(writer, block);
+    pub fn neighbours(blocks: &impl Links, block: Offset) -> [Option<Offset>; 2] {
+        let Neighbours { previous, next } = Neighbours::load(blocks, block);
         [previous, next]
     }
 
-    pub fn push_first(&mut self, writer: &mut Writer, block: Offset) {
-        Links { previous: None, next: self.first }.store(writer, block);
-        self.adopt(writer, block);
+    pub fn push_first(&mut self, blocks: &mut impl Links, block: Offset) {
+        Neighbours { previous: None, next: self.first }.store(blocks, block);
+        self.adopt(blocks, block);
     }
 
-    pub fn remove(&mut self, writer: &mut Writer, block: Offset) {
-        let Links { previous, next } = Links::load(writer, block);
-        self.set_next_of(writer, previous, next);
-        self.set_previous_of(writer, next, previous);
+    pub fn remove(&mut self, blocks: &mut impl Links, block: Offset) {
+        let Neighbours { previous, next } = Neighbours::load(blocks, block);
+        self.set_next_of(blocks, previous, next);
+        self.set_previous_of(blocks, next, previous);
     }
 
     /// Points a block's neighbours at it, as is needed after it has moved with its links.
-    pub fn adopt(&mut self, writer: &mut Writer, block: Offset) {
-        let Links { previous, next } = Links::load(writer, block);
-        self.set_next_of(writer, previous, Some(block));
-        self.set_previous_of(writer, next, Some(block));
+    pub fn adopt(&mut self, blocks: &mut impl Links, block: Offset) {
+        let Neighbours { previous, next } = Neighbours::load(blocks, block);
+        self.set_next_of(blocks, previous, Some(block));
+        self.set_previous_of(blocks, next, Some(block));
     }
 
-    fn set_next_of(&mut self, writer: &mut Writer, block: Option<Offset>, next: Option<Offset>) {
+    fn set_next_of(
+        &mut self,
+        blocks: &mut impl Links,
+        block: Option<Offset>,
+        next: Option<Offset>,
+    ) {
         match block {
-            Some(block) => Links { next, ..Links::load(writer, block) }.store(writer, block),
+            Some(block) => {
+                Neighbours { next, ..Neighbours::load(blocks, block) }.store(blocks, block)
+            }
             None => self.first = next,
         }
     }
 
     fn set_previous_of(
         &mut self,
-        writer: &mut Writer,
+        blocks: &mut impl Links,
         block: Option<Offset>,
         previous: Option<Offset>,
     ) {
         match block {
-            Some(block) => Links { previous, ..Links::load(writer, block) }.store(writer, block),
+            Some(block) => {
+                Neighbours { previous, ..Neighbours::load(blocks, block) }.store(blocks, block)
+            }
             None => self.last = previous,
         }
     }
 
     /// Checks that the two directions agree, and returns the blocks in order.
     #[cfg(test)]
-    pub fn validate(&self, writer: &Writer) -> Vec<Offset> {
-        let mut blocks = Vec::new();
-        for block in self.iter(writer) {
-            assert_eq!(Links::load(writer, block).previous, blocks.last().copied());
-            blocks.push(block);
+    pub fn validate(&self, blocks: &impl Links) -> Vec<Offset> {
+        let mut order = Vec::new();
+        for block in self.iter(blocks) {
+            assert_eq!(Neighbours::load(blocks, block).previous, order.last().copied());
+            order.push(block);
         }
-        assert_eq!(self.last, blocks.last().copied());
-        blocks
+        assert_eq!(self.last, order.last().copied());
+        order
     }
 }

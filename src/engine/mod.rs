@@ -8,6 +8,8 @@
 //! | `scopes`, `drops` | invalidation stamps, and what only puts need to know of invalidations |
 //! | `leases`, `stats` | who loads what, and counts |
 //! | `store` | entries in the index and in eviction order |
+//! | `eviction`, `sizing` | which entry goes, and what another size would change |
+//! | `plan` | how the memory is divided |
 //! | `clearing`, `compaction`, `sweep` | making room: on demand, periodically, and from dead entries |
 //! | `heap`, `list` | blocks |
 
@@ -16,12 +18,15 @@ mod batch;
 mod clearing;
 mod compaction;
 mod drops;
+mod eviction;
 mod get;
 mod heap;
 mod leases;
 mod list;
+mod plan;
 mod put;
 mod scopes;
+mod sizing;
 mod stats;
 mod store;
 mod sweep;
@@ -31,35 +36,28 @@ mod tests;
 use std::collections::HashSet;
 
 use epg_cache_arena::{
-    Clock, Geometry, HintCollector, KeyRef, LIVENESS, Moment, Segment, Serial, Stamp, Ticket,
-    Writer,
+    Clock, HintCollector, KeyRef, LIVENESS, Moment, Segment, Serial, Stamp, Ticket, Writer,
 };
 
 pub use self::{
     batch::{BATCH_KEYS, Batch, Batched},
+    eviction::{Object, Policy, Simulation},
     get::{Answer, Get, Lease, Lookup},
     leases::{Claim, Owner, WaiterId},
+    plan::Plan,
     put::{Lifetime, Mode, Outcome, Put, Terms, Upload},
     scopes::Scope,
+    sizing::{Curve, Point},
     stats::{Memory, Stats, Usage},
 };
 use self::{
-    compaction::Compaction,
-    drops::Drops,
-    leases::Leases,
-    scopes::Scopes,
-    store::{Loss, Store},
-    sweep::Sweep,
+    compaction::Compaction, drops::Drops, eviction::Loss, leases::Leases, scopes::Scopes,
+    store::Store, sweep::Sweep,
 };
 
 /// Long work is cut into slices that take about as long as copying this much.
 pub const SLICE_BYTES: usize = 256 << 10;
 const SLICE_WORDS: u64 = SLICE_BYTES as u64 / heap::WORD_BYTES;
-
-/// How to divide a segment of this size; `None` if it is too small.
-pub fn geometry(memory_bytes: usize) -> Option<Geometry> {
-    Geometry::new(memory_bytes, scopes::stamp_count(memory_bytes))
-}
 
 pub struct Engine<C> {
     store: Store<C>,
@@ -77,14 +75,14 @@ pub struct Engine<C> {
 }
 
 impl<C: Clock> Engine<C> {
-    /// Takes over an empty segment that was divided by [`geometry`].
-    pub fn new(mut writer: Writer, hints: HintCollector, clock: C) -> Self {
+    /// Takes over an empty segment with the plan's geometry.
+    pub fn new(plan: Plan, mut writer: Writer, hints: HintCollector, clock: C) -> Self {
         let (instance, geometry) = (writer.segment().instance(), *writer.segment().geometry());
         writer.set_fresh_until(Moment::NEVER);
         let mut engine = Self {
             // A client may bring a serial back after a restart, and a put takes over a microsecond.
             last_serial: Serial(clock.unix_ms().saturating_mul(1000)),
-            store: Store::new(writer, clock),
+            store: Store::new(plan, writer, clock),
             drops: Drops::default(),
             hints,
             scopes: Scopes::new(instance, geometry.stamps()),
@@ -119,7 +117,10 @@ impl<C: Clock> Engine<C> {
         let keys = || {
             scopes.iter().filter_map(|it| if let Scope::Key(key) = it { Some(*key) } else { None })
         };
-        keys().for_each(|key| self.remove_key(key, Loss::Invalidated));
+        for key in keys() {
+            self.remove_key(key, Loss::Invalidated);
+            self.store.sizing.note_drop(self.segment().hash(key), Loss::Invalidated);
+        }
         let tick = self.store.heap.writer.invalidate(stamps.iter().copied());
         for key in keys() {
             self.drops.note_key(self.scopes.digest(key), tick, author);
@@ -183,7 +184,15 @@ impl<C: Clock> Engine<C> {
         self.beat();
         self.end_overdue_leases();
         self.follow_hints();
-        self.sweep.advance(&mut self.store) || self.compaction.advance(&mut self.store)
+        let now = self.store.clock.now();
+        if self.store.sizing.is_due_to_halve(now) {
+            let total = self.stats().total;
+            self.store.sizing.halve(&total, now);
+        }
+        let store = &mut self.store;
+        self.sweep.advance(store)
+            || self.compaction.advance(store)
+            || store.sizing.sweep(store.heap.writer.segment(), &store.clock)
     }
 
     /// From now on every read misses, no put is stored, and nobody waits.
@@ -210,7 +219,10 @@ impl<C: Clock> Engine<C> {
                 add(&mut usage.misses, direct.misses);
             });
         });
-        self.store.ledger.report(self.store.memory(), self.leases.counts())
+        let (store, (leases, waiters)) = (&self.store, self.leases.counts());
+        let (total, functions) = (store.ledger.total(), store.ledger.rows());
+        let (memory, curve) = (store.memory(), store.sizing.curve(&total));
+        Stats { memory, total, functions, leases, waiters, curve }
     }
 
     /// The percentage in use of each of some hundreds of equal parts of the arena, rounded up.
@@ -237,7 +249,7 @@ impl<C: Clock> Engine<C> {
         }
     }
 
-    /// Checks every structure, and returns the entries with the most recently used first.
+    /// Checks every structure, and returns the entries with the last to be evicted first.
     #[cfg(test)]
     fn validate(&self) -> Vec<epg_cache_arena::Entry<'_>> {
         self.leases.validate();

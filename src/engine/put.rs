@@ -6,14 +6,15 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use epg_cache_arena::{Clock, Hint, KeyRef, MalformedTicket, Serial, Ticket};
+use epg_cache_arena::{Clock, KeyRef, MalformedTicket, Serial, Ticket};
 
 use super::{
     Engine, Owner, SLICE_BYTES, SLICE_WORDS,
     admission::Admitted,
     clearing::{Clearing, Progress},
+    eviction::Loss,
     heap::Block,
-    store::Loss,
+    sizing::Origin,
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -124,7 +125,7 @@ impl<C: Clock> Engine<C> {
             Progress::Cleared(block) => {
                 self.store.heap.writer.describe(block.at, &entry);
                 self.store.heap.writer.fill(block.at, 0, put.value);
-                self.publish(block)
+                self.publish(block, admitted.origin)
             }
             Progress::Paused | Progress::Impossible => Outcome::Declined,
         };
@@ -165,9 +166,8 @@ impl<C: Clock> Engine<C> {
         let Some(block) = *block else {
             if admitted.put.terms.mode != Mode::Set {
                 // The put depends on the old value, so that must be the last to be evicted.
-                let old = self.store.heap.writer.find(key);
-                if let Some(hint) = old.map(|it| Hint { hash: it.hash(), offset: it.offset() }) {
-                    self.store.touch(hint);
+                if let Some(old) = self.store.heap.writer.find(key).map(|it| it.offset()) {
+                    self.store.spare(old);
                 }
             } else if self.store.heap.free_words() < admitted.entry().words() {
                 // The old value stays readable only if no other entry has to go for that.
@@ -192,13 +192,13 @@ impl<C: Clock> Engine<C> {
         let bucket = self.store.heap.writer.bucket_of(block.at);
         self.store.heap.writer.set_busy(bucket, true);
         self.discard(key);
-        let outcome = self.publish(block);
+        let outcome = self.publish(block, admitted.origin);
         self.store.heap.writer.set_busy(bucket, false);
         Some(self.settle(admitted, outcome))
     }
 
-    fn publish(&mut self, block: Block) -> Outcome {
-        self.store.insert(block);
+    fn publish(&mut self, block: Block, origin: Origin) -> Outcome {
+        self.store.insert(block, origin);
         let writer = &self.store.heap.writer;
         self.sweep.note_entry(
             writer.bucket_of(block.at),

@@ -5,6 +5,8 @@ use std::collections::HashMap;
 use epg_cache_arena::Function;
 use serde::Serialize;
 
+use super::Curve;
+
 /// Ids come from callers, so their number needs a limit. Later functions count only in the total.
 pub const MAX_FUNCTIONS: usize = 1024;
 
@@ -24,6 +26,15 @@ pub struct Usage {
     pub unconditional_puts: u64,
 }
 
+impl Usage {
+    /// Whether most entries were invalidated or expired, with under a hit for five of them.
+    pub fn is_rarely_hit(&self) -> bool {
+        const ENOUGH_TO_TELL: u64 = 100;
+        let died = self.invalidated + self.expired;
+        died >= ENOUGH_TO_TELL && died > self.evicted + self.entries && self.hits < died / 5
+    }
+}
+
 /// The fields mean what `Memory` in `cache.proto` says.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 pub struct Memory {
@@ -35,7 +46,7 @@ pub struct Memory {
     pub moved_bytes: u64,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct Stats {
     pub memory: Memory,
     pub total: Usage,
@@ -43,6 +54,7 @@ pub struct Stats {
     pub functions: Vec<(Function, Usage)>,
     pub leases: u64,
     pub waiters: u64,
+    pub curve: Curve,
 }
 
 #[derive(Default)]
@@ -64,9 +76,14 @@ impl Ledger {
         }
     }
 
-    pub fn report(&self, memory: Memory, (leases, waiters): (u64, u64)) -> Stats {
-        let mut functions: Vec<_> = self.functions.iter().map(|(id, row)| (*id, *row)).collect();
-        functions.sort_unstable_by_key(|(function, _)| *function);
-        Stats { memory, total: self.total, functions, leases, waiters }
+    pub fn total(&self) -> Usage {
+        self.total
+    }
+
+    /// In the order of their ids.
+    pub fn rows(&self) -> Vec<(Function, Usage)> {
+        let mut rows: Vec<_> = self.functions.iter().map(|(id, row)| (*id, *row)).collect();
+        rows.sort_unstable_by_key(|(function, _)| *function);
+        rows
     }
 }

@@ -4,26 +4,21 @@
 use epg_cache_arena::{Clock, Entry, Function, Hint, MAX_CHAIN, Offset, Segment, Writer};
 
 use super::{
+    Plan,
+    eviction::{Entries, Eviction, Loss},
     heap::{Block, Heap, WORD_BYTES},
     list::List,
+    sizing::{Origin, Sizing},
     stats::{Ledger, Memory},
 };
-
-/// Why an entry goes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Loss {
-    Replaced,
-    Evicted,
-    Expired,
-    Invalidated,
-}
 
 pub struct Store<C> {
     pub heap: Heap,
     pub ledger: Ledger,
     pub clock: C,
-    /// The most recently used first.
-    order: List,
+    pub sizing: Sizing,
+    plan: Plan,
+    order: Box<dyn Eviction<Heap>>,
     /// The latest served hit, which has yet to move its entry in that order.
     last_hit: Option<Hint>,
     moved_words: u64,
@@ -31,9 +26,18 @@ pub struct Store<C> {
 }
 
 impl<C: Clock> Store<C> {
-    pub fn new(writer: Writer, clock: C) -> Self {
-        let (heap, ledger, order) = (Heap::new(writer), Ledger::default(), List::default());
-        Self { heap, ledger, clock, order, last_hit: None, moved_words: 0, freed_words: 0 }
+    pub fn new(plan: Plan, writer: Writer, clock: C) -> Self {
+        Self {
+            heap: Heap::new(writer),
+            ledger: Ledger::default(),
+            sizing: Sizing::new(plan, clock.now()),
+            clock,
+            plan,
+            order: plan.policy.start(plan.arena_bytes(), plan.policy_bytes),
+            last_hit: None,
+            moved_words: 0,
+            freed_words: 0,
+        }
     }
 
     pub fn segment(&self) -> &Segment {
@@ -46,13 +50,13 @@ impl<C: Clock> Store<C> {
     }
 
     /// Publishes the finished entry in a pinned block. Its key must be absent.
-    pub fn insert(&mut self, block: Block) {
+    pub fn insert(&mut self, block: Block, origin: Origin) {
         self.shorten_chain(block.at);
         self.heap.occupy(block);
-        let writer = &mut self.heap.writer;
-        self.order.push_first(writer, block.at);
-        writer.link(block.at);
-        let entry = writer.entry(block.at);
+        self.order.insert(&mut self.heap, block.at, origin.load);
+        self.heap.writer.link(block.at);
+        let entry = self.heap.writer.entry(block.at);
+        self.sizing.note_put(&entry, origin, self.heap.writer.segment(), &self.clock);
         self.ledger.count(entry.function(), |usage| {
             usage.entries += 1;
             usage.payload_bytes += entry.payload_bytes() as u64;
@@ -84,8 +88,11 @@ impl<C: Clock> Store<C> {
                 Loss::Invalidated => usage.invalidated += 1,
             }
         });
+        if loss == Loss::Replaced {
+            self.sizing.note_replacement(&entry);
+        }
         self.heap.writer.unlink(at);
-        self.order.remove(&mut self.heap.writer, at);
+        self.order.remove(&mut self.heap, at, loss);
         let block = self.heap.block(at);
         self.freed_words += u64::from(block.words);
         self.heap.free(block);
@@ -93,21 +100,17 @@ impl<C: Clock> Store<C> {
 
     /// `None` for an entry that is still good.
     pub fn cause_of_death(&self, entry: &Entry<'_>) -> Option<Loss> {
-        let meta = entry.meta();
-        if self.segment().is_invalidated(&meta, entry.stamps()) {
-            return Some(Loss::Invalidated);
-        }
-        meta.expiry?.has_passed(self.clock.now(), &self.clock).then_some(Loss::Expired)
+        Loss::of(&entry.meta(), entry.stamps(), self.segment(), &self.clock)
     }
 
-    /// Removes the least recently used entry. Returns false if there is none.
+    /// Removes the policy's victim. Returns false if there is none.
     pub fn evict(&mut self) -> bool {
-        self.order.last().map(|victim| self.remove(victim, Loss::Evicted)).is_some()
+        self.order.victim().map(|victim| self.remove(victim, Loss::Evicted)).is_some()
     }
 
     /// Starts to fetch what the next eviction will change.
     pub fn prefetch_victim(&self) {
-        if let Some(victim) = self.order.last() {
+        if let Some(victim) = self.order.victim() {
             let writer = &self.heap.writer;
             writer.prefetch_bucket(writer.bucket_of(victim));
             writer.entry(victim).prefetch(0);
@@ -119,7 +122,7 @@ impl<C: Clock> Store<C> {
     /// Starts to fetch the chain that the next eviction will walk.
     pub fn prefetch_victims_chain(&self) {
         let writer = &self.heap.writer;
-        writer.prefetch(self.order.last().and_then(|it| writer.first_in(writer.bucket_of(it))));
+        writer.prefetch(self.order.victim().and_then(|it| writer.first_in(writer.bucket_of(it))));
     }
 
     /// Starts to fetch what moving an entry in the order will change.
@@ -145,35 +148,42 @@ impl<C: Clock> Store<C> {
 
     /// Notes a hit. The hint is followed only if the index confirms it.
     pub fn touch(&mut self, hint: Hint) {
-        let writer = &mut self.heap.writer;
-        let bucket = writer.segment().geometry().bucket_of(hint.hash);
-        if self.order.first() != Some(hint.offset)
-            && writer.chain(bucket).any(|it| it.offset() == hint.offset && it.hash() == hint.hash)
-        {
-            self.order.remove(writer, hint.offset);
-            self.order.push_first(writer, hint.offset);
+        let segment = self.heap.writer.segment();
+        let mut chain = self.heap.writer.chain(segment.geometry().bucket_of(hint.hash));
+        if let Some(entry) = chain.find(|it| it.offset() == hint.offset && it.hash() == hint.hash) {
+            drop(chain);
+            self.sizing.note_hit(&entry, segment, &self.clock);
+            self.order.hit(&mut self.heap, hint.offset);
         }
+    }
+
+    /// Makes an entry the last to be evicted.
+    pub fn spare(&mut self, at: Offset) {
+        self.order.spare(&mut self.heap, at);
     }
 
     /// Moves the entry in a block to a hole that fits it, if there is one, and returns the hole
     /// that it leaves.
     pub fn rehouse(&mut self, block: Block) -> Option<Block> {
         let home = self.heap.allocate(self.heap.writer.entry(block.at).words())?;
+        let badge = self.heap.badge(block.at);
         self.heap.writer.relocate(block.at, home.at);
         self.heap.occupy(home);
-        self.note_move(home.at);
+        self.note_move(home.at, badge);
         Some(self.heap.free(block))
     }
 
     /// As [`Heap::slide`].
     pub fn slide(&mut self, window: Block) -> Block {
+        let badge = self.heap.badge(window.end());
         let behind = self.heap.slide(window);
-        self.note_move(window.at);
+        self.note_move(window.at, badge);
         behind
     }
 
-    fn note_move(&mut self, to: Offset) {
-        self.order.adopt(&mut self.heap.writer, to);
+    fn note_move(&mut self, to: Offset, badge: u32) {
+        self.heap.set_badge(to, badge);
+        self.order.moved(&mut self.heap, to);
         self.moved_words += u64::from(self.heap.block(to).words);
     }
 
@@ -181,7 +191,7 @@ impl<C: Clock> Store<C> {
         let bytes = |words: u32| u64::from(words) * WORD_BYTES;
         let heap = &self.heap;
         Memory {
-            capacity_bytes: self.segment().geometry().bytes() as u64,
+            capacity_bytes: self.plan.memory_bytes(),
             used_bytes: bytes(heap.words() - heap.free_words()),
             free_bytes: bytes(heap.free_words()),
             free_blocks: heap.hole_count().into(),
@@ -191,7 +201,7 @@ impl<C: Clock> Store<C> {
     }
 
     /// Checks that heap, index, order and counts hold the same entries, and returns them with the
-    /// most recently used first.
+    /// last to be evicted first.
     #[cfg(test)]
     pub fn validate(&self) -> Vec<Entry<'_>> {
         use epg_cache_arena::{Bucket, KeyRef};
@@ -201,7 +211,7 @@ impl<C: Clock> Store<C> {
         let writer = &self.heap.writer;
         let blocks = self.heap.validate().into_iter().filter(|block| block.state == State::Used);
         let used: Vec<_> = blocks.map(|block| block.at).collect();
-        let order = self.order.validate(writer);
+        let order = self.order.validate(&self.heap);
         let buckets = (0..self.segment().geometry().buckets()).map(Bucket);
         let indexed = buckets.flat_map(|it| writer.chain(it)).map(|it| it.offset()).collect();
         for mut offsets in [order.clone(), indexed] {
@@ -214,9 +224,8 @@ impl<C: Clock> Store<C> {
             let found = writer.find(KeyRef { function: entry.function(), params: &entry.params() });
             assert_eq!(found.map(|it| it.offset()), Some(entry.offset()));
         }
-        let stats = self.ledger.report(self.memory(), (0, 0));
-        let rows = stats.functions.iter().map(|(function, usage)| (Some(*function), usage));
-        for (function, usage) in rows.chain([(None, &stats.total)]) {
+        let rows = self.ledger.rows().into_iter().map(|(function, usage)| (Some(function), usage));
+        for (function, usage) in rows.chain([(None, self.ledger.total())]) {
             let own = entries.iter().filter(|it| function.is_none_or(|id| it.function() == id));
             assert_eq!(own.clone().count() as u64, usage.entries);
             assert_eq!(own.map(|it| it.payload_bytes() as u64).sum::<u64>(), usage.payload_bytes);

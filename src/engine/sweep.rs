@@ -12,7 +12,7 @@ use super::store::Store;
 
 const REGION_BUCKETS: u32 = 256;
 /// From the start of one pass to the start of the next, however often the database changes.
-const PERIOD: Duration = Duration::from_millis(400);
+pub const PERIOD: Duration = Duration::from_millis(400);
 /// Regions that one slice may find clean.
 const LOOKS_PER_SLICE: usize = 4096;
 

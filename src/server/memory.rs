@@ -9,8 +9,8 @@ use epg_cache_arena::{
 use epg_cache_proto::limits::MAX_VALUE_BYTES;
 
 use crate::{
-    config::Size,
-    engine::{self, Engine},
+    config::{Options, Size},
+    engine::{Engine, Plan},
 };
 
 const DEFAULT: Size = Size(256 << 20);
@@ -43,21 +43,23 @@ pub struct Reserved {
     pub max_value: Size,
 }
 
-pub fn reserve(memory: Option<Size>, max_value: Option<Size>) -> Result<Reserved, MemoryError> {
+pub fn reserve(options: &Options) -> Result<Reserved, MemoryError> {
     for name in shm::remove_abandoned()? {
         tracing::info!("removed {DIRECTORY}/{name}, whose daemon is gone");
     }
     let free = Size(usize::try_from(shm::free_bytes()?).unwrap_or(usize::MAX));
-    let (memory, max_value) = settle(memory, max_value, free)?;
-    let geometry = engine::geometry(memory.0).ok_or(MemoryError::OutOfRange(memory))?;
+    let (memory, max_value) = settle(options.memory, options.max_value, free)?;
+    let policy = options.policy.unwrap_or_default();
+    let plan = Plan::new(memory.0, policy).ok_or(MemoryError::OutOfRange(memory))?;
     let mut id = [0; 16];
     getrandom::fill(&mut id).map_err(io::Error::other)?;
-    let created = shm::create(geometry, InstanceId(u128::from_le_bytes(id)));
+    let created = shm::create(plan.geometry, InstanceId(u128::from_le_bytes(id)));
     let created = created.map_err(|error| match error.kind() {
         io::ErrorKind::StorageFull => MemoryError::NoRoom { memory, free },
         _ => error.into(),
     })?;
-    let engine = Engine::new(created.writer, created.hints, SystemClock);
+    let engine = Engine::new(plan, created.writer, created.hints, SystemClock);
+    tracing::info!("holding {memory} of memory, for values of up to {max_value}");
     Ok(Reserved { engine, hint_file: created.hint_file, max_value })
 }
 

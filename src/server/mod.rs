@@ -1,6 +1,7 @@
 //! The daemon: its start and stop, and the ways in.
 
 mod access;
+mod advice;
 mod budget;
 mod common;
 mod grpc;
@@ -29,7 +30,7 @@ use tokio_util::sync::CancellationToken;
 use self::{access::Access, common::Common, ports::Ports};
 pub use self::{access::AccessError, memory::MemoryError};
 use crate::{
-    config::{Group, Options, Size},
+    config::{Group, Options},
     engine::Engine,
     feed::{Database, Fault, Feeds, Log},
     hub::{Hub, Maintenance},
@@ -134,17 +135,12 @@ impl Running {
 
         // Sockets first: a daemon that cannot have its address must leave nothing behind.
         let ports = Ports::bind(options, &access)?;
-        let reserved = memory::reserve(options.memory, options.max_value)?;
+        let reserved = memory::reserve(options)?;
         let hub = Hub::new(reserved.engine);
         if let Some(Group(id)) = options.group {
             shm::share(hub.segment().instance(), id).map_err(StartError::Group)?;
         }
         let maintenance = Maintenance::start(hub.clone(), reserved.hint_file)?;
-        tracing::info!(
-            "holding {} of memory, for values of up to {}",
-            Size(hub.segment().geometry().bytes()),
-            reserved.max_value
-        );
 
         let max_staleness = options.max_staleness.unwrap_or_default().0;
         let addresses: Vec<_> = ports.grpc.iter().map(|it| it.address().clone()).collect();

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
-use epg_cache::engine::{self, Answer, Engine, Get, Lookup, Outcome, Put, SLICE_BYTES};
+use epg_cache::engine::{Answer, Engine, Get, Lookup, Outcome, Plan, Policy, Put, SLICE_BYTES};
 use epg_cache_arena::{Function, InstanceId, KeyRef, SystemClock, shm};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
@@ -29,9 +29,11 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     let mut rows = Vec::new();
     // A large put has the most to clear where its neighbours are small.
-    for (name, suffix, wide_share) in [
-        ("100 B to 500 KB", "", 1.0),
-        ("1 in 100 of those, among guide values", "_among_small", 0.01),
+    for (name, suffix, wide_share, policy) in [
+        ("100 B to 500 KB", "", 1.0, Policy::Lru),
+        ("1 in 100 of those, among guide values", "_among_small", 0.01, Policy::Lru),
+        ("100 B to 500 KB, adaptive", "_adaptive", 1.0, Policy::Adaptive),
+        ("1 in 100 of those, adaptive", "_among_small_adaptive", 0.01, Policy::Adaptive),
     ] {
         let (mut random, mut sizes, mut total) = (StdRng::seed_from_u64(1), Vec::new(), 0);
         for value in setting.guide.values.iter().cycle() {
@@ -44,7 +46,8 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
                 break;
             }
         }
-        let Churned { times_ms, moved, evicted, least_fill } = churn(&sizes, setting.rounds)?;
+        let Churned { times_ms, moved, evicted, least_fill } =
+            churn(&sizes, policy, setting.rounds)?;
         let tails = times_ms.0.chunks(PUTS_IN_A_ROUND).map(|it| Samples(it.into()).quantile(0.999));
         let (tail, longest) = (Samples(tails.collect()).median(), times_ms.quantile(1.0));
         figures.judge(&format!("put_p999_ms{suffix}"), tail, Under(1.0));
@@ -73,10 +76,10 @@ struct Churned {
 
 /// Reads keys whose values have these sizes, and puts each that misses. The hits scramble the
 /// eviction order, so victims lie all over the arena. Measures once it has been filled twice.
-fn churn(sizes: &[usize], rounds: usize) -> Result<Churned> {
-    let geometry = engine::geometry(MEMORY_BYTES).context("too little memory")?;
-    let created = shm::create(geometry, InstanceId(rand::random()))?;
-    let mut engine = Engine::new(created.writer, created.hints, SystemClock);
+fn churn(sizes: &[usize], policy: Policy, rounds: usize) -> Result<Churned> {
+    let plan = Plan::new(MEMORY_BYTES, policy).context("too little memory")?;
+    let created = shm::create(plan.geometry, InstanceId(rand::random()))?;
+    let mut engine = Engine::new(plan, created.writer, created.hints, SystemClock);
     let noise: Bytes = (0..2 * LARGEST as usize).map(|_| rand::random::<u8>()).collect();
     let (mut times_ms, mut put_bytes, mut most_free, mut start) = (Vec::new(), 0, 0, None);
     for (count, index) in workload::zipf(sizes.len()).enumerate() {

@@ -2,6 +2,7 @@
 
 mod churn;
 mod density;
+mod eviction;
 mod feeds;
 mod fleet;
 pub mod hits;
@@ -15,11 +16,16 @@ mod served;
 use anyhow::Result;
 use clap::ValueEnum;
 
-use crate::{figures::Figures, rig::guide::Guide};
+use crate::{
+    figures::Figures,
+    rig::{guide::Guide, trace::Trace},
+};
 
 pub struct Setting {
     pub rounds: usize,
     pub guide: Guide,
+    pub traces: Vec<Trace>,
+    pub seed: u64,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -52,6 +58,12 @@ pub enum Part {
     Triggers,
     /// From one member's acknowledgement until a direct read misses on the last, and Redis's load
     Fleet,
+    /// The misses of each policy on the traces
+    Traces,
+    /// The database's time under each policy over two days of a guide, and the sizing curve's error
+    GuideDays,
+    /// A daemon's misses and its sizing curve, against a replay of the traces
+    Agreement,
 }
 
 impl Part {
@@ -71,6 +83,9 @@ impl Part {
             Self::Feeds => feeds::commit_to_miss,
             Self::Triggers => feeds::trigger_cost,
             Self::Fleet => fleet::run,
+            Self::Traces => eviction::traces,
+            Self::GuideDays => eviction::guide_days,
+            Self::Agreement => eviction::agreement,
         };
         run(setting, figures)
     }

@@ -1,6 +1,7 @@
 //! The shipped daemon, alone or following a database.
 
 use anyhow::{Result, ensure};
+use epg_cache::config::Size;
 use epg_cache_client::{Key, Options, Status, blocking::Client};
 use epg_cache_testkit::{Database, Kind, Process, Sql};
 use tempfile::TempDir;
@@ -36,7 +37,11 @@ pub struct Daemon {
 
 impl Daemon {
     pub fn start(memory_mib: usize, flags: &[&str]) -> Result<Self> {
-        let (_folder, memory) = (TempDir::new()?, format!("--memory={memory_mib}M"));
+        Self::with_memory(Size(memory_mib << 20), flags)
+    }
+
+    pub fn with_memory(Size(bytes): Size, flags: &[&str]) -> Result<Self> {
+        let (_folder, memory) = (TempDir::new()?, format!("--memory={bytes}"));
         let unix = format!("unix:{}/socket", _folder.path().display());
         let mut process = Process::spawn(
             machine::program("epg-cache")?

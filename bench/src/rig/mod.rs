@@ -3,11 +3,13 @@
 pub mod daemon;
 pub mod empty_tonic;
 pub mod guide;
+pub mod guide_day;
 pub mod local;
 pub mod machine;
 pub mod peer;
 pub mod remote;
 pub mod runner;
+pub mod trace;
 pub mod viewer;
 pub mod wire;
 pub mod workload;

@@ -1,18 +1,32 @@
 //! What the heap knows of a block.
 //!
 //! ```text
-//! tag word   | unused: 29 | the block before is free: 1 | state: 2 | size in words: 32 |
+//! tag word   | the policy's badge: 29 | the block before is free: 1 | state: 2 | size in words: 32 |
 //! ```
 //!
 //! A free block repeats its size in its last word, so that the block after it can find its start.
 
 use epg_cache_arena::{BLOCK_TAG_WORD, Offset, Writer};
 
+use crate::engine::eviction::BADGE_BITS;
+
 /// A tag, links, and the size again.
 pub const MIN_FREE_WORDS: u32 = 3;
 
 const STATE_SHIFT: u32 = 32;
 const FOLLOWS_FREE: u64 = 1 << 34;
+const BADGE_SHIFT: u32 = u64::BITS - BADGE_BITS;
+
+pub(super) fn badge(writer: &Writer, at: Offset) -> u32 {
+    (writer.load(at.plus(BLOCK_TAG_WORD)) >> BADGE_SHIFT) as u32
+}
+
+/// Storing the block again wipes it.
+pub(super) fn set_badge(writer: &mut Writer, at: Offset, badge: u32) {
+    let tag = at.plus(BLOCK_TAG_WORD);
+    let kept = writer.load(tag) << BADGE_BITS >> BADGE_BITS;
+    writer.store(tag, u64::from(badge) << BADGE_SHIFT | kept);
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum State {

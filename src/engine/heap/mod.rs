@@ -1,7 +1,7 @@
 //! The arena as blocks: taking, splitting, merging and moving them.
 //!
 //! Blocks tile the arena, and a pinned word closes it. No two free blocks touch. Nothing here
-//! knows what an entry means, or which one should go.
+//! decides which entry should go.
 
 mod block;
 mod holes;
@@ -11,6 +11,10 @@ use epg_cache_arena::{Offset, Writer};
 
 pub use self::block::{Block, State};
 use self::{block::MIN_FREE_WORDS, holes::Holes, map::FreeMap};
+use super::{
+    eviction::{Entries, Profile},
+    list::Links,
+};
 
 /// The unit of every size and offset in the arena.
 pub const WORD_BYTES: u64 = 8;
@@ -160,5 +164,31 @@ impl Heap {
         assert_eq!(self.holes.validate(&self.writer), holes);
         assert!(self.bookmark == self.end || blocks.iter().any(|it| it.at == self.bookmark));
         blocks
+    }
+}
+
+impl Links for Heap {
+    fn links(&self, at: Offset) -> u64 {
+        self.writer.links(at)
+    }
+
+    fn set_links(&mut self, at: Offset, word: u64) {
+        self.writer.set_links(at, word);
+    }
+}
+
+impl Entries for Heap {
+    fn profile(&self, at: Offset) -> Profile {
+        let entry = self.writer.entry(at);
+        let bytes = u64::from(entry.words()) * WORD_BYTES;
+        Profile { hash: entry.hash().bits(), function: entry.function(), bytes, room_bytes: bytes }
+    }
+
+    fn badge(&self, at: Offset) -> u32 {
+        block::badge(&self.writer, at)
+    }
+
+    fn set_badge(&mut self, at: Offset, badge: u32) {
+        block::set_badge(&mut self.writer, at, badge);
     }
 }

@@ -157,7 +157,7 @@ fn a_sweep_visits_only_the_regions_in_which_something_has_died() {
         let before = rig.engine.stats().total.invalidated;
         rig.engine.invalidate(&[scope]);
         rig.wait(SECOND / 2);
-        let slices = (1..).find(|_| !rig.engine.maintain()).unwrap();
+        let slices = (1..).find(|_| !rig.engine.sweep.advance(&mut rig.engine.store)).unwrap();
         assert!(slices <= 2, "{slices} slices for {scope:?}");
         assert_eq!(rig.engine.stats().total.invalidated, before + 1);
     }

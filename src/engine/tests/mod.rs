@@ -1,8 +1,10 @@
 //! The engine on a heap segment and a clock that the test moves.
 
+mod eviction;
 mod leases;
 mod memory;
 mod model;
+mod sizing;
 mod terms;
 mod validity;
 
@@ -41,18 +43,37 @@ struct Rig {
     clock: TestClock,
     hints: HintWriter,
     stripe: Stripe,
+    /// For [`Self::read_through`].
+    reads_directly: bool,
+    lifetime: Option<Lifetime>,
 }
 
 impl Rig {
     fn new(memory_bytes: usize) -> Self {
-        Self::with_instance(memory_bytes, InstanceId(0x1234_5678_9abc_def0_0fed_cba9_8765_4321))
+        Self::with_policy(memory_bytes, Policy::Lru)
+    }
+
+    fn with_policy(memory_bytes: usize, policy: Policy) -> Self {
+        let plan = Plan::new(memory_bytes, policy).unwrap();
+        Self::start(plan, InstanceId(0x1234_5678_9abc_def0_0fed_cba9_8765_4321))
     }
 
     fn with_instance(memory_bytes: usize, instance: InstanceId) -> Self {
+        Self::start(Plan::new(memory_bytes, Policy::Lru).unwrap(), instance)
+    }
+
+    fn start(plan: Plan, instance: InstanceId) -> Self {
         let (clock, (collector, hints)) = (TestClock::default(), HintCollector::on_heap());
-        let writer = Writer::on_heap(geometry(memory_bytes).unwrap(), instance);
-        let engine = Engine::new(writer, collector, clock.clone());
-        Self { engine, clock, stripe: hints.take_stripe(), hints }
+        let writer = Writer::on_heap(plan.geometry, instance);
+        let engine = Engine::new(plan, writer, collector, clock.clone());
+        Self {
+            engine,
+            clock,
+            stripe: hints.take_stripe(),
+            hints,
+            reads_directly: false,
+            lifetime: None,
+        }
     }
 
     fn put(&mut self, key: KeyRef<'_>, value: impl Into<Bytes>) -> Outcome {
@@ -90,6 +111,20 @@ impl Rig {
         let direct = self.get_directly(key);
         assert_eq!(self.get(key), direct);
         direct
+    }
+
+    /// Reads as a backend does, which on a miss loads for so long and puts. Returns whether it hit.
+    fn read_through(&mut self, func_id: u32, number: u32, bytes: usize, load: Duration) -> bool {
+        let (function, params) = (Function { page_id: 1, func_id }, number.to_le_bytes());
+        let key = KeyRef { function, params: &params };
+        let found = if self.reads_directly { self.get_directly(key) } else { self.get(key) };
+        if found.is_none() {
+            let (ticket, value) = (Some(self.engine.new_ticket()), vec![0; bytes].into());
+            self.wait(load);
+            let put = Put { ticket, lifetime: self.lifetime, ..Put::plain(key, &value) };
+            assert_eq!(self.engine.put(put), Ok(Outcome::Stored));
+        }
+        found.is_some()
     }
 
     /// Lets time pass with the daemon alive, but idle.

@@ -1,4 +1,5 @@
-//! Random calls against a plain list in exact LRU order. Set `SEED` to replay one run.
+//! Random calls against a plain list in exact LRU order, which under the adaptive policy gives
+//! only the values. Set `SEED` to replay one run.
 
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
@@ -38,6 +39,7 @@ impl Item {
 
 struct Run {
     rig: Rig,
+    policy: Policy,
     random: StdRng,
     keys: Vec<KeyRef<'static>>,
     /// The most recently used first.
@@ -50,8 +52,8 @@ struct Run {
 }
 
 impl Run {
-    fn new(seed: u64) -> Self {
-        let rig = Rig::new(MEMORY_BYTES);
+    fn new(seed: u64, policy: Policy) -> Self {
+        let rig = Rig::with_policy(MEMORY_BYTES, policy);
         let mut slots = std::collections::HashSet::new();
         let keys = (0..400u32)
             .map(|number| KeyRef {
@@ -67,6 +69,7 @@ impl Run {
         let (random, tickets) = (StdRng::seed_from_u64(seed), vec![(rig.engine.new_ticket(), 0)]);
         Self {
             rig,
+            policy,
             random,
             keys,
             items: vec![],
@@ -95,7 +98,17 @@ impl Run {
             _ => self.rig.wait(Duration::from_millis(self.random.random_range(0..300))),
         }
         self.items.retain(|item| item.ends > self.rig.clock.now());
-        assert!(self.live_keys() == self.items.iter().map(|it| it.key).collect::<Vec<_>>());
+        let live = self.live_keys();
+        self.adopt_order(&live);
+        assert!(live == self.items.iter().map(|it| it.key).collect::<Vec<_>>());
+    }
+
+    /// Only LRU's order is foretold. An item that is not live goes to the end.
+    fn adopt_order(&mut self, live: &[KeyRef<'_>]) {
+        if self.policy != Policy::Lru {
+            let place = |item: &Item| live.iter().position(|&it| it == item.key);
+            self.items.sort_by_cached_key(|item| place(item).unwrap_or(usize::MAX));
+        }
     }
 
     /// The engine's live entries in its order, once it has heard of the direct hits.
@@ -160,7 +173,10 @@ impl Run {
         self.items.retain(|old| old.key != item.key);
         self.items.insert(0, item);
         // How many victims it takes is the engine's choice. Which ones is not, nor is waste.
-        let kept = self.live_keys().len();
+        let (live, newest) = (self.live_keys(), self.items[0].key);
+        assert!(live.contains(&newest));
+        self.adopt_order(&live);
+        let kept = live.len();
         if kept < self.items.len() {
             let free_bytes = self.rig.engine.store.memory().free_bytes as usize;
             assert!(free_bytes < MEMORY_BYTES / SLACK_DIVISOR as usize + 2 * LARGEST_VALUE);
@@ -187,10 +203,19 @@ impl Run {
 
 #[test]
 fn the_engine_behaves_as_a_map_in_exact_lru_order() {
+    check(Policy::Lru);
+}
+
+#[test]
+fn under_the_adaptive_policy_the_engine_is_a_map_that_evicts_no_more_than_it_must() {
+    check(Policy::Adaptive);
+}
+
+fn check(policy: Policy) {
     let seeds = std::env::var("SEED").map_or(0..6, |it| it.parse().map(|it| it..it + 1).unwrap());
     for seed in seeds {
         println!("SEED={seed}");
-        let mut run = Run::new(seed);
+        let mut run = Run::new(seed, policy);
         (0..4000).for_each(|_| run.step());
 
         run.rig.maintain_for_a_second();

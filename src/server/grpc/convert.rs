@@ -8,8 +8,9 @@ use epg_cache_proto::{self as proto, get_response, limits, put_request::Expiry};
 
 use super::error::CallError;
 use crate::{
-    engine::{Answer, Claim, Lease, Lifetime, Outcome, Owner, Put, Stats, Terms, Usage},
+    engine::{Answer, Claim, Lease, Lifetime, Outcome, Owner, Point, Put, Stats, Terms, Usage},
     feed::{Status, key},
+    server::advice,
 };
 
 pub fn claim(lease_ms: u32, owner: Option<Owner>) -> Result<Option<Claim>, CallError> {
@@ -71,10 +72,14 @@ pub fn outcome(outcome: Outcome) -> proto::PutResponse {
 }
 
 pub fn stats(stats: Stats, feeds: Vec<Status>, uptime: Duration) -> proto::StatsResponse {
-    let Stats { memory, total, functions, .. } = stats;
+    let advice = advice::on_memory(&stats);
+    let Stats { memory, total, functions, curve, .. } = stats;
+    let point =
+        |Point { memory_bytes, miss_ratio }| proto::SizingPoint { memory_bytes, miss_ratio };
     let row = |(Function { page_id, func_id }, row)| proto::FunctionUsage {
         function: Some(proto::Function { page_id, func_id }),
         usage: Some(usage(row)),
+        rarely_hit: row.is_rarely_hit(),
     };
     proto::StatsResponse {
         memory: Some(proto::Memory {
@@ -96,6 +101,12 @@ pub fn stats(stats: Stats, feeds: Vec<Status>, uptime: Duration) -> proto::Stats
             }
         })),
         uptime_ms: uptime.as_millis() as u64,
+        sizing: Some(proto::Sizing {
+            policy: curve.policy.name().into(),
+            reads: curve.reads,
+            curve: curve.points.into_iter().map(point).collect(),
+            advice,
+        }),
     }
 }
 

@@ -79,7 +79,7 @@ impl Scrape {
     fn add_state(&self, common: &Common, stats: &Stats) -> prometheus::Result<()> {
         let Stats { memory, .. } = stats;
         for (name, help, number) in [
-            ("memory_capacity_bytes", "The whole segment, index included.", memory.capacity_bytes),
+            ("memory_capacity_bytes", "The whole cache, index included.", memory.capacity_bytes),
             ("memory_used_bytes", "The arena's blocks that hold entries.", memory.used_bytes),
             ("memory_free_bytes", "The arena's free blocks.", memory.free_bytes),
             ("memory_free_blocks", "The pieces that the free space is in.", memory.free_blocks),

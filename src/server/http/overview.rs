@@ -8,7 +8,7 @@ use epg_cache_proto::Member;
 use serde_json::{Value, json};
 
 use super::Site;
-use crate::feed::Unlisted;
+use crate::{feed::Unlisted, server::advice};
 
 pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {
     let (common, hub) = (&site.common, &site.common.hub);
@@ -19,7 +19,10 @@ pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {
     };
     let (stats, map) = hub.with(|engine| (engine.stats(), engine.fill_by_cell()));
     let functions = stats.functions.iter().map(|(id, usage)| {
-        json!({ "page": id.page_id, "func": id.func_id, "name": site.names.get(*id), "usage": usage })
+        json!({
+            "page": id.page_id, "func": id.func_id, "name": site.names.get(*id),
+            "usage": usage, "rarely_hit": usage.is_rarely_hit(),
+        })
     });
     let feeds = common.feeds.statuses().into_iter().map(|it| {
         json!({ "kind": it.kind, "name": it.name, "problem": it.problem, "lag_ms": it.lag.as_millis() })
@@ -36,6 +39,12 @@ pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {
         "functions": Vec::from_iter(functions),
         "feeds": Vec::from_iter(feeds),
         "fleet": fleet,
+        "sizing": {
+            "policy": stats.curve.policy.name(),
+            "reads": stats.curve.reads,
+            "curve": stats.curve.points,
+            "advice": advice::on_memory(&stats),
+        },
         "map": map,
         "history": site.history.samples(),
         "invalidations": hub.journal.records(),

@@ -14,7 +14,11 @@ const COLUMNS = [
   {
     title: "Hit ratio",
     value: hitRatio,
-    cell: (it) => [percent(hitRatio(it)), withShare(element("i", hitRatio(it) < 0.5 ? "bar warn" : "bar"), hitRatio(it))],
+    cell: (it) => [
+      it.rarely_hit ? element("span", "tag warn", "not worth caching") : "",
+      percent(hitRatio(it)),
+      withShare(element("i", hitRatio(it) < 0.5 ? "bar warn" : "bar"), hitRatio(it)),
+    ],
   },
   {
     title: "Memory",

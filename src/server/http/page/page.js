@@ -44,6 +44,19 @@ function showMemory({ memory, total, map }) {
   show(byId("map"), map.map((used) => withShare(element("i", ""), used / 100)));
 }
 
+function showSizing({ sizing: { policy, reads, curve, advice }, memory }) {
+  write("sizing-note", `estimated for the policy ${policy}${curve.length ? `, from ${count(reads)} reads` : ""}`);
+  write("advice", advice);
+  const most = Math.max(...curve.map((it) => it.miss_ratio));
+  const column = ({ memory_bytes: size, miss_ratio: ratio }) => {
+    const isOwn = size === memory.capacity_bytes;
+    const bar = element("div", "", withShare(element("i", ""), ratio / most), `${(100 * ratio).toFixed(1)}%`);
+    return element("li", isOwn ? "own" : "", element("span", "note", bytes(size), isOwn ? " now" : ""), bar);
+  };
+  byId("sizes").hidden = !curve.length;
+  show(byId("sizes"), curve.map(column));
+}
+
 function showFleet({ fleet }) {
   byId("fleet").hidden = !fleet;
   if (!fleet) return;
@@ -77,9 +90,12 @@ function showOverview(overview) {
   else verdict("good", feeds.length ? `Working, and up to date with ${named(feeds)}` : "Working; follows no database");
   const connections = counted(overview.connections, "connection");
   write("about", `${connections} · up ${span(overview.uptime_ms)} · version ${overview.version}`);
-  write("functions-note", functions.length ? "since the start" : "Nothing has been read or put yet.");
+  const rare = functions.filter((it) => it.rarely_hit).length;
+  const rareNote = rare ? ` · ${count(rare)} rarely hit before being invalidated, and not worth caching` : "";
+  write("functions-note", functions.length ? `since the start${rareNote}` : "Nothing has been read or put yet.");
   showTraffic(overview);
   showFunctions(overview);
+  showSizing(overview);
   showMemory(overview);
   showFleet(overview);
   const feed = (it) => item(it.problem ? "bad" : "good", it.name, `lag ${span(it.lag_ms)}`, it.problem ?? "healthy");

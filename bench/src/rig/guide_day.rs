@@ -1,0 +1,208 @@
+//! Seeded days of a guide's queries, run through the real engine on a clock of their own.
+//!
+//! The sizes, costs and shares are assumptions, and no measurement of a real portal.
+
+use std::{cell::Cell, f64::consts::TAU, rc::Rc, time::Duration};
+
+use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
+use epg_cache::engine::{
+    Answer, Engine, Get, Lifetime, Lookup, Outcome, Plan, Policy, Put, Scope, Stats,
+};
+use epg_cache_arena::{Clock, Function, HintCollector, InstanceId, KeyRef, Moment, Ticket, Writer};
+use rand::{
+    RngExt, SeedableRng,
+    rngs::{SmallRng, StdRng},
+    seq::IndexedRandom,
+};
+use rand_distr::{Exp1, StandardNormal, Zipf};
+
+const HOUR: u64 = 3600;
+const DAY: u64 = 24 * HOUR;
+/// Viewers' reads in a second. The peak is at 21:00.
+const MEAN_RATE: f64 = 18.0;
+const PEAK_OVER_MEAN: f64 = 0.9;
+const CRAWLER_RATE: f64 = 2.0;
+const CHANNELS: u64 = 300;
+const TITLES: u64 = 60_000;
+/// The programmes of a channel, at two an hour, from a week ago to a week ahead.
+const SLOTS: u64 = 14 * 48;
+/// A table, and the seconds between its changes.
+const CHANGES: [(&str, u64); 4] =
+    [("channel", DAY), ("title", DAY), ("programme", 6 * HOUR), ("audience", 20)];
+/// The seconds between corrections, each to one channel's programmes.
+const CORRECTION: u64 = 120;
+
+struct Query {
+    /// Of the viewers' reads.
+    share: f64,
+    /// Medians: each key has its own size, and each load its own time.
+    bytes: f64,
+    load_ms: f64,
+    table: &'static str,
+    subject: Subject,
+}
+
+#[derive(Clone, Copy)]
+enum Subject {
+    /// One of so many, by Zipf's law.
+    Any(u64),
+    /// A channel in the present five minutes, which the entry does not outlast.
+    Now,
+    /// A channel in a slot of so many seconds, most often one near the present.
+    Near(u64),
+}
+
+const PROGRAMME: usize = 3;
+const TITLE: usize = 4;
+const QUERIES: [Query; 8] = {
+    use Subject::{Any, Near, Now};
+    const fn query(
+        share: f64,
+        bytes: f64,
+        load_ms: f64,
+        table: &'static str,
+        subject: Subject,
+    ) -> Query {
+        Query { share, bytes, load_ms, table, subject }
+    }
+    [
+        query(0.10, 6000.0, 3.0, "channel", Any(200)), // the channels of a package
+        query(0.20, 400.0, 0.6, "programme", Now),     // now and next
+        query(0.20, 5000.0, 4.0, "programme", Near(3 * HOUR)), // a row of the grid
+        query(0.17, 1500.0, 0.5, "programme", Near(HOUR / 2)), // a programme's details
+        query(0.15, 4000.0, 1.0, "title", Any(TITLES)), // a title on demand
+        query(0.07, 800.0, 20.0, "title", Any(TITLES)), // titles like it
+        query(0.03, 2500.0, 30.0, "programme", Any(20_000)), // a search
+        query(0.08, 2000.0, 2.0, "audience", Any(TITLES)), // who is watching a title
+    ]
+};
+
+#[derive(Clone, Default)]
+struct Time(Rc<Cell<Moment>>);
+
+impl Clock for Time {
+    fn now(&self) -> Moment {
+        self.0.get()
+    }
+
+    fn unix_ms(&self) -> u64 {
+        self.now().0 / 1_000_000
+    }
+}
+
+pub struct Lived {
+    pub database_time: Duration,
+    pub stats: Stats,
+}
+
+/// A query, and a channel and a slot, or a number and zero.
+type Request = (usize, [u64; 2]);
+
+struct Portal {
+    engine: Engine<Time>,
+    /// It is asked the same whatever the cache does.
+    random: StdRng,
+    filler: Bytes,
+    crawled: u64,
+    database_time: Duration,
+}
+
+pub fn live(seed: u64, days: u64, memory_bytes: usize, policy: Policy) -> Result<Lived> {
+    let plan = Plan::new(memory_bytes, policy).context("too little memory")?;
+    let (mut random, time) = (StdRng::seed_from_u64(seed), Time::default());
+    let writer = Writer::on_heap(plan.geometry, InstanceId(random.random()));
+    let engine = Engine::new(plan, writer, HintCollector::on_heap().0, time.clone());
+    let filler = Bytes::from(vec![0; 200_000]);
+    let mut portal = Portal { engine, random, filler, crawled: 0, database_time: Duration::ZERO };
+    // From a midnight that has a week behind it.
+    for second in 7 * DAY..(7 + days) * DAY {
+        time.0.set(Moment::PAST.after(Duration::from_secs(second)));
+        portal.change(second);
+        while portal.engine.maintain() {}
+        let phase = TAU * ((second + 3 * HOUR) % DAY) as f64 / DAY as f64;
+        let rate = CRAWLER_RATE + MEAN_RATE * (1.0 + PEAK_OVER_MEAN * phase.cos());
+        for _ in 0..(rate + portal.random.random::<f64>()) as u32 {
+            let is_crawler = portal.random.random_bool(CRAWLER_RATE / rate);
+            let request = if is_crawler { portal.crawl(second) } else { portal.view(second)? };
+            portal.serve(request, second)?;
+        }
+    }
+    Ok(Lived { database_time: portal.database_time, stats: portal.engine.stats() })
+}
+
+impl Portal {
+    fn change(&mut self, second: u64) {
+        for (table, period) in CHANGES {
+            if second % period == 4 * HOUR % period {
+                self.engine.invalidate(&[Scope::Table(table)]);
+            }
+        }
+        if second.is_multiple_of(CORRECTION) {
+            let channel = self.random.random_range(1..=CHANNELS).to_string();
+            self.engine.invalidate(&[Scope::Tag(&channel)]);
+        }
+    }
+
+    /// Every title and every programme, in turn.
+    fn crawl(&mut self, second: u64) -> Request {
+        self.crawled += 1;
+        let (turn, slot) = (self.crawled / 2, second / (HOUR / 2) - SLOTS / 2);
+        match self.crawled % 2 {
+            0 => (TITLE, [1 + turn % TITLES, 0]),
+            _ => (PROGRAMME, [1 + turn / SLOTS % CHANNELS, slot + turn % SLOTS]),
+        }
+    }
+
+    fn view(&mut self, second: u64) -> Result<Request> {
+        let indices: [_; QUERIES.len()] = std::array::from_fn(|it| it);
+        let index = *indices.choose_weighted(&mut self.random, |&it| QUERIES[it].share)?;
+        let mut rank = |count| anyhow::Ok(self.random.sample(Zipf::new(count as f64, 0.9)?) as u64);
+        let params = match QUERIES[index].subject {
+            Subject::Any(count) => [rank(count)?, 0],
+            Subject::Now => [rank(CHANNELS)?, second / 300],
+            Subject::Near(slot_seconds) => {
+                let channel = rank(CHANNELS)?;
+                // Most look at the coming hours, and some at what they have missed.
+                let mean_hours = if self.random.random_bool(0.8) { 2.0 } else { -24.0 };
+                let hours = (mean_hours * self.random.sample::<f64, _>(Exp1)).max(-7.0 * 24.0);
+                [channel, second.saturating_add_signed((hours * 3600.0) as i64) / slot_seconds]
+            }
+        };
+        Ok((index, params))
+    }
+
+    fn serve(&mut self, (index, params): Request, second: u64) -> Result<()> {
+        let spread = |random: f64, width: f64| (width * random.clamp(-4.0, 4.0)).exp();
+        let query = &QUERIES[index];
+        let load_ms = query.load_ms * spread(self.random.sample(StandardNormal), 0.5);
+        let load = Duration::from_secs_f64(load_ms / 1e3);
+        let (function, bytes) =
+            (Function { page_id: 1, func_id: index as u32 }, params.map(u64::to_le_bytes));
+        let key = KeyRef { function, params: bytes.as_flattened() };
+        let get = Get { key, claim: None, waits: false, max_bytes: usize::MAX };
+        let Lookup::Answered(Answer::Miss(ticket, _)) = self.engine.get(&get) else {
+            return Ok(());
+        };
+
+        self.database_time += load;
+        let mut own = SmallRng::seed_from_u64((index as u64) << 56 ^ params[0] << 32 ^ params[1]);
+        let size = query.bytes * spread(own.sample(StandardNormal), 0.6);
+        let value = self.filler.slice(..size as usize);
+        let is_of_a_channel = !matches!(query.subject, Subject::Any(_));
+        let put = Put {
+            // The clock stands still within a second, so the miss is moved back instead.
+            ticket: Some(Ticket {
+                issued: Moment(ticket.issued.0 - load.as_nanos() as u64),
+                ..ticket
+            }),
+            tables: &[query.table.into()],
+            tags: &Vec::from_iter(is_of_a_channel.then(|| params[0].to_string())),
+            lifetime: matches!(query.subject, Subject::Now)
+                .then_some(Lifetime::UntilUnixMs((second / 300 + 1) * 300_000)),
+            ..Put::plain(key, &value)
+        };
+        ensure!(self.engine.put(put)? == Outcome::Stored, "a put was not stored");
+        Ok(())
+    }
+}

@@ -1,0 +1,32 @@
+//! How the memory is divided between the segment and the policy.
+
+use epg_cache_arena::Geometry;
+
+use super::{Policy, heap::WORD_BYTES, scopes};
+
+#[derive(Debug, Clone, Copy)]
+pub struct Plan {
+    pub geometry: Geometry,
+    pub policy: Policy,
+    /// What the policy keeps in the daemon's own memory, since no reader needs it.
+    pub(super) policy_bytes: u64,
+}
+
+impl Plan {
+    /// `None` if the memory is too small.
+    pub fn new(memory_bytes: usize, policy: Policy) -> Option<Self> {
+        let policy_bytes = policy.own_bytes(memory_bytes as u64);
+        let segment_bytes = memory_bytes - policy_bytes as usize;
+        let geometry = Geometry::new(segment_bytes, scopes::stamp_count(memory_bytes))?;
+        Some(Self { geometry, policy, policy_bytes })
+    }
+
+    pub fn arena_bytes(&self) -> u64 {
+        let arena = self.geometry.arena();
+        (arena.end.index() - arena.start.index()) as u64 * WORD_BYTES
+    }
+
+    pub fn memory_bytes(&self) -> u64 {
+        self.geometry.bytes() as u64 + self.policy_bytes
+    }
+}
