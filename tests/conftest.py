@@ -4,6 +4,7 @@ import pytest
 
 import epg_cache
 from kit import ENDLESS, Daemon, Process, free_port, http_get, server_program
+from video import CHUNK, Mock, Nginx, noise
 
 NGINX = """
 daemon off; master_process off; pid nginx.pid; error_log stderr; events {}
@@ -52,6 +53,24 @@ def fleet(spawn, tmp_path_factory, redis):
     return [
         Daemon(spawn, tmp_path_factory.mktemp("member"), "--fleet", redis.url) for _ in range(3)
     ]
+
+
+@pytest.fixture
+def library(tmp_path):
+    (tmp_path / "library").mkdir()
+    return tmp_path / "library"
+
+
+@pytest.fixture
+def origin(spawn, tmp_path, library):
+    return Nginx(spawn, tmp_path, library)
+
+
+@pytest.fixture
+def mock():
+    mock = Mock(noise(5 * CHUNK + 1000))
+    yield mock
+    mock.stop()
 
 
 @pytest.fixture

@@ -29,6 +29,21 @@ def run(*command, timeout=PATIENCE / 2, **how):
     return done.stdout
 
 
+def certify(folder, name, issuer=None):
+    """Writes NAME.pem and NAME.key: a CA's, or with an issuer, a server's and a client's."""
+    new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
+    leaf = f"""-CA {issuer}.pem -CAkey {issuer}.key -addext basicConstraints=CA:FALSE
+        -addext subjectAltName=IP:127.0.0.1"""
+    own = f"-subj /CN={name} -keyout {name}.key -out {name}.pem"
+    run(*new.split(), *own.split(), *(leaf.split() if issuer else []), cwd=folder)
+
+
+def failure(*arguments):
+    command = [BUILT / "epg-cache", *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, check=False)
+    return done.returncode, done.stderr
+
+
 def server_program(pattern):
     found = shutil.which(pattern) or max(Path("/usr/sbin").glob(pattern), default=None)
     assert found, f"{pattern} is not installed; run scripts/test"

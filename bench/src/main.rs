@@ -8,6 +8,7 @@ mod figures;
 mod parts;
 mod rig;
 mod soak;
+mod vod;
 
 use std::{fs, path::PathBuf, thread, time::Duration};
 
@@ -74,6 +75,26 @@ enum Task {
         #[arg(long)]
         json: bool,
     },
+    /// Play a log of viewings through the video cache's memory, and print byte hit ratios
+    Vod {
+        /// A CSV file with the columns start_s, title, watched_s, length_s and bitrate_bps
+        log: PathBuf,
+        #[arg(long, value_name = "SIZE")]
+        memory: Size,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Play such a log through the video cache's disk, and print the shares of viewings that hit
+    VodDisk {
+        log: PathBuf,
+        /// The disk's size, against all the titles in the log
+        #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u8).range(1..=100))]
+        percent: u8,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
     #[command(hide = true)]
     SoakReader { address: String },
     #[command(hide = true)]
@@ -89,6 +110,10 @@ fn main() -> Result<()> {
         Some(Task::Replay { trace, policy, capacity, json }) => {
             replay(&Trace::read(trace)?, *policy, *capacity, *json)
         }
+        Some(Task::Vod { log, memory, json }) => vod::read_log(log)
+            .map(|it| vod::print(&vod::byte_hit_ratios(&it, memory.0 as u64), *json)),
+        Some(Task::VodDisk { log, percent, json }) => vod::read_log(log)
+            .map(|it| vod::print(&vod::hit_ratios(&it, f64::from(*percent) / 100.0), *json)),
         Some(Task::SoakReader { address }) => soak::read_until_killed(address),
         Some(Task::Reader { address }) => parts::readers::read_on_request(address),
         Some(Task::EmptyTonic) => rig::empty_tonic::serve(),

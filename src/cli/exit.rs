@@ -10,6 +10,7 @@ use epg_cache_client::{Error, PutOutcome};
 use crate::{
     config::FileError,
     feed::{Fault, redact},
+    media,
     server::{MemoryError, StartError},
 };
 
@@ -35,6 +36,8 @@ pub enum Failure {
     #[error(transparent)]
     Start(#[from] StartError),
     #[error(transparent)]
+    Media(#[from] media::StartError),
+    #[error(transparent)]
     Database(#[from] Fault),
     #[error("cannot write the output: {0}")]
     Output(#[from] io::Error),
@@ -55,12 +58,17 @@ impl Failure {
             | Self::Start(
                 StartError::FeedUrl(_) | StartError::Access(_) | StartError::Exposed(..),
             )
+            | Self::Media(media::StartError::Options(_) | media::StartError::Access(_))
             | Self::Call(Error::Invalid(_))
             | Self::Start(StartError::Memory(
                 MemoryError::OutOfRange(_) | MemoryError::MaxValue { .. },
             )) => 2,
             Self::Call(Error::Unavailable(_)) => 3,
-            Self::Call(_) | Self::Start(_) | Self::Database(_) | Self::Output(_) => 4,
+            Self::Call(_)
+            | Self::Start(_)
+            | Self::Media(_)
+            | Self::Database(_)
+            | Self::Output(_) => 4,
         };
         // The code must get out even if the message cannot.
         let _ = writeln!(io::stderr(), "epg-cache: {}", redact(self.to_string().trim_end()));

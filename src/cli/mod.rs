@@ -5,8 +5,10 @@ mod get;
 mod hook;
 mod invalidate;
 mod manuals;
+mod media;
 mod put;
 mod serve;
+mod service;
 mod stats;
 mod sync;
 mod target;
@@ -44,6 +46,8 @@ enum Command {
     Stats(stats::Args),
     /// Set up or remove the triggers by which PostgreSQL reports its changes
     Hook(hook::Args),
+    /// Run the video cache: an HTTP proxy in front of a video server
+    Media(Box<media::Args>),
     /// Write the man pages and the shell completions, for a package
     #[command(hide = true)]
     Manuals(manuals::Args),
@@ -64,6 +68,7 @@ pub fn main() -> ExitCode {
     };
     let result = match command {
         Command::Serve(args) => serve::run(*args),
+        Command::Media(args) => media::run(*args),
         Command::Get(args) => get::run(args, &target),
         Command::Put(args) => put::run(args, &target),
         Command::Invalidate(args) => invalidate::run(args, &target),

@@ -2,6 +2,7 @@
 //! they count in that order.
 
 mod file;
+mod media;
 mod names;
 mod rules;
 mod values;
@@ -17,6 +18,7 @@ use serde::Deserialize;
 
 pub use self::{
     file::{FileError, read_text},
+    media::{MediaOptions, MediaPolicy, OriginUrl},
     names::Names,
     rules::Rules,
     values::{Group, Http, Secret, Size, Span, Staleness, duration},

@@ -15,8 +15,8 @@ use tokio::{
     time::{self, Instant},
 };
 
-/// How long a client may take over a message, beyond the time for its bytes.
-pub const STALL: Duration = Duration::from_secs(10);
+use crate::net::STALL;
+
 const SLOWEST_BYTES_PER_MICROSECOND: u64 = 4;
 
 /// A connection's own allowance, in each direction.

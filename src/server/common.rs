@@ -1,23 +1,20 @@
 //! What the ways in share.
 
-use std::{io::ErrorKind, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use epg_cache_arena::MalformedTicket;
 use epg_cache_proto::limits::{MAX_BATCH_KEYS, MAX_PARAMS_BYTES};
-use tokio::time;
 
 use super::{
-    access::{Access, Protocol, Stream},
-    budget::{Budget, STALL},
-    listener::{self, Places, Shutdown, Socket},
+    budget::Budget,
     meters::{Meters, Refusal},
-    warnings::Warnings,
 };
 use crate::{
     config::Options,
     engine::{Outcome, Put, SLICE_BYTES},
     feed::{Feeds, Labels, NotWatched},
     hub::Hub,
+    net::{Access, Admission, Listener, Places, Protocol, Shutdown, Socket, Stream, Warnings},
 };
 
 /// A request may be this much over a limit, and still get an error that names the field.
@@ -68,21 +65,28 @@ impl Common {
         })
     }
 
-    /// Shakes hands if TLS is configured. A client learns little from a failure, so the log tells.
+    /// Serves each connection in a task until the shutdown.
+    pub async fn accept<F>(
+        &self,
+        listener: Listener,
+        places: &Places,
+        serve: impl Fn(Socket, Admission) -> F,
+    ) where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        listener
+            .run(places, &self.shutdown, |it| self.refuse(Refusal::Connections, it), serve)
+            .await;
+    }
+
+    /// Shakes hands if TLS is configured.
     pub async fn secure(&self, socket: Socket, protocol: Protocol) -> Option<Stream> {
-        let origin = listener::origin(&socket);
-        match time::timeout(STALL, self.access.secure(socket, protocol)).await.ok()? {
-            Ok(stream) => return Some(stream),
-            // As when a load balancer checks the port.
-            Err(error)
-                if [ErrorKind::UnexpectedEof, ErrorKind::ConnectionReset]
-                    .contains(&error.kind()) => {}
-            Err(error) => {
-                self.meters.refuse(Refusal::Tls);
-                self.warnings.warn(format!("TLS with {origin} failed: {error}"));
-            }
-        }
-        None
+        self.access.secure(socket, protocol, |it| self.refuse(Refusal::Tls, it)).await
+    }
+
+    fn refuse(&self, refusal: Refusal, problem: String) {
+        self.meters.refuse(refusal);
+        self.warnings.warn(problem);
     }
 
     /// Stores a value whose tables are named as a client names them. It takes this thread for as

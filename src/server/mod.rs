@@ -1,19 +1,16 @@
 //! The daemon: its start and stop, and the ways in.
 
-mod access;
 mod advice;
 mod budget;
 mod common;
 mod grpc;
 mod http;
 mod in_place;
-mod listener;
 mod memcached;
 mod memory;
 mod meters;
 mod ports;
 mod seldom;
-mod warnings;
 
 use std::{
     io,
@@ -27,13 +24,14 @@ use epg_cache_proto::Address;
 use tokio::runtime::{self, Runtime};
 use tokio_util::sync::CancellationToken;
 
-use self::{access::Access, common::Common, ports::Ports};
-pub use self::{access::AccessError, memory::MemoryError};
+pub use self::memory::MemoryError;
+use self::{common::Common, ports::Ports};
 use crate::{
     config::{Group, Options},
     engine::Engine,
     feed::{Database, Fault, Feeds, Log},
     hub::{Hub, Maintenance},
+    net::{Access, AccessError, AccessFiles, BindError, Role},
 };
 
 /// How long calls that are under way at a shutdown may take to finish.
@@ -44,10 +42,8 @@ const MAX_LARGE_COPY_THREADS: usize = 16;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
-    #[error("{0} is in use; stop the daemon that has it, or choose another address with {1}")]
-    InUse(Address, &'static str),
-    #[error("cannot listen on {0}: {1}")]
-    Listen(Address, io::Error),
+    #[error(transparent)]
+    Bind(#[from] BindError),
     #[error("anyone who can reach {0} could use the cache; {1}, or allow that with --insecure")]
     Exposed(Address, &'static str),
     #[error(transparent)]
@@ -78,7 +74,7 @@ impl Daemon {
     /// Returns once the daemon is listening.
     pub fn start(options: Options) -> Result<Self, StartError> {
         let (stop, (report, started)) = (CancellationToken::new(), mpsc::channel());
-        let access = Arc::new(Access::read(&options)?);
+        let access = Arc::new(Access::read(access_files(&options))?);
         let (stopped, shared) = (stop.clone(), access.clone());
         let thread = thread::Builder::new().name("daemon".into()).spawn(move || {
             match Running::start(&options, shared) {
@@ -110,6 +106,20 @@ impl Drop for Daemon {
         self.stop.cancel();
         // A panic there has already been printed.
         let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+fn access_files(options: &Options) -> AccessFiles {
+    let tokens = [
+        (&options.backend_token_file, Role::Backend),
+        (&options.sync_token_file, Role::Sync),
+        (&options.admin_token_file, Role::Admin),
+    ];
+    AccessFiles {
+        tokens: tokens.into_iter().filter_map(|(path, role)| Some((path.clone()?, role))).collect(),
+        tls_cert: options.tls_cert.clone(),
+        tls_key: options.tls_key.clone(),
+        tls_client_ca: options.tls_client_ca.clone(),
     }
 }
 
@@ -173,11 +183,7 @@ impl Running {
             stop.cancelled().await;
             // Readers must stop trusting this segment before a successor can have the address.
             hub.with(Engine::stop);
-            shutdown.signal.cancel();
-            shutdown.tasks.close();
-            if tokio::time::timeout(GRACE, shutdown.tasks.wait()).await.is_err() {
-                tracing::warn!("closing connections that did not finish within {GRACE:?}");
-            }
+            shutdown.finish(GRACE).await;
             feeds.leave().await;
         });
     }

@@ -1,11 +1,12 @@
 //! The daemon's addresses, and the rule that none is open to a network by mistake.
 
-use std::io::ErrorKind;
-
 use epg_cache_proto::Address;
 
-use super::{StartError, access::Access, listener::Listener};
-use crate::config::{DEFAULT_HTTP_ADDRESS, Http, Options};
+use super::StartError;
+use crate::{
+    config::{DEFAULT_HTTP_ADDRESS, Http, Options},
+    net::{Access, Listener},
+};
 
 pub struct Ports {
     pub grpc: Vec<Listener>,
@@ -16,12 +17,7 @@ pub struct Ports {
 impl Ports {
     /// Must be called inside a runtime.
     pub fn bind(options: &Options, access: &Access) -> Result<Self, StartError> {
-        let bind = |address: &Address, flag| {
-            Listener::bind(address, options.group).map_err(|error| match error.kind() {
-                ErrorKind::AddrInUse => StartError::InUse(address.clone(), flag),
-                _ => StartError::Listen(address.clone(), error),
-            })
-        };
+        let bind = |address: &Address, flag| Listener::bind(address, options.group, flag);
         let bind_all = |addresses: &[Address], flag| {
             addresses.iter().map(|it| bind(it, flag)).collect::<Result<_, _>>()
         };

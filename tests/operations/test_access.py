@@ -5,7 +5,6 @@ import os
 import shutil
 import signal
 import ssl
-import subprocess
 import tempfile
 import urllib.error
 from pathlib import Path
@@ -15,31 +14,16 @@ import pytest
 
 import epg_cache
 from epg_cache import Client, InvalidError, Key, RefusedError, UnavailableError
-from kit import BUILT, PATIENCE, ROOT, WITH_LIBRARY, Daemon, run, wait_for
+from kit import BUILT, PATIENCE, ROOT, WITH_LIBRARY, Daemon, certify, failure, run, wait_for
 
 KEY = Key(1, 2, "a")
 TOKENS = {role: f"{role}+0123456789/abcdef==" for role in ("backend", "sync", "admin")}
-
-
-def certify(folder, name, issuer=None):
-    """Writes NAME.pem and NAME.key: a CA's, or with an issuer, a server's and a client's."""
-    new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
-    leaf = f"""-CA {issuer}.pem -CAkey {issuer}.key -addext basicConstraints=CA:FALSE
-        -addext subjectAltName=IP:127.0.0.1"""
-    own = f"-subj /CN={name} -keyout {name}.key -out {name}.pem"
-    run(*new.split(), *own.split(), *(leaf.split() if issuer else []), cwd=folder)
 
 
 def reload(daemon, outcome="reloaded"):
     before = daemon.process.log().count(outcome)
     daemon.process.child.send_signal(signal.SIGHUP)
     wait_for(lambda: daemon.process.log().count(outcome) > before)
-
-
-def failure(*arguments):
-    command = [BUILT / "epg-cache", *arguments]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, check=False)
-    return done.returncode, done.stderr
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """The admin page, in Chromium."""
 
+import json
 import shutil
 import sqlite3
 
@@ -84,6 +85,38 @@ def test_the_functions_have_their_names_and_sort_by_any_column(page, daemon):
     for column, order in [("Memory", "120"), ("Memory", "021"), ("Page/function", "012")]:
         page.get_by_role("button", name=column).click()
         expect(rows).to_have_text([names[int(it)] for it in order])
+
+
+def test_it_and_stats_say_what_other_memory_would_do_and_what_is_not_worth_caching(
+    page, spawn, tmp_path
+):
+    daemon = Daemon(spawn, tmp_path, "--policy=adaptive")
+    cache = Client(daemon.tcp)
+    page.goto(f"http://{daemon.http}/")
+    expect(page.locator("#advice")).to_contain_text("Too little traffic to tell")
+    assert "Too little traffic to tell" in daemon.command("stats")
+    for number in range(200):
+        for func in [1, 2]:
+            cache.put(Key(1, func, str(number)), b"rows")
+        for _ in range(50):
+            assert cache.get(Key(1, 1, str(number))) == b"rows"
+    cache.invalidate_all()
+
+    advice = "8 MiB would hit as often as your 32 MiB."
+    expect(page.locator("#advice")).to_have_text(advice)
+    expect(page.locator("#sizing-note")).to_contain_text("the policy adaptive")
+    expect(page.locator("#sizes li")).to_have_count(9)
+    expect(page.locator("#sizes .own")).to_contain_text("32 MiB now")
+    marked = page.locator("#functions tr", has_text="not worth caching")
+    expect(marked.locator("th")).to_have_text(["1/2"])
+    text = daemon.command("stats")
+    assert advice in text and "the policy adaptive" in text and "now     32 MiB   0.0%" in text
+    assert "func 2 is not worth caching" in text and "func 1 is not" not in text
+    stats = json.loads(daemon.command("stats", "--json"))
+    assert stats["sizing"]["curve"][8] == {"memory_bytes": 128 << 20, "miss_ratio": 0}
+    assert cache.stats()["sizing"] == stats["sizing"]
+    page.set_viewport_size({"width": 360, "height": 740})
+    assert page.evaluate("() => document.documentElement.scrollWidth") <= 360
 
 
 def test_it_fits_a_phone_and_follows_the_colour_scheme(page, daemon):

@@ -9,19 +9,23 @@ use epg_cache::{
 };
 use epg_cache_client::{Entry, Key, Stats, blocking::Client};
 
-use super::Setting;
+use super::{Setting, hits};
 use crate::{
-    figures::{Figures, Target, table},
+    figures::{Figures, Target, table, take_turns},
     rig::{
         daemon::Daemon,
         guide_day::{self, Lived},
+        local::{Contender, Ours},
+        machine::{self, Core},
         trace::Trace,
+        workload::Workload,
     },
 };
 
 const POLICIES: [Policy; 2] = [Policy::Lru, Policy::Adaptive];
 const DAYS: u64 = 2;
-const DAY_MIBS: [usize; 5] = [8, 16, 32, 64, 128];
+/// The last is so much that nothing is evicted, and so shows the most that any policy could save.
+const DAY_MIBS: [usize; 6] = [8, 16, 32, 64, 128, 1024];
 /// The least that a daemon may have.
 const LEAST_MEMORY_BYTES: u64 = 4 << 20;
 /// An entry's head, labels and key, and the padding of its value.
@@ -68,7 +72,9 @@ pub fn guide_days(setting: &Setting, figures: &mut Figures) -> Result<()> {
         let [lru, adaptive] = side_by_side(|it| guide_day::live(setting.seed, DAYS, mib << 20, it));
         let [lru, adaptive] = [lru?, adaptive?];
         let saving = 1.0 - adaptive.database_time.div_duration_f64(lru.database_time);
-        least_saving = least_saving.min(saving);
+        if lru.stats.total.evicted > 0 {
+            least_saving = least_saving.min(saving);
+        }
         figures.note(format!("guide_time_saved_percent_{mib}"), 100.0 * saving);
         let time = |it: &Lived| format!("{} s", it.database_time.as_secs());
         let [lru_misses, misses] = [&lru, &adaptive].map(|it| percent(miss_ratio(it)));
@@ -99,6 +105,22 @@ pub fn guide_days(setting: &Setting, figures: &mut Figures) -> Result<()> {
     }
     ensure!(runs.iter().all(|it| !it.stats.curve.points.is_empty()), "a run had no curve");
     figures.judge("guide_sizing_error_points", 100.0 * worst, Target::AtMost(2.0));
+    Ok(())
+}
+
+/// A reader runs the same code under both, but the daemon writes beside what it reads.
+pub fn hit_cost(setting: &Setting, figures: &mut Figures) -> Result<()> {
+    machine::pin(Core::Main)?;
+    let (workload, mut daemons) = (Workload::new(hits::MAIN_SIZE), Vec::new());
+    for policy in POLICIES {
+        daemons.push(Daemon::start(64, &[&format!("--policy={}", policy.name())])?);
+    }
+    daemons.iter().try_for_each(|it| it.fill(&workload))?;
+    let mut readers =
+        Vec::from_iter(daemons.iter().map(|it| Ours::new(it.client.clone(), &workload)));
+    let [lru, adaptive] = take_turns(6 * setting.rounds, |index| readers[index].time(&workload))?;
+    println!("A direct hit takes {lru} ns under lru, and {adaptive} ns under adaptive.");
+    figures.judge("adaptive_hit_vs_lru", adaptive.over(&lru), Target::AtMost(1.05));
     Ok(())
 }
 

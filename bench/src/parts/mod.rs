@@ -8,6 +8,7 @@ mod fleet;
 pub mod hits;
 mod idle;
 mod languages;
+mod media;
 mod portal;
 pub mod readers;
 mod scale;
@@ -64,6 +65,10 @@ pub enum Part {
     GuideDays,
     /// A daemon's misses and its sizing curve, against a replay of the traces
     Agreement,
+    /// A direct hit under the adaptive policy, against one under LRU
+    PolicyHits,
+    /// The video cache against nginx's slices: bytes from the origin, stalls, and throughput on hits
+    Media,
 }
 
 impl Part {
@@ -86,6 +91,8 @@ impl Part {
             Self::Traces => eviction::traces,
             Self::GuideDays => eviction::guide_days,
             Self::Agreement => eviction::agreement,
+            Self::PolicyHits => eviction::hit_cost,
+            Self::Media => media::run,
         };
         run(setting, figures)
     }

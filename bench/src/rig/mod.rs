@@ -6,6 +6,7 @@ pub mod guide;
 pub mod guide_day;
 pub mod local;
 pub mod machine;
+pub mod nginx;
 pub mod peer;
 pub mod remote;
 pub mod runner;

@@ -1,4 +1,6 @@
-//! A browser's connection to the portal, lean enough to add next to nothing to a page's time.
+//! A browser's or a player's connection, lean enough to add next to nothing to a page's time.
+
+use std::ops::Range;
 
 use anyhow::{Context, Result, ensure};
 use epg_cache_testkit::PATIENCE;
@@ -24,10 +26,21 @@ impl Viewer {
 
     /// Returns the page. Any status but 200 is an error.
     pub async fn get(&mut self, path: &str) -> Result<&[u8]> {
-        let request = format!("GET {path} HTTP/1.1\r\nhost: localhost\r\n\r\n");
+        self.ask(path, "", b"HTTP/1.1 200").await
+    }
+
+    pub async fn get_range(&mut self, path: &str, bytes: Range<u64>) -> Result<&[u8]> {
+        let range = format!("range: bytes={}-{}\r\n", bytes.start, bytes.end - 1);
+        let body = self.ask(path, &range, b"HTTP/1.1 206").await?;
+        ensure!(body.len() as u64 == bytes.end - bytes.start, "another range of {path} came back");
+        Ok(body)
+    }
+
+    async fn ask(&mut self, path: &str, headers: &str, status: &[u8]) -> Result<&[u8]> {
+        let request = format!("GET {path} HTTP/1.1\r\nhost: localhost\r\n{headers}\r\n");
         self.socket.write_all(request.as_bytes()).await?;
         let head_bytes = time::timeout(PATIENCE, self.read_response()).await??;
-        ensure!(self.response.starts_with(b"HTTP/1.1 200"), "the portal refused {path}");
+        ensure!(self.response.starts_with(status), "the server refused {path}");
         Ok(&self.response[head_bytes..])
     }
 
@@ -40,7 +53,9 @@ impl Viewer {
                 continue;
             };
             let mut lines = str::from_utf8(&self.response[..end])?.lines();
-            let length = lines.find_map(|line| line.strip_prefix("content-length: "));
+            let length = lines.find_map(|line| {
+                line.strip_prefix("content-length: ").or(line.strip_prefix("Content-Length: "))
+            });
             if self.response.len() >= end + 4 + length.context("no length")?.parse::<usize>()? {
                 return Ok(end + 4);
             }

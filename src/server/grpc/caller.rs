@@ -15,12 +15,8 @@ use tokio::{
 use super::error::CallError;
 use crate::{
     hub::Cause,
-    server::{
-        Common,
-        access::{Certificates, Credential, Denied, Role},
-        budget::STALL,
-        listener::Admission,
-    },
+    net::{Admission, Certificates, Credential, Denied, Role, STALL},
+    server::Common,
 };
 
 pub const MAX_OPEN_CALLS: usize = 256;

@@ -24,12 +24,8 @@ use super::{
 };
 use crate::{
     hub::{Cause, Source},
-    server::{
-        access::{Certificates, Protocol, Stream},
-        budget::STALL,
-        in_place::in_place,
-        listener::{self, Admission, Socket},
-    },
+    net::{self, Admission, Certificates, Protocol, STALL, Socket, Stream},
+    server::in_place::in_place,
 };
 
 /// Above the limit on calls. A client queues what is past this one, and so would never hear of that.
@@ -60,7 +56,7 @@ enum News {
 
 pub async fn serve(server: Arc<Server>, socket: Socket, admission: Admission) {
     let common = server.common.clone();
-    let (reloads, who) = (common.access.reloads(), listener::origin(&socket));
+    let (reloads, who) = (common.access.reloads(), net::origin(&socket));
     let opening = async {
         let stream = common.secure(socket, Protocol::Grpc).await?;
         Some((Certificates::of(&stream), time::timeout(STALL, open(stream)).await.ok()??))

@@ -7,11 +7,8 @@ use tonic::{Code, Status};
 use crate::{
     feed::{NotWatched, Unconfirmed, Unlisted},
     hub::Stopping,
-    server::{
-        access::Denied,
-        budget::{Exhausted, STALL},
-        meters::Refusal,
-    },
+    net::{Denied, STALL},
+    server::{budget::Exhausted, meters::Refusal},
 };
 
 #[derive(Debug, thiserror::Error)]

@@ -27,7 +27,8 @@ use tokio::sync::Semaphore;
 use tonic::service::Routes;
 
 use self::{calls::Calls, error::CallError, frames::Frames, outbox::Outbox};
-use super::{Common, listener::Listener};
+use super::Common;
+use crate::net::Listener;
 
 const MAX_CALLS: usize = 16_384;
 /// Health and reflection need no token, so they cannot take the places of other calls.
@@ -55,7 +56,7 @@ impl Server {
 
     pub async fn serve(self: Arc<Self>, listener: Listener) {
         let serve = |socket, admission| connection::serve(self.clone(), socket, admission);
-        listener.run(&self.common.grpc_places, &self.common, serve).await;
+        self.common.accept(listener, &self.common.grpc_places, serve).await;
     }
 }
 

@@ -13,7 +13,7 @@ use tonic_health::{ServingStatus, server::HealthReporter};
 use tower::ServiceExt;
 
 use super::{calls::Calls, error::CallError, frames, outbox::Outbox, reply::Message};
-use crate::{feed::Feeds, server::listener::Shutdown};
+use crate::{feed::Feeds, net::Shutdown};
 
 /// Their requests hold one name.
 const MAX_REQUEST_BYTES: usize = 4 << 10;

@@ -17,11 +17,7 @@ use super::{
     frames::{self, Frames, Lists},
     reply::{self, Message},
 };
-use crate::{
-    engine::Engine,
-    feed::Invalidation,
-    server::{budget::STALL, meters::Call},
-};
+use crate::{engine::Engine, feed::Invalidation, net::STALL, server::meters::Call};
 
 /// Covers the most functions, each with counts of the greatest length.
 const STATS_BYTES: usize = 160 << 10;

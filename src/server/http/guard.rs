@@ -1,26 +1,18 @@
-//! Keeps what the port tells of the cache from all but admins.
-//!
-//! With tokens, that takes an admin's. Without, it takes reaching the port, which a page from any
-//! site can make an admin's browser do. The same-origin policy hides the answer from that page unless
-//! it points its own name at the port, and then the `Host` header gives it away.
+//! Keeps what the port tells of the cache from all but admins, and from other sites' pages.
 
-use std::{net::IpAddr, sync::Arc};
+use std::sync::Arc;
 
 use axum::{
     extract::{Request, State},
-    http::{
-        HeaderMap, HeaderValue, StatusCode,
-        header::{HOST, WWW_AUTHENTICATE},
-        uri::Authority,
-    },
+    http::{HeaderMap, HeaderValue},
     middleware::Next,
-    response::{IntoResponse, Response},
+    response::Response,
 };
 
 use super::Site;
-use crate::server::{
-    access::{Denied, Role},
-    meters::Refusal,
+use crate::{
+    net::admins::{self, Refused},
+    server::meters::Refusal,
 };
 
 const CONFINING_HEADERS: [(&str, &str); 5] = [
@@ -36,46 +28,8 @@ const CONFINING_HEADERS: [(&str, &str); 5] = [
     ("cache-control", "no-store"),
 ];
 
-pub enum Refused {
-    Token(Denied),
-    Host,
-}
-
-impl IntoResponse for Refused {
-    fn into_response(self) -> Response {
-        match self {
-            Self::Token(denied @ Denied::WrongRole(_)) => {
-                (StatusCode::FORBIDDEN, format!("{denied}\n")).into_response()
-            }
-            Self::Token(denied) => {
-                let challenge = [(WWW_AUTHENTICATE, "Bearer")];
-                (StatusCode::UNAUTHORIZED, challenge, format!("{denied}\n")).into_response()
-            }
-            Self::Host => {
-                let remedy = "use the daemon's IP address, or give it this name with --http-host\n";
-                (StatusCode::MISDIRECTED_REQUEST, remedy).into_response()
-            }
-        }
-    }
-}
-
 pub fn check(site: &Site, headers: &HeaderMap) -> Result<(), Refused> {
-    let token = site.common.access.check(headers, Role::Admin).map_err(Refused::Token)?;
-    // Browsers always send one.
-    let is_ours = |host: &HeaderValue| is_ours(host.as_bytes(), &site.hosts);
-    if token.is_some() || headers.get(HOST).is_none_or(is_ours) {
-        Ok(())
-    } else {
-        Err(Refused::Host)
-    }
-}
-
-fn is_ours(host: &[u8], names: &[String]) -> bool {
-    let Ok(authority) = Authority::try_from(host) else { return false };
-    let host = authority.host().trim_end_matches('.');
-    let mut names = names.iter().map(|it| it.trim_end_matches('.')).chain(["localhost"]);
-    host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
-        || names.any(|it| it.eq_ignore_ascii_case(host))
+    admins::check(&site.common.access, headers, &site.hosts)
 }
 
 pub async fn admins_only(
@@ -92,23 +46,4 @@ pub async fn confine(mut response: Response) -> Response {
         response.headers_mut().insert(name, HeaderValue::from_static(value));
     }
     response
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_host_is_ours_only_if_no_stranger_can_point_it_here() {
-        let names = ["Cache.example".to_owned()];
-        for host in ["127.0.0.1:7412", "[::1]:80", "10.0.0.1", "LOCALHOST.:1", "cache.example:7412"]
-        {
-            assert!(is_ours(host.as_bytes(), &names), "{host}");
-        }
-        for host in
-            ["", "other.example", "localhost.example", "127.0.0.1.example", "a.cache.example"]
-        {
-            assert!(!is_ours(host.as_bytes(), &names), "{host}");
-        }
-    }
 }

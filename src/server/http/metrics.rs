@@ -10,12 +10,13 @@ use axum::{
     http::{StatusCode, header::CONTENT_TYPE},
     response::IntoResponse,
 };
-use prometheus::{CounterVec, GaugeVec, Opts, Registry, TEXT_FORMAT, TextEncoder, core::Collector};
+use prometheus::TEXT_FORMAT;
 
 use super::Site;
 use crate::{
     engine::{Engine, Stats, Usage},
     hub::Source,
+    net::Scrape,
     server::Common,
 };
 
@@ -37,94 +38,63 @@ const BY_FUNCTION: [(&str, &str, Field); 11] = [
     ("invalidated_total", "Entries dropped by an invalidation.", |it| it.invalidated),
 ];
 
-/// One scrape's numbers. A name that ends in `_total` is a counter's.
-struct Scrape(Registry);
-
-impl Scrape {
-    fn add<const N: usize>(
-        &self,
-        (name, help): (&str, &str),
-        labels: [&str; N],
-        series: impl IntoIterator<Item = ([impl AsRef<str> + std::fmt::Debug; N], f64)>,
-    ) -> prometheus::Result<()> {
-        let (options, series) = (Opts::new(name, help).namespace("epg_cache"), series.into_iter());
-        let family: Box<dyn Collector> = if name.ends_with("_total") {
-            let counters = CounterVec::new(options, &labels)?;
-            series.for_each(|(values, number)| counters.with_label_values(&values).inc_by(number));
-            Box::new(counters)
-        } else {
-            let gauges = GaugeVec::new(options, &labels)?;
-            series.for_each(|(values, number)| gauges.with_label_values(&values).set(number));
-            Box::new(gauges)
-        };
-        self.0.register(family)
+fn add_usage(scrape: &Scrape, stats: &Stats) -> prometheus::Result<()> {
+    for (name, help, field) in BY_FUNCTION {
+        let rows = stats.functions.iter();
+        let other = field(&stats.total)
+            .saturating_sub(rows.clone().fold(0, |sum: u64, it| sum.saturating_add(field(&it.1))));
+        let series = rows
+            .map(|(id, usage)| ([id.page_id, id.func_id].map(|it| it.to_string()), field(usage)))
+            .chain([(["other".into(), "other".into()], other)]);
+        scrape.add((name, help), ["page", "func"], series.map(|(ids, it)| (ids, it as f64)))?;
     }
+    Ok(())
+}
 
-    fn add_usage(&self, stats: &Stats) -> prometheus::Result<()> {
-        for (name, help, field) in BY_FUNCTION {
-            let rows = stats.functions.iter();
-            let other = field(&stats.total).saturating_sub(
-                rows.clone().fold(0, |sum: u64, it| sum.saturating_add(field(&it.1))),
-            );
-            let series = rows
-                .map(|(id, usage)| {
-                    ([id.page_id, id.func_id].map(|it| it.to_string()), field(usage))
-                })
-                .chain([(["other".into(), "other".into()], other)]);
-            self.add((name, help), ["page", "func"], series.map(|(ids, it)| (ids, it as f64)))?;
-        }
-        Ok(())
+fn add_state(scrape: &Scrape, common: &Common, stats: &Stats) -> prometheus::Result<()> {
+    let Stats { memory, .. } = stats;
+    for (name, help, number) in [
+        ("memory_capacity_bytes", "The whole cache, index included.", memory.capacity_bytes),
+        ("memory_used_bytes", "The arena's blocks that hold entries.", memory.used_bytes),
+        ("memory_free_bytes", "The arena's free blocks.", memory.free_bytes),
+        ("memory_free_blocks", "The pieces that the free space is in.", memory.free_blocks),
+        ("memory_largest_free_block_bytes", "The largest piece.", memory.largest_free_block_bytes),
+        ("memory_moved_bytes_total", "Moved by compaction.", memory.moved_bytes),
+        ("leases", "Keys that are being loaded.", stats.leases),
+        ("lease_waiters", "Callers that wait for another's load.", stats.waiters),
+        ("uptime_seconds", "The time since the daemon started.", common.hub.uptime().as_secs()),
+    ] {
+        scrape.add_one((name, help), number)?;
     }
+    let ports = [("grpc", &common.grpc_places), ("memcached", &common.memcached_places)];
+    let open = ports.map(|(port, places)| ([port], places.taken() as f64));
+    scrape.add(("connections", "Open connections."), ["protocol"], open)?;
+    let sources = [
+        ("feed", Source::Feed),
+        ("fleet", Source::Fleet),
+        ("grpc", Source::Grpc),
+        ("memcached", Source::Memcached),
+    ];
+    let totals = sources.map(|(name, it)| ([name], common.hub.journal.total(it) as f64));
+    scrape.add(("invalidations_total", "Invalidations, by their cause."), ["source"], totals)?;
+    let version = [([env!("CARGO_PKG_VERSION")], 1.0)];
+    scrape.add(("build_info", "Always 1, with the daemon's version."), ["version"], version)
+}
 
-    fn add_state(&self, common: &Common, stats: &Stats) -> prometheus::Result<()> {
-        let Stats { memory, .. } = stats;
-        for (name, help, number) in [
-            ("memory_capacity_bytes", "The whole cache, index included.", memory.capacity_bytes),
-            ("memory_used_bytes", "The arena's blocks that hold entries.", memory.used_bytes),
-            ("memory_free_bytes", "The arena's free blocks.", memory.free_bytes),
-            ("memory_free_blocks", "The pieces that the free space is in.", memory.free_blocks),
-            (
-                "memory_largest_free_block_bytes",
-                "The largest piece.",
-                memory.largest_free_block_bytes,
-            ),
-            ("memory_moved_bytes_total", "Moved by compaction.", memory.moved_bytes),
-            ("leases", "Keys that are being loaded.", stats.leases),
-            ("lease_waiters", "Callers that wait for another's load.", stats.waiters),
-            ("uptime_seconds", "The time since the daemon started.", common.hub.uptime().as_secs()),
-        ] {
-            self.add((name, help), [], [([""; 0], number as f64)])?;
-        }
-        let ports = [("grpc", &common.grpc_places), ("memcached", &common.memcached_places)];
-        let open = ports.map(|(port, places)| ([port], places.taken() as f64));
-        self.add(("connections", "Open connections."), ["protocol"], open)?;
-        let sources = [
-            ("feed", Source::Feed),
-            ("fleet", Source::Fleet),
-            ("grpc", Source::Grpc),
-            ("memcached", Source::Memcached),
-        ];
-        let totals = sources.map(|(name, it)| ([name], common.hub.journal.total(it) as f64));
-        self.add(("invalidations_total", "Invalidations, by their cause."), ["source"], totals)?;
-        let version = [([env!("CARGO_PKG_VERSION")], 1.0)];
-        self.add(("build_info", "Always 1, with the daemon's version."), ["version"], version)
-    }
-
-    fn add_feeds(&self, common: &Common) -> prometheus::Result<()> {
-        let feeds = common.feeds.statuses();
-        let health = feeds.iter().map(|it| ([&it.name], it.problem.is_none().into()));
-        self.add(("feed_healthy", "1 while the feed is followed in full."), ["feed"], health)?;
-        let lags = feeds.iter().map(|it| ([&it.name], it.lag.as_secs_f64()));
-        self.add(("feed_lag_seconds", "How long ago it was last up to date."), ["feed"], lags)
-    }
+fn add_feeds(scrape: &Scrape, common: &Common) -> prometheus::Result<()> {
+    let feeds = common.feeds.statuses();
+    let health = feeds.iter().map(|it| ([&it.name], it.problem.is_none().into()));
+    scrape.add(("feed_healthy", "1 while the feed is followed in full."), ["feed"], health)?;
+    let lags = feeds.iter().map(|it| ([&it.name], it.lag.as_secs_f64()));
+    scrape.add(("feed_lag_seconds", "How long ago it was last up to date."), ["feed"], lags)
 }
 
 fn render(common: &Common) -> prometheus::Result<String> {
-    let (scrape, stats) = (Scrape(Registry::new()), common.hub.with(Engine::stats));
-    scrape.add_usage(&stats)?;
-    scrape.add_state(common, &stats)?;
-    scrape.add_feeds(common)?;
-    TextEncoder.encode_to_string(&[scrape.0.gather(), common.meters.families()].concat())
+    let (scrape, stats) = (Scrape::default(), common.hub.with(Engine::stats));
+    add_usage(&scrape, &stats)?;
+    add_state(&scrape, common, &stats)?;
+    add_feeds(&scrape, common)?;
+    scrape.into_text(common.meters.families())
 }
 
 pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {

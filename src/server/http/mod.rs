@@ -28,13 +28,11 @@ use hyper_util::{
 use tokio::{sync::Mutex, time};
 
 use self::history::History;
-use super::{
-    Common,
-    access::Protocol,
-    budget::STALL,
-    listener::{Admission, Listener, Places, Socket},
+use super::Common;
+use crate::{
+    config::{Names, Options},
+    net::{Admission, Listener, Places, Protocol, STALL, Socket},
 };
-use crate::config::{Names, Options};
 
 const MAX_CONNECTIONS: usize = 256;
 const MAX_HEAD_BYTES: usize = 32 << 10;
@@ -83,7 +81,7 @@ impl Site {
         };
         let (places, common) = (Places::new(MAX_CONNECTIONS), &self.common);
         tokio::select! {
-            () = listener.run(&places, common, serve) => {}
+            () = common.accept(listener, &places, serve) => {}
             () = self.history.record(&common.hub) => {}
         }
     }

@@ -24,8 +24,8 @@ use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::{session::Session, stats::Counts};
-use super::{Common, listener::Listener};
-use crate::{config::Rules, engine::Lifetime};
+use super::Common;
+use crate::{config::Rules, engine::Lifetime, net::Listener};
 
 /// Clients choose their features by it, so it starts as the release whose protocol this is.
 const VERSION: &str = concat!("1.6.0-epg-cache-", env!("CARGO_PKG_VERSION"));
@@ -59,7 +59,7 @@ impl Server {
 
     pub async fn serve(self: Arc<Self>, listener: Listener) {
         let serve = |socket, admission| Session::new(self.clone(), socket).run(admission);
-        listener.run(&self.common.memcached_places, &self.common, serve).await;
+        self.common.accept(listener, &self.common.memcached_places, serve).await;
     }
 
     fn warn(&self, problem: impl Display) {

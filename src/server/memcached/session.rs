@@ -25,8 +25,8 @@ use crate::{
     engine::{Lifetime, Owner},
     feed::{Invalidation, Unconfirmed},
     hub::{Cause, Source},
+    net::{self, Admission, Socket},
     server::{
-        listener::{self, Admission, Socket},
         meters::{Call, Meters, Refusal as Limit},
         seldom::Seldom,
     },
@@ -46,7 +46,7 @@ pub struct Session {
 impl Session {
     pub fn new(server: Arc<Server>, socket: Socket) -> Self {
         let common = &server.common;
-        let cause = Cause { source: Source::Memcached, who: listener::origin(&socket) };
+        let cause = Cause { source: Source::Memcached, who: net::origin(&socket) };
         let wire = Wire::new(socket, common.budget.open(), &common.shutdown);
         let misses = Misses::new(common.hub.segment().ticket(SystemClock.now()));
         server.counts.add(Count::TotalConnections, 1);

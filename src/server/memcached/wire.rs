@@ -15,9 +15,9 @@ use tokio::{
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use super::command;
+use crate::net::{STALL, Shutdown, Socket};
 use crate::server::{
-    budget::{Account, Exhausted, STALL},
-    listener::{Shutdown, Socket},
+    budget::{Account, Exhausted},
     seldom::Seldom,
 };
 

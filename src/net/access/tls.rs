@@ -12,11 +12,8 @@ use tokio::{io::AsyncWriteExt, net::TcpStream};
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use tokio_util::either::Either;
 
-use super::AccessError;
-use crate::{
-    config::{Options, read_text},
-    server::listener::Socket,
-};
+use super::{AccessError, AccessFiles};
+use crate::{config::read_text, net::Socket};
 
 pub type Stream = Either<Socket, Box<TlsStream<TcpStream>>>;
 
@@ -47,10 +44,12 @@ pub struct Tls {
 }
 
 impl Tls {
-    pub fn read(settings: &Options) -> Result<Option<Self>, AccessError> {
+    pub fn read(settings: &AccessFiles) -> Result<Option<Self>, AccessError> {
         let (chain_path, key_path) = match settings {
-            Options { tls_cert: Some(chain), tls_key: Some(key), .. } => (chain, key),
-            Options { tls_cert: None, tls_key: None, tls_client_ca: None, .. } => return Ok(None),
+            AccessFiles { tls_cert: Some(chain), tls_key: Some(key), .. } => (chain, key),
+            AccessFiles { tls_cert: None, tls_key: None, tls_client_ca: None, .. } => {
+                return Ok(None);
+            }
             _ => {
                 return Err(AccessError::Unusable(
                     "TLS needs both --tls-cert and --tls-key".into(),
@@ -65,9 +64,7 @@ impl Tls {
         let clients = match &settings.tls_client_ca {
             None => WebPkiClientVerifier::no_client_auth(),
             Some(path) => {
-                let mut roots = RootCertStore::empty();
-                let added = certificates(path)?.into_iter().try_for_each(|it| roots.add(it));
-                added.map_err(unusable(path))?;
+                let roots = trusted_roots(Some(path))?;
                 let builder =
                     WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
                 builder.build().map_err(unusable(path))?
@@ -115,6 +112,19 @@ impl Tls {
         };
         Ok(Stream::Right(Box::new(acceptor.accept(socket).await?)))
     }
+}
+
+/// The CAs in a file, or else the system's.
+pub fn trusted_roots(path: Option<&Path>) -> Result<RootCertStore, AccessError> {
+    let mut roots = RootCertStore::empty();
+    match path {
+        Some(path) => certificates(path)?
+            .into_iter()
+            .try_for_each(|it| roots.add(it))
+            .map_err(unusable(path))?,
+        None => _ = roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs),
+    }
+    Ok(roots)
 }
 
 fn unusable<E: Display>(path: &Path) -> impl Fn(E) -> AccessError {

@@ -1,14 +1,17 @@
 //! Bearer tokens and their roles. Only their SHA-256 digests are kept, so none can reach a log, and
 //! comparing takes the same time whatever their lengths.
 
-use std::{fmt, path::Path};
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+};
 
 use http::{HeaderMap, header::AUTHORIZATION};
 use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
 use super::AccessError;
-use crate::config::{Options, read_text};
+use crate::config::read_text;
 
 /// Each request is compared with all of them.
 const MAX_TOKENS_IN_A_FILE: usize = 64;
@@ -65,16 +68,10 @@ impl Credential {
 pub struct Tokens(Vec<(Credential, Role)>);
 
 impl Tokens {
-    pub fn read(settings: &Options) -> Result<Option<Self>, AccessError> {
-        let files = [
-            (&settings.backend_token_file, Role::Backend),
-            (&settings.sync_token_file, Role::Sync),
-            (&settings.admin_token_file, Role::Admin),
-        ];
+    pub fn read(files: &[(PathBuf, Role)]) -> Result<Option<Self>, AccessError> {
         let mut tokens = Vec::new();
         for (path, role) in files {
-            let listed = path.as_deref().map(read_file).transpose()?.unwrap_or_default();
-            tokens.extend(listed.into_iter().map(|it| (it, role)));
+            tokens.extend(read_file(path)?.into_iter().map(|it| (it, *role)));
         }
         Ok((!tokens.is_empty()).then_some(Self(tokens)))
     }

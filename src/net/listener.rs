@@ -22,7 +22,6 @@ use tokio::{
 };
 use tokio_util::{either::Either, sync::CancellationToken, task::TaskTracker};
 
-use super::{Common, meters::Refusal};
 use crate::config::Group;
 
 /// After an error such as running out of file descriptors.
@@ -76,6 +75,25 @@ pub struct Shutdown {
     pub tasks: TaskTracker,
 }
 
+impl Shutdown {
+    /// Gives the signal, and waits for the tasks for this long at most.
+    pub async fn finish(&self, grace: Duration) {
+        self.signal.cancel();
+        self.tasks.close();
+        if time::timeout(grace, self.tasks.wait()).await.is_err() {
+            tracing::warn!("closing connections that did not finish within {grace:?}");
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum BindError {
+    #[error("{0} is in use; stop the daemon that has it, or choose another address with {1}")]
+    InUse(Address, &'static str),
+    #[error("cannot listen on {0}: {1}")]
+    Other(Address, io::Error),
+}
+
 pub struct Listener {
     socket: Either<TcpListener, UnixListener>,
     address: Address,
@@ -83,8 +101,19 @@ pub struct Listener {
 }
 
 impl Listener {
-    /// Must be called inside a runtime.
-    pub fn bind(address: &Address, group: Option<Group>) -> io::Result<Self> {
+    /// Must be called inside a runtime. `flag` is the one that chooses this address.
+    pub fn bind(
+        address: &Address,
+        group: Option<Group>,
+        flag: &'static str,
+    ) -> Result<Self, BindError> {
+        Self::open(address, group).map_err(|error| match error.kind() {
+            ErrorKind::AddrInUse => BindError::InUse(address.clone(), flag),
+            _ => BindError::Other(address.clone(), error),
+        })
+    }
+
+    fn open(address: &Address, group: Option<Group>) -> io::Result<Self> {
         match address {
             Address::Tcp(authority) => {
                 // Tokio's own listener takes the first of a name's addresses that is free, so a
@@ -124,17 +153,14 @@ impl Listener {
     pub async fn run<F>(
         self,
         places: &Places,
-        common: &Common,
+        Shutdown { signal, tasks }: &Shutdown,
+        warn: impl Fn(String),
         serve: impl Fn(Socket, Admission) -> F,
     ) where
         F: Future<Output = ()> + Send + 'static,
     {
-        let Shutdown { signal, tasks } = &common.shutdown;
         let refuse = |problem: &dyn std::fmt::Display| {
-            common.meters.refuse(Refusal::Connections);
-            common
-                .warnings
-                .warn(format!("turning connections to {} away: {problem}", self.address));
+            warn(format!("turning connections to {} away: {problem}", self.address));
         };
         while let Some(accepted) = signal.run_until_cancelled(self.accept()).await {
             let Ok(socket) = accepted.inspect_err(|error| refuse(error)) else {

@@ -4,19 +4,19 @@
 mod tls;
 mod tokens;
 
-use std::{io, sync::Arc};
+use std::{io::ErrorKind, path::PathBuf, sync::Arc};
 
 use arc_swap::ArcSwap;
 use http::HeaderMap;
-use tokio::sync::watch;
+use tokio::{sync::watch, time};
 
 use self::{tls::Tls, tokens::Tokens};
 pub use self::{
-    tls::{Certificates, Protocol, Stream},
+    tls::{Certificates, Protocol, Stream, trusted_roots},
     tokens::{Credential, Denied, Role},
 };
-use super::listener::Socket;
-use crate::config::{FileError, Options};
+use super::{STALL, Socket, origin};
+use crate::config::FileError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum AccessError {
@@ -26,6 +26,13 @@ pub enum AccessError {
     Unusable(String),
 }
 
+pub struct AccessFiles {
+    pub tokens: Vec<(PathBuf, Role)>,
+    pub tls_cert: Option<PathBuf>,
+    pub tls_key: Option<PathBuf>,
+    pub tls_client_ca: Option<PathBuf>,
+}
+
 struct InForce {
     /// `None` if no file of tokens is configured: then nobody needs one.
     tokens: Option<Tokens>,
@@ -33,21 +40,21 @@ struct InForce {
 }
 
 impl InForce {
-    fn read(settings: &Options) -> Result<Self, AccessError> {
-        Ok(Self { tokens: Tokens::read(settings)?, tls: Tls::read(settings)? })
+    fn read(settings: &AccessFiles) -> Result<Self, AccessError> {
+        Ok(Self { tokens: Tokens::read(&settings.tokens)?, tls: Tls::read(settings)? })
     }
 }
 
 pub struct Access {
-    settings: Options,
+    settings: AccessFiles,
     in_force: ArcSwap<InForce>,
     reloads: watch::Sender<()>,
 }
 
 impl Access {
-    pub fn read(settings: &Options) -> Result<Self, AccessError> {
-        let in_force = ArcSwap::from_pointee(InForce::read(settings)?);
-        Ok(Self { settings: settings.clone(), in_force, reloads: watch::Sender::new(()) })
+    pub fn read(settings: AccessFiles) -> Result<Self, AccessError> {
+        let in_force = ArcSwap::from_pointee(InForce::read(&settings)?);
+        Ok(Self { settings, in_force, reloads: watch::Sender::new(()) })
     }
 
     pub fn reload(&self) -> Result<(), AccessError> {
@@ -88,12 +95,24 @@ impl Access {
         self.in_force.load().tls.as_ref().is_none_or(|it| it.trusts(certificates))
     }
 
-    /// Shakes hands if TLS is configured. A Unix socket never has it.
-    pub async fn secure(&self, socket: Socket, protocol: Protocol) -> io::Result<Stream> {
+    /// Shakes hands if TLS is configured; a Unix socket never has it. A client learns little from a
+    /// failure, so `warn` gets the cause.
+    pub async fn secure(
+        &self,
+        socket: Socket,
+        protocol: Protocol,
+        warn: impl FnOnce(String),
+    ) -> Option<Stream> {
         let in_force = self.in_force.load_full();
-        match (socket, &in_force.tls) {
-            (Socket::Left(tcp), Some(tls)) => tls.accept(tcp, protocol).await,
-            (socket, _) => Ok(Stream::Left(socket)),
+        let Some(tls) = &in_force.tls else { return Some(Stream::Left(socket)) };
+        let origin = origin(&socket);
+        let Socket::Left(tcp) = socket else { return Some(Stream::Left(socket)) };
+        let result = time::timeout(STALL, tls.accept(tcp, protocol)).await.ok()?;
+        // As when a load balancer checks the port.
+        let hang_ups = [ErrorKind::UnexpectedEof, ErrorKind::ConnectionReset];
+        if let Some(error) = result.as_ref().err().filter(|it| !hang_ups.contains(&it.kind())) {
+            warn(format!("TLS with {origin} failed: {error}"));
         }
+        result.ok()
     }
 }

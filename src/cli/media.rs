@@ -1,0 +1,27 @@
+//! `epg-cache media`
+
+use std::path::PathBuf;
+
+use super::{Failure, service::Service};
+use crate::{
+    config::MediaOptions,
+    media::{Proxy, StartError},
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A TOML file with any of the options below; flags and variables win over it
+    #[arg(long, env = "EPG_CACHE_MEDIA_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    options: MediaOptions,
+}
+
+pub fn run(Args { config, options }: Args) -> Result<(), Failure> {
+    let options = if let Some(path) = config { options.with_file(&path)? } else { options };
+    let service = Service::prepare().map_err(StartError::System)?;
+    let proxy = Proxy::start(&options)?;
+    service.run(|| proxy.reload());
+    proxy.stop();
+    Ok(())
+}

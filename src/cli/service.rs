@@ -1,0 +1,72 @@
+//! What the commands that run until they are stopped share: the log, limits and signals.
+
+use std::io::{self, IsTerminal};
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::{
+    runtime::{self, Runtime},
+    signal::unix::{Signal, SignalKind, signal},
+};
+use tracing_subscriber::{EnvFilter, filter::LevelFilter};
+
+use crate::net::AccessError;
+
+pub struct Service {
+    runtime: Runtime,
+    /// To terminate, to interrupt, and to hang up.
+    signals: [Signal; 3],
+}
+
+impl Service {
+    /// Call it before the start, so that no signal can leave anything behind.
+    pub fn prepare() -> io::Result<Self> {
+        tracing_subscriber::fmt()
+            .with_env_filter(
+                EnvFilter::builder()
+                    .with_default_directive(LevelFilter::INFO.into())
+                    .from_env_lossy(),
+            )
+            .with_writer(io::stderr)
+            .with_ansi(io::stderr().is_terminal())
+            .with_target(false)
+            // Its fallback panics when standard error is closed.
+            .log_internal_errors(false)
+            .init();
+        raise_file_limit();
+        let runtime = runtime::Builder::new_current_thread().enable_io().build()?;
+        let entered = runtime.enter();
+        let signals = [
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::hangup())?,
+        ];
+        drop(entered);
+        Ok(Self { runtime, signals })
+    }
+
+    /// Returns when it is time to stop.
+    pub fn run(self, reload: impl Fn() -> Result<(), AccessError>) {
+        let [mut terminate, mut interrupt, mut hang_up] = self.signals;
+        self.runtime.block_on(async {
+            loop {
+                tokio::select! {
+                    _ = terminate.recv() => break,
+                    _ = interrupt.recv() => break,
+                    _ = hang_up.recv() => match reload() {
+                        Ok(()) => tracing::info!("reloaded tokens and certificates"),
+                        Err(error) => tracing::error!("keeping the old tokens and certificates: {error}"),
+                    },
+                }
+            }
+        });
+        tracing::info!("stopping");
+    }
+}
+
+/// The usual soft limit of 1,024 files is below the daemon's own limit on connections.
+fn raise_file_limit() {
+    let limit = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+        tracing::warn!("cannot raise the limit on open files: {error}");
+    }
+}

@@ -1,0 +1,162 @@
+//! Fetches the rest of a title while its opening plays, where the origin is slower than the play.
+//!
+//! What comes early waits on the disk, or in memory if that is full, and goes when the viewers have.
+//! A title has one such task, which follows its latest read. Afterwards it completes the opening.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use tokio::time;
+
+use super::{
+    CHUNK_BYTES,
+    chunks::Reader,
+    disk::Disk,
+    edge::Edge,
+    file::File,
+    http::Ask,
+    lookup::{self, Found},
+    policy::TitleId,
+};
+
+/// More would only share the same slow origin.
+const MAX_TITLES: usize = 16;
+/// An origin is slow unless it has this many times a title's bitrate.
+const ENOUGH: f64 = 1.1;
+/// A title that nobody has read for this long is no longer watched.
+const SILENCE: Duration = Duration::from_secs(30);
+const REST: Duration = Duration::from_millis(100);
+/// The share of the memory that one title's early chunks may take.
+const MEMORY_DIVISOR: u64 = 4;
+
+/// A file's number in its title, and a chunk's in that file.
+type Place = (usize, u32);
+
+/// The latest read of each title that has a task.
+#[derive(Default)]
+pub struct Ahead(Mutex<HashMap<TitleId, (Place, Instant)>>);
+
+/// A viewer reads this chunk.
+pub fn follow(edge: &Arc<Edge>, file: &File, chunk: u32, ask: &Ask) {
+    let Some(disk) = &edge.disk else { return };
+    let read = ((file.segment.as_ref().map_or(0, |it| it.number), chunk), Instant::now());
+    if let Some(latest) = edge.ahead.0.lock().get_mut(&file.title) {
+        return *latest = read;
+    }
+    let title = edge.title(file);
+    let is_slow =
+        edge.fetcher.bandwidth().is_some_and(|it| it < ENOUGH * title.bytes / title.seconds);
+    if !is_slow || disk.share(title.id) == 0.0 {
+        return;
+    }
+    let targets = match file.segment {
+        None => vec![file.target.clone()],
+        Some(_) => {
+            let Some(playlist) = edge.catalog.lock().playlist(title.id) else { return };
+            playlist.files.iter().map(|(target, _)| target.clone()).collect()
+        }
+    };
+    let mut titles = edge.ahead.0.lock();
+    if titles.len() < MAX_TITLES && titles.insert(title.id, read).is_none() {
+        let ask = Ask { wants_revalidation: false, ..ask.clone() };
+        tokio::spawn(Task { edge: edge.clone(), title: title.id, targets, ask, file: None }.run());
+    }
+}
+
+struct Task {
+    edge: Arc<Edge>,
+    title: TitleId,
+    targets: Vec<String>,
+    ask: Ask,
+    /// The one that it last looked up.
+    file: Option<Arc<File>>,
+}
+
+impl Task {
+    async fn run(mut self) {
+        let edge = self.edge.clone();
+        let Some(disk) = &edge.disk else { return };
+        disk.set_watched(self.title, true);
+        while self.keep_ahead(disk).await.is_some()
+            && self.complete_opening(disk).await.is_some()
+            && self.viewer().is_some()
+        {}
+        disk.set_watched(self.title, false);
+        edge.ahead.0.lock().remove(&self.title);
+    }
+
+    fn viewer(&self) -> Option<Place> {
+        let (place, time) = *self.edge.ahead.0.lock().get(&self.title)?;
+        (time.elapsed() < SILENCE).then_some(place)
+    }
+
+    /// Until nobody watches; `None` if a fetch fails.
+    async fn keep_ahead(&mut self, disk: &Disk) -> Option<()> {
+        let most_in_memory =
+            self.edge.memory.lock().capacity_bytes() / MEMORY_DIVISOR / CHUNK_BYTES;
+        let (mut done, mut in_memory) = ((0, 0)..(0, 0), VecDeque::new());
+        while let Some(viewer) = self.viewer() {
+            if !(done.start..=done.end).contains(&viewer) {
+                (done, in_memory) = (viewer..viewer, VecDeque::new());
+            }
+            in_memory.retain(|&it| it > viewer);
+            let is_full = in_memory.len() as u64 >= most_in_memory && !disk.has_room();
+            if is_full || done.end.0 >= self.targets.len() {
+                time::sleep(REST).await;
+                continue;
+            }
+            let (file, next) = self.fetch(done.end, disk).await?;
+            in_memory.extend((!disk.holds(&file, done.end.1)).then_some(done.end));
+            done.end = next;
+        }
+        Some(())
+    }
+
+    /// Until it is whole, or a viewer comes.
+    async fn complete_opening(&mut self, disk: &Disk) -> Option<()> {
+        let mut place = (0, 0);
+        while place.0 < self.targets.len() && self.viewer().is_none() && disk.has_room() {
+            let (file, next) = self.fetch(place, disk).await?;
+            if file.stretch(file.bytes_of(place.1)).to >= disk.opening_share(self.title) {
+                break;
+            }
+            place = next;
+        }
+        Some(())
+    }
+
+    /// Gets a chunk unless the disk has it, and returns its file and the next place.
+    async fn fetch(&mut self, (number, chunk): Place, disk: &Disk) -> Option<(Arc<File>, Place)> {
+        self.ask.target.clone_from(&self.targets[number]);
+        let at_hand =
+            self.file.take().filter(|it| it.target == self.ask.target && !it.is_dropped());
+        let (file, flight) = match at_hand {
+            Some(file) => (file, None),
+            None => match lookup::find(&self.edge, &self.ask, u64::from(chunk) * CHUNK_BYTES)
+                .await
+                .ok()?
+            {
+                Found::File(file, flight) if file.inline.is_none() => (file, flight),
+                _ => return None,
+            },
+        };
+        if !disk.holds(&file, chunk) {
+            let reader = Reader::new(
+                self.edge.clone(),
+                file.clone(),
+                self.ask.clone(),
+                file.bytes_of(chunk),
+            );
+            let mut reader = reader.starting_with(flight);
+            while !reader.bytes.is_empty() {
+                reader.read().await.ok()?;
+            }
+        }
+        let next = if chunk + 1 < file.chunks() { (number, chunk + 1) } else { (number + 1, 0) };
+        Some((self.file.insert(file).clone(), next))
+    }
+}

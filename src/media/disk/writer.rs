@@ -1,0 +1,47 @@
+//! The thread that makes all changes to the folder, in the order of their jobs.
+
+use bytes::Bytes;
+use crossbeam::channel::Receiver;
+use tokio::sync::oneshot;
+
+use super::{Shared, folder::Name};
+use crate::media::file::FileId;
+
+pub enum Job {
+    Head(FileId, Vec<u8>),
+    Chunk(FileId, u32, Bytes),
+    Counts(Vec<u8>),
+    RemoveChunk(FileId, u32),
+    RemoveFile(FileId),
+    /// Answers once all earlier jobs are done, with the number of removals that have failed so far.
+    Report(oneshot::Sender<u64>),
+}
+
+/// Runs until the process ends.
+pub fn run(shared: &Shared, jobs: &Receiver<Job>) {
+    let (Shared { folder, index, .. }, mut failed_removals) = (shared, 0);
+    for job in jobs {
+        let result = match job {
+            Job::Head(id, record) => {
+                folder.write(Name::Head(id), &record).inspect_err(|_| index.lock().remove_file(id))
+            }
+            Job::Chunk(id, chunk, bytes) => {
+                let is_wanted = index.lock().chunk(id, chunk).is_some();
+                let result =
+                    if is_wanted { folder.write(Name::Chunk(id, chunk), &bytes) } else { Ok(()) };
+                let mut index = index.lock();
+                index.queued_bytes -= bytes.len();
+                result
+                    .map(|()| index.note_written(id, chunk, &bytes))
+                    .inspect_err(|_| index.remove_chunk(id, chunk))
+            }
+            Job::Counts(record) => folder.write(Name::Counts, &record),
+            Job::RemoveChunk(id, chunk) => folder.remove(Name::Chunk(id, chunk)),
+            Job::RemoveFile(id) => folder.remove_file(id).inspect_err(|_| failed_removals += 1),
+            Job::Report(answer) => Ok(_ = answer.send(failed_removals)),
+        };
+        if let Err(error) = result {
+            shared.note_error(format!("cannot write to the disk: {error}"));
+        }
+    }
+}

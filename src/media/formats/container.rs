@@ -1,0 +1,164 @@
+//! The length of an MP4 or a TS file's play, learnt from the chunks that pass anyway.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+const PACKET_BYTES: usize = 188;
+const SYNC_BYTE: u8 = 0x47;
+const CLOCK_HZ: f64 = 90_000.0;
+const CLOCK_MASK: u64 = (1 << 33) - 1;
+const PLAUSIBLE_SECONDS: Range<f64> = 0.01..1e6;
+
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+pub struct Container {
+    pub seconds: Option<f64>,
+    /// An MP4's `moov` box, which a player needs first wherever it lies.
+    pub index: Option<Range<u64>>,
+    search: Search,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Default, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Search {
+    #[default]
+    NotBegun,
+    /// Where the next box at the top level of an MP4 starts.
+    Box(u64),
+    /// A TS's first clock reference and its place, and from where another would improve the estimate.
+    Clock {
+        ticks: u64,
+        at: u64,
+        next_from: u64,
+    },
+    Over,
+}
+
+fn number(bytes: &[u8], range: Range<usize>) -> Option<u64> {
+    Some(bytes.get(range)?.iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte)))
+}
+
+/// The type, the size and the contents of the box that starts here.
+fn read_box(bytes: &[u8]) -> Option<(&[u8], u64, &[u8])> {
+    let (size, head) = match number(bytes, 0..4)? {
+        1 => (number(bytes, 8..16)?, 16),
+        size => (size, 8),
+    };
+    Some((bytes.get(4..8)?, size, bytes.get(head..)?)).filter(|_| size >= head as u64)
+}
+
+fn movie_seconds(mut boxes: &[u8]) -> Option<f64> {
+    loop {
+        let (kind, size, contents) = read_box(boxes)?;
+        if kind == b"mvhd" {
+            let [scale, duration] =
+                if *contents.first()? == 1 { [20..24, 24..32] } else { [12..16, 16..20] };
+            return Some(number(contents, duration)? as f64 / number(contents, scale)? as f64);
+        }
+        boxes = boxes.get(usize::try_from(size).ok()?..)?;
+    }
+}
+
+/// The place and the value of each program clock reference.
+fn clocks(start: u64, chunk: &[u8]) -> impl Iterator<Item = (u64, u64)> {
+    let skipped = (start.next_multiple_of(PACKET_BYTES as u64) - start) as usize;
+    let packets = chunk.get(skipped..).unwrap_or_default().chunks_exact(PACKET_BYTES);
+    packets.zip((start + skipped as u64..).step_by(PACKET_BYTES)).filter_map(|(packet, at)| {
+        let has_clock = packet[3] & 0x20 != 0 && packet[4] >= 7 && packet[5] & 0x10 != 0;
+        (packet[0] == SYNC_BYTE && has_clock).then_some((at, number(packet, 6..11)? >> 7))
+    })
+}
+
+impl Container {
+    /// Looks at a chunk that starts here, in a file of this length.
+    pub fn learn(&mut self, start: u64, chunk: &[u8], length: u64) {
+        if self.search == Search::NotBegun && start == 0 {
+            self.search = match (chunk.first(), clocks(0, chunk).next()) {
+                _ if chunk.get(4..8) == Some(b"ftyp") => Search::Box(0),
+                (Some(&SYNC_BYTE), Some((at, ticks))) => Search::Clock { ticks, at, next_from: 0 },
+                _ => Search::Over,
+            };
+        }
+        let mut seconds = None;
+        while let Search::Box(at) = self.search
+            && (start..start + chunk.len() as u64).contains(&at)
+        {
+            self.search = match read_box(&chunk[(at - start) as usize..]) {
+                Some((b"moov", size, contents)) => {
+                    (self.index, seconds) =
+                        (Some(at..at.saturating_add(size)), movie_seconds(contents));
+                    Search::Over
+                }
+                Some((_, size, _)) => Search::Box(at.saturating_add(size)),
+                None => Search::Over,
+            };
+        }
+        if let Search::Clock { ticks, at, next_from } = self.search
+            && start >= next_from
+            && let Some((place, later)) = clocks(start, chunk).last().filter(|it| it.0 > at)
+        {
+            let played = (later.wrapping_sub(ticks) & CLOCK_MASK) as f64 / CLOCK_HZ;
+            seconds = Some(played * length as f64 / (place - at) as f64);
+            self.search = Search::Clock { ticks, at, next_from: place + place / 4 };
+        }
+        self.seconds = seconds.filter(|it| PLAUSIBLE_SECONDS.contains(it)).or(self.seconds);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+    use super::*;
+
+    fn boxed(kind: &[u8], contents: &[u8]) -> Vec<u8> {
+        [&(8 + contents.len() as u32).to_be_bytes(), kind, contents].concat()
+    }
+
+    fn movie() -> Vec<u8> {
+        let header = [0, 0, 0, 1000, 90_000].map(u32::to_be_bytes).concat();
+        [
+            boxed(b"ftyp", b"isom"),
+            boxed(b"mdat", &[0; 5000]),
+            boxed(b"moov", &boxed(b"mvhd", &header)),
+        ]
+        .concat()
+    }
+
+    /// Ten packets a second, across the point where the clock starts again.
+    fn stream() -> Vec<u8> {
+        let packet = |number: u64| {
+            let clock = (((CLOCK_MASK - 20_000 + 9000 * number) & CLOCK_MASK) << 7).to_be_bytes();
+            [&[SYNC_BYTE, 1, 0, 0x30, 7, 0x10], &clock[3..], &[0; 177]].concat()
+        };
+        (0..100).flat_map(packet).collect()
+    }
+
+    fn learnt(file: &[u8]) -> Container {
+        let mut container = Container::default();
+        for (chunk, start) in file.chunks(1000).zip((0..).step_by(1000)) {
+            container.learn(start, chunk, file.len() as u64);
+        }
+        container
+    }
+
+    #[test]
+    fn an_mp4_and_a_ts_tell_how_long_they_play() {
+        let Container { seconds, index, .. } = learnt(&movie());
+        assert_eq!((seconds, index), (Some(90.0), Some(5020..5056)));
+        assert_eq!(learnt(&stream()).seconds.map(f64::round), Some(10.0));
+        assert_eq!(learnt(&[7; 3000]).seconds, None);
+    }
+
+    #[test]
+    fn a_damaged_file_gives_a_plausible_length_or_none() {
+        let mut random = StdRng::seed_from_u64(1);
+        for mut file in std::iter::repeat_n([movie(), stream()], 2000).flatten() {
+            for near in [0, 5020] {
+                file[near + random.random_range(0..36)] = [0, 1, 255][random.random_range(0..3)];
+            }
+            file.truncate(random.random_range(5000..5100));
+            assert!(learnt(&file).seconds.is_none_or(|it| PLAUSIBLE_SECONDS.contains(&it)));
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! The video edge cache: an HTTP proxy that keeps an origin's files in chunks.
+//!
+//! A *file* is one version of what a URL names. Its chunks are kept under an id that no other version
+//! ever has, and each answer of the origin is checked against it, so versions cannot mix. A *title* is
+//! a file, or the segments of one playlist.
+//!
+//! | module | job |
+//! |---|---|
+//! | `server`, `admin` | the ports; `PURGE` and metrics |
+//! | `respond` | a viewer's request, from its head to the last byte |
+//! | `lookup`, `catalog`, `file` | which version a URL names now |
+//! | `chunks`, `fetch`, `ahead` | getting a chunk: from the tiers, from the origin, and before it is asked for |
+//! | `edge` | what those share |
+//! | `origin`, `disk` | the I/O |
+//! | `http`, `formats`, `policy` | the rules of HTTP, of playlists and containers, and of what to keep |
+
+mod admin;
+mod ahead;
+mod catalog;
+mod chunks;
+mod disk;
+mod edge;
+mod fetch;
+mod file;
+mod formats;
+mod http;
+mod lookup;
+mod meters;
+mod origin;
+pub mod policy;
+mod respond;
+mod server;
+
+use std::time::Duration;
+
+pub use self::server::{Proxy, StartError};
+
+/// A part of the disk's format.
+pub const CHUNK_BYTES: u64 = 256 << 10;
+pub const DEFAULT_HOT_TITLES: usize = 20;
+/// A whole day, so that the evening peak does not look like a trend.
+pub const DEFAULT_PERIOD: Duration = Duration::from_secs(86_400);

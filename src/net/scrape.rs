@@ -1,0 +1,38 @@
+//! Metrics in Prometheus's text format, from numbers that are kept elsewhere.
+
+use prometheus::{
+    CounterVec, GaugeVec, Opts, Registry, TextEncoder, core::Collector, proto::MetricFamily,
+};
+
+/// One scrape's numbers. A name that ends in `_total` is a counter's.
+#[derive(Default)]
+pub struct Scrape(Registry);
+
+impl Scrape {
+    pub fn add<const N: usize>(
+        &self,
+        (name, help): (&str, &str),
+        labels: [&str; N],
+        series: impl IntoIterator<Item = ([impl AsRef<str> + std::fmt::Debug; N], f64)>,
+    ) -> prometheus::Result<()> {
+        let (options, series) = (Opts::new(name, help).namespace("epg_cache"), series.into_iter());
+        let family: Box<dyn Collector> = if name.ends_with("_total") {
+            let counters = CounterVec::new(options, &labels)?;
+            series.for_each(|(values, number)| counters.with_label_values(&values).inc_by(number));
+            Box::new(counters)
+        } else {
+            let gauges = GaugeVec::new(options, &labels)?;
+            series.for_each(|(values, number)| gauges.with_label_values(&values).set(number));
+            Box::new(gauges)
+        };
+        self.0.register(family)
+    }
+
+    pub fn add_one(&self, name_and_help: (&str, &str), number: u64) -> prometheus::Result<()> {
+        self.add(name_and_help, [], [([""; 0], number as f64)])
+    }
+
+    pub fn into_text(self, others: Vec<MetricFamily>) -> prometheus::Result<String> {
+        TextEncoder.encode_to_string(&[self.0.gather(), others].concat())
+    }
+}

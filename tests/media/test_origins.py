@@ -1,0 +1,111 @@
+"""Origins that forbid sharing, ignore ranges, stall or break off."""
+
+import pytest
+
+from video import CHUNK, Proxy
+
+
+def by_login(headers):
+    return 200, f"for {headers['Authorization'] or headers['Cookie']}".encode()
+
+
+@pytest.mark.parametrize(
+    ("headers", "requests"),
+    [
+        ({"Cache-Control": "max-age=60"}, 1),
+        ({"Cache-Control": "max-age=60", "Age": "60"}, 3),
+        ({"Cache-Control": "no-cache"}, 3),
+        ({"Cache-Control": "no-store"}, 3),
+        ({"Cache-Control": "private, max-age=60"}, 3),
+        ({"Cache-Control": "max-age=60", "Set-Cookie": "a=1"}, 3),
+    ],
+)
+def test_the_origin_says_what_may_be_kept(spawn, mock, headers, requests):
+    proxy, mock.headers, bodies = Proxy(spawn, mock.url), headers, []
+    for mock.body in [b"1", b"2", b"3"]:
+        bodies.append(proxy.get("/a.ts").body)
+    assert bodies == ([b"1"] * 3 if requests == 1 else [b"1", b"2", b"3"])
+    assert len(mock.requests) == requests
+
+
+@pytest.mark.parametrize("name", ["Authorization", "Cookie"])
+def test_an_answer_to_a_login_is_shared_only_if_it_says_so(spawn, mock, name):
+    proxy, mock.body = Proxy(spawn, mock.url), by_login
+    askers = [{name: "ann"}, {name: "bob"}, {}, {name: "ann"}]
+    bodies = [proxy.get("/a.ts", **it).body for it in askers]
+    assert bodies == [b"for ann", b"for bob", b"for None", b"for ann"]
+    mock.headers["Cache-Control"] = "public, max-age=60"
+    assert [proxy.get("/b.ts", **it).body for it in askers] == [b"for ann"] * 4
+
+
+def test_a_refused_viewer_hears_the_origin_and_costs_the_others_nothing(spawn, mock):
+    film, proxy = mock.body, Proxy(spawn, mock.url)
+    mock.body = lambda headers: (200, film) if headers["Authorization"] else (401, b"log in")
+    mock.headers["Cache-Control"] = "public, max-age=60"
+    assert proxy.get("/a", Authorization="ann", Range="bytes=0-9").body == film[:10]
+    assert proxy.get("/a", Range=f"bytes={CHUNK}-").status == 401
+    answer = proxy.get("/a", Authorization="ann")
+    assert answer.body == film and "hit" in answer.headers["Cache-Status"]
+
+
+def test_an_answer_that_varies_goes_only_to_those_who_ask_alike(spawn, mock):
+    proxy, mock.body = Proxy(spawn, mock.url), lambda it: (200, it["Origin"].encode())
+    mock.headers["Vary"] = "Accept-Encoding, Origin"
+    assert [proxy.get("/a", Origin=it).body for it in "abab"] == [b"a", b"b", b"a", b"b"]
+    assert len(mock.requests) == 3
+
+
+def test_a_redirect_is_the_viewers_to_follow(spawn, mock):
+    proxy, mock.status = Proxy(spawn, mock.url), 302
+    for given, seen in [(f"{mock.url}/b?c", "/b?c"), ("http://other.test/b",) * 2]:
+        mock.headers["Location"] = given
+        answer = proxy.get("/a")
+        assert (answer.status, answer.headers["Location"]) == (302, seen)
+    assert [path for path, _ in mock.requests] == ["/a", "/a"]
+
+
+def test_an_origin_that_ignores_ranges_is_read_once(spawn, mock):
+    proxy, mock.takes_ranges = Proxy(spawn, mock.url), False
+    assert [proxy.get("/a").body for _ in range(2)] == [mock.body] * 2
+    assert len(mock.requests) == 1
+    for first in [4 * CHUNK + 7, CHUNK - 1]:
+        answer = proxy.get("/b", Range=f"bytes={first}-")
+        assert (answer.status, answer.body) == (206, mock.body[first:])
+
+
+def test_a_large_file_with_no_validator_is_passed_through(spawn, mock):
+    proxy, mock.headers = Proxy(spawn, mock.url), {"Cache-Control": "max-age=60", "ETag": 'W/"1"'}
+    assert proxy.get("/a", Range="bytes=0-9").body == mock.body[:10]
+    mock.body = mock.body[::-1]
+    assert proxy.get("/a").body == mock.body
+
+
+def test_an_origin_that_breaks_off_is_asked_for_the_rest(spawn, mock):
+    proxy, mock.cut = Proxy(spawn, mock.url), lambda start: 100_000
+    assert proxy.get("/a").body == mock.body
+
+
+@pytest.mark.parametrize(("stalls", "status"), [(False, 502), (True, 504)])
+def test_an_origin_that_fails_gives_a_clean_failure_and_spoils_nothing(spawn, mock, stalls, status):
+    proxy, mock.stalls = Proxy(spawn, mock.url, "--origin-timeout=1s"), stalls
+    mock.cut = lambda start: max(0, CHUNK + 500 - start)
+    begun = proxy.get("/a")
+    assert not begun.is_whole and mock.body.startswith(begun.body)
+    assert proxy.get("/a", Range=f"bytes={2 * CHUNK}-").status == status
+    mock.cut = lambda start: None
+    assert proxy.get("/a").body == mock.body
+
+
+def test_another_range_than_was_asked_for_is_not_believed(spawn, mock):
+    proxy, mock.shift = Proxy(spawn, mock.url), 1
+    assert proxy.get("/a", Range=f"bytes={CHUNK}-").status == 502
+    mock.shift = -1
+    assert proxy.get("/a").body == mock.body
+
+
+def test_an_origin_that_is_down_gives_502_for_all_but_what_is_fresh(spawn, origin, library):
+    (library / "a").write_bytes(b"film")
+    proxy = Proxy(spawn, origin.url)
+    assert proxy.get("/a").body == b"film"
+    origin.process.stop()
+    assert [proxy.get("/a").body, proxy.get("/b").status] == [b"film", 502]
