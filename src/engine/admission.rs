@@ -1,7 +1,9 @@
 //! A put's place in time, and whether it may be published.
 
+use std::{mem, time::Duration};
+
 use epg_cache_arena::{
-    Clock, EntryMeta, Expiry, MalformedTicket, Marks, NewEntry, Stamp, Tick, Ticket,
+    Clock, EntryMeta, Expiry, MalformedTicket, Marks, Moment, NewEntry, Stamp, Tick, Ticket,
 };
 
 use super::{
@@ -9,6 +11,9 @@ use super::{
     scopes::{Digest, Stamps},
     sizing::Origin,
 };
+
+/// A prime, since a coarse clock gives round times.
+pub const SPENT_TICKETS: usize = 61;
 
 /// A put that has been counted and given its place in time.
 pub struct Admitted<'a> {
@@ -58,7 +63,7 @@ impl<C: Clock> Engine<C> {
         let mut admitted = Admitted {
             put,
             digest: self.scopes.digest(put.key),
-            origin: Origin { load: put.ticket.map(|it| now.since(it.issued)), span },
+            origin: Origin { load: put.ticket.and_then(|it| self.load_time(it, now)), span },
             since: tick,
             meta: EntryMeta { tick, expiry, ignores_database: put.ignores_database },
             marks: Marks { serial: self.last_serial, flags: put.terms.flags },
@@ -70,6 +75,12 @@ impl<C: Clock> Engine<C> {
             _ => {}
         }
         Ok(admitted)
+    }
+
+    /// A ticket that serves a batch or a whole import tells only how long its first value took.
+    fn load_time(&mut self, Ticket { issued, .. }: Ticket, now: Moment) -> Option<Duration> {
+        let slot = &mut self.spent_tickets[issued.0 as usize % SPENT_TICKETS];
+        (mem::replace(slot, issued) != issued).then(|| now.since(issued))
     }
 
     /// If the old entry is not the one that the put means, the put is refused later.

@@ -65,6 +65,8 @@ pub struct Engine<C> {
     scopes: Scopes,
     drops: Drops,
     last_serial: Serial,
+    /// When the tickets of some recent puts were issued.
+    spent_tickets: [Moment; admission::SPENT_TICKETS],
     leases: Leases,
     sweep: Sweep,
     compaction: Compaction,
@@ -83,6 +85,7 @@ impl<C: Clock> Engine<C> {
             // A client may bring a serial back after a restart, and a put takes over a microsecond.
             last_serial: Serial(clock.unix_ms().saturating_mul(1000)),
             store: Store::new(plan, writer, clock),
+            spent_tickets: [Moment::NEVER; _],
             drops: Drops::default(),
             hints,
             scopes: Scopes::new(instance, geometry.stamps()),
@@ -118,6 +121,8 @@ impl<C: Clock> Engine<C> {
             scopes.iter().filter_map(|it| if let Scope::Key(key) = it { Some(*key) } else { None })
         };
         for key in keys() {
+            // Or the policy would take its entry for one that was never read.
+            self.follow_hints();
             self.remove_key(key, Loss::Invalidated);
             self.store.sizing.note_drop(self.segment().hash(key), Loss::Invalidated);
         }
@@ -190,9 +195,8 @@ impl<C: Clock> Engine<C> {
             self.store.sizing.halve(&total, now);
         }
         let store = &mut self.store;
-        self.sweep.advance(store)
-            || self.compaction.advance(store)
-            || store.sizing.sweep(store.heap.writer.segment(), &store.clock)
+        let has_more = store.sizing.sweep(store.heap.writer.segment(), &store.clock);
+        self.sweep.advance(store) || self.compaction.advance(store) || has_more
     }
 
     /// From now on every read misses, no put is stored, and nobody waits.
@@ -239,6 +243,7 @@ impl<C: Clock> Engine<C> {
 
     /// Applies hits to the eviction order. A hint names a place, so this comes before a move.
     fn follow_hints(&mut self) {
+        self.store.sizing.begin_drain();
         self.store.follow_last_hit();
         self.hints.drain(|hint| self.store.touch(hint));
     }

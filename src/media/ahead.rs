@@ -4,7 +4,7 @@
 //! A title has one such task, which follows its latest read. Afterwards it completes the opening.
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::HashMap,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -30,6 +30,7 @@ const ENOUGH: f64 = 1.1;
 /// A title that nobody has read for this long is no longer watched.
 const SILENCE: Duration = Duration::from_secs(30);
 const REST: Duration = Duration::from_millis(100);
+const AFTER_A_FAILURE: Duration = Duration::from_secs(2);
 /// The share of the memory that one title's early chunks may take.
 const MEMORY_DIVISOR: u64 = 4;
 
@@ -81,10 +82,10 @@ impl Task {
         let edge = self.edge.clone();
         let Some(disk) = &edge.disk else { return };
         disk.set_watched(self.title, true);
-        while self.keep_ahead(disk).await.is_some()
-            && self.complete_opening(disk).await.is_some()
-            && self.viewer().is_some()
-        {}
+        while self.viewer().is_some() {
+            self.keep_ahead(disk).await;
+            self.complete_opening(disk).await;
+        }
         disk.set_watched(self.title, false);
         edge.ahead.0.lock().remove(&self.title);
     }
@@ -94,39 +95,38 @@ impl Task {
         (time.elapsed() < SILENCE).then_some(place)
     }
 
-    /// Until nobody watches; `None` if a fetch fails.
-    async fn keep_ahead(&mut self, disk: &Disk) -> Option<()> {
+    /// Until nobody watches.
+    async fn keep_ahead(&mut self, disk: &Disk) {
         let most_in_memory =
             self.edge.memory.lock().capacity_bytes() / MEMORY_DIVISOR / CHUNK_BYTES;
-        let (mut done, mut in_memory) = ((0, 0)..(0, 0), VecDeque::new());
+        let (mut done, mut early) = ((0, 0)..(0, 0), Vec::<(Arc<File>, Place)>::new());
         while let Some(viewer) = self.viewer() {
             if !(done.start..=done.end).contains(&viewer) {
-                (done, in_memory) = (viewer..viewer, VecDeque::new());
+                (done, early) = (viewer..viewer, Vec::new());
             }
-            in_memory.retain(|&it| it > viewer);
-            let is_full = in_memory.len() as u64 >= most_in_memory && !disk.has_room();
-            if is_full || done.end.0 >= self.targets.len() {
+            early.retain(|it| it.1 > viewer);
+            let in_memory = early.iter().filter(|(file, place)| !disk.holds(file, place.1)).count();
+            if in_memory as u64 >= most_in_memory || done.end.0 >= self.targets.len() {
                 time::sleep(REST).await;
-                continue;
+            } else if let Some((file, next)) = self.fetch(done.end, disk).await {
+                early.push((file, done.end));
+                done.end = next;
+            } else {
+                time::sleep(AFTER_A_FAILURE).await;
             }
-            let (file, next) = self.fetch(done.end, disk).await?;
-            in_memory.extend((!disk.holds(&file, done.end.1)).then_some(done.end));
-            done.end = next;
         }
-        Some(())
     }
 
-    /// Until it is whole, or a viewer comes.
-    async fn complete_opening(&mut self, disk: &Disk) -> Option<()> {
+    /// Until it is whole, a viewer comes, or a fetch fails.
+    async fn complete_opening(&mut self, disk: &Disk) {
         let mut place = (0, 0);
         while place.0 < self.targets.len() && self.viewer().is_none() && disk.has_room() {
-            let (file, next) = self.fetch(place, disk).await?;
+            let Some((file, next)) = self.fetch(place, disk).await else { return };
             if file.stretch(file.bytes_of(place.1)).to >= disk.opening_share(self.title) {
                 break;
             }
             place = next;
         }
-        Some(())
     }
 
     /// Gets a chunk unless the disk has it, and returns its file and the next place.

@@ -81,7 +81,7 @@ impl Reader {
                 let mut flights = file.flights.lock();
                 if let Some(bytes) = edge.in_memory(file, chunk) {
                     drop(flights);
-                    edge.keep_on_disk(file, chunk, &bytes);
+                    edge.note_chunk(file, chunk, &bytes);
                     return Ok(Opened::Whole(bytes, Source::Memory));
                 }
                 if !(may_be_on_disk && edge.is_on_disk(file, chunk)) {

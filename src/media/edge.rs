@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use tokio::{task, time};
 
 use super::{
+    CHUNK_BYTES,
     ahead::Ahead,
     catalog::Catalog,
     disk::{Disk, Need},
@@ -63,7 +64,7 @@ impl Edge {
         let (title, stretch) = (self.title(file), file.stretch(bytes));
         self.memory.lock().watch(title, stretch, self.now());
         if let Some(disk) = self.disk.as_ref().filter(|_| stretch.from == 0.0) {
-            disk.count_viewing(title.id, Need::new(title, self.fetcher.bandwidth()));
+            disk.count_viewing(title.id, Need::of(file, title, self.fetcher.bandwidth()));
         }
     }
 
@@ -78,22 +79,36 @@ impl Edge {
     /// Offers a chunk to both tiers.
     pub fn keep(&self, file: &Arc<File>, chunk: u32, bytes: &Bytes) {
         let place = file.bytes_of(chunk);
-        if file.segment.is_none() {
-            file.container.lock().learn(place.start, bytes, file.length);
-        }
         let value = (bytes.clone(), bytes.len() as u64 + CHUNK_OVERHEAD_BYTES);
         let mut memory = self.memory.lock();
         if !file.is_dropped() {
             memory.offer((file.id, chunk), value, (file.title, file.stretch(place)), self.now());
         }
         drop(memory);
-        self.keep_on_disk(file, chunk, bytes);
+        self.note_chunk(file, chunk, bytes);
+        // A player jumps to an MP4's index at once, so that may have come before the first chunk has.
+        let wanted =
+            file.container.lock().wanted_byte().filter(|&it| chunk == 0 && it < file.length);
+        if let Some(other) = wanted.map(|it| (it / CHUNK_BYTES) as u32)
+            && let Some(bytes) = self.in_memory(file, other)
+        {
+            self.note_chunk(file, other, &bytes);
+        }
     }
 
-    pub fn keep_on_disk(&self, file: &Arc<File>, chunk: u32, bytes: &Bytes) {
+    /// Learns from a chunk that is at hand, and offers it to the disk.
+    pub fn note_chunk(&self, file: &Arc<File>, chunk: u32, bytes: &Bytes) {
+        if file.segment.is_none() {
+            file.container.lock().learn(file.bytes_of(chunk).start, bytes, file.length);
+        }
         // A file with no validator could not be completed or confirmed after a restart.
         if let Some(disk) = self.disk.as_ref().filter(|_| file.head().condition().is_some()) {
-            disk.offer(file, chunk, bytes, Need::new(self.title(file), self.fetcher.bandwidth()));
+            disk.offer(
+                file,
+                chunk,
+                bytes,
+                Need::of(file, self.title(file), self.fetcher.bandwidth()),
+            );
         }
     }
 

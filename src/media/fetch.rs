@@ -251,14 +251,22 @@ impl Fetch {
         let answer = self.edge.origin.get(&self.ask, Some(bytes.clone()), HeaderMap::new()).await?;
         match answer.status {
             StatusCode::OK | StatusCode::PARTIAL_CONTENT => {}
+            // Some origins hide a file from a login that has expired.
+            StatusCode::NOT_FOUND if self.ask.is_personal => {
+                return Err(Failure::Refused(answer.status));
+            }
             StatusCode::NOT_FOUND | StatusCode::GONE | StatusCode::RANGE_NOT_SATISFIABLE => {
                 return Err(Failure::Changed);
             }
             status => return Err(Failure::Refused(status)),
         }
         let head = Head::new(&answer.headers, answer.asked_unix_ms);
-        let is_same = head.is_same_version(&self.file.head()) && self.file.suits(&head, &self.ask);
+        let is_same = head.is_same_version(&self.file.head());
         match Extent::of(answer.status, &answer.headers) {
+            // That is this viewer's matter, and must not cut the others off.
+            _ if is_same && !self.file.suits(&head, &self.ask) => {
+                Err(Failure::Refused(answer.status))
+            }
             Some(extent) if is_same && extent.length == self.file.length => {
                 let is_right = extent.bytes.contains(&bytes.start);
                 let wrong =

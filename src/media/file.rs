@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use super::{
     CHUNK_BYTES,
     fetch::Flight,
-    formats::{Container, Segment},
+    formats::{Container, Playlist, Segment},
     http::{Ask, Head},
     policy::{Stretch, Title, TitleId},
 };
@@ -32,8 +32,7 @@ pub struct FileId(pub u64);
 pub struct Inline {
     pub text: Bytes,
     pub variants: Vec<String>,
-    /// The title of its segments.
-    pub title: Option<TitleId>,
+    pub playlist: Option<Arc<Playlist>>,
 }
 
 pub struct File {
@@ -80,9 +79,10 @@ impl File {
         self.head.lock().0.clone()
     }
 
-    /// The origin was asked at this time, and this version stands.
-    pub fn confirm(&self, head: Head, asked: Instant) {
-        *self.head.lock() = (Arc::new(head), Some(asked));
+    /// The origin was asked at this time, and this version stands. An origin that wants to be asked
+    /// each time may be checking logins, so one viewer's answer does not do for those who wait.
+    pub fn confirm(&self, head: Head, ask: &Ask, asked: Instant) {
+        *self.head.lock() = (Arc::new(head), Some(asked).filter(|_| !ask.is_personal));
     }
 
     pub fn was_confirmed_since(&self, time: Instant) -> bool {

@@ -1,7 +1,11 @@
 //! Finds the version that a URL names now. Viewers who come together share one question to the origin,
 //! and its answer is the first chunk that they want.
 
-use std::{hash::BuildHasher, sync::Arc, time::Instant};
+use std::{
+    hash::BuildHasher,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use bytes::{Bytes, BytesMut};
 use epg_cache_arena::{Clock, SystemClock};
@@ -21,6 +25,10 @@ use super::{
 const MAX_PLAYLIST_BYTES: usize = 4 << 20;
 /// A viewer waits for others' questions, or for a playlist, for this many of the origin's timeouts.
 const TIMEOUTS_FOR_A_TURN: u32 = 2;
+/// After an answer that cannot be shared, viewers go straight to the origin for this long.
+const PASSING: Duration = Duration::from_secs(2);
+/// A stale file may still be playing, so for this long no other variant takes its place.
+const VARIANT_STAYS_MS: u64 = 600_000;
 
 pub enum Found {
     /// With the chunk that is on its way, if the origin had to be asked for one.
@@ -51,8 +59,13 @@ pub async fn find(edge: &Arc<Edge>, ask: &Ask, first_byte: u64) -> Result<Found,
     let question = Question { edge, ask, old, purges };
     let found =
         time::timeout(longest, question.ask(chunk)).await.map_err(|_| Failure::Stalled)??;
-    if !matches!(found, Found::File(..)) {
-        edge.catalog.lock().note_pass(ask);
+    match &found {
+        Found::File(..) => {}
+        // Only those who are waiting now go for themselves.
+        Found::Answer(answer, _) if !answer.status.is_success() => {
+            edge.catalog.lock().note_pass(ask, Instant::now())
+        }
+        _ => edge.catalog.lock().note_pass(ask, Instant::now() + PASSING),
     }
     Ok(found)
 }
@@ -62,16 +75,17 @@ fn known(edge: &Edge, ask: &Ask, arrived: Instant) -> Option<Found> {
     let file = edge.catalog.lock().file(&ask.target);
     if let Some(file) = file {
         let head = file.head();
-        let is_fresh = head.is_fresh(SystemClock.unix_ms());
+        let now = SystemClock.unix_ms();
         if !file.suits(&head, ask) {
-            if is_fresh {
+            if now < head.stale_from_unix_ms() + VARIANT_STAYS_MS {
                 return Some(Found::Nothing);
             }
-        } else if is_fresh && !ask.wants_revalidation || file.was_confirmed_since(arrived) {
+        } else if head.is_fresh(now) && !ask.wants_revalidation || file.was_confirmed_since(arrived)
+        {
             return Some(Found::File(file, None));
         }
     }
-    edge.catalog.lock().passes(ask).then_some(Found::Nothing)
+    edge.catalog.lock().passes(ask, arrived).then_some(Found::Nothing)
 }
 
 fn names_a_playlist(target: &str) -> bool {
@@ -112,7 +126,7 @@ impl Question<'_> {
             (StatusCode::NOT_MODIFIED, _) => {
                 let renewed = old.and_then(|file| {
                     let head = file.head().renewed(&answer.headers, answer.asked_unix_ms)?;
-                    file.suits(&head, ask).then(|| file.confirm(head, answer.asked))?;
+                    file.suits(&head, ask).then(|| file.confirm(head, ask, answer.asked))?;
                     Some(Found::File(file.clone(), None))
                 });
                 renewed.unwrap_or(Found::Nothing)
@@ -161,7 +175,7 @@ impl Question<'_> {
         };
         // Some origins ignore conditions.
         if let Some(old) = self.old.as_ref().filter(is_same) {
-            old.confirm(head, answer.asked);
+            old.confirm(head, self.ask, answer.asked);
             return Ok(Found::File(old.clone(), None));
         }
         let file = Arc::new(self.describe(head, &answer, extent.length));
@@ -186,13 +200,13 @@ impl Question<'_> {
             }
         }
         let text = text.freeze();
-        let (variants, title) = match Listing::parse(&self.ask.target, &text) {
+        let (variants, playlist) = match Listing::parse(&self.ask.target, &text) {
             Listing::Live => return Ok(Found::Answer(answer.into(), text)),
             Listing::Master(variants) => (variants, None),
             Listing::OnDemand(playlist) => {
-                let title = playlist.title;
-                self.edge.catalog.lock().list(playlist);
-                (Vec::new(), Some(title))
+                let playlist = Arc::new(playlist);
+                self.edge.catalog.lock().list(&playlist);
+                (Vec::new(), Some(playlist))
             }
         };
         let head = Head::new(&answer.headers, answer.asked_unix_ms);
@@ -200,7 +214,7 @@ impl Question<'_> {
             return Ok(Found::Answer(answer.into(), text));
         }
         let mut file = self.describe(head, &answer, text.len() as u64);
-        file.inline = Some(Inline { text, variants, title });
+        file.inline = Some(Inline { text, variants, playlist });
         self.enter(Arc::new(file), None)
     }
 
@@ -209,13 +223,13 @@ impl Question<'_> {
         let id = FileId(std::hash::RandomState::new().hash_one(answer.asked));
         let (variant, segment) = (head.variant(ask), edge.catalog.lock().segment(&ask.target));
         let file = File::new(id, ask.target.clone(), length, (head.clone(), variant), segment);
-        file.confirm(head, answer.asked);
+        file.confirm(head, ask, answer.asked);
         file
     }
 
     fn enter(&self, file: Arc<File>, flight: Option<(u32, Flight)>) -> Result<Found, Failure> {
         let mut catalog = self.edge.catalog.lock();
-        let is_in_time = catalog.purges == self.purges;
+        let is_in_time = !catalog.was_purged(&file, self.purges);
         let gone = if is_in_time { catalog.insert(file.clone()) } else { Some(file.clone()) };
         drop(catalog);
         gone.inspect(|it| self.edge.drop_file(it));

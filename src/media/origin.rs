@@ -101,7 +101,7 @@ impl Origin {
             let is_path = path.starts_with('/') && !path[1..].starts_with(['/', '\\']);
             HeaderValue::from_str(path).ok().filter(|_| is_path)
         });
-        headers.extend(own.map(|it| (header::LOCATION, it)));
+        own.and_then(|it| headers.insert(header::LOCATION, it));
     }
 
     pub async fn get(
@@ -144,7 +144,10 @@ impl Origin {
             }
         };
         let response = time::timeout(self.timeout, answer).await.map_err(|_| Failure::Stalled)?;
-        let (head, body) = response.map_err(|it| Failure::broken(&it))?.into_parts();
+        let (mut head, body) = response.map_err(|it| Failure::broken(&it))?.into_parts();
+        if head.headers.contains_key(header::TRANSFER_ENCODING) {
+            head.headers.remove(header::CONTENT_LENGTH);
+        }
         let (timeout, bytes) = (self.timeout, self.bytes.clone());
         Ok(Answer {
             status: head.status,

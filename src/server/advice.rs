@@ -1,5 +1,8 @@
 //! What the miss-ratio curve means for `--memory`, in a sentence.
 
+use std::time::Duration;
+
+use super::memory::{LEAST, MOST};
 use crate::{
     config::Size,
     engine::{Point, Stats},
@@ -7,22 +10,30 @@ use crate::{
 
 /// A size hits as often as another if it misses at most this share more often...
 const ALIKE_SHARE: f64 = 0.02;
-/// ...and at most on this share of the reads besides.
+/// ...and on this share of the reads besides, but never over a quarter more often.
 const ALIKE_RATIO: f64 = 0.001;
+const DAY: Duration = Duration::from_secs(86_400);
 
-pub fn on_memory(Stats { curve, memory, .. }: &Stats) -> String {
-    advise(&curve.points, memory.capacity_bytes).unwrap_or_else(|| {
-        let (reads, needed) = (curve.reads, curve.needed_reads);
-        format!("Too little traffic to tell: {reads} reads, of the {needed} that it takes.")
-    })
+pub fn on_memory(Stats { curve, memory, .. }: &Stats, uptime: Duration) -> String {
+    let is_allowed = |it: &&Point| (LEAST..=MOST).contains(&Size(it.memory_bytes as usize));
+    let points = Vec::from_iter(curve.points.iter().filter(is_allowed).copied());
+    match advise(&points, memory.capacity_bytes) {
+        Some(advice) if uptime >= DAY => advice,
+        Some(advice) => {
+            format!("{advice} That is from under a day of traffic: ask again after a peak.")
+        }
+        None => {
+            let (reads, needed) = (curve.reads, curve.needed_reads);
+            format!("Too little traffic to tell: {reads} reads, of the {needed} that it takes.")
+        }
+    }
 }
 
 fn advise(points: &[Point], memory_bytes: u64) -> Option<String> {
     let own = points.iter().find(|it| it.memory_bytes == memory_bytes)?;
-    let least_like = |goal: &Point| {
-        points
-            .iter()
-            .find(|it| it.miss_ratio <= goal.miss_ratio * (1.0 + ALIKE_SHARE) + ALIKE_RATIO)
+    let least_like = |&Point { miss_ratio: goal, .. }: &Point| {
+        let most = goal * (1.0 + ALIKE_SHARE) + ALIKE_RATIO.min(goal / 4.0);
+        points.iter().find(|it| it.miss_ratio <= most)
     };
     let (as_good, best) = (least_like(own)?, least_like(points.last()?)?);
     let size = |it: &Point| Size(it.memory_bytes as usize);
@@ -42,7 +53,9 @@ fn advise(points: &[Point], memory_bytes: u64) -> Option<String> {
         (Some(less), Some(more)) => format!("{less} {more}"),
         (Some(one), None) | (None, Some(one)) => one,
         (None, None) => {
-            format!("Your {yours} is right: less would miss more, and more would not help.")
+            format!(
+                "Your {yours} is right: less would miss more, and four times as much would not help."
+            )
         }
     })
 }
@@ -71,6 +84,7 @@ mod tests {
              1 GiB would hit 100.0% of reads; your 256 MiB hits 0.0%."
         );
         assert!(on([0.5, 0.4, 0.1, 0.1, 0.099]).starts_with("Your 256 MiB is right"));
+        assert!(on([0.001, 0.0002, 0.0001, 0.0001, 0.0001]).starts_with("Your 256 MiB is right"));
         assert_eq!(advise(&[], 256 << 20), None);
     }
 }

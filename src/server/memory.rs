@@ -14,8 +14,8 @@ use crate::{
 };
 
 const DEFAULT: Size = Size(256 << 20);
-const LEAST: Size = Size(4 << 20);
-const MOST: Size = Size(MAX_SEGMENT_BYTES as usize);
+pub const LEAST: Size = Size(4 << 20);
+pub const MOST: Size = Size(MAX_SEGMENT_BYTES as usize);
 
 #[derive(Debug, thiserror::Error)]
 pub enum MemoryError {

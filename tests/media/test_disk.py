@@ -1,8 +1,10 @@
 """The video cache's disk: its size, restarts, kills and damage."""
 
 import json
+import os
 import random
 import threading
+import time
 import zlib
 from contextlib import suppress
 
@@ -62,7 +64,7 @@ def test_a_folder_of_format_1_opens_whole(spawn, mock, disk):
     head["container"] = {"seconds": None, "index": None, "search": "not_begun"}
     counts = {"present": 1, "last": 0, "earlier": 0}
     viewings = {"titles": {"7": counts}, "total": counts}
-    saved = {"period_began_unix_ms": 0, "bandwidth": 1e9, "viewings": viewings}
+    saved = {"period_began_unix_ms": 0, "bandwidth": 1e9, "viewings": viewings, "wholes": [7]}
     folder = "files/00000000000000ab"
     (disk / folder).mkdir(parents=True)
     (disk / "epg-cache-media").write_text("format 1\n")
@@ -115,13 +117,8 @@ def test_old_fame_holds_no_room(start, origin):
     proxy = start("3M", "--period=1s")
     for _ in range(30):
         fetched(proxy, origin, 0)
-    # Far fewer viewings than the first had.
-    for _ in range(8):
-        sent = [fetched(proxy, origin, 1) for _ in range(3)]
-        if proxy.metrics()['used_bytes{tier="disk"}'] and sent[-1] == 0:
-            break
-        threading.Event().wait(1)
-    assert sent[-1] == 0
+    # Never more than ten a second, so it has fewer viewings in any period than the first had.
+    wait_for(lambda: time.sleep(0.1) or fetched(proxy, origin, 1) == 0)
 
 
 def test_damage_costs_a_fetch_of_what_was_damaged(start, origin, disk):
@@ -160,8 +157,9 @@ def test_a_kill_at_any_moment_leaves_no_wrong_byte(start, origin, disk):
 
 def test_a_full_disk_costs_fetches_and_a_warning(start, origin, disk):
     disk.mkdir()
-    mount = f'mount -t tmpfs -o size=1m none {disk} && exec "$@"'
-    proxy = start(prefix=["unshare", "--map-root-user", "--mount", "sh", "-c", mount, "sh"])
+    mount = f'mount -t tmpfs -o size=1m tmpfs {disk} && exec "$@"'
+    as_root = ["--map-root-user"] if os.geteuid() else []
+    proxy = start(prefix=["unshare", *as_root, "--mount", "sh", "-c", mount, "sh"])
     for number in [0, 1, 0, 1]:
         assert fetched(proxy, origin, number) > 0
     proxy.process.wait_for_line("No space left on device")

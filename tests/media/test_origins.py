@@ -1,5 +1,8 @@
 """Origins that forbid sharing, ignore ranges, stall or break off."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from video import CHUNK, Proxy
@@ -36,6 +39,36 @@ def test_an_answer_to_a_login_is_shared_only_if_it_says_so(spawn, mock, name):
     assert bodies == [b"for ann", b"for bob", b"for None", b"for ann"]
     mock.headers["Cache-Control"] = "public, max-age=60"
     assert [proxy.get("/b.ts", **it).body for it in askers] == [b"for ann"] * 4
+
+
+def test_one_viewers_login_does_not_confirm_a_file_for_those_who_wait_behind_it(spawn, mock):
+    def checking(headers):
+        time.sleep(0.02)
+        return (200, b"film") if headers["Authorization"] == "ann" else (403, b"")
+
+    proxy, mock.body = Proxy(spawn, mock.url), checking
+    mock.headers["Cache-Control"] = "public, no-cache"
+    with ThreadPoolExecutor(10) as pool:
+        answers = pool.map(lambda it: proxy.get("/a", Authorization=it), ["ann", "bob"] * 20)
+        assert [it.status for it in answers] == [200, 403] * 20
+
+
+@pytest.mark.parametrize(("purged", "expected"), [("/a", b"new"), ("/other", b"old")])
+def test_an_answer_from_before_a_purge_is_not_kept(spawn, mock, purged, expected):
+    def overtaken(_):
+        mock.body = b"new"
+        proxy.get(purged, "PURGE")
+        return 200, b"old"
+
+    proxy, mock.body = Proxy(spawn, mock.url), overtaken
+    assert [proxy.get("/a").body for _ in range(2)] == [expected] * 2
+
+
+def test_an_error_does_not_stop_the_next_answer_from_being_kept(spawn, mock):
+    proxy, mock.status = Proxy(spawn, mock.url), 503
+    assert proxy.get("/a").status == 503
+    mock.status = None
+    assert "hit" in [proxy.get("/a") for _ in range(2)][1].headers["Cache-Status"]
 
 
 def test_a_refused_viewer_hears_the_origin_and_costs_the_others_nothing(spawn, mock):

@@ -18,6 +18,7 @@ CLIPS = {
     "fmp4/index.m3u8": f"{HLS} -hls_segment_type fmp4",
     "one/index.m3u8": f"{HLS} -hls_flags single_file",
 }
+SEEKS = [["-ss", start, "-t", "3"] for start in ("15", "5")]
 
 
 def ffmpeg(*words):
@@ -48,7 +49,8 @@ def test_decoded_frames_equal_the_origins_with_and_without_seeking(spawn, tmp_pa
     flags = [f"--policy={policy}", "--memory=4M", f"--disk={tmp_path}/disk", "--disk-size=40M"]
     proxy = Proxy(spawn, origin.url, *flags)
     for name in CLIPS:
-        for how in [["-ss", "15", "-t", "3"], [], ["-ss", "5", "-t", "3"]]:
+        # ffmpeg 5 cannot seek in segments of MP4, from any server.
+        for how in [[]] if "fmp4" in name else [SEEKS[0], [], SEEKS[1]]:
             expected = frames(f"{origin.url}/{name}", *how)
             assert len(expected) >= (10 if how else 10 * SECONDS)
             assert frames(f"{proxy.url}/{name}", *how) == expected, (name, how)
@@ -63,12 +65,13 @@ def play_from_an_opening(spawn, folder, clips, name):
     # Too small for the whole title. The setting is wrong, so the clip must tell its own bitrate.
     flags = ["--memory=8M", f"--disk={disk}", f"--disk-size={SECONDS * RATE}", "--bitrate=100k"]
     proxy = Proxy(spawn, link.url, *flags)
-    frames(f"{proxy.url}/{name}", "-t", "17")
-    assert proxy.metrics()["origin_bytes_per_second"] == pytest.approx(RATE / 2, rel=0.5)
+    # Two segments at a time would each get half of the link, and make for a longer opening.
+    frames(f"{proxy.url}/{name}", "-t", "17", *(["-http_multiple", "0"] if "m3u8" in name else []))
+    assert proxy.metrics()["origin_bytes_per_second"] == pytest.approx(RATE / 2, rel=0.2)
     proxy.process.stop()
 
     proxy = Proxy(spawn, link.url, *flags)
-    wait_for(lambda: disk_bytes(disk) < 0.9 * SECONDS * RATE)
+    wait_for(lambda: disk_bytes(disk) < 0.85 * SECONDS * RATE)
     assert disk_bytes(disk) > 0.5 * SECONDS * RATE
     assert proxy.metrics()['disk_titles{kind="opening"}'] == 1
     began = time.monotonic()

@@ -103,7 +103,7 @@ def test_it_and_stats_say_what_other_memory_would_do_and_what_is_not_worth_cachi
     cache.invalidate_all()
 
     advice = "8 MiB would hit as often as your 32 MiB."
-    expect(page.locator("#advice")).to_have_text(advice)
+    expect(page.locator("#advice")).to_contain_text(advice)
     expect(page.locator("#sizing-note")).to_contain_text("the policy adaptive")
     expect(page.locator("#sizes li")).to_have_count(9)
     expect(page.locator("#sizes .own")).to_contain_text("32 MiB now")

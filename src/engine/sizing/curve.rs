@@ -13,6 +13,7 @@ pub(super) struct Counts {
     pub hits: u64,
     pub misses: u64,
     pub fills: f64,
+    pub heard: f64,
     pub entries: u64,
     /// The misses of each simulation.
     pub modelled: [f64; EIGHTHS.len()],
@@ -36,7 +37,7 @@ pub struct Curve {
 
 impl Curve {
     pub(super) fn estimate(plan: Plan, counts: &Counts) -> Self {
-        let reads = counts.hits + counts.misses;
+        let reads = counts.hits.saturating_add(counts.misses);
         let needed_reads = LEAST_READS.max(LEAST_READS_FOR_AN_ENTRY * counts.entries);
         let point = |(eighths, misses): (u64, f64)| Point {
             memory_bytes: plan.memory_bytes() * eighths / 8,
@@ -53,9 +54,12 @@ impl Counts {
         let (own, present) = (self.misses as f64, self.modelled[PRESENT]);
         // A job that puts what nobody asked for makes fills that no size would turn into hits.
         let asked_share = (own / self.fills.max(1.0)).min(1.0);
+        // The hits that were not heard of are taken to be like the others.
+        let hits_for_each = (self.hits as f64 / self.heard.max(1.0)).max(1.0);
         let mut misses = [own; _];
         for index in (0..PRESENT).rev() {
-            misses[index] = misses[index + 1].max(own + self.modelled[index] - present);
+            let added = hits_for_each * (self.modelled[index] - present);
+            misses[index] = misses[index + 1].max(own + added);
         }
         for index in PRESENT + 1..EIGHTHS.len() {
             let saved = asked_share * (present - self.modelled[index]);

@@ -32,6 +32,8 @@ const EIGHTHS: [u64; 9] = [2, 3, 4, 6, 8, 12, 16, 24, 32];
 const PRESENT: usize = 4;
 /// The present size holds this many units.
 const UNITS: u64 = 4096;
+/// Bounds the time that one drain of the hints takes. Further hits count as not heard of.
+const MAX_SAMPLES_IN_A_DRAIN: u32 = 2048;
 /// Counts halve this often, so that the curve follows the traffic and still covers a whole day.
 const HALF_LIFE: Duration = Duration::from_secs(12 * 3600);
 
@@ -49,6 +51,9 @@ pub struct Sizing {
     models: [Model; EIGHTHS.len()],
     /// Entries that were stored where there was none.
     fills: f64,
+    /// Hits, in the sample or not. A fast reader's ring overflows, so it may have had more.
+    heard: f64,
+    samples_in_drain: u32,
     /// What the halvings have taken from the daemon's counts of hits and of misses.
     forgotten: [u64; 2],
     next_halving: Moment,
@@ -65,6 +70,8 @@ impl Sizing {
             unit_bytes,
             models: EIGHTHS.map(model),
             fills: 0.0,
+            heard: 0.0,
+            samples_in_drain: 0,
             forgotten: [0; _],
             next_halving: now.after(HALF_LIFE),
             next_sweep: now,
@@ -82,9 +89,18 @@ impl Sizing {
         })
     }
 
+    pub fn begin_drain(&mut self) {
+        self.samples_in_drain = 0;
+    }
+
     #[inline]
     pub fn note_hit(&mut self, entry: &Entry<'_>, segment: &Segment, clock: &impl Clock) {
+        if self.samples_in_drain == MAX_SAMPLES_IN_A_DRAIN {
+            return;
+        }
+        self.heard += 1.0;
         if let Some(object) = self.sample(entry) {
+            self.samples_in_drain += 1;
             let known = self.models.iter().rev().find_map(|it| it.origin(object.key));
             self.read(object, entry, known.unwrap_or_default(), segment, clock);
         }
@@ -156,7 +172,7 @@ impl Sizing {
     pub fn halve(&mut self, total: &Usage, now: Moment) {
         self.next_halving = now.after(HALF_LIFE);
         self.models.iter_mut().for_each(|it| it.misses /= 2.0);
-        self.fills /= 2.0;
+        (self.fills, self.heard) = (self.fills / 2.0, self.heard / 2.0);
         for (forgotten, count) in self.forgotten.iter_mut().zip([total.hits, total.misses]) {
             *forgotten += count.saturating_sub(*forgotten) / 2;
         }
@@ -166,7 +182,14 @@ impl Sizing {
         let hits = total.hits.saturating_sub(self.forgotten[0]);
         let misses = total.misses.saturating_sub(self.forgotten[1]);
         let modelled = self.models.each_ref().map(|it| it.misses);
-        let counts = Counts { hits, misses, fills: self.fills, entries: total.entries, modelled };
+        let counts = Counts {
+            hits,
+            misses,
+            fills: self.fills,
+            heard: self.heard,
+            entries: total.entries,
+            modelled,
+        };
         Curve::estimate(self.plan, &counts)
     }
 }

@@ -146,3 +146,21 @@ fn the_policys_state_comes_out_of_the_memory() {
     assert_eq!(lru, (MEMORY_BYTES, MEMORY_BYTES));
     assert!(adaptive.0 < MEMORY_BYTES * 99 / 100 && adaptive.1 == MEMORY_BYTES, "{adaptive:?}");
 }
+
+#[test]
+fn neither_writes_nor_an_imports_old_ticket_make_an_entry_look_valuable() {
+    let kept = under_both(|rig| {
+        let (ticket, value) = (Some(rig.engine.new_ticket()), Bytes::from(vec![0; VALUE_BYTES]));
+        for number in (0..100u32).cycle().take(800) {
+            rig.wait(MS);
+            rig.engine
+                .put(Put { ticket, ..Put::plain(key(&number.to_le_bytes()), &value) })
+                .unwrap();
+            // Or the function's entries would be known to die unread.
+            assert!(rig.get(key(&number.to_le_bytes())).is_some());
+        }
+        rig.scan(0..3 * FULL);
+        rig.entries_of(2)
+    });
+    assert_eq!(kept, [0, 0]);
+}

@@ -105,3 +105,18 @@ fn a_function_is_rarely_hit_only_if_its_entries_die_and_are_not_just_evicted() {
     let functions = rig.engine.stats().functions;
     assert!(functions.iter().map(|(_, usage)| usage.is_rarely_hit()).eq([true, false, false]));
 }
+
+#[test]
+fn hits_whose_hints_were_lost_still_count_against_a_smaller_size() {
+    let (mut rig, mut random) = (Rig::new(MEMORY_BYTES), StdRng::seed_from_u64(1));
+    (0..7000).for_each(|number| _ = rig.read_through(2, number, 1000, Duration::ZERO));
+    rig.reads_directly = true;
+    for _ in 0..10 {
+        (0..20_000)
+            .for_each(|_| _ = rig.read_through(2, random.random_range(0..7000), 1000, SECOND));
+        rig.engine.maintain();
+    }
+    // A quarter of the memory holds 27% of the keys.
+    let Point { miss_ratio, .. } = rig.engine.stats().curve.points[0];
+    assert!((0.7..0.78).contains(&miss_ratio), "{miss_ratio}");
+}

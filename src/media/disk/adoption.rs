@@ -1,6 +1,11 @@
 //! Takes over what an earlier run has left in the folder.
 
-use std::{cmp::Reverse, collections::HashMap, io, sync::Arc};
+use std::{
+    cmp::Reverse,
+    collections::{HashMap, HashSet},
+    io,
+    sync::Arc,
+};
 
 use super::{
     Need, Settings,
@@ -9,7 +14,10 @@ use super::{
     records::HeadRecord,
     writer::Job,
 };
-use crate::media::{file::File, policy::Title};
+use crate::media::{
+    file::File,
+    policy::{Title, TitleId},
+};
 
 /// Enters the files that are sound, and gives their titles room as if each were viewed now.
 pub fn adopt(
@@ -17,6 +25,7 @@ pub fn adopt(
     index: &mut Index,
     settings: &Settings<'_>,
     bandwidth: Option<f64>,
+    wholes: &HashSet<TitleId>,
 ) -> io::Result<Vec<Arc<File>>> {
     let mut found = Vec::new();
     for (id, chunks) in folder.list()? {
@@ -40,12 +49,14 @@ pub fn adopt(
             index.queue(Job::RemoveFile(file.id));
         }
     }
-    let titles = titles.values().map(|files| title_of(files, settings.usual_rate));
-    let mut titles = Vec::from_iter(titles.map(|it| (it, index.bytes_of(it.id) as f64 / it.bytes)));
-    // Those that were whole come first, so that they are again.
-    titles.sort_unstable_by(|(_, one), (_, other)| other.total_cmp(one));
-    for (title, _) in titles {
-        let changed = index.grants.consider(title.id, Need::new(title, bandwidth));
+    let titles = titles.values().map(|files| (title_of(files, settings.usual_rate), &files[0]));
+    let mut titles = Vec::from_iter(titles);
+    // Those that were whole come first, so that they are again, even if the counts are lost.
+    titles.sort_by_cached_key(|(it, _)| {
+        Reverse((wholes.contains(&it.id), (100.0 * index.bytes_of(it.id) as f64 / it.bytes) as u64))
+    });
+    for (title, file) in titles {
+        let changed = index.grants.consider(title.id, Need::of(file, title, bandwidth));
         index.trim(changed);
     }
     Ok(files.into_values().collect())

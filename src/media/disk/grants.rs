@@ -1,8 +1,12 @@
 //! How much of each title the disk may hold: all of it, its opening, or nothing.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
-use crate::media::policy::{Seconds, Shelf, Title, TitleId, Viewings};
+use crate::media::{
+    CHUNK_BYTES,
+    file::File,
+    policy::{Seconds, Shelf, Title, TitleId, Viewings},
+};
 
 /// Of the disk: for whole titles, and for those and openings together. The rest is for what is
 /// fetched ahead of viewers.
@@ -13,6 +17,8 @@ const MARGIN: Seconds = 5.0;
 /// What checksums, heads and partly used blocks add to a title.
 const OVERHEAD: f64 = 1.04;
 const LEAST_BYTES: f64 = 16_384.0;
+/// An opening's last chunk reaches past its end, and an index starts inside another.
+const EXTRA_BYTES: f64 = 2.0 * CHUNK_BYTES as f64;
 /// An estimate must grow by this factor to be worth a new decision between viewings.
 const GROWTH: f64 = 1.02;
 const MAX_TITLES: usize = 500_000;
@@ -22,19 +28,41 @@ pub struct Need {
     pub bytes: f64,
     /// The share that lets it play through while the rest is fetched.
     pub opening: f64,
+    /// Of an MP4's index that lies beyond that.
+    index_bytes: f64,
 }
 
 impl Need {
-    /// With bitrate r and bandwidth b, an opening is 1 − b/r of the title (Feng, Wang and Deng).
-    pub fn new(title: Title, bandwidth: Option<f64>) -> Self {
-        let fetched = bandwidth.map_or(1.0, |it| (it * title.seconds / title.bytes).min(1.0));
-        let opening = (1.0 - fetched + MARGIN / title.seconds).min(1.0);
-        Self { bytes: title.bytes * OVERHEAD + LEAST_BYTES, opening }
+    /// For the title of this file.
+    pub fn of(file: &File, title: Title, bandwidth: Option<f64>) -> Self {
+        let need = Self::new(title, bandwidth);
+        let Some(index) = file.container.lock().index.clone() else { return need };
+        let index_bytes = (index.end.min(file.length) - index.start) as f64;
+        match index.start < CHUNK_BYTES {
+            true => Self { opening: (need.opening + index_bytes / title.bytes).min(1.0), ..need },
+            false => Self { index_bytes, ..need },
+        }
     }
 
-    /// The last chunk reaches past the opening, and an MP4's index may lie in one more.
+    /// With bitrate r and bandwidth b, an opening is 1 − b/r of the title (Feng, Wang and Deng).
+    fn new(title: Title, bandwidth: Option<f64>) -> Self {
+        let fetched = bandwidth.map_or(1.0, |it| (it * title.seconds / title.bytes).min(1.0));
+        let opening = (1.0 - fetched + MARGIN / title.seconds).min(1.0);
+        Self { bytes: title.bytes * OVERHEAD + LEAST_BYTES, opening, index_bytes: 0.0 }
+    }
+
     fn opening_bytes(self) -> u64 {
-        self.bytes.min(self.bytes * self.opening + 2.0 * crate::media::CHUNK_BYTES as f64) as u64
+        self.bytes.min(self.bytes * self.opening + self.index_bytes + EXTRA_BYTES) as u64
+    }
+
+    /// An opening that no disk of this size could hold is cut short, which is better than none.
+    fn within(self, bytes: u64) -> Self {
+        let most = ((bytes - 1) as f64 - self.index_bytes - EXTRA_BYTES) / self.bytes;
+        Self { opening: self.opening.min(most), ..self }
+    }
+
+    fn exceeds(self, other: Self) -> bool {
+        self.bytes > other.bytes * GROWTH || self.opening > other.opening * GROWTH
     }
 }
 
@@ -60,6 +88,10 @@ impl Grants {
         [self.wholes.titles(), self.openings.titles()]
     }
 
+    pub fn wholes(&self) -> HashSet<TitleId> {
+        self.needs.keys().copied().filter(|&it| self.wholes.holds(it)).collect()
+    }
+
     pub fn share(&self, title: TitleId) -> f64 {
         if self.wholes.holds(title) { 1.0 } else { self.opening_share(title) }
     }
@@ -70,11 +102,12 @@ impl Grants {
         self.needs.get(&title).filter(|_| has_room).map_or(0.0, |it| it.opening)
     }
 
-    /// Decides only if the title is new, or needs more than was thought.
+    /// Decides only if the title is new or needs more than was thought, or has no room and needs less.
     pub fn reconsider(&mut self, title: TitleId, need: Need) -> Vec<TitleId> {
-        let is_enough =
-            |old: &Need| need.bytes <= old.bytes * GROWTH && need.opening <= old.opening * GROWTH;
-        if self.needs.get(&title).is_some_and(is_enough) {
+        let need = need.within(self.granted_bytes);
+        let is_settled =
+            |&old: &Need| !need.exceeds(old) && (!old.exceeds(need) || self.share(title) > 0.0);
+        if self.needs.get(&title).is_some_and(is_settled) {
             Vec::new()
         } else {
             self.consider(title, need)
@@ -85,7 +118,7 @@ impl Grants {
         if self.needs.len() >= MAX_TITLES && !self.needs.contains_key(&title) {
             return Vec::new();
         }
-        self.needs.insert(title, need);
+        self.needs.insert(title, need.within(self.granted_bytes));
         let mut demoted = self.wholes.offer(title, need.bytes as u64, &self.viewings);
         if self.wholes.holds(title) {
             self.openings.remove(title);

@@ -36,11 +36,7 @@ use self::{
     records::CountsRecord,
     writer::Job,
 };
-use super::{
-    file::File,
-    meters::Counter,
-    policy::{TitleId, Viewings},
-};
+use super::{file::File, meters::Counter, policy::TitleId};
 use crate::net::Warnings;
 
 /// Of the disk, for the counts and their next copy.
@@ -96,12 +92,10 @@ impl Disk {
     ) -> Result<Reopened, FolderError> {
         let folder = Folder::open(settings.folder)?;
         let saved = folder.read(Name::Counts).ok().and_then(|it| serde_json::from_slice(&it).ok());
-        let CountsRecord { period_began_unix_ms, bandwidth, viewings } =
-            saved.unwrap_or(CountsRecord {
-                period_began_unix_ms: SystemClock.unix_ms(),
-                bandwidth: None,
-                viewings: Viewings::default(),
-            });
+        let fresh =
+            CountsRecord { period_began_unix_ms: SystemClock.unix_ms(), ..CountsRecord::default() };
+        let CountsRecord { period_began_unix_ms, bandwidth, viewings, wholes } =
+            saved.unwrap_or(fresh);
         let limit_bytes = settings.bytes - settings.bytes / COUNTS_DIVISOR - RESERVE_BYTES;
         let (jobs, queue) = crossbeam::channel::unbounded();
         let mut index = Index::new(
@@ -110,7 +104,7 @@ impl Disk {
             settings.origin.into(),
             jobs,
         );
-        let files = adoption::adopt(&folder, &mut index, settings, bandwidth)?;
+        let files = adoption::adopt(&folder, &mut index, settings, bandwidth, &wholes)?;
         let shared = Arc::new(Shared { folder, index: Mutex::new(index), errors, warnings });
         let own = shared.clone();
         thread::Builder::new().name("disk".into()).spawn(move || writer::run(&own, &queue))?;
@@ -225,12 +219,14 @@ impl Disk {
     /// Viewings that do not fit their share of the disk are left out.
     pub fn save_counts(&self, bandwidth: Option<f64>) {
         let period_began_unix_ms = self.period_began_unix_ms.load(Relaxed);
-        let viewings = self.shared.index.lock().grants.viewings.clone();
-        let record = |viewings| {
-            serde_json::to_vec(&CountsRecord { period_began_unix_ms, bandwidth, viewings })
+        let index = self.shared.index.lock();
+        let counts = (index.grants.viewings.clone(), index.grants.wholes());
+        drop(index);
+        let record = |(viewings, wholes)| {
+            serde_json::to_vec(&CountsRecord { period_began_unix_ms, bandwidth, viewings, wholes })
         };
         let most = MAX_COUNTS_BYTES.min(self.capacity_bytes / COUNTS_DIVISOR / 2);
-        let fitting = [viewings, Viewings::default()]
+        let fitting = [counts, Default::default()]
             .into_iter()
             .flat_map(record)
             .find(|it| it.len() as u64 <= most);

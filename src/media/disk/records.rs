@@ -1,6 +1,8 @@
 //! The JSON of the folder's `head` and `counts`. A field may be added, with a default; any other
 //! change is a new format.
 
+use std::collections::HashSet;
+
 use http::{HeaderName, HeaderValue};
 use serde::{Deserialize, Serialize};
 
@@ -8,7 +10,7 @@ use crate::media::{
     file::{File, FileId, MAX_FILE_BYTES},
     formats::{Container, Segment},
     http::Head,
-    policy::Viewings,
+    policy::{TitleId, Viewings},
 };
 
 #[derive(Serialize, Deserialize)]
@@ -58,10 +60,12 @@ impl HeadRecord {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct CountsRecord {
     pub period_began_unix_ms: u64,
     /// Bytes a second.
     pub bandwidth: Option<f64>,
     pub viewings: Viewings,
+    /// The titles that have room for a whole copy.
+    pub wholes: HashSet<TitleId>,
 }

@@ -70,6 +70,11 @@ fn clocks(start: u64, chunk: &[u8]) -> impl Iterator<Item = (u64, u64)> {
 }
 
 impl Container {
+    /// The byte at which the search goes on, in an MP4 whose index has not been found.
+    pub fn wanted_byte(&self) -> Option<u64> {
+        if let Search::Box(at) = self.search { Some(at) } else { None }
+    }
+
     /// Looks at a chunk that starts here, in a file of this length.
     pub fn learn(&mut self, start: u64, chunk: &[u8], length: u64) {
         if self.search == Search::NotBegun && start == 0 {

@@ -1,6 +1,6 @@
 //! HLS playlists: whether one is live, and which files make its title.
 
-use std::iter;
+use std::{cell::Cell, iter};
 
 use serde::{Deserialize, Serialize};
 use url::{Position, Url};
@@ -10,9 +10,12 @@ use crate::media::policy::{Seconds, TitleId};
 /// What a file that sets up the decoder counts as, so that it has a place in its title.
 const LEAST_SECONDS: Seconds = 0.01;
 const MOST_SECONDS: Seconds = 1e5;
+/// Ten hours in segments of a second have fewer lines, and shorter names.
+const MAX_LINES: usize = 100_000;
+const MAX_NAMES_BYTES: usize = 4 << 20;
 
 pub enum Listing {
-    /// It may still grow, or is no playlist that can be read.
+    /// It may still grow, or cannot be read, or lists too much.
     Live,
     /// With the targets of its variants.
     Master(Vec<String>),
@@ -40,9 +43,18 @@ pub struct Playlist {
 
 impl Listing {
     pub fn parse(target: &str, text: &[u8]) -> Self {
+        if memchr::memchr_iter(b'\n', text).count() > MAX_LINES {
+            return Self::Live;
+        }
+        let names_bytes = Cell::new(0);
         let base = Url::parse(&format!("http://proxy.invalid{target}")).ok();
         let resolve = |uri: &str| {
-            let url = base.as_ref()?.join(uri.trim()).ok()?;
+            let url = base
+                .as_ref()
+                .filter(|_| names_bytes.get() <= MAX_NAMES_BYTES)?
+                .join(uri.trim())
+                .ok()?;
+            names_bytes.update(|it| it + url.as_str().len());
             (url.origin() == base.as_ref()?.origin())
                 .then(|| url[Position::BeforePath..Position::AfterQuery].to_owned())
         };
@@ -71,6 +83,9 @@ impl Listing {
                 (Some(file), _) => files.push((file, [start, seconds])),
                 (None, _) => {}
             }
+        }
+        if names_bytes.get() > MAX_NAMES_BYTES {
+            return Self::Live;
         }
         // By its files, so that playlists whose URLs differ for each viewer are one title.
         let title = TitleId::of(files.iter().map(|(file, _)| file.as_str()));
@@ -109,7 +124,12 @@ mod tests {
 
     #[test]
     fn one_with_no_end_is_live_and_a_master_lists_its_variants() {
-        for text in [&TEXT.replace("#EXT-X-ENDLIST", ""), "<html>", ""] {
+        for text in [
+            &TEXT.replace("#EXT-X-ENDLIST", ""),
+            "<html>",
+            "",
+            &TEXT.replace("a.ts\n", &"a\nb\n".repeat(MAX_LINES)),
+        ] {
             assert!(matches!(Listing::parse("/a.m3u8", text.as_bytes()), Listing::Live), "{text}");
         }
         let master =

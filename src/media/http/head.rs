@@ -59,7 +59,10 @@ impl Head {
         let age_ms = items(answer, header::AGE).first().map_or(0, |it| ms_in(it));
         // A date has whole seconds.
         let dated = unix_ms(answer, header::DATE).map_or(u64::MAX, |it| it + 999);
-        let mut headers = answer.clone();
+        // A clone would keep the whole buffer that the answer was read into.
+        let copy = |value: &HeaderValue| HeaderValue::from_bytes(value.as_bytes()).ok();
+        let mut headers: HeaderMap =
+            answer.iter().filter_map(|(name, value)| Some((name.clone(), copy(value)?))).collect();
         strip_hop_by_hop(&mut headers);
         let sets_cookie = headers.remove(header::SET_COOKIE).is_some();
         for name in
@@ -141,7 +144,11 @@ impl Head {
     }
 
     pub fn is_fresh(&self, unix_ms: u64) -> bool {
-        unix_ms.checked_sub(self.born_unix_ms).is_some_and(|age| age < self.lifetime_ms())
+        (self.born_unix_ms..self.stale_from_unix_ms()).contains(&unix_ms)
+    }
+
+    pub fn stale_from_unix_ms(&self) -> u64 {
+        self.born_unix_ms + self.lifetime_ms()
     }
 
     fn lifetime_ms(&self) -> u64 {

@@ -122,12 +122,14 @@ impl Shelf {
         gone
     }
 
-    /// Call it after each viewing, and when a title's size has changed. Free room goes to any title.
+    /// Call it after each viewing, and when a title's size has changed. Any title gets room that is
+    /// free, or whose holder has had no viewing for two periods.
     pub fn offer(&mut self, title: TitleId, bytes: u64, viewings: &Viewings) -> Vec<TitleId> {
         let (was_held, counts) = (self.remove(title), viewings.of(title));
         let may_displace = was_held || counts.present > THRESHOLD && viewings.is_rising(title);
-        let lesser = self.order.range(..(counts.score(), TitleId(0)));
-        let lesser = lesser.take(if may_displace { MAX_VICTIMS } else { 0 });
+        // Or a title that nobody views would outlast one whose viewings are steady.
+        let least_kept = if may_displace { counts.score() } else { counts.score().min(1) };
+        let lesser = self.order.range(..(least_kept, TitleId(0))).take(MAX_VICTIMS);
         let falling = lesser.clone().filter(|it| !viewings.is_rising(it.1));
         let rising =
             lesser.filter(|it| viewings.is_rising(it.1) && it.0 + THRESHOLD < counts.score());

@@ -130,7 +130,7 @@ fn at_a_periods_end_the_forecast_decides_and_old_fame_counts_for_nothing() {
     assert_eq!([disk.view(3, 5), disk.end_period()], [[1, 2], [2, 3]]);
     disk.end_period();
     disk.end_period();
-    assert_eq!(disk.view(4, 2), [3, 4]);
+    assert_eq!(disk.view(4, 1), [3, 4]);
 }
 
 #[test]

@@ -72,7 +72,7 @@ pub fn outcome(outcome: Outcome) -> proto::PutResponse {
 }
 
 pub fn stats(stats: Stats, feeds: Vec<Status>, uptime: Duration) -> proto::StatsResponse {
-    let advice = advice::on_memory(&stats);
+    let advice = advice::on_memory(&stats, uptime);
     let Stats { memory, total, functions, curve, .. } = stats;
     let point =
         |Point { memory_bytes, miss_ratio }| proto::SizingPoint { memory_bytes, miss_ratio };

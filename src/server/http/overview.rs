@@ -43,7 +43,7 @@ pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {
             "policy": stats.curve.policy.name(),
             "reads": stats.curve.reads,
             "curve": stats.curve.points,
-            "advice": advice::on_memory(&stats),
+            "advice": advice::on_memory(&stats, hub.uptime()),
         },
         "map": map,
         "history": site.history.samples(),

@@ -138,7 +138,10 @@ impl<E: Entries> Eviction<E> for Adaptive {
             self.habits.of(profile.function).note_fate(false);
         }
         self.queues.remove(entries, at);
-        self.ghosts.add(profile.hash, ghost, self.step);
+        // A key that comes back has been read once more, but one that is written over has not.
+        if let Some(reads) = badge.reads.checked_sub((loss == Loss::Replaced).into()) {
+            self.ghosts.add(profile.hash, Ghost { reads, ..ghost }, self.step);
+        }
     }
 
     fn victim(&self) -> Option<Offset> {
