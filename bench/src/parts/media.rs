@@ -1,7 +1,7 @@
 //! The video cache beside nginx's `slice` and `proxy_cache`, each with the same space.
 
 use std::{
-    fs::File,
+    fs::{self, File},
     time::{Duration, Instant},
 };
 
@@ -29,7 +29,7 @@ const SECOND_BYTES: u64 = 512 << 10;
 /// It starts to play this long after it has first asked.
 const BUFFER: Duration = Duration::from_secs(2);
 const RAMP: Duration = Duration::from_secs(20);
-const RUN: Duration = Duration::from_secs(150);
+const RUN: Duration = Duration::from_secs(120);
 const DOWNLOADERS: u64 = 16;
 const DOWNLOAD_BYTES: u64 = 4 << 20;
 
@@ -39,9 +39,14 @@ fn length_s(title: u64) -> u64 {
 
 pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     let library = TempDir::new()?;
+    // Titles of one length are one file, so that the origin never waits for its disk.
+    for seconds in LENGTHS_S {
+        File::create(library.path().join(format!("{seconds}s")))?
+            .set_len(seconds * SECOND_BYTES)?;
+    }
     for title in 1..=TITLES {
-        File::create(library.path().join(title.to_string()))?
-            .set_len(length_s(title) * SECOND_BYTES)?;
+        let [file, name] = [format!("{}s", length_s(title)), title.to_string()];
+        fs::hard_link(library.path().join(file), library.path().join(name))?;
     }
     let origin = Nginx::origin(library.path())?;
     let nginx = Nginx::cache(&origin, SPACE_BYTES)?;
@@ -100,7 +105,7 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     Ok(())
 }
 
-/// Watches one title after another. Returns the seconds played, and those that came too late.
+/// Watches one title after another. Returns the seconds played, and those that came too late or failed.
 async fn watch(address: &str, seed: u64) -> Result<(u64, u64)> {
     let (mut random, began) = (StdRng::seed_from_u64(seed), time::Instant::now());
     let (mut clock, mut played, mut stalls) = (RAMP.mul_f64(random.random()), 0, 0);
@@ -116,10 +121,12 @@ async fn watch(address: &str, seed: u64) -> Result<(u64, u64)> {
         };
         for second in 0..watched_s.min(length_s(title)).min((RUN - clock).as_secs() + 1) {
             time::sleep_until(began + clock).await;
-            viewer
-                .get_range(&format!("/{title}"), second * SECOND_BYTES..(second + 1) * SECOND_BYTES)
-                .await?;
-            stalls += u64::from(began.elapsed() > clock + BUFFER);
+            let bytes = second * SECOND_BYTES..(second + 1) * SECOND_BYTES;
+            let has_failed = viewer.get_range(&format!("/{title}"), bytes).await.is_err();
+            if has_failed {
+                viewer = Viewer::connect(address.into()).await?;
+            }
+            stalls += u64::from(has_failed || began.elapsed() > clock + BUFFER);
             (clock, played) = (clock + Duration::from_secs(1), played + 1);
         }
     }

@@ -4,6 +4,7 @@ use std::{fs, net::TcpStream, path::Path, process::Command};
 
 use anyhow::Result;
 use epg_cache::media::CHUNK_BYTES;
+use epg_cache_arena::shm;
 use epg_cache_testkit::{Process, Signal, free_port, wait_until};
 use tempfile::TempDir;
 
@@ -15,6 +16,7 @@ const ZONE_OWN_BYTES: u64 = 16 << 10;
 pub struct Nginx {
     pub address: String,
     _process: Process,
+    /// In memory, as our cache is.
     folder: TempDir,
 }
 
@@ -45,7 +47,8 @@ impl Nginx {
     }
 
     fn start(workers: usize, http: &str, server: &str) -> Result<Self> {
-        let (folder, address) = (TempDir::new()?, format!("127.0.0.1:{}", free_port()));
+        let (folder, address) =
+            (TempDir::new_in(shm::DIRECTORY)?, format!("127.0.0.1:{}", free_port()));
         let user = if rustix::process::geteuid().is_root() { "user root;" } else { "" };
         let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|it| format!("{it}_temp_path {it};"))
