@@ -115,7 +115,7 @@ pub struct FunctionUsage {
     pub page_id: u32,
     pub func_id: u32,
     pub usage: Usage,
-    /// Most of its entries are invalidated or expire before a hit, so caching it gains little.
+    /// Its entries are rarely hit before they are invalidated or expire, so caching it gains little.
     pub rarely_hit: bool,
 }
 

@@ -27,11 +27,12 @@ pub struct Usage {
 }
 
 impl Usage {
-    /// Whether most entries were invalidated or expired, with under a hit for five of them.
+    /// Whether it has had under one hit for every five entries that were invalidated or expired.
+    /// Evictions do not count: the adaptive policy sends such entries away early.
     pub fn is_rarely_hit(&self) -> bool {
         const ENOUGH_TO_TELL: u64 = 100;
         let died = self.invalidated + self.expired;
-        died >= ENOUGH_TO_TELL && died > self.evicted + self.entries && self.hits < died / 5
+        died >= ENOUGH_TO_TELL && died > self.entries && self.hits < died / 5
     }
 }
 

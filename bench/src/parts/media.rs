@@ -70,7 +70,7 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
         let share = (origin.sent_bytes()? - before) as f64 / (seconds * SECOND_BYTES) as f64;
         if fetched.is_empty() {
             figures.judge("media_stalls", stalls as f64, Target::AtMost(0.0));
-            figures.note("media_memory_mib", machine::own_memory_mib(&ours)?);
+            println!("The proxy takes {:.0} MiB.", machine::own_memory_mib(&ours)?);
         }
         fetched.push(share);
         rows.push([

@@ -58,7 +58,7 @@ impl Need {
     /// An opening that no disk of this size could hold is cut short, which is better than none.
     fn within(self, bytes: u64) -> Self {
         let most = ((bytes - 1) as f64 - self.index_bytes - EXTRA_BYTES) / self.bytes;
-        Self { opening: self.opening.min(most), ..self }
+        Self { opening: if most > 0.0 { self.opening.min(most) } else { self.opening }, ..self }
     }
 
     fn exceeds(self, other: Self) -> bool {
