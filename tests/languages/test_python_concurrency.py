@@ -115,6 +115,9 @@ def test_threads_share_one_load_and_one_takes_over_from_a_loader_that_fails(cach
 
 
 def test_ctrl_c_interrupts_a_wait(cache):
+    # A shell starts its background jobs with the signal ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
     def interrupt():
         main = threading.main_thread().ident
         wait_for(lambda: sys._current_frames()[main].f_code.co_name == "_block_until_readable")
