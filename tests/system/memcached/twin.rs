@@ -36,6 +36,10 @@ const MISTAKES: [&str; 26] = [
     "verbosity",
     "stats x",
 ];
+/// memcached looks past the end of a counter of 2^63 or more for a minus sign, and may find one that
+/// earlier items left in its memory. So those are compared only while that memory is clean.
+const LARGE_COUNTERS: &[u8] = b"set a 0 0 20\r\n18446744073709551615\r\ndecr a 1\r\nincr a 95\r\n\
+    get a\r\nincr a 18446744073709551515\r\ndecr a 18446744073709551615\r\nget a\r\n";
 
 pub fn command(random: &mut StdRng, may_be_large: bool) -> Vec<u8> {
     let longest = "k".repeat(250);
@@ -85,6 +89,16 @@ struct Side {
 }
 
 impl Side {
+    fn would_count_a_large_counter(&mut self, command: &[u8]) -> bool {
+        if !command.starts_with(b"incr ") && !command.starts_with(b"decr ") {
+            return false;
+        }
+        let key = text(command).split_ascii_whitespace().nth(1).unwrap();
+        let found = self.answer(format!("get {key}\r\n").as_bytes(), 0);
+        let value = found[0].1.trim_ascii().split(u8::is_ascii_whitespace).next().unwrap();
+        String::from_utf8_lossy(value).parse().is_ok_and(|it: u64| it >= 1 << 63)
+    }
+
     /// Sends the command in two pieces. Of a serial, the answer says only whether it has changed.
     fn answer(&mut self, command: &[u8], cut: usize) -> Vec<(String, Vec<u8>)> {
         let mut command = command.to_vec();
@@ -126,10 +140,15 @@ fn every_answer_is_memcacheds() {
     let _memcached = Process::spawn(Command::new("memcached").args(flags).arg(&path));
     let mut sides = [door.connect(), Connection::to(&path)]
         .map(|connection| Side { connection, serials: HashMap::new() });
+    let [ours, theirs] = sides.each_mut().map(|side| side.answer(LARGE_COUNTERS, 0));
+    assert_eq!(ours, theirs);
     for seed in 0..10 {
         let mut random = StdRng::seed_from_u64(seed);
         for step in 0..3000 {
             let (command, cut) = (command(&mut random, true), random.random::<u32>() as usize);
+            if sides[1].would_count_a_large_counter(&command) {
+                continue;
+            }
             let [ours, theirs] = sides.each_mut().map(|side| side.answer(&command, cut));
             let shown = |it: &[(String, Vec<u8>)]| {
                 Vec::from_iter(it.iter().map(|(line, value)| {
@@ -145,8 +164,6 @@ fn every_answer_is_memcacheds() {
             );
         }
     }
-    // Last, since memcached looks past the end of a large counter for a minus sign, and may find one
-    // that an earlier value left in its memory.
     let [ours, theirs] = sides.map(|mut side| side.answer(b"set a 0 0 2\r\n-3\r\nincr a 1\r\n", 0));
     assert_eq!(ours, theirs);
 }
