@@ -120,9 +120,11 @@ impl<C: Clock> Engine<C> {
         let keys = || {
             scopes.iter().filter_map(|it| if let Scope::Key(key) = it { Some(*key) } else { None })
         };
-        for key in keys() {
-            // Or the policy would take its entry for one that was never read.
+        if keys().next().is_some() {
+            // Or the policy would take their entries for ones that were never read.
             self.follow_hints();
+        }
+        for key in keys() {
             self.remove_key(key, Loss::Invalidated);
             self.store.sizing.note_drop(self.segment().hash(key), Loss::Invalidated);
         }

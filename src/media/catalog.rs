@@ -11,7 +11,7 @@ use hashlink::LruCache;
 use super::{
     file::File,
     formats::{Playlist, Segment},
-    http::Ask,
+    http::{Ask, without_query},
     policy::{Seconds, TitleId},
 };
 
@@ -35,10 +35,6 @@ fn listed_bytes(playlist: &Playlist) -> usize {
 
 fn playlist_of(file: &File) -> Option<&Arc<Playlist>> {
     file.inline.as_ref()?.playlist.as_ref()
-}
-
-fn without_query(target: &str) -> &str {
-    target.split_once('?').map_or(target, |it| it.0)
 }
 
 /// By target, with the least recently used first.

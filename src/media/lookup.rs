@@ -18,7 +18,7 @@ use super::{
     fetch::{self, Flight, Tap},
     file::{File, FileId, Inline, MAX_FILE_BYTES},
     formats::Listing,
-    http::{Ask, Extent, Head},
+    http::{Ask, Extent, Head, without_query},
     origin::{Answer, Failure},
 };
 
@@ -89,7 +89,7 @@ fn known(edge: &Edge, ask: &Ask, arrived: Instant) -> Option<Found> {
 }
 
 fn names_a_playlist(target: &str) -> bool {
-    let path = target.split('?').next().unwrap_or(target).to_ascii_lowercase();
+    let path = without_query(target).to_ascii_lowercase();
     path.ends_with(".m3u8") || path.ends_with(".m3u")
 }
 

@@ -21,7 +21,7 @@ use super::{
     edge::Edge,
     fetch::Flight,
     file::File,
-    http::{Ask, Verdict, first_wanted_byte, is_plain, judge, strip_hop_by_hop},
+    http::{Ask, VIA, Verdict, first_wanted_byte, is_plain, judge, strip_hop_by_hop},
     lookup::{self, Found},
     meters::Source,
     origin::{Answer, Failure},
@@ -88,7 +88,7 @@ fn mark(headers: &mut HeaderMap, source: Source) {
         Source::Pass => "epg-cache; fwd=bypass",
     };
     headers.append("cache-status", HeaderValue::from_static(status));
-    headers.append(header::VIA, HeaderValue::from_static("1.1 epg-cache"));
+    headers.append(header::VIA, HeaderValue::from_static(VIA));
 }
 
 fn relay(edge: &Arc<Edge>, mut answer: Answer, read: Bytes) -> Response {

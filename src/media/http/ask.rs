@@ -6,9 +6,13 @@ use percent_encoding::percent_decode_str;
 use super::{conditions::CONDITIONS, items, strip_hop_by_hop};
 
 const MAX_TARGET_BYTES: usize = 4096;
-const VIA: &str = "1.1 epg-cache";
+pub const VIA: &str = "1.1 epg-cache";
 /// Caches may stand in a row, but a request that has passed this many is going in a circle.
 const MAX_HOPS: usize = 8;
+
+pub fn without_query(target: &str) -> &str {
+    target.split_once('?').map_or(target, |it| it.0)
+}
 
 #[derive(Clone)]
 pub struct Ask {

@@ -7,7 +7,7 @@ mod head;
 use http::{HeaderMap, HeaderName, header};
 
 pub use self::{
-    ask::Ask,
+    ask::{Ask, VIA, without_query},
     conditions::{Verdict, first_wanted_byte, is_plain, judge},
     head::{Extent, Head},
 };
