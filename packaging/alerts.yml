@@ -18,9 +18,9 @@ groups:
 
       - alert: EpgCacheHitRatioLow
         expr: |
-          sum without (page, func) (rate(epg_cache_misses_total[10m]))
-            > sum without (page, func) (rate(epg_cache_hits_total[10m]))
-          and sum without (page, func) (rate(epg_cache_misses_total[10m])) > 1
+          sum without (page_id, func_id) (rate(epg_cache_misses_total[10m]))
+            > sum without (page_id, func_id) (rate(epg_cache_hits_total[10m]))
+          and sum without (page_id, func_id) (rate(epg_cache_misses_total[10m])) > 1
         for: 15m
         labels: {severity: warning}
         annotations:

@@ -59,9 +59,11 @@ impl Client {
         }
     }
 
-    /// See [`crate::Client::new_ticket`].
-    pub fn new_ticket(&self) -> Ticket {
-        self.run(async |client| Ok(client.new_ticket().await)).unwrap_or(Ticket(None))
+    /// See [`crate::Client::with_new_ticket`].
+    #[must_use]
+    pub fn with_new_ticket(&self) -> Self {
+        let ticket = self.run(async |client| Ok(client.new_ticket().await));
+        self.with_ticket(ticket.unwrap_or(Ticket(None)))
     }
 
     /// See [`crate::Client::with_ticket`].

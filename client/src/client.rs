@@ -92,8 +92,14 @@ impl Client {
         self.link.status()
     }
 
-    /// A ticket that is good for any key. Take it before a transaction's snapshot begins.
-    pub async fn new_ticket(&self) -> Ticket {
+    /// A handle whose puts are refused if a change comes after this moment. Take it before a
+    /// transaction's snapshot begins.
+    #[must_use]
+    pub async fn with_new_ticket(&self) -> Self {
+        self.with_ticket(self.new_ticket().await)
+    }
+
+    pub(crate) async fn new_ticket(&self) -> Ticket {
         if let Some(direct) = &*self.link.direct.load() {
             return direct.ticket();
         }
@@ -103,7 +109,7 @@ impl Client {
         Ticket(session.unless_lost(asking).await.ok().map(|response| response.ticket))
     }
 
-    /// A handle whose puts carry this ticket, those of `get_or_load` included.
+    /// A handle whose puts carry the ticket of a [`Lookup::Miss`], those of `get_or_load` included.
     #[must_use]
     pub fn with_ticket(&self, ticket: Ticket) -> Self {
         Self { ticket: Some(ticket), ..self.clone() }
@@ -160,7 +166,7 @@ impl Client {
         Ok(values)
     }
 
-    /// Stores an entry. Unless this handle came from [`Self::with_ticket`], the cache cannot tell
+    /// Stores an entry. Unless this handle has a ticket, the cache cannot tell
     /// whether the value was read before a change: prefer [`Self::get_or_load`].
     pub async fn put(&self, key: &Key, entry: impl Into<Entry>) -> Result<PutOutcome, Error> {
         let session = self.link.session()?;

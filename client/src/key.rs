@@ -92,19 +92,19 @@ pub struct KeyBuilder {
 
 impl KeyBuilder {
     /// A name may be repeated, and its values then keep their order.
-    pub fn param(mut self, name: &str, value: impl Display) -> Self {
-        let start = self.text.len();
-        self.text.extend_from_slice(name.as_bytes());
-        write!(self.text, "{value}").expect("a `Display` that does not fail");
-        self.pairs.push([start, start + name.len(), self.text.len()]);
-        self
+    pub fn param(self, name: &str, value: impl Display) -> Self {
+        self.add(name, |text| write!(text, "{value}").expect("a `Display` that does not fail"))
     }
 
     /// As [`Self::param`], for a value that need not be UTF-8.
-    pub fn param_bytes(mut self, name: &str, value: &[u8]) -> Self {
+    pub fn param_bytes(self, name: &str, value: &[u8]) -> Self {
+        self.add(name, |text| text.extend_from_slice(value))
+    }
+
+    fn add(mut self, name: &str, write_value: impl FnOnce(&mut SmallVec<[u8; 64]>)) -> Self {
         let start = self.text.len();
         self.text.extend_from_slice(name.as_bytes());
-        self.text.extend_from_slice(value);
+        write_value(&mut self.text);
         self.pairs.push([start, start + name.len(), self.text.len()]);
         self
     }

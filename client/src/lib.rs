@@ -19,6 +19,8 @@
 //!
 //! [`Client`] needs a Tokio runtime. [`blocking::Client`] has the same calls and needs none.
 
+#![warn(missing_docs)]
+
 mod admin;
 #[doc(hidden)]
 pub mod binding;

@@ -63,7 +63,7 @@ impl Options {
         Self { timeout: timeout.clamp(TIMEOUTS.0, TIMEOUTS.1), ..self }
     }
 
-    /// How long `invalidate`, `sync` and `stats` may take. Ten seconds unless set.
+    /// How long `invalidate`, `sync`, `stats` and `members` may take. Ten seconds unless set.
     pub fn admin_timeout(self, timeout: Duration) -> Self {
         Self { admin_timeout: timeout.clamp(TIMEOUTS.0, TIMEOUTS.1), ..self }
     }

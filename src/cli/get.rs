@@ -13,10 +13,12 @@ use super::{
 pub struct Args {
     #[command(flatten)]
     key: KeyArgs,
+    #[command(flatten)]
+    target: Target,
 }
 
-pub fn run(args: Args, target: &Target) -> Result<(), Failure> {
-    let client = target.connect()?;
+pub fn run(args: Args) -> Result<(), Failure> {
+    let client = args.target.connect()?;
     let Some(value) = client.get(&args.key.into())? else {
         return Err(match client.status() {
             Status::Unavailable(reason) => Error::Unavailable(reason).into(),

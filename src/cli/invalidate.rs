@@ -7,8 +7,16 @@ use epg_cache_client::{Invalidation, Key};
 use super::{Failure, target::Target};
 
 #[derive(clap::Args)]
-#[group(required = true, multiple = true)]
 pub struct Args {
+    #[command(flatten)]
+    scopes: Scopes,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Args)]
+#[group(required = true, multiple = true)]
+struct Scopes {
     /// Every entry
     #[arg(long)]
     all: bool,
@@ -16,10 +24,10 @@ pub struct Args {
     #[arg(long)]
     all_tables: bool,
     /// The entries of a page
-    #[arg(long = "page", value_name = "PAGE")]
+    #[arg(long = "page", value_name = "PAGE_ID")]
     pages: Vec<u32>,
     /// The entries of one function of a page
-    #[arg(long = "function", num_args = 2, value_names = ["PAGE", "FUNC"])]
+    #[arg(long = "function", num_args = 2, value_names = ["PAGE_ID", "FUNC_ID"])]
     functions: Vec<u32>,
     /// The entries that name this table, and those that name none
     #[arg(long = "table", value_name = "TABLE")]
@@ -28,29 +36,29 @@ pub struct Args {
     #[arg(long = "tag", value_name = "TAG")]
     tags: Vec<String>,
     /// One entry
-    #[arg(long = "key", num_args = 3, value_names = ["PAGE", "FUNC", "PARAMS"])]
+    #[arg(long = "key", num_args = 3, value_names = ["PAGE_ID", "FUNC_ID", "PARAMS"])]
     keys: Vec<OsString>,
 }
 
-pub fn run(args: Args, target: &Target) -> Result<(), Failure> {
+pub fn run(Args { scopes, target }: Args) -> Result<(), Failure> {
     let mut what =
-        if args.all_tables { Invalidation::new().all_tables() } else { Invalidation::new() };
-    what = args.pages.into_iter().fold(what, Invalidation::page);
-    what = args.tables.into_iter().fold(what, Invalidation::table);
-    what = args.tags.into_iter().fold(what, Invalidation::tag);
-    for &[page, func] in args.functions.as_chunks().0 {
+        if scopes.all_tables { Invalidation::new().all_tables() } else { Invalidation::new() };
+    what = scopes.pages.into_iter().fold(what, Invalidation::page);
+    what = scopes.tables.into_iter().fold(what, Invalidation::table);
+    what = scopes.tags.into_iter().fold(what, Invalidation::tag);
+    for &[page, func] in scopes.functions.as_chunks().0 {
         what = what.function(page, func);
     }
-    for [page, func, params] in args.keys.as_chunks().0 {
+    for [page, func, params] in scopes.keys.as_chunks().0 {
         what = what.key(&Key::new(id(page)?, id(func)?, params.as_bytes()));
     }
     let client = target.connect_as_admin()?;
-    Ok(if args.all { client.invalidate_all() } else { client.invalidate(what) }?)
+    Ok(if scopes.all { client.invalidate_all() } else { client.invalidate(what) }?)
 }
 
 fn id(text: &OsString) -> Result<u32, Failure> {
     let id = text.to_str().and_then(|text| text.parse().ok());
     id.ok_or_else(|| {
-        Failure::Input(format!("--key takes PAGE FUNC PARAMS, and {text:?} is not an id"))
+        Failure::Input(format!("--key takes PAGE_ID FUNC_ID PARAMS, and {text:?} is not an id"))
     })
 }

@@ -24,8 +24,6 @@ use crate::feed::redact;
 #[derive(Parser)]
 #[command(name = "epg-cache", version, after_help = exit::HELP)]
 struct Cli {
-    #[command(flatten)]
-    target: target::Target,
     #[command(subcommand)]
     command: Command,
 }
@@ -41,7 +39,7 @@ enum Command {
     /// Drop entries; once this exits with 0, no reader gets them
     Invalidate(invalidate::Args),
     /// Wait until every change committed so far has reached the cache
-    Sync,
+    Sync(target::Target),
     /// Show memory and counts, in total and for each function
     Stats(stats::Args),
     /// Set up or remove the triggers by which PostgreSQL reports its changes
@@ -55,8 +53,8 @@ enum Command {
 
 pub fn main() -> ExitCode {
     let command =
-        Cli::command().mut_args(unset_if_empty).mut_subcommands(|it| it.mut_args(unset_if_empty));
-    let Cli { target, command } = match command
+        Cli::command().mut_subcommands(|it| it.mut_args(unset_if_empty));
+    let Cli { command } = match command
         .try_get_matches()
         .and_then(|it| Cli::from_arg_matches(&it))
     {
@@ -69,13 +67,13 @@ pub fn main() -> ExitCode {
     let result = match command {
         Command::Serve(args) => serve::run(*args),
         Command::Media(args) => media::run(*args),
-        Command::Get(args) => get::run(args, &target),
-        Command::Put(args) => put::run(args, &target),
-        Command::Invalidate(args) => invalidate::run(args, &target),
+        Command::Get(args) => get::run(args),
+        Command::Put(args) => put::run(args),
+        Command::Invalidate(args) => invalidate::run(args),
         Command::Hook(args) => hook::run(&args),
         Command::Manuals(args) => manuals::run(&args, Cli::command()),
-        Command::Sync => sync::run(&target),
-        Command::Stats(args) => stats::run(&args, &target),
+        Command::Sync(target) => sync::run(&target),
+        Command::Stats(args) => stats::run(&args),
     };
     result.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }

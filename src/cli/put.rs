@@ -34,9 +34,11 @@ pub struct Args {
     /// Keep the entry when the database changes
     #[arg(long)]
     ignore_database: bool,
+    #[command(flatten)]
+    target: Target,
 }
 
-pub fn run(args: Args, target: &Target) -> Result<(), Failure> {
+pub fn run(args: Args) -> Result<(), Failure> {
     let mut entry = Entry::new(read(args.file.as_deref().filter(|&path| path != "-"))?);
     entry = args.ttl.into_iter().fold(entry, Entry::ttl);
     entry = args.tables.into_iter().fold(entry, Entry::table);
@@ -44,7 +46,7 @@ pub fn run(args: Args, target: &Target) -> Result<(), Failure> {
     if args.ignore_database {
         entry = entry.ignore_database();
     }
-    match target.connect()?.put(&args.key.into(), entry)? {
+    match args.target.connect()?.put(&args.key.into(), entry)? {
         PutOutcome::Stored => Ok(()),
         other => Err(Failure::NotStored(other)),
     }

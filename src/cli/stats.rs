@@ -41,10 +41,12 @@ pub struct Args {
     /// Print again every second, until interrupted
     #[arg(long)]
     watch: bool,
+    #[command(flatten)]
+    target: Target,
 }
 
-pub fn run(args: &Args, target: &Target) -> Result<(), Failure> {
-    let client = target.connect_as_admin()?;
+pub fn run(args: &Args) -> Result<(), Failure> {
+    let client = args.target.connect_as_admin()?;
     let mut output = io::stdout().lock();
     let mut report = Ok(ask(args, &client)?);
     loop {

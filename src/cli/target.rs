@@ -10,27 +10,27 @@ use crate::config::duration;
 #[command(next_help_heading = "Reaching a daemon")]
 pub struct Target {
     /// The daemon's address: HOST:PORT or unix:PATH
-    #[arg(long, global = true, env = "EPG_CACHE_SERVER", value_name = "ADDR", default_value = DEFAULT_ADDRESS)]
+    #[arg(long, env = "EPG_CACHE_SERVER", value_name = "ADDR", default_value = DEFAULT_ADDRESS)]
     server: String,
 
     /// How long to wait for the daemon
-    #[arg(long, global = true, value_name = "TIME", default_value = "10s", value_parser = duration)]
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = duration)]
     timeout: Duration,
 
     /// A file that holds the token to present, which may also be in EPG_CACHE_TOKEN
-    #[arg(long, global = true, env = "EPG_CACHE_TOKEN_FILE", value_name = "FILE")]
+    #[arg(long, env = "EPG_CACHE_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
 
     /// Use TLS, and trust the CAs in this PEM file
-    #[arg(long, global = true, env = "EPG_CACHE_CA_FILE", value_name = "FILE")]
+    #[arg(long, env = "EPG_CACHE_CA_FILE", value_name = "FILE")]
     ca_file: Option<PathBuf>,
 
     /// The client certificate to present, in PEM
-    #[arg(long, global = true, env = "EPG_CACHE_CERT_FILE", value_name = "FILE")]
+    #[arg(long, env = "EPG_CACHE_CERT_FILE", value_name = "FILE")]
     cert_file: Option<PathBuf>,
 
     /// Its private key, in PEM [default: in the same file]
-    #[arg(long, global = true, env = "EPG_CACHE_KEY_FILE", value_name = "FILE")]
+    #[arg(long, env = "EPG_CACHE_KEY_FILE", value_name = "FILE")]
     key_file: Option<PathBuf>,
 }
 
@@ -62,15 +62,15 @@ impl Target {
 #[derive(clap::Args)]
 pub struct KeyArgs {
     /// The page's id
-    page: u32,
+    page_id: u32,
     /// The function's id
-    func: u32,
+    func_id: u32,
     /// The key's parameters, taken byte for byte
     params: OsString,
 }
 
 impl From<KeyArgs> for Key {
     fn from(args: KeyArgs) -> Self {
-        Self::new(args.page, args.func, args.params.into_vec())
+        Self::new(args.page_id, args.func_id, args.params.into_vec())
     }
 }

@@ -8,12 +8,12 @@ use serde::Deserialize;
 use super::file;
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
 struct Named {
-    #[serde(deserialize_with = "file::required")]
-    page: u32,
-    #[serde(alias = "function", deserialize_with = "file::required")]
-    func: u32,
+    #[serde(alias = "page_id", deserialize_with = "file::required")]
+    page_id: u32,
+    #[serde(alias = "func_id", deserialize_with = "file::required")]
+    func_id: u32,
     #[serde(deserialize_with = "file::required")]
     name: String,
 }
@@ -27,9 +27,9 @@ impl TryFrom<Vec<Named>> for Names {
 
     fn try_from(listed: Vec<Named>) -> Result<Self, String> {
         let mut names = HashMap::new();
-        for Named { page, func, name } in listed {
-            if names.insert(Function { page_id: page, func_id: func }, name).is_some() {
-                return Err(format!("page {page}, func {func} has two names"));
+        for Named { page_id, func_id, name } in listed {
+            if names.insert(Function { page_id, func_id }, name).is_some() {
+                return Err(format!("page {page_id}, func {func_id} has two names"));
             }
         }
         Ok(Self(names))

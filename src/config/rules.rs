@@ -16,10 +16,10 @@ const MAX_RULES: usize = 256;
 pub struct Rule {
     #[serde(deserialize_with = "file::required")]
     pub prefix: String,
-    #[serde(default, deserialize_with = "file::required")]
-    pub page: u32,
-    #[serde(default, alias = "function", deserialize_with = "file::required")]
-    pub func: u32,
+    #[serde(default, alias = "page_id", deserialize_with = "file::required")]
+    page_id: u32,
+    #[serde(default, alias = "func_id", deserialize_with = "file::required")]
+    func_id: u32,
     #[serde(default, deserialize_with = "file::one_or_more")]
     pub tables: Vec<String>,
     #[serde(default, deserialize_with = "file::one_or_more")]
@@ -31,7 +31,7 @@ pub struct Rule {
 impl Rule {
     /// The params are the whole name, so two rules may share a function.
     pub fn key<'a>(&self, name: &'a [u8]) -> KeyRef<'a> {
-        KeyRef { function: Function { page_id: self.page, func_id: self.func }, params: name }
+        KeyRef { function: Function { page_id: self.page_id, func_id: self.func_id }, params: name }
     }
 
     fn check(&self) -> Result<(), String> {

@@ -56,7 +56,7 @@ pub struct Changes {
 
 impl Changes {
     pub fn open(name: &str, hub: Arc<Hub>, catalog: Arc<ArcSwapOption<Catalog>>) -> Self {
-        let cause = Cause { source: Source::Feed, who: name.into() };
+        let cause = Cause { source: Source::Database, who: name.into() };
         Self { cause, catalog, hub: Arc::new(Mutex::new(Some(hub))) }
     }
 

@@ -16,7 +16,7 @@ const MAX_NAMED_SCOPES: usize = 4;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Source {
-    Feed,
+    Database,
     Fleet,
     Grpc,
     Memcached,

@@ -7,10 +7,10 @@ tests:
       - {series: 'up{job="epg-cache", instance="well"}', values: 1+0x30}
       - {series: 'epg_cache_feed_healthy{instance="ill", feed="guide"}', values: 0+0x30}
       - {series: 'epg_cache_feed_healthy{instance="well"}', values: 1+0x30}
-      - {series: 'epg_cache_hits_total{instance="ill", page="1"}', values: 0+100x30}
-      - {series: 'epg_cache_misses_total{instance="ill", page="2"}', values: 0+900x30}
-      - {series: 'epg_cache_hits_total{instance="well", page="1"}', values: 0+900x30}
-      - {series: 'epg_cache_misses_total{instance="well", page="2"}', values: 0+100x30}
+      - {series: 'epg_cache_hits_total{instance="ill", page_id="1"}', values: 0+100x30}
+      - {series: 'epg_cache_misses_total{instance="ill", page_id="2"}', values: 0+900x30}
+      - {series: 'epg_cache_hits_total{instance="well", page_id="1"}', values: 0+900x30}
+      - {series: 'epg_cache_misses_total{instance="well", page_id="2"}', values: 0+100x30}
       - {series: 'epg_cache_refusals_total{instance="ill", reason="bytes"}', values: 0+60x30}
       - {series: 'epg_cache_refusals_total{instance="well"}', values: 0+1x30}
     alert_rule_test:

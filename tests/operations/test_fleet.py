@@ -1,11 +1,13 @@
-"""A fleet behind twemproxy, with the settings from the docs."""
+"""A fleet as other programs see it: twemproxy with the settings from the docs, and the clients."""
 
+import asyncio
+import json
 import re
 
 from pymemcache.client.base import Client as Memcached
 
-from epg_cache import Client
-from kit import connect, free_port, server_program, snippets
+from epg_cache import AsyncClient, Client
+from kit import ROOT, WITH_LIBRARY, connect, free_port, run, server_program, snippets, wait_for
 
 KEYS = [f"channel:{it}:now" for it in range(200)]
 
@@ -37,3 +39,16 @@ def test_twemproxy_spreads_the_keys_and_invalidations_reach_every_shard(fleet, s
     assert held_after(lambda: shards[0].delete_many(KEYS[:50])) == set(KEYS[50:])
     assert held_after(shards[1].flush_all) == set()
     assert held_after(lambda: fleet[2].command("invalidate", "--page", "0")) == set()
+
+
+def test_every_client_lists_the_members(fleet):
+    address = fleet[0].tcp
+    wait_for(lambda: len(Client(address).members()) == len(fleet))
+    php = f"""require '{ROOT}/client/php/src/Client.php';
+        echo json_encode((new EpgCache\\Client('{address}'))->members());"""
+    for members in [
+        Client(address).members(),
+        asyncio.run(AsyncClient(address).members()),
+        json.loads(run("php", "-r", php, env=WITH_LIBRARY)),
+    ]:
+        assert (len(members), sum(it["is_self"] for it in members)) == (len(fleet), 1)

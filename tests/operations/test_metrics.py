@@ -30,9 +30,9 @@ def test_the_metrics_pass_promtool_and_tell_what_happened(spawn, tmp_path):
     found = scrape(daemon)
     assert (while_loading["leases"], found["leases"]) == (1, 0)
     expected = {
-        'direct_hits_total{func="2",page="1"}': 2,
-        'misses_total{func="4",page="3"}': 1,
-        'payload_bytes{func="2",page="1"}': 4,
+        'direct_hits_total{func_id="2",page_id="1"}': 2,
+        'misses_total{func_id="4",page_id="3"}': 1,
+        'payload_bytes{func_id="2",page_id="1"}': 4,
         'call_duration_seconds_count{call="put"}': 1,
         'call_duration_seconds_count{call="memcached_other"}': 1,
         'invalidations_total{source="memcached"}': 1,

@@ -12,7 +12,7 @@ from kit import PATIENCE, Daemon
 
 MARKUP = "<img src=x onerror=alert(1)></script>"
 NAMES = f"""
-function = [{{page = 1, func = 1, name = "频道"}}, {{page = 1, func = 2, name = "{MARKUP}"}}]
+function = [{{page-id = 1, func-id = 1, name = "频道"}}, {{page-id = 1, func-id = 2, name = "{MARKUP}"}}]
 http-host = "cache.test"
 """
 TOKEN = "admin-0123456789abcdef"

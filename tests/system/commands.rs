@@ -65,6 +65,8 @@ fn exit_codes_tell_a_miss_from_bad_input_and_from_an_absent_daemon() {
         "put 1 2 a /no/file",
         "put 1 2 a --ttl 0",
         "sync --server 7411",
+        // A client's flag, which must not pass for one that guards the daemon.
+        "serve --token-file tokens",
     ] {
         assert_eq!(run(&daemon, line), 2, "{line}");
     }

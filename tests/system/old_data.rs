@@ -55,7 +55,7 @@ fn a_page_gets_rows_that_were_invalidated_as_they_loaded_but_nobody_else_does() 
 fn a_ticket_taken_before_a_snapshot_guards_what_is_read_from_it() {
     let daemon = Daemon::start("8M");
     for client in daemon.clients() {
-        let in_snapshot = client.with_ticket(client.new_ticket());
+        let in_snapshot = client.with_new_ticket();
         client.invalidate_all().unwrap();
         assert_eq!(in_snapshot.get_or_load(&key("a"), || loaded("v1")), Ok("v1".into()));
         assert_eq!(
@@ -63,7 +63,7 @@ fn a_ticket_taken_before_a_snapshot_guards_what_is_read_from_it() {
             Ok(vec!["v1".into()])
         );
 
-        let in_snapshot = client.with_ticket(client.new_ticket());
+        let in_snapshot = client.with_new_ticket();
         for key in [key("a"), key("b")] {
             let rows = without_a_timeout(|| in_snapshot.get_or_load(&key, || loaded("v2")));
             assert_eq!((rows, client.get(&key)), (Ok("v2".into()), Ok(Some("v2".into()))));
@@ -75,12 +75,12 @@ fn a_ticket_taken_before_a_snapshot_guards_what_is_read_from_it() {
 fn a_ticket_does_not_outlive_its_daemon() {
     let mut daemon = Daemon::start("8M");
     let clients = daemon.clients();
-    let before = clients.each_ref().map(Client::new_ticket);
+    let before = clients.each_ref().map(Client::with_new_ticket);
     daemon.process.freeze();
     daemon.kill_and_restart("8M");
-    for (client, ticket) in clients.iter().zip(before) {
+    for (client, earlier) in clients.iter().zip(before) {
         wait_until("a reconnection", || client.put(&key("b"), "").is_ok());
-        assert_eq!(client.with_ticket(ticket).put(&key("a"), "v1"), Ok(PutOutcome::Overtaken));
+        assert_eq!(earlier.put(&key("a"), "v1"), Ok(PutOutcome::Overtaken));
         assert_eq!(client.get(&key("a")), Ok(None));
     }
 }
@@ -90,7 +90,8 @@ fn a_ticket_from_while_the_daemon_was_away_stores_nothing() {
     let daemon = Daemon::start("8M");
     let away = Client::connect(&format!("{}.none", daemon.address)).unwrap();
     assert!(matches!(away.status(), Status::Unavailable(why) if why.contains("No such file")));
-    let client = daemon.client().with_ticket(away.new_ticket());
+    let Ok(Lookup::Miss(ticket)) = away.lookup(&key("a")) else { panic!("a miss") };
+    let client = daemon.client().with_ticket(ticket);
     assert_eq!(client.put(&key("a"), "v1"), Ok(PutOutcome::Overtaken));
     client.get_or_load(&key("a"), || loaded("v1")).unwrap();
     assert_eq!(client.get(&key("a")), Ok(None));

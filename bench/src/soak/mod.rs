@@ -47,8 +47,8 @@ impl Soak {
     fn start() -> Result<Self> {
         let (config, mut rules) = (NamedTempFile::new()?, String::new());
         for it in 0..GROUPS {
-            let labels = format!("func = {it}\ntables = 't{it}'\ntags = 'g{it}'");
-            writeln!(rules, "[[memcached-rule]]\nprefix = 'g{it}:'\npage = 1\n{labels}")?;
+            let labels = format!("func-id = {it}\ntables = 't{it}'\ntags = 'g{it}'");
+            writeln!(rules, "[[memcached-rule]]\nprefix = 'g{it}:'\npage-id = 1\n{labels}")?;
         }
         fs::write(&config, rules)?;
         let ports = ["listen", "memcached", "http"].map(|it| format!("--{it}=127.0.0.1:0"));

@@ -21,29 +21,29 @@ fn invalidate(
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn epg_cache_invalidate_key(
     cache: Option<&Cache>,
-    page: u32,
-    func: u32,
+    page_id: u32,
+    func_id: u32,
     params: *const c_char,
     params_len: usize,
 ) -> Code {
     // SAFETY: the header's rule.
-    invalidate(cache, |it| Ok(it.key(&unsafe { key(page, func, params, params_len) }?)))
+    invalidate(cache, |it| Ok(it.key(&unsafe { key(page_id, func_id, params, params_len) }?)))
 }
 
 /// Drops the entries of a page.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn epg_cache_invalidate_page(cache: Option<&Cache>, page: u32) -> Code {
-    invalidate(cache, |it| Ok(it.page(page)))
+pub unsafe extern "C" fn epg_cache_invalidate_page(cache: Option<&Cache>, page_id: u32) -> Code {
+    invalidate(cache, |it| Ok(it.page(page_id)))
 }
 
 /// Drops the entries of one of a page's functions.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn epg_cache_invalidate_function(
     cache: Option<&Cache>,
-    page: u32,
-    func: u32,
+    page_id: u32,
+    func_id: u32,
 ) -> Code {
-    invalidate(cache, |it| Ok(it.function(page, func)))
+    invalidate(cache, |it| Ok(it.function(page_id, func_id)))
 }
 
 /// Drops the entries that name this table, and those that name none.
@@ -88,4 +88,10 @@ pub unsafe extern "C" fn epg_cache_sync(cache: Option<&Cache>) -> Code {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn epg_cache_stats(cache: Option<&Cache>, json: Option<&mut Buffer>) -> Code {
     guarded(|| fill_with(json, serde_json::json!(client(cache)?.stats()?).to_string().into()))
+}
+
+/// Gives the daemon's fleet, as a JSON array. A daemon that is in none refuses.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn epg_cache_members(cache: Option<&Cache>, json: Option<&mut Buffer>) -> Code {
+    guarded(|| fill_with(json, serde_json::json!(client(cache)?.members()?).to_string().into()))
 }

@@ -97,7 +97,7 @@ pub unsafe extern "C" fn epg_cache_with_new_ticket(
     cache: Option<&Cache>,
     out: Option<&mut MaybeUninit<Option<Box<Cache>>>>,
 ) -> Code {
-    hand_over(out, || client(cache).map(|it| Box::new(Cache(it.with_ticket(it.new_ticket())))))
+    hand_over(out, || client(cache).map(|it| Box::new(Cache(it.with_new_ticket()))))
 }
 
 /// Ends a handle. The connection ends with its last handle and batch. Null is allowed.

@@ -16,6 +16,7 @@ use crate::{
     buffer::{Buffer, fill, fill_with},
     connection::{Cache, client, hand_over},
     terms::{Terms, entry},
+    values::hit_or_miss,
 };
 
 /// Keys that are looked up together, and loaded one after another.
@@ -62,8 +63,8 @@ pub type Loader = Option<unsafe extern "C" fn(context: *mut c_void, batch: *mut 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn epg_cache_get_or_load(
     cache: Option<&Cache>,
-    page: u32,
-    func: u32,
+    page_id: u32,
+    func_id: u32,
     params: *const c_char,
     params_len: usize,
     loader: Loader,
@@ -74,9 +75,9 @@ pub unsafe extern "C" fn epg_cache_get_or_load(
         let (client, loader) = (client(cache)?, given("the loader", loader)?);
         // SAFETY: the header's rule. The buffer is not borrowed while the loader, which may use it
         // too, is running.
-        let (key, buffer) = unsafe { (key(page, func, params, params_len)?, || value.as_mut()) };
+        let (key, buffer) = unsafe { (key(page_id, func_id, params, params_len)?, || value.as_mut()) };
         let peek =
-            |it: &mut _| Ok(if binding::peek(client, &key, it) { Code::Ok } else { Code::Miss });
+            |it: &mut _| Ok(hit_or_miss(binding::peek(client, &key, it)));
         if fill(buffer(), peek)? == Code::Ok {
             return Ok(Code::Ok);
         }
@@ -123,8 +124,8 @@ pub unsafe extern "C" fn epg_cache_batch_new(
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn epg_cache_batch_add(
     batch: Option<&mut Batch>,
-    page: u32,
-    func: u32,
+    page_id: u32,
+    func_id: u32,
     params: *const c_char,
     params_len: usize,
 ) -> Code {
@@ -133,7 +134,7 @@ pub unsafe extern "C" fn epg_cache_batch_add(
             return Err(out_of_turn("has begun to load"));
         };
         // SAFETY: the header's rule.
-        keys.push(unsafe { key(page, func, params, params_len) }?);
+        keys.push(unsafe { key(page_id, func_id, params, params_len) }?);
         Ok(Code::Ok)
     })
 }

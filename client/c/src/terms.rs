@@ -23,6 +23,8 @@ pub struct Terms {
     expire_at_unix_ms: u64,
     /// It does not come from the database, so no change there ends it.
     ignore_database: bool,
+    /// Room for later terms. It must be zero.
+    reserved: [u64; 4],
 }
 
 /// The pointers must be as the header says.
@@ -34,6 +36,9 @@ pub unsafe fn entry(
     // SAFETY: the caller's promise.
     let entry = Entry::new(unsafe { bytes("value", value, value_len) }?);
     let Some(terms) = terms else { return Ok(entry) };
+    if terms.reserved != [0; 4] {
+        return Err(Failure::invalid("the terms' reserved field is not zero; start them as {0}".into()));
+    }
     // SAFETY: the caller's promise.
     let (tables, tags) = unsafe { (names("a table", terms.tables)?, names("a tag", terms.tags)?) };
     let entry = tags.into_iter().fold(tables.into_iter().fold(entry, Entry::table), Entry::tag);

@@ -11,7 +11,7 @@ use crate::{
     terms::{Terms, entry},
 };
 
-fn hit_or_miss(is_hit: bool) -> Code {
+pub fn hit_or_miss(is_hit: bool) -> Code {
     if is_hit { Code::Ok } else { Code::Miss }
 }
 
@@ -19,15 +19,15 @@ fn hit_or_miss(is_hit: bool) -> Code {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn epg_cache_get(
     cache: Option<&Cache>,
-    page: u32,
-    func: u32,
+    page_id: u32,
+    func_id: u32,
     params: *const c_char,
     params_len: usize,
     value: Option<&mut Buffer>,
 ) -> Code {
     guarded(|| {
         // SAFETY: the header's rule.
-        let key = unsafe { key(page, func, params, params_len) }?;
+        let key = unsafe { key(page_id, func_id, params, params_len) }?;
         fill(value, |value| Ok(hit_or_miss(client(cache)?.get_into(&key, value)?)))
     })
 }
@@ -37,15 +37,15 @@ pub unsafe extern "C" fn epg_cache_get(
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn epg_cache_peek(
     cache: Option<&Cache>,
-    page: u32,
-    func: u32,
+    page_id: u32,
+    func_id: u32,
     params: *const c_char,
     params_len: usize,
     value: Option<&mut Buffer>,
 ) -> Code {
     guarded(|| {
         // SAFETY: the header's rule.
-        let key = unsafe { key(page, func, params, params_len) }?;
+        let key = unsafe { key(page_id, func_id, params, params_len) }?;
         fill(value, |value| Ok(hit_or_miss(binding::peek(client(cache)?, &key, value))))
     })
 }
@@ -54,8 +54,8 @@ pub unsafe extern "C" fn epg_cache_peek(
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn epg_cache_put(
     cache: Option<&Cache>,
-    page: u32,
-    func: u32,
+    page_id: u32,
+    func_id: u32,
     params: *const c_char,
     params_len: usize,
     value: *const c_char,
@@ -65,7 +65,7 @@ pub unsafe extern "C" fn epg_cache_put(
     guarded(|| {
         // SAFETY: the header's rule.
         let (key, entry) =
-            unsafe { (key(page, func, params, params_len)?, entry(value, value_len, terms)?) };
+            unsafe { (key(page_id, func_id, params, params_len)?, entry(value, value_len, terms)?) };
         Ok(match client(cache)?.put(&key, entry)? {
             PutOutcome::Stored => Code::Ok,
             PutOutcome::Overtaken => Code::Overtaken,

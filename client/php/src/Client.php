@@ -10,7 +10,7 @@ use FFI\CData;
 /**
  * A handle to one daemon, through libepgcache. Its connection lasts as long as the process.
  *
- * A key is a page, a func and params: a string, or an array of names and values. A value is a
+ * A key is a page id, a func id and params: a string, or an array of names and values. A value is a
  * string, or an array of `value` and any of `tables`, `tags`, `ttl`, `expire_at` (both in seconds)
  * and `ignore_database`. A failed call throws a RuntimeException with one of the codes below.
  */
@@ -26,7 +26,7 @@ final class Client
     private const MAX_ID = 0xFFFFFFFF;
     private const DECLARATIONS = <<<'C'
         typedef struct { char *data; size_t len; size_t capacity; } buffer;
-        typedef struct { char **tables; char **tags; uint64_t ttl_ms; uint64_t expire_at_unix_ms; bool ignore_database; } terms;
+        typedef struct { char **tables; char **tags; uint64_t ttl_ms; uint64_t expire_at_unix_ms; bool ignore_database; uint64_t reserved[4]; } terms;
         const char *epg_cache_error(void);
         void epg_cache_buffer_free(buffer *);
         int epg_cache_connect_shared(const char *, const char *, void **);
@@ -52,6 +52,7 @@ final class Client
         int epg_cache_invalidate_all(void *);
         int epg_cache_sync(void *);
         int epg_cache_stats(void *, buffer *);
+        int epg_cache_members(void *, buffer *);
         C;
 
     private static FFI $c;
@@ -89,10 +90,10 @@ final class Client
     }
 
     /** Returns the cached value, or null. */
-    public function get(int $page, int $func, string|array $params = ''): ?string
+    public function get(int $pageId, int $funcId, string|array $params = ''): ?string
     {
-        $params = self::params($page, $func, $params);
-        $value = self::read('epg_cache_get', $this->handle, $page, $func, $params, \strlen($params));
+        $params = self::params($pageId, $funcId, $params);
+        $value = self::read('epg_cache_get', $this->handle, $pageId, $funcId, $params, \strlen($params));
         if ($value === null) {
             $this->logWarnings();
         }
@@ -104,10 +105,10 @@ final class Client
      *
      * @return 'stored'|'overtaken'|'suspended'|'declined'
      */
-    public function put(int $page, int $func, string|array $params, string|array $value): string
+    public function put(int $pageId, int $funcId, string|array $params, string|array $value): string
     {
-        $params = self::params($page, $func, $params);
-        $code = self::send('epg_cache_put', [$this->handle, $page, $func, $params, \strlen($params)], $value);
+        $params = self::params($pageId, $funcId, $params);
+        $code = self::send('epg_cache_put', [$this->handle, $pageId, $funcId, $params, \strlen($params)], $value);
         return self::OUTCOMES[$code];
     }
 
@@ -117,11 +118,11 @@ final class Client
      *
      * @param callable(): (string|array) $loader
      */
-    public function getOrLoad(int $page, int $func, string|array $params, callable $loader): string
+    public function getOrLoad(int $pageId, int $funcId, string|array $params, callable $loader): string
     {
-        $params = self::params($page, $func, $params);
-        return self::read('epg_cache_peek', $this->handle, $page, $func, $params, \strlen($params))
-            ?? $this->getOrLoadBatch([[$page, $func, $params]], fn () => $loader())[0];
+        $params = self::params($pageId, $funcId, $params);
+        return self::read('epg_cache_peek', $this->handle, $pageId, $funcId, $params, \strlen($params))
+            ?? $this->getOrLoadBatch([[$pageId, $funcId, $params]], fn () => $loader())[0];
     }
 
     /**
@@ -136,9 +137,9 @@ final class Client
         [$indices, $place, $values] = [array_keys($keys), self::$c->new('size_t'), []];
         $batch = $this->make('epg_cache_batch_new', 'epg_cache_batch_free');
         try {
-            foreach ($keys as [$page, $func, $params]) {
-                $params = self::params($page, $func, $params);
-                self::check(self::$c->epg_cache_batch_add($batch, $page, $func, $params, \strlen($params)));
+            foreach ($keys as [$pageId, $funcId, $params]) {
+                $params = self::params($pageId, $funcId, $params);
+                self::check(self::$c->epg_cache_batch_add($batch, $pageId, $funcId, $params, \strlen($params)));
             }
             while (self::check(self::$c->epg_cache_batch_next($batch, FFI::addr($place))) !== self::OK) {
                 self::send('epg_cache_supply', [$batch], $loader($indices[$place->cdata]));
@@ -178,17 +179,17 @@ final class Client
         bool $allTables = false,
     ): void {
         $calls = $allTables ? [['all_tables']] : [];
-        foreach ($keys as [$page, $func, $params]) {
-            $params = self::params($page, $func, $params);
-            $calls[] = ['key', $page, $func, $params, \strlen($params)];
+        foreach ($keys as [$pageId, $funcId, $params]) {
+            $params = self::params($pageId, $funcId, $params);
+            $calls[] = ['key', $pageId, $funcId, $params, \strlen($params)];
         }
-        foreach ($pages as $page) {
-            self::params($page, 0, '');
-            $calls[] = ['page', $page];
+        foreach ($pages as $pageId) {
+            self::params($pageId, 0, '');
+            $calls[] = ['page', $pageId];
         }
-        foreach ($functions as [$page, $func]) {
-            self::params($page, $func, '');
-            $calls[] = ['function', $page, $func];
+        foreach ($functions as [$pageId, $funcId]) {
+            self::params($pageId, $funcId, '');
+            $calls[] = ['function', $pageId, $funcId];
         }
         foreach (['table' => $tables, 'tag' => $tags] as $kind => $names) {
             array_push($calls, ...array_map(fn ($name) => [$kind, self::text($name)], array_values((array) $names)));
@@ -216,6 +217,12 @@ final class Client
         return json_decode(self::read('epg_cache_stats', $this->handle), true, flags: JSON_THROW_ON_ERROR);
     }
 
+    /** Returns the daemon's fleet. A daemon that is in none refuses. */
+    public function members(): array
+    {
+        return json_decode(self::read('epg_cache_members', $this->handle), true, flags: JSON_THROW_ON_ERROR);
+    }
+
     /** @return array{reads: 'direct'|'remote'|'unavailable', reason: string} */
     public function status(): array
     {
@@ -225,10 +232,10 @@ final class Client
     }
 
     /** Checks a key, whose ids FFI would cut to 32 bits, and encodes it as the other clients do. */
-    private static function params(int $page, int $func, string|array $params): string
+    private static function params(int $pageId, int $funcId, string|array $params): string
     {
-        if (($page | $func) & ~self::MAX_ID) {
-            self::refuse("a page and a func must be from 0 to 4294967295, not $page and $func");
+        if (($pageId | $funcId) & ~self::MAX_ID) {
+            self::refuse("a page id and a func id must be from 0 to 4294967295, not $pageId and $funcId");
         }
         if (\is_string($params)) {
             return $params;

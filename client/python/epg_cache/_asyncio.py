@@ -52,8 +52,8 @@ class AsyncClient(BaseClient):
 
     def cached(
         self,
-        page: int,
-        func: int,
+        page_id: int,
+        func_id: int,
         *,
         tables: Iterable[str] = (),
         tags: Iterable[str] = (),
@@ -63,7 +63,7 @@ class AsyncClient(BaseClient):
         codec: Codec = PLAIN_DATA,
     ) -> Callable[[Callable[P, Awaitable[T]]], Callable[P, Coroutine[Any, Any, T]]]:
         """See `Client.cached`."""
-        query = Query(page, func, tables, tags, ttl, ignore_database, ignore, codec)
+        query = Query(page_id, func_id, tables, tags, ttl, ignore_database, ignore, codec)
 
         def decorate(function: Callable[P, Awaitable[T]]) -> Callable[P, Coroutine[Any, Any, T]]:
             key = query.keys_of(function)
@@ -109,6 +109,10 @@ class AsyncClient(BaseClient):
     async def stats(self) -> dict[str, Any]:
         """See `Client.stats`."""
         return dict(json.loads(await self._finish(self._connection.stats())))
+
+    async def members(self) -> list[dict[str, Any]]:
+        """See `Client.members`."""
+        return list(json.loads(await self._finish(self._connection.members())))
 
     async def status(self) -> Status:
         """See `Client.status`."""

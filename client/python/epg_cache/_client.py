@@ -56,8 +56,8 @@ class Client(BaseClient):
 
     def cached(
         self,
-        page: int,
-        func: int,
+        page_id: int,
+        func_id: int,
         *,
         tables: Iterable[str] = (),
         tags: Iterable[str] = (),
@@ -67,7 +67,7 @@ class Client(BaseClient):
         codec: Codec = PLAIN_DATA,
     ) -> Callable[[Callable[P, T]], Callable[P, T]]:
         """Caches a function's results by its arguments, but for those named in `ignore`."""
-        query = Query(page, func, tables, tags, ttl, ignore_database, ignore, codec)
+        query = Query(page_id, func_id, tables, tags, ttl, ignore_database, ignore, codec)
 
         def decorate(function: Callable[P, T]) -> Callable[P, T]:
             if inspect.iscoroutinefunction(function):
@@ -118,6 +118,10 @@ class Client(BaseClient):
     def stats(self) -> dict[str, Any]:
         """Returns what `epg-cache stats --json` prints."""
         return dict(json.loads(self._finish(self._connection.stats())))
+
+    def members(self) -> list[dict[str, Any]]:
+        """Returns the daemon's fleet. A daemon that is in none refuses."""
+        return list(json.loads(self._finish(self._connection.members())))
 
     def status(self) -> Status:
         """Tells how the client reads at the moment, and why."""

@@ -19,8 +19,8 @@ class Query:
 
     def __init__(
         self,
-        page: int,
-        func: int,
+        page_id: int,
+        func_id: int,
         tables: Iterable[str],
         tags: Iterable[str],
         ttl: float | timedelta | None,
@@ -28,7 +28,7 @@ class Query:
         ignore: Iterable[str],
         codec: Codec,
     ) -> None:
-        self._ids, self._ignored, self._codec = (page, func), _names(ignore), codec
+        self._ids, self._ignored, self._codec = (page_id, func_id), _names(ignore), codec
         self._ends: dict[str, Any] = {
             "tables": _names(tables),
             "tags": _names(tags),

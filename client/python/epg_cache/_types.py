@@ -28,12 +28,12 @@ class RefusedError(Error):
 class PutOutcome(enum.Enum):
     """What became of a put. None of these is a reason to try again with the same value."""
 
-    STORED = "Stored"
-    OVERTAKEN = "Overtaken"
+    STORED = "stored"
+    OVERTAKEN = "overtaken"
     """Invalidated since the ticket was issued, so the value may be out of date."""
-    SUSPENDED = "Suspended"
+    SUSPENDED = "suspended"
     """The cache cannot hear of changes just now."""
-    DECLINED = "Declined"
+    DECLINED = "declined"
     """Already expired, or not admitted. Any older value is gone too."""
 
 

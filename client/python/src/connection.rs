@@ -3,7 +3,7 @@
 use std::cell::Cell;
 
 use epg_cache_client::{
-    self as client, Error, Invalidation, Status,
+    self as client, Error, Invalidation, PutOutcome, Status,
     binding::{self, Loads},
     blocking,
 };
@@ -74,7 +74,7 @@ impl Connection {
     fn with_new_ticket(&self) -> Call {
         let plain = self.0.clone();
         self.begin(async move |it| {
-            Ok(Reply::Connection(Self(plain.with_ticket(it.new_ticket().await))))
+            Ok(Reply::Connection(Self(binding::with_new_ticket(&plain, &it).await)))
         })
     }
 
@@ -94,7 +94,15 @@ impl Connection {
 
     fn put(&self, key: &Bound<'_, Key>, value: &Bound<'_, PyAny>) -> PyResult<Call> {
         let (key, entry) = (key.get().0.clone(), Entry::from_value(value)?);
-        Ok(self.begin(async move |it| Ok(Reply::Text(format!("{:?}", it.put(&key, entry).await?)))))
+        Ok(self.begin(async move |it| {
+            let outcome = match it.put(&key, entry).await? {
+                PutOutcome::Stored => "stored",
+                PutOutcome::Overtaken => "overtaken",
+                PutOutcome::Suspended => "suspended",
+                _ => "declined",
+            };
+            Ok(Reply::Text(outcome.into()))
+        }))
     }
 
     fn invalidate(
@@ -125,5 +133,9 @@ impl Connection {
 
     fn stats(&self) -> Call {
         self.begin(async |it| Ok(Reply::Text(serde_json::json!(it.stats().await?).to_string())))
+    }
+
+    fn members(&self) -> Call {
+        self.begin(async |it| Ok(Reply::Text(serde_json::json!(it.members().await?).to_string())))
     }
 }

@@ -16,16 +16,16 @@ pub struct Key(pub client::Key);
 #[pymethods]
 impl Key {
     #[new]
-    #[pyo3(signature = (page, func, params=None))]
-    fn new(page: u32, func: u32, params: Option<&Bound<'_, PyAny>>) -> PyResult<Self> {
-        let Some(params) = params else { return Ok(Self(client::Key::new(page, func, ""))) };
+    #[pyo3(signature = (page_id, func_id, params=None))]
+    fn new(page_id: u32, func_id: u32, params: Option<&Bound<'_, PyAny>>) -> PyResult<Self> {
+        let Some(params) = params else { return Ok(Self(client::Key::new(page_id, func_id, ""))) };
         if let Some(bytes) = bytes(params)? {
-            return Ok(Self(client::Key::new(page, func, bytes)));
+            return Ok(Self(client::Key::new(page_id, func_id, bytes)));
         }
         let Ok(named) = params.cast::<PyMapping>() else {
             return Err(wrong_type("params must be bytes, str or a mapping", params));
         };
-        let mut builder = client::Key::builder(page, func);
+        let mut builder = client::Key::builder(page_id, func_id);
         for item in named.items()? {
             let (name, value): (String, Bound<'_, PyAny>) = item.extract()?;
             builder = if value.is_instance_of::<PyList>() || value.is_instance_of::<PyTuple>() {
@@ -42,12 +42,12 @@ impl Key {
     }
 
     #[getter]
-    fn page(&self) -> u32 {
+    fn page_id(&self) -> u32 {
         self.0.page_id()
     }
 
     #[getter]
-    fn func(&self) -> u32 {
+    fn func_id(&self) -> u32 {
         self.0.func_id()
     }
 
@@ -57,7 +57,7 @@ impl Key {
     }
 
     fn __getnewargs__(&self) -> (u32, u32, &[u8]) {
-        (self.page(), self.func(), self.params())
+        (self.page_id(), self.func_id(), self.params())
     }
 
     fn __repr__(&self, py: Python<'_>) -> PyResult<String> {

@@ -33,6 +33,11 @@ pub fn peek(client: &Client, key: &Key, value: &mut Vec<u8>) -> bool {
     })
 }
 
+/// As [`Client::with_new_ticket`], within a [`Call`] that was given `handle`.
+pub async fn with_new_ticket(client: &Client, handle: &crate::Client) -> Client {
+    client.with_ticket(handle.new_ticket().await)
+}
+
 /// Whether this thread's locals are gone, as in a C exit handler. No call can be made on it then.
 #[inline]
 pub fn is_thread_ending() -> bool {

@@ -1,7 +1,7 @@
 //! `/metrics`, in Prometheus's text format.
 //!
 //! The engine keeps rows for a fixed number of functions. What later ones do is under
-//! `page="other"`, so that a sum is always the total.
+//! `page_id="other"`, so that a sum is always the total.
 
 use std::sync::Arc;
 
@@ -46,7 +46,7 @@ fn add_usage(scrape: &Scrape, stats: &Stats) -> prometheus::Result<()> {
         let series = rows
             .map(|(id, usage)| ([id.page_id, id.func_id].map(|it| it.to_string()), field(usage)))
             .chain([(["other".into(), "other".into()], other)]);
-        scrape.add((name, help), ["page", "func"], series.map(|(ids, it)| (ids, it as f64)))?;
+        scrape.add((name, help), ["page_id", "func_id"], series.map(|(ids, it)| (ids, it as f64)))?;
     }
     Ok(())
 }
@@ -70,7 +70,7 @@ fn add_state(scrape: &Scrape, common: &Common, stats: &Stats) -> prometheus::Res
     let open = ports.map(|(port, places)| ([port], places.taken() as f64));
     scrape.add(("connections", "Open connections."), ["protocol"], open)?;
     let sources = [
-        ("feed", Source::Feed),
+        ("database", Source::Database),
         ("fleet", Source::Fleet),
         ("grpc", Source::Grpc),
         ("memcached", Source::Memcached),

@@ -92,7 +92,7 @@ fn an_event_that_comes_before_its_commit_is_visible_lets_no_old_row_back_in() {
         );
         let writer = thread::spawn(move || Sql::connect(&url).unwrap().run(&write));
         wait_until("the event", || !site.holds(TITLE));
-        let spanning = site.cache.with_ticket(site.cache.new_ticket());
+        let spanning = site.cache.with_new_ticket();
         // One that starts now does not even see the event.
         let latecomer = follow(&site.database.url(), "1h");
         for _ in 0..20 {

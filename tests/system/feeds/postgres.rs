@@ -89,7 +89,7 @@ fn a_table_without_its_trigger_caches_nothing_even_after_a_restart() {
         site.daemon.kill_and_restart("8M");
         site.cache = site.daemon.client();
     }
-    let spanning = site.cache.with_ticket(site.cache.new_ticket());
+    let spanning = site.cache.with_new_ticket();
     succeeds(hook(&site.database.url(), &["install"]));
     site.wait_for_health();
     assert_eq!(spanning.put(&key("a"), "read before an unheard write"), Ok(PutOutcome::Overtaken));

@@ -61,7 +61,7 @@ fn every_kind_of_write_drops_what_depends_on_it(kind: Kind) {
     };
     site.sync();
     let (in_snapshot, mut transaction) =
-        (site.cache.with_ticket(site.cache.new_ticket()), site.database.connect());
+        (site.cache.with_new_ticket(), site.database.connect());
     transaction.run(begin);
     transaction.read(TITLE);
     site.commit("UPDATE programme SET title = 'v3'");

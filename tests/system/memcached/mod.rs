@@ -21,20 +21,20 @@ use crate::harness::*;
 const RULES: &str = r#"
 [[memcached-rule]]
 prefix = "grid:"
-page = 1
-func = 2
+page-id = 1
+func-id = 2
 tables = ["programme"]
 tags = ["grid"]
 
 [[memcached-rule]]
 prefix = "grid:names:"
-page = 1
-func = 3
+page-id = 1
+func-id = 3
 tables = ["channel"]
 
 [[memcached-rule]]
 prefix = "token:"
-page = 9
+page-id = 9
 ignore-database = true
 "#;
 

@@ -6,7 +6,7 @@ import { showFunctions } from "./functions.js";
 
 const PAUSE_MS = 2000;
 const PATIENCE_MS = 5000;
-const SOURCES = { feed: "a change in", fleet: "the fleet:", grpc: "a call from", memcached: "a memcached client at" };
+const SOURCES = { database: "a change in", fleet: "the fleet:", grpc: "a call from", memcached: "a memcached client at" };
 
 const byId = (id) => document.getElementById(id);
 const [main, signIn] = [document.querySelector("main"), byId("sign-in")];
