@@ -184,7 +184,9 @@ fn report(
     paper: [&str; MODES.len()],
     figures: &mut Figures,
 ) {
-    let [in_memory, at_99, no_cache, at_0, .., scattered] = times;
+    let place = |name: &str| MODES.iter().position(|it| it.0 == name).expect("one of the modes");
+    let [in_memory, at_99, no_cache, at_0, scattered] =
+        ["in-memory", "99%", "no-cache", "0%", "99%-scattered"].map(|it| &times[place(it)]);
     let ideal = in_memory.0.iter().zip(&no_cache.0).map(|(hit, miss)| 0.99 * hit + 0.01 * miss);
     let ideal = Samples(ideal.collect());
     let suffix = if viewers == 1 { String::new() } else { format!("_at_{viewers}") };
@@ -196,7 +198,8 @@ fn report(
     let scattered = scattered.over(&ideal);
     figures.note(format!("page_99_scattered_vs_ideal{suffix}"), scattered);
 
-    let rows = [0, 1, 7, 6, 5, 4, 3, 2].map(|mode| {
+    let shown = ["in-memory", "99%", "99%-scattered", "75%", "50%", "25%", "0%", "no-cache"];
+    let rows = shown.map(place).map(|mode| {
         let (tally, name) = (tallies[mode], MODES[mode].0.replace('%', "").replace('-', "_"));
         let [waited, longest] =
             [tally.waited / tally.pages.max(1), tally.longest].map(|it| it.as_secs_f64() * 1e3);

@@ -1,6 +1,6 @@
 //! `epg-portal`: a small programme-guide site, to show how a backend uses epg-cache.
 //!
-//! The use of the cache is all in `cached`. The rest reads guides, stores them and draws the page.
+//! The page's use of the cache is all in `cached`. The rest reads guides, stores them and draws the page.
 
 mod cached;
 mod database;
@@ -58,6 +58,9 @@ enum Command {
         /// The cache's address
         #[arg(long, env = "EPG_CACHE_SERVER", value_name = "ADDR", default_value = DEFAULT_ADDRESS)]
         server: String,
+        /// How long the cache may be silent before pages come from the database alone
+        #[arg(long, value_name = "TIME", default_value = "1s")]
+        timeout: jiff::SignedDuration,
         /// A file that holds the token to present to the cache
         #[arg(long, env = "EPG_CACHE_TOKEN_FILE", value_name = "FILE")]
         token_file: Option<PathBuf>,
@@ -98,8 +101,9 @@ async fn run(cli: Cli) -> Result<()> {
             );
             Ok(())
         }
-        Command::Serve { listen, server, token_file, ca_file, trial } => {
-            let options = token_file.into_iter().fold(Options::default(), Options::token_file);
+        Command::Serve { listen, server, timeout, token_file, ca_file, trial } => {
+            let options = Options::default().timeout(timeout.try_into().context("--timeout")?);
+            let options = token_file.into_iter().fold(options, Options::token_file);
             let options = ca_file.into_iter().fold(options, Options::ca_file);
             let cache = Client::connect_with(&server, options).await?;
             if !database.has_guide().await? {

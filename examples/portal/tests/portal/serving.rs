@@ -1,17 +1,12 @@
 //! The grid page, through the cache.
 
-use std::{
-    io::{Read, Write},
-    net::TcpStream,
-};
-
 use epg_cache::{
     config::{Http, Options, Size},
     feed,
     server::Daemon,
 };
 use epg_cache_client::{Usage, blocking::Client};
-use epg_cache_testkit::{Database, Kind, Process, wait_for, wait_until};
+use epg_cache_testkit::{Database, Kind, Process, http_get, wait_for, wait_until};
 
 use super::*;
 
@@ -47,6 +42,7 @@ impl Site {
         let server = daemon.addresses()[0].to_string();
         let mut process = Process::spawn(portal.command("serve").args(flags).args([
             "--listen=127.0.0.1:0",
+            "--timeout=60s",
             "--server",
             &server,
         ]));
@@ -67,11 +63,7 @@ impl Site {
     }
 
     fn get(&self, query: &str) -> String {
-        let (mut socket, mut response) =
-            (TcpStream::connect(&self.address).unwrap(), String::new());
-        socket.write_all(format!("GET /?{query} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
-        socket.read_to_string(&mut response).unwrap();
-        response
+        http_get(&self.address, &format!("/?{query}"))
     }
 }
 
