@@ -4,7 +4,7 @@
 //! use the cache depend on `epg-cache-client`.
 //!
 //! Imports run one way: `cli` → `server` → `feed` → `hub` → `engine` → the `arena` crate. `cli` also
-//! starts `media`, which knows nothing of those and shares `net` and `config` with `server`.
+//! starts `media`, which knows nothing of those and shares `net` and `config` with them.
 
 pub mod cli;
 pub mod config;
@@ -13,4 +13,5 @@ pub mod feed;
 mod hub;
 pub mod media;
 mod net;
+mod policy;
 pub mod server;

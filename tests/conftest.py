@@ -2,8 +2,7 @@ from contextlib import ExitStack
 
 import pytest
 
-import epg_cache
-from kit import ENDLESS, Daemon, Process, free_port, http_get, server_program
+from kit import Client, Daemon, Process, free_port, http_get, server_program
 from video import CHUNK, Mock, Nginx, noise
 
 NGINX = """
@@ -35,7 +34,7 @@ def daemon(spawn, tmp_path):
 
 @pytest.fixture
 def cache(daemon):
-    return epg_cache.Client(daemon.tcp, **ENDLESS)
+    return Client(daemon.tcp)
 
 
 @pytest.fixture

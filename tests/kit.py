@@ -1,5 +1,6 @@
 """Real processes for the tests. `scripts/test` builds the daemon and the clients first."""
 
+import itertools
 import os
 import re
 import shutil
@@ -9,7 +10,11 @@ import subprocess
 import time
 import urllib.error
 import urllib.request
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
+
+import epg_cache
 
 ROOT = Path(__file__).resolve().parents[1]
 TARGET = (ROOT / os.environ.get("CARGO_TARGET_DIR", "target")).resolve()
@@ -18,7 +23,10 @@ WITH_LIBRARY = {**os.environ, "LD_LIBRARY_PATH": str(BUILT)}
 # Long enough for a busy machine: only a test that is failing waits this long.
 PATIENCE = 60
 # With these, a lease that is not given up fails its test and does not just run out.
-ENDLESS = {"lease": 60, "wait": 60}
+ENDLESS = {"lease": 60, "wait": 60, "timeout": PATIENCE, "admin_timeout": PATIENCE}
+# The usual timeout of a second would take a busy machine for a daemon that is away.
+Client = partial(epg_cache.Client, **ENDLESS)
+_ports = itertools.count(os.getpid() % 1000 * 211)
 
 
 def run(*command, timeout=PATIENCE / 2, **how):
@@ -94,8 +102,16 @@ def connect(path):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    """Below the range of outgoing connections, so that none takes it before its server does."""
+    for _ in range(20_000):
+        port = 10_000 + next(_ports) % 20_000
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise AssertionError("no port is free")
+
+
+def unshare(*flags):
+    return ["unshare", *(["--map-root-user"] if os.geteuid() else []), *flags]
 
 
 def http_get(path, target):
@@ -116,7 +132,12 @@ class Process:
         return self._log.read_text(errors="replace")
 
     def wait_for_line(self, pattern):
-        return wait_for(lambda: re.search(pattern, self.log()))
+        def look():
+            has_ended, found = self.child.poll() is not None, re.search(pattern, self.log())
+            assert found or not has_ended, self.log()
+            return found
+
+        return wait_for(look)
 
     def stop(self):
         self.child.terminate()

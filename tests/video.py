@@ -115,10 +115,14 @@ class MockHandler(BaseHTTPRequestHandler):
 
 
 class Throttle:
-    """A link to a port, on which all answers together get `rate` bytes a second and no bursts."""
+    """A link to a port, on which all answers together get `rate` bytes a second and no bursts.
+
+    While it `is_deaf`, it takes new connections and never answers them.
+    """
 
     def __init__(self, port, rate):
         self._port, self._rate, self._lock, self._free_at = port, rate, threading.Lock(), 0
+        self.is_deaf, self._ignored = False, []
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.url = f"http://127.0.0.1:{self._listener.getsockname()[1]}"
         threading.Thread(target=self._accept, daemon=True).start()
@@ -130,6 +134,9 @@ class Throttle:
     def _accept(self):
         with suppress(OSError):
             while near := self._listener.accept()[0]:
+                if self.is_deaf:
+                    self._ignored.append(near)
+                    continue
                 near.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 far = socket.create_connection(("127.0.0.1", self._port))
                 for ends in [(near, far), (far, near)]:

@@ -2,6 +2,7 @@
 //!
 //! `scripts/bench` builds the daemon, installs the peers and the databases, and runs this.
 //! `parts` holds the measurements, and `rig` the servers, clients and data that they share.
+//! `soak` is the long run beside misbehaving clients, and `vod` replays a viewing log.
 
 mod chart;
 mod figures;

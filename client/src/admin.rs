@@ -71,6 +71,7 @@ impl Client {
         self.admin(|mut stub| async move { stub.sync(SyncRequest {}).await }).await.map(drop)
     }
 
+    /// Memory, counts and the health of the feeds.
     pub async fn stats(&self) -> Result<Stats, Error> {
         let call = |mut stub: Stub| async move {
             // They are on the other connection, and should be counted.

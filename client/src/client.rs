@@ -115,6 +115,7 @@ impl Client {
         Self { ticket: Some(ticket), ..self.clone() }
     }
 
+    /// The cached value, or `None` for a miss.
     pub async fn get(&self, key: &Key) -> Result<Option<Vec<u8>>, Error> {
         let mut value = Vec::new();
         Ok(self.get_into(key, &mut value).await?.then_some(value))

@@ -19,8 +19,6 @@
 //!
 //! [`Client`] needs a Tokio runtime. [`blocking::Client`] has the same calls and needs none.
 
-#![warn(missing_docs)]
-
 mod admin;
 #[doc(hidden)]
 pub mod binding;

@@ -2,7 +2,7 @@
 
 use std::{fmt, path::PathBuf, str::FromStr};
 
-use tonic::codegen::http::uri::Authority;
+use http::uri::Authority;
 
 /// Where a daemon listens, and its clients look, unless told otherwise.
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7411";

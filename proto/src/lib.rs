@@ -1,5 +1,5 @@
 //! What the daemon and its clients agree on: the messages of `cache.proto`, the fixed limits of a
-//! request, and the spelling of an address.
+//! request, and the spelling of an address and of a file of tokens.
 //!
 //! This crate is internal. `cache.proto` is the stable interface: generate your own code from it.
 

@@ -1,7 +1,7 @@
 //! A file of bearer tokens, as both the daemon and its clients read it.
 
 /// No token is shorter, so none can be guessed.
-pub const MIN_BYTES: usize = 16;
+const MIN_BYTES: usize = 16;
 const MAX_BYTES: usize = 4096;
 
 /// It never repeats the text, which may be a token.

@@ -7,9 +7,10 @@ use std::{
 
 use epg_cache_client::{Error, PutOutcome};
 
+use super::redact;
 use crate::{
     config::FileError,
-    feed::{Fault, redact},
+    feed::Fault,
     media,
     server::{MemoryError, StartError},
 };

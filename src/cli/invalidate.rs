@@ -52,7 +52,7 @@ pub fn run(Args { scopes, target }: Args) -> Result<(), Failure> {
     for [page, func, params] in scopes.keys.as_chunks().0 {
         what = what.key(&Key::new(id(page)?, id(func)?, params.as_bytes()));
     }
-    let client = target.connect_as_admin()?;
+    let client = target.connect_without_waiting()?;
     Ok(if scopes.all { client.invalidate_all() } else { client.invalidate(what) }?)
 }
 

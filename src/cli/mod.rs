@@ -7,6 +7,7 @@ mod invalidate;
 mod manuals;
 mod media;
 mod put;
+mod redact;
 mod serve;
 mod service;
 mod stats;
@@ -17,8 +18,7 @@ use std::{env, process::ExitCode};
 
 use clap::{Arg, CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use self::exit::Failure;
-use crate::feed::redact;
+use self::{exit::Failure, redact::redact};
 
 /// A shared-memory cache of query results for programme-guide backends.
 #[derive(Parser)]
@@ -52,11 +52,8 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    let command =
-        Cli::command().mut_subcommands(|it| it.mut_args(unset_if_empty));
-    let Cli { command } = match command
-        .try_get_matches()
-        .and_then(|it| Cli::from_arg_matches(&it))
+    let command = Cli::command().mut_subcommands(|it| it.mut_args(unset_if_empty));
+    let Cli { command } = match command.try_get_matches().and_then(|it| Cli::from_arg_matches(&it))
     {
         Ok(cli) => cli,
         Err(error) if !error.use_stderr() || redact(&error.to_string()) == error.to_string() => {

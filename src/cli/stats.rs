@@ -46,7 +46,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<(), Failure> {
-    let client = args.target.connect_as_admin()?;
+    let client = args.target.connect_without_waiting()?;
     let mut output = io::stdout().lock();
     let mut report = Ok(ask(args, &client)?);
     loop {

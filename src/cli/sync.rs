@@ -3,5 +3,5 @@
 use super::{Failure, target::Target};
 
 pub fn run(target: &Target) -> Result<(), Failure> {
-    Ok(target.connect_as_admin()?.sync()?)
+    Ok(target.connect_without_waiting()?.sync()?)
 }

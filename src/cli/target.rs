@@ -41,7 +41,7 @@ impl Target {
     }
 
     /// The other commands make their own attempt, so the client's first need not be waited out.
-    pub fn connect_as_admin(&self) -> Result<Client, Error> {
+    pub fn connect_without_waiting(&self) -> Result<Client, Error> {
         Client::connect_with(&self.server, self.options().timeout(Duration::from_millis(100)))
     }
 

@@ -26,6 +26,16 @@ pub enum FileError {
     /// Without the line's text, which may hold a password.
     #[error("in {0}, line {1}: {2}")]
     Content(PathBuf, usize, String),
+    #[error("cannot use {0}: {1}")]
+    Unusable(PathBuf, String),
+    #[error("this system trusts no CA; install ca-certificates, or name a file of CAs")]
+    NoSystemRoots,
+}
+
+impl FileError {
+    pub fn unusable(path: &Path, problem: impl Display) -> Self {
+        Self::Unusable(path.into(), problem.to_string())
+    }
 }
 
 pub fn read<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {

@@ -167,6 +167,17 @@ impl FromStr for Bitrate {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct OriginUrl(pub String);
 
+impl OriginUrl {
+    /// Its path, which is empty for a whole host.
+    pub fn folder(&self) -> &str {
+        self.0.match_indices('/').nth(2).map_or("", |(start, _)| &self.0[start..])
+    }
+
+    pub fn has_tls(&self) -> bool {
+        self.0.starts_with("https:")
+    }
+}
+
 impl FromStr for OriginUrl {
     type Err = String;
 

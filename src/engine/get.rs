@@ -77,11 +77,7 @@ impl<C: Clock> Engine<C> {
         self.end_overdue_leases();
         let digest = self.scopes.digest(get.key);
         if self.leases.holder(digest, get.key).is_none() {
-            let miss = match get.claim {
-                Some(claim) => self.grant(digest, get.key, claim),
-                None => self.count_miss(get.key.function, Lease::NotAsked, None),
-            };
-            return Lookup::Answered(miss.into());
+            return Lookup::Answered(self.miss(get.key, get.claim).into());
         }
         match self.leases.wait(digest, get.claim) {
             Some(waiter) => Lookup::Waiting(waiter),

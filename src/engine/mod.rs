@@ -4,6 +4,7 @@
 //! | module | job |
 //! |---|---|
 //! | `get`, `batch`, `put` | the calls |
+//! | `terms` | what a put asks for |
 //! | `admission` | whether a put may be stored |
 //! | `scopes`, `drops` | invalidation stamps, and what only puts need to know of invalidations |
 //! | `leases`, `stats` | who loads what, and counts |
@@ -30,34 +31,51 @@ mod sizing;
 mod stats;
 mod store;
 mod sweep;
+mod terms;
 #[cfg(test)]
 mod tests;
 
-use std::collections::HashSet;
+use std::{collections::HashSet, time::Duration};
 
 use epg_cache_arena::{
-    Clock, HintCollector, KeyRef, LIVENESS, Moment, Segment, Serial, Stamp, Ticket, Writer,
+    Clock, Function, HintCollector, KeyRef, LIVENESS, Moment, Segment, Serial, Stamp, Ticket,
+    Writer,
 };
 
 pub use self::{
     batch::{BATCH_KEYS, Batch, Batched},
-    eviction::{Object, Policy, Simulation},
+    eviction::{Object, Simulation},
     get::{Answer, Get, Lease, Lookup},
-    leases::{Claim, Owner, WaiterId},
+    leases::{Claim, MAX_WAITERS, Owner, WaiterId},
     plan::Plan,
-    put::{Lifetime, Mode, Outcome, Put, Terms, Upload},
+    put::Upload,
     scopes::Scope,
     sizing::{Curve, Point},
-    stats::{Memory, Stats, Usage},
+    stats::{Memory, Usage},
+    terms::{Lifetime, Mode, Outcome, Put, Terms},
 };
 use self::{
     compaction::Compaction, drops::Drops, eviction::Loss, leases::Leases, scopes::Scopes,
     store::Store, sweep::Sweep,
 };
+pub use crate::policy::Policy;
 
 /// Long work is cut into slices that take about as long as copying this much.
 pub const SLICE_BYTES: usize = 256 << 10;
 const SLICE_WORDS: u64 = SLICE_BYTES as u64 / heap::WORD_BYTES;
+/// From the start of one sweep to that of the next, however often the database changes.
+const SWEEP_PERIOD: Duration = Duration::from_millis(400);
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Stats {
+    pub memory: Memory,
+    pub total: Usage,
+    /// In the order of their ids.
+    pub functions: Vec<(Function, Usage)>,
+    pub leases: u64,
+    pub waiters: u64,
+    pub curve: Curve,
+}
 
 pub struct Engine<C> {
     store: Store<C>,
@@ -82,7 +100,8 @@ impl<C: Clock> Engine<C> {
         let (instance, geometry) = (writer.segment().instance(), *writer.segment().geometry());
         writer.set_fresh_until(Moment::NEVER);
         let mut engine = Self {
-            // A client may bring a serial back after a restart, and a put takes over a microsecond.
+            // Serials start at the time in microseconds. A put takes longer than one, so a serial that
+            // a client brings back after a restart is never given out again.
             last_serial: Serial(clock.unix_ms().saturating_mul(1000)),
             store: Store::new(plan, writer, clock),
             spent_tickets: [Moment::NEVER; _],
@@ -251,7 +270,7 @@ impl<C: Clock> Engine<C> {
     }
 
     fn remove_key(&mut self, key: KeyRef<'_>, loss: Loss) {
-        if let Some(at) = self.store.heap.writer.find(key).map(|entry| entry.offset()) {
+        if let Some(at) = self.store.offset_of(key) {
             self.store.remove(at, loss);
         }
     }

@@ -1,98 +1,18 @@
-//! Puts: what one asks for, and storing it.
+//! Storing a put.
 //!
 //! A small value is stored in one go. A large one is an [`Upload`], done in slices between which
 //! other calls run. Either way the value is judged at the moment of publishing.
 
-use std::time::Duration;
-
-use bytes::Bytes;
-use epg_cache_arena::{Clock, KeyRef, MalformedTicket, Serial, Ticket};
+use epg_cache_arena::{Clock, MalformedTicket};
 
 use super::{
-    Engine, Owner, SLICE_BYTES, SLICE_WORDS,
+    Engine, Mode, Outcome, Put, SLICE_BYTES, SLICE_WORDS,
     admission::Admitted,
     clearing::{Clearing, Progress},
     eviction::Loss,
     heap::Block,
     sizing::Origin,
 };
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Lifetime {
-    For(Duration),
-    UntilUnixMs(u64),
-}
-
-/// The fields mean what `PutRequest` in `cache.proto` says, and are within its limits.
-#[derive(Debug, Clone, Copy)]
-pub struct Put<'a> {
-    pub key: KeyRef<'a>,
-    pub value: &'a Bytes,
-    pub ticket: Option<Ticket>,
-    pub tables: &'a [String],
-    pub tags: &'a [String],
-    pub lifetime: Option<Lifetime>,
-    pub ignores_database: bool,
-    pub terms: Terms,
-}
-
-impl<'a> Put<'a> {
-    /// With no ticket, labels or lifetime.
-    pub fn plain(key: KeyRef<'a>, value: &'a Bytes) -> Self {
-        let terms = Terms::default();
-        Self {
-            key,
-            value,
-            ticket: None,
-            tables: &[],
-            tags: &[],
-            lifetime: None,
-            ignores_database: false,
-            terms,
-        }
-    }
-}
-
-/// What a put can say only in memcached's protocol.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Terms {
-    pub mode: Mode,
-    pub flags: u32,
-    /// See [`Engine::invalidate_as`]. Unless it swaps, such a caller is not told that it was
-    /// overtaken, so the value that it meant to replace goes then too.
-    pub author: Option<Owner>,
-}
-
-/// What the key must hold at the moment of publishing.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
-pub enum Mode {
-    /// Anything or nothing.
-    #[default]
-    Set,
-    /// Nothing.
-    Add,
-    /// Any value.
-    Replace,
-    /// This value.
-    Swap(Serial),
-    /// This value, which is all that changes: the entry keeps its tick, labels, flags and expiry.
-    Amend(Serial),
-    /// This value, which the put repeats: only the entry's lifetime changes.
-    Touch(Serial),
-}
-
-/// The first four mean what `PutOutcome` in `cache.proto` says.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Outcome {
-    Stored,
-    Overtaken,
-    Suspended,
-    Declined,
-    /// The [`Mode`] asks for a value, and there is none.
-    Absent,
-    /// The key holds a value that the [`Mode`] rules out.
-    Conflict,
-}
 
 /// A put under way. It pins a part of the arena, so run one at a time, and to its end.
 pub struct Upload<'a> {
@@ -115,7 +35,7 @@ impl<C: Clock> Engine<C> {
         }
         self.follow_hints();
         // The old value's space is reused, yet no reader may find the key missing in between.
-        let old = self.store.heap.writer.find(put.key).map(|entry| entry.offset());
+        let old = self.store.offset_of(put.key);
         if let Some(old) = old {
             self.store.heap.writer.set_busy(bucket, true);
             self.store.remove(old, Loss::Replaced);
@@ -153,36 +73,45 @@ impl<C: Clock> Engine<C> {
 
     /// Does one slice of an upload. Returns its outcome once it has one.
     pub fn advance_upload(&mut self, upload: &mut Upload<'_>) -> Option<Outcome> {
-        let Upload { admitted, clearing, block, filled_bytes } = upload;
-        if let Some(refusal) = self.judge(admitted) {
-            clearing.release(&mut self.store);
-            if let Some(block) = block.take() {
+        if let Some(refusal) = self.judge(&upload.admitted) {
+            upload.clearing.release(&mut self.store);
+            if let Some(block) = upload.block.take() {
                 self.store.heap.free(block);
             }
-            return Some(self.settle(admitted, refusal));
+            return Some(self.settle(&upload.admitted, refusal));
         }
         self.follow_hints();
-        let (key, value) = (admitted.put.key, admitted.put.value);
-        let Some(block) = *block else {
-            if admitted.put.terms.mode != Mode::Set {
-                // The put depends on the old value, so that must be the last to be evicted.
-                if let Some(old) = self.store.heap.writer.find(key).map(|it| it.offset()) {
-                    self.store.spare(old);
-                }
-            } else if self.store.heap.free_words() < admitted.entry().words() {
-                // The old value stays readable only if no other entry has to go for that.
-                self.discard(key);
+        match upload.block {
+            None => self.clear_slice(upload),
+            Some(block) => self.fill_slice(upload, block),
+        }
+    }
+
+    fn clear_slice(&mut self, upload: &mut Upload<'_>) -> Option<Outcome> {
+        let Upload { admitted, clearing, block, .. } = upload;
+        if admitted.put.terms.mode != Mode::Set {
+            // The put depends on the old value, so that must be the last to be evicted.
+            if let Some(old) = self.store.offset_of(admitted.put.key) {
+                self.store.spare(old);
             }
-            match clearing.advance(&mut self.store, SLICE_WORDS) {
-                Progress::Cleared(cleared) => {
-                    self.store.heap.writer.describe(cleared.at, &admitted.entry());
-                    *block = Some(cleared);
-                }
-                Progress::Paused => {}
-                Progress::Impossible => return Some(self.settle(admitted, Outcome::Declined)),
+        } else if self.store.heap.free_words() < admitted.entry().words() {
+            // The old value stays readable only if no other entry has to go for that.
+            self.discard(admitted.put.key);
+        }
+        match clearing.advance(&mut self.store, SLICE_WORDS) {
+            Progress::Cleared(cleared) => {
+                self.store.heap.writer.describe(cleared.at, &admitted.entry());
+                *block = Some(cleared);
+                None
             }
-            return None;
-        };
+            Progress::Paused => None,
+            Progress::Impossible => Some(self.settle(admitted, Outcome::Declined)),
+        }
+    }
+
+    fn fill_slice(&mut self, upload: &mut Upload<'_>, block: Block) -> Option<Outcome> {
+        let Upload { admitted, filled_bytes, .. } = upload;
+        let Put { key, value, .. } = admitted.put;
         let end = value.len().min(*filled_bytes + SLICE_BYTES);
         self.store.heap.writer.fill(block.at, *filled_bytes, &value[*filled_bytes..end]);
         *filled_bytes = end;

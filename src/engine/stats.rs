@@ -5,8 +5,6 @@ use std::collections::HashMap;
 use epg_cache_arena::Function;
 use serde::Serialize;
 
-use super::Curve;
-
 /// Ids come from callers, so their number needs a limit. Later functions count only in the total.
 pub const MAX_FUNCTIONS: usize = 1024;
 
@@ -45,17 +43,6 @@ pub struct Memory {
     pub free_blocks: u64,
     pub largest_free_block_bytes: u64,
     pub moved_bytes: u64,
-}
-
-#[derive(Debug, Clone, PartialEq)]
-pub struct Stats {
-    pub memory: Memory,
-    pub total: Usage,
-    /// In the order of their ids.
-    pub functions: Vec<(Function, Usage)>,
-    pub leases: u64,
-    pub waiters: u64,
-    pub curve: Curve,
 }
 
 #[derive(Default)]

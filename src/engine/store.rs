@@ -1,7 +1,7 @@
 //! The entries: each is in a block of the heap, in the index, in the eviction order and in the
 //! counts, and this module changes the four together.
 
-use epg_cache_arena::{Clock, Entry, Function, Hint, MAX_CHAIN, Offset, Segment, Writer};
+use epg_cache_arena::{Clock, Entry, Function, Hint, KeyRef, MAX_CHAIN, Offset, Segment, Writer};
 
 use super::{
     Plan,
@@ -38,6 +38,10 @@ impl<C: Clock> Store<C> {
             moved_words: 0,
             freed_words: 0,
         }
+    }
+
+    pub fn offset_of(&self, key: KeyRef<'_>) -> Option<Offset> {
+        self.heap.writer.find(key).map(|entry| entry.offset())
     }
 
     pub fn segment(&self) -> &Segment {

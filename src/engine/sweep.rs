@@ -4,15 +4,13 @@
 //! which stamps its entries list and when the first of them expires. So it visits only the regions
 //! in which an entry may have died.
 
-use std::{mem, time::Duration};
+use std::mem;
 
 use epg_cache_arena::{Bucket, Clock, Entry, Moment, Stamp};
 
-use super::store::Store;
+use super::{SWEEP_PERIOD, store::Store};
 
 const REGION_BUCKETS: u32 = 256;
-/// From the start of one pass to the start of the next, however often the database changes.
-pub const PERIOD: Duration = Duration::from_millis(400);
 /// Regions that one slice may find clean.
 const LOOKS_PER_SLICE: usize = 4096;
 
@@ -90,7 +88,7 @@ impl Sweep {
             if now < self.next_pass {
                 return false;
             }
-            self.next_pass = now.after(PERIOD);
+            self.next_pass = now.after(SWEEP_PERIOD);
             self.sought = mem::take(&mut self.invalidated);
         }
         let end = self.regions.len().min(self.next_region + LOOKS_PER_SLICE);

@@ -7,7 +7,7 @@ use epg_cache_proto::{self as proto, InvalidateRequest};
 use super::Feed;
 use crate::{
     engine::{Owner, Scope},
-    hub::{Cause, Hub},
+    hub::{Cause, Hub, key},
 };
 
 #[derive(Debug, Clone, PartialEq)]
@@ -44,12 +44,5 @@ impl Invalidation {
             .chain(request.all_tables.then_some(Scope::Database))
             .collect();
         hub.invalidate(cause, author, &scopes)
-    }
-}
-
-pub fn key(key: &proto::Key) -> KeyRef<'_> {
-    KeyRef {
-        function: Function { page_id: key.page_id, func_id: key.func_id },
-        params: &key.params,
     }
 }

@@ -5,6 +5,7 @@
 
 mod catalog;
 mod changes;
+mod database;
 mod feeds;
 mod fleet;
 mod invalidation;
@@ -20,17 +21,17 @@ use std::{error::Error, iter, sync::Arc, time::Duration};
 
 use tokio::task::JoinSet;
 
-use self::{catalog::Catalog, changes::Changes, supervisor::Feed, url::Place};
+use self::{catalog::Catalog, changes::Changes, database::Place, supervisor::Feed};
 pub use self::{
     catalog::NotWatched,
+    database::Database,
     feeds::{Feeds, Labels, Unconfirmed},
     fleet::{Log, Unlisted},
-    invalidation::{Invalidation, key},
+    invalidation::Invalidation,
     postgres::hook,
     supervisor::Status,
-    url::{Database, redact},
 };
-use crate::hub::Hub;
+use crate::{config::FileError, hub::Hub};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -72,6 +73,12 @@ pub enum Fault {
     SetUp(String),
 }
 
+impl From<FileError> for Fault {
+    fn from(error: FileError) -> Self {
+        Self::SetUp(error.to_string())
+    }
+}
+
 impl Fault {
     fn silence(span: Duration) -> Self {
         Self::Passing(format!("it has not answered within {span:?}"))
@@ -79,13 +86,17 @@ impl Fault {
 
     /// An error's message, with those of its causes that it does not repeat.
     fn describe(error: &dyn Error) -> String {
-        iter::successors(error.source(), |&it| it.source()).fold(
-            error.to_string(),
-            |text, cause| {
-                let cause = cause.to_string();
-                if text.contains(&cause) { text } else { format!("{text}: {cause}") }
-            },
-        )
+        let mut text = error.to_string();
+        for cause in iter::successors(error.source(), |&it| it.source()).map(|it| it.to_string()) {
+            if !text.contains(&cause) {
+                text = format!("{text}: {cause}");
+            }
+        }
+        // OpenSSL takes these, so other clients of the same server work.
+        if ["UnsupportedCertVersion", "CaUsedAsEndEntity"].iter().any(|it| text.contains(it)) {
+            text += "; the server needs a certificate of X.509 version 3 with CA:FALSE";
+        }
+        text
     }
 }
 

@@ -4,10 +4,13 @@
 //! catch up with all that was committed by then, and lets readers trust the cache until that time
 //! plus `--max-staleness`. Whatever breaks, that deadline passes by itself.
 
-use std::{collections::BTreeSet, convert::Infallible, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeSet, convert::Infallible, panic::AssertUnwindSafe, sync::Arc, time::Duration,
+};
 
 use arc_swap::ArcSwapOption;
 use epg_cache_arena::{Clock, Moment, SystemClock};
+use futures_util::FutureExt;
 use tokio::{
     sync::{Notify, watch},
     task::JoinSet,
@@ -175,7 +178,10 @@ impl Shared {
             let (changes, mut tasks) =
                 (Changes::open(&self.name, self.hub.clone(), self.catalog.clone()), JoinSet::new());
             let began = SystemClock.now();
-            let Err(fault) = self.run_session::<S>(&settings, &changes, &mut tasks).await;
+            // Drivers panic at what they were not built for, such as an unknown way to log in.
+            let session = AssertUnwindSafe(self.run_session::<S>(&settings, &changes, &mut tasks));
+            let panicked = |_| Err(Fault::Passing("its driver has panicked; see the log".into()));
+            let Err(fault) = session.catch_unwind().await.unwrap_or_else(panicked);
             changes.close();
             drop(tasks);
             // A session that breaks as soon as it works must not make a busy loop.
@@ -232,6 +238,6 @@ impl Shared {
     }
 }
 
-pub async fn in_time<T>(step: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
+async fn in_time<T>(step: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
     time::timeout(PATIENCE, step).await.unwrap_or_else(|_| Err(Fault::silence(PATIENCE)))
 }

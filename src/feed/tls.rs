@@ -1,6 +1,6 @@
 //! `sslmode` and its files, with the meanings that libpq gives them.
 
-use std::{fmt::Display, sync::Arc};
+use std::{path::Path, sync::Arc};
 
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
@@ -9,11 +9,12 @@ use rustls::{
         verify_server_cert_signed_by_trust_anchor, verify_server_name,
     },
     crypto::{self, WebPkiSupportedAlgorithms, aws_lc_rs},
-    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
+    pki_types::{CertificateDer, ServerName, UnixTime},
     server::ParsedCertificate,
 };
 
 use super::{Fault, url::Server};
+use crate::{config::FileError, net::pem};
 
 const SYSTEM_ROOTS: &str = "system";
 
@@ -63,44 +64,23 @@ impl Tls {
     /// Reads the files afresh, so that renewed ones need no restart.
     pub fn config(&self) -> Result<ClientConfig, Fault> {
         let provider = Arc::new(aws_lc_rs::default_provider());
+        let load_roots = |it: &str| pem::trusted_roots((it != SYSTEM_ROOTS).then(|| Path::new(it)));
         let verifier = Verifier {
             roots: self.roots.as_deref().map(load_roots).transpose()?,
             checks_name: self.checks_name,
             algorithms: provider.signature_verification_algorithms,
         };
-        let builder =
-            ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-        let builder = builder
-            .map_err(unusable("TLS"))?
+        let builder = ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .expect("the provider's own versions")
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier));
-        Ok(match &self.identity {
-            None => builder.with_no_client_auth(),
-            Some((certificate, key)) => {
-                let private = PrivateKeyDer::from_pem_file(key).map_err(unusable(key))?;
-                builder
-                    .with_client_auth_cert(load_certificates(certificate)?, private)
-                    .map_err(unusable(key))?
-            }
-        })
+        let Some((chain, key)) = &self.identity else { return Ok(builder.with_no_client_auth()) };
+        let (chain, key) = (Path::new(chain), Path::new(key));
+        let config =
+            builder.with_client_auth_cert(pem::certificates(chain)?, pem::private_key(key)?);
+        Ok(config.map_err(|error| FileError::unusable(key, error))?)
     }
-}
-
-fn unusable<E: Display>(what: &str) -> impl Fn(E) -> Fault {
-    move |error| Fault::SetUp(format!("cannot use {what}: {error}"))
-}
-
-fn load_certificates(path: &str) -> Result<Vec<CertificateDer<'static>>, Fault> {
-    CertificateDer::pem_file_iter(path).and_then(Iterator::collect).map_err(unusable(path))
-}
-
-fn load_roots(path: &str) -> Result<RootCertStore, Fault> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(match path {
-        SYSTEM_ROOTS => rustls_native_certs::load_native_certs().certs,
-        _ => load_certificates(path)?,
-    });
-    if roots.is_empty() { Err(unusable(path)("it holds no certificate")) } else { Ok(roots) }
 }
 
 #[derive(Debug)]

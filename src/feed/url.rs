@@ -2,20 +2,13 @@
 
 use std::{
     env, fmt,
-    ops::Range,
-    path::{self, Path, PathBuf},
+    path::{Path, PathBuf},
 };
 
 use percent_encoding::percent_decode_str;
 
 use super::Fault;
-use crate::config::{Secret, read_text};
-
-const DATABASE: Flag = Flag {
-    name: "--database",
-    forms: "postgres://USER@HOST/NAME, mysql://USER@HOST/NAME or sqlite:PATH",
-    password_variable: "EPG_CACHE_DATABASE_PASSWORD",
-};
+use crate::config::read_text;
 
 /// An option that takes a URL.
 pub(super) struct Flag {
@@ -34,17 +27,6 @@ impl Flag {
     }
 }
 
-/// A database to follow. It displays without its password or its parameters.
-pub struct Database {
-    pub(super) place: Place,
-}
-
-pub(super) enum Place {
-    Postgres(Server),
-    MySql(Server),
-    Sqlite(PathBuf),
-}
-
 #[derive(Clone)]
 pub(super) struct Server {
     pub flag: &'static Flag,
@@ -54,35 +36,6 @@ pub(super) struct Server {
     pub params: Vec<(String, String)>,
     password: Option<String>,
     password_file: Option<PathBuf>,
-}
-
-impl Database {
-    pub fn new(url: &Secret, password_file: Option<&Path>) -> Result<Self, Fault> {
-        let wrong = || DATABASE.wrong_form();
-        let (scheme, rest) = url.expose().trim().split_once(':').ok_or_else(wrong)?;
-        let server = |usual_variable| Server::new(&DATABASE, rest, usual_variable, password_file);
-        let place = match scheme.to_ascii_lowercase().as_str() {
-            "postgres" | "postgresql" => Place::Postgres(server("PGPASSWORD")?),
-            "mysql" | "mariadb" => Place::MySql(server("MYSQL_PWD")?),
-            "sqlite" => Place::Sqlite(
-                path::absolute(rest.strip_prefix("//").unwrap_or(rest)).map_err(|_| wrong())?,
-            ),
-            _ => return Err(wrong()),
-        };
-        Ok(Self { place })
-    }
-}
-
-impl fmt::Display for Database {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (scheme, server) = match &self.place {
-            Place::Postgres(server) => ("postgres", server),
-            Place::MySql(server) => ("mysql", server),
-            Place::Sqlite(path) => return write!(f, "sqlite:{}", path.display()),
-        };
-        let user = server.user.as_ref().map(|user| format!("{user}@")).unwrap_or_default();
-        write!(f, "{scheme}://{user}{}", server.location)
-    }
 }
 
 impl Server {
@@ -103,7 +56,7 @@ impl Server {
     }
 
     /// People paste passwords without escaping them, so the login ends at the last `@`.
-    fn parse(flag: &'static Flag, text: &str) -> Result<Self, Fault> {
+    pub fn parse(flag: &'static Flag, text: &str) -> Result<Self, Fault> {
         let (login, rest) = text.rsplit_once('@').unwrap_or(("", text));
         if login.split_once('?').is_some_and(|(place, query)| {
             query.contains("password=") || place.contains('/') && query.contains('=')
@@ -154,82 +107,7 @@ impl Server {
     /// A file is read each time, so that a new password needs no restart.
     pub fn password(&self) -> Result<Option<String>, Fault> {
         let Some(path) = &self.password_file else { return Ok(self.password.clone()) };
-        let text = read_text(path).map_err(|error| Fault::SetUp(error.to_string()))?;
+        let text = read_text(path)?;
         Ok(Some(text.trim_end_matches('\n').into()))
-    }
-}
-
-/// Hides the password of any URL in a message that repeats what a user typed.
-pub fn redact(message: &str) -> String {
-    let line = |line: &str| {
-        let mut line = line.to_owned();
-        if let Some(password) = password_in(&line) {
-            line.replace_range(password, "***");
-        }
-        line.find("password=").map_or(line.clone(), |at| format!("{}password=***", &line[..at]))
-    };
-    message.split('\n').map(line).collect::<Vec<_>>().join("\n")
-}
-
-fn password_in(line: &str) -> Option<Range<usize>> {
-    let start = line.match_indices("://").find_map(|(at, mark)| {
-        let user = at + mark.len();
-        // Redis's password may stand alone.
-        if ["redis", "rediss", "+sentinel"].iter().any(|it| line[..at].to_lowercase().ends_with(it))
-        {
-            return Some(user);
-        }
-        let end = user + line[user..].find([':', '/', ' '])?;
-        line[end..].starts_with(':').then_some(end + 1)
-    })?;
-    Some(start..line.rfind('@')?).filter(|range| !range.is_empty())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_password_is_read_whole_however_it_is_written() {
-        for (text, password) in [
-            ("tv:s3cret@db:5432/epg", "s3cret"),
-            ("tv:a%40b%2F@db:5432/epg?sslmode=require", "a@b/"),
-            ("tv:a@b/c:d#e?f%@db:5432/epg", "a@b/c:d#e?f%"),
-            ("db:5432/epg?user=tv&password=a+b%26", "a+b&"),
-        ] {
-            let server = Server::parse(&DATABASE, text).unwrap();
-            assert_eq!(server.password().unwrap().as_deref(), Some(password));
-            assert!(!server.driver_url("postgres").contains("password"));
-            assert_eq!(
-                Database { place: Place::Postgres(server) }.to_string(),
-                "postgres://tv@db:5432/epg"
-            );
-        }
-    }
-
-    #[test]
-    fn a_url_that_could_be_misread_is_refused_without_being_repeated() {
-        for text in [
-            "tv:s3cret/epg",
-            "db/epg?password=s3@cret",
-            "db/epg?s3cret",
-            "tv@db?port=1&password=s3@cret",
-        ] {
-            assert!(
-                Server::parse(&DATABASE, text)
-                    .is_err_and(|error| !error.to_string().contains("s3")),
-                "{text}"
-            );
-        }
-    }
-
-    #[test]
-    fn passwords_in_repeated_input_are_hidden() {
-        assert_eq!(redact("no 'mysql://tv:a@b@db/x'\nhere"), "no 'mysql://tv:***@db/x'\nhere");
-        assert_eq!(redact("no postgres://db/x?password=a"), "no postgres://db/x?password=***");
-        assert_eq!(redact("no 'redis://s3cret@r'"), "no 'redis://***@r'");
-        for plain in ["postgres://tv@db:1/x: down", DATABASE.forms] {
-            assert_eq!(redact(plain), plain);
-        }
     }
 }

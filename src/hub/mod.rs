@@ -4,6 +4,7 @@
 //! written in slices, and read with no lock at all, as a direct reader does.
 
 mod journal;
+mod key;
 mod maintenance;
 mod wait;
 
@@ -17,6 +18,7 @@ use tokio::{sync::oneshot, task};
 
 pub use self::{
     journal::{Cause, Journal, Source},
+    key::key,
     maintenance::Maintenance,
     wait::{HANDED_BYTES, Wait, Woken},
 };
@@ -24,7 +26,7 @@ use crate::engine::{
     Answer, Engine, Get, Lookup, Outcome, Owner, Put, SLICE_BYTES, Scope, WaiterId,
 };
 
-/// How often a large value is read again because it changed meanwhile.
+/// The most times that a large value is read, if it keeps changing meanwhile.
 pub const LARGE_READ_ATTEMPTS: usize = 3;
 
 /// As [`Lookup`], with a wait that can be awaited.

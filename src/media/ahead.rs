@@ -4,19 +4,17 @@
 //! A title has one such task, which follows its latest read. Afterwards it completes the opening.
 
 use std::{
-    collections::HashMap,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use parking_lot::Mutex;
 use tokio::time;
 
 use super::{
     CHUNK_BYTES,
     chunks::Reader,
     disk::Disk,
-    edge::Edge,
+    edge::{Edge, Place},
     file::File,
     http::Ask,
     lookup::{self, Found},
@@ -34,18 +32,11 @@ const AFTER_A_FAILURE: Duration = Duration::from_secs(2);
 /// The share of the memory that one title's early chunks may take.
 const MEMORY_DIVISOR: u64 = 4;
 
-/// A file's number in its title, and a chunk's in that file.
-type Place = (usize, u32);
-
-/// The latest read of each title that has a task.
-#[derive(Default)]
-pub struct Ahead(Mutex<HashMap<TitleId, (Place, Instant)>>);
-
 /// A viewer reads this chunk.
 pub fn follow(edge: &Arc<Edge>, file: &File, chunk: u32, ask: &Ask) {
     let Some(disk) = &edge.disk else { return };
     let read = ((file.segment.as_ref().map_or(0, |it| it.number), chunk), Instant::now());
-    if let Some(latest) = edge.ahead.0.lock().get_mut(&file.title) {
+    if let Some(latest) = edge.followed.lock().get_mut(&file.title) {
         return *latest = read;
     }
     let title = edge.title(file);
@@ -57,13 +48,13 @@ pub fn follow(edge: &Arc<Edge>, file: &File, chunk: u32, ask: &Ask) {
     let targets = match file.segment {
         None => vec![file.target.clone()],
         Some(_) => {
-            let Some(playlist) = edge.catalog.lock().playlist(title.id) else { return };
+            let Some(playlist) = edge.catalog.lock().playlists.get(title.id) else { return };
             playlist.files.iter().map(|(target, _)| target.clone()).collect()
         }
     };
-    let mut titles = edge.ahead.0.lock();
+    let mut titles = edge.followed.lock();
     if titles.len() < MAX_TITLES && titles.insert(title.id, read).is_none() {
-        let ask = Ask { wants_revalidation: false, ..ask.clone() };
+        let ask = Ask { max_age_ms: u64::MAX, ..ask.clone() };
         tokio::spawn(Task { edge: edge.clone(), title: title.id, targets, ask, file: None }.run());
     }
 }
@@ -87,11 +78,11 @@ impl Task {
             self.complete_opening(disk).await;
         }
         disk.set_watched(self.title, false);
-        edge.ahead.0.lock().remove(&self.title);
+        edge.followed.lock().remove(&self.title);
     }
 
     fn viewer(&self) -> Option<Place> {
-        let (place, time) = *self.edge.ahead.0.lock().get(&self.title)?;
+        let (place, time) = *self.edge.followed.lock().get(&self.title)?;
         (time.elapsed() < SILENCE).then_some(place)
     }
 

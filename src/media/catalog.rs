@@ -10,28 +10,21 @@ use hashlink::LruCache;
 
 use super::{
     file::File,
-    formats::{Playlist, Segment},
-    http::{Ask, without_query},
-    policy::{Seconds, TitleId},
+    formats::Playlist,
+    http::{Ask, decoded, without_query},
+    playlists::{FILE_BYTES, LISTED_BYTES, Playlists, listed_bytes},
+    policy::TitleId,
 };
 
-/// For the heads of files that are not on disk, again for playlists, and again for what those list.
+/// For the heads of files that are not on disk, and again for playlists.
 const MAX_BYTES: usize = 32 << 20;
-/// A file or a listed segment takes about this much, beside its texts.
-const FILE_BYTES: usize = 1500;
-const LISTED_BYTES: usize = 128;
 /// Files that are in use or on disk stay, so one new file looks at several old ones.
 const MOST_SPARED: usize = 16;
 const MAX_PASSES: usize = 4096;
 const MAX_PURGED: usize = 4096;
-const MAX_RATES: usize = 100_000;
 
 /// Whoever holds it asks the origin about a target, and the others wait for the answer.
 pub type Turn = tokio::sync::Mutex<()>;
-
-fn listed_bytes(playlist: &Playlist) -> usize {
-    FILE_BYTES + playlist.files.iter().map(|it| LISTED_BYTES + 2 * it.0.len()).sum::<usize>()
-}
 
 fn playlist_of(file: &File) -> Option<&Arc<Playlist>> {
     file.inline.as_ref()?.playlist.as_ref()
@@ -79,11 +72,7 @@ impl Files {
 pub struct Catalog {
     /// Those in chunks, and playlists.
     files: [Files; 2],
-    playlists: LruCache<TitleId, Arc<Playlist>>,
-    segments: HashMap<String, (TitleId, usize)>,
-    listed_bytes: usize,
-    /// The bytes and the play of the segments that each title has had.
-    rates: LruCache<TitleId, (f64, Seconds)>,
+    pub playlists: Playlists,
     /// By target, and whether the request was personal: who arrives until then is passed through.
     passes: LruCache<(String, bool), Instant>,
     turns: HashMap<String, Weak<Turn>>,
@@ -98,10 +87,7 @@ impl Catalog {
     pub fn new() -> Self {
         Self {
             files: [(); _].map(|()| Files { all: LruCache::new_unbounded(), bytes: 0 }),
-            playlists: LruCache::new_unbounded(),
-            segments: HashMap::new(),
-            listed_bytes: 0,
-            rates: LruCache::new(MAX_RATES),
+            playlists: Playlists::new(),
             passes: LruCache::new(MAX_PASSES),
             turns: HashMap::new(),
             purges: 0,
@@ -112,16 +98,16 @@ impl Catalog {
 
     pub fn file(&mut self, target: &str) -> Option<Arc<File>> {
         let file = self.files.iter_mut().find_map(|it| it.all.get(target).cloned())?;
-        playlist_of(&file).inspect(|it| self.list(it));
+        if let Some(playlist) = playlist_of(&file) {
+            self.playlists.list(playlist);
+        }
         Some(file).filter(|it| !it.is_dropped())
     }
 
     /// Returns the file that it replaces.
     pub fn insert(&mut self, file: Arc<File>) -> Option<Arc<File>> {
         if let Some(segment) = &file.segment {
-            let (bytes, seconds) = self.rates.remove(&segment.title).unwrap_or_default();
-            self.rates
-                .insert(segment.title, (bytes + file.length as f64, seconds + segment.seconds));
+            self.playlists.measure(segment, file.length);
         }
         let old = self.remove(&file.target);
         self.files[usize::from(file.inline.is_some())].insert(file);
@@ -151,46 +137,11 @@ impl Catalog {
         self.passes.peek(&(ask.target.clone(), ask.is_personal)).is_some_and(|&it| arrived <= it)
     }
 
-    pub fn list(&mut self, playlist: &Arc<Playlist>) {
-        if self.playlists.get(&playlist.title).is_some() {
-            return;
-        }
-        self.listed_bytes += listed_bytes(playlist);
-        while self.listed_bytes > MAX_BYTES
-            && let Some((title, old)) = self.playlists.remove_lru()
-        {
-            self.listed_bytes -= listed_bytes(&old);
-            for (target, _) in &old.files {
-                if self.segments.get(target).is_some_and(|it| it.0 == title) {
-                    self.segments.remove(target);
-                }
-            }
-        }
-        self.playlists.insert(playlist.title, playlist.clone());
-        for (number, (target, _)) in playlist.files.iter().enumerate() {
-            self.segments.insert(target.clone(), (playlist.title, number));
-        }
-    }
-
-    pub fn segment(&mut self, target: &str) -> Option<Segment> {
-        let (title, number) = self.segments.get(target)?;
-        Some(self.playlists.get(title)?.segment(*number))
-    }
-
-    pub fn playlist(&mut self, title: TitleId) -> Option<Arc<Playlist>> {
-        self.playlists.get(&title).cloned()
-    }
-
-    /// In bytes a second, from the lengths of the segments so far and the times that the playlist gives them.
-    pub fn rate(&mut self, title: TitleId) -> Option<f64> {
-        self.rates.get(&title).filter(|it| it.1 > 0.1).map(|(bytes, seconds)| bytes / seconds)
-    }
-
     /// Whether a purge since this count may have meant this file.
     pub fn was_purged(&self, file: &File, since: u64) -> bool {
         let targets = [Some(&file.target), file.segment.as_ref().map(|it| &it.playlist)];
         let names = targets.into_iter().flatten().flat_map(|it| [it, without_query(it)]);
-        let mut titles = names.map(|it| TitleId::of([it])).chain([file.title]);
+        let mut titles = names.map(|it| TitleId::of([&*decoded(it)])).chain([file.title]);
         self.purges > since
             && (self.forgotten_purge > since
                 || titles.any(|it| self.purged.peek(&it) > Some(&since)))
@@ -199,21 +150,23 @@ impl Catalog {
     /// Takes out every file of the titles that a target leads to. One with no query stands for all queries.
     pub fn purge(&mut self, target: &str) -> Vec<Arc<File>> {
         let files = || self.files.iter().flat_map(|it| &it.all).map(|(_, file)| file);
-        let is_meant = |it: &str| it == target || without_query(it) == target;
+        let name = decoded(target);
+        let is_meant = |it: &str| decoded(it) == name || decoded(without_query(it)) == name;
         let masters = files().filter(|it| is_meant(&it.target)).filter_map(|it| it.inline.as_ref());
         let variants: HashSet<_> =
-            masters.flat_map(|it| &it.variants).map(String::as_str).collect();
-        let is_meant = |it: &str| is_meant(it) || variants.contains(it);
+            masters.flat_map(|it| &it.variants).map(|it| decoded(it)).collect();
+        let is_meant = |it: &str| is_meant(it) || variants.contains(&decoded(it));
         let title_of = |file: &File| playlist_of(file).map_or(file.title, |it| it.title);
         let named = files().filter(|file| {
             is_meant(&file.target) || file.segment.as_ref().is_some_and(|it| is_meant(&it.playlist))
         });
         let mut titles: HashSet<_> = named.map(|it| title_of(it)).collect();
-        titles.extend(self.segments.get(target).map(|it| it.0));
-        titles.extend(variants.iter().chain([&target]).map(|&it| TitleId::of([it])));
+        titles.extend(self.playlists.title_of(target));
+        titles.extend(variants.iter().chain([&name]).map(|it| TitleId::of([&**it])));
         // A file that was kept before its playlist was seen is a title of its own as well.
-        let is_listed =
-            |file: &File| self.segments.get(&file.target).is_some_and(|it| titles.contains(&it.0));
+        let is_listed = |file: &File| {
+            self.playlists.title_of(&file.target).is_some_and(|it| titles.contains(&it))
+        };
         let gone = Vec::from_iter(
             files().filter(|it| titles.contains(&title_of(it)) || is_listed(it)).cloned(),
         );

@@ -5,12 +5,7 @@ use std::{ops::Range, sync::Arc};
 use bytes::Bytes;
 
 use super::{
-    CHUNK_BYTES,
-    edge::Edge,
-    fetch::{self, Flight},
-    file::File,
-    http::Ask,
-    meters::Source,
+    CHUNK_BYTES, edge::Edge, fetch, file::File, flight::Flight, http::Ask, meters::Source,
     origin::Failure,
 };
 
@@ -70,28 +65,14 @@ impl Reader {
     }
 
     async fn open(&self, chunk: u32) -> Result<Opened, Failure> {
-        let Self { edge, file, ask, .. } = self;
+        let Self { edge, file, .. } = self;
         if file.is_dropped() {
             return Err(Failure::Changed);
         }
         let mut may_be_on_disk = true;
         loop {
-            {
-                // Under this lock a chunk that has been fetched is in flight, or has been offered.
-                let mut flights = file.flights.lock();
-                if let Some(bytes) = edge.in_memory(file, chunk) {
-                    drop(flights);
-                    edge.note_chunk(file, chunk, &bytes);
-                    return Ok(Opened::Whole(bytes, Source::Memory));
-                }
-                if !(may_be_on_disk && edge.is_on_disk(file, chunk)) {
-                    if let Some(flight) = flights.get(&chunk) {
-                        return Ok(Opened::Coming(flight.clone(), true));
-                    }
-                    let flight = fetch::launch(edge, file, chunk, ask, None)?;
-                    flights.insert(chunk, flight.clone());
-                    return Ok(Opened::Coming(flight, false));
-                }
+            if let Some(opened) = self.open_unless_on_disk(chunk, may_be_on_disk)? {
+                return Ok(opened);
             }
             if let Some(disk) = &edge.disk
                 && let Some(bytes) = disk.read(file, chunk).await
@@ -101,5 +82,29 @@ impl Reader {
             }
             may_be_on_disk = false;
         }
+    }
+
+    fn open_unless_on_disk(
+        &self,
+        chunk: u32,
+        may_be_on_disk: bool,
+    ) -> Result<Option<Opened>, Failure> {
+        let Self { edge, file, ask, .. } = self;
+        // Under this lock a chunk that has been fetched is in flight, or has been offered.
+        let mut flights = file.flights.lock();
+        if let Some(bytes) = edge.in_memory(file, chunk) {
+            drop(flights);
+            edge.note_chunk(file, chunk, &bytes);
+            return Ok(Some(Opened::Whole(bytes, Source::Memory)));
+        }
+        if may_be_on_disk && edge.is_on_disk(file, chunk) {
+            return Ok(None);
+        }
+        if let Some(flight) = flights.get(&chunk) {
+            return Ok(Some(Opened::Coming(flight.clone(), true)));
+        }
+        let flight = fetch::launch(edge, file, chunk, ask, None)?;
+        flights.insert(chunk, flight.clone());
+        Ok(Some(Opened::Coming(flight, false)))
     }
 }

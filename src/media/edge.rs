@@ -4,6 +4,7 @@
 //! the catalog, the memory and the disk, then a file's head or container.
 
 use std::{
+    collections::HashMap,
     ops::Range,
     sync::Arc,
     time::{Duration, Instant},
@@ -15,14 +16,13 @@ use tokio::{task, time};
 
 use super::{
     CHUNK_BYTES,
-    ahead::Ahead,
     catalog::Catalog,
     disk::{Disk, Need},
-    fetch::Fetcher,
+    fetcher::Fetcher,
     file::{File, FileId},
     meters::Meters,
     origin::Origin,
-    policy::{Memory, Seconds, Title},
+    policy::{Memory, Seconds, Title, TitleId},
 };
 use crate::net::Warnings;
 
@@ -32,13 +32,17 @@ const CHUNK_OVERHEAD_BYTES: u64 = 256;
 const PROBE_BYTES: u64 = 512;
 const MAINTENANCE: Duration = Duration::from_millis(500);
 
+/// A file's number in its title, and a chunk's in that file.
+pub type Place = (usize, u32);
+
 pub struct Edge {
     pub origin: Origin,
     pub fetcher: Fetcher,
     pub catalog: Mutex<Catalog>,
     pub memory: Mutex<Memory<(FileId, u32), Bytes>>,
     pub disk: Option<Disk>,
-    pub ahead: Ahead,
+    /// The latest read of each title that is being fetched ahead.
+    pub followed: Mutex<HashMap<TitleId, (Place, Instant)>>,
     pub meters: Meters,
     pub warnings: Arc<Warnings>,
     /// Bytes a second, for a title that does not tell its own.
@@ -52,7 +56,8 @@ impl Edge {
     }
 
     pub fn title(&self, file: &File) -> Title {
-        let listed = file.segment.as_ref().and_then(|it| self.catalog.lock().rate(it.title));
+        let listed =
+            file.segment.as_ref().and_then(|it| self.catalog.lock().playlists.rate(it.title));
         file.title_at(listed.unwrap_or(self.usual_rate))
     }
 
@@ -102,7 +107,7 @@ impl Edge {
             file.container.lock().learn(file.bytes_of(chunk).start, bytes, file.length);
         }
         // A file with no validator could not be completed or confirmed after a restart.
-        if let Some(disk) = self.disk.as_ref().filter(|_| file.head().condition().is_some()) {
+        if let Some(disk) = self.disk.as_ref().filter(|_| file.head().validator().is_some()) {
             disk.offer(
                 file,
                 chunk,
@@ -117,7 +122,9 @@ impl Edge {
         let mut memory = self.memory.lock();
         (0..file.chunks()).for_each(|chunk| memory.remove((file.id, chunk)));
         drop(memory);
-        self.disk.iter().for_each(|disk| disk.remove(file));
+        if let Some(disk) = &self.disk {
+            disk.remove(file);
+        }
     }
 
     /// Never ends.
@@ -128,7 +135,9 @@ impl Edge {
                 task::yield_now().await;
             }
             self.fetcher.close_old_answers();
-            self.disk.iter().for_each(|disk| disk.maintain(self.fetcher.bandwidth()));
+            if let Some(disk) = &self.disk {
+                disk.maintain(self.fetcher.bandwidth());
+            }
         }
     }
 }

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 
 use super::{
     CHUNK_BYTES,
-    fetch::Flight,
+    flight::Flight,
     formats::{Container, Playlist, Segment},
     http::{Ask, Head},
     policy::{Stretch, Title, TitleId},

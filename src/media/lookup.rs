@@ -9,14 +9,16 @@ use std::{
 
 use bytes::{Bytes, BytesMut};
 use epg_cache_arena::{Clock, SystemClock};
-use http::{HeaderMap, StatusCode, header};
+use http::{StatusCode, header};
 use tokio::time;
 
 use super::{
     CHUNK_BYTES,
     edge::Edge,
-    fetch::{self, Flight, Tap},
+    fetch,
+    fetcher::Tap,
     file::{File, FileId, Inline, MAX_FILE_BYTES},
+    flight::Flight,
     formats::Listing,
     http::{Ask, Extent, Head, without_query},
     origin::{Answer, Failure},
@@ -80,7 +82,8 @@ fn known(edge: &Edge, ask: &Ask, arrived: Instant) -> Option<Found> {
             if now < head.stale_from_unix_ms() + VARIANT_STAYS_MS {
                 return Some(Found::Nothing);
             }
-        } else if head.is_fresh(now) && !ask.wants_revalidation || file.was_confirmed_since(arrived)
+        } else if head.is_fresh(now) && now - head.born_unix_ms < ask.max_age_ms
+            || file.was_confirmed_since(arrived)
         {
             return Some(Found::File(file, None));
         }
@@ -98,6 +101,18 @@ fn is_a_playlist(answer: &Answer) -> bool {
     kind.is_some_and(|it| it.to_ascii_lowercase().contains("mpegurl"))
 }
 
+/// An answer that cannot be kept still does for its own viewer, if it holds the whole file.
+fn passed_on(mut answer: Answer, extent: Option<Extent>) -> Found {
+    if extent.is_some_and(|it| it.bytes == (0..it.length)) {
+        answer.status = StatusCode::OK;
+        answer.headers.remove(header::CONTENT_RANGE);
+    }
+    match answer.status {
+        StatusCode::OK => Found::Answer(answer.into(), Bytes::new()),
+        _ => Found::Nothing,
+    }
+}
+
 struct Question<'a> {
     edge: &'a Arc<Edge>,
     ask: &'a Ask,
@@ -110,7 +125,7 @@ impl Question<'_> {
         let Self { edge, ask, .. } = self;
         // One that does not suit this viewer stays for the others, unless this one's replaces it.
         let old = self.old.as_ref().filter(|it| it.suits(&it.head(), ask));
-        let condition = HeaderMap::from_iter(old.and_then(|it| it.head().condition()));
+        let condition = old.map(|it| it.head().condition()).unwrap_or_default();
         // A playlist is asked for whole.
         let mut chunk = Some(chunk).filter(|_| !names_a_playlist(&ask.target));
         let answer = loop {
@@ -138,35 +153,25 @@ impl Question<'_> {
                 self.file(answer, chunk)?
             }
             (StatusCode::PARTIAL_CONTENT | StatusCode::RANGE_NOT_SATISFIABLE, _) => Found::Nothing,
-            (StatusCode::NOT_FOUND | StatusCode::GONE, _) => {
-                Found::Answer(answer.into(), Bytes::new())
-            }
+            _ if answer.says_gone(ask) => Found::Answer(answer.into(), Bytes::new()),
             // That says nothing of the file.
             _ => return Ok(Found::Answer(answer.into(), Bytes::new())),
         };
-        if !matches!(found, Found::File(..)) {
-            old.inspect(|it| edge.drop_file(it));
+        if let Some(old) = old.filter(|_| !matches!(found, Found::File(..))) {
+            edge.drop_file(old);
         }
         Ok(found)
     }
 
-    fn file(&self, mut answer: Answer, chunk: u32) -> Result<Found, Failure> {
+    fn file(&self, answer: Answer, chunk: u32) -> Result<Found, Failure> {
         let head = Head::new(&answer.headers, answer.asked_unix_ms);
         let extent = Extent::of(answer.status, &answer.headers);
         // With no validator, parts of two answers could be of two versions.
-        let most = if head.condition().is_some() { MAX_FILE_BYTES } else { CHUNK_BYTES };
+        let most = if head.validator().is_some() { MAX_FILE_BYTES } else { CHUNK_BYTES };
         let is_kept = |it: &Extent| (1..=most).contains(&it.length) && head.is_shareable(self.ask);
-        let Some(extent) = extent.clone().filter(is_kept) else {
-            if extent.is_some_and(|it| it.bytes == (0..it.length)) {
-                answer.status = StatusCode::OK;
-                answer.headers.remove(header::CONTENT_RANGE);
-            }
-            let is_whole = answer.status == StatusCode::OK;
-            return Ok(if is_whole {
-                Found::Answer(answer.into(), Bytes::new())
-            } else {
-                Found::Nothing
-            });
+        let extent = match extent {
+            Some(extent) if is_kept(&extent) => extent,
+            other => return Ok(passed_on(answer, other)),
         };
         let is_same = |old: &&Arc<File>| {
             old.length == extent.length
@@ -205,7 +210,7 @@ impl Question<'_> {
             Listing::Master(variants) => (variants, None),
             Listing::OnDemand(playlist) => {
                 let playlist = Arc::new(playlist);
-                self.edge.catalog.lock().list(&playlist);
+                self.edge.catalog.lock().playlists.list(&playlist);
                 (Vec::new(), Some(playlist))
             }
         };
@@ -221,7 +226,8 @@ impl Question<'_> {
     fn describe(&self, head: Head, answer: &Answer, length: u64) -> File {
         let Self { edge, ask, .. } = self;
         let id = FileId(std::hash::RandomState::new().hash_one(answer.asked));
-        let (variant, segment) = (head.variant(ask), edge.catalog.lock().segment(&ask.target));
+        let (variant, segment) =
+            (head.variant(ask), edge.catalog.lock().playlists.segment(&ask.target));
         let file = File::new(id, ask.target.clone(), length, (head.clone(), variant), segment);
         file.confirm(head, ask, answer.asked);
         file
@@ -232,7 +238,9 @@ impl Question<'_> {
         let is_in_time = !catalog.was_purged(&file, self.purges);
         let gone = if is_in_time { catalog.insert(file.clone()) } else { Some(file.clone()) };
         drop(catalog);
-        gone.inspect(|it| self.edge.drop_file(it));
+        if let Some(gone) = gone {
+            self.edge.drop_file(&gone);
+        }
         if is_in_time { Ok(Found::File(file, flight)) } else { Err(Failure::Changed) }
     }
 }

@@ -8,9 +8,9 @@
 //! |---|---|
 //! | `server`, `admin` | the ports; `PURGE` and metrics |
 //! | `respond` | a viewer's request, from its head to the last byte |
-//! | `lookup`, `catalog`, `file` | which version a URL names now |
+//! | `lookup`, `catalog`, `playlists`, `file` | which version a URL names now |
 //! | `chunks`, `fetch`, `ahead` | getting a chunk: from the tiers, from the origin, and before it is asked for |
-//! | `edge` | what those share |
+//! | `edge`, `fetcher`, `flight` | what those share |
 //! | `origin`, `disk` | the I/O |
 //! | `http`, `formats`, `policy` | the rules of HTTP, of playlists and containers, and of what to keep |
 
@@ -21,12 +21,15 @@ mod chunks;
 mod disk;
 mod edge;
 mod fetch;
+mod fetcher;
 mod file;
+mod flight;
 mod formats;
 mod http;
 mod lookup;
 mod meters;
 mod origin;
+mod playlists;
 pub mod policy;
 mod respond;
 mod server;

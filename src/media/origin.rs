@@ -97,11 +97,15 @@ impl Origin {
     /// Makes a redirect to the origin's own files lead through the proxy.
     pub fn relocate(&self, headers: &mut HeaderMap) {
         let own = headers.get(header::LOCATION).and_then(|it| {
-            let path = it.to_str().ok()?.strip_prefix(&self.url.0)?;
+            let location = it.to_str().ok()?;
+            let path =
+                location.strip_prefix(&self.url.0).or(location.strip_prefix(self.url.folder()))?;
             let is_path = path.starts_with('/') && !path[1..].starts_with(['/', '\\']);
             HeaderValue::from_str(path).ok().filter(|_| is_path)
         });
-        own.and_then(|it| headers.insert(header::LOCATION, it));
+        if let Some(path) = own {
+            headers.insert(header::LOCATION, path);
+        }
     }
 
     pub async fn get(
@@ -162,6 +166,11 @@ impl Origin {
 }
 
 impl Answer {
+    /// Whether the file is gone for everybody. Some origins hide one from a login that has expired.
+    pub fn says_gone(&self, ask: &Ask) -> bool {
+        self.status == StatusCode::GONE || self.status == StatusCode::NOT_FOUND && !ask.is_personal
+    }
+
     /// The next bytes of its body; `None` at the end.
     pub async fn piece(&mut self) -> Result<Option<Bytes>, Failure> {
         while let Some(frame) =

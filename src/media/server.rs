@@ -15,6 +15,7 @@ use http::{Method, Request, StatusCode, header, request::Parts};
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use parking_lot::Mutex;
+use rustls::RootCertStore;
 use tokio::{
     runtime::{self, Runtime},
     time,
@@ -23,11 +24,10 @@ use tokio_io_timeout::TimeoutWriter;
 
 use super::{
     DEFAULT_HOT_TITLES, DEFAULT_PERIOD, admin,
-    ahead::Ahead,
     catalog::Catalog,
     disk::{self, Disk, FolderError},
     edge::Edge,
-    fetch::Fetcher,
+    fetcher::Fetcher,
     meters::Meters,
     origin::Origin,
     policy::{Memory, Rule},
@@ -37,7 +37,7 @@ use crate::{
     config::{Http, MediaOptions, MediaPolicy, OriginUrl, Size},
     net::{
         Access, AccessError, AccessFiles, Admission, BindError, Listener, Places, Protocol, Role,
-        Shutdown, Socket, Warnings, trusted_roots,
+        Shutdown, Socket, Warnings, pem,
     },
 };
 
@@ -169,7 +169,10 @@ fn assemble(options: &MediaOptions) -> Result<Edge, StartError> {
             "--memory and --disk-size must be at least {LEAST_SIZE}; write them with a unit"
         )));
     }
-    let roots = trusted_roots(options.origin_ca.as_deref())?;
+    let roots = match options.origin_ca.as_deref() {
+        None if !url.has_tls() => RootCertStore::empty(),
+        path => pem::trusted_roots(path).map_err(AccessError::from)?,
+    };
     let (meters, warnings) = (Meters::default(), Arc::new(Warnings::default()));
     let usual_rate = options.bitrate.map_or(DEFAULT_BITS_A_SECOND, |it| it.0) / 8.0;
     let (mut catalog, mut disk, mut bandwidth) = (Catalog::new(), None, None);
@@ -204,7 +207,7 @@ fn assemble(options: &MediaOptions) -> Result<Edge, StartError> {
         catalog: Mutex::new(catalog),
         memory: Mutex::new(Memory::new(rule, memory.0 as u64, 0.0)),
         disk,
-        ahead: Ahead::default(),
+        followed: Mutex::default(),
         meters,
         warnings,
         usual_rate,

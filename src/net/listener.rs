@@ -1,14 +1,10 @@
 //! Sockets that accept connections, on TCP or on a path.
 
 use std::{
-    fs::{self, File, TryLockError},
+    fs,
     io::{self, ErrorKind},
     net,
-    os::unix::{
-        self,
-        fs::{FileTypeExt, PermissionsExt},
-    },
-    path::{Path, PathBuf},
+    os::unix::{self, fs::PermissionsExt},
     sync::Arc,
     time::Duration,
 };
@@ -20,8 +16,9 @@ use tokio::{
     sync::Semaphore,
     time,
 };
-use tokio_util::{either::Either, sync::CancellationToken, task::TaskTracker};
+use tokio_util::either::Either;
 
+use super::{Shutdown, socket_file::SocketFile};
 use crate::config::Group;
 
 /// After an error such as running out of file descriptors.
@@ -64,25 +61,6 @@ impl Places {
 
     pub fn taken(&self) -> usize {
         self.limit - self.served.available_permits()
-    }
-}
-
-/// The daemon's end, as its tasks see it.
-#[derive(Clone, Default)]
-pub struct Shutdown {
-    pub signal: CancellationToken,
-    /// Tasks that the daemon waits for.
-    pub tasks: TaskTracker,
-}
-
-impl Shutdown {
-    /// Gives the signal, and waits for the tasks for this long at most.
-    pub async fn finish(&self, grace: Duration) {
-        self.signal.cancel();
-        self.tasks.close();
-        if time::timeout(grace, self.tasks.wait()).await.is_err() {
-            tracing::warn!("closing connections that did not finish within {grace:?}");
-        }
     }
 }
 
@@ -203,42 +181,4 @@ fn first_usable(authority: &str) -> io::Result<net::TcpListener> {
     // The usual backlog of 128 drops connections when a pool of workers starts at once.
     rustix::net::listen(&socket, 4096)?;
     Ok(socket)
-}
-
-/// The right to a socket's path. A lock on `PATH.lock` settles it between daemons that start at
-/// the same moment. That file stays, since removing it would let two lock different ones.
-struct SocketFile {
-    path: PathBuf,
-    _lock: File,
-}
-
-impl SocketFile {
-    fn claim(path: &Path) -> io::Result<Self> {
-        let found = fs::symlink_metadata(path).ok();
-        if found.as_ref().is_some_and(|it| !it.file_type().is_socket()) {
-            return Err(io::Error::other("a file that is not a socket has that path"));
-        }
-        let lock =
-            File::options().create(true).append(true).open(path.with_added_extension("lock"))?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => ErrorKind::AddrInUse.into(),
-            TryLockError::Error(error) => error,
-        })?;
-        match unix::net::UnixStream::connect(path) {
-            Ok(_) => return Err(ErrorKind::AddrInUse.into()),
-            Err(error) if error.kind() == ErrorKind::ConnectionRefused => fs::remove_file(path)?,
-            Err(error) if found.is_some() && error.kind() != ErrorKind::NotFound => {
-                return Err(error);
-            }
-            Err(_) => {}
-        }
-        Ok(Self { path: path.to_owned(), _lock: lock })
-    }
-}
-
-impl Drop for SocketFile {
-    fn drop(&mut self) {
-        // If it stays, the next daemon removes it.
-        let _ = fs::remove_file(&self.path);
-    }
 }

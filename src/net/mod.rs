@@ -1,9 +1,12 @@
-//! What the daemon and the video cache share: sockets, TLS, tokens, metrics and warnings.
+//! What the daemon, its feeds and the video cache share: sockets, TLS, tokens, metrics and warnings.
 
 mod access;
 pub mod admins;
 mod listener;
+pub mod pem;
 mod scrape;
+mod shutdown;
+mod socket_file;
 mod warnings;
 
 use std::time::Duration;
@@ -11,10 +14,10 @@ use std::time::Duration;
 pub use self::{
     access::{
         Access, AccessError, AccessFiles, Certificates, Credential, Denied, Protocol, Role, Stream,
-        trusted_roots,
     },
-    listener::{Admission, BindError, Listener, Places, Shutdown, Socket, origin},
+    listener::{Admission, BindError, Listener, Places, Socket, origin},
     scrape::Scrape,
+    shutdown::Shutdown,
     warnings::Warnings,
 };
 

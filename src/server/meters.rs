@@ -10,7 +10,7 @@ use prometheus::{
 const BUCKET_SECONDS: [f64; 12] =
     [2e-6, 1e-5, 5e-5, 2.5e-4, 1e-3, 5e-3, 0.025, 0.1, 0.5, 2.0, 10.0, 60.0];
 
-/// Declares an enum of a label's values. There is a series for each, and none for a caller's text.
+/// Declares an enum of names to count under. There is a series for each, and none for a caller's text.
 macro_rules! label {
     ($name:ident: $($variant:ident $value:literal),* $(,)?) => {
         #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -19,10 +19,12 @@ macro_rules! label {
         }
 
         impl $name {
-            const VALUES: &[&str] = &[$($value),*];
+            pub const VALUES: &[&str] = &[$($value),*];
         }
     };
 }
+
+pub(super) use label;
 
 label! { Call:
     Get "get",
@@ -81,7 +83,7 @@ impl Meters {
     }
 }
 
-/// The crate's own clones a handle that all threads share.
+/// Prometheus's own timer clones a handle that all threads share.
 #[must_use]
 pub struct Timer<'a>(&'a Histogram, Instant);
 

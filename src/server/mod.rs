@@ -1,4 +1,12 @@
 //! The daemon: its start and stop, and the ways in.
+//!
+//! | module | job |
+//! |---|---|
+//! | `grpc`, `memcached`, `http` | the ways in |
+//! | `ports`, `memory` | the addresses and the memory that the options ask for |
+//! | `common`, `budget`, `meters` | what the ways in share: the cache, room for messages, and counts |
+//! | `advice` | the estimate for other sizes of memory, in words |
+//! | `in_place`, `seldom` | running a connection's futures in its one task |
 
 mod advice;
 mod budget;

@@ -24,8 +24,8 @@ function fails(int $code, string $cause, callable $call)
     throw new LogicException("no error about $cause");
 }
 
-$cache = new Client($argv[1], ['lease' => 60, 'wait' => 60]);
-foreach (['direct' => $cache, 'remote' => new Client($argv[1], ['direct' => false])] as $reads => $client) {
+$cache = new Client($argv[1], ['lease' => 60, 'wait' => 60, 'timeout' => 60]);
+foreach (['direct' => $cache, 'remote' => new Client($argv[1], ['direct' => false, 'timeout' => 60])] as $reads => $client) {
     same($client->status()['reads'], $reads);
     same($client->get(1, 2, "a\0$reads"), null);
     foreach (['', "\0rows", random_bytes(3 << 20), '0'] as $value) {
@@ -98,7 +98,7 @@ fails(Client::INVALID, "'value'", fn () => $cache->put(1, 2, '', []));
 fails(Client::INVALID, 'laese', fn () => new Client($argv[1], ['laese' => 1]));
 
 // Signals come while calls wait, and their handler reads another key.
-[$remote, $handled] = [new Client($argv[1], ['direct' => false]), 0];
+[$remote, $handled] = [new Client($argv[1], ['direct' => false, 'timeout' => 60]), 0];
 array_map(fn ($it) => $remote->put(8, 1, $it, $it), ['a', 'b']);
 pcntl_async_signals(true);
 pcntl_signal(SIGUSR1, function () use ($remote, &$handled) {

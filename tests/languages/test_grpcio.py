@@ -1,6 +1,8 @@
 """A stock client, generated from the proto."""
 
 import importlib
+import queue
+import signal
 import sys
 
 import grpc
@@ -44,3 +46,21 @@ def test_a_generated_client_works_with_its_default_settings(daemon, generated, t
         with pytest.raises(grpc.RpcError) as refusal:
             stub.Get(pb.GetRequest(key=pb.Key(params=bytes(20_000))))
         assert refusal.value.code() == grpc.StatusCode.INVALID_ARGUMENT
+
+
+def test_deadlines_that_run_out_in_a_pause_do_not_end_the_connection(daemon, generated):
+    pb, service = generated
+    with grpc.insecure_channel(daemon.tcp) as channel:
+        stub, get, requests = service.CacheStub(channel), pb.GetRequest(key=pb.Key()), queue.Queue()
+        answers = stub.Pipeline(iter(requests.get, None), timeout=PATIENCE)
+        requests.put(pb.PipelineRequest(id=1, get=get))
+        assert next(answers).id == 1
+        daemon.process.child.send_signal(signal.SIGSTOP)
+        failures = [
+            it.exception() for it in [stub.Get.future(get, timeout=0.3) for _ in range(100)]
+        ]
+        daemon.process.child.send_signal(signal.SIGCONT)
+        assert sum(map(bool, failures)) > 50
+        requests.put(pb.PipelineRequest(id=2, get=get))
+        requests.put(None)
+        assert [it.id for it in answers] == [2]

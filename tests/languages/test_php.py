@@ -15,7 +15,7 @@ CLASS = ROOT / "client/php/src/Client.php"
 PAGE = r"""<?php
 require_once 'CLASS';
 if (($_GET['end'] ?? '') === 'twice') register_shutdown_function(fn () => exit);
-$cache = new EpgCache\Client('ADDRESS', ['lease' => 60, 'wait' => 60]);
+$cache = new EpgCache\Client('ADDRESS', ['lease' => 60, 'wait' => 60, 'timeout' => 60]);
 $value = $cache->getOrLoad(1, 2, $_GET['key'], function () {
     match ($_GET['end'] ?? '') {
         'exit', 'twice' => exit,

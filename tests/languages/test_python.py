@@ -10,14 +10,25 @@ from datetime import datetime, timedelta, timezone
 import pytest
 
 from epg_cache import Client, Entry, InvalidError, Key, PutOutcome, UnavailableError
-from kit import ROOT, TARGET, Daemon, check_snippet, first_hit, repository, run, snippets, wait_for
+from kit import (
+    ENDLESS,
+    ROOT,
+    TARGET,
+    Daemon,
+    check_snippet,
+    first_hit,
+    repository,
+    run,
+    snippets,
+    wait_for,
+)
 
 KEY = Key(1, 2, "a")
 
 
 @pytest.mark.parametrize("direct", [True, False])
 def test_values_come_back_whole_by_the_way_that_status_names(daemon, direct):
-    cache = Client(daemon.unix, direct=direct)
+    cache = Client(daemon.unix, direct=direct, **ENDLESS)
     assert cache.status().reads == ("direct" if direct else "remote")
     assert cache.get(KEY) is None
     for value in [b"", b"\0rows", os.urandom(256 << 10), os.urandom(3 << 20)]:

@@ -21,7 +21,7 @@ APP = """
 import os
 from epg_cache import Client, Key
 
-cache = Client(os.environ["CACHE"])
+cache = Client(os.environ["CACHE"], timeout=60)
 cache.put(Key(1, 1), "from the master")
 
 def application(environ, start_response):
@@ -38,7 +38,7 @@ if sys.argv[2] == "patched":
 import gevent
 from epg_cache import Client, Key
 
-cache, key, loads = Client(sys.argv[1], lease=60, wait=60), Key(1, 2), []
+cache, key, loads = Client(sys.argv[1], lease=60, wait=60, timeout=60), Key(1, 2), []
 
 def load():
     loads.append(gevent.getcurrent())
@@ -58,7 +58,7 @@ FORK_IN_WAIT = """
 import os, select, sys
 from epg_cache import Client, Key, InvalidError
 
-cache, key = Client(sys.argv[1], lease=60, wait=60), Key(1, 2)
+cache, key = Client(sys.argv[1], lease=60, wait=60, timeout=60), Key(1, 2)
 
 def load():
     assert waiting.poll() is None
@@ -81,7 +81,7 @@ FORK_IN_LOADER = """
 import os, sys
 from epg_cache import Client, Key
 
-cache = Client(sys.argv[1])
+cache = Client(sys.argv[1], timeout=60)
 
 def load():
     if child := os.fork():
@@ -210,7 +210,7 @@ def test_the_async_client_has_every_call_and_serves_one_loop_after_another(daemo
         return {name: list(inspect.signature(it).parameters) for name, it in public}
 
     assert calls(AsyncClient) == calls(Client)
-    client, finish = AsyncClient(daemon.tcp), asyncio.run
+    client, finish = AsyncClient(daemon.tcp, **ENDLESS), asyncio.run
     assert finish(client.status()).reads == "direct"
     assert finish(client.put(KEY, Entry("a", tags=["t"]))) is PutOutcome.STORED
     loading = client.get_or_load_batch([KEY, Key(2, 2)], lambda it: asyncio.sleep(0, str(it)))

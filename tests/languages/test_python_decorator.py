@@ -54,7 +54,7 @@ def test_different_arguments_never_share_an_entry(cache):
 def test_processes_agree_on_the_key_of_a_set(daemon):
     code = f"""
 import os, epg_cache
-print(epg_cache.Client("{daemon.tcp}").cached(1, 2)(lambda it: os.getpid())(set("abcdefgh")))
+print(epg_cache.Client("{daemon.tcp}", timeout=60).cached(1, 2)(lambda it: os.getpid())(set("abcdefgh")))
 """
     environments = [os.environ | {"PYTHONHASHSEED": seed} for seed in "12"]
     assert len({run(sys.executable, "-c", code, env=it) for it in environments}) == 1

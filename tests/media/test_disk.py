@@ -1,7 +1,6 @@
 """The video cache's disk: its size, restarts, kills and damage."""
 
 import json
-import os
 import random
 import threading
 import time
@@ -10,7 +9,7 @@ from contextlib import suppress
 
 import pytest
 
-from kit import failure, wait_for
+from kit import failure, unshare, wait_for
 from video import CHUNK, Proxy, disk_bytes, noise
 
 FILMS = [noise(8 * CHUNK + 99, seed) for seed in range(8)]
@@ -158,8 +157,7 @@ def test_a_kill_at_any_moment_leaves_no_wrong_byte(start, origin, disk):
 def test_a_full_disk_costs_fetches_and_a_warning(start, origin, disk):
     disk.mkdir()
     mount = f'mount -t tmpfs -o size=1m tmpfs {disk} && exec "$@"'
-    as_root = ["--map-root-user"] if os.geteuid() else []
-    proxy = start(prefix=["unshare", *as_root, "--mount", "sh", "-c", mount, "sh"])
+    proxy = start(prefix=[*unshare("--mount"), "sh", "-c", mount, "sh"])
     for number in [0, 1, 0, 1]:
         assert fetched(proxy, origin, number) > 0
     proxy.process.wait_for_line("No space left on device")

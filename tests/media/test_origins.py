@@ -1,10 +1,13 @@
 """Origins that forbid sharing, ignore ranges, stall or break off."""
 
+import os
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from kit import free_port, wait_for
 from video import CHUNK, Proxy
 
 
@@ -97,6 +100,53 @@ def test_a_redirect_is_the_viewers_to_follow(spawn, mock):
     assert [path for path, _ in mock.requests] == ["/a", "/a"]
 
 
+def test_a_redirect_inside_the_origins_folder_leads_through_the_proxy(spawn, mock):
+    proxy, mock.status = Proxy(spawn, f"{mock.url}/vod"), 301
+    for given, seen in [(f"{mock.url}/vod/b", "/b"), ("/vod/b/", "/b/"), ("/vodka", "/vodka")]:
+        mock.headers["Location"] = given
+        assert proxy.get("/a").headers["Location"] == seen
+
+
+def test_a_404_for_an_expired_login_does_not_drop_the_file_of_the_others(spawn, mock):
+    film, proxy = mock.body, Proxy(spawn, mock.url)
+    mock.body = lambda headers: (200, film) if headers["Authorization"] == "ann" else (404, b"")
+    mock.headers["Cache-Control"] = "public, no-cache"
+    assert proxy.get("/a", Authorization="ann").body == film
+    assert proxy.get("/a", Authorization="bob").status == 404
+    assert "hit" in proxy.get("/a", Authorization="ann").headers["Cache-Status"]
+    assert [proxy.get("/a").status, proxy.get("/a", "PURGE").status] == [404, 404]
+
+
+def test_a_viewer_can_ask_for_a_younger_copy(spawn, mock):
+    proxy, mock.body, mock.headers["Age"] = Proxy(spawn, mock.url), b"old", "100"
+    assert proxy.get("/a").body == b"old"
+    mock.body, mock.headers["ETag"] = b"new", '"2"'
+    bodies = [proxy.get("/a", Cache_Control=f"max-age={it}").body for it in (1000, 99)]
+    assert bodies == [b"old", b"new"]
+
+
+def test_a_purge_finds_a_url_however_it_is_encoded(spawn, mock):
+    proxy = Proxy(spawn, mock.url)
+    for seen, purged in [("/%C3%A9?a", "/%c3%a9"), ("/%7Ea", "/~a")]:
+        mock.body = b"old"
+        assert proxy.get(seen).body == b"old"
+        mock.body = b"new"
+        assert (proxy.get(purged, "PURGE").status, proxy.get(seen).body) == (200, b"new")
+
+
+def test_a_file_that_is_replaced_by_an_older_one_is_noticed(spawn, library):
+    # This server sends a date and no ETag.
+    port, film = free_port(), library / "a"
+    server = [sys.executable, "-um", "http.server", "--bind", "127.0.0.1", port]
+    spawn(*server, cwd=library).wait_for_line("Serving HTTP")
+    proxy = Proxy(spawn, f"http://127.0.0.1:{port}")
+    for body, age in [(b"first", 1000), (b"older", 2000)]:
+        film.write_bytes(body)
+        os.utime(film, (time.time() - age,) * 2)
+        assert [proxy.get("/a", Cache_Control="no-cache").body for _ in range(2)] == [body] * 2
+    assert "hit" in proxy.get("/a").headers["Cache-Status"]
+
+
 def test_an_origin_that_ignores_ranges_is_read_once(spawn, mock):
     proxy, mock.takes_ranges = Proxy(spawn, mock.url), False
     assert [proxy.get("/a").body for _ in range(2)] == [mock.body] * 2
@@ -120,13 +170,16 @@ def test_an_origin_that_breaks_off_is_asked_for_the_rest(spawn, mock):
 
 @pytest.mark.parametrize(("stalls", "status"), [(False, 502), (True, 504)])
 def test_an_origin_that_fails_gives_a_clean_failure_and_spoils_nothing(spawn, mock, stalls, status):
-    proxy, mock.stalls = Proxy(spawn, mock.url, "--origin-timeout=1s"), stalls
+    proxy, mock.stalls = Proxy(spawn, mock.url, *["--origin-timeout=1s"] * stalls), stalls
     mock.cut = lambda start: max(0, CHUNK + 500 - start)
     begun = proxy.get("/a")
     assert not begun.is_whole and mock.body.startswith(begun.body)
     assert proxy.get("/a", Range=f"bytes={2 * CHUNK}-").status == status
     mock.cut = lambda start: None
-    assert proxy.get("/a").body == mock.body
+    assert (
+        wait_for(lambda: (it := proxy.get("/a")).status == 200 and it.is_whole and it.body)
+        == mock.body
+    )
 
 
 def test_another_range_than_was_asked_for_is_not_believed(spawn, mock):

@@ -2,8 +2,8 @@
 
 import tarfile
 
-from epg_cache import Client, Key
-from kit import ROOT, TARGET, Daemon, repository, run
+from epg_cache import Key
+from kit import ROOT, TARGET, Client, Daemon, repository, run
 
 CRATES = ["epg-cache-arena", "epg-cache-proto", "epg-cache-client", "epg-cache"]
 BUILD_SECONDS = 900

@@ -7,14 +7,28 @@ import signal
 import ssl
 import tempfile
 import urllib.error
+from contextlib import suppress
 from pathlib import Path
 
 import grpc
 import pytest
 
 import epg_cache
-from epg_cache import Client, InvalidError, Key, RefusedError, UnavailableError
-from kit import BUILT, PATIENCE, ROOT, WITH_LIBRARY, Daemon, certify, failure, run, wait_for
+from epg_cache import InvalidError, Key, RefusedError, UnavailableError
+from kit import (
+    BUILT,
+    PATIENCE,
+    ROOT,
+    WITH_LIBRARY,
+    Client,
+    Daemon,
+    certify,
+    failure,
+    run,
+    unshare,
+    wait_for,
+)
+from video import Throttle
 
 KEY = Key(1, 2, "a")
 TOKENS = {role: f"{role}+0123456789/abcdef==" for role in ("backend", "sync", "admin")}
@@ -155,6 +169,24 @@ def test_a_client_that_stays_connected_takes_up_its_new_files(
     assert admin.get(KEY) is None
 
 
+def test_a_handshake_that_hangs_does_not_block_later_invalidations(spawn, tmp_path, tls_flags):
+    link = Throttle(int(Daemon(spawn, tmp_path, *tls_flags).tcp.split(":")[1]), 1e9)
+    job = Client(
+        link.url.removeprefix("http://"), ca_file=tmp_path / "ca.pem", timeout=1, admin_timeout=2
+    )
+
+    def invalidates():
+        with suppress(UnavailableError):
+            return job.invalidate_all() is None
+
+    wait_for(lambda: job.status().reads == "direct")
+    link.is_deaf = True
+    assert not invalidates()
+    link.is_deaf = False
+    wait_for(invalidates)
+    link.stop()
+
+
 def test_callers_with_no_token_cannot_take_the_places_of_others(spawn, tmp_path, token_flags):
     daemon, own_connection = (
         Daemon(spawn, tmp_path, *token_flags),
@@ -212,7 +244,7 @@ def test_no_port_is_opened_to_a_network_by_mistake(spawn, tmp_path, token_flags,
             assert (code, "--insecure" in message) == (2, True)
             flags.append("--insecure")
         # In a network of its own, with nobody else in it.
-        process = spawn("unshare", "--map-root-user", "--net", BUILT / "epg-cache", *flags)
+        process = spawn(*unshare("--net"), BUILT / "epg-cache", *flags)
         process.wait_for_line("listening on")
         process.stop()
 
@@ -239,6 +271,12 @@ print(socket.socket(socket.AF_UNIX).connect_ex(sys.argv[3]) == 0)
 """
 
 
+def uid_of(path):
+    # Other tests' daemons come and go.
+    with suppress(FileNotFoundError):
+        return path.stat().st_uid
+
+
 @pytest.mark.parametrize("has_group", [False, True])
 def test_only_the_group_can_read_the_arena_and_nobody_can_write_it(spawn, has_group):
     def user(uid, groups):
@@ -252,10 +290,12 @@ def test_only_the_group_can_read_the_arena_and_nobody_can_write_it(spawn, has_gr
         program = shutil.copy(BUILT / "epg-cache", folder)
         run("chmod", "-R", "a+rwX", folder)
         flags = ["--group=54320"] if has_group else []
-        daemon = Daemon(spawn, folder, *flags, program=[*user(54321, 54320), program])
+        # sudo passes on no signal that comes from its own process group.
+        owner = [*user(54321, 54320), program]
+        daemon = Daemon(spawn, folder, *flags, program=owner, start_new_session=True)
         daemon.command("put", 1, 2, "a", os.devnull)
         segments = Path("/dev/shm").glob("epg-cache-" + "?" * 32)
-        arena = max((it for it in segments if it.stat().st_uid == 54321), key=os.path.getmtime)
+        arena = max((it for it in segments if uid_of(it) == 54321), key=os.path.getmtime)
 
         def read(groups):
             python = ["/usr/bin/python3", "-B", "-c", AS_A_READER]

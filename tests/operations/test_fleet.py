@@ -6,8 +6,18 @@ import re
 
 from pymemcache.client.base import Client as Memcached
 
-from epg_cache import AsyncClient, Client
-from kit import ROOT, WITH_LIBRARY, connect, free_port, run, server_program, snippets, wait_for
+from epg_cache import AsyncClient
+from kit import (
+    ROOT,
+    WITH_LIBRARY,
+    Client,
+    connect,
+    free_port,
+    run,
+    server_program,
+    snippets,
+    wait_for,
+)
 
 KEYS = [f"channel:{it}:now" for it in range(200)]
 
@@ -18,7 +28,7 @@ def test_twemproxy_spreads_the_keys_and_invalidations_reach_every_shard(fleet, s
         r"10\.0\.0\.\d:11211", lambda _: next(addresses), snippets("fleet.md", "yaml")[0]
     )
     (tmp_path / "proxy.yml").write_text(config.replace("127.0.0.1:22121", str(path)))
-    flags = ["--stats-addr=127.0.0.1", f"--stats-port={free_port()}"]
+    flags = ["--stats-addr=127.0.0.1", f"--stats-port={free_port()}", f"--output={path}.log"]
     spawn(server_program("nutcracker"), f"--conf-file={tmp_path}/proxy.yml", *flags)
     connect(path).close()
     proxy = Memcached(str(path), default_noreply=False)

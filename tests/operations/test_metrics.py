@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pymemcache
 
-from epg_cache import Client, Key
-from kit import ROOT, Daemon, run, wait_for
+from epg_cache import Key
+from kit import ROOT, Client, Daemon, run, wait_for
 
 
 def scrape(daemon):

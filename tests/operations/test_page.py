@@ -7,8 +7,8 @@ import sqlite3
 import pytest
 from playwright.sync_api import Error, expect, sync_playwright
 
-from epg_cache import Client, Entry, Key
-from kit import PATIENCE, Daemon
+from epg_cache import Entry, Key
+from kit import PATIENCE, Client, Daemon
 
 MARKUP = "<img src=x onerror=alert(1)></script>"
 NAMES = f"""

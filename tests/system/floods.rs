@@ -261,3 +261,17 @@ async fn a_stopping_daemon_confirms_no_invalidation() {
         assert_eq!(status_of(response).await, tonic::Code::Unavailable as u32);
     }
 }
+
+#[tokio::test]
+async fn what_is_not_plain_grpc_is_refused_in_the_standard_ways() {
+    let daemon = Daemon::start_on_tcp("4M");
+    let mut connection = Connection::open(&daemon).await;
+    let (compressed, _stream) = connection.call("Get", vec![1, 0, 0, 0, 0], true).await;
+    assert_eq!(compressed.await.unwrap().headers()["grpc-accept-encoding"], "identity");
+    for kind in ["text/plain", "application/grpc-web"] {
+        let probe = http::Request::get("http://cache/healthz").header("content-type", kind);
+        let (response, _) =
+            connection.requests.send_request(probe.body(()).unwrap(), true).unwrap();
+        assert_eq!(response.await.unwrap().status(), 415);
+    }
+}

@@ -94,7 +94,7 @@ fn a_backend_that_outruns_its_daemon_is_held_back() {
                     loaded(vec![7; value_bytes])
                 })
             });
-            wait_until("the first loads", || loads.load(SeqCst) > most_loads);
+            wait_until("the first loads", || loads.load(SeqCst) >= most_loads + 16);
             // Nothing shows that it has stopped, so give it time to go too far.
             thread::sleep(MOMENT);
             let seen = loads.load(SeqCst);

@@ -1,12 +1,6 @@
 //! Starting and stopping.
 
-use std::{
-    fs,
-    io::{Read, Write},
-    net::{TcpListener, TcpStream},
-    os::unix::fs::PermissionsExt,
-    process::Command,
-};
+use std::{fs, net::TcpListener, os::unix::fs::PermissionsExt, process::Command};
 
 use epg_cache_proto::{GetRequest, Lease, get_response};
 
@@ -128,12 +122,8 @@ fn the_probes_answer_and_only_a_chosen_http_port_must_be_free() {
     ]));
     let address = daemon.wait_for_line("probes are on ");
     for path in ["/healthz", "/readyz"] {
-        let (mut socket, mut response) = (TcpStream::connect(&address).unwrap(), String::new());
-        socket
-            .write_all(format!("GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").as_bytes())
-            .unwrap();
-        socket.read_to_string(&mut response).unwrap();
-        assert!(response.starts_with("HTTP/1.1 200"), "{response}");
+        let response = http_get(&address, path);
+        assert!(response.starts_with("HTTP/1.0 200"), "{response}");
     }
 }
 

@@ -127,8 +127,6 @@ pub struct Attached {
 /// Why a reader cannot use a daemon's segments.
 #[derive(Debug, thiserror::Error)]
 pub enum AttachError {
-    #[error("the daemon has direct reads off")]
-    Off,
     #[error("the daemon has layout version {0}, and this client reads {LAYOUT_VERSION}")]
     Layout(u32),
     #[error("{DIRECTORY}/{0} is not here: the daemon is on another host or in another container")]
@@ -145,9 +143,6 @@ pub enum AttachError {
 
 /// Maps the segments that a daemon's answer to `Attach` names, and checks that they are its own.
 pub fn attach(name: &str, layout_version: u32, instance: &[u8]) -> Result<Attached, AttachError> {
-    if name.is_empty() {
-        return Err(AttachError::Off);
-    }
     if layout_version != LAYOUT_VERSION {
         return Err(AttachError::Layout(layout_version));
     }

@@ -6,7 +6,7 @@ use epg_cache_client::{Key, Options, Status, blocking::Client};
 use epg_cache_testkit::{Database, Kind, Process, Sql};
 use tempfile::TempDir;
 
-use super::{machine, remote::Connection, workload::Workload};
+use super::machine;
 
 const TABLES: &str = "
     CREATE TABLE watched (channel INT, start BIGINT, title VARCHAR(200), PRIMARY KEY (channel, start));
@@ -64,11 +64,6 @@ impl Daemon {
     /// A client that asks over the Unix socket, as if it could not map the segment.
     pub fn indirect_client(&self) -> Result<Client> {
         Ok(Client::connect_with(&self.unix, Options::default().direct(false))?)
-    }
-
-    pub fn fill(&self, workload: &Workload) -> Result<()> {
-        machine::runtime()?
-            .block_on(async { Connection::to_daemon(self).await?[0].hold(workload).await })
     }
 }
 

@@ -186,3 +186,10 @@ pub async fn cpu_per_call<C>(
     let used = machine::cpu_time(server)? - before;
     Ok(used.div_duration_f64(Duration::from_micros(calls.into())))
 }
+
+impl Daemon {
+    pub fn fill(&self, workload: &Workload) -> Result<()> {
+        machine::runtime()?
+            .block_on(async { Connection::to_daemon(self).await?[0].hold(workload).await })
+    }
+}

@@ -90,43 +90,14 @@ impl Wire {
         let mut answer = Cursor { bytes: &self.inbox[..self.received], at: 0 };
         self.values.clear();
         match (&self.awaited, self.dialect) {
-            (Awaited::Stored(count), _) => {
-                for _ in 0..*count {
-                    let Some(line) = answer.line()? else { return Ok(false) };
-                    ensure!(matches!(line, "STORED" | "+OK"), "a set was answered with {line:?}");
-                }
+            (Awaited::Stored(count), _) => answer.stored(*count),
+            (Awaited::Values(keys), Dialect::Memcached) => {
+                answer.memcached_values(&self.request, keys, &mut self.values)
             }
-            (Awaited::Values(keys), Dialect::Memcached) => loop {
-                let Some(line) = answer.line()? else { return Ok(false) };
-                let mut words = line.split(' ');
-                let (key, length) = match [(); 4].map(|()| words.next()) {
-                    [Some("VALUE"), Some(key), _, Some(length)] => (key, length.parse()?),
-                    [Some("END"), ..] => break self.values.resize(keys.len(), None),
-                    _ => bail!("a get was answered with {line:?}"),
-                };
-                // It says nothing of the keys that it lacks.
-                let is_it = |place: &Range<usize>| self.request[place.clone()] == *key.as_bytes();
-                let lacked = keys[self.values.len()..].iter().position(is_it);
-                self.values.extend((0..lacked.context("an unknown key came back")?).map(|_| None));
-                let Some(value) = answer.value(length) else { return Ok(false) };
-                self.values.push(Some(value));
-            },
             (Awaited::Values(keys), Dialect::Redis) => {
-                while self.values.len() < keys.len() {
-                    let Some(line) = answer.line()? else { return Ok(false) };
-                    match line.split_at_checked(1) {
-                        Some(("*", _)) => {}
-                        Some(("$", "-1")) => self.values.push(None),
-                        Some(("$", length)) => match answer.value(length.parse()?) {
-                            None => return Ok(false),
-                            value => self.values.push(value),
-                        },
-                        _ => bail!("a get was answered with {line:?}"),
-                    }
-                }
+                answer.redis_values(keys.len(), &mut self.values)
             }
         }
-        Ok(true)
     }
 
     /// One for each key of the last get.
@@ -153,5 +124,61 @@ impl<'a> Cursor<'a> {
         let start = self.at;
         self.at += length + b"\r\n".len();
         (self.at <= self.bytes.len()).then_some(start..start + length)
+    }
+}
+
+/// Where each value lies in the answer.
+type Values = Vec<Option<Range<usize>>>;
+
+/// Each of these returns whether the answer is whole.
+impl Cursor<'_> {
+    fn stored(&mut self, count: usize) -> Result<bool> {
+        for _ in 0..count {
+            let Some(line) = self.line()? else { return Ok(false) };
+            ensure!(matches!(line, "STORED" | "+OK"), "a set was answered with {line:?}");
+        }
+        Ok(true)
+    }
+
+    fn memcached_values(
+        &mut self,
+        request: &[u8],
+        keys: &[Range<usize>],
+        values: &mut Values,
+    ) -> Result<bool> {
+        while let Some(line) = self.line()? {
+            let mut words = line.split(' ');
+            let (key, length) = match [(); 4].map(|()| words.next()) {
+                [Some("VALUE"), Some(key), _, Some(length)] => (key, length.parse()?),
+                [Some("END"), ..] => {
+                    values.resize(keys.len(), None);
+                    return Ok(true);
+                }
+                _ => bail!("a get was answered with {line:?}"),
+            };
+            // It says nothing of the keys that it lacks.
+            let is_it = |place: &Range<usize>| request[place.clone()] == *key.as_bytes();
+            let lacked = keys[values.len()..].iter().position(is_it);
+            values.extend((0..lacked.context("an unknown key came back")?).map(|_| None));
+            let Some(value) = self.value(length) else { break };
+            values.push(Some(value));
+        }
+        Ok(false)
+    }
+
+    fn redis_values(&mut self, count: usize, values: &mut Values) -> Result<bool> {
+        while values.len() < count {
+            let Some(line) = self.line()? else { return Ok(false) };
+            match line.split_at_checked(1) {
+                Some(("*", _)) => {}
+                Some(("$", "-1")) => values.push(None),
+                Some(("$", length)) => match self.value(length.parse()?) {
+                    None => return Ok(false),
+                    value => values.push(value),
+                },
+                _ => bail!("a get was answered with {line:?}"),
+            }
+        }
+        Ok(true)
     }
 }

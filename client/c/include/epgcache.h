@@ -77,6 +77,8 @@ typedef struct epg_cache_terms {
   uint64_t expire_at_unix_ms;
   // It does not come from the database, so no change there ends it.
   bool ignore_database;
+  // Room for later terms. It must be zero.
+  uint64_t reserved[4];
 } epg_cache_terms;
 
 #ifdef __cplusplus
@@ -85,18 +87,18 @@ extern "C" {
 
 // Drops one entry. Once an invalidation has returned, no reader gets an entry that it covered.
 enum epg_cache_code epg_cache_invalidate_key(const struct epg_cache *cache,
-                                             uint32_t page,
-                                             uint32_t func,
+                                             uint32_t page_id,
+                                             uint32_t func_id,
                                              const char *params,
                                              size_t params_len);
 
 // Drops the entries of a page.
-enum epg_cache_code epg_cache_invalidate_page(const struct epg_cache *cache, uint32_t page);
+enum epg_cache_code epg_cache_invalidate_page(const struct epg_cache *cache, uint32_t page_id);
 
 // Drops the entries of one of a page's functions.
 enum epg_cache_code epg_cache_invalidate_function(const struct epg_cache *cache,
-                                                  uint32_t page,
-                                                  uint32_t func);
+                                                  uint32_t page_id,
+                                                  uint32_t func_id);
 
 // Drops the entries that name this table, and those that name none.
 enum epg_cache_code epg_cache_invalidate_table(const struct epg_cache *cache, const char *table);
@@ -115,6 +117,9 @@ enum epg_cache_code epg_cache_sync(const struct epg_cache *cache);
 
 // Gives what `epg-cache stats --json` prints.
 enum epg_cache_code epg_cache_stats(const struct epg_cache *cache, struct epg_cache_buffer *json);
+
+// Gives the daemon's fleet, as a JSON array. A daemon that is in none refuses.
+enum epg_cache_code epg_cache_members(const struct epg_cache *cache, struct epg_cache_buffer *json);
 
 // The message of this thread's latest error. It lasts until the thread's next one.
 const char *epg_cache_error(void);
@@ -156,8 +161,8 @@ enum epg_cache_code epg_cache_take_warning(const struct epg_cache *cache,
 // the callers that miss a key at once, one loads it. A value that was invalidated while it loaded
 // is given but not cached. With the daemon away the loader answers alone.
 enum epg_cache_code epg_cache_get_or_load(const struct epg_cache *cache,
-                                          uint32_t page,
-                                          uint32_t func,
+                                          uint32_t page_id,
+                                          uint32_t func_id,
                                           const char *params,
                                           size_t params_len,
                                           epg_cache_loader loader,
@@ -176,8 +181,8 @@ enum epg_cache_code epg_cache_batch_new(const struct epg_cache *cache,
 
 // Adds a key. Their indices count from zero.
 enum epg_cache_code epg_cache_batch_add(struct epg_cache_batch *batch,
-                                        uint32_t page,
-                                        uint32_t func,
+                                        uint32_t page_id,
+                                        uint32_t func_id,
                                         const char *params,
                                         size_t params_len);
 
@@ -196,8 +201,8 @@ void epg_cache_batch_free(struct epg_cache_batch *batch);
 
 // Returns `EPG_CACHE_CODE_OK` with the value, or `EPG_CACHE_CODE_MISS`.
 enum epg_cache_code epg_cache_get(const struct epg_cache *cache,
-                                  uint32_t page,
-                                  uint32_t func,
+                                  uint32_t page_id,
+                                  uint32_t func_id,
                                   const char *params,
                                   size_t params_len,
                                   struct epg_cache_buffer *value);
@@ -205,16 +210,16 @@ enum epg_cache_code epg_cache_get(const struct epg_cache *cache,
 // As `epg_cache_get`, but it finds only small values in shared memory, never waits, and counts no
 // miss. It spares a hit the cost of a batch.
 enum epg_cache_code epg_cache_peek(const struct epg_cache *cache,
-                                   uint32_t page,
-                                   uint32_t func,
+                                   uint32_t page_id,
+                                   uint32_t func_id,
                                    const char *params,
                                    size_t params_len,
                                    struct epg_cache_buffer *value);
 
 // Stores a value, which may have been read before a change: prefer `epg_cache_get_or_load`.
 enum epg_cache_code epg_cache_put(const struct epg_cache *cache,
-                                  uint32_t page,
-                                  uint32_t func,
+                                  uint32_t page_id,
+                                  uint32_t func_id,
                                   const char *params,
                                   size_t params_len,
                                   const char *value,

@@ -92,6 +92,9 @@ pub unsafe extern "C" fn epg_cache_stats(cache: Option<&Cache>, json: Option<&mu
 
 /// Gives the daemon's fleet, as a JSON array. A daemon that is in none refuses.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn epg_cache_members(cache: Option<&Cache>, json: Option<&mut Buffer>) -> Code {
+pub unsafe extern "C" fn epg_cache_members(
+    cache: Option<&Cache>,
+    json: Option<&mut Buffer>,
+) -> Code {
     guarded(|| fill_with(json, serde_json::json!(client(cache)?.members()?).to_string().into()))
 }

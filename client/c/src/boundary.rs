@@ -124,7 +124,12 @@ pub unsafe fn text<'a>(name: &str, start: *const c_char) -> Result<&'a str, Fail
 
 /// `params` is as for [`bytes`].
 #[inline]
-pub unsafe fn key(page_id: u32, func_id: u32, params: *const c_char, len: usize) -> Result<Key, Failure> {
+pub unsafe fn key(
+    page_id: u32,
+    func_id: u32,
+    params: *const c_char,
+    len: usize,
+) -> Result<Key, Failure> {
     // SAFETY: the caller's promise.
     Ok(Key::new(page_id, func_id, unsafe { bytes("params", params, len) }?))
 }

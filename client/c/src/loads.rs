@@ -75,9 +75,9 @@ pub unsafe extern "C" fn epg_cache_get_or_load(
         let (client, loader) = (client(cache)?, given("the loader", loader)?);
         // SAFETY: the header's rule. The buffer is not borrowed while the loader, which may use it
         // too, is running.
-        let (key, buffer) = unsafe { (key(page_id, func_id, params, params_len)?, || value.as_mut()) };
-        let peek =
-            |it: &mut _| Ok(hit_or_miss(binding::peek(client, &key, it)));
+        let (key, buffer) =
+            unsafe { (key(page_id, func_id, params, params_len)?, || value.as_mut()) };
+        let peek = |it: &mut _| Ok(hit_or_miss(binding::peek(client, &key, it)));
         if fill(buffer(), peek)? == Code::Ok {
             return Ok(Code::Ok);
         }

@@ -37,7 +37,9 @@ pub unsafe fn entry(
     let entry = Entry::new(unsafe { bytes("value", value, value_len) }?);
     let Some(terms) = terms else { return Ok(entry) };
     if terms.reserved != [0; 4] {
-        return Err(Failure::invalid("the terms' reserved field is not zero; start them as {0}".into()));
+        return Err(Failure::invalid(
+            "the terms' reserved field is not zero; start them as {0}".into(),
+        ));
     }
     // SAFETY: the caller's promise.
     let (tables, tags) = unsafe { (names("a table", terms.tables)?, names("a tag", terms.tags)?) };

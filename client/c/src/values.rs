@@ -64,8 +64,9 @@ pub unsafe extern "C" fn epg_cache_put(
 ) -> Code {
     guarded(|| {
         // SAFETY: the header's rule.
-        let (key, entry) =
-            unsafe { (key(page_id, func_id, params, params_len)?, entry(value, value_len, terms)?) };
+        let (key, entry) = unsafe {
+            (key(page_id, func_id, params, params_len)?, entry(value, value_len, terms)?)
+        };
         Ok(match client(cache)?.put(&key, entry)? {
             PutOutcome::Stored => Code::Ok,
             PutOutcome::Overtaken => Code::Overtaken,

@@ -82,7 +82,7 @@ class AsyncClient(BaseClient):
 
     async def with_new_ticket(self) -> "AsyncClient":
         """See `Client.with_new_ticket`."""
-        return self._over(await self._finish(self._connection.with_new_ticket()))
+        return self._with_ticket(await self._finish(self._connection.new_ticket()))
 
     async def invalidate(
         self,

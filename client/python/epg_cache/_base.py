@@ -5,7 +5,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, TypeVar
 from urllib.parse import quote, urlencode
 
-from ._native import DEFAULT_ADDRESS, Call, Connection
+from ._native import DEFAULT_ADDRESS, Call, Connection, Ticket
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -43,9 +43,9 @@ class BaseClient:
         given = {name: value for name, value in options.items() if value is not None}
         self._connection = Connection(address, urlencode(given, quote_via=quote))
 
-    def _over(self, connection: Connection) -> "Self":
+    def _with_ticket(self, ticket: Ticket) -> "Self":
         other = object.__new__(type(self))
-        vars(other).update(vars(self), _connection=connection)
+        vars(other).update(vars(self), _connection=self._connection.with_ticket(ticket))
         return other
 
     def _end(self, call: Call[T]) -> None:

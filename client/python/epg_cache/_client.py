@@ -91,7 +91,7 @@ class Client(BaseClient):
 
         Take it before a transaction's snapshot begins.
         """
-        return self._over(self._finish(self._connection.with_new_ticket()))
+        return self._with_ticket(self._finish(self._connection.new_ticket()))
 
     def invalidate(
         self,

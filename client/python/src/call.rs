@@ -13,7 +13,7 @@ use epg_cache_client::{
 use futures_util::FutureExt;
 use pyo3::prelude::*;
 
-use crate::{bell::Bell, connection::Connection, entry::Entry, exception};
+use crate::{bell::Bell, entry::Entry, exception};
 
 /// Each becomes the Python value that it holds. Bytes become `bytes`.
 #[derive(IntoPyObject)]
@@ -23,8 +23,11 @@ pub enum Reply {
     Index(usize),
     Text(String),
     Status((&'static str, String)),
-    Connection(Connection),
+    Ticket(Ticket),
 }
+
+#[pyclass(frozen, module = "epg_cache._native")]
+pub struct Ticket(pub epg_cache_client::Ticket);
 
 pub enum Work {
     Plain(binding::Call<Reply>),

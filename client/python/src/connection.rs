@@ -10,7 +10,7 @@ use epg_cache_client::{
 use pyo3::{prelude::*, types::PyBytes};
 
 use crate::{
-    call::{Call, Reply, Work},
+    call::{Call, Reply, Ticket, Work},
     entry::{Entry, labels},
     exception,
     key::Key,
@@ -71,11 +71,12 @@ impl Connection {
         })
     }
 
-    fn with_new_ticket(&self) -> Call {
-        let plain = self.0.clone();
-        self.begin(async move |it| {
-            Ok(Reply::Connection(Self(binding::with_new_ticket(&plain, &it).await)))
-        })
+    fn new_ticket(&self) -> Call {
+        self.begin(async |it| Ok(Reply::Ticket(Ticket(binding::new_ticket(&it).await))))
+    }
+
+    fn with_ticket(&self, ticket: &Bound<'_, Ticket>) -> Self {
+        Self(self.0.with_ticket(ticket.get().0.clone()))
     }
 
     fn get(&self, key: &Bound<'_, Key>) -> Call {

@@ -35,7 +35,12 @@ fn wrong_type(wanted: &str, found: &Bound<'_, PyAny>) -> PyErr {
 #[pymodule]
 mod _native {
     #[pymodule_export]
-    use super::{call::Call, connection::Connection, entry::Entry, key::Key};
+    use super::{
+        call::{Call, Ticket},
+        connection::Connection,
+        entry::Entry,
+        key::Key,
+    };
 
     #[pymodule_export]
     const DEFAULT_ADDRESS: &str = epg_cache_client::DEFAULT_ADDRESS;

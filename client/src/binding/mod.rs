@@ -13,7 +13,7 @@ pub use self::{
     call::Call,
     loads::{Loads, Step},
 };
-use crate::{Error, Key, Options, blocking::Client, link::Seen};
+use crate::{Error, Key, Options, Ticket, blocking::Client, link::Seen};
 
 /// A larger value takes too long to copy while an interpreter's lock is held.
 pub const MAX_PEEK_BYTES: usize = 256 << 10;
@@ -33,9 +33,9 @@ pub fn peek(client: &Client, key: &Key, value: &mut Vec<u8>) -> bool {
     })
 }
 
-/// As [`Client::with_new_ticket`], within a [`Call`] that was given `handle`.
-pub async fn with_new_ticket(client: &Client, handle: &crate::Client) -> Client {
-    client.with_ticket(handle.new_ticket().await)
+/// The first half of [`Client::with_new_ticket`], for a [`Call`].
+pub async fn new_ticket(client: &crate::Client) -> Ticket {
+    client.new_ticket().await
 }
 
 /// Whether this thread's locals are gone, as in a C exit handler. No call can be made on it then.

@@ -104,15 +104,19 @@ impl Route {
             (Address::Tcp(authority), None) => (format!("http://{authority}"), None),
             (Address::Unix(_), _) => (address.to_string(), None),
         };
+        let patience = options.timeout.max(options.admin_timeout);
         let mut endpoint = Endpoint::from_shared(uri)
             .map_err(|error| Error::Invalid(format!("{address} is not an address: {error}")))?
-            .connect_timeout(options.timeout.max(options.admin_timeout))
+            .connect_timeout(patience)
             .http2_keep_alive_interval(KEEP_ALIVE)
-            .keep_alive_timeout(KEEP_ALIVE.max(options.timeout).max(options.admin_timeout));
+            .keep_alive_timeout(KEEP_ALIVE.max(patience));
         if let Some(ca) = ca {
             let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']);
-            let tls =
-                ClientTlsConfig::new().domain_name(host).ca_certificate(Certificate::from_pem(ca));
+            // `connect_timeout` is for TCP alone, and a channel never gives up a handshake by itself.
+            let tls = ClientTlsConfig::new()
+                .timeout(patience)
+                .domain_name(host)
+                .ca_certificate(Certificate::from_pem(ca));
             let identity =
                 credentials.identity.iter().map(|(chain, key)| Identity::from_pem(chain, key));
             endpoint = endpoint.tls_config(identity.fold(tls, ClientTlsConfig::identity)).map_err(

@@ -7,41 +7,15 @@ mod adaptive;
 mod lru;
 mod simulation;
 
-use std::{str::FromStr, time::Duration};
+use std::time::Duration;
 
-use clap::ValueEnum;
 use epg_cache_arena::{Clock, EntryMeta, Function, Offset, Segment, Stamp};
 
 pub use self::simulation::{Object, Simulation};
 use self::{adaptive::Adaptive, lru::Lru};
-use super::list::Links;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, ValueEnum)]
-pub enum Policy {
-    /// The least recently used
-    #[default]
-    Lru,
-    /// Those that save the least load time for their size
-    Adaptive,
-}
-
-impl FromStr for Policy {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        ValueEnum::from_str(text.trim(), true)
-            .map_err(|_| format!("{text:?} is not a policy; write lru or adaptive"))
-    }
-}
+use super::{Policy, list::Links};
 
 impl Policy {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Lru => "lru",
-            Self::Adaptive => "adaptive",
-        }
-    }
-
     /// What it keeps outside the entries, in a cache of this size.
     pub(super) fn own_bytes(self, capacity_bytes: u64) -> u64 {
         match self {

@@ -21,10 +21,9 @@ use self::{
     model::{Model, Version},
 };
 use super::{
-    Plan, Usage,
+    Plan, SWEEP_PERIOD, Usage,
     eviction::{Loss, Object},
     heap::WORD_BYTES,
-    sweep,
 };
 
 /// The sizes, in eighths of the present one.
@@ -159,7 +158,7 @@ impl Sizing {
         if let Some(model) = self.models.iter_mut().find(|it| it.unswept_from.is_some()) {
             model.sweep(segment, clock);
         } else if now >= self.next_sweep {
-            self.next_sweep = now.after(sweep::PERIOD);
+            self.next_sweep = now.after(SWEEP_PERIOD);
             self.models.iter_mut().for_each(|it| it.begin_sweep(segment.tick(), now));
         }
         self.models.iter().any(|it| it.unswept_from.is_some())

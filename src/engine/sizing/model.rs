@@ -6,7 +6,8 @@ use epg_cache_arena::{Clock, Entry, EntryMeta, Expiry, Moment, Segment, Tick};
 
 use super::Origin;
 use crate::engine::{
-    eviction::{Loss, Object, Policy, Simulation},
+    Policy,
+    eviction::{Loss, Object, Simulation},
     scopes::Stamps,
 };
 

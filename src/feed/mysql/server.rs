@@ -16,14 +16,16 @@ use crate::feed::{Fault, names::Dialect, url};
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
 /// The server notices a reader that has gone only when it sends something.
 const LOG_HEARTBEAT: Duration = Duration::from_secs(5);
+/// As for a replica. The server's own limit is too low, since an event holds a row twice.
+const MAX_EVENT_BYTES: usize = 1 << 30;
 const BETWEEN_CHECKS: Duration = Duration::from_millis(400);
-const SYSTEM_DATABASES: [&str; 5] =
-    ["", "mysql", "sys", "information_schema", "performance_schema"];
 const GRANTS: &str = "GRANT REPLICATION SLAVE, REPLICATION CLIENT ON *.* (on MariaDB the second is \
     called BINLOG MONITOR), and SELECT on the database";
 
 const ACCESS_DENIED: [u16; 2] = [1045, 1698];
 const PRIVILEGE_MISSING: [u16; 2] = [1044, 1227];
+/// An unknown database, an expired password (two), and a locked account (MySQL's and MariaDB's).
+const OTHER_MISTAKES: [u16; 5] = [1049, 1820, 1862, 3118, 4151];
 const SYNTAX_ERROR: u16 = 1064;
 
 pub struct Settings {
@@ -50,7 +52,10 @@ impl Settings {
                     .with_disable_built_in_roots(true),
             );
         }
-        let options = OptsBuilder::from_opts(parsed).user(server.user.clone()).ssl_opts(tls);
+        let options = OptsBuilder::from_opts(parsed)
+            .user(server.user.clone())
+            .ssl_opts(tls)
+            .max_allowed_packet(Some(MAX_EVENT_BYTES));
         // The driver would move to the Unix socket that the server names, which may be another's.
         Ok(Self {
             server,
@@ -82,19 +87,18 @@ impl Server {
     pub async fn connect(settings: &Settings) -> Result<Self, Fault> {
         let mut connection = settings.connect().await?;
         let facts = checked_facts(&mut connection).await?;
-        let fact = |name: &str| facts.get(name).map_or("", String::as_str);
-        if fact("binlog_format") != "ROW" {
+        if facts.get("binlog_format") != "ROW" {
             tracing::warn!(
                 "binlog_format is {}, so most writes drop every table's entries; ROW is precise",
-                fact("binlog_format")
+                facts.get("binlog_format")
             );
         }
         Ok(Self {
-            dialect: Dialect::MySql { ignores_case: fact("lower_case_table_names") != "0" },
+            dialect: Dialect::MySql { ignores_case: facts.get("lower_case_table_names") != "0" },
             database: settings.options.db_name().unwrap_or_default().into(),
-            server_id: fact("server_id").into(),
+            server_id: facts.get("server_id").into(),
             head_query: "SHOW MASTER STATUS",
-            is_mariadb: fact("version").contains("MariaDB"),
+            is_mariadb: facts.is_mariadb(),
             checked: Instant::now(),
             connection,
         })
@@ -121,7 +125,7 @@ impl Server {
         let column =
             |index: usize| row.get_opt::<String, _>(index).and_then(Result::ok).unwrap_or_default();
         // They filter SQL text by the writer's current database, not by the tables that it changes.
-        if !column(2).is_empty() || column(3).split(',').any(|it| !SYSTEM_DATABASES.contains(&it)) {
+        if !column(2).is_empty() || !column(3).is_empty() {
             let reason =
                 "binlog_do_db or binlog_ignore_db can keep a change out of its log; remove them";
             return Err(Fault::SetUp(reason.into()));
@@ -164,14 +168,13 @@ impl Server {
     pub async fn snapshot(&mut self) -> Result<Position, Fault> {
         let status =
             named_values(&mut self.connection, "SHOW STATUS LIKE 'binlog_snapshot_%'").await?;
-        let value = |name: &str| status.get(name).map_or("", String::as_str);
-        position(value("binlog_snapshot_file"), value("binlog_snapshot_position"))
+        position(status.get("binlog_snapshot_file"), status.get("binlog_snapshot_position"))
     }
 
     /// MariaDB: whether a commit is waiting for a semi-synchronous replica.
     pub async fn awaits_replica(&mut self) -> Result<bool, Fault> {
         let query = "SHOW GLOBAL STATUS LIKE 'rpl_semi_sync_master_wait_sessions'";
-        Ok(named_values(&mut self.connection, query).await?.values().any(|count| count != "0"))
+        Ok(named_values(&mut self.connection, query).await?.0.values().any(|count| count != "0"))
     }
 
     /// MySQL: whether a transaction has committed in the storage engine.
@@ -193,26 +196,39 @@ impl Server {
     }
 }
 
+/// The rows of a `SHOW`, by their names in lower case.
+struct Facts(HashMap<String, String>);
+
+impl Facts {
+    /// Empty if this server has no such row.
+    fn get(&self, name: &str) -> &str {
+        self.0.get(name).map_or("", String::as_str)
+    }
+
+    fn is_mariadb(&self) -> bool {
+        self.get("version").contains("MariaDB")
+    }
+}
+
 /// The server's settings, unless one would let a change go unheard.
-async fn checked_facts(connection: &mut Conn) -> Result<HashMap<String, String>, Fault> {
+async fn checked_facts(connection: &mut Conn) -> Result<Facts, Fault> {
     const VARIABLES: &str =
         "SHOW GLOBAL VARIABLES WHERE variable_name IN ('version', 'server_id', 'log_bin',
         'binlog_format', 'binlog_order_commits', 'gtid_mode', 'gtid_slave_pos', 'wsrep_on',
         'log_slave_updates', 'log_replica_updates', 'lower_case_table_names')";
     let mut facts = named_values(connection, VARIABLES).await?;
-    facts.extend(named_values(connection, "SHOW GLOBAL STATUS LIKE 'slave_running'").await?);
-    let fact = |name: &str| facts.get(name).map_or("", String::as_str);
-    let is_mariadb = fact("version").contains("MariaDB");
-    let relays = [fact("log_slave_updates"), fact("log_replica_updates")].contains(&"ON");
-    let is_replica = [fact("slave_running"), fact("wsrep_on")].contains(&"ON")
-        || !fact("gtid_slave_pos").is_empty();
-    let reason = if fact("log_bin") != "ON" {
+    facts.0.extend(named_values(connection, "SHOW GLOBAL STATUS LIKE 'slave_running'").await?.0);
+    let is_mariadb = facts.is_mariadb();
+    let relays = [facts.get("log_slave_updates"), facts.get("log_replica_updates")].contains(&"ON");
+    let is_replica = [facts.get("slave_running"), facts.get("wsrep_on")].contains(&"ON")
+        || !facts.get("gtid_slave_pos").is_empty();
+    let reason = if facts.get("log_bin") != "ON" {
         "its binary log is off; start it with log_bin, a server_id and binlog_format=ROW"
     } else if !relays && (is_replica || !is_mariadb) {
         "replicated changes would not be in its log; turn log_slave_updates on"
-    } else if !is_mariadb && fact("gtid_mode") != "ON" {
+    } else if !is_mariadb && facts.get("gtid_mode") != "ON" {
         "it cannot show when a commit is visible; set gtid_mode=ON and enforce_gtid_consistency=ON"
-    } else if fact("binlog_order_commits") == "OFF" {
+    } else if facts.get("binlog_order_commits") == "OFF" {
         "its commits may show out of order; set binlog_order_commits=ON"
     } else {
         return Ok(facts);
@@ -220,15 +236,11 @@ async fn checked_facts(connection: &mut Conn) -> Result<HashMap<String, String>,
     Err(Fault::SetUp(reason.into()))
 }
 
-async fn named_values(
-    connection: &mut Conn,
-    query: &str,
-) -> Result<HashMap<String, String>, Fault> {
+async fn named_values(connection: &mut Conn, query: &str) -> Result<Facts, Fault> {
     let rows: Vec<(String, Option<String>)> = connection.query(query).await?;
-    Ok(rows
-        .into_iter()
-        .map(|(name, value)| (name.to_ascii_lowercase(), value.unwrap_or_default()))
-        .collect())
+    let fact =
+        |(name, value): (String, Option<_>)| (name.to_ascii_lowercase(), value.unwrap_or_default());
+    Ok(Facts(rows.into_iter().map(fact).collect()))
 }
 
 fn position(file: &str, offset: &str) -> Result<Position, Fault> {
@@ -245,7 +257,9 @@ fn missing_grant(message: &str) -> Fault {
 impl From<Error> for Fault {
     fn from(error: Error) -> Self {
         match error {
-            Error::Server(error) if ACCESS_DENIED.contains(&error.code) => {
+            Error::Server(error)
+                if ACCESS_DENIED.contains(&error.code) || OTHER_MISTAKES.contains(&error.code) =>
+            {
                 Self::SetUp(error.message)
             }
             Error::Server(error) if PRIVILEGE_MISSING.contains(&error.code) => {

@@ -28,12 +28,12 @@ pub fn effect(text: &str) -> Effect {
         _ if text.get(..7).is_some_and(|it| it.eq_ignore_ascii_case("REPLACE")) => {
             Effect::WritesAnything
         }
-        // The rows of an XA transaction were logged when it was prepared, long before they show.
         ["XA", "START" | "END", ..] => Effect::Nothing,
         ["BEGIN" | "COMMIT" | "ROLLBACK"]
         | ["SAVEPOINT" | "FLUSH", ..]
         | ["ANALYZE", "TABLE" | "TABLES", ..]
         | ["ROLLBACK", "TO", ..] => Effect::Nothing,
+        // The rows of an XA transaction were logged when it was prepared, long before they show.
         ["INSERT" | "UPDATE" | "DELETE" | "SELECT" | "XA", ..] => Effect::WritesAnything,
         // A query inside may call a function that writes.
         _ if has("select") || has("values") && !has("partition") => Effect::Unknown,

@@ -4,7 +4,8 @@ use std::{future, time::Duration};
 
 use tokio::{task::JoinSet, time};
 use tokio_postgres::{
-    AsyncMessage, Client, Config, SimpleQueryMessage, config::SslMode, error::SqlState,
+    AsyncMessage, Client, Config, Connection, SimpleQueryMessage, Socket, config::SslMode,
+    error::SqlState, tls::MakeTlsConnect,
 };
 use tokio_postgres_rustls::MakeRustlsConnect;
 
@@ -17,8 +18,12 @@ use crate::feed::{
 /// The first with `CREATE OR REPLACE TRIGGER`.
 const OLDEST_VERSION: u32 = 14;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// Hosts are tried in turn for each of a session's two connections, all within the supervisor's patience.
+const TIMEOUT_FOR_ONE_OF_MANY: Duration = Duration::from_secs(1);
 /// The driver's own is two hours.
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
+
+type Stream = <MakeRustlsConnect as MakeTlsConnect<Socket>>::Stream;
 
 pub struct Settings {
     server: Server,
@@ -47,7 +52,12 @@ impl Settings {
             Mode::Prefer => SslMode::Prefer,
             Mode::Require => SslMode::Require,
         });
-        config.connect_timeout(CONNECT_TIMEOUT).keepalives_idle(KEEP_ALIVE);
+        if config.get_hosts().len().max(config.get_hostaddrs().len()) > 1
+            && config.get_connect_timeout().is_none()
+        {
+            config.connect_timeout(TIMEOUT_FOR_ONE_OF_MANY);
+        }
+        config.keepalives_idle(KEEP_ALIVE);
         Ok(Self { server, config, tls })
     }
 
@@ -57,15 +67,8 @@ impl Settings {
         tasks: &mut JoinSet<Fault>,
         mut on_message: impl FnMut(AsyncMessage) + Send + 'static,
     ) -> Result<Client, Fault> {
-        let mut config = self.config.clone();
-        if let Some(password) = self.server.password()? {
-            config.password(password);
-        }
-        let mut tls = self.tls.config()?;
-        tls.alpn_protocols = vec![b"postgresql".into()];
         // The driver's own limit ends when the socket is open.
-        let connecting =
-            time::timeout(CONNECT_TIMEOUT, config.connect(MakeRustlsConnect::new(tls)));
+        let connecting = time::timeout(CONNECT_TIMEOUT, self.log_in());
         let (client, mut connection) =
             connecting.await.map_err(|_| Fault::silence(CONNECT_TIMEOUT))??;
         let version = connection
@@ -85,6 +88,44 @@ impl Settings {
         });
         Ok(client)
     }
+
+    async fn log_in(&self) -> Result<(Client, Connection<Socket, Stream>), Fault> {
+        let mut config = self.config.clone();
+        if let Some(password) = self.server.password()? {
+            config.password(password);
+        }
+        let mut tls = self.tls.config()?;
+        tls.alpn_protocols = vec![b"postgresql".into()];
+        let tls = MakeRustlsConnect::new(tls);
+        match config.connect(tls.clone()).await {
+            // As libpq does, where `pg_hba.conf` admits the user only without TLS.
+            Err(error)
+                if self.tls.mode == Mode::Prefer
+                    && error.code() == Some(&SqlState::INVALID_AUTHORIZATION_SPECIFICATION) =>
+            {
+                config.ssl_mode(SslMode::Disable).connect(tls).await.map_err(|_| error)
+            }
+            result => result,
+        }
+        .map_err(login_fault)
+    }
+}
+
+fn login_fault(error: tokio_postgres::Error) -> Fault {
+    const MISTAKES: [SqlState; 4] = [
+        SqlState::INVALID_PASSWORD,
+        SqlState::INVALID_AUTHORIZATION_SPECIFICATION,
+        SqlState::INSUFFICIENT_PRIVILEGE,
+        SqlState::INVALID_CATALOG_NAME,
+    ];
+    let is_mistake = error.code().is_some_and(|it| MISTAKES.contains(it));
+    match error.into() {
+        // The driver has no code for its own errors.
+        Fault::Passing(reason) if is_mistake || reason.ends_with("password missing") => {
+            Fault::SetUp(reason)
+        }
+        fault => fault,
+    }
 }
 
 /// One value, without a prepared statement, which a pooler could lose.
@@ -98,15 +139,8 @@ pub async fn text(client: &Client, query: &str) -> Result<String, Fault> {
 
 impl From<tokio_postgres::Error> for Fault {
     fn from(error: tokio_postgres::Error) -> Self {
-        let Some(refusal) = error.as_db_error() else {
-            return Self::Passing(Self::describe(&error));
-        };
-        let is_login = [SqlState::INVALID_PASSWORD, SqlState::INVALID_AUTHORIZATION_SPECIFICATION]
-            .contains(refusal.code());
-        if is_login {
-            Self::SetUp(refusal.message().into())
-        } else {
-            Self::Passing(refusal.message().into())
-        }
+        Self::Passing(
+            error.as_db_error().map_or_else(|| Self::describe(&error), |it| it.message().into()),
+        )
     }
 }

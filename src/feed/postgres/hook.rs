@@ -11,8 +11,8 @@ use super::{
 };
 use crate::feed::{
     Database, Fault,
+    database::Place,
     names::{Dialect, TableName},
-    url::Place,
 };
 
 /// Writers queue behind a statement that waits for a table's lock, so it must not wait long.
@@ -91,7 +91,11 @@ impl Editor {
         }
         let listed = &self.listed | &added;
         let mut sql = sql::create_function(&self.schema) + &sql::list_tables(&self.schema, &listed);
-        sql.extend(survey.relations().map(|table| sql::create_triggers(table, &self.schema)));
+        sql.extend(
+            survey
+                .relations()
+                .map(|it| sql::create_triggers(&it.name, it.is_partitioned, &self.schema)),
+        );
         let allows_prepared =
             connect::text(&self.client, "SHOW max_prepared_transactions").await? != "0";
         let warning = allows_prepared.then_some(

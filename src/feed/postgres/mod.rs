@@ -148,8 +148,8 @@ impl Session {
         {
             self.repairs += 1;
             let limit = format!("SET LOCAL lock_timeout = {};", REPAIR_TIME.as_millis());
-            match self.control.batch_execute(&(limit + &sql::create_triggers(table, schema))).await
-            {
+            let triggers = sql::create_triggers(&table.name, table.is_partitioned, schema);
+            match self.control.batch_execute(&(limit + &triggers)).await {
                 Ok(()) => tracing::info!("put the triggers back on {}", table.name),
                 Err(error) => {
                     tracing::debug!("cannot repair {} yet: {}", table.name, Fault::from(error))

@@ -8,7 +8,6 @@ use std::collections::BTreeSet;
 use postgres_protocol::escape::{escape_identifier, escape_literal};
 use serde::{Deserialize, Serialize};
 
-use super::survey::Relation;
 use crate::feed::names::TableName;
 
 pub const CHANNEL: &str = "epg_cache";
@@ -55,9 +54,9 @@ pub fn list_tables(schema: &str, tables: &BTreeSet<TableName>) -> String {
 
 /// The first fires once for a statement, whatever the writer's replication role. A logical
 /// subscriber fires only row triggers, so the second is one, which other writers never run.
-pub fn create_triggers(table: &Relation, function_schema: &str) -> String {
+pub fn create_triggers(table: &TableName, is_partitioned: bool, function_schema: &str) -> String {
     let trigger = |name: &str, events: &str, each: &str, when: &str| {
-        let (table, function) = (quoted(&table.name), function(function_schema));
+        let (table, function) = (quoted(table), function(function_schema));
         format!(
             "CREATE OR REPLACE TRIGGER {name} AFTER {events} ON {table}
     FOR EACH {each} EXECUTE FUNCTION {function};
@@ -66,7 +65,7 @@ ALTER TABLE ONLY {table} ENABLE {when} TRIGGER {name};\n"
     };
     let mut sql =
         trigger(STATEMENT_TRIGGER, "INSERT OR UPDATE OR DELETE OR TRUNCATE", "STATEMENT", "ALWAYS");
-    if !table.is_partitioned {
+    if !is_partitioned {
         sql += &trigger(REPLICA_TRIGGER, "INSERT OR UPDATE OR DELETE", "ROW", "REPLICA");
     }
     sql

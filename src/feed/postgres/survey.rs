@@ -24,7 +24,8 @@ const HOOKS: &str = "
     WHERE proname = $1 AND pronargs = 0 AND nspname !~ '^pg_temp' ORDER BY p.oid";
 
 /// `tgtype` 60 is "after each statement of any of the four kinds", and 29 "after each row". A row's
-/// `xmin` changes with the row, so it shows a trigger that was switched off and on again.
+/// `xmin` changes with the row, so it shows a trigger that was switched off and on again. Types
+/// from 16384 on are users' own. They nest, so a table with any of them depends on them all.
 const RELATIONS: &str = "
     WITH RECURSIVE watched(oid) AS (
         SELECT c.oid FROM unnest($1::name[], $2::name[]) AS listed(schema, name)
@@ -41,8 +42,10 @@ const RELATIONS: &str = "
         coalesce(ours.on_statements AND (ours.on_rows OR relkind = 'p'), false) AS has_triggers,
         concat_ws(' ', c.oid, c.xmin, relfilenode, ours.versions,
             (SELECT sum(xmin::text::bigint) FROM pg_attribute WHERE attrelid = c.oid),
-            (SELECT sum(e.xmin::text::bigint) FROM pg_attribute JOIN pg_enum e ON enumtypid = atttypid
-                WHERE attrelid = c.oid),
+            CASE WHEN EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND atttypid >= 16384)
+                THEN (SELECT sum(xmin::text::bigint) FROM (SELECT xmin FROM pg_enum UNION ALL
+                    SELECT a.xmin FROM pg_class t JOIN pg_attribute a ON attrelid = t.oid WHERE t.relkind = 'c'
+                ) AS parts) END,
             (SELECT sum(xmin::text::bigint) FROM pg_policy WHERE polrelid = c.oid),
             (SELECT sum(xmin::text::bigint) FROM pg_inherits WHERE inhrelid = c.oid), n.xmin) AS version,
         (SELECT home.nspname::text FROM pg_proc p JOIN pg_namespace home ON home.oid = pronamespace

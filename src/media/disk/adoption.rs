@@ -11,8 +11,8 @@ use super::{
     Need, Settings,
     folder::{Folder, Name},
     index::Index,
+    index::Job,
     records::HeadRecord,
-    writer::Job,
 };
 use crate::media::{
     file::File,

@@ -10,12 +10,12 @@ use std::{
 
 use bytes::Bytes;
 use crossbeam::channel::Sender;
+use tokio::sync::oneshot;
 
 use super::{
     folder::{CHECKSUM_BYTES, MAX_HEAD_BYTES},
     grants::Grants,
     records::HeadRecord,
-    writer::Job,
 };
 use crate::media::{
     CHUNK_BYTES,
@@ -23,6 +23,17 @@ use crate::media::{
     formats::Container,
     policy::TitleId,
 };
+
+/// A change to the folder, for the writer.
+pub enum Job {
+    Head(FileId, Vec<u8>),
+    Chunk(FileId, u32, Bytes),
+    Counts(Vec<u8>),
+    RemoveChunk(FileId, u32),
+    RemoveFile(FileId),
+    /// Answers once all earlier jobs are done, with the number of removals that have failed so far.
+    Report(oneshot::Sender<u64>),
+}
 
 const BLOCK_BYTES: u64 = 4096;
 /// A file's folder and its head.
@@ -63,6 +74,12 @@ pub struct Index {
     titles: HashMap<TitleId, HashSet<FileId>>,
 }
 
+impl Stored {
+    fn room(&self) -> u64 {
+        FILE_BYTES + self.chunks.keys().map(|&chunk| room_of(&self.file, chunk)).sum::<u64>()
+    }
+}
+
 impl Index {
     pub fn new(grants: Grants, limit_bytes: u64, origin: String, jobs: Sender<Job>) -> Self {
         let (watched, files, titles) = Default::default();
@@ -95,11 +112,7 @@ impl Index {
 
     pub fn bytes_of(&self, title: TitleId) -> u64 {
         let files = self.titles.get(&title).into_iter().flatten().map(|id| &self.files[id]);
-        files
-            .map(|it| {
-                FILE_BYTES + it.chunks.keys().map(|&chunk| room_of(&it.file, chunk)).sum::<u64>()
-            })
-            .sum()
+        files.map(Stored::room).sum()
     }
 
     /// Counts a chunk that is in the folder, or on its way there.
@@ -171,8 +184,9 @@ impl Index {
     }
 
     pub fn remove_file(&mut self, id: FileId) {
-        let Some(Stored { file, chunks, .. }) = self.files.remove(&id) else { return };
-        self.used_bytes -= FILE_BYTES + chunks.keys().map(|&it| room_of(&file, it)).sum::<u64>();
+        let Some(stored) = self.files.remove(&id) else { return };
+        self.used_bytes -= stored.room();
+        let file = stored.file;
         let siblings = self.titles.entry(file.title).or_default();
         siblings.remove(&id);
         if siblings.is_empty() {

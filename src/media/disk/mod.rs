@@ -33,8 +33,8 @@ use self::{
     folder::{Folder, MAX_COUNTS_BYTES, Name},
     grants::Grants,
     index::Index,
+    index::Job,
     records::CountsRecord,
-    writer::Job,
 };
 use super::{file::File, meters::Counter, policy::TitleId};
 use crate::net::Warnings;
@@ -230,6 +230,8 @@ impl Disk {
             .into_iter()
             .flat_map(record)
             .find(|it| it.len() as u64 <= most);
-        fitting.into_iter().for_each(|it| self.shared.index.lock().queue(Job::Counts(it)));
+        if let Some(record) = fitting {
+            self.shared.index.lock().queue(Job::Counts(record));
+        }
     }
 }

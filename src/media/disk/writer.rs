@@ -1,21 +1,8 @@
 //! The thread that makes all changes to the folder, in the order of their jobs.
 
-use bytes::Bytes;
 use crossbeam::channel::Receiver;
-use tokio::sync::oneshot;
 
-use super::{Shared, folder::Name};
-use crate::media::file::FileId;
-
-pub enum Job {
-    Head(FileId, Vec<u8>),
-    Chunk(FileId, u32, Bytes),
-    Counts(Vec<u8>),
-    RemoveChunk(FileId, u32),
-    RemoveFile(FileId),
-    /// Answers once all earlier jobs are done, with the number of removals that have failed so far.
-    Report(oneshot::Sender<u64>),
-}
+use super::{Shared, folder::Name, index::Job};
 
 /// Runs until the process ends.
 pub fn run(shared: &Shared, jobs: &Receiver<Job>) {

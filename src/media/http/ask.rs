@@ -1,9 +1,11 @@
 //! What a viewer asks for, and on whose behalf the origin is asked.
 
+use std::borrow::Cow;
+
 use http::{HeaderMap, HeaderValue, Uri, header};
 use percent_encoding::percent_decode_str;
 
-use super::{conditions::CONDITIONS, items, strip_hop_by_hop};
+use super::{CONDITIONS, directive, items, ms_in, strip_hop_by_hop};
 
 const MAX_TARGET_BYTES: usize = 4096;
 pub const VIA: &str = "1.1 epg-cache";
@@ -14,6 +16,11 @@ pub fn without_query(target: &str) -> &str {
     target.split_once('?').map_or(target, |it| it.0)
 }
 
+/// The same for all the ways to percent-encode a target.
+pub fn decoded(target: &str) -> Cow<'_, str> {
+    percent_decode_str(target).decode_utf8_lossy()
+}
+
 #[derive(Clone)]
 pub struct Ask {
     /// The path and the query.
@@ -22,7 +29,8 @@ pub struct Ask {
     pub headers: HeaderMap,
     /// It carries a login or a cookie, so its answer may be for this viewer alone.
     pub is_personal: bool,
-    pub wants_revalidation: bool,
+    /// A copy of this age or more must be confirmed by the origin.
+    pub max_age_ms: u64,
 }
 
 impl Ask {
@@ -33,8 +41,7 @@ impl Ask {
             return Err("the path must start with a slash, and have at most 4096 bytes");
         }
         // The origin may be a folder of its host. Some servers read `\` as `/`, or stop at `;`.
-        let path = percent_decode_str(uri.path()).decode_utf8_lossy();
-        if path.split(['/', '\\', ';']).any(|it| it == "..") {
+        if decoded(uri.path()).split(['/', '\\', ';']).any(|it| it == "..") {
             return Err("the path must not contain `..`");
         }
         if items(headers, header::VIA).iter().filter(|it| *it == VIA).count() >= MAX_HOPS {
@@ -42,16 +49,18 @@ impl Ask {
         }
         let is_personal =
             [header::AUTHORIZATION, header::COOKIE].iter().any(|it| headers.contains_key(it));
-        let wants_revalidation = items(headers, header::CACHE_CONTROL)
-            .iter()
-            .any(|it| it == "no-cache" || it == "max-age=0");
+        let directives = items(headers, header::CACHE_CONTROL);
+        let max_age_ms = match directive(&directives, "no-cache") {
+            Some(_) => 0,
+            None => directive(&directives, "max-age").map_or(u64::MAX, ms_in),
+        };
         let mut headers = headers.clone();
         strip_hop_by_hop(&mut headers);
         let own = [header::HOST, header::CONTENT_LENGTH, header::EXPECT];
         own.iter().chain(&CONDITIONS).for_each(|name| _ = headers.remove(name));
         headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
         headers.append(header::VIA, HeaderValue::from_static(VIA));
-        Ok(Self { target: target.into(), headers, is_personal, wants_revalidation })
+        Ok(Self { target: target.into(), headers, is_personal, max_age_ms })
     }
 
     /// For a request that is passed on: with the viewer's own range and conditions.

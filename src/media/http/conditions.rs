@@ -5,18 +5,9 @@ use std::ops::Range;
 use headers::{
     ETag, HeaderMapExt, IfMatch, IfModifiedSince, IfNoneMatch, IfUnmodifiedSince, LastModified,
 };
-use http::{HeaderMap, HeaderName, header};
+use http::{HeaderMap, header};
 
-use super::Head;
-
-pub const CONDITIONS: [HeaderName; 6] = [
-    header::RANGE,
-    header::IF_RANGE,
-    header::IF_MATCH,
-    header::IF_NONE_MATCH,
-    header::IF_MODIFIED_SINCE,
-    header::IF_UNMODIFIED_SINCE,
-];
+use super::{CONDITIONS, Head, number};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Verdict {
@@ -46,10 +37,6 @@ pub fn first_wanted_byte(request: &HeaderMap) -> u64 {
 /// `None` for no range, a malformed one or several, all of which get the whole file.
 fn wanted(request: &HeaderMap) -> Option<Wanted> {
     let (unit, ranges) = request.get(header::RANGE)?.to_str().ok()?.split_once('=')?;
-    let number = |text: &str| {
-        let is_digits = !text.is_empty() && text.bytes().all(|it| it.is_ascii_digit());
-        is_digits.then(|| text.parse().unwrap_or(u64::MAX))
-    };
     let (first, last) = ranges.trim_matches([' ', '\t', ',']).split_once('-')?;
     match (first, last) {
         _ if !unit.eq_ignore_ascii_case("bytes") => None,

@@ -1,12 +1,15 @@
 //! What an origin's headers say: which version this is, who may have it, and for how long.
 
-use std::{ops::Range, time::UNIX_EPOCH};
+use std::{
+    ops::Range,
+    time::{Duration, UNIX_EPOCH},
+};
 
-use headers::{ContentLength, ContentRange, HeaderMapExt};
+use headers::{ContentLength, ContentRange, Date, HeaderMapExt};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use sha2::{Digest, Sha256};
 
-use super::{Ask, items, strip_hop_by_hop};
+use super::{Ask, directive, items, ms_in, strip_hop_by_hop};
 
 /// With no word from the origin, a file is fresh for a tenth of its age, and at most this long.
 const LONGEST_GUESS_MS: u64 = 600_000;
@@ -39,19 +42,14 @@ pub struct Head {
     pub headers: HeaderMap,
     /// When the origin made the answer, by this host's clock.
     pub born_unix_ms: u64,
+    /// Those of `Cache-Control`, which every hit asks about.
+    directives: Vec<String>,
     sets_cookie: bool,
 }
 
 fn unix_ms(headers: &HeaderMap, name: HeaderName) -> Option<u64> {
     let time = httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok()?;
     Some(time.duration_since(UNIX_EPOCH).ok()?.as_millis() as u64)
-}
-
-/// What is no number of seconds counts as none.
-fn ms_in(seconds: &str) -> u64 {
-    let digits = seconds.trim().trim_matches('"');
-    let is_number = !digits.is_empty() && digits.bytes().all(|it| it.is_ascii_digit());
-    if is_number { 1000 * u64::from(digits.parse().unwrap_or(u32::MAX)) } else { 0 }
 }
 
 impl Head {
@@ -72,14 +70,27 @@ impl Head {
         }
         // It is of one answer's bytes.
         headers.remove("content-digest");
-        Self { headers, born_unix_ms: asked_unix_ms.saturating_sub(age_ms).min(dated), sets_cookie }
+        let born_unix_ms = asked_unix_ms.saturating_sub(age_ms).min(dated);
+        Self {
+            directives: items(&headers, header::CACHE_CONTROL),
+            headers,
+            born_unix_ms,
+            sets_cookie,
+        }
     }
 
     /// As a 304 renews it; `None` if that speaks of another version.
     pub fn renewed(&self, answer: &HeaderMap, asked_unix_ms: u64) -> Option<Self> {
-        let (newer, mut headers) = (Self::new(answer, asked_unix_ms), self.headers.clone());
+        let (mut newer, mut headers) = (Self::new(answer, asked_unix_ms), self.headers.clone());
+        if !newer.headers.contains_key(header::DATE) {
+            // `Expires` counts from the date, so the old one would start that span again.
+            newer
+                .headers
+                .typed_insert(Date::from(UNIX_EPOCH + Duration::from_millis(asked_unix_ms)));
+        }
         headers.extend(newer.headers);
-        Some(Self { headers, ..newer }).filter(|it| it.is_same_version(self))
+        let directives = items(&headers, header::CACHE_CONTROL);
+        Some(Self { headers, directives, ..newer }).filter(|it| it.is_same_version(self))
     }
 
     pub fn strong_tag(&self) -> Option<&HeaderValue> {
@@ -95,23 +106,25 @@ impl Head {
         self.headers.get(header::LAST_MODIFIED).filter(|_| modified.is_some() && modified < dated)
     }
 
-    /// The header that asks whether this version still stands, if its parts can be told from another's.
-    pub fn condition(&self) -> Option<(HeaderName, HeaderValue)> {
-        let by_tag = self.strong_tag().map(|it| (header::IF_NONE_MATCH, it.clone()));
-        by_tag.or_else(|| self.strong_date().map(|it| (header::IF_MODIFIED_SINCE, it.clone())))
+    /// What tells its parts from another version's, if anything does.
+    pub fn validator(&self) -> Option<&HeaderValue> {
+        self.strong_tag().or_else(|| self.strong_date())
+    }
+
+    /// Asks whether this version still stands. `If-Modified-Since` would not do: a file that was
+    /// replaced by an older one, as in a rollback, counts as not modified.
+    pub fn condition(&self) -> HeaderMap {
+        HeaderMap::from_iter(self.strong_tag().map(|it| (header::IF_NONE_MATCH, it.clone())))
     }
 
     pub fn is_same_version(&self, other: &Self) -> bool {
         let tags = [self, other].map(|it| it.headers.get(header::ETAG));
-        self.condition().is_some() && self.condition() == other.condition() && tags[0] == tags[1]
+        self.validator().is_some() && self.validator() == other.validator() && tags[0] == tags[1]
     }
 
     /// The value of a directive of `Cache-Control`, which is empty if it has none.
-    fn directive(&self, name: &str) -> Option<String> {
-        items(&self.headers, header::CACHE_CONTROL).iter().find_map(|item| {
-            let (found, value) = item.split_once('=').unwrap_or((item, ""));
-            (found.trim() == name).then(|| value.into())
-        })
+    fn directive(&self, name: &str) -> Option<&str> {
+        directive(&self.directives, name)
     }
 
     fn says_any(&self, names: &[&str]) -> bool {
@@ -159,7 +172,7 @@ impl Head {
         } else if let Some(seconds) =
             self.directive("s-maxage").or_else(|| self.directive("max-age"))
         {
-            ms_in(&seconds)
+            ms_in(seconds)
         } else if self.headers.contains_key(header::EXPIRES) {
             time(header::EXPIRES).map_or(0, |it| it.saturating_sub(dated))
         } else {
@@ -202,6 +215,15 @@ mod tests {
             let fresh = (0..1000).filter(|second| head(text).is_fresh(NOON_MS + 1000 * second));
             assert_eq!(fresh.count(), seconds, "{text}");
         }
+    }
+
+    #[test]
+    fn a_renewal_with_no_date_does_not_move_the_time_of_expiry() {
+        let old = head("etag: \"a\" | expires: Thu, 01 Jan 1970 12:00:30 GMT");
+        let renewed = old.renewed(&headers("etag: \"a\""), NOON_MS + 20_000).unwrap();
+        assert_eq!(renewed.stale_from_unix_ms(), NOON_MS + 30_000);
+        let forbidden = old.renewed(&headers("cache-control: no-store"), NOON_MS).unwrap();
+        assert!(!forbidden.is_shareable(&ask("")));
     }
 
     #[test]

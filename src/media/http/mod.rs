@@ -7,10 +7,38 @@ mod head;
 use http::{HeaderMap, HeaderName, header};
 
 pub use self::{
-    ask::{Ask, VIA, without_query},
+    ask::{Ask, VIA, decoded, without_query},
     conditions::{Verdict, first_wanted_byte, is_plain, judge},
     head::{Extent, Head},
 };
+
+const CONDITIONS: [HeaderName; 6] = [
+    header::RANGE,
+    header::IF_RANGE,
+    header::IF_MATCH,
+    header::IF_NONE_MATCH,
+    header::IF_MODIFIED_SINCE,
+    header::IF_UNMODIFIED_SINCE,
+];
+
+/// Digits and nothing else. Too many give the largest number.
+fn number(text: &str) -> Option<u64> {
+    let is_digits = !text.is_empty() && text.bytes().all(|it| it.is_ascii_digit());
+    is_digits.then(|| text.parse().unwrap_or(u64::MAX))
+}
+
+/// What is no number of seconds counts as none.
+fn ms_in(seconds: &str) -> u64 {
+    number(seconds.trim().trim_matches('"')).map_or(0, |it| 1000 * it.min(u32::MAX.into()))
+}
+
+/// The value of one of the items of `Cache-Control`, which is empty if it has none.
+fn directive<'a>(items: &'a [String], name: &str) -> Option<&'a str> {
+    items.iter().find_map(|item| {
+        let (found, value) = item.split_once('=').unwrap_or((item, ""));
+        (found.trim() == name).then_some(value)
+    })
+}
 
 /// The items of a header that is a list, in lower case.
 fn items(headers: &HeaderMap, name: HeaderName) -> Vec<String> {

@@ -35,7 +35,7 @@ pub struct Run {
 }
 
 impl Run {
-    pub fn is_playing(&self, now: Seconds) -> bool {
+    fn is_playing(&self, now: Seconds) -> bool {
         now - self.heard <= LEAST_SILENCE + 2.0 * self.gap
     }
 }

@@ -147,7 +147,8 @@ impl<K: Copy + Eq + Hash, V> Memory<K, V> {
         }
     }
 
-    /// Does one slice of the periodic work, and returns whether more is waiting. Call it every second.
+    /// Does one slice of the periodic work, and returns whether more is waiting. Call it at least
+    /// once a second.
     pub fn maintain(&mut self, now: Seconds) -> bool {
         self.audience.review(now);
         if let Ranker::Ahic(ahic) = &mut self.ranker {

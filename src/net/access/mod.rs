@@ -12,7 +12,7 @@ use tokio::{sync::watch, time};
 
 use self::{tls::Tls, tokens::Tokens};
 pub use self::{
-    tls::{Certificates, Protocol, Stream, trusted_roots},
+    tls::{Certificates, Protocol, Stream},
     tokens::{Credential, Denied, Role},
 };
 use super::{STALL, Socket, origin};

@@ -1,11 +1,11 @@
 //! TLS for gRPC and HTTP, and the certificates of gRPC's clients.
 
-use std::{fmt::Display, io, path::Path, sync::Arc};
+use std::{io, sync::Arc};
 
 use rustls::{
-    RootCertStore, ServerConfig,
+    ServerConfig,
     crypto::aws_lc_rs,
-    pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
+    pki_types::{CertificateDer, UnixTime},
     server::{WebPkiClientVerifier, danger::ClientCertVerifier},
 };
 use tokio::{io::AsyncWriteExt, net::TcpStream};
@@ -13,7 +13,10 @@ use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use tokio_util::either::Either;
 
 use super::{AccessError, AccessFiles};
-use crate::{config::read_text, net::Socket};
+use crate::{
+    config::FileError,
+    net::{Socket, pem},
+};
 
 pub type Stream = Either<Socket, Box<TlsStream<TcpStream>>>;
 
@@ -56,18 +59,15 @@ impl Tls {
                 ));
             }
         };
-        let chain = certificates(chain_path)?;
-        // Its own error could repeat a line of the key.
-        let key = PrivateKeyDer::from_pem_slice(read_text(key_path)?.as_bytes())
-            .map_err(|_| unusable(key_path)("it holds no unencrypted private key in PEM"))?;
+        let (chain, key) = (pem::certificates(chain_path)?, pem::private_key(key_path)?);
         let provider = Arc::new(aws_lc_rs::default_provider());
         let clients = match &settings.tls_client_ca {
             None => WebPkiClientVerifier::no_client_auth(),
             Some(path) => {
-                let roots = trusted_roots(Some(path))?;
+                let roots = pem::trusted_roots(Some(path))?;
                 let builder =
                     WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
-                builder.build().map_err(unusable(path))?
+                builder.build().map_err(|error| FileError::unusable(path, error))?
             }
         };
         let acceptor = |clients, protocol: &[u8]| -> Result<_, rustls::Error> {
@@ -79,7 +79,10 @@ impl Tls {
             Ok(TlsAcceptor::from(Arc::new(config)))
         };
         let mismatch = |error| {
-            unusable(key_path)(format!("it does not go with {}: {error}", chain_path.display()))
+            FileError::unusable(
+                key_path,
+                format!("it does not go with {}: {error}", chain_path.display()),
+            )
         };
         Ok(Some(Self {
             grpc: acceptor(clients.clone(), b"h2").map_err(mismatch)?,
@@ -112,28 +115,4 @@ impl Tls {
         };
         Ok(Stream::Right(Box::new(acceptor.accept(socket).await?)))
     }
-}
-
-/// The CAs in a file, or else the system's.
-pub fn trusted_roots(path: Option<&Path>) -> Result<RootCertStore, AccessError> {
-    let mut roots = RootCertStore::empty();
-    match path {
-        Some(path) => certificates(path)?
-            .into_iter()
-            .try_for_each(|it| roots.add(it))
-            .map_err(unusable(path))?,
-        None => _ = roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs),
-    }
-    Ok(roots)
-}
-
-fn unusable<E: Display>(path: &Path) -> impl Fn(E) -> AccessError {
-    move |problem| AccessError::Unusable(format!("{}: {problem}", path.display()))
-}
-
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, AccessError> {
-    let found: Result<Vec<_>, _> =
-        CertificateDer::pem_slice_iter(read_text(path)?.as_bytes()).collect();
-    let found = found.ok().filter(|it| !it.is_empty());
-    found.ok_or_else(|| unusable(path)("it holds no certificates in PEM"))
 }

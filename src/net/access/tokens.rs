@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
 use super::AccessError;
-use crate::config::read_text;
+use crate::config::{FileError, read_text};
 
 /// Each request is compared with all of them.
 const MAX_TOKENS_IN_A_FILE: usize = 64;
@@ -93,7 +93,7 @@ impl Tokens {
 
 /// Never empty: a file that is being written must not open the daemon to all.
 fn read_file(path: &Path) -> Result<Vec<Credential>, AccessError> {
-    let unusable = |problem| AccessError::Unusable(format!("{}: {problem}", path.display()));
+    let unusable = |problem| AccessError::File(FileError::unusable(path, problem));
     let text = read_text(path)?;
     let tokens = epg_cache_proto::tokens::parse(&text).map_err(|it| unusable(it.to_string()))?;
     if tokens.len() > MAX_TOKENS_IN_A_FILE {

@@ -17,23 +17,20 @@ use tokio::{sync::OwnedSemaphorePermit, time::Instant};
 use tonic::Status;
 
 use super::{
-    Server,
+    Server, batch,
     caller::Caller,
     convert,
     error::CallError,
-    reply::{RESULT_BYTES, Reply, Results},
+    reply::{RESULT_BYTES, Reply, SMALL_VALUE_BYTES},
 };
 use crate::{
-    engine::{Answer, BATCH_KEYS, Batched, Claim, Get, Lease, Owner, SLICE_BYTES},
-    feed,
-    hub::{Found, HANDED_BYTES, LARGE_READ_ATTEMPTS, Stopping, Wait, Woken, sized},
+    engine::{Answer, Claim, Get, Lease, Owner},
+    hub::{self, Found, LARGE_READ_ATTEMPTS, Stopping, Wait, Woken, sized},
     server::{
         budget::{Account, Charge},
         meters::{Call, Timer},
     },
 };
-
-const SMALL_VALUE_BYTES: usize = HANDED_BYTES;
 
 /// One connection's way to the cache.
 pub struct Calls {
@@ -50,12 +47,11 @@ pub enum Step {
 
 pub struct Waiting {
     wait: Wait,
-    lookup: Lookup,
+    lookup: CheckedGet,
     place: OwnedSemaphorePermit,
 }
 
-/// A checked `GetRequest`.
-struct Lookup {
+struct CheckedGet {
     key: Key,
     claim: Option<Claim>,
     wait: Duration,
@@ -68,7 +64,9 @@ impl Calls {
     }
 
     pub fn failed(&self, error: CallError) -> Status {
-        error.refusal().into_iter().for_each(|it| self.server.common.meters.refuse(it));
+        if let Some(refusal) = error.refusal() {
+            self.server.common.meters.refuse(refusal);
+        }
         error.into()
     }
 
@@ -114,7 +112,7 @@ impl Calls {
 
     async fn get(&self, request: GetRequest, owner: Option<Owner>) -> Result<Step, CallError> {
         limits::check_ms("wait_ms", request.wait_ms)?;
-        let lookup = Lookup {
+        let lookup = CheckedGet {
             key: limits::check_key(request.key.as_ref())?.clone(),
             claim: convert::claim(request.lease_ms, owner)?,
             wait: Duration::from_millis(request.wait_ms.into()),
@@ -135,14 +133,14 @@ impl Calls {
 
     async fn look_up(
         &self,
-        mut lookup: Lookup,
+        mut lookup: CheckedGet,
         mut place: Option<OwnedSemaphorePermit>,
     ) -> Result<Step, CallError> {
         let hub = &self.server.common.hub;
         let mut charge = self.account.for_response(SMALL_VALUE_BYTES + RESULT_BYTES).await?;
         for _ in 0..LARGE_READ_ATTEMPTS {
             let get = Get {
-                key: feed::key(&lookup.key),
+                key: hub::key(&lookup.key),
                 claim: lookup.claim,
                 waits: place.is_some(),
                 max_bytes: SMALL_VALUE_BYTES,
@@ -181,7 +179,7 @@ impl Calls {
     /// `None` if the caller would rather fetch the value apart than be held up by it.
     async fn room_for_large(
         &self,
-        lookup: &Lookup,
+        lookup: &CheckedGet,
         bytes: usize,
     ) -> Result<Option<Charge>, CallError> {
         Ok(match (lookup.defers_large, bytes <= MAX_BATCH_RESPONSE_BYTES) {
@@ -201,7 +199,7 @@ impl Calls {
         let (hub, key) = (self.server.common.hub.clone(), key.clone());
         let read = move || {
             let mut value = Vec::new();
-            (hub.read_large(feed::key(&key), bytes, &mut value).then(|| value.into()), charge)
+            (hub.read_large(hub::key(&key), bytes, &mut value).then(|| value.into()), charge)
         };
         sized(bytes, read).await
     }
@@ -213,42 +211,7 @@ impl Calls {
     ) -> Result<Reply, CallError> {
         limits::check_keys(&request.keys)?;
         let claim = convert::claim(request.lease_ms, owner)?;
-        let framing_bytes = (request.keys.len() + 1) * RESULT_BYTES;
-        let (mut room, mut results) = (SMALL_VALUE_BYTES, Results::new());
-        let mut charge = self.account.for_response(room + framing_bytes).await?;
-        let mut unanswered = &request.keys[..];
-        while !unanswered.is_empty() {
-            let keys = &unanswered[..unanswered.len().min(BATCH_KEYS)];
-            let (slice_end, mut answered) = (results.value_bytes() + SLICE_BYTES, 0);
-            self.server.common.hub.with(|engine| {
-                let mut batch = engine.batch(keys.iter().map(feed::key));
-                results.reserve(keys.len(), batch.likely_bytes().min(room - results.value_bytes()));
-                while let Some(key) = keys.get(answered).map(feed::key)
-                    && results.value_bytes() < slice_end
-                {
-                    match batch.get(key, claim, room - results.value_bytes(), &mut results) {
-                        Batched::Hit => results.keep_value(),
-                        Batched::Miss(ticket, lease) => {
-                            results.push(&convert::answer(Answer::Miss(ticket, lease)))
-                        }
-                        // A batch holds its request and its leases, so it must not queue for a pool.
-                        Batched::TooLarge(bytes)
-                            if results.value_bytes() + bytes <= MAX_BATCH_RESPONSE_BYTES
-                                && let Some(larger) = self
-                                    .account
-                                    .try_borrow(MAX_BATCH_RESPONSE_BYTES + framing_bytes) =>
-                        {
-                            (room, charge) = (MAX_BATCH_RESPONSE_BYTES, larger);
-                            continue;
-                        }
-                        Batched::TooLarge(_) => results.push(&convert::deferred()),
-                    }
-                    answered += 1;
-                }
-            });
-            unanswered = &unanswered[answered..];
-        }
-        Ok(Reply::Batch(results, charge))
+        batch::answer(&self.server.common.hub, &self.account, &request.keys, claim).await
     }
 
     async fn put(&self, request: PutRequest) -> Result<Payload, CallError> {
@@ -261,7 +224,7 @@ impl Calls {
     }
 
     fn release(&self, request: &ReleaseRequest) -> Result<Payload, CallError> {
-        let key = feed::key(limits::check_key(request.key.as_ref())?);
+        let key = hub::key(limits::check_key(request.key.as_ref())?);
         if request.ticket.is_empty() {
             return Err(Invalid::Missing("ticket").into());
         }

@@ -33,7 +33,7 @@ const MAX_STREAMS: u32 = 2 * MAX_OPEN_CALLS as u32;
 const MAX_HEADER_BYTES: u32 = 16 << 10;
 const STREAM_WINDOW_BYTES: u32 = 64 << 10;
 /// h2 counts each small unread frame as 256 bytes, and drops a connection when those come to half
-/// of this. A stream's window full of the smallest requests must stay below that.
+/// of this. One stream's window full of the smallest requests stays below that, but not four.
 const CONNECTION_WINDOW_BYTES: u32 = 64 * STREAM_WINDOW_BYTES;
 /// A peer is pinged this often, and dropped if it takes as long to answer.
 const KEEP_ALIVE: Duration = Duration::from_secs(20);
@@ -84,6 +84,8 @@ async fn open(socket: Stream) -> Option<Http2> {
     }
     let handshake = Builder::new()
         .max_concurrent_streams(MAX_STREAMS)
+        // Deadlines run out together after a pause, and h2 would take over 20 for an attack.
+        .max_pending_accept_reset_streams(MAX_STREAMS as usize)
         .max_header_list_size(MAX_HEADER_BYTES)
         .initial_window_size(STREAM_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)

@@ -2,7 +2,7 @@
 
 use epg_cache_arena::MalformedTicket;
 use epg_cache_proto::limits::Invalid;
-use tonic::{Code, Status};
+use tonic::{Code, Status, metadata::MetadataValue};
 
 use crate::{
     feed::{NotWatched, Unconfirmed, Unlisted},
@@ -91,6 +91,12 @@ impl From<CallError> for Status {
                 Code::Unavailable
             }
         };
-        Self::new(code, error.to_string())
+        let mut status = Self::new(code, error.to_string());
+        if matches!(error, CallError::Compressed) {
+            status
+                .metadata_mut()
+                .insert("grpc-accept-encoding", MetadataValue::from_static("identity"));
+        }
+        status
     }
 }

@@ -3,8 +3,17 @@
 //! Health and reflection are tonic's services. The `Cache` service does its own framing, because
 //! tonic's buffers a message before the handler can ask the budget for room, and keeps a stream's
 //! largest buffer for as long as the stream lives.
+//!
+//! | module | job |
+//! |---|---|
+//! | `connection`, `authority`, `caller` | one HTTP/2 connection, and who is on it |
+//! | `frames`, `outbox`, `reply` | messages in, and messages out |
+//! | `unary`, `pipeline`, `standard` | single calls, the stream, and tonic's services |
+//! | `calls`, `batch`, `stats` | what the calls do |
+//! | `convert`, `error` | between the protocol and the engine's types |
 
 mod authority;
+mod batch;
 mod caller;
 mod calls;
 mod connection;
@@ -15,6 +24,7 @@ mod outbox;
 mod pipeline;
 mod reply;
 mod standard;
+mod stats;
 mod unary;
 
 use std::{pin::pin, sync::Arc};
@@ -22,18 +32,17 @@ use std::{pin::pin, sync::Arc};
 use bytes::Bytes;
 use epg_cache_proto::SERVICE_NAME;
 use h2::{RecvStream, server::SendResponse};
-use http::Request;
+use http::{HeaderMap, Request, Response, StatusCode, header::CONTENT_TYPE};
 use tokio::sync::Semaphore;
 use tonic::service::Routes;
 
 use self::{calls::Calls, error::CallError, frames::Frames, outbox::Outbox};
 use super::Common;
-use crate::net::Listener;
+use crate::{engine::MAX_WAITERS, net::Listener};
 
 const MAX_CALLS: usize = 16_384;
 /// Health and reflection need no token, so they cannot take the places of other calls.
 const MAX_STANDARD_CALLS: usize = 1024;
-const MAX_WAITS: usize = 8192;
 
 pub struct Server {
     common: Arc<Common>,
@@ -48,7 +57,7 @@ impl Server {
         Arc::new(Self {
             calls: Semaphore::new(MAX_CALLS),
             standard_calls: Semaphore::new(MAX_STANDARD_CALLS),
-            waits: Arc::new(Semaphore::new(MAX_WAITS)),
+            waits: Arc::new(Semaphore::new(MAX_WAITERS)),
             standard_services: standard::services(common.feeds.clone(), &common.shutdown).await,
             common,
         })
@@ -60,7 +69,19 @@ impl Server {
     }
 }
 
-async fn route(calls: &Calls, request: Request<RecvStream>, respond: SendResponse<Bytes>) {
+fn is_grpc(headers: &HeaderMap) -> bool {
+    let rest =
+        headers.get(CONTENT_TYPE).and_then(|it| it.as_bytes().strip_prefix(b"application/grpc"));
+    matches!(rest, Some([] | [b'+' | b';', ..]))
+}
+
+async fn route(calls: &Calls, request: Request<RecvStream>, mut respond: SendResponse<Bytes>) {
+    if !is_grpc(request.headers()) {
+        // An error of gRPC's has the status 200, which a probe would take for success.
+        let mut refusal = Response::new(());
+        *refusal.status_mut() = StatusCode::UNSUPPORTED_MEDIA_TYPE;
+        return drop(respond.send_response(refusal, true));
+    }
     let (server, outbox) = (&calls.server, Outbox::default());
     let failed = |error| calls.failed(error);
     let call = async {

@@ -16,6 +16,7 @@ use super::{
     error::CallError,
     frames::{self, Frames, Lists},
     reply::{self, Message},
+    stats,
 };
 use crate::{engine::Engine, feed::Invalidation, net::STALL, server::meters::Call};
 
@@ -60,7 +61,7 @@ pub async fn call(calls: &Calls, method: &str, mut frames: Frames) -> Result<Mes
             let _timer = calls.time(Call::Stats);
             let charge = calls.account.for_response(STATS_BYTES).await?;
             reply::message(
-                &convert::stats(hub.with(Engine::stats), feeds.statuses(), hub.uptime()),
+                &stats::response(hub.with(Engine::stats), feeds.statuses(), hub.uptime()),
                 charge,
             )
         }

@@ -46,7 +46,11 @@ fn add_usage(scrape: &Scrape, stats: &Stats) -> prometheus::Result<()> {
         let series = rows
             .map(|(id, usage)| ([id.page_id, id.func_id].map(|it| it.to_string()), field(usage)))
             .chain([(["other".into(), "other".into()], other)]);
-        scrape.add((name, help), ["page_id", "func_id"], series.map(|(ids, it)| (ids, it as f64)))?;
+        scrape.add(
+            (name, help),
+            ["page_id", "func_id"],
+            series.map(|(ids, it)| (ids, it as f64)),
+        )?;
     }
     Ok(())
 }

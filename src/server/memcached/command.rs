@@ -60,7 +60,7 @@ pub enum Verb {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Refusal {
+pub enum BadLine {
     /// The answer, after which the connection goes on.
     Mistake(&'static str),
     MetaProtocol,
@@ -69,15 +69,15 @@ pub enum Refusal {
 }
 
 pub const UNKNOWN: &str = "ERROR";
-const FORMAT: Refusal = Refusal::Mistake("CLIENT_ERROR bad command line format");
-const EXPTIME: Refusal = Refusal::Mistake("CLIENT_ERROR invalid exptime argument");
-const AMOUNT: Refusal = Refusal::Mistake("CLIENT_ERROR invalid numeric delta argument");
-const DELETE_USAGE: Refusal =
-    Refusal::Mistake("CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]");
+const FORMAT: BadLine = BadLine::Mistake("CLIENT_ERROR bad command line format");
+const EXPTIME: BadLine = BadLine::Mistake("CLIENT_ERROR invalid exptime argument");
+const AMOUNT: BadLine = BadLine::Mistake("CLIENT_ERROR invalid numeric delta argument");
+const DELETE_USAGE: BadLine =
+    BadLine::Mistake("CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]");
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Request<'a> {
-    pub command: Result<Command<'a>, Refusal>,
+    pub command: Result<Command<'a>, BadLine>,
     /// `noreply`, which silences errors too: the client would take one for its next answer.
     pub is_quiet: bool,
 }
@@ -114,7 +114,7 @@ pub fn parse(line: &[u8]) -> Request<'_> {
         b"stats" => return loud(Ok(Command::Stats { topic: words.next() })),
         b"version" => return loud(Ok(Command::Version)),
         b"quit" => return loud(Ok(Command::Quit)),
-        b"mg" | b"ms" | b"md" | b"ma" | b"mn" | b"me" => return loud(Err(Refusal::MetaProtocol)),
+        b"mg" | b"ms" | b"md" | b"ma" | b"mn" | b"me" => return loud(Err(BadLine::MetaProtocol)),
         b"set" | b"add" | b"replace" | b"append" | b"prepend" => 4..=5,
         b"cas" => 5..=6,
         b"delete" => 1..=3,
@@ -122,23 +122,23 @@ pub fn parse(line: &[u8]) -> Request<'_> {
         b"flush_all" => 0..=2,
         b"verbosity" => 1..=2,
         _ if words.last().is_some_and(|it| it.starts_with(b"HTTP/")) => {
-            return loud(Err(Refusal::Http));
+            return loud(Err(BadLine::Http));
         }
-        _ => return loud(Err(Refusal::Mistake(UNKNOWN))),
+        _ => return loud(Err(BadLine::Mistake(UNKNOWN))),
     };
     let (mut arguments, mut count) = ([&b""[..]; 7], 0);
     for (place, word) in arguments.iter_mut().zip(words) {
         (*place, count) = (word, count + 1);
     }
     if !counts.contains(&count) {
-        return loud(Err(Refusal::Mistake(UNKNOWN)));
+        return loud(Err(BadLine::Mistake(UNKNOWN)));
     }
     // A key may be called that.
     let is_quiet = arguments[..count].ends_with(&[b"noreply"]) && (name, count) != (b"delete", 1);
     Request { command: update(name, &arguments[..count - usize::from(is_quiet)]), is_quiet }
 }
 
-fn retrieval<'a>(name: &[u8], mut keys: Words<'a>) -> Result<Command<'a>, Refusal> {
+fn retrieval<'a>(name: &[u8], mut keys: Words<'a>) -> Result<Command<'a>, BadLine> {
     let exptime =
         name.starts_with(b"gat").then(|| number(keys.next()).ok_or(EXPTIME)).transpose()?;
     for word in keys {
@@ -147,7 +147,7 @@ fn retrieval<'a>(name: &[u8], mut keys: Words<'a>) -> Result<Command<'a>, Refusa
     Ok(Command::Retrieve { keys, with_serial: name.ends_with(b"s"), exptime })
 }
 
-fn update<'a>(name: &[u8], arguments: &[&'a [u8]]) -> Result<Command<'a>, Refusal> {
+fn update<'a>(name: &[u8], arguments: &[&'a [u8]]) -> Result<Command<'a>, BadLine> {
     let word = |place: usize| arguments.get(place).copied();
     let verb = match name {
         b"delete" => {
@@ -189,7 +189,7 @@ fn update<'a>(name: &[u8], arguments: &[&'a [u8]]) -> Result<Command<'a>, Refusa
     }))
 }
 
-fn key(word: Option<&[u8]>) -> Result<&[u8], Refusal> {
+fn key(word: Option<&[u8]>) -> Result<&[u8], BadLine> {
     word.filter(|it| it.len() <= MAX_KEY_BYTES).ok_or(FORMAT)
 }
 

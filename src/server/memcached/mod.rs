@@ -4,11 +4,12 @@
 //! |---|---|
 //! | `wire`, `command` | a connection's bytes, and what a line means |
 //! | `session` | one connection's commands, in order |
-//! | `retrieve`, `store`, `revise` | reading values, writing them, and changing them |
+//! | `retrieve`, `store`, `revise`, `invalidate` | reading values, writing, changing and dropping them |
 //! | `misses` | the tickets that this protocol cannot hand to a client |
 //! | `stats` | the counts that `stats` reports |
 
 mod command;
+mod invalidate;
 mod misses;
 mod retrieve;
 mod revise;

@@ -62,47 +62,58 @@ fn copy(segment: &Segment, key: KeyRef<'_>, max_bytes: usize) -> Result<Copied, 
     }
 }
 
-/// The key's value if it is small, or else the size of one that is not.
-fn copy_small(
-    engine: &mut Engine<SystemClock>,
-    key: KeyRef<'_>,
-    max_bytes: usize,
-) -> Option<Result<Copied, usize>> {
-    engine.serial(key)?;
-    match copy(engine.segment(), key, max_bytes) {
-        Ok(copied) => Some(Ok(copied)),
-        Err(Read::TooLarge(bytes)) => Some(Err(bytes)),
-        Err(_) => None,
+/// What a key holds.
+enum Old {
+    Absent,
+    Small(Copied),
+    /// Of this many bytes, which were not copied.
+    Large(usize),
+}
+
+fn copy_small(engine: &mut Engine<SystemClock>, key: KeyRef<'_>, max_bytes: usize) -> Old {
+    match engine.serial(key).map(|_| copy(engine.segment(), key, max_bytes)) {
+        Some(Ok(copied)) => Old::Small(copied),
+        Some(Err(Read::TooLarge(bytes))) => Old::Large(bytes),
+        Some(Err(_)) | None => Old::Absent,
     }
 }
 
+const NOT_A_NUMBER: &str = "CLIENT_ERROR cannot increment or decrement non-numeric value";
 const NO_TICKET: &str = "a put with no ticket has no malformed one";
 
 impl Session {
     /// Returns false if there is no value to revise, or the result would be too large.
     pub async fn revise(&self, name: &[u8], edit: Edit) -> Result<bool, Reply> {
         let (common, key, author) = (&self.server.common, self.server.rules.key(name), self.author);
-        let room = move |limit: usize, edit: &Edit| limit.saturating_sub(edit.added_bytes());
-        let max_bytes = room(common.max_value_bytes, &edit);
-        let small = common.hub.with(|engine| {
-            let small_bytes = room(SLICE_BYTES, &edit).min(max_bytes);
-            let old = copy_small(engine, key, small_bytes)?;
-            Some(match old {
-                // An empty value fits any limit, whatever is added to it.
-                Ok(_) if edit.added_bytes() > SLICE_BYTES => Err(0),
-                Ok(old) => Ok(edit.apply(key, author, old, |it| engine.put(it).expect(NO_TICKET))),
-                Err(bytes) => Err(bytes),
-            })
+        let room = |limit: usize| limit.saturating_sub(edit.added_bytes());
+        let max_bytes = room(common.max_value_bytes);
+        let at_once = common.hub.with(|engine| {
+            match copy_small(engine, key, room(SLICE_BYTES).min(max_bytes)) {
+                Old::Absent => Some(Outcome::Absent),
+                Old::Large(bytes) if bytes > max_bytes => Some(Outcome::Absent),
+                // An empty value is small, whatever is added to it.
+                Old::Small(old) if edit.added_bytes() <= SLICE_BYTES => {
+                    Some(edit.apply(key, author, old, |it| engine.put(it).expect(NO_TICKET)))
+                }
+                Old::Small(_) | Old::Large(_) => None,
+            }
         });
-        match small {
-            None => return Ok(false),
-            Some(Ok(outcome)) => return Ok(outcome != Outcome::Absent),
-            Some(Err(bytes)) if bytes > max_bytes => return Ok(false),
-            Some(Err(_)) => {}
-        }
+        let outcome = match at_once {
+            Some(outcome) => outcome,
+            None => self.revise_large(name, edit, max_bytes).await?,
+        };
+        Ok(outcome != Outcome::Absent)
+    }
+
+    async fn revise_large(
+        &self,
+        name: &[u8],
+        edit: Edit,
+        max_bytes: usize,
+    ) -> Result<Outcome, Reply> {
         let turn = self.server.revision_turn.clone().acquire_owned().await;
-        let (server, name) = (self.server.clone(), name.to_vec());
-        let revise_large = move || {
+        let (server, name, author) = (self.server.clone(), name.to_vec(), self.author);
+        let attempts = move || {
             let (_turn, hub, key) = (turn, &server.common.hub, server.rules.key(&name));
             let store = |put: Put<'_>| hub.put_large(put).expect(NO_TICKET);
             let attempt = |_| match copy(hub.segment(), key, max_bytes) {
@@ -112,9 +123,8 @@ impl Session {
             };
             (0..LARGE_ATTEMPTS).map(attempt).find(|it| *it != Outcome::Conflict)
         };
-        let outcome = task::spawn_blocking(revise_large).await.map_err(server_error)?;
-        let outcome = outcome.ok_or("SERVER_ERROR the value keeps changing; try again")?;
-        Ok(outcome != Outcome::Absent)
+        let outcome = task::spawn_blocking(attempts).await.map_err(server_error)?;
+        outcome.ok_or("SERVER_ERROR the value keeps changing; try again".into())
     }
 
     pub async fn touch(&self, name: &[u8], exptime: i64) -> Reply {
@@ -131,30 +141,28 @@ impl Session {
     pub fn count(&self, name: &[u8], amount: u64, is_upward: bool) -> Reply {
         let key = self.server.rules.key(name);
         let counted = self.server.common.hub.with(|engine| {
-            let old = copy_small(engine, key, MAX_COUNTER_BYTES)?;
-            Some(old.ok().and_then(|Copied { marks, value }| {
-                let digits = value.trim_ascii_start().split(|it| it.is_ascii_whitespace()).next();
-                let old: u64 = command::number(digits)?;
-                let new =
-                    if is_upward { old.wrapping_add(amount) } else { old.saturating_sub(amount) };
-                // memcached pads a number that has shrunk, and programs were written against that.
-                let value = format!("{new:<0$}", value.len()).into();
-                let terms =
-                    Terms { mode: Mode::Amend(marks.serial), author: self.author, flags: 0 };
-                engine.put(Put { terms, ..Put::plain(key, &value) }).expect(NO_TICKET);
-                Some(new)
-            }))
+            let Copied { marks, value } = match copy_small(engine, key, MAX_COUNTER_BYTES) {
+                Old::Absent => return Ok(None),
+                Old::Large(_) => return Err(NOT_A_NUMBER),
+                Old::Small(copied) => copied,
+            };
+            let digits = value.trim_ascii_start().split(|it| it.is_ascii_whitespace()).next();
+            let old: u64 = command::number(digits).ok_or(NOT_A_NUMBER)?;
+            let new = if is_upward { old.wrapping_add(amount) } else { old.saturating_sub(amount) };
+            // memcached pads a number that has shrunk, and programs were written against that.
+            let value = format!("{new:<0$}", value.len()).into();
+            let terms = Terms { mode: Mode::Amend(marks.serial), author: self.author, flags: 0 };
+            engine.put(Put { terms, ..Put::plain(key, &value) }).expect(NO_TICKET);
+            Ok(Some(new))
         });
         let (hits, misses) = match is_upward {
             true => (Count::IncrHits, Count::IncrMisses),
             false => (Count::DecrHits, Count::DecrMisses),
         };
         let (count, reply) = match counted {
-            None => (misses, "NOT_FOUND".into()),
-            Some(Some(new)) => (hits, new.to_string().into()),
-            Some(None) => {
-                return "CLIENT_ERROR cannot increment or decrement non-numeric value".into();
-            }
+            Ok(Some(new)) => (hits, new.to_string().into()),
+            Ok(None) => (misses, "NOT_FOUND".into()),
+            Err(mistake) => return mistake.into(),
         };
         self.server.counts.add(count, 1);
         reply

@@ -11,23 +11,20 @@ use std::{
 
 use epg_cache_arena::{Clock, SystemClock};
 use tokio::time;
-use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     Server, VERSION,
-    command::{self, Command, Refusal},
-    lifetime,
+    command::{self, BadLine, Command},
     misses::Misses,
     stats::Count,
     wire::{End, Wire},
 };
 use crate::{
-    engine::{Lifetime, Owner},
-    feed::{Invalidation, Unconfirmed},
+    engine::Owner,
     hub::{Cause, Source},
     net::{self, Admission, Socket},
     server::{
-        meters::{Call, Meters, Refusal as Limit},
+        meters::{Call, Meters, Refusal},
         seldom::Seldom,
     },
 };
@@ -40,7 +37,7 @@ pub struct Session {
     pub wire: Wire,
     pub misses: Misses,
     pub author: Option<Owner>,
-    cause: Cause,
+    pub cause: Cause,
 }
 
 impl Session {
@@ -79,7 +76,7 @@ impl Session {
             end = limits => end,
         };
         if matches!(end, End::Exhausted(_)) {
-            common.meters.refuse(Limit::Bytes);
+            common.meters.refuse(Refusal::Bytes);
         }
         if !matches!(end, End::Closed) {
             self.server.warn(&end);
@@ -99,9 +96,9 @@ impl Session {
                 });
                 self.carry_out(command).await?
             }
-            Err(Refusal::Mistake(reply)) => reply.into(),
-            Err(Refusal::MetaProtocol) => return Err(End::Meta),
-            Err(Refusal::Http) => return Err(End::Http),
+            Err(BadLine::Mistake(reply)) => reply.into(),
+            Err(BadLine::MetaProtocol) => return Err(End::Meta),
+            Err(BadLine::Http) => return Err(End::Http),
         };
         if !request.is_quiet {
             self.wire.say(&reply);
@@ -127,45 +124,6 @@ impl Session {
             Command::Verbosity => "OK".into(),
             Command::Quit => return self.wire.flush().await.and(Err(End::Closed)),
         })
-    }
-
-    async fn delete(&self, name: &[u8]) -> Result<Reply, Unconfirmed> {
-        let what = Invalidation::of_key(self.server.rules.key(name));
-        let dropping = self.server.common.feeds.invalidate(&self.cause, self.author, what);
-        let (count, reply) = match dropping.await? {
-            true => (Count::DeleteHits, "DELETED"),
-            false => (Count::DeleteMisses, "NOT_FOUND"),
-        };
-        self.server.counts.add(count, 1);
-        Ok(reply.into())
-    }
-
-    /// As in memcached, each one calls off a delayed one that has not happened yet.
-    async fn flush_all(&self, exptime: i64) -> Result<(), Unconfirmed> {
-        self.server.counts.add(Count::CmdFlush, 1);
-        let (feeds, author, cause) =
-            (self.server.common.feeds.clone(), self.author, self.cause.clone());
-        let flush = async move {
-            feeds.invalidate(&cause, author, Invalidation::Everything).await.map(drop)
-        };
-        let delay = match lifetime(exptime) {
-            None => Duration::ZERO,
-            Some(Lifetime::For(span)) => span,
-            Some(Lifetime::UntilUnixMs(ms)) => {
-                Duration::from_millis(ms.saturating_sub(SystemClock.unix_ms()))
-            }
-        };
-        if delay.is_zero() {
-            *self.server.delayed_flush.lock() = None;
-            return flush.await;
-        }
-        let later = tokio::spawn(async move {
-            time::sleep(delay).await;
-            // Nobody is left to tell, and the fleet's log gets it as soon as it can be reached.
-            let _ = flush.await;
-        });
-        *self.server.delayed_flush.lock() = Some(AbortOnDropHandle::new(later));
-        Ok(())
     }
 }
 

@@ -9,20 +9,12 @@ use std::{
 use epg_cache_arena::{Clock, SystemClock};
 
 use super::{Server, VERSION, command::UNKNOWN, wire::Wire};
-use crate::engine::{Engine, Stats};
+use crate::{
+    engine::{Engine, Stats},
+    server::meters::label,
+};
 
-macro_rules! counts {
-    ($($count:ident $name:literal,)*) => {
-        #[derive(Clone, Copy)]
-        pub enum Count {
-            $($count,)*
-        }
-
-        const NAMES: &[&str] = &[$($name,)*];
-    };
-}
-
-counts! {
+label! { Count:
     TotalConnections "total_connections",
     CmdSet "cmd_set",
     CmdFlush "cmd_flush",
@@ -43,7 +35,7 @@ counts! {
 }
 
 #[derive(Default)]
-pub struct Counts([AtomicU64; NAMES.len()]);
+pub struct Counts([AtomicU64; Count::VALUES.len()]);
 
 impl Counts {
     pub fn add(&self, count: Count, amount: u64) {
@@ -62,7 +54,6 @@ impl Server {
     pub(super) fn report(&self, topic: Option<&[u8]>, wire: &mut Wire) -> &'static str {
         let mut stat = |name: &str, value: &dyn Display| wire.say(&format!("STAT {name} {value}"));
         let (hub, counts) = (&self.common.hub, &self.counts);
-        let capacity = hub.segment().geometry().bytes();
         match topic {
             None => {
                 let Stats { memory, total, .. } = hub.with(Engine::stats);
@@ -75,15 +66,18 @@ impl Server {
                 stat("curr_connections", &self.common.memcached_places.taken());
                 stat("cmd_get", &counts.sum([Count::GetHits, Count::GetMisses]));
                 stat("cmd_touch", &counts.sum([Count::TouchHits, Count::TouchMisses]));
-                NAMES.iter().zip(&counts.0).for_each(|(name, it)| stat(name, &it.load(Relaxed)));
-                stat("limit_maxbytes", &capacity);
+                Count::VALUES
+                    .iter()
+                    .zip(&counts.0)
+                    .for_each(|(name, it)| stat(name, &it.load(Relaxed)));
+                stat("limit_maxbytes", &memory.capacity_bytes);
                 stat("bytes", &memory.used_bytes);
                 stat("curr_items", &total.entries);
                 stat("total_items", &total.puts);
                 stat("evictions", &total.evicted);
             }
             Some(b"settings") => {
-                stat("maxbytes", &capacity);
+                stat("maxbytes", &hub.with(Engine::stats).memory.capacity_bytes);
                 stat("maxconns", &self.common.memcached_places.limit);
                 stat("item_size_max", &self.common.max_value_bytes);
                 stat("evictions", &"on");

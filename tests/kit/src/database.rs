@@ -1,7 +1,7 @@
 //! A database of the test's own: a server on loopback, or a file, in a temporary folder.
 
 use std::{
-    fs,
+    env, fs,
     net::TcpListener,
     os::unix::{fs::chown, process::CommandExt},
     path::{Path, PathBuf},
@@ -18,18 +18,21 @@ use crate::{Process, Sql, wait_until};
 pub const PASSWORD: &str = "s3cret-hunter2";
 /// The servers refuse to run as root.
 const NOBODY: u32 = 65534;
+const LEAN_MARIADB: &str = "--skip-name-resolve --innodb-log-file-size=8M --innodb-flush-log-at-trx-commit=2 --innodb-use-native-aio=0";
+const LEAN_MYSQL: &str = "--mysqlx=off --performance-schema=off --innodb-redo-log-capacity=8M --innodb-flush-log-at-trx-commit=2 --innodb-use-native-aio=0";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Postgres,
     MariaDb,
+    MySql,
     /// With a rollback journal.
     Sqlite,
     SqliteWal,
 }
 
 /// Has an empty database `tv`. On PostgreSQL the user `tv` owns it and is no superuser. On MariaDB
-/// that user may only read it and the binary log.
+/// and MySQL that user may only read it and the binary log.
 pub struct Database {
     pub kind: Kind,
     pub port: u16,
@@ -72,6 +75,17 @@ impl Database {
                 vec![format!(
                     "CREATE DATABASE tv CHARACTER SET utf8mb4; CREATE USER tv IDENTIFIED BY '{PASSWORD}';
                     GRANT REPLICATION SLAVE, BINLOG MONITOR ON *.* TO tv; GRANT SELECT ON tv.* TO tv"
+                )]
+            }
+            Kind::MySql => {
+                let data = format!("--datadir={}", this.path("data").display());
+                this.run_to_end(
+                    "mysqld",
+                    &format!("--no-defaults --initialize-insecure {data} {LEAN_MYSQL}"),
+                );
+                vec![format!(
+                    "CREATE DATABASE tv; CREATE USER tv IDENTIFIED BY '{PASSWORD}';
+                    GRANT REPLICATION SLAVE, REPLICATION CLIENT ON *.* TO tv; GRANT SELECT ON tv.* TO tv"
                 )]
             }
             Kind::Sqlite | Kind::SqliteWal => {
@@ -134,21 +148,25 @@ impl Database {
     pub fn url_at(&self, port: u16) -> String {
         match self.kind {
             Kind::Postgres => format!("postgres://tv:{PASSWORD}@127.0.0.1:{port}/tv"),
-            Kind::MariaDb => format!("mysql://tv:{PASSWORD}@127.0.0.1:{port}/tv"),
+            Kind::MariaDb | Kind::MySql => format!("mysql://tv:{PASSWORD}@127.0.0.1:{port}/tv"),
             Kind::Sqlite | Kind::SqliteWal => format!("sqlite:{}", self.path("tv.db").display()),
         }
     }
 
     /// As an import job connects.
     pub fn writer_url(&self) -> String {
-        if self.kind == Kind::MariaDb { self.root_url("tv") } else { self.url() }
+        if matches!(self.kind, Kind::MariaDb | Kind::MySql) {
+            self.root_url("tv")
+        } else {
+            self.url()
+        }
     }
 
     /// As a superuser.
     pub fn root_url(&self, database: &str) -> String {
         match self.kind {
             Kind::Postgres => format!("postgres://postgres@127.0.0.1:{}/{database}", self.port),
-            Kind::MariaDb => {
+            Kind::MariaDb | Kind::MySql => {
                 format!("mysql://root@127.0.0.1:{}/{database}?prefer_socket=false", self.port)
             }
             Kind::Sqlite | Kind::SqliteWal => self.url(),
@@ -177,7 +195,7 @@ impl Database {
                 format!("-D data -F -h 127.0.0.1 -p {port} --unix_socket_directories="),
                 Signal::QUIT,
             ),
-            Kind::MariaDb => {
+            Kind::MariaDb | Kind::MySql => {
                 let (data, socket) = (self.path("data"), self.path("socket"));
                 let places = format!(
                     "--datadir={} --socket={} --bind-address=127.0.0.1 --port={port}",
@@ -185,8 +203,14 @@ impl Database {
                     socket.display()
                 );
                 let log = "--log-bin=log --server-id=1 --binlog-format=ROW";
-                let lean = "--skip-name-resolve --innodb-log-file-size=8M --innodb-flush-log-at-trx-commit=2 --innodb-use-native-aio=0";
-                ("mariadbd", format!("--no-defaults {places} {log} {lean}"), Signal::KILL)
+                let (program, own) = match self.kind {
+                    Kind::MariaDb => ("mariadbd", LEAN_MARIADB.into()),
+                    _ => (
+                        "mysqld",
+                        format!("--gtid-mode=ON --enforce-gtid-consistency=ON {LEAN_MYSQL}"),
+                    ),
+                };
+                (program, format!("--no-defaults {places} {log} {own}"), Signal::KILL)
             }
             Kind::Sqlite | Kind::SqliteWal => return,
         };
@@ -227,8 +251,10 @@ pub fn free_port() -> u16 {
 pub fn server_command(program: &str, folder: &Path) -> Command {
     // Debian keeps the programs of servers off a user's path.
     let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
-    let folders = versions.map(|it| it.path().join("bin")).chain([PathBuf::from("/usr/sbin")]);
-    let installed = folders.map(|it| it.join(program)).filter(|it| it.exists()).max();
+    let debian = versions.map(|it| it.path().join("bin")).chain([PathBuf::from("/usr/sbin")]);
+    let path = env::var_os("PATH").unwrap_or_default();
+    let installed = env::split_paths(&path).map(|it| it.join(program)).find(|it| it.exists());
+    let installed = installed.or(debian.map(|it| it.join(program)).filter(|it| it.exists()).max());
     let mut command = Command::new(installed.unwrap_or_else(|| PathBuf::from(program)));
     command.current_dir(folder).env("HOME", folder).env("TMPDIR", folder).env("LC_ALL", "C");
     if geteuid().is_root() {

@@ -7,6 +7,8 @@ mod relay;
 mod sql;
 
 use std::{
+    io::{Read, Write},
+    net::TcpStream,
     thread,
     time::{Duration, Instant},
 };
@@ -38,4 +40,15 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     wait_for(what, || condition().then_some(()));
+}
+
+/// The whole response, with its head.
+pub fn http_get(address: &str, target: &str) -> String {
+    let (mut socket, mut response) =
+        (TcpStream::connect(address).expect("a server"), String::new());
+    socket.set_read_timeout(Some(PATIENCE)).expect("a time above zero");
+    let request = format!("GET {target} HTTP/1.0\r\nHost: localhost\r\n\r\n");
+    socket.write_all(request.as_bytes()).expect("a server that reads");
+    socket.read_to_string(&mut response).expect("an answer");
+    response
 }

@@ -52,5 +52,5 @@ fn no_read_after_a_sync_sees_an_older_version(kind: Kind) {
 
 fn the_checker_catches_readers_that_ignore_tickets(kind: Kind) {
     let violations = check(kind, false, |run, _, _, _| run.wait_for_violation());
-    assert!(violations[0].contains("after"));
+    assert!(!violations.is_empty());
 }

@@ -2,6 +2,8 @@
 
 use std::thread;
 
+use epg_cache_testkit::PASSWORD;
+
 use super::*;
 
 const ALL: [&str; 3] = ["channel", "programme", "showing"];
@@ -135,15 +137,26 @@ fn a_server_that_cannot_be_followed_is_an_error_with_its_remedy() {
         assert!(message.contains("GRANT") && message.contains(named), "{message}");
         database.connect().run(&format!("GRANT {grant} TO tv"));
     }
+    assert!(refusal_to_follow(&database.root_url("misspelt")).contains("Unknown database"));
+    for (harm, cure, cause) in [
+        ("ACCOUNT LOCK", "ACCOUNT UNLOCK", "locked"),
+        ("PASSWORD EXPIRE", &*format!("IDENTIFIED BY '{PASSWORD}'"), "SET PASSWORD"),
+    ] {
+        database.connect().run(&format!("ALTER USER tv {harm}"));
+        let message = refusal_to_follow(&database.url());
+        assert!(message.contains(cause), "{message}");
+        database.connect().run(&format!("ALTER USER tv {cure}"));
+    }
     for (flag, remedy) in [
         ("--skip-log-bin", "log_bin"),
-        ("--binlog-ignore-db=tv", "binlog_ignore_db"),
+        // `USE mysql; TRUNCATE tv.programme` would be left out.
+        ("--binlog-ignore-db=mysql", "binlog_ignore_db"),
         ("--binlog-do-db=tv", "binlog_do_db"),
     ] {
         database.restart_with(&[flag]);
         assert!(refusal_to_follow(&database.url()).contains(remedy));
     }
-    database.restart_with(&["--binlog-ignore-db=mysql"]);
+    database.restart_with(&[]);
     let connected = follow(&database.url(), "1h");
     database.connect().run("CHANGE MASTER TO master_host = '127.0.0.1', master_port = 1; SET GLOBAL gtid_slave_pos = '9-9-9'");
     assert!(refusal_to_follow(&database.url()).contains("log_slave_updates"));
@@ -162,4 +175,17 @@ fn names_ignore_case_where_the_server_does() {
         site.survivors(&["TV.Programme", "CHANNEL"], "UPDATE PROGRAMME SET title = 'v2'"),
         ["CHANNEL"]
     );
+}
+
+#[test]
+#[ignore = "needs MariaDB"]
+fn a_user_of_ed25519_hears_an_event_that_is_larger_than_a_packet() {
+    let database = guide_database(Kind::MariaDb, &["--max-allowed-packet=1M"]);
+    database.connect().run(&format!(
+        "INSTALL SONAME 'auth_ed25519'; ALTER USER tv IDENTIFIED VIA ed25519 USING PASSWORD('{PASSWORD}');
+        ALTER TABLE channel ADD logo LONGBLOB; UPDATE channel SET logo = repeat('a', 900000)"
+    ));
+    let mut site = Site::on(&database.url(), database);
+    let change = "UPDATE channel SET logo = repeat('b', 900000)";
+    assert_eq!(site.survivors(&ALL, change), ["programme", "showing"]);
 }

@@ -9,6 +9,7 @@ mod sqlite;
 mod suite;
 mod tls;
 mod unchanged_backend;
+mod with_mysql;
 
 use std::process::Output;
 
@@ -33,6 +34,12 @@ macro_rules! for_each_database {
             #[ignore = "needs MariaDB"]
             fn mariadb() {
                 super::$test(Kind::MariaDb);
+            }
+
+            #[test]
+            #[ignore = "needs MySQL"]
+            fn with_mysql() {
+                super::$test(Kind::MySql);
             }
 
             #[test]

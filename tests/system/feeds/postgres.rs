@@ -1,5 +1,7 @@
 //! PostgreSQL's own ways to change without a word.
 
+use std::net::{TcpListener, TcpStream};
+
 use epg_cache_testkit::{PASSWORD, free_port, server_command};
 
 use super::*;
@@ -54,6 +56,10 @@ fn changes_that_fire_no_ordinary_trigger_are_heard() {
         "ALTER TABLE programme DROP rating",
         "CREATE TYPE genre AS ENUM ('film'); ALTER TABLE programme ADD genre genre",
         "ALTER TYPE genre RENAME VALUE 'film' TO 'movie'",
+        "ALTER TABLE programme ALTER genre TYPE genre[] USING ARRAY[genre]",
+        "ALTER TYPE genre RENAME VALUE 'movie' TO 'feature'",
+        "CREATE TYPE credit AS (name TEXT); CREATE DOMAIN credits AS credit[]; ALTER TABLE programme ADD cast_list credits",
+        "ALTER TYPE credit RENAME ATTRIBUTE name TO actor",
         "CREATE POLICY adult ON programme USING (id > 1)",
     ] {
         assert_eq!(site.survivors(&["programme", "channel", ""], change), ["channel"], "{change}");
@@ -191,4 +197,28 @@ fn triggers_are_left_to_a_restore_that_is_running() {
     assert_eq!(site.put("programme"), Ok(PutOutcome::Suspended));
     drop(restore);
     site.wait_for_health();
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_login_that_cannot_work_stops_the_start() {
+    let database = guide_database(Kind::Postgres, &[]);
+    assert!(refusal_to_follow(&format!("{}x", database.url())).contains("does not exist"));
+    let bare = database.url().replace(&format!(":{PASSWORD}"), "");
+    assert!(refusal_to_follow(&bare).contains("password missing"));
+    database.connect_as_root().run("REVOKE CONNECT ON DATABASE tv FROM PUBLIC, tv");
+    assert!(refusal_to_follow(&database.url()).contains("permission denied"));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_silent_host_is_passed_over_for_the_next() {
+    // With its backlog full, it drops what comes, as a dead machine does.
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    rustix::net::listen(&silent, 0).unwrap();
+    let address = silent.local_addr().unwrap();
+    let _queued = TcpStream::connect(address).unwrap();
+    let database = guide_database(Kind::Postgres, &[]);
+    let mut site = Site::on(&database.url().replace('@', &format!("@{address},")), database);
+    assert_eq!(site.survivors(&["programme", "channel"], "DELETE FROM programme"), ["channel"]);
 }

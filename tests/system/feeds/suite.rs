@@ -1,10 +1,6 @@
 //! Nothing old after a commit, on every kind of database.
 
-use std::{
-    io::{Read, Write},
-    net::TcpStream,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use epg_cache_client::{Error, Invalidation};
 use tonic_health::pb::{
@@ -56,12 +52,11 @@ fn every_kind_of_write_drops_what_depends_on_it(kind: Kind) {
     // A snapshot from before a commit. A rollback journal has none: its readers block writers.
     let begin = match kind {
         Kind::Postgres => "BEGIN ISOLATION LEVEL REPEATABLE READ",
-        Kind::MariaDb | Kind::SqliteWal => "BEGIN",
+        Kind::MariaDb | Kind::MySql | Kind::SqliteWal => "BEGIN",
         Kind::Sqlite => return,
     };
     site.sync();
-    let (in_snapshot, mut transaction) =
-        (site.cache.with_new_ticket(), site.database.connect());
+    let (in_snapshot, mut transaction) = (site.cache.with_new_ticket(), site.database.connect());
     transaction.run(begin);
     transaction.read(TITLE);
     site.commit("UPDATE programme SET title = 'v3'");
@@ -80,7 +75,9 @@ fn a_put_names_tables_as_a_query_would(kind: Kind) {
             &["PROGRAMME", "Public.programme", "\"programme\""],
             &["\"Programme\"", "tv.programme"],
         ),
-        Kind::MariaDb => (&["tv.programme", "`tv`.`programme`"], &["Programme", "mysql.user"]),
+        Kind::MariaDb | Kind::MySql => {
+            (&["tv.programme", "`tv`.`programme`"], &["Programme", "mysql.user"])
+        }
         Kind::Sqlite | Kind::SqliteWal => {
             (&["\"PROGRAMME\"", "main.programme", "[programme]"], &["temp.programme"])
         }
@@ -145,12 +142,7 @@ fn a_commit_while_the_link_is_down_is_not_lost(kind: Kind) {
 }
 
 fn health(daemon: &mut Daemon) -> (ServingStatus, String) {
-    let (mut socket, mut response) = (
-        TcpStream::connect(daemon.process.wait_for_line("probes are on ")).unwrap(),
-        String::new(),
-    );
-    socket.write_all(b"GET /readyz HTTP/1.0\r\n\r\n").unwrap();
-    socket.read_to_string(&mut response).unwrap();
+    let response = http_get(&daemon.process.wait_for_line("probes are on "), "/readyz");
     let check = async {
         HealthClient::new(daemon.channel().await).check(HealthCheckRequest::default()).await
     };
@@ -177,6 +169,7 @@ fn reads_miss_and_health_says_why_while_the_database_is_silent(kind: Kind) {
             assert!(client.get(&key(TITLE)).unwrap().is_none() || began < Duration::from_secs(1));
         }
     }
+    assert_eq!(clients.each_ref().map(|it| it.get(&key(TITLE))), [Ok(None), Ok(None)]);
     assert_eq!(
         [site.put("programme"), site.put("a new table")],
         [Ok(PutOutcome::Suspended), Ok(PutOutcome::Suspended)]

@@ -1,5 +1,7 @@
 //! Encrypted connections to the databases.
 
+use rcgen::{BasicConstraints, CertificateParams, IsCa, KeyPair};
+
 use super::*;
 
 fn certify(database: &Database, name: &str) {
@@ -67,6 +69,26 @@ fn postgres_is_verified_as_far_as_sslmode_says() {
     database.restart_with(&flags);
     check(&database, &[("localhost", "sslcert=$client.crt&sslkey=$client.key", "")]);
     assert!(refusal_to_follow(&database.url()).contains("client certificate"));
+
+    database.write_private("data/pg_hba.conf", &rules("").replace("hostssl", "hostnossl"));
+    database.restart_with(&flags);
+    check(&database, &[("localhost", "", "")]);
+    assert!(
+        refusal_to_follow(&format!("{}?sslmode=require", database.url())).contains("pg_hba.conf")
+    );
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_certificate_that_only_openssl_takes_is_reported_with_its_remedy() {
+    let mut params = CertificateParams::new(["localhost".into()]).unwrap();
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    let (key, mut database) = (KeyPair::generate().unwrap(), guide_database(Kind::Postgres, &[]));
+    database.write_private("data/server.crt", &params.self_signed(&key).unwrap().pem());
+    database.write_private("data/server.key", &key.serialize_pem());
+    database.restart_with(&["--ssl=on"]);
+    let verified = "sslmode=verify-full&sslrootcert=$data/server.crt";
+    check(&database, &[("localhost", "sslmode=require", ""), ("localhost", verified, "CA:FALSE")]);
 }
 
 #[test]

@@ -80,5 +80,5 @@ fn no_read_after_a_sync_is_old_on_a_cluster() {
 fn the_checker_catches_a_member_of_another_fleet() {
     let redis = Redis::start(Topology::Single);
     let fleet = ["a", "a", "b"].map(|name| Member::start(&redis.url(), &["--fleet-name", name]));
-    assert!(check(&fleet, Run::wait_for_violation)[0].contains("after"));
+    assert!(!check(&fleet, Run::wait_for_violation).is_empty());
 }

@@ -1,5 +1,7 @@
 //! Clients that send too much, too little, or the wrong protocol.
 
+use std::io::Write;
+
 use std::net::Shutdown;
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};

@@ -1,0 +1,275 @@
+//! The options of `serve`. One struct declares each as a flag, a variable and a key of the file;
+//! they count in that order.
+
+use std::{
+    num::NonZeroU16,
+    path::{Path, PathBuf},
+};
+
+use clap::builder::BoolishValueParser;
+use epg_cache_proto::{Address, DEFAULT_ADDRESS};
+use serde::Deserialize;
+
+use super::{FileError, Group, Http, Names, Rules, Secret, Size, Span, Staleness, file};
+use crate::policy::Policy;
+
+pub const DEFAULT_HTTP_ADDRESS: &str = "127.0.0.1:7412";
+
+#[derive(Debug, Clone, Default, PartialEq, clap::Args, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Options {
+    /// The size of the cache, index included [default: 256MiB, or half of the free /dev/shm]
+    #[arg(long, env = "EPG_CACHE_MEMORY", value_name = "SIZE")]
+    #[serde(deserialize_with = "file::one")]
+    pub memory: Option<Size>,
+
+    /// The largest value, up to half of the memory [default: an eighth of it]
+    #[arg(long, env = "EPG_CACHE_MAX_VALUE", value_name = "SIZE")]
+    #[serde(alias = "max_value", deserialize_with = "file::one")]
+    pub max_value: Option<Size>,
+
+    /// Which entries make room for new ones [default: lru]
+    #[arg(long, env = "EPG_CACHE_POLICY", ignore_case = true)]
+    #[serde(deserialize_with = "file::one")]
+    pub policy: Option<Policy>,
+
+    /// Where to serve gRPC: HOST:PORT or unix:PATH; repeat it for more [default: 127.0.0.1:7411]
+    #[arg(long, env = "EPG_CACHE_LISTEN", value_name = "ADDR", value_delimiter = ',')]
+    #[serde(deserialize_with = "file::one_or_more")]
+    pub listen: Vec<Address>,
+
+    /// Where to serve the admin page, /metrics, /healthz and /readyz, or `off` [default: 127.0.0.1:7412]
+    #[arg(long, env = "EPG_CACHE_HTTP", value_name = "ADDR")]
+    #[serde(deserialize_with = "file::one")]
+    pub http: Option<Http>,
+
+    /// Where to speak memcached's text protocol: HOST:PORT or unix:PATH [default: nowhere]
+    #[arg(long, env = "EPG_CACHE_MEMCACHED", value_name = "ADDR", value_delimiter = ',')]
+    #[serde(deserialize_with = "file::one_or_more")]
+    pub memcached: Vec<Address>,
+
+    /// Only the file has these.
+    #[arg(skip)]
+    #[serde(rename = "memcached-rule", alias = "memcached_rule")]
+    pub memcached_rules: Rules,
+
+    /// The database to follow: postgres://USER@HOST/NAME, mysql://USER@HOST/NAME or sqlite:PATH
+    #[arg(long, env = "EPG_CACHE_DATABASE", hide_env_values = true, value_name = "URL")]
+    #[serde(deserialize_with = "file::one")]
+    pub database: Option<Secret>,
+
+    /// A file that holds its password, which may also be in EPG_CACHE_DATABASE_PASSWORD
+    #[arg(long, env = "EPG_CACHE_DATABASE_PASSWORD_FILE", value_name = "FILE")]
+    #[serde(alias = "database_password_file", deserialize_with = "file::one")]
+    pub database_password_file: Option<PathBuf>,
+
+    /// Share invalidations through this Redis: redis://HOST or redis+sentinel://HOST,HOST/MASTER;
+    /// rediss for TLS
+    #[arg(long, env = "EPG_CACHE_FLEET", hide_env_values = true, value_name = "URL")]
+    #[serde(deserialize_with = "file::one")]
+    pub fleet: Option<Secret>,
+
+    /// Which of the fleets on that Redis to join [default: default]
+    #[arg(long, env = "EPG_CACHE_FLEET_NAME", value_name = "NAME")]
+    #[serde(alias = "fleet_name", deserialize_with = "file::one")]
+    pub fleet_name: Option<String>,
+
+    /// A file that holds Redis's password, which may also be in EPG_CACHE_FLEET_PASSWORD
+    #[arg(long, env = "EPG_CACHE_FLEET_PASSWORD_FILE", value_name = "FILE")]
+    #[serde(alias = "fleet_password_file", deserialize_with = "file::one")]
+    pub fleet_password_file: Option<PathBuf>,
+
+    /// The longest that old rows may be served when the database or the fleet cannot be heard [default: 2s]
+    #[arg(long, env = "EPG_CACHE_MAX_STALENESS", value_name = "TIME")]
+    #[serde(alias = "max_staleness", deserialize_with = "file::one")]
+    pub max_staleness: Option<Staleness>,
+
+    /// The most gRPC connections, and the most memcached ones [default: 4096]
+    #[arg(long, env = "EPG_CACHE_MAX_CONNECTIONS", value_name = "COUNT")]
+    #[serde(alias = "max_connections", deserialize_with = "file::one")]
+    pub max_connections: Option<NonZeroU16>,
+
+    /// How long a connection may go without a call [default: 1h]
+    #[arg(long, env = "EPG_CACHE_IDLE_TIMEOUT", value_name = "TIME")]
+    #[serde(alias = "idle_timeout", deserialize_with = "file::one")]
+    pub idle_timeout: Option<Span>,
+
+    /// Only the file has these.
+    #[arg(skip)]
+    #[serde(rename = "function")]
+    pub function_names: Names,
+
+    /// Tokens that may read and put, one on each line
+    #[arg(
+        long,
+        env = "EPG_CACHE_BACKEND_TOKEN_FILE",
+        value_name = "FILE",
+        help_heading = "Access"
+    )]
+    #[serde(alias = "backend_token_file", deserialize_with = "file::one")]
+    pub backend_token_file: Option<PathBuf>,
+
+    /// Tokens that may invalidate and sync
+    #[arg(long, env = "EPG_CACHE_SYNC_TOKEN_FILE", value_name = "FILE", help_heading = "Access")]
+    #[serde(alias = "sync_token_file", deserialize_with = "file::one")]
+    pub sync_token_file: Option<PathBuf>,
+
+    /// Tokens that may do everything, and read statistics
+    #[arg(long, env = "EPG_CACHE_ADMIN_TOKEN_FILE", value_name = "FILE", help_heading = "Access")]
+    #[serde(alias = "admin_token_file", deserialize_with = "file::one")]
+    pub admin_token_file: Option<PathBuf>,
+
+    /// The certificate chain for gRPC and HTTP over TCP, in PEM
+    #[arg(long, env = "EPG_CACHE_TLS_CERT", value_name = "FILE", help_heading = "Access")]
+    #[serde(alias = "tls_cert", deserialize_with = "file::one")]
+    pub tls_cert: Option<PathBuf>,
+
+    /// Its private key, in PEM
+    #[arg(long, env = "EPG_CACHE_TLS_KEY", value_name = "FILE", help_heading = "Access")]
+    #[serde(alias = "tls_key", deserialize_with = "file::one")]
+    pub tls_key: Option<PathBuf>,
+
+    /// Take only gRPC clients whose certificates come from these CAs
+    #[arg(long, env = "EPG_CACHE_TLS_CLIENT_CA", value_name = "FILE", help_heading = "Access")]
+    #[serde(alias = "tls_client_ca", deserialize_with = "file::one")]
+    pub tls_client_ca: Option<PathBuf>,
+
+    /// Let this group read from shared memory, and use the Unix sockets
+    #[arg(long, env = "EPG_CACHE_GROUP", value_name = "NAME", help_heading = "Access")]
+    #[serde(deserialize_with = "file::one")]
+    pub group: Option<Group>,
+
+    /// A DNS name by which the HTTP port may be read without a token; repeat it for more
+    #[arg(
+        long,
+        env = "EPG_CACHE_HTTP_HOST",
+        value_name = "NAME",
+        value_delimiter = ',',
+        help_heading = "Access"
+    )]
+    #[serde(alias = "http_host", deserialize_with = "file::one_or_more")]
+    pub http_host: Vec<String>,
+
+    /// Listen beyond this host even where nothing checks who calls
+    #[arg(long, env = "EPG_CACHE_INSECURE", value_parser = BoolishValueParser::new(), help_heading = "Access")]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
+    #[arg(hide_possible_values = true)]
+    #[serde(deserialize_with = "file::one")]
+    pub insecure: Option<bool>,
+}
+
+impl Options {
+    /// Fills in from a TOML file what is not set yet.
+    pub fn with_file(self, path: &Path) -> Result<Self, FileError> {
+        let file: Self = file::read(path)?;
+        Ok(Self {
+            memory: self.memory.or(file.memory),
+            max_value: self.max_value.or(file.max_value),
+            policy: self.policy.or(file.policy),
+            listen: if self.listen.is_empty() { file.listen } else { self.listen },
+            http: self.http.or(file.http),
+            memcached: if self.memcached.is_empty() { file.memcached } else { self.memcached },
+            memcached_rules: file.memcached_rules,
+            database: self.database.or(file.database),
+            database_password_file: self.database_password_file.or(file.database_password_file),
+            fleet: self.fleet.or(file.fleet),
+            fleet_name: self.fleet_name.or(file.fleet_name),
+            fleet_password_file: self.fleet_password_file.or(file.fleet_password_file),
+            max_staleness: self.max_staleness.or(file.max_staleness),
+            max_connections: self.max_connections.or(file.max_connections),
+            idle_timeout: self.idle_timeout.or(file.idle_timeout),
+            backend_token_file: self.backend_token_file.or(file.backend_token_file),
+            sync_token_file: self.sync_token_file.or(file.sync_token_file),
+            admin_token_file: self.admin_token_file.or(file.admin_token_file),
+            tls_cert: self.tls_cert.or(file.tls_cert),
+            tls_key: self.tls_key.or(file.tls_key),
+            tls_client_ca: self.tls_client_ca.or(file.tls_client_ca),
+            group: self.group.or(file.group),
+            insecure: self.insecure.or(file.insecure),
+            function_names: file.function_names,
+            http_host: if self.http_host.is_empty() { file.http_host } else { self.http_host },
+        })
+    }
+
+    pub fn listen(&self) -> Vec<Address> {
+        match &self.listen[..] {
+            [] => vec![Address::Tcp(DEFAULT_ADDRESS.into())],
+            addresses => addresses.to_vec(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TEXT: &str =
+        "# 节目单\nmemory = \"1.5 GiB\"\nmax_value = 4096\nlisten = \"unix:/run/a\"\n";
+
+    fn load(bytes: &[u8], set: Options) -> Result<Options, String> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, bytes).unwrap();
+        set.with_file(file.path()).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn a_file_saved_on_windows_reads_the_same() {
+        let expected = Options {
+            memory: Some(Size(3 << 29)),
+            max_value: Some(Size(4096)),
+            listen: vec![Address::Unix("/run/a".into())],
+            ..Options::default()
+        };
+        let windows = format!("\u{feff}{}", TEXT.replace('\n', "\r\n"));
+        for bytes in [
+            TEXT.as_bytes().to_vec(),
+            windows.as_bytes().to_vec(),
+            windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            TEXT.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            TEXT.replace('\n', "\r").into_bytes(),
+            TEXT.replace(' ', "\u{a0}").into_bytes(),
+            encoding_rs::GBK.encode(TEXT).0.into_owned(),
+        ] {
+            assert_eq!(load(&bytes, Options::default()), Ok(expected.clone()));
+        }
+    }
+
+    #[test]
+    fn what_is_already_set_wins() {
+        let set = Options { memory: Some(Size(9)), ..Options::default() };
+        let options = load(TEXT.as_bytes(), set).unwrap();
+        assert_eq!((options.memory, options.max_value), (Some(Size(9)), Some(Size(4096))));
+    }
+
+    #[test]
+    fn an_error_names_what_is_wrong() {
+        for (text, named) in [
+            (&b"memroy = \"64M\""[..], "memroy"),
+            (b"[serve]\nmemory = \"64M\"", "serve"),
+            (b"\nmemory = \"lots\"", "line 2"),
+            (b"memory = -1", "not a size"),
+            (b"listen = [\"127.0.0.1:1\", \"7411\"]", "\"7411\" is not an address"),
+            (b"policy = \"fifo\"", "lru"),
+            (b"listen = \"unix:/run/caf\xe9\"", "UTF-8"),
+            (b"max-connections = 0", "zero"),
+            (b"group = 'no such group'", "no such group"),
+            (b"[[function]]\npage-id = 1\nfunc-id = 2", "name"),
+            (
+                b"function = [{page-id = 1, func-id = 2, name = 'a'}, {page-id = 1, func-id = 2, name = 'b'}]",
+                "two",
+            ),
+            (b"[[memcached-rule]]\npage-id = 1", "prefix"),
+            (b"[[memcached-rule]]\nprefix = 'a'\npage-id = -1", "line 3"),
+            (b"[[memcached-rule]]\nprefix = 'a'\ntable = 'b'", "`tables`"),
+            (b"[[memcached-rule]]\nprefix = 'a:*'", "no pattern"),
+            (b"[[memcached-rule]]\nprefix = 'a '", "space"),
+            (b"[[memcached-rule]]\nprefix = 'a'\ntags = ['']", "empty name"),
+            (b"[[memcached-rule]]\nprefix = 'a'\n[[memcached-rule]]\nprefix = 'a'", "two"),
+            (b"memcached-rule = [{prefix = 'a', tables = 'b', ignore-database = true}]", "yet"),
+        ] {
+            let error = load(text, Options::default()).unwrap_err();
+            assert!(error.contains(named), "{error}");
+        }
+    }
+}

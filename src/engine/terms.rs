@@ -1,0 +1,85 @@
+//! What a put asks for, and what becomes of it.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use epg_cache_arena::{KeyRef, Serial, Ticket};
+
+use super::Owner;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Lifetime {
+    For(Duration),
+    UntilUnixMs(u64),
+}
+
+/// The fields mean what `PutRequest` in `cache.proto` says, and are within its limits.
+#[derive(Debug, Clone, Copy)]
+pub struct Put<'a> {
+    pub key: KeyRef<'a>,
+    pub value: &'a Bytes,
+    pub ticket: Option<Ticket>,
+    pub tables: &'a [String],
+    pub tags: &'a [String],
+    pub lifetime: Option<Lifetime>,
+    pub ignores_database: bool,
+    pub terms: Terms,
+}
+
+impl<'a> Put<'a> {
+    /// With no ticket, labels or lifetime.
+    pub fn plain(key: KeyRef<'a>, value: &'a Bytes) -> Self {
+        let terms = Terms::default();
+        Self {
+            key,
+            value,
+            ticket: None,
+            tables: &[],
+            tags: &[],
+            lifetime: None,
+            ignores_database: false,
+            terms,
+        }
+    }
+}
+
+/// What a put can say only in memcached's protocol.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Terms {
+    pub mode: Mode,
+    pub flags: u32,
+    /// See [`super::Engine::invalidate_as`]. Unless it swaps, such a caller is not told that it was
+    /// overtaken, so the value that it meant to replace goes then too.
+    pub author: Option<Owner>,
+}
+
+/// What the key must hold at the moment of publishing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub enum Mode {
+    /// Anything or nothing.
+    #[default]
+    Set,
+    /// Nothing.
+    Add,
+    /// Any value.
+    Replace,
+    /// This value.
+    Swap(Serial),
+    /// This value, which is all that changes: the entry keeps its tick, labels, flags and expiry.
+    Amend(Serial),
+    /// This value, which the put repeats: only the entry's lifetime changes.
+    Touch(Serial),
+}
+
+/// The first four mean what `PutOutcome` in `cache.proto` says.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Outcome {
+    Stored,
+    Overtaken,
+    Suspended,
+    Declined,
+    /// The [`Mode`] asks for a value, and there is none.
+    Absent,
+    /// The key holds a value that the [`Mode`] rules out.
+    Conflict,
+}

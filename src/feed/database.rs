@@ -1,0 +1,97 @@
+//! Which database `--database` names.
+
+use std::{
+    fmt,
+    path::{self, Path, PathBuf},
+};
+
+use super::{
+    Fault,
+    url::{Flag, Server},
+};
+use crate::config::Secret;
+
+const DATABASE: Flag = Flag {
+    name: "--database",
+    forms: "postgres://USER@HOST/NAME, mysql://USER@HOST/NAME or sqlite:PATH",
+    password_variable: "EPG_CACHE_DATABASE_PASSWORD",
+};
+
+/// A database to follow. It displays without its password or its parameters.
+pub struct Database {
+    pub(super) place: Place,
+}
+
+pub(super) enum Place {
+    Postgres(Server),
+    MySql(Server),
+    Sqlite(PathBuf),
+}
+
+impl Database {
+    pub fn new(url: &Secret, password_file: Option<&Path>) -> Result<Self, Fault> {
+        let wrong = || DATABASE.wrong_form();
+        let (scheme, rest) = url.expose().trim().split_once(':').ok_or_else(wrong)?;
+        let server = |usual_variable| Server::new(&DATABASE, rest, usual_variable, password_file);
+        let place = match scheme.to_ascii_lowercase().as_str() {
+            "postgres" | "postgresql" => Place::Postgres(server("PGPASSWORD")?),
+            "mysql" | "mariadb" => Place::MySql(server("MYSQL_PWD")?),
+            "sqlite" => Place::Sqlite(
+                path::absolute(rest.strip_prefix("//").unwrap_or(rest)).map_err(|_| wrong())?,
+            ),
+            _ => return Err(wrong()),
+        };
+        Ok(Self { place })
+    }
+}
+
+impl fmt::Display for Database {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (scheme, server) = match &self.place {
+            Place::Postgres(server) => ("postgres", server),
+            Place::MySql(server) => ("mysql", server),
+            Place::Sqlite(path) => return write!(f, "sqlite:{}", path.display()),
+        };
+        let user = server.user.as_ref().map(|user| format!("{user}@")).unwrap_or_default();
+        write!(f, "{scheme}://{user}{}", server.location)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_password_is_read_whole_however_it_is_written() {
+        for (text, password) in [
+            ("tv:s3cret@db:5432/epg", "s3cret"),
+            ("tv:a%40b%2F@db:5432/epg?sslmode=require", "a@b/"),
+            ("tv:a@b/c:d#e?f%@db:5432/epg", "a@b/c:d#e?f%"),
+            ("db:5432/epg?user=tv&password=a+b%26", "a+b&"),
+        ] {
+            let server = Server::parse(&DATABASE, text).unwrap();
+            assert_eq!(server.password().unwrap().as_deref(), Some(password));
+            assert!(!server.driver_url("postgres").contains("password"));
+            assert_eq!(
+                Database { place: Place::Postgres(server) }.to_string(),
+                "postgres://tv@db:5432/epg"
+            );
+        }
+    }
+
+    #[test]
+    fn a_url_that_could_be_misread_is_refused_without_being_repeated() {
+        for text in [
+            "tv:s3cret/epg",
+            "db/epg?password=s3@cret",
+            "db/epg?s3cret",
+            "tv@db?port=1&password=s3@cret",
+        ] {
+            assert!(
+                Server::parse(&DATABASE, text)
+                    .is_err_and(|error| !error.to_string().contains("s3")),
+                "{text}"
+            );
+        }
+    }
+}

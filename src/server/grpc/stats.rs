@@ -1,0 +1,67 @@
+//! The answer to `Stats`.
+
+use std::time::Duration;
+
+use epg_cache_arena::Function;
+use epg_cache_proto as proto;
+
+use crate::{
+    engine::{Point, Stats, Usage},
+    feed::Status,
+    server::advice,
+};
+
+pub fn response(stats: Stats, feeds: Vec<Status>, uptime: Duration) -> proto::StatsResponse {
+    let advice = advice::on_memory(&stats, uptime);
+    let Stats { memory, total, functions, curve, .. } = stats;
+    let point =
+        |Point { memory_bytes, miss_ratio }| proto::SizingPoint { memory_bytes, miss_ratio };
+    let row = |(Function { page_id, func_id }, row)| proto::FunctionUsage {
+        function: Some(proto::Function { page_id, func_id }),
+        usage: Some(usage(row)),
+        rarely_hit: row.is_rarely_hit(),
+    };
+    proto::StatsResponse {
+        memory: Some(proto::Memory {
+            capacity_bytes: memory.capacity_bytes,
+            used_bytes: memory.used_bytes,
+            free_bytes: memory.free_bytes,
+            free_blocks: memory.free_blocks,
+            largest_free_block_bytes: memory.largest_free_block_bytes,
+            moved_bytes: memory.moved_bytes,
+        }),
+        total: Some(usage(total)),
+        functions: functions.into_iter().map(row).collect(),
+        feeds: Vec::from_iter(feeds.into_iter().map(|Status { name, problem, lag, .. }| {
+            proto::Feed {
+                name,
+                healthy: problem.is_none(),
+                problem: problem.unwrap_or_default(),
+                lag_ms: lag.as_millis() as u64,
+            }
+        })),
+        uptime_ms: uptime.as_millis() as u64,
+        sizing: Some(proto::Sizing {
+            policy: curve.policy.name().into(),
+            reads: curve.reads,
+            curve: curve.points.into_iter().map(point).collect(),
+            advice,
+        }),
+    }
+}
+
+fn usage(usage: Usage) -> proto::Usage {
+    proto::Usage {
+        entries: usage.entries,
+        payload_bytes: usage.payload_bytes,
+        hits: usage.hits,
+        direct_hits: usage.direct_hits,
+        misses: usage.misses,
+        puts: usage.puts,
+        overtaken_puts: usage.overtaken_puts,
+        evicted: usage.evicted,
+        expired: usage.expired,
+        invalidated: usage.invalidated,
+        unconditional_puts: usage.unconditional_puts,
+    }
+}

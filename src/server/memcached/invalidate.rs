@@ -1,0 +1,58 @@
+//! `delete` and `flush_all`, which are invalidations like those of any other caller.
+
+use std::time::Duration;
+
+use epg_cache_arena::{Clock, SystemClock};
+use tokio::time;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{
+    lifetime,
+    session::{Reply, Session},
+    stats::Count,
+};
+use crate::{
+    engine::Lifetime,
+    feed::{Invalidation, Unconfirmed},
+};
+
+impl Session {
+    pub async fn delete(&self, name: &[u8]) -> Result<Reply, Unconfirmed> {
+        let what = Invalidation::of_key(self.server.rules.key(name));
+        let dropping = self.server.common.feeds.invalidate(&self.cause, self.author, what);
+        let (count, reply) = match dropping.await? {
+            true => (Count::DeleteHits, "DELETED"),
+            false => (Count::DeleteMisses, "NOT_FOUND"),
+        };
+        self.server.counts.add(count, 1);
+        Ok(reply.into())
+    }
+
+    /// As in memcached, each one calls off a delayed one that has not happened yet.
+    pub async fn flush_all(&self, exptime: i64) -> Result<(), Unconfirmed> {
+        self.server.counts.add(Count::CmdFlush, 1);
+        let (feeds, author, cause) =
+            (self.server.common.feeds.clone(), self.author, self.cause.clone());
+        let flush = async move {
+            feeds.invalidate(&cause, author, Invalidation::Everything).await.map(drop)
+        };
+        let delay = match lifetime(exptime) {
+            None => Duration::ZERO,
+            Some(Lifetime::For(span)) => span,
+            Some(Lifetime::UntilUnixMs(ms)) => {
+                Duration::from_millis(ms.saturating_sub(SystemClock.unix_ms()))
+            }
+        };
+        if delay.is_zero() {
+            *self.server.delayed_flush.lock() = None;
+            return flush.await;
+        }
+        let later = tokio::spawn(async move {
+            time::sleep(delay).await;
+            // Nobody is left to tell, and the fleet's log gets it as soon as it can be reached.
+            let _ = flush.await;
+        });
+        *self.server.delayed_flush.lock() = Some(AbortOnDropHandle::new(later));
+        Ok(())
+    }
+}
