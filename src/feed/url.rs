@@ -87,6 +87,13 @@ impl Server {
         Ok(server)
     }
 
+    /// The same for each of the hosts in `A,B/NAME`.
+    pub fn each_host(&self) -> impl Iterator<Item = Self> {
+        let end = self.location.find('/').unwrap_or(self.location.len());
+        let (hosts, name) = self.location.split_at(end);
+        hosts.split(',').map(move |host| Self { location: format!("{host}{name}"), ..self.clone() })
+    }
+
     /// Removes a parameter that the driver does not know.
     pub fn take_param(&mut self, name: &str) -> Option<String> {
         self.params.extract_if(.., |(own, _)| own == name).last().map(|(_, value)| value)

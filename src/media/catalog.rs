@@ -161,7 +161,7 @@ impl Catalog {
             is_meant(&file.target) || file.segment.as_ref().is_some_and(|it| is_meant(&it.playlist))
         });
         let mut titles: HashSet<_> = named.map(|it| title_of(it)).collect();
-        titles.extend(self.playlists.title_of(target));
+        titles.extend(self.playlists.titles_listing(is_meant));
         titles.extend(variants.iter().chain([&name]).map(|it| TitleId::of([&**it])));
         // A file that was kept before its playlist was seen is a title of its own as well.
         let is_listed = |file: &File| {

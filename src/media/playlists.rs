@@ -77,6 +77,10 @@ impl Playlists {
         self.rates.insert(segment.title, (bytes + length as f64, seconds + segment.seconds));
     }
 
+    pub fn titles_listing(&self, is_meant: impl Fn(&str) -> bool) -> impl Iterator<Item = TitleId> {
+        self.segments.iter().filter(move |(target, _)| is_meant(target)).map(|(_, it)| it.0)
+    }
+
     pub fn title_of(&self, target: &str) -> Option<TitleId> {
         self.segments.get(target).map(|it| it.0)
     }

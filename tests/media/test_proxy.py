@@ -124,10 +124,11 @@ def test_a_live_playlist_is_passed_through_and_one_on_demand_is_kept(proxy, orig
     assert [it for _, _, it in origin.answers()] == ["/live.m3u8"] * 3 + ["/film.m3u8"]
 
 
-@pytest.mark.parametrize("purged", ["/hls/master.m3u8", "/hls/hd.m3u8", "/hls/b.ts"])
+@pytest.mark.parametrize("purged", ["/hls/master.m3u8", "/hls/hd.m3u8", "/hls/b.ts", "/hls/%64.ts"])
 def test_a_purge_drops_a_whole_title_and_no_other(proxy, origin, library, purged):
     files = {"master.m3u8": b"#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=1\nhd.m3u8\n"}
-    files |= {"hd.m3u8": playlist("a.ts", "b.ts"), "a.ts": b"old", "b.ts": b"old", "c.ts": b"old"}
+    files |= {"hd.m3u8": playlist("a.ts", "b.ts", "d.ts")}
+    files |= {"a.ts": b"old", "b.ts": b"old", "c.ts": b"old"}
     for name, body in files.items():
         publish(library / "hls" / name, body)
         assert proxy.get(f"/hls/{name}").body == body

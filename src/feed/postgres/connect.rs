@@ -1,6 +1,10 @@
 //! Connections to PostgreSQL.
 
-use std::{future, time::Duration};
+use std::{
+    future,
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    time::Duration,
+};
 
 use tokio::{task::JoinSet, time};
 use tokio_postgres::{
@@ -18,16 +22,19 @@ use crate::feed::{
 /// The first with `CREATE OR REPLACE TRIGGER`.
 const OLDEST_VERSION: u32 = 14;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// Hosts are tried in turn for each of a session's two connections, all within the supervisor's patience.
-const TIMEOUT_FOR_ONE_OF_MANY: Duration = Duration::from_secs(1);
+const TIMEOUT_FOR_ONE_OF_MANY: Duration = Duration::from_secs(2);
 /// The driver's own is two hours.
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
 
 type Stream = <MakeRustlsConnect as MakeTlsConnect<Socket>>::Stream;
+type Login = (Client, Connection<Socket, Stream>);
 
 pub struct Settings {
     server: Server,
-    config: Config,
+    /// The driver would walk the list itself, but it stops at a host that hangs or is a standby.
+    hosts: Vec<Config>,
+    /// The host to try next: the one that last worked, unless it has failed since.
+    next: AtomicUsize,
     tls: Tls,
 }
 
@@ -35,30 +42,8 @@ impl Settings {
     pub(in crate::feed) fn new(server: &Server) -> Result<Self, Fault> {
         let mut server = server.clone();
         let tls = Tls::take_from(&mut server, None)?;
-        let config = server.driver_url("postgres").parse::<Config>();
-        let mut config = config.map_err(|error| server.flag.wrong(Fault::describe(&error)))?;
-        if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
-            // As psql does on Debian.
-            config.host_path("/var/run/postgresql");
-        }
-        if let Some(user) = &server.user {
-            config.user(user);
-        }
-        if config.get_application_name().is_none() {
-            config.application_name("epg-cache");
-        }
-        config.ssl_mode(match tls.mode {
-            Mode::Disable => SslMode::Disable,
-            Mode::Prefer => SslMode::Prefer,
-            Mode::Require => SslMode::Require,
-        });
-        if config.get_hosts().len().max(config.get_hostaddrs().len()) > 1
-            && config.get_connect_timeout().is_none()
-        {
-            config.connect_timeout(TIMEOUT_FOR_ONE_OF_MANY);
-        }
-        config.keepalives_idle(KEEP_ALIVE);
-        Ok(Self { server, config, tls })
+        let hosts = server.each_host().map(|it| config(&it, &tls)).collect::<Result<_, _>>()?;
+        Ok(Self { server, hosts, next: AtomicUsize::new(0), tls })
     }
 
     /// The task that drives the connection hands on its notifications and notices.
@@ -67,10 +52,7 @@ impl Settings {
         tasks: &mut JoinSet<Fault>,
         mut on_message: impl FnMut(AsyncMessage) + Send + 'static,
     ) -> Result<Client, Fault> {
-        // The driver's own limit ends when the socket is open.
-        let connecting = time::timeout(CONNECT_TIMEOUT, self.log_in());
-        let (client, mut connection) =
-            connecting.await.map_err(|_| Fault::silence(CONNECT_TIMEOUT))??;
+        let (client, mut connection) = self.find_primary().await?;
         let version = connection
             .parameter("server_version")
             .and_then(|it| it.split('.').next()?.parse::<u32>().ok());
@@ -89,8 +71,39 @@ impl Settings {
         Ok(client)
     }
 
-    async fn log_in(&self) -> Result<(Client, Connection<Socket, Stream>), Fault> {
-        let mut config = self.config.clone();
+    async fn find_primary(&self) -> Result<Login, Fault> {
+        if let [only] = &self.hosts[..] {
+            return self.log_in_within(CONNECT_TIMEOUT, only).await;
+        }
+        let mut faults = Vec::new();
+        for _ in &self.hosts {
+            // Before the attempt, so that one which the supervisor cuts short counts too.
+            let number = self.next.fetch_add(1, Relaxed) % self.hosts.len();
+            match self.log_in_within(TIMEOUT_FOR_ONE_OF_MANY, &self.hosts[number]).await {
+                Ok((_, connection)) if connection.parameter("in_hot_standby") == Some("on") => {
+                    faults.push((number, standby()));
+                }
+                Ok(login) => {
+                    self.next.store(number, Relaxed);
+                    return Ok(login);
+                }
+                Err(fault) => faults.push((number, fault)),
+            }
+        }
+        faults.sort_by_key(|(number, _)| *number);
+        let reasons = faults.iter().map(|(number, fault)| format!("host {}: {fault}", number + 1));
+        let reason = Vec::from_iter(reasons).join("; ");
+        let may_pass = faults.iter().any(|(_, fault)| matches!(fault, Fault::Passing(_)));
+        Err(if may_pass { Fault::Passing(reason) } else { Fault::SetUp(reason) })
+    }
+
+    /// The driver's own use of `connect_timeout` ends when the socket is open.
+    async fn log_in_within(&self, usual: Duration, host: &Config) -> Result<Login, Fault> {
+        let limit = *host.get_connect_timeout().unwrap_or(&usual);
+        time::timeout(limit, self.log_in(host.clone())).await.map_err(|_| Fault::silence(limit))?
+    }
+
+    async fn log_in(&self, mut config: Config) -> Result<Login, Fault> {
         if let Some(password) = self.server.password()? {
             config.password(password);
         }
@@ -103,12 +116,38 @@ impl Settings {
                 if self.tls.mode == Mode::Prefer
                     && error.code() == Some(&SqlState::INVALID_AUTHORIZATION_SPECIFICATION) =>
             {
-                config.ssl_mode(SslMode::Disable).connect(tls).await.map_err(|_| error)
+                let plain = config.ssl_mode(SslMode::Disable).connect(tls).await;
+                plain.map_err(|second| if second.code() == error.code() { error } else { second })
             }
             result => result,
         }
         .map_err(login_fault)
     }
+}
+
+fn config(server: &Server, tls: &Tls) -> Result<Config, Fault> {
+    let config = server.driver_url("postgres").parse::<Config>();
+    let mut config = config.map_err(|error| server.flag.wrong(Fault::describe(&error)))?;
+    if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
+        // As psql does on Debian.
+        config.host_path("/var/run/postgresql");
+    }
+    if let Some(user) = &server.user {
+        config.user(user);
+    }
+    if config.get_application_name().is_none() {
+        config.application_name("epg-cache");
+    }
+    config.keepalives_idle(KEEP_ALIVE).ssl_mode(match tls.mode {
+        Mode::Disable => SslMode::Disable,
+        Mode::Prefer => SslMode::Prefer,
+        Mode::Require => SslMode::Require,
+    });
+    Ok(config)
+}
+
+pub fn standby() -> Fault {
+    Fault::SetUp("it is a standby, which hears no NOTIFY; follow the primary".into())
 }
 
 fn login_fault(error: tokio_postgres::Error) -> Fault {

@@ -71,9 +71,7 @@ impl Source for Session {
         let listener = settings.connect(tasks, on_message).await?;
         let control = settings.connect(tasks, drop).await?;
         if connect::text(&control, "SELECT pg_is_in_recovery()").await? == "t" {
-            return Err(Fault::SetUp(
-                "it is a standby, which hears no NOTIFY; follow the primary".into(),
-            ));
+            return Err(connect::standby());
         }
         listener.batch_execute(&format!("LISTEN {}; LISTEN {channel}", sql::CHANNEL)).await?;
         control.batch_execute(&notify(&channel, 1)).await?;

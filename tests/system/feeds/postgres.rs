@@ -212,13 +212,19 @@ fn a_login_that_cannot_work_stops_the_start() {
 
 #[test]
 #[ignore = "needs PostgreSQL"]
-fn a_silent_host_is_passed_over_for_the_next() {
+fn hosts_that_are_dead_hung_or_standbys_are_passed_over_for_the_primary() {
     // With its backlog full, it drops what comes, as a dead machine does.
-    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
-    rustix::net::listen(&silent, 0).unwrap();
-    let address = silent.local_addr().unwrap();
-    let _queued = TcpStream::connect(address).unwrap();
+    let dead = TcpListener::bind("127.0.0.1:0").unwrap();
+    rustix::net::listen(&dead, 0).unwrap();
+    let _queued = TcpStream::connect(dead.local_addr().unwrap()).unwrap();
+    let hung = TcpListener::bind("127.0.0.1:0").unwrap();
     let database = guide_database(Kind::Postgres, &[]);
-    let mut site = Site::on(&database.url().replace('@', &format!("@{address},")), database);
+    let standby = database.standby();
+    let (dead_at, hung_at) = (dead.local_addr().unwrap(), hung.local_addr().unwrap());
+    let others = format!("@{dead_at},{hung_at},127.0.0.1:{},", standby.port);
+    let mut site = Site::on(&database.url().replace('@', &others), database);
     assert_eq!(site.survivors(&["programme", "channel"], "DELETE FROM programme"), ["channel"]);
+
+    let no_primary = standby.url().replace('@', &format!("@127.0.0.1:{},", standby.port));
+    assert!(refusal_to_follow(&no_primary).contains("host 2: it is a standby"));
 }

@@ -76,6 +76,7 @@ fn postgres_is_verified_as_far_as_sslmode_says() {
     assert!(
         refusal_to_follow(&format!("{}?sslmode=require", database.url())).contains("pg_hba.conf")
     );
+    assert!(refusal_to_follow(&format!("{}x", database.url())).contains("does not exist"));
 }
 
 #[test]
