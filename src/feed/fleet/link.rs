@@ -116,8 +116,8 @@ impl From<RedisError> for Fault {
         };
         // Redis repeats the arguments of a command that it does not know, and AUTH may be one.
         // Its place in a script, "@user_script", would be taken for the end of a password.
-        let detail =
-            error.detail().and_then(|it| it.split(", with args").next()?.split(" script: ").next());
+        let detail = error.detail().and_then(|it| it.split(", with args").next());
+        let detail = detail.map(|it| it.rsplit_once(" script: ").map_or(it, |(before, _)| before));
         match format!("{code} {}", detail.unwrap_or_default()) {
             _ if code == "NOAUTH" => {
                 Self::SetUp("it wants a password; see --fleet-password-file".into())

@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, setrlimit};
 use tempfile::NamedTempFile;
 
 use crate::{wait_for, wait_until};
@@ -20,6 +20,9 @@ pub struct Process {
 
 impl Process {
     pub fn spawn(command: &mut Command) -> Self {
+        // The clients of all running tests share this process, and a login's 1,024 are too few.
+        let limit = getrlimit(Resource::Nofile);
+        setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).expect("our limit");
         let log = tempfile::Builder::new().append(true).tempfile().expect("a log file");
         let output = || log.as_file().try_clone().expect("a file descriptor");
         let child = command.stdin(Stdio::null()).stdout(output()).stderr(output()).spawn();

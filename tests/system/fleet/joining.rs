@@ -21,8 +21,11 @@ fn a_mistake_stops_the_start_with_its_cause_and_without_the_password() {
         .map(|it| Redis::url_at(it.port));
     single.run("ACL SETUSER guest on nopass +info");
     single.run("ACL SETUSER reader on nopass ~* +@all -xinfo");
+    let is_7_0 = single.ask::<String>("INFO server").contains("redis_version:7.0.");
+    let denied =
+        if is_7_0 { "can't run this command" } else { "to run the 'xinfo|stream' command" };
     for (url, cause) in [
-        (format!("redis://reader:s3cret@127.0.0.1:{}", single.port), "can't run this command"),
+        (format!("redis://reader:s3cret@127.0.0.1:{}", single.port), denied),
         (primary.replace(PASSWORD, "s3cret-wrong"), "WRONGPASS"),
         (primary.replace(PASSWORD, ""), "password"),
         (format!("redis://127.0.0.1:{}", single.port), "wants a password"),
