@@ -1,7 +1,5 @@
 """`cargo install`. Each case builds the daemon again, so only `scripts/test installs` runs them."""
 
-import tarfile
-
 from epg_cache import Key
 from kit import ROOT, TARGET, Client, Daemon, repository, run
 
@@ -24,8 +22,7 @@ def test_cargo_installs_it_from_its_packaged_crates(spawn, tmp_path):
     flags = ["--no-verify", "--allow-dirty", "--target-dir", tmp_path]
     run("cargo", "package", *(f"-p{it}" for it in CRATES), *flags, cwd=ROOT, timeout=BUILD_SECONDS)
     for crate in (tmp_path / "package").glob("*.crate"):
-        with tarfile.open(crate) as archive:
-            archive.extractall(tmp_path, filter="data")
+        run("tar", "-xf", crate, cwd=tmp_path)
     *libraries, daemon = (next(tmp_path.glob(f"{it}-[0-9]*")) for it in CRATES)
     # These stand in for a registry that has the three libraries.
     paths = {it.name.rsplit("-", 1)[0]: it for it in libraries}
