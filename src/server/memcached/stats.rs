@@ -77,7 +77,7 @@ impl Server {
                 stat("evictions", &total.evicted);
             }
             Some(b"settings") => {
-                stat("maxbytes", &hub.with(Engine::stats).memory.capacity_bytes);
+                stat("maxbytes", &hub.segment().geometry().bytes());
                 stat("maxconns", &self.common.memcached_places.limit);
                 stat("item_size_max", &self.common.max_value_bytes);
                 stat("evictions", &"on");
