@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from kit import free_port, wait_for
+from kit import free_port
 from video import CHUNK, Proxy
 
 
@@ -176,10 +176,7 @@ def test_an_origin_that_fails_gives_a_clean_failure_and_spoils_nothing(spawn, mo
     assert not begun.is_whole and mock.body.startswith(begun.body)
     assert proxy.get("/a", Range=f"bytes={2 * CHUNK}-").status == status
     mock.cut = lambda start: None
-    assert (
-        wait_for(lambda: (it := proxy.get("/a")).status == 200 and it.is_whole and it.body)
-        == mock.body
-    )
+    assert proxy.get("/a").body == mock.body
 
 
 def test_another_range_than_was_asked_for_is_not_believed(spawn, mock):
