@@ -10,8 +10,7 @@ use std::{
 use super::{
     Need, Settings,
     folder::{Folder, Name},
-    index::Index,
-    index::Job,
+    index::{Index, Job},
     records::HeadRecord,
 };
 use crate::media::{

@@ -32,8 +32,7 @@ pub use self::{folder::FolderError, grants::Need};
 use self::{
     folder::{Folder, MAX_COUNTS_BYTES, Name},
     grants::Grants,
-    index::Index,
-    index::Job,
+    index::{Index, Job},
     records::CountsRecord,
 };
 use super::{file::File, meters::Counter, policy::TitleId};

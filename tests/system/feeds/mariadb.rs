@@ -6,8 +6,6 @@ use epg_cache_testkit::PASSWORD;
 
 use super::*;
 
-const ALL: [&str; 3] = ["channel", "programme", "showing"];
-
 #[test]
 #[ignore = "needs MariaDB"]
 fn a_change_reaches_the_tables_that_foreign_keys_and_triggers_change() {

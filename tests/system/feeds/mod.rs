@@ -64,6 +64,7 @@ const TABLES: &str = "
     INSERT INTO programme VALUES (1, 'v1'), (2, 'other');
     INSERT INTO showing VALUES (1, 1);";
 const TITLE: &str = "SELECT title FROM programme WHERE id = 1";
+const ALL: [&str; 3] = ["channel", "programme", "showing"];
 
 fn hook(url: &str, args: &[&str]) -> Output {
     epg_cache(&["hook"]).args(args).args(["--database", url]).output().unwrap()

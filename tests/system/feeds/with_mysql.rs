@@ -4,8 +4,6 @@ use std::thread;
 
 use super::*;
 
-const ALL: [&str; 3] = ["channel", "programme", "showing"];
-
 #[test]
 #[ignore = "needs MySQL"]
 fn the_log_is_followed_through_rotation_compression_and_every_kind_of_statement() {

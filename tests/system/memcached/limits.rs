@@ -1,8 +1,6 @@
 //! Clients that send too much, too little, or the wrong protocol.
 
-use std::io::Write;
-
-use std::net::Shutdown;
+use std::{io::Write, net::Shutdown};
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
