@@ -4,18 +4,20 @@
 //! | header: 32 | stamps: a tick each | index: a bucket each | arena of blocks ............... |
 //!
 //! header   0 magic and layout version    1-2 instance id    3 stamps    4 buckets    5 all words
-//!          8 alive until                 9 fresh until      10 in fleet until    16 tick
+//!          8 alive until                 9 fresh until      10 in fleet until
+//!          11 version epoch              16 tick
 //! bucket   | version: 27 bits | first entry's size: 4 | busy: 1 | first entry's offset, or 0: 32 |
 //! ```
 //!
-//! Versions live in the index, where no payload ever lands.
+//! Versions live in the index, where no payload ever lands. A version wraps around, so the epoch
+//! advances whenever one has gone halfway round, and a reader that was frozen checks both.
 
 use std::{num::NonZeroU32, ops::Range};
 
 use crate::{KeyHash, words::WORD_BYTES};
 
 /// Raise this with any change to either segment, the hash or the ticket.
-pub const LAYOUT_VERSION: u32 = 4;
+pub const LAYOUT_VERSION: u32 = 5;
 
 /// Offsets have 32 bits.
 pub const MAX_SEGMENT_BYTES: u64 = 32 << 30;
@@ -37,6 +39,7 @@ pub(crate) mod header {
     pub const ALIVE_UNTIL: usize = 8;
     pub const FRESH_UNTIL: usize = 9;
     pub const IN_FLEET_UNTIL: usize = 10;
+    pub const VERSION_EPOCH: usize = 11;
     pub const TICK: usize = 16;
     pub const LEN: usize = 32;
 
@@ -127,6 +130,12 @@ impl BucketWord {
     pub fn early_words(self) -> usize {
         ((self.0 >> Self::SIZE_SHIFT & Self::LARGEST_SIZE) + 1) as usize
             * Self::SIZE_STEP_WORDS as usize
+    }
+
+    /// True twice in each cycle of the version.
+    #[inline]
+    pub fn starts_epoch(self) -> bool {
+        (self.0 << 1) >> (Self::VERSION_SHIFT + 1) == 0
     }
 
     pub fn next_version(self, first: Option<Offset>, first_words: u32, busy: bool) -> Self {

@@ -97,11 +97,15 @@ impl Segment {
         let bucket = self.bucket(self.geometry.bucket_of(hash));
         let backoff = crossbeam::utils::Backoff::new();
         for _ in 0..ATTEMPTS {
+            let epoch = self.version_epoch();
+            fence(Acquire);
             let before = BucketWord(bucket.load(Relaxed));
             fence(Acquire);
             let unchanged = || {
                 fence(Acquire);
-                BucketWord(bucket.load(Relaxed)) == before
+                let after = BucketWord(bucket.load(Relaxed));
+                fence(Acquire);
+                after == before && self.version_epoch() == epoch
             };
             if !before.is_busy() {
                 if let Some(first) = before.first() {
@@ -140,6 +144,11 @@ impl Segment {
             backoff.spin();
         }
         Read::Contended
+    }
+
+    #[inline]
+    fn version_epoch(&self) -> u64 {
+        self.words[header::VERSION_EPOCH].load(Relaxed)
     }
 
     #[inline]
@@ -217,5 +226,51 @@ impl Segment {
             Some(entry)
         })
         .take(MAX_CHAIN)
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+    use crate::{Function, NewEntry, SystemClock, Writer};
+
+    const KEY: KeyRef<'_> = KeyRef { function: Function { page_id: 1, func_id: 2 }, params: b"a" };
+
+    fn put(writer: &mut Writer, value: &[u8]) -> Offset {
+        let meta = EntryMeta { tick: Tick(0), expiry: None, ignores_database: true };
+        let (marks, value_bytes) = (Marks::default(), value.len());
+        let at = writer.segment().geometry().arena().start;
+        writer.describe(at, &NewEntry { key: KEY, meta, marks, stamps: &[], value_bytes });
+        writer.fill(at, 0, value);
+        writer.link(at);
+        at
+    }
+
+    /// Stands still just before its first copy, while the writer goes on.
+    struct FrozenReader<F>(Option<F>, Vec<u8>);
+
+    impl<F: FnOnce()> Sink for FrozenReader<F> {
+        fn start_value(&mut self, bytes: usize) -> &mut Vec<u8> {
+            self.0.take().into_iter().for_each(|meanwhile| meanwhile());
+            self.1.start_value(bytes)
+        }
+    }
+
+    #[test]
+    fn a_reader_that_is_frozen_while_the_version_wraps_around_reads_again() {
+        let mut writer = Writer::on_heap(Geometry::new(4096, 2).unwrap(), InstanceId(1));
+        writer.set_alive_until(Moment::NEVER);
+        let (at, segment) = (put(&mut writer, b"old"), writer.segment().clone());
+        let bucket = writer.bucket_of(at);
+        let before = segment.bucket(bucket).load(Relaxed);
+        let wrap_around = || {
+            writer.unlink(at);
+            (2..1 << 27).for_each(|_| writer.set_busy(bucket, false));
+            put(&mut writer, b"newer");
+            assert_eq!(segment.bucket(bucket).load(Relaxed), before);
+        };
+        let mut reader = FrozenReader(Some(wrap_around), Vec::new());
+        assert!(matches!(segment.read(KEY, &SystemClock, 9, &mut reader), Read::Hit(_)));
+        assert_eq!(reader.1, b"newer");
     }
 }

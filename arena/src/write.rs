@@ -194,6 +194,10 @@ impl Writer {
     fn publish(&mut self, bucket: Bucket, first: Option<Offset>, busy: bool) {
         let first_words = first.filter(|_| !busy).map_or(0, |first| self.entry(first).words());
         let word = self.bucket_word(bucket).next_version(first, first_words, busy);
+        if word.starts_epoch() {
+            let epoch = &self.segment.words[header::VERSION_EPOCH];
+            epoch.store(epoch.load(Relaxed) + 1, Release);
+        }
         // Whoever sees the new version sees all that was written before it...
         self.segment.bucket(bucket).store(word.0, Release);
         // ...and whoever sees anything written after it sees the new version.
