@@ -1,17 +1,22 @@
 //! The second segment, where direct readers say what they hit and how often.
 //!
 //! ```text
-//! | next stripe | a ring head for each stripe | function names | counters | rings |
+//! | next stripe | ring cursors | function names | counters | rings | overflow sets |
 //!
+//! cursors   | head | tail |       for each stripe: hints written, and hints drained
 //! name      | fingerprint of the function | the function |       shared, and written once
 //! counters  | hits | misses |     for each stripe: a pair for each name, and one for the rest
-//! ring      | key hash: 32 | offset: 32 |     for each stripe: its latest hits
+//! ring      | key hash: 32 | offset: 32 |     for each stripe: its hits, in order
+//! set       | key hash: 32 | offset: 32 |     for each stripe: what was hit while the ring was full
 //! ```
 //!
-//! A reader overwrites and adds, and reserves nothing, so its death jams nothing. Any reader can
-//! write anything here, so the collector trusts none of it and bounds all its work.
+//! A set holds each entry once. So a reader that repeats a few keys can fill the ring, but cannot
+//! crowd out the hits of the readers that share its stripe.
+//!
+//! Nobody waits for a reader, so its death jams nothing. Any reader can write anything here, so the
+//! collector trusts none of it and bounds all its work.
 
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::{mem, sync::atomic::Ordering::Relaxed};
 
 use crate::{
     Function, KeyHash, Offset,
@@ -20,19 +25,23 @@ use crate::{
 };
 
 const STRIPES: usize = 32;
-const RING_SLOTS: usize = 2048;
+const RING_SLOTS: usize = 1024;
+const SET_SLOTS: usize = 1024;
+/// A hint may take any slot in one cache line of its set.
+const SET_WAYS: usize = 8;
 const NAMES: usize = 1024;
 const NAME_PROBES: usize = 16;
 /// Two cache lines, since processors fetch them in pairs.
 const APART: usize = 16;
 
 const NEXT_STRIPE: usize = 0;
-const HEADS: usize = APART;
-const NAME_TABLE: usize = HEADS + STRIPES * APART;
+const CURSORS: usize = APART;
+const NAME_TABLE: usize = CURSORS + STRIPES * APART;
 const COUNTERS: usize = NAME_TABLE + 2 * NAMES;
 const COUNTERS_PER_STRIPE: usize = (2 * (NAMES + 1)).next_multiple_of(APART);
 const RINGS: usize = COUNTERS + STRIPES * COUNTERS_PER_STRIPE;
-const HINT_WORDS: usize = RINGS + STRIPES * RING_SLOTS;
+const SETS: usize = RINGS + STRIPES * RING_SLOTS;
+const HINT_WORDS: usize = SETS + STRIPES * SET_SLOTS;
 #[cfg_attr(loom, expect(dead_code, reason = "only shared memory is sized in bytes"))]
 pub(crate) const HINT_BYTES: usize = HINT_WORDS * WORD_BYTES;
 
@@ -46,8 +55,26 @@ pub struct Hint {
     pub offset: Offset,
 }
 
-/// One thread's share of the segment. With more readers than stripes some share one, which may
-/// lose a hint but no count.
+impl Hint {
+    /// Never zero, which marks an empty slot.
+    #[inline]
+    fn to_word(self) -> u64 {
+        u64::from(self.hash.0) << 32 | self.offset.index() as u64
+    }
+
+    fn from_word(word: u64) -> Option<Self> {
+        Some(Self { hash: KeyHash((word >> 32) as u32), offset: Offset::from_bits(word as u32)? })
+    }
+}
+
+/// How many hits a drained hint stands for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Hits {
+    One,
+    OneOrMore,
+}
+
+/// One thread's share of the segment. With more readers than stripes, some share one.
 #[derive(Debug, Clone, Copy)]
 pub struct Stripe(usize);
 
@@ -63,7 +90,17 @@ struct Table(Words);
 impl Table {
     #[inline]
     fn head(&self, stripe: Stripe) -> &AtomicU64 {
-        &self.0[HEADS + stripe.0 * APART]
+        &self.0[CURSORS + stripe.0 * APART]
+    }
+
+    #[inline]
+    fn tail(&self, stripe: Stripe) -> &AtomicU64 {
+        &self.0[CURSORS + stripe.0 * APART + 1]
+    }
+
+    #[inline]
+    fn set(&self, stripe: Stripe) -> &[AtomicU64] {
+        &self.0[SETS + stripe.0 * SET_SLOTS..][..SET_SLOTS]
     }
 
     #[inline]
@@ -106,11 +143,17 @@ impl HintWriter {
     pub fn hit(&self, stripe: Stripe, function: Function, hint: Hint) {
         // First, since an atomic addition waits for the stores before it.
         self.0.counter(stripe, self.slot_of(function), Counter::Hits).fetch_add(1, Relaxed);
-        let head = self.0.head(stripe);
-        let position = head.load(Relaxed);
-        let word = u64::from(hint.hash.0) << 32 | hint.offset.index() as u64;
-        self.0.ring_slot(stripe, position).store(word, Relaxed);
-        head.store(position.wrapping_add(1), Release);
+        let (head, word) = (self.0.head(stripe), hint.to_word());
+        if head.load(Relaxed).wrapping_sub(self.0.tail(stripe).load(Relaxed)) < RING_SLOTS as u64 {
+            self.0.ring_slot(stripe, head.fetch_add(1, Relaxed)).store(word, Relaxed);
+            return;
+        }
+        let line = hint.hash.0 as usize % (SET_SLOTS / SET_WAYS);
+        let ways = &self.0.set(stripe)[line * SET_WAYS..][..SET_WAYS];
+        // The ways fill in order. So a reader that outruns the daemon mostly stops at this load.
+        if ways[SET_WAYS - 1].load(Relaxed) == 0 {
+            add_to_set(ways, word);
+        }
     }
 
     pub fn miss(&self, stripe: Stripe, function: Function) {
@@ -139,6 +182,18 @@ impl HintWriter {
     }
 }
 
+fn add_to_set(ways: &[AtomicU64], word: u64) {
+    for way in ways {
+        let held = match way.load(Relaxed) {
+            0 => way.compare_exchange(0, word, Relaxed, Relaxed).err().unwrap_or(word),
+            held => held,
+        };
+        if held == word {
+            return;
+        }
+    }
+}
+
 /// Direct reads since the last collection.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub struct DirectCounts {
@@ -156,7 +211,8 @@ struct Seen {
 /// The daemon's side of the segment.
 pub struct HintCollector {
     table: Table,
-    heads: [u64; STRIPES],
+    /// Our own copies, since those in the segment may be garbage.
+    tails: [u64; STRIPES],
     /// The most stripes that were ever seen to be taken, since the count may be wiped.
     stripes: usize,
     seen: Vec<Seen>,
@@ -166,7 +222,7 @@ impl HintCollector {
     pub(crate) fn new(words: Words) -> Self {
         Self {
             table: Table(words),
-            heads: [0; STRIPES],
+            tails: [0; STRIPES],
             stripes: 0,
             seen: vec![Seen::default(); NAMES + 1],
         }
@@ -178,22 +234,29 @@ impl HintCollector {
         (Self::new(words.clone()), HintWriter::new(words))
     }
 
-    /// Hands over the hits since the last call, those of each stripe in their order.
+    /// Hands over the hits since the last call, those of each ring in their order.
     #[inline]
-    pub fn drain(&mut self, mut each: impl FnMut(Hint)) {
+    pub fn drain(&mut self, mut each: impl FnMut(Hint, Hits)) {
         let taken = self.table.0[NEXT_STRIPE].load(Relaxed).min(STRIPES as u64);
         self.stripes = self.stripes.max(taken as usize);
-        for (stripe, drained) in self.heads[..self.stripes].iter_mut().enumerate() {
-            let head = self.table.head(Stripe(stripe)).load(Acquire);
-            // Two readers that share a stripe can set its head back.
-            let fresh = (head.wrapping_sub(*drained) as i64).clamp(0, RING_SLOTS as i64) as u64;
-            *drained = head;
-            for age in (1..=fresh).rev() {
-                let word =
-                    self.table.ring_slot(Stripe(stripe), head.wrapping_sub(age)).load(Relaxed);
-                if let Some(offset) = Offset::from_bits(word as u32) {
-                    each(Hint { hash: KeyHash((word >> 32) as u32), offset });
-                }
+        for (number, tail) in self.tails[..self.stripes].iter_mut().enumerate() {
+            let (table, stripe) = (&self.table, Stripe(number));
+            let head = table.head(stripe).load(Relaxed);
+            if head == *tail && table.tail(stripe).load(Relaxed) == head {
+                continue;
+            }
+            // A wiped segment starts again at zero.
+            let fresh = head.checked_sub(*tail).unwrap_or(head).min(RING_SLOTS as u64);
+            // A slot that was taken a moment ago may still hold an older hint, which does no harm.
+            let ring = (head - fresh..head).map(|at| table.ring_slot(stripe, at).load(Relaxed));
+            ring.filter_map(Hint::from_word).for_each(|hint| each(hint, Hits::One));
+            table.tail(stripe).store(head, Relaxed);
+            // The head is read again, since readers may have filled the ring meanwhile.
+            let written = table.head(stripe).load(Relaxed).wrapping_sub(mem::replace(tail, head));
+            if written >= RING_SLOTS as u64 {
+                let filled = table.set(stripe).iter().filter(|slot| slot.load(Relaxed) != 0);
+                let hints = filled.filter_map(|slot| Hint::from_word(slot.swap(0, Relaxed)));
+                hints.for_each(|hint| each(hint, Hits::OneOrMore));
             }
         }
     }
@@ -219,7 +282,7 @@ impl HintCollector {
                 let total = (0..STRIPES)
                     .map(|stripe| self.table.counter(Stripe(stripe), slot, counter).load(Relaxed))
                     .fold(0, u64::wrapping_add);
-                let step = total.wrapping_sub(std::mem::replace(last, total));
+                let step = total.wrapping_sub(mem::replace(last, total));
                 if step < PLAUSIBLE_COUNT { step } else { 0 }
             };
             let counts = DirectCounts {
@@ -250,15 +313,35 @@ mod tests {
     }
 
     #[test]
-    fn a_ring_that_overflows_keeps_the_latest_hints_and_every_count() {
+    fn a_ring_keeps_the_order_and_its_set_the_entries_that_overflow_it() {
         let (mut collector, writer) = HintCollector::on_heap();
         let stripe = writer.take_stripe();
-        (0..5000).for_each(|number| writer.hit(stripe, FUNCTION, hint(number)));
-        let mut drained = Vec::new();
-        collector.drain(|hint| drained.push(hint));
-        assert_eq!(drained, (5000 - RING_SLOTS as u32..5000).map(hint).collect::<Vec<_>>());
-        let counts = DirectCounts { hits: 5000, misses: 0 };
-        assert_eq!(collected(&mut collector), [(Some(FUNCTION), counts)]);
+        for _ in 0..2 {
+            (0..5000).for_each(|number| writer.hit(stripe, FUNCTION, hint(number % 1500)));
+            let mut drained = Vec::new();
+            collector.drain(|hint, hits| drained.push((hint, hits)));
+            let (ring, set) = drained.split_at(RING_SLOTS);
+            assert!(ring.iter().copied().eq((0..1024).map(|number| (hint(number), Hits::One))));
+            assert!((1024..1500).all(|number| set.contains(&(hint(number), Hits::OneOrMore))));
+            let counts = DirectCounts { hits: 5000, misses: 0 };
+            assert_eq!(collected(&mut collector), [(Some(FUNCTION), counts)]);
+        }
+    }
+
+    #[test]
+    fn readers_that_share_a_stripe_do_not_crowd_each_other_out() {
+        let (mut collector, writer) = HintCollector::on_heap();
+        std::thread::scope(|scope| {
+            for reader in 0..300 {
+                let (writer, stripe) = (&writer, writer.take_stripe());
+                let hit =
+                    move |read: u32| writer.hit(stripe, FUNCTION, hint(reader * 9 + read % 9));
+                scope.spawn(move || (0..1000).for_each(hit));
+            }
+        });
+        let mut heard = std::collections::BTreeSet::new();
+        collector.drain(|hint, _| _ = heard.insert(hint.hash.0));
+        assert!(heard.into_iter().eq(0..2700));
     }
 
     #[test]
@@ -266,10 +349,10 @@ mod tests {
         let (mut collector, writer) = HintCollector::on_heap();
         let [_, stripe] = [(); 2].map(|()| writer.take_stripe());
         let mut drained = Vec::new();
-        collector.drain(|hint| drained.push(hint));
+        collector.drain(|hint, _| drained.push(hint));
         writer.0.0.iter().for_each(|word| word.store(0, Relaxed));
         writer.hit(stripe, FUNCTION, hint(1));
-        collector.drain(|hint| drained.push(hint));
+        collector.drain(|hint, _| drained.push(hint));
         assert_eq!(drained, [hint(1)]);
     }
 
@@ -288,8 +371,8 @@ mod tests {
             word.store(mix(index as u64 + 1), Relaxed);
         }
         let mut hints = 0;
-        collector.drain(|_| hints += 1);
-        assert!(hints <= STRIPES * RING_SLOTS);
+        collector.drain(|_, _| hints += 1);
+        assert!(hints <= STRIPES * (RING_SLOTS + SET_SLOTS));
         assert_eq!(collected(&mut collector), []);
         assert_eq!(collected(&mut collector), []);
 

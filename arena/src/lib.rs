@@ -41,7 +41,7 @@ pub use clock::{Clock, Expiry, Moment, SystemClock};
 pub use entry::{BLOCK_LINKS_WORD, BLOCK_TAG_WORD, Entry, EntryMeta, Marks, NewEntry, Serial};
 #[cfg(not(loom))]
 pub use fork::fork_generation;
-pub use hints::{DirectCounts, Hint, HintCollector, HintWriter, Stripe};
+pub use hints::{DirectCounts, Hint, HintCollector, HintWriter, Hits, Stripe};
 pub use key::{Function, KeyHash, KeyRef};
 pub use layout::{Bucket, Geometry, LAYOUT_VERSION, MAX_CHAIN, MAX_SEGMENT_BYTES, Offset, Stamp};
 pub use read::{Read, Segment, Sink};

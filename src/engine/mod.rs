@@ -266,7 +266,7 @@ impl<C: Clock> Engine<C> {
     fn follow_hints(&mut self) {
         self.store.sizing.begin_drain();
         self.store.follow_last_hit();
-        self.hints.drain(|hint| self.store.touch(hint));
+        self.hints.drain(|hint, hits| self.store.touch(hint, hits));
     }
 
     fn remove_key(&mut self, key: KeyRef<'_>, loss: Loss) {

@@ -1,7 +1,9 @@
 //! The entries: each is in a block of the heap, in the index, in the eviction order and in the
 //! counts, and this module changes the four together.
 
-use epg_cache_arena::{Clock, Entry, Function, Hint, KeyRef, MAX_CHAIN, Offset, Segment, Writer};
+use epg_cache_arena::{
+    Clock, Entry, Function, Hint, Hits, KeyRef, MAX_CHAIN, Offset, Segment, Writer,
+};
 
 use super::{
     Plan,
@@ -146,17 +148,20 @@ impl<C: Clock> Store<C> {
 
     pub fn follow_last_hit(&mut self) {
         if let Some(hint) = self.last_hit.take() {
-            self.touch(hint);
+            self.touch(hint, Hits::One);
         }
     }
 
     /// Notes a hit. The hint is followed only if the index confirms it.
-    pub fn touch(&mut self, hint: Hint) {
+    pub fn touch(&mut self, hint: Hint, hits: Hits) {
         let segment = self.heap.writer.segment();
         let mut chain = self.heap.writer.chain(segment.geometry().bucket_of(hint.hash));
         if let Some(entry) = chain.find(|it| it.offset() == hint.offset && it.hash() == hint.hash) {
             drop(chain);
-            self.sizing.note_hit(&entry, segment, &self.clock);
+            // The estimate needs a fair sample of the hits, which one without repeats is not.
+            if hits == Hits::One {
+                self.sizing.note_hit(&entry, segment, &self.clock);
+            }
             self.order.hit(&mut self.heap, hint.offset);
         }
     }

@@ -164,3 +164,20 @@ fn neither_writes_nor_an_imports_old_ticket_make_an_entry_look_valuable() {
     });
     assert_eq!(kept, [0, 0]);
 }
+
+#[test]
+fn the_keys_of_hundreds_of_busy_readers_outlast_those_that_nobody_read() {
+    for policy in [Policy::Lru, Policy::Adaptive] {
+        let mut rig = Rig::with_policy(4 << 20, policy);
+        let put = |rig: &mut Rig, number: u32| rig.put(key(&number.to_le_bytes()), vec![0; 1000]);
+        (0..3000).for_each(|number| _ = put(&mut rig, number));
+        let read = |rig: &Rig, number: u32| rig.get_directly(key(&number.to_le_bytes())).is_some();
+        for reader in 0..300 {
+            rig.stripe = rig.hints.take_stripe();
+            assert!((0..1000).all(|_| read(&rig, reader)));
+        }
+        (3000..5000).for_each(|number| _ = put(&mut rig, number));
+        assert!(rig.engine.stats().total.evicted > 1000);
+        assert!((0..300).all(|reader| read(&rig, reader)), "{policy:?}");
+    }
+}
