@@ -1,6 +1,7 @@
 """Caching a function by its arguments."""
 
 import enum
+import importlib
 import json
 import os
 import pickle
@@ -8,13 +9,13 @@ import sys
 from collections import OrderedDict, namedtuple
 from datetime import date, datetime, time, timedelta, timezone
 from decimal import Decimal
-from functools import wraps
+from functools import partial, wraps
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
 import pytest
 
-from epg_cache import Key
+from epg_cache import AsyncClient, Client, Key
 from kit import run
 
 Row = namedtuple("Row", "title")
@@ -82,9 +83,58 @@ def test_what_cannot_be_cached_is_refused_with_the_remedy(cache):
     for mistake, remedy in [
         (lambda: cache.cached(1, 2, ignore=["db"])(with_db), "'db'"),
         (lambda: cache.cached(1, 2)(lambda db: 1)(object()), r"ignore=\['db'\]"),
-        (lambda: cache.cached(1, 2)(lambda: [Row("")])(), "Row.*codec"),
+        (lambda: cache.cached(1, 3)(lambda: [Row("")])(), "Row.*codec"),
         (lambda: cache.cached(1, 2, ignore=["bd"])(lambda db: 1), "'bd'"),
         (lambda: cache.cached(1, 2)(query), "AsyncClient"),
     ]:
         with pytest.raises(TypeError, match=remedy):
             mistake()
+
+
+def channels():
+    return "channels"
+
+
+def reader_of(table, db=None):
+    def rows():
+        return (table, db)
+
+    return rows
+
+
+def test_two_functions_cannot_have_the_same_ids(daemon):
+    async def programmes():
+        return "programmes"
+
+    client = Client(daemon.tcp)
+    for func_id, (first, second, other_client) in enumerate(
+        [
+            (channels, reader_of("programme"), client),
+            (channels, reader_of("programme"), Client(daemon.tcp)),
+            (channels, programmes, AsyncClient(daemon.tcp)),
+            (lambda: 1, lambda: 2, client),
+            (reader_of("channel"), reader_of("programme"), client),
+            (partial(reader_of, "channel"), partial(reader_of, "programme"), client),
+        ]
+    ):
+        client.cached(1, func_id)(first)
+        with pytest.raises(ValueError, match=rf"func_id={func_id} already belong to .*{__file__}"):
+            other_client.cached(1, func_id)(second)
+
+
+def test_one_function_may_be_decorated_again_and_its_module_reloaded(cache, tmp_path, monkeypatch):
+    for db in (object(), object()):
+        cache.cached(1, 2)(reader_of("channel", db))
+    Client("unix:/another/daemon").cached(1, 2)(channels)
+
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(sys, "cache_under_test", cache, raising=False)
+    source = "import sys\n{}@sys.cache_under_test.cached(1, 3)\ndef {}(): return 1\n"
+    (tmp_path / "queries.py").write_text(source.format("", "rows"))
+    module = importlib.import_module("queries")
+    for lines_above, name in [("", "rows"), ("\n\n", "rows"), ("", "renamed")]:
+        (tmp_path / "queries.py").write_text(source.format(lines_above, name))
+        assert getattr(importlib.reload(module), name)() == 1
+    with pytest.raises(ValueError, match="renamed"):
+        cache.cached(1, 3)(channels)

@@ -67,6 +67,7 @@ class AsyncClient(BaseClient):
 
         def decorate(function: Callable[P, Awaitable[T]]) -> Callable[P, Coroutine[Any, Any, T]]:
             key = query.keys_of(function)
+            self._registry.claim((page_id, func_id), function)
 
             @wraps(function)
             async def cached(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypeVar
 from urllib.parse import quote, urlencode
 
 from ._native import DEFAULT_ADDRESS, Call, Connection, Ticket
+from ._registry import Registry
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -42,6 +43,7 @@ class BaseClient:
         options = {**times, **tls, "direct": direct, "token": token, "token_file": token_file}
         given = {name: value for name, value in options.items() if value is not None}
         self._connection = Connection(address, urlencode(given, quote_via=quote))
+        self._registry = Registry(address)
 
     def _with_ticket(self, ticket: Ticket) -> "Self":
         other = object.__new__(type(self))

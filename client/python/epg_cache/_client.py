@@ -66,13 +66,17 @@ class Client(BaseClient):
         ignore: Iterable[str] = (),
         codec: Codec = PLAIN_DATA,
     ) -> Callable[[Callable[P, T]], Callable[P, T]]:
-        """Caches a function's results by its arguments, but for those named in `ignore`."""
+        """Caches a function's results by its arguments, but for those named in `ignore`.
+
+        Raises ValueError if another function has these ids.
+        """
         query = Query(page_id, func_id, tables, tags, ttl, ignore_database, ignore, codec)
 
         def decorate(function: Callable[P, T]) -> Callable[P, T]:
             if inspect.iscoroutinefunction(function):
                 raise TypeError("an async function needs AsyncClient.cached")
             key = query.keys_of(function)
+            self._registry.claim((page_id, func_id), function)
 
             @wraps(function)
             def cached(*args: P.args, **kwargs: P.kwargs) -> T:
