@@ -11,6 +11,7 @@ pub mod config;
 pub mod engine;
 pub mod feed;
 mod hub;
+mod log;
 pub mod media;
 mod net;
 mod policy;

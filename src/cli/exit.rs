@@ -1,7 +1,7 @@
 //! The exit codes, which scripts rely on.
 
 use std::{
-    io::{self, ErrorKind, Write},
+    io::{self, ErrorKind},
     process::ExitCode,
 };
 
@@ -11,7 +11,7 @@ use super::redact;
 use crate::{
     config::FileError,
     feed::Fault,
-    media,
+    log, media,
     server::{MemoryError, StartError},
 };
 
@@ -71,8 +71,7 @@ impl Failure {
             | Self::Database(_)
             | Self::Output(_) => 4,
         };
-        // The code must get out even if the message cannot.
-        let _ = writeln!(io::stderr(), "epg-cache: {}", redact(self.to_string().trim_end()));
+        log::write(format!("epg-cache: {}\n", redact(self.to_string().trim_end())).as_bytes());
         ExitCode::from(code)
     }
 }

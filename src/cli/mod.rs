@@ -72,7 +72,9 @@ pub fn main() -> ExitCode {
         Command::Sync(target) => sync::run(&target),
         Command::Stats(args) => stats::run(&args),
     };
-    result.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+    let code = result.map_or_else(Failure::report, |()| ExitCode::SUCCESS);
+    crate::log::flush();
+    code
 }
 
 /// Compose files and unit files pass on a variable that is not set as an empty one.

@@ -1,15 +1,14 @@
 //! What the commands that run until they are stopped share: the log, limits and signals.
 
-use std::io::{self, IsTerminal};
+use std::io;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     runtime::{self, Runtime},
     signal::unix::{Signal, SignalKind, signal},
 };
-use tracing_subscriber::{EnvFilter, filter::LevelFilter};
 
-use crate::net::AccessError;
+use crate::{log, net::AccessError};
 
 pub struct Service {
     runtime: Runtime,
@@ -20,18 +19,7 @@ pub struct Service {
 impl Service {
     /// Call it before the start, so that no signal can leave anything behind.
     pub fn prepare() -> io::Result<Self> {
-        tracing_subscriber::fmt()
-            .with_env_filter(
-                EnvFilter::builder()
-                    .with_default_directive(LevelFilter::INFO.into())
-                    .from_env_lossy(),
-            )
-            .with_writer(io::stderr)
-            .with_ansi(io::stderr().is_terminal())
-            .with_target(false)
-            // Its fallback panics when standard error is closed.
-            .log_internal_errors(false)
-            .init();
+        log::start()?;
         raise_file_limit();
         let runtime = runtime::Builder::new_current_thread().enable_io().build()?;
         let entered = runtime.enter();

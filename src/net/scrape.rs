@@ -32,7 +32,10 @@ impl Scrape {
         self.add(name_and_help, [], [([""; 0], number as f64)])
     }
 
+    /// Adds what every service reports.
     pub fn into_text(self, others: Vec<MetricFamily>) -> prometheus::Result<String> {
+        let help = "Log lines that standard error did not take.";
+        self.add_one(("log_lines_dropped_total", help), crate::log::dropped_lines())?;
         TextEncoder.encode_to_string(&[self.0.gather(), others].concat())
     }
 }

@@ -14,7 +14,7 @@ use std::{
 use bytes::Bytes;
 use epg_cache_client::{Key, Options, Status, blocking::Client};
 use epg_cache_proto::{self as proto, cache_client::CacheClient};
-pub use epg_cache_testkit::{PATIENCE, Process, Signal, http_get, wait_until};
+pub use epg_cache_testkit::{PATIENCE, Process, Signal, http_get, wait_for, wait_until};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use tempfile::TempDir;
 use tonic::transport::{Channel, Endpoint};

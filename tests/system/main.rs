@@ -11,6 +11,7 @@ mod floods;
 mod harness;
 mod late_puts;
 mod loading;
+mod log;
 mod memcached;
 mod old_data;
 mod overload;
