@@ -37,8 +37,9 @@ impl Client {
     ///
     /// Of all the callers that miss a key at once, on any host, one loads it and the others wait
     /// for that. If the loader fails, panics or is cancelled, one of them takes over. A value that
-    /// was invalidated while it loaded is returned but not cached. With the daemon away, or a key
-    /// or value past a limit, the loader answers alone. So the only error is the loader's own.
+    /// was invalidated while it loaded is not cached, but is returned to all who asked before that.
+    /// Nobody waits for more than two loads of others. With the daemon away, or a key or value past
+    /// a limit, the loader answers alone. So the only error is the loader's own.
     ///
     /// It does not wait for the put, except on a runtime with a single thread. This client's later
     /// calls find the value all the same, and others a moment later: see [`Self::wait_for_puts`].
@@ -164,11 +165,11 @@ impl Client {
         }
     }
 
-    async fn ask(&self, key: &Key) -> Result<Plan, Error> {
+    async fn ask(&self, key: &Key, waits: bool) -> Result<Plan, Error> {
         let (Ok(session), options) = (self.link.session(), &self.link.options) else {
             return Ok(Plan::LoadOnly);
         };
-        let wait_ms = if self.waits_for_others { options.wait_ms } else { 0 };
+        let wait_ms = if waits { options.wait_ms } else { 0 };
         Ok(match session.get(key.to_proto(), options.lease_ms, wait_ms).await? {
             Answer::Hit(value) => Plan::Return(value),
             Answer::Miss(ticket, lease) => Plan::LoadAndPut(session, ticket, lease),
@@ -195,11 +196,11 @@ impl Client {
         V: Into<Entry>,
         F: Future<Output = Result<V, E>>,
     {
-        // A second time if a large value went between the answer and the fetch.
-        for _ in 0..2 {
+        // A second time if a large value went between the answer and the fetch, but with no more waiting.
+        for waits in [self.waits_for_others, false] {
             if matches!(plan, Plan::Ask) {
                 plan = self
-                    .ask(key)
+                    .ask(key, waits)
                     .await
                     .inspect_err(|it| self.link.warnings.not_cached(key, it))
                     .unwrap_or(Plan::LoadOnly);

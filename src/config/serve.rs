@@ -48,6 +48,13 @@ pub struct Options {
     #[serde(deserialize_with = "file::one_or_more")]
     pub memcached: Vec<Address>,
 
+    /// Memcached clients share their connections, as behind a proxy or in a pool
+    #[arg(long, env = "EPG_CACHE_SHARED_CONNECTIONS", value_parser = BoolishValueParser::new())]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
+    #[arg(hide_possible_values = true)]
+    #[serde(alias = "shared_connections", deserialize_with = "file::one")]
+    pub shared_connections: Option<bool>,
+
     /// Only the file has these.
     #[arg(skip)]
     #[serde(rename = "memcached-rule", alias = "memcached_rule")]
@@ -169,6 +176,7 @@ impl Options {
             listen: if self.listen.is_empty() { file.listen } else { self.listen },
             http: self.http.or(file.http),
             memcached: if self.memcached.is_empty() { file.memcached } else { self.memcached },
+            shared_connections: self.shared_connections.or(file.shared_connections),
             memcached_rules: file.memcached_rules,
             database: self.database.or(file.database),
             database_password_file: self.database_password_file.or(file.database_password_file),

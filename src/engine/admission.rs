@@ -7,7 +7,8 @@ use epg_cache_arena::{
 };
 
 use super::{
-    Engine, Lifetime, Mode, Outcome, Put,
+    Engine, Lifetime, Mode, Outcome, Owner, Presence, Put,
+    leases::Grant,
     scopes::{Digest, Stamps},
     sizing::Origin,
 };
@@ -46,12 +47,6 @@ impl<C: Clock> Engine<C> {
             None => self.segment().tick(),
         };
         let mode = put.terms.mode;
-        self.store.ledger.count(put.key.function, |usage| {
-            usage.puts += u64::from(!matches!(mode, Mode::Touch(_)));
-            usage.unconditional_puts += u64::from(
-                put.ticket.is_none() && matches!(mode, Mode::Set | Mode::Add | Mode::Replace),
-            );
-        });
         let now = self.store.clock.now();
         let (expiry, span) = match put.lifetime {
             None => (None, None),
@@ -97,12 +92,50 @@ impl<C: Clock> Engine<C> {
     /// A load that nobody else has overtaken is as good as one that begins now.
     fn excuse_own_drops(&self, admitted: &mut Admitted<'_>) {
         let (segment, since) = (self.segment(), admitted.since);
-        if !self.drops.hit_after(admitted.digest, since, admitted.put.terms.author)
+        if !self.has_key_changed(admitted, admitted.put.terms.author)
             && !admitted.scopes().any(|stamp| segment.was_stamped_after(stamp, since))
         {
             admitted.since = segment.tick();
             admitted.meta.tick = admitted.since;
         }
+    }
+
+    /// The lease that the put's ticket names, if it is still held.
+    pub(super) fn lease_of_put(
+        &self,
+        Admitted { put, digest, .. }: &Admitted<'_>,
+    ) -> Option<Grant> {
+        self.lease_of(*digest, put.key, put.ticket?)
+    }
+
+    /// Whether the key has been deleted, by anybody but `excepted`, or has had a newer value since
+    /// the put's value was read.
+    fn has_key_changed(&self, admitted: &Admitted<'_>, excepted: Option<Owner>) -> bool {
+        let Admitted { put, digest, since, .. } = *admitted;
+        if matches!(put.terms.mode, Mode::Swap(_) | Mode::Amend(_) | Mode::Touch(_)) {
+            // The serial tells that exactly.
+            return false;
+        }
+        if let Some(lease) = self.lease_of_put(admitted) {
+            return lease.key_changed.is_some();
+        }
+        let has_lost_lease = put.ticket.is_some_and(|ticket| ticket.lease.is_some());
+        let successor = has_lost_lease.then(|| self.store.heap.writer.find(put.key)).flatten();
+        self.drops.deleted_after(digest, since, excepted)
+            || put.ticket.is_some() && self.drops.written_after(digest, since, put.terms.author)
+            || successor.is_some_and(|entry| {
+                entry.meta().tick > since && self.store.cause_of_death(&entry).is_none()
+            })
+    }
+
+    /// The tick from which a lease holder's value is out of date, if it is.
+    pub(super) fn stale_from(&self, admitted: &Admitted<'_>, lease: Grant) -> Option<Tick> {
+        let clock = &self.store.clock;
+        if admitted.meta.expiry.is_some_and(|expiry| expiry.has_passed(clock.now(), clock)) {
+            return Some(Tick::default());
+        }
+        let stamps: Stamps = admitted.scopes().chain([Stamp::EVERYTHING]).collect();
+        self.log.stale_from(&stamps, admitted.since).into_iter().chain(lease.key_changed).min()
     }
 
     /// Returns the ticket's tick. One from this daemon's future was made up.
@@ -113,8 +146,8 @@ impl<C: Clock> Engine<C> {
     }
 
     /// Why the value may not be published at this moment.
-    pub(super) fn judge(&mut self, admitted: &Admitted<'_>) -> Option<Outcome> {
-        let Admitted { put, digest, since, meta, stamps, .. } = admitted;
+    pub(super) fn judge(&self, admitted: &Admitted<'_>) -> Option<Outcome> {
+        let Admitted { put, meta, stamps, .. } = admitted;
         if let Some(refusal) = self.unmet_condition(put) {
             return Some(refusal);
         }
@@ -135,25 +168,29 @@ impl<C: Clock> Engine<C> {
             Some(Outcome::Suspended)
         } else if put.ticket.is_some_and(|ticket| ticket.instance != segment.instance())
             || segment.is_invalidated(meta, stamps.iter().copied())
-            || self.drops.hit_after(*digest, *since, None)
+            || self.has_key_changed(admitted, None)
         {
             Some(Outcome::Overtaken)
-        } else if !self.held.is_empty() && admitted.scopes().any(|it| self.held.contains(&it)) {
+        } else if self.log.holds_any(admitted.scopes()) {
             Some(Outcome::Suspended)
         } else {
             meta.expiry?.has_passed(now, clock).then_some(Outcome::Declined)
         }
     }
 
-    pub(super) fn unmet_condition(&mut self, put: &Put<'_>) -> Option<Outcome> {
-        match put.terms.mode {
-            Mode::Set => None,
-            Mode::Add => self.serial(put.key).map(|_| Outcome::Conflict),
-            Mode::Replace => self.serial(put.key).is_none().then_some(Outcome::Absent),
-            Mode::Swap(meant) | Mode::Amend(meant) | Mode::Touch(meant) => {
-                let Some(found) = self.serial(put.key) else { return Some(Outcome::Absent) };
-                (found != meant).then_some(Outcome::Conflict)
-            }
+    pub(super) fn unmet_condition(&self, put: &Put<'_>) -> Option<Outcome> {
+        if put.terms.mode == Mode::Set {
+            return None;
+        }
+        match (self.presence(put.key), put.terms.mode) {
+            (Presence::Hidden, _) => Some(Outcome::Suspended),
+            (Presence::Absent, Mode::Add) | (Presence::Live(_), Mode::Set | Mode::Replace) => None,
+            (Presence::Absent, _) => Some(Outcome::Absent),
+            (Presence::Live(_), Mode::Add) => Some(Outcome::Conflict),
+            (
+                Presence::Live(found),
+                Mode::Swap(meant) | Mode::Amend(meant) | Mode::Touch(meant),
+            ) => (found != meant).then_some(Outcome::Conflict),
         }
     }
 }

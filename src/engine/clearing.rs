@@ -107,7 +107,9 @@ impl Clearing {
             self.release(store);
             return Some(0);
         }
-        if obstacle.state == State::Used {
+        // A move cannot be paused, so a much larger entry stays where it is.
+        let largest_move = SLICE_WORDS.max(2 * u64::from(self.need));
+        if obstacle.state == State::Used && u64::from(obstacle.words) <= largest_move {
             let has_slack = spare_words >= store.heap.words() / SLACK_DIVISOR;
             if store.rehouse(obstacle).is_some() {
                 return Some(obstacle.words);

@@ -1,58 +1,147 @@
-//! When a key, or everything, was last dropped, and by whom. Only puts look here: a dropped key's
+//! When a key was last deleted or overwritten, and by whom. Only puts look here: a deleted key's
 //! entry is removed at once, and readers have a stamp for everything.
 //!
-//! Keys share a fixed number of slots, so a collision refuses a put that could have been stored.
+//! Keys are kept in set-associative tables of a fixed size. A full set folds its oldest key into a
+//! summary, which then answers for all keys of the set. So a put is refused needlessly only if
+//! more keys than a set holds have changed in its own set since its ticket.
 
 use epg_cache_arena::Tick;
 
 use super::{Owner, scopes::Digest};
 
-const KEY_SLOTS: usize = 1 << 16;
+const SETS: usize = 1 << 14;
+const WAYS: usize = 4;
 const NOBODY: u64 = 0;
+/// Stands for all connections of stock clients, whose writes do not overtake each other.
+const STOCK_CLIENTS: Option<Owner> = Some(Owner(u64::MAX));
 
-pub fn slot(digest: Digest) -> usize {
-    digest.0 as usize % KEY_SLOTS
+/// The latest change and its author, and the latest by anybody else.
+#[derive(Clone, Copy, Default)]
+struct History {
+    author: u64,
+    latest: u64,
+    latest_by_others: u64,
 }
 
-/// The latest drop's author and tick, and the tick of the latest by anybody else. As a plain array
-/// it starts in zeroed pages, which take no memory until they are written.
-type History = [u64; 3];
+impl History {
+    fn of(tick: Tick, author: Option<Owner>) -> Self {
+        Self { author: author.map_or(NOBODY, |owner| owner.0), latest: tick.0, latest_by_others: 0 }
+    }
 
-fn note(history: &mut History, tick: Tick, author: Option<Owner>) {
-    let ([last_author, latest, by_others], author) = (*history, author.map_or(NOBODY, |it| it.0));
-    *history = [author, tick.0, if author == last_author { by_others } else { latest }];
+    fn merge(self, other: Self) -> Self {
+        let (newer, older) = if self.latest > other.latest { (self, other) } else { (other, self) };
+        let by_others = older.latest_except(Some(Owner(newer.author))).0;
+        Self { latest_by_others: newer.latest_by_others.max(by_others), ..newer }
+    }
+
+    fn latest_except(self, author: Option<Owner>) -> Tick {
+        Tick(if author == Some(Owner(self.author)) { self.latest_by_others } else { self.latest })
+    }
 }
 
-fn latest(&[last_author, latest, by_others]: &History, excepted: Option<Owner>) -> Tick {
-    Tick(if excepted == Some(Owner(last_author)) { by_others } else { latest })
+/// A digest and its [`History`]. Plain arrays start in zeroed pages, which take no memory until
+/// they are written.
+type Slot = [u64; 4];
+
+fn history(&[_, author, latest, latest_by_others]: &Slot) -> History {
+    History { author, latest, latest_by_others }
+}
+
+fn slot(digest: Digest, History { author, latest, latest_by_others }: History) -> Slot {
+    [digest.0, author, latest, latest_by_others]
+}
+
+struct KeyTable {
+    /// For each set: its summary, and then its keys.
+    slots: Vec<Slot>,
+    /// The latest change in any set, which spares most puts a wait for memory.
+    latest: Tick,
+}
+
+impl KeyTable {
+    fn new() -> Self {
+        Self { slots: vec![[0; _]; SETS * (1 + WAYS)], latest: Tick::default() }
+    }
+
+    fn note(&mut self, digest: Digest, tick: Tick, author: Option<Owner>) {
+        self.latest = tick;
+        let set = &mut self.slots.as_chunks_mut::<{ 1 + WAYS }>().0[digest.0 as usize % SETS];
+        let [summary, ways @ ..] = set;
+        let own_or_oldest = |way: &&mut Slot| (way[0] != digest.0, history(way).latest);
+        let way = ways.iter_mut().min_by_key(own_or_oldest).expect("a set has ways");
+        if way[0] != digest.0 {
+            *summary = slot(Digest(0), history(summary).merge(history(way)));
+            *way = [0; _];
+        }
+        *way = slot(digest, history(way).merge(History::of(tick, author)));
+    }
+
+    fn changed_after(&self, digest: Digest, tick: Tick, excepted: Option<Owner>) -> bool {
+        if self.latest <= tick {
+            return false;
+        }
+        let [summary, ways @ ..] =
+            &self.slots.as_chunks::<{ 1 + WAYS }>().0[digest.0 as usize % SETS];
+        let own = ways.iter().filter(|way| way[0] == digest.0);
+        own.chain([summary]).any(|slot| history(slot).latest_except(excepted) > tick)
+    }
 }
 
 pub struct Drops {
-    everything: History,
-    keys: Vec<History>,
-    /// The latest in `keys`, which spares most puts a wait for memory.
-    last_key_drop: Tick,
+    flushes: History,
+    deletes: KeyTable,
+    /// Puts without a ticket. They are kept apart, so that a flood of them cannot crowd out deletes.
+    writes: KeyTable,
 }
 
 impl Default for Drops {
     fn default() -> Self {
-        Self { everything: [0; _], keys: vec![[0; _]; KEY_SLOTS], last_key_drop: Tick::default() }
+        Self { flushes: History::default(), deletes: KeyTable::new(), writes: KeyTable::new() }
     }
 }
 
 impl Drops {
-    pub fn note_everything(&mut self, tick: Tick, author: Option<Owner>) {
-        note(&mut self.everything, tick, author);
+    pub fn note_flush(&mut self, tick: Tick, author: Option<Owner>) {
+        self.flushes = self.flushes.merge(History::of(tick, author));
     }
 
-    pub fn note_key(&mut self, digest: Digest, tick: Tick, author: Option<Owner>) {
-        note(&mut self.keys[slot(digest)], tick, author);
-        self.last_key_drop = tick;
+    pub fn note_delete(&mut self, digest: Digest, tick: Tick, author: Option<Owner>) {
+        self.deletes.note(digest, tick, author);
     }
 
-    /// Whether anybody but `excepted` has dropped this key, or everything, after the tick.
-    pub fn hit_after(&self, digest: Digest, tick: Tick, excepted: Option<Owner>) -> bool {
-        latest(&self.everything, excepted) > tick
-            || (self.last_key_drop > tick && latest(&self.keys[slot(digest)], excepted) > tick)
+    pub fn note_write(&mut self, digest: Digest, tick: Tick, author: Option<Owner>) {
+        self.writes.note(digest, tick, author.and(STOCK_CLIENTS));
+    }
+
+    /// Whether anybody but `excepted` has deleted this key, or flushed the cache, after the tick.
+    pub fn deleted_after(&self, digest: Digest, tick: Tick, excepted: Option<Owner>) -> bool {
+        self.flushes.latest_except(excepted) > tick
+            || self.deletes.changed_after(digest, tick, excepted)
+    }
+
+    /// Whether a put without a ticket has come after the tick, which overtakes this author's put.
+    pub fn written_after(&self, digest: Digest, tick: Tick, author: Option<Owner>) -> bool {
+        self.writes.changed_after(digest, tick, author.and(STOCK_CLIENTS))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_set_that_overflows_forgets_no_delete_and_blames_no_key_for_an_earlier_one() {
+        let (mut drops, author) = (Drops::default(), Some(Owner(7)));
+        let in_one_set = |number: u64| Digest(number * SETS as u64 + 1);
+        for number in 1..=20 {
+            drops.note_delete(in_one_set(number), Tick(number), author.filter(|_| number > 2));
+            for earlier in 1..=number {
+                assert!(drops.deleted_after(in_one_set(earlier), Tick(earlier - 1), None));
+            }
+            let within_ways = Tick(number.saturating_sub(WAYS as u64));
+            assert!(!drops.deleted_after(in_one_set(99), within_ways, None));
+        }
+        assert!(drops.deleted_after(in_one_set(2), Tick(1), author));
+        assert!(!drops.deleted_after(in_one_set(3), Tick(2), author));
     }
 }

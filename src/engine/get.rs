@@ -3,13 +3,18 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
-use epg_cache_arena::{Clock, Function, Hint, KeyRef, LeaseId, MalformedTicket, Read, Ticket};
+use epg_cache_arena::{
+    Clock, Function, Hint, KeyRef, LeaseId, MalformedTicket, Read, Tick, Ticket,
+};
 
 use super::{
     Claim, Engine, Owner, WaiterId,
-    leases::{Succession, Waiter},
+    leases::{Grant, Succession, Waiter},
     scopes::Digest,
 };
+
+/// The largest value that waiters can be handed. They must read a larger one from the arena.
+pub const MAX_HANDED_BYTES: usize = 3 << 20;
 
 /// The variants mean what `Lease` in `cache.proto` says.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -76,10 +81,13 @@ impl<C: Clock> Engine<C> {
     fn wait(&mut self, get: &Get<'_>) -> Lookup {
         self.end_overdue_leases();
         let digest = self.scopes.digest(get.key);
-        if self.leases.holder(digest, get.key).is_none() {
+        let Some(holder) = self.leases.holder(digest, get.key) else {
             return Lookup::Answered(self.miss(get.key, get.claim).into());
-        }
-        match self.leases.wait(digest, get.claim) {
+        };
+        let segment = self.segment();
+        let asked = segment.is_in_step(false, self.store.clock.now()).then(|| segment.tick());
+        let waiter = (!holder.is_hit_for_miss).then(|| self.leases.wait(digest, get.claim, asked));
+        match waiter.flatten() {
             Some(waiter) => Lookup::Waiting(waiter),
             None => {
                 Lookup::Answered(self.count_miss(get.key.function, Lease::Unavailable, None).into())
@@ -93,8 +101,10 @@ impl<C: Clock> Engine<C> {
         };
         self.end_overdue_leases();
         let digest = self.scopes.digest(key);
-        if self.leases.holder(digest, key).is_some() {
-            return self.count_miss(key.function, Lease::HeldByOther, None);
+        if let Some(holder) = self.leases.holder(digest, key) {
+            let lease =
+                if holder.is_hit_for_miss { Lease::Unavailable } else { Lease::HeldByOther };
+            return self.count_miss(key.function, lease, None);
         }
         self.grant(digest, key, claim)
     }
@@ -133,7 +143,7 @@ impl<C: Clock> Engine<C> {
     ) -> Result<(), MalformedTicket> {
         self.check_ticket(ticket)?;
         let digest = self.scopes.digest(key);
-        if self.holds_lease(digest, key, ticket) {
+        if self.lease_of(digest, key, ticket).is_some() {
             if uncacheable { self.dismiss_waiters(digest) } else { self.pass_on(digest) }
         }
         Ok(())
@@ -142,42 +152,70 @@ impl<C: Clock> Engine<C> {
     /// Gives up all the leases of a stream that has ended.
     pub fn release_all(&mut self, owner: Owner) {
         while let Some(digest) = self.leases.one_of(owner) {
-            self.pass_on(digest);
+            self.take_back(digest);
         }
     }
 
-    pub(super) fn holds_lease(&self, digest: Digest, key: KeyRef<'_>, ticket: Ticket) -> bool {
-        ticket.instance == self.store.segment().instance()
-            && ticket.lease.is_some()
-            && ticket.lease == self.leases.holder(digest, key)
+    /// The lease that a ticket names, if it is still held.
+    pub(super) fn lease_of(
+        &self,
+        digest: Digest,
+        key: KeyRef<'_>,
+        ticket: Ticket,
+    ) -> Option<Grant> {
+        let id = ticket.lease.filter(|_| ticket.instance == self.segment().instance())?;
+        self.leases.holder(digest, key).filter(|grant| grant.id == id)
     }
 
     pub(super) fn end_overdue_leases(&mut self) {
         let now = self.store.clock.now();
         while let Some(digest) = self.leases.overdue(now) {
-            self.pass_on(digest);
+            self.take_back(digest);
         }
     }
 
+    /// Ends a lease whose holder may still put. The next load gets a later tick than the holder's.
+    fn take_back(&mut self, digest: Digest) {
+        self.store.heap.writer.invalidate([]);
+        self.pass_on(digest);
+    }
+
     pub(super) fn pass_on(&mut self, digest: Digest) {
-        match self.leases.pass_on(digest, self.store.clock.now()) {
-            Succession::Heir(heir, id) => {
-                let answer = self.count_miss(heir.function, Lease::Granted, Some(id));
-                self.wakeups.push((heir.id, answer.into()));
-            }
-            Succession::Lapsed(waiters) => self.wake_with_miss(waiters, Lease::NotAsked),
+        let Succession { heir, dismissed } = self.leases.pass_on(digest, self.store.clock.now());
+        let lease = if heir.is_some() { Lease::Unavailable } else { Lease::NotAsked };
+        if let Some((heir, id)) = heir {
+            let answer = self.count_miss(heir.function, Lease::Granted, Some(id));
+            self.wakeups.push((heir.id, answer.into()));
         }
+        self.wake_with_miss(dismissed, lease);
     }
 
     /// Ends a lease, and tells all its waiters to load for themselves.
     pub(super) fn dismiss_waiters(&mut self, digest: Digest) {
+        self.leases.mark_hit_for_miss(digest, self.store.clock.now());
         let waiters = self.leases.end(digest);
         self.wake_with_miss(waiters, Lease::Unavailable);
     }
 
     /// Ends a lease, and hands all its waiters a value that is good at this moment.
     pub(super) fn serve_waiters(&mut self, digest: Digest, value: &Bytes) {
-        for waiter in self.leases.end(digest) {
+        let waiters = self.leases.end(digest);
+        self.wake_with_hit(waiters, value);
+    }
+
+    /// Hands a value that was not stored to the waiters who asked before it went out of date.
+    pub(super) fn serve_in_time(
+        &mut self,
+        digest: Digest,
+        value: &Bytes,
+        stale_from: Option<Tick>,
+    ) {
+        let waiters = self.leases.take_in_time(digest, stale_from);
+        self.wake_with_hit(waiters, value);
+    }
+
+    fn wake_with_hit(&mut self, waiters: VecDeque<Waiter>, value: &Bytes) {
+        for waiter in waiters {
             self.store.ledger.count(waiter.function, |usage| usage.hits += 1);
             self.wakeups.push((waiter.id, Answer::Hit(value.clone())));
         }

@@ -1,7 +1,10 @@
 //! Who is loading which key, and who waits for them.
 //!
 //! This is only the bookkeeping. The table hands back the waiters whose wait is over, and the
-//! engine gives them their answers.
+//! engine gives them their answers. Nobody stays in a queue for more than two loads.
+//!
+//! Queueing behind a load that cannot be shared only adds delay. So a key whose load came to nothing
+//! is marked for a moment, as by Varnish's hit-for-miss, and nobody queues behind its next load.
 
 use std::{
     collections::{BTreeSet, HashMap, VecDeque},
@@ -10,7 +13,8 @@ use std::{
     time::Duration,
 };
 
-use epg_cache_arena::{Function, KeyRef, LeaseId, Moment};
+use epg_cache_arena::{Function, KeyRef, LeaseId, Moment, Tick};
+use hashlink::LinkedHashMap;
 
 use super::scopes::Digest;
 
@@ -18,6 +22,9 @@ use super::scopes::Digest;
 pub const MAX_LEASES: usize = 16_384;
 pub const MAX_WAITERS: usize = 8192;
 const MAX_PARAMS_BYTES: usize = 8 << 20;
+const MAX_HIT_FOR_MISS_KEYS: usize = 4096;
+/// From the end of a load that came to nothing, until the start of the next.
+const HIT_FOR_MISS: Duration = Duration::from_secs(2);
 
 /// A stream of requests or a connection. Its leases end with it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,13 +56,25 @@ pub(super) struct Waiter {
     pub id: WaiterId,
     pub function: Function,
     pub claim: Option<Claim>,
+    /// The tick when it asked. `None` if a feed was behind, so that changes may have gone unstamped.
+    asked: Option<Tick>,
 }
 
 #[derive(Clone, Copy)]
-struct Grant {
-    id: LeaseId,
+pub(super) struct Grant {
+    pub id: LeaseId,
     until: Moment,
     owner: Option<Owner>,
+    /// When the key was first deleted or overwritten during this load.
+    pub key_changed: Option<Tick>,
+    pub is_hit_for_miss: bool,
+}
+
+impl Waiter {
+    /// Then the load is as new as one of its own would be, and the second that it waits for.
+    fn asked_before(&self, grant: &Grant) -> bool {
+        self.id.serial < grant.id.0
+    }
 }
 
 struct Load {
@@ -65,12 +84,12 @@ struct Load {
     waiters: VecDeque<Waiter>,
 }
 
-/// What became of a lease that ended with no value.
-pub(super) enum Succession {
-    /// This waiter holds it now, and the others go on waiting.
-    Heir(Waiter, LeaseId),
-    /// None of these wanted it.
-    Lapsed(VecDeque<Waiter>),
+/// What became of the waiters of a lease that ended with no value for them. Any others wait on.
+pub(super) struct Succession {
+    /// It holds the lease now.
+    pub heir: Option<(Waiter, LeaseId)>,
+    /// They must load for themselves.
+    pub dismissed: VecDeque<Waiter>,
 }
 
 #[derive(Default)]
@@ -78,6 +97,8 @@ pub(super) struct Leases {
     loads: HashMap<Digest, Load, foldhash::fast::RandomState>,
     by_deadline: BTreeSet<(Moment, Digest)>,
     by_owner: BTreeSet<(Owner, Digest)>,
+    /// When each mark ends, the oldest first.
+    hit_for_miss: LinkedHashMap<Digest, Moment>,
     params_bytes: usize,
     waiters: usize,
     serial: u64,
@@ -90,9 +111,34 @@ impl Leases {
     }
 
     /// The lease that is held on a key.
-    pub fn holder(&self, digest: Digest, key: KeyRef<'_>) -> Option<LeaseId> {
+    pub fn holder(&self, digest: Digest, key: KeyRef<'_>) -> Option<Grant> {
         let load = self.loads.get(&digest)?;
-        (load.function == key.function && *load.params == *key.params).then_some(load.grant.id)
+        (load.function == key.function && *load.params == *key.params).then_some(load.grant)
+    }
+
+    pub fn note_key_change(&mut self, digest: Digest, tick: Tick) {
+        if let Some(load) = self.loads.get_mut(&digest) {
+            load.grant.key_changed.get_or_insert(tick);
+        }
+    }
+
+    pub fn mark_hit_for_miss(&mut self, digest: Digest, now: Moment) {
+        self.hit_for_miss.insert(digest, now.after(HIT_FOR_MISS));
+        if self.hit_for_miss.len() > MAX_HIT_FOR_MISS_KEYS {
+            self.hit_for_miss.pop_front();
+        }
+    }
+
+    /// The key has had a value that could be shared.
+    pub fn unmark_hit_for_miss(&mut self, digest: Digest) {
+        self.hit_for_miss.remove(&digest);
+        if let Some(load) = self.loads.get_mut(&digest) {
+            load.grant.is_hit_for_miss = false;
+        }
+    }
+
+    pub fn clear_hit_for_miss(&mut self) {
+        self.hit_for_miss.clear();
     }
 
     /// `None` if the table is full, or the digest taken.
@@ -117,10 +163,15 @@ impl Leases {
     }
 
     /// Joins the queue behind a lease. `None` if too many wait already.
-    pub fn wait(&mut self, digest: Digest, claim: Option<Claim>) -> Option<WaiterId> {
+    pub fn wait(
+        &mut self,
+        digest: Digest,
+        claim: Option<Claim>,
+        asked: Option<Tick>,
+    ) -> Option<WaiterId> {
         let id = WaiterId { digest, serial: self.next_serial() };
         let load = self.loads.get_mut(&digest).filter(|_| self.waiters < MAX_WAITERS)?;
-        load.waiters.push_back(Waiter { id, function: load.function, claim });
+        load.waiters.push_back(Waiter { id, function: load.function, claim, asked });
         self.waiters += 1;
         Some(id)
     }
@@ -146,6 +197,28 @@ impl Leases {
         load.waiters
     }
 
+    /// Removes the waiters for whom the holder's value is right, if it is out of date from this tick.
+    pub fn take_in_time(&mut self, digest: Digest, stale_from: Option<Tick>) -> VecDeque<Waiter> {
+        let is_in_time = |asked: Tick| stale_from.is_none_or(|tick| asked < tick);
+        self.take(digest, |waiter, grant| {
+            waiter.asked_before(grant) || waiter.asked.is_some_and(is_in_time)
+        })
+    }
+
+    fn take(
+        &mut self,
+        digest: Digest,
+        is_taken: impl Fn(&Waiter, &Grant) -> bool,
+    ) -> VecDeque<Waiter> {
+        let Some(Load { grant, waiters, .. }) = self.loads.get_mut(&digest) else {
+            return VecDeque::new();
+        };
+        let taken: VecDeque<_>;
+        (taken, *waiters) = waiters.drain(..).partition(|waiter| is_taken(waiter, grant));
+        self.waiters -= taken.len();
+        taken
+    }
+
     /// Ends a lease, and gives a new one to the first waiter who wants it. Waiters on the holder's
     /// own stream come last, since that may be frozen.
     pub fn pass_on(&mut self, digest: Digest, now: Moment) -> Succession {
@@ -155,11 +228,23 @@ impl Leases {
             let is_other = |claim: Claim| claim.owner.is_none() || claim.owner != load.grant.owner;
             willing.clone().find(|(_, claim, _)| is_other(*claim)).or_else(|| willing.next())
         });
-        let Some((id, claim, old)) = next else { return Succession::Lapsed(self.end(digest)) };
+        let Some((id, claim, old)) = next else {
+            if self.loads.get(&digest).is_some_and(|load| load.grant.is_hit_for_miss) {
+                self.mark_hit_for_miss(digest, now);
+            }
+            return Succession { heir: None, dismissed: self.end(digest) };
+        };
+        let heir = self.stop_waiting(id).expect("a waiter just found");
+        let mut dismissed = self.take(digest, Waiter::asked_before);
+        if !dismissed.is_empty() {
+            // Two loads in a row have come to nothing, so nobody should wait for a third.
+            self.mark_hit_for_miss(digest, now);
+            dismissed.extend(self.take(digest, |_, _| true));
+        }
         self.end_grant(digest, old);
         let grant = self.start_grant(digest, claim, now);
         self.loads.entry(digest).and_modify(|load| load.grant = grant);
-        Succession::Heir(self.stop_waiting(id).expect("a waiter just found"), grant.id)
+        Succession { heir: Some((heir, grant.id)), dismissed }
     }
 
     /// A lease whose time is up at `now`.
@@ -177,7 +262,13 @@ impl Leases {
         let until = now.after(claim.length);
         self.by_deadline.insert((until, digest));
         self.by_owner.extend(claim.owner.map(|owner| (owner, digest)));
-        Grant { id: LeaseId(self.next_serial()), until, owner: claim.owner }
+        Grant {
+            id: LeaseId(self.next_serial()),
+            until,
+            owner: claim.owner,
+            key_changed: None,
+            is_hit_for_miss: self.hit_for_miss.get(&digest).is_some_and(|&end| now < end),
+        }
     }
 
     fn end_grant(&mut self, digest: Digest, grant: Grant) {

@@ -5,8 +5,9 @@
 //! |---|---|
 //! | `get`, `batch`, `put` | the calls |
 //! | `terms` | what a put asks for |
-//! | `admission` | whether a put may be stored |
+//! | `admission`, `outcome` | whether a put may be stored, and what follows from the answer |
 //! | `scopes`, `drops` | invalidation stamps, and what only puts need to know of invalidations |
+//! | `invalidation_log` | the latest invalidations in order, and the held scopes |
 //! | `leases`, `stats` | who loads what, and counts |
 //! | `store` | entries in the index and in eviction order |
 //! | `eviction`, `sizing` | which entry goes, and what another size would change |
@@ -22,8 +23,10 @@ mod drops;
 mod eviction;
 mod get;
 mod heap;
+mod invalidation_log;
 mod leases;
 mod list;
+mod outcome;
 mod plan;
 mod put;
 mod scopes;
@@ -45,18 +48,18 @@ use epg_cache_arena::{
 pub use self::{
     batch::{BATCH_KEYS, Batch, Batched},
     eviction::{Object, Simulation},
-    get::{Answer, Get, Lease, Lookup},
+    get::{Answer, Get, Lease, Lookup, MAX_HANDED_BYTES},
     leases::{Claim, MAX_WAITERS, Owner, WaiterId},
     plan::Plan,
-    put::Upload,
+    put::{Started, Upload},
     scopes::Scope,
     sizing::{Curve, Point},
     stats::{Memory, Usage},
-    terms::{Lifetime, Mode, Outcome, Put, Terms},
+    terms::{Lifetime, Mode, Outcome, Presence, Put, Terms},
 };
 use self::{
-    compaction::Compaction, drops::Drops, eviction::Loss, leases::Leases, scopes::Scopes,
-    store::Store, sweep::Sweep,
+    compaction::Compaction, drops::Drops, eviction::Loss, invalidation_log::InvalidationLog,
+    leases::Leases, scopes::Scopes, store::Store, sweep::Sweep,
 };
 pub use crate::policy::Policy;
 
@@ -89,8 +92,7 @@ pub struct Engine<C> {
     sweep: Sweep,
     compaction: Compaction,
     wakeups: Vec<(WaiterId, Answer)>,
-    /// Stamps under which nothing may be stored just now.
-    held: HashSet<Stamp>,
+    log: InvalidationLog,
     is_stopped: bool,
 }
 
@@ -112,7 +114,7 @@ impl<C: Clock> Engine<C> {
             sweep: Sweep::new(geometry.buckets()),
             compaction: Compaction::default(),
             wakeups: Vec::new(),
-            held: HashSet::new(),
+            log: InvalidationLog::default(),
             is_stopped: false,
         };
         engine.beat();
@@ -148,27 +150,29 @@ impl<C: Clock> Engine<C> {
             self.store.sizing.note_drop(self.segment().hash(key), Loss::Invalidated);
         }
         let tick = self.store.heap.writer.invalidate(stamps.iter().copied());
-        for key in keys() {
-            self.drops.note_key(self.scopes.digest(key), tick, author);
+        for digest in keys().map(|key| self.scopes.digest(key)) {
+            self.drops.note_delete(digest, tick, author);
+            self.leases.note_key_change(digest, tick);
         }
         if stamps.contains(&Stamp::EVERYTHING) {
-            self.drops.note_everything(tick, author);
+            self.drops.note_flush(tick, author);
         }
-        stamps.into_iter().for_each(|stamp| self.sweep.note_invalidation(stamp));
+        for stamp in stamps {
+            self.sweep.note_invalidation(stamp);
+            self.log.note(stamp, tick);
+        }
     }
 
-    /// The serial of a key's value, if a read would hit. An entry that is only hidden, because a
-    /// feed is behind, is removed: a caller who acts on its absence must not see it come back.
-    pub fn serial(&mut self, key: KeyRef<'_>) -> Option<Serial> {
-        let entry = self.store.heap.writer.find(key)?;
-        let now = self.store.clock.now();
-        if self.segment().is_in_step(entry.meta().ignores_database, now)
-            && self.store.cause_of_death(&entry).is_none()
-        {
-            return Some(entry.marks().serial);
+    pub fn presence(&self, key: KeyRef<'_>) -> Presence {
+        let found = self.store.heap.writer.find(key);
+        let Some(entry) = found.filter(|entry| self.store.cause_of_death(entry).is_none()) else {
+            return Presence::Absent;
+        };
+        if self.segment().is_in_step(entry.meta().ignores_database, self.store.clock.now()) {
+            Presence::Live(entry.marks().serial)
+        } else {
+            Presence::Hidden
         }
-        self.store.remove(entry.offset(), Loss::Invalidated);
-        None
     }
 
     /// Removes a key's value, whose successor could not be stored. No put is overtaken by this.
@@ -181,27 +185,46 @@ impl<C: Clock> Engine<C> {
     /// Returns whether the hold has changed.
     pub fn hold(&mut self, scopes: &[Scope<'_>]) -> bool {
         let held: HashSet<_> = scopes.iter().flat_map(|&it| self.scopes.written_by(it)).collect();
-        let has_changed = held != self.held;
-        if has_changed {
-            let changed = held.symmetric_difference(&self.held).copied();
-            self.store.heap.writer.invalidate(changed.clone());
-            changed.for_each(|stamp| self.sweep.note_invalidation(stamp));
-            self.held = held;
+        let changed = self.log.hold_changes(&held);
+        if changed.is_empty() {
+            return false;
         }
-        has_changed
+        let tick = self.store.heap.writer.invalidate(changed.iter().copied());
+        for stamp in changed {
+            self.sweep.note_invalidation(stamp);
+            self.log.toggle_hold(stamp, tick);
+        }
+        self.leases.clear_hit_for_miss();
+        true
     }
 
     /// Past this moment, what follows the database is neither served nor stored. Report its changes
     /// first. Until this is called, there is no such moment.
     pub fn set_fresh_until(&mut self, deadline: Moment) {
         if !self.is_stopped {
-            self.store.heap.writer.set_fresh_until(deadline);
+            self.move_deadline(|writer| writer.set_fresh_until(deadline));
         }
     }
 
     /// As [`Self::set_fresh_until`], for every entry.
     pub fn set_in_fleet_until(&mut self, deadline: Moment) {
-        self.store.heap.writer.set_in_fleet_until(deadline);
+        self.move_deadline(|writer| writer.set_in_fleet_until(deadline));
+    }
+
+    fn move_deadline(&mut self, set: impl FnOnce(&mut Writer)) {
+        let now = self.store.clock.now();
+        let was_in_step = self.segment().is_in_step(false, now);
+        set(&mut self.store.heap.writer);
+        if !was_in_step && self.segment().is_in_step(false, now) {
+            self.leases.clear_hit_for_miss();
+        }
+    }
+
+    /// A daemon that was frozen need not wait for its next maintenance to trust its own entries.
+    pub fn wake(&mut self) {
+        if self.store.clock.now() >= self.segment().alive_until() {
+            self.beat();
+        }
     }
 
     /// Does one slice of the periodic work, and returns whether more is waiting. Call it many times

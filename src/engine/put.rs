@@ -1,9 +1,10 @@
 //! Storing a put.
 //!
-//! A small value is stored in one go. A large one is an [`Upload`], done in slices between which
-//! other calls run. Either way the value is judged at the moment of publishing.
+//! A small value is stored in one go, unless it takes long to make room for it. Any other is an
+//! [`Upload`], done in slices between which other calls run. Either way the value is judged at the
+//! moment of publishing.
 
-use epg_cache_arena::{Clock, MalformedTicket};
+use epg_cache_arena::{Clock, MalformedTicket, Offset};
 
 use super::{
     Engine, Mode, Outcome, Put, SLICE_BYTES, SLICE_WORDS,
@@ -14,7 +15,11 @@ use super::{
     sizing::Origin,
 };
 
-/// A put under way. It pins a part of the arena, so run one at a time, and to its end.
+/// A put that is stored in one go may take this much work to make room.
+const AT_ONCE_WORDS: u64 = 2 * SLICE_WORDS;
+
+/// A put under way. Once advanced it pins a part of the arena, so run it to its end, and run large
+/// ones one at a time.
 pub struct Upload<'a> {
     admitted: Admitted<'a>,
     clearing: Clearing,
@@ -22,39 +27,110 @@ pub struct Upload<'a> {
     filled_bytes: usize,
 }
 
+impl<'a> Upload<'a> {
+    fn new(admitted: Admitted<'a>) -> Box<Self> {
+        let clearing = Clearing::new(admitted.entry().words());
+        Box::new(Self { admitted, clearing, block: None, filled_bytes: 0 })
+    }
+}
+
+pub enum Started<'a> {
+    Done(Outcome),
+    /// It takes more than a slice or two of work. The key is as it was.
+    Unfinished(Box<Upload<'a>>),
+}
+
 impl<C: Clock> Engine<C> {
+    /// Runs a put to its end, for a caller that shares the engine with nobody.
     pub fn put(&mut self, put: Put<'_>) -> Result<Outcome, MalformedTicket> {
+        let mut upload = match self.start_put(put)? {
+            Started::Done(outcome) => return Ok(outcome),
+            Started::Unfinished(upload) => upload,
+        };
+        loop {
+            if let Some(outcome) = self.advance_upload(&mut upload) {
+                return Ok(outcome);
+            }
+        }
+    }
+
+    /// From this call on, an invalidation overtakes the put even if it has no ticket.
+    pub fn start_put<'a>(&mut self, put: Put<'a>) -> Result<Started<'a>, MalformedTicket> {
+        if put.value.len() > SLICE_BYTES {
+            return self.begin_upload(put).map(Started::Unfinished);
+        }
         // Each fetch is asked for a step before it is needed.
         let bucket = self.segment().geometry().bucket_of(self.segment().hash(put.key));
         self.store.heap.writer.prefetch_bucket(bucket);
         self.store.prefetch_victims_chain();
         let admitted = self.admit(put)?;
         self.store.heap.writer.prefetch(self.store.heap.writer.first_in(bucket));
-        if let Some(refusal) = self.judge(&admitted) {
-            return Ok(self.settle(&admitted, refusal));
-        }
-        self.follow_hints();
-        // The old value's space is reused, yet no reader may find the key missing in between.
-        let old = self.store.offset_of(put.key);
-        if let Some(old) = old {
-            self.store.heap.writer.set_busy(bucket, true);
-            self.store.remove(old, Loss::Replaced);
-        }
-        let entry = admitted.entry();
-        let outcome = match Clearing::new(entry.words()).advance(&mut self.store, u64::MAX) {
-            Progress::Cleared(block) => {
-                self.store.heap.writer.describe(block.at, &entry);
-                self.store.heap.writer.fill(block.at, 0, put.value);
-                self.publish(block, admitted.origin)
-            }
-            Progress::Paused | Progress::Impossible => Outcome::Declined,
+        let Some(outcome) = self.judge(&admitted).or_else(|| self.store_at_once(&admitted)) else {
+            return Ok(Started::Unfinished(Upload::new(admitted)));
         };
-        if old.is_some() {
-            self.store.heap.writer.set_busy(bucket, false);
-        }
         // The next put then finds it at hand.
         self.store.prefetch_victim();
-        Ok(self.settle(&admitted, outcome))
+        Ok(Started::Done(self.settle(&admitted, outcome)))
+    }
+
+    /// `None` if it would take too long to make room.
+    fn store_at_once(&mut self, admitted: &Admitted<'_>) -> Option<Outcome> {
+        self.follow_hints();
+        let (entry, writer) = (admitted.entry(), &self.store.heap.writer);
+        let (words, mut old) = (entry.words(), writer.find(entry.key).map(|old| old.offset()));
+        if let Some(at) = old {
+            if self.store.heap.block(at).words >= words {
+                return Some(self.overwrite(at, admitted));
+            } else if self.store.cause_of_death(&writer.entry(at)).is_some() {
+                self.store.remove(at, Loss::Replaced);
+                old = None;
+            } else {
+                self.store.spare(at);
+            }
+        }
+        let mut clearing = Clearing::new(words);
+        match clearing.advance(&mut self.store, AT_ONCE_WORDS) {
+            Progress::Cleared(block) => {
+                self.write(block, admitted);
+                Some(match old {
+                    Some(_) => self.replace(block, admitted),
+                    None => self.publish(block, admitted.origin),
+                })
+            }
+            Progress::Impossible => Some(Outcome::NoRoom),
+            Progress::Paused => {
+                clearing.release(&mut self.store);
+                None
+            }
+        }
+    }
+
+    /// The old value's space is reused, yet no reader may find the key missing in between.
+    fn overwrite(&mut self, old: Offset, admitted: &Admitted<'_>) -> Outcome {
+        let (bucket, words) = (self.store.heap.writer.bucket_of(old), admitted.entry().words());
+        self.store.heap.writer.set_busy(bucket, true);
+        let hole = self.store.remove(old, Loss::Replaced);
+        let heap = &mut self.store.heap;
+        let block = heap.allocate(words).unwrap_or_else(|| heap.cut_from(hole, words));
+        self.write(block, admitted);
+        let outcome = self.publish(block, admitted.origin);
+        self.store.heap.writer.set_busy(bucket, false);
+        outcome
+    }
+
+    fn write(&mut self, block: Block, admitted: &Admitted<'_>) {
+        self.store.heap.writer.describe(block.at, &admitted.entry());
+        self.store.heap.writer.fill(block.at, 0, admitted.put.value);
+    }
+
+    /// Publishes a finished entry in place of any old one, which readers see as one change.
+    fn replace(&mut self, block: Block, admitted: &Admitted<'_>) -> Outcome {
+        let bucket = self.store.heap.writer.bucket_of(block.at);
+        self.store.heap.writer.set_busy(bucket, true);
+        self.discard(admitted.put.key);
+        let outcome = self.publish(block, admitted.origin);
+        self.store.heap.writer.set_busy(bucket, false);
+        outcome
     }
 
     /// Answers a put whose tables cannot be told, since the database is out of reach.
@@ -64,11 +140,11 @@ impl<C: Clock> Engine<C> {
         Ok(self.settle(&admitted, outcome))
     }
 
-    /// From this call on, an invalidation overtakes the put even if it has no ticket.
-    pub fn begin_upload<'a>(&mut self, put: Put<'a>) -> Result<Upload<'a>, MalformedTicket> {
-        let admitted = self.admit(put)?;
-        let clearing = Clearing::new(admitted.entry().words());
-        Ok(Upload { admitted, clearing, block: None, filled_bytes: 0 })
+    pub(super) fn begin_upload<'a>(
+        &mut self,
+        put: Put<'a>,
+    ) -> Result<Box<Upload<'a>>, MalformedTicket> {
+        self.admit(put).map(Upload::new)
     }
 
     /// Does one slice of an upload. Returns its outcome once it has one.
@@ -105,24 +181,20 @@ impl<C: Clock> Engine<C> {
                 None
             }
             Progress::Paused => None,
-            Progress::Impossible => Some(self.settle(admitted, Outcome::Declined)),
+            Progress::Impossible => Some(self.settle(admitted, Outcome::NoRoom)),
         }
     }
 
     fn fill_slice(&mut self, upload: &mut Upload<'_>, block: Block) -> Option<Outcome> {
         let Upload { admitted, filled_bytes, .. } = upload;
-        let Put { key, value, .. } = admitted.put;
+        let value = admitted.put.value;
         let end = value.len().min(*filled_bytes + SLICE_BYTES);
         self.store.heap.writer.fill(block.at, *filled_bytes, &value[*filled_bytes..end]);
         *filled_bytes = end;
         if end < value.len() {
             return None;
         }
-        let bucket = self.store.heap.writer.bucket_of(block.at);
-        self.store.heap.writer.set_busy(bucket, true);
-        self.discard(key);
-        let outcome = self.publish(block, admitted.origin);
-        self.store.heap.writer.set_busy(bucket, false);
+        let outcome = self.replace(block, admitted);
         Some(self.settle(admitted, outcome))
     }
 
@@ -135,40 +207,5 @@ impl<C: Clock> Engine<C> {
             &self.store.clock,
         );
         Outcome::Stored
-    }
-
-    /// Draws the consequences of an outcome for the counts, an older value and the key's lease.
-    fn settle(&mut self, admitted: &Admitted<'_>, outcome: Outcome) -> Outcome {
-        let Admitted { put, digest, .. } = *admitted;
-        let holds_lease = put.ticket.is_some_and(|it| self.holds_lease(digest, put.key, it));
-        match outcome {
-            Outcome::Stored => {
-                if self.leases.holder(digest, put.key).is_some() {
-                    self.serve_waiters(digest, put.value);
-                    // Loaders do not wait for their puts, so this one's may be older yet come later.
-                    if put.ticket.is_none() {
-                        let tick = self.store.heap.writer.invalidate([]);
-                        self.drops.note_key(digest, tick, put.terms.author);
-                    }
-                }
-            }
-            Outcome::Overtaken => {
-                self.store.ledger.count(put.key.function, |usage| usage.overtaken_puts += 1);
-                if put.terms.author.is_some() && !matches!(put.terms.mode, Mode::Swap(_)) {
-                    self.discard(put.key);
-                }
-                if holds_lease {
-                    self.pass_on(digest);
-                }
-            }
-            Outcome::Suspended | Outcome::Declined => {
-                self.discard(put.key);
-                if holds_lease {
-                    self.dismiss_waiters(digest);
-                }
-            }
-            Outcome::Absent | Outcome::Conflict => {}
-        }
-        outcome
     }
 }

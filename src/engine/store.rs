@@ -80,8 +80,9 @@ impl<C: Clock> Store<C> {
         }
     }
 
-    /// An entry that was already dead is counted by what killed it, whatever `loss` says.
-    pub fn remove(&mut self, at: Offset, loss: Loss) {
+    /// An entry that was already dead is counted by what killed it, whatever `loss` says. Returns
+    /// the hole that it leaves.
+    pub fn remove(&mut self, at: Offset, loss: Loss) -> Block {
         let entry = self.heap.writer.entry(at);
         let loss = self.cause_of_death(&entry).unwrap_or(loss);
         self.ledger.count(entry.function(), |usage| {
@@ -101,7 +102,7 @@ impl<C: Clock> Store<C> {
         self.order.remove(&mut self.heap, at, loss);
         let block = self.heap.block(at);
         self.freed_words += u64::from(block.words);
-        self.heap.free(block);
+        self.heap.free(block)
     }
 
     /// `None` for an entry that is still good.

@@ -48,8 +48,8 @@ impl<'a> Put<'a> {
 pub struct Terms {
     pub mode: Mode,
     pub flags: u32,
-    /// See [`super::Engine::invalidate_as`]. Unless it swaps, such a caller is not told that it was
-    /// overtaken, so the value that it meant to replace goes then too.
+    /// See [`super::Engine::invalidate_as`]. Such a caller is not told that its `set` or `replace`
+    /// was overtaken, so the value that it meant to replace goes then too.
     pub author: Option<Owner>,
 }
 
@@ -71,6 +71,15 @@ pub enum Mode {
     Touch(Serial),
 }
 
+/// What a key holds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Presence {
+    Absent,
+    /// A value that reads miss while a feed is behind. It may turn out to be current or not.
+    Hidden,
+    Live(Serial),
+}
+
 /// The first four mean what `PutOutcome` in `cache.proto` says.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Outcome {
@@ -78,6 +87,8 @@ pub enum Outcome {
     Overtaken,
     Suspended,
     Declined,
+    /// It does not fit beside an upload, even with every entry gone.
+    NoRoom,
     /// The [`Mode`] asks for a value, and there is none.
     Absent,
     /// The key holds a value that the [`Mode`] rules out.

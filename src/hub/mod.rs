@@ -20,10 +20,11 @@ pub use self::{
     journal::{Cause, Journal, Source},
     key::key,
     maintenance::Maintenance,
-    wait::{HANDED_BYTES, Wait, Woken},
+    wait::{SHARED_COPY_BYTES, Wait, Woken},
 };
 use crate::engine::{
-    Answer, Engine, Get, Lookup, Outcome, Owner, Put, SLICE_BYTES, Scope, WaiterId,
+    Answer, Engine, Get, Lookup, Outcome, Owner, Presence, Put, SLICE_BYTES, Scope, Started,
+    WaiterId,
 };
 
 /// The most times that a large value is read, if it keeps changing meanwhile.
@@ -117,10 +118,14 @@ impl Hub {
         true
     }
 
-    /// Stores a value on this thread, while other calls go on.
-    pub fn put_large(&self, put: Put<'_>) -> Result<Outcome, MalformedTicket> {
-        let mut upload = self.with(|engine| engine.begin_upload(put))?;
-        let _turn = self.upload_turn.lock();
+    /// Stores a value on this thread. Other calls go on between the slices of a long put.
+    pub fn put(&self, put: Put<'_>) -> Result<Outcome, MalformedTicket> {
+        let mut upload = match self.with(|engine| engine.start_put(put))? {
+            Started::Done(outcome) => return Ok(outcome),
+            Started::Unfinished(upload) => upload,
+        };
+        // A small value pins little, and its thread must not wait for a large one.
+        let _turn = (put.value.len() > SLICE_BYTES).then(|| self.upload_turn.lock());
         loop {
             if let Some(outcome) = self.with_slice(|engine| engine.advance_upload(&mut upload)) {
                 return Ok(outcome);
@@ -133,9 +138,9 @@ impl Hub {
     pub fn invalidate(&self, cause: &Cause, author: Option<Owner>, scopes: &[Scope<'_>]) -> bool {
         self.journal.note(cause, scopes);
         self.with(|engine| {
-            let had_value = scopes
-                .iter()
-                .any(|it| matches!(*it, Scope::Key(key) if engine.serial(key).is_some()));
+            let had_value = scopes.iter().any(
+                |it| matches!(*it, Scope::Key(key) if engine.presence(key) != Presence::Absent),
+            );
             engine.invalidate_as(author, scopes);
             had_value
         })
@@ -174,6 +179,7 @@ pub async fn sized<R: Send + 'static>(
 impl Guarded {
     fn run<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
         let abort = AbortOnPanic;
+        self.engine.wake();
         let result = work(self);
         let mut copy = None;
         for (id, answer) in self.engine.take_wakeups() {

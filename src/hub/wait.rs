@@ -10,15 +10,16 @@ use tokio::{
 };
 
 use super::Hub;
-use crate::engine::{Answer, Lease, WaiterId};
+use crate::engine::{Answer, Lease, MAX_HANDED_BYTES, WaiterId};
 
-/// The largest value that is handed to waiters. They read a larger one from the arena, each when it
-/// has room for it.
-pub const HANDED_BYTES: usize = 64 << 10;
+/// Waiters share one copy of a value up to this size.
+pub const SHARED_COPY_BYTES: usize = 64 << 10;
 
 pub enum Woken {
     Answered(Answer),
-    /// A value of over [`HANDED_BYTES`] was stored.
+    /// A larger value, still in its sender's buffer. Copy it or drop it soon.
+    Large(Bytes),
+    /// A value of over [`MAX_HANDED_BYTES`] was stored.
     LookAgain,
 }
 
@@ -27,7 +28,8 @@ impl Woken {
     /// copy, which `last` remembers along with its original.
     pub(super) fn from_answer(answer: Answer, last: &mut Option<(Bytes, Bytes)>) -> Self {
         match answer {
-            Answer::Hit(value) if value.len() > HANDED_BYTES => Self::LookAgain,
+            Answer::Hit(value) if value.len() > MAX_HANDED_BYTES => Self::LookAgain,
+            Answer::Hit(value) if value.len() > SHARED_COPY_BYTES => Self::Large(value),
             Answer::Hit(value) => {
                 last.take_if(|(original, _)| !std::ptr::eq::<[u8]>(&**original, &*value));
                 let (_, copy) = last.get_or_insert_with(|| (value.clone(), value.to_vec().into()));

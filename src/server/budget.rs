@@ -27,7 +27,7 @@ const LARGEST_MEDIUM_BYTES: usize = 4 << 20;
 /// What a message costs beyond its bytes.
 const OVERHEAD_BYTES: usize = 256;
 /// Enough for a burst to pass, yet a caller soon learns of an overload.
-const LONGEST_QUEUEING: Duration = Duration::from_secs(1);
+pub const LONGEST_QUEUEING: Duration = Duration::from_secs(1);
 /// Requests of one connection that may queue for a pool. Their unread bytes take up HTTP/2's
 /// connection window, which must keep room for the requests that are being read.
 const QUEUED_REQUESTS: usize = 32;

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     config::Options,
-    engine::{Outcome, Put, SLICE_BYTES},
+    engine::{Outcome, Put},
     feed::{Feeds, Labels, NotWatched},
     hub::Hub,
     net::{Access, Admission, Listener, Places, Protocol, Shutdown, Socket, Stream, Warnings},
@@ -99,9 +99,6 @@ impl Common {
             Labels::Known(labels) => Put { tables: labels, ..put },
             Labels::OutOfReach => return Ok(self.hub.with(|engine| engine.suspend(put))),
         };
-        Ok(match put.value.len() {
-            ..=SLICE_BYTES => self.hub.with(|engine| engine.put(put)),
-            _ => self.hub.put_large(put),
-        })
+        Ok(self.hub.put(put))
     }
 }

@@ -171,7 +171,7 @@ impl Running {
             tracing::info!("the admin page, metrics and probes are on {}", listener.address());
             tasks.spawn(http::Site::new(common.clone(), options).serve(listener));
         }
-        let memcached = memcached::Server::new(common.clone(), options.memcached_rules.clone());
+        let memcached = memcached::Server::new(common.clone(), options);
         for listener in ports.memcached {
             tracing::info!("memcached's protocol on {}", listener.address());
             tasks.spawn(memcached.clone().serve(listener));

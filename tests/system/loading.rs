@@ -5,12 +5,14 @@ use std::{
     panic::{self, AssertUnwindSafe},
     sync::{
         Barrier,
-        atomic::{AtomicUsize, Ordering::SeqCst},
+        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
     },
     thread,
 };
 
-use epg_cache_client::{Client as AsyncClient, blocking::Client};
+use epg_cache_client::{
+    Client as AsyncClient, Entry, Invalidation, Lookup, PutOutcome, blocking::Client,
+};
 use futures_util::future::join_all;
 
 use crate::harness::*;
@@ -55,21 +57,88 @@ fn a_hundred_clients_load_a_key_once_whatever_its_size() {
 
 #[test]
 fn when_a_loader_fails_or_panics_one_other_takes_over() {
-    let (daemon, loads) = (Daemon::start("8M"), AtomicUsize::new(0));
-    let pages = crowd(&daemon, 20, |_, client| {
-        let loader = || {
-            thread::sleep(MOMENT);
+    for panics in [false, true] {
+        let (daemon, loads) = (Daemon::start("8M"), AtomicUsize::new(0));
+        let pages = crowd(&daemon, 20, |_, client| {
+            let loader = || {
+                thread::sleep(MOMENT);
+                match loads.fetch_add(1, SeqCst) {
+                    0 if panics => panic!("the loader has a bug"),
+                    0 => Err("the database is down"),
+                    _ => Ok("rows"),
+                }
+            };
+            panic::catch_unwind(AssertUnwindSafe(|| client.get_or_load(&key("a"), loader))).ok()
+        });
+        assert_eq!(loads.into_inner(), 2);
+        assert_eq!(pages.iter().filter(|&it| *it == Some(Ok("rows".into()))).count(), 19);
+        assert!(pages.contains(&(!panics).then_some(Err("the database is down"))));
+    }
+}
+
+/// Returns once so many callers wait for a lease.
+fn wait_for_waiters(daemon: &Daemon, count: usize) {
+    let address = daemon.process.log().split("probes are on ").nth(1).map(String::from).unwrap();
+    let (address, line) =
+        (address.lines().next().unwrap(), format!("epg_cache_lease_waiters {count}\n"));
+    wait_until("the waiters", || http_get(address, "/metrics").contains(&line));
+}
+
+#[test]
+fn once_two_loads_have_failed_the_others_load_side_by_side() {
+    let (daemon, loads) = (Daemon::start_with("8M", &["--http=127.0.0.1:0"]), AtomicUsize::new(0));
+    crowd(&daemon, 20, |_, client| {
+        let rows = client.get_or_load(&key("a"), || {
             match loads.fetch_add(1, SeqCst) {
-                0 => Err("the database is down"),
-                1 => panic!("the loader has a bug"),
-                _ => Ok("rows"),
+                0 => wait_for_waiters(&daemon, 19),
+                1 => {}
+                _ => wait_until("the other loaders", || loads.load(SeqCst) == 20),
             }
-        };
-        panic::catch_unwind(AssertUnwindSafe(|| client.get_or_load(&key("a"), loader))).ok()
+            Err::<&str, _>("the database is down")
+        });
+        assert_eq!(rows, Err("the database is down"));
     });
-    assert_eq!(loads.into_inner(), 3);
-    assert_eq!(pages.iter().filter(|&it| *it == Some(Ok("rows".into()))).count(), 18);
-    assert!(pages.contains(&None) && pages.contains(&Some(Err("the database is down"))));
+}
+
+#[test]
+fn callers_share_two_loads_though_every_load_is_invalidated() {
+    let daemon = Daemon::start_with("64M", &["--http=127.0.0.1:0"]);
+    let admin = daemon.client();
+    let invalidate = || admin.invalidate(Invalidation::new().table("programme")).unwrap();
+    for size in [10, 100_000, 2_000_000] {
+        let (loads, has_changed) = (AtomicUsize::new(0), AtomicBool::new(false));
+        let versions = crowd(&daemon, 40, |number, client| {
+            if number >= 20 {
+                wait_until("the change", || has_changed.load(SeqCst));
+            }
+            let rows = client.get_or_load(&key(&size.to_string()), || {
+                let version = loads.fetch_add(1, SeqCst) as u8;
+                if version == 0 {
+                    wait_for_waiters(&daemon, 19);
+                    invalidate();
+                    has_changed.store(true, SeqCst);
+                    wait_for_waiters(&daemon, 39);
+                }
+                invalidate();
+                loaded(Entry::new(vec![version; size]).table("programme"))
+            });
+            rows.map(|rows| (rows[0], rows.len())).unwrap()
+        });
+        assert_eq!(versions, [[(0, size); 20], [(1, size); 20]].concat());
+        assert_eq!((loads.into_inner(), admin.stats().unwrap().total.entries), (2, 0));
+    }
+}
+
+#[test]
+fn a_put_without_a_ticket_overtakes_a_load_that_has_no_lease() {
+    let daemon = Daemon::start("8M");
+    for (number, slow) in daemon.clients().into_iter().enumerate() {
+        let key = key(&number.to_string());
+        let Ok(Lookup::Miss(ticket)) = slow.lookup(&key) else { panic!("a miss") };
+        assert_eq!(daemon.client().put(&key, "v2"), Ok(PutOutcome::Stored));
+        assert_eq!(slow.with_ticket(ticket).put(&key, "v1"), Ok(PutOutcome::Overtaken));
+        assert_eq!(slow.get(&key), Ok(Some("v2".into())));
+    }
 }
 
 #[test]

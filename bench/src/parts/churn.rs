@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
-use epg_cache::engine::{Answer, Engine, Get, Lookup, Outcome, Plan, Policy, Put, SLICE_BYTES};
+use epg_cache::engine::{Answer, Engine, Get, Lookup, Outcome, Plan, Policy, Put};
 use epg_cache_arena::{Function, InstanceId, KeyRef, SystemClock, shm};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
@@ -122,13 +122,5 @@ fn churn(sizes: &[usize], policy: Policy, rounds: usize) -> Result<Churned> {
 fn put(engine: &mut Engine<SystemClock>, key: KeyRef<'_>, value: &Bytes) -> Result<Outcome> {
     let (ticket, lifetime) = (Some(engine.new_ticket()), None);
     let put = Put { ticket, lifetime, ..Put::plain(key, value) };
-    if value.len() <= SLICE_BYTES {
-        return Ok(engine.put(put)?);
-    }
-    let mut upload = engine.begin_upload(put)?;
-    loop {
-        if let Some(outcome) = engine.advance_upload(&mut upload) {
-            return Ok(outcome);
-        }
-    }
+    Ok(engine.put(put)?)
 }

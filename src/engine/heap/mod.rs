@@ -75,8 +75,13 @@ impl Heap {
     /// Pins a block of `words`, cut from a hole that fits well.
     pub fn allocate(&mut self, words: u32) -> Option<Block> {
         let hole = self.holes.fit(&self.writer, words)?;
+        Some(self.cut_from(hole, words))
+    }
+
+    /// Pins the first `words` of a hole.
+    pub fn cut_from(&mut self, hole: Block, words: u32) -> Block {
         let block = self.claim(hole);
-        Some(self.trim(block, words))
+        self.trim(block, words)
     }
 
     /// Pins a whole hole.

@@ -10,9 +10,7 @@ impl Rig {
     fn put_numbered(&mut self, number: usize, bytes: usize) {
         let (params, value) = (number.to_le_bytes(), Bytes::from(vec![number as u8; bytes]));
         let put = Put::plain(key(&params), &value);
-        let outcome =
-            if bytes > SLICE_BYTES { self.upload(put) } else { self.engine.put(put).unwrap() };
-        assert_eq!(outcome, Outcome::Stored);
+        assert_eq!(self.engine.put(put), Ok(Outcome::Stored));
     }
 
     /// Fills the arena with equal entries, and then shuffles their order of use.
@@ -112,6 +110,36 @@ fn small_puts_go_on_between_the_slices_of_an_upload() {
     assert!(number - count > value.len() / SLICE_BYTES);
     assert!(rig.get(key(&params)).unwrap() == value);
     rig.check_values();
+}
+
+#[test]
+fn a_small_put_never_does_more_than_a_few_slices_of_work_at_once() {
+    let mut unfinished = 0;
+    for old_bytes in [200, 3000, 30_000, 2 << 20] {
+        let (mut rig, count) = Rig::scattered(old_bytes);
+        for number in count..count + 60 {
+            let (params, value) =
+                (number.to_le_bytes(), Bytes::from(vec![number as u8; SLICE_BYTES]));
+            let mut moved = rig.engine.store.memory().moved_bytes;
+            let mut check_work = |rig: &Rig| {
+                let before = std::mem::replace(&mut moved, rig.engine.store.memory().moved_bytes);
+                assert!(moved - before <= 4 * SLICE_BYTES as u64, "{} bytes", moved - before);
+            };
+            if let Started::Unfinished(mut upload) =
+                rig.engine.start_put(Put::plain(key(&params), &value)).unwrap()
+            {
+                unfinished += 1;
+                check_work(&rig);
+                while rig.engine.advance_upload(&mut upload).is_none() {
+                    check_work(&rig);
+                }
+            }
+            check_work(&rig);
+            assert_eq!(rig.get(key(&params)), Some(value));
+        }
+        rig.check_values();
+    }
+    assert!(unfinished > 0);
 }
 
 #[test]

@@ -85,6 +85,13 @@ impl Rig {
         std::iter::repeat_with(|| self.engine.advance_upload(&mut upload)).flatten().next().unwrap()
     }
 
+    fn serial(&self, key: KeyRef<'_>) -> Serial {
+        match self.engine.presence(key) {
+            Presence::Live(serial) => serial,
+            other => panic!("{other:?}"),
+        }
+    }
+
     fn get(&mut self, key: KeyRef<'_>) -> Option<Bytes> {
         match self.engine.get(&Get { key, claim: None, waits: false, max_bytes: usize::MAX }) {
             Lookup::Answered(Answer::Hit(value)) => Some(value),

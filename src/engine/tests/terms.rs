@@ -28,8 +28,11 @@ fn a_put_is_overtaken_by_every_drop_but_its_authors_own() {
         let chosen = [0, 1, 2].map(|place| drops[number / drops.len().pow(place) % drops.len()]);
         let ticket = Some(rig.engine.new_ticket());
         chosen.iter().for_each(|&(author, scope)| rig.engine.invalidate_as(author, &[scope]));
-        rig.put(key("a"), "what the put means to replace");
-        let terms = Terms { author: ME, ..Terms::default() };
+        let (old, terms) = (Bytes::from("what the put means to replace"), Terms::default());
+        rig.engine
+            .put(Put { terms: Terms { author: OTHER, ..terms }, ..Put::plain(key("a"), &old) })
+            .unwrap();
+        let terms = Terms { author: ME, ..terms };
         rig.engine.put(Put { ticket, terms, ..Put::plain(key("a"), value) }).unwrap();
         let are_all_mine = chosen.iter().all(|(author, _)| *author == ME);
         assert_eq!(
@@ -63,7 +66,7 @@ fn a_revision_keeps_all_that_it_does_not_change() {
         rig.engine.put(Put { lifetime, ..with_mode(Mode::Amend(serial), &longer) }),
         Ok(Outcome::Stored)
     );
-    expected.1.serial = rig.engine.serial(key("a")).unwrap();
+    expected.1.serial = rig.serial(key("a"));
     assert_eq!(state(&rig), expected);
     assert_eq!(rig.engine.put(with_mode(Mode::Amend(serial), &VALUE)), Ok(Outcome::Conflict));
     assert_eq!(rig.get_both_ways(key("a")), Some(longer));
@@ -82,7 +85,7 @@ fn an_upload_meets_its_condition_at_the_end_in_a_full_arena() {
             }
             rig.put(key(&number.to_le_bytes()), vec![0; 9000]);
         }
-        let mode = Mode::Swap(rig.engine.serial(key("a")).unwrap());
+        let mode = Mode::Swap(rig.serial(key("a")));
         let mut upload = rig.engine.begin_upload(with_mode(mode, &large)).unwrap();
         assert_eq!(rig.engine.advance_upload(&mut upload), None);
         if is_disturbed {
@@ -98,11 +101,61 @@ fn an_upload_meets_its_condition_at_the_end_in_a_full_arena() {
 }
 
 #[test]
-fn a_value_that_a_write_found_missing_does_not_come_back_with_the_feed() {
+fn a_store_that_cannot_be_decided_changes_nothing() {
+    let lapses: [fn(&mut Engine<TestClock>, Moment); 2] =
+        [Engine::set_fresh_until, Engine::set_in_fleet_until];
+    for (set_deadline, ignores_database) in lapses.into_iter().zip([false, true]) {
+        let (mut rig, old) = (Rig::new(4 << 20), Bytes::from("old"));
+        rig.engine.put(Put { ignores_database, ..Put::plain(key("a"), &old) }).unwrap();
+        let serial = rig.serial(key("a"));
+        set_deadline(&mut rig.engine, Moment::PAST);
+        let modes = [
+            Mode::Add,
+            Mode::Replace,
+            Mode::Swap(serial),
+            Mode::Amend(serial),
+            Mode::Touch(serial),
+        ];
+        for mode in modes.into_iter().chain(ignores_database.then_some(Mode::Set)) {
+            let put = Put { ignores_database, ..with_mode(mode, &VALUE) };
+            assert_eq!([rig.engine.put(put).unwrap(), rig.upload(put)], [Outcome::Suspended; 2]);
+        }
+        set_deadline(&mut rig.engine, Moment::NEVER);
+        assert_eq!((rig.get_both_ways(key("a")), rig.serial(key("a"))), (Some(old), serial));
+    }
+}
+
+#[test]
+fn a_put_without_a_ticket_overtakes_earlier_tickets_even_once_it_is_evicted() {
+    for author in [None, OTHER] {
+        let mut rig = Rig::new(4 << 20);
+        let late = Put { ticket: Some(rig.engine.new_ticket()), ..Put::plain(key("a"), &VALUE) };
+        let (newer, terms) = (Bytes::from("newer"), Terms { author, ..Terms::default() });
+        rig.engine.put(Put { terms, ..Put::plain(key("a"), &newer) }).unwrap();
+        assert_eq!(rig.engine.put(late), Ok(Outcome::Overtaken));
+        assert_eq!(rig.get_both_ways(key("a")), Some(newer));
+        rig.engine.discard(key("a"));
+        assert_eq!(rig.upload(late), Outcome::Overtaken);
+    }
+}
+
+#[test]
+fn changes_to_other_keys_overtake_few_tickets_and_no_lease() {
     let mut rig = Rig::new(4 << 20);
-    rig.put(key("a"), "old");
-    rig.engine.set_fresh_until(Moment::PAST);
-    assert_eq!(rig.engine.put(with_mode(Mode::Replace, &VALUE)), Ok(Outcome::Absent));
-    rig.engine.set_fresh_until(Moment::NEVER);
-    assert_eq!(rig.get_both_ways(key("a")), None);
+    let ticket = Some(rig.engine.new_ticket());
+    let change = |rig: &mut Rig, number: u64| {
+        rig.engine.invalidate(&[Scope::Key(key(&number.to_le_bytes()))]);
+        rig.put(key(&number.to_le_bytes()), "");
+    };
+    (0..10_000).for_each(|number| change(&mut rig, number));
+    let is_overtaken = |number: &u32| {
+        let outcome =
+            rig.engine.put(Put { ticket, ..Put::plain(key(&number.to_le_bytes()), &VALUE) });
+        outcome == Ok(Outcome::Overtaken)
+    };
+    assert!((0..10_000).filter(is_overtaken).count() < 20);
+
+    let ticket = rig.lease("a");
+    (0..300_000).for_each(|number| change(&mut rig, number));
+    assert_eq!(rig.put_with(ticket), Outcome::Stored);
 }

@@ -13,7 +13,10 @@ use epg_cache_proto::{
     pipeline_request::Request,
     pipeline_response::Response as Payload,
 };
-use tokio::{sync::OwnedSemaphorePermit, time::Instant};
+use tokio::{
+    sync::OwnedSemaphorePermit,
+    time::{self, Instant},
+};
 use tonic::Status;
 
 use super::{
@@ -24,13 +27,16 @@ use super::{
     reply::{RESULT_BYTES, Reply, SMALL_VALUE_BYTES},
 };
 use crate::{
-    engine::{Answer, Claim, Get, Lease, Owner},
+    engine::{Answer, Claim, Get, Lease, MAX_HANDED_BYTES, Owner},
     hub::{self, Found, LARGE_READ_ATTEMPTS, Stopping, Wait, Woken, sized},
     server::{
-        budget::{Account, Charge},
+        budget::{Account, Charge, LONGEST_QUEUEING},
         meters::{Call, Timer},
     },
 };
+
+// A handed value may be in no arena, so it cannot be deferred.
+const _: () = assert!(MAX_HANDED_BYTES <= MAX_BATCH_RESPONSE_BYTES);
 
 /// One connection's way to the cache.
 pub struct Calls {
@@ -48,7 +54,7 @@ pub enum Step {
 pub struct Waiting {
     wait: Wait,
     lookup: CheckedGet,
-    place: OwnedSemaphorePermit,
+    _place: OwnedSemaphorePermit,
 }
 
 struct CheckedGet {
@@ -88,20 +94,38 @@ impl Calls {
         self.small_reply(payload).await.map(Step::Done)
     }
 
-    pub async fn finish(&self, mut waiting: Waiting) -> Result<Reply, CallError> {
+    pub async fn finish(
+        &self,
+        Waiting { wait, lookup, _place }: Waiting,
+    ) -> Result<Reply, CallError> {
         let _timer = self.time(Call::LeaseWait);
-        let deadline = Instant::now() + waiting.lookup.wait;
-        loop {
-            let Waiting { wait, lookup, place } = waiting;
-            if let Woken::Answered(answer) = wait.until(deadline).await {
+        let handed = match wait.until(Instant::now() + lookup.wait).await {
+            Woken::Answered(answer) => {
                 return self.small_reply(Payload::Get(convert::answer(answer))).await;
             }
-            // The value may be gone again, and another caller loading it.
-            match self.look_up(lookup, Some(place).filter(|_| Instant::now() < deadline)).await? {
-                Step::Done(reply) => return Ok(reply),
-                Step::Waiting(again) => waiting = *again,
-            }
+            Woken::Large(value) => self.copy_handed(value).await?,
+            Woken::LookAgain => None,
+        };
+        if let Some(reply) = handed {
+            return Ok(reply);
         }
+        // If the value has gone again, the caller does not wait for yet another load.
+        match self.look_up(lookup, None).await? {
+            Step::Done(reply) => Ok(reply),
+            Step::Waiting(_) => unreachable!("only a lookup with a place waits"),
+        }
+    }
+
+    /// `None` if there is no room for it soon.
+    async fn copy_handed(&self, value: Bytes) -> Result<Option<Reply>, Stopping> {
+        let room = self.account.for_response(value.len() + RESULT_BYTES);
+        let Ok(Ok(charge)) = time::timeout(LONGEST_QUEUEING, room).await else { return Ok(None) };
+        let bytes = value.len();
+        let copy = move || {
+            let hit = Answer::Hit(Bytes::copy_from_slice(&value));
+            Some(Reply::Single(Payload::Get(convert::answer(hit)), charge))
+        };
+        sized(bytes, copy).await
     }
 
     /// For a payload that is already in memory, and so must be small.
@@ -150,8 +174,8 @@ impl Calls {
                 Found::Waiting(wait) => {
                     // A wait is long, so it must not keep the request's buffer and its charge.
                     lookup.key.params = Bytes::copy_from_slice(&lookup.key.params);
-                    let place = place.take().expect("only a lookup with a place waits");
-                    return Ok(Step::Waiting(Box::new(Waiting { wait, lookup, place })));
+                    let _place = place.take().expect("only a lookup with a place waits");
+                    return Ok(Step::Waiting(Box::new(Waiting { wait, lookup, _place })));
                 }
                 Found::TooLarge(bytes) => {
                     drop(charge);

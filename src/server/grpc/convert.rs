@@ -65,7 +65,9 @@ pub fn outcome(outcome: Outcome) -> proto::PutResponse {
         Outcome::Stored => proto::PutOutcome::Stored,
         Outcome::Overtaken => proto::PutOutcome::Overtaken,
         Outcome::Suspended => proto::PutOutcome::Suspended,
-        Outcome::Declined | Outcome::Absent | Outcome::Conflict => proto::PutOutcome::Declined,
+        Outcome::Declined | Outcome::NoRoom | Outcome::Absent | Outcome::Conflict => {
+            proto::PutOutcome::Declined
+        }
     };
     proto::PutResponse { outcome: outcome.into() }
 }

@@ -17,7 +17,7 @@ const COPIED_VALUE_BYTES: usize = 64 << 10;
 /// Covers a miss with its ticket, or the framing of a hit.
 pub const RESULT_BYTES: usize = 64;
 /// Every call starts with room for a value of this size.
-pub const SMALL_VALUE_BYTES: usize = crate::hub::HANDED_BYTES;
+pub const SMALL_VALUE_BYTES: usize = crate::hub::SHARED_COPY_BYTES;
 /// The numbers in `cache.proto` of the fields that lead to a value.
 const ID_FIELD: u32 = 1;
 const GET_FIELD: u32 = 2;

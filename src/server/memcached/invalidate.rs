@@ -19,7 +19,7 @@ use crate::{
 impl Session {
     pub async fn delete(&self, name: &[u8]) -> Result<Reply, Unconfirmed> {
         let what = Invalidation::of_key(self.server.rules.key(name));
-        let dropping = self.server.common.feeds.invalidate(&self.cause, self.author, what);
+        let dropping = self.server.common.feeds.invalidate(&self.cause, self.author(), what);
         let (count, reply) = match dropping.await? {
             true => (Count::DeleteHits, "DELETED"),
             false => (Count::DeleteMisses, "NOT_FOUND"),
@@ -32,7 +32,7 @@ impl Session {
     pub async fn flush_all(&self, exptime: i64) -> Result<(), Unconfirmed> {
         self.server.counts.add(Count::CmdFlush, 1);
         let (feeds, author, cause) =
-            (self.server.common.feeds.clone(), self.author, self.cause.clone());
+            (self.server.common.feeds.clone(), self.author(), self.cause.clone());
         let flush = async move {
             feeds.invalidate(&cause, author, Invalidation::Everything).await.map(drop)
         };

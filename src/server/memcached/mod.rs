@@ -20,13 +20,18 @@ mod wire;
 
 use std::{fmt::Display, sync::Arc, time::Duration};
 
+use epg_cache_arena::{Clock, SystemClock};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 
-use self::{session::Session, stats::Counts};
+use self::{misses::Misses, session::Session, stats::Counts};
 use super::Common;
-use crate::{config::Rules, engine::Lifetime, net::Listener};
+use crate::{
+    config::{Options, Rules},
+    engine::Lifetime,
+    net::Listener,
+};
 
 /// Clients choose their features by it, so it starts as the release whose protocol this is.
 const VERSION: &str = concat!("1.6.0-epg-cache-", env!("CARGO_PKG_VERSION"));
@@ -36,6 +41,8 @@ const THIRTY_DAYS: i64 = 30 * 86_400;
 pub struct Server {
     common: Arc<Common>,
     rules: Rules,
+    are_connections_shared: bool,
+    misses: Mutex<Misses>,
     counts: Counts,
     /// Large values are revised one at a time, so their copies need no budget.
     revision_turn: Arc<Semaphore>,
@@ -43,7 +50,10 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(common: Arc<Common>, rules: Rules) -> Arc<Self> {
+    pub fn new(common: Arc<Common>, options: &Options) -> Arc<Self> {
+        let (rules, are_connections_shared) =
+            (options.memcached_rules.clone(), options.shared_connections.unwrap_or_default());
+        let pattern = common.hub.segment().ticket(SystemClock.now());
         for rule in rules.iter() {
             if let Err(error) = common.feeds.labels(&rule.tables) {
                 tracing::warn!("nothing can be stored under the prefix {:?}: {error}", rule.prefix);
@@ -52,6 +62,8 @@ impl Server {
         Arc::new(Self {
             common,
             rules,
+            are_connections_shared,
+            misses: Mutex::new(Misses::new(pattern, are_connections_shared)),
             counts: Counts::default(),
             revision_turn: Arc::new(Semaphore::new(1)),
             delayed_flush: Mutex::default(),

@@ -1,6 +1,8 @@
 //! `get`, `gets`, `gat` and `gats`. A small value is copied once, from the arena into the answer.
 
-use epg_cache_arena::{KeyRef, Marks, Sink, Ticket};
+use std::sync::LazyLock;
+
+use epg_cache_arena::{Clock, KeyRef, Marks, Sink, SystemClock, Ticket};
 use smallvec::SmallVec;
 use tokio::task::coop;
 
@@ -95,18 +97,21 @@ impl Session {
                 return Ok("END".into());
             }
             let (found, mut hits) = (self.look_up(&keys, with_serial), 0);
-            let answered = found.len();
+            let (answered, now) = (found.len(), LazyLock::new(|| SystemClock.now()));
             for (key, mut found) in keys.drain(..answered).zip(found) {
                 if let Found::Large(bytes) = found {
                     found = Box::pin(self.send_large(key, bytes, with_serial)).await?;
                 }
-                match (found, exptime) {
-                    (Found::Nothing(ticket), _) => self.misses.note(key.params, ticket),
-                    (Found::Value, Some(exptime)) => {
-                        Box::pin(self.touch(key.params, exptime)).await;
-                        hits += 1;
-                    }
-                    _ => hits += 1,
+                let (owner, name) = (self.owner, key.params);
+                if let Found::Nothing(ticket) = found {
+                    self.has_missed = true;
+                    self.with_tickets(name, |misses| misses.note_miss(owner, name, ticket));
+                    continue;
+                }
+                hits += 1;
+                self.with_tickets(name, |misses| misses.note_hit(owner, name, *now));
+                if let Some(exptime) = exptime {
+                    Box::pin(self.touch(name, exptime)).await;
                 }
             }
             self.server.counts.add(Count::GetHits, hits);

@@ -9,7 +9,6 @@ use std::{
     time::Duration,
 };
 
-use epg_cache_arena::{Clock, SystemClock};
 use tokio::time;
 
 use super::{
@@ -35,8 +34,9 @@ pub type Reply = Cow<'static, str>;
 pub struct Session {
     pub server: Arc<Server>,
     pub wire: Wire,
-    pub misses: Misses,
-    pub author: Option<Owner>,
+    pub owner: Owner,
+    /// Until it has, it has no tickets of its own to look for.
+    pub has_missed: bool,
     pub cause: Cause,
 }
 
@@ -45,9 +45,21 @@ impl Session {
         let common = &server.common;
         let cause = Cause { source: Source::Memcached, who: net::origin(&socket) };
         let wire = Wire::new(socket, common.budget.open(), &common.shutdown);
-        let misses = Misses::new(common.hub.segment().ticket(SystemClock.now()));
         server.counts.add(Count::TotalConnections, 1);
-        Self { server, wire, misses, author: Some(Owner::unique()), cause }
+        Self { server, wire, owner: Owner::unique(), has_missed: false, cause }
+    }
+
+    /// Does nothing if this connection can have no ticket for the key.
+    pub fn with_tickets<R>(&self, name: &[u8], work: impl FnOnce(&mut Misses) -> R) -> Option<R> {
+        let server = &self.server;
+        let may_have_one = (self.has_missed || server.are_connections_shared)
+            && !server.rules.rule(name).ignore_database;
+        may_have_one.then(|| work(&mut server.misses.lock()))
+    }
+
+    /// The author of its invalidations, whose own later stores they do not overtake.
+    pub fn author(&self) -> Option<Owner> {
+        (!self.server.are_connections_shared).then_some(self.owner)
     }
 
     pub async fn run(mut self, admission: Admission) {
@@ -112,7 +124,7 @@ impl Session {
                 self.retrieve(keys, with_serial, exptime).await?
             }
             Command::Store(storage) => self.store(storage).await?,
-            Command::Count { key, amount, is_upward } => self.count(key, amount, is_upward),
+            Command::Count { key, amount, is_upward } => self.count(key, amount, is_upward).await,
             Command::Touch { key, exptime } => self.touch(key, exptime).await,
             Command::Delete { key } => self.delete(key).await.unwrap_or_else(server_error),
             Command::FlushAll { exptime } => {

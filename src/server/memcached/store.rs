@@ -1,8 +1,11 @@
 //! The commands that bring a value.
 //!
 //! The protocol has no word for a value that may be out of date, and backends fail if a `set` is
-//! not `STORED`. So they are told that, and the key is left empty, as if by an eviction. Locks and
-//! counters rest on `add` and `cas`, so those are told that they lost a race.
+//! not `STORED`. So they are told that, and the key is left empty, as if by an eviction. Locks rest
+//! on `add`, so that is told that it lost a race.
+//!
+//! A key that its rule exempts from the database is no copy of rows, and cannot be loaded again. It
+//! has no ticket, and its store is either kept or answered with an error.
 
 use bytes::Bytes;
 use epg_cache_arena::{Clock, Serial, SystemClock, Ticket};
@@ -25,6 +28,7 @@ use crate::{
 };
 
 const TERMINATOR: &[u8] = b"\r\n";
+pub const OUT_OF_MEMORY: &str = "SERVER_ERROR out of memory storing object";
 
 impl Session {
     pub async fn store(&mut self, storage: Storage<'_>) -> Result<Reply, End> {
@@ -41,13 +45,13 @@ impl Session {
                     return Ok("CLIENT_ERROR bad data chunk".into());
                 }
                 Ok(block) => match self.keep(storage, block.slice(..bytes)).await {
-                    Ok(reply) => return Ok(reply.into()),
+                    Ok(reply) => return Ok(reply),
                     Err(failure) => failure,
                 },
                 Err(exhausted) => {
                     self.server.common.meters.refuse(Refusal::Bytes);
                     self.server.warn(exhausted);
-                    "SERVER_ERROR out of memory storing object".into()
+                    OUT_OF_MEMORY.into()
                 }
             }
         };
@@ -55,11 +59,13 @@ impl Session {
         if verb == Verb::Set {
             self.server.common.hub.with(|engine| engine.discard(self.server.rules.key(key)));
         }
-        self.misses.settle(key, Attempt::Failed, SystemClock.now());
+        self.with_tickets(key, |misses| {
+            misses.note_store(self.owner, key, Attempt::Failed, SystemClock.now())
+        });
         Ok(failure)
     }
 
-    async fn keep(&mut self, storage: Storage<'_>, value: Bytes) -> Result<&'static str, Reply> {
+    async fn keep(&mut self, storage: Storage<'_>, value: Bytes) -> Result<Reply, Reply> {
         let Storage { verb, key, flags, exptime, .. } = storage;
         let mode = match verb {
             Verb::Set => Mode::Set,
@@ -68,15 +74,22 @@ impl Session {
             Verb::Cas(serial) => Mode::Swap(Serial(serial)),
             Verb::Append | Verb::Prepend => {
                 let edit = Edit::Extend { more: value, is_in_front: verb == Verb::Prepend };
-                return Ok(if self.revise(key, edit).await? { "STORED" } else { "NOT_STORED" });
+                let is_stored = self.revise(key, edit).await?.is_some();
+                return Ok(if is_stored { "STORED" } else { "NOT_STORED" }.into());
             }
         };
         let now = SystemClock.now();
+        let ticket = match verb {
+            // Its serial shows that nothing has happened since the hit that it rests on.
+            Verb::Cas(_) => None,
+            _ => self
+                .with_tickets(key, |misses| misses.ticket(self.owner, key, verb == Verb::Add, now)),
+        };
         let write = Write {
             value,
-            ticket: self.misses.ticket(key, verb == Verb::Add, now),
+            ticket: ticket.flatten(),
             lifetime: lifetime(exptime),
-            terms: Terms { mode, flags, author: self.author },
+            terms: Terms { mode, flags, author: Some(self.owner) },
         };
         let outcome = if write.value.len() <= SLICE_BYTES {
             self.server.put(key, &write)
@@ -87,23 +100,15 @@ impl Session {
                 .map_err(server_error)?
         };
         let outcome = outcome.inspect_err(|it| self.server.warn(it)).map_err(server_error)?;
-        let attempt = match (verb, outcome) {
-            (_, Outcome::Absent | Outcome::Conflict) => Attempt::Failed,
-            (Verb::Add, _) => Attempt::Added,
-            _ => Attempt::Final,
-        };
-        self.misses.settle(key, attempt, now);
-        let (count, reply) = match (verb, outcome) {
-            (Verb::Cas(_), Outcome::Absent) => (Count::CasMisses, "NOT_FOUND"),
-            (Verb::Cas(_), Outcome::Conflict | Outcome::Overtaken) => (Count::CasBadval, "EXISTS"),
-            (Verb::Cas(_), _) => (Count::CasHits, "STORED"),
-            (_, Outcome::Absent | Outcome::Conflict) | (Verb::Add, Outcome::Overtaken) => {
-                return Ok("NOT_STORED");
-            }
-            _ => return Ok("STORED"),
-        };
-        self.server.counts.add(count, 1);
-        Ok(reply)
+        if ticket.is_some() {
+            let attempt = match (verb, outcome) {
+                (_, Outcome::Absent | Outcome::Conflict | Outcome::NoRoom) => Attempt::Failed,
+                (Verb::Add, _) => Attempt::Added,
+                _ => Attempt::Final,
+            };
+            self.with_tickets(key, |misses| misses.note_store(self.owner, key, attempt, now));
+        }
+        Ok(self.server.reply_to_store(verb, key, outcome))
     }
 }
 
@@ -116,6 +121,48 @@ struct Write {
 }
 
 impl Server {
+    fn reply_to_store(&self, verb: Verb, name: &[u8], outcome: Outcome) -> Reply {
+        let is_exempt = || self.rules.rule(name).ignore_database;
+        let counted = |count, reply| {
+            self.counts.add(count, 1);
+            reply
+        };
+        match (verb, outcome) {
+            (_, Outcome::NoRoom) => OUT_OF_MEMORY,
+            (Verb::Set, Outcome::Suspended) if !is_exempt() => "STORED",
+            // Many backends fill the cache with `add`, and an error would fail their pages.
+            (Verb::Add, Outcome::Suspended) if !is_exempt() => {
+                self.warn_of_undecided();
+                "NOT_STORED"
+            }
+            (_, Outcome::Suspended) => return self.undecided(),
+            (Verb::Cas(_), Outcome::Absent) => counted(Count::CasMisses, "NOT_FOUND"),
+            (Verb::Cas(_), Outcome::Conflict | Outcome::Overtaken) => {
+                counted(Count::CasBadval, "EXISTS")
+            }
+            (Verb::Cas(_), _) => counted(Count::CasHits, "STORED"),
+            (_, Outcome::Absent | Outcome::Conflict) | (Verb::Add, Outcome::Overtaken) => {
+                "NOT_STORED"
+            }
+            (_, Outcome::Stored | Outcome::Declined | Outcome::Overtaken) => "STORED",
+        }
+        .into()
+    }
+
+    /// The answer to a command whose result depends on changes that cannot be heard just now.
+    pub(super) fn undecided(&self) -> Reply {
+        self.warn_of_undecided();
+        "SERVER_ERROR the cache cannot hear of changes just now, so nothing was changed; try again"
+            .into()
+    }
+
+    /// MySQL's tables are held for a moment at each commit, which is no trouble to warn of.
+    fn warn_of_undecided(&self) {
+        if let Some(problem) = self.common.feeds.problem() {
+            self.warn(format!("stores are refused until the feed is back: {problem}"));
+        }
+    }
+
     fn put(&self, name: &[u8], write: &Write) -> Result<Outcome, NotWatched> {
         let (rule, Write { value, ticket, lifetime, terms }) = (self.rules.rule(name), write);
         let put = Put {

@@ -51,24 +51,24 @@ fn memcached_commands_reach_the_others_and_do_not_cost_their_author_a_set() {
     let fleet = members([&*redis.url(); 2]);
     let [mut near, mut far] = fleet.each_ref().map(|it| it.door.connect());
     for (command, answer, is_other_kept) in [
-        ("delete token:a", "NOT_FOUND", true),
-        ("delete token:a noreply\r\nverbosity 0", "OK", true),
+        ("delete grid:a", "NOT_FOUND", true),
+        ("delete grid:a noreply\r\nverbosity 0", "OK", true),
         ("flush_all", "OK", false),
     ] {
-        ["token:a", "token:b"].iter().for_each(|it| far.set(it, "old"));
-        assert_eq!(near.get("token:c"), None);
+        ["grid:a", "grid:b"].iter().for_each(|it| far.set(it, "old"));
+        assert_eq!(near.get("grid:c"), None);
         assert_eq!(near.ask(command), answer);
         fleet.iter().for_each(Member::sync);
-        assert_eq!((far.get("token:a"), far.get("token:b").is_some()), (None, is_other_kept));
+        assert_eq!((far.get("grid:a"), far.get("grid:b").is_some()), (None, is_other_kept));
     }
-    near.set("token:c", "new");
-    assert_eq!(near.get("token:c").unwrap(), b"new");
+    near.set("grid:c", "new");
+    assert_eq!(near.get("grid:c").unwrap(), b"new");
 
     // A value that was read before another member's delete is not cached after it.
-    assert_eq!(near.ask("delete token:a"), "NOT_FOUND");
+    assert_eq!(near.ask("delete grid:a"), "NOT_FOUND");
     fleet[1].sync();
-    far.set("token:a", "old");
-    assert_eq!(far.get("token:a"), None);
+    far.set("grid:a", "old");
+    assert_eq!(far.get("grid:a"), None);
 
     fleet[1].put(&["a"]);
     assert_eq!(near.ask("flush_all 1"), "OK");

@@ -4,6 +4,7 @@ mod door;
 mod limits;
 mod tickets;
 mod twin;
+mod undecided;
 
 use std::{
     thread,

@@ -92,12 +92,116 @@ fn a_placeholder_does_not_spend_the_ticket() {
 fn an_old_ticket_gives_no_lock_twice_and_loses_no_swap() {
     let door = Door::start("8M", &[]);
     let (mut late, mut other) = (door.connect(), door.connect());
-    assert_eq!(late.ask("get token:lock token:count"), "END");
-    other.send("delete token:lock noreply\r\ndelete token:count noreply\r\n");
-    other.set("token:count", "1");
+    assert_eq!(late.ask("get lock count"), "END");
+    other.send("delete lock noreply\r\ndelete count noreply\r\n");
+    other.set("count", "1");
 
-    assert_eq!([(); 2].map(|()| late.store("add", "token:lock", "1")), ["NOT_STORED", "STORED"]);
-    assert_eq!(other.store("add", "token:lock", "1"), "NOT_STORED");
-    let (_, serial) = late.gets("token:count").unwrap();
-    assert_eq!([(); 2].map(|()| late.cas("token:count", b"2", &serial)), ["EXISTS", "STORED"]);
+    assert_eq!([(); 2].map(|()| late.store("add", "lock", "1")), ["NOT_STORED", "STORED"]);
+    assert_eq!(other.store("add", "lock", "1"), "NOT_STORED");
+    let (_, serial) = other.gets("count").unwrap();
+    assert_eq!([(); 2].map(|()| late.cas("count", b"2", &serial)), ["STORED", "EXISTS"]);
+}
+
+#[test]
+fn a_hit_supersedes_an_earlier_miss() {
+    let door = Door::start("8M", &[]);
+    let mut other = door.connect();
+    for (number, read) in ["get", "gets", "gat 500"].into_iter().enumerate() {
+        for later_misses in [0, 40_000] {
+            let (mut backend, key) = (door.connect(), format!("k{number}/{later_misses}"));
+            assert_eq!(backend.get(&key), None);
+            miss_others(&mut backend, later_misses);
+            other.set(&key, "1");
+            other.ask(&format!("delete {key}"));
+            other.set(&key, "2");
+            let line = backend.ask(&format!("{read} {key}"));
+            assert_eq!((backend.value(&line), backend.line()), (b"2".into(), "END".into()));
+            backend.set(&key, "3");
+            assert_eq!(other.get(&key).unwrap(), b"3");
+        }
+    }
+}
+
+fn miss_others(backend: &mut Connection, count: usize) {
+    for start in (0..count).step_by(5000) {
+        let keys: String = (start..start + 5000).map(|number| format!(" other{number}")).collect();
+        assert_eq!(backend.ask(&format!("get{keys}")), "END");
+    }
+}
+
+fn delete_others(backend: &mut Connection, count: usize) {
+    (0..count).for_each(|number| backend.send(format!("delete gone{number} noreply\r\n")));
+    assert_eq!(backend.ask("delete last"), "NOT_FOUND");
+}
+
+/// How many of a thousand sets under this prefix are lost.
+fn lost_sets(backend: &mut Connection, prefix: &str) -> usize {
+    let is_lost = |number: &usize| {
+        backend.set(&format!("{prefix}{number}"), "1");
+        backend.get(&format!("{prefix}{number}")).is_none()
+    };
+    (0..1000).filter(is_lost).count()
+}
+
+#[test]
+fn an_exempt_key_is_stored_as_in_memcached_whatever_came_after_its_miss() {
+    let door = Door::start("8M", &[]);
+    let (mut backend, mut other) = (door.connect(), door.connect());
+    let keys: String = (0..1000).map(|number| format!(" token:{number}")).collect();
+    assert_eq!(backend.ask(&format!("get token:lock{keys}")), "END");
+    assert_eq!(other.store("add", "token:lock", "other"), "STORED");
+    other.send("delete token:lock noreply\r\ndelete token:0 noreply\r\nflush_all noreply\r\n");
+    delete_others(&mut other, 100_000);
+    assert_eq!(backend.store("add", "token:lock", "mine"), "STORED");
+    assert_eq!(lost_sets(&mut backend, "token:"), 0);
+}
+
+#[test]
+fn unrelated_misses_and_deletes_cost_hardly_any_set() {
+    let door = Door::start("8M", &[]);
+    let (mut backend, mut other) = (door.connect(), door.connect());
+    assert_eq!(backend.get("first"), None);
+    miss_others(&mut backend, 500_000);
+    door.daemon.client().invalidate(Invalidation::new().all_tables()).unwrap();
+    let keys: String = (0..1000).map(|number| format!(" read{number}")).collect();
+    assert_eq!(backend.ask(&format!("get{keys}")), "END");
+    delete_others(&mut other, 10_000);
+    for prefix in ["read", "unread"] {
+        assert!(lost_sets(&mut backend, prefix) < 10, "{prefix}");
+    }
+    backend.set("first", "old rows");
+    assert_eq!(backend.get("first"), None);
+}
+
+#[test]
+fn the_tickets_of_all_connections_share_a_fixed_budget() {
+    let door = Door::start("8M", &[]);
+    let mut backends = Vec::from_iter((0..200).map(|_| door.connect()));
+    let before = door.daemon.peak_mib();
+    backends.iter_mut().for_each(|backend| miss_others(backend, 5000));
+    // 8 MiB of tickets, and each connection's buffers.
+    assert!(door.daemon.peak_mib() - before < 20, "{before} to {} MiB", door.daemon.peak_mib());
+}
+
+#[test]
+fn on_shared_connections_any_delete_overtakes_and_any_connection_brings_the_ticket() {
+    let door = Door::start("8M", &["--shared-connections"]);
+    let mut pool = [door.connect(), door.connect()];
+    for (number, (steps, is_cached)) in [
+        ("get KEY", true),
+        ("get KEY; delete KEY", false),
+        ("get KEY; flush_all", false),
+        ("get KEY; get KEY; delete KEY; set KEY 0 0 1\r\n1; get KEY", false),
+        ("get KEY; delete KEY; set KEY 0 0 1\r\n1; get KEY", true),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        for writer in 0..2 {
+            let key = format!("grid:{number}/{writer}");
+            steps.split("; ").for_each(|step| drop(pool[0].ask(&step.replace("KEY", &key))));
+            pool[writer].set(&key, "rows");
+            assert_eq!(pool[0].get(&key).is_some(), is_cached, "{steps}");
+        }
+    }
 }

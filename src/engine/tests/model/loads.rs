@@ -1,0 +1,173 @@
+//! Leases and waits. A waiter gets a value exactly if it was right when the waiter asked, and never
+//! waits for more than two loads.
+
+use epg_cache_arena::LeaseId;
+
+use super::*;
+
+const STREAMS: u64 = 3;
+const MAX_LOADS: usize = 12;
+
+/// A caller that has a ticket, and may put with it at any time.
+#[derive(Clone)]
+pub struct Load {
+    key: KeyRef<'static>,
+    pub ticket: Ticket,
+    /// How many events came before the ticket.
+    pub since: usize,
+    step: usize,
+    held: Vec<Scope<'static>>,
+}
+
+pub struct Waiter {
+    id: WaiterId,
+    key: KeyRef<'static>,
+    /// How many events came before it asked.
+    since: usize,
+    step: usize,
+    was_in_step: bool,
+    /// The loads that it has been queued behind.
+    leases: Vec<LeaseId>,
+}
+
+impl Run<'_> {
+    fn holder(&self, key: KeyRef<'_>) -> Option<LeaseId> {
+        let engine = &self.rig.engine;
+        engine.leases.holder(engine.scopes.digest(key), key).map(|grant| grant.id)
+    }
+
+    pub fn holds_lease(&self, Write { put, .. }: &Write<'_>) -> bool {
+        put.ticket
+            .and_then(|ticket| ticket.lease)
+            .is_some_and(|id| self.holder(put.key) == Some(id))
+    }
+
+    fn begin_load(&mut self, key: KeyRef<'static>, ticket: Ticket) {
+        let (since, held) = (self.reference.events.len(), self.reference.held.clone());
+        self.loads.push(Load { key, ticket, since, step: self.step, held });
+        if self.loads.len() > MAX_LOADS {
+            // Its caller has hung.
+            self.loads.remove(0);
+        }
+    }
+
+    pub fn take_ticket(&mut self) {
+        let key = self.any_key();
+        self.begin_load(key, self.rig.engine.new_ticket());
+    }
+
+    pub fn ask(&mut self) {
+        let (key, owner) = (self.any_key(), Some(Owner(self.random.random_range(1..=STREAMS))));
+        let claim = self.random.random_bool(0.9).then_some(Claim { length: SECOND, owner });
+        let get = Get { key, claim, waits: self.random.random_bool(0.9), max_bytes: usize::MAX };
+        self.rig.engine.end_overdue_leases();
+        self.check_wakeups(None);
+        // A lease that was just passed on began before this call.
+        self.step += 1;
+        let holder = self.holder(key);
+        match self.rig.engine.get(&get) {
+            Lookup::Answered(Answer::Hit(value)) => self.check_read(key, Some(value)),
+            Lookup::Answered(Answer::Miss(ticket, lease)) => {
+                self.check_read(key, None);
+                assert_eq!(lease == Lease::Granted, claim.is_some() && holder.is_none());
+                if lease == Lease::Granted {
+                    self.begin_load(key, ticket);
+                }
+            }
+            Lookup::Waiting(id) => {
+                assert_eq!(self.reference.read(key), None);
+                let (since, was_in_step) =
+                    (self.reference.events.len(), self.reference.is_in_step(false));
+                self.waiters.push(Waiter {
+                    id,
+                    key,
+                    since,
+                    step: self.step,
+                    was_in_step,
+                    leases: Vec::new(),
+                });
+            }
+            Lookup::TooLarge(_) => unreachable!("any size is taken"),
+        }
+    }
+
+    pub fn end_load(&mut self) {
+        if self.loads.is_empty() {
+            return;
+        }
+        let load = self.loads.remove(self.random.random_range(0..self.loads.len()));
+        match self.random.random_range(0..20) {
+            0 => self.rig.engine.release_all(Owner(self.random.random_range(1..=STREAMS))),
+            way @ 1..5 => self.rig.engine.release(load.key, load.ticket, way == 1).unwrap(),
+            _ => self.start_write(load.key, Terms::default(), Some(load)),
+        }
+    }
+
+    pub fn leave(&mut self) {
+        if let Some(waiter) = self.waiters.pop() {
+            let answer = self.rig.engine.stop_waiting(waiter.id);
+            assert!(matches!(answer, Some(Answer::Miss(_, Lease::HeldByOther))));
+            self.misses += 1;
+        }
+    }
+
+    /// Whether a query of the waiter's own could have given this value.
+    fn is_right_for(&self, waiter: &Waiter, Write { item, load, .. }: &Write<'_>) -> bool {
+        let load = load.as_ref().expect("a lease holder has a ticket");
+        waiter.step < load.step
+            || waiter.was_in_step
+                && item.ends > self.reference.now
+                && item.holds(&load.held).is_empty()
+                && !self.reference.events[load.since..waiter.since]
+                    .iter()
+                    .any(|event| event.outdates(item))
+    }
+
+    /// `put` is the one that has just ended, whether it held the lease, and its outcome.
+    pub fn check_wakeups(&mut self, put: Option<(&Write<'_>, bool, Outcome)>) {
+        let mut wakeups: Vec<_> = self.rig.engine.take_wakeups().collect();
+        for mut waiter in std::mem::take(&mut self.waiters) {
+            let due = put.filter(|(write, ..)| write.item.key == waiter.key).and_then(
+                |(write, holds_lease, outcome)| {
+                    let is_shared = outcome != Outcome::Stored
+                        && holds_lease
+                        && self.is_right_for(&waiter, write);
+                    if outcome != Outcome::Stored && holds_lease {
+                        self.count(if is_shared {
+                            "shared though not stored"
+                        } else {
+                            "too late to share"
+                        });
+                    }
+                    (outcome == Outcome::Stored || is_shared).then(|| write.item.value.clone())
+                },
+            );
+            let answer = wakeups.extract_if(.., |(id, _)| *id == waiter.id).next();
+            match answer.map(|(_, answer)| answer) {
+                Some(Answer::Hit(value)) => {
+                    assert!(due == Some(value), "a waiter got a value that was not right for it");
+                    self.hits += 1;
+                    continue;
+                }
+                Some(Answer::Miss(ticket, lease)) => {
+                    self.misses += 1;
+                    match lease {
+                        Lease::Granted => self.begin_load(waiter.key, ticket),
+                        _ => self.count("dismissed"),
+                    }
+                }
+                None => {
+                    let lease = self.holder(waiter.key).expect("a load to wait for");
+                    if !waiter.leases.contains(&lease) {
+                        waiter.leases.push(lease);
+                        assert!(waiter.leases.len() <= 2, "a waiter is queued behind a third load");
+                        self.count(["waited once", "waited twice"][waiter.leases.len() - 1]);
+                    }
+                    self.waiters.push(waiter);
+                }
+            }
+            assert!(due.is_none(), "a waiter did not get a value that was right for it");
+        }
+        assert_eq!(wakeups, []);
+    }
+}

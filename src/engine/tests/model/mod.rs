@@ -1,0 +1,258 @@
+//! Random calls against a plain reference, with every structure validated after each.
+//!
+//! | module | job |
+//! |---|---|
+//! | `reference` | what the cache should hold, and what should become of a put |
+//! | `writes` | puts of every mode, at once and in slices between which other calls run |
+//! | `loads` | leases, and the answers that waiters get |
+//!
+//! `SEED=n` replays one run, and `MODEL_SECONDS=n` runs fresh seeds for that long.
+
+mod loads;
+mod reference;
+mod writes;
+
+use std::{collections::BTreeMap, env, sync::LazyLock, time::Instant};
+
+use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
+
+use self::{
+    loads::{Load, Waiter},
+    reference::{Event, Item, Reference},
+    writes::Write,
+};
+use super::*;
+
+const NAMES: [&str; 4] = ["channel", "programme", "频道", "genre"];
+const AUTHORS: [Option<Owner>; 4] = [None, None, Some(Owner(1)), Some(Owner(2))];
+/// Most calls are for these few, so that they meet.
+const HOT_KEYS: usize = 4;
+/// Keys differ in their ids, and in how many of these their params have.
+const LETTERS: &[u8] = b"pppppppppppppppppppp";
+
+/// Every subset of [`NAMES`].
+static NAME_SETS: LazyLock<Vec<Vec<String>>> = LazyLock::new(|| {
+    let subset = |bits: usize| (0..NAMES.len()).filter(move |place| bits >> place & 1 == 1);
+    (0..1 << NAMES.len())
+        .map(|bits| subset(bits).map(|place| NAMES[place].into()).collect())
+        .collect()
+});
+
+#[derive(Clone, Copy)]
+struct Size {
+    memory_bytes: usize,
+    largest_value: usize,
+    steps: usize,
+}
+
+/// In the second, a large value is written in several slices.
+const SIZES: [Size; 2] = [
+    Size { memory_bytes: 256 << 10, largest_value: 20_000, steps: 6000 },
+    Size { memory_bytes: 2 << 20, largest_value: 600_000, steps: 1500 },
+];
+
+struct Run<'a> {
+    rig: Rig,
+    policy: Policy,
+    size: Size,
+    random: StdRng,
+    values: &'a [Bytes],
+    reference: Reference,
+    uploads: Vec<(Write<'a>, Box<Upload<'a>>)>,
+    loads: Vec<Load>,
+    waiters: Vec<Waiter>,
+    /// Counts the calls, and so tells which of two came first.
+    step: usize,
+    hits: u64,
+    misses: u64,
+    /// How often each case of interest has come up.
+    seen: &'a mut BTreeMap<String, usize>,
+}
+
+impl Run<'_> {
+    fn any_key(&mut self) -> KeyRef<'static> {
+        let count = if self.random.random() { HOT_KEYS } else { 400 };
+        let number = self.random.random_range(0..count as u32);
+        let function = Function { page_id: number % 7, func_id: number % 3 };
+        KeyRef { function, params: &LETTERS[..number as usize / 21] }
+    }
+
+    fn count(&mut self, case: impl Into<String>) {
+        *self.seen.entry(case.into()).or_default() += 1;
+    }
+
+    fn step(&mut self) {
+        self.step += 1;
+        match self.random.random_range(0..1000) {
+            0..300 => self.put(),
+            300..400 => self.advance_upload(),
+            400..600 => self.get(),
+            600..780 => self.ask(),
+            780..870 => self.end_load(),
+            870..890 => self.invalidate(),
+            890..900 => self.hold(),
+            900..910 => self.move_deadline(),
+            910..930 => self.take_ticket(),
+            930..935 => self.leave(),
+            935..965 => {
+                self.rig.engine.maintain();
+                self.reference.alive_until = self.reference.now.after(LIVENESS);
+            }
+            _ => self.pass_time(),
+        }
+        self.check_wakeups(None);
+        let now = self.reference.now;
+        self.reference.items.retain(|item| item.ends > now);
+        let live = self.live_keys();
+        assert!(live == Vec::from_iter(self.reference.items.iter().map(|item| item.key)));
+    }
+
+    /// The engine's live entries in its order, once it has heard of the direct hits. Only LRU's
+    /// order is foretold, so the reference adopts any other.
+    fn live_keys(&mut self) -> Vec<KeyRef<'static>> {
+        let engine = &mut self.rig.engine;
+        engine.follow_hints();
+        let entries = engine.validate().into_iter();
+        let live: Vec<_> = entries
+            .filter(|entry| engine.store.cause_of_death(entry).is_none())
+            .map(|entry| KeyRef {
+                function: entry.function(),
+                params: &LETTERS[..entry.params().len()],
+            })
+            .collect();
+        if self.policy != Policy::Lru {
+            let place = |item: &Item| live.iter().position(|&key| key == item.key);
+            self.reference.items.sort_by_cached_key(|item| place(item).unwrap_or(usize::MAX));
+        }
+        live
+    }
+
+    fn get(&mut self) {
+        // Several in a row, so that direct and served hits must be put in order.
+        for _ in 0..self.random.random_range(1..4) {
+            let key = self.any_key();
+            let found =
+                if self.random.random() { self.rig.get(key) } else { self.rig.get_directly(key) };
+            self.check_read(key, found);
+        }
+    }
+
+    fn check_read(&mut self, key: KeyRef<'_>, found: Option<Bytes>) {
+        assert!(found == self.reference.read(key));
+        *(if found.is_some() { &mut self.hits } else { &mut self.misses }) += 1;
+    }
+
+    fn invalidate(&mut self) {
+        let (key, name) = (self.any_key(), *NAMES.choose(&mut self.random).unwrap());
+        let scope = match self.random.random_range(0..40) {
+            0 => Scope::Everything,
+            1 => Scope::Database,
+            2..5 => Scope::Table(name),
+            5..11 => Scope::Page(key.function.page_id),
+            11..19 => Scope::Function(key.function),
+            19..24 => Scope::Tag(name),
+            _ => Scope::Key(key),
+        };
+        let author = *AUTHORS.choose(&mut self.random).unwrap();
+        self.rig.engine.invalidate_as(author, &[scope]);
+        self.reference.note(Event::Invalidation(scope, author));
+    }
+
+    fn hold(&mut self) {
+        let scopes = NAMES.map(Scope::Table).into_iter().chain([Scope::Database]);
+        let held: Vec<_> = scopes.filter(|_| self.random.random_bool(0.05)).collect();
+        self.rig.engine.hold(&held);
+        let before = std::mem::replace(&mut self.reference.held, held.clone());
+        self.reference.note(Event::Hold { before, after: held });
+    }
+
+    fn move_deadline(&mut self) {
+        let soon = self.reference.now.after(SECOND / 5);
+        let deadline = if self.random.random_bool(0.15) { soon } else { Moment::NEVER };
+        if self.random.random() {
+            self.rig.engine.set_fresh_until(deadline);
+            self.reference.fresh_until = deadline;
+        } else {
+            self.rig.engine.set_in_fleet_until(deadline);
+            self.reference.in_fleet_until = deadline;
+        }
+    }
+
+    /// Now and then the daemon is frozen meanwhile.
+    fn pass_time(&mut self) {
+        if self.random.random_bool(0.03) {
+            self.rig.clock.now.set(self.rig.clock.now().after(LIVENESS));
+        } else {
+            self.rig.wait(Duration::from_millis(self.random.random_range(0..200)));
+            self.reference.alive_until = self.rig.clock.now().after(LIVENESS);
+        }
+        self.reference.now = self.rig.clock.now();
+    }
+}
+
+fn run(seed: u64, policy: Policy, seen: &mut BTreeMap<String, usize>) {
+    println!("SEED={seed}");
+    let (mut random, size) = (StdRng::seed_from_u64(seed), SIZES[usize::from(seed % 3 == 2)]);
+    let mut bytes = vec![0; 2 * size.largest_value];
+    random.fill(&mut bytes[..]);
+    let bytes = Bytes::from(bytes);
+    let value = |_| {
+        let most = size.largest_value / [20_000, 600, 60, 60, 6, 6, 1].choose(&mut random).unwrap();
+        let start = random.random_range(0..size.largest_value);
+        bytes.slice(start..start + random.random_range(0..=most))
+    };
+    let values = &Vec::from_iter((0..2000).map(value));
+    let mut run = Run {
+        rig: Rig::with_policy(size.memory_bytes, policy),
+        policy,
+        size,
+        random,
+        values,
+        reference: Reference::new(),
+        uploads: Vec::new(),
+        loads: Vec::new(),
+        waiters: Vec::new(),
+        step: 0,
+        hits: 0,
+        misses: 0,
+        seen,
+    };
+    (0..size.steps).for_each(|_| run.step());
+
+    let Stats { total, memory, .. } = run.rig.engine.stats();
+    assert_eq!((total.hits, total.misses), (run.hits, run.misses));
+    let counts = [total.evicted, total.expired, total.invalidated, memory.moved_bytes];
+    for (case, count) in ["evicted", "expired", "invalidated", "moved"].into_iter().zip(counts) {
+        *run.seen.entry(case.into()).or_default() += count as usize;
+    }
+}
+
+fn check(policy: Policy) {
+    let number = |name: &str| env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
+    let mut seen = BTreeMap::new();
+    if let Some(seed) = number("SEED") {
+        return run(seed, policy, &mut seen);
+    }
+    (0..6).for_each(|seed| run(seed, policy, &mut seen));
+    let end = Instant::now() + Duration::from_secs(number("MODEL_SECONDS").unwrap_or(0));
+    while Instant::now() < end {
+        run(rand::random(), policy, &mut seen);
+    }
+    println!("{seen:#?}");
+    let cases = "evicted, expired, invalidated, moved, Stored, Overtaken, Suspended, Declined, Absent, \
+        Conflict, refused between slices, stored in slices, shared though not stored, too late to \
+        share, waited twice, dismissed";
+    for case in cases.split(", ") {
+        assert!(seen.get(case).is_some_and(|&count| count > 0), "{case} never came up");
+    }
+}
+
+#[test]
+fn the_engine_behaves_as_a_map_in_exact_lru_order() {
+    check(Policy::Lru);
+}
+
+#[test]
+fn under_the_adaptive_policy_the_engine_is_a_map_that_evicts_no_more_than_it_must() {
+    check(Policy::Adaptive);
+}

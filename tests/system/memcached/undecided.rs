@@ -1,0 +1,74 @@
+//! While the daemon cannot hear of changes, no lock is given twice and no session is lost.
+
+use std::fs;
+
+use epg_cache_testkit::{Database, Kind, Redis, Relay, Topology};
+
+use super::*;
+
+#[test]
+#[ignore = "needs Redis"]
+fn while_the_fleet_is_silent_a_store_is_an_error_and_changes_nothing() {
+    let redis = Redis::start(Topology::Single);
+    let relay = Relay::to(redis.servers[0].port);
+    let fleet = Redis::url_at(relay.port);
+    let door = Door::start("8M", &["--fleet", &fleet, "--max-staleness=1s"]);
+    let (mut holder, mut other, large) = (door.connect(), door.connect(), pattern(400_000));
+    let keys = [("token:lock", &b"1"[..]), ("token:large", &large)];
+    let held = wait_for("the fleet", || {
+        keys.iter().for_each(|(key, value)| drop(holder.store("add", key, value)));
+        Some([holder.gets(keys[0].0)?, holder.gets(keys[1].0)?])
+    });
+
+    relay.set_stalled(true);
+    wait_until("the deadline to pass", || other.get("token:lock").is_none());
+    for ((key, value), (_, serial)) in keys.into_iter().zip(&held) {
+        let stores = ["add", "set", "replace", "append", "prepend"]
+            .map(|verb| other.store(verb, key, value));
+        let others = [other.cas(key, value, serial), other.ask(&format!("touch {key} 1"))];
+        let counts = ["incr", "decr"].map(|verb| other.ask(&format!("{verb} {key} 1")));
+        for answer in stores.iter().chain(&others).chain(&counts) {
+            assert!(
+                answer.starts_with("SERVER_ERROR") && answer.contains("nothing was changed"),
+                "{answer}"
+            );
+        }
+    }
+    assert!(other.store("add", "token:free", "1").starts_with("SERVER_ERROR"));
+    relay.set_stalled(false);
+
+    wait_until("the fleet to be back", || other.get("token:lock").is_some());
+    assert!(keys.map(|(key, _)| other.gets(key).unwrap()) == held);
+    assert_eq!(other.store("add", "token:lock", "2"), "NOT_STORED");
+    assert!(door.daemon.process.log().contains("stores are refused"));
+}
+
+#[test]
+fn a_daemon_that_was_frozen_still_knows_its_locks_and_sessions() {
+    let door = Door::start("8M", &[]);
+    let (mut holder, mut other, reader) = (door.connect(), door.connect(), door.daemon.client());
+    assert_eq!(holder.store("add", "token:lock", "1"), "STORED");
+    door.daemon.process.freeze();
+    wait_until("its deadline to pass", || reader.get(&Key::new(9, 0, "token:lock")) == Ok(None));
+    other.send("add token:lock 0 0 1\r\n2\r\nincr token:lock 1\r\n");
+    door.daemon.process.signal(Signal::CONT);
+    assert_eq!([other.line(), other.line()], ["NOT_STORED", "2"]);
+}
+
+#[test]
+fn while_the_database_is_away_nobody_wins_an_add_but_exempt_keys_work() {
+    let database = Database::start(Kind::Sqlite);
+    database.connect().run("CREATE TABLE channel (id INT); CREATE TABLE programme (id INT)");
+    let door = Door::start("8M", &["--database", &database.url(), "--max-staleness=100ms"]);
+    let mut backends = [door.connect(), door.connect()];
+    fs::remove_file(database.path("tv.db")).unwrap();
+    let admin = door.daemon.client();
+    wait_until("the deadline to pass", || admin.stats().unwrap().feeds[0].lag_ms > 100);
+    for (key, first) in
+        [("lock", "NOT_STORED"), ("grid:lock", "NOT_STORED"), ("token:lock", "STORED")]
+    {
+        let answers = backends.each_mut().map(|backend| backend.store("add", key, "1"));
+        assert_eq!(answers, [first, "NOT_STORED"], "{key}");
+    }
+    backends[0].set("grid:1", "a page goes on");
+}
