@@ -64,6 +64,8 @@ mirror! {
         problem: String,
         /// How long ago it was last known to be up to date.
         lag_ms: u64,
+        /// What may cost hits or hide a change, though it is healthy.
+        warnings: Vec<String>,
     }
 }
 

@@ -14,7 +14,7 @@ use crate::{
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Action {
-    /// Watch these tables too, or with no --table, all that the schema has now
+    /// Watch these tables too, or with no --table, the whole schema with its later tables
     Install,
     /// Stop watching these tables, or with no --table, remove everything
     Uninstall,
@@ -54,7 +54,7 @@ async fn edit(args: &Args, database: &Database) -> Result<(), Failure> {
         Action::Install => editor.install(&args.tables).await?,
         Action::Uninstall => editor.uninstall(&args.tables).await?,
     };
-    if let Some(warning) = plan.warning {
+    for warning in &plan.warnings {
         writeln!(io::stderr(), "warning: {warning}")?;
     }
     if args.print {
@@ -62,5 +62,9 @@ async fn edit(args: &Args, database: &Database) -> Result<(), Failure> {
     }
     editor.apply(&plan).await?;
     let watched = if plan.watched.is_empty() { "nothing".into() } else { plan.watched.join(", ") };
-    Ok(writeln!(io::stdout(), "Watching {watched}.")?)
+    writeln!(io::stdout(), "Watching {watched}.")?;
+    if !plan.schemas.is_empty() {
+        writeln!(io::stdout(), "New tables in {} will be watched too.", plan.schemas.join(", "))?;
+    }
+    Ok(())
 }

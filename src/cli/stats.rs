@@ -100,6 +100,7 @@ fn summary(Stats { memory, total, uptime_ms, feeds, functions, .. }: &Stats) -> 
     for feed in feeds {
         let state = if feed.healthy { "healthy" } else { &feed.problem };
         text += &format!("feed    {}: {state} (lag {} ms)\n", feed.name, feed.lag_ms);
+        text.extend(feed.warnings.iter().map(|warning| format!("warning {warning}\n")));
     }
     if total.unconditional_puts > 0 {
         let count = total.unconditional_puts;

@@ -14,6 +14,8 @@ pub struct NotWatched {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Catalog {
     pub(super) dialect: Dialect,
+    /// What the operator should know, though it stops nothing from being cached.
+    pub(super) warning: Option<String>,
     /// Each with a value that differs after any change that its source does not report otherwise.
     tables: BTreeMap<TableName, u64>,
     /// The table that a name without a schema means.
@@ -24,7 +26,8 @@ pub struct Catalog {
 
 impl Catalog {
     pub(super) fn new(dialect: Dialect) -> Self {
-        Self { dialect, tables: BTreeMap::new(), bare: HashMap::new(), dependents: HashMap::new() }
+        let (tables, bare, dependents) = Default::default();
+        Self { dialect, warning: None, tables, bare, dependents }
     }
 
     pub(super) fn watch(&mut self, table: TableName, needs_no_schema: bool, version: u64) {
@@ -67,7 +70,7 @@ impl Catalog {
     pub fn labels(&self, names: &[String]) -> Result<Vec<String>, NotWatched> {
         let advice = match self.dialect {
             Dialect::Postgres => {
-                "name the tables behind a view, and watch each with `epg-cache hook install`"
+                "watch it with `epg-cache hook install`, or for a plain view, name the tables behind it"
             }
             Dialect::MySql { .. } => {
                 "name base tables of the database in --database, which its user can read"

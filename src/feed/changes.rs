@@ -97,6 +97,11 @@ impl Changes {
             let catalog = Arc::new(catalog);
             // In this order, a put that went by the old catalog has a ticket that is overtaken.
             let old = self.catalog.swap(Some(catalog.clone()));
+            if let Some(warning) = &catalog.warning
+                && old.as_ref().is_none_or(|old| old.warning != catalog.warning)
+            {
+                tracing::warn!("{}: {warning}", self.cause.who);
+            }
             self.drop_entries(
                 hub,
                 &old.map_or(Extent::All, |old| catalog.differences(&old).collect()),

@@ -9,6 +9,7 @@ use super::{
     Database, Fault, Feed, Invalidation, Log, NotWatched, Status, Unlisted, fleet::Fleet, follow,
 };
 use crate::{
+    config::Rules,
     engine::Owner,
     hub::{Cause, Hub, Stopping},
 };
@@ -59,6 +60,11 @@ impl Feeds {
             None => None,
         };
         Ok(Self { hub, database, fleet })
+    }
+
+    /// From now on, health says so if a rule names a table that is not watched.
+    pub fn check_rules(&self, rules: &Rules) {
+        self.database.iter().for_each(|database| database.check_rules(rules));
     }
 
     pub fn labels(&self, tables: &[String]) -> Result<Labels, NotWatched> {

@@ -12,6 +12,13 @@ pub struct TableName {
     pub name: String,
 }
 
+impl TableName {
+    /// Stands for all watched tables with this name.
+    pub fn in_any_schema(name: &str) -> Self {
+        Self { schema: "*".into(), name: name.into() }
+    }
+}
+
 impl fmt::Display for TableName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}.{}", self.schema, self.name)

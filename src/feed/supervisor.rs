@@ -5,12 +5,17 @@
 //! plus `--max-staleness`. Whatever breaks, that deadline passes by itself.
 
 use std::{
-    collections::BTreeSet, convert::Infallible, panic::AssertUnwindSafe, sync::Arc, time::Duration,
+    collections::BTreeSet,
+    convert::Infallible,
+    panic::AssertUnwindSafe,
+    sync::{Arc, OnceLock},
+    time::Duration,
 };
 
 use arc_swap::ArcSwapOption;
 use epg_cache_arena::{Clock, Moment, SystemClock};
 use futures_util::FutureExt;
+use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, watch},
     task::JoinSet,
@@ -22,7 +27,7 @@ use super::{
     Catalog, Fault, Kind, NotWatched, Source,
     changes::{Changes, Extent},
 };
-use crate::hub::Hub;
+use crate::{config::Rules, hub::Hub};
 
 /// Changes that only a heartbeat finds, such as a table swapped in PostgreSQL, can wait this long.
 const LONGEST_REST: Duration = Duration::from_millis(500);
@@ -30,6 +35,8 @@ const LONGEST_REST: Duration = Duration::from_millis(500);
 pub const PATIENCE: Duration = Duration::from_secs(5);
 /// Less than a client's usual limit, so that the reason reaches it.
 const LONGEST_SYNC: Duration = Duration::from_secs(5);
+/// How long a refused put is shown among the warnings.
+const REFUSAL_SHOWN: Duration = Duration::from_secs(60);
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
@@ -39,6 +46,8 @@ pub struct Status {
     pub name: String,
     /// `None` while it is healthy.
     pub problem: Option<String>,
+    /// What may cost hits or hide a change, though it is healthy.
+    pub warnings: Vec<String>,
     pub lag: Duration,
 }
 
@@ -65,6 +74,10 @@ struct Shared {
     catalog: Arc<ArcSwapOption<Catalog>>,
     progress: watch::Sender<Progress>,
     heartbeat_wanted: Notify,
+    /// Each rule's prefix, with the tables that it names.
+    rules: OnceLock<Vec<(String, Vec<String>)>>,
+    /// Why a put was last refused, and when.
+    refusal: Mutex<Option<(String, Moment)>>,
 }
 
 /// A source that is being followed, until this is dropped.
@@ -90,6 +103,8 @@ impl Feed {
             catalog,
             progress,
             heartbeat_wanted,
+            rules: OnceLock::new(),
+            refusal: Mutex::default(),
         });
         shared.vouch_until(Moment::PAST);
         let _supervisor =
@@ -108,7 +123,19 @@ impl Feed {
     pub fn labels(&self, names: &[String]) -> Result<Option<Vec<String>>, NotWatched> {
         let labels = self.shared.catalog.load().as_ref().map(|it| it.labels(names)).transpose();
         let is_in_step = || self.shared.hub.segment().is_in_step(false, SystemClock.now());
-        labels.or_else(|unknown| if is_in_step() { Err(unknown) } else { Ok(None) })
+        let labels = labels.or_else(|unknown| if is_in_step() { Err(unknown) } else { Ok(None) });
+        labels.inspect_err(|unknown| {
+            *self.shared.refusal.lock() = Some((unknown.to_string(), SystemClock.now()));
+        })
+    }
+
+    /// It is unhealthy while one of these names a table that is not watched.
+    pub fn check_rules(&self, rules: &Rules) {
+        let tables = rules.iter().map(|rule| (rule.prefix.clone(), rule.tables.clone()));
+        self.shared.rules.get_or_init(|| tables.collect());
+        if let Some(problem) = self.shared.problem_with_rules() {
+            tracing::warn!("{}: {problem}", self.shared.name);
+        }
     }
 
     /// The labels that changes to these tables would drop.
@@ -157,12 +184,27 @@ impl Shared {
         let lag = fresh_as_of.map_or(self.hub.uptime(), |moment| SystemClock.now().since(moment));
         let fault = fault
             .or_else(|| (lag >= self.max_staleness).then(|| Fault::silence(self.max_staleness)));
+        let refusal = self.refusal.lock().clone();
+        let refusal = refusal.filter(|(_, time)| SystemClock.now().since(*time) < REFUSAL_SHOWN);
+        let of_catalog = self.catalog.load().as_ref().and_then(|catalog| catalog.warning.clone());
+        let of_puts = refusal.map(|(reason, _)| format!("a put was refused: {reason}"));
         Status {
             kind: self.kind,
             name: self.name.clone(),
-            problem: fault.map(|it| it.to_string()),
+            problem: fault.map(|fault| fault.to_string()).or_else(|| self.problem_with_rules()),
+            warnings: of_catalog.into_iter().chain(of_puts).collect(),
             lag,
         }
+    }
+
+    fn problem_with_rules(&self) -> Option<String> {
+        let catalog = self.catalog.load_full()?;
+        self.rules.get()?.iter().find_map(|(prefix, tables)| {
+            let unknown = catalog.labels(tables).err()?;
+            Some(format!(
+                "nothing is cached under the prefix {prefix:?}, since its rule's {unknown}"
+            ))
+        })
     }
 
     fn vouch_until(&self, deadline: Moment) {

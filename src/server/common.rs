@@ -92,8 +92,13 @@ impl Common {
     /// Stores a value whose tables are named as a client names them. It takes this thread for as
     /// long as the copy takes, so run it through [`crate::hub::sized`].
     pub fn put(&self, put: Put<'_>) -> Result<Result<Outcome, MalformedTicket>, NotWatched> {
-        let labels =
-            if put.ignores_database { Labels::AsNamed } else { self.feeds.labels(put.tables)? };
+        let warn =
+            |unknown: &NotWatched| self.warnings.warn(format!("a put was refused: {unknown}"));
+        let labels = if put.ignores_database {
+            Labels::AsNamed
+        } else {
+            self.feeds.labels(put.tables).inspect_err(warn)?
+        };
         let put = match &labels {
             Labels::AsNamed => put,
             Labels::Known(labels) => Put { tables: labels, ..put },

@@ -164,6 +164,7 @@ impl Running {
         let addresses: Vec<_> = ports.grpc.iter().map(|it| it.address().clone()).collect();
         let feeds = Feeds::start(database, log, &addresses[0], max_staleness, hub.clone());
         let feeds = runtime.block_on(feeds).map_err(StartError::Feed)?;
+        feeds.check_rules(&options.memcached_rules);
 
         let common = Common::new(hub, feeds, reserved.max_value.0, access, options);
         let tasks = &common.shutdown.tasks;

@@ -1,11 +1,8 @@
 //! Connections to PostgreSQL.
 
-use std::{
-    future,
-    sync::atomic::{AtomicUsize, Ordering::Relaxed},
-    time::Duration,
-};
+use std::{future, sync::Arc, time::Duration};
 
+use futures_util::{StreamExt, stream::FuturesOrdered};
 use tokio::{task::JoinSet, time};
 use tokio_postgres::{
     AsyncMessage, Client, Config, Connection, SimpleQueryMessage, Socket, config::SslMode,
@@ -23,6 +20,17 @@ use crate::feed::{
 const OLDEST_VERSION: u32 = 14;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const TIMEOUT_FOR_ONE_OF_MANY: Duration = Duration::from_secs(2);
+/// A whole attempt must end within the supervisor's patience.
+const LONGEST_TIMEOUT_FOR_ONE_OF_MANY: Duration = Duration::from_secs(4);
+/// Parameters of libpq that the driver does not know, and that change nothing for us.
+const IGNORED_PARAMS: [&str; 6] = [
+    "client_encoding",
+    "fallback_application_name",
+    "keepalives_count",
+    "krbsrvname",
+    "sslcompression",
+    "sslsni",
+];
 /// The driver's own is two hours.
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
 
@@ -33,74 +41,71 @@ pub struct Settings {
     server: Server,
     /// The driver would walk the list itself, but it stops at a host that hangs or is a standby.
     hosts: Vec<Config>,
-    /// The host to try next: the one that last worked, unless it has failed since.
-    next: AtomicUsize,
     tls: Tls,
 }
 
 impl Settings {
-    pub(in crate::feed) fn new(server: &Server) -> Result<Self, Fault> {
+    pub(in crate::feed) fn new(server: &Server) -> Result<Arc<Self>, Fault> {
         let mut server = server.clone();
         let tls = Tls::take_from(&mut server, None)?;
-        let hosts = server.each_host().map(|it| config(&it, &tls)).collect::<Result<_, _>>()?;
-        Ok(Self { server, hosts, next: AtomicUsize::new(0), tls })
-    }
-
-    /// The task that drives the connection hands on its notifications and notices.
-    pub async fn connect(
-        &self,
-        tasks: &mut JoinSet<Fault>,
-        mut on_message: impl FnMut(AsyncMessage) + Send + 'static,
-    ) -> Result<Client, Fault> {
-        let (client, mut connection) = self.find_primary().await?;
-        let version = connection
-            .parameter("server_version")
-            .and_then(|it| it.split('.').next()?.parse::<u32>().ok());
-        if version.is_some_and(|major| major < OLDEST_VERSION) {
-            return Err(Fault::SetUp(format!("it must be PostgreSQL {OLDEST_VERSION} or later")));
-        }
-        tasks.spawn(async move {
-            loop {
-                match future::poll_fn(|context| connection.poll_message(context)).await {
-                    Some(Ok(message)) => on_message(message),
-                    Some(Err(error)) => return error.into(),
-                    None => return Fault::Passing("the connection was closed".into()),
-                }
-            }
+        server.params.retain(|(name, value)| {
+            let says_nothing = matches!(
+                (&**name, &**value),
+                ("target_session_attrs", "primary") | ("gssencmode", "disable" | "prefer")
+            );
+            !says_nothing && !IGNORED_PARAMS.contains(&&**name)
         });
-        Ok(client)
+        if server
+            .params
+            .iter()
+            .any(|(name, value)| name == "target_session_attrs" && value.ends_with("standby"))
+        {
+            let reason = "target_session_attrs asks for a standby, which hears no NOTIFY; follow the primary";
+            return Err(server.flag.wrong(reason));
+        }
+        let hosts = server.each_host().map(|host| config(&host, &tls)).collect::<Result<_, _>>()?;
+        Ok(Arc::new(Self { server, hosts, tls }))
     }
 
-    async fn find_primary(&self) -> Result<Login, Fault> {
-        if let [only] = &self.hosts[..] {
-            return self.log_in_within(CONNECT_TIMEOUT, only).await;
+    /// Logs in to the first host that takes writes, or else to the first that is no standby. Also
+    /// returns its place in the list.
+    pub async fn find_primary(&self) -> Result<(usize, Login), Fault> {
+        if self.hosts.len() == 1 {
+            return Ok((0, self.log_in_to(0).await?));
         }
-        let mut faults = Vec::new();
-        for _ in &self.hosts {
-            // Before the attempt, so that one which the supervisor cuts short counts too.
-            let number = self.next.fetch_add(1, Relaxed) % self.hosts.len();
-            match self.log_in_within(TIMEOUT_FOR_ONE_OF_MANY, &self.hosts[number]).await {
-                Ok((_, connection)) if connection.parameter("in_hot_standby") == Some("on") => {
-                    faults.push((number, standby()));
+        // All at once, so that the hosts that hang cost one timeout together.
+        let attempts =
+            FuturesOrdered::from_iter((0..self.hosts.len()).map(|place| self.log_in_to(place)));
+        let (mut attempts, mut read_only, mut faults) = (attempts.enumerate(), None, Vec::new());
+        while let Some((place, attempt)) = attempts.next().await {
+            let is_on = |(_, connection): &Login, name| connection.parameter(name) == Some("on");
+            match attempt {
+                Ok(login) if is_on(&login, "in_hot_standby") => faults.push(standby()),
+                Ok(login) if is_on(&login, "default_transaction_read_only") => {
+                    read_only.get_or_insert((place, login));
                 }
-                Ok(login) => {
-                    self.next.store(number, Relaxed);
-                    return Ok(login);
-                }
-                Err(fault) => faults.push((number, fault)),
+                Ok(login) => return Ok((place, login)),
+                Err(fault) => faults.push(fault),
             }
         }
-        faults.sort_by_key(|(number, _)| *number);
-        let reasons = faults.iter().map(|(number, fault)| format!("host {}: {fault}", number + 1));
-        let reason = Vec::from_iter(reasons).join("; ");
-        let may_pass = faults.iter().any(|(_, fault)| matches!(fault, Fault::Passing(_)));
-        Err(if may_pass { Fault::Passing(reason) } else { Fault::SetUp(reason) })
+        read_only.ok_or_else(|| {
+            let reasons =
+                (1..).zip(&faults).map(|(number, fault)| format!("host {number}: {fault}"));
+            let reason = Vec::from_iter(reasons).join("; ");
+            let may_pass = faults.iter().any(|fault| matches!(fault, Fault::Passing(_)));
+            if may_pass { Fault::Passing(reason) } else { Fault::SetUp(reason) }
+        })
     }
 
     /// The driver's own use of `connect_timeout` ends when the socket is open.
-    async fn log_in_within(&self, usual: Duration, host: &Config) -> Result<Login, Fault> {
-        let limit = *host.get_connect_timeout().unwrap_or(&usual);
-        time::timeout(limit, self.log_in(host.clone())).await.map_err(|_| Fault::silence(limit))?
+    pub async fn log_in_to(&self, place: usize) -> Result<Login, Fault> {
+        let (host, own) =
+            (self.hosts[place].clone(), self.hosts[place].get_connect_timeout().copied());
+        let limit = match self.hosts.len() {
+            1 => own.unwrap_or(CONNECT_TIMEOUT),
+            _ => own.unwrap_or(TIMEOUT_FOR_ONE_OF_MANY).min(LONGEST_TIMEOUT_FOR_ONE_OF_MANY),
+        };
+        time::timeout(limit, self.log_in(host)).await.map_err(|_| Fault::silence(limit))?
     }
 
     async fn log_in(&self, mut config: Config) -> Result<Login, Fault> {
@@ -123,6 +128,29 @@ impl Settings {
         }
         .map_err(login_fault)
     }
+}
+
+/// Runs a connection in a task, which hands on its notifications and notices.
+pub fn drive(
+    (client, mut connection): Login,
+    tasks: &mut JoinSet<Fault>,
+    mut on_message: impl FnMut(AsyncMessage) + Send + 'static,
+) -> Result<Client, Fault> {
+    let version = connection.parameter("server_version");
+    let major = version.and_then(|version| version.split('.').next()?.parse::<u32>().ok());
+    if major.is_some_and(|major| major < OLDEST_VERSION) {
+        return Err(Fault::SetUp(format!("it must be PostgreSQL {OLDEST_VERSION} or later")));
+    }
+    tasks.spawn(async move {
+        loop {
+            match future::poll_fn(|context| connection.poll_message(context)).await {
+                Some(Ok(message)) => on_message(message),
+                Some(Err(error)) => return error.into(),
+                None => return Fault::Passing("the connection was closed".into()),
+            }
+        }
+    });
+    Ok(client)
 }
 
 fn config(server: &Server, tls: &Tls) -> Result<Config, Fault> {

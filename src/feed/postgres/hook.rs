@@ -3,11 +3,12 @@
 use std::collections::BTreeSet;
 
 use tokio::task::JoinSet;
-use tokio_postgres::{Client, Row};
+use tokio_postgres::Client;
 
 use super::{
-    Settings, connect, sql,
-    survey::{Survey, Surveyor},
+    Settings, connect,
+    sql::{self, WatchList},
+    survey::{Kind, Named, Survey, Surveyor, table_name},
 };
 use crate::feed::{
     Database, Fault,
@@ -23,11 +24,6 @@ const ONE_AT_A_TIME: &str =
 const NAMED: &str = "
     SELECT nspname::text, relname::text FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
     WHERE c.oid = to_regclass($1) AND relpersistence <> 't'";
-/// Partitions follow from their parents, and an extension's tables are not the user's.
-const ALL_IN_SCHEMA: &str = "
-    SELECT nspname::text, relname::text FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-    WHERE nspname = current_schema() AND relkind IN ('r', 'p') AND NOT relispartition AND NOT EXISTS (
-        SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e')";
 
 /// A connection to the database whose hook is to change.
 pub struct Editor {
@@ -35,7 +31,8 @@ pub struct Editor {
     surveyor: Surveyor,
     /// Of the hook on the search path, or else where a new one goes.
     schema: String,
-    listed: BTreeSet<TableName>,
+    list: WatchList,
+    names: Vec<Named>,
     _connection: JoinSet<Fault>,
 }
 
@@ -44,7 +41,9 @@ pub struct Plan {
     pub sql: String,
     /// The tables that are watched once it has run.
     pub watched: Vec<String>,
-    pub warning: Option<&'static str>,
+    /// The schemas whose later tables will be watched too.
+    pub schemas: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 impl Editor {
@@ -52,61 +51,73 @@ impl Editor {
     pub async fn open(database: &Database) -> Result<Option<Self>, Fault> {
         let Place::Postgres(server) = &database.place else { return Ok(None) };
         let mut _connection = JoinSet::new();
-        let client = Settings::new(server)?.connect(&mut _connection, drop).await?;
+        let settings = Settings::new(server)?;
+        let client = connect::drive(settings.find_primary().await?.1, &mut _connection, drop)?;
         client.batch_execute(ONE_AT_A_TIME).await?;
         let surveyor = Surveyor::new(&client).await?;
-        let (schema, listed) =
-            match surveyor.hooks(&client).await?.into_iter().find(|it| it.is_visible) {
-                Some(hook) => (hook.schema, hook.listed),
-                None => (connect::text(&client, "SELECT current_schema()").await?, BTreeSet::new()),
+        let (schema, mut list) =
+            match surveyor.hooks(&client).await?.into_iter().find(|hook| hook.is_visible) {
+                Some(hook) => (hook.schema, hook.list),
+                None => (current_schema(&client).await?, WatchList::default()),
             };
-        if schema.is_empty() {
-            return Err(Fault::SetUp("no schema on this user's search_path exists".into()));
-        }
-        Ok(Some(Self { client, surveyor, schema, listed, _connection }))
+        let names = surveyor.names(&client).await?;
+        list.tables = &list.tables | &tables_on(&list, &names);
+        Ok(Some(Self { client, surveyor, schema, list, names, _connection }))
     }
 
-    /// Adds these tables to the watched ones, or with none given, all that the schema has now.
+    /// Adds these tables to the watched ones, or with none given, the whole current schema.
     pub async fn install(&self, names: &[String]) -> Result<Plan, Fault> {
-        let mut added = BTreeSet::new();
+        let (mut list, mut added) = (self.list.clone(), WatchList::default());
         for name in names {
             let table = self.find(name).await?;
-            added.insert(table.ok_or_else(|| Fault::SetUp(format!("there is no table {name:?}")))?);
+            added
+                .tables
+                .insert(table.ok_or_else(|| Fault::SetUp(format!("there is no table {name:?}")))?);
         }
         if names.is_empty() {
-            added = self.client.query(ALL_IN_SCHEMA, &[]).await?.iter().map(table_name).collect();
-            if added.is_empty() {
-                return Err(Fault::SetUp(
-                    "the schema has no tables; create them first, or name others with --table"
-                        .into(),
-                ));
+            added.schemas.insert(current_schema(&self.client).await?);
+            added.tables = tables_on(&added, &self.names);
+            if added.tables.is_empty() {
+                let reason =
+                    "the schema has no tables; create them first, or name others with --table";
+                return Err(Fault::SetUp(reason.into()));
             }
         }
-        let survey = self.survey(&added).await?;
-        if let Some(other) = survey.relations().find(|it| !it.is_table) {
-            return Err(Fault::SetUp(format!(
-                "{} is not a table; for a view, name the tables behind it",
-                other.name
-            )));
+        let mut warnings = Vec::new();
+        for table in added.tables.clone() {
+            match self.kind_of(&table) {
+                Some(Kind::MaterializedView) => {
+                    warnings.push(format!(
+                        "{table} is a materialized view, which is watched with no hook"
+                    ));
+                    added.tables.remove(&table);
+                }
+                Some(kind) if kind.takes_triggers() => {}
+                _ => return Err(no_table(&table)),
+            }
         }
-        let listed = &self.listed | &added;
-        let mut sql = sql::create_function(&self.schema) + &sql::list_tables(&self.schema, &listed);
-        sql.extend(
-            survey
-                .relations()
-                .map(|it| sql::create_triggers(&it.name, it.is_partitioned, &self.schema)),
-        );
-        let allows_prepared =
-            connect::text(&self.client, "SHOW max_prepared_transactions").await? != "0";
-        let warning = allows_prepared.then_some(
-            "max_prepared_transactions is above zero, and PREPARE TRANSACTION fails after a write to a watched table",
-        );
-        Ok(Plan { warning, ..Plan::new(&sql, &listed) })
+        let survey = self.survey(&added.tables).await?;
+        if let Some(other) = survey.relations().find(|part| !part.kind.takes_triggers()) {
+            return Err(no_table(&other.name));
+        }
+        list.excluded.retain(|table| {
+            !added.tables.contains(table) && !added.schemas.contains(&table.schema)
+        });
+        list.tables.append(&mut added.tables);
+        list.schemas.append(&mut added.schemas);
+        if connect::text(&self.client, "SHOW max_prepared_transactions").await? != "0" {
+            let warning = "max_prepared_transactions is above zero, and PREPARE TRANSACTION fails after a write to a watched table";
+            warnings.push(warning.into());
+        }
+        let triggers = survey.relations().map(|table| sql::create_triggers(table, &self.schema));
+        let mut plan = self.plan(list, &sql::create_function(&self.schema), triggers.collect());
+        plan.warnings.append(&mut warnings);
+        Ok(plan)
     }
 
     /// Stops watching these tables, or with none given, removes everything.
     pub async fn uninstall(&self, names: &[String]) -> Result<Plan, Fault> {
-        let mut kept = if names.is_empty() { BTreeSet::new() } else { self.listed.clone() };
+        let mut kept = if names.is_empty() { WatchList::default() } else { self.list.clone() };
         for name in names {
             // A table that has been dropped is still listed.
             let (found, parsed) = (self.find(name).await?, Dialect::Postgres.parse(name));
@@ -114,26 +125,58 @@ impl Editor {
                 schema: schema.unwrap_or(self.schema.clone()),
                 name,
             });
-            let table = found.or(by_name).filter(|it| self.listed.contains(it));
-            kept.remove(&table.ok_or_else(|| {
+            let table = found.or(by_name).filter(|table| self.list.tables.contains(table));
+            let table = table.ok_or_else(|| {
                 Fault::SetUp(format!("{name:?} is not on the list of watched tables"))
-            })?);
+            })?;
+            kept.tables.remove(&table);
+            if kept.schemas.contains(&table.schema) {
+                kept.excluded.insert(table);
+            }
         }
-        if kept.is_empty() {
-            let mut plan = Plan::new(&sql::drop_function(&self.schema), &kept);
-            if self.surveyor.hooks(&self.client).await?.iter().any(|it| it.schema != self.schema) {
-                plan.warning = Some(
-                    "another schema has a hook too; put it on the search_path to remove that one",
-                );
+        if kept.tables.is_empty() {
+            let mut plan = Plan::of(&sql::drop_function(&self.schema));
+            if self
+                .surveyor
+                .hooks(&self.client)
+                .await?
+                .iter()
+                .any(|hook| hook.schema != self.schema)
+            {
+                let warning =
+                    "another schema has a hook too; put it on the search_path to remove that one";
+                plan.warnings.push(warning.into());
             }
             return Ok(plan);
         }
-        let (before, after) = (self.survey(&self.listed).await?, self.survey(&kept).await?);
-        let needed: BTreeSet<_> = after.relations().map(|it| &it.name).collect();
-        let spare = before.relations().filter(|it| it.is_table && !needed.contains(&it.name));
-        let mut sql = sql::list_tables(&self.schema, &kept);
-        sql.extend(spare.map(|it| sql::drop_triggers(&it.name)));
-        Ok(Plan::new(&sql, &kept))
+        let (before, after) =
+            (self.survey(&self.list.tables).await?, self.survey(&kept.tables).await?);
+        let needed: BTreeSet<_> = after.relations().map(|table| &table.name).collect();
+        let spare = before
+            .relations()
+            .filter(|table| table.kind.takes_triggers() && !needed.contains(&table.name));
+        Ok(self.plan(kept, "", spare.map(|table| sql::drop_triggers(&table.name)).collect()))
+    }
+
+    /// Writes the list between these statements.
+    fn plan(&self, mut list: WatchList, before: &str, after: String) -> Plan {
+        let existing: BTreeSet<_> = self.names.iter().map(|named| &named.name).collect();
+        let (watched, gone): (Vec<_>, Vec<_>) =
+            list.tables.iter().cloned().partition(|table| existing.contains(table));
+        list.tables
+            .retain(|table| existing.contains(table) || !list.schemas.contains(&table.schema));
+        let warning =
+            |table| format!("{table} is gone; it will be watched again if it is created anew");
+        Plan {
+            watched: watched.iter().map(ToString::to_string).collect(),
+            warnings: gone.iter().map(warning).collect(),
+            schemas: list.schemas.iter().cloned().collect(),
+            ..Plan::of(&[before, &sql::write_list(&self.schema, &list), &after].concat())
+        }
+    }
+
+    fn kind_of(&self, table: &TableName) -> Option<Kind> {
+        self.names.iter().find(|named| named.name == *table).map(|named| named.kind)
     }
 
     pub async fn apply(&self, plan: &Plan) -> Result<(), Fault> {
@@ -141,7 +184,7 @@ impl Editor {
     }
 
     async fn survey(&self, tables: &BTreeSet<TableName>) -> Result<Survey, Fault> {
-        self.surveyor.survey(&self.client, tables).await
+        self.surveyor.survey(&self.client, |named| tables.contains(&named.name)).await
     }
 
     async fn find(&self, name: &str) -> Result<Option<TableName>, Fault> {
@@ -150,17 +193,29 @@ impl Editor {
                 "{name:?} is not a table's name; quote it as in SQL"
             )));
         }
-        Ok(self.client.query_opt(NAMED, &[&name]).await?.as_ref().map(table_name))
+        Ok(self.client.query_opt(NAMED, &[&name]).await?.as_ref().map(table_name).transpose()?)
     }
 }
 
 impl Plan {
-    fn new(statements: &str, watched: &BTreeSet<TableName>) -> Self {
-        let watched = watched.iter().map(ToString::to_string).collect();
-        Self { sql: format!("{BEGIN}{statements}COMMIT;\n"), watched, warning: None }
+    fn of(statements: &str) -> Self {
+        let (watched, schemas, warnings) = Default::default();
+        Self { sql: format!("{BEGIN}{statements}COMMIT;\n"), watched, schemas, warnings }
     }
 }
 
-fn table_name(row: &Row) -> TableName {
-    TableName { schema: row.get(0), name: row.get(1) }
+fn tables_on(list: &WatchList, names: &[Named]) -> BTreeSet<TableName> {
+    names.iter().filter(|named| named.is_on(list)).map(|named| named.name.clone()).collect()
+}
+
+fn no_table(name: &TableName) -> Fault {
+    Fault::SetUp(format!("{name} is not a table; for a view, name the tables behind it"))
+}
+
+async fn current_schema(client: &Client) -> Result<String, Fault> {
+    let schema = connect::text(client, "SELECT current_schema()").await?;
+    if schema.is_empty() {
+        return Err(Fault::SetUp("no schema on this user's search_path exists".into()));
+    }
+    Ok(schema)
 }

@@ -1,16 +1,21 @@
 //! PostgreSQL: triggers send a table's name with NOTIFY, which arrives in commit order and only
 //! once the commit is visible.
 //!
-//! A trigger can vanish without a word, with its table or alone. So every heartbeat also surveys
-//! the catalog, drops what differs, holds what has no trigger, and tries to put that back.
+//! A trigger can vanish without a word, with its table or alone, and a new table has none. So after
+//! any DDL a heartbeat also surveys the catalog, drops what differs, holds what has no trigger, and
+//! tries to add one.
 
 mod connect;
+mod coverage;
+mod ddl;
 pub mod hook;
 mod sql;
 mod survey;
+mod switchover;
 
-use std::time::Duration;
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
+use futures_util::future::try_join;
 use tokio::{
     sync::watch,
     task::JoinSet,
@@ -19,7 +24,11 @@ use tokio::{
 use tokio_postgres::{AsyncMessage, Client};
 
 pub(super) use self::connect::Settings;
-use self::survey::{Survey, Surveyor};
+use self::{
+    ddl::DdlDetector,
+    survey::{Kind, Named, Survey, Surveyor},
+    switchover::ServerState,
+};
 use super::{
     Fault, Source,
     changes::{Changes, Extent},
@@ -41,7 +50,11 @@ pub(super) struct Session {
     _listener: Client,
     /// Heartbeats come from a second connection: a pooler could hand one its own notification.
     control: Client,
+    settings: Arc<Settings>,
+    ddl: DdlDetector,
     surveyor: Surveyor,
+    survey: Survey,
+    definitions: BTreeSet<String>,
     /// Nobody else knows its name, so nobody can fake a heartbeat.
     channel: String,
     sent: u64,
@@ -51,10 +64,10 @@ pub(super) struct Session {
 }
 
 impl Source for Session {
-    type Settings = Settings;
+    type Settings = Arc<Settings>;
 
     async fn connect(
-        settings: &Settings,
+        settings: &Arc<Settings>,
         changes: Changes,
         tasks: &mut JoinSet<Fault>,
     ) -> Result<Self, Fault> {
@@ -68,8 +81,9 @@ impl Source for Session {
             AsyncMessage::Notification(it) => report(&reporter, it.payload()),
             _ => {}
         };
-        let listener = settings.connect(tasks, on_message).await?;
-        let control = settings.connect(tasks, drop).await?;
+        let (host, login) = settings.find_primary().await?;
+        let listener = connect::drive(login, tasks, on_message)?;
+        let control = connect::drive(settings.log_in_to(host).await?, tasks, drop)?;
         if connect::text(&control, "SELECT pg_is_in_recovery()").await? == "t" {
             return Err(connect::standby());
         }
@@ -87,58 +101,78 @@ impl Source for Session {
             });
         }
         // After the probe, since a pooler would leave these on other clients' connections.
-        let settings = "SET lock_timeout = 0; SET statement_timeout = '5s'; SET jit = off; SET synchronous_commit = local";
-        control.batch_execute(settings).await?;
+        let options = "SET lock_timeout = 0; SET statement_timeout = '5s'; SET jit = off; SET synchronous_commit = local";
+        control.batch_execute(options).await?;
         listener.batch_execute("SET idle_session_timeout = 0").await?;
-        let (surveyor, next_repair) = (Surveyor::new(&control).await?, Instant::now());
+        tasks.spawn(switchover::watch(ServerState::read(&control).await?, settings.clone()));
         Ok(Self {
             changes,
             _listener: listener,
+            settings: settings.clone(),
+            ddl: DdlDetector::new(&control).await?,
+            surveyor: Surveyor::new(&control).await?,
+            survey: Survey::default(),
+            definitions: BTreeSet::new(),
             control,
-            surveyor,
             channel,
             sent: 1,
             heard,
-            next_repair,
+            next_repair: Instant::now(),
             repairs: 0,
         })
     }
 
     async fn heartbeat(&mut self) -> Result<Option<String>, Fault> {
-        let mut survey = self.survey().await?;
-        if survey.repairable().next().is_some() && Instant::now() >= self.next_repair {
+        let is_still_primary = switchover::check(&self.control, &self.settings);
+        if try_join(self.ddl.has_changed(&self.control), is_still_primary).await?.0 {
+            self.survey().await?;
+        }
+        if self.survey.repairable().next().is_some() && Instant::now() >= self.next_repair {
             self.next_repair = Instant::now() + BETWEEN_REPAIRS;
-            // Afresh, in case the last one fell in the middle of a `hook uninstall`.
-            survey = self.survey().await?;
-            self.repair(&survey).await;
-            survey = self.survey().await?;
+            // The last survey may have fallen in the middle of a `hook uninstall`.
+            self.survey_if_changed().await?;
+            self.repair().await;
+            self.survey_if_changed().await?;
         }
         self.sent += 1;
         self.control.batch_execute(&notify(&self.channel, self.sent)).await?;
         let heard = self.heard.wait_for(|&number| number == self.sent).await;
         heard.map_err(|_| Fault::Passing("the connection was closed".into()))?;
-        Ok(survey.problem())
+        Ok(self.survey.problem())
     }
 }
 
 impl Session {
-    /// Looks at the catalog, and makes the cache agree with it.
-    async fn survey(&self) -> Result<Survey, Fault> {
-        let hooks = self.surveyor.hooks(&self.control).await?;
-        let survey =
-            self.surveyor.survey(&self.control, hooks.iter().flat_map(|it| &it.listed)).await?;
-        let (catalog, held) = survey.to_catalog();
-        // The hold comes first: a table that is new to the catalog may be one without a trigger.
-        self.changes.hold(&if survey.is_empty() { Extent::All } else { held });
-        self.changes.publish(catalog);
-        Ok(survey)
+    async fn survey_if_changed(&mut self) -> Result<(), Fault> {
+        if self.ddl.has_changed(&self.control).await? { self.survey().await } else { Ok(()) }
     }
 
-    async fn repair(&mut self, survey: &Survey) {
+    /// Looks at the catalog, and makes the cache agree with it.
+    async fn survey(&mut self) -> Result<(), Fault> {
+        let hooks = self.surveyor.hooks(&self.control).await?;
+        let is_watched = |named: &Named| {
+            named.kind == Kind::MaterializedView || hooks.iter().any(|hook| named.is_on(&hook.list))
+        };
+        self.survey = self.surveyor.survey(&self.control, is_watched).await?;
+        let (catalog, held) = self.survey.to_catalog();
+        // The hold comes first: a table that is new to the catalog may be one without a trigger.
+        self.changes.hold(&held);
+        self.changes.publish(catalog);
+
+        // An entry does not say which views and functions it went through.
+        let definitions = self.surveyor.definitions(&self.control).await?;
+        if !self.definitions.is_subset(&definitions) {
+            self.changes.invalidate(&Extent::All);
+        }
+        self.definitions = definitions;
+        Ok(())
+    }
+
+    async fn repair(&mut self) {
         if connect::text(&self.control, IS_BEING_RESTORED).await.as_deref() != Ok("f") {
             return;
         }
-        let broken: Vec<_> = survey.repairable().collect();
+        let broken: Vec<_> = self.survey.repairable().collect();
         let start = Instant::now();
         // In turn, so that a table which stays locked does not use up every round.
         for &(table, schema) in
@@ -146,9 +180,9 @@ impl Session {
         {
             self.repairs += 1;
             let limit = format!("SET LOCAL lock_timeout = {};", REPAIR_TIME.as_millis());
-            let triggers = sql::create_triggers(&table.name, table.is_partitioned, schema);
+            let triggers = sql::create_triggers(table, schema);
             match self.control.batch_execute(&(limit + &triggers)).await {
-                Ok(()) => tracing::info!("put the triggers back on {}", table.name),
+                Ok(()) => tracing::info!("added the triggers to {}", table.name),
                 Err(error) => {
                     tracing::debug!("cannot repair {} yet: {}", table.name, Fault::from(error))
                 }

@@ -1,35 +1,32 @@
 //! Reads from PostgreSQL's catalog which tables are watched, and whether their triggers are in place.
-//!
-//! A statement trigger fires only on the table that the statement names. So a table is covered only
-//! if its partitions or children have triggers, and every parent of those.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    hash::{DefaultHasher, Hash, Hasher},
-};
+use std::collections::{BTreeMap, BTreeSet};
 
 use tokio_postgres::{Client, Row, Statement, types::Oid};
 
-use super::sql::{self, FUNCTION, REPLICA_TRIGGER, STATEMENT_TRIGGER};
-use crate::feed::{
-    Catalog, Fault,
-    catalog::reachable,
-    changes::Extent,
-    names::{Dialect, TableName},
-};
+use super::sql::{self, FUNCTION, REPLICA_TRIGGER, STATEMENT_TRIGGER, WatchList};
+use crate::feed::{Fault, names::TableName};
 
 const HOOKS: &str = "
     SELECT nspname::text, coalesce(obj_description(p.oid, 'pg_proc'), ''), pg_function_is_visible(p.oid)
     FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace
     WHERE proname = $1 AND pronargs = 0 AND nspname !~ '^pg_temp' ORDER BY p.oid";
 
+/// Objects from 16384 on are users' own. Partitions follow from their parents, and an extension's
+/// tables are not the user's.
+const NAMES: &str = "
+    SELECT c.oid, nspname::text, relname::text, relkind::text, coalesce(pg_table_is_visible(c.oid), false),
+        NOT relispartition AND c.oid NOT IN (
+            SELECT objid FROM pg_depend WHERE classid = 'pg_class'::regclass AND deptype = 'e')
+    FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+    WHERE c.oid >= 16384 AND relkind IN ('r', 'p', 'm', 'v', 'f') AND relpersistence <> 't'";
+
 /// `tgtype` 60 is "after each statement of any of the four kinds", and 29 "after each row". A row's
-/// `xmin` changes with the row, so it shows a trigger that was switched off and on again. Types
-/// from 16384 on are users' own. They nest, so a table with any of them depends on them all.
+/// `xmin` changes with the row, so it shows a trigger that was switched off and on again, and each
+/// refresh of a materialized view. Users' own types nest, so a table with any depends on them all.
 const RELATIONS: &str = "
     WITH RECURSIVE watched(oid) AS (
-        SELECT c.oid FROM unnest($1::name[], $2::name[]) AS listed(schema, name)
-        JOIN pg_namespace n ON nspname = schema JOIN pg_class c ON relnamespace = n.oid AND relname = name
+        SELECT unnest($1::oid[])
         UNION SELECT inhrelid FROM pg_inherits JOIN watched ON inhparent = watched.oid
     ), involved(oid) AS (
         SELECT oid FROM watched
@@ -37,181 +34,218 @@ const RELATIONS: &str = "
     )
     SELECT c.oid, nspname::text, relname::text, relkind::text,
         c.oid IN (SELECT oid FROM watched) AS is_watched,
-        coalesce(pg_table_is_visible(c.oid), false) AS is_visible,
-        ARRAY(SELECT inhparent FROM pg_inherits WHERE inhrelid = c.oid) AS parents,
+        coalesce(inherits.parents, '{}') AS parents,
         coalesce(ours.on_statements AND (ours.on_rows OR relkind = 'p'), false) AS has_triggers,
-        concat_ws(' ', c.oid, c.xmin, relfilenode, ours.versions,
-            (SELECT sum(xmin::text::bigint) FROM pg_attribute WHERE attrelid = c.oid),
-            CASE WHEN EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND atttypid >= 16384)
+        concat_ws(' ', c.oid, c.xmin, relfilenode, ours.versions, columns.versions,
+            CASE WHEN columns.have_own_types
                 THEN (SELECT sum(xmin::text::bigint) FROM (SELECT xmin FROM pg_enum UNION ALL
                     SELECT a.xmin FROM pg_class t JOIN pg_attribute a ON attrelid = t.oid WHERE t.relkind = 'c'
                 ) AS parts) END,
             (SELECT sum(xmin::text::bigint) FROM pg_policy WHERE polrelid = c.oid),
-            (SELECT sum(xmin::text::bigint) FROM pg_inherits WHERE inhrelid = c.oid), n.xmin) AS version,
-        (SELECT home.nspname::text FROM pg_proc p JOIN pg_namespace home ON home.oid = pronamespace
-            WHERE proname = $3 AND pronargs = 0 AND home.nspname !~ '^pg_temp'
+            inherits.versions, n.xmin) AS version,
+        CASE WHEN NOT coalesce(ours.on_statements AND ours.on_rows, false) THEN (
+            SELECT home.nspname::text FROM pg_proc p JOIN pg_namespace home ON home.oid = pronamespace
+            WHERE proname = $2 AND pronargs = 0 AND home.nspname !~ '^pg_temp'
             AND pg_has_role(relowner, 'USAGE') AND pg_has_role(proowner, relowner, 'USAGE')
-            ORDER BY p.oid LIMIT 1) AS repair_with
+            ORDER BY p.oid LIMIT 1) END AS repair_with
     FROM involved JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = relnamespace,
     LATERAL (
-        SELECT bool_or(tgname = $4 AND tgtype = 60 AND tgenabled = 'A') AS on_statements,
-            bool_or(tgname = $5 AND tgtype = 29 AND tgenabled IN ('R', 'A')) AS on_rows,
+        SELECT sum(xmin::text::bigint) AS versions, bool_or(atttypid >= 16384) AS have_own_types
+        FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0
+    ) AS columns,
+    LATERAL (
+        SELECT array_agg(inhparent) AS parents, sum(xmin::text::bigint) AS versions
+        FROM pg_inherits WHERE inhrelid = c.oid
+    ) AS inherits,
+    LATERAL (
+        SELECT bool_or(tgname = $3 AND tgtype = 60 AND tgenabled = 'A') AS on_statements,
+            bool_or(tgname = $4 AND tgtype = 29 AND tgenabled IN ('R', 'A')) AS on_rows,
             string_agg(concat(t.xmin, '/', p.xmin), ' ' ORDER BY tgname) AS versions
         FROM pg_trigger t JOIN pg_proc p ON p.oid = tgfoid
-        WHERE tgrelid = c.oid AND proname = $3 AND tgqual IS NULL AND tgattr = ''
+        WHERE tgrelid = c.oid AND proname = $2 AND tgqual IS NULL AND tgattr = ''
     ) AS ours";
+
+/// Users' views and functions. One that only triggers can call changes no query's result.
+const DEFINITIONS: &str = "
+    SELECT concat_ws(' ', 'view', c.oid, c.xmin, r.xmin) FROM pg_class c JOIN pg_rewrite r ON ev_class = c.oid
+    WHERE c.oid >= 16384 AND relkind = 'v' AND relpersistence <> 't'
+    UNION ALL SELECT concat_ws(' ', 'function', p.oid, p.xmin) FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace
+    WHERE p.oid >= 16384 AND prokind <> 'p' AND prorettype <> 'trigger'::regtype AND nspname !~ '^pg_temp'";
 
 /// The hook's function in one schema.
 pub struct Hook {
     pub schema: String,
-    pub listed: BTreeSet<TableName>,
+    pub list: WatchList,
     /// Whether it is on the search path.
     pub is_visible: bool,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Table,
+    PartitionedTable,
+    MaterializedView,
+    View,
+    ForeignTable,
+}
+
+impl Kind {
+    fn from_row(row: &Row) -> Result<Self, tokio_postgres::Error> {
+        Ok(match row.try_get("relkind")? {
+            "r" => Self::Table,
+            "p" => Self::PartitionedTable,
+            "m" => Self::MaterializedView,
+            "v" => Self::View,
+            _ => Self::ForeignTable,
+        })
+    }
+
+    /// The rows of the others change with no trigger firing.
+    pub fn takes_triggers(self) -> bool {
+        matches!(self, Self::Table | Self::PartitionedTable)
+    }
+}
+
+/// Anything that a query can name, whether it is watched or not.
+pub struct Named {
+    oid: Oid,
+    pub name: TableName,
+    pub kind: Kind,
+    /// Whether the search path finds it.
+    pub is_visible: bool,
+    /// Not so a partition, or a part of an extension.
+    pub is_users_own: bool,
+}
+
+impl Named {
+    fn from_row(row: &Row) -> Result<Self, tokio_postgres::Error> {
+        Ok(Self {
+            oid: row.try_get("oid")?,
+            name: table_name(row)?,
+            kind: Kind::from_row(row)?,
+            is_visible: row.try_get(4)?,
+            is_users_own: row.try_get(5)?,
+        })
+    }
+
+    /// Whether a hook with this list is meant to watch it.
+    pub fn is_on(&self, list: &WatchList) -> bool {
+        list.tables.contains(&self.name)
+            || self.kind.takes_triggers()
+                && self.is_users_own
+                && list.schemas.contains(&self.name.schema)
+                && !list.excluded.contains(&self.name)
+    }
+}
+
 pub struct Relation {
     pub name: TableName,
-    pub is_partitioned: bool,
-    /// Not so a view or a foreign table, whose rows change with no trigger firing.
-    pub is_table: bool,
+    pub kind: Kind,
     has_triggers: bool,
     /// The schema of a function to give it triggers with, if we own the table. The function's owner
     /// must own the table too, or a repair would let a stranger's code run as its writers.
-    repair_with: Option<String>,
-    is_watched: bool,
-    is_visible: bool,
-    parents: Vec<Oid>,
-    version: String,
+    pub repair_with: Option<String>,
+    pub is_watched: bool,
+    pub parents: Vec<Oid>,
+    pub version: String,
 }
 
 impl Relation {
     fn from_row(row: &Row) -> Result<(Oid, Self), tokio_postgres::Error> {
-        let kind: &str = row.try_get("relkind")?;
-        let is_table = ["r", "p"].contains(&kind);
+        let kind = Kind::from_row(row)?;
         let relation = Self {
-            name: TableName { schema: row.try_get("nspname")?, name: row.try_get("relname")? },
-            is_partitioned: kind == "p",
-            is_table,
-            has_triggers: is_table && row.try_get("has_triggers")?,
-            repair_with: row.try_get::<_, Option<_>>("repair_with")?.filter(|_| is_table),
+            name: table_name(row)?,
+            kind,
+            has_triggers: kind.takes_triggers() && row.try_get("has_triggers")?,
+            repair_with: row
+                .try_get::<_, Option<_>>("repair_with")?
+                .filter(|_| kind.takes_triggers()),
             is_watched: row.try_get("is_watched")?,
-            is_visible: row.try_get("is_visible")?,
             parents: row.try_get("parents")?,
             version: row.try_get("version")?,
         };
         Ok((row.try_get("oid")?, relation))
     }
+
+    /// Whether a trigger or its version shows every change to its rows.
+    pub fn is_heard(&self) -> bool {
+        self.has_triggers || self.kind == Kind::MaterializedView
+    }
 }
 
-/// The two queries, prepared.
+pub fn table_name(row: &Row) -> Result<TableName, tokio_postgres::Error> {
+    Ok(TableName { schema: row.try_get("nspname")?, name: row.try_get("relname")? })
+}
+
+/// The queries, prepared.
 pub struct Surveyor {
     hooks: Statement,
+    names: Statement,
     relations: Statement,
+    definitions: Statement,
 }
 
 impl Surveyor {
     pub async fn new(client: &Client) -> Result<Self, Fault> {
         Ok(Self {
             hooks: client.prepare(HOOKS).await?,
+            names: client.prepare(NAMES).await?,
             relations: client.prepare(RELATIONS).await?,
+            definitions: client.prepare(DEFINITIONS).await?,
         })
     }
 
     pub async fn hooks(&self, client: &Client) -> Result<Vec<Hook>, Fault> {
         let hook = |row: Row| {
-            let listed = sql::parse_comment(row.try_get(1)?).unwrap_or_default();
-            Ok(Hook { schema: row.try_get(0)?, listed, is_visible: row.try_get(2)? })
+            let list = sql::parse_comment(row.try_get(1)?).unwrap_or_default();
+            Ok(Hook { schema: row.try_get(0)?, list, is_visible: row.try_get(2)? })
         };
         client.query(&self.hooks, &[&FUNCTION]).await?.into_iter().map(hook).collect()
     }
 
-    /// A listed table that does not exist is left out: nothing can be read from it.
-    pub fn survey<'a>(
+    pub async fn names(&self, client: &Client) -> Result<Vec<Named>, Fault> {
+        let rows = client.query(&self.names, &[]).await?;
+        Ok(rows.iter().map(Named::from_row).collect::<Result<_, _>>()?)
+    }
+
+    /// Each stands for one version of one view or function.
+    pub async fn definitions(&self, client: &Client) -> Result<BTreeSet<String>, Fault> {
+        let rows = client.query(&self.definitions, &[]).await?;
+        Ok(rows.iter().map(|row| row.try_get(0)).collect::<Result<_, _>>()?)
+    }
+
+    pub async fn survey(
         &self,
         client: &Client,
-        listed: impl IntoIterator<Item = &'a TableName>,
-    ) -> impl Future<Output = Result<Survey, Fault>> + Send {
-        let (schemas, names): (Vec<_>, Vec<_>) =
-            listed.into_iter().map(|it| (it.schema.clone(), it.name.clone())).unzip();
-        async move {
-            let rows = client
-                .query(
-                    &self.relations,
-                    &[&schemas, &names, &FUNCTION, &STATEMENT_TRIGGER, &REPLICA_TRIGGER],
-                )
-                .await?;
-            Ok(Survey(rows.iter().map(Relation::from_row).collect::<Result<_, _>>()?))
-        }
+        is_watched: impl Fn(&Named) -> bool,
+    ) -> Result<Survey, Fault> {
+        let names = self.names(client).await?;
+        let watched =
+            Vec::from_iter(names.iter().filter(|named| is_watched(named)).map(|named| named.oid));
+        let rows = client
+            .query(&self.relations, &[&watched, &FUNCTION, &STATEMENT_TRIGGER, &REPLICA_TRIGGER])
+            .await?;
+        Ok(Survey {
+            involved: rows.iter().map(Relation::from_row).collect::<Result<_, _>>()?,
+            names,
+        })
     }
 }
 
-/// The watched tables, and every table through which their rows can be written.
-pub struct Survey(BTreeMap<Oid, Relation>);
+#[derive(Default)]
+pub struct Survey {
+    /// The watched tables, and every table through which their rows can be written.
+    pub involved: BTreeMap<Oid, Relation>,
+    names: Vec<Named>,
+}
 
 impl Survey {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
     pub fn relations(&self) -> impl Iterator<Item = &Relation> {
-        self.0.values()
+        self.involved.values()
     }
 
-    fn unguarded(&self) -> impl Iterator<Item = &Relation> {
-        self.relations().filter(|it| !it.has_triggers)
-    }
-
-    /// The tables whose triggers we may put back, each with the schema of the function to use.
-    pub fn repairable(&self) -> impl Iterator<Item = (&Relation, &str)> {
-        self.unguarded().filter_map(|it| Some((it, it.repair_with.as_deref()?)))
-    }
-
-    pub fn problem(&self) -> Option<String> {
-        if self.is_empty() {
-            return Some(
-                "no table is watched, so nothing is cached; run `epg-cache hook install`".into(),
-            );
-        }
-        let first = self.unguarded().next()?;
-        let remedy = match first {
-            Relation { is_table: false, .. } => "it is no plain table, so it cannot be watched",
-            Relation { repair_with: None, .. } => "run `epg-cache hook install` as its owner",
-            _ => "it will be put back once the table is not locked",
-        };
-        let others = match self.unguarded().count() - 1 {
-            0 => String::new(),
-            count => format!(" (and {count} more)"),
-        };
-        Some(format!(
-            "{}{others} has no working trigger, so what depends on it is not cached; {remedy}",
-            first.name
-        ))
-    }
-
-    /// Also returns the watched tables whose changes could go unheard.
-    pub fn to_catalog(&self) -> (Catalog, Extent) {
-        let mut children: BTreeMap<Oid, Vec<Oid>> = BTreeMap::new();
-        for (&oid, relation) in &self.0 {
-            relation
-                .parents
-                .iter()
-                .for_each(|&parent| children.entry(parent).or_default().push(oid));
-        }
-        let (mut catalog, mut held) = (Catalog::new(Dialect::Postgres), BTreeSet::new());
-        for (&oid, table) in self.0.iter().filter(|(_, it)| it.is_watched) {
-            let parts = reachable([&oid], |oid| children.get(oid).map(Vec::as_slice));
-            let ways_in = reachable(parts, |oid| self.0.get(oid).map(|it| &it.parents[..]));
-            let mut version = DefaultHasher::new();
-            table.is_visible.hash(&mut version);
-            for way_in in ways_in.iter().filter_map(|oid| self.0.get(oid)) {
-                way_in.version.hash(&mut version);
-                catalog.add_dependent(way_in.name.clone(), table.name.clone());
-                if !way_in.has_triggers {
-                    held.insert(table.name.clone());
-                }
-            }
-            catalog.watch(table.name.clone(), table.is_visible, version.finish());
-        }
-        (catalog, Extent::Tables(held))
+    pub fn unwatched(&self) -> impl Iterator<Item = &Named> {
+        let is_watched = |oid| self.involved.get(oid).is_some_and(|relation| relation.is_watched);
+        self.names.iter().filter(move |named| !is_watched(&named.oid))
     }
 }

@@ -32,14 +32,15 @@ pub fn response(stats: Stats, feeds: Vec<Status>, uptime: Duration) -> proto::St
         }),
         total: Some(usage(total)),
         functions: functions.into_iter().map(row).collect(),
-        feeds: Vec::from_iter(feeds.into_iter().map(|Status { name, problem, lag, .. }| {
-            proto::Feed {
+        feeds: Vec::from_iter(feeds.into_iter().map(
+            |Status { name, problem, warnings, lag, .. }| proto::Feed {
                 name,
                 healthy: problem.is_none(),
                 problem: problem.unwrap_or_default(),
+                warnings,
                 lag_ms: lag.as_millis() as u64,
-            }
-        })),
+            },
+        )),
         uptime_ms: uptime.as_millis() as u64,
         sizing: Some(proto::Sizing {
             policy: curve.policy.name().into(),

@@ -25,7 +25,10 @@ pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {
         })
     });
     let feeds = common.feeds.statuses().into_iter().map(|it| {
-        json!({ "kind": it.kind, "name": it.name, "problem": it.problem, "lag_ms": it.lag.as_millis() })
+        json!({
+            "kind": it.kind, "name": it.name, "problem": it.problem, "warnings": it.warnings,
+            "lag_ms": it.lag.as_millis(),
+        })
     });
     let overview = json!({
         "version": env!("CARGO_PKG_VERSION"),

@@ -54,11 +54,6 @@ impl Server {
         let (rules, are_connections_shared) =
             (options.memcached_rules.clone(), options.shared_connections.unwrap_or_default());
         let pattern = common.hub.segment().ticket(SystemClock.now());
-        for rule in rules.iter() {
-            if let Err(error) = common.feeds.labels(&rule.tables) {
-                tracing::warn!("nothing can be stored under the prefix {:?}: {error}", rule.prefix);
-            }
-        }
         Arc::new(Self {
             common,
             rules,

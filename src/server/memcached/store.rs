@@ -99,7 +99,7 @@ impl Session {
                 .await
                 .map_err(server_error)?
         };
-        let outcome = outcome.inspect_err(|it| self.server.warn(it)).map_err(server_error)?;
+        let outcome = outcome.map_err(server_error)?;
         if ticket.is_some() {
             let attempt = match (verb, outcome) {
                 (_, Outcome::Absent | Outcome::Conflict | Outcome::NoRoom) => Attempt::Failed,

@@ -7,7 +7,7 @@ use epg_cache_testkit::{PASSWORD, free_port, server_command};
 use super::*;
 
 impl Site {
-    fn wait_for_health(&self) {
+    pub(super) fn wait_for_health(&self) {
         wait_until("the triggers to be back", || self.cache.sync().is_ok() && self.feed().healthy);
     }
 }
@@ -53,7 +53,8 @@ fn changes_that_fire_no_ordinary_trigger_are_heard() {
         "DROP TRIGGER epg_cache_change ON programme",
         "ALTER TABLE programme ALTER title TYPE text USING upper(title)",
         "ALTER TABLE programme ADD rating INT DEFAULT 5",
-        "ALTER TABLE programme DROP rating",
+        "ALTER TABLE programme RENAME rating TO stars",
+        "ALTER TABLE programme DROP stars",
         "CREATE TYPE genre AS ENUM ('film'); ALTER TABLE programme ADD genre genre",
         "ALTER TYPE genre RENAME VALUE 'film' TO 'movie'",
         "ALTER TABLE programme ALTER genre TYPE genre[] USING ARRAY[genre]",
@@ -65,7 +66,8 @@ fn changes_that_fire_no_ordinary_trigger_are_heard() {
         assert_eq!(site.survivors(&["programme", "channel", ""], change), ["channel"], "{change}");
         site.wait_for_health();
     }
-    let noise = "NOTIFY epg_cache; NOTIFY epg_cache, '\"'; NOTIFY epg_cache, 'no.such'; ANALYZE; CREATE TABLE spare ()";
+    let noise = "NOTIFY epg_cache; NOTIFY epg_cache, '\"'; NOTIFY epg_cache, 'no.such'; ANALYZE;
+        CREATE TEMPORARY TABLE spare (); CREATE VIEW tonight AS SELECT 1; CREATE INDEX ON programme (id)";
     assert_eq!(site.survivors(&["programme", ""], noise), ["programme", ""]);
 
     // The user's own schema comes first on the search path, so the bare name now means its table.

@@ -57,7 +57,7 @@ fn what_cannot_be_watched_is_an_error_that_changes_nothing() {
     let database = Database::start_with(Kind::Postgres, &["--max_prepared_transactions=2"]);
     let mut sql = database.connect();
     assert!(text(&hook(&database.url(), &["install"]).stderr).contains("no tables"));
-    sql.run(&format!("{TABLES} CREATE MATERIALIZED VIEW tonight AS SELECT 1"));
+    sql.run(&format!("{TABLES} CREATE VIEW tonight AS SELECT 1"));
     database.connect_as_root().run("CREATE TABLE foreign_owned ()");
     for (name, cause) in [
         ("tonight", "not a table"),

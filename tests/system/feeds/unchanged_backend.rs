@@ -3,7 +3,7 @@
 use super::*;
 use crate::memcached::Door;
 
-for_each_database!(its_entries_follow_the_database);
+for_each_database!(its_entries_follow_the_database, health_names_a_rules_table_that_is_not_watched);
 
 fn its_entries_follow_the_database(kind: Kind) {
     let database = guide_database(kind, &[]);
@@ -28,4 +28,22 @@ fn its_entries_follow_the_database(kind: Kind) {
     let answer = backend.store("set", "grid:names:1", "one");
     assert!(answer.starts_with("SERVER_ERROR") && answer.contains("\"channel\""), "{answer}");
     assert!(door.daemon.process.log().contains("not a watched table"));
+}
+
+fn health_names_a_rules_table_that_is_not_watched(kind: Kind) {
+    let database = Database::start(kind);
+    database.connect().run("CREATE TABLE programme (id INT); CREATE TABLE chanel (id INT)");
+    succeeds(hook(&database.url(), &["install"]));
+    let mut door = Door::start("8M", &["--database", &database.url(), "--http=127.0.0.1:0"]);
+    let (http, admin) = (door.daemon.process.wait_for_line("probes are on "), door.daemon.client());
+    let readiness = http_get(&http, "/readyz");
+    assert!(
+        [" 503 ", "\"grid:names:\"", "\"channel\""].iter().all(|part| readiness.contains(part)),
+        "{readiness}"
+    );
+
+    database.connect().run("ALTER TABLE chanel RENAME TO channel");
+    wait_until("health", || http_get(&http, "/readyz").contains(" 200 "));
+    assert!(admin.put(&key("a"), Entry::new("rows").table("programe")).is_err());
+    assert!(admin.stats().unwrap().feeds[0].warnings[0].contains("\"programe\""));
 }

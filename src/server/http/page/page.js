@@ -98,7 +98,7 @@ function showOverview(overview) {
   showSizing(overview);
   showMemory(overview);
   showFleet(overview);
-  const feed = (it) => item(it.problem ? "bad" : "good", it.name, `lag ${span(it.lag_ms)}`, it.problem ?? "healthy");
+  const feed = (it) => item(it.problem ? "bad" : "good", it.name, `lag ${span(it.lag_ms)}`, [it.problem ?? "healthy", ...it.warnings].join(". Warning: "));
   showList("feeds", feeds.map(feed), "None. Entries end only when they are invalidated, expire or make room.");
   const ago = (ms) => (ms < 2000 ? "just now" : `${span(ms)} ago`);
   const record = (it) =>

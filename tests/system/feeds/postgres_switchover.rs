@@ -1,0 +1,100 @@
+//! The old primary stays up, while backends go to another.
+
+use super::*;
+
+/// Two servers with the same tables. On the second, the title is `v2`.
+fn old_and_new() -> (Database, Database) {
+    let [old, new] = [(); 2].map(|()| guide_database(Kind::Postgres, &[]));
+    new.connect().run("UPDATE programme SET title = 'v2'");
+    (old, new)
+}
+
+fn set_read_only(database: &Database, value: &str) {
+    let mut root = database.connect_as_root();
+    root.run(&format!("ALTER SYSTEM SET default_transaction_read_only = {value}"));
+    root.run("SELECT pg_reload_conf()");
+    wait_until("the setting", || {
+        database.connect().read("SHOW default_transaction_read_only") == value
+    });
+}
+
+impl Site {
+    /// Its backend has moved already.
+    #[track_caller]
+    fn check_that_it_follows(&mut self, new: &Database) {
+        self.sql = new.connect();
+        self.sync();
+        assert_eq!(self.cached(TITLE, &["programme"]), "v2");
+        self.commit("UPDATE programme SET title = 'v3'");
+        assert_eq!(self.cached(TITLE, &["programme"]), "v3");
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn once_the_old_server_is_read_only_no_sync_succeeds_before_the_daemon_has_moved() {
+    let demotions: [fn(&Database); 2] = [
+        |old| set_read_only(old, "on"),
+        |old| old.connect().run("ALTER DATABASE tv SET default_transaction_read_only = true"),
+    ];
+    for demote in demotions {
+        let (old, new) = old_and_new();
+        let relay = Relay::to(old.port);
+        let mut site = Site::on(&old.url_at(relay.port), old);
+        site.cached(TITLE, &["programme"]);
+        demote(&site.database);
+        site.sync();
+        assert!(site.holds(TITLE), "the name still leads to it");
+        relay.lead_to(new.port);
+        site.check_that_it_follows(&new);
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_name_that_moves_is_followed_though_the_old_server_takes_writes() {
+    let (old, new) = old_and_new();
+    let relay = Relay::to(old.port);
+    let mut site = Site::on(&old.url_at(relay.port), old);
+    site.cached(TITLE, &["programme"]);
+    relay.lead_to(new.port);
+    wait_until("the move", || !site.holds(TITLE));
+    site.check_that_it_follows(&new);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn of_a_list_of_hosts_the_writable_one_is_followed() {
+    for params in
+        ["", "?target_session_attrs=primary&gssencmode=disable", "?target_session_attrs=read-write"]
+    {
+        let (old, new) = old_and_new();
+        set_read_only(&new, "on");
+        let hosts = format!("@127.0.0.1:{},", new.port);
+        let mut site = Site::on(&(old.url().replace('@', &hosts) + params), old);
+        assert_eq!(site.survivors(&["programme", "channel"], "DELETE FROM channel"), ["programme"]);
+        site.cached(TITLE, &["programme"]);
+        set_read_only(&site.database, "on");
+        set_read_only(&new, "off");
+        site.check_that_it_follows(&new);
+    }
+    let (code, message) =
+        refusal_to_serve(&["--database=postgres://tv@127.0.0.1:1/tv?target_session_attrs=standby"]);
+    assert!(code != Some(0) && message.contains("follow the primary"), "{message}");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_read_only_role_of_the_daemons_own_is_not_taken_for_a_switchover() {
+    let database = guide_database(Kind::Postgres, &["--log_connections=on"]);
+    database.connect().run("ALTER ROLE tv SET default_transaction_read_only = on");
+    let mut site = Site::on(&database.url(), database);
+    site.sql = site.database.connect_as_root();
+    let logins =
+        |site: &Site| site.database.server().log().matches("application_name=epg-cache").count();
+    let before = logins(&site);
+    for _ in 0..20 {
+        assert_eq!(site.survivors(&["programme", "channel"], "DELETE FROM channel"), ["programme"]);
+    }
+    assert!(logins(&site) < before + 10);
+}
