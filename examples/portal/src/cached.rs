@@ -1,19 +1,21 @@
 //! The page's queries, through the cache.
 //!
 //! Rows are cached as postcard, which reads far faster than JSON but names no fields. So a change
-//! to a row's fields needs a new function id.
+//! to a row's fields needs a new key.
 
 use anyhow::Result;
 use epg_cache_client::{Client, Entry, Key, KeyBuilder};
 
 use crate::{
     database::Database,
-    queries::{self, ChannelRow, ProgrammeRow},
+    queries::{self, ChannelPage, ChannelRow, ProgrammeRow},
 };
 
 const GRID_PAGE: u32 = 1;
 const CHANNELS_FUNCTION: u32 = 1;
 const PROGRAMMES_FUNCTION: u32 = 2;
+/// Goes up whenever [`ChannelPage`] changes.
+const CHANNELS_FORMAT: u32 = 2;
 
 pub struct Cached {
     pub database: Database,
@@ -30,8 +32,11 @@ pub struct ForcedMisses {
 }
 
 impl Cached {
-    pub async fn channels(&self, page: i64) -> Result<Vec<ChannelRow>> {
-        let key = self.keys(CHANNELS_FUNCTION)().param("page", page).build();
+    pub async fn channels(&self, page: i64) -> Result<ChannelPage> {
+        let key = self.keys(CHANNELS_FUNCTION)()
+            .param("format", CHANNELS_FORMAT)
+            .param("page", page)
+            .build();
         let load = async || {
             let rows = queries::channels(&self.database, page).await?;
             anyhow::Ok(Entry::new(postcard::to_stdvec(&rows)?).table("channel").table("programme"))

@@ -1,11 +1,17 @@
 //! A guide as it is stored. Times are Unix seconds.
 
-use std::{collections::BTreeMap, fmt};
+use jiff::{Timestamp, tz::TimeZone};
 
-use jiff::Timestamp;
+use crate::report::Report;
 
 pub const HOUR: i64 = 3600;
 pub const DAY: i64 = 24 * HOUR;
+
+/// SQL for whether the database holds anything that [`Guide::made_up`] does not write. It goes by
+/// the rows themselves, so it is right whoever wrote them.
+pub const HAS_REAL_GUIDE: &str = "(
+    EXISTS (SELECT 1 FROM channel WHERE id NOT LIKE 'made-up-%')
+    OR EXISTS (SELECT 1 FROM programme WHERE description NOT LIKE 'A made-up programme on %'))";
 
 pub struct Channel {
     pub id: String,
@@ -23,41 +29,25 @@ pub struct Programme {
     pub description: String,
 }
 
-#[derive(Default)]
 pub struct Guide {
     pub channels: Vec<Channel>,
     pub programmes: Vec<Programme>,
+    /// The zone in which the page shows it.
+    pub zone: TimeZone,
     pub report: Report,
-}
-
-/// What was skipped or repaired: for each kind, how often, and the first case.
-#[derive(Default)]
-pub struct Report(BTreeMap<&'static str, (usize, String)>);
-
-impl Report {
-    pub fn note(&mut self, kind: &'static str, case: impl FnOnce() -> String) {
-        self.0.entry(kind).or_insert_with(|| (0, case())).0 += 1;
-    }
-}
-
-impl fmt::Display for Report {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0
-            .iter()
-            .try_for_each(|(kind, (count, case))| writeln!(f, "  {kind}: {count} (first: {case})"))
-    }
 }
 
 impl Guide {
     /// Twenty channels, from yesterday to next week.
-    pub fn made_up() -> Self {
+    pub fn made_up(zone: TimeZone) -> Self {
         const THEMES: [&str; 5] = ["News", "Sport", "Films", "Kids", "Nature"];
         const SUBJECTS: [&str; 7] =
             ["Harbour", "Mountain", "City", "River", "Island", "Garden", "Railway"];
         const FORMATS: [&str; 6] = ["Report", "Stories", "Live", "Quiz", "Diaries", "Tonight"];
         const MINUTES: [i64; 7] = [30, 60, 45, 30, 90, 15, 60];
         let today = Timestamp::now().as_second() / DAY * DAY;
-        let mut guide = Self::default();
+        let mut guide =
+            Self { channels: Vec::new(), programmes: Vec::new(), zone, report: Report::default() };
         for channel in 0..20 {
             let name = format!("{} {}", THEMES[channel % THEMES.len()], channel / THEMES.len() + 1);
             let mut start = today - DAY;

@@ -5,11 +5,17 @@
 mod cached;
 mod database;
 mod guide;
+mod import;
+mod input;
 mod page;
 mod queries;
+mod report;
+mod request;
 mod site;
 mod source;
+mod unpack;
 mod xmltv;
+mod zone;
 
 use std::{
     io::{self, IsTerminal},
@@ -21,11 +27,10 @@ use std::{
 use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use epg_cache_client::{Client, DEFAULT_ADDRESS, Invalidation, Options};
-use indicatif::{ProgressBar, ProgressStyle};
+use jiff::tz::TimeZone;
 
 use crate::{
-    database::Database,
-    guide::Guide,
+    database::{Database, Replacing},
     source::{Source, Trial},
 };
 
@@ -44,12 +49,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Replace the guide in the database, in one transaction
-    Import {
-        /// An XMLTV file, plain or gzip [default: a made-up guide]
-        file: Option<PathBuf>,
-        #[command(flatten)]
-        options: xmltv::Options,
-    },
+    Import(import::Arguments),
     /// Serve the grid page; a database with no guide gets a made-up one
     Serve {
         /// Where to serve the page
@@ -67,6 +67,9 @@ enum Command {
         /// Reach the cache over TLS, and trust the CAs in this PEM file
         #[arg(long, env = "EPG_CACHE_CA_FILE", value_name = "FILE")]
         ca_file: Option<PathBuf>,
+        /// The zone of the page, such as Europe/Paris [default: the one that the import chose]
+        #[arg(long, value_name = "ZONE", value_parser = zone::parse, allow_hyphen_values = true)]
+        timezone: Option<TimeZone>,
         /// For measuring: no-cache, in-memory, or a hit ratio such as 75%
         #[arg(long, value_name = "MODE")]
         trial: Option<Trial>,
@@ -90,46 +93,21 @@ async fn main() -> ExitCode {
 async fn run(cli: Cli) -> Result<()> {
     let database = Database::new(&cli.database)?;
     match cli.command {
-        Command::Import { file, options } => {
-            let guide = file.map_or(Ok(Guide::made_up()), |path| {
-                xmltv::read(&path, &options)
-                    .with_context(|| format!("cannot import {}", path.display()))
-            })?;
-            import(&database, &guide).await?;
-            println!(
-                "A cache that does not follow this database needs: epg-cache invalidate --all"
-            );
-            Ok(())
-        }
-        Command::Serve { listen, server, timeout, token_file, ca_file, trial } => {
+        Command::Import(arguments) => import::run(&database, &arguments).await,
+        Command::Serve { listen, server, timeout, token_file, ca_file, timezone, trial } => {
             let options = Options::default().timeout(timeout.try_into().context("--timeout")?);
             let options = token_file.into_iter().fold(options, Options::token_file);
             let options = ca_file.into_iter().fold(options, Options::ca_file);
             let cache = Client::connect_with(&server, options).await?;
             if !database.has_guide().await? {
                 tracing::info!("the database holds no guide, so here is a made-up one");
-                import(&database, &Guide::made_up()).await?;
+                import::store_made_up(&database, None, Replacing::NothingReal).await?;
                 let tables = Invalidation::new().table("channel").table("programme");
                 if let Err(error) = cache.invalidate(tables).await {
                     tracing::warn!("an earlier guide may still be cached: {error}");
                 }
             }
-            site::serve(listen, Source::new(database, cache, trial)).await
+            site::serve(listen, Source::new(database, cache, trial), timezone).await
         }
     }
-}
-
-async fn import(database: &Database, guide: &Guide) -> Result<()> {
-    let style = ProgressStyle::with_template("importing {wide_bar} {human_pos}/{human_len}")?;
-    let progress = ProgressBar::new(guide.programmes.len() as u64).with_style(style);
-    let result = database.replace_guide(guide, &progress).await;
-    progress.finish_and_clear();
-    result.context("cannot store the guide, and the old one is untouched")?;
-    println!(
-        "Imported {} programmes on {} channels.",
-        guide.programmes.len(),
-        guide.channels.len()
-    );
-    print!("{}", guide.report);
-    Ok(())
 }

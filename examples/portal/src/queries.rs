@@ -3,38 +3,87 @@
 //! Their results are the same for every viewer. What differs between viewers, and from minute to
 //! minute, is worked out when the page is drawn.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, ops::Range, sync::LazyLock};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::{
     database::{Database, Param, Row},
-    guide::HOUR,
+    guide::{HAS_REAL_GUIDE, HOUR},
+    zone,
 };
 
 pub const CHANNELS_PER_PAGE: i64 = 8;
 pub const WINDOW: i64 = 3 * HOUR;
 
-const CHANNELS_SQL: &str = "
-    SELECT id, name, position, utc_offset, (SELECT count(*) FROM channel) AS channel_count,
-        (SELECT min(start) FROM programme WHERE channel_id = id) AS first_start,
-        (SELECT stop FROM programme WHERE channel_id = id ORDER BY start DESC LIMIT 1) AS last_stop
-    FROM channel ORDER BY position LIMIT $1 OFFSET $2";
+/// One row for each channel of a page, or one with no channel if the page has none. Every row also
+/// describes the whole guide, so that all pages agree on the zone and the clock.
+///
+/// Tables of version 0.1 have no column `time_zone`. The name then resolves to the one in `absent`,
+/// and the most common offset stands in for the zone.
+static CHANNELS_SQL: LazyLock<String> = LazyLock::new(|| {
+    format!(
+        "WITH middles AS MATERIALIZED (
+            SELECT ((SELECT min(start) FROM programme WHERE channel_id = id)
+                + (SELECT stop FROM programme WHERE channel_id = id ORDER BY start DESC LIMIT 1)
+            ) / 2 AS middle
+            FROM (SELECT id FROM channel ORDER BY position LIMIT $1) AS first_page
+        ), zone AS MATERIALIZED (
+            SELECT coalesce((SELECT time_zone FROM channel LIMIT 1), '') AS time_zone
+            FROM (SELECT '' AS time_zone) AS absent
+        )
+        SELECT id, name, position, (SELECT count(*) FROM channel), NOT {HAS_REAL_GUIDE},
+            (SELECT min(start) FROM programme),
+            (SELECT max(stop) FROM (SELECT stop FROM programme ORDER BY start DESC LIMIT 50) AS ends),
+            (SELECT middle FROM middles WHERE middle IS NOT NULL
+                ORDER BY middle LIMIT 1 OFFSET (SELECT count(middle) / 2 FROM middles)),
+            time_zone,
+            CASE WHEN time_zone = '' THEN (
+                SELECT utc_offset FROM channel
+                WHERE (SELECT min(start) FROM programme WHERE channel_id = id) IS NOT NULL
+                GROUP BY utc_offset ORDER BY count(*) DESC, min(position) LIMIT 1
+            ) END
+        FROM zone LEFT JOIN (
+            SELECT id, name, position FROM channel ORDER BY position LIMIT $1 OFFSET $2
+        ) AS page ON true
+        ORDER BY position"
+    )
+});
 const PROGRAMMES_SQL: &str = "
     SELECT start, stop, title, description FROM programme
     WHERE channel_id = $1 AND (stop > $2 OR start >= $2) AND start < $3
     ORDER BY start, stop, title LIMIT 1000";
 
 #[derive(Serialize, Deserialize)]
+pub struct ChannelPage {
+    pub guide: GuideSummary,
+    pub channels: Vec<ChannelRow>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct GuideSummary {
+    pub channel_count: i64,
+    pub is_made_up: bool,
+    /// The first start and the last stop.
+    pub span: Option<Range<i64>>,
+    /// A time at which most channels of the first page have programmes.
+    pub middle: Option<i64>,
+    /// As [`zone::parse`] reads it.
+    pub zone: String,
+}
+
+impl GuideSummary {
+    pub fn last_page(&self) -> i64 {
+        (self.channel_count + CHANNELS_PER_PAGE - 1) / CHANNELS_PER_PAGE
+    }
+}
+
+#[derive(Serialize, Deserialize)]
 pub struct ChannelRow {
     pub id: String,
     pub name: String,
     pub position: i64,
-    pub utc_offset: i64,
-    pub channel_count: i64,
-    pub first_start: Option<i64>,
-    pub last_stop: Option<i64>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -54,20 +103,28 @@ fn borrow_text<'a, D: Deserializer<'a>>(from: D) -> Result<Cow<'a, str>, D::Erro
 }
 
 /// The channels of a page, counted from one.
-pub async fn channels(database: &Database, page: i64) -> Result<Vec<ChannelRow>> {
+pub async fn channels(database: &Database, page: i64) -> Result<ChannelPage> {
     let params = [CHANNELS_PER_PAGE, (page - 1) * CHANNELS_PER_PAGE].map(Param::Number);
     let read = |row: Row<'_>| {
-        Ok(ChannelRow {
-            id: row.get(0)?,
-            name: row.get(1)?,
-            position: row.get(2)?,
-            utc_offset: row.get(3)?,
-            channel_count: row.get(4)?,
-            first_start: row.get(5)?,
-            last_stop: row.get(6)?,
-        })
+        let channel = match row.get(0)? {
+            Some(id) => Some(ChannelRow { id, name: row.get(1)?, position: row.get(2)? }),
+            None => None,
+        };
+        let (start, stop): (Option<i64>, Option<i64>) = (row.get(5)?, row.get(6)?);
+        let (name, offset): (String, Option<i64>) = (row.get(8)?, row.get(9)?);
+        let guide = GuideSummary {
+            channel_count: row.get(3)?,
+            is_made_up: row.get(4)?,
+            span: start.zip(stop).map(|(start, stop)| start..stop),
+            middle: row.get(7)?,
+            zone: offset.map_or(name, zone::offset_text),
+        };
+        Ok((channel, guide))
     };
-    database.query(CHANNELS_SQL, params.into(), read).await
+    let rows = database.query(&CHANNELS_SQL, params.into(), read).await?;
+    let (channels, mut summaries): (Vec<_>, Vec<_>) = rows.into_iter().unzip();
+    let guide = summaries.pop().context("the query for channels gave no row")?;
+    Ok(ChannelPage { guide, channels: channels.into_iter().flatten().collect() })
 }
 
 /// A channel's programmes in the window that starts at `from`.

@@ -14,7 +14,7 @@ use futures_util::future::try_join_all;
 use crate::{
     cached::{Cached, ForcedMisses},
     database::Database,
-    queries::{self, ChannelRow, ProgrammeRow},
+    queries::{self, ChannelPage, ChannelRow, ProgrammeRow},
 };
 
 /// Later results are not remembered.
@@ -49,7 +49,7 @@ impl FromStr for Trial {
 pub enum Source {
     Cache(Cached),
     Database(Database),
-    Memory(Database, Memory<i64, ChannelRow>, Memory<(i64, i64), Vec<ProgrammeRow<'static>>>),
+    Memory(Database, Memory<i64, ChannelPage>, Memory<(i64, i64), Vec<Vec<ProgrammeRow<'static>>>>),
 }
 
 impl Source {
@@ -61,7 +61,7 @@ impl Source {
         }
     }
 
-    pub async fn channels(&self, page: i64) -> Result<Arc<[ChannelRow]>> {
+    pub async fn channels(&self, page: i64) -> Result<Arc<ChannelPage>> {
         match self {
             Self::Cache(cached) => Ok(cached.channels(page).await?.into()),
             Self::Database(database) => Ok(queries::channels(database, page).await?.into()),
@@ -93,23 +93,19 @@ impl Source {
     }
 }
 
-pub struct Memory<K, T>(Mutex<HashMap<K, Arc<[T]>>>);
+pub struct Memory<K, T>(Mutex<HashMap<K, Arc<T>>>);
 
 impl<K: Hash + Eq, T> Memory<K, T> {
     fn new() -> Self {
         Self(Mutex::default())
     }
 
-    async fn recall(
-        &self,
-        key: K,
-        query: impl Future<Output = Result<Vec<T>>>,
-    ) -> Result<Arc<[T]>> {
+    async fn recall(&self, key: K, query: impl Future<Output = Result<T>>) -> Result<Arc<T>> {
         let all = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(rows) = all().get(&key) {
             return Ok(rows.clone());
         }
-        let rows: Arc<[T]> = query.await?.into();
+        let rows: Arc<T> = query.await?.into();
         if all().len() < MAX_REMEMBERED {
             all().insert(key, rows.clone());
         }

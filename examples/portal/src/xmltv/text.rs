@@ -1,86 +1,116 @@
 //! From the bytes of a file to text.
 
-use std::{fs::File, io::Read, path::Path};
+use std::borrow::Cow;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, bail, ensure};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
-use flate2::read::MultiGzDecoder;
-use quick_xml::{Reader, escape, events::Event};
+use quick_xml::{Reader, events::Event};
 
-use crate::guide::Report;
+use super::envelope;
+use crate::{
+    report::{Report, excerpt},
+    unpack,
+};
 
-const MAX_BYTES: u64 = 1 << 30;
-const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
-const LONGEST_ENTITY: usize = 34;
+/// Tells a guide from the other files of an archive, such as a README or a logo.
+pub fn is_guide(bytes: &[u8], forced: Option<&'static Encoding>) -> bool {
+    let bytes = match utf16(bytes, forced) {
+        Some(encoding) => Cow::Owned(encoding.decode(bytes).0.into_owned().into_bytes()),
+        None => Cow::Borrowed(bytes),
+    };
+    let outside = envelope::scan(&bytes);
+    let has = |root, name| envelope::has_start_tag(&bytes[root..], name);
+    let has_entries = |root| has(root, "programme") || has(root, "channel");
+    outside.root.is_some_and(|root| outside.junk.is_none() || has_entries(root))
+}
 
-pub fn load(path: &Path, forced: Option<&'static Encoding>, report: &mut Report) -> Result<String> {
-    let mut bytes = read_all(File::open(path)?)?;
-    if bytes.starts_with(&GZIP_MAGIC) {
-        bytes = read_all(MultiGzDecoder::new(&bytes[..])).context("the gzip file is damaged")?;
+pub fn decode(
+    bytes: &[u8],
+    forced: Option<&'static Encoding>,
+    report: &mut Report,
+) -> Result<String> {
+    if let Some(encoding) = utf16(bytes, forced) {
+        let text = decode_as(encoding, bytes, forced.is_some(), report)?;
+        ensure!(envelope::scan(text.as_bytes()).root.is_some(), not_xmltv(bytes, &text));
+        return Ok(text.into_owned());
     }
-    let guess = match bytes[..] {
-        [0, ..] => UTF_16BE,
-        [_, 0, ..] => UTF_16LE,
+    let outside = envelope::scan(bytes);
+    let Some(start) = outside.root else {
+        bail!(not_xmltv(bytes, &String::from_utf8_lossy(&bytes[..bytes.len().min(1024)])));
+    };
+    // Junk has an encoding of its own, so it has no say in the guide's.
+    let end = envelope::last_root_end(&bytes[start..]).map_or(bytes.len(), |end| start + end);
+    let guide = &bytes[start..end];
+    let encoding = match (Encoding::for_bom(bytes), forced) {
+        (Some((encoding, _)), _) | (None, Some(encoding)) => encoding,
         // Editors change the encoding and leave the declaration. Other text is hardly ever valid
         // UTF-8 by chance.
-        _ if str::from_utf8(&bytes).is_ok() => UTF_8,
-        _ => declared(&bytes).unwrap_or(UTF_8),
+        _ if str::from_utf8(guide).is_ok() => UTF_8,
+        _ => outside.declaration.and_then(declared).unwrap_or(UTF_8),
     };
-    // A byte-order mark overrides both.
-    let (text, used, has_errors) = forced.unwrap_or(guess).decode(&bytes);
+    let guide = decode_as(encoding, guide, forced.is_some(), report)?;
+    let [before, after] = [&bytes[..start], &bytes[end..]].map(String::from_utf8_lossy);
+    Ok([before, guide, after].concat())
+}
+
+/// A byte-order mark overrides `forced`.
+fn utf16(bytes: &[u8], forced: Option<&'static Encoding>) -> Option<&'static Encoding> {
+    let guess = match bytes {
+        [0, 1..=255, ..] => Some(UTF_16BE),
+        [1..=255, 0, ..] => Some(UTF_16LE),
+        _ => None,
+    };
+    let encoding = Encoding::for_bom(bytes).map(|(encoding, _)| encoding).or(forced).or(guess);
+    encoding.filter(|encoding| [UTF_16BE, UTF_16LE].contains(encoding))
+}
+
+fn decode_as<'a>(
+    encoding: &'static Encoding,
+    bytes: &'a [u8],
+    is_forced: bool,
+    report: &mut Report,
+) -> Result<Cow<'a, str>> {
+    let (text, has_errors) = encoding.decode_with_bom_removal(bytes);
     if has_errors {
         let damaged = text.matches(char::REPLACEMENT_CHARACTER).count();
-        let whole = text.chars().filter(|it| !it.is_ascii()).count() - damaged;
+        let whole = text.chars().filter(|letter| !letter.is_ascii()).count() - damaged;
         // Another encoding yields mostly damage, and a stray byte yields little.
         ensure!(
-            forced.is_some() || 2 * damaged < whole,
+            is_forced || 2 * damaged < whole,
             "the text is not {}; name its encoding, as in --encoding windows-1252",
-            used.name()
+            encoding.name()
         );
         for _ in 0..damaged {
             report.note("replaced damaged characters with \u{fffd}", || {
-                format!("not {}", used.name())
+                format!("not {}", encoding.name())
             });
         }
     }
-    Ok(text.into_owned())
-}
-
-fn read_all(source: impl Read) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    let length = source.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
-    ensure!(length as u64 <= MAX_BYTES, "it holds over 1 GiB");
-    Ok(bytes)
+    Ok(text)
 }
 
 /// As on the web, ISO-8859-1 stands for Windows-1252.
-fn declared(bytes: &[u8]) -> Option<&'static Encoding> {
-    let head = String::from_utf8_lossy(&bytes[..bytes.len().min(1024)]);
-    let Event::Decl(declaration) = Reader::from_str(head.trim_start()).read_event().ok()? else {
+fn declared(declaration: &[u8]) -> Option<&'static Encoding> {
+    let declaration = String::from_utf8_lossy(declaration).to_ascii_lowercase();
+    let Event::Decl(declaration) = Reader::from_str(&declaration).read_event().ok()? else {
         return None;
     };
     // A declaration that could be read as ASCII is wrong if it says UTF-16.
     Some(Encoding::for_label(declaration.encoding()?.ok()?.as_bytes())?.output_encoding())
 }
 
-/// Resolves the entities of XML and HTML. An `&` that starts none stays as it is.
-pub fn unescape(raw: &str) -> String {
-    let mut pieces = raw.split('&');
-    let mut text = pieces.next().unwrap_or_default().to_owned();
-    for piece in pieces {
-        let resolved = piece
-            .split_once(';')
-            .filter(|(name, _)| name.len() <= LONGEST_ENTITY)
-            .and_then(|(name, rest)| {
-                Some(escape::unescape(&format!("&{name};")).ok()?.into_owned() + rest)
-            });
-        text += &resolved.unwrap_or_else(|| format!("&{piece}"));
+/// Says what a file with no `<tv>` is instead.
+fn not_xmltv(bytes: &[u8], start: &str) -> String {
+    let start = start.trim_start_matches('\u{feff}');
+    if let Some(format) = unpack::unsupported_format(bytes) {
+        format!("it is packed with {format}, which is not read; unpack it first")
+    } else if bytes.len() < 1024 && start.trim().is_empty() {
+        "this is not XMLTV: it is empty".into()
+    } else if envelope::has_start_tag(start.as_bytes(), "html") {
+        let lower = start.to_ascii_lowercase();
+        let title = lower.find("<title>").and_then(|at| start[at + 7..].split('<').next());
+        format!("this is not XMLTV but an HTML page: {}", excerpt(title.unwrap_or(start)))
+    } else {
+        format!("this is not XMLTV: it has no <tv>, and starts with {}", excerpt(start))
     }
-    text
-}
-
-/// Without the white space around it, with one kind of line end, and with no NUL, which PostgreSQL
-/// cannot store.
-pub fn tidy(text: &str) -> String {
-    text.trim().replace("\r\n", "\n").replace('\r', "\n").replace('\0', "")
 }

@@ -1,8 +1,11 @@
 //! XMLTV's times: `YYYYMMDDhhmmss`, or a start of that, and perhaps a zone.
 
+use std::fmt;
+
 use jiff::{
+    SignedDuration, Timestamp,
     civil::DateTime,
-    tz::{Offset, TimeZone},
+    tz::{AmbiguousOffset, Offset, TimeZone},
 };
 
 /// The zone names that XMLTV's own tools write, in hours east of UTC.
@@ -24,31 +27,76 @@ const ZONES: [(&[&str], i8); 12] = [
 #[derive(Clone, Copy)]
 pub struct Time {
     pub unix: i64,
+    /// The offset that turns `unix` into the time as it is written, in seconds.
     pub utc_offset: i64,
+    pub has_zone: bool,
+    pub ambiguity: Option<Ambiguity>,
+}
+
+/// A time that a change of the clocks leaves in doubt. It is first read with the earlier offset.
+#[derive(Clone, Copy)]
+pub enum Ambiguity {
+    /// The clocks go back at `change`, and show this time again at `again`.
+    Repeated { change: i64, again: i64 },
+    /// The clocks go forward at `change`, and never show this time.
+    Skipped { change: i64 },
+}
+
+impl Time {
+    /// The later of the instants that it may mean.
+    pub fn latest(self) -> i64 {
+        match self.ambiguity {
+            Some(Ambiguity::Repeated { again, .. }) => again,
+            _ => self.unix,
+        }
+    }
+}
+
+/// The digits, as a file has them.
+impl fmt::Display for Time {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match Timestamp::from_second(self.unix + self.utc_offset) {
+            Ok(local) => write!(f, "{}", local.strftime("%Y%m%d%H%M%S")),
+            Err(_) => write!(f, "Unix time {}", self.unix),
+        }
+    }
 }
 
 /// `CST` is both China's and Chicago's, so it is read in `default`, if one was given.
 pub fn parse(text: &str, default: Option<&TimeZone>) -> Option<Time> {
     let text = text.trim();
     let (digits, zone) =
-        text.split_at(text.find(|it: char| !it.is_ascii_digit()).unwrap_or(text.len()));
+        text.split_at(text.find(|letter: char| !letter.is_ascii_digit()).unwrap_or(text.len()));
     if ![8, 10, 12, 14].contains(&digits.len()) {
         return None;
     }
     // Some guides end a day at 24:00, so the time of day is added and not parsed.
     let digits = format!("{digits:0<14}");
     let part =
-        |at: usize, most: i64| digits[at..at + 2].parse::<i64>().ok().filter(|&it| it <= most);
+        |at: usize, most: i64| digits[at..at + 2].parse::<i64>().ok().filter(|&part| part <= most);
     let seconds = part(8, 24)? * 3600 + part(10, 59)? * 60 + part(12, 60)?;
     let day = DateTime::strptime("%Y%m%d%H", format!("{}00", &digits[..8])).ok()?;
-    let local = day.checked_add(jiff::SignedDuration::from_secs(seconds)).ok()?;
+    let local = day.checked_add(SignedDuration::from_secs(seconds)).ok()?;
+    let has_zone = !zone.trim().is_empty();
     let zone = match zone.trim().to_ascii_uppercase().as_str() {
         "" => default.cloned().unwrap_or(TimeZone::UTC),
         "CST" => default?.clone(),
         zone => TimeZone::fixed(offset(zone)?),
     };
-    let time = local.to_zoned_datetime(zone).ok()?;
-    Some(Time { unix: time.timestamp().as_second(), utc_offset: time.offset().seconds().into() })
+    let instant = |offset: Offset| offset.to_timestamp(local).ok();
+    let change_after = |start| Some(zone.following(start).next()?.timestamp().as_second());
+    let (offset, ambiguity) = match zone.to_ambiguous_timestamp(local).offset() {
+        AmbiguousOffset::Unambiguous { offset } => (offset, None),
+        AmbiguousOffset::Fold { before, after } => {
+            let (change, again) = (change_after(instant(before)?)?, instant(after)?.as_second());
+            (before, Some(Ambiguity::Repeated { change, again }))
+        }
+        AmbiguousOffset::Gap { before, after } => {
+            (before, Some(Ambiguity::Skipped { change: change_after(instant(after)?)? }))
+        }
+    };
+    let (unix, utc_offset) = (instant(offset)?.as_second(), offset.seconds().into());
+    Some(Time { unix, utc_offset, has_zone, ambiguity })
 }
 
 fn offset(zone: &str) -> Option<Offset> {
@@ -82,11 +130,11 @@ mod tests {
             "202608162030 -0330",
             "20260817010000 BST",
         ] {
-            assert_eq!(parse(text, None).map(|it| it.unix), Some(1_786_924_800), "{text}");
+            assert_eq!(parse(text, None).map(|time| time.unix), Some(1_786_924_800), "{text}");
         }
         let shanghai = TimeZone::fixed(Offset::constant(8));
         for text in ["20260817080000", "20260817080000 CST", "20260817000000 +0000"] {
-            assert_eq!(parse(text, Some(&shanghai)).map(|it| it.unix), Some(1_786_924_800));
+            assert_eq!(parse(text, Some(&shanghai)).map(|time| time.unix), Some(1_786_924_800));
         }
     }
 

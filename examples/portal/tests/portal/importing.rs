@@ -6,18 +6,6 @@ use flate2::{Compression, write::GzEncoder};
 
 use super::*;
 
-impl Portal {
-    /// Channel name, start and stop in minutes after midnight, title and description.
-    fn rows(&self) -> Vec<String> {
-        let connection = rusqlite::Connection::open(self.path("guide.db")).unwrap();
-        let sql =
-            "SELECT concat_ws('|', name, (start - $1) / 60, (stop - $1) / 60, title, description)
-            FROM programme JOIN channel ON id = channel_id ORDER BY position, start, stop";
-        let mut statement = connection.prepare(sql).unwrap();
-        statement.query_map([MIDNIGHT], |row| row.get(0)).unwrap().map(Result::unwrap).collect()
-    }
-}
-
 fn gzip(bytes: &[u8]) -> Vec<u8> {
     let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
     encoder.write_all(bytes).unwrap();
@@ -47,12 +35,28 @@ fn a_guide_reads_the_same_however_it_was_saved() {
 }
 
 #[test]
-fn entities_are_resolved_once_and_a_bare_ampersand_is_text() {
+fn zstd_is_read_in_several_frames_and_inside_another_packing() {
+    let text = format!("<tv>{}</tv>", programme("a", "0100", "0200", "new"));
+    let zstd = |bytes: &[u8]| zstd::encode_all(bytes, 1).unwrap();
+    let (text, skippable_frame) = (text.as_bytes(), b"\x50\x2a\x4d\x18\x02\0\0\0hi");
+    for bytes in [
+        zstd(text),
+        [&skippable_frame[..], &zstd(&text[..20]), &zstd(&text[20..]), &[0; 99]].concat(),
+        gzip(&zstd(text)),
+    ] {
+        let portal = Portal::new();
+        portal.import(bytes);
+        assert_eq!(portal.rows(), ["a|60|120|new|"]);
+    }
+}
+
+#[test]
+fn entities_are_resolved_and_a_bare_ampersand_is_text() {
     let portal = Portal::new();
     let title =
         "Tom & Jerry; R&B &amp;lt; &#233;&#x41;&eacute; &nosuch; <![CDATA[<&amp;>]]> <i>x</i>&";
     portal.import(format!("<tv>{}</tv>", programme("a", "0100", "0200", title)));
-    assert_eq!(portal.rows(), ["a|60|120|Tom & Jerry; R&B &lt; éAé &nosuch; <&amp;> x&|"]);
+    assert_eq!(portal.rows(), ["a|60|120|Tom & Jerry; R&B < éAé &nosuch; <&> x&|"]);
 }
 
 #[test]
@@ -111,6 +115,38 @@ fn a_file_that_cannot_be_used_leaves_the_old_guide() {
         (b"<tv>\n<programme></tv>", "line 2"),
         (b"<tv><programme channel='a' start='soon'/></tv>", "no programme is usable"),
         (&russian, "--encoding"),
+        (&b"<tv/>".repeat(10_001), "over 10000 guides"),
+        (b"<tv></tv>", "no channels and no programmes"),
+        (
+            b"<?xml version='1.0'?>\n<TV generator-info-name='x'/>\n",
+            "no channels and no programmes",
+        ),
+        (b"<tv><channel id='a'/><!-- <programme/> --></tv>", "1 channel(s) but no programmes"),
+        (b"<tv><error>Quota exceeded</error></tv>", "no programmes"),
+        (&gzip(b"<tv></tv>"), "no programmes"),
+        (&gzip(b""), "it is empty"),
+        (b" \r\n", "it is empty"),
+        (
+            b"<!DOCTYPE html><HTML><title>502 Bad Gateway</title>\xe9",
+            "HTML page: \"502 Bad Gateway",
+        ),
+        (b"{\"error\": \"expired\"}", "expired"),
+        (b"7z\xbc\xaf\x27\x1c\0\x04", "packed with 7z"),
+        (&[good.as_bytes(), &good.as_bytes()[..30]].concat(), "cut short"),
+        (&[good.as_bytes(), b"<?xml version='1.0'?>"].concat(), "cut short"),
+        (&[&good.as_bytes()[..good.len() - 5], good.as_bytes()].concat(), "before the last one's"),
+        (
+            &[good.as_bytes(), &good.as_bytes()[4..]].concat(),
+            "line 2: a <programme> stands outside",
+        ),
+        (
+            good.replace("</programme>", "<programme start='1'></programme>").as_bytes(),
+            "not closed",
+        ),
+        (good.replace("</title>", "").as_bytes(), "line 1: <title> is not closed"),
+        (good.replace("<programme", "programme").as_bytes(), "has no start tag"),
+        (good.replace("old", &"<".repeat(100_001)).as_bytes(), "over 100000 parts"),
+        (good.replace("<title>", &"<x>".repeat(101)).as_bytes(), "over 100 tags"),
     ] {
         let output = portal.try_import(bytes, &[]);
         let message = String::from_utf8(output.stderr).unwrap();

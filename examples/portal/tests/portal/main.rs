@@ -1,7 +1,13 @@
 //! The portal's binary, with real databases, a real daemon and a real browser.
 
+mod clock_changes;
 mod importing;
+mod navigating;
+mod repairs;
 mod serving;
+mod site;
+mod upgrading;
+mod zones;
 
 use std::{
     fs,
@@ -11,12 +17,15 @@ use std::{
 
 use tempfile::TempDir;
 
+use self::site::{Site, axis, link};
+
 /// 2026-08-17 00:00 UTC.
 const MIDNIGHT: i64 = 1_786_924_800;
 
 struct Portal {
     folder: TempDir,
     database: String,
+    machine_zone: &'static str,
 }
 
 impl Portal {
@@ -25,7 +34,7 @@ impl Portal {
     }
 
     fn on(database: String) -> Self {
-        Self { folder: TempDir::new().unwrap(), database }
+        Self { folder: TempDir::new().unwrap(), database, machine_zone: "UTC" }
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -35,6 +44,7 @@ impl Portal {
     fn command(&self, name: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_epg-portal"));
         command.current_dir(&self.folder).args([name, "--database", &self.database]);
+        command.env("TZ", self.machine_zone);
         command
     }
 
@@ -45,9 +55,23 @@ impl Portal {
 
     /// Returns the report.
     fn import(&self, guide: impl AsRef<[u8]>) -> String {
-        let output = self.try_import(guide, &[]);
+        self.import_with(guide, &[])
+    }
+
+    fn import_with(&self, guide: impl AsRef<[u8]>, flags: &[&str]) -> String {
+        let output = self.try_import(guide, flags);
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
         String::from_utf8(output.stdout).unwrap()
+    }
+
+    /// Channel name, start and stop in minutes after midnight, title and description.
+    fn rows(&self) -> Vec<String> {
+        let connection = rusqlite::Connection::open(self.path("guide.db")).unwrap();
+        let sql =
+            "SELECT concat_ws('|', name, (start - $1) / 60, (stop - $1) / 60, title, description)
+            FROM programme JOIN channel ON id = channel_id ORDER BY position, start, stop";
+        let mut statement = connection.prepare(sql).unwrap();
+        statement.query_map([MIDNIGHT], |row| row.get(0)).unwrap().map(Result::unwrap).collect()
     }
 }
 
@@ -55,4 +79,21 @@ impl Portal {
 fn programme(channel: &str, start: &str, stop: &str, title: &str) -> String {
     let times = format!(r#"start="20260817{start}00 +0000" stop="20260817{stop}00 +0000""#);
     format!("<programme channel=\"{channel}\" {times}><title>{title}</title></programme>\n")
+}
+
+/// Times are as a file has them. An empty `stop` is left out.
+fn listing(channel: &str, start: &str, stop: &str, title: &str) -> String {
+    let stop = if stop.is_empty() { String::new() } else { format!("stop='{stop}'") };
+    format!(
+        "<programme channel='{channel}' start='{start}' {stop}><title>{title}</title></programme>"
+    )
+}
+
+fn unix(time: &str) -> i64 {
+    time.parse::<jiff::Timestamp>().unwrap().as_second()
+}
+
+#[track_caller]
+fn assert_has(text: &str, part: &str) {
+    assert!(text.contains(part), "{part:?} is not in:\n{text}");
 }

@@ -1,71 +1,11 @@
 //! The grid page, through the cache.
 
-use epg_cache::{
-    config::{Http, Options, Size},
-    feed,
-    server::Daemon,
-};
-use epg_cache_client::{Usage, blocking::Client};
-use epg_cache_testkit::{Database, Kind, Process, http_get, wait_for, wait_until};
+use epg_cache::feed;
+use epg_cache_testkit::{Database, Kind, Process, wait_until};
 
 use super::*;
 
 const MARKUP: &str = "&lt;img src=x onerror=alert(1)&gt;&quot;&apos;";
-
-struct Site {
-    _process: Process,
-    address: String,
-    cache: Client,
-    daemon: Option<Daemon>,
-}
-
-impl Site {
-    fn start(portal: &Portal) -> Self {
-        Self::following(portal, None)
-    }
-
-    fn following(portal: &Portal, url: Option<&str>) -> Self {
-        Self::with_flags(portal, url, &[])
-    }
-
-    fn with_flags(portal: &Portal, url: Option<&str>, flags: &[&str]) -> Self {
-        let database = url.map(|url| url.parse().unwrap());
-        let (memory, listen) = (Some(Size(4 << 20)), vec!["127.0.0.1:0".parse().unwrap()]);
-        let daemon = Daemon::start(Options {
-            memory,
-            listen,
-            http: Some(Http::Off),
-            database,
-            ..Options::default()
-        })
-        .unwrap();
-        let server = daemon.addresses()[0].to_string();
-        let mut process = Process::spawn(portal.command("serve").args(flags).args([
-            "--listen=127.0.0.1:0",
-            "--timeout=60s",
-            "--server",
-            &server,
-        ]));
-        let address = process.wait_for_line("listening on http://");
-        Self {
-            _process: process,
-            address,
-            cache: Client::connect(&server).unwrap(),
-            daemon: Some(daemon),
-        }
-    }
-
-    /// The portal does not wait for its puts, so this does.
-    fn usage_after_puts(&self, puts: u64) -> Usage {
-        wait_for("the puts", || {
-            Some(self.cache.stats().unwrap().total).filter(|it| it.puts >= puts)
-        })
-    }
-
-    fn get(&self, query: &str) -> String {
-        http_get(&self.address, &format!("/?{query}"))
-    }
-}
 
 /// Nine channels, each with a programme from one to two o'clock and one from two to three.
 fn guide(title: &str) -> String {

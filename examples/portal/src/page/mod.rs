@@ -1,0 +1,47 @@
+//! Draws the site's pages. Maud escapes all text, and the script only ever copies text as text.
+
+mod grid;
+mod problem;
+
+use std::sync::LazyLock;
+
+use axum::{
+    http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, HeaderValue},
+    response::{Html, IntoResponse, Response},
+};
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+
+pub use self::{grid::Grid, problem::Problem};
+
+pub const SCRIPT: &str = include_str!("page.js");
+const POLICY: &str =
+    "default-src 'none'; script-src 'self'; style-src 'unsafe-inline'; img-src data:";
+
+static SCRIPT_URL: LazyLock<String> =
+    LazyLock::new(|| format!("page.js?{:08x}", crc32fast::hash(SCRIPT.as_bytes())));
+
+/// A page depends on the clock and the guide, so a browser must ask for it each time.
+pub fn response(page: String) -> Response {
+    let headers = [
+        (CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY)),
+        (CACHE_CONTROL, HeaderValue::from_static("no-cache")),
+    ];
+    (headers, Html(page)).into_response()
+}
+
+fn document(title: &str, body: Markup) -> String {
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                link rel="icon" href="data:,";
+                title { (title) }
+                style { (PreEscaped(include_str!("page.css"))) }
+            }
+            (body)
+        }
+    };
+    page.into_string()
+}
