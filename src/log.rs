@@ -55,10 +55,9 @@ pub fn start() -> io::Result<()> {
         let trace =
             Some(Backtrace::capture()).filter(|trace| trace.status() == BacktraceStatus::Captured);
         let trace = trace.map(|trace| trace.to_string()).unwrap_or_default();
-        write(
-            format!("thread '{}' {panic}\n{trace}", thread::current().name().unwrap_or(""))
-                .as_bytes(),
-        );
+        let report =
+            format!("thread '{}' {panic}\n{trace}", thread::current().name().unwrap_or(""));
+        report.split_inclusive('\n').for_each(|line| write(line.as_bytes()));
         // The process may be about to abort.
         flush();
     }));

@@ -144,7 +144,9 @@ impl HintWriter {
         // First, since an atomic addition waits for the stores before it.
         self.0.counter(stripe, self.slot_of(function), Counter::Hits).fetch_add(1, Relaxed);
         let (head, word) = (self.0.head(stripe), hint.to_word());
-        if head.load(Relaxed).wrapping_sub(self.0.tail(stripe).load(Relaxed)) < RING_SLOTS as u64 {
+        // Signed, since a drain may come between the two loads.
+        let undrained = head.load(Relaxed).wrapping_sub(self.0.tail(stripe).load(Relaxed)) as i64;
+        if undrained < RING_SLOTS as i64 {
             self.0.ring_slot(stripe, head.fetch_add(1, Relaxed)).store(word, Relaxed);
             return;
         }

@@ -8,6 +8,7 @@ use epg_cache_arena::{
 
 use super::{
     Engine, Lifetime, Mode, Outcome, Owner, Presence, Put,
+    drops::Change,
     leases::Grant,
     scopes::{Digest, Stamps},
     sizing::Origin,
@@ -119,13 +120,24 @@ impl<C: Clock> Engine<C> {
         if let Some(lease) = self.lease_of_put(admitted) {
             return lease.key_changed.is_some();
         }
-        let has_lost_lease = put.ticket.is_some_and(|ticket| ticket.lease.is_some());
-        let successor = has_lost_lease.then(|| self.store.heap.writer.find(put.key)).flatten();
-        self.drops.deleted_after(digest, since, excepted)
-            || put.ticket.is_some() && self.drops.written_after(digest, since, put.terms.author)
-            || successor.is_some_and(|entry| {
-                entry.meta().tick > since && self.store.cause_of_death(&entry).is_none()
-            })
+        let Some(ticket) = put.ticket else {
+            // As in memcached, a delete that overlaps the store of a session may count as earlier.
+            let is_exempt = put.ignores_database && put.terms.author.is_some();
+            return !is_exempt && self.drops.deleted_after(digest, since, excepted);
+        };
+        let live_tick = || {
+            let found = self.store.heap.writer.find(put.key);
+            found
+                .filter(|entry| self.store.cause_of_death(entry).is_none())
+                .map(|entry| entry.meta().tick)
+        };
+        let was_written = match self.drops.written_after(digest, since, put.terms.author) {
+            Change::Certain => true,
+            Change::Possible => live_tick() >= Some(since),
+            // A load that has lost its lease must not replace its successor's value.
+            Change::None => ticket.lease.is_some() && live_tick() > Some(since),
+        };
+        was_written || self.drops.deleted_after(digest, since, excepted)
     }
 
     /// The tick from which a lease holder's value is out of date, if it is.

@@ -76,15 +76,29 @@ impl KeyTable {
         *way = slot(digest, history(way).merge(History::of(tick, author)));
     }
 
-    fn changed_after(&self, digest: Digest, tick: Tick, excepted: Option<Owner>) -> bool {
+    fn changed_after(&self, digest: Digest, tick: Tick, excepted: Option<Owner>) -> Change {
         if self.latest <= tick {
-            return false;
+            return Change::None;
         }
         let [summary, ways @ ..] =
             &self.slots.as_chunks::<{ 1 + WAYS }>().0[digest.0 as usize % SETS];
-        let own = ways.iter().filter(|way| way[0] == digest.0);
-        own.chain([summary]).any(|slot| history(slot).latest_except(excepted) > tick)
+        let is_later = |slot: &Slot| history(slot).latest_except(excepted) > tick;
+        if ways.iter().any(|way| way[0] == digest.0 && is_later(way)) {
+            Change::Certain
+        } else if is_later(summary) {
+            Change::Possible
+        } else {
+            Change::None
+        }
     }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Change {
+    None,
+    /// Its set has overflowed.
+    Possible,
+    Certain,
 }
 
 pub struct Drops {
@@ -116,11 +130,11 @@ impl Drops {
     /// Whether anybody but `excepted` has deleted this key, or flushed the cache, after the tick.
     pub fn deleted_after(&self, digest: Digest, tick: Tick, excepted: Option<Owner>) -> bool {
         self.flushes.latest_except(excepted) > tick
-            || self.deletes.changed_after(digest, tick, excepted)
+            || self.deletes.changed_after(digest, tick, excepted) != Change::None
     }
 
     /// Whether a put without a ticket has come after the tick, which overtakes this author's put.
-    pub fn written_after(&self, digest: Digest, tick: Tick, author: Option<Owner>) -> bool {
+    pub fn written_after(&self, digest: Digest, tick: Tick, author: Option<Owner>) -> Change {
         self.writes.changed_after(digest, tick, author.and(STOCK_CLIENTS))
     }
 }

@@ -144,7 +144,7 @@ impl<C: Clock> Engine<C> {
         self.check_ticket(ticket)?;
         let digest = self.scopes.digest(key);
         if self.lease_of(digest, key, ticket).is_some() {
-            if uncacheable { self.dismiss_waiters(digest) } else { self.pass_on(digest) }
+            if uncacheable { self.dismiss_waiters(digest, false) } else { self.pass_on(digest) }
         }
         Ok(())
     }
@@ -191,8 +191,8 @@ impl<C: Clock> Engine<C> {
     }
 
     /// Ends a lease, and tells all its waiters to load for themselves.
-    pub(super) fn dismiss_waiters(&mut self, digest: Digest) {
-        self.leases.mark_hit_for_miss(digest, self.store.clock.now());
+    pub(super) fn dismiss_waiters(&mut self, digest: Digest, was_suspended: bool) {
+        self.leases.mark_hit_for_miss(digest, self.store.clock.now(), was_suspended);
         let waiters = self.leases.end(digest);
         self.wake_with_miss(waiters, Lease::Unavailable);
     }

@@ -84,6 +84,12 @@ struct Load {
     waiters: VecDeque<Waiter>,
 }
 
+struct HitForMiss {
+    until: Moment,
+    /// Then the mark ends with the suspension.
+    was_suspended: bool,
+}
+
 /// What became of the waiters of a lease that ended with no value for them. Any others wait on.
 pub(super) struct Succession {
     /// It holds the lease now.
@@ -97,8 +103,8 @@ pub(super) struct Leases {
     loads: HashMap<Digest, Load, foldhash::fast::RandomState>,
     by_deadline: BTreeSet<(Moment, Digest)>,
     by_owner: BTreeSet<(Owner, Digest)>,
-    /// When each mark ends, the oldest first.
-    hit_for_miss: LinkedHashMap<Digest, Moment>,
+    /// The oldest first.
+    hit_for_miss: LinkedHashMap<Digest, HitForMiss>,
     params_bytes: usize,
     waiters: usize,
     serial: u64,
@@ -122,8 +128,9 @@ impl Leases {
         }
     }
 
-    pub fn mark_hit_for_miss(&mut self, digest: Digest, now: Moment) {
-        self.hit_for_miss.insert(digest, now.after(HIT_FOR_MISS));
+    pub fn mark_hit_for_miss(&mut self, digest: Digest, now: Moment, was_suspended: bool) {
+        self.hit_for_miss
+            .insert(digest, HitForMiss { until: now.after(HIT_FOR_MISS), was_suspended });
         if self.hit_for_miss.len() > MAX_HIT_FOR_MISS_KEYS {
             self.hit_for_miss.pop_front();
         }
@@ -137,8 +144,8 @@ impl Leases {
         }
     }
 
-    pub fn clear_hit_for_miss(&mut self) {
-        self.hit_for_miss.clear();
+    pub fn unmark_suspended(&mut self) {
+        self.hit_for_miss.retain(|_, mark| !mark.was_suspended);
     }
 
     /// `None` if the table is full, or the digest taken.
@@ -230,7 +237,7 @@ impl Leases {
         });
         let Some((id, claim, old)) = next else {
             if self.loads.get(&digest).is_some_and(|load| load.grant.is_hit_for_miss) {
-                self.mark_hit_for_miss(digest, now);
+                self.mark_hit_for_miss(digest, now, false);
             }
             return Succession { heir: None, dismissed: self.end(digest) };
         };
@@ -238,7 +245,7 @@ impl Leases {
         let mut dismissed = self.take(digest, Waiter::asked_before);
         if !dismissed.is_empty() {
             // Two loads in a row have come to nothing, so nobody should wait for a third.
-            self.mark_hit_for_miss(digest, now);
+            self.mark_hit_for_miss(digest, now, false);
             dismissed.extend(self.take(digest, |_, _| true));
         }
         self.end_grant(digest, old);
@@ -267,7 +274,7 @@ impl Leases {
             until,
             owner: claim.owner,
             key_changed: None,
-            is_hit_for_miss: self.hit_for_miss.get(&digest).is_some_and(|&end| now < end),
+            is_hit_for_miss: self.hit_for_miss.get(&digest).is_some_and(|mark| now < mark.until),
         }
     }
 

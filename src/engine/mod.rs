@@ -194,7 +194,7 @@ impl<C: Clock> Engine<C> {
             self.sweep.note_invalidation(stamp);
             self.log.toggle_hold(stamp, tick);
         }
-        self.leases.clear_hit_for_miss();
+        self.leases.unmark_suspended();
         true
     }
 
@@ -216,7 +216,7 @@ impl<C: Clock> Engine<C> {
         let was_in_step = self.segment().is_in_step(false, now);
         set(&mut self.store.heap.writer);
         if !was_in_step && self.segment().is_in_step(false, now) {
-            self.leases.clear_hit_for_miss();
+            self.leases.unmark_suspended();
         }
     }
 
@@ -249,7 +249,7 @@ impl<C: Clock> Engine<C> {
         self.store.heap.writer.set_alive_until(Moment::PAST);
         self.store.heap.writer.set_fresh_until(Moment::PAST);
         while let Some(digest) = self.leases.overdue(Moment::NEVER) {
-            self.dismiss_waiters(digest);
+            self.dismiss_waiters(digest, true);
         }
     }
 

@@ -1,6 +1,6 @@
 //! What a put's outcome means for the counts, for an older value, and for the key's lease.
 
-use epg_cache_arena::Clock;
+use epg_cache_arena::{Clock, Entry};
 
 use super::{Engine, MAX_HANDED_BYTES, Mode, Outcome, admission::Admitted, leases::Grant};
 
@@ -16,7 +16,8 @@ impl<C: Clock> Engine<C> {
                 put.ticket.is_none() && matches!(mode, Mode::Set | Mode::Add | Mode::Replace),
             );
         });
-        let drops_old_value = drops_old_value(admitted, outcome);
+        let drops_old_value =
+            drops_old_value(admitted, outcome) && !self.has_successor(admitted, outcome);
         if drops_old_value {
             self.discard(put.key);
         }
@@ -38,6 +39,18 @@ impl<C: Clock> Engine<C> {
         outcome
     }
 
+    /// Whether the key's value came after the invalidation that overtook an upload with no ticket.
+    fn has_successor(&self, admitted: &Admitted<'_>, outcome: Outcome) -> bool {
+        let Admitted { put, .. } = admitted;
+        let is_later = |entry: Entry<'_>| {
+            entry.marks().serial.0 > admitted.entry().marks.serial.0
+                && self.store.cause_of_death(&entry).is_none()
+        };
+        outcome == Outcome::Overtaken
+            && put.ticket.is_none()
+            && self.store.heap.writer.find(put.key).is_some_and(is_later)
+    }
+
     /// A value that is too old for the cache is still right for those who asked in time.
     fn end_unstored_load(&mut self, admitted: &Admitted<'_>, lease: Grant, outcome: Outcome) {
         let Admitted { put, digest, .. } = *admitted;
@@ -48,7 +61,7 @@ impl<C: Clock> Engine<C> {
         if outcome == Outcome::Overtaken {
             self.pass_on(digest)
         } else {
-            self.dismiss_waiters(digest)
+            self.dismiss_waiters(digest, outcome == Outcome::Suspended)
         }
     }
 }

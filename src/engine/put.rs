@@ -165,14 +165,15 @@ impl<C: Clock> Engine<C> {
 
     fn clear_slice(&mut self, upload: &mut Upload<'_>) -> Option<Outcome> {
         let Upload { admitted, clearing, block, .. } = upload;
-        if admitted.put.terms.mode != Mode::Set {
-            // The put depends on the old value, so that must be the last to be evicted.
-            if let Some(old) = self.store.offset_of(admitted.put.key) {
+        let Put { key, value, ignores_database, terms, .. } = admitted.put;
+        if terms.mode != Mode::Set || ignores_database || value.len() <= SLICE_BYTES {
+            // The put or a caller may depend on the old value, so that must be the last to be evicted.
+            if let Some(old) = self.store.offset_of(key) {
                 self.store.spare(old);
             }
         } else if self.store.heap.free_words() < admitted.entry().words() {
-            // The old value stays readable only if no other entry has to go for that.
-            self.discard(admitted.put.key);
+            // Large rows stay readable only if no other entry has to go for that.
+            self.discard(key);
         }
         match clearing.advance(&mut self.store, SLICE_WORDS) {
             Progress::Cleared(cleared) => {

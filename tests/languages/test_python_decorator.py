@@ -106,6 +106,24 @@ def test_two_functions_cannot_have_the_same_ids(daemon):
     async def programmes():
         return "programmes"
 
+    def rows():
+        return 1
+
+    original = rows
+
+    def rows():
+        return 2
+
+    def without_wraps(function):
+        return lambda: function()
+
+    class Reader:
+        def __init__(self, table):
+            self.table = table
+
+        def rows(self):
+            return self.table
+
     client = Client(daemon.tcp)
     for func_id, (first, second, other_client) in enumerate(
         [
@@ -113,13 +131,18 @@ def test_two_functions_cannot_have_the_same_ids(daemon):
             (channels, reader_of("programme"), Client(daemon.tcp)),
             (channels, programmes, AsyncClient(daemon.tcp)),
             (lambda: 1, lambda: 2, client),
-            (reader_of("channel"), reader_of("programme"), client),
+            (original, rows, client),
+            (without_wraps(channels), without_wraps(rows), client),
+            (Reader("secret").rows, Reader("programme").rows, client),
+            (reader_of("secret"), reader_of("programme"), client),
+            (reader_of(("channel", 1)), reader_of(("channel", 2)), client),
             (partial(reader_of, "channel"), partial(reader_of, "programme"), client),
         ]
     ):
         client.cached(1, func_id)(first)
-        with pytest.raises(ValueError, match=rf"func_id={func_id} already belong to .*{__file__}"):
+        with pytest.raises(ValueError, match=f"={func_id} already belong to .*{__file__}") as error:
             other_client.cached(1, func_id)(second)
+        assert "secret" not in str(error.value)
 
 
 def test_one_function_may_be_decorated_again_and_its_module_reloaded(cache, tmp_path, monkeypatch):

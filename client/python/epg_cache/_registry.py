@@ -5,69 +5,89 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from enum import Enum
 from functools import partial
-from types import CodeType
+from types import CodeType, FunctionType
 from typing import Any
-from weakref import WeakSet
-
-_CONSTANTS = (str, bytes, int, float)
+from weakref import ref
 
 
 @dataclass(frozen=True)
-class _Identity:
-    file: str
-    line: int
-    module: str
-    #: A reload gives the module a new one.
-    module_spec: object
+class _Definition:
     name: str
-    #: Lambdas have no names to tell them apart.
-    lambda_code: CodeType | None
-    #: What a factory or `partial` has bound. Connections and the like do not count.
-    constants: tuple[object, ...]
+    code: CodeType | None
+    module: str
+    #: A reload gives the module a new spec, and a script that is run again has new globals.
+    spec: object
+    namespace: object
+    #: What a factory, an instance or `partial` has bound. Connections and the like do not count.
+    constants: dict[str, object]
 
-    def is_same(self, other: "_Identity") -> bool:
-        """A script may be imported under a second name, and each cell of a notebook is a file."""
-        return (
-            (self.file == other.file or self.module == other.module)
-            and (self.name, self.lambda_code) == (other.name, other.lambda_code)
-            and self.constants == other.constants
-        )
+    @property
+    def file(self) -> str:
+        return self.code.co_filename if self.code else self.module
 
     def is_current(self) -> bool:
-        return _spec_of(self.module) is self.module_spec
+        return _spec_of(self.module) is self.spec
+
+    def is_same(self, other: "_Definition") -> bool:
+        """A script may be imported under a second name, and each cell of a notebook is a file."""
+        if (self.name, self.constants) != (other.name, other.constants):
+            return False
+        if self.file != other.file:
+            return self.module == other.module
+        may_be_typed_again = self.file.startswith("<") and not self.name.endswith("<lambda>")
+        return (
+            self.code == other.code or self.namespace is not other.namespace or may_be_typed_again
+        )
 
     def __str__(self) -> str:
-        bound = f" with {self.constants!r}" if self.constants else ""
-        return f"{self.name}{bound} ({self.file}:{self.line})"
+        # The values may be secrets.
+        bound = f" with its {', '.join(self.constants)}" if self.constants else ""
+        line = f":{self.code.co_firstlineno}" if self.code else ""
+        return f"{self.name}{bound} ({self.file}{line})"
 
 
 def _spec_of(module: str) -> object:
     return getattr(sys.modules.get(module), "__spec__", None)
 
 
-def _identify(function: Any) -> _Identity:
-    bound: list[object] = []
+def _constant(value: object) -> object:
+    """A form of the value that can be compared, or None if it is no constant."""
+    if isinstance(value, tuple):
+        return [_constant(item) for item in value]
+    if isinstance(value, (FunctionType, type)):
+        return value.__qualname__
+    return value if isinstance(value, (str, bytes, int, float, Enum)) else None
+
+
+def _define(function: Any) -> _Definition:
+    bound: dict[str, object] = {}
     while isinstance(function, partial) or hasattr(function, "__wrapped__"):
         if isinstance(function, partial):
-            bound += [*function.args, *function.keywords.values()]
+            bound |= {f"argument {place}": value for place, value in enumerate(function.args, 1)}
+            bound |= function.keywords
             function = function.func
         else:
             function = function.__wrapped__
-    for cell in getattr(function, "__closure__", None) or ():
+    has_name, code = hasattr(function, "__qualname__"), getattr(function, "__code__", None)
+    instance = getattr(function, "__self__", None) if has_name else function
+    if not isinstance(instance, type):
+        bound |= getattr(instance, "__dict__", {})
+    cells = getattr(function, "__closure__", None) or ()
+    for name, cell in zip(code.co_freevars if code else (), cells, strict=False):
         # A name that has not been assigned yet has an empty cell.
         with suppress(ValueError):
-            bound.append(cell.cell_contents)
-    named = function if hasattr(function, "__qualname__") else type(function)
-    code, module = getattr(function, "__code__", None), str(getattr(named, "__module__", ""))
-    return _Identity(
-        file=code.co_filename if code else module,
+            bound[name] = cell.cell_contents
+    named = function if has_name else type(function)
+    constants = {name: _constant(value) for name, value in bound.items()}
+    return _Definition(
         name=named.__qualname__,
-        lambda_code=code if code and code.co_name == "<lambda>" else None,
-        constants=tuple(value for value in bound if isinstance(value, _CONSTANTS)),
-        line=code.co_firstlineno if code else 0,
-        module=module,
-        module_spec=_spec_of(module),
+        code=code,
+        module=str(named.__module__),
+        spec=_spec_of(named.__module__),
+        namespace=getattr(function, "__globals__", None),
+        constants={name: value for name, value in constants.items() if value is not None},
     )
 
 
@@ -76,29 +96,31 @@ class Registry:
 
     def __init__(self, address: str) -> None:
         self._address = address
-        self._functions: dict[tuple[int, int], _Identity] = {}
-        _registries.add(self)
+        self._functions: dict[tuple[int, int], _Definition] = {}
+        _registries.add(ref(self, _registries.discard))
 
     def claim(self, ids: tuple[int, int], function: Callable[..., object]) -> None:
         """Raises ValueError if another function has these ids at the same daemon."""
-        identity = _identify(function)
-        if self._rival(ids, identity):
+        definition = _define(function)
+        if self._rival(ids, definition):
             # Its client may be garbage that has not been collected yet.
             gc.collect()
-        if rival := self._rival(ids, identity):
+        if rival := self._rival(ids, definition):
             raise ValueError(
-                f"page_id={ids[0]}, func_id={ids[1]} already belong to {rival}, so {identity}"
+                f"page_id={ids[0]}, func_id={ids[1]} already belong to {rival}, so {definition}"
                 " would get its results; give each function ids of its own, and pass what"
                 " varies as an argument"
             )
-        self._functions[ids] = identity
+        self._functions[ids] = definition
 
-    def _rival(self, ids: tuple[int, int], identity: _Identity) -> _Identity | None:
-        peers = [peer for peer in _registries.copy() if peer._address == self._address]
-        for other in filter(None, (peer._functions.get(ids) for peer in peers)):
-            if other.is_current() and not other.is_same(identity):
+    def _rival(self, ids: tuple[int, int], definition: _Definition) -> _Definition | None:
+        peers = filter(None, (peer() for peer in _registries.copy()))
+        others = (peer._functions.get(ids) for peer in peers if peer._address == self._address)
+        for other in filter(None, others):
+            if other.is_current() and not other.is_same(definition):
                 return other
         return None
 
 
-_registries: WeakSet[Registry] = WeakSet()
+# Unlike a WeakSet, a plain set can be copied while other threads change it.
+_registries: set[ref[Registry]] = set()

@@ -155,7 +155,46 @@ fn changes_to_other_keys_overtake_few_tickets_and_no_lease() {
     };
     assert!((0..10_000).filter(is_overtaken).count() < 20);
 
+    let ticket = Some(rig.engine.new_ticket());
+    rig.put(key("written"), "newer");
+    for number in 0..200_000_u64 {
+        rig.put(key(&number.to_le_bytes()), "");
+        assert!(number % 1000 != 0 || rig.get(key("written")).is_some());
+    }
+    let late = |params| Put { ticket, ..Put::plain(key(params), &VALUE) };
+    let outcomes = ["written", "b", "c", "d"].map(|params| rig.engine.put(late(params)).unwrap());
+    assert_eq!(outcomes, [Outcome::Overtaken, Outcome::Stored, Outcome::Stored, Outcome::Stored]);
+
     let ticket = rig.lease("a");
     (0..300_000).for_each(|number| change(&mut rig, number));
     assert_eq!(rig.put_with(ticket), Outcome::Stored);
+}
+
+#[test]
+fn a_value_stays_until_its_larger_successor_has_room() {
+    for (bytes, ignores_database) in [(200_000, false), (600_000, true)] {
+        let (mut rig, value) = (Rig::new(4 << 20), Bytes::from(vec![7; bytes]));
+        (0..60_000_u32).for_each(|number| _ = rig.put(key(&number.to_le_bytes()), ""));
+        rig.put(key("a"), "small");
+        let put = Put { ignores_database, ..Put::plain(key("a"), &value) };
+        let Ok(Started::Unfinished(mut upload)) = rig.engine.start_put(put) else {
+            panic!("it takes slices")
+        };
+        while rig.engine.advance_upload(&mut upload).is_none() {
+            assert_eq!(rig.get_both_ways(key("a")), Some("small".into()));
+        }
+        assert_eq!(rig.get_both_ways(key("a")), Some(value));
+    }
+}
+
+#[test]
+fn an_overtaken_upload_leaves_a_later_value_alone() {
+    let mut rig = Rig::new(4 << 20);
+    let terms = Terms { author: ME, ..Terms::default() };
+    let mut upload =
+        rig.engine.begin_upload(Put { terms, ..Put::plain(key("a"), &VALUE) }).unwrap();
+    rig.engine.invalidate_as(OTHER, &[Scope::Key(key("a"))]);
+    rig.put(key("a"), "later");
+    assert_eq!(rig.engine.advance_upload(&mut upload), Some(Outcome::Overtaken));
+    assert_eq!(rig.get_both_ways(key("a")), Some("later".into()));
 }

@@ -27,7 +27,7 @@ const MAX_FILTERS: usize = 5;
 /// What a store came to.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Attempt {
-    /// Its condition failed, or it was too large.
+    /// Its condition failed or could not be decided, or it was too large.
     Failed,
     /// An `add` that was stored or overtaken.
     Added,
@@ -137,7 +137,10 @@ impl Misses {
         if attempt == Attempt::Final && miss.stores_owed == 0 {
             self.spend(hash, miss, now);
         } else {
-            self.keep(hash, Miss { lapses: now.after(GRACE), ..miss }, now);
+            let round =
+                miss.used.filter(|_| self.are_connections_shared && attempt == Attempt::Final);
+            let lapses = round.map_or(now.after(GRACE), |began| began.after(ROUND));
+            self.keep(hash, Miss { lapses, ..miss }, now);
         }
     }
 
@@ -232,6 +235,10 @@ mod tests {
             assert_eq!(misses.ticket(ME, b"a", false, at(now).issued), Some(at(expected)));
             misses.note_store(ME, b"a", Attempt::Final, at(now).issued);
         }
+        (0..50).for_each(|_| misses.note_miss(ME, b"a", at(20)));
+        misses.note_store(ME, b"a", Attempt::Final, at(30).issued);
+        let tickets = [31, 32].map(|now| misses.ticket(ME, b"a", false, at(now).issued));
+        assert_eq!(tickets, [Some(at(20)), None]);
     }
 
     #[test]

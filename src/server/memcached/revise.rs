@@ -4,7 +4,7 @@
 //! is copied and stored while other calls go on, and that may have to be tried again.
 
 use bytes::Bytes;
-use epg_cache_arena::{KeyRef, Read, Segment, SystemClock};
+use epg_cache_arena::{Clock, KeyRef, Read, Segment, SystemClock};
 use tokio::task;
 
 use super::{
@@ -201,6 +201,9 @@ impl Session {
         };
         let (count, reply) = match self.revise(name, Edit::Count { amount, is_upward }).await {
             Ok(Some(new)) => {
+                self.with_tickets(name, |tickets| {
+                    tickets.note_hit(self.owner, name, SystemClock.now())
+                });
                 (hits, String::from_utf8_lossy(new.trim_ascii_end()).into_owned().into())
             }
             Ok(None) => (misses, "NOT_FOUND".into()),

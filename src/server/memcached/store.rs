@@ -103,6 +103,7 @@ impl Session {
         if ticket.is_some() {
             let attempt = match (verb, outcome) {
                 (_, Outcome::Absent | Outcome::Conflict | Outcome::NoRoom) => Attempt::Failed,
+                (Verb::Add | Verb::Replace, Outcome::Suspended) => Attempt::Failed,
                 (Verb::Add, _) => Attempt::Added,
                 _ => Attempt::Final,
             };

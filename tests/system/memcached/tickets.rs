@@ -122,6 +122,18 @@ fn a_hit_supersedes_an_earlier_miss() {
     }
 }
 
+#[test]
+fn so_does_a_count_that_returns_the_value() {
+    let door = Door::start("8M", &[]);
+    let (mut backend, mut other) = (door.connect(), door.connect());
+    assert_eq!(backend.get("count"), None);
+    other.ask("delete count");
+    other.set("count", "5");
+    assert_eq!(backend.ask("incr count 1"), "6");
+    backend.set("count", "0");
+    assert_eq!(other.get("count").unwrap(), b"0");
+}
+
 fn miss_others(backend: &mut Connection, count: usize) {
     for start in (0..count).step_by(5000) {
         let keys: String = (start..start + 5000).map(|number| format!(" other{number}")).collect();

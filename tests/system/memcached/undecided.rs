@@ -20,6 +20,11 @@ fn while_the_fleet_is_silent_a_store_is_an_error_and_changes_nothing() {
         Some([holder.gets(keys[0].0)?, holder.gets(keys[1].0)?])
     });
 
+    let mut late = door.connect();
+    assert_eq!(late.get("rows"), None);
+    other.ask("delete rows");
+    other.set("rows", "new");
+
     relay.set_stalled(true);
     wait_until("the deadline to pass", || other.get("token:lock").is_none());
     for ((key, value), (_, serial)) in keys.into_iter().zip(&held) {
@@ -35,11 +40,14 @@ fn while_the_fleet_is_silent_a_store_is_an_error_and_changes_nothing() {
         }
     }
     assert!(other.store("add", "token:free", "1").starts_with("SERVER_ERROR"));
+    assert!(late.store("replace", "rows", "old").starts_with("SERVER_ERROR"));
     relay.set_stalled(false);
 
     wait_until("the fleet to be back", || other.get("token:lock").is_some());
     assert!(keys.map(|(key, _)| other.gets(key).unwrap()) == held);
     assert_eq!(other.store("add", "token:lock", "2"), "NOT_STORED");
+    // The store that is tried again still has its ticket.
+    assert_eq!((late.store("replace", "rows", "old"), late.get("rows")), ("STORED".into(), None));
     assert!(door.daemon.process.log().contains("stores are refused"));
 }
 

@@ -12,15 +12,18 @@ pub struct Write<'a> {
     /// How many events came before its value was read.
     pub since: usize,
     pub load: Option<Load>,
+    /// The latest serial before it began.
+    serial: Serial,
 }
 
 impl Write<'_> {
     pub fn is_overtaken_by(&self, event: &Event) -> bool {
         let Terms { mode, author, .. } = self.put.terms;
         let has_serial = matches!(mode, Mode::Swap(_) | Mode::Amend(_) | Mode::Touch(_));
+        let is_exempt = self.put.ignores_database && author.is_some() && self.put.ticket.is_none();
         event.outdates(&self.item)
             && match event {
-                Event::Invalidation(Scope::Key(_), _) => !has_serial,
+                Event::Invalidation(Scope::Key(_), _) => !has_serial && !is_exempt,
                 Event::Write(_, writer) => {
                     self.put.ticket.is_some() && (author.is_none() || writer.is_none())
                 }
@@ -110,7 +113,7 @@ impl<'a> Run<'a> {
             _ => {}
         }
         let since = load.as_ref().map_or(reference.events.len(), |load| load.since);
-        let mut write = Write { put, item, since, load };
+        let mut write = Write { put, item, since, load, serial: self.rig.engine.last_serial };
         let is_own = |event: &Event| matches!(event, Event::Invalidation(Scope::Key(_) | Scope::Everything, author) if *author == terms.author);
         let mut overtaking =
             reference.events[since..].iter().filter(|event| write.is_overtaken_by(event));
@@ -155,7 +158,12 @@ impl<'a> Run<'a> {
 
         let changes_key = match outcome {
             Outcome::Stored | Outcome::Declined => true,
-            Outcome::Overtaken => author.is_some() && matches!(mode, Mode::Set | Mode::Replace),
+            Outcome::Overtaken => {
+                let is_later =
+                    self.reference.find(key).is_some_and(|item| item.serial.0 > write.serial.0);
+                let has_successor = write.put.ticket.is_none() && is_later;
+                author.is_some() && matches!(mode, Mode::Set | Mode::Replace) && !has_successor
+            }
             Outcome::Suspended => mode == Mode::Set && !write.put.ignores_database,
             Outcome::NoRoom => mode == Mode::Set,
             Outcome::Absent | Outcome::Conflict => false,
