@@ -133,8 +133,8 @@ impl Survey {
 
     fn warning(&self, is_watched_name: impl Fn(&str) -> bool) -> Option<String> {
         let tables =
-            self.unwatched().filter(|other| other.is_users_own && other.kind != Kind::View);
-        let mut names = Vec::from_iter(tables.map(|table| &table.name));
+            || self.unwatched().filter(|other| other.is_users_own && other.kind != Kind::View);
+        let mut names = Vec::from_iter(tables().map(|table| &table.name));
         // A put that names one of these without its schema is taken to mean the watched one.
         names.sort_by_key(|&table| (!is_watched_name(&table.name), table));
         if names.is_empty() || self.is_empty() {
@@ -145,9 +145,12 @@ impl Survey {
             0 => String::new(),
             count => format!(" and {count} more"),
         };
+        let has_foreign = tables().any(|table| table.kind == Kind::ForeignTable);
+        let or_else =
+            if has_foreign { ", or for a foreign table, give their entries a ttl" } else { "" };
         Some(format!(
             "not watched: {}{others}; a change there drops nothing, not even entries that name no \
-             table; if cached queries read them, run `epg-cache hook install`",
+             table; if cached queries read them, run `epg-cache hook install`{or_else}",
             named.join(", ")
         ))
     }

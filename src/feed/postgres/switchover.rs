@@ -9,7 +9,7 @@ use tokio_postgres::{Client, SimpleQueryMessage};
 use super::Settings;
 use crate::feed::Fault;
 
-const BETWEEN_CHECKS: Duration = Duration::from_secs(10);
+const BETWEEN_CHECKS: Duration = Duration::from_secs(5);
 
 /// Replicas share all identifiers but this one. A setting of our own role says nothing of the server,
 /// and one of the database reaches only new sessions.

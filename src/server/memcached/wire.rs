@@ -28,6 +28,8 @@ const UNSHARED_LINE_BYTES: usize = 128 << 10;
 const MAX_RETRIEVAL_LINE_BYTES: usize = 2 << 20;
 /// Answers are sent once they come to this much.
 pub const OUTPUT_BYTES: usize = 64 << 10;
+/// The most buffer for answers that a connection keeps between commands.
+const IDLE_OUTPUT_BYTES: usize = 32 << 10;
 const BINARY_MAGIC: u8 = 0x80;
 const BINARY_HEADER_BYTES: usize = 24;
 /// How long a client that is being sent away gets to read why.
@@ -88,6 +90,7 @@ impl Wire {
         self.flush_if_full().await?;
         if self.input.is_empty() {
             self.flush().await?;
+            self.output.shrink_to(IDLE_OUTPUT_BYTES);
             self.input.reserve(READ_BYTES);
             tokio::select! {
                 biased;

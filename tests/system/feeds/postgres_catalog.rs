@@ -152,6 +152,10 @@ fn the_catalog_is_surveyed_only_after_a_definition_has_changed() {
         ));
     }
     assert_eq!(surveys(&site), before);
+    site.commit("ALTER TABLE channel RENAME name TO title");
+    let before = surveys(&site);
+    site.commit("VACUUM ANALYZE programme");
+    assert_eq!(surveys(&site), before);
     site.commit("ALTER TABLE programme RENAME title TO name");
     assert!(surveys(&site) > before);
 }
