@@ -1,6 +1,7 @@
 //! The measurements. Each prints its details, and adds to the figures.
 
 mod churn;
+mod connections;
 mod density;
 mod eviction;
 mod feeds;
@@ -10,9 +11,11 @@ mod idle;
 mod languages;
 mod media;
 mod portal;
+mod postgres;
 pub mod readers;
 mod scale;
 mod served;
+mod storm;
 
 use anyhow::Result;
 use clap::ValueEnum;
@@ -47,16 +50,24 @@ pub enum Part {
     Density,
     /// The portal's pages at several hit ratios
     Portal,
+    /// The portal against no cache, while its table gets 50 commits a second
+    CommitStorm,
     /// The slowest puts into a full arena
     Churn,
     /// 2.5 GiB against 256 MiB
     Scale,
+    /// The daemon's memory for each connection
+    Connections,
     /// The CPU of a daemon that has nothing to do
     Idle,
     /// From a commit until a direct read misses
     Feeds,
     /// What PostgreSQL's triggers cost an import
     Triggers,
+    /// What those triggers cost many writers of single rows
+    Writers,
+    /// The CPU at rest and the time of a Sync, with thousands of PostgreSQL tables
+    LargeSchema,
     /// From one member's acknowledgement until a direct read misses on the last, and Redis's load
     Fleet,
     /// The misses of each policy on the traces
@@ -82,6 +93,10 @@ impl Part {
             Self::Php => languages::php,
             Self::Density => density::run,
             Self::Portal => portal::run,
+            Self::CommitStorm => storm::run,
+            Self::Connections => connections::run,
+            Self::Writers => postgres::concurrent_writers,
+            Self::LargeSchema => postgres::large_schema,
             Self::Churn => churn::run,
             Self::Scale => scale::run,
             Self::Idle => idle::run,

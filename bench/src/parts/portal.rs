@@ -43,14 +43,14 @@ const VIEWERS: [usize; 2] = [1, 100];
 const PAGES: usize = 400;
 
 /// A request, and the page that it must get.
-type Page = (String, Vec<u8>);
+pub type Page = (String, Vec<u8>);
 
 #[derive(Debug, Default, Clone, Copy)]
-struct Tally {
-    pages: u32,
-    failed: u32,
+pub struct Tally {
+    pub pages: u32,
+    pub failed: u32,
     waited: Duration,
-    longest: Duration,
+    pub longest: Duration,
     hits: u64,
     misses: u64,
     stored: u64,
@@ -118,7 +118,7 @@ fn settled_usage(daemon: &Daemon, before: &Usage) -> Result<Usage> {
     Ok(wait_for("a put for each miss", stats)?.total)
 }
 
-fn start_portal(mode: &str, database: &Database, daemon: &Daemon) -> Result<(Process, String)> {
+pub fn start_portal(mode: &str, database: &Database, daemon: &Daemon) -> Result<(Process, String)> {
     let mut process = Process::spawn(
         machine::program("epg-portal")?
             .args(["serve", "--listen=127.0.0.1:0", "--trial", mode])
@@ -129,7 +129,7 @@ fn start_portal(mode: &str, database: &Database, daemon: &Daemon) -> Result<(Pro
 }
 
 /// Every page of channels, at each hour from the guide's middle on.
-fn requests(database: &Database) -> Result<Vec<String>> {
+pub fn requests(database: &Database) -> Result<Vec<String>> {
     let mut sql = database.connect();
     let pages: usize = sql.read("SELECT (count(*) + 7) / 8 FROM channel").parse()?;
     let middle = "SELECT percentile_disc(0.5) WITHIN GROUP (ORDER BY start) FROM programme";
@@ -142,7 +142,7 @@ fn requests(database: &Database) -> Result<Vec<String>> {
 }
 
 /// Asks every portal for every page, which all must draw alike.
-async fn warm_up(requests: Vec<String>, portals: &[(Process, String)]) -> Result<Vec<Page>> {
+pub async fn warm_up(requests: Vec<String>, portals: &[(Process, String)]) -> Result<Vec<Page>> {
     let mut pages = Vec::new();
     let mut viewers = try_join_all(portals.iter().map(|it| Viewer::connect(it.1.clone()))).await?;
     for request in requests {
@@ -156,7 +156,12 @@ async fn warm_up(requests: Vec<String>, portals: &[(Process, String)]) -> Result
 
 /// Each viewer asks for one page after another, until one fails. Returns the turn's milliseconds for
 /// each page, which is what the paper calls the mean.
-async fn browse(viewers: &mut [Viewer], pages: &[Page], turn: Duration, tally: &mut Tally) -> f64 {
+pub async fn browse(
+    viewers: &mut [Viewer],
+    pages: &[Page],
+    turn: Duration,
+    tally: &mut Tally,
+) -> f64 {
     let (start, before) = (Instant::now(), tally.pages);
     let shared = RefCell::new((workload::zipf(pages.len()), tally));
     let keep_asking = async |viewer: &mut Viewer| {

@@ -76,7 +76,12 @@ pub struct Followed {
 
 impl Followed {
     pub fn start(kind: Kind) -> Result<Self> {
-        let database = Database::start(kind);
+        Self::start_with(kind, &[])
+    }
+
+    /// With more flags for the server.
+    pub fn start_with(kind: Kind, flags: &[&str]) -> Result<Self> {
+        let database = Database::start_with(kind, flags);
         let mut sql = database.connect();
         sql.run(TABLES);
         Ok(Self { sql, daemon: Daemon::following(&database, &["--table=watched"])?, database })
