@@ -1,4 +1,5 @@
-//! A TCP relay on loopback that can cut its connections, or stop forwarding without closing them.
+//! A TCP relay on loopback that can cut its connections, stop forwarding without closing them, or
+//! lead new ones to another server.
 
 use tokio::{
     io::{self, AsyncReadExt, AsyncWriteExt},
@@ -14,6 +15,7 @@ pub struct Relay {
     pub port: u16,
     cuts: watch::Sender<()>,
     is_stalled: watch::Sender<bool>,
+    target_port: watch::Sender<u16>,
     _runtime: Runtime,
 }
 
@@ -25,9 +27,11 @@ impl Relay {
         let port = listener.local_addr().expect("a bound socket").port();
         let (cuts, is_stalled) = (watch::Sender::new(()), watch::Sender::new(false));
         let controls = (cuts.clone(), is_stalled.clone());
+        let (target_port, target) = watch::channel(target_port);
         runtime.spawn(async move {
             while let Ok((mut near, _)) = listener.accept().await {
                 let (mut cut, is_stalled) = (controls.0.subscribe(), controls.1.subscribe());
+                let target_port = *target.borrow();
                 tokio::spawn(async move {
                     let mut far = TcpStream::connect(("127.0.0.1", target_port)).await?;
                     near.set_nodelay(true).and(far.set_nodelay(true))?;
@@ -41,7 +45,12 @@ impl Relay {
                 });
             }
         });
-        Self { port, cuts, is_stalled, _runtime: runtime }
+        Self { port, cuts, is_stalled, target_port, _runtime: runtime }
+    }
+
+    /// New connections go to this port, and open ones stay where they are, as when a name moves.
+    pub fn lead_to(&self, port: u16) {
+        self.target_port.send_replace(port);
     }
 
     /// Closes every open connection, and loses what a stall has kept back.
