@@ -50,13 +50,19 @@ pub fn read<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
     })
 }
 
-/// The text of a small file, with `\n` for each line end.
-pub fn read_text(path: &Path) -> Result<String, FileError> {
+/// The contents of a small file.
+pub fn read_bytes(path: &Path) -> Result<Vec<u8>, FileError> {
     let mut bytes = Vec::new();
     let length = File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
     if length.map_err(|error| FileError::Io(path.into(), error))? as u64 > MAX_BYTES {
         return Err(FileError::TooLarge(path.into()));
     }
+    Ok(bytes)
+}
+
+/// The text of a small file, with `\n` for each line end.
+pub fn read_text(path: &Path) -> Result<String, FileError> {
+    let bytes = read_bytes(path)?;
     // A byte-order mark overrides this guess. Bytes of a legacy code page become U+FFFD, which does
     // no harm in a comment and is refused in a value.
     let guess = match bytes[..] {

@@ -14,7 +14,7 @@ mod serve;
 mod values;
 
 pub use self::{
-    file::{FileError, read_text},
+    file::{FileError, read_bytes, read_text},
     media::{MediaOptions, MediaPolicy, OriginUrl},
     names::Names,
     rules::Rules,
