@@ -11,6 +11,7 @@ mod fleet;
 mod invalidation;
 mod mysql;
 mod names;
+mod password;
 mod postgres;
 mod sqlite;
 mod supervisor;

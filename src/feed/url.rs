@@ -7,7 +7,7 @@ use std::{
 
 use percent_encoding::percent_decode_str;
 
-use super::Fault;
+use super::{Fault, password};
 use crate::config::read_text;
 
 /// An option that takes a URL.
@@ -114,7 +114,19 @@ impl Server {
     /// A file is read each time, so that a new password needs no restart.
     pub fn password(&self) -> Result<Option<String>, Fault> {
         let Some(path) = &self.password_file else { return Ok(self.password.clone()) };
-        let text = read_text(path)?;
-        Ok(Some(text.trim_end_matches('\n').into()))
+        Ok(Some(password::in_file(&read_text(path)?).into()))
+    }
+
+    /// Adds to a refused login what looks like a slip in the password.
+    pub fn explain_refusal(&self, mut fault: Fault) -> Fault {
+        let (Fault::Passing(reason) | Fault::SetUp(reason)) = &mut fault;
+        if ["password", "authentication"].iter().any(|word| reason.contains(word))
+            && let Ok(Some(password)) = self.password()
+            && let Some(slip) = password::likely_slip(&password)
+        {
+            let file = self.password_file.as_ref().map(|path| format!(" in {}", path.display()));
+            *reason += &format!("; the password{} {slip}", file.unwrap_or_default());
+        }
+        fault
     }
 }
