@@ -121,7 +121,7 @@ impl Settings {
             }
             result => result,
         }
-        .map_err(login_fault)
+        .map_err(|error| self.server.explain_refusal(login_fault(error)))
     }
 }
 
