@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::{Shared, record::Record, stream::Id};
+use super::{Shared, link::History, record::Record, stream::Id};
 use crate::{
     engine::Scope,
     feed::{Changes, Fault},
@@ -13,8 +13,8 @@ use crate::{
 };
 
 pub struct Cursor {
-    /// See [`super::link::Link::history`]. An id means nothing in another.
-    history: String,
+    /// An id means nothing in another.
+    history: History,
     last: Id,
 }
 
@@ -27,18 +27,19 @@ pub struct Follower {
 
 impl Follower {
     /// Keeps the cursor if the log, which now ends at `head`, is the one that it points into.
-    pub fn resume(shared: Arc<Shared>, changes: Changes, history: &str, head: Id) -> Self {
+    pub fn resume(shared: Arc<Shared>, changes: Changes, history: &History, head: Id) -> Self {
         let follower = Self { shared, changes };
         follower.changes.while_open(|hub| {
             let mut cursor = follower.shared.cursor.lock();
             let reason = match &*cursor {
                 None => "joining",
-                Some(it) if it.history != history => "a restart or failover of Redis",
+                Some(it) if it.history != *history => "a restart or failover of Redis",
+                Some(_) if matches!(history, History::Process(_)) => "a lost link to Redis",
                 Some(it) if it.last > head => "a log that went back",
                 Some(_) => return,
             };
             follower.drop_everything(hub, reason);
-            *cursor = Some(Cursor { history: history.into(), last: head });
+            *cursor = Some(Cursor { history: history.clone(), last: head });
         });
         follower
     }

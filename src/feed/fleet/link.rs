@@ -17,12 +17,25 @@ use tokio_util::{either::Either, task::AbortOnDropHandle};
 use super::url::{Host, Log, Login};
 use crate::feed::{Fault, supervisor::PATIENCE};
 
+/// Without these there is no log. Its scripts call the last four.
+const NEEDED: [&str; 7] = ["INFO", "XREAD", "EVAL", "TIME", "EXISTS", "XADD", "XINFO"];
+
 /// What it takes to open a link. Its files are read for each session, so new ones need no restart.
 #[derive(Clone)]
 pub struct Dialer {
     pub login: Login,
     pub db: u16,
     tls: Option<TlsConnector>,
+}
+
+/// A name for the history of a server's data.
+#[derive(Clone, PartialEq, Eq)]
+pub enum History {
+    /// Its replication id, which every restart and failover changes.
+    Data(String),
+    /// Its run id, where it hides the other. That stays if it turns replica and then primary again,
+    /// so it proves nothing about a time in which a member was not connected.
+    Process(String),
 }
 
 /// It closes with the last of its clones.
@@ -82,19 +95,63 @@ impl Link {
         command.query_async(&mut self.connection.clone()).await
     }
 
-    /// A name for the history of the server's data, which every restart and failover changes.
     /// It fails unless the server is a primary.
-    pub async fn history(&self) -> Result<String, Fault> {
-        let info: InfoDict = self.ask(cmd("INFO").arg("replication")).await?;
-        let history = info.get("master_replid");
-        let history =
-            history.filter(|_| info.get::<String>("role").is_some_and(|it| it == "master"));
-        history.ok_or(Fault::Passing("the server is not the primary any more".into()))
+    pub async fn history(&self) -> Result<History, Fault> {
+        let mut info: InfoDict = self.ask(cmd("INFO").arg("replication")).await?;
+        if !info.contains_key(&"master_replid") {
+            info = self.ask(&cmd("INFO")).await?;
+        }
+        if role(&info)? != "master" {
+            return Err(Fault::Passing("the server is not the primary any more".into()));
+        }
+        // Some servers that imitate Redis show an id of zeros.
+        let id = |name| info.get::<String>(name).filter(|id| !id.trim_matches('0').is_empty());
+        let history = id("master_replid").map(History::Data).or(id("run_id").map(History::Process));
+        history.ok_or(Fault::SetUp(
+            "its INFO has neither master_replid nor run_id, so a restart or a failover could lose an \
+             invalidation unnoticed; use a server that shows one of them"
+                .into(),
+        ))
+    }
+
+    /// If the work meets an unknown command, its error names all that a member needs and lacks here.
+    pub async fn explain<T>(
+        &self,
+        work: impl Future<Output = Result<T, Fault>>,
+    ) -> Result<T, Fault> {
+        let fault = match work.await {
+            Err(fault) if fault.to_string().to_ascii_lowercase().contains("unknown") => fault,
+            outcome => return outcome,
+        };
+        let mut missing = Vec::new();
+        for name in NEEDED {
+            // Without arguments, none of them changes anything.
+            if self.ask::<()>(&cmd(name)).await.is_err_and(|error| is_unknown_command(&error)) {
+                missing.push(name);
+            }
+        }
+        if missing.is_empty() {
+            return Err(fault);
+        }
+        let missing = missing.join(", ");
+        Err(Fault::SetUp(format!(
+            "a fleet needs {missing}, which this server lacks or has renamed"
+        )))
     }
 }
 
+pub fn role(info: &InfoDict) -> Result<String, Fault> {
+    let lack =
+        "its INFO has no role, so a replica could pass for the primary; use a server that shows it";
+    info.get("role").ok_or(Fault::SetUp(lack.into()))
+}
+
+pub fn is_unknown_command(error: &RedisError) -> bool {
+    error.detail().is_some_and(|detail| detail.starts_with("unknown command"))
+}
+
 /// Parts of the errors that only a change of settings ends. Scripts have their own words for NOPERM.
-const MISTAKES: [&str; 9] = [
+const MISTAKES: [&str; 8] = [
     "WRONGPASS",
     "NOPERM",
     "WRONGTYPE",
@@ -102,7 +159,6 @@ const MISTAKES: [&str; 9] = [
     "ERR AUTH",
     "ERR SELECT",
     "ERR DB index",
-    "ERR The user executing the script",
     "ERR ACL failure",
 ];
 
@@ -121,6 +177,10 @@ impl From<RedisError> for Fault {
         match format!("{code} {}", detail.unwrap_or_default()) {
             _ if code == "NOAUTH" => {
                 Self::SetUp("it wants a password; see --fleet-password-file".into())
+            }
+            // Redis 7.0 does not say which command it is.
+            said if said.starts_with("ERR The user executing the script") => {
+                Self::SetUp(format!("{said}; it needs +time +exists +xadd +xinfo|stream"))
             }
             said if MISTAKES.iter().any(|it| said.starts_with(it)) => Self::SetUp(said),
             said => Self::Passing(said),

@@ -5,7 +5,7 @@ use parking_lot::Mutex;
 use redis::{InfoDict, cmd};
 
 use super::{
-    link::{Dialer, Link},
+    link::{Dialer, Link, role},
     url::{Host, Log},
     witnesses::{Node, Question, Witnesses, slot_ranges},
 };
@@ -85,7 +85,7 @@ impl Finder {
 }
 
 async fn follow(log: &Log, host: &Host, link: Link) -> Result<Lead, Fault> {
-    let info: InfoDict = link.ask(&cmd("INFO")).await?;
+    let info: InfoDict = link.explain(async { Ok(link.ask(&cmd("INFO")).await?) }).await?;
     if info.get("cluster_enabled") != Some(1) {
         return single(log, host.clone(), link, &info).map(Lead::Single);
     }
@@ -118,16 +118,15 @@ fn choose_witnesses(cluster_nodes: &str, serving: &[Node]) -> Vec<Node> {
 }
 
 fn single(log: &Log, host: Host, link: Link, info: &InfoDict) -> Result<Primary, Fault> {
-    let reason = match info.get::<String>("role").as_deref() {
-        _ if info.contains_key(&"sentinel_masters") => {
-            "it is a sentinel; write redis+sentinel://HOST:PORT/MASTER"
-        }
+    let reason = if info.contains_key(&"sentinel_masters") {
+        "it is a sentinel; write redis+sentinel://HOST:PORT/MASTER"
+    } else if log.hosts != [host.clone()] {
         // Members could choose different ones, and never hear from each other.
-        _ if log.hosts != [host.clone()] => {
-            "it is in no Cluster; name one host, or the sentinels with redis+sentinel://"
-        }
-        Some("master") => return Ok(Primary { link, host, witnesses: None }),
-        _ => "it is a replica; name the primary, or the sentinels with redis+sentinel://",
+        "it is in no Cluster; name one host, or the sentinels with redis+sentinel://"
+    } else if role(info)? != "master" {
+        "it is a replica; name the primary, or the sentinels with redis+sentinel://"
+    } else {
+        return Ok(Primary { link, host, witnesses: None });
     };
     Err(Fault::SetUp(reason.into()))
 }

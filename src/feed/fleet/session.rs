@@ -11,7 +11,7 @@ use tokio::{task::JoinSet, time};
 use super::{
     Shared,
     cursor::Follower,
-    link::Dialer,
+    link::{Dialer, History},
     primary::Primary,
     stream::{Head, Stream},
 };
@@ -26,7 +26,7 @@ const PAUSE: Duration = Duration::from_millis(200);
 pub struct Session {
     shared: Arc<Shared>,
     primary: Arc<Primary>,
-    history: String,
+    history: History,
     stream: Stream,
     follower: Follower,
 }
@@ -42,15 +42,18 @@ impl Source for Session {
         tasks: &mut JoinSet<Fault>,
     ) -> Result<Self, Fault> {
         let dialer = Dialer::new(&shared.log)?;
-        let primary = Arc::new(shared.finder.find(&shared.log, &dialer).await?);
+        let primary = shared.finder.find(&shared.log, &dialer).await;
+        let primary = Arc::new(primary.map_err(|fault| shared.log.explain_refusal(fault))?);
         let stream = Stream { link: primary.link.clone(), key: shared.log.key("log") };
         let waiting = Stream { link: dialer.open(&primary.host).await?, ..stream.clone() };
-        let history = stream.link.history().await?;
+        let history = stream.link.explain(stream.link.history()).await?;
         // One name may lead to two servers.
         if waiting.link.history().await? != history {
             return Err(Fault::Passing("two connections reached different servers".into()));
         }
-        let head = stream.head().await?.id;
+        let head = stream.link.explain(stream.head()).await?.id;
+        // A heartbeat on a quiet log would pass without the right to read it.
+        stream.link.explain(stream.read(head, None)).await?;
         let follower = Follower::resume(shared.clone(), changes, &history, head);
         let session = Self { shared: shared.clone(), primary, history, stream, follower };
         let (reader, writer) = (session.clone(), session.clone());

@@ -108,6 +108,10 @@ impl Log {
         format!("epg-cache:{{{}}}:{part}", self.name)
     }
 
+    pub(super) fn explain_refusal(&self, fault: Fault) -> Fault {
+        self.server.explain_refusal(fault)
+    }
+
     /// As in redis-cli, a word before the `@` is a password unless there is another.
     pub(super) fn login(&self) -> Result<Login, Fault> {
         let user = self.server.user.clone();

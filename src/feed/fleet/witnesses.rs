@@ -9,7 +9,7 @@ use redis::{Value, cmd, from_redis_value};
 use tokio::{sync::watch, task::JoinSet, time};
 
 use super::{
-    link::{Dialer, Link},
+    link::{Dialer, Link, is_unknown_command},
     url::{Host, Login},
 };
 use crate::feed::Fault;
@@ -139,12 +139,11 @@ impl Question {
             Self::Master(master, _) => {
                 let mut command = cmd("SENTINEL");
                 let named = link.ask(command.arg("GET-MASTER-ADDR-BY-NAME").arg(master)).await;
-                let named: Option<(String, u16)> = named.map_err(|error| match error.detail() {
-                    Some(it) if it.starts_with("unknown command") => {
-                        Fault::SetUp("it is no sentinel".into())
-                    }
-                    _ => error.into(),
-                })?;
+                let named: Option<(String, u16)> =
+                    named.map_err(|error| match is_unknown_command(&error) {
+                        true => Fault::SetUp("it is no sentinel".into()),
+                        false => error.into(),
+                    })?;
                 let unknown = || Fault::SetUp(format!("it watches no master named {master:?}"));
                 let host = named.map(|(name, port)| Host { name, port }).ok_or_else(unknown)?;
                 Ok(Node { id: host.to_string(), host })

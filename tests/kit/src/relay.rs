@@ -1,5 +1,5 @@
-//! A TCP relay on loopback that can cut its connections, stop forwarding without closing them, or
-//! lead new ones to another server.
+//! A TCP relay on loopback that can cut its connections, stop forwarding without closing them, lead
+//! new ones to other servers, or hide words of a server's answers.
 
 use tokio::{
     io::{self, AsyncReadExt, AsyncWriteExt},
@@ -15,23 +15,31 @@ pub struct Relay {
     pub port: u16,
     cuts: watch::Sender<()>,
     is_stalled: watch::Sender<bool>,
-    target_port: watch::Sender<u16>,
+    target_ports: watch::Sender<Vec<u16>>,
     _runtime: Runtime,
 }
 
 impl Relay {
     pub fn to(target_port: u16) -> Self {
+        Self::hiding(&[], target_port)
+    }
+
+    /// Where a short answer has one of these words, it gets as many `x` instead.
+    pub fn hiding(words: &'static [&'static str], target_port: u16) -> Self {
         let runtime =
             Builder::new_multi_thread().worker_threads(1).enable_io().build().expect("a runtime");
         let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).expect("a free port");
         let port = listener.local_addr().expect("a bound socket").port();
         let (cuts, is_stalled) = (watch::Sender::new(()), watch::Sender::new(false));
         let controls = (cuts.clone(), is_stalled.clone());
-        let (target_port, target) = watch::channel(target_port);
+        let (target_ports, targets) = watch::channel(vec![target_port]);
         runtime.spawn(async move {
+            let mut turn = 0;
             while let Ok((mut near, _)) = listener.accept().await {
                 let (mut cut, is_stalled) = (controls.0.subscribe(), controls.1.subscribe());
-                let target_port = *target.borrow();
+                let ports = targets.borrow().clone();
+                turn += 1;
+                let target_port = ports[turn % ports.len()];
                 tokio::spawn(async move {
                     let mut far = TcpStream::connect(("127.0.0.1", target_port)).await?;
                     near.set_nodelay(true).and(far.set_nodelay(true))?;
@@ -39,18 +47,23 @@ impl Relay {
                     tokio::select! {
                         biased;
                         _ = cut.changed() => Ok(()),
-                        ended = forward(near_in, far_out, is_stalled.clone()) => ended,
-                        ended = forward(far_in, near_out, is_stalled) => ended,
+                        ended = forward(near_in, far_out, &[], is_stalled.clone()) => ended,
+                        ended = forward(far_in, near_out, words, is_stalled) => ended,
                     }
                 });
             }
         });
-        Self { port, cuts, is_stalled, target_port, _runtime: runtime }
+        Self { port, cuts, is_stalled, target_ports, _runtime: runtime }
     }
 
     /// New connections go to this port, and open ones stay where they are, as when a name moves.
     pub fn lead_to(&self, port: u16) {
-        self.target_port.send_replace(port);
+        self.balance_over(&[port]);
+    }
+
+    /// New connections go to each of these ports in turn.
+    pub fn balance_over(&self, ports: &[u16]) {
+        self.target_ports.send_replace(ports.into());
     }
 
     /// Closes every open connection, and loses what a stall has kept back.
@@ -66,6 +79,7 @@ impl Relay {
 async fn forward(
     mut from: ReadHalf<'_>,
     mut to: WriteHalf<'_>,
+    hidden_words: &[&str],
     mut is_stalled: watch::Receiver<bool>,
 ) -> io::Result<()> {
     let mut buffer = vec![0; 16 << 10];
@@ -74,6 +88,12 @@ async fn forward(
         is_stalled.wait_for(|is_stalled| !is_stalled).await.map_err(io::Error::other)?;
         if length == 0 {
             return Ok(());
+        }
+        for word in hidden_words.iter().map(|word| word.as_bytes()) {
+            while let Some(at) = buffer[..length].windows(word.len()).position(|part| part == word)
+            {
+                buffer[at..at + word.len()].fill(b'x');
+            }
         }
         to.write_all(&buffer[..length]).await?;
     }

@@ -84,6 +84,17 @@ impl Sql {
         Ok(values.join(","))
     }
 
+    /// The first two columns of the first row, as of a `SHOW`. Only for MySQL and MariaDB.
+    #[track_caller]
+    pub fn read_pair(&mut self, sql: &str) -> (String, String) {
+        let Connection::MySql(connection) = &mut self.connection else {
+            panic!("{sql} needs MySQL")
+        };
+        let row = self.runtime.block_on(connection.query_first::<mysql_async::Row, _>(sql));
+        let row = row.expect("a query that works").expect("a row");
+        row.get(0).zip(row.get(1)).expect("two columns")
+    }
+
     #[track_caller]
     pub fn read(&mut self, sql: &str) -> String {
         match self.try_read(sql) {

@@ -2,6 +2,7 @@
 
 mod checker;
 mod failures;
+mod hosted;
 mod joining;
 mod sharing;
 
