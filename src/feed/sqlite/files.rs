@@ -9,13 +9,15 @@ use std::{
     fs::{self, File, Metadata},
     io,
     os::unix::fs::{FileExt, MetadataExt},
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, SystemTime},
 };
 
 use parking_lot::Mutex;
 use rustix::process::{Flock, FlockType, fcntl_getlk};
+
+use super::sight::Sight;
 
 /// File times advance in ticks of up to 10 ms, or of seconds on old file systems. Within a tick of
 /// the last write, another could leave them the same.
@@ -60,6 +62,11 @@ fn identity(file: &Metadata) -> (u64, u64) {
     (file.dev(), file.ino())
 }
 
+/// The name of a database's log or index.
+pub fn beside(path: &Path, suffix: &str) -> PathBuf {
+    [path.as_os_str(), suffix.as_ref()].join("".as_ref()).into()
+}
+
 /// An empty log is the same as none, since readers alone make and remove those.
 #[derive(Debug, Clone)]
 pub struct State {
@@ -69,7 +76,7 @@ pub struct State {
     log: Option<FileState>,
     commit: Option<[u8; COMMIT_BYTES]>,
     /// Whether another process is using the index. Then writes to the log alone are uncommitted.
-    is_index_live: bool,
+    pub is_index_live: bool,
     /// Closing any descriptor of a file drops all the process's locks on it, SQLite's too. So
     /// whoever has a connection open keeps a state, and with it this.
     _index: Option<Arc<File>>,
@@ -96,18 +103,17 @@ impl State {
 pub struct Files {
     path: PathBuf,
     index: Mutex<Option<Arc<File>>>,
+    pub(super) sight: Sight,
 }
 
 impl Files {
     pub fn new(path: PathBuf) -> Arc<Self> {
-        Arc::new(Self { path, index: Mutex::new(None) })
+        Arc::new(Self { path, index: Mutex::new(None), sight: Sight::default() })
     }
 
     pub fn state(&self) -> io::Result<State> {
         let path = fs::canonicalize(&self.path)?;
-        let beside =
-            |suffix: &str| PathBuf::from([path.as_os_str(), suffix.as_ref()].join("".as_ref()));
-        let (index, mut commit) = (self.open_index(beside("-shm"))?, [0; COMMIT_BYTES]);
+        let (index, mut commit) = (self.open_index(beside(&path, "-shm"))?, [0; COMMIT_BYTES]);
         let is_read =
             index.as_ref().is_some_and(|it| it.read_exact_at(&mut commit, COMMIT_AT).is_ok());
         let is_locked = |file: &File| {
@@ -116,7 +122,7 @@ impl Files {
         Ok(State {
             commit: (is_read && commit[..4] != [0; 4]).then_some(commit),
             is_index_live: is_read && index.as_deref().is_some_and(is_locked),
-            log: fs::metadata(beside("-wal"))
+            log: fs::metadata(beside(&path, "-wal"))
                 .ok()
                 .filter(|it| it.len() > 0)
                 .as_ref()

@@ -5,9 +5,11 @@
 //! this compares the state of the files instead.
 
 mod files;
+mod mounts;
 mod pace;
+mod sight;
 
-use std::{os::unix::ffi::OsStrExt, sync::Arc, time::SystemTime};
+use std::{fmt::Display, os::unix::ffi::OsStrExt, sync::Arc, time::SystemTime};
 
 use parking_lot::Mutex;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
@@ -21,12 +23,16 @@ pub(super) use self::files::Files;
 use self::{
     files::{FINE_TICK, State},
     pace::{BUSY_PAUSE, Pace},
+    sight::Blindness,
 };
 use super::{
     Catalog, Fault, Source,
     changes::{Changes, Extent},
     names::Dialect,
 };
+
+/// How many looks in a row must find the file in use under another name.
+const LOOKS_AT_LOCKS: usize = 10;
 
 struct Watcher {
     files: Arc<Files>,
@@ -43,8 +49,7 @@ impl Watcher {
         if !settled.as_ref().zip(state.as_ref().ok()).is_some_and(|(old, new)| new.is_as_in(old)) {
             self.changes.invalidate(&Extent::All);
         }
-        let state =
-            state.map_err(|error| Fault::Passing(format!("cannot read the file: {error}")))?;
+        let state = state.map_err(unreadable)?;
         *settled = Some(state.clone())
             .filter(|it| !it.is_recent(before) && !it.is_recent(SystemTime::now()));
         Ok((state, settled.is_some()))
@@ -82,6 +87,7 @@ impl Source for Session {
     }
 
     async fn heartbeat(&mut self) -> Result<Option<String>, Fault> {
+        self.check_sight().await?;
         let (mut state, mut is_settled) = self.watcher.look()?;
         // Otherwise the next look would drop what is put right after a `Sync`. And a brief writer
         // should leave before we connect, since only the last to leave can remove the log.
@@ -102,7 +108,7 @@ impl Source for Session {
                     if is_current
                         && error.sqlite_error_code() != Some(rusqlite::ErrorCode::DatabaseBusy) =>
                 {
-                    return Err(Fault::Passing(format!("cannot read the file: {error}")));
+                    return Err(unreadable(error));
                 }
                 // A writer was in the way. The list only checks names, so it can wait.
                 Err(_) => {}
@@ -113,9 +119,30 @@ impl Source for Session {
 }
 
 impl Session {
+    /// Lets nothing be cached while a commit could go unseen.
+    async fn check_sight(&self) -> Result<(), Fault> {
+        let Watcher { files, changes, .. } = &*self.watcher;
+        let check =
+            || files.state().and_then(|state| files.sight.check(&state)).map_err(unreadable);
+        let mut blindness = check();
+        for _ in 1..LOOKS_AT_LOCKS {
+            if blindness == Ok(Some(Blindness::OtherLink)) {
+                time::sleep(BUSY_PAUSE).await;
+                blindness = check();
+            }
+        }
+        let blindness = blindness.inspect_err(|_| changes.invalidate(&Extent::All))?;
+        changes.hold(&if blindness.is_some() { Extent::All } else { Extent::NONE });
+        blindness.map_or(Ok(()), |blindness| Err(Fault::SetUp(blindness.to_string())))
+    }
+
     fn has_listed(&self, state: &State) -> bool {
         self.listed.as_ref().is_some_and(|listed| state.is_as_in(listed))
     }
+}
+
+fn unreadable(error: impl Display) -> Fault {
+    Fault::Passing(format!("cannot read the file: {error}"))
 }
 
 /// Without a log this takes no lock and makes no file, at the price that a writer can spoil it.
