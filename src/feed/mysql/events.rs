@@ -2,7 +2,7 @@
 
 use mysql_async::binlog::events::{Event, GtidEvent, QueryEvent, RotateEvent, TableMapEvent};
 
-use super::statement::{self, Effect};
+use super::statement::{self, Effect, Verb};
 use crate::feed::Fault;
 
 const QUERY: u8 = 2;
@@ -31,6 +31,19 @@ fn is_harmless(kind: u8) -> bool {
 /// A commit, SQL text (plain or compressed) or an XA prepare.
 pub fn ends_transaction(event: &Event) -> bool {
     [16, QUERY, 165, 38].contains(&event.header().event_type_raw())
+}
+
+/// The verb of the statement that ends with this event.
+pub fn verb(event: &Event, change: Option<&Change>) -> Option<Verb> {
+    /// In the flags of rows, which follow their table's id.
+    const ENDS_STATEMENT: u8 = 1;
+    match (event.header().event_type_raw(), change) {
+        (_, Some(Change::Statement(_, text))) => statement::verb(text),
+        (23..=25 | 30..=32 | 39 | 166..=171, _) => {
+            event.data().get(6).filter(|flags| *flags & ENDS_STATEMENT != 0).map(|_| Verb::Write)
+        }
+        _ => None,
+    }
 }
 
 /// A place in the log.
@@ -113,7 +126,8 @@ impl Reader {
                 })
             }
             QUERY => Some(event.read_event::<QueryEvent<'_>>().map_or(Change::Unknown, |query| {
-                Change::Statement(statement::effect(&query.query()), query.query().into())
+                let text = query.query();
+                Change::Statement(statement::effect(&query.schema(), &text), text.into())
             })),
             _ => (!is_harmless(kind)).then_some(Change::Unknown),
         };

@@ -3,15 +3,34 @@
 //! An event can arrive before its commit is visible, by seconds under semi-synchronous replication.
 //! A backend that missed then would read the old rows again, with a ticket that looks new. So a
 //! change *holds* its tables, and they are let go only when the server shows that it is visible.
+//!
+//! | module | job |
+//! |---|---|
+//! | `login`, `ssl_mode`, `tunnel` | a connection, with TLS as the URL says |
+//! | `server`, `grants` | the questions that are put to the server, and what it must allow |
+//! | `route` | whether the URL's name still leads to that server |
+//! | `events`, `statement`, `housekeeping` | what the log says |
+//! | `schema` | how far a change reaches |
+//! | `pending`, `fence` | the changes that are held, and when they are visible |
+//! | `unlogged`, `activity`, `stamps` | the changes that are kept out of the log |
 
+mod activity;
 mod events;
 mod fence;
+mod grants;
+mod housekeeping;
+mod login;
 mod pending;
+mod route;
 mod schema;
 mod server;
+mod ssl_mode;
+mod stamps;
 mod statement;
+mod tunnel;
+mod unlogged;
 
-use std::{sync::Arc, time::Duration};
+use std::{mem, sync::Arc, time::Duration};
 
 use futures_util::StreamExt;
 use mysql_async::BinlogStream;
@@ -21,13 +40,16 @@ use tokio::{
     time,
 };
 
-pub(super) use self::server::Settings;
+pub(super) use self::login::Settings;
 use self::{
     events::{Position, Reader},
     fence::{Fence, Progress, QUIET, Sight},
     pending::Pending,
+    route::Route,
     schema::Schema,
     server::Server,
+    statement::Verb,
+    unlogged::Unlogged,
 };
 use super::{Fault, Source, changes::Changes};
 
@@ -44,6 +66,8 @@ pub(super) struct Session {
     shared: Arc<Shared>,
     progress: watch::Receiver<Progress>,
     last_head: Position,
+    route: Route,
+    unlogged: Unlogged,
 }
 
 impl Source for Session {
@@ -54,8 +78,11 @@ impl Source for Session {
         changes: Changes,
         tasks: &mut JoinSet<Fault>,
     ) -> Result<Self, Fault> {
-        let mut server = Server::connect(settings).await?;
-        let (log, start, mark) = server.open_log(settings).await?;
+        let (route, [asker, reader]) = Route::open(settings).await?;
+        let mut server = Server::new(asker, settings.database()).await?;
+        let (log, start, mark) = server.open_log(reader).await?;
+        let unlogged = Unlogged::begin(&mut server).await?;
+        grants::check(&mut server, &Vec::from_iter(unlogged.tables().cloned())).await?;
         let pending = Pending::new(changes, mark).into();
         let (reporter, progress) = watch::channel(Progress::new(start));
         let fence = Fence::new(server, progress.clone()).into();
@@ -63,17 +90,29 @@ impl Source for Session {
         shared.has_pending.notify_one();
         tasks.spawn(shared.clone().read_log(log, reporter));
         tasks.spawn(shared.clone().keep_settling());
-        Ok(Self { shared, progress, last_head: start })
+        let (checker, checked) = (shared.clone(), route.clone());
+        tasks.spawn(async move { checker.give_up(checked.keep_checking().await) });
+        Ok(Self { shared, progress, last_head: start, route, unlogged })
     }
 
     async fn heartbeat(&mut self) -> Result<Option<String>, Fault> {
-        let head = {
+        self.catch_up().await.map_err(|fault| self.shared.give_up_if_lasting(fault))?;
+        Ok(self.shared.pending.lock().problem())
+    }
+}
+
+impl Session {
+    async fn catch_up(&mut self) -> Result<(), Fault> {
+        let (is_read_only, head) = {
             let server = &mut self.shared.fence.lock().await.server;
-            server.check_settings_again().await?;
-            server.head().await?.0
+            (server.check_settings_again().await?, server.head().await?.0)
         };
-        if head < std::mem::replace(&mut self.last_head, head) {
+        if head < mem::replace(&mut self.last_head, head) {
             return Err(Fault::Passing("the binary log was reset".into()));
+        }
+        // It may be a replica that is followed on purpose, or the old primary after a switchover.
+        if is_read_only {
+            self.route.check().await.map_err(|fault| self.shared.give_up(fault))?;
         }
         let read = self.progress.wait_for(|it| it.read >= head).await.map(drop);
         read.map_err(|_| Fault::Passing("the binary log has ended".into()))?;
@@ -84,11 +123,36 @@ impl Source for Session {
             }
             time::sleep(QUIET / 2).await;
         }
-        Ok(self.shared.pending.lock().problem())
+        self.find_unlogged().await
+    }
+
+    async fn find_unlogged(&mut self) -> Result<(), Fault> {
+        let server = &mut self.shared.fence.lock().await.server;
+        let heard = self.shared.pending.lock().take_heard();
+        let mut findings = self.unlogged.look(server, &heard).await?;
+        if self.unlogged.activity.has_moved(Verb::Grant) {
+            // Global rights and roles are those of the login.
+            let renewed = self.route.connect().await.map_err(|fault| self.shared.give_up(fault))?;
+            route::close(mem::replace(&mut server.connection, renewed)).await;
+            findings.alters_schema = true;
+        }
+        let schema = if findings.alters_schema { Some(Schema::read(server).await?) } else { None };
+        self.shared.pending.lock().note_unlogged(&findings.changed, schema);
+        Ok(())
     }
 }
 
 impl Shared {
+    /// Unlike a server that is away, one that is known to be unfit gets no `--max-staleness`.
+    fn give_up(&self, fault: Fault) -> Fault {
+        self.pending.lock().give_up();
+        fault
+    }
+
+    fn give_up_if_lasting(&self, fault: Fault) -> Fault {
+        if matches!(fault, Fault::SetUp(_)) { self.give_up(fault) } else { fault }
+    }
+
     async fn read_log(
         self: Arc<Self>,
         mut log: BinlogStream,
@@ -99,6 +163,9 @@ impl Shared {
             while let Some(event) = log.next().await {
                 let event = event?;
                 let (change, mark) = reader.interpret(&event)?;
+                if let Some(verb) = events::verb(&event, change.as_ref()) {
+                    self.pending.lock().count(verb);
+                }
                 if self.pending.lock().note(change, mark) {
                     self.has_pending.notify_one();
                 }
@@ -121,7 +188,7 @@ impl Shared {
                 match self.settle().await {
                     Ok(Sight::Visible) => break,
                     Ok(_) => pause = LONGEST_PAUSE.min(2 * pause),
-                    Err(fault) => return fault,
+                    Err(fault) => return self.give_up_if_lasting(fault),
                 }
             }
         }

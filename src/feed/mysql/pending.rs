@@ -3,12 +3,17 @@
 //! They are kept in two batches, so that steady writes can neither pile up nor put off the release
 //! for ever: one whose end is being waited for, and one that takes what comes meanwhile.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::BTreeSet,
+    mem,
+    time::{Duration, Instant},
+};
 
 use super::{
+    activity::Tally,
     events::{Change, Mark},
     schema::Schema,
-    statement::Effect,
+    statement::{Effect, Verb},
 };
 use crate::feed::changes::{Changes, Extent};
 
@@ -23,12 +28,46 @@ struct Batch {
     since: Instant,
 }
 
+/// What the log has shown in a stretch of time.
+pub struct Heard {
+    pub statements: Tally,
+    pub alters_schema: bool,
+    /// `None` for all tables.
+    tables: Option<BTreeSet<String>>,
+}
+
+impl Heard {
+    fn nothing() -> Self {
+        Self { statements: Tally::default(), alters_schema: false, tables: Some(BTreeSet::new()) }
+    }
+
+    pub fn names(&self, table: &str) -> bool {
+        self.tables.as_ref().is_none_or(|tables| tables.contains(table))
+    }
+
+    pub fn names_all(&self) -> bool {
+        self.tables.is_none()
+    }
+
+    fn add(&mut self, batch: &Batch) {
+        self.alters_schema |= batch.alters_schema;
+        match (&mut self.tables, &batch.extent) {
+            (Some(own), Extent::Tables(tables)) => {
+                own.extend(tables.iter().map(|table| table.name.clone()));
+            }
+            _ => self.tables = None,
+        }
+    }
+}
+
 pub struct Pending {
     changes: Changes,
     /// First read when all that came before the log was opened is visible.
     schema: Option<Schema>,
     awaited: Option<Batch>,
     filling: Option<Batch>,
+    /// Since the last heartbeat.
+    heard: Heard,
 }
 
 impl Pending {
@@ -41,7 +80,7 @@ impl Pending {
             mark: Some(start),
             since: Instant::now(),
         };
-        Self { changes, schema: None, awaited: Some(all), filling: None }
+        Self { changes, schema: None, awaited: Some(all), filling: None, heard: Heard::nothing() }
     }
 
     /// Takes in an event: what it changes, and the mark by which it will be visible, if it has one.
@@ -67,6 +106,34 @@ impl Pending {
         batch.mark.is_some()
     }
 
+    pub fn count(&mut self, verb: Verb) {
+        self.heard.statements.count(verb);
+    }
+
+    /// What has been read or has become visible since the last call, or is not visible yet.
+    pub fn take_heard(&mut self) -> Heard {
+        let mut heard = mem::replace(&mut self.heard, Heard::nothing());
+        self.batches().for_each(|batch| heard.add(batch));
+        heard
+    }
+
+    /// Drops tables that have changed without the log. They are visible already.
+    pub fn note_unlogged(&mut self, tables: &BTreeSet<String>, schema: Option<Schema>) {
+        let mut extent = Extent::NONE;
+        // Until the first schema has been read, everything is held.
+        for schema in self.schema.iter().chain(&schema) {
+            tables.iter().for_each(|table| extent.add(&schema.reach_of_own_table(table)));
+        }
+        self.adopt(schema);
+        self.changes.invalidate(&extent);
+    }
+
+    /// Lets nothing be cached until another session has begun.
+    pub fn give_up(&self) {
+        self.changes.hold(&Extent::All);
+        self.changes.close();
+    }
+
     /// The mark to wait for next, and whether the schema must be read again after it.
     pub fn oldest(&mut self) -> Option<(Mark, bool)> {
         if self.awaited.is_none() {
@@ -76,11 +143,10 @@ impl Pending {
     }
 
     pub fn release_oldest(&mut self, schema: Option<Schema>) {
-        if let Some(schema) = schema {
-            self.changes.publish(schema.catalog.clone());
-            self.schema = Some(schema);
+        self.adopt(schema);
+        if let Some(batch) = self.awaited.take() {
+            self.heard.add(&batch);
         }
-        self.awaited = None;
         self.hold();
     }
 
@@ -88,6 +154,13 @@ impl Pending {
         self.awaited.as_ref().filter(|it| it.since.elapsed() > WORRYING).map(|_| {
             "a commit is in the binary log but not yet visible, so its tables are not cached".into()
         })
+    }
+
+    fn adopt(&mut self, schema: Option<Schema>) {
+        if let Some(schema) = schema {
+            self.changes.publish(schema.catalog.clone());
+            self.schema = Some(schema);
+        }
     }
 
     fn batches(&self) -> impl Iterator<Item = &Batch> {
@@ -104,7 +177,11 @@ impl Pending {
             Change::Statement(Effect::AltersNamedTables, text) if let Some(known) = known => {
                 (known.named_in(&text), true)
             }
-            Change::Rows { .. } | Change::Statement(Effect::WritesAnything, _) => {
+            Change::Statement(Effect::Housekeeping, _) if let Some(schema) = &self.schema => {
+                (schema.reach_of_housekeeping(), false)
+            }
+            Change::Rows { .. }
+            | Change::Statement(Effect::Housekeeping | Effect::WritesAnything, _) => {
                 (Extent::All, false)
             }
             Change::Statement(Effect::Nothing, _) => (Extent::NONE, false),

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use mysql_async::prelude::Queryable;
 
-use super::{server::Server, statement};
+use super::{grants, housekeeping, server::Server, statement};
 use crate::feed::{Catalog, Fault, catalog::reachable, changes::Extent, names::TableName};
 
 /// Other engines show rows that are stored elsewhere.
@@ -24,6 +24,8 @@ pub struct Schema {
     exposed: BTreeSet<TableName>,
     /// Tables such as MERGE ones, through which others can be written.
     fronts: BTreeSet<TableName>,
+    /// Whether our user's grants may leave out some of the database's tables.
+    may_lack_tables: bool,
 }
 
 impl Schema {
@@ -32,9 +34,10 @@ impl Schema {
         let (dialect, database) = (server.dialect, server.database.clone());
         let mut catalog = Catalog::new(dialect);
         let mut fronts = BTreeSet::new();
-        for (name, holds_its_rows) in server.connection.query::<(String, bool), _>(TABLES).await? {
-            let table = dialect.table(&database, &name);
-            if holds_its_rows {
+        let tables: Vec<(String, bool)> = server.connection.query(TABLES).await?;
+        for (name, holds_its_rows) in &tables {
+            let table = dialect.table(&database, name);
+            if *holds_its_rows {
                 catalog.watch(table, true, 0);
             } else {
                 fronts.insert(table);
@@ -58,16 +61,34 @@ impl Schema {
                 }
             }
         }
-        Ok(Self { database: dialect.table(&database, "").schema, catalog, exposed, fronts })
+        let names = Vec::from_iter(tables.into_iter().map(|(name, _)| name));
+        let may_lack_tables = !grants::check(server, &names).await?;
+        let database = dialect.table(&database, "").schema;
+        Ok(Self { database, catalog, exposed, fronts, may_lack_tables })
+    }
+
+    /// A hosted service's own tables are in `mysql`, and no foreign key leads from them.
+    pub fn reach_of_housekeeping(&self) -> Extent {
+        if self.database == "mysql" { Extent::All } else { Extent::NONE }
+    }
+
+    pub fn reach_of_own_table(&self, name: &str) -> Extent {
+        self.reach_of_rows(&self.database, name)
     }
 
     pub fn reach_of_rows(&self, schema: &str, table: &str) -> Extent {
+        if housekeeping::is_table(schema, table) {
+            return self.reach_of_housekeeping();
+        }
         let table = self.catalog.dialect.table(schema, table);
         if self.fronts.contains(&table) {
             return Extent::All;
         }
         // One that our user may not see can still be read by an entry that names no table.
         let unseen = (table.schema == self.database).then_some(&table);
+        // A change in another database may cascade to such a table.
+        let nameless = self.catalog.dialect.table(&self.database, "");
+        let unseen = unseen.or(self.may_lack_tables.then_some(&nameless));
         self.catalog.changed_by(&table).chain(unseen).chain(&self.exposed).collect()
     }
 

@@ -1,91 +1,33 @@
 //! The questions that are put to the server, and the settings that it must have.
 
-use std::{
-    collections::HashMap,
-    path::PathBuf,
-    time::{Duration, Instant},
+use std::{collections::HashMap, time::Duration};
+
+use mysql_async::{BinlogStream, BinlogStreamRequest, Conn, Error, Row, prelude::Queryable};
+
+use super::{
+    activity::Tally,
+    events::{Mark, Position},
+    login::{ACCESS_DENIED, missing_grant},
 };
+use crate::feed::{Fault, names::Dialect};
 
-use mysql_async::{
-    BinlogStream, BinlogStreamRequest, Conn, Error, Opts, OptsBuilder, Row, prelude::Queryable,
-};
-
-use super::events::{Mark, Position};
-use crate::feed::{Fault, names::Dialect, url};
-
-const KEEP_ALIVE: Duration = Duration::from_secs(30);
 /// The server notices a reader that has gone only when it sends something.
 const LOG_HEARTBEAT: Duration = Duration::from_secs(5);
-/// As for a replica. The server's own limit is too low, since an event holds a row twice.
-const MAX_EVENT_BYTES: usize = 1 << 30;
-const BETWEEN_CHECKS: Duration = Duration::from_millis(400);
-const GRANTS: &str = "GRANT REPLICATION SLAVE, REPLICATION CLIENT ON *.* (on MariaDB the second is \
-    called BINLOG MONITOR), and SELECT on the database";
-
-const ACCESS_DENIED: [u16; 2] = [1045, 1698];
-const PRIVILEGE_MISSING: [u16; 2] = [1044, 1227];
-/// An unknown database, an expired password (two), and a locked account (MySQL's and MariaDB's).
-const OTHER_MISTAKES: [u16; 5] = [1049, 1820, 1862, 3118, 4151];
 const SYNTAX_ERROR: u16 = 1064;
-
-pub struct Settings {
-    server: url::Server,
-    options: Opts,
-}
-
-impl Settings {
-    pub(in crate::feed) fn new(server: &url::Server) -> Result<Self, Fault> {
-        let mut server = server.clone();
-        let authority = server.take_param("ssl_ca").map(PathBuf::from);
-        let parsed = Opts::from_url(&server.driver_url("mysql"));
-        let parsed = parsed.map_err(|error| Fault::SetUp(format!("--database: {error}")))?;
-        if parsed.db_name().is_none() {
-            return Err(Fault::SetUp(
-                "--database names no database; write mysql://USER@HOST/NAME".into(),
-            ));
-        }
-        let mut tls = parsed.ssl_opts().cloned();
-        if let Some(file) = authority {
-            tls = Some(
-                tls.unwrap_or_default()
-                    .with_root_certs(vec![file.into()])
-                    .with_disable_built_in_roots(true),
-            );
-        }
-        let options = OptsBuilder::from_opts(parsed)
-            .user(server.user.clone())
-            .ssl_opts(tls)
-            .max_allowed_packet(Some(MAX_EVENT_BYTES));
-        // The driver would move to the Unix socket that the server names, which may be another's.
-        Ok(Self {
-            server,
-            options: options.prefer_socket(false).tcp_keepalive(Some(KEEP_ALIVE)).into(),
-        })
-    }
-
-    async fn connect(&self) -> Result<Conn, Fault> {
-        let mut connection =
-            Conn::new(OptsBuilder::from_opts(self.options.clone()).pass(self.server.password()?))
-                .await?;
-        // A transaction left open would freeze what we see, and a lock must not hold us for a year.
-        connection.query_drop("SET NAMES utf8mb4, autocommit = 1, lock_wait_timeout = 5").await?;
-        Ok(connection)
-    }
-}
+/// `super_read_only` turns the first on. The last two are the names of one setting.
+const READ_ONLY: [&str; 4] =
+    ["read_only", "innodb_read_only", "transaction_read_only", "tx_read_only"];
 
 pub struct Server {
     pub connection: Conn,
     pub dialect: Dialect,
     pub database: String,
-    is_mariadb: bool,
-    server_id: String,
+    pub is_mariadb: bool,
     head_query: &'static str,
-    checked: Instant,
 }
 
 impl Server {
-    pub async fn connect(settings: &Settings) -> Result<Self, Fault> {
-        let mut connection = settings.connect().await?;
+    pub async fn new(mut connection: Conn, database: &str) -> Result<Self, Fault> {
         let facts = checked_facts(&mut connection).await?;
         if facts.get("binlog_format") != "ROW" {
             tracing::warn!(
@@ -95,22 +37,29 @@ impl Server {
         }
         Ok(Self {
             dialect: Dialect::MySql { ignores_case: facts.get("lower_case_table_names") != "0" },
-            database: settings.options.db_name().unwrap_or_default().into(),
-            server_id: facts.get("server_id").into(),
+            database: database.into(),
             head_query: "SHOW MASTER STATUS",
             is_mariadb: facts.is_mariadb(),
-            checked: Instant::now(),
             connection,
         })
     }
 
-    /// A primary can become a replica while we are connected.
-    pub async fn check_settings_again(&mut self) -> Result<(), Fault> {
-        if self.checked.elapsed() > BETWEEN_CHECKS {
-            checked_facts(&mut self.connection).await?;
-            self.checked = Instant::now();
-        }
-        Ok(())
+    pub fn ignores_case(&self) -> bool {
+        self.dialect == Dialect::MySql { ignores_case: true }
+    }
+
+    /// A primary can become a replica while we are connected. Returns whether it is read-only.
+    pub async fn check_settings_again(&mut self) -> Result<bool, Fault> {
+        let facts = checked_facts(&mut self.connection).await?;
+        Ok(READ_ONLY.iter().any(|name| !["", "OFF"].contains(&facts.get(name))))
+    }
+
+    /// By all sessions, whether they are logged or not.
+    pub async fn statements_started(&mut self) -> Result<Tally, Fault> {
+        let names = Vec::from_iter(Tally::names()).join("', '");
+        let query = format!("SHOW GLOBAL STATUS WHERE variable_name IN ('{names}')");
+        let counters = named_values(&mut self.connection, &query).await?;
+        Ok(Tally::from_counters(|name| counters.get(name).parse().unwrap_or(0)))
     }
 
     /// The end of the log, and the name of its file.
@@ -133,20 +82,14 @@ impl Server {
         Ok((position(&column(0), &column(1))?, column(0)))
     }
 
-    /// Starts to read at the head. Returns that, and the mark of all that came before it.
+    /// Starts to read at the head, on a second connection. Returns that, and the mark of all that came before it.
     pub async fn open_log(
         &mut self,
-        settings: &Settings,
+        mut reader: Conn,
     ) -> Result<(BinlogStream, Position, Mark), Fault> {
         let (start, file) = self.head().await?;
         let mark =
             if self.is_mariadb { Mark::Position(start) } else { Mark::Owned(self.owned().await?) };
-        let mut reader = settings.connect().await?;
-        if reader.query_first("SELECT @@server_id").await?.as_ref() != Some(&self.server_id) {
-            return Err(Fault::SetUp(
-                "two connections reached different servers; connect directly".into(),
-            ));
-        }
         let period = LOG_HEARTBEAT.as_nanos();
         let heartbeat =
             format!("@master_heartbeat_period = {period}, @source_heartbeat_period = {period}");
@@ -212,10 +155,10 @@ impl Facts {
 
 /// The server's settings, unless one would let a change go unheard.
 async fn checked_facts(connection: &mut Conn) -> Result<Facts, Fault> {
-    const VARIABLES: &str =
-        "SHOW GLOBAL VARIABLES WHERE variable_name IN ('version', 'server_id', 'log_bin',
+    const VARIABLES: &str = "SHOW GLOBAL VARIABLES WHERE variable_name IN ('version', 'log_bin',
         'binlog_format', 'binlog_order_commits', 'gtid_mode', 'gtid_slave_pos', 'wsrep_on',
-        'log_slave_updates', 'log_replica_updates', 'lower_case_table_names')";
+        'log_slave_updates', 'log_replica_updates', 'lower_case_table_names',
+        'read_only', 'innodb_read_only', 'transaction_read_only', 'tx_read_only')";
     let mut facts = named_values(connection, VARIABLES).await?;
     facts.0.extend(named_values(connection, "SHOW GLOBAL STATUS LIKE 'slave_running'").await?.0);
     let is_mariadb = facts.is_mariadb();
@@ -248,25 +191,4 @@ fn position(file: &str, offset: &str) -> Result<Position, Fault> {
         file,
         offset.parse().map_err(|_| Fault::Passing(format!("{offset:?} is no place in a log")))?,
     )
-}
-
-fn missing_grant(message: &str) -> Fault {
-    Fault::SetUp(format!("{message}; its user needs {GRANTS}"))
-}
-
-impl From<Error> for Fault {
-    fn from(error: Error) -> Self {
-        match error {
-            Error::Server(error)
-                if ACCESS_DENIED.contains(&error.code) || OTHER_MISTAKES.contains(&error.code) =>
-            {
-                Self::SetUp(error.message)
-            }
-            Error::Server(error) if PRIVILEGE_MISSING.contains(&error.code) => {
-                missing_grant(&error.message)
-            }
-            Error::Server(error) => Self::Passing(error.message),
-            other => Self::Passing(Self::describe(&other).replace("Input/output error: ", "")),
-        }
-    }
 }

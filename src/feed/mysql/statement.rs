@@ -1,8 +1,12 @@
 //! What SQL text in the log might touch. It is not parsed: any doubt drops more.
 
+use super::housekeeping;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Effect {
     Nothing,
+    /// It writes only one of a hosted service's own tables.
+    Housekeeping,
     /// DDL on tables, which fires no trigger.
     AltersNamedTables,
     /// Triggers, views and functions hide what a write changes, and our user may not see those.
@@ -10,38 +14,101 @@ pub enum Effect {
     Unknown,
 }
 
-pub fn effect(text: &str) -> Effect {
-    let mut text = text.trim_start();
-    // A comment that starts with `!` or `M!` is code, and leaves no word to match below.
-    while let Some(comment) = text.strip_prefix("/*").filter(|it| !it.starts_with(['!', 'M'])) {
-        text = comment.split_once("*/").map_or("", |(_, rest)| rest.trim_start());
-    }
-    let words: Vec<_> =
-        text.split_ascii_whitespace().take(4).map(str::to_ascii_uppercase).collect();
-    let words: Vec<_> = words
-        .iter()
-        .map(String::as_str)
-        .filter(|it| !["OR", "REPLACE", "TEMPORARY", "UNIQUE"].contains(it))
-        .collect();
+/// The kinds of statement that are counted, to find those that are missing from the log.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Verb {
+    Create,
+    Drop,
+    Truncate,
+    Rename,
+    Alter,
+    Write,
+    /// The log shows implicit commits too, so those in it are not counted.
+    Commit,
+    /// Any change to accounts and their rights.
+    Grant,
+}
+
+/// For a statement that ran with this database as its default.
+pub fn effect(default_schema: &str, text: &str) -> Effect {
+    let text = after_comments(text);
+    let words = first_words(text);
+    let words = Vec::from_iter(words.iter().map(String::as_str));
     let has = |word: &str| mentions(&text.to_ascii_lowercase(), word);
-    match words[..] {
-        _ if text.get(..7).is_some_and(|it| it.eq_ignore_ascii_case("REPLACE")) => {
-            Effect::WritesAnything
-        }
-        ["XA", "START" | "END", ..] => Effect::Nothing,
-        ["BEGIN" | "COMMIT" | "ROLLBACK"]
-        | ["SAVEPOINT" | "FLUSH", ..]
-        | ["ANALYZE", "TABLE" | "TABLES", ..]
-        | ["ROLLBACK", "TO", ..] => Effect::Nothing,
+    match (verb(text), &words[..]) {
+        (Some(Verb::Write), _) if housekeeping::is_write(default_schema, text) => Effect::Housekeeping,
+        (Some(Verb::Write), _) => Effect::WritesAnything,
+        (Some(Verb::Grant), _)
+        | (
+            _,
+            ["XA", "START" | "END", ..]
+            | ["BEGIN" | "COMMIT" | "ROLLBACK"]
+            | ["SAVEPOINT" | "FLUSH", ..]
+            | ["ANALYZE", "TABLE" | "TABLES", ..]
+            | ["ROLLBACK", "TO", ..]
+            // With `OR REPLACE` it would drop one first.
+            | ["CREATE", "DATABASE" | "SCHEMA", ..],
+        ) => Effect::Nothing,
         // The rows of an XA transaction were logged when it was prepared, long before they show.
-        ["INSERT" | "UPDATE" | "DELETE" | "SELECT" | "XA", ..] => Effect::WritesAnything,
+        (_, ["SELECT" | "XA", ..]) => Effect::WritesAnything,
         // A query inside may call a function that writes.
         _ if has("select") || has("values") && !has("partition") => Effect::Unknown,
-        ["TRUNCATE", ..]
-        | ["CREATE" | "ALTER" | "DROP" | "RENAME" | "OPTIMIZE", "TABLE" | "TABLES" | "INDEX", ..] => {
-            Effect::AltersNamedTables
+        _ => match without_modifiers(&words)[..] {
+            ["TRUNCATE", ..]
+            | ["CREATE" | "ALTER" | "DROP" | "RENAME" | "OPTIMIZE", "TABLE" | "TABLES" | "INDEX", ..] => {
+                Effect::AltersNamedTables
+            }
+            _ => Effect::Unknown,
+        },
+    }
+}
+
+pub fn verb(text: &str) -> Option<Verb> {
+    let words = first_words(after_comments(text));
+    let words = Vec::from_iter(words.iter().map(String::as_str));
+    if words.first()?.starts_with("REPLACE") {
+        return Some(Verb::Write);
+    }
+    Some(match without_modifiers(&words)[..] {
+        ["INSERT" | "UPDATE" | "DELETE", ..] => Verb::Write,
+        ["CREATE", "TABLE", ..] => Verb::Create,
+        ["DROP", "TABLE" | "TABLES" | "DATABASE" | "SCHEMA", ..] => Verb::Drop,
+        ["TRUNCATE", ..] => Verb::Truncate,
+        ["RENAME", "TABLE" | "TABLES", ..] => Verb::Rename,
+        ["ALTER", "TABLE", ..] => Verb::Alter,
+        ["GRANT" | "REVOKE", ..]
+        | ["CREATE" | "ALTER" | "DROP" | "RENAME", "USER" | "ROLE", ..]
+        | ["SET", "PASSWORD", "FOR", ..]
+        | ["SET", "DEFAULT", "ROLE", ..] => Verb::Grant,
+        _ => return None,
+    })
+}
+
+/// A comment that starts with `!` or `M!` is code. It stays, and matches no statement's first word.
+fn after_comments(text: &str) -> &str {
+    let mut text = text.trim_start();
+    let is_code = |comment: &&str| comment.starts_with('!') || comment.starts_with("M!");
+    while let Some(comment) = text.strip_prefix("/*").filter(|comment| !is_code(comment)) {
+        text = comment.split_once("*/").map_or("", |(_, rest)| rest.trim_start());
+    }
+    text
+}
+
+fn first_words(text: &str) -> Vec<String> {
+    text.split_ascii_whitespace().take(5).map(str::to_ascii_uppercase).collect()
+}
+
+/// The first word, and those from the kind of object on.
+fn without_modifiers<'a>(words: &[&'a str]) -> Vec<&'a str> {
+    let (first, rest) = match words {
+        [first @ "CREATE", "OR", "REPLACE", rest @ ..] | [first, rest @ ..] => (first, rest),
+        [] => return Vec::new(),
+    };
+    match rest {
+        ["TEMPORARY", "TABLE" | "TABLES", ..] | ["UNIQUE", "INDEX", ..] => {
+            [&[*first], &rest[1..]].concat()
         }
-        _ => Effect::Unknown,
+        _ => [&[*first], rest].concat(),
     }
 }
 
@@ -77,9 +144,15 @@ mod tests {
             ("REPLACE truncate VALUE (1)", Effect::WritesAnything),
             ("XA COMMIT X'61',X'',1", Effect::WritesAnything),
             ("ANALYZE UPDATE a SET b = 1", Effect::Unknown),
+            ("/* mark */ DELETE FROM mysql.rds_monitor", Effect::Housekeeping),
+            ("GRANT SELECT ON tv.* TO 'a'@'%'", Effect::Nothing),
+            ("CREATE OR REPLACE USER a", Effect::Nothing),
+            ("CREATE DATABASE other", Effect::Nothing),
+            ("CREATE OR REPLACE DATABASE tv", Effect::Unknown),
+            ("SET STATEMENT a = 1 FOR DELETE FROM a", Effect::Unknown),
             ("", Effect::Unknown),
         ] {
-            assert_eq!(effect(text), expected, "{text}");
+            assert_eq!(effect("tv", text), expected, "{text}");
         }
     }
 

@@ -2,10 +2,12 @@
 
 mod checker;
 mod mariadb;
+mod mysql_family;
 mod passwords;
 mod postgres;
 mod postgres_hook;
 mod sqlite;
+mod sqlite_sight;
 mod suite;
 mod tls;
 mod unchanged_backend;

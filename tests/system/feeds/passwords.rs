@@ -2,7 +2,8 @@
 
 use std::{fs, process::Command};
 
-use epg_cache_testkit::PASSWORD;
+use epg_cache_testkit::{PASSWORD, RedisServer};
+use sha2::{Digest, Sha256};
 
 use super::*;
 
@@ -48,6 +49,59 @@ fn postgres_takes_it_from_anywhere_and_never_shows_it() {
 #[ignore = "needs MariaDB"]
 fn mariadb_takes_it_from_anywhere_and_never_shows_it() {
     is_taken_from_anywhere_and_never_shown(Kind::MariaDb);
+}
+
+/// `add_space` changes the server's password to one that ends in a space.
+fn a_file_works_or_its_slip_is_named(flag: &str, url: &str, add_space: impl FnOnce()) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let file_flag = format!("{flag}-password-file");
+    let flags = [flag, url, &file_flag, file.path().to_str().unwrap()];
+    let save = |contents: &str| fs::write(&file, contents.replace('$', PASSWORD)).unwrap();
+    let works = |contents: &str| {
+        save(contents);
+        let feed = Daemon::start_with("8M", &flags).client().stats().unwrap().feeds.remove(0);
+        assert!(feed.healthy, "{contents:?}: {feed:?}");
+    };
+    ["$\n\n", "$\n \n", "\u{feff}\r\n$\r\n\t\r\n", "# The guide\n$\n"].into_iter().for_each(works);
+    for (contents, slip) in [
+        ("$ \n", "ends in a space"),
+        ("$ \r\n \r\n", "ends in a space"),
+        ("\t$\n", "starts with a tab"),
+        ("tv\n$\n", "several lines"),
+    ] {
+        save(contents);
+        let (code, message) = refusal_to_serve(&flags);
+        assert!(
+            code == Some(4) && message.contains(slip) && !message.contains("hunter2"),
+            "{message}"
+        );
+    }
+    add_space();
+    works("$ \n");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and MariaDB"]
+fn a_file_for_a_database_works_or_its_slip_is_named() {
+    for (kind, clause) in [(Kind::Postgres, "PASSWORD"), (Kind::MariaDb, "IDENTIFIED BY")] {
+        let database = guide_database(kind, &[]);
+        let url = database.url().replace(&format!(":{PASSWORD}"), "");
+        a_file_works_or_its_slip_is_named("--database", &url, || {
+            database.connect().run(&format!("ALTER USER tv {clause} '{PASSWORD} '"));
+        });
+    }
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn a_file_for_a_fleet_works_or_its_slip_is_named() {
+    let server = RedisServer::start(&format!("user spaced on >{PASSWORD} ~* +@all"));
+    let url = format!("redis://spaced@127.0.0.1:{}", server.port);
+    a_file_works_or_its_slip_is_named("--fleet", &url, || {
+        let digest = Sha256::digest(format!("{PASSWORD} "));
+        let digest = String::from_iter(digest.iter().map(|byte| format!("{byte:02x}")));
+        server.run(&format!("ACL SETUSER spaced resetpass #{digest}"));
+    });
 }
 
 #[test]

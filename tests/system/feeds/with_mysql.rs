@@ -1,4 +1,4 @@
-//! Where MySQL differs from MariaDB. Debian has no MySQL, so these run in `scripts/test newest`.
+//! Where MySQL differs from MariaDB. Debian has no MySQL, so `scripts/test` takes conda-forge's.
 
 use std::thread;
 

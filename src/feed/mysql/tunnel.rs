@@ -1,0 +1,179 @@
+//! TLS for the driver, whose own takes no verifier of ours. That one refuses X.509 version 1 in every
+//! mode, and cannot verify a certificate without its name.
+//!
+//! The driver connects to an abstract Unix socket of this process, and logs in as it would without
+//! TLS. The server has then had one packet more than the driver has sent, so the packets of the login
+//! are renumbered on their way. After it, bytes pass unchanged.
+//!
+//! ```text
+//! | length: 3 bytes, little-endian | sequence number: 1 byte | payload |
+//! ```
+
+use std::{io, process, sync::Arc};
+
+use mysql_async::{Conn, Error, Opts, OptsBuilder, consts::CapabilityFlags};
+use rustls::{ClientConfig, pki_types::ServerName};
+use tokio::{
+    io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader},
+    net::{TcpStream, UnixListener, UnixStream},
+};
+use tokio_rustls::{TlsConnector, client::TlsStream};
+
+const HEAD_BYTES: usize = 4;
+/// The request for TLS repeats this much of the login: flags, a size, a character set and padding.
+const REQUEST_BYTES: usize = 32;
+const MAX_LOGIN_PACKET_BYTES: usize = 64 << 10;
+const MAX_LOGIN_PACKETS: usize = 32;
+const COPY_BYTES: usize = 64 << 10;
+const TLS_FLAG: u16 = CapabilityFlags::CLIENT_SSL.bits() as u16;
+const OK: u8 = 0;
+const ERROR: u8 = 0xff;
+
+pub enum Failure {
+    /// The server offers no TLS, or none that we can use. It has not been sent the login.
+    NoTls(io::Error),
+    Driver(Error),
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::Driver(error.into())
+    }
+}
+
+/// Logs in over TLS. The tunnel lasts until either side closes the connection.
+pub async fn connect(options: Opts, config: ClientConfig) -> Result<Conn, Failure> {
+    let host = options.ip_or_hostname().trim_matches(['[', ']']).to_owned();
+    let server = TcpStream::connect((&*host, options.tcp_port())).await?;
+    server.set_nodelay(true)?;
+    let path = format!("\0epg-cache-{:016x}", getrandom::u64().map_err(io::Error::other)?);
+    let listener = UnixListener::bind(&path)?;
+    let login = Conn::new(OptsBuilder::from_opts(options).socket(Some(path)));
+    let tunnel = async {
+        let mut driver = accept_own(listener).await?;
+        let Some(server) = start_tls(&mut driver, server, host, config).await? else {
+            return Ok(());
+        };
+        let (mut driver, mut server) = (BufReader::new(driver), BufReader::new(server));
+        pass_login(&mut driver, &mut server).await?;
+        tokio::spawn(pass_bytes(driver, server));
+        Ok(())
+    };
+    // The tunnel knows better why it broke than the driver, which only sees it close.
+    let ((), connection) =
+        tokio::try_join!(biased; tunnel, async { login.await.map_err(Failure::Driver) })?;
+    Ok(connection)
+}
+
+/// Any process can reach an abstract socket.
+async fn accept_own(listener: UnixListener) -> io::Result<UnixStream> {
+    let (driver, _) = listener.accept().await?;
+    if driver.peer_cred()?.pid() != Some(process::id().cast_signed()) {
+        return Err(io::Error::other("another process has connected to the daemon's own socket"));
+    }
+    Ok(driver)
+}
+
+/// Sends the driver's first packet over TLS. `None` if the server has greeted it with an error.
+async fn start_tls(
+    driver: &mut UnixStream,
+    mut server: TcpStream,
+    host: String,
+    config: ClientConfig,
+) -> Result<Option<TlsStream<TcpStream>>, Failure> {
+    let greeting = read_packet(&mut server).await?;
+    write_packet(driver, 0, &greeting.payload).await?;
+    if greeting.payload.first() == Some(&ERROR) {
+        return Ok(None);
+    }
+    if flags_in(&greeting.payload).is_none_or(|flags| flags & TLS_FLAG == 0) {
+        return Err(Failure::NoTls(io::Error::other("the server does not support TLS")));
+    }
+    let mut login = read_packet(driver).await?.payload;
+    if login.len() < REQUEST_BYTES {
+        return Err(io::Error::other("the server's protocol is too old").into());
+    }
+    login[1] |= TLS_FLAG.to_le_bytes()[1];
+    write_packet(&mut server, 1, &login[..REQUEST_BYTES]).await?;
+    let name =
+        ServerName::try_from(host).map_err(|error| Failure::NoTls(io::Error::other(error)))?;
+    let handshake = TlsConnector::from(Arc::new(config)).connect(name, server);
+    let mut server = handshake.await.map_err(Failure::NoTls)?;
+    write_packet(&mut server, 2, &login).await?;
+    Ok(Some(server))
+}
+
+/// The lower half of the capability flags. They follow the version, which ends in a zero byte, the
+/// connection's id, the start of the salt and one byte of padding.
+fn flags_in(greeting: &[u8]) -> Option<u16> {
+    let after_version = greeting.get(memchr::memchr(0, greeting)? + 1..)?;
+    after_version.get(4 + 8 + 1..)?.first_chunk().copied().map(u16::from_le_bytes)
+}
+
+/// Returns once the server has accepted or refused the login.
+async fn pass_login(
+    driver: &mut BufReader<UnixStream>,
+    server: &mut BufReader<TlsStream<TcpStream>>,
+) -> io::Result<()> {
+    for _ in 0..MAX_LOGIN_PACKETS {
+        let is_from_server = tokio::select! {
+            ready = server.fill_buf() => ready.map(|_| true)?,
+            ready = driver.fill_buf() => ready.map(|_| false)?,
+        };
+        if is_from_server {
+            let Packet { number, payload } = read_packet(server).await?;
+            write_packet(driver, number.wrapping_sub(1), &payload).await?;
+            if matches!(payload.first(), Some(&(OK | ERROR))) {
+                return Ok(());
+            }
+        } else {
+            let Packet { number, payload } = read_packet(driver).await?;
+            write_packet(server, number.wrapping_add(1), &payload).await?;
+        }
+    }
+    Err(io::Error::other(format!("the login has taken over {MAX_LOGIN_PACKETS} packets")))
+}
+
+/// Ends with either side, since a server that has hung would never close its own.
+async fn pass_bytes(driver: BufReader<UnixStream>, server: BufReader<TlsStream<TcpStream>>) {
+    let (mut from_driver, mut to_driver) = tokio::io::split(driver);
+    let (from_server, mut to_server) = tokio::io::split(server);
+    let mut from_server = BufReader::with_capacity(COPY_BYTES, from_server);
+    // The driver reports the closed connection.
+    tokio::select! {
+        _ = tokio::io::copy(&mut from_driver, &mut to_server) => {}
+        _ = tokio::io::copy_buf(&mut from_server, &mut to_driver) => {}
+    }
+}
+
+struct Packet {
+    number: u8,
+    payload: Vec<u8>,
+}
+
+async fn read_packet(from: &mut (impl AsyncRead + Unpin)) -> io::Result<Packet> {
+    let mut head = [0; HEAD_BYTES];
+    let closed = |error: io::Error| match error.kind() {
+        io::ErrorKind::UnexpectedEof => io::Error::other("the connection was closed in the login"),
+        _ => error,
+    };
+    from.read_exact(&mut head).await.map_err(closed)?;
+    let [low, middle, high, number] = head;
+    let length = u32::from_le_bytes([low, middle, high, 0]) as usize;
+    if length > MAX_LOGIN_PACKET_BYTES {
+        return Err(io::Error::other("it does not speak MySQL's protocol"));
+    }
+    let mut payload = vec![0; length];
+    from.read_exact(&mut payload).await.map_err(closed)?;
+    Ok(Packet { number, payload })
+}
+
+async fn write_packet(
+    to: &mut (impl AsyncWrite + Unpin),
+    number: u8,
+    payload: &[u8],
+) -> io::Result<()> {
+    let length = (payload.len() as u32).to_le_bytes();
+    to.write_all(&[&length[..3], &[number], payload].concat()).await?;
+    to.flush().await
+}

@@ -1,0 +1,218 @@
+//! Finds the changes that are kept out of the log, as by the restore of a dump.
+//!
+//! It keeps a stamp of each table, and renews those of the tables that the log names. While a
+//! statement may have gone unlogged it compares stamps. A table that has changed so, or is new at the
+//! start, may still be waiting for its rows, so it is compared after unlogged writes too.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    time::{Duration, Instant},
+};
+
+use super::{
+    activity::Activity,
+    pending::Heard,
+    server::Server,
+    stamps::{self, Scope, Stamp, Stamps},
+    statement::Verb::{self, Alter, Commit, Create, Drop, Rename, Truncate, Write},
+};
+use crate::feed::Fault;
+
+const DDL: [Verb; 5] = [Create, Drop, Truncate, Rename, Alter];
+/// A statement is counted when it starts. For this long, each heartbeat looks for its effect.
+const SHORT_WAIT: Duration = Duration::from_secs(3);
+/// The same where a look is cheap. Later, all tables are compared once in this time.
+const LONG_WAIT: Duration = Duration::from_secs(60);
+const MAX_TABLES_FOR_LONG_WAIT: usize = 200;
+/// How long a statement may run, and how long a restore may pause.
+const MEMORY: Duration = Duration::from_secs(3600);
+
+#[derive(Default)]
+pub struct Findings {
+    pub changed: BTreeSet<String>,
+    /// Tables, their foreign keys or the user's view of them may differ.
+    pub alters_schema: bool,
+}
+
+/// What has happened to a table without the log.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Verdict {
+    Unchanged,
+    Unsure,
+    Written,
+    /// It has come, gone, or been made anew or altered.
+    Redefined,
+}
+
+pub struct Unlogged {
+    pub activity: Activity,
+    stamps: Stamps,
+    /// When all tables were last compared.
+    compared: Instant,
+    /// The tables that a restore may be filling, and when each was last seen to be at it.
+    restored: HashMap<String, Option<Instant>>,
+    /// When any of them last changed without the log.
+    restoring: Instant,
+    is_mariadb: bool,
+}
+
+impl Unlogged {
+    /// All that has changed before this call must be dropped after it.
+    pub async fn begin(server: &mut Server) -> Result<Self, Fault> {
+        let activity = Activity::new(server.statements_started().await?);
+        let stamps = stamps::read(server, &Scope::All).await?;
+        let is_new = |stamp: &Stamp| {
+            stamp
+                .created
+                .is_some_and(|created| stamp.read_at - created < MEMORY.as_secs().cast_signed())
+        };
+        let new = stamps.iter().filter(|(_, stamp)| is_new(stamp));
+        let (now, is_mariadb) = (Instant::now(), server.is_mariadb);
+        let restored =
+            new.map(|(name, stamp)| (name.clone(), stamp.is_fresh().then_some(now))).collect();
+        Ok(Self { activity, stamps, compared: now, restored, restoring: now, is_mariadb })
+    }
+
+    pub fn tables(&self) -> impl Iterator<Item = &String> {
+        self.stamps.keys()
+    }
+
+    /// Finds what was changed before the call. The log must have been read up to then.
+    pub async fn look(&mut self, server: &mut Server, heard: &Heard) -> Result<Findings, Fault> {
+        // The counters come after the stamps, so that no unlogged change passes for a logged one.
+        let mut scope = self.scope(heard, Instant::now());
+        let mut stamps = stamps::read(server, &scope).await?;
+        let (started, now) = (server.statements_started().await?, Instant::now());
+        self.activity.update(started, heard.statements, now);
+        let needed = self.scope(heard, now);
+        if !scope.includes(&needed) {
+            (stamps, scope) = (stamps::read(server, &needed).await?, needed);
+        }
+        Ok(self.compare(&scope, stamps, heard, now))
+    }
+
+    fn scope(&self, heard: &Heard, now: Instant) -> Scope {
+        let is_due = now - self.compared > LONG_WAIT
+            && (self.activity.is_unlogged_within(MEMORY, &DDL, now)
+                || self.activity.is_unlogged_within(MEMORY, &[Write], now));
+        if is_due || heard.alters_schema || self.may_be_running(&DDL, now) {
+            return Scope::All;
+        }
+        let may_be_filling = self.may_be_running(&[Write], now);
+        let is_needed = |(name, stamp): &(&String, &Stamp)| {
+            heard.names(name)
+                || stamp.is_fresh()
+                || may_be_filling && self.restored.contains_key(*name)
+        };
+        Scope::of(self.stamps.iter().filter(is_needed).map(|(name, _)| name.clone()).collect())
+    }
+
+    fn may_be_running(&self, verbs: &[Verb], now: Instant) -> bool {
+        let is_cheap = self.stamps.len() <= MAX_TABLES_FOR_LONG_WAIT;
+        self.activity.is_unlogged_within(if is_cheap { LONG_WAIT } else { SHORT_WAIT }, verbs, now)
+    }
+
+    fn compare(&mut self, scope: &Scope, stamps: Stamps, heard: &Heard, now: Instant) -> Findings {
+        let mut findings = Findings { changed: self.in_doubt(&stamps, now), alters_schema: false };
+        let known = self.stamps.keys().filter(|name| scope.covers(name));
+        for name in BTreeSet::from_iter(known.chain(stamps.keys()).cloned()) {
+            let (old, new) = (self.stamps.get(&name), stamps.get(&name));
+            let is_logged = heard.names(&name) || old.is_none() && heard.alters_schema;
+            let verdict = self.judge(&name, old, new, is_logged, now);
+            findings.alters_schema |= verdict == Verdict::Redefined;
+            if verdict != Verdict::Unchanged {
+                findings.changed.insert(name.clone());
+            }
+            let is_after_ddl = findings.changed.contains(&name)
+                && DDL.iter().any(|verb| self.activity.has_risen(*verb));
+            if matches!(verdict, Verdict::Redefined | Verdict::Written) || is_after_ddl {
+                let is_filling = new.is_some_and(Stamp::is_fresh) || verdict == Verdict::Written;
+                let earlier = self.restored.insert(name, is_filling.then_some(now)).flatten();
+                // A single write may be one that the log is about to show.
+                if verdict != Verdict::Written || is_after_ddl || earlier.is_some() {
+                    self.restoring = now;
+                }
+            } else if is_logged && !heard.names_all() {
+                // The last look may have seen this write a moment before the log showed it.
+                self.restored.entry(name).and_modify(|changed| *changed = None);
+            }
+        }
+        findings.alters_schema |= !findings.changed.is_empty() && self.may_be_running(&DDL, now);
+        self.stamps.retain(|name, _| !scope.covers(name));
+        self.stamps.extend(stamps);
+        self.restored.retain(|name, changed| {
+            let latest = changed.map_or(self.restoring, |changed| changed.max(self.restoring));
+            now - latest < MEMORY && self.stamps.contains_key(name)
+        });
+        if *scope == Scope::All {
+            self.compared = now;
+        }
+        findings
+    }
+
+    /// `is_logged` says whether the log has named the table between the two stamps.
+    fn judge(
+        &self,
+        name: &str,
+        old: Option<&Stamp>,
+        new: Option<&Stamp>,
+        is_logged: bool,
+        now: Instant,
+    ) -> Verdict {
+        // The log explains a difference, unless a statement that it lacks could explain it too.
+        let is_unexplained = |verbs: &[Verb]| {
+            self.may_be_running(verbs, now)
+                || !is_logged && self.activity.is_unlogged_within(MEMORY, verbs, now)
+        };
+        let Some((old, new)) = old.zip(new).filter(|(old, new)| old.created == new.created) else {
+            return if !is_logged || is_unexplained(&DDL) {
+                Verdict::Redefined
+            } else {
+                Verdict::Unchanged
+            };
+        };
+        // InnoDB forgets the time of a table that leaves its cache.
+        let is_written = old.updated != new.updated && new.updated.is_some();
+        let has_other_rows = (old.updated, old.rows) != (new.updated, new.rows);
+        if is_written && !is_logged {
+            Verdict::Written
+        } else if has_other_rows && is_unexplained(&[Truncate, Rename, Alter])
+            || is_written && self.activity.has_risen(Write) && self.restored.contains_key(name)
+        {
+            Verdict::Unsure
+        } else {
+            Verdict::Unchanged
+        }
+    }
+
+    /// The tables that an unlogged statement may have changed without changing their stamps.
+    fn in_doubt(&self, stamps: &Stamps, now: Instant) -> BTreeSet<String> {
+        let has_risen = |verb| self.activity.has_risen(verb);
+        let is_recent = |verbs: &[Verb]| self.activity.is_unlogged_within(SHORT_WAIT, verbs, now);
+        // Any table may have been exchanged for a partition.
+        if has_risen(Alter) && self.stamps.values().any(|stamp| stamp.is_partitioned) {
+            return self.stamps.keys().cloned().collect();
+        }
+        // On MySQL, tables that look alike may have swapped names.
+        let looks = |stamp: &Stamp| (stamp.created, stamp.updated, stamp.rows);
+        let mut alike = HashMap::new();
+        if !self.is_mariadb && (has_risen(Rename) || has_risen(Alter)) {
+            self.stamps.values().for_each(|stamp| *alike.entry(looks(stamp)).or_insert(0) += 1);
+        }
+        // MariaDB dates a commit by the start of its transaction, which an earlier one may share.
+        let may_have_committed = self.is_mariadb
+            && is_recent(&[Commit])
+            && self.activity.is_unlogged_within(MEMORY, &[Write], now);
+        let is_in_doubt = |(name, old): &(&String, &Stamp)| {
+            let changed = self.restored.get(*name).copied().flatten();
+            let is_filling = changed.is_some_and(|changed| now - changed < LONG_WAIT);
+            old.was_just_created() && is_recent(&[Create, Rename, Alter])
+                || old.was_just_updated()
+                    && (is_recent(&[Truncate]) || is_filling && is_recent(&[Write]))
+                || has_risen(Truncate) && stamps.get(*name).is_some_and(|new| new.rows == Some(0))
+                || is_filling && may_have_committed
+                || alike.get(&looks(old)).is_some_and(|count| *count > 1)
+        };
+        self.stamps.iter().filter(is_in_doubt).map(|(name, _)| name.clone()).collect()
+    }
+}

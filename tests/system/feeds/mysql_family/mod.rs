@@ -1,0 +1,53 @@
+//! What MySQL and MariaDB have in common. Each test here runs against both.
+
+mod grants;
+mod housekeeping;
+mod restores;
+mod switchover;
+
+use super::*;
+
+const NONE: [&str; 0] = [];
+
+macro_rules! for_both {
+    ($($test:ident),* $(,)?) => {$(
+        mod $test {
+            use epg_cache_testkit::Kind;
+
+            #[test]
+            #[ignore = "needs MariaDB"]
+            fn mariadb() {
+                super::$test(Kind::MariaDb);
+            }
+
+            #[test]
+            #[ignore = "needs MySQL"]
+            fn with_mysql() {
+                super::$test(Kind::MySql);
+            }
+        }
+    )*};
+}
+use for_both;
+
+impl Site {
+    /// The value of one of the server's status counters.
+    fn counter(&mut self, name: &str) -> u64 {
+        let query = format!("SHOW GLOBAL STATUS LIKE '{name}'");
+        self.sql.read_pair(&query).1.parse().unwrap()
+    }
+
+    /// Until then, a table could be made anew or written and show the same time.
+    fn let_the_second_pass(&mut self) {
+        let now = self.sql.read("SELECT UNIX_TIMESTAMP()");
+        let has_passed = format!("SELECT UNIX_TIMESTAMP(NOW(3)) > {now} + 1.1");
+        wait_until("the next second", || self.sql.read(&has_passed) == "1");
+        self.sync();
+    }
+
+    #[track_caller]
+    fn wait_until_it_stops_caching(&self, cause: &str) {
+        wait_until(cause, || self.feed().problem.contains(cause));
+        assert_eq!(self.put(""), Ok(PutOutcome::Suspended));
+    }
+}

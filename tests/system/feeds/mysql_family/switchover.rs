@@ -1,0 +1,101 @@
+//! The URL's name moves to another server, while the old one stays up with its connections.
+//! All servers here have the same `server_id`, unless one is a replica.
+
+use super::*;
+
+for_both!(
+    the_daemon_moves_with_the_name,
+    a_replica_is_followed_on_purpose,
+    a_name_that_leads_to_no_one_server_stops_the_caching,
+);
+
+/// A site behind a relay, and a second server whose title is `new`.
+fn two_servers(kind: Kind) -> (Site, Relay, Database) {
+    let [old, new] = [(); 2].map(|()| guide_database(kind, &[]));
+    new.connect().run("UPDATE programme SET title = 'new'");
+    let relay = Relay::to(old.port);
+    (Site::on(&old.url_at(relay.port), old), relay, new)
+}
+
+fn the_daemon_moves_with_the_name(kind: Kind) {
+    let (mut site, relay, mut other) = two_servers(kind);
+    let strictest = if kind == Kind::MySql { "super_read_only" } else { "read_only" };
+    for (setting, is_set_long_before) in
+        [(Some(strictest), false), (Some("read_only"), true), (None, false)]
+    {
+        if let Some(setting) = setting {
+            site.sql.run(&format!("SET GLOBAL {setting} = ON"));
+        }
+        if is_set_long_before {
+            // The session has never seen this server take writes.
+            relay.cut();
+            site.sync();
+        }
+        wait_until("a put", || site.put("channel") == Ok(PutOutcome::Stored));
+        relay.lead_to(other.port);
+        if setting.is_some() {
+            site.sync();
+            assert!(!site.holds("channel"), "{setting:?}");
+        } else {
+            wait_until("the move", || !site.holds("channel"));
+        }
+        site.sql.run("SET GLOBAL read_only = OFF");
+        std::mem::swap(&mut site.database, &mut other);
+        site.sql = site.database.connect();
+        site.sync();
+        let change = "UPDATE programme SET title = CONCAT(title, '!')";
+        assert_eq!(site.survivors(&ALL, change), ["channel", "showing"]);
+    }
+}
+
+fn a_replica_is_followed_on_purpose(kind: Kind) {
+    let primary = guide_database(kind, &[]);
+    let replica = guide_database(kind, &["--server-id=2", "--log-slave-updates"]);
+    let mut writer = primary.connect();
+    let (file, offset) = writer.read_pair(match kind {
+        Kind::MySql => "SHOW BINARY LOG STATUS",
+        _ => "SHOW MASTER STATUS",
+    });
+    let (change, source) = match kind {
+        Kind::MySql => ("REPLICATION SOURCE", "source"),
+        _ => ("MASTER", "master"),
+    };
+    replica.connect().run(&format!(
+        "CHANGE {change} TO {source}_host = '127.0.0.1', {source}_port = {}, {source}_user = 'root',
+        {source}_log_file = '{file}', {source}_log_pos = {offset}; START REPLICA; SET GLOBAL read_only = ON",
+        primary.port
+    ));
+    let mut site = Site::on(&replica.url(), replica);
+    site.let_the_second_pass();
+    site.put("channel").unwrap();
+    let logins = site.counter("Connections");
+    for title in ["v2", "v3", "v4"] {
+        site.cached(TITLE, &["programme"]);
+        writer.run(&format!("UPDATE programme SET title = '{title}'"));
+        wait_until("the replica", || site.sql.read(TITLE) == title);
+        site.sync();
+        assert_eq!(site.query(TITLE, &["programme"]), title);
+    }
+    wait_until("many probes", || site.counter("Connections") > logins + 10);
+    assert!(site.holds("channel") && !site.daemon.process.log().contains("WARN"));
+}
+
+fn a_name_that_leads_to_no_one_server_stops_the_caching(kind: Kind) {
+    let (mut site, relay, other) = two_servers(kind);
+    let port = site.database.port;
+    relay.balance_over(&[port, other.port]);
+    site.wait_until_it_stops_caching("name the one server");
+    let balancer = Relay::to(port);
+    balancer.balance_over(&[port, other.port]);
+    assert!(refusal_to_follow(&other.url_at(balancer.port)).contains("different servers"));
+    assert!(site.cache.sync().is_err());
+    relay.lead_to(port);
+    site.sync();
+    site.cached(TITLE, &["programme"]);
+
+    // The new server does not know the daemon's user.
+    other.connect().run("DROP USER tv");
+    relay.lead_to(other.port);
+    site.wait_until_it_stops_caching("Access denied");
+    assert!(!site.holds(TITLE));
+}
