@@ -30,6 +30,9 @@ enum Search {
         ticks: u64,
         at: u64,
         next_from: u64,
+        /// The id of the packets that carry it. Each programme has a clock of its own.
+        #[serde(default)]
+        pid: Option<u16>,
     },
     Over,
 }
@@ -38,34 +41,45 @@ fn number(bytes: &[u8], range: Range<usize>) -> Option<u64> {
     Some(bytes.get(range)?.iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte)))
 }
 
-/// The type, the size and the contents of the box that starts here.
-fn read_box(bytes: &[u8]) -> Option<(&[u8], u64, &[u8])> {
+/// The type, the size and the contents of the box that starts here, and has at most this much room.
+fn read_box(bytes: &[u8], room: u64) -> Option<(&[u8], u64, &[u8])> {
     let (size, head) = match number(bytes, 0..4)? {
+        0 => (room, 8),
         1 => (number(bytes, 8..16)?, 16),
         size => (size, 8),
     };
-    Some((bytes.get(4..8)?, size, bytes.get(head..)?)).filter(|_| size >= head as u64)
+    let size = size.min(room);
+    Some((bytes.get(4..8)?, size, bytes.get(head..size.min(bytes.len() as u64) as usize)?))
 }
 
 fn movie_seconds(mut boxes: &[u8]) -> Option<f64> {
     loop {
-        let (kind, size, contents) = read_box(boxes)?;
+        let (kind, size, contents) = read_box(boxes, boxes.len() as u64)?;
         if kind == b"mvhd" {
             let [scale, duration] =
                 if *contents.first()? == 1 { [20..24, 24..32] } else { [12..16, 16..20] };
-            return Some(number(contents, duration)? as f64 / number(contents, scale)? as f64);
+            let is_unknown = contents.get(duration.clone())?.iter().all(|&byte| byte == 0xff);
+            let seconds = number(contents, duration)? as f64 / number(contents, scale)? as f64;
+            return (!is_unknown).then_some(seconds);
         }
         boxes = boxes.get(usize::try_from(size).ok()?..)?;
     }
 }
 
-/// The place and the value of each program clock reference.
-fn clocks(start: u64, chunk: &[u8]) -> impl Iterator<Item = (u64, u64)> {
+/// A program clock reference.
+struct Reference {
+    at: u64,
+    pid: u16,
+    ticks: u64,
+}
+
+fn clocks(start: u64, chunk: &[u8]) -> impl Iterator<Item = Reference> {
     let skipped = (start.next_multiple_of(PACKET_BYTES as u64) - start) as usize;
     let packets = chunk.get(skipped..).unwrap_or_default().chunks_exact(PACKET_BYTES);
     packets.zip((start + skipped as u64..).step_by(PACKET_BYTES)).filter_map(|(packet, at)| {
         let has_clock = packet[3] & 0x20 != 0 && packet[4] >= 7 && packet[5] & 0x10 != 0;
-        (packet[0] == SYNC_BYTE && has_clock).then_some((at, number(packet, 6..11)? >> 7))
+        let (pid, ticks) = (number(packet, 1..3)? as u16 & 0x1fff, number(packet, 6..11)? >> 7);
+        (packet[0] == SYNC_BYTE && has_clock).then_some(Reference { at, pid, ticks })
     })
 }
 
@@ -80,7 +94,9 @@ impl Container {
         if self.search == Search::NotBegun && start == 0 {
             self.search = match (chunk.first(), clocks(0, chunk).next()) {
                 _ if chunk.get(4..8) == Some(b"ftyp") => Search::Box(0),
-                (Some(&SYNC_BYTE), Some((at, ticks))) => Search::Clock { ticks, at, next_from: 0 },
+                (Some(&SYNC_BYTE), Some(Reference { at, pid, ticks })) => {
+                    Search::Clock { ticks, at, next_from: 0, pid: Some(pid) }
+                }
                 _ => Search::Over,
             };
         }
@@ -88,7 +104,8 @@ impl Container {
         while let Search::Box(at) = self.search
             && (start..start + chunk.len() as u64).contains(&at)
         {
-            self.search = match read_box(&chunk[(at - start) as usize..]) {
+            self.search = match read_box(&chunk[(at - start) as usize..], length.saturating_sub(at))
+            {
                 Some((b"moov", size, contents)) => {
                     (self.index, seconds) =
                         (Some(at..at.saturating_add(size)), movie_seconds(contents));
@@ -98,13 +115,15 @@ impl Container {
                 None => Search::Over,
             };
         }
-        if let Search::Clock { ticks, at, next_from } = self.search
+        if let Search::Clock { ticks, at, next_from, pid } = self.search
             && start >= next_from
-            && let Some((place, later)) = clocks(start, chunk).last().filter(|it| it.0 > at)
+            && let Some(Reference { at: place, ticks: later, .. }) = clocks(start, chunk)
+                .filter(|clock| clock.at > at && pid.is_none_or(|pid| pid == clock.pid))
+                .last()
         {
             let played = (later.wrapping_sub(ticks) & CLOCK_MASK) as f64 / CLOCK_HZ;
             seconds = Some(played * length as f64 / (place - at) as f64);
-            self.search = Search::Clock { ticks, at, next_from: place + place / 4 };
+            self.search = Search::Clock { ticks, at, next_from: place + place / 4, pid };
         }
         self.seconds = seconds.filter(|it| PLAUSIBLE_SECONDS.contains(it)).or(self.seconds);
     }
@@ -153,6 +172,27 @@ mod tests {
         assert_eq!((seconds, index), (Some(90.0), Some(5020..5056)));
         assert_eq!(learnt(&stream()).seconds.map(f64::round), Some(10.0));
         assert_eq!(learnt(&[7; 3000]).seconds, None);
+    }
+
+    #[test]
+    fn the_clock_of_a_second_programme_is_passed_over() {
+        let mut file = stream();
+        for packet in file.chunks_mut(PACKET_BYTES).skip(1).step_by(2) {
+            (packet[2], packet[6]) = (1, 7);
+        }
+        assert_eq!(learnt(&file).seconds.map(f64::round), Some(10.0));
+    }
+
+    #[test]
+    fn an_index_ends_with_the_file_and_a_duration_may_be_unknown() {
+        for size in [0, 0xff] {
+            let mut file = movie();
+            file[5020..5024].fill(size);
+            file[5052..].fill(0xff);
+            file[5048] = 1;
+            let Container { seconds, index, .. } = learnt(&file);
+            assert_eq!((seconds, index), (None, Some(5020..5056)));
+        }
     }
 
     #[test]
