@@ -1,0 +1,173 @@
+//! A request's messages are the same however HTTP/2 cuts it up. A message decodes as protobuf says,
+//! unless it has too many fields, and then it was past the limits of a request anyway.
+
+#![no_main]
+
+#[path = "../src/server/budget.rs"]
+pub mod budget;
+#[path = "../src/server/grpc/frames.rs"]
+mod frames;
+
+/// What those two files take from the rest of the daemon.
+mod server {
+    pub use super::budget;
+}
+mod net {
+    pub const STALL: std::time::Duration = std::time::Duration::from_secs(10);
+}
+mod error {
+    #[derive(Debug, thiserror::Error)]
+    #[error("{self:?}")]
+    pub enum CallError {
+        MessageTooLarge { found: usize, limit: usize },
+        TooManyFields(usize),
+        Undecodable(#[from] prost::DecodeError),
+        CutShort,
+        Compressed,
+        Exhausted(#[from] super::budget::Exhausted),
+    }
+}
+
+use std::sync::LazyLock;
+
+use bytes::Bytes;
+use epg_cache_proto::{
+    BatchGetRequest, InvalidateRequest, PipelineRequest, PutRequest, limits::MAX_BATCH_KEYS,
+    pipeline_request::Request,
+};
+use error::CallError;
+use frames::{Frames, HEAD_BYTES, Lists};
+use libfuzzer_sys::arbitrary::{self, Unstructured};
+use prost::Message;
+use tokio::runtime::{Builder, Runtime};
+
+const MAX_MESSAGE_BYTES: usize = 300;
+/// No accepted message makes more items than this in memory.
+const MAX_ITEMS: usize = 20 * MAX_BATCH_KEYS;
+
+static RUNTIME: LazyLock<Runtime> =
+    LazyLock::new(|| Builder::new_current_thread().enable_time().build().unwrap());
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    match bytes {
+        [0, size, body @ ..] => {
+            let read = RUNTIME.block_on(read_over_http2(body, usize::from(*size) + 1));
+            assert_eq!(read, read_at_once(body));
+        }
+        [kind, rest @ ..] => _ = check_decoding(*kind, &mut Unstructured::new(rest)),
+        [] => {}
+    }
+});
+
+/// The messages, and the error that ended them.
+type Outcome = (Vec<Bytes>, Option<String>);
+
+fn read_at_once(mut body: &[u8]) -> Outcome {
+    let mut messages = Vec::new();
+    let error = loop {
+        let Some((&[compressed, length @ ..], rest)) = body.split_first_chunk::<HEAD_BYTES>()
+        else {
+            break (!body.is_empty()).then_some(CallError::CutShort);
+        };
+        let found = u32::from_be_bytes(length) as usize;
+        if compressed != 0 {
+            break Some(CallError::Compressed);
+        } else if found > MAX_MESSAGE_BYTES {
+            break Some(CallError::MessageTooLarge { found, limit: MAX_MESSAGE_BYTES });
+        }
+        let Some((message, rest)) = rest.split_at_checked(found) else {
+            break Some(CallError::CutShort);
+        };
+        messages.push(Bytes::copy_from_slice(message));
+        body = rest;
+    };
+    (messages, error.map(|error| error.to_string()))
+}
+
+async fn read_over_http2(body: &[u8], frame_bytes: usize) -> Outcome {
+    let (near, far) = tokio::io::duplex(1 << 16);
+    let (client, server) = tokio::join!(h2::client::handshake(near), h2::server::handshake(far));
+    let ((mut client, sending), mut server) = (client.unwrap(), server.unwrap());
+    let request = http::Request::post("http://localhost/").body(()).unwrap();
+    let (_response, mut stream) = client.send_request(request, false).unwrap();
+    for part in body.chunks(frame_bytes) {
+        stream.send_data(Bytes::copy_from_slice(part), false).unwrap();
+    }
+    stream.send_data(Bytes::new(), true).unwrap();
+    let reading = async {
+        let (request, _respond) = server.accept().await.unwrap().unwrap();
+        let account = budget::Budget::new(MAX_MESSAGE_BYTES).open();
+        let mut frames = Frames::new(request.into_body(), account, MAX_MESSAGE_BYTES);
+        let mut messages = Vec::new();
+        let all = async {
+            while frames.has_more().await? {
+                messages.push(frames.next().await?);
+            }
+            Ok::<_, CallError>(())
+        };
+        let error = tokio::select! {
+            biased;
+            outcome = all => outcome.err().map(|error| error.to_string()),
+            _ = server.accept() => panic!("the connection has ended"),
+        };
+        (messages, error)
+    };
+    tokio::select! {
+        biased;
+        outcome = reading => outcome,
+        ended = sending => panic!("the connection has ended: {ended:?}"),
+    }
+}
+
+/// Fields are counted only in a long message, so it is made of pieces that repeat.
+fn long_message(input: &mut Unstructured<'_>, depth: usize) -> arbitrary::Result<Vec<u8>> {
+    let mut message = Vec::new();
+    for _ in 0..input.int_in_range(1..=3)? {
+        if depth < 2 && input.arbitrary()? {
+            let (number, inner) = (input.int_in_range(1..=6)?, long_message(input, depth + 1)?);
+            prost::encoding::bytes::encode(number, &inner, &mut message);
+        } else {
+            let (length, times) =
+                (input.int_in_range(1..=8)?, *input.choose(&[1, 1, 16, 1024, 6000, 22_000])?);
+            message.extend(input.bytes(length)?.repeat(times));
+        }
+    }
+    Ok(message)
+}
+
+fn check_decoding(kind: u8, input: &mut Unstructured<'_>) -> arbitrary::Result<()> {
+    let message = Bytes::from(long_message(input, 0)?);
+    let in_batch = |batch: &BatchGetRequest| batch.keys.len();
+    let in_put = |put: &PutRequest| put.tables.len() + put.tags.len();
+    match kind % 4 {
+        0 => check(message, Lists::AtTheTop, in_batch),
+        1 => check(message, Lists::AtTheTop, in_put),
+        2 => check(message, Lists::AlsoPackedIn(2), |request: &InvalidateRequest| {
+            let InvalidateRequest { keys, page_ids, functions, tables, tags, .. } = request;
+            keys.len() + page_ids.len() + functions.len() + tables.len() + tags.len()
+        }),
+        _ => check(message, Lists::OneLevelDown, |call: &PipelineRequest| match &call.request {
+            Some(Request::BatchGet(batch)) => in_batch(batch),
+            Some(Request::Put(put)) => in_put(put),
+            _ => 0,
+        }),
+    }
+    Ok(())
+}
+
+fn check<M: Message + Default + PartialEq>(
+    message: Bytes,
+    lists: Lists,
+    items: impl Fn(&M) -> usize,
+) {
+    match (frames::decode::<M>(message.clone(), lists), M::decode(message)) {
+        (Ok(decoded), Ok(plain)) => assert!(decoded == plain && items(&decoded) <= MAX_ITEMS),
+        (Err(CallError::TooManyFields(_)), Ok(plain)) => {
+            // Written as a client writes it, without unknown or repeated fields, it would pass.
+            let again = frames::decode::<M>(plain.encode_to_vec().into(), lists);
+            assert!(again.is_ok() || items(&plain) > MAX_BATCH_KEYS);
+        }
+        (Err(_), Err(_)) => {}
+        (ours, _) => panic!("it disagrees with protobuf: {:?}", ours.err()),
+    }
+}

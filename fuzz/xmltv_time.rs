@@ -1,0 +1,84 @@
+//! Each spelling of an instant reads as that instant. Any text that is accepted has the digits of the
+//! time that it was read as, and a zone that is a name or a well-formed offset.
+
+#![no_main]
+
+#[path = "../examples/portal/src/xmltv/time.rs"]
+pub mod time;
+
+use std::sync::LazyLock;
+
+use jiff::{
+    Timestamp,
+    tz::{Offset, TimeZone},
+};
+use libfuzzer_sys::arbitrary::{Result, Unstructured};
+
+const DIGITS: &str = "%Y%m%d%H%M%S";
+
+/// Central Europe, and Lord Howe Island, whose clocks change by half an hour.
+static ZONES: LazyLock<[TimeZone; 2]> = LazyLock::new(|| {
+    ["CET-1CEST,M3.5.0,M10.5.0/3", "<+1030>-10:30<+11>-11,M10.1.0,M4.1.0"]
+        .map(|rules| TimeZone::posix(rules).unwrap())
+});
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let _ = check_spellings(&mut Unstructured::new(bytes));
+    for default in [None, Some(&ZONES[0])] {
+        check_text(&String::from_utf8_lossy(bytes), default);
+    }
+});
+
+fn written(unix: i64, utc_offset: i64) -> String {
+    let local = jiff::civil::date(1970, 1, 1).at(0, 0, 0, 0)
+        + jiff::SignedDuration::from_secs(unix + utc_offset);
+    local.strftime(DIGITS).to_string()
+}
+
+fn check_spellings(input: &mut Unstructured<'_>) -> Result<()> {
+    let (unix, minutes) =
+        (input.int_in_range(0..=4_000_000_000)?, input.int_in_range(-12 * 60..=14 * 60_i64)?);
+    let (digits, sign) = (written(unix, 60 * minutes), if minutes < 0 { '-' } else { '+' });
+    let (space, colon) = (input.choose(&["", " ", "\t "])?, input.choose(&["", ":"])?);
+    let text =
+        format!("{digits}{space}{sign}{:02}{colon}{:02}", minutes.abs() / 60, minutes.abs() % 60);
+    let zone = input.choose(&*ZONES)?;
+    let read = time::parse(&text, Some(zone)).unwrap();
+    assert_eq!((read.unix, read.utc_offset), (unix, 60 * minutes), "{text}");
+
+    // Without a zone, near a change of the clocks. A time that comes twice is read as the first.
+    let change = zone.following(Timestamp::from_second(unix).unwrap()).next().unwrap().timestamp();
+    let unix = change.as_second() + input.int_in_range(-7200..=7200)?;
+    let offset_at =
+        |unix| i64::from(Offset::seconds(zone.to_offset(Timestamp::from_second(unix).unwrap())));
+    let digits = written(unix, offset_at(unix));
+    let instants = [unix - 3600, unix - 1800, unix];
+    let first = instants.into_iter().find(|&unix| written(unix, offset_at(unix)) == digits);
+    assert_eq!(time::parse(&digits, Some(zone)).map(|time| time.unix), first, "{digits}");
+    Ok(())
+}
+
+fn check_text(text: &str, default: Option<&TimeZone>) {
+    let Some(read) = time::parse(text, default) else { return };
+    let zone = text.trim().trim_start_matches(|digit: char| digit.is_ascii_digit());
+    let digits = format!("{:0<14}", text.trim().strip_suffix(zone).unwrap());
+    // The hour 24 and a leap second run over into what follows.
+    if &digits[8..10] != "24" && &digits[12..] != "60" {
+        assert_eq!(written(read.unix, read.utc_offset), digits);
+    }
+    let zone = zone.trim();
+    let Some(offset) = zone.strip_prefix(['+', '-']) else {
+        return assert!(zone.bytes().all(|letter| letter.is_ascii_alphabetic()), "{text:?}");
+    };
+    let (hours, minutes) = offset.split_once(':').unwrap_or_else(|| match offset.len() {
+        ..=2 => (offset, "00"),
+        length => offset.split_at(length - 2),
+    });
+    let is_number = |part: &str| part.bytes().all(|digit| digit.is_ascii_digit());
+    assert!(
+        is_number(hours) && is_number(minutes) && hours.len() <= 2 && minutes.len() == 2,
+        "{text:?}"
+    );
+    let seconds = 3600 * hours.parse::<i64>().unwrap() + 60 * minutes.parse::<i64>().unwrap();
+    assert_eq!(read.utc_offset, if zone.starts_with('-') { -seconds } else { seconds }, "{text:?}");
+}
