@@ -56,13 +56,20 @@ fn offset(zone: &str) -> Option<Offset> {
         return Offset::from_hours(*hours).ok();
     }
     let (sign, digits) = match zone.split_at_checked(1)? {
-        ("+", digits) => (1, digits.replace(':', "")),
-        ("-", digits) => (-1, digits.replace(':', "")),
+        ("+", digits) => (1, digits),
+        ("-", digits) => (-1, digits),
         _ => return None,
     };
-    let number = i32::from(digits.parse::<u16>().ok()?);
-    let (hours, minutes) =
-        if digits.len() <= 2 { (number, 0) } else { (number / 100, number % 100) };
+    let (hours, minutes) = match digits.split_once(':') {
+        Some(parts) => parts,
+        None if digits.len() <= 2 => (digits, "00"),
+        None => digits.split_at_checked(digits.len() - 2)?,
+    };
+    let number = |part: &str, fewest_digits| {
+        let is_plain = part.bytes().all(|digit| digit.is_ascii_digit());
+        part.parse::<i32>().ok().filter(|_| is_plain && (fewest_digits..=2).contains(&part.len()))
+    };
+    let (hours, minutes) = (number(hours, 1)?, number(minutes, 2)?);
     Offset::from_seconds(sign * (hours * 60 + minutes) * 60).ok().filter(|_| minutes < 60)
 }
 
@@ -99,6 +106,8 @@ mod tests {
             "20260817250000",
             "20260817 CST",
             "20260817 +0875",
+            "20260817 -03:2",
+            "20260817 ++8",
             "20260817 é",
         ] {
             assert!(parse(text, None).is_none(), "{text}");
