@@ -2,12 +2,14 @@
 
 mod checker;
 mod mariadb;
+mod mysql_family;
 mod passwords;
 mod postgres;
 mod postgres_catalog;
 mod postgres_hook;
 mod postgres_switchover;
 mod sqlite;
+mod sqlite_sight;
 mod suite;
 mod tls;
 mod unchanged_backend;
