@@ -11,6 +11,7 @@ from kit import (
     ROOT,
     WITH_LIBRARY,
     Client,
+    Daemon,
     connect,
     free_port,
     run,
@@ -22,7 +23,12 @@ from kit import (
 KEYS = [f"channel:{it}:now" for it in range(200)]
 
 
-def test_twemproxy_spreads_the_keys_and_invalidations_reach_every_shard(fleet, spawn, tmp_path):
+def test_twemproxy_spreads_the_keys_and_invalidations_reach_every_shard(
+    redis, spawn, tmp_path, tmp_path_factory
+):
+    assert any("--shared-connections" in command for command in snippets("fleet.md", "sh"))
+    flags = ["--fleet", redis.url, "--shared-connections"]
+    fleet = [Daemon(spawn, tmp_path_factory.mktemp("shard"), *flags) for _ in range(3)]
     addresses, path = (it.memcached for it in fleet), tmp_path / "proxy"
     config = re.sub(
         r"10\.0\.0\.\d:11211", lambda _: next(addresses), snippets("fleet.md", "yaml")[0]
@@ -44,6 +50,15 @@ def test_twemproxy_spreads_the_keys_and_invalidations_reach_every_shard(fleet, s
         for member in fleet:
             Client(member.tcp).sync()
         return set(proxy.get_many(KEYS))
+
+    # The proxy sends the commands of both clients on one connection.
+    other = Memcached(str(path), default_noreply=False)
+    for key in KEYS[:100]:
+        assert proxy.get(key) is None
+        other.delete(key)
+        assert proxy.set(key, "old")
+    assert other.get_many(KEYS) == {}
+    assert other.set_many(dict.fromkeys(KEYS, "new")) == []
 
     assert held_after(lambda: proxy.delete(KEYS[0])) == set(KEYS[1:])
     assert held_after(lambda: shards[0].delete_many(KEYS[:50])) == set(KEYS[50:])
