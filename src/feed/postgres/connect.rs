@@ -2,8 +2,7 @@
 
 use std::{future, sync::Arc, time::Duration};
 
-use futures_util::{StreamExt, stream::FuturesOrdered};
-use tokio::{task::JoinSet, time};
+use tokio::task::JoinSet;
 use tokio_postgres::{
     AsyncMessage, Client, Config, Connection, SimpleQueryMessage, Socket, config::SslMode,
     error::SqlState, tls::MakeTlsConnect,
@@ -35,7 +34,7 @@ const IGNORED_PARAMS: [&str; 6] = [
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
 
 type Stream = <MakeRustlsConnect as MakeTlsConnect<Socket>>::Stream;
-type Login = (Client, Connection<Socket, Stream>);
+pub type Login = (Client, Connection<Socket, Stream>);
 
 pub struct Settings {
     server: Server,
@@ -67,48 +66,22 @@ impl Settings {
         Ok(Arc::new(Self { server, hosts, tls }))
     }
 
-    /// Logs in to the first host that takes writes, or else to the first that is no standby. Also
-    /// returns its place in the list.
-    pub async fn find_primary(&self) -> Result<(usize, Login), Fault> {
-        if self.hosts.len() == 1 {
-            return Ok((0, self.log_in_to(0).await?));
-        }
-        // All at once, so that the hosts that hang cost one timeout together.
-        let attempts =
-            FuturesOrdered::from_iter((0..self.hosts.len()).map(|place| self.log_in_to(place)));
-        let (mut attempts, mut read_only, mut faults) = (attempts.enumerate(), None, Vec::new());
-        while let Some((place, attempt)) = attempts.next().await {
-            let is_on = |(_, connection): &Login, name| connection.parameter(name) == Some("on");
-            match attempt {
-                Ok(login) if is_on(&login, "in_hot_standby") => faults.push(standby()),
-                Ok(login) if is_on(&login, "default_transaction_read_only") => {
-                    read_only.get_or_insert((place, login));
-                }
-                Ok(login) => return Ok((place, login)),
-                Err(fault) => faults.push(fault),
-            }
-        }
-        read_only.ok_or_else(|| {
-            let reasons =
-                (1..).zip(&faults).map(|(number, fault)| format!("host {number}: {fault}"));
-            let reason = Vec::from_iter(reasons).join("; ");
-            let may_pass = faults.iter().any(|fault| matches!(fault, Fault::Passing(_)));
-            if may_pass { Fault::Passing(reason) } else { Fault::SetUp(reason) }
-        })
+    pub fn host_count(&self) -> usize {
+        self.hosts.len()
     }
 
     /// The driver's own use of `connect_timeout` ends when the socket is open.
-    pub async fn log_in_to(&self, place: usize) -> Result<Login, Fault> {
-        let (host, own) =
-            (self.hosts[place].clone(), self.hosts[place].get_connect_timeout().copied());
-        let limit = match self.hosts.len() {
+    pub fn timeout_of(&self, host: usize) -> Duration {
+        let own = self.hosts[host].get_connect_timeout().copied();
+        match self.hosts.len() {
             1 => own.unwrap_or(CONNECT_TIMEOUT),
             _ => own.unwrap_or(TIMEOUT_FOR_ONE_OF_MANY).min(LONGEST_TIMEOUT_FOR_ONE_OF_MANY),
-        };
-        time::timeout(limit, self.log_in(host)).await.map_err(|_| Fault::silence(limit))?
+        }
     }
 
-    async fn log_in(&self, mut config: Config) -> Result<Login, Fault> {
+    /// `host` is a place in the URL's list. The caller limits the time.
+    pub async fn log_in_to(&self, host: usize) -> Result<Login, Fault> {
+        let mut config = self.hosts[host].clone();
         if let Some(password) = self.server.password()? {
             config.password(password);
         }
@@ -146,7 +119,7 @@ pub fn drive(
             match future::poll_fn(|context| connection.poll_message(context)).await {
                 Some(Ok(message)) => on_message(message),
                 Some(Err(error)) => return error.into(),
-                None => return Fault::Passing("the connection was closed".into()),
+                None => return closed(),
             }
         }
     });
@@ -172,6 +145,10 @@ fn config(server: &Server, tls: &Tls) -> Result<Config, Fault> {
         Mode::Require => SslMode::Require,
     });
     Ok(config)
+}
+
+pub fn closed() -> Fault {
+    Fault::Passing("the connection was closed".into())
 }
 
 pub fn standby() -> Fault {

@@ -11,9 +11,9 @@ use std::{
 use foldhash::quality::FixedState;
 use tokio_postgres::types::Oid;
 
-use super::survey::{Kind, Relation, Survey};
+use super::survey::{Kind, Named, Relation, Survey};
 use crate::feed::{
-    Catalog,
+    Catalog, Fault,
     catalog::reachable,
     changes::Extent,
     names::{Dialect, TableName},
@@ -46,17 +46,22 @@ impl Survey {
         self.unguarded().filter_map(|table| Some((table, table.repair_with.as_deref()?)))
     }
 
-    pub fn problem(&self) -> Option<String> {
+    pub fn problem(&self, failed_repair: Option<&Fault>) -> Option<String> {
         if self.is_empty() {
             return Some(
                 "no table is watched, so nothing is cached; run `epg-cache hook install`".into(),
             );
         }
         let first = self.unguarded().next()?;
-        let remedy = match first {
-            _ if !first.kind.takes_triggers() => "it is no plain table, so it cannot be watched",
-            Relation { repair_with: None, .. } => "run `epg-cache hook install` as its owner",
-            _ => "the daemon adds one as soon as the table is not locked",
+        let remedy = match (&first.repair_with, failed_repair) {
+            _ if !first.kind.takes_triggers() => {
+                "it is no plain table, so it cannot be watched".into()
+            }
+            (None, _) => "run `epg-cache hook install` as its owner".into(),
+            (_, Some(error)) => {
+                format!("the daemon cannot add one ({error}), so run `epg-cache hook install`")
+            }
+            (_, None) => "the daemon adds one as soon as the table is left alone".to_owned(),
         };
         let others = match self.unguarded().count() - 1 {
             0 => String::new(),
@@ -132,8 +137,10 @@ impl Survey {
     }
 
     fn warning(&self, is_watched_name: impl Fn(&str) -> bool) -> Option<String> {
-        let tables =
-            || self.unwatched().filter(|other| other.is_users_own && other.kind != Kind::View);
+        let is_overlooked = |other: &&Named| {
+            other.is_users_own && other.kind != Kind::View && !self.excluded.contains(&other.name)
+        };
+        let tables = || self.unwatched().filter(is_overlooked);
         let mut names = Vec::from_iter(tables().map(|table| &table.name));
         // A put that names one of these without its schema is taken to mean the watched one.
         names.sort_by_key(|&table| (!is_watched_name(&table.name), table));

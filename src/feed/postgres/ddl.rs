@@ -9,6 +9,7 @@
 use futures_util::future::try_join;
 use tokio_postgres::{Client, Statement, types::Oid};
 
+use super::connect;
 use crate::feed::Fault;
 
 /// A row's `xmin` changes with the row. Objects from 16384 on are users' own.
@@ -20,8 +21,10 @@ const SUMS: &str = "
         (SELECT (count(*), sum(xmin::text::bigint)) FROM pg_description
             WHERE objoid >= 16384 AND classoid = 'pg_proc'::regclass),
         (SELECT (count(*), sum(xmin::text::bigint)) FROM pg_enum),
-        (SELECT (count(*), sum(xmin::text::bigint)) FROM pg_namespace WHERE nspname !~ '^pg_'),
-        (SELECT (count(*), sum(xmin::text::bigint)) FROM pg_auth_members))";
+        (SELECT (count(*), sum(xmin::text::bigint)) FROM pg_namespace WHERE nspname !~ '^pg_'), {members})";
+/// They decide whether we may add a trigger. A hardened server keeps them from us.
+const MEMBERS: &str = "(SELECT (count(*), sum(xmin::text::bigint)) FROM pg_auth_members)";
+const MAY_READ_MEMBERS: &str = "SELECT has_table_privilege('pg_auth_members', 'SELECT')";
 const LARGE_SUMS: &str = "
     SELECT concat_ws(' ',
         (SELECT (count(*), sum(xmin::text::bigint)) FROM pg_attribute WHERE attrelid >= 16384 AND attnum > 0),
@@ -48,29 +51,31 @@ struct Baseline {
 
 impl DdlDetector {
     pub async fn new(client: &Client) -> Result<Self, Fault> {
-        let (sums, large_sums) = (client.prepare(SUMS).await?, client.prepare(LARGE_SUMS).await?);
-        Ok(Self { sums, large_sums, last: None })
+        let members =
+            if connect::text(client, MAY_READ_MEMBERS).await? == "t" { MEMBERS } else { "0" };
+        let sums = client.prepare(&SUMS.replace("{members}", members)).await?;
+        Ok(Self { sums, large_sums: client.prepare(LARGE_SUMS).await?, last: None })
     }
 
-    /// Whether a definition may have changed since this last returned true. Survey the catalog after
-    /// each true, and no change is missed.
+    /// Whether a definition may have changed since the baseline was taken.
     pub async fn has_changed(&mut self, client: &Client) -> Result<bool, Fault> {
-        let sums = match self.last.take() {
-            None => text(client, &self.sums).await?,
-            Some(last) => {
-                let both = try_join(text(client, &self.sums), text(client, &last.dependent));
-                let (sums, analysed) = both.await?;
-                if sums == last.sums
-                    && (analysed == last.analysed
-                        || text(client, &self.large_sums).await? == last.large_sums)
-                {
-                    self.last = Some(Baseline { analysed, ..last });
-                    return Ok(false);
-                }
-                sums
-            }
-        };
-        // After the sums, which will therefore show a relation that comes too late for this list.
+        let Some(last) = self.last.take() else { return Ok(true) };
+        let (sums, analysed) =
+            try_join(text(client, &self.sums), text(client, &last.dependent)).await?;
+        let is_same = sums == last.sums
+            && (analysed == last.analysed
+                || text(client, &self.large_sums).await? == last.large_sums);
+        self.last = is_same.then_some(Baseline { analysed, ..last });
+        Ok(!is_same)
+    }
+
+    /// Runs `read` in the snapshot that later calls of [`Self::has_changed`] compare with.
+    pub async fn take_baseline_with<T>(
+        &mut self,
+        client: &Client,
+        read: impl Future<Output = Result<T, Fault>>,
+    ) -> Result<T, Fault> {
+        let earlier_sums = text(client, &self.sums).await?;
         let relations: Vec<Oid> = client.query_one(RELATIONS, &[]).await?.try_get(0)?;
         let names =
             Vec::from_iter(relations.iter().map(|oid| format!("'{oid}'::regclass"))).join(",");
@@ -78,9 +83,16 @@ impl DdlDetector {
             format!("SELECT 'now'::timestamptz::text WHERE ARRAY[{names}]::regclass[] IS NOT NULL");
         let dependent = client.prepare(&query).await?;
         let analysed = text(client, &dependent).await?;
-        let large_sums = text(client, &self.large_sums).await?;
-        self.last = Some(Baseline { sums, large_sums, dependent, analysed });
-        Ok(true)
+
+        client.batch_execute("BEGIN ISOLATION LEVEL REPEATABLE READ").await?;
+        let (sums, large_sums) =
+            try_join(text(client, &self.sums), text(client, &self.large_sums)).await?;
+        let result = read.await?;
+        client.batch_execute("COMMIT").await?;
+        // Otherwise the statement may lack a relation that came in between.
+        self.last =
+            (sums == earlier_sums).then_some(Baseline { sums, large_sums, dependent, analysed });
+        Ok(result)
     }
 }
 

@@ -7,8 +7,9 @@ use tokio_postgres::Client;
 
 use super::{
     Settings, connect,
-    sql::{self, WatchList},
-    survey::{Kind, Named, Survey, Surveyor, table_name},
+    sql::{self, HOOK_LOCK, WatchList},
+    survey::{Kind, Named, Survey, Surveyor, table_name, tables_on},
+    switchover,
 };
 use crate::feed::{
     Database, Fault,
@@ -18,9 +19,6 @@ use crate::feed::{
 
 /// Writers queue behind a statement that waits for a table's lock, so it must not wait long.
 const BEGIN: &str = "BEGIN;\nSET LOCAL lock_timeout = '10s';\n";
-/// Two runs at once would each write back the list that they read.
-const ONE_AT_A_TIME: &str =
-    "SET statement_timeout = '60s'; SELECT pg_advisory_lock(hashtext('epg-cache hook'))";
 const NAMED: &str = "
     SELECT nspname::text, relname::text FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
     WHERE c.oid = to_regclass($1) AND relpersistence <> 't'";
@@ -52,8 +50,14 @@ impl Editor {
         let Place::Postgres(server) = &database.place else { return Ok(None) };
         let mut _connection = JoinSet::new();
         let settings = Settings::new(server)?;
-        let client = connect::drive(settings.find_primary().await?.1, &mut _connection, drop)?;
-        client.batch_execute(ONE_AT_A_TIME).await?;
+        let client = connect::drive(
+            switchover::find_primary(&settings).await?.login,
+            &mut _connection,
+            drop,
+        )?;
+        // Two runs at once would each write back the list that they read.
+        let lock = format!("SET statement_timeout = '60s'; SELECT pg_advisory_lock({HOOK_LOCK})");
+        client.batch_execute(&lock).await?;
         let surveyor = Surveyor::new(&client).await?;
         let (schema, mut list) =
             match surveyor.hooks(&client).await?.into_iter().find(|hook| hook.is_visible) {
@@ -130,7 +134,7 @@ impl Editor {
                 Fault::SetUp(format!("{name:?} is not on the list of watched tables"))
             })?;
             kept.tables.remove(&table);
-            if kept.schemas.contains(&table.schema) {
+            if !kept.schemas.is_empty() {
                 kept.excluded.insert(table);
             }
         }
@@ -184,7 +188,7 @@ impl Editor {
     }
 
     async fn survey(&self, tables: &BTreeSet<TableName>) -> Result<Survey, Fault> {
-        self.surveyor.survey(&self.client, |named| tables.contains(&named.name)).await
+        self.surveyor.survey(&self.client, self.names.clone(), tables).await
     }
 
     async fn find(&self, name: &str) -> Result<Option<TableName>, Fault> {
@@ -200,12 +204,10 @@ impl Editor {
 impl Plan {
     fn of(statements: &str) -> Self {
         let (watched, schemas, warnings) = Default::default();
-        Self { sql: format!("{BEGIN}{statements}COMMIT;\n"), watched, schemas, warnings }
+        // For a DBA who runs the printed text: it keeps the daemons from adding triggers meanwhile.
+        let lock = format!("DO $$ BEGIN PERFORM pg_advisory_xact_lock({HOOK_LOCK}); END $$;\n");
+        Self { sql: format!("{BEGIN}{lock}{statements}COMMIT;\n"), watched, schemas, warnings }
     }
-}
-
-fn tables_on(list: &WatchList, names: &[Named]) -> BTreeSet<TableName> {
-    names.iter().filter(|named| named.is_on(list)).map(|named| named.name.clone()).collect()
 }
 
 fn no_table(name: &TableName) -> Fault {

@@ -9,6 +9,8 @@ mod connect;
 mod coverage;
 mod ddl;
 pub mod hook;
+mod repair;
+mod role;
 mod sql;
 mod survey;
 mod switchover;
@@ -16,18 +18,16 @@ mod switchover;
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use futures_util::future::try_join;
-use tokio::{
-    sync::watch,
-    task::JoinSet,
-    time::{self, Instant},
-};
+use tokio::{sync::watch, task::JoinSet, time};
 use tokio_postgres::{AsyncMessage, Client};
 
 pub(super) use self::connect::Settings;
 use self::{
     ddl::DdlDetector,
+    repair::{QUIET, Repairs},
+    role::RoleQuery,
     survey::{Kind, Named, Survey, Surveyor},
-    switchover::ServerState,
+    switchover::Candidate,
 };
 use super::{
     Fault, Source,
@@ -37,13 +37,6 @@ use super::{
 
 /// How long a notification may take before the listener is asked whether it lives.
 const PROBE: Duration = Duration::from_millis(1500);
-const BETWEEN_REPAIRS: Duration = Duration::from_secs(1);
-/// A repair waits for a table's writers, and those that come later wait behind it.
-const REPAIR_TIME: Duration = Duration::from_millis(50);
-
-/// A restore creates the triggers last, and fails if they are there already.
-const IS_BEING_RESTORED: &str = "SELECT EXISTS (
-    SELECT FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'pg_restore')";
 
 pub(super) struct Session {
     changes: Changes,
@@ -51,6 +44,7 @@ pub(super) struct Session {
     /// Heartbeats come from a second connection: a pooler could hand one its own notification.
     control: Client,
     settings: Arc<Settings>,
+    role: RoleQuery,
     ddl: DdlDetector,
     surveyor: Surveyor,
     survey: Survey,
@@ -59,8 +53,7 @@ pub(super) struct Session {
     channel: String,
     sent: u64,
     heard: watch::Receiver<u64>,
-    next_repair: Instant,
-    repairs: usize,
+    repairs: Repairs,
 }
 
 impl Source for Session {
@@ -81,7 +74,7 @@ impl Source for Session {
             AsyncMessage::Notification(it) => report(&reporter, it.payload()),
             _ => {}
         };
-        let (host, login) = settings.find_primary().await?;
+        let Candidate { host, login, role, .. } = switchover::find_primary(settings).await?;
         let listener = connect::drive(login, tasks, on_message)?;
         let control = connect::drive(settings.log_in_to(host).await?, tasks, drop)?;
         if connect::text(&control, "SELECT pg_is_in_recovery()").await? == "t" {
@@ -104,11 +97,12 @@ impl Source for Session {
         let options = "SET lock_timeout = 0; SET statement_timeout = '5s'; SET jit = off; SET synchronous_commit = local";
         control.batch_execute(options).await?;
         listener.batch_execute("SET idle_session_timeout = 0").await?;
-        tasks.spawn(switchover::watch(ServerState::read(&control).await?, settings.clone()));
+        tasks.spawn(switchover::watch(role, settings.clone()));
         Ok(Self {
             changes,
             _listener: listener,
             settings: settings.clone(),
+            role: RoleQuery::new(&control).await?,
             ddl: DdlDetector::new(&control).await?,
             surveyor: Surveyor::new(&control).await?,
             survey: Survey::default(),
@@ -117,80 +111,69 @@ impl Source for Session {
             channel,
             sent: 1,
             heard,
-            next_repair: Instant::now(),
-            repairs: 0,
+            repairs: Repairs::default(),
         })
     }
 
     async fn heartbeat(&mut self) -> Result<Option<String>, Fault> {
-        let is_still_primary = switchover::check(&self.control, &self.settings);
-        if try_join(self.ddl.has_changed(&self.control), is_still_primary).await?.0 {
+        let checks = try_join(self.role.ask(&self.control), self.ddl.has_changed(&self.control));
+        let (role, has_changed) = checks.await?;
+        switchover::check(role, &self.settings).await?;
+        if has_changed {
             self.survey().await?;
         }
-        if self.survey.repairable().next().is_some() && Instant::now() >= self.next_repair {
-            self.next_repair = Instant::now() + BETWEEN_REPAIRS;
-            // The last survey may have fallen in the middle of a `hook uninstall`.
-            self.survey_if_changed().await?;
-            self.repair().await;
+        if self.repairs.begin_round(&self.survey) {
+            if has_changed {
+                time::sleep(QUIET).await;
+            }
+            let is_quiet = !self.survey_if_changed().await?;
+            self.repairs.run(&self.control, &self.survey, is_quiet).await;
             self.survey_if_changed().await?;
         }
         self.sent += 1;
         self.control.batch_execute(&notify(&self.channel, self.sent)).await?;
         let heard = self.heard.wait_for(|&number| number == self.sent).await;
-        heard.map_err(|_| Fault::Passing("the connection was closed".into()))?;
-        Ok(self.survey.problem())
+        heard.map_err(|_| connect::closed())?;
+        Ok(self.survey.problem(self.repairs.failure.as_ref()))
     }
 }
 
 impl Session {
-    async fn survey_if_changed(&mut self) -> Result<(), Fault> {
-        if self.ddl.has_changed(&self.control).await? { self.survey().await } else { Ok(()) }
+    async fn survey_if_changed(&mut self) -> Result<bool, Fault> {
+        let has_changed = self.ddl.has_changed(&self.control).await?;
+        if has_changed {
+            self.survey().await?;
+        }
+        Ok(has_changed)
     }
 
     /// Looks at the catalog, and makes the cache agree with it.
     async fn survey(&mut self) -> Result<(), Fault> {
-        let hooks = self.surveyor.hooks(&self.control).await?;
-        let is_watched = |named: &Named| {
-            named.kind == Kind::MaterializedView || hooks.iter().any(|hook| named.is_on(&hook.list))
+        let (client, surveyor) = (&self.control, &self.surveyor);
+        let read = async {
+            let (hooks, names) = (surveyor.hooks(client).await?, surveyor.names(client).await?);
+            let mut watched = BTreeSet::from_iter(
+                hooks.iter().flat_map(|hook| survey::tables_on(&hook.list, &names)),
+            );
+            let is_materialized = |named: &&Named| named.kind == Kind::MaterializedView;
+            watched.extend(names.iter().filter(is_materialized).map(|view| view.name.clone()));
+            let mut survey = surveyor.survey(client, names, &watched).await?;
+            survey.excluded = hooks.into_iter().flat_map(|hook| hook.list.excluded).collect();
+            Ok((survey, surveyor.definitions(client).await?))
         };
-        self.survey = self.surveyor.survey(&self.control, is_watched).await?;
+        let definitions;
+        (self.survey, definitions) = self.ddl.take_baseline_with(client, read).await?;
         let (catalog, held) = self.survey.to_catalog();
         // The hold comes first: a table that is new to the catalog may be one without a trigger.
         self.changes.hold(&held);
         self.changes.publish(catalog);
 
         // An entry does not say which views and functions it went through.
-        let definitions = self.surveyor.definitions(&self.control).await?;
         if !self.definitions.is_subset(&definitions) {
             self.changes.invalidate(&Extent::All);
         }
         self.definitions = definitions;
         Ok(())
-    }
-
-    async fn repair(&mut self) {
-        if connect::text(&self.control, IS_BEING_RESTORED).await.as_deref() != Ok("f") {
-            return;
-        }
-        let broken: Vec<_> = self.survey.repairable().collect();
-        let start = Instant::now();
-        // In turn, so that a table which stays locked does not use up every round.
-        for &(table, schema) in
-            broken.iter().cycle().skip(self.repairs % broken.len().max(1)).take(broken.len())
-        {
-            self.repairs += 1;
-            let limit = format!("SET LOCAL lock_timeout = {};", REPAIR_TIME.as_millis());
-            let triggers = sql::create_triggers(table, schema);
-            match self.control.batch_execute(&(limit + &triggers)).await {
-                Ok(()) => tracing::info!("added the triggers to {}", table.name),
-                Err(error) => {
-                    tracing::debug!("cannot repair {} yet: {}", table.name, Fault::from(error))
-                }
-            }
-            if start.elapsed() > REPAIR_TIME {
-                break;
-            }
-        }
     }
 }
 

@@ -15,6 +15,8 @@ pub const CHANNEL: &str = "epg_cache";
 pub const FUNCTION: &str = "epg_cache_notify";
 pub const STATEMENT_TRIGGER: &str = "epg_cache_change";
 pub const REPLICA_TRIGGER: &str = "epg_cache_replicated_change";
+/// The key of the advisory lock that the `hook` commands of every release take.
+pub const HOOK_LOCK: &str = "hashtext('epg-cache hook')";
 
 /// What a hook is meant to watch.
 #[derive(Clone, Default)]

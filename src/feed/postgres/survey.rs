@@ -16,8 +16,11 @@ const HOOKS: &str = "
 /// tables are not the user's.
 const NAMES: &str = "
     SELECT c.oid, nspname::text, relname::text, relkind::text, coalesce(pg_table_is_visible(c.oid), false),
-        NOT relispartition AND c.oid NOT IN (
-            SELECT objid FROM pg_depend WHERE classid = 'pg_class'::regclass AND deptype = 'e')
+        NOT (relispartition AND EXISTS (
+            SELECT FROM pg_inherits JOIN pg_class parent ON parent.oid = inhparent
+            WHERE inhrelid = c.oid AND parent.relnamespace = c.relnamespace
+        )) AND c.oid NOT IN (SELECT objid FROM pg_depend WHERE classid = 'pg_class'::regclass AND deptype = 'e'),
+        relowner
     FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
     WHERE c.oid >= 16384 AND relkind IN ('r', 'p', 'm', 'v', 'f') AND relpersistence <> 't'";
 
@@ -47,7 +50,7 @@ const RELATIONS: &str = "
             SELECT home.nspname::text FROM pg_proc p JOIN pg_namespace home ON home.oid = pronamespace
             WHERE proname = $2 AND pronargs = 0 AND home.nspname !~ '^pg_temp'
             AND pg_has_role(relowner, 'USAGE') AND pg_has_role(proowner, relowner, 'USAGE')
-            ORDER BY p.oid LIMIT 1) END AS repair_with
+            ORDER BY home.oid <> relnamespace, p.oid LIMIT 1) END AS repair_with
     FROM involved JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = relnamespace,
     LATERAL (
         SELECT sum(xmin::text::bigint) AS versions, bool_or(atttypid >= 16384) AS have_own_types
@@ -65,11 +68,14 @@ const RELATIONS: &str = "
         WHERE tgrelid = c.oid AND proname = $2 AND tgqual IS NULL AND tgattr = ''
     ) AS ours";
 
-/// Users' views and functions. One that only triggers can call changes no query's result.
+/// Users' views and functions, each with the count of its namesakes, of which a new one may hide it. A
+/// function that only triggers can call changes no query's result.
 const DEFINITIONS: &str = "
-    SELECT concat_ws(' ', 'view', c.oid, c.xmin, r.xmin) FROM pg_class c JOIN pg_rewrite r ON ev_class = c.oid
+    SELECT concat_ws(' ', 'view', c.oid, c.xmin, r.xmin, nspname, count(*) OVER (PARTITION BY relname))
+    FROM pg_class c JOIN pg_rewrite r ON ev_class = c.oid JOIN pg_namespace n ON n.oid = relnamespace
     WHERE c.oid >= 16384 AND relkind = 'v' AND relpersistence <> 't'
-    UNION ALL SELECT concat_ws(' ', 'function', p.oid, p.xmin) FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace
+    UNION ALL SELECT concat_ws(' ', 'function', p.oid, p.xmin, nspname, count(*) OVER (PARTITION BY proname))
+    FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace
     WHERE p.oid >= 16384 AND prokind <> 'p' AND prorettype <> 'trigger'::regtype AND nspname !~ '^pg_temp'";
 
 /// The hook's function in one schema.
@@ -107,14 +113,16 @@ impl Kind {
 }
 
 /// Anything that a query can name, whether it is watched or not.
+#[derive(Clone)]
 pub struct Named {
     oid: Oid,
     pub name: TableName,
     pub kind: Kind,
     /// Whether the search path finds it.
     pub is_visible: bool,
-    /// Not so a partition, or a part of an extension.
+    /// Not so a partition of a table in its own schema, or a part of an extension.
     pub is_users_own: bool,
+    owner: Oid,
 }
 
 impl Named {
@@ -125,17 +133,23 @@ impl Named {
             kind: Kind::from_row(row)?,
             is_visible: row.try_get(4)?,
             is_users_own: row.try_get(5)?,
+            owner: row.try_get("relowner")?,
         })
     }
+}
 
-    /// Whether a hook with this list is meant to watch it.
-    pub fn is_on(&self, list: &WatchList) -> bool {
-        list.tables.contains(&self.name)
-            || self.kind.takes_triggers()
-                && self.is_users_own
-                && list.schemas.contains(&self.name.schema)
-                && !list.excluded.contains(&self.name)
-    }
+/// The tables that a hook with this list is meant to watch, of those that exist.
+pub fn tables_on(list: &WatchList, names: &[Named]) -> BTreeSet<TableName> {
+    let may_be_added = |table: &&Named| {
+        table.kind.takes_triggers() && table.is_users_own && !list.excluded.contains(&table.name)
+    };
+    let addable = || names.iter().filter(may_be_added);
+    // A tenant's schema has the same tables, which puts name without their schema.
+    let in_schemas = addable().filter(|table| list.schemas.contains(&table.name.schema));
+    let kinds = BTreeSet::from_iter(in_schemas.map(|table| (&table.name.name, table.owner)));
+    let namesakes = addable().filter(|table| kinds.contains(&(&table.name.name, table.owner)));
+    let listed = names.iter().filter(|named| list.tables.contains(&named.name));
+    listed.chain(namesakes).map(|table| table.name.clone()).collect()
 }
 
 pub struct Relation {
@@ -217,17 +231,18 @@ impl Surveyor {
     pub async fn survey(
         &self,
         client: &Client,
-        is_watched: impl Fn(&Named) -> bool,
+        names: Vec<Named>,
+        watched: &BTreeSet<TableName>,
     ) -> Result<Survey, Fault> {
-        let names = self.names(client).await?;
-        let watched =
-            Vec::from_iter(names.iter().filter(|named| is_watched(named)).map(|named| named.oid));
+        let watched = names.iter().filter(|named| watched.contains(&named.name));
+        let watched = Vec::from_iter(watched.map(|named| named.oid));
         let rows = client
             .query(&self.relations, &[&watched, &FUNCTION, &STATEMENT_TRIGGER, &REPLICA_TRIGGER])
             .await?;
         Ok(Survey {
             involved: rows.iter().map(Relation::from_row).collect::<Result<_, _>>()?,
             names,
+            excluded: BTreeSet::new(),
         })
     }
 }
@@ -237,6 +252,8 @@ pub struct Survey {
     /// The watched tables, and every table through which their rows can be written.
     pub involved: BTreeMap<Oid, Relation>,
     names: Vec<Named>,
+    /// Tables that were left out on purpose.
+    pub excluded: BTreeSet<TableName>,
 }
 
 impl Survey {

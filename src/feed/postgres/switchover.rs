@@ -1,50 +1,89 @@
-//! Notices that the URL has come to lead to another server, while ours stays up.
+//! Finds the primary that a URL leads to, and notices when that has come to be another server.
 
 use std::{sync::Arc, time::Duration};
 
-use futures_util::future::join;
+use futures_util::{StreamExt, stream::FuturesOrdered};
 use tokio::time;
-use tokio_postgres::{Client, SimpleQueryMessage};
 
-use super::Settings;
+use super::{
+    Settings,
+    connect::{self, Login},
+    role::{Role, RoleQuery},
+};
 use crate::feed::Fault;
 
 const BETWEEN_CHECKS: Duration = Duration::from_secs(5);
 
-/// Replicas share all identifiers but this one. A setting of our own role says nothing of the server,
-/// and one of the database reaches only new sessions.
-const STATE: &str = "
-    SELECT extract(epoch FROM pg_postmaster_start_time()), pg_is_in_recovery() OR coalesce(
-        bool_or(setrole = 0 AND split_part(setting, '=', 2)::bool), false)
-        OR current_setting('default_transaction_read_only')::bool AND NOT coalesce(bool_or(setrole <> 0), false)
-    FROM pg_db_role_setting, unnest(setconfig) AS setting
-    WHERE setting LIKE 'default_transaction_read_only=%'
-        AND setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database()))
-        AND setrole IN (0, (SELECT oid FROM pg_roles WHERE rolname = session_user))";
-
-#[derive(Clone)]
-pub struct ServerState {
-    started: String,
-    is_read_only: bool,
+pub struct Candidate {
+    /// Its place in the URL's list.
+    pub host: usize,
+    pub login: Login,
+    pub role: Role,
+    hides_setting: bool,
 }
 
-impl ServerState {
-    pub async fn read(client: &Client) -> Result<Self, Fault> {
-        let state =
-            client.simple_query(STATE).await?.into_iter().find_map(|message| match message {
-                SimpleQueryMessage::Row(row) => {
-                    Some(Self { started: row.get(0)?.into(), is_read_only: row.get(1)? == "t" })
-                }
-                _ => None,
-            });
-        state.ok_or_else(|| Fault::Passing("it does not say when it started".into()))
+impl Candidate {
+    async fn reach(settings: &Settings, host: usize) -> Result<Self, Fault> {
+        let asking = async {
+            let (client, mut connection) = settings.log_in_to(host).await?;
+            let question = async {
+                let query = RoleQuery::new(&client).await?;
+                Ok::<_, Fault>((query.ask(&client).await?, query.is_overridden))
+            };
+            let (role, hides_setting) = tokio::select! {
+                answer = question => answer?,
+                ended = &mut connection => return Err(ended.map_or_else(Fault::from, |()| connect::closed())),
+            };
+            Ok(Self { host, login: (client, connection), role, hides_setting })
+        };
+        let limit = settings.timeout_of(host);
+        time::timeout(limit, asking).await.map_err(|_| Fault::silence(limit))?
     }
 
-    /// Of the server that a new client would reach.
-    async fn behind_url(settings: &Settings) -> Result<Self, Fault> {
-        let (_, (client, connection)) = settings.find_primary().await?;
-        join(async move { Self::read(&client).await }, connection).await.0
+    fn is_standby(&self) -> bool {
+        self.login.1.parameter("in_hot_standby") == Some("on")
     }
+
+    /// The server logs a connection that ends without a goodbye.
+    async fn leave(self) -> Role {
+        let (client, connection) = self.login;
+        drop(client);
+        let _ = connection.await;
+        self.role
+    }
+}
+
+/// Logs in to the first host that takes writes, or else to the first that is no standby.
+pub async fn find_primary(settings: &Settings) -> Result<Candidate, Fault> {
+    if settings.host_count() == 1 {
+        return Candidate::reach(settings, 0).await;
+    }
+    // All at once, so that the hosts that hang cost one timeout together.
+    let hosts = (0..settings.host_count()).map(|host| Candidate::reach(settings, host));
+    let (mut attempts, mut faults) = (FuturesOrdered::from_iter(hosts), Vec::new());
+    let (mut perhaps_writable, mut read_only) = (None, None);
+    while let Some(attempt) = attempts.next().await {
+        match attempt {
+            Ok(found) if found.is_standby() => faults.push(connect::standby()),
+            Ok(found) if found.role.is_read_only => _ = read_only.get_or_insert(found),
+            Ok(_) if perhaps_writable.is_some() => return Err(ambiguous()),
+            Ok(found) if found.hides_setting => perhaps_writable = Some(found),
+            Ok(found) => return Ok(found),
+            Err(fault) => faults.push(fault),
+        }
+    }
+    perhaps_writable.or(read_only).ok_or_else(|| {
+        let reasons = (1..).zip(&faults).map(|(number, fault)| format!("host {number}: {fault}"));
+        let reason = Vec::from_iter(reasons).join("; ");
+        let may_pass = faults.iter().any(|fault| matches!(fault, Fault::Passing(_)));
+        if may_pass { Fault::Passing(reason) } else { Fault::SetUp(reason) }
+    })
+}
+
+fn ambiguous() -> Fault {
+    let reason = "two hosts are no standbys, and it cannot tell which takes writes, since its user or \
+        its URL sets default_transaction_read_only; remove that setting, or name one host";
+    Fault::SetUp(reason.into())
 }
 
 fn moved() -> Fault {
@@ -52,21 +91,34 @@ fn moved() -> Fault {
 }
 
 /// A server that has turned read-only may have a successor at any moment, so each heartbeat looks.
-pub async fn check(client: &Client, settings: &Settings) -> Result<(), Fault> {
-    let ours = ServerState::read(client).await?;
-    if ours.is_read_only && ServerState::behind_url(settings).await?.started != ours.started {
+pub async fn check(ours: Role, settings: &Settings) -> Result<(), Fault> {
+    if ours.is_read_only && find_primary(settings).await?.leave().await.started != ours.started {
         return Err(moved());
     }
     Ok(())
 }
 
-/// Returns once the URL leads to another server that takes writes.
-pub async fn watch(ours: ServerState, settings: Arc<Settings>) -> Fault {
+/// Returns once the URL leads to another server that takes writes, or may do so.
+pub async fn watch(ours: Role, settings: Arc<Settings>) -> Fault {
+    let mut has_warned = false;
     loop {
         time::sleep(BETWEEN_CHECKS).await;
-        let found = time::timeout(BETWEEN_CHECKS, ServerState::behind_url(&settings)).await;
-        if matches!(found, Ok(Ok(other)) if other.started != ours.started && !other.is_read_only) {
-            return moved();
+        match find_primary(&settings).await {
+            Ok(found) => {
+                let other = found.leave().await;
+                if other.started != ours.started && !other.is_read_only {
+                    return moved();
+                }
+                has_warned = false;
+            }
+            Err(fault) if fault == ambiguous() => return fault,
+            Err(fault) if !has_warned => {
+                tracing::warn!(
+                    "cannot check whether PostgreSQL's address leads elsewhere: {fault}"
+                );
+                has_warned = true;
+            }
+            Err(_) => {}
         }
     }
 }

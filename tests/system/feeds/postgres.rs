@@ -70,9 +70,12 @@ fn changes_that_fire_no_ordinary_trigger_are_heard() {
         CREATE TEMPORARY TABLE spare (); CREATE VIEW tonight AS SELECT 1; CREATE INDEX ON programme (id)";
     assert_eq!(site.survivors(&["programme", ""], noise), ["programme", ""]);
 
-    // The user's own schema comes first on the search path, so the bare name now means its table.
+    // The user's own schema comes first on the search path, so the bare name now means its view.
     assert_eq!(
-        site.survivors(&["programme"], "CREATE SCHEMA AUTHORIZATION tv CREATE TABLE programme ()"),
+        site.survivors(
+            &["programme"],
+            "CREATE SCHEMA AUTHORIZATION tv CREATE VIEW programme AS SELECT 1"
+        ),
         [""; 0]
     );
     assert!(site.put("programme").is_err() && site.put("public.programme").is_ok());

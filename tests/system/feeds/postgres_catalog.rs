@@ -25,6 +25,14 @@ fn a_hook_for_a_whole_schema_covers_its_new_tables() {
     site.commit("CREATE TABLE genre ()");
     site.wait_for_health();
     assert!(site.put("rating").is_err() && site.put("genre") == Ok(PutOutcome::Stored));
+    assert!(!site.daemon.process.log().contains("not watched:"));
+
+    site.commit(
+        "CREATE SCHEMA other CREATE TABLE slot (day INT) PARTITION BY LIST (day);
+        CREATE TABLE monday PARTITION OF other.slot FOR VALUES IN (1)",
+    );
+    site.wait_for_health();
+    assert_eq!(site.survivors(&["genre", ""], "INSERT INTO other.slot VALUES (1)"), ["genre"]);
 }
 
 #[test]
@@ -97,9 +105,13 @@ fn a_new_definition_of_a_view_or_a_function_drops_everything() {
         ]
     };
     assert_eq!(site.survivors(&["programme"], &definitions(1).join(";")), ["programme"]);
-    for change in
-        definitions(2).iter().map(String::as_str).chain(["ALTER VIEW tonight RENAME TO old"])
-    {
+    site.commit("CREATE SCHEMA api CREATE VIEW today AS SELECT * FROM public.programme");
+    let others = [
+        "ALTER VIEW tonight RENAME TO old",
+        "ALTER SCHEMA api RENAME TO retired",
+        "CREATE FUNCTION rating(int) RETURNS int RETURN 3",
+    ];
+    for change in definitions(2).iter().map(String::as_str).chain(others) {
         assert_eq!(site.survivors(&["programme", ""], change), [""; 0], "{change}");
     }
 }
@@ -108,14 +120,19 @@ fn a_new_definition_of_a_view_or_a_function_drops_everything() {
 #[ignore = "needs PostgreSQL"]
 fn a_name_without_a_schema_means_every_watched_table_of_that_name() {
     let mut site = Site::start(Kind::Postgres);
-    site.commit(
-        "CREATE SCHEMA tenant CREATE TABLE programme (id INT) CREATE TABLE rating (id INT)",
+    let tenant =
+        "CREATE SCHEMA tenant CREATE TABLE programme (id INT) CREATE TABLE rating (id INT)";
+    assert_eq!(site.survivors(&["programme", "channel"], tenant), ["channel"]);
+    site.wait_for_health();
+    // A table with a watched name needs no command, unlike the tenant's others.
+    assert_eq!(
+        site.survivors(&["programme", "channel"], "DELETE FROM tenant.programme"),
+        ["channel"]
     );
-    site.put("programme").unwrap();
+    assert!(site.put("rating").is_err());
     let url = format!("{}?options=-csearch_path%3Dtenant", site.database.url());
     succeeds(hook(&url, &["install"]));
     site.sync();
-    assert!(!site.holds("programme"), "it may have been read from the tenant's");
 
     let all = ["programme", "public.programme", "tenant.programme", "rating"];
     assert_eq!(
@@ -173,4 +190,57 @@ fn the_hook_commands_say_that_a_dropped_table_is_gone() {
         assert!(text(&output.stderr).contains("public.showing is gone"), "{output:?}");
         assert!(succeeds(output).starts_with("Watching public.channel, public.programme.\n"));
     }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_table_that_is_created_during_an_uninstall_gets_no_trigger() {
+    let mut site = Site::start(Kind::Postgres);
+    let (mut reader, url) = (site.database.connect(), site.database.url());
+    reader.run("BEGIN; SELECT FROM channel, programme, showing");
+    let uninstall = std::thread::spawn(move || succeeds(hook(&url, &["uninstall"])));
+    wait_until("it to wait", || {
+        site.sql.read("SELECT count(*) FROM pg_locks WHERE NOT granted") == "1"
+    });
+    site.commit("CREATE TABLE rating (stars INT)");
+    reader.run("COMMIT");
+    uninstall.join().unwrap();
+    site.commit("INSERT INTO rating VALUES (1)");
+    assert_eq!(site.sql.read("SELECT tgname FROM pg_trigger"), "");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_migration_is_left_alone_and_its_passing_tables_are_forgotten() {
+    let mut site = Site::start(Kind::Postgres);
+    let cache = site.cache.clone();
+    std::thread::scope(|scope| {
+        let migration = scope.spawn(|| {
+            for number in 0..300 {
+                site.sql.run(&format!("CREATE TABLE stage{number} ()"));
+                (0..5).for_each(|_| {
+                    site.sql.run(&format!("GRANT SELECT ON stage{number} TO PUBLIC"))
+                });
+                site.sql.run(&format!("DROP TABLE stage{number}"));
+            }
+        });
+        while !migration.is_finished() {
+            cache.sync().unwrap();
+        }
+    });
+    site.sync();
+    assert!(site.feed().healthy, "{:?}", site.feed());
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_hardened_server_is_followed_and_a_repair_that_fails_says_why() {
+    let database = guide_database(Kind::Postgres, &[]);
+    let catalogs = "pg_roles, pg_user, pg_auth_members, pg_database, pg_db_role_setting";
+    database.connect_as_root().run(&format!("REVOKE SELECT ON {catalogs} FROM PUBLIC"));
+    let url = format!("{}?options=-cdefault_transaction_read_only%3Don", database.url());
+    let mut site = Site::on(&url, database);
+    assert_eq!(site.survivors(&["programme", "channel"], "DELETE FROM programme"), ["channel"]);
+    site.commit("CREATE TABLE rating ()");
+    wait_until("the reason", || site.feed().problem.contains("read-only transaction"));
 }

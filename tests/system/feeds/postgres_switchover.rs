@@ -98,3 +98,30 @@ fn a_read_only_role_of_the_daemons_own_is_not_taken_for_a_switchover() {
     }
     assert!(logins(&site) < before + 10);
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn such_a_role_follows_a_switchover_in_a_list_or_says_that_it_cannot() {
+    let (old, new) = old_and_new();
+    let set = |database: &Database, target: &str, value: &str| {
+        let sql = format!(
+            "BEGIN READ WRITE; ALTER {target} SET default_transaction_read_only = {value}; COMMIT"
+        );
+        database.connect_as_root().run(&sql);
+    };
+    let reader = format!("CREATE ROLE reader LOGIN PASSWORD '{}'", epg_cache_testkit::PASSWORD);
+    for database in [&old, &new] {
+        database.connect_as_root().run(&reader);
+        set(database, "ROLE reader", "on");
+    }
+    let url =
+        new.url().replace("//tv:", "//reader:").replace('@', &format!("@127.0.0.1:{},", old.port));
+    assert!(refusal_to_follow(&url).contains("cannot tell which takes writes"));
+
+    set(&new, "DATABASE tv", "on");
+    let mut site = Site::on(&url, old);
+    site.cached(TITLE, &["programme"]);
+    set(&site.database, "DATABASE tv", "on");
+    set(&new, "DATABASE tv", "off");
+    site.check_that_it_follows(&new);
+}
