@@ -42,6 +42,8 @@ use prost::Message;
 use tokio::runtime::{Builder, Runtime};
 
 const MAX_MESSAGE_BYTES: usize = 300;
+/// `h2` closes a connection that has a hundred small frames unread.
+const MAX_FRAMES: usize = 90;
 /// No accepted message makes more items than this in memory.
 const MAX_ITEMS: usize = 20 * MAX_BATCH_KEYS;
 
@@ -51,7 +53,9 @@ static RUNTIME: LazyLock<Runtime> =
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     match bytes {
         [0, size, body @ ..] => {
-            let read = RUNTIME.block_on(read_over_http2(body, usize::from(*size) + 1));
+            let frame_bytes = usize::from(*size) + 1;
+            let body = &body[..body.len().min(MAX_FRAMES * frame_bytes)];
+            let read = RUNTIME.block_on(read_over_http2(body, frame_bytes));
             assert_eq!(read, read_at_once(body));
         }
         [kind, rest @ ..] => _ = check_decoding(*kind, &mut Unstructured::new(rest)),
