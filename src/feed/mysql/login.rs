@@ -35,6 +35,7 @@ pub const ACCESS_DENIED: [u16; 2] = [1045, 1698];
 const PRIVILEGE_MISSING: [u16; 2] = [1044, 1227];
 /// An unknown database, an expired password (two), and a locked account (MySQL's and MariaDB's).
 const OTHER_MISTAKES: [u16; 5] = [1049, 1820, 1862, 3118, 4151];
+const PLUGIN_NOT_LOADED: u16 = 1524;
 const TLS_REQUIRED: u16 = 3159;
 const USER_LIMIT_REACHED: [u16; 2] = [1203, 1226];
 
@@ -171,6 +172,10 @@ impl From<Error> for Fault {
             Self::SetUp(message)
         } else if PRIVILEGE_MISSING.contains(&code) {
             missing_grant(&message)
+        } else if code == PLUGIN_NOT_LOADED {
+            Self::SetUp(format!(
+                "Access denied: its user does not exist, or needs a plugin: {message}"
+            ))
         } else if code == TLS_REQUIRED {
             Self::SetUp(format!("{message}; use ssl-mode=REQUIRED"))
         } else if USER_LIMIT_REACHED.contains(&code) {

@@ -128,8 +128,7 @@ impl Session {
 
     async fn find_unlogged(&mut self) -> Result<(), Fault> {
         let server = &mut self.shared.fence.lock().await.server;
-        let heard = self.shared.pending.lock().take_heard();
-        let mut findings = self.unlogged.look(server, &heard).await?;
+        let mut findings = self.unlogged.look(server, &self.shared.pending).await?;
         if self.unlogged.activity.has_moved(Verb::Grant) {
             // Global rights and roles are those of the login.
             let renewed = self.route.connect().await.map_err(|fault| self.shared.give_up(fault))?;

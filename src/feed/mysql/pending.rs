@@ -117,6 +117,15 @@ impl Pending {
         heard
     }
 
+    /// Adds the tables that the next call of [`Self::take_heard`] will name.
+    pub fn add_tables_to(&self, heard: &mut Heard) {
+        self.batches().for_each(|batch| heard.add(batch));
+        match (&mut heard.tables, &self.heard.tables) {
+            (Some(own), Some(later)) => own.extend(later.iter().cloned()),
+            _ => heard.tables = None,
+        }
+    }
+
     /// Drops tables that have changed without the log. They are visible already.
     pub fn note_unlogged(&mut self, tables: &BTreeSet<String>, schema: Option<Schema>) {
         let mut extent = Extent::NONE;

@@ -9,9 +9,11 @@ use std::{
     time::{Duration, Instant},
 };
 
+use parking_lot::Mutex;
+
 use super::{
     activity::Activity,
-    pending::Heard,
+    pending::{Heard, Pending},
     server::Server,
     stamps::{self, Scope, Stamp, Stamps},
     statement::Verb::{self, Alter, Commit, Create, Drop, Rename, Truncate, Write},
@@ -53,6 +55,8 @@ pub struct Unlogged {
     restored: HashMap<String, Option<Instant>>,
     /// When any of them last changed without the log.
     restoring: Instant,
+    /// Until then, those tables are only new.
+    has_seen_restore: bool,
     is_mariadb: bool,
 }
 
@@ -70,7 +74,15 @@ impl Unlogged {
         let (now, is_mariadb) = (Instant::now(), server.is_mariadb);
         let restored =
             new.map(|(name, stamp)| (name.clone(), stamp.is_fresh().then_some(now))).collect();
-        Ok(Self { activity, stamps, compared: now, restored, restoring: now, is_mariadb })
+        Ok(Self {
+            activity,
+            stamps,
+            compared: now,
+            restored,
+            restoring: now,
+            has_seen_restore: false,
+            is_mariadb,
+        })
     }
 
     pub fn tables(&self) -> impl Iterator<Item = &String> {
@@ -78,7 +90,12 @@ impl Unlogged {
     }
 
     /// Finds what was changed before the call. The log must have been read up to then.
-    pub async fn look(&mut self, server: &mut Server, heard: &Heard) -> Result<Findings, Fault> {
+    pub async fn look(
+        &mut self,
+        server: &mut Server,
+        pending: &Mutex<Pending>,
+    ) -> Result<Findings, Fault> {
+        let heard = &mut pending.lock().take_heard();
         // The counters come after the stamps, so that no unlogged change passes for a logged one.
         let mut scope = self.scope(heard, Instant::now());
         let mut stamps = stamps::read(server, &scope).await?;
@@ -88,6 +105,8 @@ impl Unlogged {
         if !scope.includes(&needed) {
             (stamps, scope) = (stamps::read(server, &needed).await?, needed);
         }
+        // The stamps may show a commit that the log has brought meanwhile.
+        pending.lock().add_tables_to(heard);
         Ok(self.compare(&scope, stamps, heard, now))
     }
 
@@ -99,17 +118,26 @@ impl Unlogged {
             return Scope::All;
         }
         let may_be_filling = self.may_be_running(&[Write], now);
+        // A write that is logged as text names every table. An old stamp only costs one drop more.
+        let renews_named = self.is_cheap() || !heard.names_all();
         let is_needed = |(name, stamp): &(&String, &Stamp)| {
-            heard.names(name)
+            renews_named && heard.names(name)
                 || stamp.is_fresh()
                 || may_be_filling && self.restored.contains_key(*name)
         };
         Scope::of(self.stamps.iter().filter(is_needed).map(|(name, _)| name.clone()).collect())
     }
 
+    fn is_cheap(&self) -> bool {
+        self.stamps.len() <= MAX_TABLES_FOR_LONG_WAIT
+    }
+
     fn may_be_running(&self, verbs: &[Verb], now: Instant) -> bool {
-        let is_cheap = self.stamps.len() <= MAX_TABLES_FOR_LONG_WAIT;
-        self.activity.is_unlogged_within(if is_cheap { LONG_WAIT } else { SHORT_WAIT }, verbs, now)
+        self.activity.is_unlogged_within(
+            if self.is_cheap() { LONG_WAIT } else { SHORT_WAIT },
+            verbs,
+            now,
+        )
     }
 
     fn compare(&mut self, scope: &Scope, stamps: Stamps, heard: &Heard, now: Instant) -> Findings {
@@ -130,7 +158,7 @@ impl Unlogged {
                 let earlier = self.restored.insert(name, is_filling.then_some(now)).flatten();
                 // A single write may be one that the log is about to show.
                 if verdict != Verdict::Written || is_after_ddl || earlier.is_some() {
-                    self.restoring = now;
+                    (self.restoring, self.has_seen_restore) = (now, true);
                 }
             } else if is_logged && !heard.names_all() {
                 // The last look may have seen this write a moment before the log showed it.
@@ -174,10 +202,11 @@ impl Unlogged {
         // InnoDB forgets the time of a table that leaves its cache.
         let is_written = old.updated != new.updated && new.updated.is_some();
         let has_other_rows = (old.updated, old.rows) != (new.updated, new.rows);
+        let is_restored = self.has_seen_restore && self.restored.contains_key(name);
         if is_written && !is_logged {
             Verdict::Written
         } else if has_other_rows && is_unexplained(&[Truncate, Rename, Alter])
-            || is_written && self.activity.has_risen(Write) && self.restored.contains_key(name)
+            || is_written && self.activity.has_risen(Write) && is_restored
         {
             Verdict::Unsure
         } else {
