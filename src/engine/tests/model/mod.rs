@@ -71,10 +71,16 @@ struct Run<'a> {
 
 impl Run<'_> {
     fn any_key(&mut self) -> KeyRef<'static> {
-        let count = if self.random.random() { HOT_KEYS } else { 400 };
+        let hot_share = if self.is_calm() { 0.05 } else { 0.6 };
+        let count = if self.random.random_bool(hot_share) { HOT_KEYS } else { 400 };
         let number = self.random.random_range(0..count as u32);
         let function = Function { page_id: number % 7, func_id: number % 3 };
         KeyRef { function, params: &LETTERS[..number as usize / 21] }
+    }
+
+    /// In calm spells nothing is invalidated, so that the arena fills up and must evict.
+    fn is_calm(&self) -> bool {
+        self.step * 4 / self.size.steps % 2 == 1
     }
 
     fn count(&mut self, case: impl Into<String>) {
@@ -83,7 +89,9 @@ impl Run<'_> {
 
     fn step(&mut self) {
         self.step += 1;
+        let is_storing = self.reference.held.is_empty() && self.reference.is_in_step(false);
         match self.random.random_range(0..1000) {
+            500..700 | 870..910 | 965.. if self.is_calm() && is_storing => self.put(),
             0..300 => self.put(),
             300..400 => self.advance_upload(),
             400..600 => self.get(),
@@ -242,6 +250,7 @@ fn check(policy: Policy) {
     let cases = "evicted, expired, invalidated, moved, Stored, Overtaken, Suspended, Declined, Absent, \
         Conflict, refused between slices, stored in slices, shared though not stored, too late to \
         share, waited twice, dismissed";
+    assert!(seen["evicted"] > 500, "the arena was hardly ever full");
     for case in cases.split(", ") {
         assert!(seen.get(case).is_some_and(|&count| count > 0), "{case} never came up");
     }
