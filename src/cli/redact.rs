@@ -22,10 +22,18 @@ fn password_in(line: &str) -> Option<Range<usize>> {
         {
             return Some(user);
         }
-        let end = user + line[user..].find([':', '/', ' '])?;
-        line[end..].starts_with(':').then_some(end + 1)
+        let authority = line[user..].split(['/', ' ']).next()?;
+        let colon = authority.find(':').filter(|_| !is_user_host_and_port(authority))?;
+        Some(user + colon + 1)
     })?;
     Some(start..line.rfind('@')?).filter(|range| !range.is_empty())
+}
+
+/// Such a URL has no password, so a later `@` on its line belongs to the message.
+fn is_user_host_and_port(authority: &str) -> bool {
+    let Some((user, address)) = authority.rsplit_once('@') else { return false };
+    let port = address.trim_end_matches(':').rsplit(':').next();
+    !user.contains(':') && port.is_some_and(|port| port.parse::<u16>().is_ok())
 }
 
 #[cfg(test)]
@@ -37,7 +45,10 @@ mod tests {
         assert_eq!(redact("no 'mysql://tv:a@b@db/x'\nhere"), "no 'mysql://tv:***@db/x'\nhere");
         assert_eq!(redact("no postgres://db/x?password=a"), "no postgres://db/x?password=***");
         assert_eq!(redact("no 'redis://s3cret@r'"), "no 'redis://***@r'");
+        assert_eq!(redact("no mysql://tv@azure:a/b@db/x"), "no mysql://tv@azure:***@db/x");
         for plain in [
+            "mysql://tv@db:3306/x: Access denied for user 'tv'@'host'",
+            "postgres://tv@azure@[::1]:5432/x: role \"tv@azure\" does not exist",
             "postgres://tv@db:1/x: down",
             "postgres://USER@HOST/NAME, mysql://USER@HOST/NAME or sqlite:PATH",
         ] {
