@@ -148,12 +148,7 @@ impl Settings {
 }
 
 pub fn missing_grant(message: &str) -> Fault {
-    Fault::SetUp(format!("{}; its user needs {GRANTS}", printable(message)))
-}
-
-/// An error hides all between a URL's colon and the last `@`, since that could be a password.
-fn printable(message: &str) -> String {
-    message.replace("'@'", "' at '")
+    Fault::SetUp(format!("{message}; its user needs {GRANTS}"))
 }
 
 impl From<Error> for Fault {
@@ -167,7 +162,7 @@ impl From<Error> for Fault {
         let Error::Server(error) = error else {
             return Self::Passing(Self::describe(&error).replace("Input/output error: ", ""));
         };
-        let (code, message) = (error.code, printable(&error.message));
+        let (code, message) = (error.code, error.message);
         if ACCESS_DENIED.contains(&code) || OTHER_MISTAKES.contains(&code) {
             Self::SetUp(message)
         } else if PRIVILEGE_MISSING.contains(&code) {
@@ -179,7 +174,9 @@ impl From<Error> for Fault {
         } else if code == TLS_REQUIRED {
             Self::SetUp(format!("{message}; use ssl-mode=REQUIRED"))
         } else if USER_LIMIT_REACHED.contains(&code) {
-            Self::Passing(format!("{message}; a daemon needs four connections, and logs in often"))
+            Self::Passing(format!(
+                "{message}; give the daemon's user four connections, and no limit by the hour"
+            ))
         } else {
             Self::Passing(message)
         }

@@ -112,7 +112,7 @@ impl Session {
         }
         // It may be a replica that is followed on purpose, or the old primary after a switchover.
         if is_read_only {
-            self.route.check().await.map_err(|fault| self.shared.give_up(fault))?;
+            self.route.check().await?;
         }
         let read = self.progress.wait_for(|it| it.read >= head).await.map(drop);
         read.map_err(|_| Fault::Passing("the binary log has ended".into()))?;
@@ -131,7 +131,7 @@ impl Session {
         let mut findings = self.unlogged.look(server, &self.shared.pending).await?;
         if self.unlogged.activity.has_moved(Verb::Grant) {
             // Global rights and roles are those of the login.
-            let renewed = self.route.connect().await.map_err(|fault| self.shared.give_up(fault))?;
+            let renewed = self.route.connect().await?;
             route::close(mem::replace(&mut server.connection, renewed)).await;
             findings.alters_schema = true;
         }
@@ -149,7 +149,11 @@ impl Shared {
     }
 
     fn give_up_if_lasting(&self, fault: Fault) -> Fault {
-        if matches!(fault, Fault::SetUp(_)) { self.give_up(fault) } else { fault }
+        if matches!(fault, Fault::SetUp(_)) || fault == route::moved() {
+            self.give_up(fault)
+        } else {
+            fault
+        }
     }
 
     async fn read_log(

@@ -3,7 +3,10 @@
 //! After a switchover the old server may stay up, with its open connections. Only a new connection
 //! shows where the name leads, be it through DNS, a virtual address or a proxy.
 
-use std::time::{Duration, Instant};
+use std::{
+    mem,
+    time::{Duration, Instant},
+};
 
 use mysql_async::{Conn, prelude::Queryable};
 use tokio::time;
@@ -17,9 +20,10 @@ const IDENTITY: &str =
     "SELECT CONCAT_WS(' ', @@hostname, @@port, @@datadir, @@server_id, UUID_SHORT() >> 24)";
 const BETWEEN_PROBES: Duration = Duration::from_secs(2);
 /// A server that is full for a moment must not lose the cache as well.
-const LONGEST_WITHOUT_PROBE: Duration = Duration::from_secs(30);
-const TRIES: usize = 3;
-const BETWEEN_TRIES: Duration = Duration::from_millis(100);
+const LONGEST_TRYING: Duration = Duration::from_secs(4);
+const BETWEEN_TRIES: Duration = Duration::from_millis(200);
+/// Between probes that fail, which may use up the user's logins.
+const BETWEEN_FAILED_PROBES: Duration = Duration::from_secs(10);
 /// A name that is balanced at random over two servers passes this many in one of 4,096 attempts.
 const FIRST_PROBES: usize = 11;
 const LONGEST_FIRST_PROBES: Duration = Duration::from_secs(1);
@@ -34,17 +38,21 @@ impl Route {
     /// Opens a connection for questions and one for the log, unless the name has several servers.
     pub async fn open(settings: &Settings) -> Result<(Self, [Conn; 2]), Fault> {
         let began = Instant::now();
-        let ((first, identity), (second, other)) =
-            tokio::try_join!(reach(settings), reach(settings))?;
-        let mut reached = vec![identity.clone(), other];
+        let (first, identity) = reach(settings).await?;
+        let mut reached = vec![identity.clone()];
         for _ in 0..FIRST_PROBES {
             reached.dedup();
             // A distant server leaves little time for connecting.
             if reached.len() > 2 || reached.len() == 1 && began.elapsed() > LONGEST_FIRST_PROBES {
                 break;
             }
-            reached.push(probe(settings).await?);
+            let (connection, other) = reach_patiently(settings).await?;
+            close(connection).await;
+            reached.push(other);
         }
+        // After the probes, so that two connections at a time are enough.
+        let (second, other) = reach_patiently(settings).await?;
+        reached.push(other);
         reached.dedup();
         if reached.len() == 1 {
             return Ok((Self { settings: settings.clone(), identity }, [first, second]));
@@ -63,14 +71,7 @@ impl Route {
 
     /// A new connection to the same server, or else the reason why the name may lead to another.
     pub async fn connect(&self) -> Result<Conn, Fault> {
-        let mut outcome = reach(&self.settings).await;
-        for _ in 1..TRIES {
-            if matches!(outcome, Err(Fault::Passing(_))) {
-                time::sleep(BETWEEN_TRIES).await;
-                outcome = reach(&self.settings).await;
-            }
-        }
-        let (connection, identity) = outcome.map_err(unchecked)?;
+        let (connection, identity) = reach_patiently(&self.settings).await.map_err(unchecked)?;
         if identity != self.identity {
             close(connection).await;
             return Err(moved());
@@ -83,17 +84,21 @@ impl Route {
         Ok(())
     }
 
-    /// Returns when the name leads elsewhere, or has been impossible to check for too long.
+    /// Returns when the name leads elsewhere, or to a server that refuses the login.
     pub async fn keep_checking(&self) -> Fault {
-        let mut checked = Instant::now();
+        let mut has_failed = false;
         loop {
-            time::sleep(BETWEEN_PROBES).await;
+            time::sleep(if has_failed { BETWEEN_FAILED_PROBES } else { BETWEEN_PROBES }).await;
             let outcome = time::timeout(PATIENCE, probe(&self.settings)).await;
             match outcome.unwrap_or(Err(Fault::silence(PATIENCE))) {
-                Ok(identity) if identity == self.identity => checked = Instant::now(),
+                Ok(identity) if identity == self.identity => has_failed = false,
                 Ok(_) => return moved(),
-                Err(Fault::Passing(_)) if checked.elapsed() < LONGEST_WITHOUT_PROBE => {}
-                Err(fault) => return unchecked(fault),
+                Err(fault @ Fault::SetUp(_)) => return unchecked(fault),
+                Err(fault) => {
+                    if !mem::replace(&mut has_failed, true) {
+                        tracing::warn!("MySQL: {}", unchecked(fault));
+                    }
+                }
             }
         }
     }
@@ -110,13 +115,25 @@ async fn reach(settings: &Settings) -> Result<(Conn, String), Fault> {
     Ok((connection, identity))
 }
 
+async fn reach_patiently(settings: &Settings) -> Result<(Conn, String), Fault> {
+    let began = Instant::now();
+    loop {
+        match reach(settings).await {
+            Err(Fault::Passing(_)) if began.elapsed() < LONGEST_TRYING => {
+                time::sleep(BETWEEN_TRIES).await
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
 async fn probe(settings: &Settings) -> Result<String, Fault> {
     let (connection, identity) = reach(settings).await?;
     close(connection).await;
     Ok(identity)
 }
 
-fn moved() -> Fault {
+pub fn moved() -> Fault {
     Fault::Passing("its name now leads to another server".into())
 }
 

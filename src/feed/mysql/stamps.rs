@@ -23,6 +23,9 @@ const QUERY: &str = "
         COALESCE(create_options LIKE '%partitioned%', 0), FLOOR(UNIX_TIMESTAMP(NOW(3)) - 0.05)
     FROM information_schema.tables
     WHERE table_schema = DATABASE() AND table_type IN ('BASE TABLE', 'SYSTEM VERSIONED')";
+const COLUMNS: &str = "
+    SELECT table_name, GROUP_CONCAT(column_name ORDER BY ordinal_position) FROM information_schema.columns
+    WHERE table_schema = DATABASE() GROUP BY table_name";
 /// For more tables than this, all are read.
 const MAX_NAMED: usize = 200;
 
@@ -109,4 +112,13 @@ pub async fn read(server: &mut Server, scope: &Scope) -> Result<Stamps, Fault> {
         };
     let rows = server.connection.query_map(format!("{QUERY}{filter}"), stamp).await?;
     Ok(rows.into_iter().filter(|(name, _)| scope.covers(name)).collect())
+}
+
+/// The tables in groups whose columns have the same names.
+pub async fn group_by_columns(server: &mut Server) -> Result<Vec<Vec<String>>, Fault> {
+    let mut groups: BTreeMap<Vec<u8>, Vec<String>> = BTreeMap::new();
+    for (name, columns) in server.connection.query::<(String, Vec<u8>), _>(COLUMNS).await? {
+        groups.entry(columns).or_default().push(server.dialect.table("", &name).name);
+    }
+    Ok(groups.into_values().collect())
 }

@@ -12,6 +12,7 @@
 use std::{io, process, sync::Arc};
 
 use mysql_async::{Conn, Error, Opts, OptsBuilder, consts::CapabilityFlags};
+use rustix::net::sockopt;
 use rustls::{ClientConfig, pki_types::ServerName};
 use tokio::{
     io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader},
@@ -46,6 +47,11 @@ pub async fn connect(options: Opts, config: ClientConfig) -> Result<Conn, Failur
     let host = options.ip_or_hostname().trim_matches(['[', ']']).to_owned();
     let server = TcpStream::connect((&*host, options.tcp_port())).await?;
     server.set_nodelay(true)?;
+    if let Some(idle) = options.tcp_keepalive() {
+        let set = sockopt::set_socket_keepalive(&server, true)
+            .and(sockopt::set_tcp_keepidle(&server, idle));
+        set.map_err(io::Error::from)?;
+    }
     let path = format!("\0epg-cache-{:016x}", getrandom::u64().map_err(io::Error::other)?);
     let listener = UnixListener::bind(&path)?;
     let login = Conn::new(OptsBuilder::from_opts(options).socket(Some(path)));
@@ -67,11 +73,12 @@ pub async fn connect(options: Opts, config: ClientConfig) -> Result<Conn, Failur
 
 /// Any process can reach an abstract socket.
 async fn accept_own(listener: UnixListener) -> io::Result<UnixStream> {
-    let (driver, _) = listener.accept().await?;
-    if driver.peer_cred()?.pid() != Some(process::id().cast_signed()) {
-        return Err(io::Error::other("another process has connected to the daemon's own socket"));
+    loop {
+        let (peer, _) = listener.accept().await?;
+        if peer.peer_cred()?.pid() == Some(process::id().cast_signed()) {
+            return Ok(peer);
+        }
     }
-    Ok(driver)
 }
 
 /// Sends the driver's first packet over TLS. `None` if the server has greeted it with an error.

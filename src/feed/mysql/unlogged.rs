@@ -5,6 +5,7 @@
 //! start, may still be waiting for its rows, so it is compared after unlogged writes too.
 
 use std::{
+    cmp::Reverse,
     collections::{BTreeSet, HashMap},
     time::{Duration, Instant},
 };
@@ -26,6 +27,8 @@ const SHORT_WAIT: Duration = Duration::from_secs(3);
 /// The same where a look is cheap. Later, all tables are compared once in this time.
 const LONG_WAIT: Duration = Duration::from_secs(60);
 const MAX_TABLES_FOR_LONG_WAIT: usize = 200;
+/// The most tables that are taken for a restore which was under way at the start.
+const MAX_NEW_TABLES: usize = 100;
 /// How long a statement may run, and how long a restore may pause.
 const MEMORY: Duration = Duration::from_secs(3600);
 
@@ -70,10 +73,11 @@ impl Unlogged {
                 .created
                 .is_some_and(|created| stamp.read_at - created < MEMORY.as_secs().cast_signed())
         };
-        let new = stamps.iter().filter(|(_, stamp)| is_new(stamp));
+        let mut new = Vec::from_iter(stamps.iter().filter(|(_, stamp)| is_new(stamp)));
+        new.sort_by_key(|(_, stamp)| Reverse(stamp.created));
+        let newest = new.into_iter().take(MAX_NEW_TABLES);
+        let restored = newest.map(|(name, _)| (name.clone(), None)).collect();
         let (now, is_mariadb) = (Instant::now(), server.is_mariadb);
-        let restored =
-            new.map(|(name, stamp)| (name.clone(), stamp.is_fresh().then_some(now))).collect();
         Ok(Self {
             activity,
             stamps,
@@ -105,9 +109,10 @@ impl Unlogged {
         if !scope.includes(&needed) {
             (stamps, scope) = (stamps::read(server, &needed).await?, needed);
         }
+        let swappable = self.swappable(server).await?;
         // The stamps may show a commit that the log has brought meanwhile.
         pending.lock().add_tables_to(heard);
-        Ok(self.compare(&scope, stamps, heard, now))
+        Ok(self.compare(&scope, stamps, swappable, heard, now))
     }
 
     fn scope(&self, heard: &Heard, now: Instant) -> Scope {
@@ -140,8 +145,17 @@ impl Unlogged {
         )
     }
 
-    fn compare(&mut self, scope: &Scope, stamps: Stamps, heard: &Heard, now: Instant) -> Findings {
-        let mut findings = Findings { changed: self.in_doubt(&stamps, now), alters_schema: false };
+    fn compare(
+        &mut self,
+        scope: &Scope,
+        stamps: Stamps,
+        swappable: BTreeSet<String>,
+        heard: &Heard,
+        now: Instant,
+    ) -> Findings {
+        let changed = &swappable | &self.in_doubt(&stamps, now);
+        let mut findings = Findings { changed, alters_schema: false };
+        let is_restoring = self.has_seen_restore && now - self.restoring < LONG_WAIT;
         let known = self.stamps.keys().filter(|name| scope.covers(name));
         for name in BTreeSet::from_iter(known.chain(stamps.keys()).cloned()) {
             let (old, new) = (self.stamps.get(&name), stamps.get(&name));
@@ -160,7 +174,7 @@ impl Unlogged {
                 if verdict != Verdict::Written || is_after_ddl || earlier.is_some() {
                     (self.restoring, self.has_seen_restore) = (now, true);
                 }
-            } else if is_logged && !heard.names_all() {
+            } else if is_logged && !heard.names_all() && !is_restoring {
                 // The last look may have seen this write a moment before the log showed it.
                 self.restored.entry(name).and_modify(|changed| *changed = None);
             }
@@ -203,7 +217,9 @@ impl Unlogged {
         let is_written = old.updated != new.updated && new.updated.is_some();
         let has_other_rows = (old.updated, old.rows) != (new.updated, new.rows);
         let is_restored = self.has_seen_restore && self.restored.contains_key(name);
-        if is_written && !is_logged {
+        // Aria moves its time only when it flushes.
+        let has_grown = is_restored && new.rows > old.rows && self.may_be_running(&[Write], now);
+        if (is_written || has_grown) && !is_logged {
             Verdict::Written
         } else if has_other_rows && is_unexplained(&[Truncate, Rename, Alter])
             || is_written && self.activity.has_risen(Write) && is_restored
@@ -214,20 +230,44 @@ impl Unlogged {
         }
     }
 
+    /// The tables that an unlogged statement may have swapped unseen with another of the same columns:
+    /// by exchanging a partition, or on MySQL, by swapping names with one that has the same stamp.
+    async fn swappable(&self, server: &mut Server) -> Result<BTreeSet<String>, Fault> {
+        let may_be_exchanged = self.activity.has_risen(Alter);
+        let may_be_renamed =
+            !self.is_mariadb && (may_be_exchanged || self.activity.has_risen(Rename));
+        let suspects = |group: Vec<&String>| {
+            let stamps = Vec::from_iter(
+                group.into_iter().filter_map(|name| self.stamps.get_key_value(name)),
+            );
+            let has_partitions =
+                stamps.len() > 1 && stamps.iter().any(|(_, stamp)| stamp.is_partitioned);
+            let looks = |stamp: &Stamp| (stamp.created, stamp.updated, stamp.rows);
+            let mut alike = HashMap::new();
+            stamps.iter().for_each(|(_, stamp)| *alike.entry(looks(stamp)).or_insert(0) += 1);
+            let is_suspect = |stamp| {
+                may_be_exchanged && has_partitions || may_be_renamed && alike[&looks(stamp)] > 1
+            };
+            Vec::from_iter(
+                stamps
+                    .iter()
+                    .filter(|(_, stamp)| is_suspect(stamp))
+                    .map(|(name, _)| (*name).clone()),
+            )
+        };
+        // The columns are dear to read, so first see whether they could matter.
+        if !may_be_exchanged && !may_be_renamed || suspects(self.stamps.keys().collect()).is_empty()
+        {
+            return Ok(BTreeSet::new());
+        }
+        let groups = stamps::group_by_columns(server).await?;
+        Ok(groups.iter().flat_map(|group| suspects(group.iter().collect())).collect())
+    }
+
     /// The tables that an unlogged statement may have changed without changing their stamps.
     fn in_doubt(&self, stamps: &Stamps, now: Instant) -> BTreeSet<String> {
         let has_risen = |verb| self.activity.has_risen(verb);
         let is_recent = |verbs: &[Verb]| self.activity.is_unlogged_within(SHORT_WAIT, verbs, now);
-        // Any table may have been exchanged for a partition.
-        if has_risen(Alter) && self.stamps.values().any(|stamp| stamp.is_partitioned) {
-            return self.stamps.keys().cloned().collect();
-        }
-        // On MySQL, tables that look alike may have swapped names.
-        let looks = |stamp: &Stamp| (stamp.created, stamp.updated, stamp.rows);
-        let mut alike = HashMap::new();
-        if !self.is_mariadb && (has_risen(Rename) || has_risen(Alter)) {
-            self.stamps.values().for_each(|stamp| *alike.entry(looks(stamp)).or_insert(0) += 1);
-        }
         // MariaDB dates a commit by the start of its transaction, which an earlier one may share.
         let may_have_committed = self.is_mariadb
             && is_recent(&[Commit])
@@ -238,9 +278,10 @@ impl Unlogged {
             old.was_just_created() && is_recent(&[Create, Rename, Alter])
                 || old.was_just_updated()
                     && (is_recent(&[Truncate]) || is_filling && is_recent(&[Write]))
-                || has_risen(Truncate) && stamps.get(*name).is_some_and(|new| new.rows == Some(0))
+                || has_risen(Truncate)
+                    && (old.rows, old.updated) != (Some(0), None)
+                    && stamps.get(*name).is_some_and(|new| new.rows == Some(0))
                 || is_filling && may_have_committed
-                || alike.get(&looks(old)).is_some_and(|count| *count > 1)
         };
         self.stamps.iter().filter(is_in_doubt).map(|(name, _)| name.clone()).collect()
     }

@@ -7,6 +7,8 @@ use super::*;
 for_both!(
     a_table_that_is_made_anew_is_dropped_until_it_is_filled,
     each_kind_of_unlogged_ddl_is_noticed,
+    a_logged_write_during_a_restore_hides_none_of_its_rows,
+    ddl_on_a_temporary_table_drops_nothing,
     a_statement_that_waited_for_a_lock_is_noticed,
     the_catalog_is_not_read_while_the_log_explains_everything,
 );
@@ -129,6 +131,29 @@ fn each_kind_of_unlogged_ddl_is_noticed(kind: Kind) {
             assert_noticed(&mut site, change);
         }
     }
+}
+
+fn a_logged_write_during_a_restore_hides_none_of_its_rows(kind: Kind) {
+    let mut site = Site::start(kind);
+    let insert = |is_logged: u8, id: u32| {
+        format!("SET sql_log_bin = {is_logged}; INSERT INTO programme VALUES ({id}, 'a')")
+    };
+    for engine in ["InnoDB", if kind == Kind::MariaDb { "Aria" } else { "MyISAM" }] {
+        site.commit(&format!("SET sql_log_bin = 0; {ANEW} ENGINE = {engine}"));
+        site.let_the_second_pass();
+        for (id, is_logged) in (1..).zip([0, 1, 0, 1, 0]) {
+            assert_noticed(&mut site, &insert(is_logged, id));
+        }
+    }
+}
+
+fn ddl_on_a_temporary_table_drops_nothing(kind: Kind) {
+    let mut site = Site::start(kind);
+    site.commit("CREATE TABLE slot (day INT) PARTITION BY HASH (day) PARTITIONS 2; CREATE TABLE unused (a INT)");
+    site.let_the_second_pass();
+    let tables = ["channel", "programme", "showing", "slot", "unused"];
+    let report = "CREATE TEMPORARY TABLE report (id INT); ALTER TABLE report ADD INDEX (id); TRUNCATE report";
+    assert_eq!(site.survivors(&tables, report), tables);
 }
 
 /// The server counts it long before it changes anything.

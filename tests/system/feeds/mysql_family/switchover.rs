@@ -6,6 +6,7 @@ use super::*;
 for_both!(
     the_daemon_moves_with_the_name,
     a_replica_is_followed_on_purpose,
+    a_server_that_takes_no_more_logins_keeps_its_cache,
     a_name_that_leads_to_no_one_server_stops_the_caching,
 );
 
@@ -78,6 +79,28 @@ fn a_replica_is_followed_on_purpose(kind: Kind) {
     }
     wait_until("many probes", || site.counter("Connections") > logins + 10);
     assert!(site.holds("channel") && !site.daemon.process.log().contains("WARN"));
+}
+
+fn a_server_that_takes_no_more_logins_keeps_its_cache(kind: Kind) {
+    let database = guide_database(kind, &[]);
+    database.connect().run("ALTER USER tv WITH MAX_USER_CONNECTIONS 2");
+    let mut site = Site::on(&database.url(), database);
+    site.daemon.process.wait_for_line("cannot check which server its name leads to");
+    site.let_the_second_pass();
+    assert_eq!(site.survivors(&ALL, "DELETE FROM programme"), ["channel", "showing"]);
+
+    // A read-only server must be checked for each Sync, which waits for a login.
+    site.commit("ALTER USER tv WITH MAX_USER_CONNECTIONS 3");
+    site.commit("SET GLOBAL read_only = ON");
+    wait_until("a put", || site.put("channel") == Ok(PutOutcome::Stored));
+    let third = wait_for("a login", || {
+        Sql::connect(&format!("{}?prefer_socket=false", site.database.url())).ok()
+    });
+    let logins = site.counter("Connections");
+    wait_until("refused logins", || site.counter("Connections") > logins + 4);
+    drop(third);
+    site.sync();
+    assert!(site.holds("channel"));
 }
 
 fn a_name_that_leads_to_no_one_server_stops_the_caching(kind: Kind) {
