@@ -189,7 +189,7 @@ def test_the_documented_metrics_and_file_of_options_are_real(spawn, origin, libr
     assert [proxy.get("/film.mp4").body for _ in range(2)] == [FILM] * 2
     text, found = proxy.get("/metrics", address=proxy.admin).body.decode(), proxy.metrics()
     run("promtool", "check", "metrics", input=text)
-    named = re.findall(r"\bepg_cache_media_\w+", (ROOT / "docs/media.md").read_text())
+    named = re.findall(r"\bepg_cache_\w+", (ROOT / "docs/media.md").read_text())
     assert set(named) == set(re.findall(r"# TYPE (\w+)", text))
     assert found["origin_bytes_total"] == found['sent_bytes_total{source="memory"}'] == len(FILM)
     assert found['capacity_bytes{tier="disk"}'] == 500 << 30
