@@ -41,6 +41,8 @@ const MODES: [(&str, [&str; 2]); 8] = [
 ];
 const VIEWERS: [usize; 2] = [1, 100];
 const PAGES: usize = 400;
+/// The forced misses fill it, but over so many rounds that no page is evicted between two reads.
+const MEMORY_MIB: usize = 256;
 
 /// A request, and the page that it must get.
 pub type Page = (String, Vec<u8>);
@@ -80,7 +82,7 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     let database = Database::start_with(Kind::Postgres, &["--max_connections=200"]);
     guide::import(&setting.guide.file, &database.url())?;
     machine::pin(Core::Main)?;
-    let daemon = Daemon::following(&database, &[])?;
+    let daemon = Daemon::following(&database, MEMORY_MIB, &[])?;
     let portals = MODES.iter().map(|(mode, _)| start_portal(mode, &database, &daemon));
     let portals = portals.collect::<Result<Vec<_>>>()?;
 

@@ -38,7 +38,7 @@ pub fn large_schema(_: &Setting, figures: &mut Figures) -> Result<()> {
     (0..PARTITIONS).for_each(|id| {
         sql.run(&format!("CREATE TABLE slot{id} PARTITION OF slot FOR VALUES IN ({id})"))
     });
-    let daemon = Daemon::following(&database, &[])?;
+    let daemon = Daemon::following(&database, 64, &[])?;
     database.connect_as_root().run("VACUUM ANALYZE");
     let mut sync_after = |count: usize, statement: &dyn Fn(usize) -> String| {
         let time_ms = |number| {

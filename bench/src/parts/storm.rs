@@ -44,7 +44,7 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     guide::import(&setting.guide.file, &database.url())?;
     database.connect_as_root().run("CREATE EXTENSION pg_stat_statements");
     machine::pin(Core::Main)?;
-    let daemon = Daemon::following(&database, &[])?;
+    let daemon = Daemon::following(&database, 64, &[])?;
     while_committing(database.connect(), || pages(setting, &database, &daemon, figures))?;
     while_committing(database.connect(), || slow_loads(&daemon, figures))
 }

@@ -55,10 +55,10 @@ impl Daemon {
     }
 
     /// Installs the hook, with these flags, and follows the database.
-    pub fn following(database: &Database, hook_flags: &[&str]) -> Result<Self> {
+    pub fn following(database: &Database, memory_mib: usize, hook_flags: &[&str]) -> Result<Self> {
         let (mut hook, url) = (machine::program("epg-cache")?, database.url());
         machine::run(hook.args(["hook", "install", "--database", &url]).args(hook_flags))?;
-        Self::start(64, &["--database", &url])
+        Self::start(memory_mib, &["--database", &url])
     }
 
     /// A client that asks over the Unix socket, as if it could not map the segment.
@@ -84,6 +84,6 @@ impl Followed {
         let database = Database::start_with(kind, flags);
         let mut sql = database.connect();
         sql.run(TABLES);
-        Ok(Self { sql, daemon: Daemon::following(&database, &["--table=watched"])?, database })
+        Ok(Self { sql, daemon: Daemon::following(&database, 64, &["--table=watched"])?, database })
     }
 }
