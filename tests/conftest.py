@@ -1,6 +1,8 @@
+import shutil
 from contextlib import ExitStack
 
 import pytest
+from playwright.sync_api import sync_playwright
 
 from kit import Client, Daemon, Process, free_port, http_get, server_program
 from video import CHUNK, Mock, Nginx, noise
@@ -25,6 +27,14 @@ def spawn(tmp_path):
             return process
 
         yield spawn
+
+
+@pytest.fixture(scope="module")
+def browser():
+    # Every name leads to this host, as after a rebinding of DNS.
+    flags = ["--host-resolver-rules=MAP * 127.0.0.1", "--no-proxy-server", "--disable-quic"]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
 
 
 @pytest.fixture

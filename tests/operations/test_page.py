@@ -1,11 +1,10 @@
 """The admin page, in Chromium."""
 
 import json
-import shutil
 import sqlite3
 
 import pytest
-from playwright.sync_api import Error, expect, sync_playwright
+from playwright.sync_api import Error, expect
 
 from epg_cache import Entry, Key
 from kit import PATIENCE, Client, Daemon
@@ -18,14 +17,6 @@ http-host = "cache.test"
 TOKEN = "admin-0123456789abcdef"
 
 expect.set_options(timeout=PATIENCE * 500)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    # Every name leads to this host, as after a rebinding of DNS.
-    flags = ["--host-resolver-rules=MAP * 127.0.0.1", "--no-proxy-server", "--disable-quic"]
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
 
 
 @pytest.fixture

@@ -2,10 +2,9 @@
 
 import html
 import os
-import shutil
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from kit import BUILT, PATIENCE, run, wait_for
 
@@ -38,13 +37,6 @@ expect.set_options(timeout=PATIENCE * 500)
 
 def on(*screens):
     return pytest.mark.parametrize("page", screens, indirect=True)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    flags = ["--host-resolver-rules=MAP * 127.0.0.1", "--no-proxy-server", "--disable-quic"]
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
 
 
 @pytest.fixture

@@ -22,6 +22,24 @@ use epg_cache_testkit::{Database, Kind, Relay, Sql};
 
 use crate::harness::*;
 
+/// Declares a test for MariaDB and one for MySQL, in the module that is named after it.
+macro_rules! for_mysql_family {
+    ($test:ident) => {
+        #[test]
+        #[ignore = "needs MariaDB"]
+        fn mariadb() {
+            super::$test(epg_cache_testkit::Kind::MariaDb);
+        }
+
+        #[test]
+        #[ignore = "needs MySQL"]
+        fn with_mysql() {
+            super::$test(epg_cache_testkit::Kind::MySql);
+        }
+    };
+}
+use for_mysql_family;
+
 /// Declares a test for each kind of database.
 macro_rules! for_each_database {
     ($($test:ident),* $(,)?) => {$(
@@ -34,17 +52,7 @@ macro_rules! for_each_database {
                 super::$test(Kind::Postgres);
             }
 
-            #[test]
-            #[ignore = "needs MariaDB"]
-            fn mariadb() {
-                super::$test(Kind::MariaDb);
-            }
-
-            #[test]
-            #[ignore = "needs MySQL"]
-            fn with_mysql() {
-                super::$test(Kind::MySql);
-            }
+            crate::feeds::for_mysql_family!($test);
 
             #[test]
             fn sqlite() {

@@ -12,19 +12,7 @@ const NONE: [&str; 0] = [];
 macro_rules! for_both {
     ($($test:ident),* $(,)?) => {$(
         mod $test {
-            use epg_cache_testkit::Kind;
-
-            #[test]
-            #[ignore = "needs MariaDB"]
-            fn mariadb() {
-                super::$test(Kind::MariaDb);
-            }
-
-            #[test]
-            #[ignore = "needs MySQL"]
-            fn with_mysql() {
-                super::$test(Kind::MySql);
-            }
+            crate::feeds::for_mysql_family!($test);
         }
     )*};
 }
