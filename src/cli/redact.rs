@@ -22,14 +22,16 @@ fn password_in(line: &str) -> Option<Range<usize>> {
         {
             return Some(user);
         }
-        let authority = line[user..].split(['/', ' ']).next()?;
-        let colon = authority.find(':').filter(|_| !is_user_host_and_port(authority))?;
+        let url = line[user..].split(' ').next()?;
+        let (authority, path) = url.split_once('/').unwrap_or((url, ""));
+        // A password may hold a slash, and then its `@` is in what looks like the path.
+        let has_no_password = is_user_host_and_port(authority) && !path.contains('@');
+        let colon = authority.find(':').filter(|_| !has_no_password)?;
         Some(user + colon + 1)
     })?;
     Some(start..line.rfind('@')?).filter(|range| !range.is_empty())
 }
 
-/// Such a URL has no password, so a later `@` on its line belongs to the message.
 fn is_user_host_and_port(authority: &str) -> bool {
     let Some((user, address)) = authority.rsplit_once('@') else { return false };
     let port = address.trim_end_matches(':').rsplit(':').next();
@@ -46,6 +48,7 @@ mod tests {
         assert_eq!(redact("no postgres://db/x?password=a"), "no postgres://db/x?password=***");
         assert_eq!(redact("no 'redis://s3cret@r'"), "no 'redis://***@r'");
         assert_eq!(redact("no mysql://tv@azure:a/b@db/x"), "no mysql://tv@azure:***@db/x");
+        assert_eq!(redact("no mysql://tv@azure:12/b@db/x"), "no mysql://tv@azure:***@db/x");
         for plain in [
             "mysql://tv@db:3306/x: Access denied for user 'tv'@'host'",
             "postgres://tv@azure@[::1]:5432/x: role \"tv@azure\" does not exist",
