@@ -14,5 +14,4 @@ mod hub;
 mod log;
 pub mod media;
 mod net;
-mod policy;
 pub mod server;

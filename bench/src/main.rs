@@ -15,7 +15,10 @@ use std::{fs, path::PathBuf, thread, time::Duration};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Parser, Subcommand, ValueEnum};
-use epg_cache::{config::Size, engine::Policy};
+use epg_cache::{
+    config::{PolicyName, Size},
+    engine::Policy,
+};
 use epg_cache_arena::MAX_SEGMENT_BYTES;
 use serde_json::json;
 
@@ -68,7 +71,7 @@ enum Task {
         /// A file of `key,size` rows, with or without a header and gzip
         trace: PathBuf,
         #[arg(long, default_value = "lru", ignore_case = true)]
-        policy: Policy,
+        policy: PolicyName,
         /// Counts the objects' own bytes only
         #[arg(long, value_name = "BYTES")]
         capacity: Size,
@@ -109,7 +112,7 @@ fn main() -> Result<()> {
     match &cli.task {
         Some(Task::Soak { time }) => soak::run(*time),
         Some(Task::Replay { trace, policy, capacity, json }) => {
-            replay(&Trace::read(trace)?, *policy, *capacity, *json)
+            replay(&Trace::read(trace)?, (*policy).into(), *capacity, *json)
         }
         Some(Task::Vod { log, memory, json }) => vod::read_log(log)
             .map(|it| vod::print(&vod::byte_hit_ratios(&it, memory.0 as u64), *json)),

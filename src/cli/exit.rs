@@ -9,9 +9,9 @@ use epg_cache_client::{Error, PutOutcome};
 
 use super::redact;
 use crate::{
-    config::FileError,
     feed::Fault,
     log, media,
+    net::FileError,
     server::{MemoryError, StartError},
 };
 
@@ -59,7 +59,7 @@ impl Failure {
             | Self::Start(
                 StartError::FeedUrl(_) | StartError::Access(_) | StartError::Exposed(..),
             )
-            | Self::Media(media::StartError::Options(_) | media::StartError::Access(_))
+            | Self::Media(media::StartError::Access(_))
             | Self::Call(Error::Invalid(_))
             | Self::Start(StartError::Memory(
                 MemoryError::OutOfRange(_) | MemoryError::MaxValue { .. },

@@ -38,7 +38,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<(), Failure> {
-    let database = Database::new(&args.database, args.database_password_file.as_deref())?;
+    let database = Database::new(args.database.expose(), args.database_password_file.as_deref())?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     runtime.map_err(StartError::from)?.block_on(edit(args, &database))
 }

@@ -19,8 +19,9 @@ pub struct Args {
 
 pub fn run(Args { config, options }: Args) -> Result<(), Failure> {
     let options = if let Some(path) = config { options.with_file(&path)? } else { options };
+    let settings = options.into_settings().map_err(Failure::Input)?;
     let service = Service::prepare().map_err(StartError::System)?;
-    let proxy = Proxy::start(&options)?;
+    let proxy = Proxy::start(&settings)?;
     service.run(|| proxy.reload());
     proxy.stop();
     Ok(())

@@ -4,14 +4,26 @@ use std::{
     num::NonZeroU16,
     path::{Path, PathBuf},
     str::FromStr,
+    time::Duration,
 };
 
 use clap::ValueEnum;
 use epg_cache_proto::Address;
 use serde::Deserialize;
-use url::Url;
 
-use super::{FileError, Http, Secret, Size, Span, file};
+use super::{Http, Secret, Size, Span, file};
+use crate::{
+    log,
+    media::{DEFAULT_HOT_TITLES, DEFAULT_PERIOD, DiskSettings, Settings, policy::Rule},
+    net::{AccessFiles, FileError, Role},
+};
+
+const DEFAULT_ADDRESS: &str = "127.0.0.1:7413";
+const DEFAULT_MEMORY: Size = Size(256 << 20);
+const MIN_SIZE: Size = Size(1 << 20);
+const DEFAULT_BITRATE: Bitrate = Bitrate(2e6);
+const DEFAULT_ORIGIN_TIMEOUT: Duration = Duration::from_secs(10);
+const DEFAULT_MAX_CONNECTIONS: usize = 4096;
 
 #[derive(Debug, Clone, Default, PartialEq, clap::Args, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -125,6 +137,58 @@ impl MediaOptions {
             origin_ca: self.origin_ca.or(file.origin_ca),
         })
     }
+
+    /// Checks the options against each other, and fills in the defaults.
+    pub fn into_settings(self) -> Result<Settings, String> {
+        let origin = self.origin.ok_or("--origin is needed: the URL of the video server")?;
+        let origin = origin.expose().parse()?;
+        let memory = self.memory.unwrap_or(DEFAULT_MEMORY);
+        if memory.min(self.disk_size.unwrap_or(memory)) < MIN_SIZE {
+            return Err(format!(
+                "--memory and --disk-size must be at least {MIN_SIZE}; write them with a unit"
+            ));
+        }
+        let period = self.period.map_or(DEFAULT_PERIOD, |span| span.0);
+        let disk = match (self.disk, self.disk_size) {
+            (None, None) => None,
+            (Some(folder), Some(Size(bytes))) => {
+                Some(DiskSettings { folder, bytes: bytes as u64, period })
+            }
+            _ => return Err("--disk and --disk-size go together".into()),
+        };
+        let hot_titles = self.hot_titles.map_or(DEFAULT_HOT_TITLES, usize::from);
+        Ok(Settings {
+            origin,
+            origin_ca: self.origin_ca,
+            origin_timeout: self.origin_timeout.map_or(DEFAULT_ORIGIN_TIMEOUT, |span| span.0),
+            listen: if self.listen.is_empty() {
+                vec![Address::Tcp(DEFAULT_ADDRESS.into())]
+            } else {
+                self.listen
+            },
+            admin_address: match self.http {
+                Some(Http::At(address)) => Some(address),
+                Some(Http::Off) | None => None,
+            },
+            max_connections: self
+                .max_connections
+                .map_or(DEFAULT_MAX_CONNECTIONS, |count| count.get().into()),
+            access: AccessFiles {
+                tokens: Vec::from_iter(self.admin_token_file.map(|path| (path, Role::Admin))),
+                tls_cert: self.tls_cert,
+                tls_key: self.tls_key,
+                tls_client_ca: None,
+            },
+            memory_bytes: memory.0 as u64,
+            policy: match self.policy.unwrap_or_default() {
+                MediaPolicy::NextUse => Rule::NextUse,
+                MediaPolicy::Ahic => Rule::Ahic { hot_titles },
+            },
+            disk,
+            default_bytes_per_second: self.bitrate.unwrap_or(DEFAULT_BITRATE).0 / 8.0,
+            dropped_log_lines: log::dropped_lines,
+        })
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, ValueEnum)]
@@ -163,42 +227,10 @@ impl FromStr for Bitrate {
     }
 }
 
-/// With no slash at its end.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct OriginUrl(pub String);
-
-impl OriginUrl {
-    /// Its path, which is empty for a whole host.
-    pub fn folder(&self) -> &str {
-        self.0.match_indices('/').nth(2).map_or("", |(start, _)| &self.0[start..])
-    }
-
-    pub fn has_tls(&self) -> bool {
-        self.0.starts_with("https:")
-    }
-}
-
-impl FromStr for OriginUrl {
-    type Err = String;
-
-    /// An error does not repeat the text, which may hold a password.
-    fn from_str(text: &str) -> Result<Self, String> {
-        let url =
-            Url::parse(text.trim()).ok().filter(|it| ["http", "https"].contains(&it.scheme()));
-        let url = url.ok_or("--origin must be a URL that starts with http:// or https://")?;
-        if !url.username().is_empty()
-            || url.password().is_some()
-            || url.query().or(url.fragment()).is_some()
-        {
-            return Err("--origin takes no login and no query: viewers' own are passed on".into());
-        }
-        Ok(Self(url.as_str().trim_end_matches('/').into()))
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::media::OriginUrl;
 
     #[test]
     fn bitrates_and_origins_read_as_people_type_them() {

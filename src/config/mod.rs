@@ -14,10 +14,9 @@ mod serve;
 mod values;
 
 pub use self::{
-    file::{FileError, read_bytes, read_text},
-    media::{MediaOptions, MediaPolicy, OriginUrl},
+    media::MediaOptions,
     names::Names,
     rules::Rules,
-    serve::{DEFAULT_HTTP_ADDRESS, Options},
+    serve::{DEFAULT_HTTP_ADDRESS, Options, PolicyName},
     values::{Group, Http, Secret, Size, Span, Staleness, duration},
 };

@@ -4,14 +4,15 @@
 use std::{
     num::NonZeroU16,
     path::{Path, PathBuf},
+    str::FromStr,
 };
 
-use clap::builder::BoolishValueParser;
+use clap::{ValueEnum, builder::BoolishValueParser};
 use epg_cache_proto::{Address, DEFAULT_ADDRESS};
 use serde::Deserialize;
 
-use super::{FileError, Group, Http, Names, Rules, Secret, Size, Span, Staleness, file};
-use crate::policy::Policy;
+use super::{Group, Http, Names, Rules, Secret, Size, Span, Staleness, file};
+use crate::{engine::Policy, net::FileError};
 
 pub const DEFAULT_HTTP_ADDRESS: &str = "127.0.0.1:7412";
 
@@ -31,7 +32,7 @@ pub struct Options {
     /// Which entries make room for new ones [default: lru]
     #[arg(long, env = "EPG_CACHE_POLICY", ignore_case = true)]
     #[serde(deserialize_with = "file::one")]
-    pub policy: Option<Policy>,
+    pub policy: Option<PolicyName>,
 
     /// Where to serve gRPC: HOST:PORT or unix:PATH; repeat it for more [default: 127.0.0.1:7411]
     #[arg(long, env = "EPG_CACHE_LISTEN", value_name = "ADDR", value_delimiter = ',')]
@@ -203,6 +204,34 @@ impl Options {
         match &self.listen[..] {
             [] => vec![Address::Tcp(DEFAULT_ADDRESS.into())],
             addresses => addresses.to_vec(),
+        }
+    }
+}
+
+/// The values of `--policy`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, ValueEnum)]
+pub enum PolicyName {
+    /// The least recently used
+    #[default]
+    Lru,
+    /// Those that save the least load time for their size
+    Adaptive,
+}
+
+impl FromStr for PolicyName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        ValueEnum::from_str(text.trim(), true)
+            .map_err(|_| format!("{text:?} is not a policy; write lru or adaptive"))
+    }
+}
+
+impl From<PolicyName> for Policy {
+    fn from(name: PolicyName) -> Self {
+        match name {
+            PolicyName::Lru => Self::Lru,
+            PolicyName::Adaptive => Self::Adaptive,
         }
     }
 }

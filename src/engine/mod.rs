@@ -47,7 +47,7 @@ use epg_cache_arena::{
 
 pub use self::{
     batch::{BATCH_KEYS, Batch, Batched},
-    eviction::{Object, Simulation},
+    eviction::{Object, Policy, Simulation},
     get::{Answer, Get, Lease, Lookup, MAX_HANDED_BYTES},
     leases::{Claim, MAX_WAITERS, Owner, WaiterId},
     plan::Plan,
@@ -61,7 +61,6 @@ use self::{
     compaction::Compaction, drops::Drops, eviction::Loss, invalidation_log::InvalidationLog,
     leases::Leases, scopes::Scopes, store::Store, sweep::Sweep,
 };
-pub use crate::policy::Policy;
 
 /// Long work is cut into slices that take about as long as copying this much.
 pub const SLICE_BYTES: usize = 256 << 10;

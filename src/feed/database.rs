@@ -9,7 +9,6 @@ use super::{
     Fault,
     url::{Flag, Server},
 };
-use crate::config::Secret;
 
 const DATABASE: Flag = Flag {
     name: "--database",
@@ -29,9 +28,9 @@ pub(super) enum Place {
 }
 
 impl Database {
-    pub fn new(url: &Secret, password_file: Option<&Path>) -> Result<Self, Fault> {
+    pub fn new(url: &str, password_file: Option<&Path>) -> Result<Self, Fault> {
         let wrong = || DATABASE.wrong_form();
-        let (scheme, rest) = url.expose().trim().split_once(':').ok_or_else(wrong)?;
+        let (scheme, rest) = url.trim().split_once(':').ok_or_else(wrong)?;
         let server = |usual_variable| Server::new(&DATABASE, rest, usual_variable, password_file);
         let place = match scheme.to_ascii_lowercase().as_str() {
             "postgres" | "postgresql" => Place::Postgres(server("PGPASSWORD")?),

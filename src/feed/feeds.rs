@@ -9,9 +9,8 @@ use super::{
     Database, Fault, Feed, Invalidation, Log, NotWatched, Status, Unlisted, fleet::Fleet, follow,
 };
 use crate::{
-    config::Rules,
     engine::Owner,
-    hub::{Cause, Hub, Stopping},
+    hub::{Cause, Hub, KeyRules, Stopping},
 };
 
 /// Why a caller cannot be told that its invalidation or its `Sync` is done.
@@ -42,7 +41,7 @@ pub struct Feeds {
 
 impl Feeds {
     /// Returns once the first attempt at each has an outcome. The fleet knows a daemon by `address`.
-    pub(crate) async fn start(
+    pub async fn start(
         database: Option<Database>,
         log: Option<Log>,
         address: &Address,
@@ -63,7 +62,7 @@ impl Feeds {
     }
 
     /// From now on, health says so if a rule names a table that is not watched.
-    pub fn check_rules(&self, rules: &Rules) {
+    pub fn check_rules(&self, rules: &KeyRules) {
         self.database.iter().for_each(|database| database.check_rules(rules));
     }
 
@@ -74,7 +73,7 @@ impl Feeds {
 
     /// Once this returns, no reader of this daemon gets what it covers, and it is in the fleet's log.
     /// It answers whether a key that it names had a value here.
-    pub(crate) async fn invalidate(
+    pub async fn invalidate(
         &self,
         cause: &Cause,
         author: Option<Owner>,

@@ -32,7 +32,7 @@ pub use self::{
     postgres::hook,
     supervisor::Status,
 };
-use crate::{config::FileError, hub::Hub};
+use crate::{hub::Hub, net::FileError};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]

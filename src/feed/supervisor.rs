@@ -27,7 +27,7 @@ use super::{
     Catalog, Fault, Kind, NotWatched, Source,
     changes::{Changes, Extent},
 };
-use crate::{config::Rules, hub::Hub};
+use crate::hub::{Hub, KeyRules};
 
 /// Changes that only a heartbeat finds, such as a table swapped in PostgreSQL, can wait this long.
 const LONGEST_REST: Duration = Duration::from_millis(500);
@@ -130,7 +130,7 @@ impl Feed {
     }
 
     /// It is unhealthy while one of these names a table that is not watched.
-    pub fn check_rules(&self, rules: &Rules) {
+    pub fn check_rules(&self, rules: &KeyRules) {
         let tables = rules.iter().map(|rule| (rule.prefix.clone(), rule.tables.clone()));
         self.shared.rules.get_or_init(|| tables.collect());
         if let Some(problem) = self.shared.problem_with_rules() {

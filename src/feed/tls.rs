@@ -23,10 +23,7 @@ use x509_cert::{
 };
 
 use super::{Fault, url::Server};
-use crate::{
-    config::{FileError, read_bytes},
-    net::pem,
-};
+use crate::net::{FileError, pem, read_bytes};
 
 const SYSTEM_ROOTS: &str = "system";
 

@@ -8,7 +8,7 @@ use std::{
 use percent_encoding::percent_decode_str;
 
 use super::{Fault, password};
-use crate::config::read_text;
+use crate::net::read_text;
 
 /// An option that takes a URL.
 pub(super) struct Flag {

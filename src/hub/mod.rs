@@ -6,6 +6,7 @@
 mod journal;
 mod key;
 mod maintenance;
+mod rules;
 mod wait;
 
 use std::{collections::HashMap, mem, process, sync::Arc, time::Duration};
@@ -20,6 +21,7 @@ pub use self::{
     journal::{Cause, Journal, Source},
     key::key,
     maintenance::Maintenance,
+    rules::{KeyRule, KeyRules},
     wait::{SHARED_COPY_BYTES, Wait, Woken},
 };
 use crate::engine::{

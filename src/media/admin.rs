@@ -44,14 +44,14 @@ pub async fn purge(edge: &Arc<Edge>, request: &Parts) -> Response {
     }
 }
 
-pub fn metrics(edge: &Edge, connections: usize) -> Response {
-    match render(edge, connections) {
+pub fn metrics(edge: &Edge, connections: usize, dropped_log_lines: u64) -> Response {
+    match render(edge, connections, dropped_log_lines) {
         Ok(text) => ([(header::CONTENT_TYPE, TEXT_FORMAT)], text).into_response(),
         Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")).into_response(),
     }
 }
 
-fn render(edge: &Edge, connections: usize) -> prometheus::Result<String> {
+fn render(edge: &Edge, connections: usize, dropped_log_lines: u64) -> prometheus::Result<String> {
     let (scrape, meters) = (Scrape::default(), &edge.meters);
     let (memory_used, memory_capacity, viewers) = {
         let memory = edge.memory.lock();
@@ -98,5 +98,5 @@ fn render(edge: &Edge, connections: usize) -> prometheus::Result<String> {
     )?;
     let titles = [(["whole"], wholes as f64), (["opening"], openings as f64)];
     scrape.add(("media_disk_titles", "Titles that have room on the disk."), ["kind"], titles)?;
-    scrape.into_text(Vec::new())
+    scrape.into_text(dropped_log_lines, Vec::new())
 }

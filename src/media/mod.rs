@@ -6,7 +6,7 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `server`, `admin` | the ports; `PURGE` and metrics |
+//! | `settings`, `server`, `admin` | the options, the ports, and `PURGE` and metrics |
 //! | `respond` | a viewer's request, from its head to the last byte |
 //! | `lookup`, `catalog`, `playlists`, `file` | which version a URL names now |
 //! | `chunks`, `fetch`, `ahead` | getting a chunk: from the tiers, from the origin, and before it is asked for |
@@ -33,10 +33,14 @@ mod playlists;
 pub mod policy;
 mod respond;
 mod server;
+mod settings;
 
 use std::time::Duration;
 
-pub use self::server::{Proxy, StartError};
+pub use self::{
+    server::{Proxy, StartError},
+    settings::{DiskSettings, OriginUrl, Settings},
+};
 
 /// A part of the disk's format.
 pub const CHUNK_BYTES: u64 = 256 << 10;

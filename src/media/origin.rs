@@ -26,7 +26,7 @@ use super::{
     http::Ask,
     meters::{Counter, Meters},
 };
-use crate::config::OriginUrl;
+use crate::media::OriginUrl;
 
 const MAX_IDLE_CONNECTIONS: usize = 256;
 const IDLE: Duration = Duration::from_secs(30);

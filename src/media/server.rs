@@ -10,7 +10,7 @@ use std::{
 };
 
 use axum::response::{IntoResponse, Response};
-use epg_cache_proto::Address;
+use bytesize::ByteSize;
 use http::{Method, Request, StatusCode, header, request::Parts};
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -23,30 +23,21 @@ use tokio::{
 use tokio_io_timeout::TimeoutWriter;
 
 use super::{
-    DEFAULT_HOT_TITLES, DEFAULT_PERIOD, admin,
+    DiskSettings, Settings, admin,
     catalog::Catalog,
     disk::{self, Disk, FolderError},
     edge::Edge,
     fetcher::Fetcher,
     meters::Meters,
     origin::Origin,
-    policy::{Memory, Rule},
+    policy::Memory,
     respond::respond,
 };
-use crate::{
-    config::{Http, MediaOptions, MediaPolicy, OriginUrl, Size},
-    net::{
-        Access, AccessError, AccessFiles, Admission, BindError, Listener, Places, Protocol, Role,
-        Shutdown, Socket, Warnings, pem,
-    },
+use crate::net::{
+    Access, AccessError, Admission, BindError, Listener, Places, Protocol, Shutdown, Socket,
+    Warnings, pem,
 };
 
-const DEFAULT_ADDRESS: &str = "127.0.0.1:7413";
-const DEFAULT_MEMORY: Size = Size(256 << 20);
-const LEAST_SIZE: Size = Size(1 << 20);
-const DEFAULT_BITS_A_SECOND: f64 = 2e6;
-const DEFAULT_ORIGIN_TIMEOUT: Duration = Duration::from_secs(10);
-const DEFAULT_MAX_CONNECTIONS: usize = 4096;
 const MAX_ADMIN_CONNECTIONS: usize = 64;
 const MAX_DISK_THREADS: usize = 32;
 /// For a request's head, and for what waits to be sent before the next chunk is opened.
@@ -59,8 +50,6 @@ const GRACE: Duration = Duration::from_secs(5);
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
-    #[error("{0}")]
-    Options(String),
     #[error(transparent)]
     Access(#[from] AccessError),
     #[error(transparent)]
@@ -83,6 +72,7 @@ struct Site {
     shutdown: Shutdown,
     viewers: Places,
     admins: Places,
+    dropped_log_lines: fn() -> u64,
 }
 
 #[derive(Clone, Copy)]
@@ -93,32 +83,23 @@ struct Port {
 
 impl Proxy {
     /// Returns once it is listening. Must not be called inside a runtime.
-    pub fn start(options: &MediaOptions) -> Result<Self, StartError> {
-        let access = Access::read(AccessFiles {
-            tokens: Vec::from_iter(options.admin_token_file.clone().map(|it| (it, Role::Admin))),
-            tls_cert: options.tls_cert.clone(),
-            tls_key: options.tls_key.clone(),
-            tls_client_ca: None,
-        })?;
+    pub fn start(settings: &Settings) -> Result<Self, StartError> {
+        let access = Access::read(settings.access.clone())?;
         let runtime = runtime::Builder::new_multi_thread()
             .worker_threads(thread::available_parallelism().map_or(1, usize::from))
             .max_blocking_threads(MAX_DISK_THREADS)
             .enable_all()
             .build()?;
         let entered = runtime.enter();
-        let edge = Arc::new(assemble(options)?);
-        let usual = [Address::Tcp(DEFAULT_ADDRESS.into())];
-        let addresses = if options.listen.is_empty() { &usual } else { &options.listen[..] };
+        let edge = Arc::new(assemble(settings)?);
         let mut listeners = Vec::new();
-        if let Some(Http::At(address)) = &options.http {
+        if let Some(address) = &settings.admin_address {
             listeners.push((Listener::bind(address, None, "--http")?, false));
         }
-        for address in addresses {
+        for address in &settings.listen {
             listeners.push((Listener::bind(address, None, "--listen")?, true));
         }
-        let viewers = Places::new(
-            options.max_connections.map_or(DEFAULT_MAX_CONNECTIONS, |it| it.get().into()),
-        );
+        let viewers = Places::new(settings.max_connections);
         let admins = Places::new(MAX_ADMIN_CONNECTIONS);
         let site = Arc::new(Site {
             edge: edge.clone(),
@@ -126,6 +107,7 @@ impl Proxy {
             shutdown: Shutdown::default(),
             viewers,
             admins,
+            dropped_log_lines: settings.dropped_log_lines,
         });
         runtime.spawn(async move { edge.maintain().await });
         for (listener, is_for_viewers) in listeners {
@@ -156,56 +138,28 @@ impl Proxy {
     }
 }
 
-fn assemble(options: &MediaOptions) -> Result<Edge, StartError> {
-    let wrong = |problem: &str| StartError::Options(problem.into());
-    let url = options
-        .origin
-        .as_ref()
-        .ok_or_else(|| wrong("--origin is needed: the URL of the video server"))?;
-    let url: OriginUrl = url.expose().parse().map_err(StartError::Options)?;
-    let memory = options.memory.unwrap_or(DEFAULT_MEMORY);
-    if memory.min(options.disk_size.unwrap_or(memory)) < LEAST_SIZE {
-        return Err(wrong(&format!(
-            "--memory and --disk-size must be at least {LEAST_SIZE}; write them with a unit"
-        )));
-    }
-    let roots = match options.origin_ca.as_deref() {
+fn assemble(settings: &Settings) -> Result<Edge, StartError> {
+    let (url, usual_rate) = (settings.origin.clone(), settings.default_bytes_per_second);
+    let roots = match settings.origin_ca.as_deref() {
         None if !url.has_tls() => RootCertStore::empty(),
         path => pem::trusted_roots(path).map_err(AccessError::from)?,
     };
     let (meters, warnings) = (Meters::default(), Arc::new(Warnings::default()));
-    let usual_rate = options.bitrate.map_or(DEFAULT_BITS_A_SECOND, |it| it.0) / 8.0;
     let (mut catalog, mut disk, mut bandwidth) = (Catalog::new(), None, None);
-    match (&options.disk, options.disk_size) {
-        (None, None) => {}
-        (Some(folder), Some(Size(bytes))) => {
-            let period = options.period.map_or(DEFAULT_PERIOD, |it| it.0);
-            let settings =
-                disk::Settings { folder, bytes: bytes as u64, period, origin: &url.0, usual_rate };
-            let reopened = Disk::open(&settings, meters.disk_errors.clone(), warnings.clone());
-            let reopened = reopened.map_err(|it| StartError::Disk(folder.clone(), it))?;
-            tracing::info!(
-                "the disk holds {} of {}",
-                Size(reopened.disk.usage().0 as usize),
-                Size(bytes)
-            );
-            reopened.files.into_iter().for_each(|it| _ = catalog.insert(it));
-            (disk, bandwidth) = (Some(reopened.disk), reopened.bandwidth);
-        }
-        _ => return Err(wrong("--disk and --disk-size go together")),
+    if let Some(DiskSettings { ref folder, bytes, period }) = settings.disk {
+        let settings = disk::Settings { folder, bytes, period, origin: &url.0, usual_rate };
+        let reopened = Disk::open(&settings, meters.disk_errors.clone(), warnings.clone());
+        let reopened = reopened.map_err(|it| StartError::Disk(folder.clone(), it))?;
+        let (used, capacity) = (ByteSize(reopened.disk.usage().0), ByteSize(bytes));
+        tracing::info!("the disk holds {used} of {capacity}");
+        reopened.files.into_iter().for_each(|it| _ = catalog.insert(it));
+        (disk, bandwidth) = (Some(reopened.disk), reopened.bandwidth);
     }
-    let rule = match options.policy.unwrap_or_default() {
-        MediaPolicy::NextUse => Rule::NextUse,
-        MediaPolicy::Ahic => {
-            Rule::Ahic { hot_titles: options.hot_titles.map_or(DEFAULT_HOT_TITLES, usize::from) }
-        }
-    };
-    let timeout = options.origin_timeout.map_or(DEFAULT_ORIGIN_TIMEOUT, |it| it.0);
     Ok(Edge {
-        origin: Origin::new(url, roots, timeout, &meters),
+        origin: Origin::new(url, roots, settings.origin_timeout, &meters),
         fetcher: Fetcher::new(bandwidth),
         catalog: Mutex::new(catalog),
-        memory: Mutex::new(Memory::new(rule, memory.0 as u64, 0.0)),
+        memory: Mutex::new(Memory::new(settings.policy, settings.memory_bytes, 0.0)),
         disk,
         followed: Mutex::default(),
         meters,
@@ -267,8 +221,10 @@ impl Site {
                     .into_response()
             }
             (true, _) => respond(&self.edge, request).await,
-            (false, "/metrics") => as_admin()
-                .map_or_else(|it| *it, |()| admin::metrics(&self.edge, self.viewers.taken())),
+            (false, "/metrics") => as_admin().map_or_else(
+                |it| *it,
+                |()| admin::metrics(&self.edge, self.viewers.taken(), (self.dropped_log_lines)()),
+            ),
             (false, "/healthz" | "/readyz") => "alive\n".into_response(),
             (false, _) => StatusCode::NOT_FOUND.into_response(),
         }

@@ -19,7 +19,6 @@ use tokio::{
 use tokio_util::either::Either;
 
 use super::{Shutdown, socket_file::SocketFile};
-use crate::config::Group;
 
 /// After an error such as running out of file descriptors.
 const PAUSE: Duration = Duration::from_millis(50);
@@ -82,16 +81,16 @@ impl Listener {
     /// Must be called inside a runtime. `flag` is the one that chooses this address.
     pub fn bind(
         address: &Address,
-        group: Option<Group>,
+        group_id: Option<u32>,
         flag: &'static str,
     ) -> Result<Self, BindError> {
-        Self::open(address, group).map_err(|error| match error.kind() {
+        Self::open(address, group_id).map_err(|error| match error.kind() {
             ErrorKind::AddrInUse => BindError::InUse(address.clone(), flag),
             _ => BindError::Other(address.clone(), error),
         })
     }
 
-    fn open(address: &Address, group: Option<Group>) -> io::Result<Self> {
+    fn open(address: &Address, group_id: Option<u32>) -> io::Result<Self> {
         match address {
             Address::Tcp(authority) => {
                 // Tokio's own listener takes the first of a name's addresses that is free, so a
@@ -104,7 +103,7 @@ impl Listener {
             Address::Unix(path) => {
                 let file = SocketFile::claim(path)?;
                 let socket = Either::Right(UnixListener::bind(path)?);
-                if let Some(Group(id)) = group {
+                if let Some(id) = group_id {
                     unix::fs::lchown(path, None, Some(id))?;
                     fs::set_permissions(path, fs::Permissions::from_mode(0o660))?;
                 }

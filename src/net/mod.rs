@@ -2,6 +2,7 @@
 
 mod access;
 pub mod admins;
+mod file;
 mod listener;
 pub mod pem;
 mod scrape;
@@ -15,6 +16,7 @@ pub use self::{
     access::{
         Access, AccessError, AccessFiles, Certificates, Credential, Denied, Protocol, Role, Stream,
     },
+    file::{FileError, read_bytes, read_text},
     listener::{Admission, BindError, Listener, Places, Socket, origin},
     scrape::Scrape,
     shutdown::Shutdown,

@@ -33,9 +33,13 @@ impl Scrape {
     }
 
     /// Adds what every service reports.
-    pub fn into_text(self, others: Vec<MetricFamily>) -> prometheus::Result<String> {
+    pub fn into_text(
+        self,
+        dropped_log_lines: u64,
+        others: Vec<MetricFamily>,
+    ) -> prometheus::Result<String> {
         let help = "Log lines that standard error did not take.";
-        self.add_one(("log_lines_dropped_total", help), crate::log::dropped_lines())?;
+        self.add_one(("log_lines_dropped_total", help), dropped_log_lines)?;
         TextEncoder.encode_to_string(&[self.0.gather(), others].concat())
     }
 }

@@ -49,7 +49,7 @@ pub fn reserve(options: &Options) -> Result<Reserved, MemoryError> {
     }
     let free = Size(usize::try_from(shm::free_bytes()?).unwrap_or(usize::MAX));
     let (memory, max_value) = settle(options.memory, options.max_value, free)?;
-    let policy = options.policy.unwrap_or_default();
+    let policy = options.policy.unwrap_or_default().into();
     let plan = Plan::new(memory.0, policy).ok_or(MemoryError::OutOfRange(memory))?;
     let mut id = [0; 16];
     getrandom::fill(&mut id).map_err(io::Error::other)?;

@@ -35,7 +35,7 @@ use tokio_util::sync::CancellationToken;
 pub use self::memory::MemoryError;
 use self::{common::Common, ports::Ports};
 use crate::{
-    config::{Group, Options},
+    config::{Group, Options, Secret},
     engine::Engine,
     feed::{Database, Fault, Feeds, Log},
     hub::{Hub, Maintenance},
@@ -140,9 +140,15 @@ struct Running {
 impl Running {
     fn start(options: &Options, access: Arc<Access>) -> Result<(Self, Vec<Address>), StartError> {
         let password_file = options.database_password_file.as_deref();
-        let database = options.database.as_ref().map(|url| Database::new(url, password_file));
+        let database =
+            options.database.as_ref().map(|url| Database::new(url.expose(), password_file));
         let database = database.transpose().map_err(StartError::FeedUrl)?;
-        let log = Log::new(options).map_err(StartError::FeedUrl)?;
+        let log = Log::new(
+            options.fleet.as_ref().map(Secret::expose),
+            options.fleet_name.as_deref(),
+            options.fleet_password_file.as_deref(),
+        );
+        let log = log.map_err(StartError::FeedUrl)?;
         let cores = thread::available_parallelism().map_or(1, usize::from);
         let runtime = runtime::Builder::new_multi_thread()
             .worker_threads(cores.min(MAX_WORKER_THREADS))
@@ -164,7 +170,7 @@ impl Running {
         let addresses: Vec<_> = ports.grpc.iter().map(|it| it.address().clone()).collect();
         let feeds = Feeds::start(database, log, &addresses[0], max_staleness, hub.clone());
         let feeds = runtime.block_on(feeds).map_err(StartError::Feed)?;
-        feeds.check_rules(&options.memcached_rules);
+        feeds.check_rules(&options.memcached_rules.0);
 
         let common = Common::new(hub, feeds, reserved.max_value.0, access, options);
         let tasks = &common.shutdown.tasks;

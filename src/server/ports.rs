@@ -17,7 +17,8 @@ pub struct Ports {
 impl Ports {
     /// Must be called inside a runtime.
     pub fn bind(options: &Options, access: &Access) -> Result<Self, StartError> {
-        let bind = |address: &Address, flag| Listener::bind(address, options.group, flag);
+        let group_id = options.group.map(|group| group.0);
+        let bind = |address: &Address, flag| Listener::bind(address, group_id, flag);
         let bind_all = |addresses: &[Address], flag| {
             addresses.iter().map(|it| bind(it, flag)).collect::<Result<_, _>>()
         };

@@ -13,9 +13,24 @@ use epg_cache_arena::{Clock, EntryMeta, Function, Offset, Segment, Stamp};
 
 pub use self::simulation::{Object, Simulation};
 use self::{adaptive::Adaptive, lru::Lru};
-use super::{Policy, list::Links};
+use super::list::Links;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Policy {
+    /// Evicts the least recently used entry.
+    Lru,
+    /// Evicts the entry that saves the least load time for its size.
+    Adaptive,
+}
 
 impl Policy {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Lru => "lru",
+            Self::Adaptive => "adaptive",
+        }
+    }
+
     /// What it keeps outside the entries, in a cache of this size.
     pub(super) fn own_bytes(self, capacity_bytes: u64) -> u64 {
         match self {

@@ -1,16 +1,13 @@
 //! Where a fleet's log is, as the options say.
 
-use std::fmt;
+use std::{fmt, path::Path};
 
 use percent_encoding::percent_decode_str;
 
-use crate::{
-    config::Options,
-    feed::{
-        Fault,
-        tls::{Mode, Tls},
-        url::{Flag, Server},
-    },
+use crate::feed::{
+    Fault,
+    tls::{Mode, Tls},
+    url::{Flag, Server},
 };
 
 const FLEET: Flag = Flag {
@@ -55,17 +52,20 @@ pub struct Log {
 }
 
 impl Log {
-    /// `None` if the options name no fleet.
-    pub fn new(options: &Options) -> Result<Option<Self>, Fault> {
-        let password_file = options.fleet_password_file.as_deref();
-        let Some(url) = &options.fleet else {
-            if options.fleet_name.is_some() || password_file.is_some() {
+    /// Takes `--fleet`, `--fleet-name` and `--fleet-password-file`. Returns `None` if there is no fleet.
+    pub fn new(
+        url: Option<&str>,
+        name: Option<&str>,
+        password_file: Option<&Path>,
+    ) -> Result<Option<Self>, Fault> {
+        let Some(url) = url else {
+            if name.is_some() || password_file.is_some() {
                 let reason = "--fleet-name and --fleet-password-file need --fleet URL";
                 return Err(Fault::SetUp(reason.into()));
             }
             return Ok(None);
         };
-        let (scheme, rest) = url.expose().trim().split_once(':').ok_or(FLEET.wrong_form())?;
+        let (scheme, rest) = url.trim().split_once(':').ok_or(FLEET.wrong_form())?;
         let scheme = scheme.to_ascii_lowercase();
         let (base, has_sentinels) =
             scheme.strip_suffix("+sentinel").map_or((&*scheme, false), |base| (base, true));
@@ -93,7 +93,7 @@ impl Log {
             ));
         }
         Ok(Some(Self {
-            name: checked_name(options.fleet_name.as_deref().unwrap_or(DEFAULT_NAME))?,
+            name: checked_name(name.unwrap_or(DEFAULT_NAME))?,
             hosts: hosts.ok_or(FLEET.wrong_form())?,
             sentinels: sentinels.transpose()?,
             db: db.ok_or(FLEET.wrong_form())?,
@@ -182,12 +182,7 @@ mod tests {
     use super::*;
 
     fn parse(url: &str, name: &str) -> Result<Log, String> {
-        let options = Options {
-            fleet: url.parse().ok(),
-            fleet_name: Some(name.into()),
-            ..Options::default()
-        };
-        Log::new(&options).map(Option::unwrap).map_err(|it| it.to_string())
+        Log::new(Some(url), Some(name), None).map(Option::unwrap).map_err(|it| it.to_string())
     }
 
     #[test]

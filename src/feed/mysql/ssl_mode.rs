@@ -83,7 +83,7 @@ mod tests {
     };
 
     fn parse(params: &str) -> Result<(Mode, Option<Roots>, bool), Fault> {
-        let url = format!("mysql://tv@db/tv?{params}").parse().unwrap();
+        let url = format!("mysql://tv@db/tv?{params}");
         let Place::MySql(mut server) = Database::new(&url, None)?.place else { unreachable!() };
         let tls = take_from(&mut server)?;
         assert_eq!(server.params, []);

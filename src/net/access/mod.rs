@@ -16,7 +16,7 @@ pub use self::{
     tokens::{Credential, Denied, Role},
 };
 use super::{STALL, Socket, origin};
-use crate::config::FileError;
+use crate::net::FileError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum AccessError {
@@ -26,6 +26,7 @@ pub enum AccessError {
     Unusable(String),
 }
 
+#[derive(Clone)]
 pub struct AccessFiles {
     pub tokens: Vec<(PathBuf, Role)>,
     pub tls_cert: Option<PathBuf>,

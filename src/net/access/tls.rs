@@ -13,10 +13,7 @@ use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use tokio_util::either::Either;
 
 use super::{AccessError, AccessFiles};
-use crate::{
-    config::FileError,
-    net::{Socket, pem},
-};
+use crate::net::{FileError, Socket, pem};
 
 pub type Stream = Either<Socket, Box<TlsStream<TcpStream>>>;
 

@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
 use super::AccessError;
-use crate::config::{FileError, read_text};
+use crate::net::{FileError, read_text};
 
 /// Each request is compared with all of them.
 const MAX_TOKENS_IN_A_FILE: usize = 64;

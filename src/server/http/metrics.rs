@@ -98,7 +98,7 @@ fn render(common: &Common) -> prometheus::Result<String> {
     add_usage(&scrape, &stats)?;
     add_state(&scrape, common, &stats)?;
     add_feeds(&scrape, common)?;
-    scrape.into_text(common.meters.families())
+    scrape.into_text(crate::log::dropped_lines(), common.meters.families())
 }
 
 pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {

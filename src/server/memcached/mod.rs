@@ -27,11 +27,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use self::{misses::Misses, session::Session, stats::Counts};
 use super::Common;
-use crate::{
-    config::{Options, Rules},
-    engine::Lifetime,
-    net::Listener,
-};
+use crate::{config::Options, engine::Lifetime, hub::KeyRules, net::Listener};
 
 /// Clients choose their features by it, so it starts as the release whose protocol this is.
 const VERSION: &str = concat!("1.6.0-epg-cache-", env!("CARGO_PKG_VERSION"));
@@ -40,7 +36,7 @@ const THIRTY_DAYS: i64 = 30 * 86_400;
 
 pub struct Server {
     common: Arc<Common>,
-    rules: Rules,
+    rules: KeyRules,
     are_connections_shared: bool,
     misses: Mutex<Misses>,
     counts: Counts,
@@ -52,7 +48,7 @@ pub struct Server {
 impl Server {
     pub fn new(common: Arc<Common>, options: &Options) -> Arc<Self> {
         let (rules, are_connections_shared) =
-            (options.memcached_rules.clone(), options.shared_connections.unwrap_or_default());
+            (options.memcached_rules.0.clone(), options.shared_connections.unwrap_or_default());
         let pattern = common.hub.segment().ticket(SystemClock.now());
         Arc::new(Self {
             common,

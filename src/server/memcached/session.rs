@@ -53,7 +53,7 @@ impl Session {
     pub fn with_tickets<R>(&self, name: &[u8], work: impl FnOnce(&mut Misses) -> R) -> Option<R> {
         let server = &self.server;
         let may_have_one = (self.has_missed || server.are_connections_shared)
-            && !server.rules.rule(name).ignore_database;
+            && !server.rules.rule(name).ignores_database;
         may_have_one.then(|| work(&mut server.misses.lock()))
     }
 

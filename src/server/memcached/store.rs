@@ -123,7 +123,7 @@ struct Write {
 
 impl Server {
     fn reply_to_store(&self, verb: Verb, name: &[u8], outcome: Outcome) -> Reply {
-        let is_exempt = || self.rules.rule(name).ignore_database;
+        let is_exempt = || self.rules.rule(name).ignores_database;
         let counted = |count, reply| {
             self.counts.add(count, 1);
             reply
@@ -173,7 +173,7 @@ impl Server {
             tables: &rule.tables,
             tags: &rule.tags,
             lifetime: *lifetime,
-            ignores_database: rule.ignore_database,
+            ignores_database: rule.ignores_database,
             terms: *terms,
         };
         Ok(self.common.put(put)?.expect("a ticket of this daemon's"))

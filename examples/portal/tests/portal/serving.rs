@@ -113,7 +113,7 @@ fn a_new_import_into_postgres_shows_with_no_further_command() {
     let portal = Portal::on(postgres.url());
     portal.import(guide("旧"));
     tokio::runtime::Runtime::new().unwrap().block_on(async {
-        let database = feed::Database::new(&postgres.url().parse().unwrap(), None).unwrap();
+        let database = feed::Database::new(&postgres.url(), None).unwrap();
         let editor = feed::hook::Editor::open(&database).await.unwrap().unwrap();
         editor.apply(&editor.install(&[]).await.unwrap()).await.unwrap();
     });
