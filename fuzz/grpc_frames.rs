@@ -3,18 +3,10 @@
 
 #![no_main]
 
-#[path = "../src/server/budget.rs"]
-pub mod budget;
 #[path = "../src/server/grpc/frames.rs"]
 mod frames;
 
-/// What those two files take from the rest of the daemon.
-mod server {
-    pub use super::budget;
-}
-mod net {
-    pub const STALL: std::time::Duration = std::time::Duration::from_secs(10);
-}
+/// What that file takes from the rest of the daemon.
 mod error {
     #[derive(Debug, thiserror::Error)]
     #[error("{self:?}")]
@@ -24,7 +16,7 @@ mod error {
         Undecodable(#[from] prost::DecodeError),
         CutShort,
         Compressed,
-        Exhausted(#[from] super::budget::Exhausted),
+        Exhausted(#[from] epg_cache_net::budget::Exhausted),
     }
 }
 
@@ -100,7 +92,7 @@ async fn read_over_http2(body: &[u8], frame_bytes: usize) -> Outcome {
     stream.send_data(Bytes::new(), true).unwrap();
     let reading = async {
         let (request, _respond) = server.accept().await.unwrap().unwrap();
-        let account = budget::Budget::new(MAX_MESSAGE_BYTES).open();
+        let account = epg_cache_net::budget::Budget::new(MAX_MESSAGE_BYTES).open();
         let mut frames = Frames::new(request.into_body(), account, MAX_MESSAGE_BYTES);
         let mut messages = Vec::new();
         let all = async {

@@ -3,7 +3,7 @@
 
 #![no_main]
 
-#[path = "../src/media/formats/container.rs"]
+#[path = "../crates/media/src/formats/container.rs"]
 mod container;
 
 use container::Container;

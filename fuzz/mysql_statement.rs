@@ -3,9 +3,9 @@
 
 #![no_main]
 
-#[path = "../src/feed/mysql/housekeeping.rs"]
+#[path = "../crates/feed/src/mysql/housekeeping.rs"]
 mod housekeeping;
-#[path = "../src/feed/mysql/statement.rs"]
+#[path = "../crates/feed/src/mysql/statement.rs"]
 #[expect(dead_code, reason = "no text is counted as a commit")]
 mod statement;
 

@@ -8,10 +8,5 @@
 
 pub mod cli;
 pub mod config;
-pub mod engine;
-pub mod feed;
-mod hub;
 mod log;
-pub mod media;
-mod net;
 pub mod server;

@@ -15,11 +15,9 @@ use std::{fs, path::PathBuf, thread, time::Duration};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Parser, Subcommand, ValueEnum};
-use epg_cache::{
-    config::{PolicyName, Size},
-    engine::Policy,
-};
+use epg_cache::config::{PolicyName, Size};
 use epg_cache_arena::MAX_SEGMENT_BYTES;
+use epg_cache_engine::Policy;
 use serde_json::json;
 
 use crate::{

@@ -6,12 +6,13 @@ use std::{
 };
 
 use epg_cache_client::{Error, PutOutcome};
+use epg_cache_feed::Fault;
+use epg_cache_media as media;
+use epg_cache_net::FileError;
 
 use super::redact;
 use crate::{
-    feed::Fault,
-    log, media,
-    net::FileError,
+    log,
     server::{MemoryError, StartError},
 };
 

@@ -5,12 +5,10 @@ use std::{
     path::PathBuf,
 };
 
+use epg_cache_feed::{Database, hook::Editor};
+
 use super::Failure;
-use crate::{
-    config::Secret,
-    feed::{Database, hook::Editor},
-    server::StartError,
-};
+use crate::{config::Secret, server::StartError};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Action {

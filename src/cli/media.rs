@@ -2,11 +2,10 @@
 
 use std::path::PathBuf;
 
+use epg_cache_media::{Proxy, StartError};
+
 use super::{Failure, service::Service};
-use crate::{
-    config::MediaOptions,
-    media::{Proxy, StartError},
-};
+use crate::config::MediaOptions;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -2,13 +2,14 @@
 
 use std::io;
 
+use epg_cache_net::AccessError;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     runtime::{self, Runtime},
     signal::unix::{Signal, SignalKind, signal},
 };
 
-use crate::{log, net::AccessError};
+use crate::log;
 
 pub struct Service {
     runtime: Runtime,

@@ -2,13 +2,12 @@
 
 use std::{fmt::Display, path::Path, str::FromStr};
 
+use epg_cache_net::{FileError, read_text};
 use serde::{
     Deserialize, Deserializer,
     de::{DeserializeOwned, Error},
 };
 use toml::Value;
-
-use crate::net::{FileError, read_text};
 
 pub fn read<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
     let text = read_text(path)?;

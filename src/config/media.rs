@@ -8,15 +8,13 @@ use std::{
 };
 
 use clap::ValueEnum;
+use epg_cache_media::{DEFAULT_HOT_TITLES, DEFAULT_PERIOD, DiskSettings, Settings, policy::Rule};
+use epg_cache_net::{AccessFiles, FileError, Role};
 use epg_cache_proto::Address;
 use serde::Deserialize;
 
 use super::{Http, Secret, Size, Span, file};
-use crate::{
-    log,
-    media::{DEFAULT_HOT_TITLES, DEFAULT_PERIOD, DiskSettings, Settings, policy::Rule},
-    net::{AccessFiles, FileError, Role},
-};
+use crate::log;
 
 const DEFAULT_ADDRESS: &str = "127.0.0.1:7413";
 const DEFAULT_MEMORY: Size = Size(256 << 20);
@@ -229,8 +227,9 @@ impl FromStr for Bitrate {
 
 #[cfg(test)]
 mod tests {
+    use epg_cache_media::OriginUrl;
+
     use super::*;
-    use crate::media::OriginUrl;
 
     #[test]
     fn bitrates_and_origins_read_as_people_type_them() {

@@ -1,10 +1,10 @@
 //! Reads and checks the `[[memcached-rule]]` tables of the config file.
 
+use epg_cache_cache::{KeyRule, KeyRules};
 use epg_cache_proto::limits::{self, MAX_LABELS};
 use serde::Deserialize;
 
 use super::file;
-use crate::hub::{KeyRule, KeyRules};
 
 /// Each key is compared with the rules in turn.
 const MAX_RULES: usize = 256;

@@ -8,11 +8,12 @@ use std::{
 };
 
 use clap::{ValueEnum, builder::BoolishValueParser};
+use epg_cache_engine::Policy;
+use epg_cache_net::FileError;
 use epg_cache_proto::{Address, DEFAULT_ADDRESS};
 use serde::Deserialize;
 
 use super::{Group, Http, Names, Rules, Secret, Size, Span, Staleness, file};
-use crate::{engine::Policy, net::FileError};
 
 pub const DEFAULT_HTTP_ADDRESS: &str = "127.0.0.1:7412";
 

@@ -2,11 +2,10 @@
 
 use std::time::Duration;
 
+use epg_cache_engine::{Point, Stats};
+
 use super::memory::{LEAST, MOST};
-use crate::{
-    config::Size,
-    engine::{Point, Stats},
-};
+use crate::config::Size;
 
 /// A size hits as often as another if it misses at most this share more often...
 const ALIKE_SHARE: f64 = 0.02;

@@ -3,19 +3,17 @@
 use std::{sync::Arc, time::Duration};
 
 use epg_cache_arena::MalformedTicket;
+use epg_cache_cache::Hub;
+use epg_cache_engine::{Outcome, Put};
+use epg_cache_feed::{Feeds, Labels, NotWatched};
+use epg_cache_net::{
+    Access, Admission, Listener, Places, Protocol, Shutdown, Socket, Stream, Warnings,
+    budget::Budget,
+};
 use epg_cache_proto::limits::{MAX_BATCH_KEYS, MAX_PARAMS_BYTES};
 
-use super::{
-    budget::Budget,
-    meters::{Meters, Refusal},
-};
-use crate::{
-    config::Options,
-    engine::{Outcome, Put},
-    feed::{Feeds, Labels, NotWatched},
-    hub::Hub,
-    net::{Access, Admission, Listener, Places, Protocol, Shutdown, Socket, Stream, Warnings},
-};
+use super::meters::{Meters, Refusal};
+use crate::config::Options;
 
 /// A request may be this much over a limit, and still get an error that names the field.
 const MESSAGE_MARGIN_BYTES: usize = 1 << 20;
@@ -90,7 +88,7 @@ impl Common {
     }
 
     /// Stores a value whose tables are named as a client names them. It takes this thread for as
-    /// long as the copy takes, so run it through [`crate::hub::sized`].
+    /// long as the copy takes, so run it through [`epg_cache_cache::sized`].
     pub fn put(&self, put: Put<'_>) -> Result<Result<Outcome, MalformedTicket>, NotWatched> {
         let warn =
             |unknown: &NotWatched| self.warnings.warn(format!("a put was refused: {unknown}"));

@@ -6,12 +6,10 @@ use epg_cache_arena::{
     InstanceId, MAX_SEGMENT_BYTES, SystemClock,
     shm::{self, DIRECTORY, HINT_SEGMENT_BYTES, HintFile},
 };
+use epg_cache_engine::{Engine, Plan};
 use epg_cache_proto::limits::MAX_VALUE_BYTES;
 
-use crate::{
-    config::{Options, Size},
-    engine::{Engine, Plan},
-};
+use crate::config::{Options, Size};
 
 const DEFAULT: Size = Size(256 << 20);
 pub const LEAST: Size = Size(4 << 20);

@@ -9,7 +9,6 @@
 //! | `in_place`, `seldom` | running a connection's futures in its one task |
 
 mod advice;
-mod budget;
 mod common;
 mod grpc;
 mod http;
@@ -28,19 +27,17 @@ use std::{
 };
 
 use epg_cache_arena::shm;
+use epg_cache_cache::{Hub, Maintenance};
+use epg_cache_engine::Engine;
+use epg_cache_feed::{Database, Fault, Feeds, Log};
+use epg_cache_net::{Access, AccessError, AccessFiles, BindError, Role};
 use epg_cache_proto::Address;
 use tokio::runtime::{self, Runtime};
 use tokio_util::sync::CancellationToken;
 
 pub use self::memory::MemoryError;
 use self::{common::Common, ports::Ports};
-use crate::{
-    config::{Group, Options, Secret},
-    engine::Engine,
-    feed::{Database, Fault, Feeds, Log},
-    hub::{Hub, Maintenance},
-    net::{Access, AccessError, AccessFiles, BindError, Role},
-};
+use crate::config::{Group, Options, Secret};
 
 /// How long calls that are under way at a shutdown may take to finish.
 const GRACE: Duration = Duration::from_secs(5);

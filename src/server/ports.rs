@@ -1,12 +1,10 @@
 //! The daemon's addresses, and the rule that none is open to a network by mistake.
 
+use epg_cache_net::{Access, Listener};
 use epg_cache_proto::Address;
 
 use super::StartError;
-use crate::{
-    config::{DEFAULT_HTTP_ADDRESS, Http, Options},
-    net::{Access, Listener},
-};
+use crate::config::{DEFAULT_HTTP_ADDRESS, Http, Options};
 
 pub struct Ports {
     pub grpc: Vec<Listener>,

@@ -4,8 +4,8 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
-use epg_cache::engine::{Answer, Engine, Get, Lookup, Outcome, Plan, Policy, Put};
 use epg_cache_arena::{Function, InstanceId, KeyRef, SystemClock, shm};
+use epg_cache_engine::{Answer, Engine, Get, Lookup, Outcome, Plan, Policy, Put};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::Setting;

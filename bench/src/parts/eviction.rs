@@ -3,11 +3,9 @@
 use std::thread;
 
 use anyhow::{Context, Result, ensure};
-use epg_cache::{
-    config::Size,
-    engine::{Plan, Policy, Usage},
-};
+use epg_cache::config::Size;
 use epg_cache_client::{Entry, Key, Stats, blocking::Client};
+use epg_cache_engine::{Plan, Policy, Usage};
 
 use super::{Setting, hits};
 use crate::{

@@ -6,10 +6,10 @@ use std::{cell::Cell, f64::consts::TAU, rc::Rc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
-use epg_cache::engine::{
+use epg_cache_arena::{Clock, Function, HintCollector, InstanceId, KeyRef, Moment, Ticket, Writer};
+use epg_cache_engine::{
     Answer, Engine, Get, Lifetime, Lookup, Outcome, Plan, Policy, Put, Scope, Stats,
 };
-use epg_cache_arena::{Clock, Function, HintCollector, InstanceId, KeyRef, Moment, Ticket, Writer};
 use rand::{
     RngExt, SeedableRng,
     rngs::{SmallRng, StdRng},

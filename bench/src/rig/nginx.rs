@@ -3,8 +3,8 @@
 use std::{fs, net::TcpStream, path::Path, process::Command};
 
 use anyhow::Result;
-use epg_cache::media::CHUNK_BYTES;
 use epg_cache_arena::shm;
+use epg_cache_media::CHUNK_BYTES;
 use epg_cache_testkit::{Process, Signal, free_port, wait_until};
 use tempfile::TempDir;
 

@@ -8,8 +8,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use epg_cache::engine::{Object, Policy, Simulation};
 use epg_cache_arena::Function;
+use epg_cache_engine::{Object, Policy, Simulation};
 use flate2::bufread::MultiGzDecoder;
 
 use super::workload;

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use epg_cache::media::{
+use epg_cache_media::{
     DEFAULT_PERIOD,
     policy::{Shelf, TitleId, Viewings},
 };

@@ -6,7 +6,7 @@ use std::{
     iter, thread,
 };
 
-use epg_cache::media::{
+use epg_cache_media::{
     CHUNK_BYTES, DEFAULT_HOT_TITLES,
     policy::{Memory, Rule, Stretch},
 };
@@ -115,7 +115,7 @@ pub fn byte_hit_ratios(log: &[Viewing], capacity_bytes: u64) -> [(&'static str, 
 
 #[cfg(test)]
 mod tests {
-    use epg_cache::media::policy::{Title, TitleId};
+    use epg_cache_media::policy::{Title, TitleId};
 
     use super::*;
 

@@ -6,7 +6,7 @@ mod memory;
 use std::{collections::HashMap, path::Path};
 
 use anyhow::{Context, Result, ensure};
-use epg_cache::media::policy::{Title, TitleId};
+use epg_cache_media::policy::{Title, TitleId};
 use serde::Deserialize;
 use serde_json::Value;
 

@@ -3,17 +3,16 @@
 use std::sync::Arc;
 
 use epg_cache_arena::SystemClock;
+use epg_cache_cache as cache;
+use epg_cache_cache::Hub;
+use epg_cache_engine::{Answer, BATCH_KEYS, Batched, Claim, Engine, SLICE_BYTES};
+use epg_cache_net::budget::{Account, Charge};
 use epg_cache_proto::{Key, limits::MAX_BATCH_RESPONSE_BYTES};
 
 use super::{
     convert,
     error::CallError,
     reply::{RESULT_BYTES, Reply, Results, SMALL_VALUE_BYTES},
-};
-use crate::{
-    engine::{Answer, BATCH_KEYS, Batched, Claim, Engine, SLICE_BYTES},
-    hub::{self, Hub},
-    server::budget::{Account, Charge},
 };
 
 /// The keys must have passed their checks.
@@ -48,9 +47,9 @@ impl Draft<'_> {
     /// Answers keys from the first on, until a slice has been copied. Returns how many.
     fn fill(&mut self, engine: &mut Engine<SystemClock>, keys: &[Key]) -> usize {
         let (slice_end, mut answered) = (self.results.value_bytes() + SLICE_BYTES, 0);
-        let mut batch = engine.batch(keys.iter().map(hub::key));
+        let mut batch = engine.batch(keys.iter().map(cache::key));
         self.results.reserve(keys.len(), batch.likely_bytes().min(self.room_left()));
-        while let Some(key) = keys.get(answered).map(hub::key)
+        while let Some(key) = keys.get(answered).map(cache::key)
             && self.results.value_bytes() < slice_end
         {
             match batch.get(key, self.claim, self.room_left(), &mut self.results) {

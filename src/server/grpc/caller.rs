@@ -5,6 +5,8 @@ use std::sync::{
     atomic::{AtomicU64, Ordering::Relaxed},
 };
 
+use epg_cache_cache::Cause;
+use epg_cache_net::{Admission, Certificates, Credential, Denied, Role, STALL};
 use http::HeaderMap;
 use parking_lot::Mutex;
 use tokio::{
@@ -13,11 +15,7 @@ use tokio::{
 };
 
 use super::error::CallError;
-use crate::{
-    hub::Cause,
-    net::{Admission, Certificates, Credential, Denied, Role, STALL},
-    server::Common,
-};
+use crate::server::Common;
 
 pub const MAX_OPEN_CALLS: usize = 256;
 

@@ -7,6 +7,10 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use epg_cache_arena::Ticket;
+use epg_cache_cache as cache;
+use epg_cache_cache::{Found, LARGE_READ_ATTEMPTS, Stopping, Wait, Woken, sized};
+use epg_cache_engine::{Answer, Claim, Get, Lease, MAX_HANDED_BYTES, Owner};
+use epg_cache_net::budget::{Account, Charge, LONGEST_QUEUEING};
 use epg_cache_proto::{
     BatchGetRequest, GetRequest, Key, PutRequest, ReleaseRequest, ReleaseResponse,
     limits::{self, Invalid, MAX_BATCH_RESPONSE_BYTES},
@@ -26,14 +30,7 @@ use super::{
     error::CallError,
     reply::{RESULT_BYTES, Reply, SMALL_VALUE_BYTES},
 };
-use crate::{
-    engine::{Answer, Claim, Get, Lease, MAX_HANDED_BYTES, Owner},
-    hub::{self, Found, LARGE_READ_ATTEMPTS, Stopping, Wait, Woken, sized},
-    server::{
-        budget::{Account, Charge, LONGEST_QUEUEING},
-        meters::{Call, Timer},
-    },
-};
+use crate::server::meters::{Call, Timer};
 
 // A handed value may be in no arena, so it cannot be deferred.
 const _: () = assert!(MAX_HANDED_BYTES <= MAX_BATCH_RESPONSE_BYTES);
@@ -164,7 +161,7 @@ impl Calls {
         let mut charge = self.account.for_response(SMALL_VALUE_BYTES + RESULT_BYTES).await?;
         for _ in 0..LARGE_READ_ATTEMPTS {
             let get = Get {
-                key: hub::key(&lookup.key),
+                key: cache::key(&lookup.key),
                 claim: lookup.claim,
                 waits: place.is_some(),
                 max_bytes: SMALL_VALUE_BYTES,
@@ -223,7 +220,7 @@ impl Calls {
         let (hub, key) = (self.server.common.hub.clone(), key.clone());
         let read = move || {
             let mut value = Vec::new();
-            (hub.read_large(hub::key(&key), bytes, &mut value).then(|| value.into()), charge)
+            (hub.read_large(cache::key(&key), bytes, &mut value).then(|| value.into()), charge)
         };
         sized(bytes, read).await
     }
@@ -248,7 +245,7 @@ impl Calls {
     }
 
     fn release(&self, request: &ReleaseRequest) -> Result<Payload, CallError> {
-        let key = hub::key(limits::check_key(request.key.as_ref())?);
+        let key = cache::key(limits::check_key(request.key.as_ref())?);
         if request.ticket.is_empty() {
             return Err(Invalid::Missing("ticket").into());
         }

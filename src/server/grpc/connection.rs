@@ -4,6 +4,9 @@
 use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
 
 use bytes::Bytes;
+use epg_cache_cache::{Cause, Source};
+use epg_cache_net as net;
+use epg_cache_net::{Admission, Certificates, Protocol, STALL, Socket, Stream};
 use futures_util::{FutureExt, StreamExt, future::Either, stream::FuturesUnordered};
 use h2::{
     Ping, PingPong,
@@ -22,11 +25,7 @@ use super::{
     caller::{Caller, MAX_OPEN_CALLS},
     calls::Calls,
 };
-use crate::{
-    hub::{Cause, Source},
-    net::{self, Admission, Certificates, Protocol, STALL, Socket, Stream},
-    server::in_place::in_place,
-};
+use crate::server::in_place::in_place;
 
 /// Above the limit on calls. A client queues what is past this one, and so would never hear of that.
 const MAX_STREAMS: u32 = 2 * MAX_OPEN_CALLS as u32;

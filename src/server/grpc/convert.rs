@@ -4,13 +4,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use epg_cache_arena::Ticket;
+use epg_cache_cache::key;
+use epg_cache_engine::{Answer, Claim, Lease, Lifetime, Outcome, Owner, Put, Terms};
 use epg_cache_proto::{self as proto, get_response, limits, put_request::Expiry};
 
 use super::error::CallError;
-use crate::{
-    engine::{Answer, Claim, Lease, Lifetime, Outcome, Owner, Put, Terms},
-    hub::key,
-};
 
 pub fn claim(lease_ms: u32, owner: Option<Owner>) -> Result<Option<Claim>, CallError> {
     limits::check_ms("lease_ms", lease_ms)?;

@@ -1,15 +1,13 @@
 //! Every way in which a call can fail, and its gRPC status.
 
 use epg_cache_arena::MalformedTicket;
+use epg_cache_cache::Stopping;
+use epg_cache_feed::{NotWatched, Unconfirmed, Unlisted};
+use epg_cache_net::{Denied, STALL, budget::Exhausted};
 use epg_cache_proto::limits::Invalid;
 use tonic::{Code, Status, metadata::MetadataValue};
 
-use crate::{
-    feed::{NotWatched, Unconfirmed, Unlisted},
-    hub::Stopping,
-    net::{Denied, STALL},
-    server::{budget::Exhausted, meters::Refusal},
-};
+use crate::server::meters::Refusal;
 
 #[derive(Debug, thiserror::Error)]
 pub enum CallError {

@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
+use epg_cache_net::budget::Account;
 use epg_cache_proto::limits::MAX_BATCH_KEYS;
 use h2::RecvStream;
 use prost::{
@@ -15,7 +16,6 @@ use prost::{
 };
 
 use super::error::CallError;
-use crate::server::budget::Account;
 
 pub const HEAD_BYTES: usize = 5;
 /// More than any request within the limits has, with a packed byte counted as a field.

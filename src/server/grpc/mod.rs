@@ -30,6 +30,8 @@ mod unary;
 use std::{pin::pin, sync::Arc};
 
 use bytes::Bytes;
+use epg_cache_engine::MAX_WAITERS;
+use epg_cache_net::Listener;
 use epg_cache_proto::SERVICE_NAME;
 use h2::{RecvStream, server::SendResponse};
 use http::{HeaderMap, Request, Response, StatusCode, header::CONTENT_TYPE};
@@ -38,7 +40,6 @@ use tonic::service::Routes;
 
 use self::{calls::Calls, error::CallError, frames::Frames, outbox::Outbox};
 use super::Common;
-use crate::{engine::MAX_WAITERS, net::Listener};
 
 const MAX_CALLS: usize = 16_384;
 /// Health and reflection need no token, so they cannot take the places of other calls.

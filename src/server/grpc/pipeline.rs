@@ -3,6 +3,8 @@
 
 use std::{future::poll_fn, pin::pin};
 
+use epg_cache_cache::Stopping;
+use epg_cache_engine::Owner;
 use epg_cache_proto::{
     Failure, PipelineRequest, limits::Invalid, pipeline_response::Response as Payload,
 };
@@ -16,7 +18,7 @@ use super::{
     outbox::Outbox,
     reply::Reply,
 };
-use crate::{engine::Owner, hub::Stopping, server::in_place::step_aside};
+use crate::server::in_place::step_aside;
 
 /// After so many, the stream's waits and the connection's other calls get their turn.
 const REQUESTS_IN_A_ROW: u64 = 64;

@@ -4,20 +4,20 @@
 
 use bytes::{Buf, BufMut, Bytes};
 use epg_cache_arena::Sink;
+use epg_cache_net::budget::Charge;
 use epg_cache_proto::{
     GetResponse, PipelineResponse, get_response, pipeline_response::Response as Payload,
 };
 use prost::encoding::{self, WireType, encode_key, encode_varint, encoded_len_varint};
 
 use super::frames::HEAD_BYTES;
-use crate::server::budget::Charge;
 
 /// A longer value is sent from where it lies.
 const COPIED_VALUE_BYTES: usize = 64 << 10;
 /// Covers a miss with its ticket, or the framing of a hit.
 pub const RESULT_BYTES: usize = 64;
 /// Every call starts with room for a value of this size.
-pub const SMALL_VALUE_BYTES: usize = crate::hub::SHARED_COPY_BYTES;
+pub const SMALL_VALUE_BYTES: usize = epg_cache_cache::SHARED_COPY_BYTES;
 /// The numbers in `cache.proto` of the fields that lead to a value.
 const ID_FIELD: u32 = 1;
 const GET_FIELD: u32 = 2;
@@ -171,11 +171,12 @@ fn nested_bytes(depth: usize, bytes: usize) -> usize {
 
 #[cfg(test)]
 mod tests {
+    use epg_cache_net::budget::Budget;
     use epg_cache_proto::{BatchGetResponse, Hit};
     use prost::Message as _;
 
     use super::*;
-    use crate::server::{budget::Budget, grpc::convert};
+    use crate::server::grpc::convert;
 
     const LENGTHS: [usize; 11] =
         [0, 1, 120, 127, 128, 16_380, 16_384, 65_537, 2_097_142, 2_097_150, 3_000_000];

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use epg_cache_feed::Feeds;
+use epg_cache_net::Shutdown;
 use epg_cache_proto::{DESCRIPTORS, SERVICE_NAME};
 use futures_util::stream;
 use h2::RecvStream;
@@ -13,7 +15,6 @@ use tonic_health::{ServingStatus, server::HealthReporter};
 use tower::ServiceExt;
 
 use super::{calls::Calls, error::CallError, frames, outbox::Outbox, reply::Message};
-use crate::{feed::Feeds, net::Shutdown};
 
 /// Their requests hold one name.
 const MAX_REQUEST_BYTES: usize = 4 << 10;

@@ -3,13 +3,11 @@
 use std::time::Duration;
 
 use epg_cache_arena::Function;
+use epg_cache_engine::{Point, Stats, Usage};
+use epg_cache_feed::Status;
 use epg_cache_proto as proto;
 
-use crate::{
-    engine::{Point, Stats, Usage},
-    feed::Status,
-    server::advice,
-};
+use crate::server::advice;
 
 pub fn response(stats: Stats, feeds: Vec<Status>, uptime: Duration) -> proto::StatsResponse {
     let advice = advice::on_memory(&stats, uptime);

@@ -2,6 +2,9 @@
 
 use bytes::Bytes;
 use epg_cache_arena::{LAYOUT_VERSION, shm};
+use epg_cache_engine::Engine;
+use epg_cache_feed::Invalidation;
+use epg_cache_net::STALL;
 use epg_cache_proto::{
     AttachResponse, InvalidateAllResponse, InvalidateResponse, Limits, MembersResponse,
     NewTicketResponse, SyncResponse,
@@ -18,7 +21,7 @@ use super::{
     reply::{self, Message},
     stats,
 };
-use crate::{engine::Engine, feed::Invalidation, net::STALL, server::meters::Call};
+use crate::server::meters::Call;
 
 /// Covers the most functions, each with counts of the greatest length.
 const STATS_BYTES: usize = 160 << 10;

@@ -8,12 +8,10 @@ use axum::{
     middleware::Next,
     response::Response,
 };
+use epg_cache_net::{admins, admins::Refused};
 
 use super::Site;
-use crate::{
-    net::admins::{self, Refused},
-    server::meters::Refusal,
-};
+use crate::server::meters::Refusal;
 
 const CONFINING_HEADERS: [(&str, &str); 5] = [
     (

@@ -2,11 +2,11 @@
 
 use std::{collections::VecDeque, time::Duration};
 
+use epg_cache_cache::Hub;
+use epg_cache_engine::Engine;
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::time::{self, MissedTickBehavior};
-
-use crate::{engine::Engine, hub::Hub};
 
 const STEP: Duration = Duration::from_secs(2);
 const SPAN_MS: u64 = 3_600_000;

@@ -10,15 +10,13 @@ use axum::{
     http::{StatusCode, header::CONTENT_TYPE},
     response::IntoResponse,
 };
+use epg_cache_cache::Source;
+use epg_cache_engine::{Engine, Stats, Usage};
+use epg_cache_net::Scrape;
 use prometheus::TEXT_FORMAT;
 
 use super::Site;
-use crate::{
-    engine::{Engine, Stats, Usage},
-    hub::Source,
-    net::Scrape,
-    server::Common,
-};
+use crate::server::Common;
 
 type Field = fn(&Usage) -> u64;
 

@@ -20,6 +20,7 @@ use axum::{
     middleware,
     routing::{MethodRouter, get},
 };
+use epg_cache_net::{Admission, Listener, Places, Protocol, STALL, Socket};
 use hyper::server::conn::http1;
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
@@ -29,10 +30,7 @@ use tokio::{sync::Mutex, time};
 
 use self::history::History;
 use super::Common;
-use crate::{
-    config::{Names, Options},
-    net::{Admission, Listener, Places, Protocol, STALL, Socket},
-};
+use crate::config::{Names, Options};
 
 const MAX_CONNECTIONS: usize = 256;
 const MAX_HEAD_BYTES: usize = 32 << 10;

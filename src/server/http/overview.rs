@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use axum::{extract::State, http::header::CONTENT_TYPE, response::IntoResponse};
 use epg_cache_arena::{Clock, SystemClock};
+use epg_cache_feed::Unlisted;
 use epg_cache_proto::Member;
 use serde_json::{Value, json};
 
 use super::Site;
-use crate::{feed::Unlisted, server::advice};
+use crate::server::advice;
 
 pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {
     let (common, hub) = (&site.common, &site.common.hub);

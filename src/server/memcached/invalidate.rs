@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use epg_cache_arena::{Clock, SystemClock};
+use epg_cache_engine::Lifetime;
+use epg_cache_feed::{Invalidation, Unconfirmed};
 use tokio::time;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -10,10 +12,6 @@ use super::{
     lifetime,
     session::{Reply, Session},
     stats::Count,
-};
-use crate::{
-    engine::Lifetime,
-    feed::{Invalidation, Unconfirmed},
 };
 
 impl Session {

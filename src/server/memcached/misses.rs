@@ -8,10 +8,9 @@
 use std::{collections::VecDeque, hash::BuildHasher, time::Duration};
 
 use epg_cache_arena::{Moment, Tick, Ticket};
+use epg_cache_engine::Owner;
 use foldhash::quality::RandomState;
 use hashlink::LinkedHashMap;
-
-use crate::engine::Owner;
 
 const MAX_MISSES: usize = 28_000;
 /// How long a ticket lasts once a store has come for it, or it has gone into a filter.

@@ -21,13 +21,16 @@ mod wire;
 use std::{fmt::Display, sync::Arc, time::Duration};
 
 use epg_cache_arena::{Clock, SystemClock};
+use epg_cache_cache::KeyRules;
+use epg_cache_engine::Lifetime;
+use epg_cache_net::Listener;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::{misses::Misses, session::Session, stats::Counts};
 use super::Common;
-use crate::{config::Options, engine::Lifetime, hub::KeyRules, net::Listener};
+use crate::config::Options;
 
 /// Clients choose their features by it, so it starts as the release whose protocol this is.
 const VERSION: &str = concat!("1.6.0-epg-cache-", env!("CARGO_PKG_VERSION"));

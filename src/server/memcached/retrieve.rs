@@ -3,6 +3,8 @@
 use std::sync::LazyLock;
 
 use epg_cache_arena::{Clock, KeyRef, Marks, Sink, SystemClock, Ticket};
+use epg_cache_cache::{LARGE_READ_ATTEMPTS, sized};
+use epg_cache_engine::{BATCH_KEYS, Batched};
 use smallvec::SmallVec;
 use tokio::task::coop;
 
@@ -11,10 +13,6 @@ use super::{
     session::{Reply, Session},
     stats::Count,
     wire::{End, OUTPUT_BYTES},
-};
-use crate::{
-    engine::{BATCH_KEYS, Batched},
-    hub::{LARGE_READ_ATTEMPTS, sized},
 };
 
 /// A value apart from the answer, with what is said of it there.

@@ -5,6 +5,9 @@
 
 use bytes::Bytes;
 use epg_cache_arena::{Clock, KeyRef, Read, Segment, SystemClock};
+use epg_cache_engine::{
+    Engine, Lifetime, Mode, Outcome, Owner, Presence, Put, SLICE_BYTES, Started, Terms,
+};
 use tokio::task;
 
 use super::{
@@ -12,9 +15,6 @@ use super::{
     retrieve::Copied,
     session::{Reply, Session, server_error},
     stats::Count,
-};
-use crate::engine::{
-    Engine, Lifetime, Mode, Outcome, Owner, Presence, Put, SLICE_BYTES, Started, Terms,
 };
 
 const LARGE_ATTEMPTS: usize = 8;

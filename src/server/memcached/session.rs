@@ -9,6 +9,10 @@ use std::{
     time::Duration,
 };
 
+use epg_cache_cache::{Cause, Source};
+use epg_cache_engine::Owner;
+use epg_cache_net as net;
+use epg_cache_net::{Admission, Socket};
 use tokio::time;
 
 use super::{
@@ -18,14 +22,9 @@ use super::{
     stats::Count,
     wire::{End, Wire},
 };
-use crate::{
-    engine::Owner,
-    hub::{Cause, Source},
-    net::{self, Admission, Socket},
-    server::{
-        meters::{Call, Meters, Refusal},
-        seldom::Seldom,
-    },
+use crate::server::{
+    meters::{Call, Meters, Refusal},
+    seldom::Seldom,
 };
 
 /// The last line of an answer.

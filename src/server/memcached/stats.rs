@@ -7,12 +7,10 @@ use std::{
 };
 
 use epg_cache_arena::{Clock, SystemClock};
+use epg_cache_engine::{Engine, Stats};
 
 use super::{Server, VERSION, command::UNKNOWN, wire::Wire};
-use crate::{
-    engine::{Engine, Stats},
-    server::meters::label,
-};
+use crate::server::meters::label;
 
 label! { Count:
     TotalConnections "total_connections",

@@ -9,6 +9,9 @@
 
 use bytes::Bytes;
 use epg_cache_arena::{Clock, Serial, SystemClock, Ticket};
+use epg_cache_cache::sized;
+use epg_cache_engine::{Lifetime, Mode, Outcome, Put, SLICE_BYTES, Terms};
+use epg_cache_feed::NotWatched;
 
 use super::{
     Server,
@@ -20,12 +23,7 @@ use super::{
     stats::Count,
     wire::End,
 };
-use crate::{
-    engine::{Lifetime, Mode, Outcome, Put, SLICE_BYTES, Terms},
-    feed::NotWatched,
-    hub::sized,
-    server::meters::Refusal,
-};
+use crate::server::meters::Refusal;
 
 const TERMINATOR: &[u8] = b"\r\n";
 pub const OUT_OF_MEMORY: &str = "SERVER_ERROR out of memory storing object";

@@ -7,6 +7,10 @@
 use std::{io, sync::Arc, time::Duration};
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
+use epg_cache_net::{
+    STALL, Shutdown, Socket,
+    budget::{Account, Exhausted},
+};
 use futures_util::FutureExt;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -15,11 +19,7 @@ use tokio::{
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use super::command;
-use crate::net::{STALL, Shutdown, Socket};
-use crate::server::{
-    budget::{Account, Exhausted},
-    seldom::Seldom,
-};
+use crate::server::seldom::Seldom;
 
 const READ_BYTES: usize = 16 << 10;
 const MAX_LINE_BYTES: usize = 8 << 10;

@@ -13,12 +13,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub use self::redis::{Redis, RedisServer, Topology};
 pub use database::{Database, Kind, PASSWORD, free_port, server_command};
 pub use process::Process;
 pub use relay::Relay;
 pub use rustix::process::Signal;
 pub use sql::Sql;
+
+pub use self::redis::{Redis, RedisServer, Topology};
 
 /// Long enough for a busy machine: only a test that is failing waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(60);

@@ -1,6 +1,6 @@
 //! The grid page, through the cache.
 
-use epg_cache::feed;
+use epg_cache_feed as feed;
 use epg_cache_testkit::{Database, Kind, Process, wait_until};
 
 use super::*;

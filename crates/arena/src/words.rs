@@ -1,0 +1,261 @@
+//! Memory as a slice of atomic words, and copies to and from it.
+//!
+//! A reader copies while the writer may be writing. With `memcpy` that is a data race, so copies go
+//! word by word through relaxed atomics. That portable path is the one that loom checks. On x86-64
+//! copies are made from inline assembly, where they act as relaxed loads and stores would: reads by
+//! the C library's `memcpy`, which suits itself to the processor, and writes by `rep movsb`.
+
+#[cfg(not(loom))]
+pub(crate) use std::sync::atomic::{AtomicU64, fence};
+use std::{
+    ops::{Deref, Range},
+    ptr::NonNull,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
+
+#[cfg(loom)]
+pub(crate) use loom::sync::atomic::{AtomicU64, fence};
+
+pub(crate) const WORD_BYTES: usize = 8;
+
+/// A run of words, with a share in whatever keeps them mapped or allocated.
+#[derive(Clone)]
+pub(crate) struct Words {
+    words: NonNull<[AtomicU64]>,
+    _owner: Arc<dyn Send + Sync>,
+}
+
+// SAFETY: this stands for a `&[AtomicU64]`, which is `Send`, and the owner is `Send + Sync`.
+unsafe impl Send for Words {}
+// SAFETY: as above.
+unsafe impl Sync for Words {}
+
+impl Words {
+    /// Zeroed words that only this process sees.
+    pub fn on_heap(count: usize) -> Self {
+        let owner: Arc<Vec<AtomicU64>> = Arc::new((0..count).map(|_| AtomicU64::new(0)).collect());
+        Self { words: NonNull::from(owner.as_slice()), _owner: owner }
+    }
+
+    /// # Safety
+    ///
+    /// `words` must be aligned, and stay readable for as long as `owner` lives. If they are mapped
+    /// read-only, nothing but relaxed loads may be made through the result.
+    #[cfg(not(loom))]
+    pub unsafe fn mapped(words: NonNull<[AtomicU64]>, owner: Arc<dyn Send + Sync>) -> Self {
+        Self { words, _owner: owner }
+    }
+}
+
+impl Deref for Words {
+    type Target = [AtomicU64];
+
+    #[inline]
+    fn deref(&self) -> &[AtomicU64] {
+        // SAFETY: the owner keeps the words valid, and they are only ever shared.
+        unsafe { self.words.as_ref() }
+    }
+}
+
+#[inline]
+pub(crate) const fn words_for(bytes: usize) -> usize {
+    bytes.div_ceil(WORD_BYTES)
+}
+
+/// Up to eight bytes as a word, padded with zeros.
+#[inline]
+fn padded(bytes: &[u8]) -> u64 {
+    let mut word = [0; WORD_BYTES];
+    word.iter_mut().zip(bytes).for_each(|(to, from)| *to = *from);
+    u64::from_ne_bytes(word)
+}
+
+/// Whether `words` holds what [`copy_in`] would write for `bytes`.
+#[inline]
+pub(crate) fn equals(words: &[AtomicU64], bytes: &[u8]) -> bool {
+    let (whole, rest) = bytes.as_chunks();
+    words.len() == words_for(bytes.len())
+        && words.iter().zip(whole).all(|(word, it)| word.load(Relaxed) == u64::from_ne_bytes(*it))
+        && (rest.is_empty() || words[whole.len()].load(Relaxed) == padded(rest))
+}
+
+/// Writes `bytes` to the start of `to`, and pads the last word with zeros.
+pub(crate) fn copy_in(bytes: &[u8], to: &[AtomicU64]) {
+    let (whole, rest) = bytes.as_chunks();
+    if !tuned::copy_in(whole.as_flattened(), to) {
+        for (word, chunk) in to[..whole.len()].iter().zip(whole) {
+            word.store(u64::from_ne_bytes(*chunk), Relaxed);
+        }
+    }
+    if !rest.is_empty() {
+        to[whole.len()].store(padded(rest), Relaxed);
+    }
+}
+
+/// Appends the first `len` bytes of `from`. Allocates only if `out` has no room for them.
+#[inline]
+pub(crate) fn copy_out(from: &[AtomicU64], len: usize, out: &mut Vec<u8>) {
+    out.reserve_exact(len);
+    if !tuned::copy_out(from, len, out) {
+        let (whole, rest) = (len / WORD_BYTES, len % WORD_BYTES);
+        for word in &from[..whole] {
+            out.extend_from_slice(&word.load(Relaxed).to_ne_bytes());
+        }
+        if rest > 0 {
+            out.extend_from_slice(&from[whole].load(Relaxed).to_ne_bytes()[..rest]);
+        }
+    }
+}
+
+/// Copies words in ascending order, so `to` may overlap `from` if it starts lower.
+pub(crate) fn copy_down(from: &[AtomicU64], to: &[AtomicU64]) {
+    if !tuned::copy_down(from, to) {
+        for (from, to) in from.iter().zip(to) {
+            to.store(from.load(Relaxed), Relaxed);
+        }
+    }
+}
+
+/// Asks the processor to start loading these words, so that their cache lines come from memory
+/// together and not one after the other. They need not exist.
+#[inline]
+pub(crate) fn prefetch(words: &[AtomicU64], range: Range<usize>) {
+    const WORDS_PER_LINE: usize = 8;
+    let start = words.as_ptr().wrapping_add(range.start);
+    for line in 0..range.len().div_ceil(WORDS_PER_LINE) {
+        tuned::prefetch(start.wrapping_add(line * WORDS_PER_LINE));
+    }
+}
+
+/// Each copying function makes the copy and returns true, or leaves it to the word loop.
+#[cfg(all(target_arch = "x86_64", not(loom)))]
+mod tuned {
+    use std::arch::{
+        asm,
+        x86_64::{_MM_HINT_T1, _mm_prefetch},
+    };
+
+    use super::AtomicU64;
+
+    /// Below this length, or this distance between the two ranges, `rep movsb` is the slower way.
+    const WORTHWHILE_BYTES: usize = 128;
+
+    /// # Safety
+    ///
+    /// `from` must be valid for reads of `len` bytes, and `to` for writes of as many.
+    #[inline]
+    unsafe fn move_bytes(from: *const u8, to: *mut u8, len: usize) {
+        // SAFETY: the instruction touches only the two ranges, upwards, since the ABI keeps the
+        // direction flag clear. The compiler cannot see into it, so it assumes nothing of bytes
+        // that change meanwhile, and it does not move it across a fence. Nor does the processor.
+        unsafe {
+            asm!(
+                "rep movsb",
+                inout("rsi") from => _,
+                inout("rdi") to => _,
+                inout("rcx") len => _,
+                options(nostack, preserves_flags),
+            );
+        }
+    }
+
+    /// To the second-level cache, which can await more lines at once than the first.
+    #[inline]
+    pub fn prefetch(word: *const AtomicU64) {
+        // SAFETY: a prefetch reads nothing and cannot fault, whatever its address.
+        unsafe { _mm_prefetch::<_MM_HINT_T1>(word.cast()) };
+    }
+
+    pub fn copy_in(bytes: &[u8], to: &[AtomicU64]) -> bool {
+        let suits = (WORTHWHILE_BYTES..=size_of_val(to)).contains(&bytes.len());
+        if suits {
+            // SAFETY: `to` is long enough, and atomics may be written through a shared reference.
+            unsafe { move_bytes(bytes.as_ptr(), to.as_ptr().cast_mut().cast(), bytes.len()) };
+        }
+        suits
+    }
+
+    #[inline]
+    pub fn copy_out(from: &[AtomicU64], len: usize, out: &mut Vec<u8>) -> bool {
+        let suits = len <= size_of_val(from).min(out.spare_capacity_mut().len());
+        if suits {
+            // SAFETY: both sides hold `len` bytes, and the copy initializes that many more of `out`.
+            // Called from assembly, `memcpy` is as opaque to the compiler as `rep movsb` is. Its
+            // loads are ordinary ones, and what they find decides nothing that it does.
+            unsafe {
+                asm!(
+                    "call {memcpy}",
+                    memcpy = in(reg) libc::memcpy as *const (),
+                    in("rdi") out.spare_capacity_mut().as_mut_ptr(),
+                    in("rsi") from.as_ptr(),
+                    in("rdx") len,
+                    clobber_abi("C"),
+                );
+                out.set_len(out.len() + len);
+            }
+        }
+        suits
+    }
+
+    pub fn copy_down(from: &[AtomicU64], to: &[AtomicU64]) -> bool {
+        let (len, distance) =
+            (size_of_val(from), from.as_ptr().addr().abs_diff(to.as_ptr().addr()));
+        let suits = len.min(distance) >= WORTHWHILE_BYTES && len == size_of_val(to);
+        if suits {
+            // SAFETY: both are `len` bytes of atomics, which may be written while shared.
+            unsafe { move_bytes(from.as_ptr().cast(), to.as_ptr().cast_mut().cast(), len) };
+        }
+        suits
+    }
+}
+
+#[cfg(not(all(target_arch = "x86_64", not(loom))))]
+mod tuned {
+    use super::AtomicU64;
+
+    pub fn prefetch(_: *const AtomicU64) {}
+
+    pub fn copy_in(_: &[u8], _: &[AtomicU64]) -> bool {
+        false
+    }
+
+    pub fn copy_out(_: &[AtomicU64], _: usize, _: &mut Vec<u8>) -> bool {
+        false
+    }
+
+    pub fn copy_down(_: &[AtomicU64], _: &[AtomicU64]) -> bool {
+        false
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bytes_of_any_length_come_back_the_same_after_an_overlapping_move() {
+        for len in 0..400 {
+            for distance in [1, 15, 16, 60] {
+                let bytes: Vec<u8> = (0..len).map(|index| (index * 7 + 1) as u8).collect();
+                let (words, count) = (Words::on_heap(128), words_for(len));
+                copy_in(&bytes, &words[distance..]);
+                copy_down(&words[distance..distance + count], &words[..count]);
+                let mut out = vec![9; 3];
+                copy_out(&words, len, &mut out);
+                assert_eq!(out, [&[9; 3], &bytes[..]].concat());
+                assert!(equals(&words[..count], &bytes));
+            }
+        }
+    }
+
+    #[test]
+    fn a_difference_in_any_byte_is_seen() {
+        let words = Words::on_heap(3);
+        copy_in(&[1; 21], &words);
+        for index in 0..21 {
+            let mut other = [1; 21];
+            other[index] = 2;
+            assert!(!equals(&words, &other));
+        }
+    }
+}

@@ -1,0 +1,205 @@
+//! Puts of every mode. Each must have exactly the outcome that the reference foretells.
+
+use super::*;
+use crate::clearing::SLACK_DIVISOR;
+
+const MAX_UPLOADS: usize = 2;
+
+pub struct Write<'a> {
+    pub put: Put<'a>,
+    /// What it would store.
+    pub item: Item,
+    /// How many events came before its value was read.
+    pub since: usize,
+    pub load: Option<Load>,
+    /// The latest serial before it began.
+    serial: Serial,
+}
+
+impl Write<'_> {
+    pub fn is_overtaken_by(&self, event: &Event) -> bool {
+        let Terms { mode, author, .. } = self.put.terms;
+        let has_serial = matches!(mode, Mode::Swap(_) | Mode::Amend(_) | Mode::Touch(_));
+        let is_exempt = self.put.ignores_database && author.is_some() && self.put.ticket.is_none();
+        event.outdates(&self.item)
+            && match event {
+                Event::Invalidation(Scope::Key(_), _) => !has_serial && !is_exempt,
+                Event::Write(_, writer) => {
+                    self.put.ticket.is_some() && (author.is_none() || writer.is_none())
+                }
+                _ => true,
+            }
+    }
+}
+
+impl<'a> Run<'a> {
+    /// A put with no lease: by any author, in any mode, and with or without a ticket.
+    pub fn put(&mut self) {
+        let (key, author) = (self.any_key(), *AUTHORS.choose(&mut self.random).unwrap());
+        let serial = self
+            .reference
+            .find(key)
+            .map(|item| item.serial)
+            .filter(|_| self.random.random_bool(0.9));
+        let serial = serial.unwrap_or_default();
+        let mode = match self.random.random_range(0..10).max(if author.is_some() { 0 } else { 9 }) {
+            0 | 1 => Mode::Add,
+            2 => Mode::Replace,
+            3 => Mode::Swap(serial),
+            4 => Mode::Amend(serial),
+            5 => Mode::Touch(serial),
+            _ => Mode::Set,
+        };
+        let takes_ticket =
+            matches!(mode, Mode::Set | Mode::Add | Mode::Replace) && self.random.random();
+        let load =
+            self.loads.iter().rfind(|load| takes_ticket && load.ticket.lease.is_none()).cloned();
+        self.start_write(key, Terms { mode, author, flags: 0 }, load);
+    }
+
+    pub fn start_write(&mut self, key: KeyRef<'static>, terms: Terms, load: Option<Load>) {
+        let write = self.new_write(key, terms, load);
+        let (holds_lease, engine) = (self.holds_lease(&write), &mut self.rig.engine);
+        let has_room = self.uploads.len() < MAX_UPLOADS;
+        let started = if has_room && self.random.random_bool(0.15) {
+            engine.begin_upload(write.put).map(Started::Unfinished)
+        } else if has_room {
+            engine.start_put(write.put)
+        } else {
+            return;
+        };
+        match started.unwrap() {
+            Started::Done(outcome) => self.check_outcome(&write, holds_lease, outcome),
+            Started::Unfinished(upload) => {
+                self.check_room_made(&write, false);
+                self.uploads.push((write, upload));
+            }
+        }
+    }
+
+    fn new_write(&mut self, key: KeyRef<'static>, terms: Terms, load: Option<Load>) -> Write<'a> {
+        let Self { random, reference, .. } = self;
+        let mut some_names = || {
+            let bits = random.random::<u8>() & random.random::<u8>();
+            &NAME_SETS[usize::from(bits) % NAME_SETS.len()][..]
+        };
+        let (tables, tags) = (some_names(), some_names());
+        let span = random.random_bool(0.2).then(|| SECOND / 2 * random.random_range(0..8));
+        let put = Put {
+            ticket: load.as_ref().map(|load| load.ticket),
+            tables,
+            tags,
+            lifetime: span.map(Lifetime::For),
+            ignores_database: random.random_bool(0.2),
+            terms,
+            ..Put::plain(key, self.values.choose(random).unwrap())
+        };
+        let tick = self.rig.engine.segment().tick();
+        let mut item = Item {
+            key,
+            value: put.value.clone(),
+            tables,
+            tags,
+            ends: span.map_or(Moment::NEVER, |span| reference.now.after(span)),
+            ignores_database: put.ignores_database,
+            tick: put.ticket.map_or(tick, |ticket| ticket.tick),
+            serial: Serial::default(),
+        };
+        match (terms.mode, reference.find(key).cloned()) {
+            (Mode::Amend(_), Some(old)) => item = Item { value: item.value, ..old },
+            (Mode::Touch(_), Some(old)) => {
+                item = Item { value: item.value, ends: item.ends, ..old }
+            }
+            _ => {}
+        }
+        let since = load.as_ref().map_or(reference.events.len(), |load| load.since);
+        let mut write = Write { put, item, since, load, serial: self.rig.engine.last_serial };
+        let is_own = |event: &Event| matches!(event, Event::Invalidation(Scope::Key(_) | Scope::Everything, author) if *author == terms.author);
+        let mut overtaking =
+            reference.events[since..].iter().filter(|event| write.is_overtaken_by(event));
+        if terms.author.is_some() && put.ticket.is_some() && overtaking.all(is_own) {
+            (write.since, write.item.tick) = (reference.events.len(), tick);
+        }
+        write
+    }
+
+    pub fn advance_upload(&mut self) {
+        if self.uploads.is_empty() {
+            return;
+        }
+        let (write, mut upload) =
+            self.uploads.swap_remove(self.random.random_range(0..self.uploads.len()));
+        let holds_lease = self.holds_lease(&write);
+        match self.rig.engine.advance_upload(&mut upload) {
+            Some(outcome) => {
+                self.count(if outcome == Outcome::Stored {
+                    "stored in slices"
+                } else {
+                    "refused between slices"
+                });
+                self.check_outcome(&write, holds_lease, outcome);
+            }
+            None => {
+                assert_eq!(self.reference.refusal(&write, holds_lease), None);
+                self.check_room_made(&write, false);
+                self.uploads.push((write, upload));
+            }
+        }
+    }
+
+    fn check_outcome(&mut self, write: &Write<'_>, holds_lease: bool, outcome: Outcome) {
+        let (key, Terms { mode, author, .. }) = (write.item.key, write.put.terms);
+        let expected = self.reference.refusal(write, holds_lease).unwrap_or(Outcome::Stored);
+        let lacks_room =
+            outcome == Outcome::NoRoom && expected == Outcome::Stored && !self.uploads.is_empty();
+        assert!(outcome == expected || lacks_room, "{outcome:?}, not {expected:?}, for {mode:?}");
+        self.count(format!("{outcome:?}"));
+        self.check_wakeups(Some((write, holds_lease, outcome)));
+
+        let changes_key = match outcome {
+            Outcome::Stored | Outcome::Declined => true,
+            Outcome::Overtaken => {
+                let is_later =
+                    self.reference.find(key).is_some_and(|item| item.serial.0 > write.serial.0);
+                let has_successor = write.put.ticket.is_none() && is_later;
+                author.is_some() && matches!(mode, Mode::Set | Mode::Replace) && !has_successor
+            }
+            Outcome::Suspended => mode == Mode::Set && !write.put.ignores_database,
+            Outcome::NoRoom => mode == Mode::Set,
+            Outcome::Absent | Outcome::Conflict => false,
+        };
+        let old = changes_key.then(|| self.reference.remove(key)).flatten();
+        if changes_key && write.put.ticket.is_none() && !matches!(mode, Mode::Touch(_)) {
+            self.reference.note(Event::Write(key, author));
+        }
+        if outcome == Outcome::Stored {
+            let serial = self.rig.serial(key);
+            assert!(old.is_none_or(|old| (old.serial == serial) == matches!(mode, Mode::Touch(_))));
+            self.reference.items.insert(0, Item { serial, ..write.item.clone() });
+        }
+        if matches!(outcome, Outcome::Stored | Outcome::NoRoom) {
+            self.check_room_made(write, outcome == Outcome::Stored);
+        }
+    }
+
+    /// How many victims it takes is the engine's choice. Which ones is not, nor is waste.
+    fn check_room_made(&mut self, write: &Write<'_>, is_stored: bool) {
+        let (key, live) = (write.item.key, self.live_keys());
+        assert!(!is_stored || live.contains(&key));
+        // Meanwhile an old value may be spared, or be the first to go if nothing depends on it.
+        if !is_stored && live.first() == Some(&key) {
+            let old = self.reference.remove(key).unwrap();
+            self.reference.items.insert(0, old);
+        } else if write.put.terms.mode == Mode::Set && !live.contains(&key) {
+            self.reference.remove(key);
+        }
+        if is_stored && self.uploads.is_empty() && live.len() < self.reference.items.len() {
+            let (free_bytes, size) =
+                (self.rig.engine.store.memory().free_bytes as usize, self.size);
+            assert!(
+                free_bytes < size.memory_bytes / SLACK_DIVISOR as usize + 2 * size.largest_value
+            );
+        }
+        self.reference.items.truncate(live.len());
+    }
+}

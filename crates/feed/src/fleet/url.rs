@@ -1,0 +1,227 @@
+//! Where a fleet's log is, as the options say.
+
+use std::{fmt, path::Path};
+
+use percent_encoding::percent_decode_str;
+
+use crate::{
+    Fault,
+    tls::{Mode, Tls},
+    url::{Flag, Server},
+};
+
+const FLEET: Flag = Flag {
+    name: "--fleet",
+    forms: "redis://HOST:PORT/DB or redis+sentinel://HOST:PORT,HOST:PORT/MASTER/DB, with rediss for TLS",
+    password_variable: "EPG_CACHE_FLEET_PASSWORD",
+};
+const DEFAULT_NAME: &str = "default";
+const MAX_NAME_BYTES: usize = 64;
+const MAX_HOSTS: usize = 16;
+const REDIS_PORT: u16 = 6379;
+const SENTINEL_PORT: u16 = 26379;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Host {
+    pub name: String,
+    pub port: u16,
+}
+
+#[derive(Clone, Default)]
+pub struct Login {
+    pub user: Option<String>,
+    pub password: Option<String>,
+}
+
+/// The sentinels' name for the primary, and their own login if they have one.
+pub struct Sentinels {
+    pub master: String,
+    pub login: Option<Login>,
+}
+
+/// A fleet to join. It displays without its login or its parameters.
+pub struct Log {
+    name: String,
+    scheme: String,
+    server: Server,
+    pub(super) hosts: Vec<Host>,
+    /// Whether the hosts are sentinels.
+    pub(super) sentinels: Option<Sentinels>,
+    pub(super) db: u16,
+    pub(super) tls: Option<Tls>,
+}
+
+impl Log {
+    /// Takes `--fleet`, `--fleet-name` and `--fleet-password-file`. Returns `None` if there is no fleet.
+    pub fn new(
+        url: Option<&str>,
+        name: Option<&str>,
+        password_file: Option<&Path>,
+    ) -> Result<Option<Self>, Fault> {
+        let Some(url) = url else {
+            if name.is_some() || password_file.is_some() {
+                let reason = "--fleet-name and --fleet-password-file need --fleet URL";
+                return Err(Fault::SetUp(reason.into()));
+            }
+            return Ok(None);
+        };
+        let (scheme, rest) = url.trim().split_once(':').ok_or(FLEET.wrong_form())?;
+        let scheme = scheme.to_ascii_lowercase();
+        let (base, has_sentinels) =
+            scheme.strip_suffix("+sentinel").map_or((&*scheme, false), |base| (base, true));
+        let mut server = Server::new(&FLEET, rest, "REDISCLI_AUTH", password_file)?;
+        let tls = match base {
+            "redis" => None,
+            "rediss" => Some(Tls::take_from(&mut server, Some("verify-full"))?),
+            _ => return Err(FLEET.wrong_form()),
+        };
+        if tls.as_ref().is_some_and(|it| it.mode != Mode::Require) {
+            return Err(FLEET.wrong("sslmode must be require, verify-ca or verify-full"));
+        }
+        let location = server.location.clone();
+        let mut parts = location.trim_end_matches('/').split('/');
+        let usual_port = if has_sentinels { SENTINEL_PORT } else { REDIS_PORT };
+        let hosts = parts.next().and_then(|it| Host::parse_all(it, usual_port));
+        let sentinels = has_sentinels.then(|| Sentinels::take_from(&mut server, parts.next()));
+        let db =
+            parts.next().map_or(Some(0), |it| it.parse().ok()).filter(|_| parts.next().is_none());
+        if !server.params.is_empty() {
+            // Its name could be the end of a password.
+            return Err(FLEET.wrong(
+                "it has an unknown parameter; rediss takes sslmode, sslrootcert, sslcert and sslkey, \
+                 and +sentinel takes sentinel_user and sentinel_password",
+            ));
+        }
+        Ok(Some(Self {
+            name: checked_name(name.unwrap_or(DEFAULT_NAME))?,
+            hosts: hosts.ok_or(FLEET.wrong_form())?,
+            sentinels: sentinels.transpose()?,
+            db: db.ok_or(FLEET.wrong_form())?,
+            scheme,
+            server,
+            tls,
+        }))
+    }
+
+    /// The braces keep all of a fleet's keys in one slot of a Cluster.
+    pub(super) fn key(&self, part: &str) -> String {
+        format!("epg-cache:{{{}}}:{part}", self.name)
+    }
+
+    pub(super) fn explain_refusal(&self, fault: Fault) -> Fault {
+        self.server.explain_refusal(fault)
+    }
+
+    /// As in redis-cli, a word before the `@` is a password unless there is another.
+    pub(super) fn login(&self) -> Result<Login, Fault> {
+        let user = self.server.user.clone();
+        Ok(match self.server.password()? {
+            None => Login { user: None, password: user },
+            password => Login { user, password },
+        })
+    }
+}
+
+/// A name that differs by a stray space would make a second fleet, and nobody would be told.
+fn checked_name(name: &str) -> Result<String, Fault> {
+    let name = name.trim();
+    let is_plain = name.chars().all(|it| it.is_alphanumeric() || "-_.".contains(it));
+    if is_plain && (1..=MAX_NAME_BYTES).contains(&name.len()) {
+        return Ok(name.into());
+    }
+    Err(Fault::SetUp(format!(
+        "--fleet-name is {name:?}; write 1 to {MAX_NAME_BYTES} bytes of letters, digits, -, _ and ."
+    )))
+}
+
+impl Sentinels {
+    fn take_from(server: &mut Server, master: Option<&str>) -> Result<Self, Fault> {
+        let master = percent_decode_str(master.ok_or(FLEET.wrong_form())?).decode_utf8_lossy();
+        let login = match ["sentinel_user", "sentinel_password"].map(|it| server.take_param(it)) {
+            [None, None] => None,
+            [Some(_), None] => return Err(FLEET.wrong("sentinel_user needs sentinel_password")),
+            [user, password] => Some(Login { user, password }),
+        };
+        Ok(Self { master: master.into(), login })
+    }
+}
+
+impl Host {
+    fn parse_all(text: &str, usual_port: u16) -> Option<Vec<Self>> {
+        let mut hosts = Vec::new();
+        for text in text.split(',').map(str::trim) {
+            let (name, port) = match text.rsplit_once(':').filter(|_| !text.ends_with(']')) {
+                Some((name, port)) => (name, port.parse().ok()?),
+                None => (text, usual_port),
+            };
+            let host = Self { name: name.trim_matches(['[', ']']).into(), port };
+            // A sentinel that is named twice must not have two votes.
+            if !hosts.contains(&host) {
+                hosts.push(host);
+            }
+        }
+        (hosts.len() <= MAX_HOSTS && hosts.iter().all(|it| !it.name.is_empty())).then_some(hosts)
+    }
+}
+
+impl fmt::Display for Host {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { name, port } = self;
+        if name.contains(':') { write!(f, "[{name}]:{port}") } else { write!(f, "{name}:{port}") }
+    }
+}
+
+impl fmt::Display for Log {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "fleet {} at {}://{}", self.name, self.scheme, self.server.location)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(url: &str, name: &str) -> Result<Log, String> {
+        Log::new(Some(url), Some(name), None).map(Option::unwrap).map_err(|it| it.to_string())
+    }
+
+    #[test]
+    fn the_usual_forms_are_read() {
+        for (url, hosts, master, db) in [
+            ("redis://:s3cret@r", "r:6379", None, 0),
+            ("redis://s3cret@r/", "r:6379", None, 0),
+            (" REDISS://tv:s3cret@[::1]:7/2\n", "[::1]:7", None, 2),
+            ("redis://a:1,[::1],a:1?password=s3cret", "a:1 [::1]:6379", None, 0),
+            ("redis+sentinel://:s3cret@a,b:1/main/3", "a:26379 b:1", Some("main"), 3),
+        ] {
+            let log = parse(url, " tv ").unwrap();
+            let found = Vec::from_iter(log.hosts.iter().map(Host::to_string)).join(" ");
+            assert_eq!((&*found, log.db), (hosts, db));
+            assert_eq!(log.sentinels.as_ref().map(|it| &*it.master), master);
+            assert_eq!(log.login().unwrap().password.unwrap(), "s3cret");
+            assert_eq!(log.key("log"), "epg-cache:{tv}:log");
+            assert!(!log.to_string().contains("s3cret"));
+        }
+    }
+
+    #[test]
+    fn a_mistake_is_named_and_the_password_is_not() {
+        for (url, name, named) in [
+            ("r:6379", "tv", "must be redis://"),
+            ("http://:s3cret@r", "tv", "must be redis://"),
+            ("redis://:s3cret@", "tv", "must be redis://"),
+            ("redis://:s3cret@r/main", "tv", "must be redis://"),
+            ("redis://tv:s3cret", "tv", "must be redis://"),
+            ("redis+sentinel://:s3cret@r", "tv", "MASTER"),
+            ("redis+sentinel://r/main?sentinel_user=tv", "tv", "sentinel_password"),
+            ("redis://r?sslrootcert=ca.pem", "tv", "rediss takes"),
+            ("redis://r?password=a&s3cret=b", "tv", "unknown parameter"),
+            ("rediss://r?sslmode=prefer", "tv", "sslmode"),
+            ("redis://r", "a}b", "--fleet-name"),
+            ("redis://r", "", "--fleet-name"),
+        ] {
+            let error = parse(url, name).err().unwrap();
+            assert!(error.contains(named) && !error.contains("s3cret"), "{url}: {error}");
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! Connections to MySQL and MariaDB, and what their errors mean.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use mysql_async::{Conn, DriverError, Error, Opts, OptsBuilder, prelude::Queryable};
+use parking_lot::Mutex;
+
+use super::{
+    ssl_mode,
+    tunnel::{self, Failure},
+};
+use crate::{
+    Fault,
+    tls::{Mode, Tls},
+    url,
+};
+
+const KEEP_ALIVE: Duration = Duration::from_secs(30);
+/// As for a replica. The server's own limit is too low, since an event holds a row twice.
+const MAX_EVENT_BYTES: usize = 1 << 30;
+/// A server blocks a host that breaks off too many handshakes, as asking it for TLS in vain does.
+const BETWEEN_TRIES_OF_TLS: Duration = Duration::from_secs(600);
+/// A transaction left open would freeze what we see, and a lock must not hold us for a year. MySQL 8
+/// would show the times of tables from a cache that is up to a day old.
+const SESSION: &str =
+    "SET NAMES utf8mb4, autocommit = 1, lock_wait_timeout = 5, time_zone = '+00:00'
+    /*!80003 , information_schema_stats_expiry = 0 */";
+const GRANTS: &str = "GRANT REPLICATION SLAVE, REPLICATION CLIENT ON *.* (on MariaDB the second is \
+    called BINLOG MONITOR), and SELECT on the database";
+
+pub const ACCESS_DENIED: [u16; 2] = [1045, 1698];
+const PRIVILEGE_MISSING: [u16; 2] = [1044, 1227];
+/// An unknown database, an expired password (two), and a locked account (MySQL's and MariaDB's).
+const OTHER_MISTAKES: [u16; 5] = [1049, 1820, 1862, 3118, 4151];
+const PLUGIN_NOT_LOADED: u16 = 1524;
+const TLS_REQUIRED: u16 = 3159;
+const USER_LIMIT_REACHED: [u16; 2] = [1203, 1226];
+
+/// Whether a server that `ssl-mode=PREFERRED` has asked for TLS had none.
+#[derive(Clone, Copy)]
+enum Fallback {
+    NotNeeded,
+    /// Since then, no login without TLS has worked.
+    Begun(Instant),
+    Works,
+}
+
+#[derive(Clone)]
+pub struct Settings {
+    server: url::Server,
+    options: Opts,
+    tls: Tls,
+    fallback: Arc<Mutex<Fallback>>,
+}
+
+impl Settings {
+    pub(crate) fn new(server: &url::Server) -> Result<Self, Fault> {
+        let mut server = server.clone();
+        let mut tls = ssl_mode::take_from(&mut server)?;
+        let parsed = Opts::from_url(&server.driver_url("mysql"));
+        let parsed = parsed.map_err(|error| server.flag.wrong(error))?;
+        if parsed.db_name().is_none() {
+            return Err(Fault::SetUp(
+                "--database names no database; write mysql://USER@HOST/NAME".into(),
+            ));
+        }
+        match (parsed.socket(), tls.mode) {
+            (Some(_), Mode::Require) => return Err(server.flag.wrong("a socket takes no TLS")),
+            (Some(_), _) => tls.mode = Mode::Disable,
+            (None, _) => {}
+        }
+        let options = OptsBuilder::from_opts(parsed)
+            .user(server.user.clone())
+            .max_allowed_packet(Some(MAX_EVENT_BYTES))
+            // The driver would move to the Unix socket that the server names, which may be another's.
+            .prefer_socket(false)
+            .tcp_keepalive(Some(KEEP_ALIVE))
+            .into();
+        Ok(Self { server, options, tls, fallback: Arc::new(Mutex::new(Fallback::NotNeeded)) })
+    }
+
+    pub fn database(&self) -> &str {
+        self.options.db_name().unwrap_or_default()
+    }
+
+    pub async fn connect(&self) -> Result<Conn, Fault> {
+        let options = OptsBuilder::from_opts(self.options.clone()).pass(self.server.password()?);
+        let login = self.log_in(options.into()).await;
+        let mut connection = login.map_err(|fault| self.server.explain_refusal(fault))?;
+        connection.query_drop(SESSION).await?;
+        Ok(connection)
+    }
+
+    async fn log_in(&self, options: Opts) -> Result<Conn, Fault> {
+        let fallback = *self.fallback.lock();
+        match fallback {
+            _ if self.tls.mode == Mode::Disable => return Ok(Conn::new(options).await?),
+            Fallback::Begun(since) if since.elapsed() < BETWEEN_TRIES_OF_TLS => {
+                return Ok(self.log_in_without_tls(options).await?);
+            }
+            // After a refusal, the server may have begun to ask for TLS.
+            Fallback::Works => match self.log_in_without_tls(options.clone()).await {
+                Err(Error::Server(_)) => {}
+                outcome => return Ok(outcome?),
+            },
+            Fallback::Begun(_) | Fallback::NotNeeded => {}
+        }
+        *self.fallback.lock() = Fallback::NotNeeded;
+        match tunnel::connect(options.clone(), self.tls.config()?).await {
+            Ok(connection) => Ok(connection),
+            Err(Failure::Driver(error)) => Err(error.into()),
+            Err(Failure::NoTls(cause))
+                if self.tls.mode == Mode::Prefer && self.tls.roots.is_none() =>
+            {
+                *self.fallback.lock() = Fallback::Begun(Instant::now());
+                self.log_in_without_tls(options).await.map_err(|error| match error {
+                    Error::Server(error) if error.code == TLS_REQUIRED => {
+                        Fault::Passing(format!("it requires TLS, which has failed: {cause}"))
+                    }
+                    other => other.into(),
+                })
+            }
+            Err(Failure::NoTls(cause)) => {
+                let mut reason = Fault::describe(&cause);
+                if reason.contains("UnknownIssuer") {
+                    reason += "; name its CA with ssl-ca=FILE, or use ssl-mode=REQUIRED, which does not verify";
+                } else if reason.contains("not valid for name") {
+                    reason += "; ssl-mode=VERIFY_CA does not check the name";
+                }
+                Err(Fault::Passing(reason))
+            }
+        }
+    }
+
+    async fn log_in_without_tls(&self, options: Opts) -> Result<Conn, Error> {
+        let outcome = Conn::new(options).await;
+        match &outcome {
+            Ok(_) => *self.fallback.lock() = Fallback::Works,
+            Err(Error::Server(error)) if error.code != TLS_REQUIRED => {}
+            // A server that is away may come back with a certificate.
+            Err(_) => *self.fallback.lock() = Fallback::NotNeeded,
+        }
+        outcome
+    }
+}
+
+pub fn missing_grant(message: &str) -> Fault {
+    Fault::SetUp(format!("{message}; its user needs {GRANTS}"))
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        // MySQL answers an unknown user with a plugin that it picks at random.
+        if let Error::Driver(DriverError::UnknownAuthPlugin { name }) = &error {
+            return Self::SetUp(format!(
+                "Access denied: its user does not exist, or logs in with {name}, which is not supported"
+            ));
+        }
+        let Error::Server(error) = error else {
+            return Self::Passing(Self::describe(&error).replace("Input/output error: ", ""));
+        };
+        let (code, message) = (error.code, error.message);
+        if ACCESS_DENIED.contains(&code) || OTHER_MISTAKES.contains(&code) {
+            Self::SetUp(message)
+        } else if PRIVILEGE_MISSING.contains(&code) {
+            missing_grant(&message)
+        } else if code == PLUGIN_NOT_LOADED {
+            Self::SetUp(format!(
+                "Access denied: its user does not exist, or needs a plugin: {message}"
+            ))
+        } else if code == TLS_REQUIRED {
+            Self::SetUp(format!("{message}; use ssl-mode=REQUIRED"))
+        } else if USER_LIMIT_REACHED.contains(&code) {
+            Self::Passing(format!(
+                "{message}; give the daemon's user four connections, and no limit by the hour"
+            ))
+        } else {
+            Self::Passing(message)
+        }
+    }
+}

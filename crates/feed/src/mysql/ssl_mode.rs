@@ -1,0 +1,128 @@
+//! The TLS parameters of a MySQL URL, in the stock client's spelling, in libpq's and in the driver's.
+
+use crate::{
+    Fault,
+    tls::{Roots, Tls},
+    url::Server,
+};
+
+/// Each parameter without its hyphens, underscores and capitals, and libpq's name for it.
+const NAMES: [(&str, &str); 5] = [
+    ("sslmode", "sslmode"),
+    ("sslca", "sslrootcert"),
+    ("sslrootcert", "sslrootcert"),
+    ("sslcert", "sslcert"),
+    ("sslkey", "sslkey"),
+];
+/// The driver's switches. All but the first count only if that is true.
+const SWITCHES: [&str; 4] = ["require_ssl", "verify_ca", "verify_identity", "built_in_roots"];
+
+/// Removes those parameters from the URL.
+pub fn take_from(server: &mut Server) -> Result<Tls, Fault> {
+    let flag = server.flag;
+    for (name, value) in &mut server.params {
+        let plain = name.replace(['-', '_'], "").to_ascii_lowercase();
+        if let Some((_, in_libpq)) = NAMES.iter().find(|(known, _)| *known == plain) {
+            *name = (*in_libpq).into();
+        }
+        if name == "sslmode" {
+            *value = mode_in_libpq(value).map(String::from).ok_or_else(|| {
+                flag.wrong(
+                    "ssl-mode must be DISABLED, PREFERRED, REQUIRED, VERIFY_CA or VERIFY_IDENTITY",
+                )
+            })?;
+        }
+    }
+    let [is_required, verifies_ca, verifies_identity, has_built_in_roots] = SWITCHES.map(|name| {
+        let switch = server.take_param(name).map(|value| value.parse::<bool>()).transpose();
+        switch.map_err(|_| flag.wrong(format!("{name} must be true or false")))
+    });
+    let switches = [is_required?, verifies_ca?, verifies_identity?, has_built_in_roots?];
+    let has = |wanted: &str| server.params.iter().any(|(name, _)| name == wanted);
+    let (has_mode, has_authority) = (has("sslmode"), has("sslrootcert"));
+    match switches {
+        _ if has_mode && switches != [None; 4] => {
+            Err(flag.wrong(format!("ssl-mode does not go with any of {}", SWITCHES.join(", "))))
+        }
+        [Some(true), verifies_ca, verifies_identity, has_built_in_roots] => {
+            let mut tls = Tls::take_from(server, Some("verify-full"))?;
+            tls.checks_name = verifies_identity != Some(false);
+            if verifies_ca == Some(false) {
+                (tls.roots, tls.checks_name) = (None, false);
+            } else if !has_authority && has_built_in_roots == Some(false) {
+                return Err(flag.wrong("built_in_roots=false needs ssl-ca=FILE"));
+            } else if !has_authority {
+                tls.roots = Some(Roots::BuiltIn);
+            }
+            Ok(tls)
+        }
+        _ if has_authority => Tls::take_from(server, Some("verify-full")),
+        [Some(false), ..] => Tls::take_from(server, Some("disable")),
+        [None, ..] => Tls::take_from(server, None),
+    }
+}
+
+fn mode_in_libpq(mode: &str) -> Option<&'static str> {
+    Some(match &*mode.to_ascii_lowercase().replace('_', "-") {
+        "disabled" | "disable" => "disable",
+        "preferred" | "prefer" | "allow" => "prefer",
+        "required" | "require" => "require",
+        "verify-ca" => "verify-ca",
+        "verify-identity" | "verify-full" => "verify-full",
+        _ => return None,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        Database,
+        database::Place,
+        tls::{
+            Mode,
+            Mode::{Disable, Prefer, Require},
+        },
+    };
+
+    fn parse(params: &str) -> Result<(Mode, Option<Roots>, bool), Fault> {
+        let url = format!("mysql://tv@db/tv?{params}");
+        let Place::MySql(mut server) = Database::new(&url, None)?.place else { unreachable!() };
+        let tls = take_from(&mut server)?;
+        assert_eq!(server.params, []);
+        Ok((tls.mode, tls.roots, tls.checks_name))
+    }
+
+    #[test]
+    fn a_url_verifies_as_far_as_it_says() {
+        let file = || Some(Roots::File("ca".into()));
+        for (params, expected) in [
+            ("", (Prefer, None, false)),
+            ("require_ssl=false", (Disable, None, false)),
+            ("require_ssl=true", (Require, Some(Roots::BuiltIn), true)),
+            ("require_ssl=true&verify_ca=false", (Require, None, false)),
+            ("require_ssl=true&verify_identity=false&ssl_ca=ca", (Require, file(), false)),
+            ("ssl_ca=ca", (Require, file(), true)),
+            ("ssl_ca=ca&require_ssl=false&verify_ca=false", (Require, file(), true)),
+            ("ssl-mode=DISABLED", (Disable, None, false)),
+            ("sslMode=Required", (Require, None, false)),
+            ("ssl_mode=VERIFY_CA&ssl-ca=ca", (Require, file(), false)),
+            ("ssl-mode=VERIFY_IDENTITY", (Require, Some(Roots::System), true)),
+            ("sslmode=verify-full&sslrootcert=ca", (Require, file(), true)),
+        ] {
+            assert_eq!(parse(params), Ok(expected), "{params}");
+        }
+    }
+
+    #[test]
+    fn a_mistake_is_named() {
+        for (params, named) in [
+            ("ssl-mode=VERIFY", "VERIFY_IDENTITY"),
+            ("require_ssl=1", "true or false"),
+            ("require_ssl=true&ssl-mode=DISABLED", "does not go with"),
+            ("require_ssl=true&built_in_roots=false", "ssl-ca"),
+        ] {
+            assert!(parse(params).unwrap_err().to_string().contains(named), "{params}");
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! Connections to PostgreSQL.
+
+use std::{future, sync::Arc, time::Duration};
+
+use tokio::task::JoinSet;
+use tokio_postgres::{
+    AsyncMessage, Client, Config, Connection, SimpleQueryMessage, Socket, config::SslMode,
+    error::SqlState, tls::MakeTlsConnect,
+};
+use tokio_postgres_rustls::MakeRustlsConnect;
+
+use crate::{
+    Fault,
+    tls::{Mode, Tls},
+    url::Server,
+};
+
+/// The first with `CREATE OR REPLACE TRIGGER`.
+const OLDEST_VERSION: u32 = 14;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const TIMEOUT_FOR_ONE_OF_MANY: Duration = Duration::from_secs(2);
+/// A whole attempt must end within the supervisor's patience.
+const LONGEST_TIMEOUT_FOR_ONE_OF_MANY: Duration = Duration::from_secs(4);
+/// Parameters of libpq that the driver does not know, and that change nothing for us.
+const IGNORED_PARAMS: [&str; 6] = [
+    "client_encoding",
+    "fallback_application_name",
+    "keepalives_count",
+    "krbsrvname",
+    "sslcompression",
+    "sslsni",
+];
+/// The driver's own is two hours.
+const KEEP_ALIVE: Duration = Duration::from_secs(30);
+
+type Stream = <MakeRustlsConnect as MakeTlsConnect<Socket>>::Stream;
+pub type Login = (Client, Connection<Socket, Stream>);
+
+pub struct Settings {
+    server: Server,
+    /// The driver would walk the list itself, but it stops at a host that hangs or is a standby.
+    hosts: Vec<Config>,
+    tls: Tls,
+}
+
+impl Settings {
+    pub(crate) fn new(server: &Server) -> Result<Arc<Self>, Fault> {
+        let mut server = server.clone();
+        let tls = Tls::take_from(&mut server, None)?;
+        server.params.retain(|(name, value)| {
+            let says_nothing = matches!(
+                (&**name, &**value),
+                ("target_session_attrs", "primary") | ("gssencmode", "disable" | "prefer")
+            );
+            !says_nothing && !IGNORED_PARAMS.contains(&&**name)
+        });
+        if server
+            .params
+            .iter()
+            .any(|(name, value)| name == "target_session_attrs" && value.ends_with("standby"))
+        {
+            let reason = "target_session_attrs asks for a standby, which hears no NOTIFY; follow the primary";
+            return Err(server.flag.wrong(reason));
+        }
+        let hosts = server.each_host().map(|host| config(&host, &tls)).collect::<Result<_, _>>()?;
+        Ok(Arc::new(Self { server, hosts, tls }))
+    }
+
+    pub fn host_count(&self) -> usize {
+        self.hosts.len()
+    }
+
+    /// The driver's own use of `connect_timeout` ends when the socket is open.
+    pub fn timeout_of(&self, host: usize) -> Duration {
+        let own = self.hosts[host].get_connect_timeout().copied();
+        match self.hosts.len() {
+            1 => own.unwrap_or(CONNECT_TIMEOUT),
+            _ => own.unwrap_or(TIMEOUT_FOR_ONE_OF_MANY).min(LONGEST_TIMEOUT_FOR_ONE_OF_MANY),
+        }
+    }
+
+    /// `host` is a place in the URL's list. The caller limits the time.
+    pub async fn log_in_to(&self, host: usize) -> Result<Login, Fault> {
+        let mut config = self.hosts[host].clone();
+        if let Some(password) = self.server.password()? {
+            config.password(password);
+        }
+        let mut tls = self.tls.config()?;
+        tls.alpn_protocols = vec![b"postgresql".into()];
+        let tls = MakeRustlsConnect::new(tls);
+        match config.connect(tls.clone()).await {
+            // As libpq does, where `pg_hba.conf` admits the user only without TLS.
+            Err(error)
+                if self.tls.mode == Mode::Prefer
+                    && error.code() == Some(&SqlState::INVALID_AUTHORIZATION_SPECIFICATION) =>
+            {
+                let plain = config.ssl_mode(SslMode::Disable).connect(tls).await;
+                plain.map_err(|second| if second.code() == error.code() { error } else { second })
+            }
+            result => result,
+        }
+        .map_err(|error| self.server.explain_refusal(login_fault(error)))
+    }
+}
+
+/// Runs a connection in a task, which hands on its notifications and notices.
+pub fn drive(
+    (client, mut connection): Login,
+    tasks: &mut JoinSet<Fault>,
+    mut on_message: impl FnMut(AsyncMessage) + Send + 'static,
+) -> Result<Client, Fault> {
+    let version = connection.parameter("server_version");
+    let major = version.and_then(|version| version.split('.').next()?.parse::<u32>().ok());
+    if major.is_some_and(|major| major < OLDEST_VERSION) {
+        return Err(Fault::SetUp(format!("it must be PostgreSQL {OLDEST_VERSION} or later")));
+    }
+    tasks.spawn(async move {
+        loop {
+            match future::poll_fn(|context| connection.poll_message(context)).await {
+                Some(Ok(message)) => on_message(message),
+                Some(Err(error)) => return error.into(),
+                None => return closed(),
+            }
+        }
+    });
+    Ok(client)
+}
+
+fn config(server: &Server, tls: &Tls) -> Result<Config, Fault> {
+    let config = server.driver_url("postgres").parse::<Config>();
+    let mut config = config.map_err(|error| server.flag.wrong(Fault::describe(&error)))?;
+    if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
+        // As psql does on Debian.
+        config.host_path("/var/run/postgresql");
+    }
+    if let Some(user) = &server.user {
+        config.user(user);
+    }
+    if config.get_application_name().is_none() {
+        config.application_name("epg-cache");
+    }
+    config.keepalives_idle(KEEP_ALIVE).ssl_mode(match tls.mode {
+        Mode::Disable => SslMode::Disable,
+        Mode::Prefer => SslMode::Prefer,
+        Mode::Require => SslMode::Require,
+    });
+    Ok(config)
+}
+
+pub fn closed() -> Fault {
+    Fault::Passing("the connection was closed".into())
+}
+
+pub fn standby() -> Fault {
+    Fault::SetUp("it is a standby, which hears no NOTIFY; follow the primary".into())
+}
+
+fn login_fault(error: tokio_postgres::Error) -> Fault {
+    const MISTAKES: [SqlState; 4] = [
+        SqlState::INVALID_PASSWORD,
+        SqlState::INVALID_AUTHORIZATION_SPECIFICATION,
+        SqlState::INSUFFICIENT_PRIVILEGE,
+        SqlState::INVALID_CATALOG_NAME,
+    ];
+    let is_mistake = error.code().is_some_and(|it| MISTAKES.contains(it));
+    match error.into() {
+        // The driver has no code for its own errors.
+        Fault::Passing(reason) if is_mistake || reason.ends_with("password missing") => {
+            Fault::SetUp(reason)
+        }
+        fault => fault,
+    }
+}
+
+/// One value, without a prepared statement, which a pooler could lose.
+pub async fn text(client: &Client, query: &str) -> Result<String, Fault> {
+    let value = client.simple_query(query).await?.into_iter().find_map(|message| match message {
+        SimpleQueryMessage::Row(row) => row.get(0).map(String::from),
+        _ => None,
+    });
+    Ok(value.unwrap_or_default())
+}
+
+impl From<tokio_postgres::Error> for Fault {
+    fn from(error: tokio_postgres::Error) -> Self {
+        Self::Passing(
+            error.as_db_error().map_or_else(|| Self::describe(&error), |it| it.message().into()),
+        )
+    }
+}

@@ -1,0 +1,223 @@
+//! Plans and applies `hook install` and `hook uninstall`.
+
+use std::collections::BTreeSet;
+
+use tokio::task::JoinSet;
+use tokio_postgres::Client;
+
+use super::{
+    Settings, connect,
+    sql::{self, HOOK_LOCK, WatchList},
+    survey::{Kind, Named, Survey, Surveyor, table_name, tables_on},
+    switchover,
+};
+use crate::{
+    Database, Fault,
+    database::Place,
+    names::{Dialect, TableName},
+};
+
+/// Writers queue behind a statement that waits for a table's lock, so it must not wait long.
+const BEGIN: &str = "BEGIN;\nSET LOCAL lock_timeout = '10s';\n";
+const NAMED: &str = "
+    SELECT nspname::text, relname::text FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+    WHERE c.oid = to_regclass($1) AND relpersistence <> 't'";
+
+/// A connection to the database whose hook is to change.
+pub struct Editor {
+    client: Client,
+    surveyor: Surveyor,
+    /// Of the hook on the search path, or else where a new one goes.
+    schema: String,
+    list: WatchList,
+    names: Vec<Named>,
+    _connection: JoinSet<Fault>,
+}
+
+/// One transaction, which can be run again.
+pub struct Plan {
+    pub sql: String,
+    /// The tables that are watched once it has run.
+    pub watched: Vec<String>,
+    /// The schemas whose later tables will be watched too.
+    pub schemas: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+impl Editor {
+    /// `None` for a kind of database that needs no hook.
+    pub async fn open(database: &Database) -> Result<Option<Self>, Fault> {
+        let Place::Postgres(server) = &database.place else { return Ok(None) };
+        let mut _connection = JoinSet::new();
+        let settings = Settings::new(server)?;
+        let client = connect::drive(
+            switchover::find_primary(&settings).await?.login,
+            &mut _connection,
+            drop,
+        )?;
+        // Two runs at once would each write back the list that they read.
+        let lock = format!("SET statement_timeout = '60s'; SELECT pg_advisory_lock({HOOK_LOCK})");
+        client.batch_execute(&lock).await?;
+        let surveyor = Surveyor::new(&client).await?;
+        let (schema, mut list) =
+            match surveyor.hooks(&client).await?.into_iter().find(|hook| hook.is_visible) {
+                Some(hook) => (hook.schema, hook.list),
+                None => (current_schema(&client).await?, WatchList::default()),
+            };
+        let names = surveyor.names(&client).await?;
+        list.tables = &list.tables | &tables_on(&list, &names);
+        Ok(Some(Self { client, surveyor, schema, list, names, _connection }))
+    }
+
+    /// Adds these tables to the watched ones, or with none given, the whole current schema.
+    pub async fn install(&self, names: &[String]) -> Result<Plan, Fault> {
+        let (mut list, mut added) = (self.list.clone(), WatchList::default());
+        for name in names {
+            let table = self.find(name).await?;
+            added
+                .tables
+                .insert(table.ok_or_else(|| Fault::SetUp(format!("there is no table {name:?}")))?);
+        }
+        if names.is_empty() {
+            added.schemas.insert(current_schema(&self.client).await?);
+            added.tables = tables_on(&added, &self.names);
+            if added.tables.is_empty() {
+                let reason =
+                    "the schema has no tables; create them first, or name others with --table";
+                return Err(Fault::SetUp(reason.into()));
+            }
+        }
+        let mut warnings = Vec::new();
+        for table in added.tables.clone() {
+            match self.kind_of(&table) {
+                Some(Kind::MaterializedView) => {
+                    warnings.push(format!(
+                        "{table} is a materialized view, which is watched with no hook"
+                    ));
+                    added.tables.remove(&table);
+                }
+                Some(kind) if kind.takes_triggers() => {}
+                _ => return Err(no_table(&table)),
+            }
+        }
+        let survey = self.survey(&added.tables).await?;
+        if let Some(other) = survey.relations().find(|part| !part.kind.takes_triggers()) {
+            return Err(no_table(&other.name));
+        }
+        list.excluded.retain(|table| {
+            !added.tables.contains(table) && !added.schemas.contains(&table.schema)
+        });
+        list.tables.append(&mut added.tables);
+        list.schemas.append(&mut added.schemas);
+        if connect::text(&self.client, "SHOW max_prepared_transactions").await? != "0" {
+            let warning = "max_prepared_transactions is above zero, and PREPARE TRANSACTION fails after a write to a watched table";
+            warnings.push(warning.into());
+        }
+        let triggers = survey.relations().map(|table| sql::create_triggers(table, &self.schema));
+        let mut plan = self.plan(list, &sql::create_function(&self.schema), triggers.collect());
+        plan.warnings.append(&mut warnings);
+        Ok(plan)
+    }
+
+    /// Stops watching these tables, or with none given, removes everything.
+    pub async fn uninstall(&self, names: &[String]) -> Result<Plan, Fault> {
+        let mut kept = if names.is_empty() { WatchList::default() } else { self.list.clone() };
+        for name in names {
+            // A table that has been dropped is still listed.
+            let (found, parsed) = (self.find(name).await?, Dialect::Postgres.parse(name));
+            let by_name = parsed.map(|(schema, name)| TableName {
+                schema: schema.unwrap_or(self.schema.clone()),
+                name,
+            });
+            let table = found.or(by_name).filter(|table| self.list.tables.contains(table));
+            let table = table.ok_or_else(|| {
+                Fault::SetUp(format!("{name:?} is not on the list of watched tables"))
+            })?;
+            kept.tables.remove(&table);
+            if !kept.schemas.is_empty() {
+                kept.excluded.insert(table);
+            }
+        }
+        if kept.tables.is_empty() {
+            let mut plan = Plan::of(&sql::drop_function(&self.schema));
+            if self
+                .surveyor
+                .hooks(&self.client)
+                .await?
+                .iter()
+                .any(|hook| hook.schema != self.schema)
+            {
+                let warning =
+                    "another schema has a hook too; put it on the search_path to remove that one";
+                plan.warnings.push(warning.into());
+            }
+            return Ok(plan);
+        }
+        let (before, after) =
+            (self.survey(&self.list.tables).await?, self.survey(&kept.tables).await?);
+        let needed: BTreeSet<_> = after.relations().map(|table| &table.name).collect();
+        let spare = before
+            .relations()
+            .filter(|table| table.kind.takes_triggers() && !needed.contains(&table.name));
+        Ok(self.plan(kept, "", spare.map(|table| sql::drop_triggers(&table.name)).collect()))
+    }
+
+    /// Writes the list between these statements.
+    fn plan(&self, mut list: WatchList, before: &str, after: String) -> Plan {
+        let existing: BTreeSet<_> = self.names.iter().map(|named| &named.name).collect();
+        let (watched, gone): (Vec<_>, Vec<_>) =
+            list.tables.iter().cloned().partition(|table| existing.contains(table));
+        list.tables
+            .retain(|table| existing.contains(table) || !list.schemas.contains(&table.schema));
+        let warning =
+            |table| format!("{table} is gone; it will be watched again if it is created anew");
+        Plan {
+            watched: watched.iter().map(ToString::to_string).collect(),
+            warnings: gone.iter().map(warning).collect(),
+            schemas: list.schemas.iter().cloned().collect(),
+            ..Plan::of(&[before, &sql::write_list(&self.schema, &list), &after].concat())
+        }
+    }
+
+    fn kind_of(&self, table: &TableName) -> Option<Kind> {
+        self.names.iter().find(|named| named.name == *table).map(|named| named.kind)
+    }
+
+    pub async fn apply(&self, plan: &Plan) -> Result<(), Fault> {
+        Ok(self.client.batch_execute(&plan.sql).await?)
+    }
+
+    async fn survey(&self, tables: &BTreeSet<TableName>) -> Result<Survey, Fault> {
+        self.surveyor.survey(&self.client, self.names.clone(), tables).await
+    }
+
+    async fn find(&self, name: &str) -> Result<Option<TableName>, Fault> {
+        if Dialect::Postgres.parse(name).is_none() {
+            return Err(Fault::SetUp(format!(
+                "{name:?} is not a table's name; quote it as in SQL"
+            )));
+        }
+        Ok(self.client.query_opt(NAMED, &[&name]).await?.as_ref().map(table_name).transpose()?)
+    }
+}
+
+impl Plan {
+    fn of(statements: &str) -> Self {
+        let (watched, schemas, warnings) = Default::default();
+        // For a DBA who runs the printed text: it keeps the daemons from adding triggers meanwhile.
+        let lock = format!("DO $$ BEGIN PERFORM pg_advisory_xact_lock({HOOK_LOCK}); END $$;\n");
+        Self { sql: format!("{BEGIN}{lock}{statements}COMMIT;\n"), watched, schemas, warnings }
+    }
+}
+
+fn no_table(name: &TableName) -> Fault {
+    Fault::SetUp(format!("{name} is not a table; for a view, name the tables behind it"))
+}
+
+async fn current_schema(client: &Client) -> Result<String, Fault> {
+    let schema = connect::text(client, "SELECT current_schema()").await?;
+    if schema.is_empty() {
+        return Err(Fault::SetUp("no schema on this user's search_path exists".into()));
+    }
+    Ok(schema)
+}

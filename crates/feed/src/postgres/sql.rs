@@ -1,0 +1,111 @@
+//! What the hook consists of in the database: one function, and two triggers on each table.
+//!
+//! The function's comment lists the watched tables and schemas by name. So the list outlives a table that is
+//! swapped or made anew, any user can read it, and it goes with the function.
+
+use std::collections::BTreeSet;
+
+use postgres_protocol::escape::{escape_identifier, escape_literal};
+use serde::{Deserialize, Serialize};
+
+use super::survey::{Kind, Relation};
+use crate::names::TableName;
+
+pub const CHANNEL: &str = "epg_cache";
+pub const FUNCTION: &str = "epg_cache_notify";
+pub const STATEMENT_TRIGGER: &str = "epg_cache_change";
+pub const REPLICA_TRIGGER: &str = "epg_cache_replicated_change";
+/// The key of the advisory lock that the `hook` commands of every release take.
+pub const HOOK_LOCK: &str = "hashtext('epg-cache hook')";
+
+/// What a hook is meant to watch.
+#[derive(Clone, Default)]
+pub struct WatchList {
+    pub tables: BTreeSet<TableName>,
+    /// All tables of these are watched, later ones too...
+    pub schemas: BTreeSet<String>,
+    /// ...but for these.
+    pub excluded: BTreeSet<TableName>,
+}
+
+/// The comment. Users' databases hold it, so every later version must read it. The first release
+/// reads only `watched`, so that goes on listing the tables of whole schemas too.
+#[derive(Serialize, Deserialize)]
+struct Comment {
+    /// Schema and name.
+    watched: Vec<(String, String)>,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    schemas: BTreeSet<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    excluded: Vec<(String, String)>,
+}
+
+pub fn parse_comment(text: &str) -> Option<WatchList> {
+    let Comment { watched, schemas, excluded } = serde_json::from_str(text).ok()?;
+    let names = |pairs: Vec<_>| {
+        pairs.into_iter().map(|(schema, name)| TableName { schema, name }).collect()
+    };
+    Some(WatchList { tables: names(watched), schemas, excluded: names(excluded) })
+}
+
+fn function(schema: &str) -> String {
+    format!("{}.{FUNCTION}()", escape_identifier(schema))
+}
+
+fn quoted(table: &TableName) -> String {
+    format!("{}.{}", escape_identifier(&table.schema), escape_identifier(&table.name))
+}
+
+pub fn create_function(schema: &str) -> String {
+    format!(
+        "CREATE OR REPLACE FUNCTION {} RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM pg_catalog.pg_notify('{CHANNEL}', pg_catalog.format('%I.%I', TG_TABLE_SCHEMA, TG_TABLE_NAME));
+    RETURN NULL;
+END $$;\n",
+        function(schema)
+    )
+}
+
+pub fn write_list(schema: &str, WatchList { tables, schemas, excluded }: &WatchList) -> String {
+    let pairs = |names: &BTreeSet<TableName>| {
+        names.iter().map(|table| (table.schema.clone(), table.name.clone())).collect()
+    };
+    let comment =
+        Comment { watched: pairs(tables), schemas: schemas.clone(), excluded: pairs(excluded) };
+    let comment = serde_json::json!(comment).to_string();
+    format!("COMMENT ON FUNCTION {} IS {};\n", function(schema), escape_literal(&comment))
+}
+
+/// The first fires once for a statement, whatever the writer's replication role. A logical
+/// subscriber fires only row triggers, so the second is one, which other writers never run.
+pub fn create_triggers(
+    Relation { name: table, kind, .. }: &Relation,
+    function_schema: &str,
+) -> String {
+    let trigger = |name: &str, events: &str, each: &str, when: &str| {
+        let (table, function) = (quoted(table), function(function_schema));
+        format!(
+            "CREATE OR REPLACE TRIGGER {name} AFTER {events} ON {table}
+    FOR EACH {each} EXECUTE FUNCTION {function};
+ALTER TABLE ONLY {table} ENABLE {when} TRIGGER {name};\n"
+        )
+    };
+    let mut sql =
+        trigger(STATEMENT_TRIGGER, "INSERT OR UPDATE OR DELETE OR TRUNCATE", "STATEMENT", "ALWAYS");
+    if *kind != Kind::PartitionedTable {
+        sql += &trigger(REPLICA_TRIGGER, "INSERT OR UPDATE OR DELETE", "ROW", "REPLICA");
+    }
+    sql
+}
+
+pub fn drop_triggers(table: &TableName) -> String {
+    [STATEMENT_TRIGGER, REPLICA_TRIGGER]
+        .map(|it| format!("DROP TRIGGER IF EXISTS {it} ON {};\n", quoted(table)))
+        .concat()
+}
+
+/// Its triggers go with it, even those on tables that have since been renamed.
+pub fn drop_function(schema: &str) -> String {
+    format!("DROP FUNCTION IF EXISTS {} CASCADE;\n", function(schema))
+}

@@ -1,0 +1,115 @@
+//! TLS for gRPC and HTTP, and the certificates of gRPC's clients.
+
+use std::{io, sync::Arc};
+
+use rustls::{
+    ServerConfig,
+    crypto::aws_lc_rs,
+    pki_types::{CertificateDer, UnixTime},
+    server::{WebPkiClientVerifier, danger::ClientCertVerifier},
+};
+use tokio::{io::AsyncWriteExt, net::TcpStream};
+use tokio_rustls::{TlsAcceptor, server::TlsStream};
+use tokio_util::either::Either;
+
+use super::{AccessError, AccessFiles};
+use crate::{FileError, Socket, pem};
+
+pub type Stream = Either<Socket, Box<TlsStream<TcpStream>>>;
+
+const HANDSHAKE_RECORD: u8 = 22;
+const NOT_TLS: &[u8] =
+    b"HTTP/1.1 400 Bad Request\r\nConnection: close\r\n\r\nThis port speaks TLS. Use https://.\n";
+
+#[derive(Clone, Copy)]
+pub enum Protocol {
+    Grpc,
+    Http,
+}
+
+/// The chain that a client showed, if it was asked for one.
+pub struct Certificates(Vec<CertificateDer<'static>>);
+
+impl Certificates {
+    pub fn of(stream: &Stream) -> Self {
+        let Stream::Right(tls) = stream else { return Self(Vec::new()) };
+        Self(tls.get_ref().1.peer_certificates().unwrap_or_default().to_vec())
+    }
+}
+
+pub struct Tls {
+    grpc: TlsAcceptor,
+    http: TlsAcceptor,
+    clients: Arc<dyn ClientCertVerifier>,
+}
+
+impl Tls {
+    pub fn read(settings: &AccessFiles) -> Result<Option<Self>, AccessError> {
+        let (chain_path, key_path) = match settings {
+            AccessFiles { tls_cert: Some(chain), tls_key: Some(key), .. } => (chain, key),
+            AccessFiles { tls_cert: None, tls_key: None, tls_client_ca: None, .. } => {
+                return Ok(None);
+            }
+            _ => {
+                return Err(AccessError::Unusable(
+                    "TLS needs both --tls-cert and --tls-key".into(),
+                ));
+            }
+        };
+        let (chain, key) = (pem::certificates(chain_path)?, pem::private_key(key_path)?);
+        let provider = Arc::new(aws_lc_rs::default_provider());
+        let clients = match &settings.tls_client_ca {
+            None => WebPkiClientVerifier::no_client_auth(),
+            Some(path) => {
+                let roots = pem::trusted_roots(Some(path))?;
+                let builder =
+                    WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
+                builder.build().map_err(|error| FileError::unusable(path, error))?
+            }
+        };
+        let acceptor = |clients, protocol: &[u8]| -> Result<_, rustls::Error> {
+            let mut config = ServerConfig::builder_with_provider(provider.clone())
+                .with_safe_default_protocol_versions()?
+                .with_client_cert_verifier(clients)
+                .with_single_cert(chain.clone(), key.clone_key())?;
+            config.alpn_protocols = vec![protocol.into()];
+            Ok(TlsAcceptor::from(Arc::new(config)))
+        };
+        let mismatch = |error| {
+            FileError::unusable(
+                key_path,
+                format!("it does not go with {}: {error}", chain_path.display()),
+            )
+        };
+        Ok(Some(Self {
+            grpc: acceptor(clients.clone(), b"h2").map_err(mismatch)?,
+            http: acceptor(WebPkiClientVerifier::no_client_auth(), b"http/1.1")
+                .map_err(mismatch)?,
+            clients,
+        }))
+    }
+
+    pub fn trusts(&self, Certificates(chain): &Certificates) -> bool {
+        chain.split_first().is_none_or(|(own, others)| {
+            self.clients.verify_client_cert(own, others, UnixTime::now()).is_ok()
+        })
+    }
+
+    pub async fn accept(&self, mut socket: TcpStream, protocol: Protocol) -> io::Result<Stream> {
+        let mut first = [0];
+        if socket.peek(&mut first).await? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        if first != [HANDSHAKE_RECORD] {
+            // Closing with the request unread would reset the connection, and lose the answer.
+            socket.try_read(&mut [0; 4096])?;
+            socket.write_all(NOT_TLS).await?;
+            return Err(io::Error::other("the client does not use TLS; give it a CA file"));
+        }
+        let acceptor = match protocol {
+            Protocol::Grpc => &self.grpc,
+            Protocol::Http => &self.http,
+        };
+        Ok(Stream::Right(Box::new(acceptor.accept(socket).await?)))
+    }
+}

@@ -1,0 +1,103 @@
+//! Bearer tokens and their roles. Only their SHA-256 digests are kept, so none can reach a log, and
+//! comparing takes the same time whatever their lengths.
+
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+};
+
+use http::{HeaderMap, header::AUTHORIZATION};
+use sha2::{Digest, Sha256};
+use subtle::{Choice, ConstantTimeEq};
+
+use super::AccessError;
+use crate::{FileError, read_text};
+
+/// Each request is compared with all of them.
+const MAX_TOKENS_IN_A_FILE: usize = 64;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// Reads and puts.
+    Backend,
+    /// Invalidates, and waits for the feed.
+    Sync,
+    /// Does everything, and reads statistics.
+    Admin,
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Backend => "a backend's or an admin's token",
+            Self::Sync => "a sync job's or an admin's token",
+            Self::Admin => "an admin's token",
+        })
+    }
+}
+
+#[derive(Debug, Clone, Copy, thiserror::Error)]
+pub enum Denied {
+    #[error("the daemon wants a token, and none was given")]
+    NoToken,
+    #[error("the daemon does not know this token")]
+    UnknownToken,
+    #[error("this needs {0}")]
+    WrongRole(Role),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Credential([u8; 32]);
+
+impl Credential {
+    fn of(token: &[u8]) -> Self {
+        Self(Sha256::digest(token).into())
+    }
+
+    pub(super) fn in_headers(headers: &HeaderMap) -> Result<Self, Denied> {
+        let value = headers.get(AUTHORIZATION).map_or(&[][..], |it| it.as_bytes());
+        match value.split_at_checked("bearer ".len()) {
+            Some((scheme, token)) if scheme.eq_ignore_ascii_case(b"bearer ") => {
+                Ok(Self::of(token.trim_ascii()))
+            }
+            _ => Err(Denied::NoToken),
+        }
+    }
+}
+
+pub struct Tokens(Vec<(Credential, Role)>);
+
+impl Tokens {
+    pub fn read(files: &[(PathBuf, Role)]) -> Result<Option<Self>, AccessError> {
+        let mut tokens = Vec::new();
+        for (path, role) in files {
+            tokens.extend(read_file(path)?.into_iter().map(|it| (it, *role)));
+        }
+        Ok((!tokens.is_empty()).then_some(Self(tokens)))
+    }
+
+    pub fn check(&self, given: Credential, needed: Role) -> Result<(), Denied> {
+        let (mut is_known, mut is_allowed) = (Choice::from(0), Choice::from(0));
+        for (credential, role) in &self.0 {
+            let is_same = credential.0.ct_eq(&given.0);
+            is_known |= is_same;
+            is_allowed |= is_same & Choice::from(u8::from([needed, Role::Admin].contains(role)));
+        }
+        match (is_allowed.into(), is_known.into()) {
+            (true, _) => Ok(()),
+            (false, true) => Err(Denied::WrongRole(needed)),
+            (false, false) => Err(Denied::UnknownToken),
+        }
+    }
+}
+
+/// Never empty: a file that is being written must not open the daemon to all.
+fn read_file(path: &Path) -> Result<Vec<Credential>, AccessError> {
+    let unusable = |problem| AccessError::File(FileError::unusable(path, problem));
+    let text = read_text(path)?;
+    let tokens = epg_cache_proto::tokens::parse(&text).map_err(|it| unusable(it.to_string()))?;
+    if tokens.len() > MAX_TOKENS_IN_A_FILE {
+        return Err(unusable(format!("it holds over {MAX_TOKENS_IN_A_FILE} tokens")));
+    }
+    Ok(tokens.into_iter().map(|it| Credential::of(it.as_bytes())).collect())
+}
