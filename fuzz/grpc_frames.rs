@@ -92,7 +92,7 @@ async fn read_over_http2(body: &[u8], frame_bytes: usize) -> Outcome {
     stream.send_data(Bytes::new(), true).unwrap();
     let reading = async {
         let (request, _respond) = server.accept().await.unwrap().unwrap();
-        let account = epg_cache_net::budget::Budget::new(MAX_MESSAGE_BYTES).open();
+        let account = epg_cache_net::budget::MemoryBudget::new(MAX_MESSAGE_BYTES).open();
         let mut frames = Frames::new(request.into_body(), account, MAX_MESSAGE_BYTES);
         let mut messages = Vec::new();
         let all = async {

@@ -21,15 +21,15 @@ TARGET = (ROOT / os.environ.get("CARGO_TARGET_DIR", "target")).resolve()
 BUILT = TARGET / "debug"
 WITH_LIBRARY = {**os.environ, "LD_LIBRARY_PATH": str(BUILT)}
 # Long enough for a busy machine: only a test that is failing waits this long.
-PATIENCE = 60
+TIMEOUT = 60
 # With these, a lease that is not given up fails its test and does not just run out.
-ENDLESS = {"lease": 60, "wait": 60, "timeout": PATIENCE, "admin_timeout": PATIENCE}
+ENDLESS = {"lease": 60, "wait": 60, "timeout": TIMEOUT, "admin_timeout": TIMEOUT}
 # The usual timeout of a second would take a busy machine for a daemon that is away.
 Client = partial(epg_cache.Client, **ENDLESS)
 _ports = itertools.count(os.getpid() % 1000 * 211)
 
 
-def run(*command, timeout=PATIENCE / 2, **how):
+def run(*command, timeout=TIMEOUT / 2, **how):
     done = subprocess.run(
         list(map(str, command)), capture_output=True, text=True, timeout=timeout, check=False, **how
     )
@@ -48,7 +48,7 @@ def certify(folder, name, issuer=None):
 
 def failure(*arguments):
     command = [BUILT / "epg-cache", *arguments]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, check=False)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT, check=False)
     return done.returncode, done.stderr
 
 
@@ -59,7 +59,7 @@ def server_program(pattern):
 
 
 def wait_for(probe):
-    deadline = time.monotonic() + PATIENCE / 2
+    deadline = time.monotonic() + TIMEOUT / 2
     while not (found := probe()):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.005)
@@ -97,7 +97,7 @@ def connect(path):
         return connection if connection.connect_ex(str(path)) == 0 else connection.close()
 
     connection = wait_for(attempt)
-    connection.settimeout(PATIENCE / 2)
+    connection.settimeout(TIMEOUT / 2)
     return connection
 
 
@@ -141,7 +141,7 @@ class Process:
 
     def stop(self):
         self.child.terminate()
-        self.child.wait(PATIENCE)
+        self.child.wait(TIMEOUT)
         print(self.log())
 
 

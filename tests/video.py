@@ -11,7 +11,7 @@ from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
-from kit import BUILT, PATIENCE, free_port, server_program, wait_for
+from kit import BUILT, TIMEOUT, free_port, server_program, wait_for
 
 CHUNK = 256 << 10
 NGINX = """
@@ -53,7 +53,7 @@ class Nginx:
     def answers(self):
         """The status, the bytes and the target of each so far."""
         # It has one thread, so this comes after every answer that anybody has had.
-        connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=PATIENCE)
+        connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=TIMEOUT)
         connection.request("HEAD", "/barrier")
         connection.getresponse().close()
         rows = (line.split() for line in self._log.read_text().splitlines())
@@ -108,7 +108,7 @@ class MockHandler(BaseHTTPRequestHandler):
         self.wfile.write(body[:cut])
         if cut is not None and cut < len(body):
             self.close_connection = True
-            mock.closing.wait(PATIENCE if mock.stalls else 0)
+            mock.closing.wait(TIMEOUT if mock.stalls else 0)
 
     def log_message(self, *_):
         pass
@@ -167,7 +167,7 @@ class Proxy:
     def open(self, target, method="GET", address=None, **headers):
         kind = http.client.HTTPSConnection if self._tls else http.client.HTTPConnection
         how = {"context": self._tls} if self._tls else {}
-        connection = kind(address or self.address, timeout=PATIENCE, **how)
+        connection = kind(address or self.address, timeout=TIMEOUT, **how)
         headers = {name.replace("_", "-"): value for name, value in headers.items()}
         connection.request(method, target, headers={"Connection": "close", **headers})
         return connection.getresponse()

@@ -6,7 +6,7 @@ use std::{
 };
 
 use epg_cache_client::{Error, PutOutcome};
-use epg_cache_feed::Fault;
+use epg_cache_feed::FeedError;
 use epg_cache_media as media;
 use epg_cache_net::FileError;
 
@@ -40,7 +40,7 @@ pub enum Failure {
     #[error(transparent)]
     Media(#[from] media::StartError),
     #[error(transparent)]
-    Database(#[from] Fault),
+    Database(#[from] FeedError),
     #[error("cannot write the output: {0}")]
     Output(#[from] io::Error),
 }
@@ -56,7 +56,7 @@ impl Failure {
             Self::NotStored(_) => 1,
             Self::Input(_)
             | Self::Config(_)
-            | Self::Database(Fault::SetUp(_))
+            | Self::Database(FeedError::Config(_))
             | Self::Start(
                 StartError::FeedUrl(_) | StartError::Access(_) | StartError::Exposed(..),
             )

@@ -22,7 +22,7 @@ pub fn run(Args { config, mut options }: Args) -> Result<(), Failure> {
         options = options.with_file(&path)?;
     }
     let service = Service::prepare().map_err(StartError::System)?;
-    epg_cache_arena::give_back_large_buffers();
+    epg_cache_arena::return_large_buffers_to_os();
     let daemon = Daemon::start(options)?;
     service.run(|| daemon.reload());
     Ok(())

@@ -7,8 +7,8 @@ use epg_cache_cache::Hub;
 use epg_cache_engine::{Outcome, Put};
 use epg_cache_feed::{Feeds, Labels, NotWatched};
 use epg_cache_net::{
-    Access, Admission, Listener, Places, Protocol, Shutdown, Socket, Stream, Warnings,
-    budget::Budget,
+    Access, Admission, ConnectionLimit, Listener, Protocol, Shutdown, Socket, Stream, Warnings,
+    budget::MemoryBudget,
 };
 use epg_cache_proto::limits::{MAX_BATCH_KEYS, MAX_PARAMS_BYTES};
 
@@ -25,11 +25,11 @@ pub struct Common {
     pub feeds: Arc<Feeds>,
     pub max_value_bytes: usize,
     pub max_message_bytes: usize,
-    pub budget: Budget,
+    pub budget: MemoryBudget,
     pub shutdown: Shutdown,
     pub access: Arc<Access>,
-    pub grpc_places: Places,
-    pub memcached_places: Places,
+    pub grpc_connections: ConnectionLimit,
+    pub memcached_connections: ConnectionLimit,
     pub idle_timeout: Duration,
     pub meters: Meters,
     pub warnings: Warnings,
@@ -52,11 +52,11 @@ impl Common {
             feeds: Arc::new(feeds),
             max_value_bytes,
             max_message_bytes,
-            budget: Budget::new(max_message_bytes),
+            budget: MemoryBudget::new(max_message_bytes),
             shutdown: Shutdown::default(),
             access,
-            grpc_places: Places::new(connections),
-            memcached_places: Places::new(connections),
+            grpc_connections: ConnectionLimit::new(connections),
+            memcached_connections: ConnectionLimit::new(connections),
             idle_timeout: options.idle_timeout.map_or(DEFAULT_IDLE_TIMEOUT, |it| it.0),
             meters: Meters::default(),
             warnings: Warnings::default(),
@@ -67,7 +67,7 @@ impl Common {
     pub async fn accept<F>(
         &self,
         listener: Listener,
-        places: &Places,
+        places: &ConnectionLimit,
         serve: impl Fn(Socket, Admission) -> F,
     ) where
         F: Future<Output = ()> + Send + 'static,
@@ -78,8 +78,8 @@ impl Common {
     }
 
     /// Shakes hands if TLS is configured.
-    pub async fn secure(&self, socket: Socket, protocol: Protocol) -> Option<Stream> {
-        self.access.secure(socket, protocol, |it| self.refuse(Refusal::Tls, it)).await
+    pub async fn tls_handshake(&self, socket: Socket, protocol: Protocol) -> Option<Stream> {
+        self.access.tls_handshake(socket, protocol, |it| self.refuse(Refusal::Tls, it)).await
     }
 
     fn refuse(&self, refusal: Refusal, problem: String) {

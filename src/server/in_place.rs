@@ -107,7 +107,7 @@ mod tests {
         }));
         for number in 0..20_000 {
             ask.send(number).unwrap();
-            assert_eq!(answered.recv_timeout(epg_cache_testkit::PATIENCE), Ok(number));
+            assert_eq!(answered.recv_timeout(epg_cache_testkit::TIMEOUT), Ok(number));
         }
     }
 }

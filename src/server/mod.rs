@@ -29,7 +29,7 @@ use std::{
 use epg_cache_arena::shm;
 use epg_cache_cache::{Hub, Maintenance};
 use epg_cache_engine::Engine;
-use epg_cache_feed::{Database, Fault, Feeds, Log};
+use epg_cache_feed::{Database, FeedError, Feeds, Log};
 use epg_cache_net::{Access, AccessError, AccessFiles, BindError, Role};
 use epg_cache_proto::Address;
 use tokio::runtime::{self, Runtime};
@@ -60,9 +60,9 @@ pub enum StartError {
     #[error(transparent)]
     Memory(#[from] MemoryError),
     #[error("{0}")]
-    FeedUrl(Fault),
+    FeedUrl(FeedError),
     #[error("{0}")]
-    Feed(Fault),
+    Feed(FeedError),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
 }

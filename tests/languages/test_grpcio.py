@@ -8,7 +8,7 @@ import sys
 import grpc
 import pytest
 
-from kit import PATIENCE, ROOT, run
+from kit import TIMEOUT, ROOT, run
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +28,7 @@ def test_a_generated_client_works_with_its_default_settings(daemon, generated, t
         value = bytes(range(256)) * 4000
 
         def get():
-            return stub.Get(pb.GetRequest(key=key, lease_ms=9000), timeout=PATIENCE)
+            return stub.Get(pb.GetRequest(key=key, lease_ms=9000), timeout=TIMEOUT)
 
         def put(miss):
             return stub.Put(pb.PutRequest(key=key, value=value, ticket=miss.ticket)).outcome
@@ -40,7 +40,7 @@ def test_a_generated_client_works_with_its_default_settings(daemon, generated, t
         assert get().hit.value == value
 
         requests = [pb.PipelineRequest(id=it, get=pb.GetRequest(key=key)) for it in (1, 2)]
-        answers = stub.Pipeline(iter(requests), timeout=PATIENCE)
+        answers = stub.Pipeline(iter(requests), timeout=TIMEOUT)
         assert {it.id: it.get.hit.value for it in answers} == {1: value, 2: value}
         assert stub.Stats(pb.StatsRequest()).total.hits == 3
         with pytest.raises(grpc.RpcError) as refusal:
@@ -52,7 +52,7 @@ def test_deadlines_that_run_out_in_a_pause_do_not_end_the_connection(daemon, gen
     pb, service = generated
     with grpc.insecure_channel(daemon.tcp) as channel:
         stub, get, requests = service.CacheStub(channel), pb.GetRequest(key=pb.Key()), queue.Queue()
-        answers = stub.Pipeline(iter(requests.get, None), timeout=PATIENCE)
+        answers = stub.Pipeline(iter(requests.get, None), timeout=TIMEOUT)
         requests.put(pb.PipelineRequest(id=1, get=get))
         assert next(answers).id == 1
         daemon.process.child.send_signal(signal.SIGSTOP)

@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from epg_cache import AsyncClient, Client, Entry, Key, PutOutcome
-from kit import ENDLESS, PATIENCE, http_get, run, wait_for
+from kit import ENDLESS, TIMEOUT, http_get, run, wait_for
 
 KEY = Key(1, 2, "a")
 
@@ -109,7 +109,7 @@ def test_threads_share_one_load_and_one_takes_over_from_a_loader_that_fails(cach
 
     with ThreadPoolExecutor(20) as pool:
         calls = [pool.submit(call) for _ in range(20)]
-        errors = [it.exception(PATIENCE / 2) for it in calls]
+        errors = [it.exception(TIMEOUT / 2) for it in calls]
     assert [type(it) for it in errors if it] == [ZeroDivisionError]
     assert ({it.result() for it in calls if not it.exception()}, len(loads)) == ({b"rows"}, 2)
 
@@ -189,7 +189,7 @@ def test_tasks_share_one_load_and_a_cancelled_one_gives_it_up(daemon):
         loads[0].cancel()
         return await asyncio.gather(*callers - {loads[0]})
 
-    assert asyncio.run(asyncio.wait_for(main(), PATIENCE / 2)) == [["News"]] * 999
+    assert asyncio.run(asyncio.wait_for(main(), TIMEOUT / 2)) == [["News"]] * 999
     assert len(loads) == 2
 
 
@@ -199,7 +199,7 @@ def test_the_blocking_client_does_not_wait_for_a_task_of_its_own_loop(daemon, ca
 
     async def main():
         loading = AsyncClient(daemon.tcp, **ENDLESS).get_or_load(KEY, load)
-        return await asyncio.wait_for(loading, PATIENCE / 2)
+        return await asyncio.wait_for(loading, TIMEOUT / 2)
 
     assert asyncio.run(main()) == b"its own"
 

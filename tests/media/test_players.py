@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from kit import PATIENCE, run, wait_for
+from kit import TIMEOUT, run, wait_for
 from video import Nginx, Proxy, Throttle, disk_bytes
 
 SECONDS, RATE = 24, 500_000
@@ -22,7 +22,7 @@ SEEKS = [["-ss", start, "-t", "3"] for start in ("15", "5")]
 
 
 def ffmpeg(*words):
-    return run("ffmpeg", "-nostdin", "-v", "error", "-xerror", *words, timeout=2 * PATIENCE, env={})
+    return run("ffmpeg", "-nostdin", "-v", "error", "-xerror", *words, timeout=2 * TIMEOUT, env={})
 
 
 def frames(url, *how):

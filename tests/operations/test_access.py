@@ -17,7 +17,7 @@ import epg_cache
 from epg_cache import InvalidError, Key, RefusedError, UnavailableError
 from kit import (
     BUILT,
-    PATIENCE,
+    TIMEOUT,
     ROOT,
     WITH_LIBRARY,
     Client,
@@ -63,7 +63,7 @@ def test_each_role_may_make_its_own_calls_and_no_others(spawn, tmp_path, token_f
     def code(channel, method, token):
         metadata = [("authorization", f"Bearer {token}")] if token else []
         try:
-            list(channel.unary_stream(method)(b"", metadata=metadata, timeout=PATIENCE))
+            list(channel.unary_stream(method)(b"", metadata=metadata, timeout=TIMEOUT))
         except grpc.RpcError as error:
             return error.code().name
 

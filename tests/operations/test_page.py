@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import Error, expect
 
 from epg_cache import Entry, Key
-from kit import PATIENCE, Client, Daemon
+from kit import TIMEOUT, Client, Daemon
 
 MARKUP = "<img src=x onerror=alert(1)></script>"
 NAMES = f"""
@@ -16,7 +16,7 @@ http-host = "cache.test"
 """
 TOKEN = "admin-0123456789abcdef"
 
-expect.set_options(timeout=PATIENCE * 500)
+expect.set_options(timeout=TIMEOUT * 500)
 
 
 @pytest.fixture

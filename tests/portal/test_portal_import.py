@@ -16,7 +16,7 @@ from contextlib import closing
 
 import pytest
 
-from kit import BUILT, PATIENCE
+from kit import BUILT, TIMEOUT
 
 # What macOS packs beside each file.
 APPLE_DOUBLE = b"\0\5\x16\7\0\2\0\0Mac OS X"
@@ -64,7 +64,7 @@ class Portal:
         """The exit code, and all that was printed."""
         output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
         done = subprocess.run(
-            [*self.command, *arguments], timeout=PATIENCE, check=False, **output, **how
+            [*self.command, *arguments], timeout=TIMEOUT, check=False, **output, **how
         )
         return done.returncode, done.stdout.decode()
 
@@ -201,7 +201,7 @@ def test_a_slow_grabber_is_waited_for_even_on_a_fresh_database(tmp_path, spawn):
     portal = Portal(tmp_path)
     process = spawn(*portal.command, stdin=subprocess.PIPE)
     process.wait_for_line("Waiting for a guide from standard input.*--made-up")
-    process.child.communicate(NEW, PATIENCE)
+    process.child.communicate(NEW, TIMEOUT)
     assert (process.child.returncode, portal.titles()) == (0, ["Nouveauté"])
 
 
@@ -214,7 +214,7 @@ def test_a_named_pipe_is_read_and_a_silent_one_is_given_up(portal, tmp_path, spa
     process = spawn(*portal.command, pipe)
     process.wait_for_line("Waiting for a guide")
     pipe.write_bytes(gzip.compress(NEW))
-    assert (process.child.wait(PATIENCE), portal.titles()) == (0, ["Nouveauté"])
+    assert (process.child.wait(TIMEOUT), portal.titles()) == (0, ["Nouveauté"])
 
 
 def test_with_no_input_a_real_guide_stays_unless_a_made_up_one_is_asked_for(portal, no_input):

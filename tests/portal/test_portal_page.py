@@ -6,7 +6,7 @@ import os
 import pytest
 from playwright.sync_api import expect
 
-from kit import BUILT, PATIENCE, run, wait_for
+from kit import BUILT, TIMEOUT, run, wait_for
 
 # 2006-08-17 00:00 UTC.
 MIDNIGHT = 1_155_772_800
@@ -32,7 +32,7 @@ SCREENS = {
     "desktop": {"viewport": {"width": 1280, "height": 720}},
 }
 
-expect.set_options(timeout=PATIENCE * 500)
+expect.set_options(timeout=TIMEOUT * 500)
 
 
 def on(*screens):

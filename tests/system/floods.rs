@@ -100,7 +100,7 @@ async fn clients_that_stall_are_cut_off_within_the_budget_while_others_are_serve
         assert!(honest.get(&key("small")) == Ok(Some(pattern(60_000))));
         connections.iter().all(|it| it.task.is_finished())
     });
-    timeout(PATIENCE, silent.read_to_end(&mut Vec::new())).await.unwrap().unwrap();
+    timeout(TIMEOUT, silent.read_to_end(&mut Vec::new())).await.unwrap().unwrap();
     assert_eq!(status_of(unsent).await, tonic::Code::DeadlineExceeded as u32);
     assert!(honest.get(&key("large")) == Ok(Some(pattern(8 << 20))));
     assert!(daemon.peak_mib() < 256, "{} MiB", daemon.peak_mib());

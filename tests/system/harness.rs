@@ -14,7 +14,7 @@ use std::{
 use bytes::Bytes;
 use epg_cache_client::{Key, Options, Status, blocking::Client};
 use epg_cache_proto::{self as proto, cache_client::CacheClient};
-pub use epg_cache_testkit::{PATIENCE, Process, Signal, http_get, wait_for, wait_until};
+pub use epg_cache_testkit::{Process, Signal, TIMEOUT, http_get, wait_for, wait_until};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use tempfile::TempDir;
 use tonic::transport::{Channel, Endpoint};
@@ -146,7 +146,7 @@ pub fn worker_address() -> Option<String> {
 
 /// With limits that no busy machine reaches, so that a test which relies on one hangs and fails.
 pub fn patient() -> Options {
-    Options::default().timeout(PATIENCE).admin_timeout(PATIENCE).lease(PATIENCE).wait(PATIENCE)
+    Options::default().timeout(TIMEOUT).admin_timeout(TIMEOUT).lease(TIMEOUT).wait(TIMEOUT)
 }
 
 pub fn connect(address: &str, direct: bool) -> Client {
@@ -196,7 +196,7 @@ pub fn pattern(length: usize) -> Vec<u8> {
 /// one out.
 pub fn without_a_timeout<T>(work: impl FnOnce() -> T) -> T {
     let (start, result) = (std::time::Instant::now(), work());
-    assert!(start.elapsed() < PATIENCE / 2, "a timeout was waited out");
+    assert!(start.elapsed() < TIMEOUT / 2, "a timeout was waited out");
     result
 }
 

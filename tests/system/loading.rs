@@ -146,7 +146,7 @@ fn when_a_loader_is_killed_one_other_takes_over() {
     if let Some(address) = worker_address() {
         let _ = connect(&address, true).get_or_load(&key("a"), || {
             println!("loading");
-            thread::sleep(PATIENCE);
+            thread::sleep(TIMEOUT);
             loaded("never")
         });
         panic!("the loader outlived its test");
@@ -177,7 +177,7 @@ async fn a_cancelled_call_gives_up_its_lease_whenever_it_is_dropped() {
         }
         drop(call);
         let next = client.get_or_load(&key, async || loaded("rows"));
-        assert_eq!(tokio::time::timeout(PATIENCE / 2, next).await, Ok(Ok("rows".into())));
+        assert_eq!(tokio::time::timeout(TIMEOUT / 2, next).await, Ok(Ok("rows".into())));
     }
 }
 
@@ -220,7 +220,7 @@ async fn overlapping_batches_on_one_connection_load_each_key_once() {
             assert_eq!(values, keys.iter().map(|it| it.params()).collect::<Vec<_>>());
         })
     });
-    let pages = tokio::time::timeout(PATIENCE / 2, join_all(pages)).await.unwrap();
+    let pages = tokio::time::timeout(TIMEOUT / 2, join_all(pages)).await.unwrap();
     assert!(pages.iter().all(Result::is_ok));
     assert_eq!(LOADS.load(SeqCst), 49 * 7 + 40);
 }

@@ -24,7 +24,7 @@ fn waiting_get() -> GetRequest {
 
 fn memcached_port(daemon: &mut Daemon) -> TcpStream {
     let socket = TcpStream::connect(daemon.process.wait_for_line("protocol on ")).unwrap();
-    socket.set_read_timeout(Some(PATIENCE / 2)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT / 2)).unwrap();
     socket
 }
 
@@ -53,7 +53,7 @@ async fn a_call_past_a_connections_limit_is_refused_and_not_queued() {
     for _ in 0..256 {
         open.push(stub.pipeline(stream::pending()).await.unwrap());
     }
-    let refusal = timeout(PATIENCE, stub.get(wire_get("a"))).await.unwrap().unwrap_err();
+    let refusal = timeout(TIMEOUT, stub.get(wire_get("a"))).await.unwrap().unwrap_err();
     assert_eq!(refusal.code(), Code::ResourceExhausted);
     daemon.stub().await.get(wire_get("a")).await.unwrap();
 }
@@ -90,7 +90,7 @@ async fn idle_connections_are_closed_and_a_client_with_its_stream_is_kept() {
     let mut stream = stub.pipeline(stream::pending()).await.unwrap().into_inner();
 
     // Well before a keep-alive could end it.
-    let _ = timeout(PATIENCE / 2, idle).await.unwrap();
+    let _ = timeout(TIMEOUT / 2, idle).await.unwrap();
     assert_eq!(memcached_port(&mut daemon).read(&mut [0]).unwrap(), 0);
     assert!(timeout(MOMENT, stream.message()).await.is_err());
     assert_eq!(client.status(), Status::Direct);

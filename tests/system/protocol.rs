@@ -33,7 +33,7 @@ impl Pipeline {
     }
 
     async fn next(&mut self) -> (u64, Response) {
-        let message = tokio::time::timeout(PATIENCE / 2, self.responses.message()).await;
+        let message = tokio::time::timeout(TIMEOUT / 2, self.responses.message()).await;
         let PipelineResponse { id, response } = message.unwrap().unwrap().unwrap();
         (id, response.unwrap())
     }

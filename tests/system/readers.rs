@@ -33,7 +33,7 @@ fn verify_for_ever(address: &str) -> ! {
     let (client, start) = (connect(address, true), Instant::now());
     let (mut random, mut value) = (StdRng::seed_from_u64(process::id().into()), Vec::new());
     let mut hits = 0;
-    while start.elapsed() < 5 * PATIENCE {
+    while start.elapsed() < 5 * TIMEOUT {
         let floor: u32 = fs::read_to_string(&floor_file).map_or(0, |it| it.parse().unwrap_or(0));
         for _ in 0..50 {
             let number = random.random_range(0..KEYS);

@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Result, ensure};
 use epg_cache_client::{Entry, Key};
-use epg_cache_testkit::{Kind, PATIENCE};
+use epg_cache_testkit::{Kind, TIMEOUT};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::Setting;
@@ -40,7 +40,7 @@ pub fn commit_to_miss(_: &Setting, figures: &mut Figures) -> Result<()> {
             sql.run(&format!("UPDATE watched SET title = '{version}'"));
             let committed = Instant::now();
             while daemon.client.get_into(&key, &mut value)? {
-                ensure!(committed.elapsed() < PATIENCE, "{name}: the commit was never heard");
+                ensure!(committed.elapsed() < TIMEOUT, "{name}: the commit was never heard");
                 // A spinning reader would keep a core from the database and the daemon.
                 thread::sleep(BETWEEN_READS);
             }

@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Result, ensure};
 use epg_cache_client::{Entry, Invalidation, Key};
-use epg_cache_testkit::{PATIENCE, Process, Redis, Topology};
+use epg_cache_testkit::{Process, Redis, TIMEOUT, Topology};
 
 use super::{Setting, feeds::BETWEEN_READS};
 use crate::{
@@ -79,7 +79,7 @@ fn spread(members: &[Daemon], told: &Daemon) -> Result<(f64, f64)> {
     let answered = Instant::now();
     for member in members {
         while member.client.get_into(&key, &mut value)? {
-            ensure!(answered.elapsed() < PATIENCE, "a member never heard of it");
+            ensure!(answered.elapsed() < TIMEOUT, "a member never heard of it");
             thread::sleep(BETWEEN_READS);
         }
     }

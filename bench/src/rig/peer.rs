@@ -10,7 +10,7 @@ use std::{
 };
 
 use anyhow::Result;
-use epg_cache_testkit::{PATIENCE, Process, free_port, wait_for, wait_until};
+use epg_cache_testkit::{Process, TIMEOUT, free_port, wait_for, wait_until};
 use tempfile::TempDir;
 
 use super::{
@@ -95,7 +95,7 @@ impl LocalPeer {
         };
         let _server = Process::spawn(command.arg(&path));
         let socket = wait_for("the peer to listen", || UnixStream::connect(&path).ok());
-        socket.set_read_timeout(Some(PATIENCE))?;
+        socket.set_read_timeout(Some(TIMEOUT))?;
         Ok(Self { path, socket, wire: Wire::new(dialect), _server, _folder })
     }
 

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use epg_cache_client::{Client, Options, PutOutcome};
-use epg_cache_testkit::{PATIENCE, Process};
+use epg_cache_testkit::{Process, TIMEOUT};
 use futures_util::future::try_join_all;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -70,7 +70,7 @@ pub enum Connection {
 
 impl Connection {
     pub async fn to_daemon(daemon: &Daemon) -> Result<Vec<Self>> {
-        let options = Options::default().direct(false).timeout(PATIENCE);
+        let options = Options::default().direct(false).timeout(TIMEOUT);
         let connect = |_| Client::connect_with(&daemon.tcp, options.clone());
         Ok(try_join_all((0..CONNECTIONS).map(connect)).await?.into_iter().map(Self::Ours).collect())
     }
@@ -182,7 +182,7 @@ pub async fn cpu_per_call<C>(
         anyhow::Ok(calls)
     };
     let all = try_join_all(connections.iter_mut().map(keep_calling));
-    let calls: u32 = time::timeout(PATIENCE, all).await??.into_iter().sum();
+    let calls: u32 = time::timeout(TIMEOUT, all).await??.into_iter().sum();
     let used = machine::cpu_time(server)? - before;
     Ok(used.div_duration_f64(Duration::from_micros(calls.into())))
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use anyhow::{Context, Result, ensure};
-use epg_cache_testkit::PATIENCE;
+use epg_cache_testkit::TIMEOUT;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -39,7 +39,7 @@ impl Viewer {
     async fn ask(&mut self, path: &str, headers: &str, status: &[u8]) -> Result<&[u8]> {
         let request = format!("GET {path} HTTP/1.1\r\nhost: localhost\r\n{headers}\r\n");
         self.socket.write_all(request.as_bytes()).await?;
-        let head_bytes = time::timeout(PATIENCE, self.read_response()).await??;
+        let head_bytes = time::timeout(TIMEOUT, self.read_response()).await??;
         ensure!(self.response.starts_with(status), "the server refused {path}");
         Ok(&self.response[head_bytes..])
     }

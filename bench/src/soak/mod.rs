@@ -15,7 +15,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use epg_cache_client::{Options, blocking::Client};
-use epg_cache_testkit::{PATIENCE, Process};
+use epg_cache_testkit::{Process, TIMEOUT};
 use tempfile::NamedTempFile;
 
 pub use self::trouble::read_until_killed;
@@ -69,7 +69,7 @@ impl Soak {
     }
 
     fn client(&self, direct: bool) -> Result<Client> {
-        let options = Options::default().timeout(PATIENCE).admin_timeout(PATIENCE).direct(direct);
+        let options = Options::default().timeout(TIMEOUT).admin_timeout(TIMEOUT).direct(direct);
         Ok(Client::connect_with(&self.grpc, options)?)
     }
 

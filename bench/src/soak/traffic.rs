@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use epg_cache_client::Invalidation;
 use epg_cache_proto::{GetRequest, Key, PutRequest, cache_client::CacheClient, get_response};
-use epg_cache_testkit::PATIENCE;
+use epg_cache_testkit::TIMEOUT;
 
 use super::{
     Job, Soak,
@@ -90,7 +90,7 @@ fn unary(soak: &Soak) -> Result<String> {
 fn connect(address: &str) -> Result<TcpStream> {
     let socket = TcpStream::connect(address)?;
     socket.set_nodelay(true)?;
-    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(TIMEOUT))?;
     Ok(socket)
 }
 

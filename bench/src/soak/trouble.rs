@@ -13,7 +13,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use epg_cache_client::blocking::Client;
-use epg_cache_testkit::{PATIENCE, Process, Signal};
+use epg_cache_testkit::{Process, Signal, TIMEOUT};
 
 use super::{
     Job, Soak,
@@ -52,7 +52,7 @@ pub fn read_until_killed(address: &str) -> Result<()> {
         println!("reading");
         let start = std::time::Instant::now();
         loop {
-            ensure!(start.elapsed() < PATIENCE, "nobody has killed this reader");
+            ensure!(start.elapsed() < TIMEOUT, "nobody has killed this reader");
             let row = Row::any();
             client.get(&row.key())?.map_or(Ok(()), |value| truth.check(row, 0, &value))?;
         }

@@ -70,9 +70,9 @@ impl Direct {
         )))
     }
 
-    pub fn mend(&self) {
+    pub fn repair(&self) {
         // Until it works, this reader's hits go uncounted, and that is all.
-        let _ = self.attached.hint_file.mend();
+        let _ = self.attached.hint_file.repair();
     }
 
     #[inline]

@@ -140,7 +140,7 @@ impl<'a> Serving<'a> {
 
     fn keep_attached(&mut self) {
         if let Some(direct) = &*self.link.direct.load() {
-            return direct.mend();
+            return direct.repair();
         }
         if Instant::now() < self.next_attach {
             return;

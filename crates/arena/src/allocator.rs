@@ -2,7 +2,7 @@
 
 /// Left alone, glibc learns to keep buffers as large as the largest that was freed, and does so for
 /// each thread. A few large values would then cost the daemon tens of megabytes for good.
-pub fn give_back_large_buffers() {
+pub fn return_large_buffers_to_os() {
     // SAFETY: the calls take no pointer, and lock what they change.
     #[cfg(target_env = "gnu")]
     unsafe {

@@ -34,7 +34,7 @@ pub(crate) const CHAIN_WORD: usize = 2;
 const FUNCTION_WORD: usize = 3;
 const TICK_WORD: usize = 4;
 const SHAPE_WORD: usize = 5;
-const SERIAL_WORD: usize = 6;
+const CAS_ID_WORD: usize = 6;
 const FIXED_WORDS: usize = 7;
 const STAMPS_PER_WORD: usize = 4;
 /// Beyond this, the processor has seen for itself where a copy is going.
@@ -93,7 +93,7 @@ impl Shape {
 
 /// What decides whether an entry is still good, apart from its listed stamps.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct EntryMeta {
+pub struct Validity {
     pub tick: Tick,
     pub expiry: Option<Expiry>,
     pub ignores_database: bool,
@@ -101,12 +101,12 @@ pub struct EntryMeta {
 
 /// Tells a value from every other that its key has had.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
-pub struct Serial(pub u64);
+pub struct CasId(pub u64);
 
 /// What a memcached client learns of an entry, beside its value.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
-pub struct Marks {
-    pub serial: Serial,
+pub struct ItemMeta {
+    pub cas_id: CasId,
     /// The client's own. They mean nothing to the cache.
     pub flags: u32,
 }
@@ -115,8 +115,8 @@ pub struct Marks {
 #[derive(Debug, Clone, Copy)]
 pub struct NewEntry<'a> {
     pub key: KeyRef<'a>,
-    pub meta: EntryMeta,
-    pub marks: Marks,
+    pub validity: Validity,
+    pub item_meta: ItemMeta,
     pub stamps: &'a [Stamp],
     pub value_bytes: usize,
 }
@@ -140,9 +140,9 @@ impl NewEntry<'_> {
             u64::from(value)
                 | u64::from(params) << 32
                 | u64::from(stamps) << 48
-                | option(self.marks.flags != 0, Shape::FLAGGED)
-                | option(self.meta.expiry.is_some(), Shape::EXPIRES)
-                | option(self.meta.ignores_database, Shape::IGNORES_DATABASE),
+                | option(self.item_meta.flags != 0, Shape::FLAGGED)
+                | option(self.validity.expiry.is_some(), Shape::EXPIRES)
+                | option(self.validity.ignores_database, Shape::IGNORES_DATABASE),
         )
     }
 
@@ -150,13 +150,13 @@ impl NewEntry<'_> {
         let shape = self.shape();
         block[CHAIN_WORD].store(chain_word(hash, None), Relaxed);
         block[FUNCTION_WORD].store(self.key.function.to_word(), Relaxed);
-        block[TICK_WORD].store(self.meta.tick.0, Relaxed);
+        block[TICK_WORD].store(self.validity.tick.0, Relaxed);
         block[SHAPE_WORD].store(shape.0, Relaxed);
-        block[SERIAL_WORD].store(self.marks.serial.0, Relaxed);
+        block[CAS_ID_WORD].store(self.item_meta.cas_id.0, Relaxed);
         if shape.has(Shape::FLAGGED) {
-            block[shape.flags_word()].store(self.marks.flags.into(), Relaxed);
+            block[shape.flags_word()].store(self.item_meta.flags.into(), Relaxed);
         }
-        if let Some(expiry) = self.meta.expiry {
+        if let Some(expiry) = self.validity.expiry {
             block[FIXED_WORDS].store(expiry.to_word(), Relaxed);
         }
         for (word, four) in block[shape.stamps()].iter().zip(self.stamps.chunks(STAMPS_PER_WORD)) {
@@ -226,8 +226,8 @@ impl<'a> Entry<'a> {
     }
 
     #[inline]
-    pub fn meta(&self) -> EntryMeta {
-        EntryMeta {
+    pub fn validity(&self) -> Validity {
+        Validity {
             tick: Tick(self.block[TICK_WORD].load(Relaxed)),
             expiry: (self.shape.has(Shape::EXPIRES))
                 .then(|| Expiry::from_word(self.block[FIXED_WORDS].load(Relaxed))),
@@ -236,10 +236,10 @@ impl<'a> Entry<'a> {
     }
 
     #[inline]
-    pub fn marks(&self) -> Marks {
+    pub fn item_meta(&self) -> ItemMeta {
         let load = |word: usize| self.block[word].load(Relaxed);
         let flags = if self.shape.has(Shape::FLAGGED) { load(self.shape.flags_word()) } else { 0 };
-        Marks { serial: Serial(load(SERIAL_WORD)), flags: flags as u32 }
+        ItemMeta { cas_id: CasId(load(CAS_ID_WORD)), flags: flags as u32 }
     }
 
     #[inline]

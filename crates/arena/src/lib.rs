@@ -36,9 +36,9 @@ mod signals;
 #[cfg(all(test, loom))]
 mod loom_tests;
 
-pub use allocator::give_back_large_buffers;
+pub use allocator::return_large_buffers_to_os;
 pub use clock::{Clock, Expiry, Moment, SystemClock};
-pub use entry::{BLOCK_LINKS_WORD, BLOCK_TAG_WORD, Entry, EntryMeta, Marks, NewEntry, Serial};
+pub use entry::{BLOCK_LINKS_WORD, BLOCK_TAG_WORD, CasId, Entry, ItemMeta, NewEntry, Validity};
 #[cfg(not(loom))]
 pub use fork::fork_generation;
 pub use hints::{DirectCounts, Hint, HintCollector, HintWriter, Hits, Stripe};

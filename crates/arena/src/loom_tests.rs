@@ -31,17 +31,18 @@ fn block(writer: &Writer, word: u32) -> Offset {
 }
 
 fn put(writer: &mut Writer, word: u32, params: &[u8], value: &[u8]) {
-    let meta = EntryMeta { tick: writer.segment().tick(), expiry: None, ignores_database: false };
+    let validity =
+        Validity { tick: writer.segment().tick(), expiry: None, ignores_database: false };
     let entry = NewEntry {
         key: key(params),
-        meta,
-        marks: Default::default(),
+        validity,
+        item_meta: Default::default(),
         stamps: &[STAMP],
         value_bytes: value.len(),
     };
     let at = block(writer, word);
-    writer.describe(at, &entry);
-    writer.fill(at, 0, value);
+    writer.write_header(at, &entry);
+    writer.write_value(at, 0, value);
     writer.link(at);
 }
 
@@ -154,7 +155,7 @@ fn an_entry_moved_from_the_middle_of_a_chain_outlives_its_old_block() {
         },
         |writer| {
             writer.relocate(block(writer, 0), block(writer, 20));
-            writer.fill(block(writer, 0), 0, NEW);
+            writer.write_value(block(writer, 0), 0, NEW);
         },
         &[Seen::Old],
     );
@@ -215,7 +216,7 @@ fn pages_wiped_after_the_deadline_is_zeroed_are_never_served() {
         |writer| {
             writer.set_alive_until(Moment::PAST);
             fence(std::sync::atomic::Ordering::Release);
-            writer.fill(block(writer, 0), 8, &[0; 8]);
+            writer.write_value(block(writer, 0), 8, &[0; 8]);
         },
         &[Seen::Old, Seen::Miss],
     );

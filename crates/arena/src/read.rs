@@ -9,8 +9,8 @@ use std::{
 };
 
 use crate::{
-    Bucket, Clock, Entry, EntryMeta, Geometry, Hint, InstanceId, KeyHash, KeyRef, MAX_CHAIN, Marks,
-    Moment, Offset, Stamp, Tick, Ticket,
+    Bucket, Clock, Entry, Geometry, Hint, InstanceId, ItemMeta, KeyHash, KeyRef, MAX_CHAIN, Moment,
+    Offset, Stamp, Tick, Ticket, Validity,
     layout::{BucketWord, header},
     words::{self, AtomicU64, Words, fence},
 };
@@ -34,7 +34,7 @@ pub enum Read {
 pub trait Sink {
     /// Comes before each call of [`Self::start_value`].
     #[inline]
-    fn note_marks(&mut self, _: Marks) {}
+    fn set_item_meta(&mut self, _: ItemMeta) {}
 
     /// The buffer to which a value of this length is appended. A read that is tried again calls
     /// this again, and what was appended the last time must then be forgotten.
@@ -128,7 +128,7 @@ impl Segment {
                     }
                     let is_first = before.first() == Some(entry.offset());
                     entry.prefetch(if is_first { before.early_words() } else { 0 });
-                    sink.note_marks(entry.marks());
+                    sink.set_item_meta(entry.item_meta());
                     words::copy_out(
                         entry.value(),
                         entry.value_bytes(),
@@ -153,13 +153,13 @@ impl Segment {
 
     #[inline]
     fn may_serve(&self, entry: &Entry<'_>, now: Moment, clock: &impl Clock) -> bool {
-        let meta = entry.meta();
+        let validity = entry.validity();
         // Deadlines before stamps: a deadline vouches only for the stamps written before it.
-        let in_step = self.is_in_step(meta.ignores_database, now);
+        let in_step = self.deadlines_valid(validity.ignores_database, now);
         fence(Acquire);
         in_step
-            && !self.is_invalidated(&meta, entry.stamps())
-            && !meta.expiry.is_some_and(|expiry| expiry.has_passed(now, clock))
+            && !self.is_invalidated(&validity, entry.stamps())
+            && !validity.expiry.is_some_and(|expiry| expiry.has_passed(now, clock))
     }
 
     /// A ticket for a load that starts after this call.
@@ -181,7 +181,7 @@ impl Segment {
 
     /// Whether the daemon can still be trusted to have heard of what would drop an entry.
     #[inline]
-    pub fn is_in_step(&self, ignores_database: bool, now: Moment) -> bool {
+    pub fn deadlines_valid(&self, ignores_database: bool, now: Moment) -> bool {
         let is_before = |deadline: usize| now < Moment(self.words[deadline].load(Relaxed));
         is_before(header::ALIVE_UNTIL)
             && is_before(header::IN_FLEET_UNTIL)
@@ -192,12 +192,12 @@ impl Segment {
     #[inline]
     pub fn is_invalidated(
         &self,
-        meta: &EntryMeta,
+        validity: &Validity,
         mut listed: impl Iterator<Item = Stamp>,
     ) -> bool {
-        let is_later = |stamp| self.was_stamped_after(stamp, meta.tick);
+        let is_later = |stamp| self.was_stamped_after(stamp, validity.tick);
         is_later(Stamp::EVERYTHING)
-            || (!meta.ignores_database && is_later(Stamp::DATABASE))
+            || (!validity.ignores_database && is_later(Stamp::DATABASE))
             || listed.any(is_later)
     }
 
@@ -237,11 +237,14 @@ mod tests {
     const KEY: KeyRef<'_> = KeyRef { function: Function { page_id: 1, func_id: 2 }, params: b"a" };
 
     fn put(writer: &mut Writer, value: &[u8]) -> Offset {
-        let meta = EntryMeta { tick: Tick(0), expiry: None, ignores_database: true };
-        let (marks, value_bytes) = (Marks::default(), value.len());
+        let validity = Validity { tick: Tick(0), expiry: None, ignores_database: true };
+        let (item_meta, value_bytes) = (ItemMeta::default(), value.len());
         let at = writer.segment().geometry().arena().start;
-        writer.describe(at, &NewEntry { key: KEY, meta, marks, stamps: &[], value_bytes });
-        writer.fill(at, 0, value);
+        writer.write_header(
+            at,
+            &NewEntry { key: KEY, validity, item_meta, stamps: &[], value_bytes },
+        );
+        writer.write_value(at, 0, value);
         writer.link(at);
         at
     }

@@ -126,13 +126,13 @@ impl Writer {
     }
 
     /// Writes all of an entry but its value into a block that is not linked.
-    pub fn describe(&mut self, at: Offset, entry: &NewEntry<'_>) {
+    pub fn write_header(&mut self, at: Offset, entry: &NewEntry<'_>) {
         entry.write(self.segment.hash(entry.key), &self.segment.words[at.index()..]);
     }
 
     /// Writes a part of the value of an entry that is described but not linked. Every part but the
     /// last must be a whole number of words.
-    pub fn fill(&mut self, at: Offset, start_byte: usize, part: &[u8]) {
+    pub fn write_value(&mut self, at: Offset, start_byte: usize, part: &[u8]) {
         assert!(start_byte.is_multiple_of(WORD_BYTES), "a part starts on a word");
         words::copy_in(part, &self.entry(at).value()[start_byte / WORD_BYTES..]);
     }

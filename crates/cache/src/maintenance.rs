@@ -32,7 +32,7 @@ impl Maintenance {
             while stopped.recv_timeout(REST) == Err(RecvTimeoutError::Timeout) {
                 let start = Instant::now();
                 while hub.with_slice(Engine::maintain) && start.elapsed() < ROUND {}
-                let mended = hint_file.mend();
+                let mended = hint_file.repair();
                 if !has_warned && !matches!(mended, Ok(false)) {
                     tracing::warn!(?mended, "the hint segment was cut short; some counts are lost");
                     has_warned = true;

@@ -3,7 +3,7 @@
 use std::{mem, time::Duration};
 
 use epg_cache_arena::{
-    Clock, EntryMeta, Expiry, MalformedTicket, Marks, Moment, NewEntry, Stamp, Tick, Ticket,
+    Clock, Expiry, ItemMeta, MalformedTicket, Moment, NewEntry, Stamp, Tick, Ticket, Validity,
 };
 
 use super::{
@@ -24,20 +24,29 @@ pub struct Admitted<'a> {
     pub origin: Origin,
     /// The key must not have been dropped after this. The entry's own tick may be earlier.
     since: Tick,
-    meta: EntryMeta,
-    marks: Marks,
+    validity: Validity,
+    item_meta: ItemMeta,
     stamps: Stamps,
 }
 
 impl Admitted<'_> {
     pub fn entry(&self) -> NewEntry<'_> {
         let (key, value_bytes) = (self.put.key, self.put.value.len());
-        NewEntry { key, meta: self.meta, marks: self.marks, stamps: &self.stamps, value_bytes }
+        NewEntry {
+            key,
+            validity: self.validity,
+            item_meta: self.item_meta,
+            stamps: &self.stamps,
+            value_bytes,
+        }
     }
 
     /// Its stamps, but for the one for everything.
     fn scopes(&self) -> impl Iterator<Item = Stamp> {
-        self.stamps.iter().copied().chain((!self.meta.ignores_database).then_some(Stamp::DATABASE))
+        self.stamps
+            .iter()
+            .copied()
+            .chain((!self.validity.ignores_database).then_some(Stamp::DATABASE))
     }
 }
 
@@ -47,7 +56,7 @@ impl<C: Clock> Engine<C> {
             Some(ticket) => self.check_ticket(ticket)?,
             None => self.segment().tick(),
         };
-        let mode = put.terms.mode;
+        let mode = put.options.mode;
         let now = self.store.clock.now();
         let (expiry, span) = match put.lifetime {
             None => (None, None),
@@ -55,19 +64,19 @@ impl<C: Clock> Engine<C> {
             Some(Lifetime::UntilUnixMs(ms)) => (Some(Expiry::AtUnixMs(ms)), None),
         };
         let tables = (!put.ignores_database).then_some(put.tables);
-        self.last_serial.0 += 1;
+        self.last_cas_id.0 += 1;
         let mut admitted = Admitted {
             put,
             digest: self.scopes.digest(put.key),
             origin: Origin { load: put.ticket.and_then(|it| self.load_time(it, now)), span },
             since: tick,
-            meta: EntryMeta { tick, expiry, ignores_database: put.ignores_database },
-            marks: Marks { serial: self.last_serial, flags: put.terms.flags },
+            validity: Validity { tick, expiry, ignores_database: put.ignores_database },
+            item_meta: ItemMeta { cas_id: self.last_cas_id, flags: put.options.flags },
             stamps: self.scopes.covering(put.key.function, tables, put.tags),
         };
         match mode {
             Mode::Amend(_) | Mode::Touch(_) => self.inherit(&mut admitted),
-            _ if put.terms.author.is_some() => self.excuse_own_drops(&mut admitted),
+            _ if put.options.author.is_some() => self.excuse_own_drops(&mut admitted),
             _ => {}
         }
         Ok(admitted)
@@ -82,22 +91,24 @@ impl<C: Clock> Engine<C> {
     /// If the old entry is not the one that the put means, the put is refused later.
     fn inherit(&self, admitted: &mut Admitted<'_>) {
         let Some(old) = self.store.heap.writer.find(admitted.put.key) else { return };
-        let (meta, marks) = (old.meta(), old.marks());
+        let (validity, item_meta) = (old.validity(), old.item_meta());
         admitted.stamps = old.stamps().collect();
-        (admitted.meta, admitted.marks) = match admitted.put.terms.mode {
-            Mode::Touch(_) => (EntryMeta { expiry: admitted.meta.expiry, ..meta }, marks),
-            _ => (meta, Marks { serial: admitted.marks.serial, ..marks }),
+        (admitted.validity, admitted.item_meta) = match admitted.put.options.mode {
+            Mode::Touch(_) => {
+                (Validity { expiry: admitted.validity.expiry, ..validity }, item_meta)
+            }
+            _ => (validity, ItemMeta { cas_id: admitted.item_meta.cas_id, ..item_meta }),
         };
     }
 
     /// A load that nobody else has overtaken is as good as one that begins now.
     fn excuse_own_drops(&self, admitted: &mut Admitted<'_>) {
         let (segment, since) = (self.segment(), admitted.since);
-        if !self.has_key_changed(admitted, admitted.put.terms.author)
+        if !self.has_key_changed(admitted, admitted.put.options.author)
             && !admitted.scopes().any(|stamp| segment.was_stamped_after(stamp, since))
         {
             admitted.since = segment.tick();
-            admitted.meta.tick = admitted.since;
+            admitted.validity.tick = admitted.since;
         }
     }
 
@@ -113,7 +124,7 @@ impl<C: Clock> Engine<C> {
     /// the put's value was read.
     fn has_key_changed(&self, admitted: &Admitted<'_>, excepted: Option<Owner>) -> bool {
         let Admitted { put, digest, since, .. } = *admitted;
-        if matches!(put.terms.mode, Mode::Swap(_) | Mode::Amend(_) | Mode::Touch(_)) {
+        if matches!(put.options.mode, Mode::Swap(_) | Mode::Amend(_) | Mode::Touch(_)) {
             // The serial tells that exactly.
             return false;
         }
@@ -122,16 +133,16 @@ impl<C: Clock> Engine<C> {
         }
         let Some(ticket) = put.ticket else {
             // As in memcached, a delete that overlaps the store of a session may count as earlier.
-            let is_exempt = put.ignores_database && put.terms.author.is_some();
+            let is_exempt = put.ignores_database && put.options.author.is_some();
             return !is_exempt && self.drops.deleted_after(digest, since, excepted);
         };
         let live_tick = || {
             let found = self.store.heap.writer.find(put.key);
             found
                 .filter(|entry| self.store.cause_of_death(entry).is_none())
-                .map(|entry| entry.meta().tick)
+                .map(|entry| entry.validity().tick)
         };
-        let was_written = match self.drops.written_after(digest, since, put.terms.author) {
+        let was_written = match self.drops.written_after(digest, since, put.options.author) {
             Change::Certain => true,
             Change::Possible => live_tick() >= Some(since),
             // A load that has lost its lease must not replace its successor's value.
@@ -143,7 +154,7 @@ impl<C: Clock> Engine<C> {
     /// The tick from which a lease holder's value is out of date, if it is.
     pub(super) fn stale_from(&self, admitted: &Admitted<'_>, lease: Grant) -> Option<Tick> {
         let clock = &self.store.clock;
-        if admitted.meta.expiry.is_some_and(|expiry| expiry.has_passed(clock.now(), clock)) {
+        if admitted.validity.expiry.is_some_and(|expiry| expiry.has_passed(clock.now(), clock)) {
             return Some(Tick::default());
         }
         let stamps: Stamps = admitted.scopes().chain([Stamp::EVERYTHING]).collect();
@@ -159,42 +170,42 @@ impl<C: Clock> Engine<C> {
 
     /// Why the value may not be published at this moment.
     pub(super) fn judge(&self, admitted: &Admitted<'_>) -> Option<Outcome> {
-        let Admitted { put, meta, stamps, .. } = admitted;
+        let Admitted { put, validity, stamps, .. } = admitted;
         if let Some(refusal) = self.unmet_condition(put) {
             return Some(refusal);
         }
         // A touch keeps the serial, and may have come between an upload's slices.
-        if matches!(put.terms.mode, Mode::Amend(_))
+        if matches!(put.options.mode, Mode::Amend(_))
             && self
                 .store
                 .heap
                 .writer
                 .find(put.key)
-                .is_some_and(|it| it.meta().expiry != meta.expiry)
+                .is_some_and(|it| it.validity().expiry != validity.expiry)
         {
             return Some(Outcome::Conflict);
         }
         let (segment, clock) = (self.store.segment(), &self.store.clock);
         let now = clock.now();
-        if !segment.is_in_step(meta.ignores_database, now) {
+        if !segment.deadlines_valid(validity.ignores_database, now) {
             Some(Outcome::Suspended)
         } else if put.ticket.is_some_and(|ticket| ticket.instance != segment.instance())
-            || segment.is_invalidated(meta, stamps.iter().copied())
+            || segment.is_invalidated(validity, stamps.iter().copied())
             || self.has_key_changed(admitted, None)
         {
             Some(Outcome::Overtaken)
         } else if self.log.holds_any(admitted.scopes()) {
             Some(Outcome::Suspended)
         } else {
-            meta.expiry?.has_passed(now, clock).then_some(Outcome::Declined)
+            validity.expiry?.has_passed(now, clock).then_some(Outcome::Declined)
         }
     }
 
     pub(super) fn unmet_condition(&self, put: &Put<'_>) -> Option<Outcome> {
-        if put.terms.mode == Mode::Set {
+        if put.options.mode == Mode::Set {
             return None;
         }
-        match (self.presence(put.key), put.terms.mode) {
+        match (self.presence(put.key), put.options.mode) {
             (Presence::Hidden, _) => Some(Outcome::Suspended),
             (Presence::Absent, Mode::Add) | (Presence::Live(_), Mode::Set | Mode::Replace) => None,
             (Presence::Absent, _) => Some(Outcome::Absent),

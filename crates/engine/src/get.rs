@@ -85,7 +85,7 @@ impl<C: Clock> Engine<C> {
             return Lookup::Answered(self.miss(get.key, get.claim).into());
         };
         let segment = self.segment();
-        let asked = segment.is_in_step(false, self.store.clock.now()).then(|| segment.tick());
+        let asked = segment.deadlines_valid(false, self.store.clock.now()).then(|| segment.tick());
         let waiter = (!holder.is_hit_for_miss).then(|| self.leases.wait(digest, get.claim, asked));
         match waiter.flatten() {
             Some(waiter) => Lookup::Waiting(waiter),

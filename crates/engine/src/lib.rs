@@ -41,8 +41,7 @@ mod tests;
 use std::{collections::HashSet, time::Duration};
 
 use epg_cache_arena::{
-    Clock, Function, HintCollector, KeyRef, LIVENESS, Moment, Segment, Serial, Stamp, Ticket,
-    Writer,
+    CasId, Clock, Function, HintCollector, KeyRef, LIVENESS, Moment, Segment, Stamp, Ticket, Writer,
 };
 
 pub use self::{
@@ -55,7 +54,7 @@ pub use self::{
     scopes::Scope,
     sizing::{Curve, Point},
     stats::{Memory, Usage},
-    terms::{Lifetime, Mode, Outcome, Presence, Put, Terms},
+    terms::{Lifetime, Mode, Outcome, Presence, Put, PutOptions},
 };
 use self::{
     compaction::Compaction, drops::Drops, eviction::Loss, invalidation_log::InvalidationLog,
@@ -84,7 +83,7 @@ pub struct Engine<C> {
     hints: HintCollector,
     scopes: Scopes,
     drops: Drops,
-    last_serial: Serial,
+    last_cas_id: CasId,
     /// When the tickets of some recent puts were issued.
     spent_tickets: [Moment; admission::SPENT_TICKETS],
     leases: Leases,
@@ -103,7 +102,7 @@ impl<C: Clock> Engine<C> {
         let mut engine = Self {
             // Serials start at the time in microseconds. A put takes longer than one, so a serial that
             // a client brings back after a restart is never given out again.
-            last_serial: Serial(clock.unix_ms().saturating_mul(1000)),
+            last_cas_id: CasId(clock.unix_ms().saturating_mul(1000)),
             store: Store::new(plan, writer, clock),
             spent_tickets: [Moment::NEVER; _],
             drops: Drops::default(),
@@ -167,8 +166,9 @@ impl<C: Clock> Engine<C> {
         let Some(entry) = found.filter(|entry| self.store.cause_of_death(entry).is_none()) else {
             return Presence::Absent;
         };
-        if self.segment().is_in_step(entry.meta().ignores_database, self.store.clock.now()) {
-            Presence::Live(entry.marks().serial)
+        if self.segment().deadlines_valid(entry.validity().ignores_database, self.store.clock.now())
+        {
+            Presence::Live(entry.item_meta().cas_id)
         } else {
             Presence::Hidden
         }
@@ -212,9 +212,9 @@ impl<C: Clock> Engine<C> {
 
     fn move_deadline(&mut self, set: impl FnOnce(&mut Writer)) {
         let now = self.store.clock.now();
-        let was_in_step = self.segment().is_in_step(false, now);
+        let was_in_step = self.segment().deadlines_valid(false, now);
         set(&mut self.store.heap.writer);
-        if !was_in_step && self.segment().is_in_step(false, now) {
+        if !was_in_step && self.segment().deadlines_valid(false, now) {
             self.leases.unmark_suspended();
         }
     }

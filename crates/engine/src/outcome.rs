@@ -8,7 +8,7 @@ impl<C: Clock> Engine<C> {
     /// Every put ends here.
     pub(super) fn settle(&mut self, admitted: &Admitted<'_>, outcome: Outcome) -> Outcome {
         let Admitted { put, digest, .. } = *admitted;
-        let mode = put.terms.mode;
+        let mode = put.options.mode;
         self.store.ledger.count(put.key.function, |usage| {
             usage.puts += u64::from(!matches!(mode, Mode::Touch(_)));
             usage.overtaken_puts += u64::from(outcome == Outcome::Overtaken);
@@ -25,7 +25,7 @@ impl<C: Clock> Engine<C> {
         if is_write && put.ticket.is_none() && !matches!(mode, Mode::Touch(_)) {
             // A load that began earlier may have read what this put replaces.
             let tick = self.store.heap.writer.invalidate([]);
-            self.drops.note_write(digest, tick, put.terms.author);
+            self.drops.note_write(digest, tick, put.options.author);
             self.leases.note_key_change(digest, tick);
         }
         if outcome == Outcome::Stored {
@@ -43,7 +43,7 @@ impl<C: Clock> Engine<C> {
     fn has_successor(&self, admitted: &Admitted<'_>, outcome: Outcome) -> bool {
         let Admitted { put, .. } = admitted;
         let is_later = |entry: Entry<'_>| {
-            entry.marks().serial.0 > admitted.entry().marks.serial.0
+            entry.item_meta().cas_id.0 > admitted.entry().item_meta.cas_id.0
                 && self.store.cause_of_death(&entry).is_none()
         };
         outcome == Outcome::Overtaken
@@ -68,11 +68,11 @@ impl<C: Clock> Engine<C> {
 
 /// Whether a put that was not stored takes the key's older value with it.
 fn drops_old_value(Admitted { put, .. }: &Admitted<'_>, outcome: Outcome) -> bool {
-    let mode = put.terms.mode;
+    let mode = put.options.mode;
     match outcome {
         Outcome::Stored | Outcome::Absent | Outcome::Conflict => false,
         Outcome::Overtaken => {
-            put.terms.author.is_some() && matches!(mode, Mode::Set | Mode::Replace)
+            put.options.author.is_some() && matches!(mode, Mode::Set | Mode::Replace)
         }
         // Rows can be read again, but a lock or a session cannot.
         Outcome::Suspended => mode == Mode::Set && !put.ignores_database,

@@ -119,8 +119,8 @@ impl<C: Clock> Engine<C> {
     }
 
     fn write(&mut self, block: Block, admitted: &Admitted<'_>) {
-        self.store.heap.writer.describe(block.at, &admitted.entry());
-        self.store.heap.writer.fill(block.at, 0, admitted.put.value);
+        self.store.heap.writer.write_header(block.at, &admitted.entry());
+        self.store.heap.writer.write_value(block.at, 0, admitted.put.value);
     }
 
     /// Publishes a finished entry in place of any old one, which readers see as one change.
@@ -165,8 +165,8 @@ impl<C: Clock> Engine<C> {
 
     fn clear_slice(&mut self, upload: &mut Upload<'_>) -> Option<Outcome> {
         let Upload { admitted, clearing, block, .. } = upload;
-        let Put { key, value, ignores_database, terms, .. } = admitted.put;
-        if terms.mode != Mode::Set || ignores_database || value.len() <= SLICE_BYTES {
+        let Put { key, value, ignores_database, options, .. } = admitted.put;
+        if options.mode != Mode::Set || ignores_database || value.len() <= SLICE_BYTES {
             // The put or a caller may depend on the old value, so that must be the last to be evicted.
             if let Some(old) = self.store.offset_of(key) {
                 self.store.spare(old);
@@ -177,7 +177,7 @@ impl<C: Clock> Engine<C> {
         }
         match clearing.advance(&mut self.store, SLICE_WORDS) {
             Progress::Cleared(cleared) => {
-                self.store.heap.writer.describe(cleared.at, &admitted.entry());
+                self.store.heap.writer.write_header(cleared.at, &admitted.entry());
                 *block = Some(cleared);
                 None
             }
@@ -190,7 +190,7 @@ impl<C: Clock> Engine<C> {
         let Upload { admitted, filled_bytes, .. } = upload;
         let value = admitted.put.value;
         let end = value.len().min(*filled_bytes + SLICE_BYTES);
-        self.store.heap.writer.fill(block.at, *filled_bytes, &value[*filled_bytes..end]);
+        self.store.heap.writer.write_value(block.at, *filled_bytes, &value[*filled_bytes..end]);
         *filled_bytes = end;
         if end < value.len() {
             return None;

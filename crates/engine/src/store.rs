@@ -107,7 +107,7 @@ impl<C: Clock> Store<C> {
 
     /// `None` for an entry that is still good.
     pub fn cause_of_death(&self, entry: &Entry<'_>) -> Option<Loss> {
-        Loss::of(&entry.meta(), entry.stamps(), self.segment(), &self.clock)
+        Loss::of(&entry.validity(), entry.stamps(), self.segment(), &self.clock)
     }
 
     /// Removes the policy's victim. Returns false if there is none.

@@ -43,7 +43,7 @@ impl Region {
 
     fn add(&mut self, entry: &Entry<'_>, clock: &impl Clock) {
         entry.stamps().for_each(|stamp| self.stamps.add(stamp));
-        if let Some(expiry) = entry.meta().expiry {
+        if let Some(expiry) = entry.validity().expiry {
             self.first_expiry = self.first_expiry.min(expiry.moment(clock.now(), clock));
         }
     }

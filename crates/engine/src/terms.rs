@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use epg_cache_arena::{KeyRef, Serial, Ticket};
+use epg_cache_arena::{CasId, KeyRef, Ticket};
 
 use super::Owner;
 
@@ -23,13 +23,13 @@ pub struct Put<'a> {
     pub tags: &'a [String],
     pub lifetime: Option<Lifetime>,
     pub ignores_database: bool,
-    pub terms: Terms,
+    pub options: PutOptions,
 }
 
 impl<'a> Put<'a> {
     /// With no ticket, labels or lifetime.
     pub fn plain(key: KeyRef<'a>, value: &'a Bytes) -> Self {
-        let terms = Terms::default();
+        let options = PutOptions::default();
         Self {
             key,
             value,
@@ -38,14 +38,14 @@ impl<'a> Put<'a> {
             tags: &[],
             lifetime: None,
             ignores_database: false,
-            terms,
+            options,
         }
     }
 }
 
 /// What a put can say only in memcached's protocol.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Terms {
+pub struct PutOptions {
     pub mode: Mode,
     pub flags: u32,
     /// See [`super::Engine::invalidate_as`]. Such a caller is not told that its `set` or `replace`
@@ -64,11 +64,11 @@ pub enum Mode {
     /// Any value.
     Replace,
     /// This value.
-    Swap(Serial),
+    Swap(CasId),
     /// This value, which is all that changes: the entry keeps its tick, labels, flags and expiry.
-    Amend(Serial),
+    Amend(CasId),
     /// This value, which the put repeats: only the entry's lifetime changes.
-    Touch(Serial),
+    Touch(CasId),
 }
 
 /// What a key holds.
@@ -77,7 +77,7 @@ pub enum Presence {
     Absent,
     /// A value that reads miss while a feed is behind. It may turn out to be current or not.
     Hidden,
-    Live(Serial),
+    Live(CasId),
 }
 
 /// The first four mean what `PutOutcome` in `cache.proto` says.

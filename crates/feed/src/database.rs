@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{
-    Fault,
+    FeedError,
     url::{Flag, Server},
 };
 
@@ -28,7 +28,7 @@ pub(super) enum Place {
 }
 
 impl Database {
-    pub fn new(url: &str, password_file: Option<&Path>) -> Result<Self, Fault> {
+    pub fn new(url: &str, password_file: Option<&Path>) -> Result<Self, FeedError> {
         let wrong = || DATABASE.wrong_form();
         let (scheme, rest) = url.trim().split_once(':').ok_or_else(wrong)?;
         let server = |usual_variable| Server::new(&DATABASE, rest, usual_variable, password_file);

@@ -8,12 +8,13 @@ use epg_cache_proto::{Address, Member};
 use futures_util::future::{select_all, try_join_all};
 
 use super::{
-    Database, Fault, Feed, Invalidation, Log, NotWatched, Status, Unlisted, fleet::Fleet, follow,
+    Database, Feed, FeedError, Invalidation, Log, MembersError, NotWatched, Status, fleet::Fleet,
+    follow,
 };
 
 /// Why a caller cannot be told that its invalidation or its `Sync` is done.
 #[derive(Debug, thiserror::Error)]
-pub enum Unconfirmed {
+pub enum SyncError {
     #[error("cannot catch up with {0}")]
     Behind(String),
     #[error("dropped here, but the other members may not hear of it; repeat the call: {0}")]
@@ -45,7 +46,7 @@ impl Feeds {
         address: &Address,
         max_staleness: Duration,
         hub: Arc<Hub>,
-    ) -> Result<Self, Fault> {
+    ) -> Result<Self, FeedError> {
         let database = match database {
             Some(it) => Some(Arc::new(follow(&it, max_staleness, hub.clone()).await?)),
             None => None,
@@ -76,19 +77,19 @@ impl Feeds {
         cause: &Cause,
         author: Option<Owner>,
         what: Invalidation,
-    ) -> Result<bool, Unconfirmed> {
+    ) -> Result<bool, SyncError> {
         let had_value = what.apply(&self.hub, self.database.as_deref(), cause, author);
         if let Some(fleet) = &self.fleet {
-            fleet.publish(&what).await.map_err(Unconfirmed::Unshared)?;
+            fleet.publish(&what).await.map_err(SyncError::Unshared)?;
         }
         self.hub.sync().await?;
         Ok(had_value)
     }
 
     /// Returns once every change that was committed or acknowledged before the call has been applied.
-    pub async fn sync(&self) -> Result<(), Unconfirmed> {
+    pub async fn sync(&self) -> Result<(), SyncError> {
         self.hub.sync().await?;
-        try_join_all(self.all().map(Feed::sync)).await.map(drop).map_err(Unconfirmed::Behind)
+        try_join_all(self.all().map(Feed::sync)).await.map(drop).map_err(SyncError::Behind)
     }
 
     pub fn statuses(&self) -> Vec<Status> {
@@ -113,8 +114,8 @@ impl Feeds {
         }
     }
 
-    pub async fn members(&self) -> Result<Vec<Member>, Unlisted> {
-        self.fleet.as_ref().ok_or(Unlisted::NoFleet)?.members().await
+    pub async fn members(&self) -> Result<Vec<Member>, MembersError> {
+        self.fleet.as_ref().ok_or(MembersError::NoFleet)?.members().await
     }
 
     /// Takes this daemon off the fleet's list.

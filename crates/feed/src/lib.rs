@@ -28,8 +28,8 @@ use self::{catalog::Catalog, changes::Changes, database::Place, supervisor::Feed
 pub use self::{
     catalog::NotWatched,
     database::Database,
-    feeds::{Feeds, Labels, Unconfirmed},
-    fleet::{Log, Unlisted},
+    feeds::{Feeds, Labels, SyncError},
+    fleet::{Log, MembersError},
     invalidation::Invalidation,
     postgres::hook,
     supervisor::Status,
@@ -56,34 +56,34 @@ trait Source: Sized + Send + 'static {
     fn connect(
         settings: &Self::Settings,
         changes: Changes,
-        tasks: &mut JoinSet<Fault>,
-    ) -> impl Future<Output = Result<Self, Fault>> + Send;
+        tasks: &mut JoinSet<FeedError>,
+    ) -> impl Future<Output = Result<Self, FeedError>> + Send;
 
     /// Returns once every change that was committed before the call, and after `connect`, has been
     /// reported. Its answer says what is wrong all the same, such as a table that cannot be cached.
-    fn heartbeat(&mut self) -> impl Future<Output = Result<Option<String>, Fault>> + Send;
+    fn heartbeat(&mut self) -> impl Future<Output = Result<Option<String>, FeedError>> + Send;
 }
 
 /// Why a source cannot be followed. It never holds a password.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum Fault {
+pub enum FeedError {
     /// It may pass by itself.
     #[error("{0}")]
-    Passing(String),
+    Transient(String),
     /// Somebody must change a setting. At the start this stops the daemon.
     #[error("{0}")]
-    SetUp(String),
+    Config(String),
 }
 
-impl From<FileError> for Fault {
+impl From<FileError> for FeedError {
     fn from(error: FileError) -> Self {
-        Self::SetUp(error.to_string())
+        Self::Config(error.to_string())
     }
 }
 
-impl Fault {
-    fn silence(span: Duration) -> Self {
-        Self::Passing(format!("it has not answered within {span:?}"))
+impl FeedError {
+    fn timed_out(span: Duration) -> Self {
+        Self::Transient(format!("it has not answered within {span:?}"))
     }
 
     /// An error's message, with those of its causes that it does not repeat.
@@ -107,7 +107,7 @@ async fn follow(
     database: &Database,
     max_staleness: Duration,
     hub: Arc<Hub>,
-) -> Result<Feed, Fault> {
+) -> Result<Feed, FeedError> {
     let name = database.to_string();
     match &database.place {
         Place::Postgres(server) => {

@@ -25,14 +25,14 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    Catalog, Fault, Kind, NotWatched, Source,
+    Catalog, FeedError, Kind, NotWatched, Source,
     changes::{Changes, Extent},
 };
 
 /// Changes that only a heartbeat finds, such as a table swapped in PostgreSQL, can wait this long.
 const LONGEST_REST: Duration = Duration::from_millis(500);
 /// For connecting, and for a heartbeat.
-pub const PATIENCE: Duration = Duration::from_secs(5);
+pub const STEP_TIMEOUT: Duration = Duration::from_secs(5);
 /// Less than a client's usual limit, so that the reason reaches it.
 const LONGEST_SYNC: Duration = Duration::from_secs(5);
 /// How long a refused put is shown among the warnings.
@@ -54,7 +54,7 @@ pub struct Status {
 impl Status {
     /// Why a wait of this length came to nothing.
     pub(super) fn explain(self, waited: Duration) -> String {
-        let problem = self.problem.unwrap_or_else(|| Fault::silence(waited).to_string());
+        let problem = self.problem.unwrap_or_else(|| FeedError::timed_out(waited).to_string());
         format!("{}: {problem}", self.name)
     }
 }
@@ -63,7 +63,7 @@ impl Status {
 struct Progress {
     /// Every change committed before this has been applied.
     fresh_as_of: Option<Moment>,
-    fault: Option<Fault>,
+    fault: Option<FeedError>,
 }
 
 struct Shared {
@@ -92,7 +92,7 @@ impl Feed {
         settings: S::Settings,
         max_staleness: Duration,
         hub: Arc<Hub>,
-    ) -> Result<Self, Fault> {
+    ) -> Result<Self, FeedError> {
         let (progress, mut first) = watch::channel(Progress::default());
         let (catalog, heartbeat_wanted) = (Arc::default(), Notify::new());
         let shared = Arc::new(Shared {
@@ -112,8 +112,8 @@ impl Feed {
         // The sender is in `shared`, and every step of an attempt has a limit.
         let _ = first.changed().await;
         match &first.borrow().fault {
-            Some(Fault::SetUp(reason)) => {
-                Err(Fault::SetUp(format!("cannot follow {}: {reason}", shared.name)))
+            Some(FeedError::Config(reason)) => {
+                Err(FeedError::Config(format!("cannot follow {}: {reason}", shared.name)))
             }
             _ => Ok(Self { shared, _supervisor }),
         }
@@ -122,8 +122,10 @@ impl Feed {
     /// The engine's labels for the tables that a put names, unless the database is out of reach.
     pub fn labels(&self, names: &[String]) -> Result<Option<Vec<String>>, NotWatched> {
         let labels = self.shared.catalog.load().as_ref().map(|it| it.labels(names)).transpose();
-        let is_in_step = || self.shared.hub.segment().is_in_step(false, SystemClock.now());
-        let labels = labels.or_else(|unknown| if is_in_step() { Err(unknown) } else { Ok(None) });
+        let deadlines_valid =
+            || self.shared.hub.segment().deadlines_valid(false, SystemClock.now());
+        let labels =
+            labels.or_else(|unknown| if deadlines_valid() { Err(unknown) } else { Ok(None) });
         labels.inspect_err(|unknown| {
             *self.shared.refusal.lock() = Some((unknown.to_string(), SystemClock.now()));
         })
@@ -171,9 +173,11 @@ impl Feed {
                 return;
             }
             let until_stale = self.shared.max_staleness.saturating_sub(lag);
-            let _ =
-                time::timeout(if was_healthy { until_stale } else { PATIENCE }, progress.changed())
-                    .await;
+            let _ = time::timeout(
+                if was_healthy { until_stale } else { STEP_TIMEOUT },
+                progress.changed(),
+            )
+            .await;
         }
     }
 }
@@ -182,8 +186,9 @@ impl Shared {
     fn status(&self) -> Status {
         let Progress { fresh_as_of, fault } = self.progress.borrow().clone();
         let lag = fresh_as_of.map_or(self.hub.uptime(), |moment| SystemClock.now().since(moment));
-        let fault = fault
-            .or_else(|| (lag >= self.max_staleness).then(|| Fault::silence(self.max_staleness)));
+        let fault = fault.or_else(|| {
+            (lag >= self.max_staleness).then(|| FeedError::timed_out(self.max_staleness))
+        });
         let refusal = self.refusal.lock().clone();
         let refusal = refusal.filter(|(_, time)| SystemClock.now().since(*time) < REFUSAL_SHOWN);
         let of_catalog = self.catalog.load().as_ref().and_then(|catalog| catalog.warning.clone());
@@ -222,7 +227,8 @@ impl Shared {
             let began = SystemClock.now();
             // Drivers panic at what they were not built for, such as an unknown way to log in.
             let session = AssertUnwindSafe(self.run_session::<S>(&settings, &changes, &mut tasks));
-            let panicked = |_| Err(Fault::Passing("its driver has panicked; see the log".into()));
+            let panicked =
+                |_| Err(FeedError::Transient("its driver has panicked; see the log".into()));
             let Err(fault) = session.catch_unwind().await.unwrap_or_else(panicked);
             changes.close();
             drop(tasks);
@@ -240,8 +246,8 @@ impl Shared {
         &self,
         settings: &S::Settings,
         changes: &Changes,
-        tasks: &mut JoinSet<Fault>,
-    ) -> Result<Infallible, Fault> {
+        tasks: &mut JoinSet<FeedError>,
+    ) -> Result<Infallible, FeedError> {
         let mut source = in_time(S::connect(settings, changes.clone(), tasks)).await?;
         if S::KIND == Kind::Database {
             // Anything may have changed while nobody was listening.
@@ -252,7 +258,7 @@ impl Shared {
                 let began = SystemClock.now();
                 let problem = in_time(source.heartbeat()).await?;
                 self.vouch_until(began.after(self.max_staleness));
-                self.report(Some(began), problem.map(Fault::Passing));
+                self.report(Some(began), problem.map(FeedError::Transient));
                 let rest = LONGEST_REST.min(self.max_staleness / 4);
                 let _ = time::timeout(rest, self.heartbeat_wanted.notified()).await;
             }
@@ -260,17 +266,17 @@ impl Shared {
         tokio::select! {
             // A task knows better why a connection broke than the heartbeat that runs into it.
             biased;
-            Some(ended) = tasks.join_next() => Err(ended.unwrap_or_else(|it| Fault::Passing(it.to_string()))),
+            Some(ended) = tasks.join_next() => Err(ended.unwrap_or_else(|it| FeedError::Transient(it.to_string()))),
             ended = beating => ended,
         }
     }
 
-    fn report(&self, fresh_as_of: Option<Moment>, fault: Option<Fault>) {
+    fn report(&self, fresh_as_of: Option<Moment>, fault: Option<FeedError>) {
         let before = self.progress.borrow().clone();
         let is_first = before.fresh_as_of.is_none() && before.fault.is_none();
         match &fault {
             // It ends the start, and is printed then.
-            Some(Fault::SetUp(_)) if is_first => {}
+            Some(FeedError::Config(_)) if is_first => {}
             _ if fault == before.fault && !is_first => {}
             Some(fault) => tracing::warn!("{}: {fault}", self.name),
             None => tracing::info!("following {}", self.name),
@@ -280,6 +286,8 @@ impl Shared {
     }
 }
 
-async fn in_time<T>(step: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
-    time::timeout(PATIENCE, step).await.unwrap_or_else(|_| Err(Fault::silence(PATIENCE)))
+async fn in_time<T>(step: impl Future<Output = Result<T, FeedError>>) -> Result<T, FeedError> {
+    time::timeout(STEP_TIMEOUT, step)
+        .await
+        .unwrap_or_else(|_| Err(FeedError::timed_out(STEP_TIMEOUT)))
 }

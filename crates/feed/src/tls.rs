@@ -23,7 +23,7 @@ use x509_cert::{
     der::{Decode, Encode},
 };
 
-use super::{Fault, url::Server};
+use super::{FeedError, url::Server};
 
 const SYSTEM_ROOTS: &str = "system";
 
@@ -54,7 +54,10 @@ pub struct Tls {
 }
 
 impl Tls {
-    pub(super) fn take_from(server: &mut Server, usual_mode: Option<&str>) -> Result<Self, Fault> {
+    pub(super) fn take_from(
+        server: &mut Server,
+        usual_mode: Option<&str>,
+    ) -> Result<Self, FeedError> {
         let [mode, roots, certificate, key] =
             ["sslmode", "sslrootcert", "sslcert", "sslkey"].map(|name| server.take_param(name));
         let roots =
@@ -83,7 +86,7 @@ impl Tls {
     }
 
     /// Reads the files afresh, so that renewed ones need no restart.
-    pub fn config(&self) -> Result<ClientConfig, Fault> {
+    pub fn config(&self) -> Result<ClientConfig, FeedError> {
         let provider = Arc::new(aws_lc_rs::default_provider());
         let verifier = Verifier {
             roots: self.roots.as_ref().map(Roots::load).transpose()?,

@@ -8,7 +8,7 @@ use std::{
 use epg_cache_net::read_text;
 use percent_encoding::percent_decode_str;
 
-use super::{Fault, password};
+use super::{FeedError, password};
 
 /// An option that takes a URL.
 pub(super) struct Flag {
@@ -18,12 +18,12 @@ pub(super) struct Flag {
 }
 
 impl Flag {
-    pub fn wrong_form(&self) -> Fault {
-        Fault::SetUp(format!("{} must be {}", self.name, self.forms))
+    pub fn wrong_form(&self) -> FeedError {
+        FeedError::Config(format!("{} must be {}", self.name, self.forms))
     }
 
-    pub fn wrong(&self, reason: impl fmt::Display) -> Fault {
-        Fault::SetUp(format!("{}: {reason}", self.name))
+    pub fn wrong(&self, reason: impl fmt::Display) -> FeedError {
+        FeedError::Config(format!("{}: {reason}", self.name))
     }
 }
 
@@ -46,7 +46,7 @@ impl Server {
         text: &str,
         usual_variable: &str,
         password_file: Option<&Path>,
-    ) -> Result<Self, Fault> {
+    ) -> Result<Self, FeedError> {
         let mut server = Self::parse(flag, text.strip_prefix("//").ok_or(flag.wrong_form())?)?;
         let variable = |name| env::var(name).ok().filter(|value| !value.is_empty());
         server.password =
@@ -56,7 +56,7 @@ impl Server {
     }
 
     /// People paste passwords without escaping them, so the login ends at the last `@`.
-    pub fn parse(flag: &'static Flag, text: &str) -> Result<Self, Fault> {
+    pub fn parse(flag: &'static Flag, text: &str) -> Result<Self, FeedError> {
         let (login, rest) = text.rsplit_once('@').unwrap_or(("", text));
         if login.split_once('?').is_some_and(|(place, query)| {
             query.contains("password=") || place.contains('/') && query.contains('=')
@@ -112,14 +112,14 @@ impl Server {
     }
 
     /// A file is read each time, so that a new password needs no restart.
-    pub fn password(&self) -> Result<Option<String>, Fault> {
+    pub fn password(&self) -> Result<Option<String>, FeedError> {
         let Some(path) = &self.password_file else { return Ok(self.password.clone()) };
         Ok(Some(password::in_file(&read_text(path)?).into()))
     }
 
     /// Adds to a refused login what looks like a slip in the password.
-    pub fn explain_refusal(&self, mut fault: Fault) -> Fault {
-        let (Fault::Passing(reason) | Fault::SetUp(reason)) = &mut fault;
+    pub fn explain_refusal(&self, mut fault: FeedError) -> FeedError {
+        let (FeedError::Transient(reason) | FeedError::Config(reason)) = &mut fault;
         if ["password", "authentication"].iter().any(|word| reason.contains(word))
             && let Ok(Some(password)) = self.password()
             && let Some(slip) = password::likely_slip(&password)

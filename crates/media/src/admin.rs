@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::response::{IntoResponse, Response};
-use epg_cache_net::{Access, STALL, Scrape, admins};
+use epg_cache_net::{Access, STALL_TIMEOUT, Scrape, admins};
 use http::{StatusCode, header, request::Parts};
 use prometheus::TEXT_FORMAT;
 use tokio::time;
@@ -25,7 +25,7 @@ pub fn check(access: &Access, is_local: bool, request: &Parts) -> Result<(), Box
 
 pub async fn purge(edge: &Arc<Edge>, request: &Parts) -> Response {
     let settle = async || match &edge.disk {
-        Some(disk) => time::timeout(STALL, disk.settle()).await.ok().flatten(),
+        Some(disk) => time::timeout(STALL_TIMEOUT, disk.settle()).await.ok().flatten(),
         None => Some(0),
     };
     let failures_before = settle().await;

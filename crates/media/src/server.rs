@@ -12,8 +12,8 @@ use std::{
 use axum::response::{IntoResponse, Response};
 use bytesize::ByteSize;
 use epg_cache_net::{
-    Access, AccessError, Admission, BindError, Listener, Places, Protocol, Shutdown, Socket,
-    Warnings, pem,
+    Access, AccessError, Admission, BindError, ConnectionLimit, Listener, Protocol, Shutdown,
+    Socket, Warnings, pem,
 };
 use http::{Method, Request, StatusCode, header, request::Parts};
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
@@ -70,8 +70,8 @@ struct Site {
     edge: Arc<Edge>,
     access: Access,
     shutdown: Shutdown,
-    viewers: Places,
-    admins: Places,
+    viewers: ConnectionLimit,
+    admins: ConnectionLimit,
     dropped_log_lines: fn() -> u64,
 }
 
@@ -99,8 +99,8 @@ impl Proxy {
         for address in &settings.listen {
             listeners.push((Listener::bind(address, None, "--listen")?, true));
         }
-        let viewers = Places::new(settings.max_connections);
-        let admins = Places::new(MAX_ADMIN_CONNECTIONS);
+        let viewers = ConnectionLimit::new(settings.max_connections);
+        let admins = ConnectionLimit::new(MAX_ADMIN_CONNECTIONS);
         let site = Arc::new(Site {
             edge: edge.clone(),
             access,
@@ -181,14 +181,16 @@ impl Site {
 
     async fn serve(self: Arc<Self>, socket: Socket, port: Port, admission: Admission) {
         let warn = |problem| self.edge.warnings.warn(problem);
-        let Some(stream) = self.access.secure(socket, Protocol::Http, warn).await else { return };
+        let Some(stream) = self.access.tls_handshake(socket, Protocol::Http, warn).await else {
+            return;
+        };
         let mut stream = TimeoutWriter::new(stream);
         stream.set_timeout(Some(LONGEST_PAUSE));
         let site = &self;
         let service = service_fn(move |request: Request<Incoming>| async move {
             Ok::<_, Infallible>(match admission {
-                Admission::Served => site.route(port, &request.into_parts().0).await,
-                Admission::TurnedAway => {
+                Admission::Accepted => site.route(port, &request.into_parts().0).await,
+                Admission::Rejected => {
                     let closing = [(header::CONNECTION, "close")];
                     (StatusCode::SERVICE_UNAVAILABLE, closing, "too many connections\n")
                         .into_response()
@@ -223,7 +225,13 @@ impl Site {
             (true, _) => respond(&self.edge, request).await,
             (false, "/metrics") => as_admin().map_or_else(
                 |it| *it,
-                |()| admin::metrics(&self.edge, self.viewers.taken(), (self.dropped_log_lines)()),
+                |()| {
+                    admin::metrics(
+                        &self.edge,
+                        self.viewers.open_count(),
+                        (self.dropped_log_lines)(),
+                    )
+                },
             ),
             (false, "/healthz" | "/readyz") => "alive\n".into_response(),
             (false, _) => StatusCode::NOT_FOUND.into_response(),

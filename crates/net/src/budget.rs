@@ -15,7 +15,7 @@ use tokio::{
     time::{self, Instant},
 };
 
-use crate::STALL;
+use crate::STALL_TIMEOUT;
 
 const SLOWEST_BYTES_PER_MICROSECOND: u64 = 4;
 
@@ -27,7 +27,7 @@ const LARGEST_MEDIUM_BYTES: usize = 4 << 20;
 /// What a message costs beyond its bytes.
 const OVERHEAD_BYTES: usize = 256;
 /// Enough for a burst to pass, yet a caller soon learns of an overload.
-pub const LONGEST_QUEUEING: Duration = Duration::from_secs(1);
+pub const QUEUE_TIMEOUT: Duration = Duration::from_secs(1);
 /// Requests of one connection that may queue for a pool. Their unread bytes take up HTTP/2's
 /// connection window, which must keep room for the requests that are being read.
 const QUEUED_REQUESTS: usize = 32;
@@ -37,19 +37,19 @@ const QUEUED_REQUESTS: usize = 32;
 pub struct Exhausted;
 
 /// The shared pools.
-pub struct Budget {
+pub struct MemoryBudget {
     pools: [(Arc<Semaphore>, usize); 2],
 }
 
-impl Budget {
+impl MemoryBudget {
     pub fn new(max_message_bytes: usize) -> Self {
         let sizes = [MEDIUM_POOL_BYTES, 2 * (max_message_bytes + OVERHEAD_BYTES)];
         Self { pools: sizes.map(|bytes| (semaphore(bytes), bytes)) }
     }
 
     /// The account of a new connection.
-    pub fn open(&self) -> Arc<Account> {
-        Arc::new(Account {
+    pub fn open(&self) -> Arc<ConnectionBudget> {
+        Arc::new(ConnectionBudget {
             incoming: semaphore(OWN_BYTES),
             outgoing: semaphore(OWN_BYTES),
             shares: self.pools.each_ref().map(|(pool, bytes)| [semaphore(bytes / 2), pool.clone()]),
@@ -63,7 +63,7 @@ fn semaphore(permits: usize) -> Arc<Semaphore> {
     Arc::new(Semaphore::new(permits))
 }
 
-pub struct Account {
+pub struct ConnectionBudget {
     incoming: Arc<Semaphore>,
     outgoing: Arc<Semaphore>,
     /// For each pool: this connection's half, and the whole.
@@ -73,14 +73,14 @@ pub struct Account {
     deadlines: Mutex<Slab<Instant>>,
 }
 
-impl Account {
-    pub async fn for_request(self: &Arc<Self>, bytes: usize) -> Result<Charge, Exhausted> {
+impl ConnectionBudget {
+    pub async fn reserve_request(self: &Arc<Self>, bytes: usize) -> Result<Reservation, Exhausted> {
         if bytes <= LARGEST_OWN_BYTES
             && let Ok(permit) = self.incoming.clone().try_acquire_many_owned(cost(bytes))
         {
             return Ok(self.charge([Some(permit), None], bytes));
         }
-        if let Some(charge) = self.try_borrow(bytes) {
+        if let Some(charge) = self.try_reserve_shared(bytes) {
             return Ok(charge);
         }
         let _place = self.queue_places.try_acquire().map_err(|_| Exhausted)?;
@@ -88,7 +88,10 @@ impl Account {
     }
 
     /// Room for a response of at most this size.
-    pub async fn for_response(self: &Arc<Self>, bytes: usize) -> Result<Charge, Exhausted> {
+    pub async fn reserve_response(
+        self: &Arc<Self>,
+        bytes: usize,
+    ) -> Result<Reservation, Exhausted> {
         if bytes > LARGEST_OWN_BYTES {
             return self.borrow(bytes).await;
         }
@@ -97,17 +100,17 @@ impl Account {
         Ok(self.charge([Some(permit.map_err(|_| Exhausted)?), None], bytes))
     }
 
-    /// As [`Self::for_response`], but it never waits for what other connections hold.
-    pub async fn for_prompt_response(self: &Arc<Self>, bytes: usize) -> Option<Charge> {
+    /// As [`Self::reserve_response`], but it never waits for what other connections hold.
+    pub async fn reserve_response_now(self: &Arc<Self>, bytes: usize) -> Option<Reservation> {
         if bytes > LARGEST_OWN_BYTES {
-            self.try_borrow(bytes)
+            self.try_reserve_shared(bytes)
         } else {
-            self.for_response(bytes).await.ok()
+            self.reserve_response(bytes).await.ok()
         }
     }
 
     /// Room in a shared pool, if there is some now.
-    pub fn try_borrow(self: &Arc<Self>, bytes: usize) -> Option<Charge> {
+    pub fn try_reserve_shared(self: &Arc<Self>, bytes: usize) -> Option<Reservation> {
         let permits = self.share_for(bytes).map(|it| it.try_acquire_many_owned(cost(bytes)).ok());
         permits.iter().all(Option::is_some).then(|| self.charge(permits, bytes))
     }
@@ -119,7 +122,12 @@ impl Account {
             match first {
                 Some(deadline) if deadline <= now => return,
                 // No charge made meanwhile can fall due sooner than this.
-                _ => time::sleep_until(first.map_or(now + STALL, |it| it.min(now + STALL))).await,
+                _ => {
+                    time::sleep_until(
+                        first.map_or(now + STALL_TIMEOUT, |it| it.min(now + STALL_TIMEOUT)),
+                    )
+                    .await
+                }
             }
         }
     }
@@ -128,13 +136,13 @@ impl Account {
         self.shares[usize::from(bytes > LARGEST_MEDIUM_BYTES)].clone()
     }
 
-    async fn borrow(self: &Arc<Self>, bytes: usize) -> Result<Charge, Exhausted> {
+    async fn borrow(self: &Arc<Self>, bytes: usize) -> Result<Reservation, Exhausted> {
         let [half, whole] = self.share_for(bytes);
         let both = async {
             let half = half.acquire_many_owned(cost(bytes)).await.ok()?;
             Some([Some(half), Some(whole.acquire_many_owned(cost(bytes)).await.ok()?)])
         };
-        let permits = time::timeout(LONGEST_QUEUEING, both).await.ok().flatten();
+        let permits = time::timeout(QUEUE_TIMEOUT, both).await.ok().flatten();
         Ok(self.charge(permits.ok_or(Exhausted)?, bytes))
     }
 
@@ -142,10 +150,11 @@ impl Account {
         self: &Arc<Self>,
         permits: [Option<OwnedSemaphorePermit>; 2],
         bytes: usize,
-    ) -> Charge {
-        let time = STALL + Duration::from_micros(bytes as u64 / SLOWEST_BYTES_PER_MICROSECOND);
+    ) -> Reservation {
+        let time =
+            STALL_TIMEOUT + Duration::from_micros(bytes as u64 / SLOWEST_BYTES_PER_MICROSECOND);
         let deadline = self.deadlines.lock().insert(Instant::now() + time);
-        Charge { permits, deadline, account: Arc::clone(self) }
+        Reservation { permits, deadline, account: Arc::clone(self) }
     }
 }
 
@@ -153,18 +162,18 @@ fn cost(bytes: usize) -> u32 {
     u32::try_from(bytes + OVERHEAD_BYTES).unwrap_or(u32::MAX)
 }
 
-pub struct Charge {
+pub struct Reservation {
     permits: [Option<OwnedSemaphorePermit>; 2],
     deadline: usize,
-    account: Arc<Account>,
+    account: Arc<ConnectionBudget>,
 }
 
-impl Charge {
+impl Reservation {
     /// Cuts the charge to the size of a buffer, and keeps it until all views of that are dropped.
     pub fn attach(mut self, buffer: impl AsRef<[u8]> + Send + 'static) -> Bytes {
         struct Charged<B> {
             buffer: B,
-            _charge: Charge,
+            _charge: Reservation,
         }
 
         impl<B: AsRef<[u8]>> AsRef<[u8]> for Charged<B> {
@@ -181,7 +190,7 @@ impl Charge {
     }
 }
 
-impl Drop for Charge {
+impl Drop for Reservation {
     fn drop(&mut self) {
         self.account.deadlines.lock().remove(self.deadline);
     }
@@ -197,16 +206,16 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn one_connection_cannot_take_what_others_need() {
-        let budget = Budget::new(LARGE);
+        let budget = MemoryBudget::new(LARGE);
         let (greedy, second, third) = (budget.open(), budget.open(), budget.open());
-        let held = greedy.for_response(LARGE).await.unwrap();
-        assert!(greedy.for_response(LARGE).await.is_err());
-        let _also_held = second.for_request(LARGE).await.unwrap();
+        let held = greedy.reserve_response(LARGE).await.unwrap();
+        assert!(greedy.reserve_response(LARGE).await.is_err());
+        let _also_held = second.reserve_request(LARGE).await.unwrap();
 
-        let mut queued = Box::pin(third.for_response(LARGE));
+        let mut queued = Box::pin(third.reserve_response(LARGE));
         assert!((&mut queued).now_or_never().is_none());
         for bytes in [100, 3 << 20] {
-            assert!(third.for_response(bytes).now_or_never().unwrap().is_ok());
+            assert!(third.reserve_response(bytes).now_or_never().unwrap().is_ok());
         }
         drop(held);
         assert!(queued.await.is_ok());
@@ -214,13 +223,13 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_charge_falls_due_unless_its_last_byte_is_dropped() {
-        let account = Budget::new(LARGE).open();
-        let bytes = account.for_response(100).await.unwrap().attach(vec![0; 100]);
+        let account = MemoryBudget::new(LARGE).open();
+        let bytes = account.reserve_response(100).await.unwrap().attach(vec![0; 100]);
         let (start, part) = (Instant::now(), bytes.slice(99..));
         drop(bytes);
         account.overdue().await;
-        assert_eq!(start.elapsed().as_secs(), STALL.as_secs());
+        assert_eq!(start.elapsed().as_secs(), STALL_TIMEOUT.as_secs());
         drop(part);
-        assert!(time::timeout(10 * STALL, account.overdue()).await.is_err());
+        assert!(time::timeout(10 * STALL_TIMEOUT, account.overdue()).await.is_err());
     }
 }

@@ -18,11 +18,11 @@ pub use self::{
         Access, AccessError, AccessFiles, Certificates, Credential, Denied, Protocol, Role, Stream,
     },
     file::{FileError, read_bytes, read_text},
-    listener::{Admission, BindError, Listener, Places, Socket, origin},
+    listener::{Admission, BindError, ConnectionLimit, Listener, Socket, peer_name},
     scrape::Scrape,
     shutdown::Shutdown,
     warnings::Warnings,
 };
 
 /// How long a peer may stall in the middle of something.
-pub const STALL: Duration = Duration::from_secs(10);
+pub const STALL_TIMEOUT: Duration = Duration::from_secs(10);

@@ -30,7 +30,7 @@ const TURNING_AWAY: Duration = Duration::from_secs(2);
 pub type Socket = Either<TcpStream, UnixStream>;
 
 /// Where a connection comes from, in words for an operator.
-pub fn origin(socket: &Socket) -> String {
+pub fn peer_name(socket: &Socket) -> String {
     let origin = match socket {
         Either::Left(tcp) => tcp.peer_addr().map(|it| it.ip().to_canonical().to_string()),
         Either::Right(unix) => unix.peer_cred().map(|it| format!("uid {}", it.uid())),
@@ -40,25 +40,25 @@ pub fn origin(socket: &Socket) -> String {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Admission {
-    Served,
+    Accepted,
     /// It is past the limit, and has a moment in which to be told so.
-    TurnedAway,
+    Rejected,
 }
 
 /// The connections of one protocol, on all its addresses.
-pub struct Places {
+pub struct ConnectionLimit {
     pub limit: usize,
     served: Arc<Semaphore>,
     turned_away: Arc<Semaphore>,
 }
 
-impl Places {
+impl ConnectionLimit {
     pub fn new(limit: usize) -> Self {
         let [served, turned_away] = [limit, MAX_TURNED_AWAY].map(|it| Arc::new(Semaphore::new(it)));
         Self { limit, served, turned_away }
     }
 
-    pub fn taken(&self) -> usize {
+    pub fn open_count(&self) -> usize {
         self.limit - self.served.available_permits()
     }
 }
@@ -129,7 +129,7 @@ impl Listener {
     /// Serves each connection in a task until the shutdown.
     pub async fn run<F>(
         self,
-        places: &Places,
+        places: &ConnectionLimit,
         Shutdown { signal, tasks }: &Shutdown,
         warn: impl Fn(String),
         serve: impl Fn(Socket, Admission) -> F,
@@ -145,12 +145,12 @@ impl Listener {
                 continue;
             };
             if let Ok(place) = places.served.clone().try_acquire_owned() {
-                tasks.spawn(serve(socket, Admission::Served).map(|()| drop(place)));
+                tasks.spawn(serve(socket, Admission::Accepted).map(|()| drop(place)));
                 continue;
             }
             refuse(&"the limit on connections is reached");
             if let Ok(place) = places.turned_away.clone().try_acquire_owned() {
-                let telling = time::timeout(TURNING_AWAY, serve(socket, Admission::TurnedAway));
+                let telling = time::timeout(TURNING_AWAY, serve(socket, Admission::Rejected));
                 tasks.spawn(telling.map(|_| drop(place)));
             }
         }

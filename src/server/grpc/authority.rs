@@ -128,7 +128,7 @@ impl Mender {
         }
     }
 
-    fn mend(&mut self, mut bytes: &mut [u8]) {
+    fn repair(&mut self, mut bytes: &mut [u8]) {
         loop {
             let (payload, rest) =
                 bytes.split_at_mut((self.payload_bytes - self.place).min(bytes.len()));
@@ -186,7 +186,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Mended<S> {
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.socket).poll_read(context, buffer))?;
         if let Some(mender) = &mut self.mender {
-            mender.mend(&mut buffer.filled_mut()[before..]);
+            mender.repair(&mut buffer.filled_mut()[before..]);
         }
         Poll::Ready(Ok(()))
     }
@@ -250,7 +250,7 @@ mod tests {
     fn only_the_authority_changes_however_the_bytes_arrive() {
         for size in 1..=connection("%").len() {
             let (mut bytes, mut mender) = (connection("%"), Mender::new());
-            bytes.chunks_mut(size).for_each(|it| mender.mend(it));
+            bytes.chunks_mut(size).for_each(|it| mender.repair(it));
             assert!(bytes == connection("_"), "in pieces of {size}");
         }
     }

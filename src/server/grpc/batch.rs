@@ -6,7 +6,7 @@ use epg_cache_arena::SystemClock;
 use epg_cache_cache as cache;
 use epg_cache_cache::Hub;
 use epg_cache_engine::{Answer, BATCH_KEYS, Batched, Claim, Engine, SLICE_BYTES};
-use epg_cache_net::budget::{Account, Charge};
+use epg_cache_net::budget::{ConnectionBudget, Reservation};
 use epg_cache_proto::{Key, limits::MAX_BATCH_RESPONSE_BYTES};
 
 use super::{
@@ -18,12 +18,12 @@ use super::{
 /// The keys must have passed their checks.
 pub async fn answer(
     hub: &Hub,
-    account: &Arc<Account>,
+    account: &Arc<ConnectionBudget>,
     mut keys: &[Key],
     claim: Option<Claim>,
 ) -> Result<Reply, CallError> {
     let (room, framing_bytes) = (SMALL_VALUE_BYTES, (keys.len() + 1) * RESULT_BYTES);
-    let charge = account.for_response(room + framing_bytes).await?;
+    let charge = account.reserve_response(room + framing_bytes).await?;
     let mut draft = Draft { account, claim, results: Results::new(), room, framing_bytes, charge };
     while !keys.is_empty() {
         let answered = hub.with(|engine| draft.fill(engine, &keys[..keys.len().min(BATCH_KEYS)]));
@@ -34,13 +34,13 @@ pub async fn answer(
 
 /// A response under way.
 struct Draft<'a> {
-    account: &'a Arc<Account>,
+    account: &'a Arc<ConnectionBudget>,
     claim: Option<Claim>,
     results: Results,
     /// For values. The charge covers this and the framing.
     room: usize,
     framing_bytes: usize,
-    charge: Charge,
+    charge: Reservation,
 }
 
 impl Draft<'_> {
@@ -73,7 +73,7 @@ impl Draft<'_> {
     fn makes_room_for(&mut self, bytes: usize) -> bool {
         if self.results.value_bytes() + bytes <= MAX_BATCH_RESPONSE_BYTES
             && let Some(larger) =
-                self.account.try_borrow(MAX_BATCH_RESPONSE_BYTES + self.framing_bytes)
+                self.account.try_reserve_shared(MAX_BATCH_RESPONSE_BYTES + self.framing_bytes)
         {
             (self.room, self.charge) = (MAX_BATCH_RESPONSE_BYTES, larger);
             return true;

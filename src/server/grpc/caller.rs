@@ -6,7 +6,7 @@ use std::sync::{
 };
 
 use epg_cache_cache::Cause;
-use epg_cache_net::{Admission, Certificates, Credential, Denied, Role, STALL};
+use epg_cache_net::{Admission, Certificates, Credential, Denied, Role, STALL_TIMEOUT};
 use http::HeaderMap;
 use parking_lot::Mutex;
 use tokio::{
@@ -52,8 +52,10 @@ impl Caller {
     /// A place for any call, with a token or without.
     pub fn begin_call(&self) -> Result<SemaphorePermit<'_>, CallError> {
         match self.admission {
-            Admission::Served => self.open_calls.try_acquire().map_err(|_| CallError::TooManyCalls),
-            Admission::TurnedAway => Err(CallError::TooManyConnections),
+            Admission::Accepted => {
+                self.open_calls.try_acquire().map_err(|_| CallError::TooManyCalls)
+            }
+            Admission::Rejected => Err(CallError::TooManyConnections),
         }
     }
 
@@ -98,9 +100,12 @@ impl Caller {
         let limit = self.common.idle_timeout;
         let (mut since, mut calls_seen) = (Instant::now(), 0);
         loop {
-            time::sleep(STALL.min(limit / 4)).await;
+            time::sleep(STALL_TIMEOUT.min(limit / 4)).await;
             let calls = self.calls_made.load(Relaxed);
-            if calls == 0 && self.common.access.wants_tokens() && since.elapsed() >= 3 * STALL {
+            if calls == 0
+                && self.common.access.wants_tokens()
+                && since.elapsed() >= 3 * STALL_TIMEOUT
+            {
                 return;
             } else if calls != calls_seen
                 || (calls > 0 && self.open_calls.available_permits() < MAX_OPEN_CALLS)

@@ -10,7 +10,7 @@ use epg_cache_arena::Ticket;
 use epg_cache_cache as cache;
 use epg_cache_cache::{Found, LARGE_READ_ATTEMPTS, Stopping, Wait, Woken, sized};
 use epg_cache_engine::{Answer, Claim, Get, Lease, MAX_HANDED_BYTES, Owner};
-use epg_cache_net::budget::{Account, Charge, LONGEST_QUEUEING};
+use epg_cache_net::budget::{ConnectionBudget, QUEUE_TIMEOUT, Reservation};
 use epg_cache_proto::{
     BatchGetRequest, GetRequest, Key, PutRequest, ReleaseRequest, ReleaseResponse,
     limits::{self, Invalid, MAX_BATCH_RESPONSE_BYTES},
@@ -38,7 +38,7 @@ const _: () = assert!(MAX_HANDED_BYTES <= MAX_BATCH_RESPONSE_BYTES);
 /// One connection's way to the cache.
 pub struct Calls {
     pub server: Arc<Server>,
-    pub account: Arc<Account>,
+    pub account: Arc<ConnectionBudget>,
     pub caller: Caller,
 }
 
@@ -115,8 +115,8 @@ impl Calls {
 
     /// `None` if there is no room for it soon.
     async fn copy_handed(&self, value: Bytes) -> Result<Option<Reply>, Stopping> {
-        let room = self.account.for_response(value.len() + RESULT_BYTES);
-        let Ok(Ok(charge)) = time::timeout(LONGEST_QUEUEING, room).await else { return Ok(None) };
+        let room = self.account.reserve_response(value.len() + RESULT_BYTES);
+        let Ok(Ok(charge)) = time::timeout(QUEUE_TIMEOUT, room).await else { return Ok(None) };
         let bytes = value.len();
         let copy = move || {
             let hit = Answer::Hit(Bytes::copy_from_slice(&value));
@@ -127,7 +127,7 @@ impl Calls {
 
     /// For a payload that is already in memory, and so must be small.
     pub async fn small_reply(&self, payload: Payload) -> Result<Reply, CallError> {
-        let charge = self.account.for_response(payload.encoded_len() + RESULT_BYTES).await?;
+        let charge = self.account.reserve_response(payload.encoded_len() + RESULT_BYTES).await?;
         Ok(Reply::Single(payload, charge))
     }
 
@@ -158,7 +158,7 @@ impl Calls {
         mut place: Option<OwnedSemaphorePermit>,
     ) -> Result<Step, CallError> {
         let hub = &self.server.common.hub;
-        let mut charge = self.account.for_response(SMALL_VALUE_BYTES + RESULT_BYTES).await?;
+        let mut charge = self.account.reserve_response(SMALL_VALUE_BYTES + RESULT_BYTES).await?;
         for _ in 0..LARGE_READ_ATTEMPTS {
             let get = Get {
                 key: cache::key(&lookup.key),
@@ -202,10 +202,10 @@ impl Calls {
         &self,
         lookup: &CheckedGet,
         bytes: usize,
-    ) -> Result<Option<Charge>, CallError> {
+    ) -> Result<Option<Reservation>, CallError> {
         Ok(match (lookup.defers_large, bytes <= MAX_BATCH_RESPONSE_BYTES) {
-            (false, _) => Some(self.account.for_response(bytes + RESULT_BYTES).await?),
-            (true, true) => self.account.for_prompt_response(bytes + RESULT_BYTES).await,
+            (false, _) => Some(self.account.reserve_response(bytes + RESULT_BYTES).await?),
+            (true, true) => self.account.reserve_response_now(bytes + RESULT_BYTES).await,
             (true, false) => None,
         })
     }
@@ -215,8 +215,8 @@ impl Calls {
         &self,
         key: &Key,
         bytes: usize,
-        charge: Charge,
-    ) -> Result<(Option<Bytes>, Charge), Stopping> {
+        charge: Reservation,
+    ) -> Result<(Option<Bytes>, Reservation), Stopping> {
         let (hub, key) = (self.server.common.hub.clone(), key.clone());
         let read = move || {
             let mut value = Vec::new();

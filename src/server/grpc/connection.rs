@@ -6,7 +6,7 @@ use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
 use bytes::Bytes;
 use epg_cache_cache::{Cause, Source};
 use epg_cache_net as net;
-use epg_cache_net::{Admission, Certificates, Protocol, STALL, Socket, Stream};
+use epg_cache_net::{Admission, Certificates, Protocol, STALL_TIMEOUT, Socket, Stream};
 use futures_util::{FutureExt, StreamExt, future::Either, stream::FuturesUnordered};
 use h2::{
     Ping, PingPong,
@@ -55,10 +55,10 @@ enum News {
 
 pub async fn serve(server: Arc<Server>, socket: Socket, admission: Admission) {
     let common = server.common.clone();
-    let (reloads, who) = (common.access.reloads(), net::origin(&socket));
+    let (reloads, who) = (common.access.reloads(), net::peer_name(&socket));
     let opening = async {
-        let stream = common.secure(socket, Protocol::Grpc).await?;
-        Some((Certificates::of(&stream), time::timeout(STALL, open(stream)).await.ok()??))
+        let stream = common.tls_handshake(socket, Protocol::Grpc).await?;
+        Some((Certificates::of(&stream), time::timeout(STALL_TIMEOUT, open(stream)).await.ok()??))
     };
     if let Some(Some((certificates, connection))) =
         common.shutdown.signal.run_until_cancelled(Box::pin(opening)).await
@@ -78,7 +78,8 @@ async fn open(socket: Stream) -> Option<Http2> {
         socket.shutdown().await.ok()?;
         // Closing with the request unread would reset the connection, and lose the answer.
         let _ =
-            time::timeout(STALL / 10, tokio::io::copy(&mut socket, &mut tokio::io::sink())).await;
+            time::timeout(STALL_TIMEOUT / 10, tokio::io::copy(&mut socket, &mut tokio::io::sink()))
+                .await;
         return None;
     }
     let handshake = Builder::new()
@@ -128,7 +129,9 @@ async fn run(mut connection: Http2, calls: &Calls, reloads: watch::Receiver<()>)
                 News::Idle => {
                     // A watch on the daemon's health would never end by itself.
                     beside.push(Either::Left(async { News::Closing }.boxed()));
-                    beside.push(Either::Left(time::sleep(STALL).map(|()| News::Over).boxed()));
+                    beside.push(Either::Left(
+                        time::sleep(STALL_TIMEOUT).map(|()| News::Over).boxed(),
+                    ));
                 }
                 News::Closing => {
                     connection.graceful_shutdown();

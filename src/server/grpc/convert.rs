@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use epg_cache_arena::Ticket;
 use epg_cache_cache::key;
-use epg_cache_engine::{Answer, Claim, Lease, Lifetime, Outcome, Owner, Put, Terms};
+use epg_cache_engine::{Answer, Claim, Lease, Lifetime, Outcome, Owner, Put, PutOptions};
 use epg_cache_proto::{self as proto, get_response, limits, put_request::Expiry};
 
 use super::error::CallError;
@@ -30,7 +30,7 @@ pub fn put(request: &proto::PutRequest) -> Result<Put<'_>, CallError> {
             Expiry::ExpireAtUnixMs(ms) => Lifetime::UntilUnixMs(ms),
         }),
         ignores_database: request.ignore_database,
-        terms: Terms::default(),
+        options: PutOptions::default(),
     })
 }
 

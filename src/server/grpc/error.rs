@@ -2,8 +2,8 @@
 
 use epg_cache_arena::MalformedTicket;
 use epg_cache_cache::Stopping;
-use epg_cache_feed::{NotWatched, Unconfirmed, Unlisted};
-use epg_cache_net::{Denied, STALL, budget::Exhausted};
+use epg_cache_feed::{MembersError, NotWatched, SyncError};
+use epg_cache_net::{Denied, STALL_TIMEOUT, budget::Exhausted};
 use epg_cache_proto::limits::Invalid;
 use tonic::{Code, Status, metadata::MetadataValue};
 
@@ -26,7 +26,7 @@ pub enum CallError {
     Undecodable(#[from] prost::DecodeError),
     #[error("the request ended before its message did")]
     CutShort,
-    #[error("no message came within {STALL:?}")]
+    #[error("no message came within {STALL_TIMEOUT:?}")]
     Stalled,
     #[error("the message is compressed; send it without compression")]
     Compressed,
@@ -45,9 +45,9 @@ pub enum CallError {
     #[error(transparent)]
     NotWatched(#[from] NotWatched),
     #[error(transparent)]
-    Unconfirmed(#[from] Unconfirmed),
+    SyncError(#[from] SyncError),
     #[error(transparent)]
-    Unlisted(#[from] Unlisted),
+    MembersError(#[from] MembersError),
     #[error(transparent)]
     Stopping(#[from] Stopping),
 }
@@ -82,10 +82,10 @@ impl From<CallError> for Status {
             | CallError::TooManyWaits => Code::ResourceExhausted,
             CallError::Denied(Denied::WrongRole(_)) => Code::PermissionDenied,
             CallError::Denied(_) => Code::Unauthenticated,
-            CallError::NotWatched(_) | CallError::Unlisted(Unlisted::NoFleet) => {
+            CallError::NotWatched(_) | CallError::MembersError(MembersError::NoFleet) => {
                 Code::FailedPrecondition
             }
-            CallError::Unconfirmed(_) | CallError::Unlisted(_) | CallError::Stopping(_) => {
+            CallError::SyncError(_) | CallError::MembersError(_) | CallError::Stopping(_) => {
                 Code::Unavailable
             }
         };

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
-use epg_cache_net::budget::Account;
+use epg_cache_net::budget::ConnectionBudget;
 use epg_cache_proto::limits::MAX_BATCH_KEYS;
 use h2::RecvStream;
 use prost::{
@@ -24,12 +24,12 @@ const MAX_FIELDS: usize = 10 * MAX_BATCH_KEYS;
 pub struct Frames {
     body: RecvStream,
     unread: Bytes,
-    account: Arc<Account>,
+    account: Arc<ConnectionBudget>,
     max_message_bytes: usize,
 }
 
 impl Frames {
-    pub fn new(body: RecvStream, account: Arc<Account>, max_message_bytes: usize) -> Self {
+    pub fn new(body: RecvStream, account: Arc<ConnectionBudget>, max_message_bytes: usize) -> Self {
         Self { body, unread: Bytes::new(), account, max_message_bytes }
     }
 
@@ -63,7 +63,7 @@ impl Frames {
     }
 
     async fn gather(&mut self, length: usize) -> Result<Bytes, CallError> {
-        let charge = self.account.for_request(length).await?;
+        let charge = self.account.reserve_request(length).await?;
         let mut bytes = Vec::with_capacity(length);
         while bytes.len() < length {
             if !self.has_more().await? {

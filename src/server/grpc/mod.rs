@@ -66,7 +66,7 @@ impl Server {
 
     pub async fn serve(self: Arc<Self>, listener: Listener) {
         let serve = |socket, admission| connection::serve(self.clone(), socket, admission);
-        self.common.accept(listener, &self.common.grpc_places, serve).await;
+        self.common.accept(listener, &self.common.grpc_connections, serve).await;
     }
 }
 

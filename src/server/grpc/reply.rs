@@ -4,7 +4,7 @@
 
 use bytes::{Buf, BufMut, Bytes};
 use epg_cache_arena::Sink;
-use epg_cache_net::budget::Charge;
+use epg_cache_net::budget::Reservation;
 use epg_cache_proto::{
     GetResponse, PipelineResponse, get_response, pipeline_response::Response as Payload,
 };
@@ -31,8 +31,8 @@ pub struct Message(pub Bytes, pub Option<Bytes>);
 
 /// One of the responses that a `Pipeline` can carry, and the room for it.
 pub enum Reply {
-    Single(Payload, Charge),
-    Batch(Results, Charge),
+    Single(Payload, Reservation),
+    Batch(Results, Reservation),
 }
 
 impl Reply {
@@ -66,7 +66,7 @@ impl Reply {
     }
 }
 
-pub fn message(message: &impl prost::Message, charge: Charge) -> Message {
+pub fn message(message: &impl prost::Message, charge: Reservation) -> Message {
     let length = message.encoded_len();
     let mut bytes = Vec::with_capacity(HEAD_BYTES + length);
     write_length(length, &mut bytes);
@@ -119,7 +119,7 @@ impl Results {
         &mut self.bytes
     }
 
-    fn frame(mut self, id: Option<u64>, charge: Charge) -> Message {
+    fn frame(mut self, id: Option<u64>, charge: Reservation) -> Message {
         let mut head = [0; RESULT_BYTES];
         let mut rest = &mut head[..];
         write_head(id, BATCH_GET_FIELD, self.whole_bytes - RESULT_BYTES, &mut rest);
@@ -171,7 +171,7 @@ fn nested_bytes(depth: usize, bytes: usize) -> usize {
 
 #[cfg(test)]
 mod tests {
-    use epg_cache_net::budget::Budget;
+    use epg_cache_net::budget::MemoryBudget;
     use epg_cache_proto::{BatchGetResponse, Hit};
     use prost::Message as _;
 
@@ -187,12 +187,12 @@ mod tests {
     }
 
     fn check<M: prost::Message + Default + PartialEq>(
-        reply: impl Fn(Charge) -> Reply,
+        reply: impl Fn(Reservation) -> Reply,
         bare: M,
         payload: fn(M) -> Payload,
     ) {
         let encoded = |id| {
-            let charge = Budget::new(4 << 20).open().try_borrow(4 << 20).unwrap();
+            let charge = MemoryBudget::new(4 << 20).open().try_reserve_shared(4 << 20).unwrap();
             let Message(head, tail) = reply(charge).encode(id);
             let mut bytes = Bytes::from([head, tail.unwrap_or_default()].concat());
             assert_eq!((bytes.get_u8(), bytes.get_u32() as usize), (0, bytes.len()));

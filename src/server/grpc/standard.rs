@@ -65,7 +65,7 @@ pub async fn call(
         match frame?.into_data() {
             Ok(data) => {
                 let charge =
-                    calls.account.for_response(data.len()).await.map_err(CallError::from)?;
+                    calls.account.reserve_response(data.len()).await.map_err(CallError::from)?;
                 outbox.send(Message(charge.attach(data), None));
             }
             Err(last) => return last.trailers_ref().map_or(Ok(()), outcome),

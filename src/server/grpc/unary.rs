@@ -4,7 +4,7 @@ use bytes::Bytes;
 use epg_cache_arena::{LAYOUT_VERSION, shm};
 use epg_cache_engine::Engine;
 use epg_cache_feed::Invalidation;
-use epg_cache_net::STALL;
+use epg_cache_net::STALL_TIMEOUT;
 use epg_cache_proto::{
     AttachResponse, InvalidateAllResponse, InvalidateResponse, Limits, MembersResponse,
     NewTicketResponse, SyncResponse,
@@ -29,7 +29,7 @@ const STATS_BYTES: usize = 160 << 10;
 const PAGE_IDS_FIELD: u32 = 2;
 
 pub async fn call(calls: &Calls, method: &str, mut frames: Frames) -> Result<Message, CallError> {
-    time::timeout(STALL, frames.has_more()).await.map_err(|_| CallError::Stalled)??;
+    time::timeout(STALL_TIMEOUT, frames.has_more()).await.map_err(|_| CallError::Stalled)??;
     let message = frames.next().await?;
     // Whatever else the client sends is thrown away, not buffered.
     drop(frames);
@@ -62,7 +62,7 @@ pub async fn call(calls: &Calls, method: &str, mut frames: Frames) -> Result<Mes
         }
         "Stats" => {
             let _timer = calls.time(Call::Stats);
-            let charge = calls.account.for_response(STATS_BYTES).await?;
+            let charge = calls.account.reserve_response(STATS_BYTES).await?;
             reply::message(
                 &stats::response(hub.with(Engine::stats), feeds.statuses(), hub.uptime()),
                 charge,
@@ -90,7 +90,7 @@ async fn data(calls: &Calls, request: Request) -> Result<Message, CallError> {
 }
 
 async fn small(calls: &Calls, message: impl prost::Message) -> Result<Message, CallError> {
-    let charge = calls.account.for_response(message.encoded_len()).await?;
+    let charge = calls.account.reserve_response(message.encoded_len()).await?;
     Ok(reply::message(&message, charge))
 }
 

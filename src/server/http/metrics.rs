@@ -68,8 +68,8 @@ fn add_state(scrape: &Scrape, common: &Common, stats: &Stats) -> prometheus::Res
     ] {
         scrape.add_one((name, help), number)?;
     }
-    let ports = [("grpc", &common.grpc_places), ("memcached", &common.memcached_places)];
-    let open = ports.map(|(port, places)| ([port], places.taken() as f64));
+    let ports = [("grpc", &common.grpc_connections), ("memcached", &common.memcached_connections)];
+    let open = ports.map(|(port, places)| ([port], places.open_count() as f64));
     scrape.add(("connections", "Open connections."), ["protocol"], open)?;
     let sources = [
         ("database", Source::Database),

@@ -20,7 +20,7 @@ use axum::{
     middleware,
     routing::{MethodRouter, get},
 };
-use epg_cache_net::{Admission, Listener, Places, Protocol, STALL, Socket};
+use epg_cache_net::{Admission, ConnectionLimit, Listener, Protocol, STALL_TIMEOUT, Socket};
 use hyper::server::conn::http1;
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
@@ -74,10 +74,10 @@ impl Site {
         let busy =
             Router::new().fallback((StatusCode::SERVICE_UNAVAILABLE, "too many connections\n"));
         let serve = |socket, admission| {
-            let routes = if admission == Admission::Served { &routes } else { &busy };
+            let routes = if admission == Admission::Accepted { &routes } else { &busy };
             answer(self.common.clone(), socket, routes.clone())
         };
-        let (places, common) = (Places::new(MAX_CONNECTIONS), &self.common);
+        let (places, common) = (ConnectionLimit::new(MAX_CONNECTIONS), &self.common);
         tokio::select! {
             () = common.accept(listener, &places, serve) => {}
             () = self.history.record(&common.hub) => {}
@@ -87,10 +87,10 @@ impl Site {
 
 async fn answer(common: Arc<Common>, socket: Socket, routes: Router) {
     let serving = async {
-        let Some(stream) = common.secure(socket, Protocol::Http).await else { return };
+        let Some(stream) = common.tls_handshake(socket, Protocol::Http).await else { return };
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
-            .header_read_timeout(STALL)
+            .header_read_timeout(STALL_TIMEOUT)
             .max_buf_size(MAX_HEAD_BYTES)
             .keep_alive(false)
             .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes));

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::{extract::State, http::header::CONTENT_TYPE, response::IntoResponse};
 use epg_cache_arena::{Clock, SystemClock};
-use epg_cache_feed::Unlisted;
+use epg_cache_feed::MembersError;
 use epg_cache_proto::Member;
 use serde_json::{Value, json};
 
@@ -15,7 +15,7 @@ pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {
     let (common, hub) = (&site.common, &site.common.hub);
     let fleet = match common.feeds.members().await {
         Ok(members) => json!({ "members": Vec::from_iter(members.iter().map(member)) }),
-        Err(Unlisted::NoFleet) => Value::Null,
+        Err(MembersError::NoFleet) => Value::Null,
         Err(error) => json!({ "members": [], "problem": error.to_string() }),
     };
     let (stats, map) = hub.with(|engine| (engine.stats(), engine.fill_by_cell()));
@@ -39,7 +39,7 @@ pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {
         "total": stats.total,
         "leases": stats.leases,
         "waiters": stats.waiters,
-        "connections": common.grpc_places.taken() + common.memcached_places.taken(),
+        "connections": common.grpc_connections.open_count() + common.memcached_connections.open_count(),
         "functions": Vec::from_iter(functions),
         "feeds": Vec::from_iter(feeds),
         "fleet": fleet,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use epg_cache_arena::{Clock, SystemClock};
 use epg_cache_engine::Lifetime;
-use epg_cache_feed::{Invalidation, Unconfirmed};
+use epg_cache_feed::{Invalidation, SyncError};
 use tokio::time;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -15,7 +15,7 @@ use super::{
 };
 
 impl Session {
-    pub async fn delete(&self, name: &[u8]) -> Result<Reply, Unconfirmed> {
+    pub async fn delete(&self, name: &[u8]) -> Result<Reply, SyncError> {
         let what = Invalidation::of_key(self.server.rules.key(name));
         let dropping = self.server.common.feeds.invalidate(&self.cause, self.author(), what);
         let (count, reply) = match dropping.await? {
@@ -27,7 +27,7 @@ impl Session {
     }
 
     /// As in memcached, each one calls off a delayed one that has not happened yet.
-    pub async fn flush_all(&self, exptime: i64) -> Result<(), Unconfirmed> {
+    pub async fn flush_all(&self, exptime: i64) -> Result<(), SyncError> {
         self.server.counts.add(Count::CmdFlush, 1);
         let (feeds, author, cause) =
             (self.server.common.feeds.clone(), self.author(), self.cause.clone());

@@ -66,7 +66,7 @@ impl Server {
 
     pub async fn serve(self: Arc<Self>, listener: Listener) {
         let serve = |socket, admission| Session::new(self.clone(), socket).run(admission);
-        self.common.accept(listener, &self.common.memcached_places, serve).await;
+        self.common.accept(listener, &self.common.memcached_connections, serve).await;
     }
 
     fn warn(&self, problem: impl Display) {

@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use epg_cache_arena::{Clock, KeyRef, Marks, Sink, SystemClock, Ticket};
+use epg_cache_arena::{Clock, ItemMeta, KeyRef, Sink, SystemClock, Ticket};
 use epg_cache_cache::{LARGE_READ_ATTEMPTS, sized};
 use epg_cache_engine::{BATCH_KEYS, Batched};
 use smallvec::SmallVec;
@@ -18,13 +18,13 @@ use super::{
 /// A value apart from the answer, with what is said of it there.
 #[derive(Default)]
 pub struct Copied {
-    pub marks: Marks,
+    pub item_meta: ItemMeta,
     pub value: Vec<u8>,
 }
 
 impl Sink for Copied {
-    fn note_marks(&mut self, marks: Marks) {
-        self.marks = marks;
+    fn set_item_meta(&mut self, item_meta: ItemMeta) {
+        self.item_meta = item_meta;
     }
 
     fn start_value(&mut self, bytes: usize) -> &mut Vec<u8> {
@@ -38,18 +38,18 @@ struct Item<'a> {
     start: usize,
     name: &'a [u8],
     with_serial: bool,
-    marks: Marks,
+    item_meta: ItemMeta,
 }
 
 impl<'a> Item<'a> {
     fn new(output: &'a mut Vec<u8>, name: &'a [u8], with_serial: bool) -> Self {
-        Self { start: output.len(), output, name, with_serial, marks: Marks::default() }
+        Self { start: output.len(), output, name, with_serial, item_meta: ItemMeta::default() }
     }
 
     fn write_line(&mut self, bytes: usize) {
         self.output.extend_from_slice(b"VALUE ");
         self.output.extend_from_slice(self.name);
-        let numbers = [self.marks.flags.into(), bytes as u64, self.marks.serial.0];
+        let numbers = [self.item_meta.flags.into(), bytes as u64, self.item_meta.cas_id.0];
         for &number in &numbers[..2 + usize::from(self.with_serial)] {
             self.output.push(b' ');
             self.output.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
@@ -59,8 +59,8 @@ impl<'a> Item<'a> {
 }
 
 impl Sink for Item<'_> {
-    fn note_marks(&mut self, marks: Marks) {
-        self.marks = marks;
+    fn set_item_meta(&mut self, item_meta: ItemMeta) {
+        self.item_meta = item_meta;
     }
 
     fn start_value(&mut self, bytes: usize) -> &mut Vec<u8> {
@@ -152,17 +152,17 @@ impl Session {
         with_serial: bool,
     ) -> Result<Found, End> {
         for _ in 0..LARGE_READ_ATTEMPTS {
-            let charge = self.wire.account.for_response(bytes).await?;
+            let charge = self.wire.account.reserve_response(bytes).await?;
             let (server, name) = (self.server.clone(), key.params.to_vec());
             // The charge goes with the copy, which runs on even if the connection ends.
             let read = move || {
                 let mut copied = Copied::default();
                 let is_hit =
                     server.common.hub.read_large(server.rules.key(&name), bytes, &mut copied);
-                is_hit.then(|| (copied.marks, charge.attach(copied.value)))
+                is_hit.then(|| (copied.item_meta, charge.attach(copied.value)))
             };
-            if let Some((marks, value)) = sized(bytes, read).await.map_err(|_| End::Closed)? {
-                Item { marks, ..Item::new(&mut self.wire.output, key.params, with_serial) }
+            if let Some((item_meta, value)) = sized(bytes, read).await.map_err(|_| End::Closed)? {
+                Item { item_meta, ..Item::new(&mut self.wire.output, key.params, with_serial) }
                     .write_line(value.len());
                 self.wire.send(&value).await?;
                 self.wire.say("");

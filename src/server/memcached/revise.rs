@@ -6,7 +6,7 @@
 use bytes::Bytes;
 use epg_cache_arena::{Clock, KeyRef, Read, Segment, SystemClock};
 use epg_cache_engine::{
-    Engine, Lifetime, Mode, Outcome, Owner, Presence, Put, SLICE_BYTES, Started, Terms,
+    Engine, Lifetime, Mode, Outcome, Owner, Presence, Put, PutOptions, SLICE_BYTES, Started,
 };
 use tokio::task;
 
@@ -45,8 +45,8 @@ struct Revision {
 
 impl Revision {
     fn put<'a>(&'a self, key: KeyRef<'a>, author: Owner) -> Put<'a> {
-        let terms = Terms { mode: self.mode, author: Some(author), flags: 0 };
-        Put { lifetime: self.lifetime, terms, ..Put::plain(key, &self.value) }
+        let options = PutOptions { mode: self.mode, author: Some(author), flags: 0 };
+        Put { lifetime: self.lifetime, options, ..Put::plain(key, &self.value) }
     }
 }
 
@@ -73,15 +73,15 @@ impl Edit {
         }
     }
 
-    fn apply(&self, Copied { marks, mut value }: Copied) -> Result<Revision, Reply> {
-        let (mut mode, mut lifetime) = (Mode::Amend(marks.serial), None);
+    fn apply(&self, Copied { item_meta, mut value }: Copied) -> Result<Revision, Reply> {
+        let (mut mode, mut lifetime) = (Mode::Amend(item_meta.cas_id), None);
         match *self {
             Self::Extend { ref more, is_in_front } => {
                 value.reserve_exact(more.len());
                 value.extend_from_slice(more);
                 value.rotate_right(if is_in_front { more.len() } else { 0 });
             }
-            Self::Touch(new) => (mode, lifetime) = (Mode::Touch(marks.serial), new),
+            Self::Touch(new) => (mode, lifetime) = (Mode::Touch(item_meta.cas_id), new),
             Self::Count { amount, is_upward } => {
                 let digits = value.trim_ascii_start().split(u8::is_ascii_whitespace).next();
                 let old: u64 = command::number(digits).ok_or(NOT_A_NUMBER)?;

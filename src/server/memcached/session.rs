@@ -42,7 +42,7 @@ pub struct Session {
 impl Session {
     pub fn new(server: Arc<Server>, socket: Socket) -> Self {
         let common = &server.common;
-        let cause = Cause { source: Source::Memcached, who: net::origin(&socket) };
+        let cause = Cause { source: Source::Memcached, who: net::peer_name(&socket) };
         let wire = Wire::new(socket, common.budget.open(), &common.shutdown);
         server.counts.add(Count::TotalConnections, 1);
         Self { server, wire, owner: Owner::unique(), has_missed: false, cause }
@@ -62,7 +62,7 @@ impl Session {
     }
 
     pub async fn run(mut self, admission: Admission) {
-        if admission == Admission::TurnedAway {
+        if admission == Admission::Rejected {
             return self.wire.close(&End::TooManyConnections).await;
         }
         let (account, common) = (self.wire.account.clone(), self.server.common.clone());

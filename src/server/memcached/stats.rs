@@ -60,8 +60,8 @@ impl Server {
                 stat("time", &(SystemClock.unix_ms() / 1000));
                 stat("version", &VERSION);
                 stat("pointer_size", &usize::BITS);
-                stat("max_connections", &self.common.memcached_places.limit);
-                stat("curr_connections", &self.common.memcached_places.taken());
+                stat("max_connections", &self.common.memcached_connections.limit);
+                stat("curr_connections", &self.common.memcached_connections.open_count());
                 stat("cmd_get", &counts.sum([Count::GetHits, Count::GetMisses]));
                 stat("cmd_touch", &counts.sum([Count::TouchHits, Count::TouchMisses]));
                 Count::VALUES
@@ -76,7 +76,7 @@ impl Server {
             }
             Some(b"settings") => {
                 stat("maxbytes", &hub.segment().geometry().bytes());
-                stat("maxconns", &self.common.memcached_places.limit);
+                stat("maxconns", &self.common.memcached_connections.limit);
                 stat("item_size_max", &self.common.max_value_bytes);
                 stat("evictions", &"on");
                 stat("cas_enabled", &"yes");

@@ -8,9 +8,9 @@
 //! has no ticket, and its store is either kept or answered with an error.
 
 use bytes::Bytes;
-use epg_cache_arena::{Clock, Serial, SystemClock, Ticket};
+use epg_cache_arena::{CasId, Clock, SystemClock, Ticket};
 use epg_cache_cache::sized;
-use epg_cache_engine::{Lifetime, Mode, Outcome, Put, SLICE_BYTES, Terms};
+use epg_cache_engine::{Lifetime, Mode, Outcome, Put, PutOptions, SLICE_BYTES};
 use epg_cache_feed::NotWatched;
 
 use super::{
@@ -69,7 +69,7 @@ impl Session {
             Verb::Set => Mode::Set,
             Verb::Add => Mode::Add,
             Verb::Replace => Mode::Replace,
-            Verb::Cas(serial) => Mode::Swap(Serial(serial)),
+            Verb::Cas(serial) => Mode::Swap(CasId(serial)),
             Verb::Append | Verb::Prepend => {
                 let edit = Edit::Extend { more: value, is_in_front: verb == Verb::Prepend };
                 let is_stored = self.revise(key, edit).await?.is_some();
@@ -87,7 +87,7 @@ impl Session {
             value,
             ticket: ticket.flatten(),
             lifetime: lifetime(exptime),
-            terms: Terms { mode, flags, author: Some(self.owner) },
+            options: PutOptions { mode, flags, author: Some(self.owner) },
         };
         let outcome = if write.value.len() <= SLICE_BYTES {
             self.server.put(key, &write)
@@ -116,7 +116,7 @@ struct Write {
     value: Bytes,
     ticket: Option<Ticket>,
     lifetime: Option<Lifetime>,
-    terms: Terms,
+    options: PutOptions,
 }
 
 impl Server {
@@ -163,7 +163,7 @@ impl Server {
     }
 
     fn put(&self, name: &[u8], write: &Write) -> Result<Outcome, NotWatched> {
-        let (rule, Write { value, ticket, lifetime, terms }) = (self.rules.rule(name), write);
+        let (rule, Write { value, ticket, lifetime, options }) = (self.rules.rule(name), write);
         let put = Put {
             key: rule.key(name),
             value,
@@ -172,7 +172,7 @@ impl Server {
             tags: &rule.tags,
             lifetime: *lifetime,
             ignores_database: rule.ignores_database,
-            terms: *terms,
+            options: *options,
         };
         Ok(self.common.put(put)?.expect("a ticket of this daemon's"))
     }

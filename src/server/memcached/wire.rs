@@ -8,8 +8,8 @@ use std::{io, sync::Arc, time::Duration};
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use epg_cache_net::{
-    STALL, Shutdown, Socket,
-    budget::{Account, Exhausted},
+    STALL_TIMEOUT, Shutdown, Socket,
+    budget::{ConnectionBudget, Exhausted},
 };
 use futures_util::FutureExt;
 use tokio::{
@@ -40,7 +40,7 @@ const FAREWELL: Duration = Duration::from_secs(1);
 pub enum End {
     #[error("the connection was closed")]
     Closed,
-    #[error("a command or its answer stalled for {STALL:?}")]
+    #[error("a command or its answer stalled for {STALL_TIMEOUT:?}")]
     Stalled,
     #[error("line too long; a line may have 8 KiB, or 2 MiB for a get")]
     LongLine,
@@ -75,12 +75,12 @@ pub struct Wire {
     socket: Socket,
     input: BytesMut,
     pub output: Vec<u8>,
-    pub account: Arc<Account>,
+    pub account: Arc<ConnectionBudget>,
     stopping: Seldom<WaitForCancellationFutureOwned>,
 }
 
 impl Wire {
-    pub fn new(socket: Socket, account: Arc<Account>, shutdown: &Shutdown) -> Self {
+    pub fn new(socket: Socket, account: Arc<ConnectionBudget>, shutdown: &Shutdown) -> Self {
         let stopping = Seldom::new(shutdown.signal.clone().cancelled_owned());
         Self { socket, input: BytesMut::new(), output: Vec::new(), account, stopping }
     }
@@ -103,7 +103,7 @@ impl Wire {
         }
         match self.take_line(MAX_LINE_BYTES) {
             Some(line) => Ok(line.freeze()),
-            None => Box::pin(time::timeout(STALL, self.slow_line())).await?,
+            None => Box::pin(time::timeout(STALL_TIMEOUT, self.slow_line())).await?,
         }
     }
 
@@ -127,7 +127,7 @@ impl Wire {
         // No key is answered before the line is whole: a client may not read until it has sent it.
         let (mut line, mut _earlier_charge) = (Vec::new(), None);
         for max_bytes in [UNSHARED_LINE_BYTES, MAX_RETRIEVAL_LINE_BYTES] {
-            let charge = self.account.for_request(max_bytes).await?;
+            let charge = self.account.reserve_request(max_bytes).await?;
             line.reserve_exact(max_bytes - line.len());
             loop {
                 let room = max_bytes - line.len();
@@ -153,13 +153,13 @@ impl Wire {
             return Ok(Ok(self.input.split_to(bytes).freeze()));
         }
         self.flush().await?;
-        let Ok(charge) = self.account.for_request(bytes).await else {
+        let Ok(charge) = self.account.reserve_request(bytes).await else {
             return self.skip(bytes).await.map(|()| Err(Exhausted));
         };
         let mut block = Vec::with_capacity(bytes).limit(bytes);
         block.put(self.input.split());
         while block.has_remaining_mut() {
-            some(time::timeout(STALL, self.socket.read_buf(&mut block)).await??)?;
+            some(time::timeout(STALL_TIMEOUT, self.socket.read_buf(&mut block)).await??)?;
         }
         Ok(Ok(charge.attach(block.into_inner())))
     }
@@ -176,7 +176,7 @@ impl Wire {
     async fn read_more(&mut self) -> Result<(), End> {
         self.flush().await?;
         self.input.reserve(READ_BYTES);
-        some(time::timeout(STALL, self.socket.read_buf(&mut self.input)).await??)
+        some(time::timeout(STALL_TIMEOUT, self.socket.read_buf(&mut self.input)).await??)
     }
 
     pub fn say(&mut self, line: &str) {
@@ -191,7 +191,9 @@ impl Wire {
                 // Few writes have to wait, and a timer would cost each a look at the clock.
                 let written = match self.socket.write(rest).now_or_never() {
                     Some(written) => written?,
-                    None => Box::pin(time::timeout(STALL, self.socket.write(rest))).await??,
+                    None => {
+                        Box::pin(time::timeout(STALL_TIMEOUT, self.socket.write(rest))).await??
+                    }
                 };
                 some(written)?;
                 rest = &rest[written..];

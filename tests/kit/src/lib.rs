@@ -22,7 +22,7 @@ pub use sql::Sql;
 pub use self::redis::{Redis, RedisServer, Topology};
 
 /// Long enough for a busy machine: only a test that is failing waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Waits until `probe` gives a value.
 #[track_caller]
@@ -32,7 +32,7 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
         if let Some(value) = probe() {
             return value;
         }
-        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        assert!(start.elapsed() < TIMEOUT, "gave up waiting for {what}");
         thread::sleep(Duration::from_millis(5));
     }
 }
@@ -47,7 +47,7 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
 pub fn http_get(address: &str, target: &str) -> String {
     let (mut socket, mut response) =
         (TcpStream::connect(address).expect("a server"), String::new());
-    socket.set_read_timeout(Some(PATIENCE)).expect("a time above zero");
+    socket.set_read_timeout(Some(TIMEOUT)).expect("a time above zero");
     let request = format!("GET {target} HTTP/1.0\r\nHost: localhost\r\n\r\n");
     socket.write_all(request.as_bytes()).expect("a server that reads");
     socket.read_to_string(&mut response).expect("an answer");

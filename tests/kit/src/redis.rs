@@ -5,7 +5,7 @@ use std::{fs, process::Command};
 use redis::{Client, FromRedisValue, RedisResult, cmd};
 use tempfile::TempDir;
 
-use crate::{PASSWORD, PATIENCE, Process, Signal, free_port, wait_for, wait_until};
+use crate::{PASSWORD, Process, Signal, TIMEOUT, free_port, wait_for, wait_until};
 
 const SERVER: &str =
     "bind 127.0.0.1\nsave ''\nrepl-diskless-sync-delay 0\nrepl-ping-replica-period 1";
@@ -60,8 +60,8 @@ impl RedisServer {
     /// Sends a command whose words are apart by spaces.
     pub fn try_ask<T: FromRedisValue>(&self, command: &str) -> RedisResult<T> {
         let client = Client::open(format!("redis://:{PASSWORD}@127.0.0.1:{}", self.port))?;
-        let mut connection = client.get_connection_with_timeout(PATIENCE)?;
-        connection.set_read_timeout(Some(PATIENCE))?;
+        let mut connection = client.get_connection_with_timeout(TIMEOUT)?;
+        connection.set_read_timeout(Some(TIMEOUT))?;
         let mut words = command.split(' ');
         cmd(words.next().unwrap_or_default()).arg(Vec::from_iter(words)).query(&mut connection)
     }

@@ -7,7 +7,7 @@ use rusqlite::{OpenFlags, types::Value};
 use tokio::runtime::{Builder, Runtime};
 use tokio_postgres::{NoTls, SimpleQueryMessage};
 
-use crate::PATIENCE;
+use crate::TIMEOUT;
 
 type Outcome<T> = Result<T, Box<dyn Error + Send + Sync>>;
 
@@ -28,7 +28,7 @@ impl Sql {
         let connection = if let Some(path) = url.strip_prefix("sqlite:") {
             let connection =
                 rusqlite::Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-            connection.busy_timeout(PATIENCE)?;
+            connection.busy_timeout(TIMEOUT)?;
             connection.execute_batch("PRAGMA synchronous = off; PRAGMA foreign_keys = on")?;
             Connection::Sqlite(connection)
         } else if url.starts_with("mysql:") {

@@ -57,8 +57,8 @@ pub struct Connection(pub BufReader<UnixStream>);
 impl Connection {
     pub fn to(path: &Path) -> Self {
         let socket = epg_cache_testkit::wait_for("a socket", || UnixStream::connect(path).ok());
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        socket.set_write_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
+        socket.set_write_timeout(Some(TIMEOUT)).unwrap();
         Self(BufReader::new(socket))
     }
 

@@ -113,7 +113,7 @@ impl Mapping {
     }
 
     /// If the guard had to replace this writable mapping, restores the file and maps it again.
-    pub fn mend(&self) -> io::Result<bool> {
+    pub fn repair(&self) -> io::Result<bool> {
         if !self.guard.as_ref().is_some_and(Guard::take_severed) {
             return Ok(false);
         }

@@ -83,8 +83,8 @@ pub struct HintFile(Arc<Mapping>);
 
 impl HintFile {
     /// Costs nothing unless the mapping was lost. Returns whether it had been.
-    pub fn mend(&self) -> io::Result<bool> {
-        self.0.mend()
+    pub fn repair(&self) -> io::Result<bool> {
+        self.0.repair()
     }
 }
 

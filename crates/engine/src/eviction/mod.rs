@@ -9,7 +9,7 @@ mod simulation;
 
 use std::time::Duration;
 
-use epg_cache_arena::{Clock, EntryMeta, Function, Offset, Segment, Stamp};
+use epg_cache_arena::{Clock, Function, Offset, Segment, Stamp, Validity};
 
 pub use self::simulation::{Object, Simulation};
 use self::{adaptive::Adaptive, lru::Lru};
@@ -64,15 +64,15 @@ pub enum Loss {
 impl Loss {
     /// What an entry has died of; `None` if it is still good.
     pub(super) fn of(
-        meta: &EntryMeta,
+        validity: &Validity,
         stamps: impl Iterator<Item = Stamp>,
         segment: &Segment,
         clock: &impl Clock,
     ) -> Option<Self> {
-        if segment.is_invalidated(meta, stamps) {
+        if segment.is_invalidated(validity, stamps) {
             return Some(Self::Invalidated);
         }
-        meta.expiry?.has_passed(clock.now(), clock).then_some(Self::Expired)
+        validity.expiry?.has_passed(clock.now(), clock).then_some(Self::Expired)
     }
 }
 

@@ -140,7 +140,7 @@ impl Sizing {
         clock: &impl Clock,
     ) {
         // A hint may come after its entry's end.
-        if Loss::of(&entry.meta(), entry.stamps(), segment, clock).is_some() {
+        if Loss::of(&entry.validity(), entry.stamps(), segment, clock).is_some() {
             return;
         }
         let version = LazyCell::new(|| Arc::new(Version::loaded_now(entry, origin, clock)));

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use epg_cache_arena::{Clock, Entry, EntryMeta, Expiry, Moment, Segment, Tick};
+use epg_cache_arena::{Clock, Entry, Expiry, Moment, Segment, Tick, Validity};
 
 use super::Origin;
 use crate::{
@@ -15,7 +15,7 @@ const SLOTS_PER_SLICE: usize = 1024;
 
 /// A value as it was loaded. The models that miss at the same read share it.
 pub struct Version {
-    meta: EntryMeta,
+    validity: Validity,
     stamps: Stamps,
     origin: Origin,
 }
@@ -23,17 +23,17 @@ pub struct Version {
 impl Version {
     /// What a load at this moment would put, going by an entry that is still good.
     pub fn loaded_now(entry: &Entry<'_>, origin: Origin, clock: &impl Clock) -> Self {
-        let meta = entry.meta();
-        let expiry = origin.span.map(|it| Expiry::At(clock.now().after(it))).or(meta.expiry);
-        Self { meta: EntryMeta { expiry, ..meta }, stamps: entry.stamps().collect(), origin }
+        let validity = entry.validity();
+        let expiry = origin.span.map(|it| Expiry::At(clock.now().after(it))).or(validity.expiry);
+        Self { validity: Validity { expiry, ..validity }, stamps: entry.stamps().collect(), origin }
     }
 
     fn cause_of_death(&self, segment: &Segment, clock: &impl Clock) -> Option<Loss> {
-        Loss::of(&self.meta, self.stamps.iter().copied(), segment, clock)
+        Loss::of(&self.validity, self.stamps.iter().copied(), segment, clock)
     }
 
     fn end(&self, clock: &impl Clock) -> Moment {
-        self.meta.expiry.map_or(Moment::NEVER, |it| it.moment(clock.now(), clock))
+        self.validity.expiry.map_or(Moment::NEVER, |it| it.moment(clock.now(), clock))
     }
 }
 

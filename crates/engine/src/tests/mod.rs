@@ -85,9 +85,9 @@ impl Rig {
         std::iter::repeat_with(|| self.engine.advance_upload(&mut upload)).flatten().next().unwrap()
     }
 
-    fn serial(&self, key: KeyRef<'_>) -> Serial {
+    fn cas_id(&self, key: KeyRef<'_>) -> CasId {
         match self.engine.presence(key) {
-            Presence::Live(serial) => serial,
+            Presence::Live(cas_id) => cas_id,
             other => panic!("{other:?}"),
         }
     }

@@ -7,7 +7,7 @@ const ME: Option<Owner> = Some(Owner(1));
 const OTHER: Option<Owner> = Some(Owner(2));
 
 fn with_mode(mode: Mode, value: &Bytes) -> Put<'_> {
-    Put { terms: Terms { mode, ..Terms::default() }, ..Put::plain(key("a"), value) }
+    Put { options: PutOptions { mode, ..PutOptions::default() }, ..Put::plain(key("a"), value) }
 }
 
 #[test]
@@ -28,12 +28,15 @@ fn a_put_is_overtaken_by_every_drop_but_its_authors_own() {
         let chosen = [0, 1, 2].map(|place| drops[number / drops.len().pow(place) % drops.len()]);
         let ticket = Some(rig.engine.new_ticket());
         chosen.iter().for_each(|&(author, scope)| rig.engine.invalidate_as(author, &[scope]));
-        let (old, terms) = (Bytes::from("what the put means to replace"), Terms::default());
+        let (old, options) = (Bytes::from("what the put means to replace"), PutOptions::default());
         rig.engine
-            .put(Put { terms: Terms { author: OTHER, ..terms }, ..Put::plain(key("a"), &old) })
+            .put(Put {
+                options: PutOptions { author: OTHER, ..options },
+                ..Put::plain(key("a"), &old)
+            })
             .unwrap();
-        let terms = Terms { author: ME, ..terms };
-        rig.engine.put(Put { ticket, terms, ..Put::plain(key("a"), value) }).unwrap();
+        let options = PutOptions { author: ME, ..options };
+        rig.engine.put(Put { ticket, options, ..Put::plain(key("a"), value) }).unwrap();
         let are_all_mine = chosen.iter().all(|(author, _)| *author == ME);
         assert_eq!(
             rig.get_both_ways(key("a")).as_ref(),
@@ -46,29 +49,30 @@ fn a_put_is_overtaken_by_every_drop_but_its_authors_own() {
 #[test]
 fn a_revision_keeps_all_that_it_does_not_change() {
     let mut rig = Rig::new(4 << 20);
-    let (tags, terms) = (["tag".to_owned()], Terms { flags: u32::MAX, ..Terms::default() });
+    let (tags, options) =
+        (["tag".to_owned()], PutOptions { flags: u32::MAX, ..PutOptions::default() });
     let (lifetime, ignores_database) = (Some(Lifetime::For(SECOND)), true);
     let first =
-        Put { tags: &tags, lifetime, ignores_database, terms, ..Put::plain(key("a"), &VALUE) };
+        Put { tags: &tags, lifetime, ignores_database, options, ..Put::plain(key("a"), &VALUE) };
     rig.engine.put(first).unwrap();
     let state = |rig: &Rig| {
         let entry = rig.engine.validate()[0];
-        (entry.meta(), entry.marks(), Vec::from_iter(entry.stamps()))
+        (entry.validity(), entry.item_meta(), Vec::from_iter(entry.stamps()))
     };
     let mut expected = state(&rig);
     rig.engine.invalidate(&[Scope::Database]);
 
-    let (serial, longer) = (expected.1.serial, Bytes::from("value and more"));
-    assert_eq!(rig.engine.put(with_mode(Mode::Touch(serial), &VALUE)), Ok(Outcome::Stored));
+    let (cas_id, longer) = (expected.1.cas_id, Bytes::from("value and more"));
+    assert_eq!(rig.engine.put(with_mode(Mode::Touch(cas_id), &VALUE)), Ok(Outcome::Stored));
     expected.0.expiry = None;
     assert_eq!(state(&rig), expected);
     assert_eq!(
-        rig.engine.put(Put { lifetime, ..with_mode(Mode::Amend(serial), &longer) }),
+        rig.engine.put(Put { lifetime, ..with_mode(Mode::Amend(cas_id), &longer) }),
         Ok(Outcome::Stored)
     );
-    expected.1.serial = rig.serial(key("a"));
+    expected.1.cas_id = rig.cas_id(key("a"));
     assert_eq!(state(&rig), expected);
-    assert_eq!(rig.engine.put(with_mode(Mode::Amend(serial), &VALUE)), Ok(Outcome::Conflict));
+    assert_eq!(rig.engine.put(with_mode(Mode::Amend(cas_id), &VALUE)), Ok(Outcome::Conflict));
     assert_eq!(rig.get_both_ways(key("a")), Some(longer));
 }
 
@@ -85,7 +89,7 @@ fn an_upload_meets_its_condition_at_the_end_in_a_full_arena() {
             }
             rig.put(key(&number.to_le_bytes()), vec![0; 9000]);
         }
-        let mode = Mode::Swap(rig.serial(key("a")));
+        let mode = Mode::Swap(rig.cas_id(key("a")));
         let mut upload = rig.engine.begin_upload(with_mode(mode, &large)).unwrap();
         assert_eq!(rig.engine.advance_upload(&mut upload), None);
         if is_disturbed {
@@ -107,21 +111,21 @@ fn a_store_that_cannot_be_decided_changes_nothing() {
     for (set_deadline, ignores_database) in lapses.into_iter().zip([false, true]) {
         let (mut rig, old) = (Rig::new(4 << 20), Bytes::from("old"));
         rig.engine.put(Put { ignores_database, ..Put::plain(key("a"), &old) }).unwrap();
-        let serial = rig.serial(key("a"));
+        let cas_id = rig.cas_id(key("a"));
         set_deadline(&mut rig.engine, Moment::PAST);
         let modes = [
             Mode::Add,
             Mode::Replace,
-            Mode::Swap(serial),
-            Mode::Amend(serial),
-            Mode::Touch(serial),
+            Mode::Swap(cas_id),
+            Mode::Amend(cas_id),
+            Mode::Touch(cas_id),
         ];
         for mode in modes.into_iter().chain(ignores_database.then_some(Mode::Set)) {
             let put = Put { ignores_database, ..with_mode(mode, &VALUE) };
             assert_eq!([rig.engine.put(put).unwrap(), rig.upload(put)], [Outcome::Suspended; 2]);
         }
         set_deadline(&mut rig.engine, Moment::NEVER);
-        assert_eq!((rig.get_both_ways(key("a")), rig.serial(key("a"))), (Some(old), serial));
+        assert_eq!((rig.get_both_ways(key("a")), rig.cas_id(key("a"))), (Some(old), cas_id));
     }
 }
 
@@ -130,8 +134,9 @@ fn a_put_without_a_ticket_overtakes_earlier_tickets_even_once_it_is_evicted() {
     for author in [None, OTHER] {
         let mut rig = Rig::new(4 << 20);
         let late = Put { ticket: Some(rig.engine.new_ticket()), ..Put::plain(key("a"), &VALUE) };
-        let (newer, terms) = (Bytes::from("newer"), Terms { author, ..Terms::default() });
-        rig.engine.put(Put { terms, ..Put::plain(key("a"), &newer) }).unwrap();
+        let (newer, options) =
+            (Bytes::from("newer"), PutOptions { author, ..PutOptions::default() });
+        rig.engine.put(Put { options, ..Put::plain(key("a"), &newer) }).unwrap();
         assert_eq!(rig.engine.put(late), Ok(Outcome::Overtaken));
         assert_eq!(rig.get_both_ways(key("a")), Some(newer));
         rig.engine.discard(key("a"));
@@ -190,9 +195,9 @@ fn a_value_stays_until_its_larger_successor_has_room() {
 #[test]
 fn an_overtaken_upload_leaves_a_later_value_alone() {
     let mut rig = Rig::new(4 << 20);
-    let terms = Terms { author: ME, ..Terms::default() };
+    let options = PutOptions { author: ME, ..PutOptions::default() };
     let mut upload =
-        rig.engine.begin_upload(Put { terms, ..Put::plain(key("a"), &VALUE) }).unwrap();
+        rig.engine.begin_upload(Put { options, ..Put::plain(key("a"), &VALUE) }).unwrap();
     rig.engine.invalidate_as(OTHER, &[Scope::Key(key("a"))]);
     rig.put(key("a"), "later");
     assert_eq!(rig.engine.advance_upload(&mut upload), Some(Outcome::Overtaken));

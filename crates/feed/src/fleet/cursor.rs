@@ -9,7 +9,7 @@ use epg_cache_cache::{Cause, Hub, Source};
 use epg_cache_engine::Scope;
 
 use super::{Shared, link::History, record::Record, stream::Id};
-use crate::{Changes, Fault};
+use crate::{Changes, FeedError};
 
 pub struct Cursor {
     /// An id means nothing in another.
@@ -43,9 +43,9 @@ impl Follower {
         follower
     }
 
-    pub fn last(&self) -> Result<Id, Fault> {
+    pub fn last(&self) -> Result<Id, FeedError> {
         let last = self.shared.cursor.lock().as_ref().map(|it| it.last);
-        last.ok_or(Fault::Passing("the log went back".into()))
+        last.ok_or(FeedError::Transient("the log went back".into()))
     }
 
     /// After this, the session must end, and the next one drops everything.

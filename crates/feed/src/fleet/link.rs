@@ -15,7 +15,7 @@ use tokio_rustls::TlsConnector;
 use tokio_util::{either::Either, task::AbortOnDropHandle};
 
 use super::url::{Host, Log, Login};
-use crate::{Fault, supervisor::PATIENCE};
+use crate::{FeedError, supervisor::STEP_TIMEOUT};
 
 /// Without these there is no log. Its scripts call the last four.
 const NEEDED: [&str; 7] = ["INFO", "XREAD", "EVAL", "TIME", "EXISTS", "XADD", "XINFO"];
@@ -46,7 +46,7 @@ pub struct Link {
 }
 
 impl Dialer {
-    pub fn new(log: &Log) -> Result<Self, Fault> {
+    pub fn new(log: &Log) -> Result<Self, FeedError> {
         let tls = log.tls.as_ref().map(|it| it.config()).transpose()?;
         Ok(Self { login: log.login()?, db: log.db, tls: tls.map(|it| Arc::new(it).into()) })
     }
@@ -55,11 +55,11 @@ impl Dialer {
         Self { login, db: 0, tls: self.tls.clone() }
     }
 
-    pub async fn open(&self, host: &Host) -> Result<Link, Fault> {
+    pub async fn open(&self, host: &Host) -> Result<Link, FeedError> {
         // Less than the supervisor allows for all of connecting, so that the host is named.
-        let limit = PATIENCE / 2;
+        let limit = STEP_TIMEOUT / 2;
         let opened = time::timeout(limit, self.connect(host)).await;
-        opened.map_or(Err(Fault::silence(limit)), |it| Ok(it?)).map_err(|it| it.at(host))
+        opened.map_or(Err(FeedError::timed_out(limit)), |it| Ok(it?)).map_err(|it| it.at(host))
     }
 
     async fn connect(&self, host: &Host) -> RedisResult<Link> {
@@ -73,7 +73,7 @@ impl Dialer {
                 Either::Right(Box::new(tls.connect(name, socket).await?))
             }
         };
-        let config = AsyncConnectionConfig::new().set_response_timeout(Some(PATIENCE));
+        let config = AsyncConnectionConfig::new().set_response_timeout(Some(STEP_TIMEOUT));
         let settings = RedisConnectionInfo::default().set_skip_set_lib_name();
         let (connection, driver) =
             MultiplexedConnection::new_with_config(&settings, stream, config).await?;
@@ -96,18 +96,18 @@ impl Link {
     }
 
     /// It fails unless the server is a primary.
-    pub async fn history(&self) -> Result<History, Fault> {
+    pub async fn history(&self) -> Result<History, FeedError> {
         let mut info: InfoDict = self.ask(cmd("INFO").arg("replication")).await?;
         if !info.contains_key(&"master_replid") {
             info = self.ask(&cmd("INFO")).await?;
         }
         if role(&info)? != "master" {
-            return Err(Fault::Passing("the server is not the primary any more".into()));
+            return Err(FeedError::Transient("the server is not the primary any more".into()));
         }
         // Some servers that imitate Redis show an id of zeros.
         let id = |name| info.get::<String>(name).filter(|id| !id.trim_matches('0').is_empty());
         let history = id("master_replid").map(History::Data).or(id("run_id").map(History::Process));
-        history.ok_or(Fault::SetUp(
+        history.ok_or(FeedError::Config(
             "its INFO has neither master_replid nor run_id, so a restart or a failover could lose an \
              invalidation unnoticed; use a server that shows one of them"
                 .into(),
@@ -117,8 +117,8 @@ impl Link {
     /// If the work meets an unknown command, its error names all that a member needs and lacks here.
     pub async fn explain<T>(
         &self,
-        work: impl Future<Output = Result<T, Fault>>,
-    ) -> Result<T, Fault> {
+        work: impl Future<Output = Result<T, FeedError>>,
+    ) -> Result<T, FeedError> {
         let fault = match work.await {
             Err(fault) if fault.to_string().to_ascii_lowercase().contains("unknown") => fault,
             outcome => return outcome,
@@ -134,16 +134,16 @@ impl Link {
             return Err(fault);
         }
         let missing = missing.join(", ");
-        Err(Fault::SetUp(format!(
+        Err(FeedError::Config(format!(
             "a fleet needs {missing}, which this server lacks or has renamed"
         )))
     }
 }
 
-pub fn role(info: &InfoDict) -> Result<String, Fault> {
+pub fn role(info: &InfoDict) -> Result<String, FeedError> {
     let lack =
         "its INFO has no role, so a replica could pass for the primary; use a server that shows it";
-    info.get("role").ok_or(Fault::SetUp(lack.into()))
+    info.get("role").ok_or(FeedError::Config(lack.into()))
 }
 
 pub fn is_unknown_command(error: &RedisError) -> bool {
@@ -162,12 +162,12 @@ const MISTAKES: [&str; 8] = [
     "ERR ACL failure",
 ];
 
-impl From<RedisError> for Fault {
+impl From<RedisError> for FeedError {
     fn from(error: RedisError) -> Self {
         let Some(code) = error.code() else {
             return match error.is_timeout() {
-                true => Self::silence(PATIENCE),
-                false => Self::Passing(error.to_string()),
+                true => Self::timed_out(STEP_TIMEOUT),
+                false => Self::Transient(error.to_string()),
             };
         };
         // Redis repeats the arguments of a command that it does not know, and AUTH may be one.
@@ -176,23 +176,23 @@ impl From<RedisError> for Fault {
         let detail = detail.map(|it| it.rsplit_once(" script: ").map_or(it, |(before, _)| before));
         match format!("{code} {}", detail.unwrap_or_default()) {
             _ if code == "NOAUTH" => {
-                Self::SetUp("it wants a password; see --fleet-password-file".into())
+                Self::Config("it wants a password; see --fleet-password-file".into())
             }
             // Redis 7.0 does not say which command it is.
             said if said.starts_with("ERR The user executing the script") => {
-                Self::SetUp(format!("{said}; it needs +time +exists +xadd +xinfo|stream"))
+                Self::Config(format!("{said}; it needs +time +exists +xadd +xinfo|stream"))
             }
-            said if MISTAKES.iter().any(|it| said.starts_with(it)) => Self::SetUp(said),
-            said => Self::Passing(said),
+            said if MISTAKES.iter().any(|it| said.starts_with(it)) => Self::Config(said),
+            said => Self::Transient(said),
         }
     }
 }
 
-impl Fault {
+impl FeedError {
     pub(super) fn at(self, host: &Host) -> Self {
         match self {
-            Self::Passing(reason) => Self::Passing(format!("{host}: {reason}")),
-            Self::SetUp(reason) => Self::SetUp(format!("{host}: {reason}")),
+            Self::Transient(reason) => Self::Transient(format!("{host}: {reason}")),
+            Self::Config(reason) => Self::Config(format!("{host}: {reason}")),
         }
     }
 }

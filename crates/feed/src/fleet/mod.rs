@@ -37,7 +37,7 @@ use self::{
     cursor::Cursor, outbox::Outbox, primary::Finder, record::Author, roster::Roster,
     session::Session,
 };
-use super::{Fault, Feed, Invalidation, supervisor::PATIENCE};
+use super::{Feed, FeedError, Invalidation, supervisor::STEP_TIMEOUT};
 
 /// How long after its last heartbeat a link that has broken may keep a caller waiting for its return.
 const GRACE: Duration = Duration::from_secs(1);
@@ -45,7 +45,7 @@ const GRACE: Duration = Duration::from_secs(1);
 const ROSTER_PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
-pub enum Unlisted {
+pub enum MembersError {
     #[error("this daemon is in no fleet; start it with --fleet")]
     NoFleet,
     #[error("cannot list the members of {0}")]
@@ -76,7 +76,7 @@ impl Fleet {
         max_staleness: Duration,
         hub: &Arc<Hub>,
         database: Option<Arc<Feed>>,
-    ) -> Result<Self, Fault> {
+    ) -> Result<Self, FeedError> {
         let (name, author) = (log.to_string(), Author::new(hub.segment().instance(), address));
         let shared = Arc::new(Shared {
             roster: Roster::new(log.key("members"), author.clone(), max_staleness, hub.clone()),
@@ -102,16 +102,16 @@ impl Fleet {
         tokio::select! {
             biased;
             outcome = outbox.confirmed(receipt) => outcome.map_err(|it| format!("{}: {it}", self.shared.log)),
-            _ = time::timeout(PATIENCE, broken) => Err(self.feed.status().explain(PATIENCE)),
+            _ = time::timeout(STEP_TIMEOUT, broken) => Err(self.feed.status().explain(STEP_TIMEOUT)),
         }
     }
 
-    pub async fn members(&self) -> Result<Vec<Member>, Unlisted> {
+    pub async fn members(&self) -> Result<Vec<Member>, MembersError> {
         let listed = time::timeout(ROSTER_PATIENCE, self.shared.roster.list()).await;
-        listed.unwrap_or(Err(Fault::silence(ROSTER_PATIENCE))).map_err(|fault| {
+        listed.unwrap_or(Err(FeedError::timed_out(ROSTER_PATIENCE))).map_err(|fault| {
             let status = self.feed.status();
             let problem = status.problem.unwrap_or_else(|| fault.to_string());
-            Unlisted::OutOfReach(format!("{}: {problem}", status.name))
+            MembersError::OutOfReach(format!("{}: {problem}", status.name))
         })
     }
 

@@ -9,7 +9,7 @@ use super::{
     url::{Host, Log},
     witnesses::{Node, Question, Witnesses, slot_ranges},
 };
-use crate::Fault;
+use crate::FeedError;
 
 /// Of a Cluster's nodes. More would cost more with every heartbeat, and be no surer.
 const MAX_WITNESSES: usize = 7;
@@ -23,11 +23,11 @@ pub struct Primary {
 
 impl Primary {
     /// Fails unless most witnesses, asked after this call began, still name this server.
-    pub async fn confirm(&self) -> Result<(), Fault> {
+    pub async fn confirm(&self) -> Result<(), FeedError> {
         let Some((witnesses, known)) = &self.witnesses else { return Ok(()) };
         match witnesses.ask().await? {
             named if named.id == known.id => Ok(()),
-            named => Err(Fault::Passing(format!("the primary is now {}", named.host))),
+            named => Err(FeedError::Transient(format!("the primary is now {}", named.host))),
         }
     }
 }
@@ -46,7 +46,7 @@ enum Lead {
 }
 
 impl Finder {
-    pub async fn find(&self, log: &Log, dialer: &Dialer) -> Result<Primary, Fault> {
+    pub async fn find(&self, log: &Log, dialer: &Dialer) -> Result<Primary, FeedError> {
         let (hosts, question) = match &log.sentinels {
             Some(it) => (log.hosts.clone(), Question::Master(it.master.clone(), it.login.clone())),
             None => match self.first_lead(log, dialer).await? {
@@ -63,7 +63,7 @@ impl Finder {
         Ok(Primary { link, host, witnesses: Some((witnesses, named)) })
     }
 
-    async fn first_lead(&self, log: &Log, dialer: &Dialer) -> Result<Lead, Fault> {
+    async fn first_lead(&self, log: &Log, dialer: &Dialer) -> Result<Lead, FeedError> {
         let known = &self.discovered.lock().clone();
         let remembered = known.iter().map(|it| &it.host).filter(|it| !log.hosts.contains(it));
         let is_known = |node: &Node| known.iter().any(|it| it.id == node.id);
@@ -76,7 +76,7 @@ impl Finder {
                     Lead::Cluster(nodes, slot) if nodes.iter().any(is_known) => {
                         Ok(Lead::Cluster(nodes, slot))
                     }
-                    _ => Err(Fault::Passing("it has left the Cluster".into()).at(host)),
+                    _ => Err(FeedError::Transient("it has left the Cluster".into()).at(host)),
                 }
             })
         });
@@ -84,14 +84,14 @@ impl Finder {
     }
 }
 
-async fn follow(log: &Log, host: &Host, link: Link) -> Result<Lead, Fault> {
+async fn follow(log: &Log, host: &Host, link: Link) -> Result<Lead, FeedError> {
     let info: InfoDict = link.explain(async { Ok(link.ask(&cmd("INFO")).await?) }).await?;
     if info.get("cluster_enabled") != Some(1) {
         return single(log, host.clone(), link, &info).map(Lead::Single);
     }
     let serving = Vec::from_iter(slot_ranges(&link, host).await?.into_iter().flat_map(|it| it.1));
     if serving.is_empty() {
-        return Err(Fault::Passing("no node of its Cluster has a slot".into()));
+        return Err(FeedError::Transient("no node of its Cluster has a slot".into()));
     }
     let all: String = link.ask(cmd("CLUSTER").arg("NODES")).await?;
     let slot = link.ask(cmd("CLUSTER").arg("KEYSLOT").arg(log.key("log"))).await?;
@@ -117,7 +117,7 @@ fn choose_witnesses(cluster_nodes: &str, serving: &[Node]) -> Vec<Node> {
     nodes
 }
 
-fn single(log: &Log, host: Host, link: Link, info: &InfoDict) -> Result<Primary, Fault> {
+fn single(log: &Log, host: Host, link: Link, info: &InfoDict) -> Result<Primary, FeedError> {
     let reason = if info.contains_key(&"sentinel_masters") {
         "it is a sentinel; write redis+sentinel://HOST:PORT/MASTER"
     } else if log.hosts != [host.clone()] {
@@ -128,7 +128,7 @@ fn single(log: &Log, host: Host, link: Link, info: &InfoDict) -> Result<Primary,
     } else {
         return Ok(Primary { link, host, witnesses: None });
     };
-    Err(Fault::SetUp(reason.into()))
+    Err(FeedError::Config(reason.into()))
 }
 
 #[cfg(test)]

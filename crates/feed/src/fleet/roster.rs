@@ -19,7 +19,7 @@ use super::{
     link::Link,
     record::{Author, printable},
 };
-use crate::Fault;
+use crate::FeedError;
 
 /// The least time between two reports, however many heartbeats `Sync` asks for.
 const REPORT_PAUSE: Duration = Duration::from_millis(400);
@@ -90,7 +90,7 @@ impl Roster {
         }
     }
 
-    async fn report(&self, link: &Link, fresh_at_ms: u64) -> Result<(), Fault> {
+    async fn report(&self, link: &Link, fresh_at_ms: u64) -> Result<(), FeedError> {
         let total = self.hub.with(Engine::stats).total;
         let row = Row {
             name: self.author.name.clone(),
@@ -109,13 +109,13 @@ impl Roster {
         Ok(())
     }
 
-    pub async fn leave(&self) -> Result<(), Fault> {
+    pub async fn leave(&self) -> Result<(), FeedError> {
         let mut state = self.state.lock().await;
         state.has_left = true;
         Ok(state.link()?.ask(cmd("HDEL").arg(&self.key).arg(&self.author.id)).await?)
     }
 
-    pub async fn list(&self) -> Result<Vec<Member>, Fault> {
+    pub async fn list(&self) -> Result<Vec<Member>, FeedError> {
         let mut state = self.state.lock().await;
         if let Some((_, members)) = state.listed.as_ref().filter(|it| it.0.elapsed() < LIST_LIFE) {
             return Ok(members.clone());
@@ -157,7 +157,7 @@ impl Roster {
 }
 
 impl State {
-    fn link(&self) -> Result<&Link, Fault> {
-        self.link.as_ref().ok_or(Fault::Passing("it has not been reached yet".into()))
+    fn link(&self) -> Result<&Link, FeedError> {
+        self.link.as_ref().ok_or(FeedError::Transient("it has not been reached yet".into()))
     }
 }

@@ -15,7 +15,7 @@ use super::{
     primary::Primary,
     stream::{Head, Stream},
 };
-use crate::{Changes, Fault, Kind, Source};
+use crate::{Changes, FeedError, Kind, Source};
 
 /// Well within the limit on an answer, so that a link that has died is told from a quiet log.
 const LONGEST_READ: Duration = Duration::from_secs(3);
@@ -39,8 +39,8 @@ impl Source for Session {
     async fn connect(
         shared: &Arc<Shared>,
         changes: Changes,
-        tasks: &mut JoinSet<Fault>,
-    ) -> Result<Self, Fault> {
+        tasks: &mut JoinSet<FeedError>,
+    ) -> Result<Self, FeedError> {
         let dialer = Dialer::new(&shared.log)?;
         let primary = shared.finder.find(&shared.log, &dialer).await;
         let primary = Arc::new(primary.map_err(|fault| shared.log.explain_refusal(fault))?);
@@ -49,7 +49,7 @@ impl Source for Session {
         let history = stream.link.explain(stream.link.history()).await?;
         // One name may lead to two servers.
         if waiting.link.history().await? != history {
-            return Err(Fault::Passing("two connections reached different servers".into()));
+            return Err(FeedError::Transient("two connections reached different servers".into()));
         }
         let head = stream.link.explain(stream.head()).await?.id;
         // A heartbeat on a quiet log would pass without the right to read it.
@@ -57,7 +57,7 @@ impl Source for Session {
         let follower = Follower::resume(shared.clone(), changes, &history, head);
         let session = Self { shared: shared.clone(), primary, history, stream, follower };
         let (reader, writer) = (session.clone(), session.clone());
-        let fault = |ended: Result<Infallible, Fault>| ended.unwrap_err();
+        let fault = |ended: Result<Infallible, FeedError>| ended.unwrap_err();
         tasks.spawn(async move { fault(reader.read_as_they_come(waiting).await) });
         tasks.spawn(async move { fault(writer.empty_outbox().await) });
         let (shared, link) = (shared.clone(), session.stream.link.clone());
@@ -65,7 +65,7 @@ impl Source for Session {
         Ok(session)
     }
 
-    async fn heartbeat(&mut self) -> Result<Option<String>, Fault> {
+    async fn heartbeat(&mut self) -> Result<Option<String>, FeedError> {
         let (head, ()) = try_join(self.catch_up(), self.primary.confirm()).await?;
         self.shared.roster.note_heartbeat(head.unix_ms);
         Ok(self.shared.outbox.refusal())
@@ -73,7 +73,7 @@ impl Source for Session {
 }
 
 impl Session {
-    async fn catch_up(&self) -> Result<Head, Fault> {
+    async fn catch_up(&self) -> Result<Head, FeedError> {
         let seen = self.follower.last()?;
         let head = self.stream.head().await?;
         if head.id < seen {
@@ -88,18 +88,18 @@ impl Session {
             }
         }
         if self.stream.link.history().await? != self.history {
-            return Err(Fault::Passing("the server's data may have been replaced".into()));
+            return Err(FeedError::Transient("the server's data may have been replaced".into()));
         }
         Ok(head)
     }
 
-    async fn read_as_they_come(&self, waiting: Stream) -> Result<Infallible, Fault> {
+    async fn read_as_they_come(&self, waiting: Stream) -> Result<Infallible, FeedError> {
         loop {
             self.follower.apply(waiting.read(self.follower.last()?, Some(LONGEST_READ)).await?);
         }
     }
 
-    async fn empty_outbox(&self) -> Result<Infallible, Fault> {
+    async fn empty_outbox(&self) -> Result<Infallible, FeedError> {
         let Shared { outbox, author, .. } = &*self.shared;
         loop {
             let (drops, last) = outbox.oldest().await;
@@ -109,7 +109,7 @@ impl Session {
                     outbox.confirm(last);
                 }
                 Err(error) if error.code().is_some() => {
-                    outbox.refuse(format!("cannot append: {}", Fault::from(error)));
+                    outbox.refuse(format!("cannot append: {}", FeedError::from(error)));
                     time::sleep(PAUSE).await;
                 }
                 Err(error) => return Err(error.into()),

@@ -13,7 +13,7 @@ use super::{
     link::Link,
     record::{Author, Record},
 };
-use crate::Fault;
+use crate::FeedError;
 
 /// Redis trims whole nodes of the stream, so it keeps up to a hundred more.
 pub const MAX_ENTRIES: usize = 10_000;
@@ -54,13 +54,13 @@ impl Id {
 }
 
 impl FromStr for Id {
-    type Err = Fault;
+    type Err = FeedError;
 
-    fn from_str(text: &str) -> Result<Self, Fault> {
+    fn from_str(text: &str) -> Result<Self, FeedError> {
         let parts = text.split_once('-');
         let id = parts
             .and_then(|it| Some(Self { epoch: it.0.parse().ok()?, number: it.1.parse().ok()? }));
-        id.ok_or_else(|| Fault::Passing(format!("{text:?} is no id of a stream's entry")))
+        id.ok_or_else(|| FeedError::Transient(format!("{text:?} is no id of a stream's entry")))
     }
 }
 
@@ -83,7 +83,7 @@ pub struct Stream {
 }
 
 impl Stream {
-    pub async fn head(&self) -> Result<Head, Fault> {
+    pub async fn head(&self) -> Result<Head, FeedError> {
         let (id, unix_ms): (String, _) = self.link.ask(&self.script(RETURN_HEAD)).await?;
         Ok(Head { id: id.parse()?, unix_ms })
     }
@@ -100,7 +100,7 @@ impl Stream {
         &self,
         after: Id,
         wait: Option<Duration>,
-    ) -> Result<Vec<(Id, Record)>, Fault> {
+    ) -> Result<Vec<(Id, Record)>, FeedError> {
         let mut command = cmd("XREAD");
         command
             .arg("COUNT")

@@ -5,7 +5,7 @@ use std::{fmt, path::Path};
 use percent_encoding::percent_decode_str;
 
 use crate::{
-    Fault,
+    FeedError,
     tls::{Mode, Tls},
     url::{Flag, Server},
 };
@@ -57,11 +57,11 @@ impl Log {
         url: Option<&str>,
         name: Option<&str>,
         password_file: Option<&Path>,
-    ) -> Result<Option<Self>, Fault> {
+    ) -> Result<Option<Self>, FeedError> {
         let Some(url) = url else {
             if name.is_some() || password_file.is_some() {
                 let reason = "--fleet-name and --fleet-password-file need --fleet URL";
-                return Err(Fault::SetUp(reason.into()));
+                return Err(FeedError::Config(reason.into()));
             }
             return Ok(None);
         };
@@ -108,12 +108,12 @@ impl Log {
         format!("epg-cache:{{{}}}:{part}", self.name)
     }
 
-    pub(super) fn explain_refusal(&self, fault: Fault) -> Fault {
+    pub(super) fn explain_refusal(&self, fault: FeedError) -> FeedError {
         self.server.explain_refusal(fault)
     }
 
     /// As in redis-cli, a word before the `@` is a password unless there is another.
-    pub(super) fn login(&self) -> Result<Login, Fault> {
+    pub(super) fn login(&self) -> Result<Login, FeedError> {
         let user = self.server.user.clone();
         Ok(match self.server.password()? {
             None => Login { user: None, password: user },
@@ -123,19 +123,19 @@ impl Log {
 }
 
 /// A name that differs by a stray space would make a second fleet, and nobody would be told.
-fn checked_name(name: &str) -> Result<String, Fault> {
+fn checked_name(name: &str) -> Result<String, FeedError> {
     let name = name.trim();
     let is_plain = name.chars().all(|it| it.is_alphanumeric() || "-_.".contains(it));
     if is_plain && (1..=MAX_NAME_BYTES).contains(&name.len()) {
         return Ok(name.into());
     }
-    Err(Fault::SetUp(format!(
+    Err(FeedError::Config(format!(
         "--fleet-name is {name:?}; write 1 to {MAX_NAME_BYTES} bytes of letters, digits, -, _ and ."
     )))
 }
 
 impl Sentinels {
-    fn take_from(server: &mut Server, master: Option<&str>) -> Result<Self, Fault> {
+    fn take_from(server: &mut Server, master: Option<&str>) -> Result<Self, FeedError> {
         let master = percent_decode_str(master.ok_or(FLEET.wrong_form())?).decode_utf8_lossy();
         let login = match ["sentinel_user", "sentinel_password"].map(|it| server.take_param(it)) {
             [None, None] => None,

@@ -12,7 +12,7 @@ use super::{
     link::{Dialer, Link, is_unknown_command},
     url::{Host, Login},
 };
-use crate::Fault;
+use crate::FeedError;
 
 /// Between two attempts at a witness that fails.
 const PAUSE: Duration = Duration::from_millis(100);
@@ -32,7 +32,7 @@ pub enum Question {
 }
 
 /// A witness's latest answer, after the number of the round that had begun when it was asked.
-type Answer = Option<(u64, Result<Node, Fault>)>;
+type Answer = Option<(u64, Result<Node, FeedError>)>;
 
 /// Each is asked by a task of its own, so that a slow one holds up nothing.
 pub struct Witnesses {
@@ -64,7 +64,7 @@ impl Witnesses {
     }
 
     /// The server that most of them name when they are asked now.
-    pub async fn ask(&self) -> Result<Node, Fault> {
+    pub async fn ask(&self) -> Result<Node, FeedError> {
         let (mut round, mut answers) = (0, self.answers.subscribe());
         self.round.send_modify(|number| {
             *number += 1;
@@ -81,7 +81,7 @@ impl Witnesses {
 }
 
 /// `None` while an answer that is still out could make a majority.
-fn verdict(answers: &[Answer], round: u64) -> Option<Result<Node, Fault>> {
+fn verdict(answers: &[Answer], round: u64) -> Option<Result<Node, FeedError>> {
     let given = answers.iter().flatten().filter(|(asked, _)| *asked >= round).map(|(_, it)| it);
     let votes = |node: &Node| given.clone().flatten().filter(|it| it.id == node.id).count();
     let leader = given.clone().flatten().max_by_key(|it| votes(it));
@@ -93,10 +93,10 @@ fn verdict(answers: &[Answer], round: u64) -> Option<Result<Node, Fault>> {
     (most + still_out < needed).then(|| {
         let lack = format!("fewer than {needed} of {} servers agree on the primary", answers.len());
         let faults = given.clone().filter_map(|it| it.as_ref().err());
-        Err(match faults.max_by_key(|it| matches!(it, Fault::SetUp(_))) {
-            Some(fault @ Fault::SetUp(_)) if most == 0 => fault.clone(),
-            Some(fault) => Fault::Passing(format!("{lack}; {fault}")),
-            None => Fault::Passing(lack),
+        Err(match faults.max_by_key(|it| matches!(it, FeedError::Config(_))) {
+            Some(fault @ FeedError::Config(_)) if most == 0 => fault.clone(),
+            Some(fault) => FeedError::Transient(format!("{lack}; {fault}")),
+            None => FeedError::Transient(lack),
         })
     })
 }
@@ -108,7 +108,7 @@ impl Question {
         host: &Host,
         dialer: &Dialer,
         kept: &mut Option<Link>,
-    ) -> Result<Node, Fault> {
+    ) -> Result<Node, FeedError> {
         // A link that was idle may have been closed by a restart, which says nothing about now.
         if let Some(link) = kept
             && let Ok(node) = self.put_over(link, host).await
@@ -123,7 +123,7 @@ impl Question {
     }
 
     /// Sentinels with no login of their own get Redis's, if they ask for one.
-    async fn open(&self, host: &Host, dialer: &Dialer) -> Result<Link, Fault> {
+    async fn open(&self, host: &Host, dialer: &Dialer) -> Result<Link, FeedError> {
         let Self::Master(_, login) = self else { return dialer.open(host).await };
         let link = dialer.with_login(login.clone().unwrap_or_default()).open(host).await?;
         match link.ask::<()>(&cmd("PING")).await {
@@ -134,17 +134,18 @@ impl Question {
         }
     }
 
-    async fn put_over(&self, link: &Link, witness: &Host) -> Result<Node, Fault> {
+    async fn put_over(&self, link: &Link, witness: &Host) -> Result<Node, FeedError> {
         match self {
             Self::Master(master, _) => {
                 let mut command = cmd("SENTINEL");
                 let named = link.ask(command.arg("GET-MASTER-ADDR-BY-NAME").arg(master)).await;
                 let named: Option<(String, u16)> =
                     named.map_err(|error| match is_unknown_command(&error) {
-                        true => Fault::SetUp("it is no sentinel".into()),
+                        true => FeedError::Config("it is no sentinel".into()),
                         false => error.into(),
                     })?;
-                let unknown = || Fault::SetUp(format!("it watches no master named {master:?}"));
+                let unknown =
+                    || FeedError::Config(format!("it watches no master named {master:?}"));
                 let host = named.map(|(name, port)| Host { name, port }).ok_or_else(unknown)?;
                 Ok(Node { id: host.to_string(), host })
             }
@@ -152,7 +153,7 @@ impl Question {
                 let mut ranges = slot_ranges(link, witness).await?.into_iter();
                 let nodes = ranges.find(|(slots, _)| slots.contains(slot)).map(|(_, nodes)| nodes);
                 let primary = nodes.into_iter().flatten().next();
-                primary.ok_or_else(|| Fault::Passing(format!("no node serves slot {slot}")))
+                primary.ok_or_else(|| FeedError::Transient(format!("no node serves slot {slot}")))
             }
         }
     }
@@ -162,7 +163,7 @@ impl Question {
 pub async fn slot_ranges(
     link: &Link,
     host: &Host,
-) -> Result<Vec<(RangeInclusive<u16>, Vec<Node>)>, Fault> {
+) -> Result<Vec<(RangeInclusive<u16>, Vec<Node>)>, FeedError> {
     let node = |value: Value| {
         let mut fields = value.into_sequence().ok()?.into_iter();
         let name: Option<String> = from_redis_value(fields.next()?).ok()?;
@@ -178,7 +179,7 @@ pub async fn slot_ranges(
     };
     let ranges: Vec<Value> = link.ask(cmd("CLUSTER").arg("SLOTS")).await?;
     let ranges = ranges.into_iter().map(range).collect::<Option<_>>();
-    ranges.ok_or(Fault::Passing("its answer to CLUSTER SLOTS has an unknown form".into()))
+    ranges.ok_or(FeedError::Transient("its answer to CLUSTER SLOTS has an unknown form".into()))
 }
 
 #[cfg(test)]
@@ -189,7 +190,8 @@ mod tests {
     fn outcome(answers: &str) -> Option<Option<String>> {
         let answer = |mark: char| {
             let node = Node { id: mark.into(), host: Host { name: String::new(), port: 0 } };
-            let given = if mark == '!' { Err(Fault::Passing(String::new())) } else { Ok(node) };
+            let given =
+                if mark == '!' { Err(FeedError::Transient(String::new())) } else { Ok(node) };
             Some((if mark.is_ascii_digit() { 1 } else { 2 }, given))
         };
         verdict(&Vec::from_iter(answers.chars().map(answer)), 2).map(|it| it.ok().map(|it| it.id))

@@ -3,7 +3,7 @@
 use mysql_async::binlog::events::{Event, GtidEvent, QueryEvent, RotateEvent, TableMapEvent};
 
 use super::statement::{self, Effect, Verb};
-use crate::Fault;
+use crate::FeedError;
 
 const QUERY: u8 = 2;
 const ROTATE: u8 = 4;
@@ -54,10 +54,10 @@ pub struct Position {
 }
 
 impl Position {
-    pub fn new(file: &str, offset: u64) -> Result<Self, Fault> {
+    pub fn new(file: &str, offset: u64) -> Result<Self, FeedError> {
         let number = file.rsplit('.').next().and_then(|digits| digits.parse().ok());
-        let file_number =
-            number.ok_or_else(|| Fault::Passing(format!("the log file {file:?} has no number")))?;
+        let file_number = number
+            .ok_or_else(|| FeedError::Transient(format!("the log file {file:?} has no number")))?;
         Ok(Self { file_number, offset })
     }
 }
@@ -94,10 +94,14 @@ impl Reader {
         Self { position, gtid: None, has_format: false }
     }
 
-    pub fn interpret(&mut self, event: &Event) -> Result<(Option<Change>, Option<Mark>), Fault> {
+    pub fn interpret(
+        &mut self,
+        event: &Event,
+    ) -> Result<(Option<Change>, Option<Mark>), FeedError> {
         let (kind, end) = (event.header().event_type_raw(), u64::from(event.header().log_pos()));
-        let damaged =
-            |error: std::io::Error| Fault::Passing(format!("an event cannot be read: {error}"));
+        let damaged = |error: std::io::Error| {
+            FeedError::Transient(format!("an event cannot be read: {error}"))
+        };
         let change = match kind {
             ROTATE if self.has_format => {
                 let rotation: RotateEvent<'_> = event.read_event().map_err(damaged)?;
@@ -116,7 +120,7 @@ impl Reader {
                 None
             }
             ANONYMOUS_GTID => {
-                return Err(Fault::Passing("a transaction came without a GTID".into()));
+                return Err(FeedError::Transient("a transaction came without a GTID".into()));
             }
             TABLE_MAP => {
                 let map: TableMapEvent<'_> = event.read_event().map_err(damaged)?;
@@ -134,7 +138,7 @@ impl Reader {
         // Newer servers leave the position out of the events inside a transaction.
         if end != 0 {
             if end < self.position.offset {
-                return Err(Fault::Passing(
+                return Err(FeedError::Transient(
                     "the binary log went backwards, or has a file of over 4 GiB".into(),
                 ));
             }

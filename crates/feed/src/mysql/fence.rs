@@ -16,7 +16,7 @@ use super::{
     events::{Mark, Position},
     server::Server,
 };
-use crate::Fault;
+use crate::FeedError;
 
 /// Between writing the log and committing, a server that waits for no replica only takes two locks.
 pub const QUIET: Duration = Duration::from_millis(100);
@@ -66,7 +66,7 @@ impl Fence {
     }
 
     /// Whether a query that starts now sees the transaction with this mark.
-    pub async fn sight_of(&mut self, mark: &Mark) -> Result<Sight, Fault> {
+    pub async fn sight_of(&mut self, mark: &Mark) -> Result<Sight, FeedError> {
         let is_visible = match mark {
             Mark::Position(position) => return self.sight_at(*position).await,
             Mark::Gtid(gtid) => self.server.has_executed(gtid).await?,
@@ -75,7 +75,7 @@ impl Fence {
         Ok(if is_visible { Sight::Visible } else { Sight::Hidden })
     }
 
-    async fn sight_at(&mut self, position: Position) -> Result<Sight, Fault> {
+    async fn sight_at(&mut self, position: Position) -> Result<Sight, FeedError> {
         let snapshot = self.server.snapshot().await?;
         let quiet_since = self.quiet_since.take().filter(|(own, _)| *own == position);
         if snapshot < position {

@@ -6,12 +6,12 @@
 use mysql_async::{Error, prelude::Queryable};
 
 use super::server::Server;
-use crate::Fault;
+use crate::FeedError;
 
 const TABLE_DENIED: u16 = 1142;
 
 /// Returns whether the user can see every table of the database, and not only these.
-pub async fn check(server: &mut Server, visible_tables: &[String]) -> Result<bool, Fault> {
+pub async fn check(server: &mut Server, visible_tables: &[String]) -> Result<bool, FeedError> {
     let database = quoted(&server.database);
     // A session keeps its rights on the database until it chooses that again.
     server.connection.query_drop(format!("USE {database}")).await?;
@@ -22,7 +22,7 @@ pub async fn check(server: &mut Server, visible_tables: &[String]) -> Result<boo
     for table in visible_tables {
         let table = format!("{database}.{}", quoted(table));
         if is_denied(server, format!("SHOW CREATE TABLE {table}")).await? {
-            return Err(Fault::SetUp(format!(
+            return Err(FeedError::Config(format!(
                 "its user has a grant on only the columns of {table}, which can hide a foreign key \
                  that cascades to it; GRANT SELECT ON {table}, or ON {database}.*"
             )));
@@ -31,7 +31,7 @@ pub async fn check(server: &mut Server, visible_tables: &[String]) -> Result<boo
     Ok(false)
 }
 
-async fn is_denied(server: &mut Server, query: String) -> Result<bool, Fault> {
+async fn is_denied(server: &mut Server, query: String) -> Result<bool, FeedError> {
     const NO_SUCH_TABLE: u16 = 1146;
     match server.connection.query_drop(query).await {
         Err(Error::Server(error)) if [TABLE_DENIED, NO_SUCH_TABLE].contains(&error.code) => {

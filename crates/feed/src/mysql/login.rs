@@ -13,7 +13,7 @@ use super::{
     tunnel::{self, Failure},
 };
 use crate::{
-    Fault,
+    FeedError,
     tls::{Mode, Tls},
     url,
 };
@@ -57,13 +57,13 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub(crate) fn new(server: &url::Server) -> Result<Self, Fault> {
+    pub(crate) fn new(server: &url::Server) -> Result<Self, FeedError> {
         let mut server = server.clone();
         let mut tls = ssl_mode::take_from(&mut server)?;
         let parsed = Opts::from_url(&server.driver_url("mysql"));
         let parsed = parsed.map_err(|error| server.flag.wrong(error))?;
         if parsed.db_name().is_none() {
-            return Err(Fault::SetUp(
+            return Err(FeedError::Config(
                 "--database names no database; write mysql://USER@HOST/NAME".into(),
             ));
         }
@@ -86,7 +86,7 @@ impl Settings {
         self.options.db_name().unwrap_or_default()
     }
 
-    pub async fn connect(&self) -> Result<Conn, Fault> {
+    pub async fn connect(&self) -> Result<Conn, FeedError> {
         let options = OptsBuilder::from_opts(self.options.clone()).pass(self.server.password()?);
         let login = self.log_in(options.into()).await;
         let mut connection = login.map_err(|fault| self.server.explain_refusal(fault))?;
@@ -94,7 +94,7 @@ impl Settings {
         Ok(connection)
     }
 
-    async fn log_in(&self, options: Opts) -> Result<Conn, Fault> {
+    async fn log_in(&self, options: Opts) -> Result<Conn, FeedError> {
         let fallback = *self.fallback.lock();
         match fallback {
             _ if self.tls.mode == Mode::Disable => return Ok(Conn::new(options).await?),
@@ -118,19 +118,19 @@ impl Settings {
                 *self.fallback.lock() = Fallback::Begun(Instant::now());
                 self.log_in_without_tls(options).await.map_err(|error| match error {
                     Error::Server(error) if error.code == TLS_REQUIRED => {
-                        Fault::Passing(format!("it requires TLS, which has failed: {cause}"))
+                        FeedError::Transient(format!("it requires TLS, which has failed: {cause}"))
                     }
                     other => other.into(),
                 })
             }
             Err(Failure::NoTls(cause)) => {
-                let mut reason = Fault::describe(&cause);
+                let mut reason = FeedError::describe(&cause);
                 if reason.contains("UnknownIssuer") {
                     reason += "; name its CA with ssl-ca=FILE, or use ssl-mode=REQUIRED, which does not verify";
                 } else if reason.contains("not valid for name") {
                     reason += "; ssl-mode=VERIFY_CA does not check the name";
                 }
-                Err(Fault::Passing(reason))
+                Err(FeedError::Transient(reason))
             }
         }
     }
@@ -147,38 +147,38 @@ impl Settings {
     }
 }
 
-pub fn missing_grant(message: &str) -> Fault {
-    Fault::SetUp(format!("{message}; its user needs {GRANTS}"))
+pub fn missing_grant(message: &str) -> FeedError {
+    FeedError::Config(format!("{message}; its user needs {GRANTS}"))
 }
 
-impl From<Error> for Fault {
+impl From<Error> for FeedError {
     fn from(error: Error) -> Self {
         // MySQL answers an unknown user with a plugin that it picks at random.
         if let Error::Driver(DriverError::UnknownAuthPlugin { name }) = &error {
-            return Self::SetUp(format!(
+            return Self::Config(format!(
                 "Access denied: its user does not exist, or logs in with {name}, which is not supported"
             ));
         }
         let Error::Server(error) = error else {
-            return Self::Passing(Self::describe(&error).replace("Input/output error: ", ""));
+            return Self::Transient(Self::describe(&error).replace("Input/output error: ", ""));
         };
         let (code, message) = (error.code, error.message);
         if ACCESS_DENIED.contains(&code) || OTHER_MISTAKES.contains(&code) {
-            Self::SetUp(message)
+            Self::Config(message)
         } else if PRIVILEGE_MISSING.contains(&code) {
             missing_grant(&message)
         } else if code == PLUGIN_NOT_LOADED {
-            Self::SetUp(format!(
+            Self::Config(format!(
                 "Access denied: its user does not exist, or needs a plugin: {message}"
             ))
         } else if code == TLS_REQUIRED {
-            Self::SetUp(format!("{message}; use ssl-mode=REQUIRED"))
+            Self::Config(format!("{message}; use ssl-mode=REQUIRED"))
         } else if USER_LIMIT_REACHED.contains(&code) {
-            Self::Passing(format!(
+            Self::Transient(format!(
                 "{message}; give the daemon's user four connections, and no limit by the hour"
             ))
         } else {
-            Self::Passing(message)
+            Self::Transient(message)
         }
     }
 }

@@ -51,7 +51,7 @@ use self::{
     statement::Verb,
     unlogged::Unlogged,
 };
-use super::{Fault, Source, changes::Changes};
+use super::{FeedError, Source, changes::Changes};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
@@ -76,8 +76,8 @@ impl Source for Session {
     async fn connect(
         settings: &Settings,
         changes: Changes,
-        tasks: &mut JoinSet<Fault>,
-    ) -> Result<Self, Fault> {
+        tasks: &mut JoinSet<FeedError>,
+    ) -> Result<Self, FeedError> {
         let (route, [asker, reader]) = Route::open(settings).await?;
         let mut server = Server::new(asker, settings.database()).await?;
         let (log, start, mark) = server.open_log(reader).await?;
@@ -95,27 +95,27 @@ impl Source for Session {
         Ok(Self { shared, progress, last_head: start, route, unlogged })
     }
 
-    async fn heartbeat(&mut self) -> Result<Option<String>, Fault> {
+    async fn heartbeat(&mut self) -> Result<Option<String>, FeedError> {
         self.catch_up().await.map_err(|fault| self.shared.give_up_if_lasting(fault))?;
         Ok(self.shared.pending.lock().problem())
     }
 }
 
 impl Session {
-    async fn catch_up(&mut self) -> Result<(), Fault> {
+    async fn catch_up(&mut self) -> Result<(), FeedError> {
         let (is_read_only, head) = {
             let server = &mut self.shared.fence.lock().await.server;
             (server.check_settings_again().await?, server.head().await?.0)
         };
         if head < mem::replace(&mut self.last_head, head) {
-            return Err(Fault::Passing("the binary log was reset".into()));
+            return Err(FeedError::Transient("the binary log was reset".into()));
         }
         // It may be a replica that is followed on purpose, or the old primary after a switchover.
         if is_read_only {
             self.route.check().await?;
         }
         let read = self.progress.wait_for(|it| it.read >= head).await.map(drop);
-        read.map_err(|_| Fault::Passing("the binary log has ended".into()))?;
+        read.map_err(|_| FeedError::Transient("the binary log has ended".into()))?;
         // The promise is kept already. This is so that a put right after a `Sync` is stored.
         for _ in 0..6 {
             if self.shared.settle().await? != Sight::Likely {
@@ -126,7 +126,7 @@ impl Session {
         self.find_unlogged().await
     }
 
-    async fn find_unlogged(&mut self) -> Result<(), Fault> {
+    async fn find_unlogged(&mut self) -> Result<(), FeedError> {
         let server = &mut self.shared.fence.lock().await.server;
         let mut findings = self.unlogged.look(server, &self.shared.pending).await?;
         if self.unlogged.activity.has_moved(Verb::Grant) {
@@ -143,13 +143,13 @@ impl Session {
 
 impl Shared {
     /// Unlike a server that is away, one that is known to be unfit gets no `--max-staleness`.
-    fn give_up(&self, fault: Fault) -> Fault {
+    fn give_up(&self, fault: FeedError) -> FeedError {
         self.pending.lock().give_up();
         fault
     }
 
-    fn give_up_if_lasting(&self, fault: Fault) -> Fault {
-        if matches!(fault, Fault::SetUp(_)) || fault == route::moved() {
+    fn give_up_if_lasting(&self, fault: FeedError) -> FeedError {
+        if matches!(fault, FeedError::Config(_)) || fault == route::moved() {
             self.give_up(fault)
         } else {
             fault
@@ -160,7 +160,7 @@ impl Shared {
         self: Arc<Self>,
         mut log: BinlogStream,
         progress: watch::Sender<Progress>,
-    ) -> Fault {
+    ) -> FeedError {
         let mut reader = Reader::new(progress.borrow().read);
         let reading = async {
             while let Some(event) = log.next().await {
@@ -176,12 +176,12 @@ impl Shared {
                     it.advance(reader.position, events::ends_transaction(&event))
                 });
             }
-            Ok(Fault::Passing("the server has ended the binary log".into()))
+            Ok(FeedError::Transient("the server has ended the binary log".into()))
         };
         reading.await.unwrap_or_else(|fault| fault)
     }
 
-    async fn keep_settling(self: Arc<Self>) -> Fault {
+    async fn keep_settling(self: Arc<Self>) -> FeedError {
         loop {
             self.has_pending.notified().await;
             let mut pause = FIRST_PAUSE;
@@ -198,7 +198,7 @@ impl Shared {
     }
 
     /// Lets go of the changes that have become visible. Returns the sight of the first that has not.
-    async fn settle(&self) -> Result<Sight, Fault> {
+    async fn settle(&self) -> Result<Sight, FeedError> {
         let mut fence = self.fence.lock().await;
         // What was being waited for, and what came in meanwhile.
         for _ in 0..2 {

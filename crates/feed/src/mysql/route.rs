@@ -12,7 +12,7 @@ use mysql_async::{Conn, prelude::Queryable};
 use tokio::time;
 
 use super::login::Settings;
-use crate::{Fault, supervisor::PATIENCE};
+use crate::{FeedError, supervisor::STEP_TIMEOUT};
 
 /// Copies of a server can share its id and UUID, and containers their host name, port and folder.
 /// The upper bits of `UUID_SHORT()` are the second in which the server started.
@@ -36,7 +36,7 @@ pub struct Route {
 
 impl Route {
     /// Opens a connection for questions and one for the log, unless the name has several servers.
-    pub async fn open(settings: &Settings) -> Result<(Self, [Conn; 2]), Fault> {
+    pub async fn open(settings: &Settings) -> Result<(Self, [Conn; 2]), FeedError> {
         let began = Instant::now();
         let (first, identity) = reach(settings).await?;
         let mut reached = vec![identity.clone()];
@@ -61,7 +61,7 @@ impl Route {
         close(second).await;
         Err(match reached.len() {
             2 => moved(),
-            _ => Fault::SetUp(
+            _ => FeedError::Config(
                 "its connections reach different servers, and one server's log cannot vouch for \
                  another's rows; name the one server that the backends read"
                     .into(),
@@ -70,7 +70,7 @@ impl Route {
     }
 
     /// A new connection to the same server, or else the reason why the name may lead to another.
-    pub async fn connect(&self) -> Result<Conn, Fault> {
+    pub async fn connect(&self) -> Result<Conn, FeedError> {
         let (connection, identity) = reach_patiently(&self.settings).await.map_err(unchecked)?;
         if identity != self.identity {
             close(connection).await;
@@ -79,21 +79,21 @@ impl Route {
         Ok(connection)
     }
 
-    pub async fn check(&self) -> Result<(), Fault> {
+    pub async fn check(&self) -> Result<(), FeedError> {
         close(self.connect().await?).await;
         Ok(())
     }
 
     /// Returns when the name leads elsewhere, or to a server that refuses the login.
-    pub async fn keep_checking(&self) -> Fault {
+    pub async fn keep_checking(&self) -> FeedError {
         let mut has_failed = false;
         loop {
             time::sleep(if has_failed { BETWEEN_FAILED_PROBES } else { BETWEEN_PROBES }).await;
-            let outcome = time::timeout(PATIENCE, probe(&self.settings)).await;
-            match outcome.unwrap_or(Err(Fault::silence(PATIENCE))) {
+            let outcome = time::timeout(STEP_TIMEOUT, probe(&self.settings)).await;
+            match outcome.unwrap_or(Err(FeedError::timed_out(STEP_TIMEOUT))) {
                 Ok(identity) if identity == self.identity => has_failed = false,
                 Ok(_) => return moved(),
-                Err(fault @ Fault::SetUp(_)) => return unchecked(fault),
+                Err(fault @ FeedError::Config(_)) => return unchecked(fault),
                 Err(fault) => {
                     if !mem::replace(&mut has_failed, true) {
                         tracing::warn!("MySQL: {}", unchecked(fault));
@@ -109,17 +109,17 @@ pub async fn close(connection: Conn) {
     let _ = connection.disconnect().await;
 }
 
-async fn reach(settings: &Settings) -> Result<(Conn, String), Fault> {
+async fn reach(settings: &Settings) -> Result<(Conn, String), FeedError> {
     let mut connection = settings.connect().await?;
     let identity = connection.query_first(IDENTITY).await?.unwrap_or_default();
     Ok((connection, identity))
 }
 
-async fn reach_patiently(settings: &Settings) -> Result<(Conn, String), Fault> {
+async fn reach_patiently(settings: &Settings) -> Result<(Conn, String), FeedError> {
     let began = Instant::now();
     loop {
         match reach(settings).await {
-            Err(Fault::Passing(_)) if began.elapsed() < LONGEST_TRYING => {
+            Err(FeedError::Transient(_)) if began.elapsed() < LONGEST_TRYING => {
                 time::sleep(BETWEEN_TRIES).await
             }
             outcome => return outcome,
@@ -127,18 +127,18 @@ async fn reach_patiently(settings: &Settings) -> Result<(Conn, String), Fault> {
     }
 }
 
-async fn probe(settings: &Settings) -> Result<String, Fault> {
+async fn probe(settings: &Settings) -> Result<String, FeedError> {
     let (connection, identity) = reach(settings).await?;
     close(connection).await;
     Ok(identity)
 }
 
-pub fn moved() -> Fault {
-    Fault::Passing("its name now leads to another server".into())
+pub fn moved() -> FeedError {
+    FeedError::Transient("its name now leads to another server".into())
 }
 
-fn unchecked(mut fault: Fault) -> Fault {
-    let (Fault::Passing(reason) | Fault::SetUp(reason)) = &mut fault;
+fn unchecked(mut fault: FeedError) -> FeedError {
+    let (FeedError::Transient(reason) | FeedError::Config(reason)) = &mut fault;
     reason.insert_str(0, "cannot check which server its name leads to: ");
     fault
 }

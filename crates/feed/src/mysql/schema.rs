@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use mysql_async::prelude::Queryable;
 
 use super::{grants, housekeeping, server::Server, statement};
-use crate::{Catalog, Fault, catalog::reachable, changes::Extent, names::TableName};
+use crate::{Catalog, FeedError, catalog::reachable, changes::Extent, names::TableName};
 
 /// Other engines show rows that are stored elsewhere.
 const TABLES: &str = "
@@ -30,7 +30,7 @@ pub struct Schema {
 
 impl Schema {
     /// The log does not show what a foreign key cascades to, so a change reaches all descendants.
-    pub async fn read(server: &mut Server) -> Result<Self, Fault> {
+    pub async fn read(server: &mut Server) -> Result<Self, FeedError> {
         let (dialect, database) = (server.dialect, server.database.clone());
         let mut catalog = Catalog::new(dialect);
         let mut fronts = BTreeSet::new();

@@ -1,7 +1,7 @@
 //! The TLS parameters of a MySQL URL, in the stock client's spelling, in libpq's and in the driver's.
 
 use crate::{
-    Fault,
+    FeedError,
     tls::{Roots, Tls},
     url::Server,
 };
@@ -18,7 +18,7 @@ const NAMES: [(&str, &str); 5] = [
 const SWITCHES: [&str; 4] = ["require_ssl", "verify_ca", "verify_identity", "built_in_roots"];
 
 /// Removes those parameters from the URL.
-pub fn take_from(server: &mut Server) -> Result<Tls, Fault> {
+pub fn take_from(server: &mut Server) -> Result<Tls, FeedError> {
     let flag = server.flag;
     for (name, value) in &mut server.params {
         let plain = name.replace(['-', '_'], "").to_ascii_lowercase();
@@ -85,7 +85,7 @@ mod tests {
         },
     };
 
-    fn parse(params: &str) -> Result<(Mode, Option<Roots>, bool), Fault> {
+    fn parse(params: &str) -> Result<(Mode, Option<Roots>, bool), FeedError> {
         let url = format!("mysql://tv@db/tv?{params}");
         let Place::MySql(mut server) = Database::new(&url, None)?.place else { unreachable!() };
         let tls = take_from(&mut server)?;

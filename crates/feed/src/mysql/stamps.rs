@@ -15,7 +15,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use mysql_async::prelude::Queryable;
 
 use super::server::Server;
-use crate::Fault;
+use crate::FeedError;
 
 /// The server's clocks for files and for statements can differ by a tick.
 const QUERY: &str = "
@@ -89,7 +89,7 @@ impl Scope {
 }
 
 /// The server opens each table that it reports, so this costs in proportion to the scope.
-pub async fn read(server: &mut Server, scope: &Scope) -> Result<Stamps, Fault> {
+pub async fn read(server: &mut Server, scope: &Scope) -> Result<Stamps, FeedError> {
     let filter = match scope {
         Scope::Named(names) if names.is_empty() => return Ok(Stamps::new()),
         Scope::Named(names) => {
@@ -115,7 +115,7 @@ pub async fn read(server: &mut Server, scope: &Scope) -> Result<Stamps, Fault> {
 }
 
 /// The tables in groups whose columns have the same names.
-pub async fn group_by_columns(server: &mut Server) -> Result<Vec<Vec<String>>, Fault> {
+pub async fn group_by_columns(server: &mut Server) -> Result<Vec<Vec<String>>, FeedError> {
     let mut groups: BTreeMap<Vec<u8>, Vec<String>> = BTreeMap::new();
     for (name, columns) in server.connection.query::<(String, Vec<u8>), _>(COLUMNS).await? {
         groups.entry(columns).or_default().push(server.dialect.table("", &name).name);

@@ -19,7 +19,7 @@ use super::{
     stamps::{self, Scope, Stamp, Stamps},
     statement::Verb::{self, Alter, Commit, Create, Drop, Rename, Truncate, Write},
 };
-use crate::Fault;
+use crate::FeedError;
 
 const DDL: [Verb; 5] = [Create, Drop, Truncate, Rename, Alter];
 /// A statement is counted when it starts. For this long, each heartbeat looks for its effect.
@@ -65,7 +65,7 @@ pub struct Unlogged {
 
 impl Unlogged {
     /// All that has changed before this call must be dropped after it.
-    pub async fn begin(server: &mut Server) -> Result<Self, Fault> {
+    pub async fn begin(server: &mut Server) -> Result<Self, FeedError> {
         let activity = Activity::new(server.statements_started().await?);
         let stamps = stamps::read(server, &Scope::All).await?;
         let is_new = |stamp: &Stamp| {
@@ -98,7 +98,7 @@ impl Unlogged {
         &mut self,
         server: &mut Server,
         pending: &Mutex<Pending>,
-    ) -> Result<Findings, Fault> {
+    ) -> Result<Findings, FeedError> {
         let heard = &mut pending.lock().take_heard();
         // The counters come after the stamps, so that no unlogged change passes for a logged one.
         let mut scope = self.scope(heard, Instant::now());
@@ -232,7 +232,7 @@ impl Unlogged {
 
     /// The tables that an unlogged statement may have swapped unseen with another of the same columns:
     /// by exchanging a partition, or on MySQL, by swapping names with one that has the same stamp.
-    async fn swappable(&self, server: &mut Server) -> Result<BTreeSet<String>, Fault> {
+    async fn swappable(&self, server: &mut Server) -> Result<BTreeSet<String>, FeedError> {
         let may_be_exchanged = self.activity.has_risen(Alter);
         let may_be_renamed =
             !self.is_mariadb && (may_be_exchanged || self.activity.has_risen(Rename));

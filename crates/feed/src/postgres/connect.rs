@@ -10,7 +10,7 @@ use tokio_postgres::{
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use crate::{
-    Fault,
+    FeedError,
     tls::{Mode, Tls},
     url::Server,
 };
@@ -44,7 +44,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub(crate) fn new(server: &Server) -> Result<Arc<Self>, Fault> {
+    pub(crate) fn new(server: &Server) -> Result<Arc<Self>, FeedError> {
         let mut server = server.clone();
         let tls = Tls::take_from(&mut server, None)?;
         server.params.retain(|(name, value)| {
@@ -80,7 +80,7 @@ impl Settings {
     }
 
     /// `host` is a place in the URL's list. The caller limits the time.
-    pub async fn log_in_to(&self, host: usize) -> Result<Login, Fault> {
+    pub async fn log_in_to(&self, host: usize) -> Result<Login, FeedError> {
         let mut config = self.hosts[host].clone();
         if let Some(password) = self.server.password()? {
             config.password(password);
@@ -106,13 +106,13 @@ impl Settings {
 /// Runs a connection in a task, which hands on its notifications and notices.
 pub fn drive(
     (client, mut connection): Login,
-    tasks: &mut JoinSet<Fault>,
+    tasks: &mut JoinSet<FeedError>,
     mut on_message: impl FnMut(AsyncMessage) + Send + 'static,
-) -> Result<Client, Fault> {
+) -> Result<Client, FeedError> {
     let version = connection.parameter("server_version");
     let major = version.and_then(|version| version.split('.').next()?.parse::<u32>().ok());
     if major.is_some_and(|major| major < OLDEST_VERSION) {
-        return Err(Fault::SetUp(format!("it must be PostgreSQL {OLDEST_VERSION} or later")));
+        return Err(FeedError::Config(format!("it must be PostgreSQL {OLDEST_VERSION} or later")));
     }
     tasks.spawn(async move {
         loop {
@@ -126,9 +126,9 @@ pub fn drive(
     Ok(client)
 }
 
-fn config(server: &Server, tls: &Tls) -> Result<Config, Fault> {
+fn config(server: &Server, tls: &Tls) -> Result<Config, FeedError> {
     let config = server.driver_url("postgres").parse::<Config>();
-    let mut config = config.map_err(|error| server.flag.wrong(Fault::describe(&error)))?;
+    let mut config = config.map_err(|error| server.flag.wrong(FeedError::describe(&error)))?;
     if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
         // As psql does on Debian.
         config.host_path("/var/run/postgresql");
@@ -147,15 +147,15 @@ fn config(server: &Server, tls: &Tls) -> Result<Config, Fault> {
     Ok(config)
 }
 
-pub fn closed() -> Fault {
-    Fault::Passing("the connection was closed".into())
+pub fn closed() -> FeedError {
+    FeedError::Transient("the connection was closed".into())
 }
 
-pub fn standby() -> Fault {
-    Fault::SetUp("it is a standby, which hears no NOTIFY; follow the primary".into())
+pub fn standby() -> FeedError {
+    FeedError::Config("it is a standby, which hears no NOTIFY; follow the primary".into())
 }
 
-fn login_fault(error: tokio_postgres::Error) -> Fault {
+fn login_fault(error: tokio_postgres::Error) -> FeedError {
     const MISTAKES: [SqlState; 4] = [
         SqlState::INVALID_PASSWORD,
         SqlState::INVALID_AUTHORIZATION_SPECIFICATION,
@@ -165,15 +165,15 @@ fn login_fault(error: tokio_postgres::Error) -> Fault {
     let is_mistake = error.code().is_some_and(|it| MISTAKES.contains(it));
     match error.into() {
         // The driver has no code for its own errors.
-        Fault::Passing(reason) if is_mistake || reason.ends_with("password missing") => {
-            Fault::SetUp(reason)
+        FeedError::Transient(reason) if is_mistake || reason.ends_with("password missing") => {
+            FeedError::Config(reason)
         }
         fault => fault,
     }
 }
 
 /// One value, without a prepared statement, which a pooler could lose.
-pub async fn text(client: &Client, query: &str) -> Result<String, Fault> {
+pub async fn text(client: &Client, query: &str) -> Result<String, FeedError> {
     let value = client.simple_query(query).await?.into_iter().find_map(|message| match message {
         SimpleQueryMessage::Row(row) => row.get(0).map(String::from),
         _ => None,
@@ -181,9 +181,9 @@ pub async fn text(client: &Client, query: &str) -> Result<String, Fault> {
     Ok(value.unwrap_or_default())
 }
 
-impl From<tokio_postgres::Error> for Fault {
+impl From<tokio_postgres::Error> for FeedError {
     fn from(error: tokio_postgres::Error) -> Self {
-        Self::Passing(
+        Self::Transient(
             error.as_db_error().map_or_else(|| Self::describe(&error), |it| it.message().into()),
         )
     }

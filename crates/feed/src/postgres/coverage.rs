@@ -13,7 +13,7 @@ use tokio_postgres::types::Oid;
 
 use super::survey::{Kind, Named, Relation, Survey};
 use crate::{
-    Catalog, Fault,
+    Catalog, FeedError,
     catalog::reachable,
     changes::Extent,
     names::{Dialect, TableName},
@@ -46,7 +46,7 @@ impl Survey {
         self.unguarded().filter_map(|table| Some((table, table.repair_with.as_deref()?)))
     }
 
-    pub fn problem(&self, failed_repair: Option<&Fault>) -> Option<String> {
+    pub fn problem(&self, failed_repair: Option<&FeedError>) -> Option<String> {
         if self.is_empty() {
             return Some(
                 "no table is watched, so nothing is cached; run `epg-cache hook install`".into(),

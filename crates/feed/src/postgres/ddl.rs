@@ -10,7 +10,7 @@ use futures_util::future::try_join;
 use tokio_postgres::{Client, Statement, types::Oid};
 
 use super::connect;
-use crate::Fault;
+use crate::FeedError;
 
 /// A row's `xmin` changes with the row. Objects from 16384 on are users' own.
 const SUMS: &str = "
@@ -50,7 +50,7 @@ struct Baseline {
 }
 
 impl DdlDetector {
-    pub async fn new(client: &Client) -> Result<Self, Fault> {
+    pub async fn new(client: &Client) -> Result<Self, FeedError> {
         let members =
             if connect::text(client, MAY_READ_MEMBERS).await? == "t" { MEMBERS } else { "0" };
         let sums = client.prepare(&SUMS.replace("{members}", members)).await?;
@@ -58,7 +58,7 @@ impl DdlDetector {
     }
 
     /// Whether a definition may have changed since the baseline was taken.
-    pub async fn has_changed(&mut self, client: &Client) -> Result<bool, Fault> {
+    pub async fn has_changed(&mut self, client: &Client) -> Result<bool, FeedError> {
         let Some(last) = self.last.take() else { return Ok(true) };
         let (sums, analysed) =
             try_join(text(client, &self.sums), text(client, &last.dependent)).await?;
@@ -73,8 +73,8 @@ impl DdlDetector {
     pub async fn take_baseline_with<T>(
         &mut self,
         client: &Client,
-        read: impl Future<Output = Result<T, Fault>>,
-    ) -> Result<T, Fault> {
+        read: impl Future<Output = Result<T, FeedError>>,
+    ) -> Result<T, FeedError> {
         let earlier_sums = text(client, &self.sums).await?;
         let relations: Vec<Oid> = client.query_one(RELATIONS, &[]).await?.try_get(0)?;
         let names =
@@ -96,6 +96,6 @@ impl DdlDetector {
     }
 }
 
-async fn text(client: &Client, statement: &Statement) -> Result<String, Fault> {
+async fn text(client: &Client, statement: &Statement) -> Result<String, FeedError> {
     Ok(client.query_one(statement, &[]).await?.try_get(0)?)
 }

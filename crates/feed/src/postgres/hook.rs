@@ -12,7 +12,7 @@ use super::{
     switchover,
 };
 use crate::{
-    Database, Fault,
+    Database, FeedError,
     database::Place,
     names::{Dialect, TableName},
 };
@@ -31,7 +31,7 @@ pub struct Editor {
     schema: String,
     list: WatchList,
     names: Vec<Named>,
-    _connection: JoinSet<Fault>,
+    _connection: JoinSet<FeedError>,
 }
 
 /// One transaction, which can be run again.
@@ -46,7 +46,7 @@ pub struct Plan {
 
 impl Editor {
     /// `None` for a kind of database that needs no hook.
-    pub async fn open(database: &Database) -> Result<Option<Self>, Fault> {
+    pub async fn open(database: &Database) -> Result<Option<Self>, FeedError> {
         let Place::Postgres(server) = &database.place else { return Ok(None) };
         let mut _connection = JoinSet::new();
         let settings = Settings::new(server)?;
@@ -70,13 +70,13 @@ impl Editor {
     }
 
     /// Adds these tables to the watched ones, or with none given, the whole current schema.
-    pub async fn install(&self, names: &[String]) -> Result<Plan, Fault> {
+    pub async fn install(&self, names: &[String]) -> Result<Plan, FeedError> {
         let (mut list, mut added) = (self.list.clone(), WatchList::default());
         for name in names {
             let table = self.find(name).await?;
-            added
-                .tables
-                .insert(table.ok_or_else(|| Fault::SetUp(format!("there is no table {name:?}")))?);
+            added.tables.insert(
+                table.ok_or_else(|| FeedError::Config(format!("there is no table {name:?}")))?,
+            );
         }
         if names.is_empty() {
             added.schemas.insert(current_schema(&self.client).await?);
@@ -84,7 +84,7 @@ impl Editor {
             if added.tables.is_empty() {
                 let reason =
                     "the schema has no tables; create them first, or name others with --table";
-                return Err(Fault::SetUp(reason.into()));
+                return Err(FeedError::Config(reason.into()));
             }
         }
         let mut warnings = Vec::new();
@@ -120,7 +120,7 @@ impl Editor {
     }
 
     /// Stops watching these tables, or with none given, removes everything.
-    pub async fn uninstall(&self, names: &[String]) -> Result<Plan, Fault> {
+    pub async fn uninstall(&self, names: &[String]) -> Result<Plan, FeedError> {
         let mut kept = if names.is_empty() { WatchList::default() } else { self.list.clone() };
         for name in names {
             // A table that has been dropped is still listed.
@@ -131,7 +131,7 @@ impl Editor {
             });
             let table = found.or(by_name).filter(|table| self.list.tables.contains(table));
             let table = table.ok_or_else(|| {
-                Fault::SetUp(format!("{name:?} is not on the list of watched tables"))
+                FeedError::Config(format!("{name:?} is not on the list of watched tables"))
             })?;
             kept.tables.remove(&table);
             if !kept.schemas.is_empty() {
@@ -183,17 +183,17 @@ impl Editor {
         self.names.iter().find(|named| named.name == *table).map(|named| named.kind)
     }
 
-    pub async fn apply(&self, plan: &Plan) -> Result<(), Fault> {
+    pub async fn apply(&self, plan: &Plan) -> Result<(), FeedError> {
         Ok(self.client.batch_execute(&plan.sql).await?)
     }
 
-    async fn survey(&self, tables: &BTreeSet<TableName>) -> Result<Survey, Fault> {
+    async fn survey(&self, tables: &BTreeSet<TableName>) -> Result<Survey, FeedError> {
         self.surveyor.survey(&self.client, self.names.clone(), tables).await
     }
 
-    async fn find(&self, name: &str) -> Result<Option<TableName>, Fault> {
+    async fn find(&self, name: &str) -> Result<Option<TableName>, FeedError> {
         if Dialect::Postgres.parse(name).is_none() {
-            return Err(Fault::SetUp(format!(
+            return Err(FeedError::Config(format!(
                 "{name:?} is not a table's name; quote it as in SQL"
             )));
         }
@@ -210,14 +210,14 @@ impl Plan {
     }
 }
 
-fn no_table(name: &TableName) -> Fault {
-    Fault::SetUp(format!("{name} is not a table; for a view, name the tables behind it"))
+fn no_table(name: &TableName) -> FeedError {
+    FeedError::Config(format!("{name} is not a table; for a view, name the tables behind it"))
 }
 
-async fn current_schema(client: &Client) -> Result<String, Fault> {
+async fn current_schema(client: &Client) -> Result<String, FeedError> {
     let schema = connect::text(client, "SELECT current_schema()").await?;
     if schema.is_empty() {
-        return Err(Fault::SetUp("no schema on this user's search_path exists".into()));
+        return Err(FeedError::Config("no schema on this user's search_path exists".into()));
     }
     Ok(schema)
 }

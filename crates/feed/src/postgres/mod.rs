@@ -30,7 +30,7 @@ use self::{
     switchover::Candidate,
 };
 use super::{
-    Fault, Source,
+    FeedError, Source,
     changes::{Changes, Extent},
     names::{Dialect, TableName},
 };
@@ -62,9 +62,9 @@ impl Source for Session {
     async fn connect(
         settings: &Arc<Settings>,
         changes: Changes,
-        tasks: &mut JoinSet<Fault>,
-    ) -> Result<Self, Fault> {
-        let random = getrandom::u64().map_err(|error| Fault::Passing(error.to_string()))?;
+        tasks: &mut JoinSet<FeedError>,
+    ) -> Result<Self, FeedError> {
+        let random = getrandom::u64().map_err(|error| FeedError::Transient(error.to_string()))?;
         let (channel, (hear, mut heard)) = (format!("epg_cache_{random:x}"), watch::channel(0));
         let (own_channel, reporter) = (channel.clone(), changes.clone());
         let on_message = move |message| match message {
@@ -88,9 +88,9 @@ impl Source for Session {
             return Err(if *heard.borrow() == 0 {
                 let reason = "notifications do not arrive, as behind PgBouncer in transaction mode; \
                     connect directly, or in session mode";
-                Fault::SetUp(reason.into())
+                FeedError::Config(reason.into())
             } else {
-                Fault::Passing("notifications arrive late".into())
+                FeedError::Transient("notifications arrive late".into())
             });
         }
         // After the probe, since a pooler would leave these on other clients' connections.
@@ -115,7 +115,7 @@ impl Source for Session {
         })
     }
 
-    async fn heartbeat(&mut self) -> Result<Option<String>, Fault> {
+    async fn heartbeat(&mut self) -> Result<Option<String>, FeedError> {
         let checks = try_join(self.role.ask(&self.control), self.ddl.has_changed(&self.control));
         let (role, has_changed) = checks.await?;
         switchover::check(role, &self.settings).await?;
@@ -139,7 +139,7 @@ impl Source for Session {
 }
 
 impl Session {
-    async fn survey_if_changed(&mut self) -> Result<bool, Fault> {
+    async fn survey_if_changed(&mut self) -> Result<bool, FeedError> {
         let has_changed = self.ddl.has_changed(&self.control).await?;
         if has_changed {
             self.survey().await?;
@@ -148,7 +148,7 @@ impl Session {
     }
 
     /// Looks at the catalog, and makes the cache agree with it.
-    async fn survey(&mut self) -> Result<(), Fault> {
+    async fn survey(&mut self) -> Result<(), FeedError> {
         let (client, surveyor) = (&self.control, &self.surveyor);
         let read = async {
             let (hooks, names) = (surveyor.hooks(client).await?, surveyor.names(client).await?);

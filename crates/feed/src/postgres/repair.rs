@@ -6,7 +6,7 @@ use tokio::time::Instant;
 use tokio_postgres::{Client, error::SqlState};
 
 use super::{connect, sql, survey::Survey};
-use crate::Fault;
+use crate::FeedError;
 
 const BETWEEN_ROUNDS: Duration = Duration::from_secs(1);
 /// A repair waits for a table's writers, and those that come later wait behind it.
@@ -26,7 +26,7 @@ pub struct Repairs {
     put_off_rounds: u32,
     attempts: usize,
     /// Of the last attempt, unless that only met a lock.
-    pub failure: Option<Fault>,
+    pub failure: Option<FeedError>,
 }
 
 impl Repairs {
@@ -65,7 +65,7 @@ impl Repairs {
             }
             let error =
                 outcome.err().filter(|error| error.code() != Some(&SqlState::LOCK_NOT_AVAILABLE));
-            self.failure = error.map(Fault::from);
+            self.failure = error.map(FeedError::from);
             if start.elapsed() > ROUND {
                 break;
             }

@@ -3,7 +3,7 @@
 use tokio_postgres::Client;
 
 use super::connect::text;
-use crate::Fault;
+use crate::FeedError;
 
 /// A hardened server may keep these from us.
 const READABLE: &str = "SELECT concat_ws(' ', has_table_privilege('pg_settings', 'SELECT'),
@@ -31,7 +31,7 @@ pub struct RoleQuery {
 }
 
 impl RoleQuery {
-    pub async fn new(client: &Client) -> Result<Self, Fault> {
+    pub async fn new(client: &Client) -> Result<Self, FeedError> {
         let readable = text(client, READABLE).await?;
         let is_overridden = readable.starts_with('t') && text(client, IS_OVERRIDDEN).await? == "t";
         let of_session = if is_overridden { "false" } else { SESSION_SETTING };
@@ -43,7 +43,7 @@ impl RoleQuery {
         Ok(Self { sql, is_overridden })
     }
 
-    pub async fn ask(&self, client: &Client) -> Result<Role, Fault> {
+    pub async fn ask(&self, client: &Client) -> Result<Role, FeedError> {
         let answer = text(client, &self.sql).await?;
         let started = answer.trim_start_matches(['t', 'f']).into();
         Ok(Role { started, is_read_only: answer.starts_with('t') })

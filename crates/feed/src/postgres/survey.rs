@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use tokio_postgres::{Client, Row, Statement, types::Oid};
 
 use super::sql::{self, FUNCTION, REPLICA_TRIGGER, STATEMENT_TRIGGER, WatchList};
-use crate::{Fault, names::TableName};
+use crate::{FeedError, names::TableName};
 
 const HOOKS: &str = "
     SELECT nspname::text, coalesce(obj_description(p.oid, 'pg_proc'), ''), pg_function_is_visible(p.oid)
@@ -200,7 +200,7 @@ pub struct Surveyor {
 }
 
 impl Surveyor {
-    pub async fn new(client: &Client) -> Result<Self, Fault> {
+    pub async fn new(client: &Client) -> Result<Self, FeedError> {
         Ok(Self {
             hooks: client.prepare(HOOKS).await?,
             names: client.prepare(NAMES).await?,
@@ -209,7 +209,7 @@ impl Surveyor {
         })
     }
 
-    pub async fn hooks(&self, client: &Client) -> Result<Vec<Hook>, Fault> {
+    pub async fn hooks(&self, client: &Client) -> Result<Vec<Hook>, FeedError> {
         let hook = |row: Row| {
             let list = sql::parse_comment(row.try_get(1)?).unwrap_or_default();
             Ok(Hook { schema: row.try_get(0)?, list, is_visible: row.try_get(2)? })
@@ -217,13 +217,13 @@ impl Surveyor {
         client.query(&self.hooks, &[&FUNCTION]).await?.into_iter().map(hook).collect()
     }
 
-    pub async fn names(&self, client: &Client) -> Result<Vec<Named>, Fault> {
+    pub async fn names(&self, client: &Client) -> Result<Vec<Named>, FeedError> {
         let rows = client.query(&self.names, &[]).await?;
         Ok(rows.iter().map(Named::from_row).collect::<Result<_, _>>()?)
     }
 
     /// Each stands for one version of one view or function.
-    pub async fn definitions(&self, client: &Client) -> Result<BTreeSet<String>, Fault> {
+    pub async fn definitions(&self, client: &Client) -> Result<BTreeSet<String>, FeedError> {
         let rows = client.query(&self.definitions, &[]).await?;
         Ok(rows.iter().map(|row| row.try_get(0)).collect::<Result<_, _>>()?)
     }
@@ -233,7 +233,7 @@ impl Surveyor {
         client: &Client,
         names: Vec<Named>,
         watched: &BTreeSet<TableName>,
-    ) -> Result<Survey, Fault> {
+    ) -> Result<Survey, FeedError> {
         let watched = names.iter().filter(|named| watched.contains(&named.name));
         let watched = Vec::from_iter(watched.map(|named| named.oid));
         let rows = client

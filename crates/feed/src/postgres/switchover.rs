@@ -10,7 +10,7 @@ use super::{
     connect::{self, Login},
     role::{Role, RoleQuery},
 };
-use crate::Fault;
+use crate::FeedError;
 
 const BETWEEN_CHECKS: Duration = Duration::from_secs(5);
 
@@ -23,21 +23,21 @@ pub struct Candidate {
 }
 
 impl Candidate {
-    async fn reach(settings: &Settings, host: usize) -> Result<Self, Fault> {
+    async fn reach(settings: &Settings, host: usize) -> Result<Self, FeedError> {
         let asking = async {
             let (client, mut connection) = settings.log_in_to(host).await?;
             let question = async {
                 let query = RoleQuery::new(&client).await?;
-                Ok::<_, Fault>((query.ask(&client).await?, query.is_overridden))
+                Ok::<_, FeedError>((query.ask(&client).await?, query.is_overridden))
             };
             let (role, hides_setting) = tokio::select! {
                 answer = question => answer?,
-                ended = &mut connection => return Err(ended.map_or_else(Fault::from, |()| connect::closed())),
+                ended = &mut connection => return Err(ended.map_or_else(FeedError::from, |()| connect::closed())),
             };
             Ok(Self { host, login: (client, connection), role, hides_setting })
         };
         let limit = settings.timeout_of(host);
-        time::timeout(limit, asking).await.map_err(|_| Fault::silence(limit))?
+        time::timeout(limit, asking).await.map_err(|_| FeedError::timed_out(limit))?
     }
 
     fn is_standby(&self) -> bool {
@@ -54,7 +54,7 @@ impl Candidate {
 }
 
 /// Logs in to the first host that takes writes, or else to the first that is no standby.
-pub async fn find_primary(settings: &Settings) -> Result<Candidate, Fault> {
+pub async fn find_primary(settings: &Settings) -> Result<Candidate, FeedError> {
     if settings.host_count() == 1 {
         return Candidate::reach(settings, 0).await;
     }
@@ -75,23 +75,23 @@ pub async fn find_primary(settings: &Settings) -> Result<Candidate, Fault> {
     perhaps_writable.or(read_only).ok_or_else(|| {
         let reasons = (1..).zip(&faults).map(|(number, fault)| format!("host {number}: {fault}"));
         let reason = Vec::from_iter(reasons).join("; ");
-        let may_pass = faults.iter().any(|fault| matches!(fault, Fault::Passing(_)));
-        if may_pass { Fault::Passing(reason) } else { Fault::SetUp(reason) }
+        let may_pass = faults.iter().any(|fault| matches!(fault, FeedError::Transient(_)));
+        if may_pass { FeedError::Transient(reason) } else { FeedError::Config(reason) }
     })
 }
 
-fn ambiguous() -> Fault {
+fn ambiguous() -> FeedError {
     let reason = "two hosts are no standbys, and it cannot tell which takes writes, since its user or \
         its URL sets default_transaction_read_only; remove that setting, or name one host";
-    Fault::SetUp(reason.into())
+    FeedError::Config(reason.into())
 }
 
-fn moved() -> Fault {
-    Fault::Passing("the address now leads to another server".into())
+fn moved() -> FeedError {
+    FeedError::Transient("the address now leads to another server".into())
 }
 
 /// A server that has turned read-only may have a successor at any moment, so each heartbeat looks.
-pub async fn check(ours: Role, settings: &Settings) -> Result<(), Fault> {
+pub async fn check(ours: Role, settings: &Settings) -> Result<(), FeedError> {
     if ours.is_read_only && find_primary(settings).await?.leave().await.started != ours.started {
         return Err(moved());
     }
@@ -99,7 +99,7 @@ pub async fn check(ours: Role, settings: &Settings) -> Result<(), Fault> {
 }
 
 /// Returns once the URL leads to another server that takes writes, or may do so.
-pub async fn watch(ours: Role, settings: Arc<Settings>) -> Fault {
+pub async fn watch(ours: Role, settings: Arc<Settings>) -> FeedError {
     let mut has_warned = false;
     loop {
         time::sleep(BETWEEN_CHECKS).await;

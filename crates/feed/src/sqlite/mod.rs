@@ -26,7 +26,7 @@ use self::{
     sight::Blindness,
 };
 use super::{
-    Catalog, Fault, Source,
+    Catalog, FeedError, Source,
     changes::{Changes, Extent},
     names::Dialect,
 };
@@ -43,7 +43,7 @@ struct Watcher {
 
 impl Watcher {
     /// Returns the state, and whether it has settled.
-    fn look(&self) -> Result<(State, bool), Fault> {
+    fn look(&self) -> Result<(State, bool), FeedError> {
         let mut settled = self.settled.lock();
         let (before, state) = (SystemTime::now(), self.files.state());
         if !settled.as_ref().zip(state.as_ref().ok()).is_some_and(|(old, new)| new.is_as_in(old)) {
@@ -68,8 +68,8 @@ impl Source for Session {
     async fn connect(
         files: &Arc<Files>,
         changes: Changes,
-        tasks: &mut JoinSet<Fault>,
-    ) -> Result<Self, Fault> {
+        tasks: &mut JoinSet<FeedError>,
+    ) -> Result<Self, FeedError> {
         let watcher =
             Arc::new(Watcher { files: files.clone(), changes, settled: Mutex::new(None) });
         let looking = watcher.clone();
@@ -86,7 +86,7 @@ impl Source for Session {
         Ok(Self { watcher, listed: None })
     }
 
-    async fn heartbeat(&mut self) -> Result<Option<String>, Fault> {
+    async fn heartbeat(&mut self) -> Result<Option<String>, FeedError> {
         self.check_sight().await?;
         let (mut state, mut is_settled) = self.watcher.look()?;
         // Otherwise the next look would drop what is put right after a `Sync`. And a brief writer
@@ -99,7 +99,7 @@ impl Source for Session {
             let listing = state.clone();
             let tables = task::spawn_blocking(move || list_tables(&listing)).await;
             let is_current = is_settled && self.watcher.look()?.0.is_as_in(&state);
-            match tables.map_err(|error| Fault::Passing(error.to_string()))? {
+            match tables.map_err(|error| FeedError::Transient(error.to_string()))? {
                 Ok(catalog) => {
                     self.watcher.changes.publish(catalog);
                     self.listed = Some(state).filter(|_| is_current);
@@ -120,7 +120,7 @@ impl Source for Session {
 
 impl Session {
     /// Lets nothing be cached while a commit could go unseen.
-    async fn check_sight(&self) -> Result<(), Fault> {
+    async fn check_sight(&self) -> Result<(), FeedError> {
         let Watcher { files, changes, .. } = &*self.watcher;
         let check =
             || files.state().and_then(|state| files.sight.check(&state)).map_err(unreadable);
@@ -133,7 +133,7 @@ impl Session {
         }
         let blindness = blindness.inspect_err(|_| changes.invalidate(&Extent::All))?;
         changes.hold(&if blindness.is_some() { Extent::All } else { Extent::NONE });
-        blindness.map_or(Ok(()), |blindness| Err(Fault::SetUp(blindness.to_string())))
+        blindness.map_or(Ok(()), |blindness| Err(FeedError::Config(blindness.to_string())))
     }
 
     fn has_listed(&self, state: &State) -> bool {
@@ -141,8 +141,8 @@ impl Session {
     }
 }
 
-fn unreadable(error: impl Display) -> Fault {
-    Fault::Passing(format!("cannot read the file: {error}"))
+fn unreadable(error: impl Display) -> FeedError {
+    FeedError::Transient(format!("cannot read the file: {error}"))
 }
 
 /// Without a log this takes no lock and makes no file, at the price that a writer can spoil it.

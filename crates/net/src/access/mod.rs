@@ -15,7 +15,7 @@ pub use self::{
     tls::{Certificates, Protocol, Stream},
     tokens::{Credential, Denied, Role},
 };
-use super::{STALL, Socket, origin};
+use super::{STALL_TIMEOUT, Socket, peer_name};
 use crate::FileError;
 
 #[derive(Debug, thiserror::Error)]
@@ -98,7 +98,7 @@ impl Access {
 
     /// Shakes hands if TLS is configured; a Unix socket never has it. A client learns little from a
     /// failure, so `warn` gets the cause.
-    pub async fn secure(
+    pub async fn tls_handshake(
         &self,
         socket: Socket,
         protocol: Protocol,
@@ -106,9 +106,9 @@ impl Access {
     ) -> Option<Stream> {
         let in_force = self.in_force.load_full();
         let Some(tls) = &in_force.tls else { return Some(Stream::Left(socket)) };
-        let origin = origin(&socket);
+        let origin = peer_name(&socket);
         let Socket::Left(tcp) = socket else { return Some(Stream::Left(socket)) };
-        let result = time::timeout(STALL, tls.accept(tcp, protocol)).await.ok()?;
+        let result = time::timeout(STALL_TIMEOUT, tls.accept(tcp, protocol)).await.ok()?;
         // As when a load balancer checks the port.
         let hang_ups = [ErrorKind::UnexpectedEof, ErrorKind::ConnectionReset];
         if let Some(error) = result.as_ref().err().filter(|it| !hang_ups.contains(&it.kind())) {

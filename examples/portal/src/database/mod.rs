@@ -17,7 +17,7 @@ use tokio_postgres::{
 
 pub use self::replace::{Outcome, Replacing};
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const CONNECTIONS: usize = 16;
 
 #[derive(Clone)]
@@ -82,8 +82,8 @@ impl Database {
                 let server = (config.get_hosts(), config.get_ports(), config.get_dbname());
                 let place = format!("{:?}", (server, config.get_user(), config.get_options()));
                 let pool = Pool::builder(Manager::new(config, NoTls)).max_size(CONNECTIONS);
-                let pool = pool.runtime(Runtime::Tokio1).create_timeout(Some(PATIENCE));
-                (Backend::Postgres(pool.wait_timeout(Some(PATIENCE)).build()?), place)
+                let pool = pool.runtime(Runtime::Tokio1).create_timeout(Some(TIMEOUT));
+                (Backend::Postgres(pool.wait_timeout(Some(TIMEOUT)).build()?), place)
             }
             _ => bail!("--database must be sqlite:PATH or postgres://..."),
         };
@@ -120,10 +120,10 @@ impl Database {
                 let params: Vec<_> = params.iter().map(Param::for_postgres).collect();
                 let query =
                     async { client.query(&client.prepare_cached(sql).await?, &params).await };
-                let Ok(rows) = tokio::time::timeout(PATIENCE, query).await else {
+                let Ok(rows) = tokio::time::timeout(TIMEOUT, query).await else {
                     // Later queries on this connection would wait behind this one.
                     drop(Object::take(client));
-                    bail!("the database did not answer within {PATIENCE:?}");
+                    bail!("the database did not answer within {TIMEOUT:?}");
                 };
                 rows?.iter().map(Row::Postgres).map(read).collect()
             }
@@ -139,7 +139,7 @@ fn query_sqlite<T>(
     read: fn(Row<'_>) -> Result<T>,
 ) -> Result<Vec<T>> {
     let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-    connection.busy_timeout(PATIENCE)?;
+    connection.busy_timeout(TIMEOUT)?;
     let mut statement = connection.prepare(sql)?;
     let params = params_from_iter(params.iter().map(Param::for_sqlite));
     statement.query_and_then(params, |row| read(Row::Sqlite(row)))?.collect()

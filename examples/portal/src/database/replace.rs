@@ -9,8 +9,9 @@ use rusqlite::{Connection, TransactionBehavior, params_from_iter};
 use tokio_postgres::{binary_copy::BinaryCopyInWriter, types::Type};
 
 use super::{
-    Backend, Database, PATIENCE,
+    Backend, Database,
     Param::{self, Number, Text},
+    TIMEOUT,
 };
 use crate::{
     guide::{Guide, HAS_REAL_GUIDE},
@@ -89,7 +90,7 @@ fn replace_in_sqlite(
     replacing: Replacing,
 ) -> Result<Outcome> {
     let mut connection = Connection::open(path)?;
-    connection.busy_timeout(PATIENCE)?;
+    connection.busy_timeout(TIMEOUT)?;
     connection.pragma_update(None, "journal_mode", "wal")?;
     let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
     transaction.execute_batch(CREATE)?;

@@ -1,6 +1,6 @@
 //! Whose term ends first, with no heap.
 //!
-//! Terms come in classes, each a fifth longer than the one before. Within a class they end in the
+//! PutOptions come in classes, each a fifth longer than the one before. Within a class they end in the
 //! order in which they began, so a class is a queue, and only the queues' ends are compared.
 //!
 //! Time passes only when an entry is evicted, and then up to the first end of a term. So no entry is

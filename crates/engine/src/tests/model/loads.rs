@@ -77,7 +77,7 @@ impl Run<'_> {
             Lookup::Waiting(id) => {
                 assert_eq!(self.reference.read(key), None);
                 let (since, was_in_step) =
-                    (self.reference.events.len(), self.reference.is_in_step(false));
+                    (self.reference.events.len(), self.reference.deadlines_valid(false));
                 self.waiters.push(Waiter {
                     id,
                     key,
@@ -99,7 +99,7 @@ impl Run<'_> {
         match self.random.random_range(0..20) {
             0 => self.rig.engine.release_all(Owner(self.random.random_range(1..=STREAMS))),
             way @ 1..5 => self.rig.engine.release(load.key, load.ticket, way == 1).unwrap(),
-            _ => self.start_write(load.key, Terms::default(), Some(load)),
+            _ => self.start_write(load.key, PutOptions::default(), Some(load)),
         }
     }
 

@@ -89,7 +89,7 @@ impl Run<'_> {
 
     fn step(&mut self) {
         self.step += 1;
-        let is_storing = self.reference.held.is_empty() && self.reference.is_in_step(false);
+        let is_storing = self.reference.held.is_empty() && self.reference.deadlines_valid(false);
         match self.random.random_range(0..1000) {
             500..700 | 870..910 | 965.. if self.is_calm() && is_storing => self.put(),
             0..300 => self.put(),

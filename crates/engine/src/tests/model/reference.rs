@@ -13,7 +13,7 @@ pub struct Item {
     pub ends: Moment,
     pub ignores_database: bool,
     pub tick: Tick,
-    pub serial: Serial,
+    pub cas_id: CasId,
 }
 
 impl Item {
@@ -96,7 +96,7 @@ impl Reference {
         self.events.push(event);
     }
 
-    pub fn is_in_step(&self, ignores_database: bool) -> bool {
+    pub fn deadlines_valid(&self, ignores_database: bool) -> bool {
         let fresh_until = if ignores_database { Moment::NEVER } else { self.fresh_until };
         self.now < self.alive_until.min(self.in_fleet_until).min(fresh_until)
     }
@@ -110,7 +110,7 @@ impl Reference {
     }
 
     pub fn read(&mut self, key: KeyRef<'_>) -> Option<Bytes> {
-        self.find(key).filter(|item| self.is_in_step(item.ignores_database))?;
+        self.find(key).filter(|item| self.deadlines_valid(item.ignores_database))?;
         let item = self.remove(key)?;
         self.items.insert(0, item);
         Some(self.items[0].value.clone())
@@ -119,20 +119,20 @@ impl Reference {
     /// Why a put may not be stored now.
     pub fn refusal(&self, write: &Write<'_>, holds_lease: bool) -> Option<Outcome> {
         let (item, old) = (&write.item, self.find(write.item.key));
-        match (write.put.terms.mode, old) {
+        match (write.put.options.mode, old) {
             (Mode::Set, _) | (Mode::Add, None) => {}
             (_, None) => return Some(Outcome::Absent),
-            (_, Some(old)) if !self.is_in_step(old.ignores_database) => {
+            (_, Some(old)) if !self.deadlines_valid(old.ignores_database) => {
                 return Some(Outcome::Suspended);
             }
             (Mode::Replace, _) => {}
-            (Mode::Amend(serial), Some(old)) if serial == old.serial && item.ends == old.ends => {}
-            (Mode::Swap(serial) | Mode::Touch(serial), Some(old)) if serial == old.serial => {}
+            (Mode::Amend(cas_id), Some(old)) if cas_id == old.cas_id && item.ends == old.ends => {}
+            (Mode::Swap(cas_id) | Mode::Touch(cas_id), Some(old)) if cas_id == old.cas_id => {}
             _ => return Some(Outcome::Conflict),
         }
         let has_lost_lease =
             write.put.ticket.is_some_and(|ticket| ticket.lease.is_some()) && !holds_lease;
-        if !self.is_in_step(item.ignores_database) {
+        if !self.deadlines_valid(item.ignores_database) {
             Some(Outcome::Suspended)
         } else if self.events[write.since..].iter().any(|event| write.is_overtaken_by(event))
             || has_lost_lease && old.is_some_and(|successor| successor.tick > item.tick)

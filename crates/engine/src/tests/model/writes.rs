@@ -12,13 +12,13 @@ pub struct Write<'a> {
     /// How many events came before its value was read.
     pub since: usize,
     pub load: Option<Load>,
-    /// The latest serial before it began.
-    serial: Serial,
+    /// The latest cas_id before it began.
+    cas_id: CasId,
 }
 
 impl Write<'_> {
     pub fn is_overtaken_by(&self, event: &Event) -> bool {
-        let Terms { mode, author, .. } = self.put.terms;
+        let PutOptions { mode, author, .. } = self.put.options;
         let has_serial = matches!(mode, Mode::Swap(_) | Mode::Amend(_) | Mode::Touch(_));
         let is_exempt = self.put.ignores_database && author.is_some() && self.put.ticket.is_none();
         event.outdates(&self.item)
@@ -36,29 +36,29 @@ impl<'a> Run<'a> {
     /// A put with no lease: by any author, in any mode, and with or without a ticket.
     pub fn put(&mut self) {
         let (key, author) = (self.any_key(), *AUTHORS.choose(&mut self.random).unwrap());
-        let serial = self
+        let cas_id = self
             .reference
             .find(key)
-            .map(|item| item.serial)
+            .map(|item| item.cas_id)
             .filter(|_| self.random.random_bool(0.9));
-        let serial = serial.unwrap_or_default();
+        let cas_id = cas_id.unwrap_or_default();
         let mode = match self.random.random_range(0..10).max(if author.is_some() { 0 } else { 9 }) {
             0 | 1 => Mode::Add,
             2 => Mode::Replace,
-            3 => Mode::Swap(serial),
-            4 => Mode::Amend(serial),
-            5 => Mode::Touch(serial),
+            3 => Mode::Swap(cas_id),
+            4 => Mode::Amend(cas_id),
+            5 => Mode::Touch(cas_id),
             _ => Mode::Set,
         };
         let takes_ticket =
             matches!(mode, Mode::Set | Mode::Add | Mode::Replace) && self.random.random();
         let load =
             self.loads.iter().rfind(|load| takes_ticket && load.ticket.lease.is_none()).cloned();
-        self.start_write(key, Terms { mode, author, flags: 0 }, load);
+        self.start_write(key, PutOptions { mode, author, flags: 0 }, load);
     }
 
-    pub fn start_write(&mut self, key: KeyRef<'static>, terms: Terms, load: Option<Load>) {
-        let write = self.new_write(key, terms, load);
+    pub fn start_write(&mut self, key: KeyRef<'static>, options: PutOptions, load: Option<Load>) {
+        let write = self.new_write(key, options, load);
         let (holds_lease, engine) = (self.holds_lease(&write), &mut self.rig.engine);
         let has_room = self.uploads.len() < MAX_UPLOADS;
         let started = if has_room && self.random.random_bool(0.15) {
@@ -77,7 +77,12 @@ impl<'a> Run<'a> {
         }
     }
 
-    fn new_write(&mut self, key: KeyRef<'static>, terms: Terms, load: Option<Load>) -> Write<'a> {
+    fn new_write(
+        &mut self,
+        key: KeyRef<'static>,
+        options: PutOptions,
+        load: Option<Load>,
+    ) -> Write<'a> {
         let Self { random, reference, .. } = self;
         let mut some_names = || {
             let bits = random.random::<u8>() & random.random::<u8>();
@@ -91,7 +96,7 @@ impl<'a> Run<'a> {
             tags,
             lifetime: span.map(Lifetime::For),
             ignores_database: random.random_bool(0.2),
-            terms,
+            options,
             ..Put::plain(key, self.values.choose(random).unwrap())
         };
         let tick = self.rig.engine.segment().tick();
@@ -103,9 +108,9 @@ impl<'a> Run<'a> {
             ends: span.map_or(Moment::NEVER, |span| reference.now.after(span)),
             ignores_database: put.ignores_database,
             tick: put.ticket.map_or(tick, |ticket| ticket.tick),
-            serial: Serial::default(),
+            cas_id: CasId::default(),
         };
-        match (terms.mode, reference.find(key).cloned()) {
+        match (options.mode, reference.find(key).cloned()) {
             (Mode::Amend(_), Some(old)) => item = Item { value: item.value, ..old },
             (Mode::Touch(_), Some(old)) => {
                 item = Item { value: item.value, ends: item.ends, ..old }
@@ -113,11 +118,11 @@ impl<'a> Run<'a> {
             _ => {}
         }
         let since = load.as_ref().map_or(reference.events.len(), |load| load.since);
-        let mut write = Write { put, item, since, load, serial: self.rig.engine.last_serial };
-        let is_own = |event: &Event| matches!(event, Event::Invalidation(Scope::Key(_) | Scope::Everything, author) if *author == terms.author);
+        let mut write = Write { put, item, since, load, cas_id: self.rig.engine.last_cas_id };
+        let is_own = |event: &Event| matches!(event, Event::Invalidation(Scope::Key(_) | Scope::Everything, author) if *author == options.author);
         let mut overtaking =
             reference.events[since..].iter().filter(|event| write.is_overtaken_by(event));
-        if terms.author.is_some() && put.ticket.is_some() && overtaking.all(is_own) {
+        if options.author.is_some() && put.ticket.is_some() && overtaking.all(is_own) {
             (write.since, write.item.tick) = (reference.events.len(), tick);
         }
         write
@@ -148,7 +153,7 @@ impl<'a> Run<'a> {
     }
 
     fn check_outcome(&mut self, write: &Write<'_>, holds_lease: bool, outcome: Outcome) {
-        let (key, Terms { mode, author, .. }) = (write.item.key, write.put.terms);
+        let (key, PutOptions { mode, author, .. }) = (write.item.key, write.put.options);
         let expected = self.reference.refusal(write, holds_lease).unwrap_or(Outcome::Stored);
         let lacks_room =
             outcome == Outcome::NoRoom && expected == Outcome::Stored && !self.uploads.is_empty();
@@ -160,7 +165,7 @@ impl<'a> Run<'a> {
             Outcome::Stored | Outcome::Declined => true,
             Outcome::Overtaken => {
                 let is_later =
-                    self.reference.find(key).is_some_and(|item| item.serial.0 > write.serial.0);
+                    self.reference.find(key).is_some_and(|item| item.cas_id.0 > write.cas_id.0);
                 let has_successor = write.put.ticket.is_none() && is_later;
                 author.is_some() && matches!(mode, Mode::Set | Mode::Replace) && !has_successor
             }
@@ -173,9 +178,9 @@ impl<'a> Run<'a> {
             self.reference.note(Event::Write(key, author));
         }
         if outcome == Outcome::Stored {
-            let serial = self.rig.serial(key);
-            assert!(old.is_none_or(|old| (old.serial == serial) == matches!(mode, Mode::Touch(_))));
-            self.reference.items.insert(0, Item { serial, ..write.item.clone() });
+            let cas_id = self.rig.cas_id(key);
+            assert!(old.is_none_or(|old| (old.cas_id == cas_id) == matches!(mode, Mode::Touch(_))));
+            self.reference.items.insert(0, Item { cas_id, ..write.item.clone() });
         }
         if matches!(outcome, Outcome::Stored | Outcome::NoRoom) {
             self.check_room_made(write, outcome == Outcome::Stored);
@@ -190,7 +195,7 @@ impl<'a> Run<'a> {
         if !is_stored && live.first() == Some(&key) {
             let old = self.reference.remove(key).unwrap();
             self.reference.items.insert(0, old);
-        } else if write.put.terms.mode == Mode::Set && !live.contains(&key) {
+        } else if write.put.options.mode == Mode::Set && !live.contains(&key) {
             self.reference.remove(key);
         }
         if is_stored && self.uploads.is_empty() && live.len() < self.reference.items.len() {
