@@ -169,7 +169,7 @@ impl<C: Clock> Engine<C> {
     }
 
     /// Why the value may not be published at this moment.
-    pub(super) fn judge(&self, admitted: &Admitted<'_>) -> Option<Outcome> {
+    pub(super) fn check_put(&self, admitted: &Admitted<'_>) -> Option<Outcome> {
         let Admitted { put, validity, stamps, .. } = admitted;
         if let Some(refusal) = self.unmet_condition(put) {
             return Some(refusal);

@@ -17,15 +17,13 @@
 
 mod admission;
 mod batch;
-mod clearing;
-mod compaction;
 mod drops;
 mod eviction;
 mod get;
-mod heap;
 mod invalidation_log;
 mod leases;
 mod list;
+mod options;
 mod outcome;
 mod plan;
 mod put;
@@ -33,8 +31,6 @@ mod scopes;
 mod sizing;
 mod stats;
 mod store;
-mod sweep;
-mod terms;
 #[cfg(test)]
 mod tests;
 
@@ -57,8 +53,12 @@ pub use self::{
     terms::{Lifetime, Mode, Outcome, Presence, Put, PutOptions},
 };
 use self::{
-    compaction::Compaction, drops::Drops, eviction::Loss, invalidation_log::InvalidationLog,
-    leases::Leases, scopes::Scopes, store::Store, sweep::Sweep,
+    drops::Drops,
+    eviction::Loss,
+    invalidation_log::InvalidationLog,
+    leases::Leases,
+    scopes::Scopes,
+    store::{Store, compaction::Compaction, heap, sweep::Sweep},
 };
 
 /// Long work is cut into slices that take about as long as copying this much.

@@ -6,7 +6,7 @@ use super::{Engine, MAX_HANDED_BYTES, Mode, Outcome, admission::Admitted, leases
 
 impl<C: Clock> Engine<C> {
     /// Every put ends here.
-    pub(super) fn settle(&mut self, admitted: &Admitted<'_>, outcome: Outcome) -> Outcome {
+    pub(super) fn finish_put(&mut self, admitted: &Admitted<'_>, outcome: Outcome) -> Outcome {
         let Admitted { put, digest, .. } = *admitted;
         let mode = put.options.mode;
         self.store.ledger.count(put.key.function, |usage| {

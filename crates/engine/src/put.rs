@@ -9,9 +9,9 @@ use epg_cache_arena::{Clock, MalformedTicket, Offset};
 use super::{
     Engine, Mode, Outcome, Put, SLICE_BYTES, SLICE_WORDS,
     admission::Admitted,
-    clearing::{Clearing, Progress},
     eviction::Loss,
     heap::Block,
+    reclaimer::{Progress, SpaceReclaimer},
     sizing::Origin,
 };
 
@@ -22,15 +22,15 @@ const AT_ONCE_WORDS: u64 = 2 * SLICE_WORDS;
 /// ones one at a time.
 pub struct Upload<'a> {
     admitted: Admitted<'a>,
-    clearing: Clearing,
+    reclaimer: SpaceReclaimer,
     block: Option<Block>,
     filled_bytes: usize,
 }
 
 impl<'a> Upload<'a> {
     fn new(admitted: Admitted<'a>) -> Box<Self> {
-        let clearing = Clearing::new(admitted.entry().words());
-        Box::new(Self { admitted, clearing, block: None, filled_bytes: 0 })
+        let reclaimer = SpaceReclaimer::new(admitted.entry().words());
+        Box::new(Self { admitted, reclaimer, block: None, filled_bytes: 0 })
     }
 }
 
@@ -65,12 +65,13 @@ impl<C: Clock> Engine<C> {
         self.store.prefetch_victims_chain();
         let admitted = self.admit(put)?;
         self.store.heap.writer.prefetch(self.store.heap.writer.first_in(bucket));
-        let Some(outcome) = self.judge(&admitted).or_else(|| self.store_at_once(&admitted)) else {
+        let Some(outcome) = self.check_put(&admitted).or_else(|| self.store_at_once(&admitted))
+        else {
             return Ok(Started::Unfinished(Upload::new(admitted)));
         };
         // The next put then finds it at hand.
         self.store.prefetch_victim();
-        Ok(Started::Done(self.settle(&admitted, outcome)))
+        Ok(Started::Done(self.finish_put(&admitted, outcome)))
     }
 
     /// `None` if it would take too long to make room.
@@ -88,8 +89,8 @@ impl<C: Clock> Engine<C> {
                 self.store.spare(at);
             }
         }
-        let mut clearing = Clearing::new(words);
-        match clearing.advance(&mut self.store, AT_ONCE_WORDS) {
+        let mut reclaimer = SpaceReclaimer::new(words);
+        match reclaimer.advance(&mut self.store, AT_ONCE_WORDS) {
             Progress::Cleared(block) => {
                 self.write(block, admitted);
                 Some(match old {
@@ -99,7 +100,7 @@ impl<C: Clock> Engine<C> {
             }
             Progress::Impossible => Some(Outcome::NoRoom),
             Progress::Paused => {
-                clearing.release(&mut self.store);
+                reclaimer.release(&mut self.store);
                 None
             }
         }
@@ -137,7 +138,7 @@ impl<C: Clock> Engine<C> {
     pub fn suspend(&mut self, put: Put<'_>) -> Result<Outcome, MalformedTicket> {
         let admitted = self.admit(Put { tables: &[], ..put })?;
         let outcome = self.unmet_condition(&put).unwrap_or(Outcome::Suspended);
-        Ok(self.settle(&admitted, outcome))
+        Ok(self.finish_put(&admitted, outcome))
     }
 
     pub(super) fn begin_upload<'a>(
@@ -149,12 +150,12 @@ impl<C: Clock> Engine<C> {
 
     /// Does one slice of an upload. Returns its outcome once it has one.
     pub fn advance_upload(&mut self, upload: &mut Upload<'_>) -> Option<Outcome> {
-        if let Some(refusal) = self.judge(&upload.admitted) {
-            upload.clearing.release(&mut self.store);
+        if let Some(refusal) = self.check_put(&upload.admitted) {
+            upload.reclaimer.release(&mut self.store);
             if let Some(block) = upload.block.take() {
                 self.store.heap.free(block);
             }
-            return Some(self.settle(&upload.admitted, refusal));
+            return Some(self.finish_put(&upload.admitted, refusal));
         }
         self.follow_hints();
         match upload.block {
@@ -164,7 +165,7 @@ impl<C: Clock> Engine<C> {
     }
 
     fn clear_slice(&mut self, upload: &mut Upload<'_>) -> Option<Outcome> {
-        let Upload { admitted, clearing, block, .. } = upload;
+        let Upload { admitted, reclaimer, block, .. } = upload;
         let Put { key, value, ignores_database, options, .. } = admitted.put;
         if options.mode != Mode::Set || ignores_database || value.len() <= SLICE_BYTES {
             // The put or a caller may depend on the old value, so that must be the last to be evicted.
@@ -175,14 +176,14 @@ impl<C: Clock> Engine<C> {
             // Large rows stay readable only if no other entry has to go for that.
             self.discard(key);
         }
-        match clearing.advance(&mut self.store, SLICE_WORDS) {
+        match reclaimer.advance(&mut self.store, SLICE_WORDS) {
             Progress::Cleared(cleared) => {
                 self.store.heap.writer.write_header(cleared.at, &admitted.entry());
                 *block = Some(cleared);
                 None
             }
             Progress::Paused => None,
-            Progress::Impossible => Some(self.settle(admitted, Outcome::NoRoom)),
+            Progress::Impossible => Some(self.finish_put(admitted, Outcome::NoRoom)),
         }
     }
 
@@ -196,7 +197,7 @@ impl<C: Clock> Engine<C> {
             return None;
         }
         let outcome = self.replace(block, admitted);
-        Some(self.settle(admitted, outcome))
+        Some(self.finish_put(admitted, outcome))
     }
 
     fn publish(&mut self, block: Block, origin: Origin) -> Outcome {

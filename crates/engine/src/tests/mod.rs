@@ -4,8 +4,8 @@ mod eviction;
 mod leases;
 mod memory;
 mod model;
+mod options;
 mod sizing;
-mod terms;
 mod validity;
 
 use std::{cell::Cell, rc::Rc, time::Duration};

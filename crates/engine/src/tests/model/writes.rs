@@ -1,7 +1,7 @@
 //! Puts of every mode. Each must have exactly the outcome that the reference foretells.
 
 use super::*;
-use crate::clearing::SLACK_DIVISOR;
+use crate::store::reclaim::SLACK_DIVISOR;
 
 const MAX_UPLOADS: usize = 2;
 

@@ -11,7 +11,7 @@ use epg_cache_arena::{Offset, Writer};
 
 pub use self::block::{Block, State};
 use self::{block::MIN_FREE_WORDS, holes::Holes, map::FreeMap};
-use super::{
+use crate::{
     eviction::{Entries, Profile},
     list::Links,
 };

@@ -1,14 +1,19 @@
 //! The entries: each is in a block of the heap, in the index, in the eviction order and in the
 //! counts, and this module changes the four together.
 
+pub mod compaction;
+pub mod heap;
+pub mod reclaim;
+pub mod sweep;
+
 use epg_cache_arena::{
     Clock, Entry, Function, Hint, Hits, KeyRef, MAX_CHAIN, Offset, Segment, Writer,
 };
 
-use super::{
+use self::heap::{Block, Heap, WORD_BYTES};
+use crate::{
     Plan,
     eviction::{Entries, Eviction, Loss},
-    heap::{Block, Heap, WORD_BYTES},
     list::List,
     sizing::{Origin, Sizing},
     stats::{Ledger, Memory},
@@ -174,7 +179,7 @@ impl<C: Clock> Store<C> {
 
     /// Moves the entry in a block to a hole that fits it, if there is one, and returns the hole
     /// that it leaves.
-    pub fn rehouse(&mut self, block: Block) -> Option<Block> {
+    pub fn move_to_hole(&mut self, block: Block) -> Option<Block> {
         let home = self.heap.allocate(self.heap.writer.entry(block.at).words())?;
         let badge = self.heap.badge(block.at);
         self.heap.writer.relocate(block.at, home.at);
@@ -216,7 +221,7 @@ impl<C: Clock> Store<C> {
     pub fn validate(&self) -> Vec<Entry<'_>> {
         use epg_cache_arena::{Bucket, KeyRef};
 
-        use super::heap::State;
+        use self::heap::State;
 
         let writer = &self.heap.writer;
         let blocks = self.heap.validate().into_iter().filter(|block| block.state == State::Used);

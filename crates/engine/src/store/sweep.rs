@@ -8,7 +8,8 @@ use std::mem;
 
 use epg_cache_arena::{Bucket, Clock, Entry, Moment, Stamp};
 
-use super::{SWEEP_PERIOD, store::Store};
+use super::Store;
+use crate::SWEEP_PERIOD;
 
 const REGION_BUCKETS: u32 = 256;
 /// Regions that one slice may find clean.

@@ -11,10 +11,10 @@
 use epg_cache_arena::Clock;
 
 use super::{
-    SLICE_WORDS,
+    Store,
     heap::{Block, State},
-    store::Store,
 };
+use crate::SLICE_WORDS;
 
 /// Nothing moves until this share of the arena, or a slice, is spare.
 /// Entries that came in a row go in a row and leave one hole, but a single move for the sake of a
@@ -32,7 +32,7 @@ const SEED_TRIES: usize = 1024;
 pub const STEP_WORDS: u64 = 256;
 
 /// The search for one block. It can be paused between steps, and other puts may run meanwhile.
-pub struct Clearing {
+pub struct SpaceReclaimer {
     need: u32,
     window: Option<Block>,
     slid_words: u64,
@@ -48,7 +48,7 @@ pub enum Progress {
     Impossible,
 }
 
-impl Clearing {
+impl SpaceReclaimer {
     pub fn new(need: u32) -> Self {
         Self { need, window: None, slid_words: 0, has_met_the_end: false }
     }
@@ -111,7 +111,7 @@ impl Clearing {
         let largest_move = SLICE_WORDS.max(2 * u64::from(self.need));
         if obstacle.state == State::Used && u64::from(obstacle.words) <= largest_move {
             let has_slack = spare_words >= store.heap.words() / SLACK_DIVISOR;
-            if store.rehouse(obstacle).is_some() {
+            if store.move_to_hole(obstacle).is_some() {
                 return Some(obstacle.words);
             }
             let allowance = if has_slack { DEAR_SLIDING } else { CHEAP_SLIDING };
@@ -142,7 +142,7 @@ impl Clearing {
         for _ in 0..SEED_TRIES {
             let hole = match block.state {
                 State::Free => Some(block),
-                State::Used => store.rehouse(block),
+                State::Used => store.move_to_hole(block),
                 State::Pinned => None,
             };
             if hole.is_some() || block.end() == store.heap.end() {

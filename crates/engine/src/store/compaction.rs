@@ -5,7 +5,8 @@
 
 use epg_cache_arena::Clock;
 
-use super::{SLICE_WORDS, clearing::STEP_WORDS, heap::State, store::Store};
+use super::{Store, heap::State, reclaim::STEP_WORDS};
+use crate::SLICE_WORDS;
 
 /// The most words that a pass may have to move for each word that it gathers.
 const WORTHWHILE_COST: u64 = 16;
