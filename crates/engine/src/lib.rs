@@ -45,12 +45,12 @@ pub use self::{
     eviction::{Object, Policy, Simulation},
     get::{Answer, Get, Lease, Lookup, MAX_HANDED_BYTES},
     leases::{Claim, MAX_WAITERS, Owner, WaiterId},
+    options::{Lifetime, Mode, Outcome, Presence, Put, PutOptions},
     plan::Plan,
     put::{Started, Upload},
     scopes::Scope,
     sizing::{Curve, Point},
     stats::{Memory, Usage},
-    terms::{Lifetime, Mode, Outcome, Presence, Put, PutOptions},
 };
 use self::{
     drops::Drops,

@@ -11,8 +11,8 @@ use super::{
     admission::Admitted,
     eviction::Loss,
     heap::Block,
-    reclaimer::{Progress, SpaceReclaimer},
     sizing::Origin,
+    store::reclaim::{Progress, SpaceReclaimer},
 };
 
 /// A put that is stored in one go may take this much work to make room.
