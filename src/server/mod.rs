@@ -6,7 +6,7 @@
 //! | `ports`, `memory` | the addresses and the memory that the options ask for |
 //! | `common`, `budget`, `meters` | what the ways in share: the cache, room for messages, and counts |
 //! | `advice` | the estimate for other sizes of memory, in words |
-//! | `in_place`, `seldom` | running a connection's futures in its one task |
+//! | `in_place`, `poll_when_woken` | running a connection's futures in its one task |
 
 mod advice;
 mod common;
@@ -16,8 +16,8 @@ mod in_place;
 mod memcached;
 mod memory;
 mod meters;
+mod poll_when_woken;
 mod ports;
-mod seldom;
 
 use std::{
     io,

@@ -4,9 +4,9 @@
 //! written in slices, and read with no lock at all, as a direct reader does.
 
 mod journal;
-mod key;
+pub mod keyspace;
 mod maintenance;
-mod rules;
+mod protobuf;
 mod wait;
 
 use std::{collections::HashMap, mem, process, sync::Arc, time::Duration};
@@ -23,9 +23,9 @@ use tokio::{sync::oneshot, task};
 
 pub use self::{
     journal::{Cause, Journal, Source},
-    key::key,
+    keyspace::rules::{KeyRule, KeyRules},
     maintenance::Maintenance,
-    rules::{KeyRule, KeyRules},
+    protobuf::key,
     wait::{SHARED_COPY_BYTES, Wait, Woken},
 };
 

@@ -10,9 +10,10 @@
 
 mod command;
 mod invalidate;
-mod misses;
 mod retrieve;
-mod revise;
+mod update;
+
+use epg_cache_cache::keyspace::tickets as misses;
 mod session;
 mod stats;
 mod store;

@@ -24,7 +24,7 @@ use super::{
 };
 use crate::server::{
     meters::{Call, Meters, Refusal},
-    seldom::Seldom,
+    poll_when_woken::Seldom,
 };
 
 /// The last line of an answer.

@@ -18,9 +18,9 @@ use super::{
     command::{Storage, Verb},
     lifetime,
     misses::Attempt,
-    revise::Edit,
     session::{Reply, Session, server_error},
     stats::Count,
+    update::Edit,
     wire::End,
 };
 use crate::server::meters::Refusal;

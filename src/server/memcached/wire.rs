@@ -19,7 +19,7 @@ use tokio::{
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use super::command;
-use crate::server::seldom::Seldom;
+use crate::server::poll_when_woken::Seldom;
 
 const READ_BYTES: usize = 16 << 10;
 const MAX_LINE_BYTES: usize = 8 << 10;

@@ -1,0 +1,4 @@
+//! The cache as stock clients see it.
+
+pub mod rules;
+pub mod tickets;
