@@ -5,8 +5,10 @@
 
 #[path = "../src/server/grpc/frames.rs"]
 mod frames;
+#[path = "../src/server/grpc/wire_format.rs"]
+pub mod wire_format;
 
-/// What that file takes from the rest of the daemon.
+/// What those files take from the rest of the daemon.
 mod error {
     #[derive(Debug, thiserror::Error)]
     #[error("{self:?}")]
@@ -121,7 +123,8 @@ fn long_message(input: &mut Unstructured<'_>, depth: usize) -> arbitrary::Result
     for _ in 0..input.int_in_range(1..=3)? {
         if depth < 2 && input.arbitrary()? {
             let (number, inner) = (input.int_in_range(1..=6)?, long_message(input, depth + 1)?);
-            prost::encoding::bytes::encode(number, &inner, &mut message);
+            wire_format::open_nested_fields(&[number], inner.len(), &mut message);
+            message.extend(inner);
         } else {
             let (length, times) =
                 (input.int_in_range(1..=8)?, *input.choose(&[1, 1, 16, 1024, 6000, 22_000])?);

@@ -10,12 +10,9 @@ use bytes::{Buf, Bytes};
 use epg_cache_net::budget::ConnectionBudget;
 use epg_cache_proto::limits::MAX_BATCH_KEYS;
 use h2::RecvStream;
-use prost::{
-    DecodeError, Message,
-    encoding::{self, DecodeContext, WireType},
-};
+use prost::Message;
 
-use super::error::CallError;
+use super::{error::CallError, wire_format};
 
 pub const HEAD_BYTES: usize = 5;
 /// More than any request within the limits has, with a packed byte counted as a field.
@@ -88,37 +85,29 @@ pub enum Lists {
     AtTheTop,
     OneLevelDown,
     /// At the top, and as packed numbers in the field with this number.
-    AlsoPackedIn(u32),
+    AlsoPackedIn(u64),
 }
 
 /// Counts a message's items first, since two bytes on the wire can make one of fifty in memory.
 pub fn decode<M: Message + Default>(message: Bytes, lists: Lists) -> Result<M, CallError> {
-    if message.len() > 2 * MAX_FIELDS {
-        let mut count = 0;
-        let damage = count_fields(&message, lists, &mut count);
-        if count > MAX_FIELDS {
-            return Err(CallError::TooManyFields(MAX_FIELDS));
-        }
-        damage?;
+    if message.len() > 2 * MAX_FIELDS && count_fields(&message, lists) > MAX_FIELDS {
+        return Err(CallError::TooManyFields(MAX_FIELDS));
     }
     Ok(M::decode(message)?)
 }
 
-fn count_fields(mut message: &[u8], lists: Lists, count: &mut usize) -> Result<(), DecodeError> {
-    while message.has_remaining() && *count <= MAX_FIELDS {
-        *count += 1;
-        let (tag, wire_type) = encoding::decode_key(&mut message)?;
-        let mut field = message;
-        encoding::skip_field(wire_type, tag, &mut message, DecodeContext::default())?;
-        if wire_type == WireType::LengthDelimited {
-            let length = encoding::decode_varint(&mut field)? as usize;
-            if lists == Lists::AlsoPackedIn(tag) {
-                *count += length;
-            } else if lists == Lists::OneLevelDown {
-                // An unknown field need not hold a message, and the decoder finds real damage.
-                let _ = count_fields(&field[..length], Lists::AtTheTop, count);
-            }
+/// Stops once the count is over [`MAX_FIELDS`], or at damage, which the decoder then reports.
+fn count_fields(message: &[u8], lists: Lists) -> usize {
+    let mut count = 0;
+    for field in wire_format::fields(message) {
+        count += 1 + match (field.contents, lists) {
+            (Some(packed), Lists::AlsoPackedIn(number)) if number == field.number => packed.len(),
+            (Some(inner), Lists::OneLevelDown) => count_fields(inner, Lists::AtTheTop),
+            _ => 0,
+        };
+        if count > MAX_FIELDS {
+            break;
         }
     }
-    Ok(())
+    count
 }

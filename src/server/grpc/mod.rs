@@ -26,6 +26,7 @@ mod reply;
 mod standard;
 mod stats;
 mod unary;
+mod wire_format;
 
 use std::{pin::pin, sync::Arc};
 

@@ -8,9 +8,12 @@ use epg_cache_net::budget::Reservation;
 use epg_cache_proto::{
     GetResponse, PipelineResponse, get_response, pipeline_response::Response as Payload,
 };
-use prost::encoding::{self, WireType, encode_key, encode_varint, encoded_len_varint};
+use prost::Message as _;
 
-use super::frames::HEAD_BYTES;
+use super::{
+    frames::HEAD_BYTES,
+    wire_format::{nested_bytes, number_field_bytes, open_nested_fields, write_number_field},
+};
 
 /// A longer value is sent from where it lies.
 const COPIED_VALUE_BYTES: usize = 64 << 10;
@@ -19,12 +22,12 @@ pub const RESULT_BYTES: usize = 64;
 /// Every call starts with room for a value of this size.
 pub const SMALL_VALUE_BYTES: usize = epg_cache_cache::SHARED_COPY_BYTES;
 /// The numbers in `cache.proto` of the fields that lead to a value.
-const ID_FIELD: u32 = 1;
-const GET_FIELD: u32 = 2;
-const BATCH_GET_FIELD: u32 = 3;
-const RESULTS_FIELD: u32 = 1;
-const HIT_FIELD: u32 = 1;
-const VALUE_FIELD: u32 = 1;
+const ID_FIELD: u8 = 1;
+const GET_FIELD: u8 = 2;
+const BATCH_GET_FIELD: u8 = 3;
+const RESULTS_FIELD: u8 = 1;
+const HIT_FIELD: u8 = 1;
+const VALUE_FIELD: u8 = 1;
 
 /// A framed message, in one part or two.
 pub struct Message(pub Bytes, pub Option<Bytes>);
@@ -49,7 +52,7 @@ impl Reply {
             ) if hit.value.len() > COPIED_VALUE_BYTES => {
                 let (mut head, path) = (Vec::new(), [HIT_FIELD, VALUE_FIELD]);
                 write_head(id, GET_FIELD, nested_bytes(path.len(), hit.value.len()), &mut head);
-                write_path(&path, hit.value.len(), &mut head);
+                open_nested_fields(&path, hit.value.len(), &mut head);
                 Message(head.into(), Some(charge.attach(hit.value)))
             }
             (Some(id), Self::Single(payload, charge)) => {
@@ -70,7 +73,7 @@ pub fn message(message: &impl prost::Message, charge: Reservation) -> Message {
     let length = message.encoded_len();
     let mut bytes = Vec::with_capacity(HEAD_BYTES + length);
     write_length(length, &mut bytes);
-    message.encode_raw(&mut bytes);
+    encode_into(message, &mut bytes);
     Message(charge.attach(bytes), None)
 }
 
@@ -110,7 +113,8 @@ impl Results {
     }
 
     pub fn push(&mut self, result: &GetResponse) {
-        encoding::message::encode(RESULTS_FIELD, result, self.whole());
+        open_nested_fields(&[RESULTS_FIELD], result.encoded_len(), self.whole());
+        encode_into(result, &mut self.bytes);
         self.whole_bytes = self.bytes.len();
     }
 
@@ -137,18 +141,18 @@ impl Sink for Results {
     fn start_value(&mut self, bytes: usize) -> &mut Vec<u8> {
         self.started_value_bytes = bytes;
         self.reserve(1, bytes);
-        write_path(&[RESULTS_FIELD, HIT_FIELD, VALUE_FIELD], bytes, self.whole());
+        open_nested_fields(&[RESULTS_FIELD, HIT_FIELD, VALUE_FIELD], bytes, self.whole());
         &mut self.bytes
     }
 }
 
 /// What comes before a response of this length: gRPC's frame, and with an id the start of a
 /// `PipelineResponse` that has the response in `field`.
-fn write_head(id: Option<u64>, field: u32, bytes: usize, out: &mut impl BufMut) {
+fn write_head(id: Option<u64>, field: u8, bytes: usize, out: &mut impl BufMut) {
     let Some(id) = id else { return write_length(bytes, out) };
-    write_length(encoding::uint64::encoded_len(ID_FIELD, &id) + nested_bytes(1, bytes), out);
-    encoding::uint64::encode(ID_FIELD, &id, out);
-    write_path(&[field], bytes, out);
+    write_length(number_field_bytes(id) + nested_bytes(1, bytes), out);
+    write_number_field(ID_FIELD, id, out);
+    open_nested_fields(&[field], bytes, out);
 }
 
 fn write_length(bytes: usize, out: &mut impl BufMut) {
@@ -156,24 +160,14 @@ fn write_length(bytes: usize, out: &mut impl BufMut) {
     out.put_u32(bytes as u32);
 }
 
-/// Opens fields that lie one inside the other, down to contents of this length.
-fn write_path(fields: &[u32], bytes: usize, out: &mut impl BufMut) {
-    for (depth, &field) in (0..fields.len()).rev().zip(fields) {
-        encode_key(field, WireType::LengthDelimited, out);
-        encode_varint(nested_bytes(depth, bytes) as u64, out);
-    }
-}
-
-/// The length of contents inside this many fields, each with a key of one byte.
-fn nested_bytes(depth: usize, bytes: usize) -> usize {
-    (0..depth).fold(bytes, |inner, _| 1 + encoded_len_varint(inner as u64) + inner)
+fn encode_into(message: &impl prost::Message, out: &mut Vec<u8>) {
+    message.encode(out).expect("a vector grows as needed");
 }
 
 #[cfg(test)]
 mod tests {
     use epg_cache_net::budget::MemoryBudget;
     use epg_cache_proto::{BatchGetResponse, Hit};
-    use prost::Message as _;
 
     use super::*;
     use crate::server::grpc::convert;

@@ -26,7 +26,7 @@ use crate::server::meters::Call;
 /// Covers the most functions, each with counts of the greatest length.
 const STATS_BYTES: usize = 160 << 10;
 /// Its number in `InvalidateRequest`.
-const PAGE_IDS_FIELD: u32 = 2;
+const PAGE_IDS_FIELD: u64 = 2;
 
 pub async fn call(calls: &Calls, method: &str, mut frames: Frames) -> Result<Message, CallError> {
     time::timeout(STALL_TIMEOUT, frames.has_more()).await.map_err(|_| CallError::Stalled)??;
