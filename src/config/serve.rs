@@ -8,7 +8,7 @@ use std::{
 };
 
 use clap::{ValueEnum, builder::BoolishValueParser};
-use epg_cache_engine::Policy;
+use epg_cache_cache::Policy;
 use epg_cache_net::FileError;
 use epg_cache_proto::{Address, DEFAULT_ADDRESS};
 use serde::Deserialize;

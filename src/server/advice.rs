@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use epg_cache_engine::{Point, Stats};
+use epg_cache_cache::{Point, Stats};
 
 use super::memory::{LEAST, MOST};
 use crate::config::Size;

@@ -2,10 +2,8 @@
 
 use std::{sync::Arc, time::Duration};
 
-use epg_cache_arena::MalformedTicket;
-use epg_cache_cache::Hub;
-use epg_cache_engine::{Outcome, Put};
-use epg_cache_feed::{Feeds, Labels, NotWatched};
+use epg_cache_cache::Cache;
+use epg_cache_feed::Feeds;
 use epg_cache_net::{
     Access, Admission, ConnectionLimit, Listener, Protocol, Shutdown, Socket, Stream, Warnings,
     budget::MemoryBudget,
@@ -21,9 +19,9 @@ const DEFAULT_MAX_CONNECTIONS: usize = 4096;
 const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(3600);
 
 pub struct Common {
-    pub hub: Arc<Hub>,
+    pub cache: Cache,
+    /// For health and the list of members. Everything else goes through the cache.
     pub feeds: Arc<Feeds>,
-    pub max_value_bytes: usize,
     pub max_message_bytes: usize,
     pub budget: MemoryBudget,
     pub shutdown: Shutdown,
@@ -37,20 +35,18 @@ pub struct Common {
 
 impl Common {
     pub fn new(
-        hub: Arc<Hub>,
-        feeds: Feeds,
-        max_value_bytes: usize,
+        cache: Cache,
+        feeds: Arc<Feeds>,
         access: Arc<Access>,
         options: &Options,
     ) -> Arc<Self> {
         let largest_batch = MAX_BATCH_KEYS * MAX_PARAMS_BYTES;
-        let max_message_bytes = max_value_bytes.max(largest_batch) + MESSAGE_MARGIN_BYTES;
+        let max_message_bytes = cache.max_value_bytes().max(largest_batch) + MESSAGE_MARGIN_BYTES;
         let connections =
             options.max_connections.map_or(DEFAULT_MAX_CONNECTIONS, |it| it.get().into());
         Arc::new(Self {
-            hub,
-            feeds: Arc::new(feeds),
-            max_value_bytes,
+            cache,
+            feeds,
             max_message_bytes,
             budget: MemoryBudget::new(max_message_bytes),
             shutdown: Shutdown::default(),
@@ -85,23 +81,5 @@ impl Common {
     fn refuse(&self, refusal: Refusal, problem: String) {
         self.meters.refuse(refusal);
         self.warnings.warn(problem);
-    }
-
-    /// Stores a value whose tables are named as a client names them. It takes this thread for as
-    /// long as the copy takes, so run it through [`epg_cache_cache::sized`].
-    pub fn put(&self, put: Put<'_>) -> Result<Result<Outcome, MalformedTicket>, NotWatched> {
-        let warn =
-            |unknown: &NotWatched| self.warnings.warn(format!("a put was refused: {unknown}"));
-        let labels = if put.ignores_database {
-            Labels::AsNamed
-        } else {
-            self.feeds.labels(put.tables).inspect_err(warn)?
-        };
-        let put = match &labels {
-            Labels::AsNamed => put,
-            Labels::Known(labels) => Put { tables: labels, ..put },
-            Labels::OutOfReach => return Ok(self.hub.with(|engine| engine.suspend(put))),
-        };
-        Ok(self.hub.put(put))
     }
 }

@@ -1,12 +1,12 @@
 //! Settles the sizes, and reserves the segments.
 
-use std::io;
+use std::{io, sync::Arc};
 
 use epg_cache_arena::{
-    InstanceId, MAX_SEGMENT_BYTES, SystemClock,
+    MAX_SEGMENT_BYTES,
     shm::{self, DIRECTORY, HINT_SEGMENT_BYTES, HintFile},
 };
-use epg_cache_engine::{Engine, Plan};
+use epg_cache_cache::LocalCache;
 use epg_cache_proto::limits::MAX_VALUE_BYTES;
 
 use crate::config::{Options, Size};
@@ -36,7 +36,7 @@ pub enum MemoryError {
 }
 
 pub struct Reserved {
-    pub engine: Engine<SystemClock>,
+    pub local: Arc<LocalCache>,
     pub hint_file: HintFile,
     pub max_value: Size,
 }
@@ -48,17 +48,13 @@ pub fn reserve(options: &Options) -> Result<Reserved, MemoryError> {
     let free = Size(usize::try_from(shm::free_bytes()?).unwrap_or(usize::MAX));
     let (memory, max_value) = settle(options.memory, options.max_value, free)?;
     let policy = options.policy.unwrap_or_default().into();
-    let plan = Plan::new(memory.0, policy).ok_or(MemoryError::OutOfRange(memory))?;
-    let mut id = [0; 16];
-    getrandom::fill(&mut id).map_err(io::Error::other)?;
-    let created = shm::create(plan.geometry, InstanceId(u128::from_le_bytes(id)));
-    let created = created.map_err(|error| match error.kind() {
+    let created = LocalCache::create(memory.0, policy);
+    let (local, hint_file) = created.map_err(|error| match error.kind() {
         io::ErrorKind::StorageFull => MemoryError::NoRoom { memory, free },
         _ => error.into(),
     })?;
-    let engine = Engine::new(plan, created.writer, created.hints, SystemClock);
     tracing::info!("holding {memory} of memory, for values of up to {max_value}");
-    Ok(Reserved { engine, hint_file: created.hint_file, max_value })
+    Ok(Reserved { local, hint_file, max_value })
 }
 
 fn settle(

@@ -6,9 +6,10 @@
 //! | `ports`, `memory` | the addresses and the memory that the options ask for |
 //! | `common`, `budget`, `meters` | what the ways in share: the cache, room for messages, and counts |
 //! | `advice` | the estimate for other sizes of memory, in words |
-//! | `in_place`, `poll_when_woken` | running a connection's futures in its one task |
+//! | `in_place`, `seldom` | running a connection's futures in its one task |
 
 mod advice;
+mod buffered;
 mod common;
 mod grpc;
 mod http;
@@ -27,8 +28,7 @@ use std::{
 };
 
 use epg_cache_arena::shm;
-use epg_cache_cache::{Hub, Maintenance};
-use epg_cache_engine::Engine;
+use epg_cache_cache::{Cache, Maintenance};
 use epg_cache_feed::{Database, FeedError, Feeds, Log};
 use epg_cache_net::{Access, AccessError, AccessFiles, BindError, Role};
 use epg_cache_proto::Address;
@@ -36,7 +36,7 @@ use tokio::runtime::{self, Runtime};
 use tokio_util::sync::CancellationToken;
 
 pub use self::memory::MemoryError;
-use self::{common::Common, ports::Ports};
+use self::{common::Common, memory::Reserved, ports::Ports};
 use crate::config::{Group, Options, Secret};
 
 /// How long calls that are under way at a shutdown may take to finish.
@@ -156,20 +156,20 @@ impl Running {
 
         // Sockets first: a daemon that cannot have its address must leave nothing behind.
         let ports = Ports::bind(options, &access)?;
-        let reserved = memory::reserve(options)?;
-        let hub = Hub::new(reserved.engine);
+        let Reserved { local, hint_file, max_value } = memory::reserve(options)?;
         if let Some(Group(id)) = options.group {
-            shm::share(hub.segment().instance(), id).map_err(StartError::Group)?;
+            shm::share(local.instance(), id).map_err(StartError::Group)?;
         }
-        let maintenance = Maintenance::start(hub.clone(), reserved.hint_file)?;
+        let maintenance = Maintenance::start(local.clone(), hint_file)?;
 
         let max_staleness = options.max_staleness.unwrap_or_default().0;
         let addresses: Vec<_> = ports.grpc.iter().map(|it| it.address().clone()).collect();
-        let feeds = Feeds::start(database, log, &addresses[0], max_staleness, hub.clone());
-        let feeds = runtime.block_on(feeds).map_err(StartError::Feed)?;
+        let feeds = Feeds::start(database, log, &addresses[0], max_staleness, local.clone());
+        let feeds = Arc::new(runtime.block_on(feeds).map_err(StartError::Feed)?);
         feeds.check_rules(&options.memcached_rules.0);
 
-        let common = Common::new(hub, feeds, reserved.max_value.0, access, options);
+        let cache = Cache::new(local, feeds.clone(), max_value.0);
+        let common = Common::new(cache, feeds, access, options);
         let tasks = &common.shutdown.tasks;
         if let Some(listener) = ports.http {
             tracing::info!("the admin page, metrics and probes are on {}", listener.address());
@@ -190,11 +190,11 @@ impl Running {
     }
 
     fn run_until(self, stop: &CancellationToken) {
-        let Common { hub, feeds, shutdown, .. } = &*self.common;
+        let Common { cache, feeds, shutdown, .. } = &*self.common;
         self.runtime.block_on(async {
             stop.cancelled().await;
             // Readers must stop trusting this segment before a successor can have the address.
-            hub.with(Engine::stop);
+            cache.stop();
             shutdown.finish(GRACE).await;
             feeds.leave().await;
         });

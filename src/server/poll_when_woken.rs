@@ -25,18 +25,18 @@ impl Wake for Flag {
     }
 }
 
-pub struct Seldom<F> {
+pub struct PollWhenWoken<F> {
     future: Pin<Box<F>>,
     flag: Option<Arc<Flag>>,
 }
 
-impl<F> Seldom<F> {
+impl<F> PollWhenWoken<F> {
     pub fn new(future: F) -> Self {
         Self { future: Box::pin(future), flag: None }
     }
 }
 
-impl<F: Future> Future for Seldom<F> {
+impl<F: Future> Future for PollWhenWoken<F> {
     type Output = F::Output;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {

@@ -10,9 +10,8 @@ use std::{
 
 use crossbeam::channel::{self, RecvTimeoutError, Sender};
 use epg_cache_arena::shm::HintFile;
-use epg_cache_engine::Engine;
 
-use super::Hub;
+use crate::{LocalCache, local::Engine};
 
 /// The rest between rounds, which is also how late a lease may end.
 const REST: Duration = Duration::from_millis(20);
@@ -25,13 +24,13 @@ pub struct Maintenance {
 }
 
 impl Maintenance {
-    pub fn start(hub: Arc<Hub>, hint_file: HintFile) -> io::Result<Self> {
+    pub fn start(cache: Arc<LocalCache>, hint_file: HintFile) -> io::Result<Self> {
         let (stop, stopped) = channel::bounded(0);
         let thread = thread::Builder::new().name("maintenance".into()).spawn(move || {
             let mut has_warned = false;
             while stopped.recv_timeout(REST) == Err(RecvTimeoutError::Timeout) {
                 let start = Instant::now();
-                while hub.with_slice(Engine::maintain) && start.elapsed() < ROUND {}
+                while cache.with_engine_for_slice(Engine::maintain) && start.elapsed() < ROUND {}
                 let mended = hint_file.repair();
                 if !has_warned && !matches!(mended, Ok(false)) {
                     tracing::warn!(?mended, "the hint segment was cut short; some counts are lost");

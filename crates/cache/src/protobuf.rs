@@ -1,11 +1,45 @@
-//! A key of the protocol, as the engine takes it.
+//! Conversions between the messages of `cache.proto` and the cache's types.
+//!
+//! An `InvalidateRequest` arrives over gRPC, and is also the format of the fleet's log. Both use the
+//! conversions here, which name every field, so a new field cannot be lost on either way.
 
 use epg_cache_arena::{Function, KeyRef};
-use epg_cache_proto as proto;
+use epg_cache_proto::{self as proto, InvalidateRequest};
 
+use crate::{Invalidation, Key, Selection};
+
+#[inline]
 pub fn key(key: &proto::Key) -> KeyRef<'_> {
-    KeyRef {
-        function: Function { page_id: key.page_id, func_id: key.func_id },
-        params: &key.params,
+    let function = Function { page_id: key.page_id, func_id: key.func_id };
+    KeyRef { function, params: &key.params }
+}
+
+/// The request must have passed `limits::check_invalidate`.
+impl From<InvalidateRequest> for Invalidation {
+    fn from(request: InvalidateRequest) -> Self {
+        let InvalidateRequest { keys, page_ids, functions, tables, tags, all_tables } = request;
+        let keys = keys.into_iter().map(|proto::Key { page_id, func_id, params }| Key {
+            function: Function { page_id, func_id },
+            params,
+        });
+        let functions = (functions.into_iter())
+            .map(|proto::Function { page_id, func_id }| Function { page_id, func_id });
+        let (keys, functions) = (keys.collect(), functions.collect());
+        Self::Selected(Selection { keys, page_ids, functions, tables, tags, all_tables })
+    }
+}
+
+impl From<Selection> for InvalidateRequest {
+    fn from(selection: Selection) -> Self {
+        let Selection { keys, page_ids, functions, tables, tags, all_tables } = selection;
+        let keys = keys.into_iter().map(|Key { function, params }| proto::Key {
+            page_id: function.page_id,
+            func_id: function.func_id,
+            params,
+        });
+        let functions = (functions.into_iter())
+            .map(|Function { page_id, func_id }| proto::Function { page_id, func_id });
+        let (keys, functions) = (keys.collect(), functions.collect());
+        Self { keys, page_ids, functions, tables, tags, all_tables }
     }
 }

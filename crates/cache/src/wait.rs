@@ -1,97 +1,97 @@
-//! One caller's wait for a value that another is loading.
+//! One caller's wait for a value that another caller is loading.
 
-use std::sync::Arc;
+use std::{ptr, sync::Arc};
 
 use bytes::Bytes;
 use epg_cache_arena::{Function, KeyRef};
-use epg_cache_engine::{Answer, Lease, MAX_HANDED_BYTES, WaiterId};
+use epg_cache_engine::WaiterId;
 use tokio::{
     sync::oneshot,
     time::{self, Instant},
 };
 
-use super::Hub;
+use crate::{Answer, Lease, LocalCache, MAX_HANDED_BYTES};
 
 /// Waiters share one copy of a value up to this size.
 pub const SHARED_COPY_BYTES: usize = 64 << 10;
 
-pub enum Woken {
-    Answered(Answer),
-    /// A larger value, still in its sender's buffer. Copy it or drop it soon.
-    Large(Bytes),
-    /// A value of over [`MAX_HANDED_BYTES`] was stored.
-    LookAgain,
+/// A put's value lies in its sender's receive buffer, which slow waiters must not keep alive. So the
+/// waiters for a small value get one copy of it between them.
+#[derive(Default)]
+pub(crate) struct SharedCopy {
+    /// The last value that was copied, and its copy.
+    last: Option<(Bytes, Bytes)>,
 }
 
-impl Woken {
-    /// A put's value lies in its sender's buffer, which slow waiters must not keep. They share one
-    /// copy, which `last` remembers along with its original.
-    pub(super) fn from_answer(answer: Answer, last: &mut Option<(Bytes, Bytes)>) -> Self {
+impl SharedCopy {
+    /// Turns the engine's answer into what [`Wait::until`] returns.
+    pub fn detach(&mut self, answer: Answer) -> Answer {
         match answer {
-            Answer::Hit(value) if value.len() > MAX_HANDED_BYTES => Self::LookAgain,
-            Answer::Hit(value) if value.len() > SHARED_COPY_BYTES => Self::Large(value),
-            Answer::Hit(value) => {
-                last.take_if(|(original, _)| !std::ptr::eq::<[u8]>(&**original, &*value));
-                let (_, copy) = last.get_or_insert_with(|| (value.clone(), value.to_vec().into()));
-                Self::Answered(Answer::Hit(copy.clone()))
+            Answer::Hit(value) if value.len() > MAX_HANDED_BYTES => Answer::TooLarge(value.len()),
+            Answer::Hit(value) if value.len() <= SHARED_COPY_BYTES => {
+                self.last.take_if(|(original, _)| !ptr::eq::<[u8]>(&**original, &*value));
+                let (_, copy) =
+                    self.last.get_or_insert_with(|| (value.clone(), value.to_vec().into()));
+                Answer::Hit(copy.clone())
             }
-            miss @ Answer::Miss(..) => Self::Answered(miss),
+            other => other,
         }
     }
 }
 
-/// Dropping this leaves the queue, and passes on a lease that came too late to be used.
+/// A place in the queue behind a lease. Dropping it leaves the queue, and passes on a lease that
+/// was granted too late to be used.
 pub struct Wait {
-    hub: Arc<Hub>,
+    cache: Arc<LocalCache>,
     id: WaiterId,
     function: Function,
     params: Box<[u8]>,
-    receiver: Option<oneshot::Receiver<Woken>>,
+    /// `None` once the wait is over.
+    receiver: Option<oneshot::Receiver<Answer>>,
 }
 
 impl Wait {
-    pub(super) fn new(
-        hub: Arc<Hub>,
+    pub(crate) fn new(
+        cache: Arc<LocalCache>,
         id: WaiterId,
         key: KeyRef<'_>,
-        receiver: oneshot::Receiver<Woken>,
+        receiver: oneshot::Receiver<Answer>,
     ) -> Self {
-        Self {
-            hub,
-            id,
-            function: key.function,
-            params: key.params.into(),
-            receiver: Some(receiver),
-        }
+        let (function, params) = (key.function, key.params.into());
+        Self { cache, id, function, params, receiver: Some(receiver) }
     }
 
-    pub async fn until(mut self, deadline: Instant) -> Woken {
+    /// Waits for the load to end. If the deadline comes first, the answer is a miss.
+    ///
+    /// A hit of over [`SHARED_COPY_BYTES`] still lies in its sender's buffer, so copy it or drop it
+    /// soon. [`Answer::TooLarge`] means that the value is in the cache, and must be looked up again.
+    pub async fn until(mut self, deadline: Instant) -> Answer {
         if let Some(receiver) = &mut self.receiver
-            && let Ok(Ok(woken)) = time::timeout_at(deadline, receiver).await
+            && let Ok(Ok(answer)) = time::timeout_at(deadline, receiver).await
         {
             self.receiver = None;
-            return woken;
+            return answer;
         }
-        self.leave().unwrap_or(Woken::LookAgain)
+        self.leave().expect("a waiter is either still queued or has been sent its answer")
     }
 
-    /// The answer that came at the last moment, or else the one for a wait that ran out.
-    fn leave(&mut self) -> Option<Woken> {
+    /// Leaves the queue. Returns the answer that came at the last moment, or else a miss.
+    fn leave(&mut self) -> Option<Answer> {
         let mut receiver = self.receiver.take()?;
-        let unanswered = self.hub.guarded.lock().run(|guarded| {
-            guarded.waiters.remove(&self.id);
-            guarded.engine.stop_waiting(self.id)
+        let miss = self.cache.with_lock(|locked| {
+            locked.waiters.remove(&self.id);
+            locked.engine.stop_waiting(self.id)
         });
-        unanswered.map(Woken::Answered).or_else(|| receiver.try_recv().ok())
+        miss.or_else(|| receiver.try_recv().ok())
     }
 }
 
 impl Drop for Wait {
     fn drop(&mut self) {
-        if let Some(Woken::Answered(Answer::Miss(ticket, Lease::Granted))) = self.leave() {
+        if let Some(Answer::Miss(ticket, Lease::Granted)) = self.leave() {
             let key = KeyRef { function: self.function, params: &self.params };
             // The engine's own ticket is never malformed.
-            let _ = self.hub.with(|engine| engine.release(key, ticket, false));
+            let _ = self.cache.with_engine(|engine| engine.release(key, ticket, false));
         }
     }
 }

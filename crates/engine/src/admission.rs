@@ -3,7 +3,8 @@
 use std::{mem, time::Duration};
 
 use epg_cache_arena::{
-    Clock, Expiry, ItemMeta, MalformedTicket, Moment, NewEntry, Stamp, Tick, Ticket, Validity,
+    CasId, Clock, Expiry, ItemMeta, MalformedTicket, Moment, NewEntry, Stamp, Tick, Ticket,
+    Validity,
 };
 
 use super::{
@@ -12,6 +13,7 @@ use super::{
     leases::Grant,
     scopes::{Digest, Stamps},
     sizing::Origin,
+    store::NewValue,
 };
 
 /// A prime, since a coarse clock gives round times.
@@ -21,7 +23,7 @@ pub const SPENT_TICKETS: usize = 61;
 pub struct Admitted<'a> {
     pub put: Put<'a>,
     pub digest: Digest,
-    pub origin: Origin,
+    origin: Origin,
     /// The key must not have been dropped after this. The entry's own tick may be earlier.
     since: Tick,
     validity: Validity,
@@ -30,15 +32,15 @@ pub struct Admitted<'a> {
 }
 
 impl Admitted<'_> {
-    pub fn entry(&self) -> NewEntry<'_> {
-        let (key, value_bytes) = (self.put.key, self.put.value.len());
-        NewEntry {
-            key,
-            validity: self.validity,
-            item_meta: self.item_meta,
-            stamps: &self.stamps,
-            value_bytes,
-        }
+    pub fn new_value(&self) -> NewValue<'_> {
+        let Self { put, validity, item_meta, origin, ref stamps, .. } = *self;
+        let entry =
+            NewEntry { key: put.key, validity, item_meta, stamps, value_bytes: put.value.len() };
+        NewValue { entry, bytes: put.value, origin }
+    }
+
+    pub fn cas_id(&self) -> CasId {
+        self.item_meta.cas_id
     }
 
     /// Its stamps, but for the one for everything.
@@ -57,7 +59,7 @@ impl<C: Clock> Engine<C> {
             None => self.segment().tick(),
         };
         let mode = put.options.mode;
-        let now = self.store.clock.now();
+        let now = self.store.now();
         let (expiry, span) = match put.lifetime {
             None => (None, None),
             Some(Lifetime::For(span)) => (Some(Expiry::At(now.after(span))), Some(span)),
@@ -90,7 +92,7 @@ impl<C: Clock> Engine<C> {
 
     /// If the old entry is not the one that the put means, the put is refused later.
     fn inherit(&self, admitted: &mut Admitted<'_>) {
-        let Some(old) = self.store.heap.writer.find(admitted.put.key) else { return };
+        let Some(old) = self.store.find(admitted.put.key) else { return };
         let (validity, item_meta) = (old.validity(), old.item_meta());
         admitted.stamps = old.stamps().collect();
         (admitted.validity, admitted.item_meta) = match admitted.put.options.mode {
@@ -132,17 +134,11 @@ impl<C: Clock> Engine<C> {
             return lease.key_changed.is_some();
         }
         let Some(ticket) = put.ticket else {
-            // As in memcached, a delete that overlaps the store of a session may count as earlier.
-            let is_exempt = put.ignores_database && put.options.author.is_some();
-            return !is_exempt && self.drops.deleted_after(digest, since, excepted);
+            return !put.options.ignores_concurrent_deletes
+                && self.drops.deleted_after(digest, since, excepted);
         };
-        let live_tick = || {
-            let found = self.store.heap.writer.find(put.key);
-            found
-                .filter(|entry| self.store.cause_of_death(entry).is_none())
-                .map(|entry| entry.validity().tick)
-        };
-        let was_written = match self.drops.written_after(digest, since, put.options.author) {
+        let live_tick = || self.store.find_live(put.key).map(|entry| entry.validity().tick);
+        let was_written = match self.drops.written_after(digest, since, put.options.group) {
             Change::Certain => true,
             Change::Possible => live_tick() >= Some(since),
             // A load that has lost its lease must not replace its successor's value.
@@ -153,7 +149,7 @@ impl<C: Clock> Engine<C> {
 
     /// The tick from which a lease holder's value is out of date, if it is.
     pub(super) fn stale_from(&self, admitted: &Admitted<'_>, lease: Grant) -> Option<Tick> {
-        let clock = &self.store.clock;
+        let clock = self.store.clock();
         if admitted.validity.expiry.is_some_and(|expiry| expiry.has_passed(clock.now(), clock)) {
             return Some(Tick::default());
         }
@@ -176,16 +172,11 @@ impl<C: Clock> Engine<C> {
         }
         // A touch keeps the serial, and may have come between an upload's slices.
         if matches!(put.options.mode, Mode::Amend(_))
-            && self
-                .store
-                .heap
-                .writer
-                .find(put.key)
-                .is_some_and(|it| it.validity().expiry != validity.expiry)
+            && self.store.find(put.key).is_some_and(|it| it.validity().expiry != validity.expiry)
         {
             return Some(Outcome::Conflict);
         }
-        let (segment, clock) = (self.store.segment(), &self.store.clock);
+        let (segment, clock) = (self.store.segment(), self.store.clock());
         let now = clock.now();
         if !segment.deadlines_valid(validity.ignores_database, now) {
             Some(Outcome::Suspended)

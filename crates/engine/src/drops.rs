@@ -7,13 +7,11 @@
 
 use epg_cache_arena::Tick;
 
-use super::{Owner, scopes::Digest};
+use super::{Owner, WriterGroup, scopes::Digest};
 
 const SETS: usize = 1 << 14;
 const WAYS: usize = 4;
 const NOBODY: u64 = 0;
-/// Stands for all connections of stock clients, whose writes do not overtake each other.
-const STOCK_CLIENTS: Option<Owner> = Some(Owner(u64::MAX));
 
 /// The latest change and its author, and the latest by anybody else.
 #[derive(Clone, Copy, Default)]
@@ -123,8 +121,8 @@ impl Drops {
         self.deletes.note(digest, tick, author);
     }
 
-    pub fn note_write(&mut self, digest: Digest, tick: Tick, author: Option<Owner>) {
-        self.writes.note(digest, tick, author.and(STOCK_CLIENTS));
+    pub fn note_write(&mut self, digest: Digest, tick: Tick, group: Option<WriterGroup>) {
+        self.writes.note(digest, tick, group.map(as_author));
     }
 
     /// Whether anybody but `excepted` has deleted this key, or flushed the cache, after the tick.
@@ -133,10 +131,15 @@ impl Drops {
             || self.deletes.changed_after(digest, tick, excepted) != Change::None
     }
 
-    /// Whether a put without a ticket has come after the tick, which overtakes this author's put.
-    pub fn written_after(&self, digest: Digest, tick: Tick, author: Option<Owner>) -> Change {
-        self.writes.changed_after(digest, tick, author.and(STOCK_CLIENTS))
+    /// Whether anybody outside this group has put the key without a ticket after the tick.
+    pub fn written_after(&self, digest: Digest, tick: Tick, group: Option<WriterGroup>) -> Change {
+        self.writes.changed_after(digest, tick, group.map(as_author))
     }
+}
+
+/// In the table of writes, a whole group counts as one author.
+fn as_author(group: WriterGroup) -> Owner {
+    Owner(group.0.get())
 }
 
 #[cfg(test)]

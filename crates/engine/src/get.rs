@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 use epg_cache_arena::{
-    Clock, Function, Hint, KeyRef, LeaseId, MalformedTicket, Read, Tick, Ticket,
+    Clock, Function, Hint, KeyRef, LeaseId, MalformedTicket, Read, Sink, Tick, Ticket,
 };
 
 use super::{
@@ -25,17 +25,23 @@ pub enum Lease {
     Unavailable,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Answer {
-    Hit(Bytes),
+/// The answer to a lookup. `V` is the value, or `()` if that was copied into the caller's sink.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Answer<V = Bytes> {
+    Hit(V),
     Miss(Ticket, Lease),
+    /// There is a value of this many bytes, which is more than the caller takes. This counts as
+    /// neither a hit nor a miss.
+    TooLarge(usize),
 }
 
-type Miss = (Ticket, Lease);
-
-impl From<Miss> for Answer {
-    fn from((ticket, lease): Miss) -> Self {
-        Self::Miss(ticket, lease)
+impl<V> Answer<V> {
+    pub fn map<U>(self, convert: impl FnOnce(V) -> U) -> Answer<U> {
+        match self {
+            Self::Hit(value) => Answer::Hit(convert(value)),
+            Self::Miss(ticket, lease) => Answer::Miss(ticket, lease),
+            Self::TooLarge(bytes) => Answer::TooLarge(bytes),
+        }
     }
 }
 
@@ -49,53 +55,59 @@ pub struct Get<'a> {
     pub max_bytes: usize,
 }
 
+/// The result of a lookup that may have to wait for another caller's load.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Lookup {
-    Answered(Answer),
-    /// The answer will be among [`Engine::take_wakeups`].
-    Waiting(WaiterId),
-    /// There is a value of this many bytes. Nothing was counted.
-    TooLarge(usize),
+pub enum Lookup<V = Bytes, W = WaiterId> {
+    Answered(Answer<V>),
+    /// The caller is queued behind a lease. Its answer will come from [`Engine::take_wakeups`].
+    Waiting(W),
 }
 
 impl<C: Clock> Engine<C> {
+    /// Calls [`Self::get_into`] with a new buffer.
     pub fn get(&mut self, get: &Get<'_>) -> Lookup {
         let mut value = Vec::new();
-        match self.store.segment().read(get.key, &self.store.clock, get.max_bytes, &mut value) {
+        match self.get_into(get, &mut value) {
+            Lookup::Answered(answer) => Lookup::Answered(answer.map(|()| value.into())),
+            Lookup::Waiting(id) => Lookup::Waiting(id),
+        }
+    }
+
+    /// Looks a key up. On a hit, the sink holds the value.
+    pub fn get_into(&mut self, get: &Get<'_>, sink: &mut impl Sink) -> Lookup<()> {
+        Lookup::Answered(match self.store.read(get.key, get.max_bytes, sink) {
             Read::Hit(hint) => {
                 self.note_hit(get.key.function, hint);
-                Lookup::Answered(Answer::Hit(value.into()))
+                Answer::Hit(())
             }
-            Read::TooLarge(bytes) => Lookup::TooLarge(bytes),
-            Read::Miss | Read::Contended if get.waits => self.wait(get),
-            Read::Miss | Read::Contended => Lookup::Answered(self.miss(get.key, get.claim).into()),
-        }
+            Read::TooLarge(bytes) => Answer::TooLarge(bytes),
+            Read::Miss | Read::Contended if get.waits => return self.wait(get),
+            Read::Miss | Read::Contended => self.miss(get.key, get.claim),
+        })
     }
 
     /// Counts a hit that the daemon served, after the direct hits that came before it.
     pub fn note_hit(&mut self, function: Function, hint: Hint) {
-        self.follow_hints();
+        self.apply_hints();
         self.store.count_hit(function, hint);
     }
 
-    fn wait(&mut self, get: &Get<'_>) -> Lookup {
+    fn wait(&mut self, get: &Get<'_>) -> Lookup<()> {
         self.end_overdue_leases();
         let digest = self.scopes.digest(get.key);
         let Some(holder) = self.leases.holder(digest, get.key) else {
-            return Lookup::Answered(self.miss(get.key, get.claim).into());
+            return Lookup::Answered(self.miss(get.key, get.claim));
         };
         let segment = self.segment();
-        let asked = segment.deadlines_valid(false, self.store.clock.now()).then(|| segment.tick());
+        let asked = segment.deadlines_valid(false, self.store.now()).then(|| segment.tick());
         let waiter = (!holder.is_hit_for_miss).then(|| self.leases.wait(digest, get.claim, asked));
         match waiter.flatten() {
             Some(waiter) => Lookup::Waiting(waiter),
-            None => {
-                Lookup::Answered(self.count_miss(get.key.function, Lease::Unavailable, None).into())
-            }
+            None => Lookup::Answered(self.count_miss(get.key.function, Lease::Unavailable, None)),
         }
     }
 
-    pub(super) fn miss(&mut self, key: KeyRef<'_>, claim: Option<Claim>) -> Miss {
+    pub(super) fn miss<V>(&mut self, key: KeyRef<'_>, claim: Option<Claim>) -> Answer<V> {
         let Some(claim) = claim else {
             return self.count_miss(key.function, Lease::NotAsked, None);
         };
@@ -110,22 +122,27 @@ impl<C: Clock> Engine<C> {
     }
 
     /// Answers a claim on a key that nobody is loading.
-    fn grant(&mut self, digest: Digest, key: KeyRef<'_>, claim: Claim) -> Miss {
-        let now = self.store.clock.now();
+    fn grant<V>(&mut self, digest: Digest, key: KeyRef<'_>, claim: Claim) -> Answer<V> {
+        let now = self.store.now();
         let id = if self.is_stopped { None } else { self.leases.grant(digest, key, claim, now) };
         let lease = if id.is_some() { Lease::Granted } else { Lease::Unavailable };
         self.count_miss(key.function, lease, id)
     }
 
-    fn count_miss(&mut self, function: Function, lease: Lease, id: Option<LeaseId>) -> Miss {
-        self.store.ledger.count(function, |usage| usage.misses += 1);
-        (Ticket { lease: id, ..self.new_ticket() }, lease)
+    fn count_miss<V>(
+        &mut self,
+        function: Function,
+        lease: Lease,
+        id: Option<LeaseId>,
+    ) -> Answer<V> {
+        self.store.count(function, |usage| usage.misses += 1);
+        Answer::Miss(Ticket { lease: id, ..self.new_ticket() }, lease)
     }
 
     /// Ends a wait whose time is up, or whose caller has gone. `None` if it was already answered.
     pub fn stop_waiting(&mut self, id: WaiterId) -> Option<Answer> {
         let waiter = self.leases.stop_waiting(id)?;
-        Some(self.count_miss(waiter.function, Lease::HeldByOther, None).into())
+        Some(self.count_miss(waiter.function, Lease::HeldByOther, None))
     }
 
     /// The answers for waiters that the calls since the last one have brought.
@@ -168,7 +185,7 @@ impl<C: Clock> Engine<C> {
     }
 
     pub(super) fn end_overdue_leases(&mut self) {
-        let now = self.store.clock.now();
+        let now = self.store.now();
         while let Some(digest) = self.leases.overdue(now) {
             self.take_back(digest);
         }
@@ -176,23 +193,23 @@ impl<C: Clock> Engine<C> {
 
     /// Ends a lease whose holder may still put. The next load gets a later tick than the holder's.
     fn take_back(&mut self, digest: Digest) {
-        self.store.heap.writer.invalidate([]);
+        self.store.advance_tick();
         self.pass_on(digest);
     }
 
     pub(super) fn pass_on(&mut self, digest: Digest) {
-        let Succession { heir, dismissed } = self.leases.pass_on(digest, self.store.clock.now());
+        let Succession { heir, dismissed } = self.leases.pass_on(digest, self.store.now());
         let lease = if heir.is_some() { Lease::Unavailable } else { Lease::NotAsked };
         if let Some((heir, id)) = heir {
             let answer = self.count_miss(heir.function, Lease::Granted, Some(id));
-            self.wakeups.push((heir.id, answer.into()));
+            self.wakeups.push((heir.id, answer));
         }
         self.wake_with_miss(dismissed, lease);
     }
 
     /// Ends a lease, and tells all its waiters to load for themselves.
     pub(super) fn dismiss_waiters(&mut self, digest: Digest, was_suspended: bool) {
-        self.leases.mark_hit_for_miss(digest, self.store.clock.now(), was_suspended);
+        self.leases.mark_hit_for_miss(digest, self.store.now(), was_suspended);
         let waiters = self.leases.end(digest);
         self.wake_with_miss(waiters, Lease::Unavailable);
     }
@@ -216,7 +233,7 @@ impl<C: Clock> Engine<C> {
 
     fn wake_with_hit(&mut self, waiters: VecDeque<Waiter>, value: &Bytes) {
         for waiter in waiters {
-            self.store.ledger.count(waiter.function, |usage| usage.hits += 1);
+            self.store.count(waiter.function, |usage| usage.hits += 1);
             self.wakeups.push((waiter.id, Answer::Hit(value.clone())));
         }
     }
@@ -224,7 +241,7 @@ impl<C: Clock> Engine<C> {
     fn wake_with_miss(&mut self, waiters: VecDeque<Waiter>, lease: Lease) {
         for waiter in waiters {
             let answer = self.count_miss(waiter.function, lease, None);
-            self.wakeups.push((waiter.id, answer.into()));
+            self.wakeups.push((waiter.id, answer));
         }
     }
 }

@@ -1,19 +1,22 @@
-//! The cache itself: the one writer of a segment. It has no threads and does no I/O, and its clock
-//! is passed in, so a seed replays any run.
+//! The engine: the one writer of a segment. It stores and evicts entries, invalidates them, hands
+//! out tickets and leases, and counts.
+//!
+//! It has no threads and does no I/O, and it knows nothing of connections or protocols. Its clock is
+//! passed in, so a seed replays any run. In the daemon, only `epg-cache-cache` calls it.
 //!
 //! | module | job |
 //! |---|---|
-//! | `get`, `batch`, `put` | the calls |
-//! | `terms` | what a put asks for |
+//! | `get`, `batch` | lookups, and the leases and waits that follow a miss |
+//! | `put`, `options` | the steps of a put, and what a put can ask for |
 //! | `admission`, `outcome` | whether a put may be stored, and what follows from the answer |
-//! | `scopes`, `drops` | invalidation stamps, and what only puts need to know of invalidations |
+//! | `scopes` | which stamp stands for which page, function, table or tag |
+//! | `drops` | when each key was last deleted or overwritten |
 //! | `invalidation_log` | the latest invalidations in order, and the held scopes |
-//! | `leases`, `stats` | who loads what, and counts |
-//! | `store` | entries in the index and in eviction order |
-//! | `eviction`, `sizing` | which entry goes, and what another size would change |
+//! | `leases`, `stats` | who loads which key and who waits, and the counts |
+//! | `store` | the entries: in blocks, in the index and in eviction order |
+//! | `eviction`, `list` | the policies that choose a victim, and their linked lists |
+//! | `sizing` | the miss-ratio curve: how often a cache of another size would miss |
 //! | `plan` | how the memory is divided |
-//! | `clearing`, `compaction`, `sweep` | making room: on demand, periodically, and from dead entries |
-//! | `heap`, `list` | blocks |
 
 mod admission;
 mod batch;
@@ -41,11 +44,11 @@ use epg_cache_arena::{
 };
 
 pub use self::{
-    batch::{BATCH_KEYS, Batch, Batched},
+    batch::{BATCH_KEYS, Batch},
     eviction::{Object, Policy, Simulation},
     get::{Answer, Get, Lease, Lookup, MAX_HANDED_BYTES},
     leases::{Claim, MAX_WAITERS, Owner, WaiterId},
-    options::{Lifetime, Mode, Outcome, Presence, Put, PutOptions},
+    options::{Lifetime, Mode, Outcome, Presence, Put, PutOptions, WriterGroup},
     plan::Plan,
     put::{Started, Upload},
     scopes::Scope,
@@ -54,16 +57,17 @@ pub use self::{
 };
 use self::{
     drops::Drops,
-    eviction::Loss,
     invalidation_log::InvalidationLog,
     leases::Leases,
     scopes::Scopes,
-    store::{Store, compaction::Compaction, heap, sweep::Sweep},
+    store::{Deadline, Store},
 };
 
 /// Long work is cut into slices that take about as long as copying this much.
 pub const SLICE_BYTES: usize = 256 << 10;
-const SLICE_WORDS: u64 = SLICE_BYTES as u64 / heap::WORD_BYTES;
+const SLICE_WORDS: u64 = SLICE_BYTES as u64 / WORD_BYTES;
+/// The unit of every size and offset in the arena.
+const WORD_BYTES: u64 = 8;
 /// From the start of one sweep to that of the next, however often the database changes.
 const SWEEP_PERIOD: Duration = Duration::from_millis(400);
 
@@ -87,8 +91,6 @@ pub struct Engine<C> {
     /// When the tickets of some recent puts were issued.
     spent_tickets: [Moment; admission::SPENT_TICKETS],
     leases: Leases,
-    sweep: Sweep,
-    compaction: Compaction,
     wakeups: Vec<(WaiterId, Answer)>,
     log: InvalidationLog,
     is_stopped: bool,
@@ -109,13 +111,11 @@ impl<C: Clock> Engine<C> {
             hints,
             scopes: Scopes::new(instance, geometry.stamps()),
             leases: Leases::default(),
-            sweep: Sweep::new(geometry.buckets()),
-            compaction: Compaction::default(),
             wakeups: Vec::new(),
             log: InvalidationLog::default(),
             is_stopped: false,
         };
-        engine.beat();
+        engine.renew_liveness();
         engine
     }
 
@@ -124,7 +124,7 @@ impl<C: Clock> Engine<C> {
     }
 
     pub fn new_ticket(&self) -> Ticket {
-        self.segment().ticket(self.store.clock.now())
+        self.segment().ticket(self.store.now())
     }
 
     /// Drops what the scopes cover, in a time that does not depend on how much that is.
@@ -141,13 +141,10 @@ impl<C: Clock> Engine<C> {
         };
         if keys().next().is_some() {
             // Or the policy would take their entries for ones that were never read.
-            self.follow_hints();
+            self.apply_hints();
         }
-        for key in keys() {
-            self.remove_key(key, Loss::Invalidated);
-            self.store.sizing.note_drop(self.segment().hash(key), Loss::Invalidated);
-        }
-        let tick = self.store.heap.writer.invalidate(stamps.iter().copied());
+        keys().for_each(|key| self.store.delete(key));
+        let tick = self.store.invalidate(&stamps);
         for digest in keys().map(|key| self.scopes.digest(key)) {
             self.drops.note_delete(digest, tick, author);
             self.leases.note_key_change(digest, tick);
@@ -156,18 +153,13 @@ impl<C: Clock> Engine<C> {
             self.drops.note_flush(tick, author);
         }
         for stamp in stamps {
-            self.sweep.note_invalidation(stamp);
             self.log.note(stamp, tick);
         }
     }
 
     pub fn presence(&self, key: KeyRef<'_>) -> Presence {
-        let found = self.store.heap.writer.find(key);
-        let Some(entry) = found.filter(|entry| self.store.cause_of_death(entry).is_none()) else {
-            return Presence::Absent;
-        };
-        if self.segment().deadlines_valid(entry.validity().ignores_database, self.store.clock.now())
-        {
+        let Some(entry) = self.store.find_live(key) else { return Presence::Absent };
+        if self.segment().deadlines_valid(entry.validity().ignores_database, self.store.now()) {
             Presence::Live(entry.item_meta().cas_id)
         } else {
             Presence::Hidden
@@ -176,7 +168,7 @@ impl<C: Clock> Engine<C> {
 
     /// Removes a key's value, whose successor could not be stored. No put is overtaken by this.
     pub fn discard(&mut self, key: KeyRef<'_>) {
-        self.remove_key(key, Loss::Replaced);
+        self.store.discard(key);
     }
 
     /// Lets nothing be cached under these scopes, until the next call names others. A scope is
@@ -188,9 +180,8 @@ impl<C: Clock> Engine<C> {
         if changed.is_empty() {
             return false;
         }
-        let tick = self.store.heap.writer.invalidate(changed.iter().copied());
+        let tick = self.store.invalidate(&changed);
         for stamp in changed {
-            self.sweep.note_invalidation(stamp);
             self.log.toggle_hold(stamp, tick);
         }
         self.leases.unmark_suspended();
@@ -201,52 +192,49 @@ impl<C: Clock> Engine<C> {
     /// first. Until this is called, there is no such moment.
     pub fn set_fresh_until(&mut self, deadline: Moment) {
         if !self.is_stopped {
-            self.move_deadline(|writer| writer.set_fresh_until(deadline));
+            self.move_deadline(Deadline::Database, deadline);
         }
     }
 
     /// As [`Self::set_fresh_until`], for every entry.
     pub fn set_in_fleet_until(&mut self, deadline: Moment) {
-        self.move_deadline(|writer| writer.set_in_fleet_until(deadline));
+        self.move_deadline(Deadline::Fleet, deadline);
     }
 
-    fn move_deadline(&mut self, set: impl FnOnce(&mut Writer)) {
-        let now = self.store.clock.now();
-        let was_in_step = self.segment().deadlines_valid(false, now);
-        set(&mut self.store.heap.writer);
-        if !was_in_step && self.segment().deadlines_valid(false, now) {
+    fn move_deadline(&mut self, deadline: Deadline, until: Moment) {
+        let now = self.store.now();
+        let were_valid = self.segment().deadlines_valid(false, now);
+        self.store.set_deadline(deadline, until);
+        if !were_valid && self.segment().deadlines_valid(false, now) {
             self.leases.unmark_suspended();
         }
     }
 
     /// A daemon that was frozen need not wait for its next maintenance to trust its own entries.
-    pub fn wake(&mut self) {
-        if self.store.clock.now() >= self.segment().alive_until() {
-            self.beat();
+    pub fn renew_lapsed_liveness(&mut self) {
+        if self.store.now() >= self.segment().alive_until() {
+            self.renew_liveness();
         }
     }
 
     /// Does one slice of the periodic work, and returns whether more is waiting. Call it many times
     /// within [`LIVENESS`], or readers take the daemon for dead.
     pub fn maintain(&mut self) -> bool {
-        self.beat();
+        self.renew_liveness();
         self.end_overdue_leases();
-        self.follow_hints();
-        let now = self.store.clock.now();
-        if self.store.sizing.is_due_to_halve(now) {
-            let total = self.stats().total;
-            self.store.sizing.halve(&total, now);
+        self.apply_hints();
+        if self.store.is_halving_due() {
+            self.collect_direct_counts();
+            self.store.halve_sizing_counts();
         }
-        let store = &mut self.store;
-        let has_more = store.sizing.sweep(store.heap.writer.segment(), &store.clock);
-        self.sweep.advance(store) || self.compaction.advance(store) || has_more
+        self.store.maintain()
     }
 
     /// From now on every read misses, no put is stored, and nobody waits.
     pub fn stop(&mut self) {
         self.is_stopped = true;
-        self.store.heap.writer.set_alive_until(Moment::PAST);
-        self.store.heap.writer.set_fresh_until(Moment::PAST);
+        self.store.set_deadline(Deadline::Alive, Moment::PAST);
+        self.store.set_deadline(Deadline::Database, Moment::PAST);
         while let Some(digest) = self.leases.overdue(Moment::NEVER) {
             self.dismiss_waiters(digest, true);
         }
@@ -257,8 +245,23 @@ impl<C: Clock> Engine<C> {
     }
 
     pub fn stats(&mut self) -> Stats {
+        self.collect_direct_counts();
+        let (store, (leases, waiters)) = (&self.store, self.leases.counts());
+        let (total, functions) = (store.ledger().total(), store.ledger().rows());
+        let (memory, curve) = (store.memory(), store.miss_ratio_curve());
+        Stats { memory, total, functions, leases, waiters, curve }
+    }
+
+    /// Cuts the arena into some hundreds of equal parts, and returns the percentage of each that is
+    /// in use, rounded up.
+    pub fn memory_map(&self) -> Vec<u8> {
+        self.store.memory_map()
+    }
+
+    /// Adds the hits and misses that direct readers have counted in the hint segment.
+    fn collect_direct_counts(&mut self) {
         self.hints.collect(|function, direct| {
-            self.store.ledger.count(function, |usage| {
+            self.store.count(function, |usage| {
                 // The counts come from strangers, and must not bring a total near overflow.
                 let add = |total: &mut u64, count: u64| *total = (*total + count).min(u64::MAX / 2);
                 add(&mut usage.hits, direct.hits);
@@ -266,35 +269,16 @@ impl<C: Clock> Engine<C> {
                 add(&mut usage.misses, direct.misses);
             });
         });
-        let (store, (leases, waiters)) = (&self.store, self.leases.counts());
-        let (total, functions) = (store.ledger.total(), store.ledger.rows());
-        let (memory, curve) = (store.memory(), store.sizing.curve(&total));
-        Stats { memory, total, functions, leases, waiters, curve }
     }
 
-    /// The percentage in use of each of some hundreds of equal parts of the arena, rounded up.
-    pub fn fill_by_cell(&self) -> Vec<u8> {
-        let cells = self.store.heap.free_map().cells();
-        cells.map(|(free, all)| (100 * (all - free)).div_ceil(all) as u8).collect()
-    }
-
-    fn beat(&mut self) {
+    fn renew_liveness(&mut self) {
         if !self.is_stopped {
-            self.store.heap.writer.set_alive_until(self.store.clock.now().after(LIVENESS));
+            self.store.set_deadline(Deadline::Alive, self.store.now().after(LIVENESS));
         }
     }
 
-    /// Applies hits to the eviction order. A hint names a place, so this comes before a move.
-    fn follow_hints(&mut self) {
-        self.store.sizing.begin_drain();
-        self.store.follow_last_hit();
-        self.hints.drain(|hint, hits| self.store.touch(hint, hits));
-    }
-
-    fn remove_key(&mut self, key: KeyRef<'_>, loss: Loss) {
-        if let Some(at) = self.store.offset_of(key) {
-            self.store.remove(at, loss);
-        }
+    fn apply_hints(&mut self) {
+        self.store.apply_hints(&mut self.hints);
     }
 
     /// Checks every structure, and returns the entries with the last to be evicted first.

@@ -1,6 +1,6 @@
 //! What a put asks for, and what becomes of it.
 
-use std::time::Duration;
+use std::{num::NonZeroU64, time::Duration};
 
 use bytes::Bytes;
 use epg_cache_arena::{CasId, KeyRef, Ticket};
@@ -43,15 +43,27 @@ impl<'a> Put<'a> {
     }
 }
 
-/// What a put can say only in memcached's protocol.
+/// A put's condition, and the exceptions to the rules for overtaking. By default there are none.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct PutOptions {
     pub mode: Mode,
+    /// Stored with the value and returned with it. They mean nothing to the engine.
     pub flags: u32,
-    /// See [`super::Engine::invalidate_as`]. Such a caller is not told that its `set` or `replace`
-    /// was overtaken, so the value that it meant to replace goes then too.
+    /// Deletes and flushes by the same author do not overtake the put. See
+    /// [`super::Engine::invalidate_as`].
     pub author: Option<Owner>,
+    /// A put with no ticket overtakes the earlier tickets for its key, except within its own group.
+    /// There the last write wins.
+    pub group: Option<WriterGroup>,
+    /// For a caller who will not learn that its put was overtaken, and takes the old value for gone.
+    pub drops_old_value_if_overtaken: bool,
+    /// If the put has no ticket, a delete of its key during the upload counts as having come first.
+    pub ignores_concurrent_deletes: bool,
 }
+
+/// Names a set of callers whose puts do not overtake each other.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct WriterGroup(pub NonZeroU64);
 
 /// What the key must hold at the moment of publishing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]

@@ -9,7 +9,7 @@ impl<C: Clock> Engine<C> {
     pub(super) fn finish_put(&mut self, admitted: &Admitted<'_>, outcome: Outcome) -> Outcome {
         let Admitted { put, digest, .. } = *admitted;
         let mode = put.options.mode;
-        self.store.ledger.count(put.key.function, |usage| {
+        self.store.count(put.key.function, |usage| {
             usage.puts += u64::from(!matches!(mode, Mode::Touch(_)));
             usage.overtaken_puts += u64::from(outcome == Outcome::Overtaken);
             usage.unconditional_puts += u64::from(
@@ -24,8 +24,8 @@ impl<C: Clock> Engine<C> {
         let is_write = outcome == Outcome::Stored || drops_old_value;
         if is_write && put.ticket.is_none() && !matches!(mode, Mode::Touch(_)) {
             // A load that began earlier may have read what this put replaces.
-            let tick = self.store.heap.writer.invalidate([]);
-            self.drops.note_write(digest, tick, put.options.author);
+            let tick = self.store.advance_tick();
+            self.drops.note_write(digest, tick, put.options.group);
             self.leases.note_key_change(digest, tick);
         }
         if outcome == Outcome::Stored {
@@ -42,13 +42,10 @@ impl<C: Clock> Engine<C> {
     /// Whether the key's value came after the invalidation that overtook an upload with no ticket.
     fn has_successor(&self, admitted: &Admitted<'_>, outcome: Outcome) -> bool {
         let Admitted { put, .. } = admitted;
-        let is_later = |entry: Entry<'_>| {
-            entry.item_meta().cas_id.0 > admitted.entry().item_meta.cas_id.0
-                && self.store.cause_of_death(&entry).is_none()
-        };
+        let is_later = |entry: Entry<'_>| entry.item_meta().cas_id.0 > admitted.cas_id().0;
         outcome == Outcome::Overtaken
             && put.ticket.is_none()
-            && self.store.heap.writer.find(put.key).is_some_and(is_later)
+            && self.store.find_live(put.key).is_some_and(is_later)
     }
 
     /// A value that is too old for the cache is still right for those who asked in time.
@@ -71,9 +68,7 @@ fn drops_old_value(Admitted { put, .. }: &Admitted<'_>, outcome: Outcome) -> boo
     let mode = put.options.mode;
     match outcome {
         Outcome::Stored | Outcome::Absent | Outcome::Conflict => false,
-        Outcome::Overtaken => {
-            put.options.author.is_some() && matches!(mode, Mode::Set | Mode::Replace)
-        }
+        Outcome::Overtaken => put.options.drops_old_value_if_overtaken,
         // Rows can be read again, but a lock or a session cannot.
         Outcome::Suspended => mode == Mode::Set && !put.ignores_database,
         Outcome::NoRoom => mode == Mode::Set,

@@ -2,7 +2,7 @@
 
 use epg_cache_arena::Geometry;
 
-use super::{Policy, heap::WORD_BYTES, scopes};
+use super::{Policy, WORD_BYTES, scopes};
 
 #[derive(Debug, Clone, Copy)]
 pub struct Plan {

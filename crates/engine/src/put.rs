@@ -1,42 +1,39 @@
-//! Storing a put.
+//! The steps of a put: admit it, check it, write it, and finish it.
 //!
-//! A small value is stored in one go, unless it takes long to make room for it. Any other is an
-//! [`Upload`], done in slices between which other calls run. Either way the value is judged at the
-//! moment of publishing.
+//! A small value is stored in one go, unless it takes long to make room for it. Any other put is an
+//! [`Upload`], which is done in slices so that other calls can run in between. An upload is checked
+//! again before each slice, so the check always holds at the moment of publishing.
 
-use epg_cache_arena::{Clock, MalformedTicket, Offset};
+use epg_cache_arena::{Clock, MalformedTicket};
 
 use super::{
-    Engine, Mode, Outcome, Put, SLICE_BYTES, SLICE_WORDS,
+    Engine, Mode, Outcome, Put, SLICE_BYTES,
     admission::Admitted,
-    eviction::Loss,
-    heap::Block,
-    sizing::Origin,
-    store::reclaim::{Progress, SpaceReclaimer},
+    store::{SlicedWrite, WriteProgress},
 };
 
-/// A put that is stored in one go may take this much work to make room.
-const AT_ONCE_WORDS: u64 = 2 * SLICE_WORDS;
-
-/// A put under way. Once advanced it pins a part of the arena, so run it to its end, and run large
-/// ones one at a time.
+/// A put that is under way. Once advanced, it pins a part of the arena. So run it to its end, and
+/// run large ones one at a time.
 pub struct Upload<'a> {
     admitted: Admitted<'a>,
-    reclaimer: SpaceReclaimer,
-    block: Option<Block>,
-    filled_bytes: usize,
+    write: SlicedWrite,
 }
 
 impl<'a> Upload<'a> {
     fn new(admitted: Admitted<'a>) -> Box<Self> {
-        let reclaimer = SpaceReclaimer::new(admitted.entry().words());
-        Box::new(Self { admitted, reclaimer, block: None, filled_bytes: 0 })
+        let Put { value, ignores_database, options, .. } = admitted.put;
+        // A condition depends on the old value, and a session or a lock cannot be loaded again.
+        // Only a large result of a query may give up its old value to make room.
+        let keeps_old_value =
+            options.mode != Mode::Set || ignores_database || value.len() <= SLICE_BYTES;
+        let write = SlicedWrite::new(&admitted.new_value(), keeps_old_value);
+        Box::new(Self { admitted, write })
     }
 }
 
 pub enum Started<'a> {
     Done(Outcome),
-    /// It takes more than a slice or two of work. The key is as it was.
+    /// The put takes more than a slice or two of work. Its key is unchanged so far.
     Unfinished(Box<Upload<'a>>),
 }
 
@@ -59,82 +56,23 @@ impl<C: Clock> Engine<C> {
         if put.value.len() > SLICE_BYTES {
             return self.begin_upload(put).map(Started::Unfinished);
         }
-        // Each fetch is asked for a step before it is needed.
-        let bucket = self.segment().geometry().bucket_of(self.segment().hash(put.key));
-        self.store.heap.writer.prefetch_bucket(bucket);
-        self.store.prefetch_victims_chain();
+        // Each prefetch comes a step before its memory is needed.
+        let bucket = self.store.prefetch_for_put(put.key);
         let admitted = self.admit(put)?;
-        self.store.heap.writer.prefetch(self.store.heap.writer.first_in(bucket));
-        let Some(outcome) = self.check_put(&admitted).or_else(|| self.store_at_once(&admitted))
-        else {
+        self.store.prefetch_first_entry(bucket);
+        let outcome = self.check_put(&admitted).or_else(|| {
+            self.apply_hints();
+            outcome_of(self.store.write_at_once(&admitted.new_value()))
+        });
+        let Some(outcome) = outcome else {
             return Ok(Started::Unfinished(Upload::new(admitted)));
         };
-        // The next put then finds it at hand.
+        // This prefetch is for the next put.
         self.store.prefetch_victim();
         Ok(Started::Done(self.finish_put(&admitted, outcome)))
     }
 
-    /// `None` if it would take too long to make room.
-    fn store_at_once(&mut self, admitted: &Admitted<'_>) -> Option<Outcome> {
-        self.follow_hints();
-        let (entry, writer) = (admitted.entry(), &self.store.heap.writer);
-        let (words, mut old) = (entry.words(), writer.find(entry.key).map(|old| old.offset()));
-        if let Some(at) = old {
-            if self.store.heap.block(at).words >= words {
-                return Some(self.overwrite(at, admitted));
-            } else if self.store.cause_of_death(&writer.entry(at)).is_some() {
-                self.store.remove(at, Loss::Replaced);
-                old = None;
-            } else {
-                self.store.spare(at);
-            }
-        }
-        let mut reclaimer = SpaceReclaimer::new(words);
-        match reclaimer.advance(&mut self.store, AT_ONCE_WORDS) {
-            Progress::Cleared(block) => {
-                self.write(block, admitted);
-                Some(match old {
-                    Some(_) => self.replace(block, admitted),
-                    None => self.publish(block, admitted.origin),
-                })
-            }
-            Progress::Impossible => Some(Outcome::NoRoom),
-            Progress::Paused => {
-                reclaimer.release(&mut self.store);
-                None
-            }
-        }
-    }
-
-    /// The old value's space is reused, yet no reader may find the key missing in between.
-    fn overwrite(&mut self, old: Offset, admitted: &Admitted<'_>) -> Outcome {
-        let (bucket, words) = (self.store.heap.writer.bucket_of(old), admitted.entry().words());
-        self.store.heap.writer.set_busy(bucket, true);
-        let hole = self.store.remove(old, Loss::Replaced);
-        let heap = &mut self.store.heap;
-        let block = heap.allocate(words).unwrap_or_else(|| heap.cut_from(hole, words));
-        self.write(block, admitted);
-        let outcome = self.publish(block, admitted.origin);
-        self.store.heap.writer.set_busy(bucket, false);
-        outcome
-    }
-
-    fn write(&mut self, block: Block, admitted: &Admitted<'_>) {
-        self.store.heap.writer.write_header(block.at, &admitted.entry());
-        self.store.heap.writer.write_value(block.at, 0, admitted.put.value);
-    }
-
-    /// Publishes a finished entry in place of any old one, which readers see as one change.
-    fn replace(&mut self, block: Block, admitted: &Admitted<'_>) -> Outcome {
-        let bucket = self.store.heap.writer.bucket_of(block.at);
-        self.store.heap.writer.set_busy(bucket, true);
-        self.discard(admitted.put.key);
-        let outcome = self.publish(block, admitted.origin);
-        self.store.heap.writer.set_busy(bucket, false);
-        outcome
-    }
-
-    /// Answers a put whose tables cannot be told, since the database is out of reach.
+    /// Answers a put whose tables cannot be resolved, because the database is out of reach.
     pub fn suspend(&mut self, put: Put<'_>) -> Result<Outcome, MalformedTicket> {
         let admitted = self.admit(Put { tables: &[], ..put })?;
         let outcome = self.unmet_condition(&put).unwrap_or(Outcome::Suspended);
@@ -150,64 +88,22 @@ impl<C: Clock> Engine<C> {
 
     /// Does one slice of an upload. Returns its outcome once it has one.
     pub fn advance_upload(&mut self, upload: &mut Upload<'_>) -> Option<Outcome> {
-        if let Some(refusal) = self.check_put(&upload.admitted) {
-            upload.reclaimer.release(&mut self.store);
-            if let Some(block) = upload.block.take() {
-                self.store.heap.free(block);
-            }
-            return Some(self.finish_put(&upload.admitted, refusal));
-        }
-        self.follow_hints();
-        match upload.block {
-            None => self.clear_slice(upload),
-            Some(block) => self.fill_slice(upload, block),
-        }
-    }
-
-    fn clear_slice(&mut self, upload: &mut Upload<'_>) -> Option<Outcome> {
-        let Upload { admitted, reclaimer, block, .. } = upload;
-        let Put { key, value, ignores_database, options, .. } = admitted.put;
-        if options.mode != Mode::Set || ignores_database || value.len() <= SLICE_BYTES {
-            // The put or a caller may depend on the old value, so that must be the last to be evicted.
-            if let Some(old) = self.store.offset_of(key) {
-                self.store.spare(old);
-            }
-        } else if self.store.heap.free_words() < admitted.entry().words() {
-            // Large rows stay readable only if no other entry has to go for that.
-            self.discard(key);
-        }
-        match reclaimer.advance(&mut self.store, SLICE_WORDS) {
-            Progress::Cleared(cleared) => {
-                self.store.heap.writer.write_header(cleared.at, &admitted.entry());
-                *block = Some(cleared);
-                None
-            }
-            Progress::Paused => None,
-            Progress::Impossible => Some(self.finish_put(admitted, Outcome::NoRoom)),
-        }
-    }
-
-    fn fill_slice(&mut self, upload: &mut Upload<'_>, block: Block) -> Option<Outcome> {
-        let Upload { admitted, filled_bytes, .. } = upload;
-        let value = admitted.put.value;
-        let end = value.len().min(*filled_bytes + SLICE_BYTES);
-        self.store.heap.writer.write_value(block.at, *filled_bytes, &value[*filled_bytes..end]);
-        *filled_bytes = end;
-        if end < value.len() {
-            return None;
-        }
-        let outcome = self.replace(block, admitted);
+        let Upload { admitted, write } = upload;
+        let outcome = if let Some(refusal) = self.check_put(admitted) {
+            self.store.abandon_write(write);
+            refusal
+        } else {
+            self.apply_hints();
+            outcome_of(self.store.advance_write(write, &admitted.new_value()))?
+        };
         Some(self.finish_put(admitted, outcome))
     }
+}
 
-    fn publish(&mut self, block: Block, origin: Origin) -> Outcome {
-        self.store.insert(block, origin);
-        let writer = &self.store.heap.writer;
-        self.sweep.note_entry(
-            writer.bucket_of(block.at),
-            &writer.entry(block.at),
-            &self.store.clock,
-        );
-        Outcome::Stored
+fn outcome_of(progress: WriteProgress) -> Option<Outcome> {
+    match progress {
+        WriteProgress::Published => Some(Outcome::Stored),
+        WriteProgress::NoRoom => Some(Outcome::NoRoom),
+        WriteProgress::Unfinished => None,
     }
 }

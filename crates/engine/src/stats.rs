@@ -46,7 +46,7 @@ pub struct Memory {
 }
 
 #[derive(Default)]
-pub(super) struct Ledger {
+pub struct Ledger {
     total: Usage,
     /// A row is never removed, so it has seen every entry of its function.
     functions: HashMap<Function, Usage, foldhash::fast::RandomState>,

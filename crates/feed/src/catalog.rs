@@ -2,14 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use super::names::{Dialect, TableName};
+use epg_cache_cache::NotWatched;
 
-#[derive(Debug, thiserror::Error)]
-#[error("tables names {name:?}, which is not a watched table; {advice}")]
-pub struct NotWatched {
-    name: String,
-    advice: &'static str,
-}
+use super::names::{Dialect, TableName};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Catalog {

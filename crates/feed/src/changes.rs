@@ -3,8 +3,7 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use arc_swap::ArcSwapOption;
-use epg_cache_cache::{Cause, Hub, Source};
-use epg_cache_engine::Scope;
+use epg_cache_cache::{Cause, LocalCache, Scope, Source};
 use parking_lot::Mutex;
 
 use super::{Catalog, names::TableName};
@@ -49,17 +48,17 @@ pub struct Changes {
     cause: Cause,
     catalog: Arc<ArcSwapOption<Catalog>>,
     /// Emptied when the session ends, since a task of it may run on for a moment.
-    hub: Arc<Mutex<Option<Arc<Hub>>>>,
+    cache: Arc<Mutex<Option<Arc<LocalCache>>>>,
 }
 
 impl Changes {
-    pub fn open(name: &str, hub: Arc<Hub>, catalog: Arc<ArcSwapOption<Catalog>>) -> Self {
+    pub fn open(name: &str, cache: Arc<LocalCache>, catalog: Arc<ArcSwapOption<Catalog>>) -> Self {
         let cause = Cause { source: Source::Database, who: name.into() };
-        Self { cause, catalog, hub: Arc::new(Mutex::new(Some(hub))) }
+        Self { cause, catalog, cache: Arc::new(Mutex::new(Some(cache))) }
     }
 
     pub fn close(&self) {
-        *self.hub.lock() = None;
+        *self.cache.lock() = None;
     }
 
     pub fn catalog(&self) -> Option<Arc<Catalog>> {
@@ -67,31 +66,25 @@ impl Changes {
     }
 
     /// Does nothing once the session has ended, and the session does not end meanwhile.
-    pub fn while_open(&self, work: impl FnOnce(&Hub)) {
-        if let Some(hub) = &*self.hub.lock() {
-            work(hub);
+    pub fn while_open(&self, work: impl FnOnce(&LocalCache)) {
+        if let Some(cache) = &*self.cache.lock() {
+            work(cache);
         }
     }
 
     /// Drops the entries that depend on these tables.
     pub fn invalidate(&self, extent: &Extent) {
-        self.while_open(|hub| self.drop_entries(hub, extent));
+        self.while_open(|cache| self.drop_entries(cache, extent));
     }
 
     /// Lets nothing that depends on these tables be cached, until the next call names others.
     pub fn hold(&self, extent: &Extent) {
-        self.while_open(|hub| {
-            extent.with_scopes(|scopes| {
-                if hub.with(|engine| engine.hold(scopes)) {
-                    hub.journal.note(&self.cause, scopes);
-                }
-            });
-        });
+        self.while_open(|cache| extent.with_scopes(|scopes| cache.hold(&self.cause, scopes)));
     }
 
     /// Puts a catalog in force, and drops what depends on a table that differs from the last one.
     pub fn publish(&self, catalog: Catalog) {
-        self.while_open(|hub| {
+        self.while_open(|cache| {
             let catalog = Arc::new(catalog);
             // In this order, a put that went by the old catalog has a ticket that is overtaken.
             let old = self.catalog.swap(Some(catalog.clone()));
@@ -101,15 +94,15 @@ impl Changes {
                 tracing::warn!("{}: {warning}", self.cause.who);
             }
             self.drop_entries(
-                hub,
+                cache,
                 &old.map_or(Extent::All, |old| catalog.differences(&old).collect()),
             );
         });
     }
 
-    fn drop_entries(&self, hub: &Hub, extent: &Extent) {
+    fn drop_entries(&self, cache: &LocalCache, extent: &Extent) {
         if *extent != Extent::NONE {
-            extent.with_scopes(|scopes| _ = hub.invalidate(&self.cause, None, scopes));
+            extent.with_scopes(|scopes| cache.invalidate(&self.cause, scopes));
         }
     }
 }

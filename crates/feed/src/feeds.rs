@@ -2,40 +2,17 @@
 
 use std::{future, sync::Arc, time::Duration};
 
-use epg_cache_cache::{Cause, Hub, KeyRules, Stopping};
-use epg_cache_engine::Owner;
+use epg_cache_cache::{Invalidation, KeyRules, LocalCache, NotWatched, ResolvedTables, Upstream};
+use epg_cache_net::Warnings;
 use epg_cache_proto::{Address, Member};
-use futures_util::future::{select_all, try_join_all};
+use futures_util::future::{BoxFuture, select_all, try_join_all};
 
-use super::{
-    Database, Feed, FeedError, Invalidation, Log, MembersError, NotWatched, Status, fleet::Fleet,
-    follow,
-};
-
-/// Why a caller cannot be told that its invalidation or its `Sync` is done.
-#[derive(Debug, thiserror::Error)]
-pub enum SyncError {
-    #[error("cannot catch up with {0}")]
-    Behind(String),
-    #[error("dropped here, but the other members may not hear of it; repeat the call: {0}")]
-    Unshared(String),
-    #[error(transparent)]
-    Stopping(#[from] Stopping),
-}
-
-/// The engine's labels for the tables that a put names.
-pub enum Labels {
-    /// No database gives the names a meaning.
-    AsNamed,
-    Known(Vec<String>),
-    /// An unknown name may be a new table as well as a mistake.
-    OutOfReach,
-}
+use super::{Database, Feed, FeedError, Log, MembersError, Status, fleet::Fleet, follow};
 
 pub struct Feeds {
-    hub: Arc<Hub>,
     database: Option<Arc<Feed>>,
     fleet: Option<Fleet>,
+    warnings: Warnings,
 }
 
 impl Feeds {
@@ -45,19 +22,19 @@ impl Feeds {
         log: Option<Log>,
         address: &Address,
         max_staleness: Duration,
-        hub: Arc<Hub>,
+        cache: Arc<LocalCache>,
     ) -> Result<Self, FeedError> {
         let database = match database {
-            Some(it) => Some(Arc::new(follow(&it, max_staleness, hub.clone()).await?)),
+            Some(it) => Some(Arc::new(follow(&it, max_staleness, cache.clone()).await?)),
             None => None,
         };
         let fleet = match log {
             Some(it) => {
-                Some(Fleet::join(it, address, max_staleness, &hub, database.clone()).await?)
+                Some(Fleet::join(it, address, max_staleness, &cache, database.clone()).await?)
             }
             None => None,
         };
-        Ok(Self { hub, database, fleet })
+        Ok(Self { database, fleet, warnings: Warnings::default() })
     }
 
     /// From now on, health says so if a rule names a table that is not watched.
@@ -65,40 +42,8 @@ impl Feeds {
         self.database.iter().for_each(|database| database.check_rules(rules));
     }
 
-    pub fn labels(&self, tables: &[String]) -> Result<Labels, NotWatched> {
-        let Some(database) = &self.database else { return Ok(Labels::AsNamed) };
-        Ok(database.labels(tables)?.map_or(Labels::OutOfReach, Labels::Known))
-    }
-
-    /// Once this returns, no reader of this daemon gets what it covers, and it is in the fleet's log.
-    /// It answers whether a key that it names had a value here.
-    pub async fn invalidate(
-        &self,
-        cause: &Cause,
-        author: Option<Owner>,
-        what: Invalidation,
-    ) -> Result<bool, SyncError> {
-        let had_value = what.apply(&self.hub, self.database.as_deref(), cause, author);
-        if let Some(fleet) = &self.fleet {
-            fleet.publish(&what).await.map_err(SyncError::Unshared)?;
-        }
-        self.hub.sync().await?;
-        Ok(had_value)
-    }
-
-    /// Returns once every change that was committed or acknowledged before the call has been applied.
-    pub async fn sync(&self) -> Result<(), SyncError> {
-        self.hub.sync().await?;
-        try_join_all(self.all().map(Feed::sync)).await.map(drop).map_err(SyncError::Behind)
-    }
-
     pub fn statuses(&self) -> Vec<Status> {
         self.all().map(Feed::status).collect()
-    }
-
-    /// The first feed that is not healthy, and why.
-    pub fn problem(&self) -> Option<String> {
-        self.all().map(Feed::status).find_map(|it| Some(format!("{}: {}", it.name, it.problem?)))
     }
 
     /// Resolves when all are healthy if they were not, or the reverse.
@@ -128,4 +73,38 @@ impl Feeds {
     fn all(&self) -> impl Iterator<Item = &Feed> {
         self.database.as_deref().into_iter().chain(self.fleet.as_ref().map(|it| &it.feed))
     }
+}
+
+impl Upstream for Feeds {
+    fn resolve_tables(&self, names: &[String]) -> Result<ResolvedTables, NotWatched> {
+        let Some(database) = &self.database else { return Ok(ResolvedTables::AsNamed) };
+        let warn = |error: &NotWatched| self.warnings.warn(format!("a put was refused: {error}"));
+        let labels = database.labels(names).inspect_err(warn)?;
+        Ok(labels.map_or(ResolvedTables::Unreachable, ResolvedTables::Known))
+    }
+
+    fn tables_changed_by(&self, names: &[String]) -> Vec<String> {
+        tables_changed_by(self.database.as_deref(), names)
+    }
+
+    fn publish<'a>(&'a self, invalidation: &'a Invalidation) -> BoxFuture<'a, Result<(), String>> {
+        match &self.fleet {
+            Some(fleet) => Box::pin(fleet.publish(invalidation)),
+            None => Box::pin(future::ready(Ok(()))),
+        }
+    }
+
+    fn sync(&self) -> BoxFuture<'_, Result<(), String>> {
+        Box::pin(async { try_join_all(self.all().map(Feed::sync)).await.map(drop) })
+    }
+
+    fn problem(&self) -> Option<String> {
+        let describe = |status: Status| Some(format!("{}: {}", status.name, status.problem?));
+        self.all().map(Feed::status).find_map(describe)
+    }
+}
+
+/// See [`Upstream::tables_changed_by`].
+pub(crate) fn tables_changed_by(database: Option<&Feed>, names: &[String]) -> Vec<String> {
+    database.map_or_else(|| names.to_vec(), |database| database.labels_changed_by(names))
 }

@@ -8,7 +8,6 @@ mod changes;
 mod database;
 mod feeds;
 mod fleet;
-mod invalidation;
 mod mysql;
 mod names;
 mod password;
@@ -20,17 +19,15 @@ mod url;
 
 use std::{error::Error, iter, sync::Arc, time::Duration};
 
-use epg_cache_cache::Hub;
+use epg_cache_cache::LocalCache;
 use epg_cache_net::FileError;
 use tokio::task::JoinSet;
 
 use self::{catalog::Catalog, changes::Changes, database::Place, supervisor::Feed};
 pub use self::{
-    catalog::NotWatched,
     database::Database,
-    feeds::{Feeds, Labels, SyncError},
+    feeds::Feeds,
     fleet::{Log, MembersError},
-    invalidation::Invalidation,
     postgres::hook,
     supervisor::Status,
 };
@@ -106,7 +103,7 @@ impl FeedError {
 async fn follow(
     database: &Database,
     max_staleness: Duration,
-    hub: Arc<Hub>,
+    cache: Arc<LocalCache>,
 ) -> Result<Feed, FeedError> {
     let name = database.to_string();
     match &database.place {
@@ -115,12 +112,12 @@ async fn follow(
                 name,
                 postgres::Settings::new(server)?,
                 max_staleness,
-                hub,
+                cache,
             )
             .await
         }
         Place::MySql(server) => {
-            Feed::start::<mysql::Session>(name, mysql::Settings::new(server)?, max_staleness, hub)
+            Feed::start::<mysql::Session>(name, mysql::Settings::new(server)?, max_staleness, cache)
                 .await
         }
         Place::Sqlite(path) => {
@@ -128,7 +125,7 @@ async fn follow(
                 name,
                 sqlite::Files::new(path.clone()),
                 max_staleness,
-                hub,
+                cache,
             )
             .await
         }

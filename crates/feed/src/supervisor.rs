@@ -14,7 +14,7 @@ use std::{
 
 use arc_swap::ArcSwapOption;
 use epg_cache_arena::{Clock, Moment, SystemClock};
-use epg_cache_cache::{Hub, KeyRules};
+use epg_cache_cache::{KeyRules, LocalCache, NotWatched};
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::{
@@ -25,7 +25,7 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    Catalog, FeedError, Kind, NotWatched, Source,
+    Catalog, FeedError, Kind, Source,
     changes::{Changes, Extent},
 };
 
@@ -70,7 +70,7 @@ struct Shared {
     kind: Kind,
     name: String,
     max_staleness: Duration,
-    hub: Arc<Hub>,
+    cache: Arc<LocalCache>,
     catalog: Arc<ArcSwapOption<Catalog>>,
     progress: watch::Sender<Progress>,
     heartbeat_wanted: Notify,
@@ -91,7 +91,7 @@ impl Feed {
         name: String,
         settings: S::Settings,
         max_staleness: Duration,
-        hub: Arc<Hub>,
+        cache: Arc<LocalCache>,
     ) -> Result<Self, FeedError> {
         let (progress, mut first) = watch::channel(Progress::default());
         let (catalog, heartbeat_wanted) = (Arc::default(), Notify::new());
@@ -99,7 +99,7 @@ impl Feed {
             kind: S::KIND,
             name,
             max_staleness,
-            hub,
+            cache,
             catalog,
             progress,
             heartbeat_wanted,
@@ -122,8 +122,7 @@ impl Feed {
     /// The engine's labels for the tables that a put names, unless the database is out of reach.
     pub fn labels(&self, names: &[String]) -> Result<Option<Vec<String>>, NotWatched> {
         let labels = self.shared.catalog.load().as_ref().map(|it| it.labels(names)).transpose();
-        let deadlines_valid =
-            || self.shared.hub.segment().deadlines_valid(false, SystemClock.now());
+        let deadlines_valid = || self.shared.cache.deadlines_valid();
         let labels =
             labels.or_else(|unknown| if deadlines_valid() { Err(unknown) } else { Ok(None) });
         labels.inspect_err(|unknown| {
@@ -185,7 +184,7 @@ impl Feed {
 impl Shared {
     fn status(&self) -> Status {
         let Progress { fresh_as_of, fault } = self.progress.borrow().clone();
-        let lag = fresh_as_of.map_or(self.hub.uptime(), |moment| SystemClock.now().since(moment));
+        let lag = fresh_as_of.map_or(self.cache.uptime(), |moment| SystemClock.now().since(moment));
         let fault = fault.or_else(|| {
             (lag >= self.max_staleness).then(|| FeedError::timed_out(self.max_staleness))
         });
@@ -213,17 +212,19 @@ impl Shared {
     }
 
     fn vouch_until(&self, deadline: Moment) {
-        self.hub.with(|engine| match self.kind {
-            Kind::Database => engine.set_fresh_until(deadline),
-            Kind::Fleet => engine.set_in_fleet_until(deadline),
-        });
+        match self.kind {
+            Kind::Database => self.cache.set_fresh_until(deadline),
+            Kind::Fleet => self.cache.set_in_fleet_until(deadline),
+        }
     }
 
     async fn supervise<S: Source>(self: Arc<Self>, settings: S::Settings) {
         let mut pause = FIRST_PAUSE;
         loop {
-            let (changes, mut tasks) =
-                (Changes::open(&self.name, self.hub.clone(), self.catalog.clone()), JoinSet::new());
+            let (changes, mut tasks) = (
+                Changes::open(&self.name, self.cache.clone(), self.catalog.clone()),
+                JoinSet::new(),
+            );
             let began = SystemClock.now();
             // Drivers panic at what they were not built for, such as an unknown way to log in.
             let session = AssertUnwindSafe(self.run_session::<S>(&settings, &changes, &mut tasks));

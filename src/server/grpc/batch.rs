@@ -1,11 +1,9 @@
-//! `BatchGet`, answered a slice at a time so that other calls get the engine in between.
+//! `BatchGet`. The cache copies each value straight into the encoded response.
 
 use std::sync::Arc;
 
-use epg_cache_arena::SystemClock;
-use epg_cache_cache as cache;
-use epg_cache_cache::Hub;
-use epg_cache_engine::{Answer, BATCH_KEYS, Batched, Claim, Engine, SLICE_BYTES};
+use epg_cache_arena::Sink;
+use epg_cache_cache::{Answer, BatchReply, Cache, Claim, Next, protobuf};
 use epg_cache_net::budget::{ConnectionBudget, Reservation};
 use epg_cache_proto::{Key, limits::MAX_BATCH_RESPONSE_BYTES};
 
@@ -15,69 +13,73 @@ use super::{
     reply::{RESULT_BYTES, Reply, Results, SMALL_VALUE_BYTES},
 };
 
-/// The keys must have passed their checks.
+/// The keys must be within the limits of a request.
 pub async fn answer(
-    hub: &Hub,
-    account: &Arc<ConnectionBudget>,
+    cache: &Cache,
+    budget: &Arc<ConnectionBudget>,
     mut keys: &[Key],
     claim: Option<Claim>,
 ) -> Result<Reply, CallError> {
     let (room, framing_bytes) = (SMALL_VALUE_BYTES, (keys.len() + 1) * RESULT_BYTES);
-    let charge = account.reserve_response(room + framing_bytes).await?;
-    let mut draft = Draft { account, claim, results: Results::new(), room, framing_bytes, charge };
+    let reservation = budget.reserve_response(room + framing_bytes).await?;
+    let mut draft = Draft { budget, results: Results::new(), room, framing_bytes, reservation };
     while !keys.is_empty() {
-        let answered = hub.with(|engine| draft.fill(engine, &keys[..keys.len().min(BATCH_KEYS)]));
+        let answered = cache.get_batch(keys.iter().map(protobuf::key), claim, &mut draft);
         keys = &keys[answered..];
     }
-    Ok(Reply::Batch(draft.results, draft.charge))
+    Ok(Reply::Batch(draft.results, draft.reservation))
 }
 
-/// A response under way.
+/// A response that is being built.
 struct Draft<'a> {
-    account: &'a Arc<ConnectionBudget>,
-    claim: Option<Claim>,
+    budget: &'a Arc<ConnectionBudget>,
     results: Results,
-    /// For values. The charge covers this and the framing.
+    /// The most bytes of values that it may hold. The reservation covers these and the framing.
     room: usize,
     framing_bytes: usize,
-    charge: Reservation,
+    reservation: Reservation,
 }
 
 impl Draft<'_> {
-    /// Answers keys from the first on, until a slice has been copied. Returns how many.
-    fn fill(&mut self, engine: &mut Engine<SystemClock>, keys: &[Key]) -> usize {
-        let (slice_end, mut answered) = (self.results.value_bytes() + SLICE_BYTES, 0);
-        let mut batch = engine.batch(keys.iter().map(cache::key));
-        self.results.reserve(keys.len(), batch.likely_bytes().min(self.room_left()));
-        while let Some(key) = keys.get(answered).map(cache::key)
-            && self.results.value_bytes() < slice_end
-        {
-            match batch.get(key, self.claim, self.room_left(), &mut self.results) {
-                Batched::Hit => self.results.keep_value(),
-                Batched::Miss(ticket, lease) => {
-                    self.results.push(&convert::answer(Answer::Miss(ticket, lease)))
-                }
-                Batched::TooLarge(bytes) if self.makes_room_for(bytes) => continue,
-                Batched::TooLarge(_) => self.results.push(&convert::deferred()),
-            }
-            answered += 1;
-        }
-        answered
-    }
-
     fn room_left(&self) -> usize {
         self.room - self.results.value_bytes()
     }
 
-    /// A batch holds its request and its leases, so it must not queue for a pool.
-    fn makes_room_for(&mut self, bytes: usize) -> bool {
+    /// A batch holds its request and its leases, so it takes more memory only if it need not wait.
+    fn try_make_room_for(&mut self, bytes: usize) -> bool {
         if self.results.value_bytes() + bytes <= MAX_BATCH_RESPONSE_BYTES
             && let Some(larger) =
-                self.account.try_reserve_shared(MAX_BATCH_RESPONSE_BYTES + self.framing_bytes)
+                self.budget.try_reserve_shared(MAX_BATCH_RESPONSE_BYTES + self.framing_bytes)
         {
-            (self.room, self.charge) = (MAX_BATCH_RESPONSE_BYTES, larger);
+            (self.room, self.reservation) = (MAX_BATCH_RESPONSE_BYTES, larger);
             return true;
         }
         false
+    }
+}
+
+impl Sink for Draft<'_> {
+    fn start_value(&mut self, bytes: usize) -> &mut Vec<u8> {
+        self.results.start_value(bytes)
+    }
+}
+
+impl BatchReply for Draft<'_> {
+    fn expect(&mut self, keys: usize, value_bytes: usize) {
+        self.results.reserve(keys, value_bytes.min(self.room_left()));
+    }
+
+    fn start_key(&mut self) -> usize {
+        self.room_left()
+    }
+
+    fn finish_key(&mut self, answer: Answer<()>) -> Next {
+        match answer {
+            Answer::Hit(()) => self.results.keep_value(),
+            Answer::Miss(ticket, lease) => self.results.push(&convert::miss(ticket, lease)),
+            Answer::TooLarge(bytes) if self.try_make_room_for(bytes) => return Next::Retry,
+            Answer::TooLarge(_) => self.results.push(&convert::deferred()),
+        }
+        Next::Continue
     }
 }

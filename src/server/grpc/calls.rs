@@ -1,15 +1,16 @@
 //! The four calls that come both alone and on a `Pipeline`.
 //!
 //! Each takes room for its response before it copies a value out of the arena. It starts with room
-//! for a small one, and asks for more only when the engine says how much.
+//! for a small one, and asks for more only when the cache says how much.
 
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use epg_cache_arena::Ticket;
-use epg_cache_cache as cache;
-use epg_cache_cache::{Found, LARGE_READ_ATTEMPTS, Stopping, Wait, Woken, sized};
-use epg_cache_engine::{Answer, Claim, Get, Lease, MAX_HANDED_BYTES, Owner};
+use epg_cache_cache::{
+    Answer, Claim, Get, Lookup, MAX_HANDED_BYTES, Owner, SHARED_COPY_BYTES, Stopping, Wait,
+    protobuf, run_copy,
+};
 use epg_cache_net::budget::{ConnectionBudget, QUEUE_TIMEOUT, Reservation};
 use epg_cache_proto::{
     BatchGetRequest, GetRequest, Key, PutRequest, ReleaseRequest, ReleaseResponse,
@@ -61,6 +62,35 @@ struct CheckedGet {
     defers_large: bool,
 }
 
+impl CheckedGet {
+    fn to_get(&self, waits: bool) -> Get<'_> {
+        Get {
+            key: protobuf::key(&self.key),
+            claim: self.claim,
+            waits,
+            max_bytes: SMALL_VALUE_BYTES,
+        }
+    }
+
+    /// The key points into the request's buffer. A slow call must not keep that and its reservation.
+    fn release_request_buffer(&mut self) {
+        self.key.params = Bytes::copy_from_slice(&self.key.params);
+    }
+}
+
+/// Why a large value was not read.
+enum NotRead {
+    /// The caller is told to fetch it with a call of its own.
+    Deferred,
+    Failed(CallError),
+}
+
+impl From<Stopping> for NotRead {
+    fn from(stopping: Stopping) -> Self {
+        Self::Failed(stopping.into())
+    }
+}
+
 impl Calls {
     pub fn time(&self, call: Call) -> Timer<'_> {
         self.server.common.meters.time(call)
@@ -97,11 +127,11 @@ impl Calls {
     ) -> Result<Reply, CallError> {
         let _timer = self.time(Call::LeaseWait);
         let handed = match wait.until(Instant::now() + lookup.wait).await {
-            Woken::Answered(answer) => {
-                return self.small_reply(Payload::Get(convert::answer(answer))).await;
+            Answer::Hit(value) if value.len() > SHARED_COPY_BYTES => {
+                self.copy_handed(value).await?
             }
-            Woken::Large(value) => self.copy_handed(value).await?,
-            Woken::LookAgain => None,
+            Answer::TooLarge(_) => None,
+            answer => return self.small_reply(Payload::Get(convert::answer(answer))).await,
         };
         if let Some(reply) = handed {
             return Ok(reply);
@@ -122,7 +152,7 @@ impl Calls {
             let hit = Answer::Hit(Bytes::copy_from_slice(&value));
             Some(Reply::Single(Payload::Get(convert::answer(hit)), charge))
         };
-        sized(bytes, copy).await
+        run_copy(bytes, copy).await
     }
 
     /// For a payload that is already in memory, and so must be small.
@@ -152,77 +182,58 @@ impl Calls {
         }
     }
 
+    /// The lookup may wait for another caller's load only if it has a `place` among the waiters.
     async fn look_up(
         &self,
         mut lookup: CheckedGet,
-        mut place: Option<OwnedSemaphorePermit>,
+        place: Option<OwnedSemaphorePermit>,
     ) -> Result<Step, CallError> {
-        let hub = &self.server.common.hub;
+        let cache = &self.server.common.cache;
         let mut charge = self.account.reserve_response(SMALL_VALUE_BYTES + RESULT_BYTES).await?;
-        for _ in 0..LARGE_READ_ATTEMPTS {
-            let get = Get {
-                key: cache::key(&lookup.key),
-                claim: lookup.claim,
-                waits: place.is_some(),
-                max_bytes: SMALL_VALUE_BYTES,
-            };
-            let response = match hub.get(&get) {
-                Found::Answered(answer) => convert::answer(answer),
-                Found::Waiting(wait) => {
-                    // A wait is long, so it must not keep the request's buffer and its charge.
-                    lookup.key.params = Bytes::copy_from_slice(&lookup.key.params);
-                    let _place = place.take().expect("only a lookup with a place waits");
-                    return Ok(Step::Waiting(Box::new(Waiting { wait, lookup, _place })));
+        let mut found = cache.get(&lookup.to_get(place.is_some()));
+        if let Lookup::Answered(Answer::TooLarge(bytes)) = found {
+            drop(charge);
+            lookup.release_request_buffer();
+            let get = lookup.to_get(place.is_some());
+            let reserve = |bytes| self.reserve_large(lookup.defers_large, bytes);
+            (found, charge) = match Box::pin(cache.get_large(&get, bytes, reserve)).await {
+                Ok(result) => result,
+                Err(NotRead::Deferred) => {
+                    return self
+                        .small_reply(Payload::Get(convert::deferred()))
+                        .await
+                        .map(Step::Done);
                 }
-                Found::TooLarge(bytes) => {
-                    drop(charge);
-                    lookup.key.params = Bytes::copy_from_slice(&lookup.key.params);
-                    let Some(room) = self.room_for_large(&lookup, bytes).await? else {
-                        return self
-                            .small_reply(Payload::Get(convert::deferred()))
-                            .await
-                            .map(Step::Done);
-                    };
-                    let value;
-                    (value, charge) = self.read_large(&lookup.key, bytes, room).await?;
-                    let Some(value) = value else { continue };
-                    convert::answer(Answer::Hit(value))
-                }
+                Err(NotRead::Failed(error)) => return Err(error),
             };
-            return Ok(Step::Done(Reply::Single(Payload::Get(response), charge)));
         }
-        // The value is replaced faster than it can be copied. A miss is always a safe answer.
-        let lease = lookup.claim.map_or(Lease::NotAsked, |_| Lease::Unavailable);
-        let miss = Answer::Miss(hub.with(|engine| engine.new_ticket()), lease);
-        Ok(Step::Done(Reply::Single(Payload::Get(convert::answer(miss)), charge)))
-    }
-
-    /// `None` if the caller would rather fetch the value apart than be held up by it.
-    async fn room_for_large(
-        &self,
-        lookup: &CheckedGet,
-        bytes: usize,
-    ) -> Result<Option<Reservation>, CallError> {
-        Ok(match (lookup.defers_large, bytes <= MAX_BATCH_RESPONSE_BYTES) {
-            (false, _) => Some(self.account.reserve_response(bytes + RESULT_BYTES).await?),
-            (true, true) => self.account.reserve_response_now(bytes + RESULT_BYTES).await,
-            (true, false) => None,
+        Ok(match found {
+            Lookup::Answered(answer) => {
+                let response = convert::answer(answer.map(|item| item.value.into()));
+                Step::Done(Reply::Single(Payload::Get(response), charge))
+            }
+            Lookup::Waiting(wait) => {
+                lookup.release_request_buffer();
+                let _place = place.expect("only a lookup with a place waits");
+                Step::Waiting(Box::new(Waiting { wait, lookup, _place }))
+            }
         })
     }
 
-    /// The charge goes with the copy, which runs on even if the call is cancelled.
-    async fn read_large(
+    /// A caller that `defers_large` would rather fetch the value separately than be held up by it.
+    async fn reserve_large(
         &self,
-        key: &Key,
+        defers_large: bool,
         bytes: usize,
-        charge: Reservation,
-    ) -> Result<(Option<Bytes>, Reservation), Stopping> {
-        let (hub, key) = (self.server.common.hub.clone(), key.clone());
-        let read = move || {
-            let mut value = Vec::new();
-            (hub.read_large(cache::key(&key), bytes, &mut value).then(|| value.into()), charge)
-        };
-        sized(bytes, read).await
+    ) -> Result<Reservation, NotRead> {
+        if !defers_large {
+            let reservation = self.account.reserve_response(bytes + RESULT_BYTES).await;
+            reservation.map_err(|exhausted| NotRead::Failed(exhausted.into()))
+        } else if bytes <= MAX_BATCH_RESPONSE_BYTES {
+            self.account.reserve_response_now(bytes + RESULT_BYTES).await.ok_or(NotRead::Deferred)
+        } else {
+            Err(NotRead::Deferred)
+        }
     }
 
     async fn batch_get(
@@ -232,25 +243,23 @@ impl Calls {
     ) -> Result<Reply, CallError> {
         limits::check_keys(&request.keys)?;
         let claim = convert::claim(request.lease_ms, owner)?;
-        batch::answer(&self.server.common.hub, &self.account, &request.keys, claim).await
+        batch::answer(&self.server.common.cache, &self.account, &request.keys, claim).await
     }
 
     async fn put(&self, request: PutRequest) -> Result<Payload, CallError> {
-        let common = self.server.common.clone();
-        limits::check_put(&request, common.max_value_bytes)?;
-        let bytes = request.value.len();
-        let store = move || Ok::<_, CallError>(common.put(convert::put(&request)?)??);
-        let outcome = sized(bytes, store).await??;
+        let cache = &self.server.common.cache;
+        limits::check_put(&request, cache.max_value_bytes())?;
+        let outcome = cache.put(convert::put(&request)?).await?;
         Ok(Payload::Put(convert::outcome(outcome)))
     }
 
     fn release(&self, request: &ReleaseRequest) -> Result<Payload, CallError> {
-        let key = cache::key(limits::check_key(request.key.as_ref())?);
+        let key = protobuf::key(limits::check_key(request.key.as_ref())?);
         if request.ticket.is_empty() {
             return Err(Invalid::Missing("ticket").into());
         }
         let ticket = Ticket::decode(&request.ticket)?;
-        self.server.common.hub.with(|engine| engine.release(key, ticket, request.uncacheable))?;
+        self.server.common.cache.release(key, ticket, request.uncacheable)?;
         Ok(Payload::Release(ReleaseResponse {}))
     }
 }

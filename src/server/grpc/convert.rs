@@ -1,11 +1,12 @@
-//! Between the messages of the protocol and the engine's types.
+//! Between the messages of the protocol and the cache's types.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 use epg_cache_arena::Ticket;
-use epg_cache_cache::key;
-use epg_cache_engine::{Answer, Claim, Lease, Lifetime, Outcome, Owner, Put, PutOptions};
+use epg_cache_cache::{
+    Answer, Claim, Lease, Lifetime, Outcome, Owner, Put, PutOptions, protobuf::key,
+};
 use epg_cache_proto::{self as proto, get_response, limits, put_request::Expiry};
 
 use super::error::CallError;
@@ -39,19 +40,24 @@ pub fn ticket(ticket: Ticket) -> Bytes {
 }
 
 pub fn answer(answer: Answer) -> proto::GetResponse {
-    let result = match answer {
-        Answer::Hit(value) => get_response::Result::Hit(proto::Hit { value }),
-        Answer::Miss(issued, lease) => {
-            let lease = match lease {
-                Lease::NotAsked => proto::Lease::Unspecified,
-                Lease::Granted => proto::Lease::Granted,
-                Lease::HeldByOther => proto::Lease::HeldByOther,
-                Lease::Unavailable => proto::Lease::Unavailable,
-            };
-            get_response::Result::Miss(proto::Miss { ticket: ticket(issued), lease: lease.into() })
+    match answer {
+        Answer::Hit(value) => {
+            proto::GetResponse { result: Some(get_response::Result::Hit(proto::Hit { value })) }
         }
+        Answer::Miss(issued, lease) => miss(issued, lease),
+        Answer::TooLarge(_) => deferred(),
+    }
+}
+
+pub fn miss(issued: Ticket, lease: Lease) -> proto::GetResponse {
+    let lease = match lease {
+        Lease::NotAsked => proto::Lease::Unspecified,
+        Lease::Granted => proto::Lease::Granted,
+        Lease::HeldByOther => proto::Lease::HeldByOther,
+        Lease::Unavailable => proto::Lease::Unavailable,
     };
-    proto::GetResponse { result: Some(result) }
+    let miss = proto::Miss { ticket: ticket(issued), lease: lease.into() };
+    proto::GetResponse { result: Some(get_response::Result::Miss(miss)) }
 }
 
 pub fn deferred() -> proto::GetResponse {

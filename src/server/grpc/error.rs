@@ -1,8 +1,8 @@
 //! Every way in which a call can fail, and its gRPC status.
 
 use epg_cache_arena::MalformedTicket;
-use epg_cache_cache::Stopping;
-use epg_cache_feed::{MembersError, NotWatched, SyncError};
+use epg_cache_cache::{NotWatched, PutError, Stopping, SyncError};
+use epg_cache_feed::MembersError;
 use epg_cache_net::{Denied, STALL_TIMEOUT, budget::Exhausted};
 use epg_cache_proto::limits::Invalid;
 use tonic::{Code, Status, metadata::MetadataValue};
@@ -61,6 +61,16 @@ impl CallError {
             Self::TooManyWaits => Some(Refusal::Waiters),
             Self::Denied(_) => Some(Refusal::Denied),
             _ => None,
+        }
+    }
+}
+
+impl From<PutError> for CallError {
+    fn from(error: PutError) -> Self {
+        match error {
+            PutError::NotWatched(error) => error.into(),
+            PutError::Ticket(error) => error.into(),
+            PutError::Stopping(error) => error.into(),
         }
     }
 }

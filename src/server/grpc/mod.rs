@@ -7,10 +7,10 @@
 //! | module | job |
 //! |---|---|
 //! | `connection`, `authority`, `caller` | one HTTP/2 connection, and who is on it |
-//! | `frames`, `outbox`, `reply` | messages in, and messages out |
+//! | `frames`, `outbox`, `reply`, `wire_format` | reading and writing messages |
 //! | `unary`, `pipeline`, `standard` | single calls, the stream, and tonic's services |
 //! | `calls`, `batch`, `stats` | what the calls do |
-//! | `convert`, `error` | between the protocol and the engine's types |
+//! | `convert`, `error` | between the protocol and the cache's types |
 
 mod authority;
 mod batch;
@@ -31,7 +31,7 @@ mod wire_format;
 use std::{pin::pin, sync::Arc};
 
 use bytes::Bytes;
-use epg_cache_engine::MAX_WAITERS;
+use epg_cache_cache::MAX_WAITERS;
 use epg_cache_net::Listener;
 use epg_cache_proto::SERVICE_NAME;
 use h2::{RecvStream, server::SendResponse};

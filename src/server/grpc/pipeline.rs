@@ -3,8 +3,7 @@
 
 use std::{future::poll_fn, pin::pin};
 
-use epg_cache_cache::Stopping;
-use epg_cache_engine::Owner;
+use epg_cache_cache::{Owner, Stopping};
 use epg_cache_proto::{
     Failure, PipelineRequest, limits::Invalid, pipeline_response::Response as Payload,
 };
@@ -95,7 +94,7 @@ impl Pipeline<'_> {
     }
 
     fn release_leases(&self) {
-        self.calls.server.common.hub.with(|engine| engine.release_all(self.owner));
+        self.calls.server.common.cache.release_all(self.owner);
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use epg_cache_cache::Upstream;
 use epg_cache_feed::Feeds;
 use epg_cache_net::Shutdown;
 use epg_cache_proto::{DESCRIPTORS, SERVICE_NAME};

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use epg_cache_arena::Function;
-use epg_cache_engine::{Point, Stats, Usage};
+use epg_cache_cache::{Point, Stats, Usage};
 use epg_cache_feed::Status;
 use epg_cache_proto as proto;
 

@@ -2,12 +2,11 @@
 
 use bytes::Bytes;
 use epg_cache_arena::{LAYOUT_VERSION, shm};
-use epg_cache_engine::Engine;
-use epg_cache_feed::Invalidation;
+use epg_cache_cache::Invalidation;
 use epg_cache_net::STALL_TIMEOUT;
 use epg_cache_proto::{
-    AttachResponse, InvalidateAllResponse, InvalidateResponse, Limits, MembersResponse,
-    NewTicketResponse, SyncResponse,
+    AttachResponse, InvalidateAllResponse, InvalidateRequest, InvalidateResponse, Limits,
+    MembersResponse, NewTicketResponse, SyncResponse,
     limits::{self, MAX_BATCH_KEYS, MAX_PARAMS_BYTES},
     pipeline_request::Request,
 };
@@ -33,38 +32,39 @@ pub async fn call(calls: &Calls, method: &str, mut frames: Frames) -> Result<Mes
     let message = frames.next().await?;
     // Whatever else the client sends is thrown away, not buffered.
     drop(frames);
-    let (hub, feeds) = (&calls.server.common.hub, &calls.server.common.feeds);
+    let (cache, feeds) = (&calls.server.common.cache, &calls.server.common.feeds);
     Ok(match method {
         "Get" => data(calls, Request::Get(decode(message)?)).await?,
         "BatchGet" => data(calls, Request::BatchGet(decode(message)?)).await?,
         "Put" => data(calls, Request::Put(decode(message)?)).await?,
         "Release" => data(calls, Request::Release(decode(message)?)).await?,
         "NewTicket" => {
-            let ticket = convert::ticket(hub.with(|engine| engine.new_ticket()));
+            let ticket = convert::ticket(cache.new_ticket());
             small(calls, NewTicketResponse { ticket }).await?
         }
         "InvalidateAll" => {
             let _timer = calls.time(Call::Invalidate);
-            feeds.invalidate(&calls.caller.cause, None, Invalidation::Everything).await?;
+            cache.invalidate(&calls.caller.cause, &Invalidation::Everything).await?;
             small(calls, InvalidateAllResponse {}).await?
         }
         "Invalidate" => {
             let _timer = calls.time(Call::Invalidate);
-            let request = frames::decode(message, Lists::AlsoPackedIn(PAGE_IDS_FIELD))?;
+            let request: InvalidateRequest =
+                frames::decode(message, Lists::AlsoPackedIn(PAGE_IDS_FIELD))?;
             limits::check_invalidate(&request)?;
-            feeds.invalidate(&calls.caller.cause, None, Invalidation::Named(request)).await?;
+            cache.invalidate(&calls.caller.cause, &request.into()).await?;
             small(calls, InvalidateResponse {}).await?
         }
         "Sync" => {
             let _timer = calls.time(Call::Sync);
-            feeds.sync().await?;
+            cache.sync().await?;
             small(calls, SyncResponse {}).await?
         }
         "Stats" => {
             let _timer = calls.time(Call::Stats);
             let charge = calls.account.reserve_response(STATS_BYTES).await?;
             reply::message(
-                &stats::response(hub.with(Engine::stats), feeds.statuses(), hub.uptime()),
+                &stats::response(cache.stats(), feeds.statuses(), cache.uptime()),
                 charge,
             )
         }
@@ -95,13 +95,13 @@ async fn small(calls: &Calls, message: impl prost::Message) -> Result<Message, C
 }
 
 fn attach(calls: &Calls) -> AttachResponse {
-    let instance = calls.server.common.hub.segment().instance();
+    let instance = calls.server.common.cache.instance();
     AttachResponse {
         segment_name: shm::segment_name(instance),
         layout_version: LAYOUT_VERSION,
         instance_id: Bytes::copy_from_slice(&instance.to_bytes()),
         limits: Some(Limits {
-            max_value_bytes: calls.server.common.max_value_bytes as u64,
+            max_value_bytes: calls.server.common.cache.max_value_bytes() as u64,
             max_params_bytes: MAX_PARAMS_BYTES as u32,
             max_batch_keys: MAX_BATCH_KEYS as u32,
         }),

@@ -2,8 +2,7 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use epg_cache_cache::Hub;
-use epg_cache_engine::Engine;
+use epg_cache_cache::Cache;
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::time::{self, MissedTickBehavior};
@@ -20,13 +19,13 @@ pub struct History(Mutex<VecDeque<Sample>>);
 
 impl History {
     /// Never returns.
-    pub async fn record(&self, hub: &Hub) {
+    pub async fn record(&self, cache: &Cache) {
         let mut ticks = time::interval(STEP);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             ticks.tick().await;
-            let total = hub.with(Engine::stats).total;
-            self.add(Sample(hub.uptime().as_millis() as u64, total.hits, total.misses));
+            let total = cache.stats().total;
+            self.add(Sample(cache.uptime().as_millis() as u64, total.hits, total.misses));
         }
     }
 

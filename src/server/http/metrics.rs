@@ -10,8 +10,7 @@ use axum::{
     http::{StatusCode, header::CONTENT_TYPE},
     response::IntoResponse,
 };
-use epg_cache_cache::Source;
-use epg_cache_engine::{Engine, Stats, Usage};
+use epg_cache_cache::{Source, Stats, Usage};
 use epg_cache_net::Scrape;
 use prometheus::TEXT_FORMAT;
 
@@ -64,7 +63,7 @@ fn add_state(scrape: &Scrape, common: &Common, stats: &Stats) -> prometheus::Res
         ("memory_moved_bytes_total", "Moved by compaction.", memory.moved_bytes),
         ("leases", "Keys that are being loaded.", stats.leases),
         ("lease_waiters", "Callers that wait for another's load.", stats.waiters),
-        ("uptime_seconds", "The time since the daemon started.", common.hub.uptime().as_secs()),
+        ("uptime_seconds", "The time since the daemon started.", common.cache.uptime().as_secs()),
     ] {
         scrape.add_one((name, help), number)?;
     }
@@ -77,7 +76,7 @@ fn add_state(scrape: &Scrape, common: &Common, stats: &Stats) -> prometheus::Res
         ("grpc", Source::Grpc),
         ("memcached", Source::Memcached),
     ];
-    let totals = sources.map(|(name, it)| ([name], common.hub.journal.total(it) as f64));
+    let totals = sources.map(|(name, it)| ([name], common.cache.invalidation_count(it) as f64));
     scrape.add(("invalidations_total", "Invalidations, by their cause."), ["source"], totals)?;
     let version = [([env!("CARGO_PKG_VERSION")], 1.0)];
     scrape.add(("build_info", "Always 1, with the daemon's version."), ["version"], version)
@@ -92,7 +91,7 @@ fn add_feeds(scrape: &Scrape, common: &Common) -> prometheus::Result<()> {
 }
 
 fn render(common: &Common) -> prometheus::Result<String> {
-    let (scrape, stats) = (Scrape::default(), common.hub.with(Engine::stats));
+    let (scrape, stats) = (Scrape::default(), common.cache.stats());
     add_usage(&scrape, &stats)?;
     add_state(&scrape, common, &stats)?;
     add_feeds(&scrape, common)?;

@@ -20,6 +20,7 @@ use axum::{
     middleware,
     routing::{MethodRouter, get},
 };
+use epg_cache_cache::Upstream;
 use epg_cache_net::{Admission, ConnectionLimit, Listener, Protocol, STALL_TIMEOUT, Socket};
 use hyper::server::conn::http1;
 use hyper_util::{
@@ -80,7 +81,7 @@ impl Site {
         let (places, common) = (ConnectionLimit::new(MAX_CONNECTIONS), &self.common);
         tokio::select! {
             () = common.accept(listener, &places, serve) => {}
-            () = self.history.record(&common.hub) => {}
+            () = self.history.record(&common.cache) => {}
         }
     }
 }

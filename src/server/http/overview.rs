@@ -12,13 +12,13 @@ use super::Site;
 use crate::server::advice;
 
 pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {
-    let (common, hub) = (&site.common, &site.common.hub);
+    let (common, cache) = (&site.common, &site.common.cache);
     let fleet = match common.feeds.members().await {
         Ok(members) => json!({ "members": Vec::from_iter(members.iter().map(member)) }),
         Err(MembersError::NoFleet) => Value::Null,
         Err(error) => json!({ "members": [], "problem": error.to_string() }),
     };
-    let (stats, map) = hub.with(|engine| (engine.stats(), engine.fill_by_cell()));
+    let (stats, map) = (cache.stats(), cache.memory_map());
     let functions = stats.functions.iter().map(|(id, usage)| {
         json!({
             "page": id.page_id, "func": id.func_id, "name": site.names.get(*id),
@@ -33,7 +33,7 @@ pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {
     });
     let overview = json!({
         "version": env!("CARGO_PKG_VERSION"),
-        "uptime_ms": hub.uptime().as_millis(),
+        "uptime_ms": cache.uptime().as_millis(),
         "unix_ms": SystemClock.unix_ms(),
         "memory": stats.memory,
         "total": stats.total,
@@ -47,11 +47,11 @@ pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {
             "policy": stats.curve.policy.name(),
             "reads": stats.curve.reads,
             "curve": stats.curve.points,
-            "advice": advice::on_memory(&stats, hub.uptime()),
+            "advice": advice::on_memory(&stats, cache.uptime()),
         },
         "map": map,
         "history": site.history.samples(),
-        "invalidations": hub.journal.records(),
+        "invalidations": cache.recent_invalidations(),
     });
     ([(CONTENT_TYPE, "application/json")], overview.to_string())
 }

@@ -12,7 +12,7 @@ pub enum Command<'a> {
     /// `get`, `gets`, `gat` and `gats`.
     Retrieve {
         keys: Words<'a>,
-        with_serial: bool,
+        with_cas_id: bool,
         exptime: Option<i64>,
     },
     Store(Storage<'a>),
@@ -144,7 +144,7 @@ fn retrieval<'a>(name: &[u8], mut keys: Words<'a>) -> Result<Command<'a>, BadLin
     for word in keys {
         key(Some(word))?;
     }
-    Ok(Command::Retrieve { keys, with_serial: name.ends_with(b"s"), exptime })
+    Ok(Command::Retrieve { keys, with_cas_id: name.ends_with(b"s"), exptime })
 }
 
 fn update<'a>(name: &[u8], arguments: &[&'a [u8]]) -> Result<Command<'a>, BadLine> {

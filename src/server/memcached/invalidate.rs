@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use epg_cache_arena::{Clock, SystemClock};
-use epg_cache_engine::Lifetime;
-use epg_cache_feed::{Invalidation, SyncError};
+use epg_cache_cache::{Lifetime, SyncError};
 use tokio::time;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -16,9 +15,7 @@ use super::{
 
 impl Session {
     pub async fn delete(&self, name: &[u8]) -> Result<Reply, SyncError> {
-        let what = Invalidation::of_key(self.server.rules.key(name));
-        let dropping = self.server.common.feeds.invalidate(&self.cause, self.author(), what);
-        let (count, reply) = match dropping.await? {
+        let (count, reply) = match self.cache.delete(name).await? {
             true => (Count::DeleteHits, "DELETED"),
             false => (Count::DeleteMisses, "NOT_FOUND"),
         };
@@ -29,11 +26,7 @@ impl Session {
     /// As in memcached, each one calls off a delayed one that has not happened yet.
     pub async fn flush_all(&self, exptime: i64) -> Result<(), SyncError> {
         self.server.counts.add(Count::CmdFlush, 1);
-        let (feeds, author, cause) =
-            (self.server.common.feeds.clone(), self.author(), self.cause.clone());
-        let flush = async move {
-            feeds.invalidate(&cause, author, Invalidation::Everything).await.map(drop)
-        };
+        let flush = self.cache.flush();
         let delay = match lifetime(exptime) {
             None => Duration::ZERO,
             Some(Lifetime::For(span)) => span,

@@ -1,35 +1,30 @@
-//! memcached's text protocol, over the same engine as gRPC.
+//! The port for memcached's text protocol. It parses a command, calls the cache's `Connection`, and
+//! writes the reply. Tickets, key rules and the handling of races are the cache's job.
 //!
 //! | module | job |
 //! |---|---|
-//! | `wire`, `command` | a connection's bytes, and what a line means |
+//! | `wire`, `command` | reading a line, and what it means |
 //! | `session` | one connection's commands, in order |
-//! | `retrieve`, `store`, `revise`, `invalidate` | reading values, writing, changing and dropping them |
-//! | `misses` | the tickets that this protocol cannot hand to a client |
+//! | `retrieve`, `store`, `update`, `invalidate` | reading, writing, changing and dropping values |
 //! | `stats` | the counts that `stats` reports |
 
 mod command;
 mod invalidate;
 mod retrieve;
-mod update;
-
-use epg_cache_cache::keyspace::tickets as misses;
 mod session;
 mod stats;
 mod store;
+mod update;
 mod wire;
 
 use std::{fmt::Display, sync::Arc, time::Duration};
 
-use epg_cache_arena::{Clock, SystemClock};
-use epg_cache_cache::KeyRules;
-use epg_cache_engine::Lifetime;
+use epg_cache_cache::{Keyspace, Lifetime};
 use epg_cache_net::Listener;
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 
-use self::{misses::Misses, session::Session, stats::Counts};
+use self::{session::Session, stats::Counts};
 use super::Common;
 use crate::config::Options;
 
@@ -40,27 +35,24 @@ const THIRTY_DAYS: i64 = 30 * 86_400;
 
 pub struct Server {
     common: Arc<Common>,
-    rules: KeyRules,
-    are_connections_shared: bool,
-    misses: Mutex<Misses>,
+    keyspace: Arc<Keyspace>,
     counts: Counts,
-    /// Large values are revised one at a time, so their copies need no budget.
-    revision_turn: Arc<Semaphore>,
     delayed_flush: Mutex<Option<AbortOnDropHandle<()>>>,
 }
 
 impl Server {
     pub fn new(common: Arc<Common>, options: &Options) -> Arc<Self> {
-        let (rules, are_connections_shared) =
-            (options.memcached_rules.0.clone(), options.shared_connections.unwrap_or_default());
-        let pattern = common.hub.segment().ticket(SystemClock.now());
+        let shared = common.clone();
+        let keyspace = Keyspace::new(
+            common.cache.clone(),
+            options.memcached_rules.0.clone(),
+            options.shared_connections.unwrap_or_default(),
+            move |problem| warn(&shared, problem),
+        );
         Arc::new(Self {
             common,
-            rules,
-            are_connections_shared,
-            misses: Mutex::new(Misses::new(pattern, are_connections_shared)),
+            keyspace,
             counts: Counts::default(),
-            revision_turn: Arc::new(Semaphore::new(1)),
             delayed_flush: Mutex::default(),
         })
     }
@@ -71,8 +63,12 @@ impl Server {
     }
 
     fn warn(&self, problem: impl Display) {
-        self.common.warnings.warn(format!("memcached client: {problem}"));
+        warn(&self.common, problem);
     }
+}
+
+fn warn(common: &Common, problem: impl Display) {
+    common.warnings.warn(format!("memcached client: {problem}"));
 }
 
 fn lifetime(exptime: i64) -> Option<Lifetime> {

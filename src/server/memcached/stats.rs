@@ -7,10 +7,10 @@ use std::{
 };
 
 use epg_cache_arena::{Clock, SystemClock};
-use epg_cache_engine::{Engine, Stats};
+use epg_cache_cache::Stats;
 
-use super::{Server, VERSION, command::UNKNOWN, wire::Wire};
-use crate::server::meters::label;
+use super::{Server, VERSION, command::UNKNOWN};
+use crate::server::{buffered::BufferedSocket, meters::label};
 
 label! { Count:
     TotalConnections "total_connections",
@@ -49,14 +49,15 @@ impl Counts {
 
 impl Server {
     /// Writes all of the answer but its last line, which it returns.
-    pub(super) fn report(&self, topic: Option<&[u8]>, wire: &mut Wire) -> &'static str {
-        let mut stat = |name: &str, value: &dyn Display| wire.say(&format!("STAT {name} {value}"));
-        let (hub, counts) = (&self.common.hub, &self.counts);
+    pub(super) fn report(&self, topic: Option<&[u8]>, socket: &mut BufferedSocket) -> &'static str {
+        let mut stat =
+            |name: &str, value: &dyn Display| socket.write_line(&format!("STAT {name} {value}"));
+        let (cache, counts) = (&self.common.cache, &self.counts);
         match topic {
             None => {
-                let Stats { memory, total, .. } = hub.with(Engine::stats);
+                let Stats { memory, total, .. } = cache.stats();
                 stat("pid", &process::id());
-                stat("uptime", &hub.uptime().as_secs());
+                stat("uptime", &cache.uptime().as_secs());
                 stat("time", &(SystemClock.unix_ms() / 1000));
                 stat("version", &VERSION);
                 stat("pointer_size", &usize::BITS);
@@ -75,9 +76,9 @@ impl Server {
                 stat("evictions", &total.evicted);
             }
             Some(b"settings") => {
-                stat("maxbytes", &hub.segment().geometry().bytes());
+                stat("maxbytes", &cache.segment_bytes());
                 stat("maxconns", &self.common.memcached_connections.limit);
-                stat("item_size_max", &self.common.max_value_bytes);
+                stat("item_size_max", &self.common.cache.max_value_bytes());
                 stat("evictions", &"on");
                 stat("cas_enabled", &"yes");
                 stat("binding_protocol", &"ascii");

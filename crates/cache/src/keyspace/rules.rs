@@ -20,7 +20,7 @@ pub struct KeyRule {
 
 impl KeyRule {
     /// The key's params are the whole name, prefix included, so two rules may share a function.
-    pub fn key<'a>(&self, name: &'a [u8]) -> KeyRef<'a> {
+    pub(crate) fn key<'a>(&self, name: &'a [u8]) -> KeyRef<'a> {
         KeyRef { function: Function { page_id: self.page_id, func_id: self.func_id }, params: name }
     }
 }
@@ -46,11 +46,11 @@ impl KeyRules {
         self.listed.iter()
     }
 
-    pub fn rule(&self, name: &[u8]) -> &KeyRule {
+    pub(crate) fn rule(&self, name: &[u8]) -> &KeyRule {
         self.iter().find(|rule| name.starts_with(rule.prefix.as_bytes())).unwrap_or(&self.default)
     }
 
-    pub fn key<'a>(&self, name: &'a [u8]) -> KeyRef<'a> {
+    pub(crate) fn key<'a>(&self, name: &'a [u8]) -> KeyRef<'a> {
         self.rule(name).key(name)
     }
 }

@@ -64,9 +64,9 @@ fn places(hash: u64) -> impl Iterator<Item = (usize, u8)> {
     (0..FILTER_HASHES).map(bit).map(|bit| (bit / 8, 1 << (bit % 8)))
 }
 
-pub struct Misses {
+pub struct MissTickets {
     /// Gives the others their instance.
-    pattern: Ticket,
+    template: Ticket,
     /// Whether a connection may carry the commands of several clients, and a client use several.
     are_connections_shared: bool,
     hasher: RandomState,
@@ -75,10 +75,10 @@ pub struct Misses {
     filters: VecDeque<Filter>,
 }
 
-impl Misses {
-    pub fn new(pattern: Ticket, are_connections_shared: bool) -> Self {
+impl MissTickets {
+    pub fn new(template: Ticket, are_connections_shared: bool) -> Self {
         let (hasher, recent, filters) = Default::default();
-        Self { pattern, are_connections_shared, hasher, recent, filters }
+        Self { template, are_connections_shared, hasher, recent, filters }
     }
 
     pub fn note_miss(
@@ -125,7 +125,7 @@ impl Misses {
         let miss = self.find(self.hash(owner, key), now)?;
         // A client that wants a lock repeats its `add` with no miss in between.
         let is_spared = is_add && miss.used.is_some() && miss.stores_owed == 0;
-        (!is_spared).then_some(Ticket { tick: miss.tick, issued: miss.issued, ..self.pattern })
+        (!is_spared).then_some(Ticket { tick: miss.tick, issued: miss.issued, ..self.template })
     }
 
     pub fn note_store(&mut self, owner: Owner, key: &[u8], attempt: Attempt, now: Moment) {
@@ -209,7 +209,7 @@ mod tests {
 
     #[test]
     fn a_ticket_lasts_until_a_store_comes_and_then_for_a_while_if_another_may_follow() {
-        let (mut misses, late) = (Misses::new(at(0), false), at(9000).issued);
+        let (mut misses, late) = (MissTickets::new(at(0), false), at(9000).issued);
         [1, 2].into_iter().for_each(|second| misses.note_miss(ME, b"a", at(second)));
         assert_eq!(misses.ticket(Owner(2), b"a", false, late), None);
         for _ in 0..2 {
@@ -227,7 +227,7 @@ mod tests {
 
     #[test]
     fn on_shared_connections_the_oldest_ticket_guards_a_whole_round_but_not_for_ever() {
-        let mut misses = Misses::new(at(0), true);
+        let mut misses = MissTickets::new(at(0), true);
         misses.note_miss(Owner(9), b"a", at(1));
         for (now, expected) in [(10, 1), (11, 1), (12, 12)] {
             misses.note_miss(ME, b"a", at(now));
@@ -243,7 +243,7 @@ mod tests {
     #[test]
     fn endless_misses_take_fixed_memory_and_guard_their_own_keys_and_few_others() {
         for (seconds, misses_a_second, guarded_seconds) in [(900, 500, 120), (30, 100_000, 20)] {
-            let mut misses = Misses::new(at(0), false);
+            let mut misses = MissTickets::new(at(0), false);
             let key = |second: u64, number: u64| (second << 32 | number).to_le_bytes();
             for now in 0..seconds {
                 (0..misses_a_second)

@@ -21,9 +21,8 @@ use self::{
     model::{Model, Version},
 };
 use super::{
-    Plan, SWEEP_PERIOD, Usage,
+    Plan, SWEEP_PERIOD, Usage, WORD_BYTES,
     eviction::{Loss, Object},
-    heap::WORD_BYTES,
 };
 
 /// The sizes, in eighths of the present one.

@@ -17,26 +17,27 @@ pub struct Compaction {
     freed_words_at_last_start: u64,
 }
 
-impl Compaction {
-    /// Does one slice, if a pass is due or under way. Returns whether more is left.
-    pub fn advance(&mut self, store: &mut Store<impl Clock>) -> bool {
-        if !self.is_under_way && self.is_due(store) {
-            self.is_under_way = true;
-            self.freed_words_at_last_start = store.freed_words();
-            store.heap.bookmark = store.heap.start();
+impl<C: Clock> Store<C> {
+    /// Does one slice of a pass, if one is due or under way. Returns whether more is left.
+    pub(super) fn advance_compaction(&mut self) -> bool {
+        if !self.compaction.is_under_way && self.is_compaction_due() {
+            self.compaction =
+                Compaction { is_under_way: true, freed_words_at_last_start: self.freed_words };
+            self.heap.bookmark = self.heap.start();
         }
         let mut spent_words = 0;
-        while self.is_under_way && spent_words < SLICE_WORDS {
-            spent_words += STEP_WORDS + u64::from(step(store));
-            self.is_under_way = store.heap.bookmark != store.heap.end();
+        while self.compaction.is_under_way && spent_words < SLICE_WORDS {
+            spent_words += STEP_WORDS + u64::from(step(self));
+            self.compaction.is_under_way = self.heap.bookmark != self.heap.end();
         }
-        self.is_under_way
+        self.compaction.is_under_way
     }
 
-    fn is_due(&self, store: &Store<impl Clock>) -> bool {
-        let heap = &store.heap;
+    fn is_compaction_due(&self) -> bool {
+        let heap = &self.heap;
         let scattered = heap.free_words() - heap.largest_hole().map_or(0, |hole| hole.words);
-        let gain = u64::from(scattered).min(store.freed_words() - self.freed_words_at_last_start);
+        let freed = self.freed_words - self.compaction.freed_words_at_last_start;
+        let gain = u64::from(scattered).min(freed);
         gain > 0 && gain * WORTHWHILE_COST >= u64::from(heap.words() - heap.free_words())
     }
 }

@@ -1,40 +1,75 @@
-//! The entries: each is in a block of the heap, in the index, in the eviction order and in the
-//! counts, and this module changes the four together.
+//! The entries, and the only way to them for the rest of the engine.
+//!
+//! Each entry is in a block of the heap, in the index, in the eviction order and in the counts.
+//! This module changes the four together.
+//!
+//! | module | job |
+//! |---|---|
+//! | `write` | writing a value into a block and publishing it, at once or in slices |
+//! | `reclaim` | making room for one put |
+//! | `compaction`, `sweep` | periodic work: gathering free space, and freeing dead entries |
+//! | `prefetch` | asking for memory before it is needed |
+//! | `heap` | the arena as blocks |
 
-pub mod compaction;
-pub mod heap;
-pub mod reclaim;
-pub mod sweep;
+mod compaction;
+mod heap;
+mod prefetch;
+mod reclaim;
+mod sweep;
+mod write;
 
 use epg_cache_arena::{
-    Clock, Entry, Function, Hint, Hits, KeyRef, MAX_CHAIN, Offset, Segment, Writer,
+    Clock, Entry, Function, Hint, HintCollector, Hits, KeyRef, MAX_CHAIN, Moment, Offset, Read,
+    Segment, Sink, Stamp, Tick, Writer,
 };
 
-use self::heap::{Block, Heap, WORD_BYTES};
+#[cfg(test)]
+pub use self::reclaim::SLACK_DIVISOR;
+pub use self::write::{NewValue, SlicedWrite, WriteProgress};
+use self::{
+    compaction::Compaction,
+    heap::{Block, Heap},
+    sweep::Sweep,
+};
 use crate::{
-    Plan,
+    Curve, Plan, Usage, WORD_BYTES,
     eviction::{Entries, Eviction, Loss},
-    list::List,
     sizing::{Origin, Sizing},
     stats::{Ledger, Memory},
 };
 
+/// One of the deadlines in the segment's header. Once it has passed, readers miss what it covers.
+#[derive(Debug, Clone, Copy)]
+pub enum Deadline {
+    /// The daemon is alive. It covers every entry.
+    Alive,
+    /// The database's feed is up to date. It covers the entries that follow the database.
+    Database,
+    /// The fleet's feed is up to date. It covers every entry.
+    Fleet,
+}
+
 pub struct Store<C> {
-    pub heap: Heap,
-    pub ledger: Ledger,
-    pub clock: C,
-    pub sizing: Sizing,
+    heap: Heap,
+    ledger: Ledger,
+    clock: C,
+    sizing: Sizing,
+    sweep: Sweep,
+    compaction: Compaction,
     plan: Plan,
     order: Box<dyn Eviction<Heap>>,
-    /// The latest served hit, which has yet to move its entry in that order.
+    /// The latest hit that the daemon served, if it has yet to move its entry in the eviction order.
     last_hit: Option<Hint>,
     moved_words: u64,
+    /// The total size of the blocks whose entries were removed, since the start.
     freed_words: u64,
 }
 
 impl<C: Clock> Store<C> {
     pub fn new(plan: Plan, writer: Writer, clock: C) -> Self {
         Self {
+            sweep: Sweep::new(writer.segment().geometry().buckets()),
+            compaction: Compaction::default(),
             heap: Heap::new(writer),
             ledger: Ledger::default(),
             sizing: Sizing::new(plan, clock.now()),
@@ -47,159 +82,115 @@ impl<C: Clock> Store<C> {
         }
     }
 
-    pub fn offset_of(&self, key: KeyRef<'_>) -> Option<Offset> {
-        self.heap.writer.find(key).map(|entry| entry.offset())
-    }
-
     pub fn segment(&self) -> &Segment {
-        self.heap.writer.segment()
+        self.heap.segment()
     }
 
-    /// The sizes of all the blocks whose entries have gone, since the start.
-    pub fn freed_words(&self) -> u64 {
-        self.freed_words
+    pub fn clock(&self) -> &C {
+        &self.clock
     }
 
-    /// Publishes the finished entry in a pinned block. Its key must be absent.
-    pub fn insert(&mut self, block: Block, origin: Origin) {
-        self.shorten_chain(block.at);
-        self.heap.occupy(block);
-        self.order.insert(&mut self.heap, block.at, origin.load);
-        self.heap.writer.link(block.at);
-        let entry = self.heap.writer.entry(block.at);
-        self.sizing.note_put(&entry, origin, self.heap.writer.segment(), &self.clock);
-        self.ledger.count(entry.function(), |usage| {
-            usage.entries += 1;
-            usage.payload_bytes += entry.payload_bytes() as u64;
-        });
+    pub fn now(&self) -> Moment {
+        self.clock.now()
     }
 
-    /// Makes a place in a full chain. Keys forged to share a hash displace each other first.
-    fn shorten_chain(&mut self, newcomer: Offset) {
-        let writer = &self.heap.writer;
-        let (hash, bucket) = (writer.entry(newcomer).hash(), writer.bucket_of(newcomer));
-        let oldest = writer.chain(bucket).nth(MAX_CHAIN - 1);
-        if let Some(oldest) = oldest {
-            let twin = writer.chain(bucket).filter(|entry| entry.hash() == hash).last();
-            self.remove(twin.unwrap_or(oldest).offset(), Loss::Evicted);
-        }
+    /// Looks a key up as a direct reader does. It counts nothing.
+    #[inline]
+    pub fn read(&self, key: KeyRef<'_>, max_bytes: usize, sink: &mut impl Sink) -> Read {
+        self.segment().read(key, &self.clock, max_bytes, sink)
     }
 
-    /// An entry that was already dead is counted by what killed it, whatever `loss` says. Returns
-    /// the hole that it leaves.
-    pub fn remove(&mut self, at: Offset, loss: Loss) -> Block {
-        let entry = self.heap.writer.entry(at);
-        let loss = self.cause_of_death(&entry).unwrap_or(loss);
-        self.ledger.count(entry.function(), |usage| {
-            usage.entries -= 1;
-            usage.payload_bytes -= entry.payload_bytes() as u64;
-            match loss {
-                Loss::Replaced => {}
-                Loss::Evicted => usage.evicted += 1,
-                Loss::Expired => usage.expired += 1,
-                Loss::Invalidated => usage.invalidated += 1,
-            }
-        });
-        if loss == Loss::Replaced {
-            self.sizing.note_replacement(&entry);
-        }
-        self.heap.writer.unlink(at);
-        self.order.remove(&mut self.heap, at, loss);
-        let block = self.heap.block(at);
-        self.freed_words += u64::from(block.words);
-        self.heap.free(block)
+    /// The key's entry, even if that is invalidated or expired.
+    pub fn find(&self, key: KeyRef<'_>) -> Option<Entry<'_>> {
+        self.writer().find(key)
     }
 
-    /// `None` for an entry that is still good.
+    /// The key's entry, unless that is invalidated or expired.
+    pub fn find_live(&self, key: KeyRef<'_>) -> Option<Entry<'_>> {
+        self.find(key).filter(|entry| self.cause_of_death(entry).is_none())
+    }
+
+    /// Whether an entry is invalidated or expired. Returns `None` if it is still valid.
     pub fn cause_of_death(&self, entry: &Entry<'_>) -> Option<Loss> {
         Loss::of(&entry.validity(), entry.stamps(), self.segment(), &self.clock)
     }
 
-    /// Removes the policy's victim. Returns false if there is none.
-    pub fn evict(&mut self) -> bool {
-        self.order.victim().map(|victim| self.remove(victim, Loss::Evicted)).is_some()
+    /// Advances the tick and writes it to these stamps, which invalidates all that they cover.
+    pub fn invalidate(&mut self, stamps: &[Stamp]) -> Tick {
+        stamps.iter().for_each(|&stamp| self.sweep.note_invalidation(stamp));
+        self.writer_mut().invalidate(stamps.iter().copied())
     }
 
-    /// Starts to fetch what the next eviction will change.
-    pub fn prefetch_victim(&self) {
-        if let Some(victim) = self.order.victim() {
-            let writer = &self.heap.writer;
-            writer.prefetch_bucket(writer.bucket_of(victim));
-            writer.entry(victim).prefetch(0);
-            writer.prefetch(Some(self.heap.block(victim).end()));
-            self.prefetch_neighbours(victim);
+    /// Advances the tick and invalidates nothing, so that later tickets differ from earlier ones.
+    pub fn advance_tick(&mut self) -> Tick {
+        self.invalidate(&[])
+    }
+
+    pub fn set_deadline(&mut self, deadline: Deadline, until: Moment) {
+        let writer = self.writer_mut();
+        match deadline {
+            Deadline::Alive => writer.set_alive_until(until),
+            Deadline::Database => writer.set_fresh_until(until),
+            Deadline::Fleet => writer.set_in_fleet_until(until),
         }
     }
 
-    /// Starts to fetch the chain that the next eviction will walk.
-    pub fn prefetch_victims_chain(&self) {
-        let writer = &self.heap.writer;
-        writer.prefetch(self.order.victim().and_then(|it| writer.first_in(writer.bucket_of(it))));
+    /// Removes a key's entry because the key was invalidated.
+    pub fn delete(&mut self, key: KeyRef<'_>) {
+        self.remove_key(key, Loss::Invalidated);
+        self.sizing.note_drop(self.segment().hash(key), Loss::Invalidated);
     }
 
-    /// Starts to fetch what moving an entry in the order will change.
-    pub fn prefetch_neighbours(&self, at: Offset) {
-        List::neighbours(&self.heap.writer, at)
-            .into_iter()
-            .for_each(|it| self.heap.writer.prefetch(it));
+    /// Removes a key's entry because a put meant to replace it.
+    pub fn discard(&mut self, key: KeyRef<'_>) {
+        self.remove_key(key, Loss::Replaced);
     }
 
-    /// Notes a hit that the daemon served. Its neighbours are fetched while its answer is sent.
+    /// Changes the counts of a function, and the total.
+    #[inline]
+    pub fn count(&mut self, function: impl Into<Option<Function>>, change: impl Fn(&mut Usage)) {
+        self.ledger.count(function, change);
+    }
+
+    /// Counts a hit that the daemon served. The entry moves in the eviction order at the next call,
+    /// so that its neighbours can be prefetched while the answer is sent.
     pub fn count_hit(&mut self, function: Function, hint: Hint) {
-        self.follow_last_hit();
+        self.apply_last_hit();
         self.prefetch_neighbours(hint.offset);
         self.last_hit = Some(hint);
         self.ledger.count(function, |usage| usage.hits += 1);
     }
 
-    pub fn follow_last_hit(&mut self) {
-        if let Some(hint) = self.last_hit.take() {
-            self.touch(hint, Hits::One);
-        }
+    /// Applies all hits so far to the eviction order. A hint holds an entry's offset, so this must
+    /// come before any entry is moved.
+    pub fn apply_hints(&mut self, hints: &mut HintCollector) {
+        self.sizing.begin_drain();
+        self.apply_last_hit();
+        hints.drain(|hint, hits| self.apply_hint(hint, hits));
     }
 
-    /// Notes a hit. The hint is followed only if the index confirms it.
-    pub fn touch(&mut self, hint: Hint, hits: Hits) {
-        let segment = self.heap.writer.segment();
-        let mut chain = self.heap.writer.chain(segment.geometry().bucket_of(hint.hash));
-        if let Some(entry) = chain.find(|it| it.offset() == hint.offset && it.hash() == hint.hash) {
-            drop(chain);
-            // The estimate needs a fair sample of the hits, which one without repeats is not.
-            if hits == Hits::One {
-                self.sizing.note_hit(&entry, segment, &self.clock);
-            }
-            self.order.hit(&mut self.heap, hint.offset);
-        }
+    /// Does one slice of the periodic work, and returns whether more is waiting.
+    pub fn maintain(&mut self) -> bool {
+        let sizing_has_more = self.sizing.sweep(self.heap.segment(), &self.clock);
+        self.advance_sweep() || self.advance_compaction() || sizing_has_more
     }
 
-    /// Makes an entry the last to be evicted.
-    pub fn spare(&mut self, at: Offset) {
-        self.order.spare(&mut self.heap, at);
+    /// Whether [`Self::halve_sizing_counts`] should be called now.
+    pub fn is_halving_due(&self) -> bool {
+        self.sizing.is_due_to_halve(self.now())
     }
 
-    /// Moves the entry in a block to a hole that fits it, if there is one, and returns the hole
-    /// that it leaves.
-    pub fn move_to_hole(&mut self, block: Block) -> Option<Block> {
-        let home = self.heap.allocate(self.heap.writer.entry(block.at).words())?;
-        let badge = self.heap.badge(block.at);
-        self.heap.writer.relocate(block.at, home.at);
-        self.heap.occupy(home);
-        self.note_move(home.at, badge);
-        Some(self.heap.free(block))
+    /// Lets the miss-ratio curve forget half of the traffic so far.
+    pub fn halve_sizing_counts(&mut self) {
+        self.sizing.halve(&self.ledger.total(), self.now());
     }
 
-    /// As [`Heap::slide`].
-    pub fn slide(&mut self, window: Block) -> Block {
-        let badge = self.heap.badge(window.end());
-        let behind = self.heap.slide(window);
-        self.note_move(window.at, badge);
-        behind
+    pub fn ledger(&self) -> &Ledger {
+        &self.ledger
     }
 
-    fn note_move(&mut self, to: Offset, badge: u32) {
-        self.heap.set_badge(to, badge);
-        self.order.moved(&mut self.heap, to);
-        self.moved_words += u64::from(self.heap.block(to).words);
+    pub fn miss_ratio_curve(&self) -> Curve {
+        self.sizing.curve(&self.ledger.total())
     }
 
     pub fn memory(&self) -> Memory {
@@ -215,15 +206,143 @@ impl<C: Clock> Store<C> {
         }
     }
 
+    /// Cuts the arena into some hundreds of equal parts, and returns the percentage of each that is
+    /// in use, rounded up.
+    pub fn memory_map(&self) -> Vec<u8> {
+        let cells = self.heap.free_map().cells();
+        cells.map(|(free, all)| (100 * (all - free)).div_ceil(all) as u8).collect()
+    }
+
+    #[inline]
+    fn writer(&self) -> &Writer {
+        self.heap.writer()
+    }
+
+    #[inline]
+    fn writer_mut(&mut self) -> &mut Writer {
+        self.heap.writer_mut()
+    }
+
+    /// Publishes the finished entry in a pinned block. Its key must have no entry.
+    fn insert(&mut self, block: Block, origin: Origin) {
+        self.shorten_chain(block.at);
+        self.heap.occupy(block);
+        self.order.insert(&mut self.heap, block.at, origin.load);
+        self.writer_mut().link(block.at);
+        let writer = self.heap.writer();
+        let entry = writer.entry(block.at);
+        self.sizing.note_put(&entry, origin, writer.segment(), &self.clock);
+        self.sweep.note_entry(writer.bucket_of(block.at), &entry, &self.clock);
+        self.ledger.count(entry.function(), |usage| {
+            usage.entries += 1;
+            usage.payload_bytes += entry.payload_bytes() as u64;
+        });
+    }
+
+    /// Evicts an entry from the new entry's chain, if that chain is full. It prefers one with the
+    /// same hash, so that keys which were forged to collide displace only each other.
+    fn shorten_chain(&mut self, new: Offset) {
+        let writer = self.writer();
+        let (hash, bucket) = (writer.entry(new).hash(), writer.bucket_of(new));
+        let oldest = writer.chain(bucket).nth(MAX_CHAIN - 1);
+        if let Some(oldest) = oldest {
+            let same_hash = writer.chain(bucket).filter(|entry| entry.hash() == hash).last();
+            self.remove(same_hash.unwrap_or(oldest).offset(), Loss::Evicted);
+        }
+    }
+
+    fn remove_key(&mut self, key: KeyRef<'_>, loss: Loss) {
+        if let Some(entry) = self.find(key) {
+            self.remove(entry.offset(), loss);
+        }
+    }
+
+    /// Returns the hole that the entry leaves. An entry that was already invalidated or expired is
+    /// counted as that, whatever `loss` says.
+    fn remove(&mut self, at: Offset, loss: Loss) -> Block {
+        let entry = self.heap.writer().entry(at);
+        let loss = self.cause_of_death(&entry).unwrap_or(loss);
+        self.ledger.count(entry.function(), |usage| {
+            usage.entries -= 1;
+            usage.payload_bytes -= entry.payload_bytes() as u64;
+            match loss {
+                Loss::Replaced => {}
+                Loss::Evicted => usage.evicted += 1,
+                Loss::Expired => usage.expired += 1,
+                Loss::Invalidated => usage.invalidated += 1,
+            }
+        });
+        if loss == Loss::Replaced {
+            self.sizing.note_replacement(&entry);
+        }
+        self.writer_mut().unlink(at);
+        self.order.remove(&mut self.heap, at, loss);
+        let block = self.heap.block(at);
+        self.freed_words += u64::from(block.words);
+        self.heap.free(block)
+    }
+
+    /// Removes the policy's victim. Returns false if there is none.
+    fn evict(&mut self) -> bool {
+        self.order.victim().map(|victim| self.remove(victim, Loss::Evicted)).is_some()
+    }
+
+    fn apply_last_hit(&mut self) {
+        if let Some(hint) = self.last_hit.take() {
+            self.apply_hint(hint, Hits::One);
+        }
+    }
+
+    /// Any reader can write any hint, so one is followed only if the index confirms it.
+    fn apply_hint(&mut self, hint: Hint, hits: Hits) {
+        let writer = self.heap.writer();
+        let found = writer
+            .chain(writer.segment().geometry().bucket_of(hint.hash))
+            .find(|entry| entry.offset() == hint.offset && entry.hash() == hint.hash);
+        if let Some(entry) = found {
+            // The miss-ratio curve needs a fair sample of the hits. Hints from a ring that has
+            // overflowed have lost their repeats, so they are no such sample.
+            if hits == Hits::One {
+                self.sizing.note_hit(&entry, writer.segment(), &self.clock);
+            }
+            self.order.hit(&mut self.heap, hint.offset);
+        }
+    }
+
+    /// Moves the entry in a block to a hole that fits it, if there is one, and returns the hole
+    /// that it leaves.
+    fn move_to_hole(&mut self, block: Block) -> Option<Block> {
+        let target = self.heap.allocate(self.writer().entry(block.at).words())?;
+        let badge = self.heap.badge(block.at);
+        self.writer_mut().relocate(block.at, target.at);
+        self.heap.occupy(target);
+        self.note_move(target.at, badge);
+        Some(self.heap.free(block))
+    }
+
+    /// Calls [`Heap::slide`], and tells the policy where the entry went.
+    fn slide(&mut self, window: Block) -> Block {
+        let badge = self.heap.badge(window.end());
+        let behind = self.heap.slide(window);
+        self.note_move(window.at, badge);
+        behind
+    }
+
+    fn note_move(&mut self, to: Offset, badge: u32) {
+        self.heap.set_badge(to, badge);
+        self.order.moved(&mut self.heap, to);
+        self.moved_words += u64::from(self.heap.block(to).words);
+    }
+
     /// Checks that heap, index, order and counts hold the same entries, and returns them with the
     /// last to be evicted first.
     #[cfg(test)]
     pub fn validate(&self) -> Vec<Entry<'_>> {
-        use epg_cache_arena::{Bucket, KeyRef};
+        use epg_cache_arena::Bucket;
 
         use self::heap::State;
 
-        let writer = &self.heap.writer;
+        let writer = self.writer();
         let blocks = self.heap.validate().into_iter().filter(|block| block.state == State::Used);
         let used: Vec<_> = blocks.map(|block| block.at).collect();
         let order = self.order.validate(&self.heap);

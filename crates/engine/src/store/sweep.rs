@@ -81,36 +81,38 @@ impl Sweep {
     pub fn note_entry(&mut self, bucket: Bucket, entry: &Entry<'_>, clock: &impl Clock) {
         self.regions[(bucket.0 / REGION_BUCKETS) as usize].add(entry, clock);
     }
+}
 
+impl<C: Clock> Store<C> {
     /// Sweeps at most one region. Returns whether the pass has more to do.
-    pub fn advance(&mut self, store: &mut Store<impl Clock>) -> bool {
-        let now = store.clock.now();
-        if self.next_region == 0 {
-            if now < self.next_pass {
+    pub fn advance_sweep(&mut self) -> bool {
+        let (now, sweep) = (self.now(), &mut self.sweep);
+        if sweep.next_region == 0 {
+            if now < sweep.next_pass {
                 return false;
             }
-            self.next_pass = now.after(SWEEP_PERIOD);
-            self.sought = mem::take(&mut self.invalidated);
+            sweep.next_pass = now.after(SWEEP_PERIOD);
+            sweep.sought = mem::take(&mut sweep.invalidated);
         }
-        let end = self.regions.len().min(self.next_region + LOOKS_PER_SLICE);
-        let due = (self.next_region..end).find(|&index| {
-            let region = &self.regions[index];
-            region.stamps.meets(&self.sought) || region.first_expiry <= now
+        let end = sweep.regions.len().min(sweep.next_region + LOOKS_PER_SLICE);
+        let due = (sweep.next_region..end).find(|&index| {
+            let region = &sweep.regions[index];
+            region.stamps.meets(&sweep.sought) || region.first_expiry <= now
         });
+        sweep.next_region = due.map_or(end, |index| index + 1) % sweep.regions.len();
         if let Some(index) = due {
-            self.regions[index] = sweep_region(store, index as u32);
+            self.sweep.regions[index] = sweep_region(self, index as u32);
         }
-        self.next_region = due.map_or(end, |index| index + 1) % self.regions.len();
-        self.next_region != 0
+        self.sweep.next_region != 0
     }
 }
 
 /// Returns what there is to remember of the survivors.
 fn sweep_region(store: &mut Store<impl Clock>, index: u32) -> Region {
-    let (writer, start) = (&store.heap.writer, index * REGION_BUCKETS);
+    let (writer, start) = (store.writer(), index * REGION_BUCKETS);
     let end = (start + REGION_BUCKETS).min(store.segment().geometry().buckets());
     let buckets = (start..end).map(Bucket);
-    buckets.clone().for_each(|bucket| writer.prefetch(writer.first_in(bucket)));
+    buckets.clone().for_each(|bucket| store.prefetch_first_entry(bucket));
     let (mut dead, mut survivors) = (Vec::new(), Region::EMPTY);
     for entry in buckets.flat_map(|bucket| writer.chain(bucket)) {
         match store.cause_of_death(&entry) {

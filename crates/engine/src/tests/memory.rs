@@ -185,7 +185,7 @@ fn a_sweep_visits_only_the_regions_in_which_something_has_died() {
         let before = rig.engine.stats().total.invalidated;
         rig.engine.invalidate(&[scope]);
         rig.wait(SECOND / 2);
-        let slices = (1..).find(|_| !rig.engine.sweep.advance(&mut rig.engine.store)).unwrap();
+        let slices = (1..).find(|_| !rig.engine.store.advance_sweep()).unwrap();
         assert!(slices <= 2, "{slices} slices for {scope:?}");
         assert_eq!(rig.engine.stats().total.invalidated, before + 1);
     }
@@ -235,11 +235,11 @@ fn a_batch_reads_counts_and_orders_as_single_lookups_do() {
     assert_eq!(batch.likely_bytes(), 4 * 30_000);
     for params in &params {
         let mut value = Vec::new();
-        let is_hit = matches!(batch.get(key(params), None, 30_000, &mut value), Batched::Hit);
+        let is_hit = matches!(batch.get(key(params), None, 30_000, &mut value), Answer::Hit(()));
         assert!(is_hit.then_some(value.into()) == singly.get(key(params)));
     }
     let order = |rig: &mut Rig| {
-        rig.engine.follow_hints();
+        rig.engine.apply_hints();
         Vec::from_iter(rig.engine.validate().iter().map(|it| it.params()))
     };
     assert_eq!(order(&mut batched), order(&mut singly));

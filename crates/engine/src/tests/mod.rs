@@ -38,6 +38,18 @@ fn key(params: &(impl AsRef<[u8]> + ?Sized)) -> KeyRef<'_> {
     KeyRef { function: Function { page_id: 1, func_id: 2 }, params: params.as_ref() }
 }
 
+/// The options with which `epg-cache-cache` puts for a stock client's connection. With no author,
+/// they are those of a gRPC call.
+fn options_of(author: Option<Owner>, mode: Mode) -> PutOptions {
+    PutOptions {
+        mode,
+        author,
+        group: author.map(|_| WriterGroup(std::num::NonZeroU64::MIN)),
+        drops_old_value_if_overtaken: author.is_some() && matches!(mode, Mode::Set | Mode::Replace),
+        ..PutOptions::default()
+    }
+}
+
 struct Rig {
     engine: Engine<TestClock>,
     clock: TestClock,
@@ -137,7 +149,7 @@ impl Rig {
     /// Lets time pass with the daemon alive, but idle.
     fn wait(&mut self, span: Duration) {
         self.clock.now.set(self.clock.now().after(span));
-        self.engine.beat();
+        self.engine.renew_liveness();
     }
 
     fn maintain_for_a_second(&mut self) {

@@ -28,14 +28,11 @@ fn a_put_is_overtaken_by_every_drop_but_its_authors_own() {
         let chosen = [0, 1, 2].map(|place| drops[number / drops.len().pow(place) % drops.len()]);
         let ticket = Some(rig.engine.new_ticket());
         chosen.iter().for_each(|&(author, scope)| rig.engine.invalidate_as(author, &[scope]));
-        let (old, options) = (Bytes::from("what the put means to replace"), PutOptions::default());
+        let old = Bytes::from("what the put means to replace");
         rig.engine
-            .put(Put {
-                options: PutOptions { author: OTHER, ..options },
-                ..Put::plain(key("a"), &old)
-            })
+            .put(Put { options: options_of(OTHER, Mode::Set), ..Put::plain(key("a"), &old) })
             .unwrap();
-        let options = PutOptions { author: ME, ..options };
+        let options = options_of(ME, Mode::Set);
         rig.engine.put(Put { ticket, options, ..Put::plain(key("a"), value) }).unwrap();
         let are_all_mine = chosen.iter().all(|(author, _)| *author == ME);
         assert_eq!(
@@ -134,8 +131,7 @@ fn a_put_without_a_ticket_overtakes_earlier_tickets_even_once_it_is_evicted() {
     for author in [None, OTHER] {
         let mut rig = Rig::new(4 << 20);
         let late = Put { ticket: Some(rig.engine.new_ticket()), ..Put::plain(key("a"), &VALUE) };
-        let (newer, options) =
-            (Bytes::from("newer"), PutOptions { author, ..PutOptions::default() });
+        let (newer, options) = (Bytes::from("newer"), options_of(author, Mode::Set));
         rig.engine.put(Put { options, ..Put::plain(key("a"), &newer) }).unwrap();
         assert_eq!(rig.engine.put(late), Ok(Outcome::Overtaken));
         assert_eq!(rig.get_both_ways(key("a")), Some(newer));
@@ -195,7 +191,7 @@ fn a_value_stays_until_its_larger_successor_has_room() {
 #[test]
 fn an_overtaken_upload_leaves_a_later_value_alone() {
     let mut rig = Rig::new(4 << 20);
-    let options = PutOptions { author: ME, ..PutOptions::default() };
+    let options = options_of(ME, Mode::Set);
     let mut upload =
         rig.engine.begin_upload(Put { options, ..Put::plain(key("a"), &VALUE) }).unwrap();
     rig.engine.invalidate_as(OTHER, &[Scope::Key(key("a"))]);

@@ -5,11 +5,10 @@
 
 use std::sync::Arc;
 
-use epg_cache_cache::{Cause, Hub, Source};
-use epg_cache_engine::Scope;
+use epg_cache_cache::{Cause, LocalCache, Scope, Source};
 
 use super::{Shared, link::History, record::Record, stream::Id};
-use crate::{Changes, FeedError};
+use crate::{Changes, FeedError, feeds::tables_changed_by};
 
 pub struct Cursor {
     /// An id means nothing in another.
@@ -28,7 +27,7 @@ impl Follower {
     /// Keeps the cursor if the log, which now ends at `head`, is the one that it points into.
     pub fn resume(shared: Arc<Shared>, changes: Changes, history: &History, head: Id) -> Self {
         let follower = Self { shared, changes };
-        follower.changes.while_open(|hub| {
+        follower.changes.while_open(|cache| {
             let mut cursor = follower.shared.cursor.lock();
             let reason = match &*cursor {
                 None => "joining",
@@ -37,7 +36,7 @@ impl Follower {
                 Some(it) if it.last > head => "a log that went back",
                 Some(_) => return,
             };
-            follower.drop_everything(hub, reason);
+            follower.drop_everything(cache, reason);
             *cursor = Some(Cursor { history: history.clone(), last: head });
         });
         follower
@@ -55,12 +54,13 @@ impl Follower {
 
     pub fn apply(&self, entries: Vec<(Id, Record)>) {
         for (id, Record { author, what }) in entries {
-            self.advance(id, |hub, last| {
+            self.advance(id, |cache, last| {
                 if !id.follows(last) {
-                    self.drop_everything(hub, "a gap in the log");
+                    self.drop_everything(cache, "a gap in the log");
                 } else if author.id != self.shared.author.id {
                     let cause = Cause { source: Source::Fleet, who: author.name };
-                    what.apply(hub, self.shared.database.as_deref(), &cause, None);
+                    let database = self.shared.database.as_deref();
+                    cache.apply(&cause, &what, |names| tables_changed_by(database, names));
                 }
             });
         }
@@ -68,21 +68,21 @@ impl Follower {
 
     /// For a head that no entry leads to.
     pub fn skip_to(&self, head: Id) {
-        self.advance(head, |hub, _| self.drop_everything(hub, "a gap in the log"));
+        self.advance(head, |cache, _| self.drop_everything(cache, "a gap in the log"));
     }
 
-    fn advance(&self, to: Id, cover: impl FnOnce(&Hub, Id)) {
-        self.changes.while_open(|hub| {
+    fn advance(&self, to: Id, cover: impl FnOnce(&LocalCache, Id)) {
+        self.changes.while_open(|cache| {
             if let Some(cursor) = self.shared.cursor.lock().as_mut().filter(|it| it.last < to) {
-                cover(hub, cursor.last);
+                cover(cache, cursor.last);
                 cursor.last = to;
             }
         });
     }
 
-    fn drop_everything(&self, hub: &Hub, reason: &str) {
+    fn drop_everything(&self, cache: &LocalCache, reason: &str) {
         tracing::info!("{}: dropping everything after {reason}", self.shared.log);
         let cause = Cause { source: Source::Fleet, who: reason.into() };
-        hub.invalidate(&cause, None, &[Scope::Everything]);
+        cache.invalidate(&cause, &[Scope::Everything]);
     }
 }

@@ -27,7 +27,7 @@ mod witnesses;
 
 use std::{sync::Arc, time::Duration};
 
-use epg_cache_cache::Hub;
+use epg_cache_cache::{Invalidation, LocalCache};
 use epg_cache_proto::{Address, Member};
 use parking_lot::Mutex;
 use tokio::time;
@@ -37,7 +37,7 @@ use self::{
     cursor::Cursor, outbox::Outbox, primary::Finder, record::Author, roster::Roster,
     session::Session,
 };
-use super::{Feed, FeedError, Invalidation, supervisor::STEP_TIMEOUT};
+use super::{Feed, FeedError, supervisor::STEP_TIMEOUT};
 
 /// How long after its last heartbeat a link that has broken may keep a caller waiting for its return.
 const GRACE: Duration = Duration::from_secs(1);
@@ -74,12 +74,12 @@ impl Fleet {
         log: Log,
         address: &Address,
         max_staleness: Duration,
-        hub: &Arc<Hub>,
+        cache: &Arc<LocalCache>,
         database: Option<Arc<Feed>>,
     ) -> Result<Self, FeedError> {
-        let (name, author) = (log.to_string(), Author::new(hub.segment().instance(), address));
+        let (name, author) = (log.to_string(), Author::new(cache.instance(), address));
         let shared = Arc::new(Shared {
-            roster: Roster::new(log.key("members"), author.clone(), max_staleness, hub.clone()),
+            roster: Roster::new(log.key("members"), author.clone(), max_staleness, cache.clone()),
             finder: Finder::default(),
             cursor: Mutex::default(),
             outbox: Outbox::default(),
@@ -87,7 +87,8 @@ impl Fleet {
             author,
             database,
         });
-        let feed = Feed::start::<Session>(name, shared.clone(), max_staleness, hub.clone()).await?;
+        let feed =
+            Feed::start::<Session>(name, shared.clone(), max_staleness, cache.clone()).await?;
         Ok(Self { feed, shared })
     }
 

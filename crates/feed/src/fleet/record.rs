@@ -13,10 +13,9 @@ use std::mem;
 
 use bytes::Bytes;
 use epg_cache_arena::InstanceId;
+use epg_cache_cache::Invalidation;
 use epg_cache_proto::{Address, InvalidateRequest, limits};
 use prost::Message;
-
-use crate::Invalidation;
 
 /// A larger invalidation takes several entries, so that the log's length bounds its size.
 const MAX_DROP_BYTES: usize = 32 << 10;
@@ -57,19 +56,20 @@ impl Record {
         let request = request.filter(|it| limits::check_invalidate(it).is_ok());
         Self {
             author: Author { id: by.unwrap_or_default(), name },
-            what: request.map_or(Invalidation::Everything, Invalidation::Named),
+            what: request.map_or(Invalidation::Everything, Invalidation::from),
         }
     }
 }
 
 /// The `drop` field of each entry that it takes.
 pub fn encode(what: &Invalidation) -> Vec<Bytes> {
-    let Invalidation::Named(request) = what else { return vec![EVERYTHING] };
+    let Invalidation::Selected(selection) = what else { return vec![EVERYTHING] };
+    let request = InvalidateRequest::from(selection.clone());
     if request.encoded_len() <= MAX_DROP_BYTES {
         return vec![request.encode_to_vec().into()];
     }
     // Messages that are joined read as one. The limits keep each of these pieces within an entry.
-    let (mut numbers, none) = (request.clone(), InvalidateRequest::default);
+    let (mut numbers, none) = (request, InvalidateRequest::default);
     let keys = mem::take(&mut numbers.keys).into_iter();
     let [tables, tags] = [&mut numbers.tables, &mut numbers.tags].map(mem::take);
     let pieces = keys
@@ -115,18 +115,18 @@ mod tests {
             tags: names(),
             all_tables: true,
         };
-        let drops = encode(&Invalidation::Named(request.clone()));
+        let drops = encode(&Invalidation::from(request.clone()));
         for drop in &drops {
             assert!(drop.len() <= MAX_DROP_BYTES && decode(drop) != Invalidation::Everything);
         }
-        assert!(decode(&drops.concat()) == Invalidation::Named(request));
+        assert!(decode(&drops.concat()) == Invalidation::from(request));
     }
 
     #[test]
     fn what_is_not_understood_in_full_drops_everything() {
         let page = InvalidateRequest { page_ids: vec![1], ..InvalidateRequest::default() };
         let (known, field_15) = (page.encode_to_vec(), [15 << 3, 1]);
-        assert_eq!(decode(&known), Invalidation::Named(page));
+        assert_eq!(decode(&known), Invalidation::from(page));
         for drop in [&[&known[..], &field_15].concat()[..], &known[..2], b"", b"\x2a\x00"] {
             assert_eq!(decode(drop), Invalidation::Everything);
         }

@@ -5,8 +5,7 @@
 
 use std::{collections::HashSet, convert::Infallible, mem, sync::Arc, time::Duration};
 
-use epg_cache_cache::Hub;
-use epg_cache_engine::Engine;
+use epg_cache_cache::LocalCache;
 use epg_cache_proto::Member;
 use redis::cmd;
 use serde::{Deserialize, Serialize};
@@ -54,15 +53,20 @@ pub struct Roster {
     key: String,
     author: Author,
     max_staleness: Duration,
-    hub: Arc<Hub>,
+    cache: Arc<LocalCache>,
     fresh_at_ms: watch::Sender<u64>,
     state: Mutex<State>,
 }
 
 impl Roster {
-    pub fn new(key: String, author: Author, max_staleness: Duration, hub: Arc<Hub>) -> Self {
+    pub fn new(
+        key: String,
+        author: Author,
+        max_staleness: Duration,
+        cache: Arc<LocalCache>,
+    ) -> Self {
         let (fresh_at_ms, state) = Default::default();
-        Self { key, author, max_staleness, hub, fresh_at_ms, state }
+        Self { key, author, max_staleness, cache, fresh_at_ms, state }
     }
 
     pub fn note_heartbeat(&self, unix_ms: u64) {
@@ -91,7 +95,7 @@ impl Roster {
     }
 
     async fn report(&self, link: &Link, fresh_at_ms: u64) -> Result<(), FeedError> {
-        let total = self.hub.with(Engine::stats).total;
+        let total = self.cache.stats().total;
         let row = Row {
             name: self.author.name.clone(),
             fresh_at_ms,

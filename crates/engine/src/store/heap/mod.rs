@@ -7,20 +7,18 @@ mod block;
 mod holes;
 mod map;
 
-use epg_cache_arena::{Offset, Writer};
+use epg_cache_arena::{Offset, Segment, Writer};
 
 pub use self::block::{Block, State};
 use self::{block::MIN_FREE_WORDS, holes::Holes, map::FreeMap};
 use crate::{
+    WORD_BYTES,
     eviction::{Entries, Profile},
     list::Links,
 };
 
-/// The unit of every size and offset in the arena.
-pub const WORD_BYTES: u64 = 8;
-
 pub struct Heap {
-    pub writer: Writer,
+    writer: Writer,
     holes: Holes,
     start: Offset,
     /// The pinned word that closes the arena.
@@ -38,6 +36,22 @@ impl Heap {
         let mut heap = Self { writer, holes, start, end, bookmark: start };
         heap.free(Block { at: start, words: heap.words(), state: State::Pinned });
         heap
+    }
+
+    #[inline]
+    pub fn segment(&self) -> &Segment {
+        self.writer.segment()
+    }
+
+    /// For the index and the contents of entries. Only the heap may write a block's tag.
+    #[inline]
+    pub fn writer(&self) -> &Writer {
+        &self.writer
+    }
+
+    #[inline]
+    pub fn writer_mut(&mut self) -> &mut Writer {
+        &mut self.writer
     }
 
     pub fn start(&self) -> Offset {

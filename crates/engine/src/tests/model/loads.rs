@@ -87,7 +87,7 @@ impl Run<'_> {
                     leases: Vec::new(),
                 });
             }
-            Lookup::TooLarge(_) => unreachable!("any size is taken"),
+            Lookup::Answered(Answer::TooLarge(_)) => unreachable!("any size is taken"),
         }
     }
 
@@ -156,6 +156,7 @@ impl Run<'_> {
                         _ => self.count("dismissed"),
                     }
                 }
+                Some(Answer::TooLarge(_)) => unreachable!("the engine hands over any size"),
                 None => {
                     let lease = self.holder(waiter.key).expect("a load to wait for");
                     if !waiter.leases.contains(&lease) {

@@ -119,7 +119,7 @@ impl Run<'_> {
     /// order is foretold, so the reference adopts any other.
     fn live_keys(&mut self) -> Vec<KeyRef<'static>> {
         let engine = &mut self.rig.engine;
-        engine.follow_hints();
+        engine.apply_hints();
         let entries = engine.validate().into_iter();
         let live: Vec<_> = entries
             .filter(|entry| engine.store.cause_of_death(entry).is_none())

@@ -1,7 +1,7 @@
 //! Puts of every mode. Each must have exactly the outcome that the reference foretells.
 
 use super::*;
-use crate::store::reclaim::SLACK_DIVISOR;
+use crate::store::SLACK_DIVISOR;
 
 const MAX_UPLOADS: usize = 2;
 
@@ -54,7 +54,7 @@ impl<'a> Run<'a> {
             matches!(mode, Mode::Set | Mode::Add | Mode::Replace) && self.random.random();
         let load =
             self.loads.iter().rfind(|load| takes_ticket && load.ticket.lease.is_none()).cloned();
-        self.start_write(key, PutOptions { mode, author, flags: 0 }, load);
+        self.start_write(key, options_of(author, mode), load);
     }
 
     pub fn start_write(&mut self, key: KeyRef<'static>, options: PutOptions, load: Option<Load>) {
@@ -90,7 +90,7 @@ impl<'a> Run<'a> {
         };
         let (tables, tags) = (some_names(), some_names());
         let span = random.random_bool(0.2).then(|| SECOND / 2 * random.random_range(0..8));
-        let put = Put {
+        let mut put = Put {
             ticket: load.as_ref().map(|load| load.ticket),
             tables,
             tags,
@@ -99,6 +99,7 @@ impl<'a> Run<'a> {
             options,
             ..Put::plain(key, self.values.choose(random).unwrap())
         };
+        put.options.ignores_concurrent_deletes = put.ignores_database && options.author.is_some();
         let tick = self.rig.engine.segment().tick();
         let mut item = Item {
             key,

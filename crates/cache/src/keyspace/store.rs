@@ -1,0 +1,142 @@
+//! A stock client's stores.
+//!
+//! Stock protocols have no reply for a value that may be out of date, and backends fail if a plain
+//! store is refused. So such a store is reported as accepted, and the key is left empty, as if the
+//! value had been evicted at once. Locks rely on [`Condition::IfAbsent`], so that is reported as
+//! having lost a race instead.
+//!
+//! If a key's rule ignores the database, its value is no copy of rows and cannot be loaded again.
+//! Such a key gets no ticket, and its store is either kept or answered with an error.
+
+use bytes::Bytes;
+use epg_cache_arena::{CasId, Clock, SystemClock};
+use epg_cache_engine::Mode;
+
+use super::{Connection, WriteError, put_options, tickets::Attempt};
+use crate::{Lifetime, Outcome, Put, PutOptions};
+
+/// What the key must hold for a store to happen.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Condition {
+    Always,
+    IfAbsent,
+    IfPresent,
+    /// Compare-and-swap: the key must hold the value with this CAS id.
+    IfUnchanged(CasId),
+}
+
+/// What a store takes from its client. The rest comes from the rule for its key.
+#[derive(Debug, Clone, Copy)]
+pub struct Store<'a> {
+    pub name: &'a [u8],
+    pub value: &'a Bytes,
+    pub condition: Condition,
+    pub flags: u32,
+    pub lifetime: Option<Lifetime>,
+}
+
+/// What the client is to be told.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum StoreOutcome {
+    /// The client is told that the value is stored. The key may be empty all the same.
+    Accepted,
+    /// The condition needs a value, and the key has none.
+    Absent,
+    /// The key holds a value that the condition rules out, or another write came first.
+    Conflict,
+}
+
+impl Connection {
+    pub async fn store(&self, store: Store<'_>) -> Result<StoreOutcome, WriteError> {
+        let Store { name, value, condition, flags, lifetime } = store;
+        let (rule, now) = (self.keyspace.rules.rule(name), SystemClock.now());
+        // `None` if this store takes no part in the table of tickets.
+        let ticket = match condition {
+            // The CAS id already proves that nothing has happened since the client's hit.
+            Condition::IfUnchanged(_) => None,
+            _ => self.with_tickets(name, |tickets| {
+                tickets.ticket(self.owner, name, condition == Condition::IfAbsent, now)
+            }),
+        };
+        let mode = match condition {
+            Condition::Always => Mode::Set,
+            Condition::IfAbsent => Mode::Add,
+            Condition::IfPresent => Mode::Replace,
+            Condition::IfUnchanged(cas_id) => Mode::Swap(cas_id),
+        };
+        let options = PutOptions {
+            flags,
+            // These two are reported as accepted, so the value that they meant to replace must go.
+            drops_old_value_if_overtaken: matches!(mode, Mode::Set | Mode::Replace),
+            // A session must not be lost to a delete that overlaps its upload.
+            ignores_concurrent_deletes: rule.ignores_database,
+            ..put_options(self.owner, mode)
+        };
+        let put = Put {
+            key: rule.key(name),
+            value,
+            ticket: ticket.flatten(),
+            tables: &rule.tables,
+            tags: &rule.tags,
+            lifetime,
+            ignores_database: rule.ignores_database,
+            options,
+        };
+        let outcome = self.keyspace.cache.put(put).await;
+        let outcome = outcome.inspect_err(|_| self.abandon_store(name, condition))?;
+        if ticket.is_some() {
+            let attempt = attempt(condition, outcome);
+            self.with_tickets(name, |tickets| tickets.note_store(self.owner, name, attempt, now));
+        }
+        self.report(condition, rule.ignores_database, outcome)
+    }
+
+    /// Call this for a store that the port has refused, for example because its value is too large.
+    pub fn abandon_store(&self, name: &[u8], condition: Condition) {
+        // The client meant the old value to go, and may never read the error.
+        if condition == Condition::Always {
+            let key = self.keyspace.rules.key(name);
+            self.keyspace.cache.local.with_engine(|engine| engine.discard(key));
+        }
+        self.with_tickets(name, |tickets| {
+            tickets.note_store(self.owner, name, Attempt::Failed, SystemClock.now())
+        });
+    }
+
+    fn report(
+        &self,
+        condition: Condition,
+        ignores_database: bool,
+        outcome: Outcome,
+    ) -> Result<StoreOutcome, WriteError> {
+        use Condition::{Always, IfAbsent, IfPresent, IfUnchanged};
+
+        match (condition, outcome) {
+            (_, Outcome::NoRoom) => Err(WriteError::OutOfMemory),
+            (Always, Outcome::Suspended) if !ignores_database => Ok(StoreOutcome::Accepted),
+            (_, Outcome::Suspended) => {
+                self.keyspace.warn_of_suspension();
+                // Many backends fill the cache with `IfAbsent`, and an error would fail their web pages.
+                let is_fill = condition == IfAbsent && !ignores_database;
+                if is_fill { Ok(StoreOutcome::Conflict) } else { Err(WriteError::Suspended) }
+            }
+            (_, Outcome::Absent) => Ok(StoreOutcome::Absent),
+            (_, Outcome::Conflict) | (IfAbsent | IfUnchanged(_), Outcome::Overtaken) => {
+                Ok(StoreOutcome::Conflict)
+            }
+            (_, Outcome::Stored | Outcome::Declined) | (Always | IfPresent, Outcome::Overtaken) => {
+                Ok(StoreOutcome::Accepted)
+            }
+        }
+    }
+}
+
+/// Whether the client is likely to follow this store with another for the same miss.
+fn attempt(condition: Condition, outcome: Outcome) -> Attempt {
+    match (condition, outcome) {
+        (_, Outcome::Absent | Outcome::Conflict | Outcome::NoRoom) => Attempt::Failed,
+        (Condition::IfAbsent | Condition::IfPresent, Outcome::Suspended) => Attempt::Failed,
+        (Condition::IfAbsent, _) => Attempt::Added,
+        _ => Attempt::Final,
+    }
+}

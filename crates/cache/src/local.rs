@@ -1,0 +1,146 @@
+//! The engine behind its lock.
+//!
+//! Every use of the engine goes through [`Locked::run`], which also sends waiters their answers.
+
+use std::{collections::HashMap, io, mem, process, sync::Arc, time::Duration};
+
+use epg_cache_arena::{
+    Clock, InstanceId, Moment, Segment, SystemClock,
+    shm::{self, HintFile},
+};
+use epg_cache_engine::{Answer, Plan, Policy, Scope, Stats, WaiterId};
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::oneshot;
+
+use crate::{Cause, journal::Journal, wait::SharedCopy};
+
+pub(crate) type Engine = epg_cache_engine::Engine<SystemClock>;
+
+/// One daemon's entries, without its feeds. The feeds report to it, and an invalidation here is not
+/// passed on to the fleet. Ports use a [`crate::Cache`] instead.
+pub struct LocalCache {
+    locked: Mutex<Locked>,
+    /// For reads that take no lock.
+    segment: Segment,
+    journal: Journal,
+    /// A large upload pins a part of the arena, so only one runs at a time.
+    pub(crate) large_upload: Mutex<()>,
+    started: Moment,
+}
+
+pub(crate) struct Locked {
+    pub engine: Engine,
+    /// Where each waiter's answer is sent.
+    pub waiters: HashMap<WaiterId, oneshot::Sender<Answer>>,
+}
+
+impl LocalCache {
+    /// Creates the segments in shared memory. The [`HintFile`] is for [`crate::Maintenance`].
+    pub fn create(memory_bytes: usize, policy: Policy) -> io::Result<(Arc<Self>, HintFile)> {
+        let plan = Plan::new(memory_bytes, policy).ok_or(io::ErrorKind::InvalidInput)?;
+        let mut id = [0; 16];
+        getrandom::fill(&mut id).map_err(io::Error::other)?;
+        let created = shm::create(plan.geometry, InstanceId(u128::from_le_bytes(id)))?;
+        let engine = Engine::new(plan, created.writer, created.hints, SystemClock);
+        let cache = Self {
+            segment: engine.segment().clone(),
+            locked: Mutex::new(Locked { engine, waiters: HashMap::new() }),
+            journal: Journal::default(),
+            large_upload: Mutex::new(()),
+            started: SystemClock.now(),
+        };
+        Ok((Arc::new(cache), created.hint_file))
+    }
+
+    pub fn instance(&self) -> InstanceId {
+        self.segment.instance()
+    }
+
+    pub fn uptime(&self) -> Duration {
+        SystemClock.now().since(self.started)
+    }
+
+    pub fn stats(&self) -> Stats {
+        self.with_engine(Engine::stats)
+    }
+
+    /// Drops what the scopes cover.
+    pub fn invalidate(&self, cause: &Cause, scopes: &[Scope<'_>]) {
+        self.invalidate_as(cause, None, scopes);
+    }
+
+    /// Invalidates these scopes and suspends the puts under them, until the next call names others.
+    pub fn hold(&self, cause: &Cause, scopes: &[Scope<'_>]) {
+        if self.with_engine(|engine| engine.hold(scopes)) {
+            self.journal.note(cause, scopes);
+        }
+    }
+
+    /// After this deadline, entries that follow the database are neither served nor stored. Report
+    /// the database's changes before moving it.
+    pub fn set_fresh_until(&self, deadline: Moment) {
+        self.with_engine(|engine| engine.set_fresh_until(deadline));
+    }
+
+    /// The fleet's deadline. It works as [`Self::set_fresh_until`] does, but covers every entry.
+    pub fn set_in_fleet_until(&self, deadline: Moment) {
+        self.with_engine(|engine| engine.set_in_fleet_until(deadline));
+    }
+
+    /// Whether no deadline has passed, so that entries which follow the database are being served.
+    pub fn deadlines_valid(&self) -> bool {
+        self.segment.deadlines_valid(false, SystemClock.now())
+    }
+
+    pub(crate) fn segment(&self) -> &Segment {
+        &self.segment
+    }
+
+    pub(crate) fn journal(&self) -> &Journal {
+        &self.journal
+    }
+
+    /// Runs a short piece of work under the lock.
+    pub(crate) fn with_lock<R>(&self, work: impl FnOnce(&mut Locked) -> R) -> R {
+        self.locked.lock().run(work)
+    }
+
+    pub(crate) fn with_engine<R>(&self, work: impl FnOnce(&mut Engine) -> R) -> R {
+        self.with_lock(|locked| work(&mut locked.engine))
+    }
+
+    /// Runs one slice of a long job. The unlock is fair, so a waiting call comes before the next slice.
+    pub(crate) fn with_engine_for_slice<R>(&self, work: impl FnOnce(&mut Engine) -> R) -> R {
+        let mut locked = self.locked.lock();
+        let result = locked.run(|locked| work(&mut locked.engine));
+        MutexGuard::unlock_fair(locked);
+        result
+    }
+}
+
+impl Locked {
+    fn run<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
+        let abort = AbortOnPanic;
+        self.engine.renew_lapsed_liveness();
+        let result = work(self);
+        let mut copy = SharedCopy::default();
+        for (id, answer) in self.engine.take_wakeups() {
+            if let Some(waiter) = self.waiters.remove(&id) {
+                // A `Wait` leaves the table before it drops its receiver, so this cannot fail.
+                let _ = waiter.send(copy.detach(answer));
+            }
+        }
+        mem::forget(abort);
+        result
+    }
+}
+
+/// Ends the process if it is dropped, which only a panic under the lock does. An engine that has
+/// panicked may have left anything in the segment. With the process gone, readers miss within a second.
+struct AbortOnPanic;
+
+impl Drop for AbortOnPanic {
+    fn drop(&mut self) {
+        process::abort();
+    }
+}

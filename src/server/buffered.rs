@@ -1,0 +1,210 @@
+//! A socket for a protocol of lines and counted blocks, such as memcached's. It bounds the memory
+//! and the time that one client can take, and knows nothing of what the bytes mean.
+//!
+//! Replies collect until the input runs out, so pipelined commands share one write. What does not
+//! fit the two small buffers is reserved from the memory budget. A client may be silent for long
+//! only between commands.
+
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use epg_cache_net::{
+    STALL_TIMEOUT, Shutdown, Socket,
+    budget::{ConnectionBudget, Exhausted},
+};
+use futures_util::FutureExt;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    time::{self, error::Elapsed},
+};
+use tokio_util::sync::WaitForCancellationFutureOwned;
+
+use super::poll_when_woken::PollWhenWoken;
+
+const READ_BYTES: usize = 16 << 10;
+/// Replies are sent once they come to this much.
+pub const OUTPUT_BYTES: usize = 64 << 10;
+/// The largest output buffer that a connection keeps between commands.
+const IDLE_OUTPUT_BYTES: usize = 32 << 10;
+/// How long a client that is being disconnected gets to read the reason.
+const LINGER: Duration = Duration::from_secs(1);
+
+/// Why nothing more can be read or written.
+#[derive(Debug, thiserror::Error)]
+pub enum Disconnect {
+    /// The client has gone or been idle too long, or the daemon is stopping.
+    #[error("the connection was closed")]
+    Closed,
+    #[error("a command or its answer stalled for {STALL_TIMEOUT:?}")]
+    Stalled,
+}
+
+impl From<io::Error> for Disconnect {
+    fn from(_: io::Error) -> Self {
+        Self::Closed
+    }
+}
+
+impl From<Elapsed> for Disconnect {
+    fn from(_: Elapsed) -> Self {
+        Self::Stalled
+    }
+}
+
+pub struct BufferedSocket {
+    socket: Socket,
+    /// Received, and not yet parsed.
+    pub input: BytesMut,
+    /// Replies that have yet to be sent.
+    pub output: Vec<u8>,
+    pub budget: Arc<ConnectionBudget>,
+    shutdown: PollWhenWoken<WaitForCancellationFutureOwned>,
+}
+
+impl BufferedSocket {
+    pub fn new(socket: Socket, budget: Arc<ConnectionBudget>, shutdown: &Shutdown) -> Self {
+        let shutdown = PollWhenWoken::new(shutdown.signal.clone().cancelled_owned());
+        Self { socket, input: BytesMut::new(), output: Vec::new(), budget, shutdown }
+    }
+
+    /// Returns once the input holds the start of the next command. It sends the pending replies
+    /// before it waits, and the wait has no timeout of its own.
+    pub async fn wait_for_command(&mut self) -> Result<(), Disconnect> {
+        self.flush_if_full().await?;
+        if self.input.is_empty() {
+            self.flush().await?;
+            self.output.shrink_to(IDLE_OUTPUT_BYTES);
+            self.input.reserve(READ_BYTES);
+            tokio::select! {
+                biased;
+                read = self.socket.read_buf(&mut self.input) => closed_if_zero(read?)?,
+                () = &mut self.shutdown => return Err(Disconnect::Closed),
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes a line without its `\n`, if the input holds a whole one of at most `max_bytes`.
+    pub fn take_line(&mut self, max_bytes: usize) -> Option<BytesMut> {
+        let end = memchr::memchr(b'\n', &self.input).filter(|&end| end <= max_bytes)?;
+        let line = self.input.split_to(end);
+        self.input.advance(1);
+        Some(line)
+    }
+
+    /// Reads the next `bytes` bytes. If the budget has no memory for them, they are skipped.
+    pub async fn read_block(
+        &mut self,
+        bytes: usize,
+    ) -> Result<Result<Bytes, Exhausted>, Disconnect> {
+        if self.input.len() >= bytes {
+            return Ok(Ok(self.input.split_to(bytes).freeze()));
+        }
+        self.flush().await?;
+        let Ok(reservation) = self.budget.reserve_request(bytes).await else {
+            return self.skip(bytes).await.map(|()| Err(Exhausted));
+        };
+        let mut block = Vec::with_capacity(bytes).limit(bytes);
+        block.put(self.input.split());
+        while block.has_remaining_mut() {
+            closed_if_zero(time::timeout(STALL_TIMEOUT, self.socket.read_buf(&mut block)).await??)?;
+        }
+        Ok(Ok(reservation.attach(block.into_inner())))
+    }
+
+    pub async fn skip(&mut self, mut bytes: usize) -> Result<(), Disconnect> {
+        while bytes > self.input.len() {
+            bytes -= self.input.split().len();
+            self.read_more().await?;
+        }
+        self.input.advance(bytes);
+        Ok(())
+    }
+
+    /// Adds to the input, in the middle of a command.
+    pub async fn read_more(&mut self) -> Result<(), Disconnect> {
+        self.flush().await?;
+        self.input.reserve(READ_BYTES);
+        closed_if_zero(time::timeout(STALL_TIMEOUT, self.socket.read_buf(&mut self.input)).await??)
+    }
+
+    /// Adds a line and `\r\n` to the output.
+    pub fn write_line(&mut self, line: &str) {
+        self.output.extend_from_slice(line.as_bytes());
+        self.output.extend_from_slice(b"\r\n");
+    }
+
+    /// Sends the output, and then these bytes.
+    pub async fn send(&mut self, bytes: &[u8]) -> Result<(), Disconnect> {
+        for mut rest in [&self.output[..], bytes] {
+            while !rest.is_empty() {
+                // Few writes have to wait, so the first try goes without a timer, which reads the clock.
+                let written = match self.socket.write(rest).now_or_never() {
+                    Some(written) => written?,
+                    None => {
+                        Box::pin(time::timeout(STALL_TIMEOUT, self.socket.write(rest))).await??
+                    }
+                };
+                closed_if_zero(written)?;
+                rest = &rest[written..];
+            }
+        }
+        self.output.clear();
+        Ok(())
+    }
+
+    pub async fn flush_if_full(&mut self) -> Result<(), Disconnect> {
+        if self.output.len() < OUTPUT_BYTES { Ok(()) } else { self.flush().await }
+    }
+
+    pub async fn flush(&mut self) -> Result<(), Disconnect> {
+        self.send(&[]).await
+    }
+
+    /// Sends the output, and then discards up to `max_bytes` of input. Closing a socket with unread
+    /// input would reset the connection, and the client could lose the last reply.
+    pub async fn linger_and_close(mut self, max_bytes: usize) {
+        let linger = async {
+            self.flush().await?;
+            self.socket.shutdown().await?;
+            self.skip(max_bytes).await
+        };
+        let _ = time::timeout(LINGER, linger).await;
+    }
+}
+
+/// Resolves when a connection must be closed: it has held reserved memory for too long, or its count
+/// of `commands` has stood still for `idle_timeout`. A timer for each command would cost too much.
+pub fn watchdog(
+    budget: &ConnectionBudget,
+    commands: &AtomicU64,
+    idle_timeout: Duration,
+) -> impl Future<Output = Disconnect> {
+    const CHECKS: u32 = 4;
+    let idle = async move {
+        let (mut last_count, mut idle_checks) = (0, 0);
+        while idle_checks < CHECKS {
+            time::sleep(idle_timeout / CHECKS).await;
+            let count = commands.load(Relaxed);
+            idle_checks = if count == last_count { idle_checks + 1 } else { 0 };
+            last_count = count;
+        }
+    };
+    PollWhenWoken::new(async {
+        tokio::select! {
+            () = budget.overdue() => Disconnect::Stalled,
+            () = idle => Disconnect::Closed,
+        }
+    })
+}
+
+fn closed_if_zero(bytes_moved: usize) -> Result<(), Disconnect> {
+    if bytes_moved == 0 { Err(Disconnect::Closed) } else { Ok(()) }
+}
