@@ -148,7 +148,7 @@ class Process:
 class Daemon:
     def __init__(self, spawn, folder, *flags, program=(BUILT / "epg-cache",), **how):
         self.unix = f"unix:{folder}/grpc"
-        ports = [f"--{it}=127.0.0.1:0" for it in ("listen", "memcached", "http")]
+        ports = [f"--{name}=127.0.0.1:0" for name in ("listen", "memcached", "http")]
         flags = ["--memory=32M", *ports, "--listen", self.unix, *flags]
         self.process = spawn(*program, "serve", *flags, **how)
         self.http = self.process.wait_for_line(r"probes are on (127\S+)\n")[1]

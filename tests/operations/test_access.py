@@ -76,12 +76,15 @@ def test_each_role_may_make_its_own_calls_and_no_others(spawn, tmp_path, token_f
     ]:
         for address in (daemon.tcp, daemon.unix):
             with grpc.insecure_channel(address) as channel:
-                codes = {it: code(channel, f"/epgcache.v1.Cache/{it}", token) for it in everything}
-                assert {it for it in everything if codes[it] != refusal} == allowed
-                assert {codes[it] for it in allowed} <= {None, "INVALID_ARGUMENT"}
+                codes = {
+                    method: code(channel, f"/epgcache.v1.Cache/{method}", token)
+                    for method in everything
+                }
+                assert {method for method in everything if codes[method] != refusal} == allowed
+                assert {codes[method] for method in allowed} <= {None, "INVALID_ARGUMENT"}
                 assert code(channel, "/grpc.health.v1.Health/Check", token) is None
         paths = ["/metrics", "/overview.json", "/healthz", "/readyz"]
-        assert [daemon.get(it, token)[0] for it in paths] == [status, status, 200, 200]
+        assert [daemon.get(path, token)[0] for path in paths] == [status, status, 200, 200]
     assert "0123456789" not in daemon.process.log()
 
 
@@ -238,7 +241,7 @@ def test_no_port_is_opened_to_a_network_by_mistake(spawn, tmp_path, token_flags,
         ("memcached", [*token_flags, *tls_flags], False),
     ]:
         ports = {"listen": f"unix:{tmp_path}/grpc", "http": "off", port: "0.0.0.0:0"}
-        flags = ["serve", "--memory=4M", *guards, *(f"--{it}={ports[it]}" for it in ports)]
+        flags = ["serve", "--memory=4M", *guards, *(f"--{name}={ports[name]}" for name in ports)]
         if not starts:
             code, message = failure(*flags)
             assert (code, "--insecure" in message) == (2, True)
@@ -266,7 +269,7 @@ AS_A_READER = """
 import os, socket, sys, epg_cache
 cache = epg_cache.Client(sys.argv[1])
 print(cache.get(epg_cache.Key(1, 2, "a")), cache.status().reads, end=" ")
-print(*(os.access(sys.argv[2], it) for it in (os.R_OK, os.W_OK)), end=" ")
+print(*(os.access(sys.argv[2], mode) for mode in (os.R_OK, os.W_OK)), end=" ")
 print(socket.socket(socket.AF_UNIX).connect_ex(sys.argv[3]) == 0)
 """
 
@@ -295,7 +298,7 @@ def test_only_the_group_can_read_the_arena_and_nobody_can_write_it(spawn, has_gr
         daemon = Daemon(spawn, folder, *flags, program=owner, start_new_session=True)
         daemon.command("put", 1, 2, "a", os.devnull)
         segments = Path("/dev/shm").glob("epg-cache-" + "?" * 32)
-        arena = max((it for it in segments if uid_of(it) == 54321), key=os.path.getmtime)
+        arena = max((path for path in segments if uid_of(path) == 54321), key=os.path.getmtime)
 
         def read(groups):
             python = ["/usr/bin/python3", "-B", "-c", AS_A_READER]

@@ -20,7 +20,7 @@ from kit import (
     wait_for,
 )
 
-KEYS = [f"channel:{it}:now" for it in range(200)]
+KEYS = [f"channel:{number}:now" for number in range(200)]
 
 
 def test_twemproxy_spreads_the_keys_and_invalidations_reach_every_shard(
@@ -29,7 +29,7 @@ def test_twemproxy_spreads_the_keys_and_invalidations_reach_every_shard(
     assert any("--shared-connections" in command for command in snippets("fleet.md", "sh"))
     flags = ["--fleet", redis.url, "--shared-connections"]
     fleet = [Daemon(spawn, tmp_path_factory.mktemp("shard"), *flags) for _ in range(3)]
-    addresses, path = (it.memcached for it in fleet), tmp_path / "proxy"
+    addresses, path = (member.memcached for member in fleet), tmp_path / "proxy"
     config = re.sub(
         r"10\.0\.0\.\d:11211", lambda _: next(addresses), snippets("fleet.md", "yaml")[0]
     )
@@ -38,12 +38,12 @@ def test_twemproxy_spreads_the_keys_and_invalidations_reach_every_shard(
     spawn(server_program("nutcracker"), f"--conf-file={tmp_path}/proxy.yml", *flags)
     connect(path).close()
     proxy = Memcached(str(path), default_noreply=False)
-    shards = [Memcached(it.memcached, default_noreply=False) for it in fleet]
+    shards = [Memcached(member.memcached, default_noreply=False) for member in fleet]
 
     def held_after(invalidate):
         assert proxy.set_many({key: key for key in KEYS}) == []
         assert proxy.get_many(KEYS) == {key: key.encode() for key in KEYS}
-        counts = [len(it.get_many(KEYS)) for it in shards]
+        counts = [len(shard.get_many(KEYS)) for shard in shards]
         assert sum(counts) == len(KEYS)
         assert min(counts) > 0
         invalidate()
@@ -76,4 +76,4 @@ def test_every_client_lists_the_members(fleet):
         asyncio.run(AsyncClient(address).members()),
         json.loads(run("php", "-r", php, env=WITH_LIBRARY)),
     ]:
-        assert (len(members), sum(it["is_self"] for it in members)) == (len(fleet), 1)
+        assert (len(members), sum(member["is_self"] for member in members)) == (len(fleet), 1)

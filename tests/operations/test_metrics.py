@@ -43,7 +43,7 @@ def test_the_metrics_pass_promtool_and_tell_what_happened(spawn, tmp_path):
     run("promtool", "check", "metrics", input=text)
     for page in ["packaging/alerts.yml", "docs/monitoring.md"]:
         named = set(re.findall(r"\bepg_cache_\w+", (ROOT / page).read_text()))
-        assert named and all(f"# TYPE {it} " in text for it in named), page
+        assert named and all(f"# TYPE {metric} " in text for metric in named), page
 
     (health,) = (name for name in found if name.startswith("feed_healthy"))
     assert found[health] == 1
@@ -53,7 +53,7 @@ def test_the_metrics_pass_promtool_and_tell_what_happened(spawn, tmp_path):
 
 
 def test_callers_cannot_make_series_without_end(daemon):
-    Client(daemon.tcp, direct=False).get_batch(Key(it, it) for it in range(5000))
+    Client(daemon.tcp, direct=False).get_batch(Key(number, number) for number in range(5000))
     misses = [value for name, value in scrape(daemon).items() if name.startswith("misses_total")]
     assert (len(misses), sum(misses)) == (1025, 5000)
 

@@ -44,14 +44,14 @@ def daemon(spawn, tmp_path):
 
 def test_it_shows_the_cache_and_follows_it_to_the_end(page, daemon, tmp_path):
     asked = []
-    page.on("request", lambda it: asked.append((it.method, it.url)))
+    page.on("request", lambda request: asked.append((request.method, request.url)))
     page.goto(f"http://{daemon.http}/")
     expect(page.locator("#verdict")).to_have_text("Working, and up to date with the database")
     expect(page.locator("#ratio")).to_have_text("81.2%")
     expect(page.locator("#used")).to_have_text("3 MiB")
     expect(page.locator("#rate-chart .curve")).to_have_count(1)
-    used = page.locator("#map i").evaluate_all("all => all.map(it => it.style.cssText)")
-    assert sum("100%" in it for it in used) / len(used) == pytest.approx(3 / 31.4, abs=0.005)
+    used = page.locator("#map i").evaluate_all("all => all.map(cell => cell.style.cssText)")
+    assert sum("100%" in style for style in used) / len(used) == pytest.approx(3 / 31.4, abs=0.005)
 
     Client(daemon.tcp).invalidate(tags=[MARKUP])
     latest = page.locator("#invalidations li").first
@@ -72,10 +72,10 @@ def test_it_shows_the_cache_and_follows_it_to_the_end(page, daemon, tmp_path):
 def test_the_functions_have_their_names_and_sort_by_any_column(page, daemon):
     page.goto(f"http://{daemon.http}/")
     names, rows = ["1/1频道", f"1/2{MARKUP}", "1/10"], page.locator("#functions tbody th")
-    expect(rows).to_have_text([names[it] for it in (0, 2, 1)])
+    expect(rows).to_have_text([names[index] for index in (0, 2, 1)])
     for column, order in [("Memory", "120"), ("Memory", "021"), ("Page/function", "012")]:
         page.get_by_role("button", name=column).click()
-        expect(rows).to_have_text([names[int(it)] for it in order])
+        expect(rows).to_have_text([names[int(digit)] for digit in order])
 
 
 def test_it_and_stats_say_what_other_memory_would_do_and_what_is_not_worth_caching(
@@ -122,15 +122,15 @@ def test_it_fits_a_phone_and_follows_the_colour_scheme(page, daemon):
 
 
 def test_a_page_from_another_site_cannot_read_it(page, daemon):
-    port, read = daemon.http.split(":")[1], "url => fetch(url).then(it => it.status)"
+    port, read = daemon.http.split(":")[1], "url => fetch(url).then(response => response.status)"
     # The other site's page, first at its own address and then with its name pointed at the daemon.
-    page.route("**/other", lambda it: it.fulfill(content_type="text/html", body="<p>"))
+    page.route("**/other", lambda route: route.fulfill(content_type="text/html", body="<p>"))
     page.goto("http://localhost:1234/other")
     with pytest.raises(Error, match="Failed to fetch"):
         page.evaluate(read, f"http://{daemon.http}/overview.json")
     page.goto(f"http://rebound.test:{port}/")
     expect(page.locator("#verdict")).to_contain_text("--http-host")
-    assert [page.evaluate(read, it) for it in ("/overview.json", "/metrics")] == [421, 421]
+    assert [page.evaluate(read, path) for path in ("/overview.json", "/metrics")] == [421, 421]
     page.goto(f"http://cache.test:{port}/")
     expect(page.locator("#verdict")).to_contain_text("Working")
 

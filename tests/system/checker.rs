@@ -68,7 +68,7 @@ impl Run {
                 "UPDATE {0} SET version = {version} WHERE version < {version}",
                 COUNTERS[index]
             );
-            if sql.attempt(|it| it.try_run(&update)).is_some() && settle(version) {
+            if sql.attempt(|connection| connection.try_run(&update)).is_some() && settle(version) {
                 progress.synced[index].store(version, SeqCst);
                 progress.syncs[index].fetch_add(1, SeqCst);
             }
@@ -92,7 +92,9 @@ impl Run {
             let mut loader = || {
                 is_hit = false;
                 let version = sql
-                    .attempt(|it| it.try_read(&format!("SELECT version FROM {}", COUNTERS[index])))
+                    .attempt(|connection| {
+                        connection.try_read(&format!("SELECT version FROM {}", COUNTERS[index]))
+                    })
                     .ok_or(())?;
                 // Between the query and the put is where a commit does its harm.
                 thread::sleep(Duration::from_millis(turn as u64 % 5 * 8));
@@ -111,7 +113,7 @@ impl Run {
                     Ok(version.into_bytes())
                 })
             };
-            if let Ok(seen) = seen.map(|it| text(&it).parse::<u64>().unwrap()) {
+            if let Ok(seen) = seen.map(|value| text(&value).parse::<u64>().unwrap()) {
                 progress.hits[usize::from(direct)].fetch_add(is_hit.into(), SeqCst);
                 if seen < floor {
                     self.violations
@@ -131,12 +133,15 @@ impl Run {
     /// So that no stretch between two faults passes without having tested anything.
     pub fn wait_for_progress(&self) {
         let syncs = 10 / self.daemons.len() as u64;
-        let goals = self.daemons.iter().flat_map(|it| [(&it.syncs, syncs), (&it.hits, 50)]);
-        for (counters, before, more) in Vec::from_iter(
-            goals.map(|(it, more)| (it, it.each_ref().map(|it| it.load(SeqCst)), more)),
-        ) {
+        let goals = self
+            .daemons
+            .iter()
+            .flat_map(|progress| [(&progress.syncs, syncs), (&progress.hits, 50)]);
+        for (counters, before, more) in Vec::from_iter(goals.map(|(counters, more)| {
+            (counters, counters.each_ref().map(|counter| counter.load(SeqCst)), more)
+        })) {
             wait_until("versions and hits", || {
-                (0..2).all(|it| counters[it].load(SeqCst) > before[it] + more)
+                (0..2).all(|index| counters[index].load(SeqCst) > before[index] + more)
             });
         }
     }

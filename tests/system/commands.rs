@@ -40,11 +40,13 @@ fn each_invalidation_drops_what_it_names_and_no_more() {
         ("--tag news --tag sport --page 2", [1, 0, 1]),
         ("--key 1 2 b --key 2 1 c", [0, 1, 1]),
     ] {
-        assert!(entries.iter().all(|it| code(daemon.run(&[&["put"], *it].concat(), b"")) == 0));
+        assert!(
+            entries.iter().all(|entry| code(daemon.run(&[&["put"], *entry].concat(), b"")) == 0)
+        );
         let args: Vec<_> = ["invalidate"].into_iter().chain(flags.split(' ')).collect();
         assert_eq!(code(daemon.run(&args, b"")), 0);
         assert_eq!(
-            entries.map(|it| code(daemon.run(&[&["get"], &it[..3]].concat(), b""))),
+            entries.map(|entry| code(daemon.run(&[&["get"], &entry[..3]].concat(), b""))),
             misses,
             "{flags}"
         );

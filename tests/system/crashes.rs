@@ -42,8 +42,9 @@ fn with_the_daemon_dead_the_loader_answers_and_after_a_restart_the_cache_does() 
 fn a_frozen_daemon_costs_one_timeout_and_not_one_for_each_call() {
     let daemon = Daemon::start_on_tcp("8M");
     let options = Options::default().timeout(Duration::from_secs(2));
-    let clients = [true, false]
-        .map(|it| Client::connect_with(&daemon.address, options.clone().direct(it)).unwrap());
+    let clients = [true, false].map(|direct| {
+        Client::connect_with(&daemon.address, options.clone().direct(direct)).unwrap()
+    });
     daemon.client().put(&key("a"), "old").unwrap();
     daemon.process.freeze();
     for client in &clients {

@@ -63,7 +63,7 @@ fn whole(message: &impl Message) -> Vec<u8> {
 async fn status_of(response: ResponseFuture) -> u32 {
     let (head, mut body) = response.await.unwrap().into_parts();
     while let Some(data) = body.data().await {
-        body.flow_control().release_capacity(data.map_or(0, |it| it.len())).unwrap();
+        body.flow_control().release_capacity(data.map_or(0, |chunk| chunk.len())).unwrap();
     }
     let headers = body.trailers().await.ok().flatten().unwrap_or(head.headers);
     headers["grpc-status"].to_str().unwrap().parse().unwrap()
@@ -98,7 +98,7 @@ async fn clients_that_stall_are_cut_off_within_the_budget_while_others_are_serve
 
     wait_until("the stalled connections to be closed", || {
         assert!(honest.get(&key("small")) == Ok(Some(pattern(60_000))));
-        connections.iter().all(|it| it.task.is_finished())
+        connections.iter().all(|connection| connection.task.is_finished())
     });
     timeout(TIMEOUT, silent.read_to_end(&mut Vec::new())).await.unwrap().unwrap();
     assert_eq!(status_of(unsent).await, tonic::Code::DeadlineExceeded as u32);

@@ -186,7 +186,7 @@ pub fn text(bytes: &[u8]) -> &str {
 /// Bytes in which any shift or swap shows.
 pub fn pattern(length: usize) -> Vec<u8> {
     let period: Vec<u8> =
-        (0..65_521u32).map(|it| (it.wrapping_mul(2_654_435_761) >> 24) as u8).collect();
+        (0..65_521u32).map(|index| (index.wrapping_mul(2_654_435_761) >> 24) as u8).collect();
     let mut bytes = period.repeat(length / period.len() + 1);
     bytes.truncate(length);
     bytes

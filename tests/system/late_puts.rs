@@ -42,7 +42,7 @@ fn a_client_finds_counts_and_replaces_what_it_has_just_loaded() {
             assert!(client.get_batch(&[load()]).unwrap()[0].is_some());
             let replaced = load();
             client.put(&replaced, vec![2; 140_000]).unwrap();
-            assert_eq!(client.get(&replaced).unwrap().map(|it| it.len()), Some(140_000));
+            assert_eq!(client.get(&replaced).unwrap().map(|value| value.len()), Some(140_000));
             load();
             assert_eq!(client.stats().unwrap().total.puts, puts_before + 5 * round);
         }
@@ -54,7 +54,7 @@ async fn a_client_that_is_dropped_still_delivers_its_puts() {
     let daemon = Daemon::start("8M");
     let other = daemon.client();
     for number in 0..20 {
-        let [first, second] = ["blocking", "async"].map(|it| key(&format!("{it}{number}")));
+        let [first, second] = ["blocking", "async"].map(|kind| key(&format!("{kind}{number}")));
         daemon.client().get_or_load(&first, || loaded(pattern(100_000))).unwrap();
         assert!(other.get(&first) == Ok(Some(pattern(100_000))));
 
@@ -83,7 +83,8 @@ fn a_backend_that_outruns_its_daemon_is_held_back() {
     let daemon = Daemon::start("256M");
     let client = daemon.client();
     for (value_bytes, most_loads) in [(10, 512), (100_000, 41)] {
-        let keys: Vec<_> = (0..1000).map(|it| key(&format!("{value_bytes}/{it}"))).collect();
+        let keys: Vec<_> =
+            (0..1000).map(|number| key(&format!("{value_bytes}/{number}"))).collect();
         let loads = AtomicUsize::new(0);
         thread::scope(|scope| {
             scope.spawn(|| {
@@ -118,8 +119,8 @@ fn no_put_stays_behind_in_a_runtime_that_has_stopped_or_a_thread_that_has_ended(
     runtime.block_on(client.get_or_load_batch(&keys[1..2], async |_| loaded("rows"))).unwrap();
 
     let (address, last) = (daemon.address.clone(), keys[2].clone());
-    let load = move |it: &OnceCell<Client>| {
-        it.get_or_init(|| connect(&address, true)).get_or_load(&last, || loaded("rows"))
+    let load = move |cell: &OnceCell<Client>| {
+        cell.get_or_init(|| connect(&address, true)).get_or_load(&last, || loaded("rows"))
     };
     thread::spawn(|| CLIENT.with(load)).join().unwrap().unwrap();
     assert_eq!(other.get_batch(&keys), Ok(vec![Some("rows".into()); 3]));

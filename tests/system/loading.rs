@@ -24,7 +24,7 @@ fn crowd<T: Send>(
     page: impl Fn(usize, &Client) -> T + Sync,
 ) -> Vec<T> {
     let (start, page) = (&Barrier::new(size), &page);
-    let clients: Vec<_> = (0..size).map(|it| connect(&daemon.address, it % 2 == 0)).collect();
+    let clients: Vec<_> = (0..size).map(|index| connect(&daemon.address, index % 2 == 0)).collect();
     without_a_timeout(|| {
         thread::scope(|scope| {
             let threads = clients.iter().enumerate().map(|(number, client)| {
@@ -33,7 +33,7 @@ fn crowd<T: Send>(
                     page(number, client)
                 })
             });
-            threads.collect::<Vec<_>>().into_iter().map(|it| it.join().unwrap()).collect()
+            threads.collect::<Vec<_>>().into_iter().map(|thread| thread.join().unwrap()).collect()
         })
     })
 }
@@ -71,7 +71,7 @@ fn when_a_loader_fails_or_panics_one_other_takes_over() {
             panic::catch_unwind(AssertUnwindSafe(|| client.get_or_load(&key("a"), loader))).ok()
         });
         assert_eq!(loads.into_inner(), 2);
-        assert_eq!(pages.iter().filter(|&it| *it == Some(Ok("rows".into()))).count(), 19);
+        assert_eq!(pages.iter().filter(|&page| *page == Some(Ok("rows".into()))).count(), 19);
         assert!(pages.contains(&(!panics).then_some(Err("the database is down"))));
     }
 }
@@ -187,7 +187,7 @@ fn two_pages_with_the_same_keys_in_opposite_orders_load_each_once() {
     for round in 0..20 {
         let loads = AtomicUsize::new(0);
         crowd(&daemon, 2, |number, client| {
-            let mut keys: Vec<_> = (0..9).map(|it| key(&format!("{round}/{it}"))).collect();
+            let mut keys: Vec<_> = (0..9).map(|index| key(&format!("{round}/{index}"))).collect();
             if number == 1 {
                 keys.reverse();
             }
@@ -195,7 +195,7 @@ fn two_pages_with_the_same_keys_in_opposite_orders_load_each_once() {
                 loads.fetch_add(1, SeqCst);
                 loaded(keys[index].params())
             });
-            assert_eq!(values.unwrap(), keys.iter().map(|it| it.params()).collect::<Vec<_>>());
+            assert_eq!(values.unwrap(), keys.iter().map(|key| key.params()).collect::<Vec<_>>());
         });
         assert_eq!(loads.into_inner(), 9);
     }
@@ -211,13 +211,14 @@ async fn overlapping_batches_on_one_connection_load_each_key_once() {
         // Spawned, as a web framework would: the call's future must be `Send`.
         tokio::spawn(async move {
             // The first key comes twice.
-            let keys: Vec<_> = (0..41).map(|it| key(&(first * 7 + it % 40).to_string())).collect();
+            let keys: Vec<_> =
+                (0..41).map(|offset| key(&(first * 7 + offset % 40).to_string())).collect();
             let loader = |index: usize| {
                 LOADS.fetch_add(1, SeqCst);
                 future::ready(loaded(keys[index].params().to_vec()))
             };
             let values = client.get_or_load_batch(&keys, loader).await.unwrap();
-            assert_eq!(values, keys.iter().map(|it| it.params()).collect::<Vec<_>>());
+            assert_eq!(values, keys.iter().map(|key| key.params()).collect::<Vec<_>>());
         })
     });
     let pages = tokio::time::timeout(TIMEOUT / 2, join_all(pages)).await.unwrap();

@@ -7,13 +7,13 @@ use epg_cache_client::{Entry, Invalidation, Lookup, PutOutcome, Status, blocking
 use crate::harness::*;
 
 const INVALIDATIONS: [fn(&Client); 7] = [
-    |it| it.invalidate_all().unwrap(),
-    |it| it.invalidate(Invalidation::new().all_tables()).unwrap(),
-    |it| it.invalidate(Invalidation::new().page(1)).unwrap(),
-    |it| it.invalidate(Invalidation::new().function(1, 2)).unwrap(),
-    |it| it.invalidate(Invalidation::new().table("programme")).unwrap(),
-    |it| it.invalidate(Invalidation::new().tag("sport")).unwrap(),
-    |it| it.invalidate(Invalidation::new().key(&key("a"))).unwrap(),
+    |client| client.invalidate_all().unwrap(),
+    |client| client.invalidate(Invalidation::new().all_tables()).unwrap(),
+    |client| client.invalidate(Invalidation::new().page(1)).unwrap(),
+    |client| client.invalidate(Invalidation::new().function(1, 2)).unwrap(),
+    |client| client.invalidate(Invalidation::new().table("programme")).unwrap(),
+    |client| client.invalidate(Invalidation::new().tag("sport")).unwrap(),
+    |client| client.invalidate(Invalidation::new().key(&key("a"))).unwrap(),
 ];
 
 fn row(version: &str) -> Entry {
@@ -24,19 +24,20 @@ fn row(version: &str) -> Entry {
 fn a_value_read_before_an_invalidation_is_refused_after_it() {
     let daemon = Daemon::start("8M");
     let clients = daemon.clients();
-    for (invalidate, client) in
-        INVALIDATIONS.iter().flat_map(|it| clients.iter().map(move |c| (it, c)))
+    for (invalidate, client) in INVALIDATIONS
+        .iter()
+        .flat_map(|invalidate| clients.iter().map(move |client| (invalidate, client)))
     {
         let Lookup::Miss(ticket) = client.lookup(&key("a")).unwrap() else { panic!("a hit") };
         invalidate(client);
         assert_eq!(client.with_ticket(ticket).put(&key("a"), row("v1")), Ok(PutOutcome::Overtaken));
-        assert!(clients.iter().all(|it| it.get(&key("a")) == Ok(None)));
+        assert!(clients.iter().all(|client| client.get(&key("a")) == Ok(None)));
 
         client.get_or_load(&key("a"), || loaded(row("v2"))).unwrap();
         client.wait_for_puts();
-        assert!(clients.iter().all(|it| it.get(&key("a")) == Ok(Some("v2".into()))));
+        assert!(clients.iter().all(|client| client.get(&key("a")) == Ok(Some("v2".into()))));
         invalidate(client);
-        assert!(clients.iter().all(|it| it.get(&key("a")) == Ok(None)));
+        assert!(clients.iter().all(|client| client.get(&key("a")) == Ok(None)));
     }
     assert_eq!(clients[0].stats().unwrap().total.overtaken_puts, 14);
 }
@@ -115,5 +116,5 @@ fn an_entry_misses_from_the_end_of_its_programme_whatever_the_daemons_time_zone(
             break;
         }
     }
-    assert!(hits > 0 && clients.iter().all(|it| it.get(&key("a")) == Ok(None)));
+    assert!(hits > 0 && clients.iter().all(|client| client.get(&key("a")) == Ok(None)));
 }

@@ -68,14 +68,16 @@ async fn a_wait_past_the_limit_is_refused_and_those_before_it_get_the_value() {
     let requests = stream::iter(0..=WAITERS).map(request).chain(stream::pending());
     let mut answers = stub.pipeline(requests).await.unwrap().into_inner();
     let first = answers.message().await.unwrap().unwrap();
-    let is_refusal =
-        |it| matches!(it, Some(Response::Failure(it)) if it.code == Code::ResourceExhausted as i32);
+    let is_refusal = |response| matches!(response, Some(Response::Failure(failure)) if failure.code == Code::ResourceExhausted as i32);
     assert!(first.id == WAITERS && is_refusal(first.response));
 
     stub.put(wire_put("a", "rows")).await.unwrap();
-    let is_hit = |it: &Response| format!("{it:?}").contains("rows");
+    let is_hit = |response: &Response| format!("{response:?}").contains("rows");
     assert!(
-        answers.take(WAITERS as usize).all(async |it| is_hit(&it.unwrap().response.unwrap())).await
+        answers
+            .take(WAITERS as usize)
+            .all(async |answer| is_hit(&answer.unwrap().response.unwrap()))
+            .await
     );
     stub.get(waiting_get()).await.unwrap();
 }

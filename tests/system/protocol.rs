@@ -102,10 +102,11 @@ async fn a_batch_stays_under_grpcs_usual_limit_by_deferring() {
     let mut stub = daemon.stub().await;
     stub.put(wire_put("large", pattern(1_400_000))).await.unwrap();
     stub.put(wire_put("small", "rows")).await.unwrap();
-    let keys = ["large", "large", "large", "none", "small"].map(|it| wire_key(it).unwrap()).into();
+    let keys =
+        ["large", "large", "large", "none", "small"].map(|params| wire_key(params).unwrap()).into();
     let results =
         stub.batch_get(BatchGetRequest { keys, lease_ms: 0 }).await.unwrap().into_inner().results;
-    let lengths = results.into_iter().map(|it| match it.result.unwrap() {
+    let lengths = results.into_iter().map(|response| match response.result.unwrap() {
         Found::Hit(hit) => hit.value.len().to_string(),
         Found::Miss(_) => "miss".into(),
         Found::Deferred(_) => "deferred".into(),
@@ -125,8 +126,10 @@ async fn health_and_reflection_are_standard() {
         MessageRequest::ListServices(String::new()),
         MessageRequest::FileContainingSymbol(SERVICE_NAME.into()),
     ];
-    let requests = questions
-        .map(|it| ServerReflectionRequest { message_request: Some(it), ..Default::default() });
+    let requests = questions.map(|question| ServerReflectionRequest {
+        message_request: Some(question),
+        ..Default::default()
+    });
     let mut reflection = ServerReflectionClient::new(daemon.channel().await);
     let mut answers =
         reflection.server_reflection_info(tokio_stream::iter(requests)).await.unwrap().into_inner();

@@ -34,7 +34,8 @@ fn verify_for_ever(address: &str) -> ! {
     let (mut random, mut value) = (StdRng::seed_from_u64(process::id().into()), Vec::new());
     let mut hits = 0;
     while start.elapsed() < 5 * TIMEOUT {
-        let floor: u32 = fs::read_to_string(&floor_file).map_or(0, |it| it.parse().unwrap_or(0));
+        let floor: u32 =
+            fs::read_to_string(&floor_file).map_or(0, |contents| contents.parse().unwrap_or(0));
         for _ in 0..50 {
             let number = random.random_range(0..KEYS);
             if client.get_into(&numbered(number), &mut value).unwrap() {
@@ -80,7 +81,9 @@ fn readers_see_only_whole_current_values_while_anything_is_killed() {
             let stats = client.stats().unwrap();
             stats.total.evicted > 300
                 && stats.memory.moved_bytes > 0
-                && readers.iter().all(|it| it.log().contains(&format!("verified round {round}")))
+                && readers
+                    .iter()
+                    .all(|reader| reader.log().contains(&format!("verified round {round}")))
         });
         match round % 3 {
             0 => {
@@ -204,8 +207,8 @@ fn a_direct_hit_makes_no_system_call() {
 
     let traces = fs::read_dir(&daemon.folder)
         .unwrap()
-        .filter_map(|it| fs::read_to_string(it.ok()?.path()).ok());
-    let trace = traces.into_iter().find(|it| it.contains("/first-mark")).unwrap();
+        .filter_map(|file| fs::read_to_string(file.ok()?.path()).ok());
+    let trace = traces.into_iter().find(|trace| trace.contains("/first-mark")).unwrap();
     let next_call = trace.lines().skip_while(|line| !line.contains("/first-mark")).nth(1).unwrap();
     assert!(next_call.contains("/second-mark"), "{next_call}");
 }

@@ -18,7 +18,9 @@ fn a_second_daemon_on_the_same_address_refuses_and_the_first_is_untouched() {
         daemon.client().put(&key("a"), "rows").unwrap();
         let message = refusal(&mut epg_cache(&["serve", "--listen", &daemon.address]), 4);
         assert!(message.contains(&daemon.address) && message.contains("in use"), "{message}");
-        assert!(daemon.clients().iter().all(|it| it.get(&key("a")) == Ok(Some("rows".into()))));
+        assert!(
+            daemon.clients().iter().all(|client| client.get(&key("a")) == Ok(Some("rows".into())))
+        );
     }
 }
 
@@ -34,7 +36,7 @@ fn a_file_in_the_sockets_place_is_not_removed() {
 fn the_segments_of_a_crash_are_removed_by_the_next_daemon() {
     let mut daemon = Daemon::start("4M");
     let old = daemon.segments();
-    assert!(old.iter().all(|it| it.metadata().unwrap().permissions().mode() & 0o077 == 0));
+    assert!(old.iter().all(|path| path.metadata().unwrap().permissions().mode() & 0o077 == 0));
     daemon.kill_and_restart("8M");
     wait_until("their removal", || old.iter().all(|path| !path.exists()));
 }
@@ -53,7 +55,7 @@ async fn sigterm_finishes_the_calls_and_removes_the_segments() {
     daemon.process.signal(Signal::TERM);
     let result = waiting.await.unwrap().unwrap().into_inner().result;
     assert!(
-        matches!(result, Some(get_response::Result::Miss(it)) if it.lease() == Lease::Unavailable)
+        matches!(result, Some(get_response::Result::Miss(miss)) if miss.lease() == Lease::Unavailable)
     );
 
     let daemon = tokio::task::spawn_blocking(move || {
@@ -141,6 +143,9 @@ fn a_small_dev_shm_is_an_error_with_a_remedy_unless_no_size_is_given() {
         command
     };
     let message = refusal(&mut in_container(&["--memory=256MiB"]), 4);
-    assert!(["256 MiB", "64 MiB", "--shm-size"].iter().all(|it| message.contains(it)), "{message}");
+    assert!(
+        ["256 MiB", "64 MiB", "--shm-size"].iter().all(|part| message.contains(part)),
+        "{message}"
+    );
     assert!(Process::spawn(&mut in_container(&[])).wait_for_line("holding ").starts_with("32 MiB"));
 }

@@ -67,13 +67,14 @@ fn a_value_past_the_limit_is_refused_and_evicts_nothing_but_its_page_gets_its_ro
 fn values_and_batches_around_each_message_limit_come_back_whole() {
     let daemon = Daemon::start_on_tcp("128M");
     let edges = [64 << 10, 256 << 10, 1 << 20, 3 << 20, 4 << 20];
-    let sizes: Vec<usize> = edges.into_iter().flat_map(|it| [it - 1, it, it + 1]).collect();
+    let sizes: Vec<usize> = edges.into_iter().flat_map(|edge| [edge - 1, edge, edge + 1]).collect();
     let keys: Vec<_> = sizes.iter().map(|size| key(&size.to_string())).collect();
     let values: Vec<_> = sizes.iter().map(|&size| pattern(size)).collect();
     for client in daemon.clients() {
         client.invalidate_all().unwrap();
         assert!(
-            client.get_or_load_batch(&keys, |it| loaded(values[it].clone())).unwrap() == values
+            client.get_or_load_batch(&keys, |index| loaded(values[index].clone())).unwrap()
+                == values
         );
         assert!(client.get_or_load_batch(&keys, |_| Err::<&str, _>("a miss")).unwrap() == values);
         assert!(
@@ -91,7 +92,8 @@ fn a_batch_past_the_daemons_limits_is_split() {
             (0..count).map(|number: usize| number.to_le_bytes().to_vec()).collect();
         for client in daemon.clients() {
             assert!(
-                client.get_or_load_batch(&keys, |it| loaded(values[it].clone())).unwrap() == values
+                client.get_or_load_batch(&keys, |index| loaded(values[index].clone())).unwrap()
+                    == values
             );
             assert!(
                 client.get_batch(&keys).unwrap().into_iter().map(Option::unwrap).eq(values.clone())
@@ -142,15 +144,15 @@ fn statistics_count_each_read_once_on_either_path() {
     }
     let stats = daemon.client().stats().unwrap();
     let rows = stats.functions.iter().map(|row| {
-        let it = &row.usage;
+        let usage = &row.usage;
         [
             row.func_id.into(),
-            it.hits,
-            it.direct_hits,
-            it.misses,
-            it.puts,
-            it.unconditional_puts,
-            it.payload_bytes,
+            usage.hits,
+            usage.direct_hits,
+            usage.misses,
+            usage.puts,
+            usage.unconditional_puts,
+            usage.payload_bytes,
         ]
     });
     assert_eq!(rows.collect::<Vec<_>>(), [[1, 4999, 4999, 2, 2, 1, 14], [2, 4999, 0, 2, 2, 1, 14]]);

@@ -251,10 +251,13 @@ pub fn free_port() -> u16 {
 pub fn server_command(program: &str, folder: &Path) -> Command {
     // Debian keeps the programs of servers off a user's path.
     let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
-    let debian = versions.map(|it| it.path().join("bin")).chain([PathBuf::from("/usr/sbin")]);
+    let debian =
+        versions.map(|version| version.path().join("bin")).chain([PathBuf::from("/usr/sbin")]);
     let path = env::var_os("PATH").unwrap_or_default();
-    let installed = env::split_paths(&path).map(|it| it.join(program)).find(|it| it.exists());
-    let installed = installed.or(debian.map(|it| it.join(program)).filter(|it| it.exists()).max());
+    let installed =
+        env::split_paths(&path).map(|folder| folder.join(program)).find(|path| path.exists());
+    let installed =
+        installed.or(debian.map(|folder| folder.join(program)).filter(|path| path.exists()).max());
     let mut command = Command::new(installed.unwrap_or_else(|| PathBuf::from(program)));
     command.current_dir(folder).env("HOME", folder).env("TMPDIR", folder).env("LC_ALL", "C");
     if geteuid().is_root() {

@@ -73,8 +73,9 @@ impl Process {
         wait_until("the process to stop", || {
             let mut threads =
                 fs::read_dir(format!("/proc/{}/task", self.id())).expect("/proc").flatten();
-            threads.all(|it| {
-                fs::read_to_string(it.path().join("stat")).is_ok_and(|it| it.contains(") T "))
+            threads.all(|thread| {
+                fs::read_to_string(thread.path().join("stat"))
+                    .is_ok_and(|stat| stat.contains(") T "))
             })
         });
     }

@@ -77,7 +77,7 @@ impl RedisServer {
     }
 
     fn says(&self, command: &str, part: &str) -> bool {
-        self.try_ask::<String>(command).is_ok_and(|it| it.contains(part))
+        self.try_ask::<String>(command).is_ok_and(|reply| reply.contains(part))
     }
 
     #[track_caller]
@@ -107,8 +107,9 @@ impl Redis {
 
     /// For `--fleet`. Of a Cluster it names one node.
     pub fn url(&self) -> String {
-        let hosts =
-            Vec::from_iter(self.sentinels.iter().map(|it| format!("127.0.0.1:{}", it.port)));
+        let hosts = Vec::from_iter(
+            self.sentinels.iter().map(|sentinel| format!("127.0.0.1:{}", sentinel.port)),
+        );
         match hosts.is_empty() {
             true => Self::url_at(self.servers[0].port),
             false => format!("redis+sentinel://:{PASSWORD}@{}/main", hosts.join(",")),
@@ -121,9 +122,9 @@ impl Redis {
 
     /// The server that takes writes to this key.
     pub fn primary(&mut self, key: &str) -> &mut RedisServer {
-        let is_primary = |it: &RedisServer| {
-            it.says("INFO replication", "role:master")
-                && it.try_ask::<()>(&format!("EXISTS {key}")).is_ok()
+        let is_primary = |server: &RedisServer| {
+            server.says("INFO replication", "role:master")
+                && server.try_ask::<()>(&format!("EXISTS {key}")).is_ok()
         };
         let place = wait_for("a primary", || self.servers.iter().position(is_primary));
         &mut self.servers[place]
@@ -140,7 +141,9 @@ fn sentinel_group() -> Redis {
         primary.port
     );
     let sentinels = Vec::from_iter((0..3).map(|_| RedisServer::start_as(&["--sentinel"], &config)));
-    sentinels.iter().for_each(|it| it.wait_until_it_says("INFO sentinel", "slaves=1,sentinels=3"));
+    sentinels
+        .iter()
+        .for_each(|sentinel| sentinel.wait_until_it_says("INFO sentinel", "slaves=1,sentinels=3"));
     Redis { servers: vec![primary, replica], sentinels }
 }
 
@@ -162,8 +165,10 @@ fn cluster() -> Vec<RedisServer> {
         let id: String = primary.ask("CLUSTER MYID");
         let follow = format!("CLUSTER REPLICATE {id}");
         wait_until("the nodes to meet", || replica.try_ask::<()>(&follow).is_ok());
-        nodes.iter().for_each(|it| it.wait_until_it_says("CLUSTER NODES", &format!("slave {id}")));
+        nodes
+            .iter()
+            .for_each(|node| node.wait_until_it_says("CLUSTER NODES", &format!("slave {id}")));
     }
-    nodes.iter().for_each(|it| it.wait_until_it_says("CLUSTER INFO", "cluster_state:ok"));
+    nodes.iter().for_each(|node| node.wait_until_it_says("CLUSTER INFO", "cluster_state:ok"));
     nodes.into()
 }

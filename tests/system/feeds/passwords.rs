@@ -27,8 +27,12 @@ fn is_taken_from_anywhere_and_never_shown(kind: Kind) {
         Process::spawn(serve().args(["--database", &bare, "--database-password-file"]).arg(&file)),
     ];
     let caches =
-        daemons.each_mut().map(|it| connect(&it.wait_for_line("INFO listening on "), true));
-    assert!(caches.iter().all(|it| it.sync().is_ok() && it.stats().unwrap().feeds[0].name == bare));
+        daemons.each_mut().map(|daemon| connect(&daemon.wait_for_line("INFO listening on "), true));
+    assert!(
+        caches
+            .iter()
+            .all(|cache| cache.sync().is_ok() && cache.stats().unwrap().feeds[0].name == bare)
+    );
     let refusal = refusal_to_follow(&database.url().replace(PASSWORD, "hunter2/wrong"));
     assert!(refusal.contains("password") && !refusal.contains("hunter2"), "{refusal}");
 

@@ -91,7 +91,7 @@ fn a_table_without_its_trigger_caches_nothing_even_after_a_restart() {
     assert_eq!(site.survivors(&["programme", "channel", ""], swap), ["channel"]);
     for _ in 0..2 {
         let expected = [PutOutcome::Suspended, PutOutcome::Suspended, PutOutcome::Stored].map(Ok);
-        assert_eq!(["programme", "", "channel"].map(|it| site.put(it)), expected);
+        assert_eq!(["programme", "", "channel"].map(|table| site.put(table)), expected);
         let problem = site.feed().problem;
         assert!(
             problem.contains("public.programme") && problem.contains("hook install"),

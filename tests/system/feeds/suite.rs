@@ -169,7 +169,7 @@ fn reads_miss_and_health_says_why_while_the_database_is_silent(kind: Kind) {
             assert!(client.get(&key(TITLE)).unwrap().is_none() || began < Duration::from_secs(1));
         }
     }
-    assert_eq!(clients.each_ref().map(|it| it.get(&key(TITLE))), [Ok(None), Ok(None)]);
+    assert_eq!(clients.each_ref().map(|client| client.get(&key(TITLE))), [Ok(None), Ok(None)]);
     assert_eq!(
         [site.put("programme"), site.put("a new table")],
         [Ok(PutOutcome::Suspended), Ok(PutOutcome::Suspended)]

@@ -13,14 +13,14 @@ fn check(fleet: &[Member; 3], meanwhile: impl FnOnce(&Run)) -> Vec<String> {
     checker::create_counters(&database);
     let announce = |place: usize, counter: usize, version: u64| {
         let told = &fleet[(place + 1) % fleet.len()].cache;
-        let keys = [counter, counter + 2].map(|it| key(&it.to_string()));
+        let keys = [counter, counter + 2].map(|number| key(&number.to_string()));
         let announced = match version % 3 {
             0 => told.invalidate(Invalidation::new().table(COUNTERS[counter])),
             _ => told.invalidate(keys.iter().fold(Invalidation::new(), Invalidation::key)),
         };
         announced.is_ok()
     };
-    let addresses = fleet.each_ref().map(|it| it.door.daemon.address.clone());
+    let addresses = fleet.each_ref().map(|member| member.door.daemon.address.clone());
     checker::check(&database.writer_url(), &addresses, true, announce, meanwhile)
 }
 

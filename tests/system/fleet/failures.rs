@@ -32,7 +32,7 @@ fn a_member_that_is_cut_off_misses_and_then_replays_the_log() {
         }
         assert!(!far.feed().healthy && far.feed().lag_ms >= 2000);
         assert!(
-            matches!(far.cache.sync(), Err(Error::Unavailable(it)) if it.contains("fleet default"))
+            matches!(far.cache.sync(), Err(Error::Unavailable(why)) if why.contains("fleet default"))
         );
     });
     assert_eq!(far.survivors(&["a", "b"]), ["b"]);
@@ -105,7 +105,7 @@ fn an_append_that_fails_is_an_error_and_is_made_up_for() {
         near.put(&["a", "b"]);
         far.put(&["a"]);
         let error = far.drop_tag("a").unwrap_err();
-        assert!(matches!(&error, Error::Unavailable(it) if it.contains(cause)), "{error}");
+        assert!(matches!(&error, Error::Unavailable(why) if why.contains(cause)), "{error}");
         assert!(!far.holds("a") && near.holds("a"));
     };
     let is_made_up_for = || {
@@ -165,7 +165,8 @@ fn a_fleet_needs_most_of_its_sentinels() {
 
     redis.sentinels[0].process.kill();
     redis.sentinels[1].process.kill();
-    let problem = wait_for("a problem", || Some(member.feed().problem).filter(|it| !it.is_empty()));
+    let problem =
+        wait_for("a problem", || Some(member.feed().problem).filter(|problem| !problem.is_empty()));
     assert!(problem.contains("fewer than 2 of 3"), "{problem}");
     assert!(member.drop_tag("a").is_err());
     redis.sentinels[1].restart();
@@ -179,9 +180,9 @@ fn the_log_is_followed_to_another_node_of_a_cluster() {
     let old_port = redis.primary(LOG).port;
     let [one, other] = members([&*Redis::url_at(old_port); 2]);
     let primaries = &redis.servers[..3];
-    let [from, to] =
-        [true, false].map(|is| primaries.iter().find(|it| (it.port == old_port) == is).unwrap());
-    let [from_id, to_id] = [from, to].map(|it| it.ask::<String>("CLUSTER MYID"));
+    let [from, to] = [true, false]
+        .map(|is| primaries.iter().find(|node| (node.port == old_port) == is).unwrap());
+    let [from_id, to_id] = [from, to].map(|node| node.ask::<String>("CLUSTER MYID"));
     let slot: u16 = from.ask(&format!("CLUSTER KEYSLOT {LOG}"));
     to.run(&format!("CLUSTER SETSLOT {slot} IMPORTING {from_id}"));
     from.run(&format!("CLUSTER SETSLOT {slot} MIGRATING {to_id}"));
@@ -189,7 +190,7 @@ fn the_log_is_followed_to_another_node_of_a_cluster() {
         let password = epg_cache_testkit::PASSWORD;
         from.run(&format!("MIGRATE 127.0.0.1 {} {key} 0 60000 AUTH {password}", to.port));
     }
-    [to, from].iter().for_each(|it| it.run(&format!("CLUSTER SETSLOT {slot} NODE {to_id}")));
+    [to, from].iter().for_each(|node| node.run(&format!("CLUSTER SETSLOT {slot} NODE {to_id}")));
 
     other.sync();
     other.put(&["a", "b"]);

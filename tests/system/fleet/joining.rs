@@ -10,7 +10,7 @@ use super::*;
 /// As `docs/fleet.md` gives it.
 fn documented_acl() -> String {
     let page = include_str!("../../../docs/fleet.md");
-    page.lines().find(|it| it.starts_with("ACL SETUSER")).unwrap().replace("PASSWORD", "own")
+    page.lines().find(|line| line.starts_with("ACL SETUSER")).unwrap().replace("PASSWORD", "own")
 }
 
 #[test]
@@ -18,7 +18,7 @@ fn documented_acl() -> String {
 fn a_mistake_stops_the_start_with_its_cause_and_without_the_password() {
     let (redis, single) = (Redis::start(Topology::Sentinel), RedisServer::start(""));
     let [primary, replica, sentinel] = [&redis.servers[0], &redis.servers[1], &redis.sentinels[0]]
-        .map(|it| Redis::url_at(it.port));
+        .map(|server| Redis::url_at(server.port));
     single.run("ACL SETUSER guest on nopass +info");
     single.run("ACL SETUSER reader on nopass ~* +@all -xinfo");
     let is_7_0 = single.ask::<String>("INFO server").contains("redis_version:7.0.");
@@ -70,7 +70,7 @@ fn a_member_starts_before_redis_and_reads_its_password_file_afresh() {
     server.run("CLIENT KILL USER epg-cache");
     wait_until("an append", || member.drop_tag("a").is_ok());
     assert_eq!(member.survivors(&["a", "b"]), ["b"]);
-    wait_until("a list", || member.cache.members().is_ok_and(|it| it.len() == 1));
+    wait_until("a list", || member.cache.members().is_ok_and(|members| members.len() == 1));
     assert!(server.ask::<String>("INFO keyspace").contains("db3:keys=2"));
 }
 

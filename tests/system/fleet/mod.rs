@@ -61,7 +61,7 @@ impl Member {
     #[track_caller]
     fn survivors<'a>(&self, names: &[&'a str]) -> Vec<&'a str> {
         self.sync();
-        names.iter().copied().filter(|it| self.holds(it)).collect()
+        names.iter().copied().filter(|name| self.holds(name)).collect()
     }
 
     fn drop_tag(&self, tag: &str) -> Result<(), Error> {

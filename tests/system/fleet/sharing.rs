@@ -16,7 +16,7 @@ fn each_kind_of_invalidation_drops_the_same_on_every_member() {
         (Key::new(1, 2, "a"), Entry::new("").table("channel").tag("频道 1")),
         (Key::new(2, 1, "a"), Entry::new("").ignore_database()),
     ];
-    let (new, filler) = (Invalidation::new, |it| Key::new(7, it, vec![0; 16 << 10]));
+    let (new, filler) = (Invalidation::new, |func_id| Key::new(7, func_id, vec![0; 16 << 10]));
     let cases: [(_, &[usize]); 8] = [
         (Some(new().key(&entries[1].0)), &[0, 2, 3]),
         (Some(new().function(1, 1)), &[2, 3]),
@@ -24,21 +24,25 @@ fn each_kind_of_invalidation_drops_the_same_on_every_member() {
         (Some(new().table("channel")), &[1, 3]),
         (Some(new().tag("频道 1")), &[0, 1, 3]),
         (Some(new().all_tables()), &[3]),
-        (Some((0..200).fold(new(), |all, it| all.key(&filler(it))).key(&entries[0].0)), &[1, 2, 3]),
+        (
+            Some((0..200).fold(new(), |all, func_id| all.key(&filler(func_id))).key(&entries[0].0)),
+            &[1, 2, 3],
+        ),
         (None, &[]),
     ];
     for (turn, (what, expected)) in cases.into_iter().enumerate() {
         for (member, (key, entry)) in
-            fleet.iter().flat_map(|it| entries.iter().map(move |e| (it, e)))
+            fleet.iter().flat_map(|member| entries.iter().map(move |entry| (member, entry)))
         {
             assert_eq!(member.cache.put(key, entry.clone()), Ok(PutOutcome::Stored));
         }
         let told = &fleet[turn % 3].cache;
-        what.map_or_else(|| told.invalidate_all(), |it| told.invalidate(it)).unwrap();
+        what.map_or_else(|| told.invalidate_all(), |invalidation| told.invalidate(invalidation))
+            .unwrap();
         for Member { cache, .. } in &fleet {
             cache.sync().unwrap();
             let left =
-                (0..entries.len()).filter(|&it| cache.get(&entries[it].0).unwrap().is_some());
+                (0..entries.len()).filter(|&index| cache.get(&entries[index].0).unwrap().is_some());
             assert_eq!(Vec::from_iter(left), expected, "case {turn}");
         }
     }
@@ -49,13 +53,13 @@ fn each_kind_of_invalidation_drops_the_same_on_every_member() {
 fn memcached_commands_reach_the_others_and_do_not_cost_their_author_a_set() {
     let redis = Redis::start(Topology::Single);
     let fleet = members([&*redis.url(); 2]);
-    let [mut near, mut far] = fleet.each_ref().map(|it| it.door.connect());
+    let [mut near, mut far] = fleet.each_ref().map(|member| member.door.connect());
     for (command, answer, is_other_kept) in [
         ("delete grid:a", "NOT_FOUND", true),
         ("delete grid:a noreply\r\nverbosity 0", "OK", true),
         ("flush_all", "OK", false),
     ] {
-        ["grid:a", "grid:b"].iter().for_each(|it| far.set(it, "old"));
+        ["grid:a", "grid:b"].iter().for_each(|key| far.set(key, "old"));
         assert_eq!(near.get("grid:c"), None);
         assert_eq!(near.ask(command), answer);
         fleet.iter().for_each(Member::sync);
@@ -95,7 +99,7 @@ fn each_member_reads_a_table_name_by_its_own_database() {
 fn fleets_with_different_names_share_a_redis_and_nothing_else() {
     let redis = Redis::start(Topology::Single);
     let [north, south] = ["--fleet-name=north", "--fleet-name=south"]
-        .map(|it| Member::join_with(&redis.url(), &[it]));
+        .map(|flag| Member::join_with(&redis.url(), &[flag]));
     south.put(&["a"]);
     north.cache.invalidate_all().unwrap();
     assert_eq!(south.survivors(&["a"]), ["a"]);
@@ -114,8 +118,12 @@ fn heartbeats_append_nothing_and_the_log_is_trimmed_under_a_member_that_is_away(
     far.put(&["a"]);
     while_cut(&relay, || {
         let mut connections = [(); 16].map(|()| near.door.connect());
-        connections.iter_mut().for_each(|it| it.send("delete b noreply\r\n".repeat(700)));
-        connections.iter_mut().for_each(|it| assert_eq!(it.ask("delete b"), "NOT_FOUND"));
+        connections
+            .iter_mut()
+            .for_each(|connection| connection.send("delete b noreply\r\n".repeat(700)));
+        connections
+            .iter_mut()
+            .for_each(|connection| assert_eq!(connection.ask("delete b"), "NOT_FOUND"));
     });
     assert!((10_000..=10_100).contains(&server.ask::<u64>(&format!("XLEN {LOG}"))));
     assert_eq!(far.survivors(&["a"]), [""; 0]);
@@ -128,12 +136,12 @@ fn stats_list_the_members_with_their_lag_and_hit_ratio() {
     let mut fleet = [(); 3].map(|()| Member::start(&redis.url(), &["--max-staleness=2s"]));
     fleet[1].sync();
     fleet[1].put(&["a"]);
-    assert_eq!(["a", "a", "a", "b"].map(|it| fleet[1].holds(it)), [true, true, true, false]);
-    let addresses = fleet.each_ref().map(|it| it.door.daemon.address.clone());
+    assert_eq!(["a", "a", "a", "b"].map(|name| fleet[1].holds(name)), [true, true, true, false]);
+    let addresses = fleet.each_ref().map(|member| member.door.daemon.address.clone());
     let [asked, busy, other] = &mut fleet;
     let rows = |place: usize| {
         let output = asked.door.daemon.run(&["stats", "--fleet"], b"");
-        let rows = text(&output.stdout).lines().filter(|it| it.contains(&addresses[place]));
+        let rows = text(&output.stdout).lines().filter(|line| line.contains(&addresses[place]));
         rows.collect::<Vec<_>>().join("\n")
     };
     wait_until("a hit ratio", || rows(1).contains("75.0%") && rows(0).contains("(this one)"));
@@ -143,7 +151,8 @@ fn stats_list_the_members_with_their_lag_and_hit_ratio() {
     let json = asked.door.daemon.run(&["stats", "--fleet", "--json"], b"").stdout;
     let json: serde_json::Value = serde_json::from_slice(&json).unwrap();
     let mut listed = json["members"].as_array().unwrap().iter();
-    let silent = listed.find(|it| it["name"].as_str().unwrap().ends_with(&addresses[2])).unwrap();
+    let silent =
+        listed.find(|member| member["name"].as_str().unwrap().ends_with(&addresses[2])).unwrap();
     assert!(silent["healthy"] == false && silent["lag_ms"].as_u64() > Some(2000), "{json}");
 
     other.door.daemon.kill_and_restart("8M");

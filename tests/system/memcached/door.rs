@@ -110,7 +110,7 @@ impl Connection {
     }
 
     pub fn gets(&mut self, key: &str) -> Option<(Vec<u8>, String)> {
-        let line = Some(self.ask(&format!("gets {key}"))).filter(|it| it != "END")?;
+        let line = Some(self.ask(&format!("gets {key}"))).filter(|line| line != "END")?;
         let value = self.value(&line);
         assert_eq!(self.line(), "END");
         Some((value, line.rsplit(' ').next()?.into()))
@@ -125,7 +125,7 @@ impl Connection {
     pub fn stat(&mut self, name: &str) -> String {
         self.send("stats\r\n");
         let lines: Vec<_> =
-            std::iter::repeat_with(|| self.line()).take_while(|it| it != "END").collect();
-        lines.iter().find_map(|it| it.strip_prefix(&format!("STAT {name} "))).unwrap().into()
+            std::iter::repeat_with(|| self.line()).take_while(|line| line != "END").collect();
+        lines.iter().find_map(|line| line.strip_prefix(&format!("STAT {name} "))).unwrap().into()
     }
 }

@@ -40,7 +40,7 @@ fn a_value_over_the_limit_is_skipped_and_a_set_takes_the_old_one_with_it() {
     for verb in ["add", "replace", "append", "set"] {
         let answer = backend.store(verb, "a", &commands[..=LIMIT]);
         assert_eq!(answer, "SERVER_ERROR object too large for cache");
-        assert_eq!(backend.get("a").map(|it| it.len()), (verb != "set").then_some(LIMIT));
+        assert_eq!(backend.get("a").map(|value| value.len()), (verb != "set").then_some(LIMIT));
     }
     assert!(backend.get("bystander").is_some());
     assert!(door.daemon.process.log().contains("--max-value"));
@@ -76,7 +76,7 @@ fn endless_lines_and_stalled_clients_are_cut_off_in_fixed_memory_while_others_ar
         }
         floods.push(scope.spawn(move || flood("get large large large\r\n", b"", 0)));
         assert!(honest.get("small").unwrap() == pattern(60_000));
-        Vec::from_iter(floods.into_iter().map(|it| it.join().unwrap()))
+        Vec::from_iter(floods.into_iter().map(|thread| thread.join().unwrap()))
     });
     wait_until("the stalled to be cut off", || honest.stat("curr_connections") == "2");
     drop(held);

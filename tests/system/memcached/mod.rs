@@ -32,13 +32,17 @@ fn rules_give_keys_their_function_their_labels_and_their_statistics() {
             assert_eq!(admin.get(&Key::new(page, func, name)).unwrap().unwrap(), name.as_bytes());
         }
         admin.invalidate(what).unwrap();
-        let held = keys.map(|it| it.0).into_iter().filter(|name| backend.get(name).is_some());
+        let held =
+            keys.map(|(name, ..)| name).into_iter().filter(|name| backend.get(name).is_some());
         assert_eq!(Vec::from_iter(held), survivors);
     }
     let rows = admin.stats().unwrap().functions.into_iter();
-    let rows = rows.map(|it| (it.page_id, it.func_id, it.usage.puts, it.usage.misses));
+    let rows = rows.map(|row| (row.page_id, row.func_id, row.usage.puts, row.usage.misses));
     assert_eq!(Vec::from_iter(rows), [(0, 0, 4, 2), (1, 2, 4, 3), (1, 3, 4, 2), (9, 0, 4, 1)]);
-    assert_eq!(["get_hits", "cmd_get", "cmd_set"].map(|it| backend.stat(it)), ["8", "16", "16"]);
+    assert_eq!(
+        ["get_hits", "cmd_get", "cmd_set"].map(|name| backend.stat(name)),
+        ["8", "16", "16"]
+    );
     assert_eq!(backend.ask("stats reset"), "RESET");
     assert_eq!(backend.stat("cmd_get"), "0");
 }

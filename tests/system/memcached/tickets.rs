@@ -55,7 +55,7 @@ fn a_store_carries_the_ticket_of_its_connections_oldest_miss() {
 fn a_connections_own_deletes_cost_it_none_of_many_sets() {
     let door = Door::start("8M", &[]);
     let (mut backend, keys) =
-        (door.connect(), Vec::from_iter((0..3000).map(|it| format!("k{it}"))));
+        (door.connect(), Vec::from_iter((0..3000).map(|number| format!("k{number}"))));
     // So many keys share some of the slots in which deletes are noted.
     assert_eq!(backend.ask(&format!("get {}", keys.join(" "))), "END");
     keys.iter().for_each(|key| backend.send(format!("delete {key} noreply\r\n")));
@@ -69,7 +69,7 @@ fn a_miss_is_guarded_however_many_follow_it() {
     let mut backend = door.connect();
     assert_eq!(backend.ask("get first second"), "END");
     door.daemon.client().invalidate(Invalidation::new().all_tables()).unwrap();
-    let others: String = (0..50_000).map(|it| format!(" k{it}")).collect();
+    let others: String = (0..50_000).map(|number| format!(" k{number}")).collect();
     assert_eq!(backend.ask(&format!("get{others} second")), "END");
     for is_cached in [false, true] {
         ["first", "second"].iter().for_each(|key| backend.set(key, "1"));

@@ -96,21 +96,21 @@ impl Side {
         let key = text(command).split_ascii_whitespace().nth(1).unwrap();
         let found = self.answer(format!("get {key}\r\n").as_bytes(), 0);
         let value = found[0].1.trim_ascii().split(u8::is_ascii_whitespace).next().unwrap();
-        String::from_utf8_lossy(value).parse().is_ok_and(|it: u64| it >= 1 << 63)
+        String::from_utf8_lossy(value).parse().is_ok_and(|counter: u64| counter >= 1 << 63)
     }
 
     /// Sends the command in two pieces. Of a serial, the answer says only whether it has changed.
     fn answer(&mut self, command: &[u8], cut: usize) -> Vec<(String, Vec<u8>)> {
         let mut command = command.to_vec();
         if command.starts_with(b"cas")
-            && let Some(at) = command.windows(6).position(|it| it == SERIAL.as_bytes())
+            && let Some(at) = command.windows(6).position(|window| window == SERIAL.as_bytes())
         {
             let key = text(&command[..at]).split(' ').nth(1).unwrap();
             let serial = self.serials.get(key).map_or("0", String::as_str).to_owned();
             command.splice(at..at + SERIAL.len(), serial.into_bytes());
         }
         let (first, second) = command.split_at(cut % command.len());
-        [first, second, b"version\r\n"].iter().for_each(|it| self.connection.send(it));
+        [first, second, b"version\r\n"].iter().for_each(|piece| self.connection.send(piece));
         let mut answer = Vec::new();
         loop {
             let line = self.connection.line();
@@ -120,7 +120,7 @@ impl Side {
                     let is_same = self
                         .serials
                         .insert(key.into(), serial.into())
-                        .is_some_and(|it| it == serial);
+                        .is_some_and(|previous| previous == serial);
                     (format!("{key} {flags} {is_same}"), self.connection.value(&line))
                 }
                 ["VALUE", ..] => (line.clone(), self.connection.value(&line)),
@@ -150,8 +150,8 @@ fn every_answer_is_memcacheds() {
                 continue;
             }
             let [ours, theirs] = sides.each_mut().map(|side| side.answer(&command, cut));
-            let shown = |it: &[(String, Vec<u8>)]| {
-                Vec::from_iter(it.iter().map(|(line, value)| {
+            let shown = |answer: &[(String, Vec<u8>)]| {
+                Vec::from_iter(answer.iter().map(|(line, value)| {
                     format!("{line} {:.40}", value.escape_ascii().to_string())
                 }))
             };
