@@ -1,6 +1,7 @@
 //! The real binary, real clients and real processes. Tests marked `ignore` need something beyond
 //! Rust, and `scripts/test` runs them.
 
+mod background_puts;
 mod bad_input;
 mod checker;
 mod commands;
@@ -9,13 +10,12 @@ mod feeds;
 mod fleet;
 mod floods;
 mod harness;
-mod late_puts;
 mod loading;
 mod log;
 mod memcached;
-mod old_data;
 mod overload;
 mod protocol;
 mod readers;
+mod stale_data;
 mod starting;
 mod values;

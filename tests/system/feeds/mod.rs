@@ -9,7 +9,7 @@ mod postgres_catalog;
 mod postgres_hook;
 mod postgres_switchover;
 mod sqlite;
-mod sqlite_sight;
+mod sqlite_mounts;
 mod suite;
 mod tls;
 mod unchanged_backend;

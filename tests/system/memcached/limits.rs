@@ -91,7 +91,8 @@ fn damaged_commands_harm_nothing() {
     let door = Door::start("8M", &[]);
     let mut random = StdRng::seed_from_u64(1);
     for _ in 0..3000 {
-        let mut bytes = Vec::from_iter((0..8).flat_map(|_| twin::command(&mut random, false)));
+        let mut bytes =
+            Vec::from_iter((0..8).flat_map(|_| differential::command(&mut random, false)));
         for _ in 0..random.random_range(1..6) {
             let [at, from] = [(); 2].map(|()| random.random_range(0..bytes.len()));
             match random.random_range(0..4) {

@@ -1,10 +1,10 @@
 //! memcached's protocol, byte by byte. Real clients are in `tests/languages`.
 
-mod door;
+mod differential;
 mod limits;
+mod port;
+mod suspended;
 mod tickets;
-mod twin;
-mod undecided;
 
 use std::{
     thread,
@@ -13,7 +13,7 @@ use std::{
 
 use epg_cache_client::{Entry, Invalidation, Key};
 
-pub use self::door::{Connection, Door};
+pub use self::port::{Connection, Door};
 use crate::harness::*;
 
 #[test]
