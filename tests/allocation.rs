@@ -18,8 +18,8 @@ async fn a_direct_hit_into_the_callers_buffer_allocates_nothing() {
     };
     let daemon = Daemon::start(options).unwrap();
     let address = daemon.addresses()[0].to_string();
-    let (client, blocking) =
-        (Client::connect(&address).await.unwrap(), blocking::Client::connect(&address).unwrap());
+    let client = Client::connect(&address).await.unwrap();
+    let blocking = blocking::Client::connect(&address).unwrap();
     assert_eq!((client.status(), blocking.status()), (Status::Direct, Status::Direct));
     let (key, mut value) = (Key::new(1, 2, "a"), Vec::with_capacity(2048));
     client.put(&key, vec![7; 2048]).await.unwrap();

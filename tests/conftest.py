@@ -21,8 +21,8 @@ http {
 def spawn(tmp_path):
     with ExitStack() as stack:
 
-        def spawn(*command, **how):
-            process = Process(tmp_path, *command, **how)
+        def spawn(*command, **options):
+            process = Process(tmp_path, *command, **options)
             stack.callback(process.stop)
             return process
 

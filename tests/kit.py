@@ -26,12 +26,17 @@ TIMEOUT = 60
 ENDLESS = {"lease": 60, "wait": 60, "timeout": TIMEOUT, "admin_timeout": TIMEOUT}
 # The usual timeout of a second would take a busy machine for a daemon that is away.
 Client = partial(epg_cache.Client, **ENDLESS)
-_ports = itertools.count(os.getpid() % 1000 * 211)
+_port_offsets = itertools.count(os.getpid() % 1000 * 211)
 
 
-def run(*command, timeout=TIMEOUT / 2, **how):
+def run(*command, timeout=TIMEOUT / 2, **options):
     done = subprocess.run(
-        list(map(str, command)), capture_output=True, text=True, timeout=timeout, check=False, **how
+        list(map(str, command)),
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        check=False,
+        **options,
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
@@ -42,8 +47,8 @@ def certify(folder, name, issuer=None):
     new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
     leaf = f"""-CA {issuer}.pem -CAkey {issuer}.key -addext basicConstraints=CA:FALSE
         -addext subjectAltName=IP:127.0.0.1"""
-    own = f"-subj /CN={name} -keyout {name}.key -out {name}.pem"
-    run(*new.split(), *own.split(), *(leaf.split() if issuer else []), cwd=folder)
+    subject = f"-subj /CN={name} -keyout {name}.key -out {name}.pem"
+    run(*new.split(), *subject.split(), *(leaf.split() if issuer else []), cwd=folder)
 
 
 def failure(*arguments):
@@ -104,7 +109,7 @@ def connect(path):
 def free_port():
     """Below the range of outgoing connections, so that none takes it before its server does."""
     for _ in range(20_000):
-        port = 10_000 + next(_ports) % 20_000
+        port = 10_000 + next(_port_offsets) % 20_000
         with suppress(OSError), socket.create_server(("127.0.0.1", port)):
             return port
     raise AssertionError("no port is free")
@@ -123,21 +128,23 @@ def http_get(path, target):
 
 
 class Process:
-    def __init__(self, folder, *command, **how):
+    def __init__(self, folder, *command, **options):
         self._log = folder / f"{Path(command[0]).name}-{time.monotonic_ns()}.log"
         with self._log.open("w") as log:
-            self.child = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log, **how)
+            self.child = subprocess.Popen(
+                list(map(str, command)), stdout=log, stderr=log, **options
+            )
 
     def log(self):
         return self._log.read_text(errors="replace")
 
     def wait_for_line(self, pattern):
-        def look():
+        def search_log():
             has_ended, found = self.child.poll() is not None, re.search(pattern, self.log())
             assert found or not has_ended, self.log()
             return found
 
-        return wait_for(look)
+        return wait_for(search_log)
 
     def stop(self):
         self.child.terminate()
@@ -146,11 +153,11 @@ class Process:
 
 
 class Daemon:
-    def __init__(self, spawn, folder, *flags, program=(BUILT / "epg-cache",), **how):
+    def __init__(self, spawn, folder, *flags, program=(BUILT / "epg-cache",), **options):
         self.unix = f"unix:{folder}/grpc"
         ports = [f"--{name}=127.0.0.1:0" for name in ("listen", "memcached", "http")]
         flags = ["--memory=32M", *ports, "--listen", self.unix, *flags]
-        self.process = spawn(*program, "serve", *flags, **how)
+        self.process = spawn(*program, "serve", *flags, **options)
         self.http = self.process.wait_for_line(r"probes are on (127\S+)\n")[1]
         self.tcp = self.process.wait_for_line(r"listening on (127\S+)\n")[1]
         self.memcached = self.process.wait_for_line(r"protocol on (127\S+)\n")[1]

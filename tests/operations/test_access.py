@@ -88,7 +88,9 @@ def test_each_role_may_make_its_own_calls_and_no_others(spawn, tmp_path, token_f
     assert "0123456789" not in daemon.process.log()
 
 
-def test_a_refused_client_says_why_and_its_pages_go_on(spawn, tmp_path, token_flags, caplog):
+def test_a_refused_client_says_why_and_falls_back_to_its_loader(
+    spawn, tmp_path, token_flags, caplog
+):
     daemon = Daemon(spawn, tmp_path, *token_flags)
     Client(daemon.tcp, token=TOKENS["sync"]).invalidate_all()
     assert caplog.text == ""
@@ -128,19 +130,17 @@ def test_every_client_can_present_a_token_a_ca_and_a_certificate(
 
     stranger = {"cert_file": tmp_path / "stranger.pem", "key_file": tmp_path / "stranger.key"}
     no_certificate, wrong_ca = {"ca_file": tls["ca_file"]}, {"ca_file": stranger["cert_file"]}
-    for lacking in [{}, no_certificate, tls | stranger, tls | wrong_ca]:
+    for tls_options in [{}, no_certificate, tls | stranger, tls | wrong_ca]:
         with pytest.raises(UnavailableError):
-            Client(daemon.tcp, token=TOKENS["admin"], **lacking).invalidate_all()
+            Client(daemon.tcp, token=TOKENS["admin"], **tls_options).invalidate_all()
     assert cache.get(KEY) == b"rows"
     assert "TLS with 127.0.0.1 failed" in daemon.process.log()
 
 
 def test_a_reload_changes_the_tokens_and_keeps_the_cache(spawn, tmp_path, token_flags):
     daemon, file = Daemon(spawn, tmp_path, *token_flags), tmp_path / "backend"
-    fixed, following = (
-        Client(daemon.tcp, token=TOKENS["backend"]),
-        Client(daemon.tcp, token_file=file),
-    )
+    fixed = Client(daemon.tcp, token=TOKENS["backend"])
+    following = Client(daemon.tcp, token_file=file)
     fixed.put(KEY, "rows")
     for damaged in ["", "tooshort"]:
         file.write_text(damaged)
@@ -155,7 +155,7 @@ def test_a_reload_changes_the_tokens_and_keeps_the_cache(spawn, tmp_path, token_
     wait_for(lambda: following.status().reads == "direct" and following.get(KEY) == b"rows")
 
 
-def test_a_client_that_stays_connected_takes_up_its_new_files(
+def test_a_client_that_stays_connected_rereads_its_token_and_ca_files(
     spawn, tmp_path, token_flags, tls_flags
 ):
     daemon = Daemon(spawn, tmp_path, *token_flags, *tls_flags)
@@ -173,9 +173,9 @@ def test_a_client_that_stays_connected_takes_up_its_new_files(
 
 
 def test_a_handshake_that_hangs_does_not_block_later_invalidations(spawn, tmp_path, tls_flags):
-    link = Throttle(int(Daemon(spawn, tmp_path, *tls_flags).tcp.split(":")[1]), 1e9)
+    relay = Throttle(int(Daemon(spawn, tmp_path, *tls_flags).tcp.split(":")[1]), 1e9)
     job = Client(
-        link.url.removeprefix("http://"), ca_file=tmp_path / "ca.pem", timeout=1, admin_timeout=2
+        relay.url.removeprefix("http://"), ca_file=tmp_path / "ca.pem", timeout=1, admin_timeout=2
     )
 
     def invalidates():
@@ -183,18 +183,16 @@ def test_a_handshake_that_hangs_does_not_block_later_invalidations(spawn, tmp_pa
             return job.invalidate_all() is None
 
     wait_for(lambda: job.status().reads == "direct")
-    link.is_deaf = True
+    relay.is_deaf = True
     assert not invalidates()
-    link.is_deaf = False
+    relay.is_deaf = False
     wait_for(invalidates)
-    link.stop()
+    relay.stop()
 
 
-def test_callers_with_no_token_cannot_take_the_places_of_others(spawn, tmp_path, token_flags):
-    daemon, own_connection = (
-        Daemon(spawn, tmp_path, *token_flags),
-        [("grpc.use_local_subchannel_pool", 1)],
-    )
+def test_callers_with_no_token_cannot_use_up_the_call_slots_of_others(spawn, tmp_path, token_flags):
+    daemon = Daemon(spawn, tmp_path, *token_flags)
+    own_connection = [("grpc.use_local_subchannel_pool", 1)]
     watches = []
     with pytest.raises(grpc.RpcError, match="too many calls"):
         for _ in range(10):
@@ -265,7 +263,7 @@ def test_a_bad_file_stops_the_start_and_is_named(tmp_path, tls_flags):
         assert (code, cause in message) == (2, True), message
 
 
-AS_A_READER = """
+READER_SCRIPT = """
 import os, socket, sys, epg_cache
 cache = epg_cache.Client(sys.argv[1])
 print(cache.get(epg_cache.Key(1, 2, "a")), cache.status().reads, end=" ")
@@ -301,7 +299,7 @@ def test_only_the_group_can_read_the_arena_and_nobody_can_write_it(spawn, has_gr
         arena = max((path for path in segments if uid_of(path) == 54321), key=os.path.getmtime)
 
         def read(groups):
-            python = ["/usr/bin/python3", "-B", "-c", AS_A_READER]
+            python = ["/usr/bin/python3", "-B", "-c", READER_SCRIPT]
             return run(*user(54322, groups), *python, daemon.tcp, arena, "grpc", cwd=folder)
 
         outsider = "b'' remote False False False\n"

@@ -19,7 +19,7 @@ def root(tmp_path_factory):
     return folder
 
 
-def test_the_unit_is_sound_and_hardened(root, tmp_path):
+def test_the_systemd_unit_is_valid_and_hardened(root, tmp_path):
     unit = tmp_path / "epg-cache.service"
     text = (root / "lib/systemd/system" / unit.name).read_text()
     unit.write_text(text.replace("/usr/bin/", f"{root}/usr/bin/"))

@@ -40,7 +40,7 @@ def test_twemproxy_spreads_the_keys_and_invalidations_reach_every_shard(
     proxy = Memcached(str(path), default_noreply=False)
     shards = [Memcached(member.memcached, default_noreply=False) for member in fleet]
 
-    def held_after(invalidate):
+    def cached_after(invalidate):
         assert proxy.set_many({key: key for key in KEYS}) == []
         assert proxy.get_many(KEYS) == {key: key.encode() for key in KEYS}
         counts = [len(shard.get_many(KEYS)) for shard in shards]
@@ -60,10 +60,10 @@ def test_twemproxy_spreads_the_keys_and_invalidations_reach_every_shard(
     assert other.get_many(KEYS) == {}
     assert other.set_many(dict.fromkeys(KEYS, "new")) == []
 
-    assert held_after(lambda: proxy.delete(KEYS[0])) == set(KEYS[1:])
-    assert held_after(lambda: shards[0].delete_many(KEYS[:50])) == set(KEYS[50:])
-    assert held_after(shards[1].flush_all) == set()
-    assert held_after(lambda: fleet[2].command("invalidate", "--page", "0")) == set()
+    assert cached_after(lambda: proxy.delete(KEYS[0])) == set(KEYS[1:])
+    assert cached_after(lambda: shards[0].delete_many(KEYS[:50])) == set(KEYS[50:])
+    assert cached_after(shards[1].flush_all) == set()
+    assert cached_after(lambda: fleet[2].command("invalidate", "--page", "0")) == set()
 
 
 def test_every_client_lists_the_members(fleet):

@@ -52,7 +52,7 @@ def test_the_metrics_pass_promtool_and_tell_what_happened(spawn, tmp_path):
     assert [daemon.get("/healthz")[0], daemon.get("/readyz")[0]] == [200, 503]
 
 
-def test_callers_cannot_make_series_without_end(daemon):
+def test_callers_cannot_create_an_unlimited_number_of_series(daemon):
     Client(daemon.tcp, direct=False).get_batch(Key(number, number) for number in range(5000))
     misses = [value for name, value in scrape(daemon).items() if name.startswith("misses_total")]
     assert (len(misses), sum(misses)) == (1025, 5000)

@@ -42,9 +42,9 @@ def daemon(spawn, tmp_path):
     return daemon
 
 
-def test_it_shows_the_cache_and_follows_it_to_the_end(page, daemon, tmp_path):
-    asked = []
-    page.on("request", lambda request: asked.append((request.method, request.url)))
+def test_the_page_shows_the_cache_and_stays_current_until_the_daemon_stops(page, daemon, tmp_path):
+    requests = []
+    page.on("request", lambda request: requests.append((request.method, request.url)))
     page.goto(f"http://{daemon.http}/")
     expect(page.locator("#verdict")).to_have_text("Working, and up to date with the database")
     expect(page.locator("#ratio")).to_have_text("81.2%")
@@ -66,7 +66,9 @@ def test_it_shows_the_cache_and_follows_it_to_the_end(page, daemon, tmp_path):
     expect(page.locator("#feeds .bad")).to_contain_text("guide.db")
     daemon.process.stop()
     expect(page.locator("#verdict")).to_contain_text("No answer from the daemon since")
-    assert all(how == "GET" and url.startswith(f"http://{daemon.http}/") for how, url in asked)
+    assert all(
+        method == "GET" and url.startswith(f"http://{daemon.http}/") for method, url in requests
+    )
 
 
 def test_the_functions_have_their_names_and_sort_by_any_column(page, daemon):
@@ -78,7 +80,7 @@ def test_the_functions_have_their_names_and_sort_by_any_column(page, daemon):
         expect(rows).to_have_text([names[int(digit)] for digit in order])
 
 
-def test_it_and_stats_say_what_other_memory_would_do_and_what_is_not_worth_caching(
+def test_the_page_and_stats_advise_on_memory_size_and_on_what_is_not_worth_caching(
     page, spawn, tmp_path
 ):
     daemon = Daemon(spawn, tmp_path, "--policy=adaptive")
@@ -110,7 +112,7 @@ def test_it_and_stats_say_what_other_memory_would_do_and_what_is_not_worth_cachi
     assert page.evaluate("() => document.documentElement.scrollWidth") <= 360
 
 
-def test_it_fits_a_phone_and_follows_the_colour_scheme(page, daemon):
+def test_the_page_fits_a_phone_and_follows_the_colour_scheme(page, daemon):
     page.set_viewport_size({"width": 360, "height": 740})
     Client(daemon.tcp).invalidate(tags=["w" * 255])
     page.goto(f"http://{daemon.http}/")
@@ -121,7 +123,7 @@ def test_it_fits_a_phone_and_follows_the_colour_scheme(page, daemon):
         expect(page.locator("body")).to_have_css("background-color", colour)
 
 
-def test_a_page_from_another_site_cannot_read_it(page, daemon):
+def test_a_page_from_another_site_cannot_read_the_admin_page(page, daemon):
     port, read = daemon.http.split(":")[1], "url => fetch(url).then(response => response.status)"
     # The other site's page, first at its own address and then with its name pointed at the daemon.
     page.route("**/other", lambda route: route.fulfill(content_type="text/html", body="<p>"))
@@ -135,7 +137,7 @@ def test_a_page_from_another_site_cannot_read_it(page, daemon):
     expect(page.locator("#verdict")).to_contain_text("Working")
 
 
-def test_it_asks_for_a_token_if_the_daemon_wants_one(page, spawn, tmp_path):
+def test_the_page_asks_for_a_token_if_the_daemon_wants_one(page, spawn, tmp_path):
     (tmp_path / "tokens").write_text(TOKEN)
     daemon = Daemon(spawn, tmp_path, f"--admin-token-file={tmp_path}/tokens")
     page.goto(f"http://{daemon.http}/")
@@ -148,7 +150,7 @@ def test_it_asks_for_a_token_if_the_daemon_wants_one(page, spawn, tmp_path):
     expect(page.locator("main")).to_be_visible()
 
 
-def test_it_lists_the_fleet_and_says_when_redis_is_gone(page, fleet, redis):
+def test_the_page_lists_the_fleet_and_says_when_redis_is_gone(page, fleet, redis):
     shown, busy, killed = fleet
     cache = Client(busy.tcp)
     for _ in range(4):

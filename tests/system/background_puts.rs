@@ -11,10 +11,10 @@ use epg_cache_client::{Client as AsyncClient, blocking::Client};
 use crate::harness::*;
 
 #[test]
-fn a_page_goes_on_while_its_put_is_unanswered() {
+fn get_or_load_returns_while_its_put_is_unanswered() {
     let daemon = Daemon::start("8M");
     let [loader, other] = daemon.clients();
-    let rows = without_a_timeout(|| {
+    let rows = assert_no_timeout(|| {
         loader.get_or_load(&key("a"), || {
             daemon.process.freeze();
             loaded("rows")
@@ -58,7 +58,7 @@ async fn a_client_that_is_dropped_still_delivers_its_puts() {
         daemon.client().get_or_load(&first, || loaded(pattern(100_000))).unwrap();
         assert!(other.get(&first) == Ok(Some(pattern(100_000))));
 
-        let client = AsyncClient::connect_with(&daemon.address, patient()).await.unwrap();
+        let client = AsyncClient::connect_with(&daemon.address, long_timeouts()).await.unwrap();
         client.get_or_load(&second, async || loaded(pattern(100_000))).await.unwrap();
         drop(client);
         wait_until("the put", || other.get(&second) == Ok(Some(pattern(100_000))));
@@ -79,10 +79,10 @@ fn a_slow_loader_does_not_hold_back_the_rest_of_its_batch() {
 }
 
 #[test]
-fn a_backend_that_outruns_its_daemon_is_held_back() {
+fn a_backend_that_outruns_its_daemon_gets_backpressure() {
     let daemon = Daemon::start("256M");
     let client = daemon.client();
-    for (value_bytes, most_loads) in [(10, 512), (100_000, 41)] {
+    for (value_bytes, max_unawaited_puts) in [(10, 512), (100_000, 41)] {
         let keys: Vec<_> =
             (0..1000).map(|number| key(&format!("{value_bytes}/{number}"))).collect();
         let loads = AtomicUsize::new(0);
@@ -95,24 +95,29 @@ fn a_backend_that_outruns_its_daemon_is_held_back() {
                     loaded(vec![7; value_bytes])
                 })
             });
-            wait_until("the first loads", || loads.load(SeqCst) >= most_loads + 16);
+            wait_until("the first loads", || loads.load(SeqCst) >= max_unawaited_puts + 16);
             // Nothing shows that it has stopped, so give it time to go too far.
             thread::sleep(MOMENT);
             let seen = loads.load(SeqCst);
             daemon.process.signal(Signal::CONT);
-            assert_eq!(seen, most_loads + 16, "those past the limit each wait for their put");
+            assert_eq!(
+                seen,
+                max_unawaited_puts + 16,
+                "those past the limit each wait for their put"
+            );
         });
         assert!(client.get_batch(&keys).unwrap().iter().all(Option::is_some));
     }
 }
 
 #[test]
-fn no_put_stays_behind_in_a_runtime_that_has_stopped_or_a_thread_that_has_ended() {
+fn a_put_is_delivered_though_its_runtime_has_stopped_or_its_thread_has_ended() {
     thread_local!(static CLIENT: OnceCell<Client> = const { OnceCell::new() });
     let daemon = Daemon::start("8M");
     let keys = ["single", "batch", "thread"].map(key);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    let client = runtime.block_on(AsyncClient::connect_with(&daemon.address, patient())).unwrap();
+    let client =
+        runtime.block_on(AsyncClient::connect_with(&daemon.address, long_timeouts())).unwrap();
     let other = daemon.client();
     runtime.block_on(client.get_or_load(&keys[0], async || loaded("rows"))).unwrap();
     assert_eq!(other.get(&keys[0]), Ok(Some("rows".into())));

@@ -6,7 +6,7 @@ use tonic::{Code, Status};
 use crate::harness::*;
 
 #[track_caller]
-fn assert_names<T>(result: Result<T, Status>, words: &[&str]) {
+fn assert_invalid_argument<T>(result: Result<T, Status>, words: &[&str]) {
     let status = result.err().expect("an error");
     assert_eq!(status.code(), Code::InvalidArgument, "{status}");
     assert!(words.iter().all(|word| status.message().contains(word)), "{status}");
@@ -35,30 +35,39 @@ async fn a_request_past_a_limit_is_refused_and_changes_nothing() {
         (PutRequest { tables: vec![String::new()], ..good.clone() }, &["tables", "empty"]),
         (PutRequest { expiry: Some(Expiry::TtlMs(0)), ..good.clone() }, &["ttl_ms"]),
     ] {
-        assert_names(stub.put(put).await, words);
+        assert_invalid_argument(stub.put(put).await, words);
     }
-    assert_names(stub.get(GetRequest { lease_ms: 60_001, ..wire_get("b") }).await, &["lease_ms"]);
-    assert_names(stub.get(GetRequest { wait_ms: 60_001, ..wire_get("b") }).await, &["wait_ms"]);
+    assert_invalid_argument(
+        stub.get(GetRequest { lease_ms: 60_001, ..wire_get("b") }).await,
+        &["lease_ms"],
+    );
+    assert_invalid_argument(
+        stub.get(GetRequest { wait_ms: 60_001, ..wire_get("b") }).await,
+        &["wait_ms"],
+    );
     for (count, word) in [(1025, "1024"), (1_000_000, "fields")] {
         let keys = vec![Key::default(); count];
-        assert_names(stub.batch_get(BatchGetRequest { keys, lease_ms: 1 }).await, &[word]);
+        assert_invalid_argument(
+            stub.batch_get(BatchGetRequest { keys, lease_ms: 1 }).await,
+            &[word],
+        );
     }
     let keys = vec![wire_key("a").unwrap(), long_key.unwrap()];
-    assert_names(
+    assert_invalid_argument(
         stub.batch_get(BatchGetRequest { keys: keys.clone(), lease_ms: 1 }).await,
         &["key.params"],
     );
-    assert_names(
+    assert_invalid_argument(
         stub.invalidate(InvalidateRequest { keys, ..Default::default() }).await,
         &["key.params"],
     );
     let page_ids = vec![1; 1_000_000];
-    assert_names(
+    assert_invalid_argument(
         stub.invalidate(InvalidateRequest { page_ids, ..Default::default() }).await,
         &["fields"],
     );
-    assert_names(stub.invalidate(InvalidateRequest::default()).await, &["nothing"]);
-    assert_names(
+    assert_invalid_argument(stub.invalidate(InvalidateRequest::default()).await, &["nothing"]);
+    assert_invalid_argument(
         stub.release(ReleaseRequest { key: wire_key("a"), ..Default::default() }).await,
         &["ticket"],
     );
@@ -69,7 +78,7 @@ async fn a_request_past_a_limit_is_refused_and_changes_nothing() {
 }
 
 #[tokio::test]
-async fn the_largest_numbers_are_no_trouble() {
+async fn the_largest_ids_labels_and_expiries_are_accepted() {
     let daemon = Daemon::start("4M");
     let mut stub = daemon.stub().await;
     let key = Some(Key { page_id: u32::MAX, func_id: u32::MAX, params: vec![255; 16_384].into() });

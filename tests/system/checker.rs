@@ -35,18 +35,18 @@ pub struct Run {
 }
 
 /// Ends the threads even if the test's own panics.
-struct Ending<'a>(&'a Run);
+struct StopOnDrop<'a>(&'a Run);
 
-impl Drop for Ending<'_> {
+impl Drop for StopOnDrop<'_> {
     fn drop(&mut self) {
         self.0.is_over.store(true, SeqCst);
     }
 }
 
 /// Connects again after an error.
-struct Reconnecting<'a>(&'a str, Option<Sql>);
+struct ReconnectingSql<'a>(&'a str, Option<Sql>);
 
-impl Reconnecting<'_> {
+impl ReconnectingSql<'_> {
     fn attempt<T, E>(&mut self, work: impl FnOnce(&mut Sql) -> Result<T, E>) -> Option<T> {
         let sql = self.1.take().or_else(|| Sql::connect(self.0).ok());
         let done = sql.and_then(|mut sql| Some((work(&mut sql).ok()?, sql)));
@@ -60,19 +60,27 @@ impl Reconnecting<'_> {
 }
 
 impl Run {
-    fn write(&self, progress: &Progress, index: usize, url: &str, settle: impl Fn(u64) -> bool) {
-        let mut sql = Reconnecting(url, None);
-        for turn in (1..).take_while(|_| !self.is_over.load(SeqCst)) {
+    fn write(
+        &self,
+        progress: &Progress,
+        index: usize,
+        url: &str,
+        announce_and_sync: impl Fn(u64) -> bool,
+    ) {
+        let mut sql = ReconnectingSql(url, None);
+        for round in (1..).take_while(|_| !self.is_over.load(SeqCst)) {
             let version = self.last_version.fetch_add(1, SeqCst) + 1;
             let update = format!(
                 "UPDATE {0} SET version = {version} WHERE version < {version}",
                 COUNTERS[index]
             );
-            if sql.attempt(|connection| connection.try_run(&update)).is_some() && settle(version) {
+            if sql.attempt(|connection| connection.try_run(&update)).is_some()
+                && announce_and_sync(version)
+            {
                 progress.synced[index].store(version, SeqCst);
                 progress.syncs[index].fetch_add(1, SeqCst);
             }
-            thread::sleep(Duration::from_millis(turn % 7 * 25 * self.daemons.len() as u64));
+            thread::sleep(Duration::from_millis(round % 7 * 25 * self.daemons.len() as u64));
         }
     }
 
@@ -84,10 +92,11 @@ impl Run {
         cache: &Client,
         uses_tickets: bool,
     ) {
-        let mut sql = Reconnecting(url, None);
-        for turn in (0..).take_while(|_| !self.is_over.load(SeqCst)) {
-            let (index, names_table) = (turn % 2, turn % 4 < 2);
-            let (key, floor) = (key(&(turn % 4).to_string()), progress.synced[index].load(SeqCst));
+        let mut sql = ReconnectingSql(url, None);
+        for round in (0..).take_while(|_| !self.is_over.load(SeqCst)) {
+            let (index, names_table) = (round % 2, round % 4 < 2);
+            let (key, oldest_allowed) =
+                (key(&(round % 4).to_string()), progress.synced[index].load(SeqCst));
             let mut is_hit = true;
             let mut loader = || {
                 is_hit = false;
@@ -97,7 +106,7 @@ impl Run {
                     })
                     .ok_or(())?;
                 // Between the query and the put is where a commit does its harm.
-                thread::sleep(Duration::from_millis(turn as u64 % 5 * 8));
+                thread::sleep(Duration::from_millis(round as u64 % 5 * 8));
                 let entry = Entry::new(&*version);
                 Ok::<_, ()>((
                     if names_table { entry.table(COUNTERS[index]) } else { entry },
@@ -115,11 +124,11 @@ impl Run {
             };
             if let Ok(seen) = seen.map(|value| text(&value).parse::<u64>().unwrap()) {
                 progress.hits[usize::from(direct)].fetch_add(is_hit.into(), SeqCst);
-                if seen < floor {
+                if seen < oldest_allowed {
                     self.violations
                         .lock()
                         .unwrap()
-                        .push(format!("{key:?} showed {seen} after {floor}"));
+                        .push(format!("{key:?} showed {seen} after {oldest_allowed}"));
                 }
             }
             thread::sleep(Duration::from_millis(1));
@@ -137,11 +146,11 @@ impl Run {
             .daemons
             .iter()
             .flat_map(|progress| [(&progress.syncs, syncs), (&progress.hits, 50)]);
-        for (counters, before, more) in Vec::from_iter(goals.map(|(counters, more)| {
-            (counters, counters.each_ref().map(|counter| counter.load(SeqCst)), more)
+        for (counters, before, increase) in Vec::from_iter(goals.map(|(counters, increase)| {
+            (counters, counters.each_ref().map(|counter| counter.load(SeqCst)), increase)
         })) {
             wait_until("versions and hits", || {
-                (0..2).all(|index| counters[index].load(SeqCst) > before[index] + more)
+                (0..2).all(|index| counters[index].load(SeqCst) > before[index] + increase)
             });
         }
     }
@@ -155,20 +164,20 @@ pub fn create_counters(database: &Database) {
     }
 }
 
-/// Runs readers and writers on each daemon for as long as `meanwhile` takes, and returns the reads
+/// Runs readers and writers on each daemon for as long as `scenario` takes, and returns the reads
 /// that were old. Before its `Sync`, the writer of a daemon lets `announce` tell of a counter's change.
 pub fn check(
     url: &str,
     addresses: &[String],
     uses_tickets: bool,
     announce: impl Fn(usize, usize, u64) -> bool + Sync,
-    meanwhile: impl FnOnce(&Run),
+    scenario: impl FnOnce(&Run),
 ) -> Vec<String> {
     let run =
         Run { daemons: addresses.iter().map(|_| Progress::default()).collect(), ..Run::default() };
     thread::scope(|scope| {
-        let (run, announce, _ending) = (&run, &announce, Ending(&run));
-        for (place, (address, progress)) in addresses.iter().zip(&run.daemons).enumerate() {
+        let (run, announce, _stop_on_drop) = (&run, &announce, StopOnDrop(&run));
+        for (daemon_index, (address, progress)) in addresses.iter().zip(&run.daemons).enumerate() {
             let connect =
                 |direct| Client::connect_with(address, Options::default().direct(direct)).unwrap();
             for direct in [true, true, false, false] {
@@ -177,11 +186,12 @@ pub fn check(
             }
             for index in 0..COUNTERS.len() {
                 let cache = connect(true);
-                let settle = move |version| announce(place, index, version) && cache.sync().is_ok();
-                scope.spawn(move || run.write(progress, index, url, settle));
+                let announce_and_sync =
+                    move |version| announce(daemon_index, index, version) && cache.sync().is_ok();
+                scope.spawn(move || run.write(progress, index, url, announce_and_sync));
             }
         }
-        meanwhile(run);
+        scenario(run);
     });
     run.violations.into_inner().unwrap()
 }

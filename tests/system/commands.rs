@@ -4,7 +4,7 @@ use std::{fs, process::Output};
 
 use crate::harness::*;
 
-fn code(output: Output) -> i32 {
+fn exit_code(output: Output) -> i32 {
     output.status.code().unwrap()
 }
 
@@ -14,8 +14,8 @@ fn get_prints_exactly_what_put_read() {
     let file = daemon.folder.path().join("value");
     for value in [vec![], b"no line end".to_vec(), pattern(5 << 20)] {
         fs::write(&file, &value).unwrap();
-        assert_eq!(code(daemon.run(&["put", "1", "2", "频道=1"], &value)), 0);
-        assert_eq!(code(daemon.run(&["put", "1", "2", "", file.to_str().unwrap()], b"")), 0);
+        assert_eq!(exit_code(daemon.run(&["put", "1", "2", "频道=1"], &value)), 0);
+        assert_eq!(exit_code(daemon.run(&["put", "1", "2", "", file.to_str().unwrap()], b"")), 0);
         for params in ["频道=1", ""] {
             let output = daemon.run(&["get", "1", "2", params], b"");
             assert!(output.status.success() && output.stdout == value && output.stderr.is_empty());
@@ -41,12 +41,14 @@ fn each_invalidation_drops_what_it_names_and_no_more() {
         ("--key 1 2 b --key 2 1 c", [0, 1, 1]),
     ] {
         assert!(
-            entries.iter().all(|entry| code(daemon.run(&[&["put"], *entry].concat(), b"")) == 0)
+            entries
+                .iter()
+                .all(|entry| exit_code(daemon.run(&[&["put"], *entry].concat(), b"")) == 0)
         );
         let args: Vec<_> = ["invalidate"].into_iter().chain(flags.split(' ')).collect();
-        assert_eq!(code(daemon.run(&args, b"")), 0);
+        assert_eq!(exit_code(daemon.run(&args, b"")), 0);
         assert_eq!(
-            entries.map(|entry| code(daemon.run(&[&["get"], &entry[..3]].concat(), b""))),
+            entries.map(|entry| exit_code(daemon.run(&[&["get"], &entry[..3]].concat(), b""))),
             misses,
             "{flags}"
         );
@@ -56,8 +58,9 @@ fn each_invalidation_drops_what_it_names_and_no_more() {
 #[test]
 fn exit_codes_tell_a_miss_from_bad_input_and_from_an_absent_daemon() {
     let mut daemon = Daemon::start("4M");
-    let run =
-        |daemon: &Daemon, line: &str| code(daemon.run(&line.split(' ').collect::<Vec<_>>(), b""));
+    let run = |daemon: &Daemon, line: &str| {
+        exit_code(daemon.run(&line.split(' ').collect::<Vec<_>>(), b""))
+    };
     assert_eq!((run(&daemon, "sync"), run(&daemon, "get 1 2 a")), (0, 1));
     for line in [
         "invalidate",
@@ -72,7 +75,7 @@ fn exit_codes_tell_a_miss_from_bad_input_and_from_an_absent_daemon() {
     ] {
         assert_eq!(run(&daemon, line), 2, "{line}");
     }
-    assert_eq!(code(daemon.run(&["put", "1", "2", "a"], &pattern(1 << 20))), 2);
+    assert_eq!(exit_code(daemon.run(&["put", "1", "2", "a"], &pattern(1 << 20))), 2);
 
     let all = ["get 1 2 a", "put 1 2 a", "invalidate --all", "sync", "stats"];
     daemon.process.freeze();

@@ -8,7 +8,7 @@ use epg_cache_proto::{AttachRequest, InvalidateAllRequest};
 
 use crate::harness::*;
 
-fn is_away(client: &Client) -> bool {
+fn is_unavailable(client: &Client) -> bool {
     matches!(client.status(), Status::Unavailable(_))
 }
 
@@ -30,7 +30,7 @@ fn with_the_daemon_dead_the_loader_answers_and_after_a_restart_the_cache_does() 
     }
     daemon.restart("16M");
     wait_until("both to reconnect", || {
-        clients[0].status() == Status::Direct && !is_away(&clients[1])
+        clients[0].status() == Status::Direct && !is_unavailable(&clients[1])
     });
     clients[1].get_or_load(&key("a"), || loaded("new")).unwrap();
     clients[1].wait_for_puts();
@@ -48,7 +48,7 @@ fn a_frozen_daemon_costs_one_timeout_and_not_one_for_each_call() {
     daemon.client().put(&key("a"), "old").unwrap();
     daemon.process.freeze();
     for client in &clients {
-        without_a_timeout(|| {
+        assert_no_timeout(|| {
             for number in 0..100 {
                 let rows = client.get_or_load(&key(&number.to_string()), || loaded("rows"));
                 assert_eq!(rows, Ok("rows".into()));
@@ -66,7 +66,7 @@ fn a_frozen_daemon_costs_one_timeout_and_not_one_for_each_call() {
 #[test]
 fn a_wait_longer_than_the_timeout_is_not_taken_for_a_frozen_daemon() {
     let daemon = Daemon::start("8M");
-    let options = patient().timeout(Duration::from_secs(2));
+    let options = long_timeouts().timeout(Duration::from_secs(2));
     let waiter = Client::connect_with(&daemon.address, options).unwrap();
     std::thread::scope(|scope| {
         let rows = daemon.client().get_or_load(&key("a"), || {
@@ -103,7 +103,7 @@ fn a_client_that_cannot_map_the_segment_says_why_and_uses_grpc() {
     let [main, _] = daemon.segments();
     let aside = main.with_extension("aside");
     std::fs::rename(&main, &aside).unwrap();
-    let client = Client::connect_with(&daemon.address, patient()).unwrap();
+    let client = Client::connect_with(&daemon.address, long_timeouts()).unwrap();
     let status = client.status();
     std::fs::rename(&aside, &main).unwrap();
     assert!(matches!(status, Status::Remote(why) if why.contains("another host")));

@@ -40,23 +40,23 @@ impl Connection {
         &mut self,
         method: &str,
         body: Vec<u8>,
-        ends: bool,
+        ends_stream: bool,
     ) -> (ResponseFuture, SendStream<Bytes>) {
         let request = http::Request::post(format!("http://cache/epgcache.v1.Cache/{method}"));
         let request = request.header("content-type", "application/grpc").body(()).unwrap();
         std::future::poll_fn(|context| self.requests.poll_ready(context)).await.unwrap();
         let (response, mut stream) = self.requests.send_request(request, false).unwrap();
         // The daemon may have refused the call already.
-        let _ = stream.send_data(body.into(), ends);
+        let _ = stream.send_data(body.into(), ends_stream);
         (response, stream)
     }
 }
 
-fn framed(declared: usize, message: &[u8]) -> Vec<u8> {
-    [&[0], &(declared as u32).to_be_bytes()[..], message].concat()
+fn framed(declared_length: usize, message: &[u8]) -> Vec<u8> {
+    [&[0], &(declared_length as u32).to_be_bytes()[..], message].concat()
 }
 
-fn whole(message: &impl Message) -> Vec<u8> {
+fn encoded(message: &impl Message) -> Vec<u8> {
     framed(message.encoded_len(), &message.encode_to_vec())
 }
 
@@ -72,14 +72,14 @@ async fn status_of(response: ResponseFuture) -> u32 {
 #[tokio::test(flavor = "multi_thread")]
 async fn clients_that_stall_are_cut_off_within_the_budget_while_others_are_served() {
     let daemon = Daemon::start_on_tcp("64M");
-    let [_, honest] = daemon.clients();
-    honest.put(&key("large"), pattern(8 << 20)).unwrap();
-    honest.put(&key("small"), pattern(60_000)).unwrap();
+    let [_, well_behaved] = daemon.clients();
+    well_behaved.put(&key("large"), pattern(8 << 20)).unwrap();
+    well_behaved.put(&key("small"), pattern(60_000)).unwrap();
     let get = |params| Some(Request::Get(wire_get(params)));
     // Each would take over a gigabyte if the daemon did as asked.
     let stalls = [
-        ("Get", whole(&wire_get("large")), 200),
-        ("Pipeline", whole(&PipelineRequest { id: 1, request: get("small") }).repeat(500), 100),
+        ("Get", encoded(&wire_get("large")), 200),
+        ("Pipeline", encoded(&PipelineRequest { id: 1, request: get("small") }).repeat(500), 100),
         ("Put", framed(16 << 20, &pattern(100_000)), 200),
         ("Pipeline", vec![0, 0], 1),
     ];
@@ -97,17 +97,17 @@ async fn clients_that_stall_are_cut_off_within_the_budget_while_others_are_serve
     let (unsent, _stream) = idle.call("Get", vec![], false).await;
 
     wait_until("the stalled connections to be closed", || {
-        assert!(honest.get(&key("small")) == Ok(Some(pattern(60_000))));
+        assert!(well_behaved.get(&key("small")) == Ok(Some(pattern(60_000))));
         connections.iter().all(|connection| connection.task.is_finished())
     });
     timeout(TIMEOUT, silent.read_to_end(&mut Vec::new())).await.unwrap().unwrap();
     assert_eq!(status_of(unsent).await, tonic::Code::DeadlineExceeded as u32);
-    assert!(honest.get(&key("large")) == Ok(Some(pattern(8 << 20))));
+    assert!(well_behaved.get(&key("large")) == Ok(Some(pattern(8 << 20))));
     assert!(daemon.peak_mib() < 256, "{} MiB", daemon.peak_mib());
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_large_message_that_finds_no_room_is_refused_and_our_client_waits_for_some() {
+async fn a_large_message_is_refused_while_the_budget_is_used_up_but_our_client_waits() {
     let daemon = Daemon::start_on_tcp("64M");
     let (client, mut stub, mut hogs) = (daemon.client(), daemon.stub().await, Vec::new());
     for _ in 0..2 {
@@ -126,7 +126,7 @@ async fn a_large_message_that_finds_no_room_is_refused_and_our_client_waits_for_
 }
 
 #[tokio::test]
-async fn no_bytes_make_the_daemon_panic() {
+async fn corrupt_requests_do_not_make_the_daemon_panic() {
     let mut daemon = Daemon::start_on_tcp("4M");
     let (mut connection, mut random) = (Connection::open(&daemon).await, StdRng::seed_from_u64(1));
     let ticket =
@@ -137,15 +137,15 @@ async fn no_bytes_make_the_daemon_panic() {
         ..wire_put("a", "rows")
     };
     let seeds = [
-        whole(&put),
-        whole(&wire_get("a")),
-        whole(&PipelineRequest { id: 1, request: Some(Request::Put(put)) }),
+        encoded(&put),
+        encoded(&wire_get("a")),
+        encoded(&PipelineRequest { id: 1, request: Some(Request::Put(put)) }),
     ];
     let mut statuses = std::collections::BTreeSet::new();
-    for turn in 0..2000 {
+    for round in 0..2000 {
         let method =
             ["Get", "BatchGet", "Put", "Release", "Pipeline", "Invalidate", "Stats", "", "Get/x"]
-                [turn % 9];
+                [round % 9];
         let mut body = seeds[random.random_range(0..3)].clone();
         for _ in 0..random.random_range(0..4) {
             let at = random.random_range(0..body.len());
@@ -167,7 +167,7 @@ async fn no_bytes_make_the_daemon_panic() {
 async fn thousands_of_small_requests_in_frames_of_their_own_are_all_answered() {
     let daemon = Daemon::start_on_tcp("4M");
     let mut connection = Connection::open(&daemon).await;
-    let request = whole(&PipelineRequest { id: 0, request: Some(Request::Get(wire_get(""))) });
+    let request = encoded(&PipelineRequest { id: 0, request: Some(Request::Get(wire_get(""))) });
     let (response, mut stream) = connection.call("Pipeline", request.clone(), false).await;
     for number in 1..20_000 {
         stream.send_data(request.clone().into(), number == 19_999).unwrap();
@@ -189,12 +189,12 @@ async fn thousands_of_small_requests_in_frames_of_their_own_are_all_answered() {
 }
 
 #[tokio::test]
-async fn floods_on_one_connection_hold_up_neither_each_other_nor_a_wait() {
+async fn flooding_streams_on_one_connection_starve_neither_each_other_nor_a_lease_waiter() {
     const FLOOD: usize = 60_000;
     let daemon = Daemon::start_on_tcp("4M");
     let leased = GetRequest { lease_ms: 60_000, wait_ms: 1, ..wire_get("a") };
     daemon.stub().await.get(leased.clone()).await.unwrap();
-    let request = |id, get| whole(&PipelineRequest { id, request: Some(Request::Get(get)) });
+    let request = |id, get| encoded(&PipelineRequest { id, request: Some(Request::Get(get)) });
     let body = [request(1, leased), request(2, wire_get("")).repeat(FLOOD)].concat();
     let (mut connection, mut streams) = (Connection::open(&daemon).await, Vec::new());
     for _ in 0..3 {
@@ -229,7 +229,7 @@ async fn floods_on_one_connection_hold_up_neither_each_other_nor_a_wait() {
 }
 
 #[tokio::test]
-async fn large_batches_at_once_do_not_wait_for_each_others_room() {
+async fn concurrent_large_batches_do_not_deadlock_on_the_message_budget() {
     let daemon = Daemon::start_on_tcp("8M");
     let mut stub = daemon.stub().await;
     stub.put(wire_put("a", pattern(100_000))).await.unwrap();

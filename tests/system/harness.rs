@@ -145,12 +145,12 @@ pub fn worker_address() -> Option<String> {
 }
 
 /// With limits that no busy machine reaches, so that a test which relies on one hangs and fails.
-pub fn patient() -> Options {
+pub fn long_timeouts() -> Options {
     Options::default().timeout(TIMEOUT).admin_timeout(TIMEOUT).lease(TIMEOUT).wait(TIMEOUT)
 }
 
 pub fn connect(address: &str, direct: bool) -> Client {
-    let client = Client::connect_with(address, patient().direct(direct)).unwrap();
+    let client = Client::connect_with(address, long_timeouts().direct(direct)).unwrap();
     wait_until("a connection", || match client.status() {
         Status::Direct => true,
         Status::Remote(_) => !direct,
@@ -192,9 +192,9 @@ pub fn pattern(length: usize) -> Vec<u8> {
     bytes
 }
 
-/// Fails if the work takes half as long as a lease or a wait of [`patient`], as it would if it sat
+/// Fails if the work takes half as long as a lease or a wait of [`long_timeouts`], as it would if it sat
 /// one out.
-pub fn without_a_timeout<T>(work: impl FnOnce() -> T) -> T {
+pub fn assert_no_timeout<T>(work: impl FnOnce() -> T) -> T {
     let (start, result) = (std::time::Instant::now(), work());
     assert!(start.elapsed() < TIMEOUT / 2, "a timeout was waited out");
     result
@@ -210,11 +210,11 @@ pub fn certificates(name: &str) -> [(String, String); 3] {
     let certificate =
         CertificateParams::new(["localhost".into()]).unwrap().signed_by(&key, &authority).unwrap();
     [("ca", authority.pem()), ("crt", certificate.pem()), ("key", key.serialize_pem())]
-        .map(|(ending, pem)| (format!("{name}.{ending}"), pem))
+        .map(|(extension, pem)| (format!("{name}.{extension}"), pem))
 }
 
 /// The exit code and the message of a start that has to fail.
-pub fn refusal_to_serve(flags: &[&str]) -> (Option<i32>, String) {
+pub fn failed_start(flags: &[&str]) -> (Option<i32>, String) {
     let mut command = epg_cache(&["serve", "--memory=4M", "--http=off", "--listen=127.0.0.1:0"]);
     let mut daemon = Process::spawn(command.args(flags));
     (daemon.wait().code(), daemon.log())

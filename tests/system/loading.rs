@@ -17,20 +17,20 @@ use futures_util::future::join_all;
 
 use crate::harness::*;
 
-/// Runs `page` on that many threads at once, each with a connection of its own.
-fn crowd<T: Send>(
+/// Runs `work` on that many threads at once, each with a connection of its own.
+fn run_concurrently<T: Send>(
     daemon: &Daemon,
     size: usize,
-    page: impl Fn(usize, &Client) -> T + Sync,
+    work: impl Fn(usize, &Client) -> T + Sync,
 ) -> Vec<T> {
-    let (start, page) = (&Barrier::new(size), &page);
+    let (start, work) = (&Barrier::new(size), &work);
     let clients: Vec<_> = (0..size).map(|index| connect(&daemon.address, index % 2 == 0)).collect();
-    without_a_timeout(|| {
+    assert_no_timeout(|| {
         thread::scope(|scope| {
             let threads = clients.iter().enumerate().map(|(number, client)| {
                 scope.spawn(move || {
                     start.wait();
-                    page(number, client)
+                    work(number, client)
                 })
             });
             threads.collect::<Vec<_>>().into_iter().map(|thread| thread.join().unwrap()).collect()
@@ -43,7 +43,7 @@ fn a_hundred_clients_load_a_key_once_whatever_its_size() {
     let daemon = Daemon::start("64M");
     for (size, clients) in [(0, 100), (2000, 100), (100_000, 100), (4_000_000, 10)] {
         let (loads, value) = (AtomicUsize::new(0), pattern(size));
-        let pages = crowd(&daemon, clients, |_, client| {
+        let results = run_concurrently(&daemon, clients, |_, client| {
             let rows = client.get_or_load(&key(&size.to_string()), || {
                 loads.fetch_add(1, SeqCst);
                 thread::sleep(MOMENT);
@@ -51,7 +51,7 @@ fn a_hundred_clients_load_a_key_once_whatever_its_size() {
             });
             rows.unwrap() == value
         });
-        assert_eq!((loads.into_inner(), pages), (1, vec![true; clients]), "{size}");
+        assert_eq!((loads.into_inner(), results), (1, vec![true; clients]), "{size}");
     }
 }
 
@@ -59,7 +59,7 @@ fn a_hundred_clients_load_a_key_once_whatever_its_size() {
 fn when_a_loader_fails_or_panics_one_other_takes_over() {
     for panics in [false, true] {
         let (daemon, loads) = (Daemon::start("8M"), AtomicUsize::new(0));
-        let pages = crowd(&daemon, 20, |_, client| {
+        let results = run_concurrently(&daemon, 20, |_, client| {
             let loader = || {
                 thread::sleep(MOMENT);
                 match loads.fetch_add(1, SeqCst) {
@@ -71,8 +71,8 @@ fn when_a_loader_fails_or_panics_one_other_takes_over() {
             panic::catch_unwind(AssertUnwindSafe(|| client.get_or_load(&key("a"), loader))).ok()
         });
         assert_eq!(loads.into_inner(), 2);
-        assert_eq!(pages.iter().filter(|&page| *page == Some(Ok("rows".into()))).count(), 19);
-        assert!(pages.contains(&(!panics).then_some(Err("the database is down"))));
+        assert_eq!(results.iter().filter(|&result| *result == Some(Ok("rows".into()))).count(), 19);
+        assert!(results.contains(&(!panics).then_some(Err("the database is down"))));
     }
 }
 
@@ -85,9 +85,9 @@ fn wait_for_waiters(daemon: &Daemon, count: usize) {
 }
 
 #[test]
-fn once_two_loads_have_failed_the_others_load_side_by_side() {
+fn once_two_loads_have_failed_the_others_load_concurrently() {
     let (daemon, loads) = (Daemon::start_with("8M", &["--http=127.0.0.1:0"]), AtomicUsize::new(0));
-    crowd(&daemon, 20, |_, client| {
+    run_concurrently(&daemon, 20, |_, client| {
         let rows = client.get_or_load(&key("a"), || {
             match loads.fetch_add(1, SeqCst) {
                 0 => wait_for_waiters(&daemon, 19),
@@ -107,7 +107,7 @@ fn callers_share_two_loads_though_every_load_is_invalidated() {
     let invalidate = || admin.invalidate(Invalidation::new().table("programme")).unwrap();
     for size in [10, 100_000, 2_000_000] {
         let (loads, has_changed) = (AtomicUsize::new(0), AtomicBool::new(false));
-        let versions = crowd(&daemon, 40, |number, client| {
+        let versions = run_concurrently(&daemon, 40, |number, client| {
             if number >= 20 {
                 wait_until("the change", || has_changed.load(SeqCst));
             }
@@ -154,20 +154,20 @@ fn when_a_loader_is_killed_one_other_takes_over() {
     let (daemon, loads) = (Daemon::start("8M"), AtomicUsize::new(0));
     let mut loader = daemon.worker();
     loader.wait_for_line("loading");
-    let pages = crowd(&daemon, 20, |number, client| {
+    let results = run_concurrently(&daemon, 20, |number, client| {
         if number == 0 {
             thread::sleep(MOMENT);
             loader.signal(Signal::KILL);
         }
         client.get_or_load(&key("a"), || loaded(format!("load {}", loads.fetch_add(1, SeqCst))))
     });
-    assert_eq!(pages, vec![Ok("load 0".into()); 20]);
+    assert_eq!(results, vec![Ok("load 0".into()); 20]);
 }
 
 #[tokio::test]
 async fn a_cancelled_call_gives_up_its_lease_whenever_it_is_dropped() {
     let daemon = Daemon::start("8M");
-    let client = AsyncClient::connect_with(&daemon.address, patient()).await.unwrap();
+    let client = AsyncClient::connect_with(&daemon.address, long_timeouts()).await.unwrap();
     for polls in 1..40 {
         let key = key(&polls.to_string());
         let mut call = Box::pin(client.get_or_load(&key, future::pending::<Result<&str, ()>>));
@@ -182,11 +182,11 @@ async fn a_cancelled_call_gives_up_its_lease_whenever_it_is_dropped() {
 }
 
 #[test]
-fn two_pages_with_the_same_keys_in_opposite_orders_load_each_once() {
+fn two_batches_with_the_same_keys_in_opposite_orders_load_each_once() {
     let daemon = Daemon::start("8M");
     for round in 0..20 {
         let loads = AtomicUsize::new(0);
-        crowd(&daemon, 2, |number, client| {
+        run_concurrently(&daemon, 2, |number, client| {
             let mut keys: Vec<_> = (0..9).map(|index| key(&format!("{round}/{index}"))).collect();
             if number == 1 {
                 keys.reverse();
@@ -205,8 +205,8 @@ fn two_pages_with_the_same_keys_in_opposite_orders_load_each_once() {
 async fn overlapping_batches_on_one_connection_load_each_key_once() {
     static LOADS: AtomicUsize = AtomicUsize::new(0);
     let daemon = Daemon::start("8M");
-    let client = AsyncClient::connect_with(&daemon.address, patient()).await.unwrap();
-    let pages = (0..50).map(|first| {
+    let client = AsyncClient::connect_with(&daemon.address, long_timeouts()).await.unwrap();
+    let tasks = (0..50).map(|first| {
         let client = client.clone();
         // Spawned, as a web framework would: the call's future must be `Send`.
         tokio::spawn(async move {
@@ -221,23 +221,23 @@ async fn overlapping_batches_on_one_connection_load_each_key_once() {
             assert_eq!(values, keys.iter().map(|key| key.params()).collect::<Vec<_>>());
         })
     });
-    let pages = tokio::time::timeout(TIMEOUT / 2, join_all(pages)).await.unwrap();
-    assert!(pages.iter().all(Result::is_ok));
+    let results = tokio::time::timeout(TIMEOUT / 2, join_all(tasks)).await.unwrap();
+    assert!(results.iter().all(Result::is_ok));
     assert_eq!(LOADS.load(SeqCst), 49 * 7 + 40);
 }
 
 #[test]
-fn callers_of_a_value_too_large_to_cache_load_it_side_by_side() {
+fn callers_of_a_value_too_large_to_cache_load_it_concurrently() {
     let daemon = Daemon::start_with("8M", &["--max-value=10"]);
-    let (loads, in_step) = (AtomicUsize::new(0), AtomicUsize::new(0));
-    crowd(&daemon, 8, |_, client| {
+    let (loads, concurrent_loads) = (AtomicUsize::new(0), AtomicUsize::new(0));
+    run_concurrently(&daemon, 8, |_, client| {
         let rows = client.get_or_load(&key("a"), || {
             if loads.fetch_add(1, SeqCst) == 0 {
                 // Nothing shows who waits, so give the others ample time to queue.
                 thread::sleep(10 * MOMENT);
             } else {
-                in_step.fetch_add(1, SeqCst);
-                wait_until("the other loaders", || in_step.load(SeqCst) == 7);
+                concurrent_loads.fetch_add(1, SeqCst);
+                wait_until("the other loaders", || concurrent_loads.load(SeqCst) == 7);
             }
             loaded("more than ten bytes")
         });

@@ -16,7 +16,7 @@ use tempfile::TempDir;
 use crate::{harness::*, memcached::Connection};
 
 #[test]
-fn a_log_that_nobody_reads_costs_only_its_lines() {
+fn a_blocked_log_drops_lines_and_does_not_block_the_daemon() {
     let (folder, (mut log, stderr)) = (TempDir::new().unwrap(), io::pipe().unwrap());
     let (port, http) = (folder.path().join("port"), format!("127.0.0.1:{}", free_port()));
     let grpc = format!("127.0.0.1:{}", free_port());

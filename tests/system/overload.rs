@@ -34,12 +34,12 @@ async fn a_connection_past_the_limit_is_told_so_and_gets_in_when_another_has_gon
     let first = daemon.client();
     let refusal = daemon.stub().await.get(wire_get("a")).await.unwrap_err();
     assert_eq!(refusal.code(), Code::ResourceExhausted);
-    let second = Client::connect_with(&daemon.address, patient()).await.unwrap();
+    let second = Client::connect_with(&daemon.address, long_timeouts()).await.unwrap();
     assert!(second.status().to_string().contains("--max-connections"));
     assert_eq!(second.get(&key("a")).await, Ok(None));
     first.put(&key("a"), "rows").unwrap();
     drop(first);
-    wait_until("a place", || second.status() == Status::Direct);
+    wait_until("a free connection slot", || second.status() == Status::Direct);
 
     let (_first, mut answer) = (memcached_port(&mut daemon), String::new());
     memcached_port(&mut daemon).read_to_string(&mut answer).unwrap();
@@ -103,16 +103,16 @@ async fn idle_connections_are_closed_and_a_client_with_its_stream_is_kept() {
 fn running_out_of_file_descriptors_is_survived() {
     let mut daemon = Daemon::start("4M");
     let [_, client] = daemon.clients();
-    let few = Rlimit { current: Some(40), maximum: Some(40) };
-    prlimit(Pid::from_raw(daemon.process.id() as i32), Resource::Nofile, few).unwrap();
+    let low_limit = Rlimit { current: Some(40), maximum: Some(40) };
+    prlimit(Pid::from_raw(daemon.process.id() as i32), Resource::Nofile, low_limit).unwrap();
     let connect = |_| {
         let mut socket = UnixStream::connect(&daemon.address["unix:".len()..]).unwrap();
         socket.write_all(b"PRI").unwrap();
         socket
     };
-    let crowd: Vec<_> = (0..100).map(connect).collect();
+    let connections: Vec<_> = (0..100).map(connect).collect();
     assert!(daemon.process.wait_for_line("away: ").contains("Too many open files"));
     client.put(&key("a"), "rows").unwrap();
-    drop(crowd);
+    drop(connections);
     assert_eq!(daemon.client().get(&key("a")).unwrap().unwrap(), b"rows");
 }

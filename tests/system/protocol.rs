@@ -1,7 +1,7 @@
 //! The protocol, as a client generated from `cache.proto` meets it.
 
 use epg_cache_proto::{
-    get_response::Result as Found, pipeline_request::Request, pipeline_response::Response, *,
+    get_response::Result as GetResult, pipeline_request::Request, pipeline_response::Response, *,
 };
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
@@ -39,26 +39,26 @@ impl Pipeline {
     }
 }
 
-fn leasing(params: &'static str) -> GetRequest {
+fn get_with_lease(params: &'static str) -> GetRequest {
     GetRequest { lease_ms: 60_000, wait_ms: 60_000, ..wire_get(params) }
 }
 
 fn miss(response: GetResponse) -> Miss {
-    if let Some(Found::Miss(miss)) = response.result { miss } else { panic!("{response:?}") }
+    if let Some(GetResult::Miss(miss)) = response.result { miss } else { panic!("{response:?}") }
 }
 
 fn hit(value: &'static str) -> Response {
-    Response::Get(GetResponse { result: Some(Found::Hit(Hit { value: value.into() })) })
+    Response::Get(GetResponse { result: Some(GetResult::Hit(Hit { value: value.into() })) })
 }
 
 #[tokio::test]
 async fn requests_take_effect_in_order_but_a_wait_or_a_failure_holds_up_no_other() {
     let daemon = Daemon::start("4M");
     let mut holder = daemon.stub().await;
-    let ticket = miss(holder.get(leasing("a")).await.unwrap().into_inner()).ticket;
+    let ticket = miss(holder.get(get_with_lease("a")).await.unwrap().into_inner()).ticket;
 
     let mut pipeline = Pipeline::open(&daemon).await;
-    pipeline.send(1, Request::Get(leasing("a")));
+    pipeline.send(1, Request::Get(get_with_lease("a")));
     pipeline.send(2, Request::Get(GetRequest::default()));
     pipeline.send(3, Request::Put(wire_put("b", "second")));
     pipeline.send(4, Request::Get(wire_get("b")));
@@ -83,7 +83,7 @@ async fn a_lease_ends_with_its_stream_its_time_or_its_release() {
             stub.get(GetRequest { lease_ms, wait_ms, ..wire_get("a") }).await.unwrap().into_inner(),
         )
     };
-    pipeline.send(1, Request::Get(leasing("a")));
+    pipeline.send(1, Request::Get(get_with_lease("a")));
     pipeline.next().await;
     assert_eq!(ask(1, 0).await.lease(), Lease::HeldByOther);
     assert_eq!(ask(1, 20).await.lease(), Lease::HeldByOther);
@@ -107,9 +107,9 @@ async fn a_batch_stays_under_grpcs_usual_limit_by_deferring() {
     let results =
         stub.batch_get(BatchGetRequest { keys, lease_ms: 0 }).await.unwrap().into_inner().results;
     let lengths = results.into_iter().map(|response| match response.result.unwrap() {
-        Found::Hit(hit) => hit.value.len().to_string(),
-        Found::Miss(_) => "miss".into(),
-        Found::Deferred(_) => "deferred".into(),
+        GetResult::Hit(hit) => hit.value.len().to_string(),
+        GetResult::Miss(_) => "miss".into(),
+        GetResult::Deferred(_) => "deferred".into(),
     });
     assert_eq!(lengths.collect::<Vec<_>>(), ["1400000", "1400000", "deferred", "miss", "4"]);
 }

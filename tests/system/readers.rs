@@ -15,37 +15,40 @@ use crate::harness::*;
 
 const KEYS: u32 = 400;
 
-fn numbered(number: u32) -> Key {
+fn numbered_key(number: u32) -> Key {
     Key::new(number % 4, 0, number.to_le_bytes())
 }
 
 /// `| key's number | round of the put | filler that differs for each put | CRC32 of the rest |`
-fn sealed(number: u32, round: u32, random: &mut StdRng) -> Vec<u8> {
-    let most = if random.random_bool(0.02) { 400_000 } else { 40_000 };
-    let filler = random.random::<[u8; 32]>().repeat(random.random_range(0..most / 32));
+fn checksummed_value(number: u32, round: u32, random: &mut StdRng) -> Vec<u8> {
+    let max_filler = if random.random_bool(0.02) { 400_000 } else { 40_000 };
+    let filler = random.random::<[u8; 32]>().repeat(random.random_range(0..max_filler / 32));
     let body = [&number.to_le_bytes(), &round.to_le_bytes(), &filler[..]].concat();
     [&body[..], &crc32fast::hash(&body).to_le_bytes()].concat()
 }
 
 /// The file holds the last round before which everything has been invalidated.
 fn verify_for_ever(address: &str) -> ! {
-    let floor_file = Path::new(address.trim_start_matches("unix:")).with_file_name("floor");
+    let round_file = Path::new(address.trim_start_matches("unix:")).with_file_name("round");
     let (client, start) = (connect(address, true), Instant::now());
     let (mut random, mut value) = (StdRng::seed_from_u64(process::id().into()), Vec::new());
     let mut hits = 0;
     while start.elapsed() < 5 * TIMEOUT {
-        let floor: u32 =
-            fs::read_to_string(&floor_file).map_or(0, |contents| contents.parse().unwrap_or(0));
+        let oldest_allowed: u32 =
+            fs::read_to_string(&round_file).map_or(0, |contents| contents.parse().unwrap_or(0));
         for _ in 0..50 {
             let number = random.random_range(0..KEYS);
-            if client.get_into(&numbered(number), &mut value).unwrap() {
+            if client.get_into(&numbered_key(number), &mut value).unwrap() {
                 let (body, checksum) = value.split_last_chunk().unwrap();
                 assert_eq!(crc32fast::hash(body), u32::from_le_bytes(*checksum), "torn");
                 assert_eq!(body[..4], number.to_le_bytes(), "another key's");
-                assert!(u32::from_le_bytes(body[4..8].try_into().unwrap()) >= floor, "old");
+                assert!(
+                    u32::from_le_bytes(body[4..8].try_into().unwrap()) >= oldest_allowed,
+                    "old"
+                );
                 hits += 1;
                 if hits % 500 == 0 {
-                    println!("verified round {floor}");
+                    println!("verified round {oldest_allowed}");
                 }
             }
         }
@@ -63,21 +66,21 @@ fn readers_see_only_whole_current_values_while_anything_is_killed() {
     let (client, mut random) = (daemon.client(), StdRng::seed_from_u64(1));
     for round in 0..6 {
         client.invalidate_all().unwrap();
-        fs::write(daemon.folder.path().join("floor"), round.to_string()).unwrap();
+        fs::write(daemon.folder.path().join("round"), round.to_string()).unwrap();
         wait_until("a reconnection", || client.put(&key("ready"), "").is_ok());
         let mut churn = || {
             for _ in 0..200 {
                 let number = random.random_range(0..KEYS);
-                let entry =
-                    Entry::new(sealed(number, round, &mut random)).tag((number % 9).to_string());
-                client.put(&numbered(number), entry).unwrap();
+                let entry = Entry::new(checksummed_value(number, round, &mut random))
+                    .tag((number % 9).to_string());
+                client.put(&numbered_key(number), entry).unwrap();
             }
             let tag = random.random_range(0..9).to_string();
-            client.invalidate(Invalidation::new().tag(tag).key(&numbered(round))).unwrap();
+            client.invalidate(Invalidation::new().tag(tag).key(&numbered_key(round))).unwrap();
         };
         wait_until("evictions, moves, and hits in every reader", || {
             churn();
-            assert!(readers.iter_mut().all(Process::is_running), "a reader found a fault");
+            assert!(readers.iter_mut().all(Process::is_running), "a reader found a wrong value");
             let stats = client.stats().unwrap();
             stats.total.evicted > 300
                 && stats.memory.moved_bytes > 0
@@ -96,10 +99,12 @@ fn readers_see_only_whole_current_values_while_anything_is_killed() {
             1 => {
                 std::thread::scope(|scope| {
                     // In the middle of a write, with one reader asleep across the restart.
-                    let value = sealed(0, round, &mut StdRng::seed_from_u64(2));
+                    let value = checksummed_value(0, round, &mut StdRng::seed_from_u64(2));
                     let puts = client.stats().unwrap().total.puts;
                     let client = &client;
-                    scope.spawn(move || while client.put(&numbered(0), value.clone()).is_ok() {});
+                    scope.spawn(
+                        move || while client.put(&numbered_key(0), value.clone()).is_ok() {},
+                    );
                     wait_until("puts", || client.stats().unwrap().total.puts > puts + 5);
                     readers[0].freeze();
                     daemon.process.kill();
@@ -130,21 +135,21 @@ fn garbage_in_the_hint_segment_or_its_loss_costs_only_counts() {
     let daemon = Daemon::start("4M");
     let (client, [_, hints]) = (daemon.client(), daemon.segments());
     let length = fs::metadata(&hints).unwrap().len() as usize;
-    let damages: [&dyn Fn(File); 3] = [
+    let corruptions: [&dyn Fn(File); 3] = [
         &|mut file| std::io::Write::write_all(&mut file, &pattern(length)).unwrap(),
         &|mut file| std::io::Write::write_all(&mut file, &vec![255; length]).unwrap(),
         &|file| file.set_len(0).unwrap(),
     ];
-    for damage in damages {
-        damage(File::options().write(true).open(&hints).unwrap());
+    for corrupt in corruptions {
+        corrupt(File::options().write(true).open(&hints).unwrap());
         for number in 0..100 {
-            client.put(&numbered(number), pattern(60_000)).unwrap();
-            assert!(client.get(&numbered(number)) == Ok(Some(pattern(60_000))));
+            client.put(&numbered_key(number), pattern(60_000)).unwrap();
+            assert!(client.get(&numbered_key(number)) == Ok(Some(pattern(60_000))));
         }
         let reader = daemon.client();
         wait_until("direct hits to count again", || {
             let before = client.stats().unwrap().total.direct_hits;
-            assert!(reader.get(&numbered(99)).unwrap().is_some());
+            assert!(reader.get(&numbered_key(99)).unwrap().is_some());
             client.stats().unwrap().total.direct_hits == before + 1
         });
     }
@@ -153,8 +158,8 @@ fn garbage_in_the_hint_segment_or_its_loss_costs_only_counts() {
 #[test]
 fn forked_workers_each_get_their_own_answers() {
     fn work(client: &Client, worker: u32) {
-        for turn in 0..200 {
-            let key = key(&format!("{worker}/{turn}"));
+        for number in 0..200 {
+            let key = key(&format!("{worker}/{number}"));
             assert_eq!(client.get_or_load(&key, || loaded(key.params())).unwrap(), key.params());
             client.wait_for_puts();
             assert_eq!(client.get(&key).unwrap().unwrap(), key.params());

@@ -43,7 +43,7 @@ fn a_value_read_before_an_invalidation_is_refused_after_it() {
 }
 
 #[test]
-fn a_page_gets_rows_that_were_invalidated_as_they_loaded_but_nobody_else_does() {
+fn rows_that_were_invalidated_while_loading_are_returned_but_not_cached() {
     let daemon = Daemon::start("8M");
     for client in daemon.clients() {
         let rows = client.get_or_load(&key("a"), || client.invalidate_all().map(|()| "v1"));
@@ -66,7 +66,7 @@ fn a_ticket_taken_before_a_snapshot_guards_what_is_read_from_it() {
 
         let in_snapshot = client.with_new_ticket();
         for key in [key("a"), key("b")] {
-            let rows = without_a_timeout(|| in_snapshot.get_or_load(&key, || loaded("v2")));
+            let rows = assert_no_timeout(|| in_snapshot.get_or_load(&key, || loaded("v2")));
             assert_eq!((rows, client.get(&key)), (Ok("v2".into()), Ok(Some("v2".into()))));
         }
     }
@@ -87,11 +87,13 @@ fn a_ticket_does_not_outlive_its_daemon() {
 }
 
 #[test]
-fn a_ticket_from_while_the_daemon_was_away_stores_nothing() {
+fn a_ticket_taken_while_the_daemon_was_unreachable_stores_nothing() {
     let daemon = Daemon::start("8M");
-    let away = Client::connect(&format!("{}.none", daemon.address)).unwrap();
-    assert!(matches!(away.status(), Status::Unavailable(why) if why.contains("No such file")));
-    let Ok(Lookup::Miss(ticket)) = away.lookup(&key("a")) else { panic!("a miss") };
+    let disconnected = Client::connect(&format!("{}.none", daemon.address)).unwrap();
+    assert!(
+        matches!(disconnected.status(), Status::Unavailable(why) if why.contains("No such file"))
+    );
+    let Ok(Lookup::Miss(ticket)) = disconnected.lookup(&key("a")) else { panic!("a miss") };
     let client = daemon.client().with_ticket(ticket);
     assert_eq!(client.put(&key("a"), "v1"), Ok(PutOutcome::Overtaken));
     client.get_or_load(&key("a"), || loaded("v1")).unwrap();

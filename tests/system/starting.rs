@@ -6,7 +6,7 @@ use epg_cache_proto::{GetRequest, Lease, get_response};
 
 use crate::harness::*;
 
-fn refusal(command: &mut Command, code: i32) -> String {
+fn failure_message(command: &mut Command, code: i32) -> String {
     let mut process = Process::spawn(command);
     assert_eq!(process.wait().code(), Some(code));
     process.log()
@@ -16,7 +16,7 @@ fn refusal(command: &mut Command, code: i32) -> String {
 fn a_second_daemon_on_the_same_address_refuses_and_the_first_is_untouched() {
     for daemon in [Daemon::start("4M"), Daemon::start_on_tcp("4M")] {
         daemon.client().put(&key("a"), "rows").unwrap();
-        let message = refusal(&mut epg_cache(&["serve", "--listen", &daemon.address]), 4);
+        let message = failure_message(&mut epg_cache(&["serve", "--listen", &daemon.address]), 4);
         assert!(message.contains(&daemon.address) && message.contains("in use"), "{message}");
         assert!(
             daemon.clients().iter().all(|client| client.get(&key("a")) == Ok(Some("rows".into())))
@@ -25,10 +25,13 @@ fn a_second_daemon_on_the_same_address_refuses_and_the_first_is_untouched() {
 }
 
 #[test]
-fn a_file_in_the_sockets_place_is_not_removed() {
+fn a_regular_file_at_the_socket_path_is_not_removed() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let address = format!("unix:{}", file.path().display());
-    assert!(refusal(&mut epg_cache(&["serve", "--listen", &address]), 4).contains("not a socket"));
+    assert!(
+        failure_message(&mut epg_cache(&["serve", "--listen", &address]), 4)
+            .contains("not a socket")
+    );
     assert!(file.path().is_file());
 }
 
@@ -100,8 +103,10 @@ fn a_wrong_option_is_an_error_that_names_it() {
         (["--max-value", "1G"], "--max-value"),
         (["--policy", "fifo"], "lru"),
     ] {
-        let message =
-            refusal(epg_cache(&["serve", "--listen=127.0.0.1:0", "--http=off"]).args(args), 2);
+        let message = failure_message(
+            epg_cache(&["serve", "--listen=127.0.0.1:0", "--http=off"]).args(args),
+            2,
+        );
         assert!(message.contains(named), "{message}");
     }
 }
@@ -111,10 +116,10 @@ fn the_probes_answer_and_only_a_chosen_http_port_must_be_free() {
     let mut command = epg_cache(&["serve", "--memory=4M", "--listen=127.0.0.1:0"]);
     // If this fails, something else holds the default port, which does as well.
     let _taken = TcpListener::bind("127.0.0.1:7412");
-    let mut without = Process::spawn(&mut command);
-    without.wait_for_line("listening on ");
-    assert!(without.log().contains("going on without HTTP"));
-    assert!(refusal(command.arg("--http=127.0.0.1:7412"), 4).contains("--http"));
+    let mut without_http = Process::spawn(&mut command);
+    without_http.wait_for_line("listening on ");
+    assert!(without_http.log().contains("going on without HTTP"));
+    assert!(failure_message(command.arg("--http=127.0.0.1:7412"), 4).contains("--http"));
 
     let mut daemon = Process::spawn(&mut epg_cache(&[
         "serve",
@@ -142,7 +147,7 @@ fn a_small_dev_shm_is_an_error_with_a_remedy_unless_no_size_is_given() {
         command.arg("--listen=127.0.0.1:0").args(flags);
         command
     };
-    let message = refusal(&mut in_container(&["--memory=256MiB"]), 4);
+    let message = failure_message(&mut in_container(&["--memory=256MiB"]), 4);
     assert!(
         ["256 MiB", "64 MiB", "--shm-size"].iter().all(|part| message.contains(part)),
         "{message}"

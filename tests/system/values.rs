@@ -34,7 +34,7 @@ fn keys_that_look_alike_are_separate_entries() {
 }
 
 #[test]
-fn a_value_past_the_limit_is_refused_and_evicts_nothing_but_its_page_gets_its_rows() {
+fn a_value_past_the_limit_is_refused_and_evicts_nothing_but_its_loader_gets_its_rows() {
     const LIMIT: usize = 1 << 20;
     let daemon = Daemon::start("8M");
     for client in daemon.clients() {
@@ -104,12 +104,12 @@ fn a_batch_past_the_daemons_limits_is_split() {
 
 #[test]
 #[ignore = "needs 1.1 GiB of /dev/shm"]
-fn a_whole_guide_is_one_value_and_other_calls_go_on_while_it_moves() {
+fn a_whole_guide_fits_in_one_value_and_its_transfer_blocks_no_other_call() {
     let (daemon, guide) = (Daemon::start_on_tcp("1GiB"), pattern(100 << 20));
     let [direct, remote] = daemon.clients();
     remote.put(&key("small"), "rows").unwrap();
     thread::scope(|scope| {
-        let moving = scope.spawn(|| {
+        let transfers = scope.spawn(|| {
             assert_eq!(remote.put(&key("guide"), guide.clone()), Ok(PutOutcome::Stored));
             thread::scope(|scope| {
                 for client in [direct.clone(), remote.clone()].into_iter().chain(daemon.clients()) {
@@ -121,7 +121,7 @@ fn a_whole_guide_is_one_value_and_other_calls_go_on_while_it_moves() {
             });
         });
         let mut calls = 0;
-        while !moving.is_finished() {
+        while !transfers.is_finished() {
             assert_eq!(remote.get(&key("small")), Ok(Some("rows".into())));
             calls += 1;
         }

@@ -17,9 +17,9 @@ use crate::{Process, Sql, wait_until};
 /// Of the user `tv`, and of Redis.
 pub const PASSWORD: &str = "s3cret-hunter2";
 /// The servers refuse to run as root.
-const NOBODY: u32 = 65534;
-const LEAN_MARIADB: &str = "--skip-name-resolve --innodb-log-file-size=8M --innodb-flush-log-at-trx-commit=2 --innodb-use-native-aio=0";
-const LEAN_MYSQL: &str = "--mysqlx=off --performance-schema=off --innodb-redo-log-capacity=8M --innodb-flush-log-at-trx-commit=2 --innodb-use-native-aio=0";
+const NOBODY_UID: u32 = 65534;
+const SMALL_MARIADB_FLAGS: &str = "--skip-name-resolve --innodb-log-file-size=8M --innodb-flush-log-at-trx-commit=2 --innodb-use-native-aio=0";
+const SMALL_MYSQL_FLAGS: &str = "--mysqlx=off --performance-schema=off --innodb-redo-log-capacity=8M --innodb-flush-log-at-trx-commit=2 --innodb-use-native-aio=0";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -55,7 +55,7 @@ impl Database {
         let mut this = Self::create(kind, flags);
         let setup = match kind {
             Kind::Postgres => {
-                this.run_to_end(
+                this.run_to_completion(
                     "initdb",
                     "-D data -U postgres -E UTF8 --locale=C --auth=trust --no-sync",
                 );
@@ -68,7 +68,7 @@ impl Database {
             }
             Kind::MariaDb => {
                 let flags = "--auth-root-authentication-method=normal --skip-test-db --skip-name-resolve --innodb-log-file-size=8M";
-                this.run_to_end(
+                this.run_to_completion(
                     "mariadb-install-db",
                     &format!("--no-defaults --datadir={} {flags}", this.path("data").display()),
                 );
@@ -79,9 +79,9 @@ impl Database {
             }
             Kind::MySql => {
                 let data = format!("--datadir={}", this.path("data").display());
-                this.run_to_end(
+                this.run_to_completion(
                     "mysqld",
-                    &format!("--no-defaults --initialize-insecure {data} {LEAN_MYSQL}"),
+                    &format!("--no-defaults --initialize-insecure {data} {SMALL_MYSQL_FLAGS}"),
                 );
                 vec![format!(
                     "CREATE DATABASE tv; CREATE USER tv IDENTIFIED BY '{PASSWORD}';
@@ -96,7 +96,7 @@ impl Database {
                 vec![]
             }
         };
-        this.resume();
+        this.start_server();
         setup.iter().for_each(|statement| {
             Sql::connect(&this.root_url("")).expect("a server").run(statement)
         });
@@ -106,11 +106,11 @@ impl Database {
     /// A PostgreSQL standby of this server.
     pub fn standby(&self) -> Self {
         let mut standby = Self::create(Kind::Postgres, &[]);
-        standby.run_to_end(
+        standby.run_to_completion(
             "pg_basebackup",
             &format!("-h 127.0.0.1 -p {} -U postgres -D data -R -c fast -N", self.port),
         );
-        standby.resume();
+        standby.start_server();
         standby
     }
 
@@ -123,7 +123,7 @@ impl Database {
             server: None,
             folder: TempDir::new().expect("a folder"),
         };
-        give_away(this.folder.path());
+        chown_to_server_user(this.folder.path());
         this
     }
 
@@ -136,7 +136,7 @@ impl Database {
         fs::write(self.path(name), contents).expect("a writable folder");
         fs::set_permissions(self.path(name), std::os::unix::fs::PermissionsExt::from_mode(0o600))
             .expect("our file");
-        give_away(&self.path(name));
+        chown_to_server_user(&self.path(name));
     }
 
     /// As the user `tv`.
@@ -187,9 +187,9 @@ impl Database {
     }
 
     /// Starts the server, and waits until it answers.
-    pub fn resume(&mut self) {
+    pub fn start_server(&mut self) {
         let port = self.port;
-        let (program, flags, crash) = match self.kind {
+        let (program, flags, crash_signal) = match self.kind {
             Kind::Postgres => (
                 "postgres",
                 format!("-D data -F -h 127.0.0.1 -p {port} --unix_socket_directories="),
@@ -197,26 +197,26 @@ impl Database {
             ),
             Kind::MariaDb | Kind::MySql => {
                 let (data, socket) = (self.path("data"), self.path("socket"));
-                let places = format!(
+                let locations = format!(
                     "--datadir={} --socket={} --bind-address=127.0.0.1 --port={port}",
                     data.display(),
                     socket.display()
                 );
                 let log = "--log-bin=log --server-id=1 --binlog-format=ROW";
-                let (program, own) = match self.kind {
-                    Kind::MariaDb => ("mariadbd", LEAN_MARIADB.into()),
+                let (program, own_flags) = match self.kind {
+                    Kind::MariaDb => ("mariadbd", SMALL_MARIADB_FLAGS.into()),
                     _ => (
                         "mysqld",
-                        format!("--gtid-mode=ON --enforce-gtid-consistency=ON {LEAN_MYSQL}"),
+                        format!("--gtid-mode=ON --enforce-gtid-consistency=ON {SMALL_MYSQL_FLAGS}"),
                     ),
                 };
-                (program, format!("--no-defaults {places} {log} {own}"), Signal::KILL)
+                (program, format!("--no-defaults {locations} {log} {own_flags}"), Signal::KILL)
             }
             Kind::Sqlite | Kind::SqliteWal => return,
         };
         let mut command = server_command(program, self.folder.path());
-        let mut server =
-            Process::spawn(command.args(flags.split(' ')).args(&self.flags)).stopped_by(crash);
+        let mut server = Process::spawn(command.args(flags.split(' ')).args(&self.flags))
+            .stopped_by(crash_signal);
         wait_until("the database to answer", || {
             assert!(server.is_running(), "the database did not start");
             Sql::connect(&self.root_url("")).is_ok()
@@ -227,10 +227,10 @@ impl Database {
     pub fn restart_with(&mut self, flags: &[&str]) {
         self.crash();
         self.flags = flags.iter().map(ToString::to_string).collect();
-        self.resume();
+        self.start_server();
     }
 
-    fn run_to_end(&self, program: &str, flags: &str) {
+    fn run_to_completion(&self, program: &str, flags: &str) {
         let mut process =
             Process::spawn(server_command(program, self.folder.path()).args(flags.split(' ')));
         assert!(process.wait().success());
@@ -239,9 +239,11 @@ impl Database {
 
 /// A port below the range of outgoing connections, so that none takes it while a server restarts.
 pub fn free_port() -> u16 {
-    static TAKEN: AtomicU32 = AtomicU32::new(0);
+    static PORTS_TRIED: AtomicU32 = AtomicU32::new(0);
     let next = || {
-        10_000 + ((std::process::id() % 1000 * 211 + TAKEN.fetch_add(1, Relaxed)) % 20_000) as u16
+        10_000
+            + ((std::process::id() % 1000 * 211 + PORTS_TRIED.fetch_add(1, Relaxed)) % 20_000)
+                as u16
     };
     let mut ports = std::iter::repeat_with(next).take(20_000);
     ports.find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).expect("a free port")
@@ -261,13 +263,13 @@ pub fn server_command(program: &str, folder: &Path) -> Command {
     let mut command = Command::new(installed.unwrap_or_else(|| PathBuf::from(program)));
     command.current_dir(folder).env("HOME", folder).env("TMPDIR", folder).env("LC_ALL", "C");
     if geteuid().is_root() {
-        command.uid(NOBODY).gid(NOBODY);
+        command.uid(NOBODY_UID).gid(NOBODY_UID);
     }
     command
 }
 
-fn give_away(path: &Path) {
+fn chown_to_server_user(path: &Path) {
     if geteuid().is_root() {
-        chown(path, Some(NOBODY), Some(NOBODY)).expect("root may give a file away");
+        chown(path, Some(NOBODY_UID), Some(NOBODY_UID)).expect("root may give a file away");
     }
 }

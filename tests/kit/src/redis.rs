@@ -7,11 +7,11 @@ use tempfile::TempDir;
 
 use crate::{PASSWORD, Process, Signal, TIMEOUT, free_port, wait_for, wait_until};
 
-const SERVER: &str =
+const SERVER_CONFIG: &str =
     "bind 127.0.0.1\nsave ''\nrepl-diskless-sync-delay 0\nrepl-ping-replica-period 1";
-const CLUSTER_NODE: &str =
+const CLUSTER_NODE_CONFIG: &str =
     "cluster-enabled yes\ncluster-node-timeout 2000\ncluster-replica-validity-factor 0";
-const SLOTS: [&str; 3] = ["0 5460", "5461 10922", "10923 16383"];
+const SLOT_RANGES: [&str; 3] = ["0 5460", "5461 10922", "10923 16383"];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Topology {
@@ -33,10 +33,10 @@ pub struct RedisServer {
 impl RedisServer {
     /// With more lines for its config file.
     pub fn start(config: &str) -> Self {
-        Self::start_as(&[], &format!("{SERVER}\nmasterauth {PASSWORD}\n{config}"))
+        Self::start_with_flags(&[], &format!("{SERVER_CONFIG}\nmasterauth {PASSWORD}\n{config}"))
     }
 
-    fn start_as(flags: &[&str], config: &str) -> Self {
+    fn start_with_flags(flags: &[&str], config: &str) -> Self {
         let (_folder, port) = (TempDir::new().expect("a folder"), free_port());
         let (path, mut command) = (_folder.path().join("redis.conf"), Command::new("redis-server"));
         fs::write(&path, format!("port {port}\nrequirepass {PASSWORD}\n{config}\n"))
@@ -44,7 +44,7 @@ impl RedisServer {
         command.arg(path).args(flags).current_dir(&_folder);
         let process = Process::spawn(&mut command).stopped_by(Signal::KILL);
         let server = Self { port, process, command, _folder };
-        server.wait_until_it_says("PING", "PONG");
+        server.wait_for_reply("PING", "PONG");
         server
     }
 
@@ -54,11 +54,11 @@ impl RedisServer {
             self.process.kill();
         }
         self.process = Process::spawn(&mut self.command).stopped_by(Signal::KILL);
-        self.wait_until_it_says("PING", "PONG");
+        self.wait_for_reply("PING", "PONG");
     }
 
     /// Sends a command whose words are apart by spaces.
-    pub fn try_ask<T: FromRedisValue>(&self, command: &str) -> RedisResult<T> {
+    pub fn try_query<T: FromRedisValue>(&self, command: &str) -> RedisResult<T> {
         let client = Client::open(format!("redis://:{PASSWORD}@127.0.0.1:{}", self.port))?;
         let mut connection = client.get_connection_with_timeout(TIMEOUT)?;
         connection.set_read_timeout(Some(TIMEOUT))?;
@@ -67,22 +67,22 @@ impl RedisServer {
     }
 
     #[track_caller]
-    pub fn ask<T: FromRedisValue>(&self, command: &str) -> T {
-        self.try_ask(command).unwrap_or_else(|error| panic!("{command}: {error}"))
+    pub fn query<T: FromRedisValue>(&self, command: &str) -> T {
+        self.try_query(command).unwrap_or_else(|error| panic!("{command}: {error}"))
     }
 
     #[track_caller]
     pub fn run(&self, command: &str) {
-        self.ask::<()>(command);
+        self.query::<()>(command);
     }
 
-    fn says(&self, command: &str, part: &str) -> bool {
-        self.try_ask::<String>(command).is_ok_and(|reply| reply.contains(part))
+    fn reply_contains(&self, command: &str, part: &str) -> bool {
+        self.try_query::<String>(command).is_ok_and(|reply| reply.contains(part))
     }
 
     #[track_caller]
-    fn wait_until_it_says(&self, command: &str, part: &str) {
-        wait_until(part, || self.says(command, part));
+    fn wait_for_reply(&self, command: &str, part: &str) {
+        wait_until(part, || self.reply_contains(command, part));
     }
 }
 
@@ -100,7 +100,9 @@ impl Redis {
             Topology::Cluster => Self { servers: cluster(), sentinels: vec![] },
         };
         for server in &redis.servers {
-            wait_until("a replica's copy", || !server.says("INFO replication", "link_status:down"));
+            wait_until("a replica's copy", || {
+                !server.reply_contains("INFO replication", "link_status:down")
+            });
         }
         redis
     }
@@ -123,52 +125,53 @@ impl Redis {
     /// The server that takes writes to this key.
     pub fn primary(&mut self, key: &str) -> &mut RedisServer {
         let is_primary = |server: &RedisServer| {
-            server.says("INFO replication", "role:master")
-                && server.try_ask::<()>(&format!("EXISTS {key}")).is_ok()
+            server.reply_contains("INFO replication", "role:master")
+                && server.try_query::<()>(&format!("EXISTS {key}")).is_ok()
         };
-        let place = wait_for("a primary", || self.servers.iter().position(is_primary));
-        &mut self.servers[place]
+        let index = wait_for("a primary", || self.servers.iter().position(is_primary));
+        &mut self.servers[index]
     }
 }
 
 fn sentinel_group() -> Redis {
     let primary = RedisServer::start("");
     let replica = RedisServer::start(&format!("replicaof 127.0.0.1 {}", primary.port));
-    replica.wait_until_it_says("INFO replication", "link_status:up");
+    replica.wait_for_reply("INFO replication", "link_status:up");
     let config = format!(
         "bind 127.0.0.1\nsentinel monitor main 127.0.0.1 {} 2\nsentinel auth-pass main {PASSWORD}\n\
          sentinel down-after-milliseconds main 2000\nsentinel failover-timeout main 4000",
         primary.port
     );
-    let sentinels = Vec::from_iter((0..3).map(|_| RedisServer::start_as(&["--sentinel"], &config)));
+    let sentinels =
+        Vec::from_iter((0..3).map(|_| RedisServer::start_with_flags(&["--sentinel"], &config)));
     sentinels
         .iter()
-        .for_each(|sentinel| sentinel.wait_until_it_says("INFO sentinel", "slaves=1,sentinels=3"));
+        .for_each(|sentinel| sentinel.wait_for_reply("INFO sentinel", "slaves=1,sentinels=3"));
     Redis { servers: vec![primary, replica], sentinels }
 }
 
 fn cluster() -> Vec<RedisServer> {
-    let buses = [(); 6].map(|()| free_port());
-    let nodes = buses.map(|bus| RedisServer::start(&format!("{CLUSTER_NODE}\ncluster-port {bus}")));
-    for (place, node) in nodes.iter().enumerate() {
-        node.run(&format!("CLUSTER SET-CONFIG-EPOCH {}", place + 1));
-        if let Some(slots) = SLOTS.get(place) {
+    let bus_ports = [(); 6].map(|()| free_port());
+    let nodes = bus_ports.map(|bus_port| {
+        RedisServer::start(&format!("{CLUSTER_NODE_CONFIG}\ncluster-port {bus_port}"))
+    });
+    for (index, node) in nodes.iter().enumerate() {
+        node.run(&format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1));
+        if let Some(slots) = SLOT_RANGES.get(index) {
             node.run(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
         }
     }
-    for (place, node) in nodes.iter().enumerate() {
-        for (other, bus) in nodes.iter().zip(buses).take(place) {
-            node.run(&format!("CLUSTER MEET 127.0.0.1 {} {bus}", other.port));
+    for (index, node) in nodes.iter().enumerate() {
+        for (other, bus_port) in nodes.iter().zip(bus_ports).take(index) {
+            node.run(&format!("CLUSTER MEET 127.0.0.1 {} {bus_port}", other.port));
         }
     }
-    for (primary, replica) in nodes.iter().zip(&nodes[SLOTS.len()..]) {
-        let id: String = primary.ask("CLUSTER MYID");
+    for (primary, replica) in nodes.iter().zip(&nodes[SLOT_RANGES.len()..]) {
+        let id: String = primary.query("CLUSTER MYID");
         let follow = format!("CLUSTER REPLICATE {id}");
-        wait_until("the nodes to meet", || replica.try_ask::<()>(&follow).is_ok());
-        nodes
-            .iter()
-            .for_each(|node| node.wait_until_it_says("CLUSTER NODES", &format!("slave {id}")));
+        wait_until("the nodes to meet", || replica.try_query::<()>(&follow).is_ok());
+        nodes.iter().for_each(|node| node.wait_for_reply("CLUSTER NODES", &format!("slave {id}")));
     }
-    nodes.iter().for_each(|node| node.wait_until_it_says("CLUSTER INFO", "cluster_state:ok"));
+    nodes.iter().for_each(|node| node.wait_for_reply("CLUSTER INFO", "cluster_state:ok"));
     nodes.into()
 }

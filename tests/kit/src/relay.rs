@@ -21,11 +21,11 @@ pub struct Relay {
 
 impl Relay {
     pub fn to(target_port: u16) -> Self {
-        Self::hiding(&[], target_port)
+        Self::masking(&[], target_port)
     }
 
     /// Where a short answer has one of these words, it gets as many `x` instead.
-    pub fn hiding(words: &'static [&'static str], target_port: u16) -> Self {
+    pub fn masking(words: &'static [&'static str], target_port: u16) -> Self {
         let runtime =
             Builder::new_multi_thread().worker_threads(1).enable_io().build().expect("a runtime");
         let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).expect("a free port");
@@ -34,21 +34,22 @@ impl Relay {
         let controls = (cuts.clone(), is_stalled.clone());
         let (target_ports, targets) = watch::channel(vec![target_port]);
         runtime.spawn(async move {
-            let mut turn = 0;
-            while let Ok((mut near, _)) = listener.accept().await {
+            let mut accepted = 0;
+            while let Ok((mut client, _)) = listener.accept().await {
                 let (mut cut, is_stalled) = (controls.0.subscribe(), controls.1.subscribe());
                 let ports = targets.borrow().clone();
-                turn += 1;
-                let target_port = ports[turn % ports.len()];
+                accepted += 1;
+                let target_port = ports[accepted % ports.len()];
                 tokio::spawn(async move {
-                    let mut far = TcpStream::connect(("127.0.0.1", target_port)).await?;
-                    near.set_nodelay(true).and(far.set_nodelay(true))?;
-                    let ((near_in, near_out), (far_in, far_out)) = (near.split(), far.split());
+                    let mut server = TcpStream::connect(("127.0.0.1", target_port)).await?;
+                    client.set_nodelay(true).and(server.set_nodelay(true))?;
+                    let ((client_in, client_out), (server_in, server_out)) =
+                        (client.split(), server.split());
                     tokio::select! {
                         biased;
                         _ = cut.changed() => Ok(()),
-                        ended = forward(near_in, far_out, &[], is_stalled.clone()) => ended,
-                        ended = forward(far_in, near_out, words, is_stalled) => ended,
+                        ended = forward(client_in, server_out, &[], is_stalled.clone()) => ended,
+                        ended = forward(server_in, client_out, words, is_stalled) => ended,
                     }
                 });
             }
@@ -57,7 +58,7 @@ impl Relay {
     }
 
     /// New connections go to this port, and open ones stay where they are, as when a name moves.
-    pub fn lead_to(&self, port: u16) {
+    pub fn redirect_to(&self, port: u16) {
         self.balance_over(&[port]);
     }
 
@@ -79,7 +80,7 @@ impl Relay {
 async fn forward(
     mut from: ReadHalf<'_>,
     mut to: WriteHalf<'_>,
-    hidden_words: &[&str],
+    masked_words: &[&str],
     mut is_stalled: watch::Receiver<bool>,
 ) -> io::Result<()> {
     let mut buffer = vec![0; 16 << 10];
@@ -89,7 +90,7 @@ async fn forward(
         if length == 0 {
             return Ok(());
         }
-        for word in hidden_words.iter().map(|word| word.as_bytes()) {
+        for word in masked_words.iter().map(|word| word.as_bytes()) {
             while let Some(at) = buffer[..length].windows(word.len()).position(|part| part == word)
             {
                 buffer[at..at + word.len()].fill(b'x');

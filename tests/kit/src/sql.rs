@@ -9,7 +9,7 @@ use tokio_postgres::{NoTls, SimpleQueryMessage};
 
 use crate::TIMEOUT;
 
-type Outcome<T> = Result<T, Box<dyn Error + Send + Sync>>;
+type SqlResult<T> = Result<T, Box<dyn Error + Send + Sync>>;
 
 enum Connection {
     Postgres(tokio_postgres::Client),
@@ -23,7 +23,7 @@ pub struct Sql {
 }
 
 impl Sql {
-    pub fn connect(url: &str) -> Outcome<Self> {
+    pub fn connect(url: &str) -> SqlResult<Self> {
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let connection = if let Some(path) = url.strip_prefix("sqlite:") {
             let connection =
@@ -42,7 +42,7 @@ impl Sql {
     }
 
     /// Runs one statement or several.
-    pub fn try_run(&mut self, sql: &str) -> Outcome<()> {
+    pub fn try_run(&mut self, sql: &str) -> SqlResult<()> {
         match &mut self.connection {
             Connection::Postgres(client) => self.runtime.block_on(client.batch_execute(sql))?,
             Connection::MySql(connection) => self.runtime.block_on(connection.query_drop(sql))?,
@@ -59,26 +59,26 @@ impl Sql {
     }
 
     /// The first column of a query's rows, joined by commas.
-    pub fn try_read(&mut self, sql: &str) -> Outcome<String> {
+    pub fn try_read(&mut self, sql: &str) -> SqlResult<String> {
         let values: Vec<String> = match &mut self.connection {
             Connection::Postgres(client) => {
-                let first = |message| match message {
+                let first_column = |message| match message {
                     SimpleQueryMessage::Row(row) => row.get(0).map(String::from),
                     _ => None,
                 };
                 self.runtime
                     .block_on(client.simple_query(sql))?
                     .into_iter()
-                    .filter_map(first)
+                    .filter_map(first_column)
                     .collect()
             }
             Connection::MySql(connection) => self.runtime.block_on(connection.query(sql))?,
             Connection::Sqlite(connection) => {
-                let first = |row: &rusqlite::Row<'_>| match row.get(0)? {
+                let first_column = |row: &rusqlite::Row<'_>| match row.get(0)? {
                     Value::Integer(number) => Ok(number.to_string()),
                     _ => row.get(0),
                 };
-                connection.prepare(sql)?.query_map([], first)?.collect::<Result<_, _>>()?
+                connection.prepare(sql)?.query_map([], first_column)?.collect::<Result<_, _>>()?
             }
         };
         Ok(values.join(","))

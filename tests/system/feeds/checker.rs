@@ -13,12 +13,12 @@ for_each_database!(
 fn check(
     kind: Kind,
     uses_tickets: bool,
-    meanwhile: impl FnOnce(&Run, &mut Database, &Way, &mut Daemon),
+    scenario: impl FnOnce(&Run, &mut Database, &Route, &mut Daemon),
 ) -> Vec<String> {
     let mut database = Database::start(kind);
     checker::create_counters(&database);
     succeeds(hook(&database.url(), &["install"]));
-    let ((way, url), writer_url) = (Way::to(&database), database.writer_url());
+    let ((route, url), writer_url) = (Route::to(&database), database.writer_url());
     let mut daemon = follow(&url, "1h");
     checker::check(
         &writer_url,
@@ -26,20 +26,20 @@ fn check(
         uses_tickets,
         |_, _, _| true,
         |run| {
-            meanwhile(run, &mut database, &way, &mut daemon);
+            scenario(run, &mut database, &route, &mut daemon);
         },
     )
 }
 
 fn no_read_after_a_sync_sees_an_older_version(kind: Kind) {
-    let violations = check(kind, true, |run, database, way, daemon| {
+    let violations = check(kind, true, |run, database, route, daemon| {
         for fault in 0..6 {
             run.wait_for_progress();
             match fault % 3 {
                 0 => {
-                    way.block();
+                    route.block();
                     thread::sleep(2 * MOMENT);
-                    way.restore();
+                    route.restore();
                 }
                 1 => database.restart_with(&[]),
                 _ => daemon.kill_and_restart("8M"),

@@ -46,7 +46,7 @@ fn a_change_reaches_the_tables_that_foreign_keys_and_triggers_change() {
 fn the_log_is_followed_through_rotation_compression_and_every_kind_of_statement() {
     let mut site = Site::start(Kind::MariaDb);
     let _second_reader = follow(&site.database.url(), "1h");
-    for (change, spared) in [
+    for (change, expected) in [
         ("FLUSH BINARY LOGS", &ALL[..]),
         ("CREATE TABLE programme_new (id INT PRIMARY KEY, title TEXT) ENGINE = MyISAM", &ALL),
         ("FLUSH BINARY LOGS; INSERT INTO programme_new VALUES (1, 'v2'); FLUSH BINARY LOGS", &ALL),
@@ -62,7 +62,7 @@ fn the_log_is_followed_through_rotation_compression_and_every_kind_of_statement(
         ),
         ("TRUNCATE TABLE programme", &[]),
     ] {
-        assert_eq!(site.survivors(&ALL, change), spared, "{change}");
+        assert_eq!(site.survivors(&ALL, change), expected, "{change}");
     }
     site.commit("SET GLOBAL log_bin_compress = 0; CREATE TABLE merged (id INT NOT NULL, title TEXT) ENGINE = MERGE UNION (programme)");
     assert_eq!(site.survivors(&["programme"], "TRUNCATE merged"), [""; 0]);
@@ -80,7 +80,7 @@ fn an_event_that_comes_before_its_commit_is_visible_lets_no_old_row_back_in() {
     site.commit("ALTER TABLE programme ADD notes LONGTEXT; SET GLOBAL max_binlog_size = 65536");
     for (before, notes_bytes) in [("DO 0", 0), ("DO 0", 100_000), ("FLUSH BINARY LOGS", 0)] {
         site.commit("UPDATE programme SET title = 'v1', notes = ''");
-        site.cached(TITLE, &["programme"]);
+        site.query_and_assert_cached(TITLE, &["programme"]);
         site.put("channel").unwrap();
         site.sql.run(
             "SET GLOBAL rpl_semi_sync_master_wait_point = AFTER_SYNC, GLOBAL rpl_semi_sync_master_timeout = 600000,
@@ -91,15 +91,15 @@ fn an_event_that_comes_before_its_commit_is_visible_lets_no_old_row_back_in() {
             "{before}; UPDATE programme SET title = 'v2', notes = repeat('x', {notes_bytes})"
         );
         let writer = thread::spawn(move || Sql::connect(&url).unwrap().run(&write));
-        wait_until("the event", || !site.holds(TITLE));
-        let spanning = site.cache.with_new_ticket();
+        wait_until("the event", || !site.is_cached(TITLE));
+        let earlier_ticket = site.cache.with_new_ticket();
         // One that starts now does not even see the event.
         let latecomer = follow(&site.database.url(), "1h");
         for _ in 0..20 {
             thread::sleep(MOMENT / 4);
             site.sync();
             assert_eq!(
-                (site.query(TITLE, &["programme"]), site.holds(TITLE)),
+                (site.query(TITLE, &["programme"]), site.is_cached(TITLE)),
                 ("v1".into(), false),
                 "{notes_bytes}"
             );
@@ -108,16 +108,16 @@ fn an_event_that_comes_before_its_commit_is_visible_lets_no_old_row_back_in() {
             latecomer.client().put(&key("a"), Entry::new("v1").table("programme")),
             Ok(PutOutcome::Suspended)
         );
-        assert!(site.holds("channel") && !writer.is_finished());
+        assert!(site.is_cached("channel") && !writer.is_finished());
 
         site.sql.run("SET GLOBAL rpl_semi_sync_master_enabled = 0");
         writer.join().unwrap();
         site.sync();
         assert_eq!(
-            spanning.put(&key(TITLE), Entry::new("v1").table("programme")),
+            earlier_ticket.put(&key(TITLE), Entry::new("v1").table("programme")),
             Ok(PutOutcome::Overtaken)
         );
-        assert_eq!(site.cached(TITLE, &["programme"]), "v2");
+        assert_eq!(site.query_and_assert_cached(TITLE, &["programme"]), "v2");
     }
 }
 
@@ -131,19 +131,19 @@ fn a_server_that_cannot_be_followed_is_an_error_with_its_remedy() {
         ("SELECT ON tv.*", "SELECT"),
     ] {
         database.connect().run(&format!("REVOKE {grant} FROM tv"));
-        let message = refusal_to_follow(&database.url());
+        let message = failed_start_message(&database.url());
         assert!(message.contains("GRANT") && message.contains(named), "{message}");
         database.connect().run(&format!("GRANT {grant} TO tv"));
     }
-    assert!(refusal_to_follow(&database.root_url("misspelt")).contains("Unknown database"));
-    for (harm, cure, cause) in [
+    assert!(failed_start_message(&database.root_url("misspelt")).contains("Unknown database"));
+    for (breakage, repair, cause) in [
         ("ACCOUNT LOCK", "ACCOUNT UNLOCK", "locked"),
         ("PASSWORD EXPIRE", &*format!("IDENTIFIED BY '{PASSWORD}'"), "SET PASSWORD"),
     ] {
-        database.connect().run(&format!("ALTER USER tv {harm}"));
-        let message = refusal_to_follow(&database.url());
+        database.connect().run(&format!("ALTER USER tv {breakage}"));
+        let message = failed_start_message(&database.url());
         assert!(message.contains(cause), "{message}");
-        database.connect().run(&format!("ALTER USER tv {cure}"));
+        database.connect().run(&format!("ALTER USER tv {repair}"));
     }
     for (flag, remedy) in [
         ("--skip-log-bin", "log_bin"),
@@ -152,12 +152,12 @@ fn a_server_that_cannot_be_followed_is_an_error_with_its_remedy() {
         ("--binlog-do-db=tv", "binlog_do_db"),
     ] {
         database.restart_with(&[flag]);
-        assert!(refusal_to_follow(&database.url()).contains(remedy));
+        assert!(failed_start_message(&database.url()).contains(remedy));
     }
     database.restart_with(&[]);
     let connected = follow(&database.url(), "1h");
     database.connect().run("CHANGE MASTER TO master_host = '127.0.0.1', master_port = 1; SET GLOBAL gtid_slave_pos = '9-9-9'");
-    assert!(refusal_to_follow(&database.url()).contains("log_slave_updates"));
+    assert!(failed_start_message(&database.url()).contains("log_slave_updates"));
     let cache = connected.client();
     wait_until("a complaint", || {
         cache.stats().unwrap().feeds[0].problem.contains("log_slave_updates")

@@ -104,8 +104,8 @@ fn follow(url: &str, max_staleness: &str) -> Daemon {
 }
 
 /// Its message, after a start that had to fail.
-fn refusal_to_follow(url: &str) -> String {
-    let (code, message) = refusal_to_serve(&["--database", url]);
+fn failed_start_message(url: &str) -> String {
+    let (code, message) = failed_start(&["--database", url]);
     assert_eq!(code, Some(4));
     message
 }
@@ -159,13 +159,13 @@ impl Site {
 
     /// As [`Self::query`], and it must be cached afterwards.
     #[track_caller]
-    fn cached(&mut self, sql: &str, tables: &[&str]) -> String {
+    fn query_and_assert_cached(&mut self, sql: &str, tables: &[&str]) -> String {
         let rows = self.query(sql, tables);
-        assert!(self.holds(sql), "{sql} was not cached");
+        assert!(self.is_cached(sql), "{sql} was not cached");
         rows
     }
 
-    fn holds(&self, name: &str) -> bool {
+    fn is_cached(&self, name: &str) -> bool {
         self.cache.get(&key(name)).unwrap().is_some()
     }
 
@@ -182,24 +182,24 @@ impl Site {
             assert_eq!(self.put(table), Ok(PutOutcome::Stored), "{table} before {sql}");
         }
         self.commit(sql);
-        tables.iter().copied().filter(|table| self.holds(table)).collect()
+        tables.iter().copied().filter(|table| self.is_cached(table)).collect()
     }
 }
 
 /// The daemon's way to a database, which can be taken from it while writers keep theirs.
-enum Way {
+enum Route {
     Relay(Relay),
     /// A symbolic link to a file.
-    Link(std::path::PathBuf),
+    Symlink(std::path::PathBuf),
 }
 
-impl Way {
+impl Route {
     /// Also returns the URL that leads this way.
     fn to(database: &Database) -> (Self, String) {
         if matches!(database.kind, Kind::Sqlite | Kind::SqliteWal) {
-            let way = Self::Link(database.path("link.db"));
-            way.restore();
-            return (way, format!("sqlite:{}", database.path("link.db").display()));
+            let route = Self::Symlink(database.path("link.db"));
+            route.restore();
+            return (route, format!("sqlite:{}", database.path("link.db").display()));
         }
         let relay = Relay::to(database.port);
         let url = database.url_at(relay.port);
@@ -210,7 +210,7 @@ impl Way {
     fn block(&self) {
         match self {
             Self::Relay(relay) => relay.set_stalled(true),
-            Self::Link(link) => std::fs::remove_file(link).unwrap(),
+            Self::Symlink(link) => std::fs::remove_file(link).unwrap(),
         }
     }
 
@@ -221,7 +221,7 @@ impl Way {
                 relay.cut();
                 relay.set_stalled(false);
             }
-            Self::Link(link) => std::os::unix::fs::symlink("tv.db", link).unwrap(),
+            Self::Symlink(link) => std::os::unix::fs::symlink("tv.db", link).unwrap(),
         }
     }
 }

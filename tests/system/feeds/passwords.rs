@@ -13,27 +13,32 @@ fn serve() -> Command {
     command
 }
 
-fn is_taken_from_anywhere_and_never_shown(kind: Kind) {
+fn a_password_is_taken_from_any_source_and_never_shown(kind: Kind) {
     let mut database = guide_database(kind, &[]);
-    let (bare, file) =
+    let (url_without_password, file) =
         (database.url().replace(&format!(":{PASSWORD}"), ""), database.path("password"));
     fs::write(&file, format!("\u{feff}{PASSWORD}\r\n")).unwrap();
     let mut daemons = [
         Process::spawn(serve().env("EPG_CACHE_DATABASE", database.url())),
-        Process::spawn(serve().args(["--database", &format!("{bare}?password={PASSWORD}")])),
         Process::spawn(
-            serve().args(["--database", &bare]).env("EPG_CACHE_DATABASE_PASSWORD", PASSWORD),
+            serve().args(["--database", &format!("{url_without_password}?password={PASSWORD}")]),
         ),
-        Process::spawn(serve().args(["--database", &bare, "--database-password-file"]).arg(&file)),
+        Process::spawn(
+            serve()
+                .args(["--database", &url_without_password])
+                .env("EPG_CACHE_DATABASE_PASSWORD", PASSWORD),
+        ),
+        Process::spawn(
+            serve()
+                .args(["--database", &url_without_password, "--database-password-file"])
+                .arg(&file),
+        ),
     ];
     let caches =
         daemons.each_mut().map(|daemon| connect(&daemon.wait_for_line("INFO listening on "), true));
-    assert!(
-        caches
-            .iter()
-            .all(|cache| cache.sync().is_ok() && cache.stats().unwrap().feeds[0].name == bare)
-    );
-    let refusal = refusal_to_follow(&database.url().replace(PASSWORD, "hunter2/wrong"));
+    assert!(caches.iter().all(|cache| cache.sync().is_ok()
+        && cache.stats().unwrap().feeds[0].name == url_without_password));
+    let refusal = failed_start_message(&database.url().replace(PASSWORD, "hunter2/wrong"));
     assert!(refusal.contains("password") && !refusal.contains("hunter2"), "{refusal}");
 
     database.crash();
@@ -45,18 +50,18 @@ fn is_taken_from_anywhere_and_never_shown(kind: Kind) {
 
 #[test]
 #[ignore = "needs PostgreSQL"]
-fn postgres_takes_it_from_anywhere_and_never_shows_it() {
-    is_taken_from_anywhere_and_never_shown(Kind::Postgres);
+fn a_postgres_password_is_taken_from_any_source_and_never_shown() {
+    a_password_is_taken_from_any_source_and_never_shown(Kind::Postgres);
 }
 
 #[test]
 #[ignore = "needs MariaDB"]
-fn mariadb_takes_it_from_anywhere_and_never_shows_it() {
-    is_taken_from_anywhere_and_never_shown(Kind::MariaDb);
+fn a_mariadb_password_is_taken_from_any_source_and_never_shown() {
+    a_password_is_taken_from_any_source_and_never_shown(Kind::MariaDb);
 }
 
 /// `add_space` changes the server's password to one that ends in a space.
-fn a_file_works_or_its_slip_is_named(flag: &str, url: &str, add_space: impl FnOnce()) {
+fn a_password_file_works_or_its_mistake_is_named(flag: &str, url: &str, add_space: impl FnOnce()) {
     let file = tempfile::NamedTempFile::new().unwrap();
     let file_flag = format!("{flag}-password-file");
     let flags = [flag, url, &file_flag, file.path().to_str().unwrap()];
@@ -67,16 +72,16 @@ fn a_file_works_or_its_slip_is_named(flag: &str, url: &str, add_space: impl FnOn
         assert!(feed.healthy, "{contents:?}: {feed:?}");
     };
     ["$\n\n", "$\n \n", "\u{feff}\r\n$\r\n\t\r\n", "# The guide\n$\n"].into_iter().for_each(works);
-    for (contents, slip) in [
+    for (contents, mistake) in [
         ("$ \n", "ends in a space"),
         ("$ \r\n \r\n", "ends in a space"),
         ("\t$\n", "starts with a tab"),
         ("tv\n$\n", "several lines"),
     ] {
         save(contents);
-        let (code, message) = refusal_to_serve(&flags);
+        let (code, message) = failed_start(&flags);
         assert!(
-            code == Some(4) && message.contains(slip) && !message.contains("hunter2"),
+            code == Some(4) && message.contains(mistake) && !message.contains("hunter2"),
             "{message}"
         );
     }
@@ -86,11 +91,11 @@ fn a_file_works_or_its_slip_is_named(flag: &str, url: &str, add_space: impl FnOn
 
 #[test]
 #[ignore = "needs PostgreSQL and MariaDB"]
-fn a_file_for_a_database_works_or_its_slip_is_named() {
+fn a_databases_password_file_works_or_its_mistake_is_named() {
     for (kind, clause) in [(Kind::Postgres, "PASSWORD"), (Kind::MariaDb, "IDENTIFIED BY")] {
         let database = guide_database(kind, &[]);
         let url = database.url().replace(&format!(":{PASSWORD}"), "");
-        a_file_works_or_its_slip_is_named("--database", &url, || {
+        a_password_file_works_or_its_mistake_is_named("--database", &url, || {
             database.connect().run(&format!("ALTER USER tv {clause} '{PASSWORD} '"));
         });
     }
@@ -98,10 +103,10 @@ fn a_file_for_a_database_works_or_its_slip_is_named() {
 
 #[test]
 #[ignore = "needs Redis"]
-fn a_file_for_a_fleet_works_or_its_slip_is_named() {
+fn a_fleets_password_file_works_or_its_mistake_is_named() {
     let server = RedisServer::start(&format!("user spaced on >{PASSWORD} ~* +@all"));
     let url = format!("redis://spaced@127.0.0.1:{}", server.port);
-    a_file_works_or_its_slip_is_named("--fleet", &url, || {
+    a_password_file_works_or_its_mistake_is_named("--fleet", &url, || {
         let digest = Sha256::digest(format!("{PASSWORD} "));
         let digest = String::from_iter(digest.iter().map(|byte| format!("{byte:02x}")));
         server.run(&format!("ACL SETUSER spaced resetpass #{digest}"));
@@ -109,7 +114,7 @@ fn a_file_for_a_fleet_works_or_its_slip_is_named() {
 }
 
 #[test]
-fn no_mistake_in_the_options_repeats_it() {
+fn no_error_about_the_options_shows_the_password() {
     let (file, url) = (
         tempfile::NamedTempFile::new().unwrap(),
         format!("postgres://tv:{PASSWORD}@127.0.0.1:1/tv"),

@@ -100,10 +100,13 @@ fn a_table_without_its_trigger_caches_nothing_even_after_a_restart() {
         site.daemon.kill_and_restart("8M");
         site.cache = site.daemon.client();
     }
-    let spanning = site.cache.with_new_ticket();
+    let earlier_ticket = site.cache.with_new_ticket();
     succeeds(hook(&site.database.url(), &["install"]));
     site.wait_for_health();
-    assert_eq!(spanning.put(&key("a"), "read before an unheard write"), Ok(PutOutcome::Overtaken));
+    assert_eq!(
+        earlier_ticket.put(&key("a"), "read before an unheard write"),
+        Ok(PutOutcome::Overtaken)
+    );
     assert_eq!(site.survivors(&["programme", "channel"], "DELETE FROM programme"), ["channel"]);
 }
 
@@ -117,11 +120,11 @@ fn a_repair_waits_for_a_running_import_without_stopping_the_rest() {
     import.run("BEGIN; UPDATE programme SET title = 'v2'");
     site.daemon.process.signal(Signal::CONT);
     site.sync();
-    assert_eq!((site.query(TITLE, &["programme"]), site.holds(TITLE)), ("v1".into(), false));
+    assert_eq!((site.query(TITLE, &["programme"]), site.is_cached(TITLE)), ("v1".into(), false));
     assert_eq!(site.survivors(&["channel", "showing"], "DELETE FROM showing"), ["channel"]);
     import.run("COMMIT");
     site.wait_for_health();
-    assert_eq!(site.cached(TITLE, &["programme"]), "v2");
+    assert_eq!(site.query_and_assert_cached(TITLE, &["programme"]), "v2");
 }
 
 #[test]
@@ -136,18 +139,18 @@ fn rows_that_a_logical_subscription_applies_are_heard() {
         "CREATE SUBSCRIPTION guide CONNECTION '{source}' PUBLICATION guide WITH (copy_data = false)"
     );
     site.database.connect_as_root().run(&subscribe);
-    site.cached(TITLE, &["programme"]);
+    site.query_and_assert_cached(TITLE, &["programme"]);
     publisher.connect().run("UPDATE programme SET title = 'v2'");
     wait_until("the subscription", || site.sql.read(TITLE) == "v2");
     site.sync();
-    assert_eq!(site.cached(TITLE, &["programme"]), "v2");
+    assert_eq!(site.query_and_assert_cached(TITLE, &["programme"]), "v2");
 }
 
 #[test]
 #[ignore = "needs PostgreSQL and PgBouncer"]
 fn a_standby_or_a_transaction_pooler_is_an_error_at_the_start() {
     let database = guide_database(Kind::Postgres, &[]);
-    assert!(refusal_to_follow(&database.standby().url()).contains("standby"));
+    assert!(failed_start_message(&database.standby().url()).contains("standby"));
 
     database.write_private("users", &format!("\"tv\" \"{PASSWORD}\""));
     let pooler = |mode: &str, size: u32| {
@@ -165,7 +168,7 @@ fn a_standby_or_a_transaction_pooler_is_an_error_at_the_start() {
     };
     for size in [1, 20] {
         let (url, _process) = pooler("transaction", size);
-        assert!(refusal_to_follow(&url).contains("PgBouncer in transaction mode"));
+        assert!(failed_start_message(&url).contains("PgBouncer in transaction mode"));
     }
     let (url, _process) = pooler("session", 20);
     assert_eq!(
@@ -189,7 +192,7 @@ fn a_slow_commit_holds_up_a_heartbeat_without_ending_the_session() {
             site.cache.sync().unwrap();
         }
     });
-    assert!(site.holds("channel"));
+    assert!(site.is_cached("channel"));
 }
 
 #[test]
@@ -208,16 +211,16 @@ fn triggers_are_left_to_a_restore_that_is_running() {
 #[ignore = "needs PostgreSQL"]
 fn a_login_that_cannot_work_stops_the_start() {
     let database = guide_database(Kind::Postgres, &[]);
-    assert!(refusal_to_follow(&format!("{}x", database.url())).contains("does not exist"));
+    assert!(failed_start_message(&format!("{}x", database.url())).contains("does not exist"));
     let bare = database.url().replace(&format!(":{PASSWORD}"), "");
-    assert!(refusal_to_follow(&bare).contains("password missing"));
+    assert!(failed_start_message(&bare).contains("password missing"));
     database.connect_as_root().run("REVOKE CONNECT ON DATABASE tv FROM PUBLIC, tv");
-    assert!(refusal_to_follow(&database.url()).contains("permission denied"));
+    assert!(failed_start_message(&database.url()).contains("permission denied"));
 }
 
 #[test]
 #[ignore = "needs PostgreSQL"]
-fn hosts_that_are_dead_hung_or_standbys_are_passed_over_for_the_primary() {
+fn hosts_that_are_dead_hung_or_standbys_are_skipped_in_favour_of_the_primary() {
     // With its backlog full, it drops what comes, as a dead machine does.
     let dead = TcpListener::bind("127.0.0.1:0").unwrap();
     rustix::net::listen(&dead, 0).unwrap();
@@ -231,5 +234,5 @@ fn hosts_that_are_dead_hung_or_standbys_are_passed_over_for_the_primary() {
     assert_eq!(site.survivors(&["programme", "channel"], "DELETE FROM programme"), ["channel"]);
 
     let no_primary = standby.url().replace('@', &format!("@127.0.0.1:{},", standby.port));
-    assert!(refusal_to_follow(&no_primary).contains("host 2: it is a standby"));
+    assert!(failed_start_message(&no_primary).contains("host 2: it is a standby"));
 }

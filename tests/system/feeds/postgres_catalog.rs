@@ -60,9 +60,9 @@ fn a_new_table_that_the_daemon_may_not_watch_stops_entries_that_name_no_table() 
 #[ignore = "needs PostgreSQL"]
 fn tables_that_a_list_or_an_old_hook_leaves_out_are_warned_of() {
     let mut site = Site::start(Kind::Postgres);
-    let first_form =
+    let old_format =
         r#"{"watched":[["public","channel"],["public","programme"],["public","showing"]]}"#;
-    site.commit(&format!("COMMENT ON FUNCTION epg_cache_notify() IS '{first_form}'"));
+    site.commit(&format!("COMMENT ON FUNCTION epg_cache_notify() IS '{old_format}'"));
     assert_eq!(site.feed().warnings, [""; 0]);
     site.commit("CREATE TABLE rating (); CREATE SCHEMA tenant CREATE TABLE programme ()");
     let (feed, warning) = (site.feed(), "not watched: tenant.programme, public.rating;");
@@ -84,10 +84,10 @@ fn a_materialized_view_can_be_named_and_its_refresh_is_heard() {
     for (title, how) in [("v2", ""), ("v3", "CONCURRENTLY"), ("v4", "CONCURRENTLY")] {
         let update = format!("UPDATE programme SET title = '{title}'");
         assert_eq!(site.survivors(&["tonight", "programme"], &update), ["tonight"]);
-        assert_ne!(site.cached(TONIGHT, &["tonight"]), title);
+        assert_ne!(site.query_and_assert_cached(TONIGHT, &["tonight"]), title);
         let refresh = format!("REFRESH MATERIALIZED VIEW {how} tonight");
         assert_eq!(site.survivors(&["tonight", "programme", ""], &refresh), ["programme"]);
-        assert_eq!(site.cached(TONIGHT, &["tonight"]), title);
+        assert_eq!(site.query_and_assert_cached(TONIGHT, &["tonight"]), title);
     }
     assert!(site.feed().healthy);
 }
@@ -144,12 +144,12 @@ fn a_name_without_a_schema_means_every_watched_table_of_that_name() {
         ["tenant.programme", "rating"]
     );
     assert_eq!(site.survivors(&all, "INSERT INTO tenant.rating VALUES (1)"), all[..3]);
-    for (named, spared) in
+    for (named, expected) in
         [("programme", &["rating"][..]), ("tenant.programme", &["public.programme", "rating"])]
     {
         all.iter().for_each(|table| drop(site.put(table)));
         site.cache.invalidate(Invalidation::new().table(named)).unwrap();
-        assert_eq!(Vec::from_iter(all.into_iter().filter(|table| site.holds(table))), spared);
+        assert_eq!(Vec::from_iter(all.into_iter().filter(|table| site.is_cached(table))), expected);
     }
 }
 
@@ -199,7 +199,7 @@ fn a_table_that_is_created_during_an_uninstall_gets_no_trigger() {
     let (mut reader, url) = (site.database.connect(), site.database.url());
     reader.run("BEGIN; SELECT FROM channel, programme, showing");
     let uninstall = std::thread::spawn(move || succeeds(hook(&url, &["uninstall"])));
-    wait_until("it to wait", || {
+    wait_until("the uninstall to wait for a lock", || {
         site.sql.read("SELECT count(*) FROM pg_locks WHERE NOT granted") == "1"
     });
     site.commit("CREATE TABLE rating (stars INT)");
@@ -211,7 +211,7 @@ fn a_table_that_is_created_during_an_uninstall_gets_no_trigger() {
 
 #[test]
 #[ignore = "needs PostgreSQL"]
-fn a_migration_is_left_alone_and_its_passing_tables_are_forgotten() {
+fn a_migration_is_not_disturbed_and_its_short_lived_tables_are_forgotten() {
     let mut site = Site::start(Kind::Postgres);
     let cache = site.cache.clone();
     std::thread::scope(|scope| {

@@ -8,25 +8,25 @@ const LEFT_BEHIND: &str = "SELECT tgname FROM pg_trigger WHERE NOT tgisinternal
 
 #[test]
 #[ignore = "needs PostgreSQL"]
-fn it_can_be_printed_run_again_narrowed_and_removed_without_a_trace() {
-    const ODD: &str = r#""TV $$ 节目"."it's a ""Table\""#;
+fn the_hook_can_be_printed_reinstalled_narrowed_and_removed_without_a_trace() {
+    const ODD_NAME: &str = r#""TV $$ 节目"."it's a ""Table\""#;
     let database = Database::start(Kind::Postgres);
     let url = database.url();
     database
         .connect()
-        .run(&format!(r#"{TABLES} CREATE SCHEMA "TV $$ 节目"; CREATE TABLE {ODD} (id INT)"#));
+        .run(&format!(r#"{TABLES} CREATE SCHEMA "TV $$ 节目"; CREATE TABLE {ODD_NAME} (id INT)"#));
     let mut site = Site::on(&url, database);
     assert!(
         site.feed().problem.contains("hook install") && site.put("") == Ok(PutOutcome::Suspended)
     );
 
     let printed =
-        succeeds(hook(&url, &["install", "--print", "--table=Programme", "--table", ODD]));
+        succeeds(hook(&url, &["install", "--print", "--table=Programme", "--table", ODD_NAME]));
     assert_eq!(site.sql.read(LEFT_BEHIND), "");
     site.commit(&printed.repeat(2));
     assert!(site.feed().healthy && site.put("channel").is_err());
     assert_eq!(
-        site.survivors(&["programme", ODD], &format!("INSERT INTO {ODD} VALUES (1)")),
+        site.survivors(&["programme", ODD_NAME], &format!("INSERT INTO {ODD_NAME} VALUES (1)")),
         ["programme"]
     );
     assert_eq!(site.survivors(&["programme", ""], "DELETE FROM channel"), ["programme", ""]);
@@ -38,7 +38,10 @@ fn it_can_be_printed_run_again_narrowed_and_removed_without_a_trace() {
     );
     assert_eq!(succeeds(hook(&url, &["install"])), watching);
     site.sql.run("DROP TABLE showing");
-    succeeds(hook(&url, &["uninstall", "--table=showing", "--table=programme", "--table", ODD]));
+    succeeds(hook(
+        &url,
+        &["uninstall", "--table=showing", "--table=programme", "--table", ODD_NAME],
+    ));
     site.sync();
     assert_eq!(site.sql.read("SELECT DISTINCT tgrelid::regclass FROM pg_trigger"), "channel");
     assert!(site.put("programme").is_err() && site.put("channel") == Ok(PutOutcome::Stored));
@@ -48,7 +51,7 @@ fn it_can_be_printed_run_again_narrowed_and_removed_without_a_trace() {
         assert_eq!(succeeds(hook(&url, &["uninstall"])), "Watching nothing.\n");
     }
     site.sync();
-    assert_eq!((site.sql.read(LEFT_BEHIND), site.holds("channel")), (String::new(), false));
+    assert_eq!((site.sql.read(LEFT_BEHIND), site.is_cached("channel")), (String::new(), false));
 }
 
 #[test]
@@ -77,7 +80,7 @@ fn what_cannot_be_watched_is_an_error_that_changes_nothing() {
 
 #[test]
 #[ignore = "needs PostgreSQL"]
-fn a_strangers_function_is_never_put_on_a_table() {
+fn another_users_function_is_never_installed_as_a_trigger() {
     let database = Database::start(Kind::Postgres);
     database.connect().run(TABLES);
     database.connect_as_root().run(

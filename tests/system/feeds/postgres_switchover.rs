@@ -21,12 +21,12 @@ fn set_read_only(database: &Database, value: &str) {
 impl Site {
     /// Its backend has moved already.
     #[track_caller]
-    fn check_that_it_follows(&mut self, new: &Database) {
+    fn assert_daemon_follows(&mut self, new: &Database) {
         self.sql = new.connect();
         self.sync();
-        assert_eq!(self.cached(TITLE, &["programme"]), "v2");
+        assert_eq!(self.query_and_assert_cached(TITLE, &["programme"]), "v2");
         self.commit("UPDATE programme SET title = 'v3'");
-        assert_eq!(self.cached(TITLE, &["programme"]), "v3");
+        assert_eq!(self.query_and_assert_cached(TITLE, &["programme"]), "v3");
     }
 }
 
@@ -41,12 +41,12 @@ fn once_the_old_server_is_read_only_no_sync_succeeds_before_the_daemon_has_moved
         let (old, new) = old_and_new();
         let relay = Relay::to(old.port);
         let mut site = Site::on(&old.url_at(relay.port), old);
-        site.cached(TITLE, &["programme"]);
+        site.query_and_assert_cached(TITLE, &["programme"]);
         demote(&site.database);
         site.sync();
-        assert!(site.holds(TITLE), "the name still leads to it");
-        relay.lead_to(new.port);
-        site.check_that_it_follows(&new);
+        assert!(site.is_cached(TITLE), "the name still leads to it");
+        relay.redirect_to(new.port);
+        site.assert_daemon_follows(&new);
     }
 }
 
@@ -56,10 +56,10 @@ fn a_name_that_moves_is_followed_though_the_old_server_takes_writes() {
     let (old, new) = old_and_new();
     let relay = Relay::to(old.port);
     let mut site = Site::on(&old.url_at(relay.port), old);
-    site.cached(TITLE, &["programme"]);
-    relay.lead_to(new.port);
-    wait_until("the move", || !site.holds(TITLE));
-    site.check_that_it_follows(&new);
+    site.query_and_assert_cached(TITLE, &["programme"]);
+    relay.redirect_to(new.port);
+    wait_until("the move", || !site.is_cached(TITLE));
+    site.assert_daemon_follows(&new);
 }
 
 #[test]
@@ -73,13 +73,13 @@ fn of_a_list_of_hosts_the_writable_one_is_followed() {
         let hosts = format!("@127.0.0.1:{},", new.port);
         let mut site = Site::on(&(old.url().replace('@', &hosts) + params), old);
         assert_eq!(site.survivors(&["programme", "channel"], "DELETE FROM channel"), ["programme"]);
-        site.cached(TITLE, &["programme"]);
+        site.query_and_assert_cached(TITLE, &["programme"]);
         set_read_only(&site.database, "on");
         set_read_only(&new, "off");
-        site.check_that_it_follows(&new);
+        site.assert_daemon_follows(&new);
     }
     let (code, message) =
-        refusal_to_serve(&["--database=postgres://tv@127.0.0.1:1/tv?target_session_attrs=standby"]);
+        failed_start(&["--database=postgres://tv@127.0.0.1:1/tv?target_session_attrs=standby"]);
     assert!(code != Some(0) && message.contains("follow the primary"), "{message}");
 }
 
@@ -101,7 +101,7 @@ fn a_read_only_role_of_the_daemons_own_is_not_taken_for_a_switchover() {
 
 #[test]
 #[ignore = "needs PostgreSQL"]
-fn such_a_role_follows_a_switchover_in_a_list_or_says_that_it_cannot() {
+fn a_daemon_with_a_read_only_role_follows_a_switchover_in_a_host_list_or_says_that_it_cannot() {
     let (old, new) = old_and_new();
     let set = |database: &Database, target: &str, value: &str| {
         let sql = format!(
@@ -116,12 +116,12 @@ fn such_a_role_follows_a_switchover_in_a_list_or_says_that_it_cannot() {
     }
     let url =
         new.url().replace("//tv:", "//reader:").replace('@', &format!("@127.0.0.1:{},", old.port));
-    assert!(refusal_to_follow(&url).contains("cannot tell which takes writes"));
+    assert!(failed_start_message(&url).contains("cannot tell which takes writes"));
 
     set(&new, "DATABASE tv", "on");
     let mut site = Site::on(&url, old);
-    site.cached(TITLE, &["programme"]);
+    site.query_and_assert_cached(TITLE, &["programme"]);
     set(&site.database, "DATABASE tv", "on");
     set(&new, "DATABASE tv", "off");
-    site.check_that_it_follows(&new);
+    site.assert_daemon_follows(&new);
 }

@@ -17,7 +17,7 @@ fn a_file_that_is_replaced_or_overwritten_shows_its_new_rows() {
         let (daemon, path) = (follow(&database.url(), "1h"), database.path("tv.db"));
         let cache = daemon.client();
         // A connection for each query, as a PHP backend has.
-        let page = || {
+        let read_title = || {
             wait_until("a Sync", || cache.sync().is_ok());
             let rows = cache.get_or_load(&key("a"), || {
                 loaded(Entry::new(database.connect().read(TITLE)).table("programme"))
@@ -26,19 +26,19 @@ fn a_file_that_is_replaced_or_overwritten_shows_its_new_rows() {
             assert!(cache.get(&key("a")).unwrap().is_some(), "reading alone dropped it");
             String::from_utf8(rows.unwrap()).unwrap()
         };
-        assert_eq!(page(), "v1");
+        assert_eq!(read_title(), "v1");
         database.connect().run("UPDATE programme SET title = 'v2'");
-        assert_eq!(page(), "v2");
+        assert_eq!(read_title(), "v2");
         assert!(!database.path("tv.db-wal").exists(), "the daemon keeps the log alive");
 
         fs::rename(other_file(kind, "v3").path("tv.db"), &path).unwrap();
-        assert_eq!(page(), "v3");
+        assert_eq!(read_title(), "v3");
 
         // The same inode, size and time, as `cp -p` leaves them.
         let modified = fs::metadata(&path).unwrap().modified().unwrap();
         fs::write(&path, fs::read(other_file(kind, "v4").path("tv.db")).unwrap()).unwrap();
         fs::File::open(&path).unwrap().set_modified(modified).unwrap();
-        assert_eq!(page(), "v4");
+        assert_eq!(read_title(), "v4");
 
         fs::write(&path, pattern(8192)).unwrap();
         wait_until("a complaint", || {
@@ -66,7 +66,7 @@ fn a_writer_that_never_waits_is_never_locked_out() {
 fn a_checkpoint_hides_no_commit() {
     let mut site = Site::start(Kind::SqliteWal);
     for (number, mode) in ["PASSIVE", "RESTART", "TRUNCATE", "TRUNCATE"].into_iter().enumerate() {
-        site.cached(TITLE, &["programme"]);
+        site.query_and_assert_cached(TITLE, &["programme"]);
         site.sql.run(&format!("UPDATE programme SET title = '{number}'"));
         site.sql.read(&format!("PRAGMA wal_checkpoint({mode})"));
         site.sync();
@@ -100,7 +100,7 @@ fn an_index_left_by_a_crash_hides_no_commit_of_an_exclusive_writer() {
     std::thread::sleep(MOMENT);
     site.daemon.process.signal(Signal::CONT);
     site.sync();
-    assert!(!site.holds("programme"));
+    assert!(!site.is_cached("programme"));
 }
 
 #[test]

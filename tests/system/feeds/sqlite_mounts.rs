@@ -117,7 +117,7 @@ fn a_hard_link_is_an_error_while_a_log_is_kept_under_another_name() {
 
     let mut site = Site::on(&database.url(), database);
     assert_eq!(site.survivors(&["programme"], "UPDATE programme SET title = 'v2'"), [""; 0]);
-    assert_eq!(site.cached(TITLE, &["programme"]), "v2");
+    assert_eq!(site.query_and_assert_cached(TITLE, &["programme"]), "v2");
     assert_stops_caching(&cache, "another hard link");
     site.sql.read("PRAGMA journal_mode = DELETE");
     assert_caches(&cache);

@@ -13,7 +13,7 @@ for_each_database!(
     every_kind_of_write_drops_what_depends_on_it,
     a_put_names_tables_as_a_query_would,
     a_table_swapped_by_rename_leaves_no_old_value,
-    a_commit_while_the_link_is_down_is_not_lost,
+    a_commit_while_the_connection_is_down_is_not_lost,
     reads_miss_and_health_says_why_while_the_database_is_silent,
     a_daemon_starts_before_its_database,
 );
@@ -33,21 +33,21 @@ fn every_kind_of_write_drops_what_depends_on_it(kind: Kind) {
         ("UPDATE showing SET programme_id = 1", "v1"),
         (truncate, ""),
     ] {
-        site.cached(JOIN, &["programme", "showing"]);
+        site.query_and_assert_cached(JOIN, &["programme", "showing"]);
         // SQLite does not say which table changed.
-        let spared: &[&str] = if is_sqlite(kind) { &[] } else { &["channel"] };
-        assert_eq!(site.survivors(&["channel", "showing", ""], write), spared, "{write}");
-        assert_eq!(site.cached(JOIN, &["programme", "showing"]), rows);
+        let expected: &[&str] = if is_sqlite(kind) { &[] } else { &["channel"] };
+        assert_eq!(site.survivors(&["channel", "showing", ""], write), expected, "{write}");
+        assert_eq!(site.query_and_assert_cached(JOIN, &["programme", "showing"]), rows);
     }
     assert_eq!(
         site.survivors(&["channel", ""], "SELECT * FROM channel WHERE id = 0"),
         ["channel", ""]
     );
 
-    site.cached(TITLE, &["programme"]);
+    site.query_and_assert_cached(TITLE, &["programme"]);
     site.sql.run("UPDATE programme SET title = 'v2'");
-    wait_until("the change, with no Sync", || !site.holds(TITLE));
-    assert!(site.holds("token"));
+    wait_until("the change, with no Sync", || !site.is_cached(TITLE));
+    assert!(site.is_cached("token"));
 
     // A snapshot from before a commit. A rollback journal has none: its readers block writers.
     let begin = match kind {
@@ -84,10 +84,10 @@ fn a_put_names_tables_as_a_query_would(kind: Kind) {
     };
     assert_eq!(site.survivors(spellings, "UPDATE programme SET title = 'v2'"), [""; 0]);
     for spelling in spellings {
-        site.cached(TITLE, &["programme"]);
+        site.query_and_assert_cached(TITLE, &["programme"]);
         site.put("channel").unwrap();
         site.cache.invalidate(Invalidation::new().table(*spelling).table("unknown")).unwrap();
-        assert!(!site.holds(TITLE) && site.holds("channel"));
+        assert!(!site.is_cached(TITLE) && site.is_cached("channel"));
     }
     for name in mistakes.iter().chain(&["programe", "tonight", "programme; --"]) {
         let error = site.put(name).unwrap_err();
@@ -105,7 +105,7 @@ fn a_put_names_tables_as_a_query_would(kind: Kind) {
 
 fn a_table_swapped_by_rename_leaves_no_old_value(kind: Kind) {
     let mut site = Site::start(kind);
-    site.cached(TITLE, &["programme"]);
+    site.query_and_assert_cached(TITLE, &["programme"]);
     site.commit(
         "CREATE TABLE staging (id INT PRIMARY KEY, title VARCHAR(50)); INSERT INTO staging VALUES (1, 'v2');
         ALTER TABLE programme RENAME TO retired; ALTER TABLE staging RENAME TO programme",
@@ -113,7 +113,7 @@ fn a_table_swapped_by_rename_leaves_no_old_value(kind: Kind) {
     assert_eq!(site.query(TITLE, &["programme"]), "v2");
     site.commit("UPDATE programme SET title = 'v3'");
     wait_until("caching to go on", || {
-        site.query(TITLE, &["programme"]) == "v3" && site.holds(TITLE)
+        site.query(TITLE, &["programme"]) == "v3" && site.is_cached(TITLE)
     });
 
     site.commit("DROP TABLE programme; CREATE TABLE programme (id INT, title VARCHAR(50))");
@@ -128,16 +128,16 @@ fn a_table_swapped_by_rename_leaves_no_old_value(kind: Kind) {
     assert_eq!(site.query(TITLE, &["programme"]), "49");
 }
 
-fn a_commit_while_the_link_is_down_is_not_lost(kind: Kind) {
+fn a_commit_while_the_connection_is_down_is_not_lost(kind: Kind) {
     let database = guide_database(kind, &[]);
-    let (way, url) = Way::to(&database);
+    let (route, url) = Route::to(&database);
     let mut site = Site::on(&url, database);
-    site.cached(TITLE, &["programme"]);
-    way.block();
+    site.query_and_assert_cached(TITLE, &["programme"]);
+    route.block();
     site.sql.run("UPDATE programme SET title = 'v2'");
-    way.restore();
+    route.restore();
     wait_until("the old value to go", || {
-        site.query(TITLE, &["programme"]) == "v2" && site.holds(TITLE)
+        site.query(TITLE, &["programme"]) == "v2" && site.is_cached(TITLE)
     });
 }
 
@@ -154,13 +154,15 @@ fn health(daemon: &mut Daemon) -> (ServingStatus, String) {
 
 fn reads_miss_and_health_says_why_while_the_database_is_silent(kind: Kind) {
     let database = guide_database(kind, &[]);
-    let (way, url) = Way::to(&database);
+    let (route, url) = Route::to(&database);
     let mut site = Site::with_staleness(&url, database, "1s");
     let clients = site.daemon.clients();
     site.cache.put(&key("token"), Entry::new("").ignore_database()).unwrap();
-    wait_until("a cached row", || site.query(TITLE, &["programme"]) == "v1" && site.holds(TITLE));
+    wait_until("a cached row", || {
+        site.query(TITLE, &["programme"]) == "v1" && site.is_cached(TITLE)
+    });
 
-    way.block();
+    route.block();
     site.sql.run("UPDATE programme SET title = 'v2'");
     let committed = Instant::now();
     while committed.elapsed() < Duration::from_millis(1500) {
@@ -174,7 +176,7 @@ fn reads_miss_and_health_says_why_while_the_database_is_silent(kind: Kind) {
         [site.put("programme"), site.put("a new table")],
         [Ok(PutOutcome::Suspended), Ok(PutOutcome::Suspended)]
     );
-    assert!(site.holds("token"));
+    assert!(site.is_cached("token"));
     let (feed, cause) =
         (site.feed(), if is_sqlite(kind) { "No such file" } else { "has not answered" });
     assert!(!feed.healthy && feed.problem.contains(cause) && feed.lag_ms >= 1000, "{feed:?}");
@@ -188,18 +190,18 @@ fn reads_miss_and_health_says_why_while_the_database_is_silent(kind: Kind) {
     let sync = site.daemon.run(&["sync"], b"");
     assert!(sync.status.code() == Some(3) && text(&sync.stderr).contains(cause), "{sync:?}");
 
-    way.restore();
+    route.restore();
     wait_until("recovery", || health(&mut site.daemon).0 == ServingStatus::Serving);
     wait_until("caching to go on", || {
-        site.query(TITLE, &["programme"]) == "v2" && site.holds(TITLE)
+        site.query(TITLE, &["programme"]) == "v2" && site.is_cached(TITLE)
     });
 }
 
 fn a_daemon_starts_before_its_database(kind: Kind) {
     let mut database = guide_database(kind, &[]);
-    let (way, url) = Way::to(&database);
+    let (route, url) = Route::to(&database);
     if is_sqlite(kind) {
-        way.block()
+        route.block()
     } else {
         database.crash()
     }
@@ -212,9 +214,9 @@ fn a_daemon_starts_before_its_database(kind: Kind) {
     );
 
     if is_sqlite(kind) {
-        way.restore()
+        route.restore()
     } else {
-        database.resume()
+        database.start_server()
     }
     wait_until("recovery", || {
         cache.put(&key("a"), Entry::new("rows").table("programme")) == Ok(PutOutcome::Stored)

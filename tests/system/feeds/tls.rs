@@ -10,12 +10,12 @@ use x509_cert::{
 
 use super::*;
 
-fn certify(database: &Database, name: &str) {
+fn write_certificates(database: &Database, name: &str) {
     certificates(name).iter().for_each(|(file, pem)| database.write_private(file, pem));
 }
 
 /// As `openssl x509 -req` made them until OpenSSL 3.2. It is signed with its own key.
-fn certify_in_version_1(database: &Database, name: &str) {
+fn write_x509_v1_certificate(database: &Database, name: &str) {
     let key = KeyPair::generate().unwrap();
     let newer = CertificateParams::default().self_signed(&key).unwrap();
     let mut certificate = Certificate::from_der(newer.der()).unwrap();
@@ -48,7 +48,7 @@ fn check(database: &Database, cases: &[(&str, &str, &str)]) {
 #[ignore = "needs PostgreSQL"]
 fn postgres_is_verified_as_far_as_sslmode_says() {
     let mut database = guide_database(Kind::Postgres, &[]);
-    ["server", "other", "client"].iter().for_each(|name| certify(&database, name));
+    ["server", "other", "client"].iter().for_each(|name| write_certificates(&database, name));
     check(
         &database,
         &[("localhost", "sslmode=verify-full&sslrootcert=$server.ca", "does not support TLS")],
@@ -80,25 +80,27 @@ fn postgres_is_verified_as_far_as_sslmode_says() {
         ],
     );
     assert!(
-        refusal_to_follow(&format!("{}?sslmode=disable", database.url())).contains("no encryption")
+        failed_start_message(&format!("{}?sslmode=disable", database.url()))
+            .contains("no encryption")
     );
     assert!(
-        refusal_to_follow(&format!("{}?sslmode=verify-full&sslrootcert=/no/ca", database.url()))
+        failed_start_message(&format!("{}?sslmode=verify-full&sslrootcert=/no/ca", database.url()))
             .contains("/no/ca")
     );
 
     database.write_private("data/pg_hba.conf", &rules("clientcert=verify-ca"));
     database.restart_with(&flags);
     check(&database, &[("localhost", "sslcert=$client.crt&sslkey=$client.key", "")]);
-    assert!(refusal_to_follow(&database.url()).contains("client certificate"));
+    assert!(failed_start_message(&database.url()).contains("client certificate"));
 
     database.write_private("data/pg_hba.conf", &rules("").replace("hostssl", "hostnossl"));
     database.restart_with(&flags);
     check(&database, &[("localhost", "", "")]);
     assert!(
-        refusal_to_follow(&format!("{}?sslmode=require", database.url())).contains("pg_hba.conf")
+        failed_start_message(&format!("{}?sslmode=require", database.url()))
+            .contains("pg_hba.conf")
     );
-    assert!(refusal_to_follow(&format!("{}x", database.url())).contains("does not exist"));
+    assert!(failed_start_message(&format!("{}x", database.url())).contains("does not exist"));
 }
 
 #[test]
@@ -118,7 +120,7 @@ fn a_certificate_that_only_openssl_takes_is_reported_with_its_remedy() {
 #[ignore = "needs MariaDB"]
 fn mariadb_is_verified_against_ssl_ca() {
     let mut database = guide_database(Kind::MariaDb, &[]);
-    ["server", "other"].iter().for_each(|name| certify(&database, name));
+    ["server", "other"].iter().for_each(|name| write_certificates(&database, name));
     let authority = CertificateDer::from_pem_file(database.path("server.ca")).unwrap();
     std::fs::write(database.path("server.der"), authority).unwrap();
     check(&database, &[("localhost", "ssl-mode=REQUIRED", "does not support TLS")]);
@@ -145,9 +147,9 @@ fn mariadb_is_verified_against_ssl_ca() {
 
 #[test]
 #[ignore = "needs PostgreSQL"]
-fn postgres_takes_version_1_where_it_is_not_verified() {
+fn an_x509_v1_certificate_works_with_postgres_where_it_is_not_verified() {
     let mut database = guide_database(Kind::Postgres, &[]);
-    ["data/server", "client"].iter().for_each(|name| certify_in_version_1(&database, name));
+    ["data/server", "client"].iter().for_each(|name| write_x509_v1_certificate(&database, name));
     let rules = |more| {
         format!(
             "host all postgres 127.0.0.1/32 trust\nhostssl all all 127.0.0.1/32 scram-sha-256 {more}"
@@ -171,14 +173,14 @@ fn postgres_takes_version_1_where_it_is_not_verified() {
     let [certificate, key] = ["client.crt", "data/server.key"].map(|name| database.path(name));
     let url =
         format!("{}?sslcert={}&sslkey={}", database.url(), certificate.display(), key.display());
-    assert!(refusal_to_follow(&url).contains("is not the key of"));
+    assert!(failed_start_message(&url).contains("is not the key of"));
 }
 
 #[test]
 #[ignore = "needs Redis"]
-fn redis_takes_version_1_where_it_is_not_verified() {
+fn an_x509_v1_certificate_works_with_redis_where_it_is_not_verified() {
     let (files, port) = (Database::start(Kind::Sqlite), free_port());
-    certify_in_version_1(&files, "server");
+    write_x509_v1_certificate(&files, "server");
     let [certificate, key] = ["server.crt", "server.key"].map(|name| files.path(name));
     let (certificate, key) = (certificate.display(), key.display());
     let _server = RedisServer::start(&format!(
@@ -193,9 +195,9 @@ fn redis_takes_version_1_where_it_is_not_verified() {
 
 #[test]
 #[ignore = "needs MariaDB"]
-fn mariadb_is_followed_when_it_begins_to_ask_for_tls_with_version_1() {
+fn mariadb_is_followed_when_it_begins_to_require_tls_with_an_x509_v1_certificate() {
     let mut site = Site::start(Kind::MariaDb);
-    ["server", "client"].iter().for_each(|name| certify_in_version_1(&site.database, name));
+    ["server", "client"].iter().for_each(|name| write_x509_v1_certificate(&site.database, name));
     let flags = ["--ssl-cert=../server.crt", "--ssl-key=../server.key", "--ssl-ca=../client.crt"];
     site.database.restart_with(&flags);
     site.sql = site.database.connect();
@@ -213,13 +215,13 @@ fn mariadb_is_followed_when_it_begins_to_ask_for_tls_with_version_1() {
     );
     site.sql.run("ALTER USER tv REQUIRE X509");
     check(&site.database, &[("127.0.0.1", "ssl-cert=$client.crt&ssl-key=$client.key", "")]);
-    let refusal = refusal_to_follow(&site.database.url());
+    let refusal = failed_start_message(&site.database.url());
     assert!(refusal.contains("Access denied"), "{refusal}");
 }
 
 #[test]
 #[ignore = "needs MySQL"]
-fn a_self_made_certificate_works_with_mysql_where_its_name_is_not_verified() {
+fn an_auto_generated_certificate_works_with_mysql_where_its_name_is_not_verified() {
     let database = guide_database(Kind::MySql, &[]);
     database.connect().run("SET GLOBAL require_secure_transport = ON");
     check(
@@ -232,6 +234,6 @@ fn a_self_made_certificate_works_with_mysql_where_its_name_is_not_verified() {
             ("127.0.0.1", "require_ssl=true", "ssl-mode=REQUIRED"),
         ],
     );
-    let refusal = refusal_to_follow(&format!("{}?ssl-mode=DISABLED", database.url()));
+    let refusal = failed_start_message(&format!("{}?ssl-mode=DISABLED", database.url()));
     assert!(refusal.contains("ssl-mode=REQUIRED"), "{refusal}");
 }

@@ -10,7 +10,7 @@ fn the_log_is_followed_through_rotation_compression_and_every_kind_of_statement(
     let mut site = Site::start(Kind::MySql);
     let cascade = "ALTER TABLE showing ADD FOREIGN KEY (programme_id) REFERENCES programme (id) ON DELETE CASCADE";
     site.commit(cascade);
-    for (change, spared) in [
+    for (change, expected) in [
         ("FLUSH BINARY LOGS", &ALL[..]),
         ("UPDATE channel SET name = 'two'; FLUSH BINARY LOGS", &["programme", "showing"]),
         ("DELETE FROM programme WHERE id = 1", &["channel"]),
@@ -29,7 +29,7 @@ fn the_log_is_followed_through_rotation_compression_and_every_kind_of_statement(
             &[],
         ),
     ] {
-        assert_eq!(site.survivors(&ALL, change), spared, "{change}");
+        assert_eq!(site.survivors(&ALL, change), expected, "{change}");
     }
     assert!(!site.daemon.process.log().contains("WARN"));
 }
@@ -40,16 +40,16 @@ fn the_log_is_followed_through_rotation_compression_and_every_kind_of_statement(
 fn an_event_that_comes_before_its_commit_is_visible_lets_no_old_row_back_in() {
     let mut site = Site::start(Kind::MySql);
     site.commit("INSTALL PLUGIN rpl_semi_sync_source SONAME 'semisync_source.so'");
-    site.cached(TITLE, &["programme"]);
+    site.query_and_assert_cached(TITLE, &["programme"]);
     site.sql.run(
         "SET GLOBAL rpl_semi_sync_source_timeout = 600000, GLOBAL rpl_semi_sync_source_enabled = 1",
     );
     let url = site.database.writer_url();
     let writer =
         thread::spawn(move || Sql::connect(&url).unwrap().run("UPDATE programme SET title = 'v2'"));
-    wait_until("the event", || !site.holds(TITLE));
+    wait_until("the event", || !site.is_cached(TITLE));
     site.sync();
-    assert_eq!((site.query(TITLE, &["programme"]), site.holds(TITLE)), ("v1".into(), false));
+    assert_eq!((site.query(TITLE, &["programme"]), site.is_cached(TITLE)), ("v1".into(), false));
     let latecomer = follow(&site.database.url(), "1h");
     let old = Entry::new("v1").table("programme");
     assert_eq!(latecomer.client().put(&key("a"), old), Ok(PutOutcome::Suspended));
@@ -57,12 +57,12 @@ fn an_event_that_comes_before_its_commit_is_visible_lets_no_old_row_back_in() {
     site.sql.run("SET GLOBAL rpl_semi_sync_source_enabled = 0");
     writer.join().unwrap();
     site.sync();
-    assert_eq!(site.cached(TITLE, &["programme"]), "v2");
+    assert_eq!(site.query_and_assert_cached(TITLE, &["programme"]), "v2");
 }
 
 #[test]
 #[ignore = "needs MySQL"]
 fn a_server_without_gtids_is_an_error_with_its_remedy() {
     let database = guide_database(Kind::MySql, &["--gtid-mode=OFF"]);
-    assert!(refusal_to_follow(&database.url()).contains("gtid_mode=ON"));
+    assert!(failed_start_message(&database.url()).contains("gtid_mode=ON"));
 }

@@ -8,33 +8,34 @@ use epg_cache_testkit::{Database, Kind};
 use super::*;
 use crate::checker::{self, COUNTERS, Run};
 
-fn check(fleet: &[Member; 3], meanwhile: impl FnOnce(&Run)) -> Vec<String> {
+fn check(fleet: &[Member; 3], scenario: impl FnOnce(&Run)) -> Vec<String> {
     let database = Database::start(Kind::SqliteWal);
     checker::create_counters(&database);
-    let announce = |place: usize, counter: usize, version: u64| {
-        let told = &fleet[(place + 1) % fleet.len()].cache;
+    let announce = |index: usize, counter: usize, version: u64| {
+        let other_member = &fleet[(index + 1) % fleet.len()].cache;
         let keys = [counter, counter + 2].map(|number| key(&number.to_string()));
         let announced = match version % 3 {
-            0 => told.invalidate(Invalidation::new().table(COUNTERS[counter])),
-            _ => told.invalidate(keys.iter().fold(Invalidation::new(), Invalidation::key)),
+            0 => other_member.invalidate(Invalidation::new().table(COUNTERS[counter])),
+            _ => other_member.invalidate(keys.iter().fold(Invalidation::new(), Invalidation::key)),
         };
         announced.is_ok()
     };
-    let addresses = fleet.each_ref().map(|member| member.door.daemon.address.clone());
-    checker::check(&database.writer_url(), &addresses, true, announce, meanwhile)
+    let addresses = fleet.each_ref().map(|member| member.memcached.daemon.address.clone());
+    checker::check(&database.writer_url(), &addresses, true, announce, scenario)
 }
 
 fn no_read_after_a_sync_is_old(topology: Topology) {
     let mut redis = Redis::start(topology);
     let (url, relay) = (redis.url(), Relay::to(redis.servers[0].port));
     // The others are told the primary's own address, so their links are cut from its side.
-    let far = if topology == Topology::Single { Redis::url_at(relay.port) } else { url.clone() };
-    let fleet = members([&url, &url, &far]);
-    let while_frozen = |place: usize, work: &dyn Fn()| {
-        fleet[place].door.daemon.process.freeze();
+    let far_url =
+        if topology == Topology::Single { Redis::url_at(relay.port) } else { url.clone() };
+    let fleet = members([&url, &url, &far_url]);
+    let while_frozen = |index: usize, work: &dyn Fn()| {
+        fleet[index].memcached.daemon.process.freeze();
         thread::sleep(2 * MOMENT);
         work();
-        fleet[place].door.daemon.process.signal(Signal::CONT);
+        fleet[index].memcached.daemon.process.signal(Signal::CONT);
     };
     let violations = check(&fleet, |run| {
         for fault in 0..6 {

@@ -22,10 +22,10 @@ fn a_member_that_is_cut_off_misses_and_then_replays_the_log() {
     let far = Member::join_with(&Redis::url_at(relay.port), &["--max-staleness=2s"]);
     far.put(&["a", "b"]);
     while_cut(&relay, || {
-        (0..300).for_each(|_| near.drop_tag("c").unwrap());
-        near.drop_tag("a").unwrap();
-        wait_until("the deadline", || !far.holds("b"));
-        for cache in far.door.daemon.clients() {
+        (0..300).for_each(|_| near.invalidate_tag("c").unwrap());
+        near.invalidate_tag("a").unwrap();
+        wait_until("the deadline", || !far.is_cached("b"));
+        for cache in far.memcached.daemon.clients() {
             assert_eq!(cache.get(&key("b")), Ok(None));
             let entry = Entry::new("rows").ignore_database();
             assert_eq!(cache.put(&key("c"), entry), Ok(PutOutcome::Suspended));
@@ -44,7 +44,7 @@ fn a_member_that_is_cut_off_misses_and_then_replays_the_log() {
 fn a_gap_that_cannot_be_ruled_out_drops_everything() {
     let (redis, relay, [near, far]) = near_and_far();
     let trim = |length| format!("XTRIM {LOG} MAXLEN {length}");
-    for (damage, goes_on) in [
+    for (damage, appends_more) in [
         (trim(0), false),
         (trim(0), true),
         (format!("DEL {LOG}"), false),
@@ -54,16 +54,16 @@ fn a_gap_that_cannot_be_ruled_out_drops_everything() {
     ] {
         far.put(&["a", "b"]);
         while_cut(&relay, || {
-            near.drop_tag("a").unwrap();
+            near.invalidate_tag("a").unwrap();
             redis.servers[0].run(&damage);
-            if goes_on {
-                (0..10).for_each(|_| near.drop_tag("c").unwrap());
+            if appends_more {
+                (0..10).for_each(|_| near.invalidate_tag("c").unwrap());
             }
         });
         assert_eq!(far.survivors(&["a", "b"]), NONE, "{damage}");
     }
     far.put(&["a", "b"]);
-    near.drop_tag("a").unwrap();
+    near.invalidate_tag("a").unwrap();
     far.sync();
     while_cut(&relay, || redis.servers[0].run(&trim(0)));
     assert_eq!(far.survivors(&["a", "b"]), ["b"], "a trim of what it has read");
@@ -71,16 +71,16 @@ fn a_gap_that_cannot_be_ruled_out_drops_everything() {
 
 #[test]
 #[ignore = "needs Redis"]
-fn a_log_that_is_put_back_to_an_earlier_state_is_followed_from_there() {
+fn a_log_that_is_rolled_back_is_followed_from_its_earlier_state() {
     let (redis, _relay, [near, far]) = near_and_far();
     redis.servers[0].run(&format!("COPY {LOG} old"));
-    (0..10).for_each(|_| near.drop_tag("c").unwrap());
+    (0..10).for_each(|_| near.invalidate_tag("c").unwrap());
     far.sync();
     far.put(&["a"]);
     redis.servers[0].run(&format!("RENAME old {LOG}"));
     assert_eq!(far.survivors(&["a"]), NONE);
     far.put(&["a", "b"]);
-    wait_until("an append", || near.drop_tag("a").is_ok());
+    wait_until("an append", || near.invalidate_tag("a").is_ok());
     assert_eq!(far.survivors(&["a", "b"]), ["b"]);
 }
 
@@ -91,7 +91,7 @@ fn a_restart_that_loses_an_entry_drops_everything_though_the_ids_agree() {
     far.put(&["a", "b"]);
     while_cut(&relay, || {
         redis.servers[0].run("SAVE");
-        near.drop_tag("a").unwrap();
+        near.invalidate_tag("a").unwrap();
         redis.servers[0].restart();
     });
     assert_eq!(far.survivors(&["a", "b"]), NONE);
@@ -99,68 +99,71 @@ fn a_restart_that_loses_an_entry_drops_everything_though_the_ids_agree() {
 
 #[test]
 #[ignore = "needs Redis"]
-fn an_append_that_fails_is_an_error_and_is_made_up_for() {
+fn an_append_that_fails_is_an_error_and_is_retried() {
     let (redis, relay, [near, far]) = near_and_far();
-    let fails = |cause: &str| {
+    let assert_append_fails = |cause: &str| {
         near.put(&["a", "b"]);
         far.put(&["a"]);
-        let error = far.drop_tag("a").unwrap_err();
+        let error = far.invalidate_tag("a").unwrap_err();
         assert!(matches!(&error, Error::Unavailable(why) if why.contains(cause)), "{error}");
-        assert!(!far.holds("a") && near.holds("a"));
+        assert!(!far.is_cached("a") && near.is_cached("a"));
     };
-    let is_made_up_for = || {
-        wait_until("the late append", || !near.holds("a") && far.feed().healthy);
-        assert!(near.holds("b"));
+    let assert_append_is_retried = || {
+        wait_until("the late append", || !near.is_cached("a") && far.feed().healthy);
+        assert!(near.is_cached("b"));
     };
-    while_cut(&relay, || fails("has not answered"));
-    is_made_up_for();
+    while_cut(&relay, || assert_append_fails("has not answered"));
+    assert_append_is_retried();
 
     redis.servers[0].run("CONFIG SET maxmemory 1");
-    fails("OOM");
-    assert!(far.door.connect().ask("delete a").starts_with("SERVER_ERROR dropped here"));
+    assert_append_fails("OOM");
+    assert!(far.memcached.connect().ask("delete a").starts_with("SERVER_ERROR dropped here"));
     wait_until("a problem", || far.feed().problem.contains("OOM"));
     redis.servers[0].run("CONFIG SET maxmemory 0");
-    is_made_up_for();
+    assert_append_is_retried();
 
     drop(redis);
     assert!(far.cache.invalidate_all().is_err() && far.cache.members().is_err());
-    assert!(far.door.connect().ask("flush_all").starts_with("SERVER_ERROR"));
+    assert!(far.memcached.connect().ask("flush_all").starts_with("SERVER_ERROR"));
 }
 
 #[test]
 #[ignore = "needs Redis"]
-fn a_primary_that_does_not_know_that_it_was_replaced_is_not_believed() {
+fn a_primary_that_does_not_know_that_it_was_replaced_is_not_trusted() {
     let redis = Redis::start(Topology::Sentinel);
     let [reader, writer] = members([&*redis.url(); 2]);
     reader.put(&["a"]);
     for member in [&reader, &writer] {
-        member.door.daemon.process.freeze();
+        member.memcached.daemon.process.freeze();
     }
     // The old primary is left as it is for some seconds.
-    wait_until("a failover", || redis.sentinels[0].try_ask::<()>("SENTINEL FAILOVER main").is_ok());
+    wait_until("a failover", || {
+        redis.sentinels[0].try_query::<()>("SENTINEL FAILOVER main").is_ok()
+    });
     for sentinel in &redis.sentinels {
-        let named = || sentinel.ask::<(String, u16)>("SENTINEL GET-MASTER-ADDR-BY-NAME main").1;
-        wait_until("the new primary", || named() == redis.servers[1].port);
+        let primary_port =
+            || sentinel.query::<(String, u16)>("SENTINEL GET-MASTER-ADDR-BY-NAME main").1;
+        wait_until("the new primary", || primary_port() == redis.servers[1].port);
     }
     let newcomer = Member::join(&redis.url());
     newcomer.put(&["b"]);
-    newcomer.drop_tag("a").unwrap();
+    newcomer.invalidate_tag("a").unwrap();
 
-    reader.door.daemon.process.signal(Signal::CONT);
+    reader.memcached.daemon.process.signal(Signal::CONT);
     assert_eq!(reader.survivors(&["a"]), NONE);
-    writer.door.daemon.process.signal(Signal::CONT);
-    wait_until("an append", || writer.drop_tag("b").is_ok());
+    writer.memcached.daemon.process.signal(Signal::CONT);
+    wait_until("an append", || writer.invalidate_tag("b").is_ok());
     assert_eq!(newcomer.survivors(&["b"]), NONE);
 }
 
 #[test]
 #[ignore = "needs Redis"]
-fn a_fleet_needs_most_of_its_sentinels() {
+fn a_fleet_needs_a_quorum_of_its_sentinels() {
     let mut redis = Redis::start(Topology::Sentinel);
     let member = Member::join(&redis.url());
     member.put(&["a", "b"]);
     redis.sentinels[0].process.freeze();
-    member.drop_tag("a").unwrap();
+    member.invalidate_tag("a").unwrap();
     member.cache.sync().unwrap();
 
     redis.sentinels[0].process.kill();
@@ -168,7 +171,7 @@ fn a_fleet_needs_most_of_its_sentinels() {
     let problem =
         wait_for("a problem", || Some(member.feed().problem).filter(|problem| !problem.is_empty()));
     assert!(problem.contains("fewer than 2 of 3"), "{problem}");
-    assert!(member.drop_tag("a").is_err());
+    assert!(member.invalidate_tag("a").is_err());
     redis.sentinels[1].restart();
     assert_eq!(member.survivors(&["a", "b"]), ["b"]);
 }
@@ -181,9 +184,9 @@ fn the_log_is_followed_to_another_node_of_a_cluster() {
     let [one, other] = members([&*Redis::url_at(old_port); 2]);
     let primaries = &redis.servers[..3];
     let [from, to] = [true, false]
-        .map(|is| primaries.iter().find(|node| (node.port == old_port) == is).unwrap());
-    let [from_id, to_id] = [from, to].map(|node| node.ask::<String>("CLUSTER MYID"));
-    let slot: u16 = from.ask(&format!("CLUSTER KEYSLOT {LOG}"));
+        .map(|is_old| primaries.iter().find(|node| (node.port == old_port) == is_old).unwrap());
+    let [from_id, to_id] = [from, to].map(|node| node.query::<String>("CLUSTER MYID"));
+    let slot: u16 = from.query(&format!("CLUSTER KEYSLOT {LOG}"));
     to.run(&format!("CLUSTER SETSLOT {slot} IMPORTING {from_id}"));
     from.run(&format!("CLUSTER SETSLOT {slot} MIGRATING {to_id}"));
     for key in [LOG, &LOG.replace("log", "members")] {
@@ -194,7 +197,7 @@ fn the_log_is_followed_to_another_node_of_a_cluster() {
 
     other.sync();
     other.put(&["a", "b"]);
-    wait_until("an append", || one.drop_tag("a").is_ok());
+    wait_until("an append", || one.invalidate_tag("a").is_ok());
     assert_eq!(other.survivors(&["a", "b"]), ["b"]);
-    assert!(to.ask::<u64>(&format!("XLEN {LOG}")) > 0);
+    assert!(to.query::<u64>(&format!("XLEN {LOG}")) > 0);
 }

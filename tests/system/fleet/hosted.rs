@@ -6,7 +6,7 @@ use super::*;
 
 #[track_caller]
 fn assert_refused(url: &str, cause: &str) {
-    let (code, message) = refusal_to_serve(&["--fleet", url]);
+    let (code, message) = failed_start(&["--fleet", url]);
     assert!(code == Some(4) && message.contains(cause), "{cause}: {message}");
 }
 
@@ -14,13 +14,13 @@ fn assert_refused(url: &str, cause: &str) {
 #[ignore = "needs Redis"]
 fn a_server_without_a_replication_id_works_and_replays_nothing() {
     let server = RedisServer::start("");
-    let relay = Relay::hiding(&["master_replid"], server.port);
+    let relay = Relay::masking(&["master_replid"], server.port);
     let [near, far] = members([&Redis::url_at(server.port), &Redis::url_at(relay.port)]);
     far.put(&["a", "b"]);
-    near.drop_tag("a").unwrap();
+    near.invalidate_tag("a").unwrap();
     assert_eq!(far.survivors(&["a", "b"]), ["b"]);
     near.put(&["c", "d"]);
-    far.drop_tag("c").unwrap();
+    far.invalidate_tag("c").unwrap();
     assert_eq!(near.survivors(&["c", "d"]), ["d"]);
 
     // It may have been a replica meanwhile, and have lost an entry.
@@ -34,11 +34,11 @@ fn a_server_without_a_replication_id_works_and_replays_nothing() {
 #[ignore = "needs Redis"]
 fn what_is_missing_from_info_is_named() {
     let server = RedisServer::start("");
-    for (hidden, cause) in [
+    for (masked, cause) in [
         (&["master_replid", "run_id"][..], "neither master_replid nor run_id"),
         (&["role"], "has no role"),
     ] {
-        let relay = Relay::hiding(hidden, server.port);
+        let relay = Relay::masking(masked, server.port);
         assert_refused(&Redis::url_at(relay.port), cause);
     }
 }

@@ -9,8 +9,12 @@ use super::*;
 
 /// As `docs/fleet.md` gives it.
 fn documented_acl() -> String {
-    let page = include_str!("../../../docs/fleet.md");
-    page.lines().find(|line| line.starts_with("ACL SETUSER")).unwrap().replace("PASSWORD", "own")
+    let document = include_str!("../../../docs/fleet.md");
+    document
+        .lines()
+        .find(|line| line.starts_with("ACL SETUSER"))
+        .unwrap()
+        .replace("PASSWORD", "own")
 }
 
 #[test]
@@ -21,7 +25,7 @@ fn a_mistake_stops_the_start_with_its_cause_and_without_the_password() {
         .map(|server| Redis::url_at(server.port));
     single.run("ACL SETUSER guest on nopass +info");
     single.run("ACL SETUSER reader on nopass ~* +@all -xinfo");
-    let is_7_0 = single.ask::<String>("INFO server").contains("redis_version:7.0.");
+    let is_7_0 = single.query::<String>("INFO server").contains("redis_version:7.0.");
     let denied =
         if is_7_0 { "can't run this command" } else { "to run the 'xinfo|stream' command" };
     for (url, cause) in [
@@ -38,14 +42,14 @@ fn a_mistake_stops_the_start_with_its_cause_and_without_the_password() {
         (format!("{}?sentinel_password=s3cret-wrong", redis.url()), "WRONGPASS"),
         (format!("{}/main", primary.replace("redis:", "redis+sentinel:")), "no sentinel"),
     ] {
-        let (code, message) = refusal_to_serve(&["--fleet", &url]);
+        let (code, message) = failed_start(&["--fleet", &url]);
         assert!(
             code == Some(4) && message.contains(cause) && !message.contains("s3cret"),
             "{url}: {message}"
         );
     }
     for flags in [["--fleet", "127.0.0.1:6379"], ["--fleet-name", "north"]] {
-        assert_eq!(refusal_to_serve(&flags).0, Some(2));
+        assert_eq!(failed_start(&flags).0, Some(2));
     }
 }
 
@@ -68,15 +72,15 @@ fn a_member_starts_before_redis_and_reads_its_password_file_afresh() {
     server.run("ACL SETUSER epg-cache resetpass >next");
     fs::write(&file, "next\n").unwrap();
     server.run("CLIENT KILL USER epg-cache");
-    wait_until("an append", || member.drop_tag("a").is_ok());
+    wait_until("an append", || member.invalidate_tag("a").is_ok());
     assert_eq!(member.survivors(&["a", "b"]), ["b"]);
     wait_until("a list", || member.cache.members().is_ok_and(|members| members.len() == 1));
-    assert!(server.ask::<String>("INFO keyspace").contains("db3:keys=2"));
+    assert!(server.query::<String>("INFO keyspace").contains("db3:keys=2"));
 }
 
 #[test]
 #[ignore = "needs Redis"]
-fn a_password_that_redis_repeats_is_not_passed_on() {
+fn a_password_that_redis_echoes_in_an_error_is_not_shown() {
     let port = free_port().to_string();
     let flags =
         ["--bind", "127.0.0.1", "--port", &port, "--save", "", "--rename-command", "AUTH", ""];

@@ -9,13 +9,13 @@ mod sharing;
 use epg_cache_client::{Entry, Error, Feed, Invalidation, PutOutcome, blocking::Client};
 use epg_cache_testkit::{Redis, Relay, Topology};
 
-use crate::{harness::*, memcached::Door};
+use crate::{harness::*, memcached::MemcachedPort};
 
 const LOG: &str = "epg-cache:{default}:log";
 
 struct Member {
     cache: Client,
-    door: Door,
+    memcached: MemcachedPort,
 }
 
 impl Member {
@@ -31,8 +31,8 @@ impl Member {
     }
 
     fn start(url: &str, flags: &[&str]) -> Self {
-        let door = Door::start("8M", &[&["--fleet", url], flags].concat());
-        Self { cache: door.daemon.client(), door }
+        let memcached = MemcachedPort::start("8M", &[&["--fleet", url], flags].concat());
+        Self { cache: memcached.daemon.client(), memcached }
     }
 
     #[track_caller]
@@ -53,7 +53,7 @@ impl Member {
         }
     }
 
-    fn holds(&self, name: &str) -> bool {
+    fn is_cached(&self, name: &str) -> bool {
         self.cache.get(&key(name)).unwrap().is_some()
     }
 
@@ -61,10 +61,10 @@ impl Member {
     #[track_caller]
     fn survivors<'a>(&self, names: &[&'a str]) -> Vec<&'a str> {
         self.sync();
-        names.iter().copied().filter(|name| self.holds(name)).collect()
+        names.iter().copied().filter(|name| self.is_cached(name)).collect()
     }
 
-    fn drop_tag(&self, tag: &str) -> Result<(), Error> {
+    fn invalidate_tag(&self, tag: &str) -> Result<(), Error> {
         self.cache.invalidate(Invalidation::new().tag(tag))
     }
 }

@@ -30,30 +30,31 @@ fn each_kind_of_invalidation_drops_the_same_on_every_member() {
         ),
         (None, &[]),
     ];
-    for (turn, (what, expected)) in cases.into_iter().enumerate() {
+    for (case, (invalidation, expected)) in cases.into_iter().enumerate() {
         for (member, (key, entry)) in
             fleet.iter().flat_map(|member| entries.iter().map(move |entry| (member, entry)))
         {
             assert_eq!(member.cache.put(key, entry.clone()), Ok(PutOutcome::Stored));
         }
-        let told = &fleet[turn % 3].cache;
-        what.map_or_else(|| told.invalidate_all(), |invalidation| told.invalidate(invalidation))
+        let sender = &fleet[case % 3].cache;
+        invalidation
+            .map_or_else(|| sender.invalidate_all(), |invalidation| sender.invalidate(invalidation))
             .unwrap();
         for Member { cache, .. } in &fleet {
             cache.sync().unwrap();
             let left =
                 (0..entries.len()).filter(|&index| cache.get(&entries[index].0).unwrap().is_some());
-            assert_eq!(Vec::from_iter(left), expected, "case {turn}");
+            assert_eq!(Vec::from_iter(left), expected, "case {case}");
         }
     }
 }
 
 #[test]
 #[ignore = "needs Redis"]
-fn memcached_commands_reach_the_others_and_do_not_cost_their_author_a_set() {
+fn memcached_invalidations_reach_the_others_and_do_not_overtake_their_senders_set() {
     let redis = Redis::start(Topology::Single);
     let fleet = members([&*redis.url(); 2]);
-    let [mut near, mut far] = fleet.each_ref().map(|member| member.door.connect());
+    let [mut near, mut far] = fleet.each_ref().map(|member| member.memcached.connect());
     for (command, answer, is_other_kept) in [
         ("delete grid:a", "NOT_FOUND", true),
         ("delete grid:a noreply\r\nverbosity 0", "OK", true),
@@ -76,12 +77,12 @@ fn memcached_commands_reach_the_others_and_do_not_cost_their_author_a_set() {
 
     fleet[1].put(&["a"]);
     assert_eq!(near.ask("flush_all 1"), "OK");
-    wait_until("the delayed flush, with no Sync", || !fleet[1].holds("a"));
+    wait_until("the delayed flush, with no Sync", || !fleet[1].is_cached("a"));
 }
 
 #[test]
 #[ignore = "needs Redis"]
-fn each_member_reads_a_table_name_by_its_own_database() {
+fn each_member_resolves_a_table_name_in_its_own_database() {
     let (redis, database) = (Redis::start(Topology::Single), Database::start(Kind::SqliteWal));
     database.connect().run("CREATE TABLE programme (title TEXT)");
     let plain = Member::join(&redis.url());
@@ -113,11 +114,11 @@ fn heartbeats_append_nothing_and_the_log_is_trimmed_under_a_member_that_is_away(
     let (server, relay) = (&redis.servers[0], Relay::to(redis.servers[0].port));
     let [near, far] = members([&redis.url(), &Redis::url_at(relay.port)]);
     (0..20).for_each(|_| near.sync());
-    assert_eq!(server.ask::<u64>(&format!("XLEN {LOG}")), 0);
+    assert_eq!(server.query::<u64>(&format!("XLEN {LOG}")), 0);
 
     far.put(&["a"]);
     while_cut(&relay, || {
-        let mut connections = [(); 16].map(|()| near.door.connect());
+        let mut connections = [(); 16].map(|()| near.memcached.connect());
         connections
             .iter_mut()
             .for_each(|connection| connection.send("delete b noreply\r\n".repeat(700)));
@@ -125,7 +126,7 @@ fn heartbeats_append_nothing_and_the_log_is_trimmed_under_a_member_that_is_away(
             .iter_mut()
             .for_each(|connection| assert_eq!(connection.ask("delete b"), "NOT_FOUND"));
     });
-    assert!((10_000..=10_100).contains(&server.ask::<u64>(&format!("XLEN {LOG}"))));
+    assert!((10_000..=10_100).contains(&server.query::<u64>(&format!("XLEN {LOG}"))));
     assert_eq!(far.survivors(&["a"]), [""; 0]);
 }
 
@@ -136,30 +137,33 @@ fn stats_list_the_members_with_their_lag_and_hit_ratio() {
     let mut fleet = [(); 3].map(|()| Member::start(&redis.url(), &["--max-staleness=2s"]));
     fleet[1].sync();
     fleet[1].put(&["a"]);
-    assert_eq!(["a", "a", "a", "b"].map(|name| fleet[1].holds(name)), [true, true, true, false]);
-    let addresses = fleet.each_ref().map(|member| member.door.daemon.address.clone());
+    assert_eq!(
+        ["a", "a", "a", "b"].map(|name| fleet[1].is_cached(name)),
+        [true, true, true, false]
+    );
+    let addresses = fleet.each_ref().map(|member| member.memcached.daemon.address.clone());
     let [asked, busy, other] = &mut fleet;
-    let rows = |place: usize| {
-        let output = asked.door.daemon.run(&["stats", "--fleet"], b"");
-        let rows = text(&output.stdout).lines().filter(|line| line.contains(&addresses[place]));
+    let rows = |index: usize| {
+        let output = asked.memcached.daemon.run(&["stats", "--fleet"], b"");
+        let rows = text(&output.stdout).lines().filter(|line| line.contains(&addresses[index]));
         rows.collect::<Vec<_>>().join("\n")
     };
     wait_until("a hit ratio", || rows(1).contains("75.0%") && rows(0).contains("(this one)"));
 
-    other.door.daemon.process.freeze();
+    other.memcached.daemon.process.freeze();
     wait_until("a silent member", || rows(2).contains("silent"));
-    let json = asked.door.daemon.run(&["stats", "--fleet", "--json"], b"").stdout;
+    let json = asked.memcached.daemon.run(&["stats", "--fleet", "--json"], b"").stdout;
     let json: serde_json::Value = serde_json::from_slice(&json).unwrap();
     let mut listed = json["members"].as_array().unwrap().iter();
     let silent =
         listed.find(|member| member["name"].as_str().unwrap().ends_with(&addresses[2])).unwrap();
     assert!(silent["healthy"] == false && silent["lag_ms"].as_u64() > Some(2000), "{json}");
 
-    other.door.daemon.kill_and_restart("8M");
+    other.memcached.daemon.kill_and_restart("8M");
     wait_until("one row for a restarted member", || {
         rows(2).contains("healthy") && !rows(2).contains('\n')
     });
-    busy.door.daemon.process.signal(Signal::TERM);
+    busy.memcached.daemon.process.signal(Signal::TERM);
     wait_until("a stopped member to leave", || rows(1).is_empty() && !rows(0).is_empty());
 }
 

@@ -7,8 +7,8 @@ use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use super::*;
 
 /// Stands for the serial that the key's last `gets` gave. Each server has its own.
-const SERIAL: &str = "SERIAL";
-const MISTAKES: [&str; 26] = [
+const CAS_PLACEHOLDER: &str = "SERIAL";
+const MALFORMED_COMMANDS: [&str; 26] = [
     "",
     " ",
     "get",
@@ -48,9 +48,9 @@ pub fn command(random: &mut StdRng, may_be_large: bool) -> Vec<u8> {
     let flags = pick(&["0", "1", "65536", "4294967295"]);
     let exptime = pick(&["0", "0", "0", "900", "2592000", "2592001", "2147483000", "-1"]);
     let amount = pick(&["0", "1", "95", "18446744073709551615"]);
-    let quiet = pick(&["", "", "", " noreply"]);
+    let noreply = pick(&["", "", "", " noreply"]);
     let verb = pick(&["set", "set", "add", "replace", "append", "prepend"]);
-    let (mistake, delay) = (pick(&MISTAKES), pick(&["", " 0"]));
+    let (malformed, delay) = (pick(&MALFORMED_COMMANDS), pick(&["", " 0"]));
     let small =
         pick(&["", "0", "7", "100", "+5", "12 x", "18446744073709551615", "rows\r\nEND\r\n"]);
     let value = match random.random_range(0..60) {
@@ -60,22 +60,22 @@ pub fn command(random: &mut StdRng, may_be_large: bool) -> Vec<u8> {
         _ => small.into_bytes(),
     };
     let line = match random.random_range(0..40) {
-        0..12 => format!("{verb} {key} {flags} {exptime} {}{quiet}", value.len()),
-        12..16 => format!("cas {key} {flags} {exptime} {} {SERIAL}{quiet}", value.len()),
+        0..12 => format!("{verb} {key} {flags} {exptime} {}{noreply}", value.len()),
+        12..16 => format!("cas {key} {flags} {exptime} {} {CAS_PLACEHOLDER}{noreply}", value.len()),
         other => {
             let line = match other {
                 16..20 => format!("get {key}  {second}"),
                 20..25 => format!("gets {key} {second}"),
                 25 => format!("gat {exptime} {key} {second}"),
                 26 => format!("gats {exptime} {key}"),
-                27..29 => format!("delete {key}{delay}{quiet}"),
-                29..31 => format!("incr {key} {amount}{quiet}"),
-                31..33 => format!("decr {key} {amount}{quiet}"),
-                33..35 => format!("touch {key} {exptime}{quiet}"),
-                35 => format!("verbosity 0{quiet}"),
+                27..29 => format!("delete {key}{delay}{noreply}"),
+                29..31 => format!("incr {key} {amount}{noreply}"),
+                31..33 => format!("decr {key} {amount}{noreply}"),
+                33..35 => format!("touch {key} {exptime}{noreply}"),
+                35 => format!("verbosity 0{noreply}"),
                 36 => format!("{} {longest}k 1", ["get", "incr", "touch"].choose(random).unwrap()),
-                37 if random.random_bool(0.2) => format!("flush_all{delay}{quiet}"),
-                _ => mistake,
+                37 if random.random_bool(0.2) => format!("flush_all{delay}{noreply}"),
+                _ => malformed,
             };
             return format!("{line}\r\n").into();
         }
@@ -83,13 +83,13 @@ pub fn command(random: &mut StdRng, may_be_large: bool) -> Vec<u8> {
     [line.as_bytes(), b"\r\n", &value, b"\r\n"].concat()
 }
 
-struct Side {
+struct Server {
     connection: Connection,
-    serials: HashMap<String, String>,
+    cas_ids: HashMap<String, String>,
 }
 
-impl Side {
-    fn would_count_a_large_counter(&mut self, command: &[u8]) -> bool {
+impl Server {
+    fn is_arithmetic_on_a_large_counter(&mut self, command: &[u8]) -> bool {
         if !command.starts_with(b"incr ") && !command.starts_with(b"decr ") {
             return false;
         }
@@ -100,27 +100,28 @@ impl Side {
     }
 
     /// Sends the command in two pieces. Of a serial, the answer says only whether it has changed.
-    fn answer(&mut self, command: &[u8], cut: usize) -> Vec<(String, Vec<u8>)> {
+    fn answer(&mut self, command: &[u8], split_at: usize) -> Vec<(String, Vec<u8>)> {
         let mut command = command.to_vec();
         if command.starts_with(b"cas")
-            && let Some(at) = command.windows(6).position(|window| window == SERIAL.as_bytes())
+            && let Some(at) =
+                command.windows(6).position(|window| window == CAS_PLACEHOLDER.as_bytes())
         {
             let key = text(&command[..at]).split(' ').nth(1).unwrap();
-            let serial = self.serials.get(key).map_or("0", String::as_str).to_owned();
-            command.splice(at..at + SERIAL.len(), serial.into_bytes());
+            let cas_id = self.cas_ids.get(key).map_or("0", String::as_str).to_owned();
+            command.splice(at..at + CAS_PLACEHOLDER.len(), cas_id.into_bytes());
         }
-        let (first, second) = command.split_at(cut % command.len());
+        let (first, second) = command.split_at(split_at % command.len());
         [first, second, b"version\r\n"].iter().for_each(|piece| self.connection.send(piece));
         let mut answer = Vec::new();
         loop {
             let line = self.connection.line();
             answer.push(match line.split(' ').collect::<Vec<_>>()[..] {
                 ["VERSION", ..] => return answer,
-                ["VALUE", key, flags, _, serial] => {
+                ["VALUE", key, flags, _, cas_id] => {
                     let is_same = self
-                        .serials
-                        .insert(key.into(), serial.into())
-                        .is_some_and(|previous| previous == serial);
+                        .cas_ids
+                        .insert(key.into(), cas_id.into())
+                        .is_some_and(|previous| previous == cas_id);
                     (format!("{key} {flags} {is_same}"), self.connection.value(&line))
                 }
                 ["VALUE", ..] => (line.clone(), self.connection.value(&line)),
@@ -132,25 +133,25 @@ impl Side {
 
 #[test]
 #[ignore = "needs memcached"]
-fn every_answer_is_memcacheds() {
-    let door = Door::start("64M", &[]);
-    let path = door.path.with_file_name("memcached");
+fn every_answer_matches_that_of_a_real_memcached() {
+    let port = MemcachedPort::start("64M", &[]);
+    let path = port.path.with_file_name("memcached");
     // It does not pad a counter while one of its background threads is looking at that.
     let flags = ["-u", "root", "-o", "no_lru_maintainer,no_lru_crawler", "-s"];
     let _memcached = Process::spawn(Command::new("memcached").args(flags).arg(&path));
-    let mut sides = [door.connect(), Connection::to(&path)]
-        .map(|connection| Side { connection, serials: HashMap::new() });
-    let [ours, theirs] = sides.each_mut().map(|side| side.answer(LARGE_COUNTERS, 0));
+    let mut servers = [port.connect(), Connection::to(&path)]
+        .map(|connection| Server { connection, cas_ids: HashMap::new() });
+    let [ours, theirs] = servers.each_mut().map(|server| server.answer(LARGE_COUNTERS, 0));
     assert_eq!(ours, theirs);
     for seed in 0..10 {
         let mut random = StdRng::seed_from_u64(seed);
         for step in 0..3000 {
-            let (command, cut) = (command(&mut random, true), random.random::<u32>() as usize);
-            if sides[1].would_count_a_large_counter(&command) {
+            let (command, split_at) = (command(&mut random, true), random.random::<u32>() as usize);
+            if servers[1].is_arithmetic_on_a_large_counter(&command) {
                 continue;
             }
-            let [ours, theirs] = sides.each_mut().map(|side| side.answer(&command, cut));
-            let shown = |answer: &[(String, Vec<u8>)]| {
+            let [ours, theirs] = servers.each_mut().map(|server| server.answer(&command, split_at));
+            let describe = |answer: &[(String, Vec<u8>)]| {
                 Vec::from_iter(answer.iter().map(|(line, value)| {
                     format!("{line} {:.40}", value.escape_ascii().to_string())
                 }))
@@ -159,11 +160,12 @@ fn every_answer_is_memcacheds() {
                 ours == theirs,
                 "seed {seed}, step {step}: {:.400}\n{:?}\n{:?}",
                 command.escape_ascii().to_string(),
-                shown(&ours),
-                shown(&theirs)
+                describe(&ours),
+                describe(&theirs)
             );
         }
     }
-    let [ours, theirs] = sides.map(|mut side| side.answer(b"set a 0 0 2\r\n-3\r\nincr a 1\r\n", 0));
+    let [ours, theirs] =
+        servers.map(|mut server| server.answer(b"set a 0 0 2\r\n-3\r\nincr a 1\r\n", 0));
     assert_eq!(ours, theirs);
 }

@@ -8,8 +8,8 @@ use super::*;
 
 #[test]
 fn another_protocol_gets_a_prompt_error_and_the_log_says_what_to_change() {
-    let mut door = Door::start("8M", &[]);
-    door.connect().set("a", "1");
+    let mut port = MemcachedPort::start("8M", &[]);
+    port.connect().set("a", "1");
     let binary_get = [&[0x80, 0, 0, 1][..], &[0; 7], &[1, 9, 8, 7, 6], &[0; 8], b"a"].concat();
     for (request, start, advice) in [
         (&binary_get[..], &[0x81, 0, 0, 0, 0, 0, 0, 0x83][..], "memcached.sess_binary_protocol"),
@@ -17,22 +17,22 @@ fn another_protocol_gets_a_prompt_error_and_the_log_says_what_to_change() {
         (b"POST / HTTP/1.1\r\n\r\nflush_all\r\n", b"CLIENT_ERROR", "not HTTP"),
     ] {
         for _ in 0..3 {
-            let mut client = door.connect();
+            let mut client = port.connect();
             client.send(request);
-            let answer = client.rest();
+            let answer = client.read_until_closed();
             assert!(answer.starts_with(start) && String::from_utf8_lossy(&answer).contains(advice));
         }
-        door.daemon.process.wait_for_line(advice);
-        assert!(door.daemon.process.log().matches(advice).count() < 3);
+        port.daemon.process.wait_for_line(advice);
+        assert!(port.daemon.process.log().matches(advice).count() < 3);
     }
-    assert!(door.connect().get("a").is_some());
+    assert!(port.connect().get("a").is_some());
 }
 
 #[test]
-fn a_value_over_the_limit_is_skipped_and_a_set_takes_the_old_one_with_it() {
+fn a_value_over_the_limit_is_skipped_and_a_set_of_it_deletes_the_old_value() {
     const LIMIT: usize = 1 << 20;
-    let door = Door::start("8M", &[]);
-    let (mut backend, commands) = (door.connect(), b"flush_all\r\n".repeat(LIMIT / 11 + 1));
+    let port = MemcachedPort::start("8M", &[]);
+    let (mut backend, commands) = (port.connect(), b"flush_all\r\n".repeat(LIMIT / 11 + 1));
     backend.set("bystander", "1");
     backend.set("a", pattern(LIMIT - 1));
     assert_eq!(backend.store("append", "a", "12"), "NOT_STORED");
@@ -43,19 +43,19 @@ fn a_value_over_the_limit_is_skipped_and_a_set_takes_the_old_one_with_it() {
         assert_eq!(backend.get("a").map(|value| value.len()), (verb != "set").then_some(LIMIT));
     }
     assert!(backend.get("bystander").is_some());
-    assert!(door.daemon.process.log().contains("--max-value"));
+    assert!(port.daemon.process.log().contains("--max-value"));
 }
 
 #[test]
 fn endless_lines_and_stalled_clients_are_cut_off_in_fixed_memory_while_others_are_served() {
-    let door = Door::start("64M", &[]);
-    let (mut honest, mut idle) = (door.connect(), door.connect());
-    honest.set("small", pattern(60_000));
-    honest.set("large", pattern(8 << 20));
+    let port = MemcachedPort::start("64M", &[]);
+    let (mut well_behaved, mut idle) = (port.connect(), port.connect());
+    well_behaved.set("small", pattern(60_000));
+    well_behaved.set("large", pattern(8 << 20));
     let filler = [b" key".repeat(1 << 14), b"get small small\r\n".repeat(1 << 12)];
-    let held = thread::scope(|scope| {
+    let stalled = thread::scope(|scope| {
         let flood = |start: &'static str, filler: &[u8], times: usize| {
-            let mut client = door.connect();
+            let mut client = port.connect();
             client.send(start);
             let is_cut = (0..times).any(|_| client.0.get_mut().write_all(filler).is_err());
             assert!(is_cut || times < 1000, "{start:?} went on and on");
@@ -75,20 +75,20 @@ fn endless_lines_and_stalled_clients_are_cut_off_in_fixed_memory_while_others_ar
             }
         }
         floods.push(scope.spawn(move || flood("get large large large\r\n", b"", 0)));
-        assert!(honest.get("small").unwrap() == pattern(60_000));
+        assert!(well_behaved.get("small").unwrap() == pattern(60_000));
         Vec::from_iter(floods.into_iter().map(|thread| thread.join().unwrap()))
     });
-    wait_until("the stalled to be cut off", || honest.stat("curr_connections") == "2");
-    drop(held);
+    wait_until("the stalled to be cut off", || well_behaved.stat("curr_connections") == "2");
+    drop(stalled);
     assert!(idle.get("large").unwrap() == pattern(8 << 20));
     assert_eq!(idle.get("half"), None);
     // The segment, the pool that these draw on, and the program.
-    assert!(door.daemon.peak_mib() < 64 + 64 + 64, "{} MiB", door.daemon.peak_mib());
+    assert!(port.daemon.peak_mib() < 64 + 64 + 64, "{} MiB", port.daemon.peak_mib());
 }
 
 #[test]
 fn damaged_commands_harm_nothing() {
-    let door = Door::start("8M", &[]);
+    let port = MemcachedPort::start("8M", &[]);
     let mut random = StdRng::seed_from_u64(1);
     for _ in 0..3000 {
         let mut bytes =
@@ -102,11 +102,11 @@ fn damaged_commands_harm_nothing() {
                 _ => bytes.insert(at, bytes[from]),
             }
         }
-        let mut client = door.connect();
+        let mut client = port.connect();
         client.send(bytes);
         client.0.get_mut().shutdown(Shutdown::Write).unwrap();
-        client.rest();
+        client.read_until_closed();
     }
-    assert!(door.connect().ask("version").starts_with("VERSION 1.6."));
-    assert!(!door.daemon.process.log().contains("panicked"));
+    assert!(port.connect().ask("version").starts_with("VERSION 1.6."));
+    assert!(!port.daemon.process.log().contains("panicked"));
 }

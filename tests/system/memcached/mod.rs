@@ -13,28 +13,28 @@ use std::{
 
 use epg_cache_client::{Entry, Invalidation, Key};
 
-pub use self::port::{Connection, Door};
+pub use self::port::{Connection, MemcachedPort};
 use crate::harness::*;
 
 #[test]
 fn rules_give_keys_their_function_their_labels_and_their_statistics() {
-    let door = Door::start("8M", &[]);
-    let (mut backend, admin) = (door.connect(), door.daemon.client());
+    let port = MemcachedPort::start("8M", &[]);
+    let (mut backend, admin) = (port.connect(), port.daemon.client());
     let keys = [("grid:1", 1, 2), ("grid:names:1", 1, 3), ("token:1", 9, 0), ("other", 0, 0)];
-    for (what, survivors) in [
+    for (invalidation, survivors) in [
         (Invalidation::new().table("programme"), &["grid:names:1", "token:1"][..]),
         (Invalidation::new().tag("grid"), &["grid:names:1", "token:1", "other"]),
         (Invalidation::new().function(1, 3).page(9), &["grid:1", "other"]),
         (Invalidation::new().all_tables(), &["token:1"]),
     ] {
         for (name, page, func) in keys {
-            door.connect().set(name, name);
+            port.connect().set(name, name);
             assert_eq!(admin.get(&Key::new(page, func, name)).unwrap().unwrap(), name.as_bytes());
         }
-        admin.invalidate(what).unwrap();
-        let held =
+        admin.invalidate(invalidation).unwrap();
+        let cached =
             keys.map(|(name, ..)| name).into_iter().filter(|name| backend.get(name).is_some());
-        assert_eq!(Vec::from_iter(held), survivors);
+        assert_eq!(Vec::from_iter(cached), survivors);
     }
     let rows = admin.stats().unwrap().functions.into_iter();
     let rows = rows.map(|row| (row.page_id, row.func_id, row.usage.puts, row.usage.misses));
@@ -48,14 +48,14 @@ fn rules_give_keys_their_function_their_labels_and_their_statistics() {
 }
 
 #[test]
-fn an_entry_put_over_grpc_can_be_swapped_and_revised_and_keeps_its_labels() {
-    let door = Door::start("8M", &[]);
-    let (mut backend, client, key) = (door.connect(), door.daemon.client(), Key::new(0, 0, "a"));
+fn an_entry_put_over_grpc_supports_cas_append_incr_and_touch_and_keeps_its_labels() {
+    let port = MemcachedPort::start("8M", &[]);
+    let (mut backend, client, key) = (port.connect(), port.daemon.client(), Key::new(0, 0, "a"));
     let put = || client.put(&key, Entry::new("1").tag("own")).unwrap();
     put();
-    let (_, serial) = backend.gets("a").unwrap();
+    let (_, cas_id) = backend.gets("a").unwrap();
     put();
-    assert_eq!(backend.cas("a", b"2", &serial), "EXISTS");
+    assert_eq!(backend.cas("a", b"2", &cas_id), "EXISTS");
     assert_eq!(backend.store("append", "a", "0"), "STORED");
     assert_eq!([backend.ask("incr a 5"), backend.ask("touch a 500")], ["15", "TOUCHED"]);
     assert_eq!(client.get(&key).unwrap().unwrap(), b"15");
@@ -64,9 +64,9 @@ fn an_entry_put_over_grpc_can_be_swapped_and_revised_and_keeps_its_labels() {
 }
 
 #[test]
-fn entries_end_at_their_times_and_a_delayed_flush_at_its_own() {
-    let door = Door::start("8M", &[]);
-    let mut backend = door.connect();
+fn entries_expire_on_time_and_a_delayed_flush_runs_on_time() {
+    let port = MemcachedPort::start("8M", &[]);
+    let mut backend = port.connect();
     let (start, now) = (Instant::now(), backend.stat("time").parse::<u64>().unwrap());
     for (key, exptime) in [
         ("span", 2),
@@ -89,20 +89,20 @@ fn entries_end_at_their_times_and_a_delayed_flush_at_its_own() {
     let start = Instant::now();
     assert_eq!(backend.ask("flush_all 1"), "OK");
     drop(backend);
-    wait_until("the flush", || door.connect().get("saved").is_none());
+    wait_until("the flush", || port.connect().get("saved").is_none());
     assert!(start.elapsed() >= Duration::from_secs(1));
 }
 
 #[test]
 fn no_update_is_lost_between_connections_whatever_the_size() {
-    let door = Door::start("16M", &[]);
-    let (mut backend, large) = (door.connect(), pattern(300_000));
+    let port = MemcachedPort::start("16M", &[]);
+    let (mut backend, large) = (port.connect(), pattern(300_000));
     [("count", &b"0"[..]), ("log", b""), ("long_log", &large)]
         .iter()
         .for_each(|(key, value)| backend.set(key, value));
     backend.set("swapped", &large);
     thread::scope(|scope| {
-        for mut writer in [(); 4].map(|()| door.connect()) {
+        for mut writer in [(); 4].map(|()| port.connect()) {
             scope.spawn(move || {
                 for _ in 0..50 {
                     writer.send("incr count 1 noreply\r\ntouch long_log 900 noreply\r\n");
@@ -110,8 +110,8 @@ fn no_update_is_lost_between_connections_whatever_the_size() {
                     assert_eq!(writer.store("prepend", "long_log", "x"), "STORED");
                     wait_until("a swap", || {
                         // A large value that keeps changing may read as a miss.
-                        writer.gets("swapped").is_some_and(|(value, serial)| {
-                            writer.cas("swapped", &[b"x", &value[..]].concat(), &serial) == "STORED"
+                        writer.gets("swapped").is_some_and(|(value, cas_id)| {
+                            writer.cas("swapped", &[b"x", &value[..]].concat(), &cas_id) == "STORED"
                         })
                     });
                 }
@@ -127,11 +127,11 @@ fn no_update_is_lost_between_connections_whatever_the_size() {
 
 #[test]
 fn an_idle_connection_does_not_hold_up_a_stop() {
-    let mut door = Door::start("8M", &[]);
-    let mut backend = door.connect();
+    let mut port = MemcachedPort::start("8M", &[]);
+    let mut backend = port.connect();
     backend.set("a", "1");
-    door.daemon.process.signal(Signal::TERM);
-    assert_eq!(backend.rest(), b"");
-    assert!(door.daemon.process.wait().success() && !door.path.exists());
-    assert!(!door.daemon.process.log().contains("did not finish"));
+    port.daemon.process.signal(Signal::TERM);
+    assert_eq!(backend.read_until_closed(), b"");
+    assert!(port.daemon.process.wait().success() && !port.path.exists());
+    assert!(!port.daemon.process.log().contains("did not finish"));
 }

@@ -32,16 +32,16 @@ ignore-database = true
 "#;
 
 /// A daemon with the port open and [`RULES`].
-pub struct Door {
+pub struct MemcachedPort {
     pub daemon: Daemon,
     pub path: PathBuf,
     _folder: TempDir,
 }
 
-impl Door {
+impl MemcachedPort {
     pub fn start(memory: &str, flags: &[&str]) -> Self {
         let _folder = TempDir::new().unwrap();
-        let (path, config) = (_folder.path().join("door"), _folder.path().join("config.toml"));
+        let (path, config) = (_folder.path().join("port"), _folder.path().join("config.toml"));
         fs::write(&config, format!("memcached = 'unix:{}'\n{RULES}", path.display())).unwrap();
         let flags = [flags, &["--config", config.to_str().unwrap()]].concat();
         Self { daemon: Daemon::start_with(memory, &flags), path, _folder }
@@ -81,12 +81,12 @@ impl Connection {
     }
 
     /// All that comes until the other side closes.
-    pub fn rest(&mut self) -> Vec<u8> {
-        let mut rest = Vec::new();
-        if let Err(error) = self.0.read_to_end(&mut rest) {
+    pub fn read_until_closed(&mut self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        if let Err(error) = self.0.read_to_end(&mut bytes) {
             assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset);
         }
-        rest
+        bytes
     }
 
     pub fn ask(&mut self, command: &str) -> String {
@@ -116,8 +116,8 @@ impl Connection {
         Some((value, line.rsplit(' ').next()?.into()))
     }
 
-    pub fn cas(&mut self, key: &str, value: &[u8], serial: &str) -> String {
-        self.send(format!("cas {key} 0 0 {} {serial}\r\n", value.len()));
+    pub fn cas(&mut self, key: &str, value: &[u8], cas_id: &str) -> String {
+        self.send(format!("cas {key} 0 0 {} {cas_id}\r\n", value.len()));
         self.send(value);
         self.ask("")
     }

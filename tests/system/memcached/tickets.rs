@@ -4,8 +4,8 @@ use super::*;
 
 #[test]
 fn a_store_carries_the_ticket_of_its_connections_oldest_miss() {
-    let door = Door::start("8M", &[]);
-    let (admin, mut other) = (door.daemon.client(), door.connect());
+    let port = MemcachedPort::start("8M", &[]);
+    let (admin, mut other) = (port.daemon.client(), port.connect());
     let large = pattern(400_000);
     // `!` is a change to the key's table, and `+` a command of another connection.
     for (steps, is_cached) in [
@@ -32,7 +32,7 @@ fn a_store_carries_the_ticket_of_its_connections_oldest_miss() {
         ("get grid:a; !; set grid:a 0 0 1\r\n1", true),
     ] {
         for (verb, value) in [("set", &b"rows"[..]), ("add", b"rows"), ("set", &large)] {
-            let mut backend = door.connect();
+            let mut backend = port.connect();
             other.ask("delete grid:a");
             for step in steps.split("; ") {
                 match step.split_at(1) {
@@ -52,10 +52,10 @@ fn a_store_carries_the_ticket_of_its_connections_oldest_miss() {
 }
 
 #[test]
-fn a_connections_own_deletes_cost_it_none_of_many_sets() {
-    let door = Door::start("8M", &[]);
+fn a_connections_own_deletes_overtake_none_of_its_many_sets() {
+    let port = MemcachedPort::start("8M", &[]);
     let (mut backend, keys) =
-        (door.connect(), Vec::from_iter((0..3000).map(|number| format!("k{number}"))));
+        (port.connect(), Vec::from_iter((0..3000).map(|number| format!("k{number}"))));
     // So many keys share some of the slots in which deletes are noted.
     assert_eq!(backend.ask(&format!("get {}", keys.join(" "))), "END");
     keys.iter().for_each(|key| backend.send(format!("delete {key} noreply\r\n")));
@@ -65,10 +65,10 @@ fn a_connections_own_deletes_cost_it_none_of_many_sets() {
 
 #[test]
 fn a_miss_is_guarded_however_many_follow_it() {
-    let door = Door::start("8M", &[]);
-    let mut backend = door.connect();
+    let port = MemcachedPort::start("8M", &[]);
+    let mut backend = port.connect();
     assert_eq!(backend.ask("get first second"), "END");
-    door.daemon.client().invalidate(Invalidation::new().all_tables()).unwrap();
+    port.daemon.client().invalidate(Invalidation::new().all_tables()).unwrap();
     let others: String = (0..50_000).map(|number| format!(" k{number}")).collect();
     assert_eq!(backend.ask(&format!("get{others} second")), "END");
     for is_cached in [false, true] {
@@ -78,37 +78,37 @@ fn a_miss_is_guarded_however_many_follow_it() {
 }
 
 #[test]
-fn a_placeholder_does_not_spend_the_ticket() {
-    let door = Door::start("8M", &[]);
-    let mut backend = door.connect();
+fn adding_a_placeholder_does_not_use_up_the_ticket() {
+    let port = MemcachedPort::start("8M", &[]);
+    let mut backend = port.connect();
     assert_eq!(backend.get("a"), None);
     assert_eq!(backend.store("add", "a", ""), "STORED");
-    door.daemon.client().invalidate(Invalidation::new().all_tables()).unwrap();
+    port.daemon.client().invalidate(Invalidation::new().all_tables()).unwrap();
     backend.set("a", "old rows");
     assert_eq!(backend.get("a"), None);
 }
 
 #[test]
-fn an_old_ticket_gives_no_lock_twice_and_loses_no_swap() {
-    let door = Door::start("8M", &[]);
-    let (mut late, mut other) = (door.connect(), door.connect());
+fn an_old_ticket_grants_no_lock_twice_and_loses_no_cas() {
+    let port = MemcachedPort::start("8M", &[]);
+    let (mut late, mut other) = (port.connect(), port.connect());
     assert_eq!(late.ask("get lock count"), "END");
     other.send("delete lock noreply\r\ndelete count noreply\r\n");
     other.set("count", "1");
 
     assert_eq!([(); 2].map(|()| late.store("add", "lock", "1")), ["NOT_STORED", "STORED"]);
     assert_eq!(other.store("add", "lock", "1"), "NOT_STORED");
-    let (_, serial) = other.gets("count").unwrap();
-    assert_eq!([(); 2].map(|()| late.cas("count", b"2", &serial)), ["STORED", "EXISTS"]);
+    let (_, cas_id) = other.gets("count").unwrap();
+    assert_eq!([(); 2].map(|()| late.cas("count", b"2", &cas_id)), ["STORED", "EXISTS"]);
 }
 
 #[test]
 fn a_hit_supersedes_an_earlier_miss() {
-    let door = Door::start("8M", &[]);
-    let mut other = door.connect();
+    let port = MemcachedPort::start("8M", &[]);
+    let mut other = port.connect();
     for (number, read) in ["get", "gets", "gat 500"].into_iter().enumerate() {
         for later_misses in [0, 40_000] {
-            let (mut backend, key) = (door.connect(), format!("k{number}/{later_misses}"));
+            let (mut backend, key) = (port.connect(), format!("k{number}/{later_misses}"));
             assert_eq!(backend.get(&key), None);
             miss_others(&mut backend, later_misses);
             other.set(&key, "1");
@@ -123,9 +123,9 @@ fn a_hit_supersedes_an_earlier_miss() {
 }
 
 #[test]
-fn so_does_a_count_that_returns_the_value() {
-    let door = Door::start("8M", &[]);
-    let (mut backend, mut other) = (door.connect(), door.connect());
+fn an_incr_that_returns_the_value_supersedes_an_earlier_miss() {
+    let port = MemcachedPort::start("8M", &[]);
+    let (mut backend, mut other) = (port.connect(), port.connect());
     assert_eq!(backend.get("count"), None);
     other.ask("delete count");
     other.set("count", "5");
@@ -157,8 +157,8 @@ fn lost_sets(backend: &mut Connection, prefix: &str) -> usize {
 
 #[test]
 fn an_exempt_key_is_stored_as_in_memcached_whatever_came_after_its_miss() {
-    let door = Door::start("8M", &[]);
-    let (mut backend, mut other) = (door.connect(), door.connect());
+    let port = MemcachedPort::start("8M", &[]);
+    let (mut backend, mut other) = (port.connect(), port.connect());
     let keys: String = (0..1000).map(|number| format!(" token:{number}")).collect();
     assert_eq!(backend.ask(&format!("get token:lock{keys}")), "END");
     assert_eq!(other.store("add", "token:lock", "other"), "STORED");
@@ -169,12 +169,12 @@ fn an_exempt_key_is_stored_as_in_memcached_whatever_came_after_its_miss() {
 }
 
 #[test]
-fn unrelated_misses_and_deletes_cost_hardly_any_set() {
-    let door = Door::start("8M", &[]);
-    let (mut backend, mut other) = (door.connect(), door.connect());
+fn unrelated_misses_and_deletes_cause_hardly_any_set_to_be_lost() {
+    let port = MemcachedPort::start("8M", &[]);
+    let (mut backend, mut other) = (port.connect(), port.connect());
     assert_eq!(backend.get("first"), None);
     miss_others(&mut backend, 500_000);
-    door.daemon.client().invalidate(Invalidation::new().all_tables()).unwrap();
+    port.daemon.client().invalidate(Invalidation::new().all_tables()).unwrap();
     let keys: String = (0..1000).map(|number| format!(" read{number}")).collect();
     assert_eq!(backend.ask(&format!("get{keys}")), "END");
     delete_others(&mut other, 10_000);
@@ -187,18 +187,18 @@ fn unrelated_misses_and_deletes_cost_hardly_any_set() {
 
 #[test]
 fn the_tickets_of_all_connections_share_a_fixed_budget() {
-    let door = Door::start("8M", &[]);
-    let mut backends = Vec::from_iter((0..200).map(|_| door.connect()));
-    let before = door.daemon.peak_mib();
+    let port = MemcachedPort::start("8M", &[]);
+    let mut backends = Vec::from_iter((0..200).map(|_| port.connect()));
+    let before = port.daemon.peak_mib();
     backends.iter_mut().for_each(|backend| miss_others(backend, 5000));
     // 8 MiB of tickets, and each connection's buffers.
-    assert!(door.daemon.peak_mib() - before < 20, "{before} to {} MiB", door.daemon.peak_mib());
+    assert!(port.daemon.peak_mib() - before < 20, "{before} to {} MiB", port.daemon.peak_mib());
 }
 
 #[test]
-fn on_shared_connections_any_delete_overtakes_and_any_connection_brings_the_ticket() {
-    let door = Door::start("8M", &["--shared-connections"]);
-    let mut pool = [door.connect(), door.connect()];
+fn on_shared_connections_any_delete_overtakes_and_a_ticket_guards_any_connection() {
+    let port = MemcachedPort::start("8M", &["--shared-connections"]);
+    let mut pool = [port.connect(), port.connect()];
     for (number, (steps, is_cached)) in [
         ("get KEY", true),
         ("get KEY; delete KEY", false),

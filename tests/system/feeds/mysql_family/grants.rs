@@ -2,7 +2,7 @@
 
 use super::*;
 
-for_both!(
+for_mysql_and_mariadb!(
     a_grant_on_columns_is_an_error_that_names_the_remedy,
     grants_on_tables_hide_no_cascade,
     a_role_counts_until_it_is_revoked,
@@ -16,10 +16,10 @@ const REMEDY: &str = "GRANT SELECT ON `tv`.`showing`";
 fn a_grant_on_columns_is_an_error_that_names_the_remedy(kind: Kind) {
     let mut site = Site::start(kind);
     site.commit(&format!("{CASCADE}; {ON_COLUMNS}"));
-    for (logs, id) in [(1, 1), (0, 2)] {
-        site.sql.run(&format!("SET sql_log_bin = {logs}; REVOKE SELECT ON tv.* FROM tv"));
+    for (is_logged, id) in [(1, 1), (0, 2)] {
+        site.sql.run(&format!("SET sql_log_bin = {is_logged}; REVOKE SELECT ON tv.* FROM tv"));
         site.wait_until_it_stops_caching(REMEDY);
-        assert!(refusal_to_follow(&site.database.url()).contains(REMEDY));
+        assert!(failed_start_message(&site.database.url()).contains(REMEDY));
         site.commit("SET sql_log_bin = 1; GRANT SELECT ON tv.* TO tv");
         let delete = format!("DELETE FROM programme WHERE id = {id}");
         assert_eq!(site.survivors(&ALL, &delete), ["channel"]);

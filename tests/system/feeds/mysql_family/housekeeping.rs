@@ -2,7 +2,7 @@
 
 use super::*;
 
-for_both!(only_a_statement_that_can_change_a_table_drops_anything);
+for_mysql_and_mariadb!(only_a_statement_that_can_change_a_table_drops_anything);
 
 fn only_a_statement_that_can_change_a_table_drops_anything(kind: Kind) {
     const ENTRIES: [&str; 3] = ["channel", "programme", ""];
@@ -15,7 +15,7 @@ fn only_a_statement_that_can_change_a_table_drops_anything(kind: Kind) {
         CREATE FUNCTION retitle() RETURNS INT BEGIN UPDATE programme SET title = 'v3'; RETURN 1; END;
         SET binlog_format = STATEMENT",
     );
-    site.let_the_second_pass();
+    site.wait_for_next_second();
     for statement in [
         "INSERT INTO mysql.rds_heartbeat2(id, value) values (1,1798135200000) ON DUPLICATE KEY UPDATE value = 1798135200000",
         "DELETE FROM mysql.rds_sysinfo where name = 'innodb_txn_key'",

@@ -9,14 +9,14 @@ use super::*;
 
 const NONE: [&str; 0] = [];
 
-macro_rules! for_both {
+macro_rules! for_mysql_and_mariadb {
     ($($test:ident),* $(,)?) => {$(
         mod $test {
             crate::feeds::for_mysql_family!($test);
         }
     )*};
 }
-use for_both;
+use for_mysql_and_mariadb;
 
 impl Site {
     /// The value of one of the server's status counters.
@@ -26,7 +26,7 @@ impl Site {
     }
 
     /// Until then, a table could be made anew or written and show the same time.
-    fn let_the_second_pass(&mut self) {
+    fn wait_for_next_second(&mut self) {
         let now = self.sql.read("SELECT UNIX_TIMESTAMP()");
         let has_passed = format!("SELECT UNIX_TIMESTAMP(NOW(3)) > {now} + 1.1");
         wait_until("the next second", || self.sql.read(&has_passed) == "1");

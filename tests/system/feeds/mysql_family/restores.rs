@@ -4,8 +4,8 @@ use std::{fs::File, process::Command, thread};
 
 use super::*;
 
-for_both!(
-    a_table_that_is_made_anew_is_dropped_until_it_is_filled,
+for_mysql_and_mariadb!(
+    a_recreated_table_is_invalidated_again_as_it_is_filled,
     each_kind_of_unlogged_ddl_is_noticed,
     a_logged_write_during_a_restore_hides_none_of_its_rows,
     ddl_on_a_temporary_table_drops_nothing,
@@ -13,7 +13,8 @@ for_both!(
     the_catalog_is_not_read_while_the_log_explains_everything,
 );
 
-const ANEW: &str = "DROP TABLE programme; CREATE TABLE programme (id INT PRIMARY KEY, title TEXT)";
+const RECREATE: &str =
+    "DROP TABLE programme; CREATE TABLE programme (id INT PRIMARY KEY, title TEXT)";
 const TITLES: &str = "SELECT title FROM programme ORDER BY id";
 
 /// One of the stock tools, as root.
@@ -29,7 +30,7 @@ fn tool(program: &str, database: &Database, flags: &[&str]) -> Command {
 fn assert_noticed(site: &mut Site, change: &str) {
     wait_until("a cached row", || {
         site.query(TITLES, &["programme"]);
-        site.holds(TITLES)
+        site.is_cached(TITLES)
     });
     let before = site.query(TITLES, &["programme"]);
     site.commit(change);
@@ -46,7 +47,7 @@ fn a_default_dump_is_noticed_with_mysql() {
     let dump = succeeds(tool("mysqldump", &source, &["--no-defaults", "tv"]).output().unwrap());
     assert!(dump.contains("SQL_LOG_BIN= 0"));
     source.write_private("dump.sql", &dump);
-    assert_eq!(site.cached(TITLE, &["programme"]), "v1");
+    assert_eq!(site.query_and_assert_cached(TITLE, &["programme"]), "v1");
     let mut restore = tool("mysql", &site.database, &["--no-defaults", "tv"]);
     succeeds(restore.stdin(File::open(source.path("dump.sql")).unwrap()).output().unwrap());
     site.sync();
@@ -60,7 +61,7 @@ fn myloader_is_noticed() {
     let folder = site.database.path("dump").display().to_string();
     succeeds(tool("mydumper", &site.database, &["-B", "tv", "-o", &folder]).output().unwrap());
     site.commit("UPDATE programme SET title = 'v2'");
-    assert_eq!(site.cached(TITLE, &["programme"]), "v2");
+    assert_eq!(site.query_and_assert_cached(TITLE, &["programme"]), "v2");
     let end_of_log = site.sql.read_pair("SHOW MASTER STATUS");
     succeeds(tool("myloader", &site.database, &["-o", "-d", &folder]).output().unwrap());
     assert_eq!(site.sql.read_pair("SHOW MASTER STATUS"), end_of_log);
@@ -68,18 +69,21 @@ fn myloader_is_noticed() {
     assert_eq!(site.query(TITLE, &["programme"]), "v1");
 }
 
-fn a_table_that_is_made_anew_is_dropped_until_it_is_filled(kind: Kind) {
+fn a_recreated_table_is_invalidated_again_as_it_is_filled(kind: Kind) {
     let mut site = Site::start(kind);
     site.commit("INSERT INTO channel VALUES (2, 'two')");
-    site.let_the_second_pass();
+    site.wait_for_next_second();
     site.put("channel").unwrap();
     site.sql.run("SET sql_log_bin = 0");
     // Several of these fall into one second.
     for round in 0..4 {
-        assert_noticed(&mut site, &format!("{ANEW}; INSERT INTO programme VALUES (1, '{round}')"));
+        assert_noticed(
+            &mut site,
+            &format!("{RECREATE}; INSERT INTO programme VALUES (1, '{round}')"),
+        );
     }
-    assert_noticed(&mut site, ANEW);
-    site.let_the_second_pass();
+    assert_noticed(&mut site, RECREATE);
+    site.wait_for_next_second();
     for id in 1..5 {
         assert_noticed(&mut site, &format!("INSERT INTO programme VALUES ({id}, 'a')"));
     }
@@ -87,15 +91,15 @@ fn a_table_that_is_made_anew_is_dropped_until_it_is_filled(kind: Kind) {
     let mut second = site.database.connect();
     second.run("SET sql_log_bin = 0; BEGIN; INSERT INTO programme VALUES (6, 'late')");
     assert_noticed(&mut site, "INSERT INTO programme VALUES (5, 'a')");
-    site.let_the_second_pass();
+    site.wait_for_next_second();
     site.sql = second;
     assert_eq!(site.survivors(&["programme"], "COMMIT"), NONE);
-    assert!(site.holds("channel"));
+    assert!(site.is_cached("channel"));
 
     // A daemon that starts in the middle of a restore.
     site.daemon = follow(&site.database.url(), "1h");
     site.cache = site.daemon.client();
-    site.let_the_second_pass();
+    site.wait_for_next_second();
     assert_noticed(&mut site, "INSERT INTO programme VALUES (7, 'a')");
 
     // A new table can be named, and its foreign key counts.
@@ -107,8 +111,8 @@ fn a_table_that_is_made_anew_is_dropped_until_it_is_filled(kind: Kind) {
 fn each_kind_of_unlogged_ddl_is_noticed(kind: Kind) {
     let mut site = Site::start(kind);
     // Its times and its number of rows are those of `programme`.
-    let twins = format!(
-        "SET sql_log_bin = 1; DROP TABLE IF EXISTS twin; {ANEW}; CREATE TABLE twin LIKE programme;
+    let create_twins = format!(
+        "SET sql_log_bin = 1; DROP TABLE IF EXISTS twin; {RECREATE}; CREATE TABLE twin LIKE programme;
         BEGIN; INSERT INTO programme VALUES (1, 'a'); INSERT INTO twin VALUES (1, 'b'); COMMIT; SET sql_log_bin = 0"
     );
     let partitioned = "SET sql_log_bin = 1; ALTER TABLE twin PARTITION BY HASH (id) PARTITIONS 1; SET sql_log_bin = 0";
@@ -124,9 +128,9 @@ fn each_kind_of_unlogged_ddl_is_noticed(kind: Kind) {
         (partitioned, "ALTER TABLE twin EXCHANGE PARTITION p0 WITH TABLE programme"),
     ] {
         for is_at_once in [true, false] {
-            site.commit(&format!("{twins}; {preparation}"));
+            site.commit(&format!("{create_twins}; {preparation}"));
             if !is_at_once {
-                site.let_the_second_pass();
+                site.wait_for_next_second();
             }
             assert_noticed(&mut site, change);
         }
@@ -139,8 +143,8 @@ fn a_logged_write_during_a_restore_hides_none_of_its_rows(kind: Kind) {
         format!("SET sql_log_bin = {is_logged}; INSERT INTO programme VALUES ({id}, 'a')")
     };
     for engine in ["InnoDB", if kind == Kind::MariaDb { "Aria" } else { "MyISAM" }] {
-        site.commit(&format!("SET sql_log_bin = 0; {ANEW} ENGINE = {engine}"));
-        site.let_the_second_pass();
+        site.commit(&format!("SET sql_log_bin = 0; {RECREATE} ENGINE = {engine}"));
+        site.wait_for_next_second();
         for (id, is_logged) in (1..).zip([0, 1, 0, 1, 0]) {
             assert_noticed(&mut site, &insert(is_logged, id));
         }
@@ -150,7 +154,7 @@ fn a_logged_write_during_a_restore_hides_none_of_its_rows(kind: Kind) {
 fn ddl_on_a_temporary_table_drops_nothing(kind: Kind) {
     let mut site = Site::start(kind);
     site.commit("CREATE TABLE slot (day INT) PARTITION BY HASH (day) PARTITIONS 2; CREATE TABLE unused (a INT)");
-    site.let_the_second_pass();
+    site.wait_for_next_second();
     let tables = ["channel", "programme", "showing", "slot", "unused"];
     let report = "CREATE TEMPORARY TABLE report (id INT); ALTER TABLE report ADD INDEX (id); TRUNCATE report";
     assert_eq!(site.survivors(&tables, report), tables);
@@ -164,12 +168,12 @@ fn a_statement_that_waited_for_a_lock_is_noticed(kind: Kind) {
     let truncates = site.counter("Com_truncate");
     let restore = thread::spawn(move || restorer.run("SET sql_log_bin = 0; TRUNCATE programme"));
     wait_until("the statement", || site.counter("Com_truncate") > truncates);
-    site.let_the_second_pass();
+    site.wait_for_next_second();
     assert_eq!(site.put("programme"), Ok(PutOutcome::Stored));
     blocker.run("ROLLBACK");
     restore.join().unwrap();
     site.sync();
-    assert!(!site.holds("programme"));
+    assert!(!site.is_cached("programme"));
 }
 
 fn the_catalog_is_not_read_while_the_log_explains_everything(kind: Kind) {
@@ -177,19 +181,22 @@ fn the_catalog_is_not_read_while_the_log_explains_everything(kind: Kind) {
     let table = |number| format!("CREATE TABLE more_{number} (id INT) ENGINE = MyISAM;");
     database.connect().run(&String::from_iter((0..250).map(table)));
     let mut site = Site::on(&database.url(), database);
-    site.let_the_second_pass();
+    site.wait_for_next_second();
     site.commit("SET GLOBAL log_output = 'TABLE', GLOBAL general_log = ON");
-    let readings = |site: &mut Site, test: &str| {
+    let catalog_queries = |site: &mut Site, operator: &str| {
         site.sql.read(&format!(
             "SELECT COUNT(*) FROM mysql.general_log WHERE user_host LIKE 'tv%'
-            AND argument LIKE '%information_schema.tables%' AND argument {test} '%table_name IN%'"
+            AND argument LIKE '%information_schema.tables%' AND argument {operator} '%table_name IN%'"
         ))
     };
     (0..10).for_each(|_| site.sync());
-    assert_eq!([readings(&mut site, "LIKE"), readings(&mut site, "NOT LIKE")], ["0", "0"]);
+    assert_eq!(
+        [catalog_queries(&mut site, "LIKE"), catalog_queries(&mut site, "NOT LIKE")],
+        ["0", "0"]
+    );
     site.commit("UPDATE programme SET title = 'v2'; DELETE FROM showing");
-    assert_ne!(readings(&mut site, "LIKE"), "0");
-    assert_eq!(readings(&mut site, "NOT LIKE"), "0");
+    assert_ne!(catalog_queries(&mut site, "LIKE"), "0");
+    assert_eq!(catalog_queries(&mut site, "NOT LIKE"), "0");
     site.commit("SET sql_log_bin = 0; DROP TABLE more_0");
-    assert_ne!(readings(&mut site, "NOT LIKE"), "0");
+    assert_ne!(catalog_queries(&mut site, "NOT LIKE"), "0");
 }

@@ -3,11 +3,11 @@
 
 use super::*;
 
-for_both!(
-    the_daemon_moves_with_the_name,
+for_mysql_and_mariadb!(
+    the_daemon_follows_the_host_name_to_a_new_server,
     a_replica_is_followed_on_purpose,
     a_server_that_takes_no_more_logins_keeps_its_cache,
-    a_name_that_leads_to_no_one_server_stops_the_caching,
+    caching_stops_unless_the_host_name_leads_to_a_single_usable_server,
 );
 
 /// A site behind a relay, and a second server whose title is `new`.
@@ -18,7 +18,7 @@ fn two_servers(kind: Kind) -> (Site, Relay, Database) {
     (Site::on(&old.url_at(relay.port), old), relay, new)
 }
 
-fn the_daemon_moves_with_the_name(kind: Kind) {
+fn the_daemon_follows_the_host_name_to_a_new_server(kind: Kind) {
     let (mut site, relay, mut other) = two_servers(kind);
     let strictest = if kind == Kind::MySql { "super_read_only" } else { "read_only" };
     for (setting, is_set_long_before) in
@@ -33,12 +33,12 @@ fn the_daemon_moves_with_the_name(kind: Kind) {
             site.sync();
         }
         wait_until("a put", || site.put("channel") == Ok(PutOutcome::Stored));
-        relay.lead_to(other.port);
+        relay.redirect_to(other.port);
         if setting.is_some() {
             site.sync();
-            assert!(!site.holds("channel"), "{setting:?}");
+            assert!(!site.is_cached("channel"), "{setting:?}");
         } else {
-            wait_until("the move", || !site.holds("channel"));
+            wait_until("the move", || !site.is_cached("channel"));
         }
         site.sql.run("SET GLOBAL read_only = OFF");
         std::mem::swap(&mut site.database, &mut other);
@@ -67,18 +67,18 @@ fn a_replica_is_followed_on_purpose(kind: Kind) {
         primary.port
     ));
     let mut site = Site::on(&replica.url(), replica);
-    site.let_the_second_pass();
+    site.wait_for_next_second();
     site.put("channel").unwrap();
     let logins = site.counter("Connections");
     for title in ["v2", "v3", "v4"] {
-        site.cached(TITLE, &["programme"]);
+        site.query_and_assert_cached(TITLE, &["programme"]);
         writer.run(&format!("UPDATE programme SET title = '{title}'"));
         wait_until("the replica", || site.sql.read(TITLE) == title);
         site.sync();
         assert_eq!(site.query(TITLE, &["programme"]), title);
     }
     wait_until("many probes", || site.counter("Connections") > logins + 10);
-    assert!(site.holds("channel") && !site.daemon.process.log().contains("WARN"));
+    assert!(site.is_cached("channel") && !site.daemon.process.log().contains("WARN"));
 }
 
 fn a_server_that_takes_no_more_logins_keeps_its_cache(kind: Kind) {
@@ -86,7 +86,7 @@ fn a_server_that_takes_no_more_logins_keeps_its_cache(kind: Kind) {
     database.connect().run("ALTER USER tv WITH MAX_USER_CONNECTIONS 2");
     let mut site = Site::on(&database.url(), database);
     site.daemon.process.wait_for_line("cannot check which server its name leads to");
-    site.let_the_second_pass();
+    site.wait_for_next_second();
     assert_eq!(site.survivors(&ALL, "DELETE FROM programme"), ["channel", "showing"]);
 
     // A read-only server must be checked for each Sync, which waits for a login.
@@ -100,25 +100,25 @@ fn a_server_that_takes_no_more_logins_keeps_its_cache(kind: Kind) {
     wait_until("refused logins", || site.counter("Connections") > logins + 4);
     drop(third);
     site.sync();
-    assert!(site.holds("channel"));
+    assert!(site.is_cached("channel"));
 }
 
-fn a_name_that_leads_to_no_one_server_stops_the_caching(kind: Kind) {
+fn caching_stops_unless_the_host_name_leads_to_a_single_usable_server(kind: Kind) {
     let (mut site, relay, other) = two_servers(kind);
     let port = site.database.port;
     relay.balance_over(&[port, other.port]);
     site.wait_until_it_stops_caching("name the one server");
     let balancer = Relay::to(port);
     balancer.balance_over(&[port, other.port]);
-    assert!(refusal_to_follow(&other.url_at(balancer.port)).contains("different servers"));
+    assert!(failed_start_message(&other.url_at(balancer.port)).contains("different servers"));
     assert!(site.cache.sync().is_err());
-    relay.lead_to(port);
+    relay.redirect_to(port);
     site.sync();
-    site.cached(TITLE, &["programme"]);
+    site.query_and_assert_cached(TITLE, &["programme"]);
 
     // The new server does not know the daemon's user.
     other.connect().run("DROP USER tv");
-    relay.lead_to(other.port);
+    relay.redirect_to(other.port);
     site.wait_until_it_stops_caching("Access denied");
-    assert!(!site.holds(TITLE));
+    assert!(!site.is_cached(TITLE));
 }
