@@ -1,4 +1,5 @@
-//! A binary of its own, since it replaces the allocator.
+//! Checks that a direct hit allocates nothing. This test is a binary of its own, because it
+//! replaces the global allocator.
 
 use epg_cache::{
     config::{Http, Options, Size},

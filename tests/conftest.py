@@ -1,3 +1,5 @@
+"""Fixtures for all the Python tests. Each process that one starts is stopped afterwards."""
+
 import shutil
 from contextlib import ExitStack
 
@@ -31,7 +33,7 @@ def spawn(tmp_path):
 
 @pytest.fixture(scope="module")
 def browser():
-    # Every name leads to this host, as after a rebinding of DNS.
+    # Every host name resolves to this host, as it would after DNS rebinding.
     flags = ["--host-resolver-rules=MAP * 127.0.0.1", "--no-proxy-server", "--disable-quic"]
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
@@ -84,7 +86,7 @@ def mock():
 
 @pytest.fixture
 def nginx(spawn, tmp_path):
-    """Starts nginx with one location, and returns a function that gets a page from it."""
+    """Starts nginx with one location, and returns a function that gets a web page from it."""
 
     def start(location):
         path, config = tmp_path / "nginx", tmp_path / "nginx.conf"

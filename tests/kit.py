@@ -1,4 +1,7 @@
-"""Real processes for the tests. `scripts/test` builds the daemon and the clients first."""
+"""Helpers that run real processes for the Python tests.
+
+They use the debug builds of the daemon and the clients, which `scripts/test` makes first.
+"""
 
 import itertools
 import os
@@ -20,11 +23,11 @@ ROOT = Path(__file__).resolve().parents[1]
 TARGET = (ROOT / os.environ.get("CARGO_TARGET_DIR", "target")).resolve()
 BUILT = TARGET / "debug"
 WITH_LIBRARY = {**os.environ, "LD_LIBRARY_PATH": str(BUILT)}
-# Long enough for a busy machine: only a test that is failing waits this long.
+# A timeout that is long enough for a busy machine. Only a failing test waits this long.
 TIMEOUT = 60
-# With these, a lease that is not given up fails its test and does not just run out.
+# With these client options, a lease that is never released fails its test instead of expiring.
 ENDLESS = {"lease": 60, "wait": 60, "timeout": TIMEOUT, "admin_timeout": TIMEOUT}
-# The usual timeout of a second would take a busy machine for a daemon that is away.
+# With the default timeout of one second, a client could mistake a busy machine for a dead daemon.
 Client = partial(epg_cache.Client, **ENDLESS)
 _port_offsets = itertools.count(os.getpid() % 1000 * 211)
 
@@ -43,7 +46,10 @@ def run(*command, timeout=TIMEOUT / 2, **options):
 
 
 def certify(folder, name, issuer=None):
-    """Writes NAME.pem and NAME.key: a CA's, or with an issuer, a server's and a client's."""
+    """Writes the certificate NAME.pem and its key NAME.key.
+
+    Without an issuer, the certificate is a CA's. With one, it suits both a server and a client.
+    """
     new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
     leaf = f"""-CA {issuer}.pem -CAkey {issuer}.key -addext basicConstraints=CA:FALSE
         -addext subjectAltName=IP:127.0.0.1"""
@@ -52,6 +58,7 @@ def certify(folder, name, issuer=None):
 
 
 def failure(*arguments):
+    """Runs an `epg-cache` command that should fail, and returns its exit code and stderr."""
     command = [BUILT / "epg-cache", *arguments]
     done = subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT, check=False)
     return done.returncode, done.stderr
@@ -77,18 +84,19 @@ def snippets(page, language):
 
 
 def check_snippet(code, output):
-    """A snippet's last comment gives what it prints."""
+    """Asserts that a snippet printed the text of its last end-of-line comment."""
     assert output.strip() == re.findall(r"  (?:#|//) (.*)", code)[-1]
 
 
 def first_hit(page, language):
+    """The first snippet of a page in docs/, which must reach a cache hit within ten lines."""
     code = snippets(page, language)[0]
     assert len(code.splitlines()) <= 10
     return code
 
 
 def repository(folder):
-    """The URL of a git repository that holds the project as it is now."""
+    """Commits a copy of the working tree to a new git repository, and returns its URL."""
     copy = folder / "repository"
     shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "target", TARGET.name))
     for step in ["init", "add .", "-c user.name=test -c user.email=test@localhost commit -m all"]:
@@ -107,7 +115,7 @@ def connect(path):
 
 
 def free_port():
-    """Below the range of outgoing connections, so that none takes it before its server does."""
+    """A free port below the ephemeral range, so that no outgoing connection takes it first."""
     for _ in range(20_000):
         port = 10_000 + next(_port_offsets) % 20_000
         with suppress(OSError), socket.create_server(("127.0.0.1", port)):
@@ -120,7 +128,7 @@ def unshare(*flags):
 
 
 def http_get(path, target):
-    """The status and the body, from a server on a Unix socket."""
+    """Sends a GET to a server on a Unix socket, and returns the status and the body."""
     with connect(path) as connection:
         connection.sendall(f"GET {target} HTTP/1.0\r\n\r\n".encode())
         head, body = connection.makefile("rb").read().split(b"\r\n\r\n", 1)
@@ -167,7 +175,7 @@ class Daemon:
         return run(BUILT / "epg-cache", *words, "--server", self.tcp)
 
     def get(self, path, token=None, ca=None):
-        """The status and the text of a page of its HTTP port."""
+        """Sends a GET to the daemon's HTTP port, and returns the status and the text."""
         request = urllib.request.Request(f"{'https' if ca else 'http'}://{self.http}{path}")
         if token:
             request.add_header("Authorization", f"Bearer {token}")

@@ -1,4 +1,4 @@
-"""Tokens, TLS and users, with every client."""
+"""Access control: tokens, TLS and Unix users, with every client."""
 
 import json
 import os
@@ -17,8 +17,8 @@ import epg_cache
 from epg_cache import InvalidError, Key, RefusedError, UnavailableError
 from kit import (
     BUILT,
-    TIMEOUT,
     ROOT,
+    TIMEOUT,
     WITH_LIBRARY,
     Client,
     Daemon,
@@ -244,7 +244,7 @@ def test_no_port_is_opened_to_a_network_by_mistake(spawn, tmp_path, token_flags,
             code, message = failure(*flags)
             assert (code, "--insecure" in message) == (2, True)
             flags.append("--insecure")
-        # In a network of its own, with nobody else in it.
+        # Run the daemon in an empty network namespace, so that nobody else can reach its port.
         process = spawn(*unshare("--net"), BUILT / "epg-cache", *flags)
         process.wait_for_line("listening on")
         process.stop()
@@ -273,7 +273,7 @@ print(socket.socket(socket.AF_UNIX).connect_ex(sys.argv[3]) == 0)
 
 
 def uid_of(path):
-    # Other tests' daemons come and go.
+    # The segment of another test's daemon may disappear at any moment.
     with suppress(FileNotFoundError):
         return path.stat().st_uid
 
@@ -291,7 +291,8 @@ def test_only_the_group_can_read_the_arena_and_nobody_can_write_it(spawn, has_gr
         program = shutil.copy(BUILT / "epg-cache", folder)
         run("chmod", "-R", "a+rwX", folder)
         flags = ["--group=54320"] if has_group else []
-        # sudo passes on no signal that comes from its own process group.
+        # The daemon gets its own session, because sudo forwards no signal that comes from its own
+        # process group.
         owner = [*user(54321, 54320), program]
         daemon = Daemon(spawn, folder, *flags, program=owner, start_new_session=True)
         daemon.command("put", 1, 2, "a", os.devnull)

@@ -1,4 +1,4 @@
-"""The Debian package, made of the tests' own build."""
+"""The Debian package, built from the same binary that the other tests use."""
 
 import os
 import re
@@ -32,7 +32,8 @@ def test_every_line_of_the_config_file_is_an_option(root, tmp_path):
     text = re.sub(r"^#(?=\S)", "", text, flags=re.MULTILINE).replace("/etc/", f"{tmp_path}/")
     config = tmp_path / "config.toml"
     config.write_text(text.replace('group = "epg-cache"', "group = 0"))
-    # The first thing that is wrong with it is a file that an admin has yet to make.
+    # Every line must parse, so the first error is about a token file that an admin has yet to
+    # create.
     with pytest.raises(AssertionError, match=r"cannot read .*backend-tokens"):
         run(root / "usr/bin/epg-cache", "serve", "--config", config)
 

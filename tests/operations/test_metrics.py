@@ -1,4 +1,4 @@
-"""What Prometheus gets."""
+"""The Prometheus metrics, and the alert rules in packaging/."""
 
 import re
 import sqlite3

@@ -125,7 +125,8 @@ def test_the_page_fits_a_phone_and_follows_the_colour_scheme(page, daemon):
 
 def test_a_page_from_another_site_cannot_read_the_admin_page(page, daemon):
     port, read = daemon.http.split(":")[1], "url => fetch(url).then(response => response.status)"
-    # The other site's page, first at its own address and then with its name pointed at the daemon.
+    # Load the other site's web page, first at its own address and then with its host name pointed
+    # at the daemon (DNS rebinding).
     page.route("**/other", lambda route: route.fulfill(content_type="text/html", body="<p>"))
     page.goto("http://localhost:1234/other")
     with pytest.raises(Error, match="Failed to fetch"):

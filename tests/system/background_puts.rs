@@ -1,4 +1,5 @@
-//! A page does not wait for its puts, and nobody is the worse for that.
+//! `get_or_load` returns without waiting for its put. These tests check that the put still arrives,
+//! that the client's later calls see it, and that the number of puts in flight is limited.
 
 use std::{
     cell::OnceCell,
@@ -96,7 +97,8 @@ fn a_backend_that_outruns_its_daemon_gets_backpressure() {
                 })
             });
             wait_until("the first loads", || loads.load(SeqCst) >= max_unawaited_puts + 16);
-            // Nothing shows that it has stopped, so give it time to go too far.
+            // There is no way to observe that the backend has stopped, so give it time to exceed
+            // the limit.
             thread::sleep(MOMENT);
             let seen = loads.load(SeqCst);
             daemon.process.signal(Signal::CONT);

@@ -1,5 +1,6 @@
-//! Writers commit rising versions and call `Sync`, while readers load through the cache and things
-//! break. No read that began after a `Sync` on its daemon may see an older version.
+//! The staleness checker. Writers commit rising version numbers and call `Sync`, while readers load
+//! those numbers through the cache and the test injects faults. A read that began after a `Sync` on
+//! its daemon must not see a version older than the one that was committed before that `Sync`.
 
 use std::{
     sync::{
@@ -22,7 +23,7 @@ struct Progress {
     /// For each counter, the last version that was committed and then synced.
     synced: [AtomicU64; 2],
     syncs: [AtomicU64; 2],
-    /// Directly, and over gRPC.
+    /// The number of hits over gRPC (index 0) and by direct read (index 1).
     hits: [AtomicU64; 2],
 }
 
@@ -34,7 +35,7 @@ pub struct Run {
     is_over: AtomicBool,
 }
 
-/// Ends the threads even if the test's own panics.
+/// Stops the reader and writer threads, even if the test's own thread panics.
 struct StopOnDrop<'a>(&'a Run);
 
 impl Drop for StopOnDrop<'_> {
@@ -43,7 +44,7 @@ impl Drop for StopOnDrop<'_> {
     }
 }
 
-/// Connects again after an error.
+/// A database URL and a connection to it, which is opened again after an error.
 struct ReconnectingSql<'a>(&'a str, Option<Sql>);
 
 impl ReconnectingSql<'_> {
@@ -105,7 +106,8 @@ impl Run {
                         connection.try_read(&format!("SELECT version FROM {}", COUNTERS[index]))
                     })
                     .ok_or(())?;
-                // Between the query and the put is where a commit does its harm.
+                // A commit between the query and the put is what could cache a stale value, so
+                // widen that window.
                 thread::sleep(Duration::from_millis(round as u64 % 5 * 8));
                 let entry = Entry::new(&*version);
                 Ok::<_, ()>((
@@ -139,7 +141,8 @@ impl Run {
         wait_until("an old version", || !self.violations.lock().unwrap().is_empty());
     }
 
-    /// So that no stretch between two faults passes without having tested anything.
+    /// Waits until every daemon has served more syncs and hits, so that each period between two
+    /// faults tests something.
     pub fn wait_for_progress(&self) {
         let syncs = 10 / self.daemons.len() as u64;
         let goals = self
@@ -164,8 +167,12 @@ pub fn create_counters(database: &Database) {
     }
 }
 
-/// Runs readers and writers on each daemon for as long as `scenario` takes, and returns the reads
-/// that were old. Before its `Sync`, the writer of a daemon lets `announce` tell of a counter's change.
+/// Runs readers and writers on each daemon until `scenario` returns, and returns a description of
+/// each stale read.
+///
+/// After each commit and before its `Sync`, a writer calls `announce` with its daemon's index, the
+/// counter's index and the new version. `announce` can invalidate the counter, and returns whether
+/// it succeeded.
 pub fn check(
     url: &str,
     addresses: &[String],

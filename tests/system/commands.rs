@@ -1,4 +1,4 @@
-//! The commands, as a script sees them.
+//! The command-line tools, tested as a script sees them: by their output and exit codes.
 
 use std::{fs, process::Output};
 
@@ -70,7 +70,8 @@ fn exit_codes_tell_a_miss_from_bad_input_and_from_an_absent_daemon() {
         "put 1 2 a /no/file",
         "put 1 2 a --ttl 0",
         "sync --server 7411",
-        // A client's flag, which must not pass for one that guards the daemon.
+        // This is a client's flag. `serve` must reject it, or an operator could believe that it
+        // protects the daemon.
         "serve --token-file tokens",
     ] {
         assert_eq!(run(&daemon, line), 2, "{line}");

@@ -1,4 +1,4 @@
-//! Pages go on when the daemon is dead or frozen, and the client comes back by itself.
+//! Backends keep working while the daemon is dead or frozen, and the client reconnects by itself.
 
 use std::time::Duration;
 
@@ -80,7 +80,8 @@ fn a_wait_longer_than_the_timeout_is_not_taken_for_a_frozen_daemon() {
     });
 }
 
-/// The reader here has no connection to lose, and the new daemon cannot find the old segment.
+/// The reader here has no connection whose loss would tell it of the crash. The old segment's files
+/// are removed, so the new daemon cannot find that segment either.
 #[tokio::test]
 async fn a_reader_that_never_hears_of_a_crash_serves_nothing_after_the_next_invalidation() {
     let mut daemon = Daemon::start("8M");

@@ -1,4 +1,5 @@
-//! Clients that stall, flood or send nonsense, written against bare HTTP/2.
+//! Clients that stall, flood or send corrupt messages. They use bare HTTP/2, because a gRPC library
+//! would not misbehave in these ways.
 
 use std::cell::Cell;
 
@@ -24,7 +25,7 @@ use crate::harness::*;
 
 struct Connection {
     requests: SendRequest<Bytes>,
-    /// Ends when the daemon closes the connection.
+    /// This task ends when the daemon closes the connection.
     task: JoinHandle<()>,
 }
 
@@ -52,6 +53,7 @@ impl Connection {
     }
 }
 
+/// A gRPC frame whose header declares a length that may differ from that of `message`.
 fn framed(declared_length: usize, message: &[u8]) -> Vec<u8> {
     [&[0], &(declared_length as u32).to_be_bytes()[..], message].concat()
 }
@@ -76,7 +78,8 @@ async fn clients_that_stall_are_cut_off_within_the_budget_while_others_are_serve
     well_behaved.put(&key("large"), pattern(8 << 20)).unwrap();
     well_behaved.put(&key("small"), pattern(60_000)).unwrap();
     let get = |params| Some(Request::Get(wire_get(params)));
-    // Each would take over a gigabyte if the daemon did as asked.
+    // If the daemon buffered all that these clients ask for, each of the first three would cost it
+    // over a gigabyte.
     let stalls = [
         ("Get", encoded(&wire_get("large")), 200),
         ("Pipeline", encoded(&PipelineRequest { id: 1, request: get("small") }).repeat(500), 100),
@@ -201,7 +204,8 @@ async fn flooding_streams_on_one_connection_starve_neither_each_other_nor_a_leas
         streams.push(connection.call("Pipeline", body.clone(), true).await);
     }
     let (counts, reads) = (&[const { Cell::new(0) }; 3], streams.into_iter().enumerate());
-    // Each stream's count of answers, at the moment when this one's wait was answered.
+    // Each read returns how many answers every stream had received at the moment when its own
+    // waiting request was answered.
     let reads = reads.map(async |(index, (response, _stream))| {
         let (mut body, mut bytes, mut seen) =
             (response.await.unwrap().into_body(), Vec::new(), None);
@@ -244,7 +248,8 @@ async fn concurrent_large_batches_do_not_deadlock_on_the_message_budget() {
     }
 }
 
-/// The successor has the address by then, and would keep what the caller believes is gone.
+/// By then a new daemon may own the address, and it would keep the entries that the caller believes
+/// were invalidated.
 #[tokio::test]
 async fn a_stopping_daemon_confirms_no_invalidation() {
     let daemon = Daemon::start_on_tcp("4M");

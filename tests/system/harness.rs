@@ -1,4 +1,5 @@
-//! A daemon in a process of its own, and the ways to talk to it.
+//! Shared helpers for the system tests: a daemon in a process of its own, clients for it, and test
+//! data. A daemon is stopped when its [`Daemon`] is dropped.
 
 use std::{
     convert::Infallible,
@@ -32,12 +33,12 @@ pub struct Daemon {
     pub process: Process,
     pub address: String,
     pub folder: TempDir,
-    /// Its flags but for the memory, for a restart.
+    /// The daemon's extra flags, kept for a restart. They do not include `--memory`.
     flags: Vec<String>,
 }
 
 impl Daemon {
-    /// On a Unix socket, so that a restart finds its address free.
+    /// Starts a daemon on a Unix socket, so that a restart finds its address free.
     pub fn start(memory: &str) -> Self {
         Self::start_with(memory, &[])
     }
@@ -67,7 +68,8 @@ impl Daemon {
         connect(&self.address, true)
     }
 
-    /// One that reads directly, and one that acts as if it were on another host.
+    /// Two clients: the first reads directly, and the second uses only gRPC, as if it were on
+    /// another host.
     pub fn clients(&self) -> [Client; 2] {
         [true, false].map(|direct| connect(&self.address, direct))
     }
@@ -77,19 +79,19 @@ impl Daemon {
         Endpoint::from_shared(format!("{scheme}{}", self.address)).unwrap().connect().await.unwrap()
     }
 
-    /// A client as another language would generate it.
+    /// A plain gRPC client, like one that another language would generate from `cache.proto`.
     pub async fn stub(&self) -> CacheClient<Channel> {
         CacheClient::new(self.channel().await)
     }
 
-    /// The paths of its main segment and its hint segment.
+    /// The paths of the daemon's main segment and its hint segment.
     pub fn segments(&self) -> [PathBuf; 2] {
         let maps = std::fs::read_to_string(format!("/proc/{}/maps", self.process.id())).unwrap();
         let hints = maps.split_whitespace().find(|word| word.ends_with(".hints")).unwrap();
         [hints.trim_end_matches(".hints").into(), hints.into()]
     }
 
-    /// The most memory that it has had resident.
+    /// The daemon's peak resident memory.
     pub fn peak_mib(&self) -> usize {
         let status =
             std::fs::read_to_string(format!("/proc/{}/status", self.process.id())).unwrap();
@@ -106,7 +108,8 @@ impl Daemon {
         child.wait_with_output().unwrap()
     }
 
-    /// Runs the calling test again in a new process, where [`worker_address`] gives this address.
+    /// Builds a command that runs the calling test again in a new process. In that process,
+    /// [`worker_address`] returns this daemon's address.
     pub fn worker_command(&self) -> Command {
         let mut command = Command::new(env::current_exe().unwrap());
         command.args([
@@ -139,12 +142,13 @@ fn serve(address: &str, memory: &str, flags: &[impl AsRef<OsStr>]) -> (Process, 
     (process, address)
 }
 
-/// Set only in a process that [`Daemon::worker`] started.
+/// The daemon's address if [`Daemon::worker_command`] started this process, and otherwise `None`.
 pub fn worker_address() -> Option<String> {
     env::var(WORKER_VARIABLE).ok()
 }
 
-/// With limits that no busy machine reaches, so that a test which relies on one hangs and fails.
+/// Client options with timeouts that even a busy machine does not reach. A test that relies on one
+/// of them running out therefore hangs and fails.
 pub fn long_timeouts() -> Options {
     Options::default().timeout(TIMEOUT).admin_timeout(TIMEOUT).lease(TIMEOUT).wait(TIMEOUT)
 }
@@ -175,6 +179,7 @@ pub fn wire_put(params: &'static str, value: impl Into<Bytes>) -> proto::PutRequ
     proto::PutRequest { key: wire_key(params), value: value.into(), ..Default::default() }
 }
 
+/// A loader's successful result, with the error type filled in.
 pub fn loaded<V>(value: V) -> Result<V, Infallible> {
     Ok(value)
 }
@@ -183,7 +188,7 @@ pub fn text(bytes: &[u8]) -> &str {
     str::from_utf8(bytes).unwrap()
 }
 
-/// Bytes in which any shift or swap shows.
+/// Pseudo-random bytes, so that a comparison detects any part that was shifted or swapped.
 pub fn pattern(length: usize) -> Vec<u8> {
     let period: Vec<u8> =
         (0..65_521u32).map(|index| (index.wrapping_mul(2_654_435_761) >> 24) as u8).collect();
@@ -192,15 +197,16 @@ pub fn pattern(length: usize) -> Vec<u8> {
     bytes
 }
 
-/// Fails if the work takes half as long as a lease or a wait of [`long_timeouts`], as it would if it sat
-/// one out.
+/// Fails if the work takes half as long as the timeouts of [`long_timeouts`], as it would if it had
+/// waited for a lease or a wait to time out.
 pub fn assert_no_timeout<T>(work: impl FnOnce() -> T) -> T {
     let (start, result) = (std::time::Instant::now(), work());
     assert!(start.elapsed() < TIMEOUT / 2, "a timeout was waited out");
     result
 }
 
-/// The files `NAME.ca`, and a certificate of its making for `localhost` with its key.
+/// Generates three files, as pairs of name and PEM text: a CA's certificate `NAME.ca`, a
+/// certificate `NAME.crt` that this CA has issued for `localhost`, and its key `NAME.key`.
 pub fn certificates(name: &str) -> [(String, String); 3] {
     let mut authority = CertificateParams::default();
     authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
@@ -213,11 +219,12 @@ pub fn certificates(name: &str) -> [(String, String); 3] {
         .map(|(extension, pem)| (format!("{name}.{extension}"), pem))
 }
 
-/// The exit code and the message of a start that has to fail.
+/// Starts a daemon that is expected to fail, and returns its exit code and its output.
 pub fn failed_start(flags: &[&str]) -> (Option<i32>, String) {
     let mut command = epg_cache(&["serve", "--memory=4M", "--http=off", "--listen=127.0.0.1:0"]);
     let mut daemon = Process::spawn(command.args(flags));
     (daemon.wait().code(), daemon.log())
 }
 
+/// A short pause, for when a test has no event that it could wait for.
 pub const MOMENT: Duration = Duration::from_millis(200);

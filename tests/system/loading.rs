@@ -1,4 +1,5 @@
-//! One load for each miss.
+//! Leases: however many callers miss the same key, only one of them loads it. These tests also
+//! cover loaders that fail, are killed, are cancelled or are overtaken.
 
 use std::{
     future,
@@ -17,7 +18,8 @@ use futures_util::future::join_all;
 
 use crate::harness::*;
 
-/// Runs `work` on that many threads at once, each with a connection of its own.
+/// Runs `work` on `size` threads at once, each with a connection of its own. Every second client
+/// reads directly.
 fn run_concurrently<T: Send>(
     daemon: &Daemon,
     size: usize,
@@ -76,7 +78,7 @@ fn when_a_loader_fails_or_panics_one_other_takes_over() {
     }
 }
 
-/// Returns once so many callers wait for a lease.
+/// Returns once exactly `count` callers are waiting for a lease.
 fn wait_for_waiters(daemon: &Daemon, count: usize) {
     let address = daemon.process.log().split("probes are on ").nth(1).map(String::from).unwrap();
     let (address, line) =
@@ -233,7 +235,8 @@ fn callers_of_a_value_too_large_to_cache_load_it_concurrently() {
     run_concurrently(&daemon, 8, |_, client| {
         let rows = client.get_or_load(&key("a"), || {
             if loads.fetch_add(1, SeqCst) == 0 {
-                // Nothing shows who waits, so give the others ample time to queue.
+                // This daemon has no metrics to show who is waiting, so give the others ample time
+                // to queue.
                 thread::sleep(10 * MOMENT);
             } else {
                 concurrent_loads.fetch_add(1, SeqCst);

@@ -1,4 +1,4 @@
-//! The daemon does not depend on whoever reads its log.
+//! The daemon keeps serving, and can still stop, when nothing reads its log.
 
 use std::{
     io::{self, BufRead, BufReader, PipeWriter, Write},

@@ -1,5 +1,29 @@
-//! The real binary, real clients and real processes. Tests marked `ignore` need something beyond
-//! Rust, and `scripts/test` runs them.
+//! System tests, which use the real binary, real clients and real processes. Tests marked `ignore`
+//! need something beyond Rust, such as a database server, and `scripts/test` runs them.
+//!
+//! Shared code:
+//!
+//! - `harness`: starts daemons and connects clients to them.
+//! - `checker`: the staleness checker, which `feeds` and `fleet` run.
+//!
+//! Tests:
+//!
+//! - `background_puts`: the puts that `get_or_load` does not wait for.
+//! - `bad_input`: requests that are invalid or past a limit.
+//! - `commands`: the command-line tools.
+//! - `crashes`: clients of a dead or frozen daemon.
+//! - `feeds`: following real databases.
+//! - `fleet`: sharing invalidations through Redis.
+//! - `floods`: HTTP/2 clients that stall, flood or send corrupt messages.
+//! - `loading`: leases, which let many callers share one load.
+//! - `log`: a log that nobody reads.
+//! - `memcached`: the memcached port.
+//! - `overload`: the limits on connections, calls and waiters.
+//! - `protocol`: the gRPC API, through a generated client.
+//! - `readers`: direct reads from other processes.
+//! - `stale_data`: invalidation, tickets and expiry.
+//! - `starting`: start-up, options and shutdown.
+//! - `values`: keys, value sizes and statistics.
 
 mod background_puts;
 mod bad_input;

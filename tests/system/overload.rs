@@ -1,4 +1,5 @@
-//! Past a limit, a caller is told so at once, and the others go on.
+//! A caller that exceeds one of the daemon's limits gets an error at once, and other callers are
+//! still served.
 
 use std::{
     io::{Read, Write},
@@ -91,7 +92,7 @@ async fn idle_connections_are_closed_and_a_client_with_its_stream_is_kept() {
     let mut stub = daemon.stub().await;
     let mut stream = stub.pipeline(stream::pending()).await.unwrap().into_inner();
 
-    // Well before a keep-alive could end it.
+    // The connection must close well before a keep-alive timeout could close it.
     let _ = timeout(TIMEOUT / 2, idle).await.unwrap();
     assert_eq!(memcached_port(&mut daemon).read(&mut [0]).unwrap(), 0);
     assert!(timeout(MOMENT, stream.message()).await.is_err());

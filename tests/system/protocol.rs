@@ -1,4 +1,4 @@
-//! The protocol, as a client generated from `cache.proto` meets it.
+//! The gRPC protocol, tested through a client that is generated from `cache.proto`.
 
 use epg_cache_proto::{
     get_response::Result as GetResult, pipeline_request::Request, pipeline_response::Response, *,
@@ -67,7 +67,7 @@ async fn requests_take_effect_in_order_but_a_wait_or_a_failure_holds_up_no_other
     assert_eq!(pipeline.next().await.0, 3);
     assert_eq!(pipeline.next().await, (4, hit("second")));
 
-    // A client that has nothing more to ask still gets what it waits for.
+    // A client that closes its side of the stream still gets the answer that it is waiting for.
     pipeline.requests = mpsc::unbounded_channel().0;
     holder.put(PutRequest { ticket, ..wire_put("a", "first") }).await.unwrap();
     assert_eq!(pipeline.next().await, (1, hit("first")));

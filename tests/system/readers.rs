@@ -1,4 +1,5 @@
-//! Direct readers in processes of their own, against a daemon that never rests.
+//! Direct readers in processes of their own, while the daemon keeps writing, evicting and moving
+//! entries. A test that needs such a process runs itself again as a worker.
 
 use std::{
     fs::{self, File},
@@ -19,6 +20,8 @@ fn numbered_key(number: u32) -> Key {
     Key::new(number % 4, 0, number.to_le_bytes())
 }
 
+/// A value that a reader can verify. Its layout is:
+///
 /// `| key's number | round of the put | filler that differs for each put | CRC32 of the rest |`
 fn checksummed_value(number: u32, round: u32, random: &mut StdRng) -> Vec<u8> {
     let max_filler = if random.random_bool(0.02) { 400_000 } else { 40_000 };
@@ -27,7 +30,9 @@ fn checksummed_value(number: u32, round: u32, random: &mut StdRng) -> Vec<u8> {
     [&body[..], &crc32fast::hash(&body).to_le_bytes()].concat()
 }
 
-/// The file holds the last round before which everything has been invalidated.
+/// Reads random keys and verifies each hit, until the process is killed. The test writes the
+/// current round to a file once it has invalidated everything from earlier rounds, so no hit may be
+/// from a round before the one in that file.
 fn verify_for_ever(address: &str) -> ! {
     let round_file = Path::new(address.trim_start_matches("unix:")).with_file_name("round");
     let (client, start) = (connect(address, true), Instant::now());
@@ -98,7 +103,8 @@ fn readers_see_only_whole_current_values_while_anything_is_killed() {
             }
             1 => {
                 std::thread::scope(|scope| {
-                    // In the middle of a write, with one reader asleep across the restart.
+                    // Kill the daemon in the middle of a write, and keep one reader frozen across
+                    // the restart.
                     let value = checksummed_value(0, round, &mut StdRng::seed_from_u64(2));
                     let puts = client.stats().unwrap().total.puts;
                     let client = &client;

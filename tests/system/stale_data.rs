@@ -1,4 +1,4 @@
-//! Nothing old after an invalidation or an expiry, on any path.
+//! No stale value is served after an invalidation or an expiry, either by direct read or over gRPC.
 
 use std::time::{Duration, SystemTime};
 

@@ -1,4 +1,4 @@
-//! Starting and stopping.
+//! How the daemon starts and stops: its addresses, its options, and the clean-up of its segments.
 
 use std::{fs, net::TcpListener, os::unix::fs::PermissionsExt, process::Command};
 
@@ -81,7 +81,7 @@ fn flags_win_over_variables_and_variables_over_the_file() {
     {
         let mut command = epg_cache(&["serve"]);
         command.args(flags).env("EPG_CACHE_CONFIG", file.path()).env("EPG_CACHE_MEMORY", variable);
-        // As Kubernetes sets them for a service named epg-cache.
+        // Kubernetes sets these variables for a service named epg-cache.
         command
             .env("EPG_CACHE_PORT", "tcp://10.0.0.1:7411")
             .env("EPG_CACHE_SERVICE_HOST", "10.0.0.1");
@@ -114,7 +114,7 @@ fn a_wrong_option_is_an_error_that_names_it() {
 #[test]
 fn the_probes_answer_and_only_a_chosen_http_port_must_be_free() {
     let mut command = epg_cache(&["serve", "--memory=4M", "--listen=127.0.0.1:0"]);
-    // If this fails, something else holds the default port, which does as well.
+    // If this bind fails, another process has the default port, which serves the test equally well.
     let _taken = TcpListener::bind("127.0.0.1:7412");
     let mut without_http = Process::spawn(&mut command);
     without_http.wait_for_line("listening on ");

@@ -1,4 +1,5 @@
-//! The right bytes under the right key, at every size, and the counts that follow.
+//! A hit returns exactly the bytes that were put under its key, at every size, and the statistics
+//! count it correctly.
 
 use std::thread;
 
@@ -125,7 +126,8 @@ fn a_whole_guide_fits_in_one_value_and_its_transfer_blocks_no_other_call() {
             assert_eq!(remote.get(&key("small")), Ok(Some("rows".into())));
             calls += 1;
         }
-        // A call that queued behind each transfer would get through about once for each.
+        // If small calls queued behind the transfers, only about one would get through for each
+        // transfer.
         assert!(calls > 20, "{calls}");
     });
 }

@@ -1,4 +1,5 @@
-//! A database of the test's own: a server on loopback, or a file, in a temporary folder.
+//! A private database for one test: a server on loopback, or an SQLite file. Its data is in a
+//! temporary folder, which is removed when the [`Database`] is dropped.
 
 use std::{
     env, fs,
@@ -14,9 +15,10 @@ use tempfile::TempDir;
 
 use crate::{Process, Sql, wait_until};
 
-/// Of the user `tv`, and of Redis.
+/// The password of the database user `tv`, and of every Redis server.
 pub const PASSWORD: &str = "s3cret-hunter2";
-/// The servers refuse to run as root.
+/// The id of the user and group `nobody`. If the tests run as root, the servers run as `nobody`,
+/// because they refuse to run as root.
 const NOBODY_UID: u32 = 65534;
 const SMALL_MARIADB_FLAGS: &str = "--skip-name-resolve --innodb-log-file-size=8M --innodb-flush-log-at-trx-commit=2 --innodb-use-native-aio=0";
 const SMALL_MYSQL_FLAGS: &str = "--mysqlx=off --performance-schema=off --innodb-redo-log-capacity=8M --innodb-flush-log-at-trx-commit=2 --innodb-use-native-aio=0";
@@ -26,13 +28,14 @@ pub enum Kind {
     Postgres,
     MariaDb,
     MySql,
-    /// With a rollback journal.
+    /// SQLite with a rollback journal.
     Sqlite,
     SqliteWal,
 }
 
-/// Has an empty database `tv`. On PostgreSQL the user `tv` owns it and is no superuser. On MariaDB
-/// and MySQL that user may only read it and the binary log.
+/// A server or file that starts with an empty database `tv`. On PostgreSQL the user `tv` owns that
+/// database and is not a superuser. On MariaDB and MySQL that user may only read the database and
+/// the binary log.
 pub struct Database {
     pub kind: Kind,
     pub port: u16,
@@ -50,7 +53,7 @@ impl Database {
         self.server.as_ref().expect("a server that runs")
     }
 
-    /// With more flags for the server.
+    /// Like [`Self::start`], with extra flags for the server.
     pub fn start_with(kind: Kind, flags: &[&str]) -> Self {
         let mut this = Self::create(kind, flags);
         let setup = match kind {
@@ -103,7 +106,7 @@ impl Database {
         this
     }
 
-    /// A PostgreSQL standby of this server.
+    /// Starts a PostgreSQL standby of this server.
     pub fn standby(&self) -> Self {
         let mut standby = Self::create(Kind::Postgres, &[]);
         standby.run_to_completion(
@@ -139,12 +142,12 @@ impl Database {
         chown_to_server_user(&self.path(name));
     }
 
-    /// As the user `tv`.
+    /// The URL that logs in as the user `tv`.
     pub fn url(&self) -> String {
         self.url_at(self.port)
     }
 
-    /// Through a relay or a pooler.
+    /// Like [`Self::url`], but for the port of a relay or a connection pooler.
     pub fn url_at(&self, port: u16) -> String {
         match self.kind {
             Kind::Postgres => format!("postgres://tv:{PASSWORD}@127.0.0.1:{port}/tv"),
@@ -153,7 +156,7 @@ impl Database {
         }
     }
 
-    /// As an import job connects.
+    /// The URL of a user who may write, as an import job would use.
     pub fn writer_url(&self) -> String {
         if matches!(self.kind, Kind::MariaDb | Kind::MySql) {
             self.root_url("tv")
@@ -162,7 +165,7 @@ impl Database {
         }
     }
 
-    /// As a superuser.
+    /// The URL that logs in as a superuser.
     pub fn root_url(&self, database: &str) -> String {
         match self.kind {
             Kind::Postgres => format!("postgres://postgres@127.0.0.1:{}/{database}", self.port),
@@ -181,7 +184,7 @@ impl Database {
         Sql::connect(&self.root_url("tv")).expect("a running database")
     }
 
-    /// Stops the server without a clean shutdown. SQLite has none.
+    /// Stops the server without a clean shutdown. Does nothing for SQLite, which has no server.
     pub fn crash(&mut self) {
         self.server = None;
     }
@@ -237,7 +240,8 @@ impl Database {
     }
 }
 
-/// A port below the range of outgoing connections, so that none takes it while a server restarts.
+/// Finds a free port below the ephemeral range, so that no outgoing connection takes the port while
+/// its server restarts.
 pub fn free_port() -> u16 {
     static PORTS_TRIED: AtomicU32 = AtomicU32::new(0);
     let next = || {
@@ -249,9 +253,9 @@ pub fn free_port() -> u16 {
     ports.find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).expect("a free port")
 }
 
-/// Runs a server's program in a folder, as an ordinary user.
+/// Builds a command that runs a server's program in `folder`, as a user other than root.
 pub fn server_command(program: &str, folder: &Path) -> Command {
-    // Debian keeps the programs of servers off a user's path.
+    // Debian installs server programs outside an ordinary user's `PATH`.
     let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     let debian =
         versions.map(|version| version.path().join("bin")).chain([PathBuf::from("/usr/sbin")]);

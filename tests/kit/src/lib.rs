@@ -1,4 +1,10 @@
-//! Real processes and servers for tests. Each is stopped when its handle is dropped.
+//! Real processes and servers for tests and benchmarks. Each is stopped when its handle is dropped.
+//!
+//! - `process`: a child process whose output is captured.
+//! - `database`: a temporary PostgreSQL, MariaDB, MySQL or SQLite database.
+//! - `sql`: a blocking connection to any of those databases.
+//! - `redis`: a single Redis server, a Sentinel group or a Cluster.
+//! - `relay`: a TCP proxy that injects network faults.
 
 mod database;
 mod process;
@@ -21,10 +27,10 @@ pub use sql::Sql;
 
 pub use self::redis::{Redis, RedisServer, Topology};
 
-/// Long enough for a busy machine: only a test that is failing waits this long.
+/// A timeout that is long enough for a busy machine. Only a failing test waits this long.
 pub const TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Waits until `probe` gives a value.
+/// Polls `probe` until it returns a value. Panics after [`TIMEOUT`], naming `what`.
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
     let start = Instant::now();
@@ -37,13 +43,13 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
     }
 }
 
-/// Waits until `condition` holds.
+/// Polls `condition` until it is true. Panics after [`TIMEOUT`], naming `what`.
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     wait_for(what, || condition().then_some(()));
 }
 
-/// The whole response, with its head.
+/// Sends an HTTP GET, and returns the whole response, including its status line and headers.
 pub fn http_get(address: &str, target: &str) -> String {
     let (mut socket, mut response) =
         (TcpStream::connect(address).expect("a server"), String::new());

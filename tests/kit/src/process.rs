@@ -1,4 +1,5 @@
-//! A child process whose output is kept.
+//! A child process whose output is captured in a file. Dropping it stops the process, and prints
+//! that output if the test is failing.
 
 use std::{
     fs,
@@ -20,7 +21,8 @@ pub struct Process {
 
 impl Process {
     pub fn spawn(command: &mut Command) -> Self {
-        // The clients of all running tests share this process, and a login's 1,024 are too few.
+        // The clients of all running tests share this process, and the default limit of 1,024 open
+        // files is too low for them.
         let limit = getrlimit(Resource::Nofile);
         setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).expect("our limit");
         let log = tempfile::Builder::new().append(true).tempfile().expect("a log file");
@@ -32,7 +34,7 @@ impl Process {
         Self { child, log, stop_signal: Signal::TERM }
     }
 
-    /// The signal that ends it when it is dropped.
+    /// Sets the signal that stops the process when this handle is dropped.
     #[must_use]
     pub fn stopped_by(mut self, signal: Signal) -> Self {
         self.stop_signal = signal;
@@ -43,12 +45,13 @@ impl Process {
         self.child.id()
     }
 
-    /// Its standard output and error so far.
+    /// Everything that the process has written to standard output and standard error so far.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.log).expect("the log")).into_owned()
     }
 
-    /// Waits for a whole line that holds `marker`, and returns what follows that.
+    /// Waits for a complete line of output that contains `marker`, and returns the rest of that
+    /// line.
     #[track_caller]
     pub fn wait_for_line(&mut self, marker: &str) -> String {
         wait_for(marker, || {
@@ -67,7 +70,7 @@ impl Process {
         kill_process(Pid::from_child(&self.child), signal).expect("a live child");
     }
 
-    /// Returns once all its threads have stopped.
+    /// Sends SIGSTOP, and returns once all of the process's threads have stopped.
     pub fn freeze(&self) {
         self.signal(Signal::STOP);
         wait_until("the process to stop", || {

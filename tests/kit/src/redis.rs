@@ -1,4 +1,4 @@
-//! Redis of the test's own: one server, a Sentinel group or a Cluster, on loopback.
+//! A private Redis for one test, on loopback: a single server, a Sentinel group or a Cluster.
 
 use std::{fs, process::Command};
 
@@ -22,7 +22,7 @@ pub enum Topology {
     Cluster,
 }
 
-/// A server or a sentinel, which wants [`PASSWORD`].
+/// A Redis server or sentinel. It requires [`PASSWORD`].
 pub struct RedisServer {
     pub port: u16,
     pub process: Process,
@@ -31,7 +31,7 @@ pub struct RedisServer {
 }
 
 impl RedisServer {
-    /// With more lines for its config file.
+    /// Starts a server, with `config` as extra lines in its config file.
     pub fn start(config: &str) -> Self {
         Self::start_with_flags(&[], &format!("{SERVER_CONFIG}\nmasterauth {PASSWORD}\n{config}"))
     }
@@ -48,7 +48,8 @@ impl RedisServer {
         server
     }
 
-    /// Kills it if it runs. It comes back with no data, unless it was told to `SAVE`.
+    /// Kills the server if it is running, and starts it again. It comes back with no data, unless
+    /// it was told to `SAVE`.
     pub fn restart(&mut self) {
         if self.process.is_running() {
             self.process.kill();
@@ -57,7 +58,7 @@ impl RedisServer {
         self.wait_for_reply("PING", "PONG");
     }
 
-    /// Sends a command whose words are apart by spaces.
+    /// Sends a command, whose arguments are separated by spaces, on a new connection.
     pub fn try_query<T: FromRedisValue>(&self, command: &str) -> RedisResult<T> {
         let client = Client::open(format!("redis://:{PASSWORD}@127.0.0.1:{}", self.port))?;
         let mut connection = client.get_connection_with_timeout(TIMEOUT)?;
@@ -92,7 +93,8 @@ pub struct Redis {
 }
 
 impl Redis {
-    /// Returns once it could fail over.
+    /// Starts the servers, and returns once every replica is in sync, so that a failover could
+    /// succeed.
     pub fn start(topology: Topology) -> Self {
         let redis = match topology {
             Topology::Single => Self { servers: vec![RedisServer::start("")], sentinels: vec![] },
@@ -107,7 +109,7 @@ impl Redis {
         redis
     }
 
-    /// For `--fleet`. Of a Cluster it names one node.
+    /// The URL to pass to `--fleet`. For a Cluster, the URL names only one node.
     pub fn url(&self) -> String {
         let hosts = Vec::from_iter(
             self.sentinels.iter().map(|sentinel| format!("127.0.0.1:{}", sentinel.port)),

@@ -1,5 +1,5 @@
-//! A TCP relay on loopback that can cut its connections, stop forwarding without closing them, lead
-//! new ones to other servers, or hide words of a server's answers.
+//! A TCP relay on loopback that injects faults. It can cut its connections, stop forwarding without
+//! closing them, send new connections to other servers, or mask words in a server's replies.
 
 use tokio::{
     io::{self, AsyncReadExt, AsyncWriteExt},
@@ -24,7 +24,8 @@ impl Relay {
         Self::masking(&[], target_port)
     }
 
-    /// Where a short answer has one of these words, it gets as many `x` instead.
+    /// Starts a relay that overwrites each of these words in the server's replies with as many `x`.
+    /// This is reliable only for short replies, because a word that spans two reads is missed.
     pub fn masking(words: &'static [&'static str], target_port: u16) -> Self {
         let runtime =
             Builder::new_multi_thread().worker_threads(1).enable_io().build().expect("a runtime");
@@ -57,17 +58,18 @@ impl Relay {
         Self { port, cuts, is_stalled, target_ports, _runtime: runtime }
     }
 
-    /// New connections go to this port, and open ones stay where they are, as when a name moves.
+    /// Sends new connections to this port and leaves open ones where they are, as when a host name
+    /// is pointed at another server.
     pub fn redirect_to(&self, port: u16) {
         self.balance_over(&[port]);
     }
 
-    /// New connections go to each of these ports in turn.
+    /// Sends new connections to these ports in round-robin order.
     pub fn balance_over(&self, ports: &[u16]) {
         self.target_ports.send_replace(ports.into());
     }
 
-    /// Closes every open connection, and loses what a stall has kept back.
+    /// Closes every open connection. Any bytes that a stall has kept back are lost.
     pub fn cut(&self) {
         self.cuts.send_replace(());
     }

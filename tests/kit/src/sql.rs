@@ -84,7 +84,8 @@ impl Sql {
         Ok(values.join(","))
     }
 
-    /// The first two columns of the first row, as of a `SHOW`. Only for MySQL and MariaDB.
+    /// The first two columns of the first row, which suits a `SHOW` statement. Works only on MySQL
+    /// and MariaDB.
     #[track_caller]
     pub fn read_pair(&mut self, sql: &str) -> (String, String) {
         let Connection::MySql(connection) = &mut self.connection else {

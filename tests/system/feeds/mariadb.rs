@@ -1,4 +1,5 @@
-//! The binary log's own ways to hide a change.
+//! MariaDB: changes that are hard to see in the binary log, and server settings that stop the
+//! daemon from following it.
 
 use std::thread;
 
@@ -28,7 +29,7 @@ fn a_change_reaches_the_tables_that_foreign_keys_and_triggers_change() {
         ["channel", ""]
     );
 
-    // As text, the log shows nothing of the trigger.
+    // When a statement is logged as text, the log does not show what its trigger changed.
     let as_text =
         "SET binlog_format = MIXED; INSERT INTO billing.log VALUES (2); SET binlog_format = ROW";
     assert_eq!(site.survivors(&["channel"], as_text), [""; 0]);
@@ -71,8 +72,9 @@ fn the_log_is_followed_through_rotation_compression_and_every_kind_of_statement(
     assert!(!site.daemon.process.log().contains("WARN"));
 }
 
-/// With semi-synchronous replication and no replica that answers, the log has a commit long before
-/// any query sees it. A rotation moves the server's snapshot position past it meanwhile.
+/// With semi-synchronous replication and no replica that answers, a commit is in the binary log
+/// long before any query can see it. Meanwhile, a log rotation moves the server's snapshot position
+/// past that commit.
 #[test]
 #[ignore = "needs MariaDB"]
 fn an_event_that_comes_before_its_commit_is_visible_lets_no_old_row_back_in() {
@@ -93,7 +95,7 @@ fn an_event_that_comes_before_its_commit_is_visible_lets_no_old_row_back_in() {
         let writer = thread::spawn(move || Sql::connect(&url).unwrap().run(&write));
         wait_until("the event", || !site.is_cached(TITLE));
         let earlier_ticket = site.cache.with_new_ticket();
-        // One that starts now does not even see the event.
+        // A daemon that starts at this point does not even see the event.
         let latecomer = follow(&site.database.url(), "1h");
         for _ in 0..20 {
             thread::sleep(MOMENT / 4);
@@ -147,7 +149,7 @@ fn a_server_that_cannot_be_followed_is_an_error_with_its_remedy() {
     }
     for (flag, remedy) in [
         ("--skip-log-bin", "log_bin"),
-        // `USE mysql; TRUNCATE tv.programme` would be left out.
+        // With this filter, `USE mysql; TRUNCATE tv.programme` would be left out of the log.
         ("--binlog-ignore-db=mysql", "binlog_ignore_db"),
         ("--binlog-do-db=tv", "binlog_do_db"),
     ] {

@@ -1,4 +1,18 @@
-//! The cache follows real databases. `suite` and `checker` run against every kind.
+//! The cache follows real databases. This module has the helpers that the tests share.
+//!
+//! For every kind of database:
+//!
+//! - `suite`: no stale value is served after a commit.
+//! - `checker`: the staleness checker.
+//! - `unchanged_backend`: a backend that uses the memcached port.
+//!
+//! For particular databases:
+//!
+//! - `postgres`, `postgres_catalog`, `postgres_hook` and `postgres_switchover`: PostgreSQL.
+//! - `mysql_family`: what MySQL and MariaDB have in common.
+//! - `mariadb` and `with_mysql`: what is tested on only one of those two.
+//! - `sqlite` and `sqlite_mounts`: SQLite.
+//! - `passwords` and `tls`: credentials and encryption, including those for Redis.
 
 mod checker;
 mod mariadb;
@@ -22,7 +36,8 @@ use epg_cache_testkit::{Database, Kind, Relay, Sql};
 
 use crate::harness::*;
 
-/// Declares a test for MariaDB and one for MySQL, in the module that is named after it.
+/// Declares two tests that call the function `$test`, one for MariaDB and one for MySQL. Use it
+/// inside a module that is named after that function.
 macro_rules! for_mysql_family {
     ($test:ident) => {
         #[test]
@@ -88,7 +103,7 @@ fn succeeds(output: Output) -> String {
     text(&output.stdout).into()
 }
 
-/// With the tables, and the hook if it needs one.
+/// Starts a database that has [`TABLES`], and installs the hook if this kind of database needs one.
 fn guide_database(kind: Kind, flags: &[&str]) -> Database {
     let database = Database::start_with(kind, flags);
     database.connect().run(TABLES);
@@ -103,7 +118,7 @@ fn follow(url: &str, max_staleness: &str) -> Daemon {
     )
 }
 
-/// Its message, after a start that had to fail.
+/// Starts a daemon that is expected to refuse this database, and returns its output.
 fn failed_start_message(url: &str) -> String {
     let (code, message) = failed_start(&["--database", url]);
     assert_eq!(code, Some(4));
@@ -124,7 +139,7 @@ impl Site {
         Self::on(&database.url(), database)
     }
 
-    /// Old rows may be served for an hour, so whatever is dropped here was dropped for a change.
+    /// The daemon may lag for an hour, so its staleness deadline never causes a miss during a test.
     fn on(url: &str, database: Database) -> Self {
         Self::with_staleness(url, database, "1h")
     }
@@ -150,14 +165,14 @@ impl Site {
         self.cache.stats().unwrap().feeds.remove(0)
     }
 
-    /// What a page shows.
+    /// Runs a query through the cache, as a backend would, and returns its rows.
     fn query(&mut self, sql: &str, tables: &[&str]) -> String {
         let loader =
             || loaded(tables.iter().copied().fold(Entry::new(self.sql.read(sql)), Entry::table));
         text(&self.cache.get_or_load(&key(sql), loader).unwrap()).into()
     }
 
-    /// As [`Self::query`], and it must be cached afterwards.
+    /// Like [`Self::query`], but also asserts that the result is cached afterwards.
     #[track_caller]
     fn query_and_assert_cached(&mut self, sql: &str, tables: &[&str]) -> String {
         let rows = self.query(sql, tables);
@@ -169,13 +184,15 @@ impl Site {
         self.cache.get(&key(name)).unwrap().is_some()
     }
 
-    /// Puts an entry that names one table and is keyed by it, or with an empty name, names none.
+    /// Puts an entry that depends on `table` and has that name as its key. If `table` is empty, the
+    /// entry names no table.
     fn put(&self, table: &str) -> Result<PutOutcome, epg_cache_client::Error> {
         let entry = Entry::new("rows");
         self.cache.put(&key(table), if table.is_empty() { entry } else { entry.table(table) })
     }
 
-    /// Caches an entry for each table, commits, and returns those that are left.
+    /// Caches an entry for each table, commits `sql`, and returns the tables whose entries are
+    /// still cached.
     #[track_caller]
     fn survivors<'a>(&mut self, tables: &[&'a str], sql: &str) -> Vec<&'a str> {
         for table in tables {
@@ -186,15 +203,15 @@ impl Site {
     }
 }
 
-/// The daemon's way to a database, which can be taken from it while writers keep theirs.
+/// The daemon's route to a database. A test can block it while writers still reach the database.
 enum Route {
     Relay(Relay),
-    /// A symbolic link to a file.
+    /// A symbolic link to an SQLite file.
     Symlink(std::path::PathBuf),
 }
 
 impl Route {
-    /// Also returns the URL that leads this way.
+    /// Creates a route to the database, and returns it with the URL that uses it.
     fn to(database: &Database) -> (Self, String) {
         if matches!(database.kind, Kind::Sqlite | Kind::SqliteWal) {
             let route = Self::Symlink(database.path("link.db"));
@@ -206,7 +223,7 @@ impl Route {
         (Self::Relay(relay), url)
     }
 
-    /// Nothing gets through, and no connection is closed.
+    /// Lets nothing through, but closes no connection.
     fn block(&self) {
         match self {
             Self::Relay(relay) => relay.set_stalled(true),
@@ -214,7 +231,8 @@ impl Route {
         }
     }
 
-    /// What was kept back is lost with the old connections.
+    /// Opens the route again. A relay cuts its old connections, so the bytes that it kept back are
+    /// lost.
     fn restore(&self) {
         match self {
             Self::Relay(relay) => {

@@ -1,4 +1,5 @@
-//! A password can come from anywhere, and shows nowhere.
+//! A password can come from the URL, an environment variable or a file, and never appears in logs,
+//! errors or statistics.
 
 use std::{fs, process::Command};
 

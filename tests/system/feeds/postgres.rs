@@ -1,4 +1,5 @@
-//! PostgreSQL's own ways to change without a word.
+//! PostgreSQL: changes that an ordinary trigger would not report, missing triggers, and servers
+//! that the daemon cannot follow.
 
 use std::net::{TcpListener, TcpStream};
 
@@ -221,7 +222,7 @@ fn a_login_that_cannot_work_stops_the_start() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn hosts_that_are_dead_hung_or_standbys_are_skipped_in_favour_of_the_primary() {
-    // With its backlog full, it drops what comes, as a dead machine does.
+    // Once its backlog is full, this listener ignores connection attempts, as a dead machine does.
     let dead = TcpListener::bind("127.0.0.1:0").unwrap();
     rustix::net::listen(&dead, 0).unwrap();
     let _queued = TcpStream::connect(dead.local_addr().unwrap()).unwrap();

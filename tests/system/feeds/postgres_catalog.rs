@@ -1,4 +1,5 @@
-//! What PostgreSQL's catalog has beyond the tables that the hook was installed on.
+//! PostgreSQL: catalog objects other than the tables that the hook was installed on, such as new
+//! tables, views, functions and other schemas.
 
 use epg_cache_client::Invalidation;
 use epg_cache_testkit::PASSWORD;
@@ -12,7 +13,7 @@ const RATINGS: &str = "SELECT count(*) FROM rating";
 fn a_hook_for_a_whole_schema_covers_its_new_tables() {
     let mut site = Site::start(Kind::Postgres);
     site.sql.run("CREATE TABLE rating (stars INT)");
-    // The daemon may or may not have seen it yet.
+    // The daemon may or may not have seen the new table yet.
     for rows in ["0", "1"] {
         assert_eq!(site.query(RATINGS, &[]), rows);
         site.commit("INSERT INTO rating VALUES (5)");
@@ -50,7 +51,8 @@ fn a_new_table_that_the_daemon_may_not_watch_stops_entries_that_name_no_table() 
         "{problem}"
     );
 
-    // Or it may be given the right.
+    // Instead of running `hook install`, an admin can give the daemon's user the right to add the
+    // trigger.
     site.database.connect_as_root().run("GRANT tv TO reader");
     site.wait_for_health();
     assert_eq!(site.survivors(&["channel", ""], "INSERT INTO rating VALUES (1)"), ["channel"]);
@@ -124,7 +126,8 @@ fn a_name_without_a_schema_means_every_watched_table_of_that_name() {
         "CREATE SCHEMA tenant CREATE TABLE programme (id INT) CREATE TABLE rating (id INT)";
     assert_eq!(site.survivors(&["programme", "channel"], tenant), ["channel"]);
     site.wait_for_health();
-    // A table with a watched name needs no command, unlike the tenant's others.
+    // The tenant's `programme` has the name of a watched table, so it is watched automatically. The
+    // tenant's other tables need `hook install`.
     assert_eq!(
         site.survivors(&["programme", "channel"], "DELETE FROM tenant.programme"),
         ["channel"]

@@ -1,4 +1,4 @@
-//! `epg-cache hook`.
+//! The command `epg-cache hook`, which installs and removes the triggers in PostgreSQL.
 
 use super::*;
 

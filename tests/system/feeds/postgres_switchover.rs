@@ -1,4 +1,5 @@
-//! The old primary stays up, while backends go to another.
+//! PostgreSQL switchovers in which the old primary stays up while backends move to another server.
+//! The daemon must move with them.
 
 use super::*;
 
@@ -19,7 +20,7 @@ fn set_read_only(database: &Database, value: &str) {
 }
 
 impl Site {
-    /// Its backend has moved already.
+    /// Moves the site's backend to `new`, and asserts that the daemon follows that server too.
     #[track_caller]
     fn assert_daemon_follows(&mut self, new: &Database) {
         self.sql = new.connect();

@@ -1,4 +1,5 @@
-//! SQLite's own ways to change without a word.
+//! SQLite: changes that are easy to miss, such as replaced files and checkpoints. The daemon must
+//! also never disturb the file or its writers.
 
 use std::fs;
 
@@ -16,7 +17,7 @@ fn a_file_that_is_replaced_or_overwritten_shows_its_new_rows() {
         let database = guide_database(kind, &[]);
         let (daemon, path) = (follow(&database.url(), "1h"), database.path("tv.db"));
         let cache = daemon.client();
-        // A connection for each query, as a PHP backend has.
+        // Open a new connection for each query, as a PHP backend does.
         let read_title = || {
             wait_until("a Sync", || cache.sync().is_ok());
             let rows = cache.get_or_load(&key("a"), || {
@@ -34,7 +35,7 @@ fn a_file_that_is_replaced_or_overwritten_shows_its_new_rows() {
         fs::rename(other_file(kind, "v3").path("tv.db"), &path).unwrap();
         assert_eq!(read_title(), "v3");
 
-        // The same inode, size and time, as `cp -p` leaves them.
+        // Overwrite the file but keep its inode, size and modification time, as `cp -p` can.
         let modified = fs::metadata(&path).unwrap().modified().unwrap();
         fs::write(&path, fs::read(other_file(kind, "v4").path("tv.db")).unwrap()).unwrap();
         fs::File::open(&path).unwrap().set_modified(modified).unwrap();
@@ -78,7 +79,8 @@ fn a_checkpoint_hides_no_commit() {
 fn an_index_left_by_a_crash_hides_no_commit_of_an_exclusive_writer() {
     let (database, crashed) =
         (guide_database(Kind::SqliteWal, &[]), guide_database(Kind::SqliteWal, &[]));
-    // Only a connection that is exclusive from its first statement keeps no index.
+    // A connection does without the WAL index (the `-shm` file) only if it is exclusive from its
+    // first statement.
     let writer = rusqlite::Connection::open(database.path("tv.db")).unwrap();
     writer
         .execute_batch("PRAGMA locking_mode = EXCLUSIVE; UPDATE programme SET title = 'v2'")
@@ -86,7 +88,8 @@ fn an_index_left_by_a_crash_hides_no_commit_of_an_exclusive_writer() {
     let mut other = crashed.connect();
     other.run("DELETE FROM showing");
     fs::copy(crashed.path("tv.db-shm"), database.path("tv.db-shm")).unwrap();
-    // The daemon cannot list the tables past that lock, so it starts on a file that it can.
+    // The exclusive lock would stop the daemon from listing the tables. So the daemon starts on
+    // another file, through a symbolic link that is then pointed at the locked one.
     let link = crashed.path("link.db");
     std::os::unix::fs::symlink("tv.db", &link).unwrap();
     let site = Site::on(&format!("sqlite:{}", link.display()), crashed);
@@ -94,7 +97,7 @@ fn an_index_left_by_a_crash_hides_no_commit_of_an_exclusive_writer() {
     fs::rename(link.with_extension("new"), link).unwrap();
     site.sync();
     assert_eq!(site.put("programme"), Ok(PutOutcome::Stored));
-    // So that the write is no longer recent when the daemon looks.
+    // Freeze the daemon, so that the write is no longer recent when it next checks the files.
     site.daemon.process.freeze();
     writer.execute_batch("UPDATE programme SET title = 'v3'").unwrap();
     std::thread::sleep(MOMENT);

@@ -1,4 +1,5 @@
-//! An SQLite file that the daemon reaches under another name than its writers do.
+//! An SQLite file that the daemon reaches through a bind mount or a hard link, and so by another
+//! path than its writers use. If that hides changes from the daemon, it must stop caching.
 
 use std::{fs, process::Command};
 
@@ -6,14 +7,16 @@ use tempfile::TempDir;
 
 use super::*;
 
-/// A daemon with mounts of its own, which follows `tv.db` in a folder that is empty outside.
+/// A daemon in a mount namespace of its own. It follows `tv.db` in a folder where only the mounts
+/// make that file appear.
 struct Container {
     daemon: Process,
     _folder: TempDir,
 }
 
 impl Container {
-    /// In the script, `$host` is the database's folder, and the current one is the daemon's.
+    /// `mounts` is a shell script. In it, `$host` is the database's folder, and the current folder
+    /// is the daemon's.
     fn start(database: &Database, mounts: &str) -> Self {
         let _folder = tempfile::Builder::new().prefix("a folder").tempdir().unwrap();
         let mut command = Command::new("unshare");
@@ -30,7 +33,7 @@ impl Container {
         Self { daemon: Process::spawn(&mut command), _folder }
     }
 
-    /// It has been seen to hear a commit.
+    /// Connects a client, and checks that the daemon notices a commit before returning that client.
     fn working_client(&mut self, database: &Database) -> Client {
         let cache = connect(&self.daemon.wait_for_line("listening on "), false);
         assert_caches(&cache);
@@ -95,7 +98,7 @@ fn a_mounted_file_that_is_replaced_outside_is_an_error() {
 #[ignore = "needs namespaces"]
 fn mounts_that_show_the_log_and_the_index_work() {
     let database = guide_database(Kind::SqliteWal, &[]);
-    // It keeps the two files from being removed.
+    // This open connection keeps SQLite from removing the `-wal` and `-shm` files.
     let mut backend = database.connect();
     backend.read(TITLE);
     for mounts in [

@@ -1,4 +1,4 @@
-//! Nothing old after a commit, on every kind of database.
+//! No stale value is served after a commit. Each test here runs against every kind of database.
 
 use std::time::{Duration, Instant};
 
@@ -49,7 +49,8 @@ fn every_kind_of_write_drops_what_depends_on_it(kind: Kind) {
     wait_until("the change, with no Sync", || !site.is_cached(TITLE));
     assert!(site.is_cached("token"));
 
-    // A snapshot from before a commit. A rollback journal has none: its readers block writers.
+    // A value read from a snapshot that began before a commit must not be cached. SQLite with a
+    // rollback journal has no such snapshots, because its readers block writers.
     let begin = match kind {
         Kind::Postgres => "BEGIN ISOLATION LEVEL REPEATABLE READ",
         Kind::MariaDb | Kind::MySql | Kind::SqliteWal => "BEGIN",
@@ -118,7 +119,7 @@ fn a_table_swapped_by_rename_leaves_no_old_value(kind: Kind) {
 
     site.commit("DROP TABLE programme; CREATE TABLE programme (id INT, title VARCHAR(50))");
     assert_eq!(site.query(TITLE, &["programme"]), "");
-    // An import of many transactions, read throughout.
+    // An import that consists of many transactions, with reads between them.
     for number in 0..50 {
         site.sql
             .run(&format!("DELETE FROM programme; INSERT INTO programme VALUES (1, '{number}')"));

@@ -1,4 +1,4 @@
-//! Encrypted connections to the databases.
+//! TLS connections to the databases and to Redis, and how strictly their certificates are verified.
 
 use epg_cache_testkit::{PASSWORD, RedisServer, free_port};
 use rcgen::{BasicConstraints, CertificateParams, IsCa, KeyPair, SigningKey};
@@ -14,7 +14,8 @@ fn write_certificates(database: &Database, name: &str) {
     certificates(name).iter().for_each(|(file, pem)| database.write_private(file, pem));
 }
 
-/// As `openssl x509 -req` made them until OpenSSL 3.2. It is signed with its own key.
+/// Writes a self-signed X.509 version 1 certificate and its key. `openssl x509 -req` made version 1
+/// certificates before OpenSSL 3.2.
 fn write_x509_v1_certificate(database: &Database, name: &str) {
     let key = KeyPair::generate().unwrap();
     let newer = CertificateParams::default().self_signed(&key).unwrap();
@@ -30,7 +31,9 @@ fn write_x509_v1_certificate(database: &Database, name: &str) {
     database.write_private(&format!("{name}.key"), &key.serialize_pem());
 }
 
-/// Each case is a host, the URL's parameters, and a word of the problem that it should have.
+/// Each case is a host, the URL's parameters, and part of the problem that the feed should report,
+/// which is empty if the feed should be healthy. In the parameters, `$` stands for the database's
+/// folder.
 fn check(database: &Database, cases: &[(&str, &str, &str)]) {
     for (host, params, cause) in cases {
         let params = params.replace('$', &database.path("").to_string_lossy());

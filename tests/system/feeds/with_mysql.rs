@@ -34,7 +34,8 @@ fn the_log_is_followed_through_rotation_compression_and_every_kind_of_statement(
     assert!(!site.daemon.process.log().contains("WARN"));
 }
 
-/// With semi-synchronous replication and no replica, the log has a commit long before a query sees it.
+/// With semi-synchronous replication and no replica, a commit is in the binary log long before any
+/// query can see it.
 #[test]
 #[ignore = "needs MySQL"]
 fn an_event_that_comes_before_its_commit_is_visible_lets_no_old_row_back_in() {

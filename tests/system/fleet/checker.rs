@@ -1,5 +1,5 @@
-//! The staleness checker, across three members. None follows the database: a writer tells one
-//! member of its commit, and calls `Sync` on another.
+//! The staleness checker, across three members. No member follows the database. Instead, a writer
+//! sends the invalidation for its commit to one member, and calls `Sync` on another.
 
 use std::thread;
 
@@ -27,7 +27,8 @@ fn check(fleet: &[Member; 3], scenario: impl FnOnce(&Run)) -> Vec<String> {
 fn no_read_after_a_sync_is_old(topology: Topology) {
     let mut redis = Redis::start(topology);
     let (url, relay) = (redis.url(), Relay::to(redis.servers[0].port));
-    // The others are told the primary's own address, so their links are cut from its side.
+    // With sentinels or a Cluster, members learn the primary's own address and would bypass the
+    // relay. So their connections are cut from the primary's side.
     let far_url =
         if topology == Topology::Single { Redis::url_at(relay.port) } else { url.clone() };
     let fleet = members([&url, &url, &far_url]);

@@ -1,4 +1,4 @@
-//! What a member keeps, drops and answers when the link, the log or Redis fails.
+//! What a member keeps, drops and answers when its connection, the fleet's log or Redis fails.
 
 use epg_cache_testkit::wait_for;
 
@@ -6,7 +6,8 @@ use super::*;
 
 const NONE: [&str; 0] = [];
 
-/// A Redis, a member that is near it, and one behind a relay.
+/// Starts a Redis and two members. The "near" member connects straight to Redis, and the "far" one
+/// connects through the relay.
 fn near_and_far() -> (Redis, Relay, [Member; 2]) {
     let redis = Redis::start(Topology::Single);
     let relay = Relay::to(redis.servers[0].port);
@@ -136,7 +137,7 @@ fn a_primary_that_does_not_know_that_it_was_replaced_is_not_trusted() {
     for member in [&reader, &writer] {
         member.memcached.daemon.process.freeze();
     }
-    // The old primary is left as it is for some seconds.
+    // After a forced failover, the old primary goes on acting as a primary for some seconds.
     wait_until("a failover", || {
         redis.sentinels[0].try_query::<()>("SENTINEL FAILOVER main").is_ok()
     });

@@ -1,4 +1,5 @@
-//! Servers that show or allow less than Redis does, as those of hosted services do.
+//! Servers that report less in `INFO` or allow fewer commands than plain Redis, as hosted services
+//! often do.
 
 use epg_cache_testkit::RedisServer;
 
@@ -23,7 +24,8 @@ fn a_server_without_a_replication_id_works_and_replays_nothing() {
     far.invalidate_tag("c").unwrap();
     assert_eq!(near.survivors(&["c", "d"]), ["d"]);
 
-    // It may have been a replica meanwhile, and have lost an entry.
+    // Without a replication id, the member cannot rule out that the server was a replica while they
+    // were disconnected, and lost a log entry.
     while_cut(&relay, || ());
     assert_eq!(far.survivors(&["b"]), [""; 0]);
     far.put(&["a"]);

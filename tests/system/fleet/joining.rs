@@ -1,4 +1,4 @@
-//! Logins, TLS, and the mistakes that stop a start.
+//! Joining a fleet: logins, TLS, and the mistakes that stop a member from starting.
 
 use std::{fs, process::Command};
 
@@ -7,7 +7,7 @@ use tempfile::TempDir;
 
 use super::*;
 
-/// As `docs/fleet.md` gives it.
+/// The `ACL SETUSER` command from `docs/fleet.md`, with `own` as the password.
 fn documented_acl() -> String {
     let document = include_str!("../../../docs/fleet.md");
     document

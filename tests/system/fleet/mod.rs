@@ -1,4 +1,10 @@
 //! Daemons that share their invalidations through real Redis servers.
+//!
+//! - `sharing`: invalidations and statistics reach every member.
+//! - `joining`: logins, TLS, and mistakes that stop a member from starting.
+//! - `failures`: lost connections, damaged logs and failovers.
+//! - `hosted`: servers that restrict `INFO` or commands.
+//! - `checker`: the staleness checker, across three members.
 
 mod checker;
 mod failures;
@@ -19,7 +25,8 @@ struct Member {
 }
 
 impl Member {
-    /// It may lag for an hour, so whatever is dropped here was dropped for a reason.
+    /// Starts a member that may lag for an hour, so that its staleness deadline never causes a miss
+    /// during a test.
     fn join(url: &str) -> Self {
         Self::join_with(url, &["--max-staleness=1h"])
     }
@@ -44,7 +51,7 @@ impl Member {
         self.cache.stats().unwrap().feeds.pop().unwrap()
     }
 
-    /// Each entry is tagged with its name, and ignores the database.
+    /// Puts an entry for each name. Each entry is tagged with its name, and ignores the database.
     #[track_caller]
     fn put(&self, names: &[&str]) {
         for name in names {
@@ -57,7 +64,7 @@ impl Member {
         self.cache.get(&key(name)).unwrap().is_some()
     }
 
-    /// Which of these it has after a `Sync`.
+    /// Calls `Sync`, and returns those of the names that are still cached.
     #[track_caller]
     fn survivors<'a>(&self, names: &[&'a str]) -> Vec<&'a str> {
         self.sync();
@@ -69,14 +76,16 @@ impl Member {
     }
 }
 
-/// The daemons start side by side, since each waits out a predecessor that it may have had.
+/// Starts a member for each URL. All are started before any is synced, because each new daemon
+/// first waits a second in case it has replaced a crashed one.
 fn members<const N: usize>(urls: [&str; N]) -> [Member; N] {
     let members = urls.map(|url| Member::start(url, &["--max-staleness=1h"]));
     members.iter().for_each(Member::sync);
     members
 }
 
-/// The relay passes nothing on until what it has kept back is lost.
+/// Stalls the relay during `work`, and then cuts its connections, so that nothing sent in that time
+/// arrives.
 fn while_cut(relay: &Relay, work: impl FnOnce()) {
     relay.set_stalled(true);
     work();

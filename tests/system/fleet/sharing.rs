@@ -1,4 +1,5 @@
-//! What one member is told, all hear.
+//! An invalidation that is sent to one member reaches all members of its fleet, and each member can
+//! list the others.
 
 use epg_cache_client::Key;
 use epg_cache_testkit::{Database, Kind};

@@ -1,4 +1,5 @@
-//! The same seeded commands go to a real memcached and to us, and the answers must be the same.
+//! A differential test: the same seeded random commands go to a real memcached and to our daemon,
+//! and their answers must match.
 
 use std::{collections::HashMap, process::Command};
 
@@ -6,7 +7,8 @@ use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
 use super::*;
 
-/// Stands for the serial that the key's last `gets` gave. Each server has its own.
+/// A placeholder for the CAS id that the key's last `gets` returned. The two servers give out
+/// different ids.
 const CAS_PLACEHOLDER: &str = "SERIAL";
 const MALFORMED_COMMANDS: [&str; 26] = [
     "",
@@ -36,8 +38,9 @@ const MALFORMED_COMMANDS: [&str; 26] = [
     "verbosity",
     "stats x",
 ];
-/// memcached looks past the end of a counter of 2^63 or more for a minus sign, and may find one that
-/// earlier items left in its memory. So those are compared only while that memory is clean.
+/// For a counter of 2^63 or more, memcached looks for a minus sign past the end of the value, and
+/// may find one that earlier items left in its memory. So such counters are compared only at the
+/// start, while that memory is clean.
 const LARGE_COUNTERS: &[u8] = b"set a 0 0 20\r\n18446744073709551615\r\ndecr a 1\r\nincr a 95\r\n\
     get a\r\nincr a 18446744073709551515\r\ndecr a 18446744073709551615\r\nget a\r\n";
 
@@ -99,7 +102,8 @@ impl Server {
         String::from_utf8_lossy(value).parse().is_ok_and(|counter: u64| counter >= 1 << 63)
     }
 
-    /// Sends the command in two pieces. Of a serial, the answer says only whether it has changed.
+    /// Sends the command in two pieces, and returns the answer. A CAS id in the answer is replaced
+    /// with whether it equals the key's previous one.
     fn answer(&mut self, command: &[u8], split_at: usize) -> Vec<(String, Vec<u8>)> {
         let mut command = command.to_vec();
         if command.starts_with(b"cas")
@@ -136,7 +140,8 @@ impl Server {
 fn every_answer_matches_that_of_a_real_memcached() {
     let port = MemcachedPort::start("64M", &[]);
     let path = port.path.with_file_name("memcached");
-    // It does not pad a counter while one of its background threads is looking at that.
+    // memcached does not pad a counter while one of its background threads is using that item, so
+    // turn those threads off.
     let flags = ["-u", "root", "-o", "no_lru_maintainer,no_lru_crawler", "-s"];
     let _memcached = Process::spawn(Command::new("memcached").args(flags).arg(&path));
     let mut servers = [port.connect(), Connection::to(&path)]

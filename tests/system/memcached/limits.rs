@@ -82,7 +82,8 @@ fn endless_lines_and_stalled_clients_are_cut_off_in_fixed_memory_while_others_ar
     drop(stalled);
     assert!(idle.get("large").unwrap() == pattern(8 << 20));
     assert_eq!(idle.get("half"), None);
-    // The segment, the pool that these draw on, and the program.
+    // Allow 64 MiB each for the segment, the message budget that these clients draw on, and the
+    // program itself.
     assert!(port.daemon.peak_mib() < 64 + 64 + 64, "{} MiB", port.daemon.peak_mib());
 }
 

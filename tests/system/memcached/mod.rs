@@ -1,4 +1,11 @@
-//! memcached's protocol, byte by byte. Real clients are in `tests/languages`.
+//! The memcached port, tested with raw protocol bytes. Tests with real memcached clients are in
+//! `tests/languages`.
+//!
+//! - `port`: starts a daemon with the port open, and connects to it.
+//! - `differential`: compares our answers with those of a real memcached.
+//! - `limits`: clients that send too much, too little, or the wrong protocol.
+//! - `suspended`: stores while a feed is unavailable or the daemon is frozen.
+//! - `tickets`: the tickets that the daemon keeps for each connection's misses.
 
 mod differential;
 mod limits;
@@ -79,7 +86,7 @@ fn entries_expire_on_time_and_a_delayed_flush_runs_on_time() {
         assert_eq!(backend.ask(&format!("set {key} 0 {exptime} 1\r\n1")), "STORED");
     }
     backend.send("touch saved 0 noreply\r\ntouch touched 2 noreply\r\nincr span 1 noreply\r\n");
-    // The second calls the first off.
+    // The second `flush_all` cancels the first.
     backend.send("flush_all 2 noreply\r\nflush_all 500 noreply\r\n");
     for key in ["span", "date", "touched"] {
         wait_until("the entry to expire", || backend.get(key).is_none());

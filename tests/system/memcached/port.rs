@@ -1,4 +1,5 @@
-//! A daemon with its memcached port open, and a connection to that.
+//! Test helpers: a daemon with its memcached port open on a Unix socket, and a minimal client for
+//! memcached's text protocol.
 
 use std::{
     fs,
@@ -31,7 +32,7 @@ page-id = 9
 ignore-database = true
 "#;
 
-/// A daemon with the port open and [`RULES`].
+/// A daemon that has its memcached port open and is configured with [`RULES`].
 pub struct MemcachedPort {
     pub daemon: Daemon,
     pub path: PathBuf,
@@ -72,7 +73,7 @@ impl Connection {
         line.strip_suffix("\r\n").expect("a whole line").into()
     }
 
-    /// The value that a `VALUE` line announces.
+    /// Reads the value that follows the given `VALUE` line.
     pub fn value(&mut self, line: &str) -> Vec<u8> {
         let mut value = vec![0; line.split(' ').nth(3).unwrap().parse().unwrap()];
         self.0.read_exact(&mut value).unwrap();
@@ -80,7 +81,7 @@ impl Connection {
         value
     }
 
-    /// All that comes until the other side closes.
+    /// Reads everything until the server closes or resets the connection.
     pub fn read_until_closed(&mut self) -> Vec<u8> {
         let mut bytes = Vec::new();
         if let Err(error) = self.0.read_to_end(&mut bytes) {
@@ -89,6 +90,7 @@ impl Connection {
         bytes
     }
 
+    /// Sends a command, and returns the first line of the reply.
     pub fn ask(&mut self, command: &str) -> String {
         self.send(format!("{command}\r\n"));
         self.line()
@@ -109,6 +111,7 @@ impl Connection {
         self.gets(key).map(|(value, _)| value)
     }
 
+    /// Returns the key's value and its CAS id.
     pub fn gets(&mut self, key: &str) -> Option<(Vec<u8>, String)> {
         let line = Some(self.ask(&format!("gets {key}"))).filter(|line| line != "END")?;
         let value = self.value(&line);

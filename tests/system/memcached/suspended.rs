@@ -1,4 +1,5 @@
-//! While the daemon cannot hear of changes, no lock is given twice and no session is lost.
+//! While a feed is unavailable or the daemon is frozen, entries are hidden from reads. Stores must
+//! not treat a hidden entry as absent, or a lock could be granted twice or a session lost.
 
 use std::fs;
 
@@ -46,7 +47,7 @@ fn while_the_fleet_is_silent_a_store_is_an_error_and_changes_nothing() {
     wait_until("the fleet to be back", || other.get("token:lock").is_some());
     assert!(keys.map(|(key, _)| other.gets(key).unwrap()) == before);
     assert_eq!(other.store("add", "token:lock", "2"), "NOT_STORED");
-    // The store that is tried again still has its ticket.
+    // The retried store still has the ticket of its miss, so it is overtaken.
     assert_eq!((late.store("replace", "rows", "old"), late.get("rows")), ("STORED".into(), None));
     assert!(port.daemon.process.log().contains("stores are refused"));
 }

@@ -1,4 +1,5 @@
-//! A value that was read before a change is not cached after it.
+//! A value that was read before a change is not cached after it. memcached's protocol has no
+//! tickets, so the daemon remembers one for each miss and applies it to the store that follows.
 
 use super::*;
 
@@ -7,7 +8,8 @@ fn a_store_carries_the_ticket_of_its_connections_oldest_miss() {
     let port = MemcachedPort::start("8M", &[]);
     let (admin, mut other) = (port.daemon.client(), port.connect());
     let large = pattern(400_000);
-    // `!` is a change to the key's table, and `+` a command of another connection.
+    // In the steps, `!` invalidates the key's table, and `+` marks a command that another
+    // connection sends.
     for (steps, is_cached) in [
         ("get grid:a", true),
         ("!", true),
@@ -44,7 +46,7 @@ fn a_store_carries_the_ticket_of_its_connections_oldest_miss() {
             let answer = if verb == "add" && !is_cached { "NOT_STORED" } else { "STORED" };
             assert_eq!(backend.store(verb, "grid:a", value), answer, "{steps}; {verb}");
             assert_eq!(backend.get("grid:a").is_some(), is_cached, "{steps}; {verb}");
-            // The next round is clean.
+            // The old ticket does not affect the store after the next miss.
             backend.set("grid:a", "fresh");
             assert_eq!(backend.get("grid:a").unwrap(), b"fresh");
         }
@@ -56,7 +58,7 @@ fn a_connections_own_deletes_overtake_none_of_its_many_sets() {
     let port = MemcachedPort::start("8M", &[]);
     let (mut backend, keys) =
         (port.connect(), Vec::from_iter((0..3000).map(|number| format!("k{number}"))));
-    // So many keys share some of the slots in which deletes are noted.
+    // With this many keys, some share a slot in the table that records deletes.
     assert_eq!(backend.ask(&format!("get {}", keys.join(" "))), "END");
     keys.iter().for_each(|key| backend.send(format!("delete {key} noreply\r\n")));
     keys.iter().for_each(|key| backend.send(format!("set {key} 0 0 1 noreply\r\n1\r\n")));
@@ -146,7 +148,7 @@ fn delete_others(backend: &mut Connection, count: usize) {
     assert_eq!(backend.ask("delete last"), "NOT_FOUND");
 }
 
-/// How many of a thousand sets under this prefix are lost.
+/// Sets a thousand keys with this prefix, and returns how many of them were not cached.
 fn lost_sets(backend: &mut Connection, prefix: &str) -> usize {
     let is_lost = |number: &usize| {
         backend.set(&format!("{prefix}{number}"), "1");
@@ -191,7 +193,7 @@ fn the_tickets_of_all_connections_share_a_fixed_budget() {
     let mut backends = Vec::from_iter((0..200).map(|_| port.connect()));
     let before = port.daemon.peak_mib();
     backends.iter_mut().for_each(|backend| miss_others(backend, 5000));
-    // 8 MiB of tickets, and each connection's buffers.
+    // Allow for 8 MiB of tickets, plus each connection's buffers.
     assert!(port.daemon.peak_mib() - before < 20, "{before} to {} MiB", port.daemon.peak_mib());
 }
 

@@ -1,4 +1,5 @@
-//! What the daemon's user is not allowed to see must not hide a cascade.
+//! If the daemon's user lacks the privileges to see a foreign key, a cascade along that key must
+//! still not go unnoticed.
 
 use super::*;
 

@@ -1,4 +1,5 @@
-//! What hosted services and administrators put into the log as text.
+//! Housekeeping statements that hosted services and administrators write to the binary log as text.
+//! They must invalidate nothing unless they can change a watched table.
 
 use super::*;
 

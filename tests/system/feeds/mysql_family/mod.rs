@@ -1,4 +1,10 @@
-//! What MySQL and MariaDB have in common. Each test here runs against both.
+//! What MySQL and MariaDB have in common. Each test that `for_mysql_and_mariadb!` lists runs
+//! against both.
+//!
+//! - `grants`: a database user with limited privileges.
+//! - `housekeeping`: logged statements that change no watched table.
+//! - `restores`: changes that are kept out of the binary log.
+//! - `switchover`: a host name that moves to another server.
 
 mod grants;
 mod housekeeping;
@@ -25,7 +31,9 @@ impl Site {
         self.sql.read_pair(&query).1.parse().unwrap()
     }
 
-    /// Until then, a table could be made anew or written and show the same time.
+    /// Waits until the server's clock is past the current second, and calls `Sync`. Table
+    /// timestamps count whole seconds, so until then a table could be recreated or written to and
+    /// keep the same timestamp.
     fn wait_for_next_second(&mut self) {
         let now = self.sql.read("SELECT UNIX_TIMESTAMP()");
         let has_passed = format!("SELECT UNIX_TIMESTAMP(NOW(3)) > {now} + 1.1");

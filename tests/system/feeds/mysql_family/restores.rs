@@ -1,4 +1,5 @@
-//! Changes that are kept out of the binary log, as the tools that restore a dump keep them.
+//! Changes that are kept out of the binary log with `sql_log_bin = 0`, as the tools that restore a
+//! dump do. The daemon must notice them all the same.
 
 use std::{fs::File, process::Command, thread};
 
@@ -17,7 +18,7 @@ const RECREATE: &str =
     "DROP TABLE programme; CREATE TABLE programme (id INT PRIMARY KEY, title TEXT)";
 const TITLES: &str = "SELECT title FROM programme ORDER BY id";
 
-/// One of the stock tools, as root.
+/// Builds a command that runs a standard tool, such as `mysqldump`, as the database's root user.
 fn tool(program: &str, database: &Database, flags: &[&str]) -> Command {
     let mut command = Command::new(program);
     let port = database.port.to_string();
@@ -25,7 +26,8 @@ fn tool(program: &str, database: &Database, flags: &[&str]) -> Command {
     command
 }
 
-/// Each change follows a cached read, and a `Sync` must bring the rows that the database has then.
+/// Caches a query's result, makes the change, and asserts that after a `Sync` the cache returns the
+/// database's new rows.
 #[track_caller]
 fn assert_noticed(site: &mut Site, change: &str) {
     wait_until("a cached row", || {
@@ -75,7 +77,7 @@ fn a_recreated_table_is_invalidated_again_as_it_is_filled(kind: Kind) {
     site.wait_for_next_second();
     site.put("channel").unwrap();
     site.sql.run("SET sql_log_bin = 0");
-    // Several of these fall into one second.
+    // Several of these rounds happen within the same second.
     for round in 0..4 {
         assert_noticed(
             &mut site,
@@ -87,7 +89,8 @@ fn a_recreated_table_is_invalidated_again_as_it_is_filled(kind: Kind) {
     for id in 1..5 {
         assert_noticed(&mut site, &format!("INSERT INTO programme VALUES ({id}, 'a')"));
     }
-    // A second thread of the restore begins in the second of the first one's commit.
+    // A second thread of the restore begins its transaction in the same second in which the first
+    // thread commits.
     let mut second = site.database.connect();
     second.run("SET sql_log_bin = 0; BEGIN; INSERT INTO programme VALUES (6, 'late')");
     assert_noticed(&mut site, "INSERT INTO programme VALUES (5, 'a')");
@@ -96,13 +99,14 @@ fn a_recreated_table_is_invalidated_again_as_it_is_filled(kind: Kind) {
     assert_eq!(site.survivors(&["programme"], "COMMIT"), NONE);
     assert!(site.is_cached("channel"));
 
-    // A daemon that starts in the middle of a restore.
+    // A daemon that starts in the middle of a restore also notices the remaining rows.
     site.daemon = follow(&site.database.url(), "1h");
     site.cache = site.daemon.client();
     site.wait_for_next_second();
     assert_noticed(&mut site, "INSERT INTO programme VALUES (7, 'a')");
 
-    // A new table can be named, and its foreign key counts.
+    // A put can name a table that was created unlogged, and cascades along its foreign key are
+    // followed.
     site.commit("CREATE TABLE reminder (id INT, FOREIGN KEY (id) REFERENCES channel (id) ON DELETE CASCADE)");
     let delete = "SET sql_log_bin = 1; DELETE FROM channel";
     assert_eq!(site.survivors(&["reminder"], delete), NONE);
@@ -110,7 +114,7 @@ fn a_recreated_table_is_invalidated_again_as_it_is_filled(kind: Kind) {
 
 fn each_kind_of_unlogged_ddl_is_noticed(kind: Kind) {
     let mut site = Site::start(kind);
-    // Its times and its number of rows are those of `programme`.
+    // `twin` gets the same timestamps and the same number of rows as `programme`.
     let create_twins = format!(
         "SET sql_log_bin = 1; DROP TABLE IF EXISTS twin; {RECREATE}; CREATE TABLE twin LIKE programme;
         BEGIN; INSERT INTO programme VALUES (1, 'a'); INSERT INTO twin VALUES (1, 'b'); COMMIT; SET sql_log_bin = 0"
@@ -160,7 +164,7 @@ fn ddl_on_a_temporary_table_drops_nothing(kind: Kind) {
     assert_eq!(site.survivors(&tables, report), tables);
 }
 
-/// The server counts it long before it changes anything.
+/// The server's counters include such a statement long before it changes anything.
 fn a_statement_that_waited_for_a_lock_is_noticed(kind: Kind) {
     let mut site = Site::start(kind);
     let (mut blocker, mut restorer) = (site.database.connect(), site.database.connect());

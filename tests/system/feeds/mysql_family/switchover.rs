@@ -1,5 +1,6 @@
-//! The URL's name moves to another server, while the old one stays up with its connections.
-//! All servers here have the same `server_id`, unless one is a replica.
+//! The host name in the daemon's URL moves to another server, while the old server stays up and
+//! keeps its connections. A relay stands in for the host name. All servers here have the same
+//! `server_id`, except for a replica.
 
 use super::*;
 
@@ -10,7 +11,8 @@ for_mysql_and_mariadb!(
     caching_stops_unless_the_host_name_leads_to_a_single_usable_server,
 );
 
-/// A site behind a relay, and a second server whose title is `new`.
+/// Starts a site whose daemon connects through a relay, and a second server on which the
+/// programme's title is `new`.
 fn two_servers(kind: Kind) -> (Site, Relay, Database) {
     let [old, new] = [(); 2].map(|()| guide_database(kind, &[]));
     new.connect().run("UPDATE programme SET title = 'new'");
@@ -28,7 +30,7 @@ fn the_daemon_follows_the_host_name_to_a_new_server(kind: Kind) {
             site.sql.run(&format!("SET GLOBAL {setting} = ON"));
         }
         if is_set_long_before {
-            // The session has never seen this server take writes.
+            // Reconnect, so that the daemon's session has never seen this server accept writes.
             relay.cut();
             site.sync();
         }
@@ -89,7 +91,8 @@ fn a_server_that_takes_no_more_logins_keeps_its_cache(kind: Kind) {
     site.wait_for_next_second();
     assert_eq!(site.survivors(&ALL, "DELETE FROM programme"), ["channel", "showing"]);
 
-    // A read-only server must be checked for each Sync, which waits for a login.
+    // For a read-only server, each `Sync` must check where the host name leads, so it waits until a
+    // login succeeds.
     site.commit("ALTER USER tv WITH MAX_USER_CONNECTIONS 3");
     site.commit("SET GLOBAL read_only = ON");
     wait_until("a put", || site.put("channel") == Ok(PutOutcome::Stored));
