@@ -8,10 +8,10 @@ use super::Setting;
 use crate::{
     figures::{Figures, Samples, Target::AtLeast, table, take_turns},
     rig::{
+        codec::Dialect,
         daemon::Daemon,
         local::{Contender, LmdbFile, Ours, QuickCache, Socket},
         machine::{self, Core},
-        wire::Dialect,
         workload::{KEYS, Workload},
     },
 };

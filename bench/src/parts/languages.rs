@@ -9,11 +9,11 @@ use super::{Setting, hits::MAIN_SIZE};
 use crate::{
     figures::{Figures, Samples, Target::AtLeast, table, take_turns},
     rig::{
+        codec::Dialect,
         daemon::Daemon,
         machine::{self, Core, TURN},
         peer::LocalPeer,
         runner::Runner,
-        wire::Dialect,
         workload::Workload,
     },
 };

@@ -9,12 +9,12 @@ use super::Setting;
 use crate::{
     figures::{Figures, Samples, Target::AtLeast, table, take_turns},
     rig::{
+        codec::Dialect,
         daemon::{self, Daemon},
         empty_tonic,
         machine::{self, Core},
         peer::{Aim, Peer},
         remote::{BULK, CONNECTIONS, Connection, SERVERS, Server, cpu_per_call},
-        wire::Dialect,
         workload::Workload,
     },
 };

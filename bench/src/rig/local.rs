@@ -8,7 +8,7 @@ use lmdb::{Database, Environment, EnvironmentFlags, InactiveTransaction, Transac
 use quick_cache::sync::Cache;
 use tempfile::TempDir;
 
-use super::{daemon, machine::TURN, peer::LocalPeer, wire::Dialect, workload::Workload};
+use super::{codec::Dialect, daemon, machine::TURN, peer::LocalPeer, workload::Workload};
 
 const HITS_BETWEEN_CLOCK_READS: usize = 256;
 

@@ -1,5 +1,6 @@
 //! What the parts share: servers, their clients, and data.
 
+pub mod codec;
 pub mod daemon;
 pub mod empty_tonic;
 pub mod guide;
@@ -12,5 +13,4 @@ pub mod remote;
 pub mod runner;
 pub mod trace;
 pub mod viewer;
-pub mod wire;
 pub mod workload;

@@ -14,8 +14,8 @@ use epg_cache_testkit::{Process, TIMEOUT, free_port, wait_for, wait_until};
 use tempfile::TempDir;
 
 use super::{
+    codec::{Dialect, Wire},
     machine,
-    wire::{Dialect, Wire},
 };
 
 /// A server on loopback TCP.

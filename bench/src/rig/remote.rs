@@ -13,11 +13,11 @@ use tokio::{
 };
 
 use super::{
+    codec::{Dialect, Wire},
     daemon::{self, Daemon},
     guide::Fresh,
     machine::{self, TURN},
     peer::{Aim, Peer},
-    wire::{Dialect, Wire},
     workload::Workload,
 };
 

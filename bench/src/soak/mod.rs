@@ -1,9 +1,9 @@
 //! Mixed traffic on every path for a long time, beside clients that misbehave. It fails on any
 //! wrong or old value, and if the daemon's memory grows.
 
+mod bad_clients;
+mod database;
 mod traffic;
-mod trouble;
-mod truth;
 
 use std::{
     fmt::Write,
@@ -18,8 +18,8 @@ use epg_cache_client::{Options, blocking::Client};
 use epg_cache_testkit::{Process, TIMEOUT};
 use tempfile::NamedTempFile;
 
-pub use self::trouble::read_until_killed;
-use self::truth::{GROUPS, Truth};
+pub use self::bad_clients::read_until_killed;
+use self::database::{GROUPS, Truth};
 use crate::{
     figures::{Samples, table},
     rig::machine,
@@ -114,7 +114,7 @@ pub fn run(time: Duration) -> Result<()> {
         let start = |&(name, job): &(&'static str, Job)| {
             (name, scope.spawn(move || job(EndAll(soak).0).context(name)))
         };
-        let jobs = Vec::from_iter(traffic::JOBS.iter().chain(&trouble::JOBS).map(start));
+        let jobs = Vec::from_iter(traffic::JOBS.iter().chain(&bad_clients::JOBS).map(start));
         let memory = EndAll(soak).0.watch_memory(time);
         let rows = jobs.into_iter().map(|(name, job)| {
             Ok([name.to_owned(), job.join().map_err(|_| anyhow!("{name} panicked"))??])

@@ -13,7 +13,7 @@ use epg_cache_testkit::TIMEOUT;
 
 use super::{
     Job, Soak,
-    truth::{GROUPS, Row},
+    database::{GROUPS, Row},
 };
 use crate::rig::machine;
 

@@ -1,7 +1,7 @@
 //! Draws the site's pages. Maud escapes all text, and the script only ever copies text as text.
 
+mod error_page;
 mod grid;
-mod problem;
 
 use std::sync::LazyLock;
 
@@ -11,7 +11,7 @@ use axum::{
 };
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-pub use self::{grid::Grid, problem::Problem};
+pub use self::{error_page::Problem, grid::Grid};
 
 pub const SCRIPT: &str = include_str!("page.js");
 const POLICY: &str =

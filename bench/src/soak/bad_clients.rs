@@ -17,7 +17,7 @@ use epg_cache_testkit::{Process, Signal, TIMEOUT};
 
 use super::{
     Job, Soak,
-    truth::{Row, Truth},
+    database::{Row, Truth},
 };
 use crate::rig::machine;
 
