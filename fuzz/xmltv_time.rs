@@ -1,5 +1,8 @@
-//! Each spelling of an instant reads as that instant. Any text that is accepted has the digits of the
-//! time that it was read as, and a zone that is a name or a well-formed offset.
+//! Fuzzes the portal's parser for XMLTV times, and checks two properties:
+//!
+//! - Every way of writing an instant parses to that instant.
+//! - If any text is accepted, its digits match the parsed time, and its zone is absent, a name or a
+//!   well-formed offset.
 
 #![no_main]
 
@@ -24,12 +27,13 @@ static ZONES: LazyLock<[TimeZone; 2]> = LazyLock::new(|| {
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let _ = check_spellings(&mut Unstructured::new(bytes));
-    for default in [None, Some(&ZONES[0])] {
-        check_text(&String::from_utf8_lossy(bytes), default);
+    for default_zone in [None, Some(&ZONES[0])] {
+        check_text(&String::from_utf8_lossy(bytes), default_zone);
     }
 });
 
-fn written(unix: i64, utc_offset: i64) -> String {
+/// Formats an instant as XMLTV's digits, in the local time of this offset.
+fn local_digits(unix: i64, utc_offset: i64) -> String {
     let local = jiff::civil::date(1970, 1, 1).at(0, 0, 0, 0)
         + jiff::SignedDuration::from_secs(unix + utc_offset);
     local.strftime(DIGITS).to_string()
@@ -38,33 +42,34 @@ fn written(unix: i64, utc_offset: i64) -> String {
 fn check_spellings(input: &mut Unstructured<'_>) -> Result<()> {
     let (unix, minutes) =
         (input.int_in_range(0..=4_000_000_000)?, input.int_in_range(-12 * 60..=14 * 60_i64)?);
-    let (digits, sign) = (written(unix, 60 * minutes), if minutes < 0 { '-' } else { '+' });
+    let (digits, sign) = (local_digits(unix, 60 * minutes), if minutes < 0 { '-' } else { '+' });
     let (space, colon) = (input.choose(&["", " ", "\t "])?, input.choose(&["", ":"])?);
     let text =
         format!("{digits}{space}{sign}{:02}{colon}{:02}", minutes.abs() / 60, minutes.abs() % 60);
     let zone = input.choose(&*ZONES)?;
-    let read = time::parse(&text, Some(zone)).unwrap();
-    assert_eq!((read.unix, read.utc_offset), (unix, 60 * minutes), "{text}");
+    let parsed = time::parse(&text, Some(zone)).unwrap();
+    assert_eq!((parsed.unix, parsed.utc_offset), (unix, 60 * minutes), "{text}");
 
-    // Without a zone, near a change of the clocks. A time that comes twice is read as the first.
+    // Next, a time with no zone near a change of the clocks. A local time that occurs twice must
+    // parse to the earlier instant.
     let change = zone.following(Timestamp::from_second(unix).unwrap()).next().unwrap().timestamp();
     let unix = change.as_second() + input.int_in_range(-7200..=7200)?;
     let offset_at =
         |unix| i64::from(Offset::seconds(zone.to_offset(Timestamp::from_second(unix).unwrap())));
-    let digits = written(unix, offset_at(unix));
+    let digits = local_digits(unix, offset_at(unix));
     let instants = [unix - 3600, unix - 1800, unix];
-    let first = instants.into_iter().find(|&unix| written(unix, offset_at(unix)) == digits);
+    let first = instants.into_iter().find(|&unix| local_digits(unix, offset_at(unix)) == digits);
     assert_eq!(time::parse(&digits, Some(zone)).map(|time| time.unix), first, "{digits}");
     Ok(())
 }
 
-fn check_text(text: &str, default: Option<&TimeZone>) {
-    let Some(read) = time::parse(text, default) else { return };
+fn check_text(text: &str, default_zone: Option<&TimeZone>) {
+    let Some(parsed) = time::parse(text, default_zone) else { return };
     let zone = text.trim().trim_start_matches(|digit: char| digit.is_ascii_digit());
     let digits = format!("{:0<14}", text.trim().strip_suffix(zone).unwrap());
-    // The hour 24 and a leap second run over into what follows.
+    // The hour 24 and a leap second carry over into the next day or minute, so their digits change.
     if &digits[8..10] != "24" && &digits[12..] != "60" {
-        assert_eq!(written(read.unix, read.utc_offset), digits);
+        assert_eq!(local_digits(parsed.unix, parsed.utc_offset), digits);
     }
     let zone = zone.trim();
     let Some(offset) = zone.strip_prefix(['+', '-']) else {
@@ -80,5 +85,9 @@ fn check_text(text: &str, default: Option<&TimeZone>) {
         "{text:?}"
     );
     let seconds = 3600 * hours.parse::<i64>().unwrap() + 60 * minutes.parse::<i64>().unwrap();
-    assert_eq!(read.utc_offset, if zone.starts_with('-') { -seconds } else { seconds }, "{text:?}");
+    assert_eq!(
+        parsed.utc_offset,
+        if zone.starts_with('-') { -seconds } else { seconds },
+        "{text:?}"
+    );
 }

@@ -1,4 +1,4 @@
-"""Where `epg-portal import` takes a guide from, and the packings that it takes off."""
+"""Where `epg-portal import` reads a guide from, and which compression and archives it unpacks."""
 
 import bz2
 import gzip
@@ -60,16 +60,16 @@ class Portal:
         self.folder = folder
         self.command = [BUILT / "epg-portal", "import", f"--database=sqlite:{folder}/guide.db"]
 
-    def run(self, *arguments, **how):
-        """The exit code, and all that was printed."""
+    def run(self, *arguments, **options):
+        """Runs an import, and returns its exit code and all that it printed."""
         output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
         done = subprocess.run(
-            [*self.command, *arguments], timeout=TIMEOUT, check=False, **output, **how
+            [*self.command, *arguments], timeout=TIMEOUT, check=False, **output, **options
         )
         return done.returncode, done.stdout.decode()
 
-    def read(self, content):
-        # The name says nothing true of the content.
+    def import_bytes(self, content):
+        # The file's name is misleading on purpose: the portal must go by the content.
         (self.folder / "guide.xml.gz").write_bytes(content)
         return self.run(self.folder / "guide.xml.gz")
 
@@ -80,9 +80,9 @@ class Portal:
 
 @pytest.fixture
 def portal(tmp_path):
-    """With a real guide in its database."""
+    """A portal whose database holds a real guide, with one programme titled "Old"."""
     portal = Portal(tmp_path)
-    assert portal.read(guide("Old"))[0] == 0
+    assert portal.import_bytes(guide("Old"))[0] == 0
     return portal
 
 
@@ -101,7 +101,7 @@ def no_input(request, tmp_path):
     os.close(terminal)
 
 
-PACKINGS = {
+PACKED = {
     "gzip padded": gzip.compress(NEW) + bytes(1000),
     "gzip streams padded": in_two_streams(gzip.compress, bytes(7)),
     "gzip twice": gzip.compress(gzip.compress(NEW)),
@@ -125,15 +125,15 @@ PACKINGS = {
 }
 
 
-@pytest.mark.parametrize("packing", PACKINGS)
-def test_a_packing_is_known_by_its_content(portal, packing):
-    code, output = portal.read(PACKINGS[packing])
+@pytest.mark.parametrize("format_name", PACKED)
+def test_the_format_is_detected_from_the_content(portal, format_name):
+    code, output = portal.import_bytes(PACKED[format_name])
     assert (code, portal.titles()) == (0, ["Nouveauté"]), output
     assert "skipped" not in output
 
 
 def test_text_around_packed_data_is_skipped_and_reported(portal):
-    code, output = portal.read(b"<b>Notice</b>: x\n" + gzip.compress(NEW) + b"Done in 2 s")
+    code, output = portal.import_bytes(b"<b>Notice</b>: x\n" + gzip.compress(NEW) + b"Done in 2 s")
     assert (code, portal.titles()) == (0, ["Nouveauté"]), output
     assert 'before packed data: 1 (first: "<b>Notice</b>: x")' in output
     assert 'after packed data: 1 (first: "Done in 2 s")' in output
@@ -149,7 +149,7 @@ def test_the_guides_of_an_archive_are_joined_and_its_other_files_reported(portal
         "one.xml.gz": gzip.compress(guide("One")),
         "two.xml": guide("Two", "b"),
     }
-    code, output = portal.read(pack(members))
+    code, output = portal.import_bytes(pack(members))
     assert (code, portal.titles()) == (0, ["One", "Two"]), output
     assert 'that are no guide: 3 (first: "README")' in output
     assert 'copies of a guide in the archive: 1 (first: "one.xml.gz")' in output
@@ -173,8 +173,8 @@ DAMAGED = {
 
 
 @pytest.mark.parametrize("cause", DAMAGED)
-def test_a_damaged_packing_is_refused_and_the_old_guide_stays(portal, cause):
-    code, output = portal.read(DAMAGED[cause])
+def test_a_damaged_file_is_refused_and_the_old_guide_stays(portal, cause):
+    code, output = portal.import_bytes(DAMAGED[cause])
     assert (code, portal.titles()) == (1, ["Old"])
     assert cause in output
 
@@ -205,7 +205,7 @@ def test_a_slow_grabber_is_waited_for_even_on_a_fresh_database(tmp_path, spawn):
     assert (process.child.returncode, portal.titles()) == (0, ["Nouveauté"])
 
 
-def test_a_named_pipe_is_read_and_a_silent_one_is_given_up(portal, tmp_path, spawn):
+def test_a_named_pipe_is_read_and_a_silent_one_times_out(portal, tmp_path, spawn):
     os.mkfifo(pipe := tmp_path / "pipe")
     code, output = portal.run(pipe, "--timeout=50ms")
     assert (code, portal.titles()) == (1, ["Old"])
@@ -236,7 +236,7 @@ def test_with_no_input_and_no_real_guide_one_is_made_up_each_time(tmp_path, no_i
 
 
 @pytest.mark.parametrize("name", ["-", "/dev/stdin", "/dev/null"])
-def test_an_empty_input_that_is_named_is_never_taken_for_a_wish_for_a_made_up_guide(tmp_path, name):
+def test_a_named_input_that_is_empty_is_an_error_and_no_guide_is_made_up(tmp_path, name):
     code, output = Portal(tmp_path).run(name, input=b"")
     assert code == 1 and "it is empty" in output
     assert not (tmp_path / "guide.db").exists()

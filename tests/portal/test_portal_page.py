@@ -1,4 +1,4 @@
-"""The portal's page, in Chromium, on a phone and on a desktop."""
+"""The portal's web page, in Chromium, on a phone and on a desktop."""
 
 import html
 import os
@@ -35,7 +35,7 @@ SCREENS = {
 expect.set_options(timeout=TIMEOUT * 500)
 
 
-def on(*screens):
+def on_screens(*screens):
     return pytest.mark.parametrize("page", screens, indirect=True)
 
 
@@ -93,8 +93,8 @@ def fits_the_screen(page):
     return page.evaluate("document.documentElement.scrollWidth") == width
 
 
-@on(*SCREENS)
-def test_it_opens_at_the_current_time_with_every_button_in_reach(page):
+@on_screens(*SCREENS)
+def test_the_grid_opens_at_the_current_time_with_every_button_in_reach(page):
     width = page.viewport_size["width"]
     assert width / 5 < marker_position(page) < width * 2 / 3
     assert fits_the_screen(page)
@@ -104,7 +104,7 @@ def test_it_opens_at_the_current_time_with_every_button_in_reach(page):
         assert min(box["width"], box["height"]) >= 40
 
 
-@on("phone", "tablet")
+@on_screens("phone", "tablet")
 def test_titles_and_names_stay_in_view_on_a_swipe(page):
     touch, before = page.context.new_cdp_session(page), scroll_left(page)
     for kind, points in [
@@ -121,7 +121,7 @@ def test_titles_and_names_stay_in_view_on_a_swipe(page):
         wait_for(lambda selector=selector: is_uncovered(page, selector))
 
 
-@on("phone")
+@on_screens("phone")
 def test_the_times_stay_in_view_down_to_the_last_channel(page):
     page.locator("main").evaluate("main => main.scrollTo(0, main.scrollHeight)")
     expect(page.locator("footer")).to_be_in_viewport(ratio=0.99)
@@ -129,7 +129,7 @@ def test_the_times_stay_in_view_down_to_the_last_channel(page):
     assert is_uncovered(page, ".times span")
 
 
-@on("phone")
+@on_screens("phone")
 def test_a_tap_shows_a_programme_in_full(page):
     page.locator("article").nth(2).tap()
     dialog = page.get_by_role("dialog")
@@ -154,7 +154,7 @@ def test_a_tap_shows_a_programme_in_full(page):
     expect(dialog).to_be_hidden()
 
 
-@on("phone", "desktop")
+@on_screens("phone", "desktop")
 def test_the_keyboard_reaches_every_programme(page):
     dialog = page.get_by_role("dialog")
     page.locator("nav a[href]").last.focus()
@@ -172,8 +172,8 @@ def test_the_keyboard_reaches_every_programme(page):
     expect(page.locator("article :focus b")).to_have_text("One minute")
 
 
-@on("phone")
-def test_links_keep_the_place_in_time_and_now_returns_to_the_clock(page):
+@on_screens("phone")
+def test_links_keep_the_scroll_position_and_now_returns_to_the_clock(page):
     def follow(name):
         with page.expect_navigation():
             page.get_by_role("link", name=name).tap()
@@ -189,7 +189,7 @@ def test_links_keep_the_place_in_time_and_now_returns_to_the_clock(page):
     assert scroll_left(page) == at_now
 
 
-@on("desktop")
+@on_screens("desktop")
 def test_the_text_of_a_guide_stays_text(page):
     page.locator("article").nth(5).click()
     for part in ["#channel", "#title", "#description"]:
@@ -197,7 +197,7 @@ def test_the_text_of_a_guide_stays_text(page):
     assert page.locator("img").count() == 0
 
 
-@on("phone")
+@on_screens("phone")
 def test_an_error_page_fits_the_screen_and_leads_back(page, site):
     for path, status in [("/?page=0", 400), ("/?page=99", 404), ("/a/" + "b" * 300, 404)]:
         assert page.goto(site + path).status == status

@@ -1,7 +1,7 @@
-//! The page's queries, through the cache.
+//! Runs the grid page's queries through the cache.
 //!
-//! Rows are cached as postcard, which reads far faster than JSON but names no fields. So a change
-//! to a row's fields needs a new key.
+//! Rows are cached in the postcard format, which is far faster to read than JSON but has no field
+//! names. So a change to a row's fields needs a new cache key.
 
 use anyhow::Result;
 use epg_cache_client::{Client, Entry, Key, KeyBuilder};
@@ -14,7 +14,7 @@ use crate::{
 const GRID_PAGE: u32 = 1;
 const CHANNELS_FUNCTION: u32 = 1;
 const PROGRAMMES_FUNCTION: u32 = 2;
-/// Goes up whenever [`ChannelPage`] changes.
+/// Part of the cache key. Increase it whenever the fields of [`ChannelPage`] change.
 const CHANNELS_FORMAT: u32 = 2;
 
 pub struct Cached {
@@ -23,17 +23,20 @@ pub struct Cached {
     pub forced_misses: ForcedMisses,
 }
 
-/// For trials: some lookups get a key that was never used before.
+/// Makes some lookups miss, by giving them a key that was never used before. `--trial` uses this to
+/// set the hit ratio.
 #[derive(Clone, Copy, Default)]
 pub struct ForcedMisses {
+    /// The share of lookups that are made to miss, from 0 to 1.
     pub share: f64,
-    /// Whether each key of a batch is drawn by itself. Otherwise they all miss or none does.
+    /// If true, each key of a batch misses independently. If false, either all are made to miss or
+    /// none.
     pub are_scattered: bool,
 }
 
 impl Cached {
     pub async fn channels(&self, page: i64) -> Result<ChannelPage> {
-        let key = self.keys(CHANNELS_FUNCTION)()
+        let key = self.key_factory(CHANNELS_FUNCTION)()
             .param("format", CHANNELS_FORMAT)
             .param("page", page)
             .build();
@@ -44,15 +47,18 @@ impl Cached {
         Ok(postcard::from_bytes(&self.cache.get_or_load(&key, load).await?)?)
     }
 
-    /// The rows are read where they lie in the cached values, so they are lent to `draw`.
+    /// Passes each channel's programmes to `draw`, and returns its result. The rows borrow their
+    /// text from the cached values, so they cannot be returned themselves.
     pub async fn programmes(
         &self,
         channels: &[ChannelRow],
         from: i64,
         draw: impl FnOnce(&[Vec<ProgrammeRow<'_>>]) -> String,
     ) -> Result<String> {
-        let start = self.keys(PROGRAMMES_FUNCTION);
-        let key = |it: &ChannelRow| start().param("channel", &it.id).param("from", from).build();
+        let new_key = self.key_factory(PROGRAMMES_FUNCTION);
+        let key = |channel: &ChannelRow| {
+            new_key().param("channel", &channel.id).param("from", from).build()
+        };
         let keys: Vec<_> = channels.iter().map(key).collect();
         let load = |index: usize| async move {
             let rows = queries::programmes(&self.database, &channels[index].id, from).await?;
@@ -63,8 +69,10 @@ impl Cached {
         Ok(draw(&rows.collect::<Result<Vec<_>, _>>()?))
     }
 
-    /// Starts the keys of one lookup.
-    fn keys(&self, function: u32) -> impl Fn() -> KeyBuilder {
+    /// Returns a function that starts a new key each time it is called. Use one such function for
+    /// all the keys of a lookup, because forced misses are decided per lookup unless they are
+    /// scattered.
+    fn key_factory(&self, function: u32) -> impl Fn() -> KeyBuilder {
         let key = Key::builder(GRID_PAGE, function).param("db", self.database.identity);
         let ForcedMisses { share, are_scattered } = self.forced_misses;
         let all_miss = rand::random_bool(share);

@@ -1,4 +1,4 @@
-//! A guide as it is stored. Times are Unix seconds.
+//! A programme guide in the form in which the database stores it. Times are Unix seconds.
 
 use jiff::{Timestamp, tz::TimeZone};
 
@@ -7,8 +7,8 @@ use crate::report::Report;
 pub const HOUR: i64 = 3600;
 pub const DAY: i64 = 24 * HOUR;
 
-/// SQL for whether the database holds anything that [`Guide::made_up`] does not write. It goes by
-/// the rows themselves, so it is right whoever wrote them.
+/// An SQL expression that is true if the database holds any row that [`Guide::made_up`] would not
+/// write. It looks at the rows themselves, so it is right even if another program wrote them.
 pub const HAS_REAL_GUIDE: &str = "(
     EXISTS (SELECT 1 FROM channel WHERE id NOT LIKE 'made-up-%')
     OR EXISTS (SELECT 1 FROM programme WHERE description NOT LIKE 'A made-up programme on %'))";
@@ -16,7 +16,7 @@ pub const HAS_REAL_GUIDE: &str = "(
 pub struct Channel {
     pub id: String,
     pub name: String,
-    /// The offset from UTC in which its first programme is given, in seconds.
+    /// The UTC offset with which the file gives the channel's first programme, in seconds.
     pub utc_offset: Option<i64>,
 }
 
@@ -32,13 +32,13 @@ pub struct Programme {
 pub struct Guide {
     pub channels: Vec<Channel>,
     pub programmes: Vec<Programme>,
-    /// The zone in which the page shows it.
+    /// The time zone in which the web page shows the guide.
     pub zone: TimeZone,
     pub report: Report,
 }
 
 impl Guide {
-    /// Twenty channels, from yesterday to next week.
+    /// Generates a guide of twenty channels, which runs from yesterday to next week.
     pub fn made_up(zone: TimeZone) -> Self {
         const THEMES: [&str; 5] = ["News", "Sport", "Films", "Kids", "Nature"];
         const SUBJECTS: [&str; 7] =
@@ -51,9 +51,9 @@ impl Guide {
         for channel in 0..20 {
             let name = format!("{} {}", THEMES[channel % THEMES.len()], channel / THEMES.len() + 1);
             let mut start = today - DAY;
-            for turn in channel * 3.. {
-                let stop = start + 60 * MINUTES[turn % MINUTES.len()];
-                let title = format!("{} {}", SUBJECTS[(turn + channel) % 7], FORMATS[turn % 6]);
+            for number in channel * 3.. {
+                let stop = start + 60 * MINUTES[number % MINUTES.len()];
+                let title = format!("{} {}", SUBJECTS[(number + channel) % 7], FORMATS[number % 6]);
                 let description = format!("A made-up programme on {name}.");
                 guide.programmes.push(Programme { channel, start, stop, title, description });
                 start = stop;

@@ -1,4 +1,5 @@
-//! The `import` command: where the guide comes from, and what it may replace.
+//! The `import` command: decides where the guide comes from, and whether it may replace the one in
+//! the database.
 
 use std::{
     io::{self, IsTerminal},
@@ -41,7 +42,7 @@ pub async fn run(database: &Database, arguments: &Arguments) -> Result<()> {
         println!("Imported {programmes} programmes on {channels} channels.");
         print!("{}", guide.report);
         print_zone(&guide);
-    } else if store_made_up(database, zone, Replacing::NothingReal).await? == Outcome::Kept {
+    } else if store_made_up(database, zone, Replacing::OnlyMadeUp).await? == Outcome::Kept {
         bail!(
             "no file was named and nothing was piped in, so the real guide in the database stays; \
             name a file, or pass --made-up to replace it with a made-up guide"
@@ -69,7 +70,7 @@ pub async fn store_made_up(
     Ok(outcome)
 }
 
-/// `None` if no file is named and nothing is piped in.
+/// Returns `None` if no file is named and nothing is piped in.
 fn read_guide(arguments: &Arguments) -> Result<Option<Guide>> {
     let timeout = Duration::try_from(arguments.timeout).unwrap_or_default();
     ensure!(!timeout.is_zero(), "--timeout must be above zero");
@@ -77,14 +78,15 @@ fn read_guide(arguments: &Arguments) -> Result<Option<Guide>> {
     if !is_named && io::stdin().is_terminal() {
         return Ok(None);
     }
-    // A socket, which some programs give their children for a pipe, cannot be opened by its path.
+    // Some programs give their children a socket as standard input, and a socket cannot be opened
+    // through `/dev/stdin`. So that path is treated like `-`.
     let is_stdin = |path: &Path| ["-", "/dev/stdin"].map(Path::new).contains(&path);
     let path = arguments.file.as_deref().filter(|path| !is_stdin(path));
     let name = path.map_or("standard input".into(), |path| path.display().to_string());
     let hint = if is_named { "" } else { " For a made-up guide instead, pass --made-up." };
     let notice = format!("Waiting for a guide from {name}.{hint}");
     let guide = input::read(path, timeout, &notice).and_then(|bytes| {
-        // Cron and CI give every command an empty input, so that is the same as none.
+        // Cron and CI give every command an empty standard input, so that counts as no input.
         let is_given = is_named || !bytes.is_empty();
         is_given.then(|| xmltv::read(bytes, &arguments.options)).transpose()
     });

@@ -17,10 +17,13 @@ const CHUNK_BYTES: usize = 64 << 10;
 /// After this long with no first byte, the user is told what the command is waiting for.
 const NOTICE_AFTER: Duration = Duration::from_secs(2);
 
-/// Reads standard input if there is no `path`. Fails if the input is silent for `timeout`.
+/// Reads `path`, or standard input if there is no path. Prints `notice` if the first byte is slow
+/// to come, and fails if no data comes for `timeout`.
 pub fn read(path: Option<&Path>, timeout: Duration, notice: &str) -> Result<Vec<u8>> {
-    // Neither opening a named pipe nor reading one can be given a time limit, so a thread does both.
-    let ((sender, chunks), path) = (mpsc::sync_channel(16), path.map(Path::to_owned));
+    // Opening a named pipe and reading from one both block with no timeout, so a separate thread
+    // does them.
+    let (sender, chunks) = mpsc::sync_channel(16);
+    let path = path.map(Path::to_owned);
     thread::spawn(move || send_chunks(path, &sender).or_else(|error| sender.send(Err(error))));
 
     let mut next = chunks.recv_timeout(NOTICE_AFTER.min(timeout));

@@ -1,6 +1,13 @@
 //! `epg-portal`: a small programme-guide site, to show how a backend uses epg-cache.
 //!
-//! The page's use of the cache is all in `cached`. The rest reads guides, stores them and draws the page.
+//! Start with `cached`, which has all the cache lookups of the web page. The other modules are:
+//!
+//! - Serving: `site` handles HTTP, `request` parses the URL's parameters, `source` chooses where
+//!   the rows come from, `queries` has the SQL, and `page` renders the HTML.
+//! - Importing: `import` is the command, `input` reads the file, `unpack` decompresses it, `xmltv`
+//!   parses it, and `report` counts what was skipped or repaired.
+//! - Shared: `guide` has the data types, `database` talks to SQLite or PostgreSQL, and `zone`
+//!   handles time zones.
 
 mod cached;
 mod database;
@@ -101,7 +108,7 @@ async fn run(cli: Cli) -> Result<()> {
             let cache = Client::connect_with(&server, options).await?;
             if !database.has_guide().await? {
                 tracing::info!("the database holds no guide, so here is a made-up one");
-                import::store_made_up(&database, None, Replacing::NothingReal).await?;
+                import::store_made_up(&database, None, Replacing::OnlyMadeUp).await?;
                 let tables = Invalidation::new().table("channel").table("programme");
                 if let Err(error) = cache.invalidate(tables).await {
                     tracing::warn!("an earlier guide may still be cached: {error}");

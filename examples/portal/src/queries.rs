@@ -1,7 +1,8 @@
-//! The nine queries of the grid page.
+//! The nine queries of the grid page: one for its channels, and one for the programmes of each of
+//! those eight.
 //!
-//! Their results are the same for every viewer. What differs between viewers, and from minute to
-//! minute, is worked out when the page is drawn.
+//! The queries' results are the same for every viewer. What differs between viewers, and from
+//! minute to minute, is worked out when the web page is drawn.
 
 use std::{borrow::Cow, ops::Range, sync::LazyLock};
 
@@ -15,13 +16,15 @@ use crate::{
 };
 
 pub const CHANNELS_PER_PAGE: i64 = 8;
+/// The length of time that the grid shows, in seconds.
 pub const WINDOW: i64 = 3 * HOUR;
 
-/// One row for each channel of a page, or one with no channel if the page has none. Every row also
-/// describes the whole guide, so that all pages agree on the zone and the clock.
+/// Returns one row for each channel on a page of the grid, or a single row with a null channel if
+/// that page has none. Every row also describes the whole guide, so that all pages agree on the
+/// zone and the clock.
 ///
-/// Tables of version 0.1 have no column `time_zone`. The name then resolves to the one in `absent`,
-/// and the most common offset stands in for the zone.
+/// Tables that version 0.1 created have no column `time_zone`. The name then resolves to the empty
+/// one in the subquery `absent`, and the channels' most common UTC offset is used as the zone.
 static CHANNELS_SQL: LazyLock<String> = LazyLock::new(|| {
     format!(
         "WITH middles AS MATERIALIZED (
@@ -65,11 +68,11 @@ pub struct ChannelPage {
 pub struct GuideSummary {
     pub channel_count: i64,
     pub is_made_up: bool,
-    /// The first start and the last stop.
+    /// From the first programme's start to the last one's stop.
     pub span: Option<Range<i64>>,
     /// A time at which most channels of the first page have programmes.
     pub middle: Option<i64>,
-    /// As [`zone::parse`] reads it.
+    /// The time zone, in the form that [`zone::parse`] reads.
     pub zone: String,
 }
 
@@ -96,13 +99,14 @@ pub struct ProgrammeRow<'a> {
     pub description: Cow<'a, str>,
 }
 
-/// Copying cached text and checking it byte by byte would cost more than the nine hits.
+/// Borrows a string from the cached value, and validates its UTF-8 with SIMD. Copying the text and
+/// checking it byte by byte would cost more than the web page's nine cache hits.
 fn borrow_text<'a, D: Deserializer<'a>>(from: D) -> Result<Cow<'a, str>, D::Error> {
     let bytes = <&[u8]>::deserialize(from)?;
     simdutf8::basic::from_utf8(bytes).map(Cow::from).map_err(de::Error::custom)
 }
 
-/// The channels of a page, counted from one.
+/// The channels on one page of the grid. Pages are numbered from 1.
 pub async fn channels(database: &Database, page: i64) -> Result<ChannelPage> {
     let params = [CHANNELS_PER_PAGE, (page - 1) * CHANNELS_PER_PAGE].map(Param::Number);
     let read = |row: Row<'_>| {

@@ -1,23 +1,25 @@
-//! What an import skipped or repaired: for each kind, how often, and the first case.
+//! Records what an import skipped or repaired. For each kind of problem it keeps a count and the
+//! first example.
 
 use std::{collections::BTreeMap, fmt};
 
-const MAX_CASE_CHARS: usize = 200;
+const MAX_EXAMPLE_CHARS: usize = 200;
 
 #[derive(Default)]
 pub struct Report(BTreeMap<&'static str, (usize, String)>);
 
 impl Report {
-    pub fn note(&mut self, kind: &'static str, case: impl FnOnce() -> String) {
-        self.0.entry(kind).or_insert_with(|| (0, shorten(&case(), MAX_CASE_CHARS))).0 += 1;
+    /// Counts one problem. `example` is called only for the first of its kind.
+    pub fn note(&mut self, kind: &'static str, example: impl FnOnce() -> String) {
+        self.0.entry(kind).or_insert_with(|| (0, shorten(&example(), MAX_EXAMPLE_CHARS))).0 += 1;
     }
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0
-            .iter()
-            .try_for_each(|(kind, (count, case))| writeln!(f, "  {kind}: {count} (first: {case})"))
+        self.0.iter().try_for_each(|(kind, (count, example))| {
+            writeln!(f, "  {kind}: {count} (first: {example})")
+        })
     }
 }
 

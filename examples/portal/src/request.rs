@@ -7,14 +7,14 @@ pub const TIMES: RangeInclusive<i64> = -2_208_988_800..=32_503_679_999;
 const PAGES: RangeInclusive<i64> = 1..=u32::MAX as i64;
 const VIEWERS: RangeInclusive<i64> = 0..=u32::MAX as i64;
 
-/// Only what the viewer asked for. What the portal works out by itself stays out of links, which
-/// would otherwise keep it after the guide has changed.
+/// The parameters that the viewer gave, and no others. Values that the portal works out itself stay
+/// out of links, or a link would still carry them after the guide has changed.
 #[derive(Clone, Copy)]
 pub struct Request {
     pub page: i64,
     /// A time in the window's first hour, in Unix seconds.
     pub at: Option<i64>,
-    /// Stands in for the clock.
+    /// Overrides the current time, in Unix seconds.
     pub now: Option<i64>,
     pub viewer: u32,
 }
@@ -26,18 +26,18 @@ impl Default for Request {
 }
 
 impl Request {
-    /// Returns the parameters that are right, and a sentence on the first that is wrong.
+    /// Returns the valid parameters, and an error message for the first invalid one.
     pub fn parse(parameters: &[(String, String)]) -> (Self, Option<String>) {
-        let mut mistake = None;
+        let mut message = None;
         let mut number = |name: &str, range: RangeInclusive<i64>, meaning: &str| {
             let mut values = parameters.iter().filter(|(key, _)| key == name);
             let (_, text) = values.next()?;
             let number = text.parse().ok().filter(|number| range.contains(number));
             if values.next().is_some() {
-                mistake.get_or_insert(format!("“{name}” is in the address more than once."));
+                message.get_or_insert(format!("“{name}” is in the address more than once."));
             } else if number.is_none() {
                 let text: String = text.chars().take(40).collect();
-                mistake.get_or_insert(format!("“{name}” must be {meaning}, and not “{text}”."));
+                message.get_or_insert(format!("“{name}” must be {meaning}, and not “{text}”."));
             }
             number
         };
@@ -45,11 +45,11 @@ impl Request {
         let page = number("page", PAGES, "a whole number from 1").unwrap_or(1);
         let (at, now) = (number("at", TIMES, time), number("now", TIMES, time));
         let viewer = number("viewer", VIEWERS, "a whole number from 0").unwrap_or(0) as u32;
-        (Self { page, at, now, viewer }, mistake)
+        (Self { page, at, now, viewer }, message)
     }
 }
 
-/// The query of a link to it.
+/// Formats the request as the query string of a link.
 impl fmt::Display for Request {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "?page={}", self.page)?;

@@ -1,4 +1,5 @@
-//! Where a page's rows come from: the cache, or one of the yardsticks that it is measured against.
+//! Where the grid's rows come from: the cache, or one of the baselines that the benchmark compares
+//! it with.
 
 use std::{
     collections::HashMap,
@@ -17,14 +18,15 @@ use crate::{
     queries::{self, ChannelPage, ChannelRow, ProgrammeRow},
 };
 
-/// Later results are not remembered.
-const MAX_REMEMBERED: usize = 10_000;
+/// Once a [`Memo`] holds this many results, it stores no more.
+const MAX_MEMO_ENTRIES: usize = 10_000;
 
-/// A way to serve pages that is only good for measuring.
+/// The modes of `--trial`, which are meant only for benchmarks.
 #[derive(Clone, Copy)]
 pub enum Trial {
     NoCache,
-    /// What a cache that cost nothing would give. It never hears of a change.
+    /// Keeps results in this process, to show the speed of a cache with no overhead. They are never
+    /// invalidated.
     InMemory,
     Cache(ForcedMisses),
 }
@@ -33,7 +35,7 @@ impl FromStr for Trial {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let percent = |number: &str| number.parse::<u8>().ok().filter(|it| *it <= 100);
+        let percent = |number: &str| number.parse::<u8>().ok().filter(|percent| *percent <= 100);
         match (text, text.split_once('%')) {
             ("no-cache", _) => Ok(Self::NoCache),
             ("in-memory", _) => Ok(Self::InMemory),
@@ -49,14 +51,14 @@ impl FromStr for Trial {
 pub enum Source {
     Cache(Cached),
     Database(Database),
-    Memory(Database, Memory<i64, ChannelPage>, Memory<(i64, i64), Vec<Vec<ProgrammeRow<'static>>>>),
+    Memory(Database, Memo<i64, ChannelPage>, Memo<(i64, i64), Vec<Vec<ProgrammeRow<'static>>>>),
 }
 
 impl Source {
     pub fn new(database: Database, cache: Client, trial: Option<Trial>) -> Self {
         match trial.unwrap_or(Trial::Cache(ForcedMisses::default())) {
             Trial::NoCache => Self::Database(database),
-            Trial::InMemory => Self::Memory(database, Memory::new(), Memory::new()),
+            Trial::InMemory => Self::Memory(database, Memo::new(), Memo::new()),
             Trial::Cache(forced_misses) => Self::Cache(Cached { database, cache, forced_misses }),
         }
     }
@@ -65,8 +67,8 @@ impl Source {
         match self {
             Self::Cache(cached) => Ok(cached.channels(page).await?.into()),
             Self::Database(database) => Ok(queries::channels(database, page).await?.into()),
-            Self::Memory(database, memory, _) => {
-                memory.recall(page, queries::channels(database, page)).await
+            Self::Memory(database, memo, _) => {
+                memo.get_or_query(page, queries::channels(database, page)).await
             }
         }
     }
@@ -80,34 +82,37 @@ impl Source {
         draw: impl FnOnce(&[Vec<ProgrammeRow<'_>>]) -> String,
     ) -> Result<String> {
         let query = async |database| {
-            try_join_all(channels.iter().map(|it| queries::programmes(database, &it.id, from)))
-                .await
+            try_join_all(
+                channels.iter().map(|channel| queries::programmes(database, &channel.id, from)),
+            )
+            .await
         };
         match self {
             Self::Cache(cached) => cached.programmes(channels, from, draw).await,
             Self::Database(database) => Ok(draw(&query(database).await?)),
-            Self::Memory(database, _, memory) => {
-                Ok(draw(&memory.recall((page, from), query(database)).await?))
+            Self::Memory(database, _, memo) => {
+                Ok(draw(&memo.get_or_query((page, from), query(database)).await?))
             }
         }
     }
 }
 
-pub struct Memory<K, T>(Mutex<HashMap<K, Arc<T>>>);
+/// Query results that are kept in this process, for [`Trial::InMemory`].
+pub struct Memo<K, T>(Mutex<HashMap<K, Arc<T>>>);
 
-impl<K: Hash + Eq, T> Memory<K, T> {
+impl<K: Hash + Eq, T> Memo<K, T> {
     fn new() -> Self {
         Self(Mutex::default())
     }
 
-    async fn recall(&self, key: K, query: impl Future<Output = Result<T>>) -> Result<Arc<T>> {
-        let all = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(rows) = all().get(&key) {
+    async fn get_or_query(&self, key: K, query: impl Future<Output = Result<T>>) -> Result<Arc<T>> {
+        let map = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(rows) = map().get(&key) {
             return Ok(rows.clone());
         }
         let rows: Arc<T> = query.await?.into();
-        if all().len() < MAX_REMEMBERED {
-            all().insert(key, rows.clone());
+        if map().len() < MAX_MEMO_ENTRIES {
+            map().insert(key, rows.clone());
         }
         Ok(rows)
     }

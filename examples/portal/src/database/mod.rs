@@ -1,4 +1,7 @@
-//! The guide's two tables, in SQLite or PostgreSQL. The same SQL serves both.
+//! Access to the guide's two tables, in SQLite or PostgreSQL. The web page's queries use the same
+//! SQL for both.
+//!
+//! This module runs queries, and `replace` writes a new guide.
 
 mod replace;
 
@@ -64,13 +67,14 @@ enum Backend {
 
 pub struct Database {
     backend: Backend,
-    /// Tells this database from others that use the same cache. It holds no password.
+    /// A checksum that goes into cache keys, so that several databases can share one cache. The
+    /// password is not part of it.
     pub identity: u32,
 }
 
 impl Database {
     pub fn new(url: &str) -> Result<Self> {
-        let (backend, place) = match url.split_once(':') {
+        let (backend, location) = match url.split_once(':') {
             Some(("sqlite", path)) => {
                 let path = path::absolute(path.strip_prefix("//").unwrap_or(path))
                     .context("--database sqlite:PATH needs a path")?;
@@ -80,14 +84,14 @@ impl Database {
                 let config: tokio_postgres::Config =
                     url.parse().context("--database is malformed")?;
                 let server = (config.get_hosts(), config.get_ports(), config.get_dbname());
-                let place = format!("{:?}", (server, config.get_user(), config.get_options()));
+                let location = format!("{:?}", (server, config.get_user(), config.get_options()));
                 let pool = Pool::builder(Manager::new(config, NoTls)).max_size(CONNECTIONS);
                 let pool = pool.runtime(Runtime::Tokio1).create_timeout(Some(TIMEOUT));
-                (Backend::Postgres(pool.wait_timeout(Some(TIMEOUT)).build()?), place)
+                (Backend::Postgres(pool.wait_timeout(Some(TIMEOUT)).build()?), location)
             }
             _ => bail!("--database must be sqlite:PATH or postgres://..."),
         };
-        Ok(Self { backend, identity: crc32fast::hash(place.as_bytes()) })
+        Ok(Self { backend, identity: crc32fast::hash(location.as_bytes()) })
     }
 
     pub async fn has_guide(&self) -> Result<bool> {
@@ -121,7 +125,8 @@ impl Database {
                 let query =
                     async { client.query(&client.prepare_cached(sql).await?, &params).await };
                 let Ok(rows) = tokio::time::timeout(TIMEOUT, query).await else {
-                    // Later queries on this connection would wait behind this one.
+                    // Take the connection out of the pool, or later queries would wait behind this
+                    // one.
                     drop(Object::take(client));
                     bail!("the database did not answer within {TIMEOUT:?}");
                 };
@@ -131,7 +136,8 @@ impl Database {
     }
 }
 
-/// A connection for each query is cheap in SQLite, and sees a file that has been replaced.
+/// Opens a new connection for each query. That is cheap in SQLite, and it picks up a database file
+/// that has been replaced.
 fn query_sqlite<T>(
     path: &Path,
     sql: &str,

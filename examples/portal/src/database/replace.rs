@@ -27,23 +27,27 @@ const CREATE: &str = "
         title TEXT NOT NULL, description TEXT NOT NULL);
     CREATE INDEX IF NOT EXISTS programme_by_channel ON programme (channel_id, start);
     CREATE INDEX IF NOT EXISTS programme_by_start ON programme (start);";
-/// Tables of version 0.1 lack this column. It is no table of its own, which a cache's triggers and
-/// a reader's grants would not cover.
+/// Tables that version 0.1 created lack this column. The zone is a column and not a new table,
+/// because the cache's existing triggers and a reader's existing grants would not cover a new
+/// table.
 const ADD_TIME_ZONE: &str = "ALTER TABLE channel ADD COLUMN time_zone TEXT NOT NULL DEFAULT ''";
-/// The tables are emptied and not dropped, so readers go on meanwhile and triggers stay.
-const EMPTY: &str = "DELETE FROM programme; DELETE FROM channel;";
+/// The tables are emptied and not dropped, so that readers can go on during the import and the
+/// cache's triggers stay installed.
+const DELETE_ALL: &str = "DELETE FROM programme; DELETE FROM channel;";
 
-/// What a new guide may take the place of.
+/// Which existing guides a new one may replace.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Replacing {
     Anything,
-    NothingReal,
+    /// Store the new guide only if the database is empty or holds a made-up guide.
+    OnlyMadeUp,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Outcome {
     Replaced,
-    /// The database holds a real guide, which was not to be replaced.
+    /// Nothing was written, because the database holds a real guide and the caller did not allow
+    /// replacing it.
     Kept,
 }
 
@@ -94,14 +98,15 @@ fn replace_in_sqlite(
     connection.pragma_update(None, "journal_mode", "wal")?;
     let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
     transaction.execute_batch(CREATE)?;
-    let ask = |sql: &str| transaction.query_row(sql, [], |row| row.get::<_, bool>(0));
-    if replacing == Replacing::NothingReal && ask(&format!("SELECT {HAS_REAL_GUIDE}"))? {
+    let query_bool = |sql: &str| transaction.query_row(sql, [], |row| row.get::<_, bool>(0));
+    if replacing == Replacing::OnlyMadeUp && query_bool(&format!("SELECT {HAS_REAL_GUIDE}"))? {
         return Ok(Outcome::Kept);
     }
-    if ask("SELECT count(*) = 0 FROM pragma_table_info('channel') WHERE name = 'time_zone'")? {
+    if query_bool("SELECT count(*) = 0 FROM pragma_table_info('channel') WHERE name = 'time_zone'")?
+    {
         transaction.execute_batch(ADD_TIME_ZONE)?;
     }
-    transaction.execute_batch(EMPTY)?;
+    transaction.execute_batch(DELETE_ALL)?;
     for (table, rows) in tables {
         let mut insert = transaction.prepare(&format!("INSERT INTO {table} VALUES (?,?,?,?,?)"))?;
         for row in rows {
@@ -125,15 +130,16 @@ async fn replace_in_postgres(
     let mut client = pool.get().await?;
     let transaction = client.transaction().await?;
     transaction.batch_execute(&[LOCK, CREATE].concat()).await?;
-    let ask = async |sql: &str| transaction.query_one(sql, &[]).await?.try_get::<_, bool>(0);
-    if replacing == Replacing::NothingReal && ask(&format!("SELECT {HAS_REAL_GUIDE}")).await? {
+    let query_bool = async |sql: &str| transaction.query_one(sql, &[]).await?.try_get::<_, bool>(0);
+    if replacing == Replacing::OnlyMadeUp && query_bool(&format!("SELECT {HAS_REAL_GUIDE}")).await?
+    {
         return Ok(Outcome::Kept);
     }
-    transaction.batch_execute(EMPTY).await?;
+    transaction.batch_execute(DELETE_ALL).await?;
     copy(&transaction, programmes).await?;
     transaction.batch_execute("ANALYZE programme").await?;
-    // This stops readers until the commit, so it comes after the slow part.
-    if ask(LACKS_TIME_ZONE).await? {
+    // Adding the column blocks readers until the commit, so it comes after the slow copy.
+    if query_bool(LACKS_TIME_ZONE).await? {
         transaction.batch_execute(ADD_TIME_ZONE).await?;
     }
     copy(&transaction, channels).await?;

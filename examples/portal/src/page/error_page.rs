@@ -8,11 +8,11 @@ use maud::html;
 
 use crate::request::Request;
 
-pub enum Problem {
-    /// `rest` has the parameters that are right.
+pub enum ErrorPage {
+    /// `valid` holds the URL's other, valid parameters, for the link back to the guide.
     BadParameter {
-        mistake: String,
-        rest: Request,
+        message: String,
+        valid: Request,
     },
     PastLastPage {
         request: Request,
@@ -21,19 +21,20 @@ pub enum Problem {
     UnknownPath(String),
     WrongMethod,
     NoGuide(Request),
-    /// The cause is logged and not shown, since it may name hosts and files.
+    /// The guide could not be read. The cause is logged and not shown, since it may name hosts and
+    /// files.
     Unreadable(Request),
 }
 
-impl IntoResponse for Problem {
+impl IntoResponse for ErrorPage {
     fn into_response(self) -> Response {
         const BACK: &str = "Back to the guide";
         let (status, title, explanation, links) = match self {
-            Self::BadParameter { mistake, rest } => (
+            Self::BadParameter { message, valid } => (
                 StatusCode::BAD_REQUEST,
                 "This address has a mistake",
-                mistake,
-                vec![(BACK, rest.to_string())],
+                message,
+                vec![(BACK, valid.to_string())],
             ),
             Self::PastLastPage { request, last_page } => (
                 StatusCode::NOT_FOUND,

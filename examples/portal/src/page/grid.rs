@@ -11,16 +11,19 @@ use crate::{
     zone,
 };
 
-/// So that a programme of no length can still be seen.
-const LEAST_MINUTES: i64 = 1;
+/// A cell is at least this wide, so that a programme of zero length can still be seen.
+const MIN_CELL_MINUTES: i64 = 1;
 const DAY_FORMAT: &str = "%A, %-d %B %Y";
 const MOMENT_FORMAT: &str = "%-d %B %Y, %H:%M";
 
 pub struct Grid<'a> {
     pub request: Request,
+    /// The start of the time window that the grid shows, in Unix seconds.
     pub from: i64,
     pub now: i64,
-    pub is_pretending: bool,
+    /// Whether `now` differs from the real clock, because the URL sets it or the guide does not
+    /// cover the present.
+    pub is_clock_overridden: bool,
     pub zone: &'a TimeZone,
     pub guide: &'a GuideSummary,
     pub channels: &'a [ChannelRow],
@@ -55,7 +58,8 @@ impl Grid<'_> {
     fn notices(&self) -> Markup {
         let moment = |unix| self.local(unix).strftime(MOMENT_FORMAT);
         let span = self.guide.span.as_ref();
-        let missed = span.filter(|span| self.from + WINDOW <= span.start || span.end < self.from);
+        let span_outside_window =
+            span.filter(|span| self.from + WINDOW <= span.start || span.end < self.from);
         html! {
             @if self.guide.is_made_up {
                 p.notice { "This guide is made up. For a real one, run “epg-portal import FILE”." }
@@ -65,10 +69,10 @@ impl Grid<'_> {
                     "The clock is set to " (moment(self.now)) ". "
                     a href=(Request { at: None, now: None, ..self.request }) { "Reset it" }
                 }
-            } @else if self.is_pretending {
+            } @else if self.is_clock_overridden {
                 p { "The clock is set to " (moment(self.now)) ", to suit this guide." }
             }
-            @if let Some(span) = missed {
+            @if let Some(span) = span_outside_window {
                 p.notice {
                     "The guide runs from " (moment(span.start)) " to " (moment(span.end)) ". "
                     @let now = self.request.now.filter(|now| span.contains(now));
@@ -137,11 +141,12 @@ impl Grid<'_> {
         }
     }
 
-    /// The script takes the description from the tooltip, so that it is in the page only once.
+    /// Renders one programme. The script reads the description from the tooltip, so that the HTML
+    /// holds it only once.
     fn cell(&self, programme: &ProgrammeRow<'_>, is_bought: bool, window: DateTime) -> Markup {
         let minute = |time: i64| (time.saturating_sub(self.from) / 60).clamp(0, WINDOW / 60);
-        let first = minute(programme.start).min(WINDOW / 60 - LEAST_MINUTES);
-        let minutes = (minute(programme.stop) - first).max(LEAST_MINUTES);
+        let first = minute(programme.start).min(WINDOW / 60 - MIN_CELL_MINUTES);
+        let minutes = (minute(programme.stop) - first).max(MIN_CELL_MINUTES);
         let state = match (is_bought && programme.start <= self.now, self.now < programme.stop) {
             (false, _) => "grey",
             (true, true) => "live",
@@ -162,7 +167,7 @@ impl Grid<'_> {
         }
     }
 
-    /// Stands in for a subscription: every viewer lacks every fifth channel.
+    /// Simulates a subscription: each viewer has bought all but every fifth channel.
     fn has_bought(&self, channel: &ChannelRow) -> bool {
         channel.position.wrapping_add(self.request.viewer.into()) % 5 != 0
     }
@@ -172,7 +177,8 @@ impl Grid<'_> {
     }
 }
 
-/// Merged guides list many programmes twice. Of such rows, this keeps the fullest description.
+/// Guides that were merged from several sources list many programmes twice. Of such duplicates,
+/// this keeps the one with the longest description.
 fn without_repeats<'a>(rows: &'a [ProgrammeRow<'a>]) -> impl Iterator<Item = &'a ProgrammeRow<'a>> {
     let repeats = rows.chunk_by(|first, second| {
         (first.start, first.stop, &first.title) == (second.start, second.stop, &second.title)
@@ -180,7 +186,7 @@ fn without_repeats<'a>(rows: &'a [ProgrammeRow<'a>]) -> impl Iterator<Item = &'a
     repeats.filter_map(|rows| rows.iter().max_by_key(|row| row.description.len()))
 }
 
-/// The script fills it with the programme that is chosen.
+/// An empty dialog, which the script fills with the programme that the viewer selects.
 fn details_dialog() -> Markup {
     html! {
         dialog aria-labelledby="title" {
@@ -199,7 +205,8 @@ fn details_dialog() -> Markup {
     }
 }
 
-/// A page has some hundred of these, and `strftime` would be much of its cost.
+/// Renders a time as `hh:mm`. A web page has a hundred or so of these, and `strftime` would take
+/// much of its rendering time.
 struct TimeOfDay(DateTime);
 
 impl Render for TimeOfDay {

@@ -1,4 +1,7 @@
-//! Draws the site's pages. Maud escapes all text, and the script only ever copies text as text.
+//! Renders the site's web pages: `grid` is the guide, and `error_page` has the errors.
+//!
+//! Text from a guide never becomes markup: Maud escapes all of it, and `page.js` only assigns it to
+//! `textContent`.
 
 mod error_page;
 mod grid;
@@ -11,7 +14,7 @@ use axum::{
 };
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-pub use self::{error_page::Problem, grid::Grid};
+pub use self::{error_page::ErrorPage, grid::Grid};
 
 pub const SCRIPT: &str = include_str!("page.js");
 const POLICY: &str =
@@ -20,7 +23,8 @@ const POLICY: &str =
 static SCRIPT_URL: LazyLock<String> =
     LazyLock::new(|| format!("page.js?{:08x}", crc32fast::hash(SCRIPT.as_bytes())));
 
-/// A page depends on the clock and the guide, so a browser must ask for it each time.
+/// Adds the HTTP headers. A web page depends on the clock and the guide, so a browser must request
+/// it again each time.
 pub fn response(page: String) -> Response {
     let headers = [
         (CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY)),

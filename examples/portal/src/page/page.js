@@ -10,7 +10,8 @@ const byId = (id) => document.getElementById(id);
 // On a wide screen the names of the channels cover this much of the grid's left side.
 const namesWidth = () => document.querySelector(".corner").offsetWidth;
 
-// Where the link that led here wants the grid. Storage may be switched off.
+// Stores a scroll position for the next web page, and returns the one that the previous page stored.
+// Returns null if the browser has storage switched off.
 function swapScrollLeft(next) {
   try {
     const stored = sessionStorage.getItem("scrollLeft");
@@ -48,11 +49,11 @@ function duration(minutes) {
   return [hours && `${hours} h`, (rest || !hours) && `${rest} min`].filter(Boolean).join(" ");
 }
 
-let shown = null;
+let shownCell = null;
 
-function show(cell) {
+function showDetails(cell) {
   if (!cell) return;
-  shown = cell;
+  shownCell = cell;
   const channel = cell.parentElement.previousElementSibling;
   const [title, times] = ["b", "small"].map((part) => cell.querySelector(part).textContent);
   const day = cell.dataset.day ?? document.querySelector("h1").textContent;
@@ -68,16 +69,17 @@ function show(cell) {
   dialog.querySelector("section").scrollTop = 0;
 }
 
-// The dialog's own `close` event comes late, and would take the focus back from the next key.
+// Moves the focus at once. The dialog's own `close` event fires later, and a handler for it would
+// take the focus back after the next key press had moved it.
 function closeDetails() {
   dialog.close();
-  shown.querySelector("button").focus({ preventScroll: true });
+  shownCell.querySelector("button").focus({ preventScroll: true });
 }
 
-const showPrevious = () => show(shown.previousElementSibling);
-const showNext = () => show(shown.nextElementSibling);
+const showPrevious = () => showDetails(shownCell.previousElementSibling);
+const showNext = () => showDetails(shownCell.nextElementSibling);
 
-main.addEventListener("click", (event) => show(event.target.closest("article")));
+main.addEventListener("click", (event) => showDetails(event.target.closest("article")));
 main.addEventListener("focusin", (event) => {
   if (event.target.matches("button:focus-visible")) {
     event.target.querySelector("span").scrollIntoView({ block: "nearest", inline: "nearest" });
@@ -89,7 +91,7 @@ window.addEventListener("resize", fitTitles);
 byId("previous").addEventListener("click", showPrevious);
 byId("next").addEventListener("click", showNext);
 byId("close").addEventListener("click", closeDetails);
-// Its children fill the dialog, so a click on the dialog itself is one on its backdrop.
+// The dialog's children cover all of it, so a click that targets the dialog itself is on its backdrop.
 dialog.addEventListener("click", (event) => event.target === dialog && closeDetails());
 dialog.addEventListener("cancel", closeDetails);
 dialog.addEventListener("keydown", (event) => {
@@ -98,7 +100,7 @@ dialog.addEventListener("keydown", (event) => {
   if (event.key === "ArrowRight") showNext();
 });
 
-// Other channels open at the same time of day, and an earlier window opens at its end.
+// Links to other channels or another viewer keep the scroll position. "Earlier" opens at the far right.
 for (const link of document.querySelectorAll(".same-time[href]")) {
   link.addEventListener("click", () => swapScrollLeft(main.scrollLeft));
 }

@@ -1,4 +1,4 @@
-//! The formats that hold several files.
+//! Reads the archive formats, which hold several files: zip and tar.
 
 use std::io::Read;
 
@@ -30,7 +30,7 @@ impl Archive {
         }
     }
 
-    /// The regular files, in the archive's order.
+    /// Extracts the regular files, in the archive's order.
     pub fn members(self, bytes: &[u8], budget: &mut Budget) -> Result<Vec<File>> {
         match self {
             Self::Zip => zip_members(bytes, budget),
@@ -75,7 +75,8 @@ fn zip_member(
         CompressionMethod::XZ => Compression::Xz.decoder(&mut data)?,
         CompressionMethod::ZSTD => Compression::Zstd.decoder(&mut data)?,
         CompressionMethod::LZMA => {
-            // Zip has four bytes before LZMA's five of properties, and no size after them.
+            // Rebuild the header of a `.lzma` file, which is five bytes of properties and then the
+            // size. Zip puts four more bytes before the properties, and leaves out the size.
             let (header, stream) = data.split_at_checked(9).with_context(|| damaged("zip"))?;
             let size = record.uncompressed_size_hint().to_le_bytes();
             *with_lzma_header = [&header[4..], &size, stream].concat();

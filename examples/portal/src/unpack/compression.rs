@@ -1,4 +1,4 @@
-//! The formats that compress one file.
+//! Reads the formats that compress a single file, such as gzip and xz.
 
 use std::io::Read;
 
@@ -10,7 +10,8 @@ use lzma_rust2::{LzmaReader, XzReader};
 use super::{Budget, damaged};
 use crate::report::{Report, excerpt};
 
-/// A decoder's memory, as a power of two: 256 MiB, which is four times what `xz -9` needs.
+/// The limit on a decoder's memory, as a power of two. It comes to 256 MiB, four times what `xz -9`
+/// needs.
 const MAX_WINDOW_LOG: u32 = 28;
 const MAX_WINDOW_KIB: u32 = 1 << (MAX_WINDOW_LOG - 10);
 
@@ -32,13 +33,14 @@ impl Compression {
             [b'B', b'Z', b'h', b'1'..=b'9', ..] => Self::Bzip2,
             [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Self::Xz,
             [0x5d, 0, 0, ..] => Self::Lzma,
-            // The second is a skippable frame, with which `pzstd` starts.
+            // The second pattern is a skippable frame, with which the output of `pzstd` starts.
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Self::Zstd,
             _ => return None,
         })
     }
 
-    /// Joins all streams of the file. Zeros between and after them are padding.
+    /// Decompresses and concatenates all streams of the file. Zero bytes between and after them are
+    /// skipped as padding.
     pub fn decompress(
         self,
         mut rest: &[u8],

@@ -1,7 +1,9 @@
-//! Takes compression and archives off a download, layer by layer.
+//! Unpacks a download, one layer at a time. `compression` reads the formats that hold one file, and
+//! `archive` those that hold several.
 //!
-//! A format is known by its content, since names are often wrong and a pipe has none. Nothing is
-//! written to disk, and all layers draw on one set of limits, so nesting does not multiply them.
+//! Formats are detected from the content, since file names are often wrong and a pipe has none.
+//! Nothing is written to disk. All layers share one set of limits, so nesting does not multiply
+//! them.
 
 mod archive;
 mod compression;
@@ -15,12 +17,13 @@ use crate::report::{Report, excerpt};
 
 pub const MAX_FILE_BYTES: u64 = 1 << 30;
 const MAX_LAYERS: usize = 5;
-/// Members of archives, and streams within compressed files.
+/// The limit on archive members and compressed streams, counted together.
 const MAX_PARTS: usize = 100_000;
 /// How far into a download its packed data may start.
 const MAX_PREFIX_BYTES: usize = 16 << 10;
 
-/// Formats that are named in an error, but not read.
+/// The magic bytes and names of formats that cannot be read. They are detected only to give a
+/// helpful error.
 const UNSUPPORTED: [(&[u8], &str); 5] = [
     (b"7z\xbc\xaf\x27\x1c", "7z"),
     (b"Rar!\x1a\x07", "RAR"),
@@ -30,12 +33,12 @@ const UNSUPPORTED: [(&[u8], &str); 5] = [
 ];
 
 pub struct File {
-    /// Its path, if it was in an archive.
+    /// The file's path, if it came from an archive.
     pub name: Option<String>,
     pub bytes: Vec<u8>,
 }
 
-/// The plain files in a download: the download itself, if it is not packed.
+/// Returns the unpacked files in a download, or the download itself if it is not packed.
 pub fn unpack(bytes: Vec<u8>, report: &mut Report) -> Result<Vec<File>> {
     let mut unpacker = Unpacker { budget: Budget::new(MAX_FILE_BYTES), files: Vec::new(), report };
     unpacker.unpack(File { name: None, bytes }, 0)?;
@@ -57,8 +60,8 @@ impl Unpacker<'_> {
         ensure!(layers <= MAX_LAYERS, "it is packed more than {MAX_LAYERS} times over");
         let (prefix, packed) = file.bytes.split_at(packed_data_start(&file.bytes));
         if !prefix.is_empty() {
-            let case = || excerpt(&String::from_utf8_lossy(prefix));
-            self.report.note("skipped text before packed data", case);
+            let example = || excerpt(&String::from_utf8_lossy(prefix));
+            self.report.note("skipped text before packed data", example);
         }
         let inner = if let Some(archive) = Archive::of(packed) {
             archive.members(packed, &mut self.budget)?
@@ -71,11 +74,11 @@ impl Unpacker<'_> {
         };
         drop(file.bytes);
         for File { name, bytes } in inner {
-            let place = name.as_deref().map(excerpt);
+            let member = name.as_deref().map(excerpt);
             let name = name.or_else(|| file.name.clone());
             let result = self.unpack(File { name, bytes }, layers + 1);
-            match place {
-                Some(place) => result.with_context(|| format!("in {place}"))?,
+            match member {
+                Some(member) => result.with_context(|| format!("in {member}"))?,
                 None => result?,
             }
         }
@@ -83,7 +86,8 @@ impl Unpacker<'_> {
     }
 }
 
-/// A script that sends a packed guide may print a warning or a blank line first.
+/// Returns the offset at which packed data starts after some plain text, or else 0. A script that
+/// serves a packed guide may print a warning or a blank line first.
 fn packed_data_start(bytes: &[u8]) -> usize {
     // None of these occurs in ordinary text.
     const MAGICS: [&[u8]; 4] = [b"\x1f\x8b\x08", b"\xfd7zXZ\0", b"PK\x03\x04", b"\x28\xb5\x2f\xfd"];
@@ -96,7 +100,7 @@ fn packed_data_start(bytes: &[u8]) -> usize {
     start.filter(|&start| str::from_utf8(&head[..start]).is_ok_and(is_plain_text)).unwrap_or(0)
 }
 
-/// What unpacking may still produce.
+/// How many more bytes and parts unpacking may produce. This guards against decompression bombs.
 struct Budget {
     max_file_bytes: u64,
     bytes_left: u64,
@@ -104,7 +108,8 @@ struct Budget {
 }
 
 impl Budget {
-    /// The largest file fits twice, as a `.tar.gz` needs.
+    /// The total is twice the limit for one file, because a `.tar.gz` is counted once as the tar
+    /// file and once as its members.
     fn new(max_file_bytes: u64) -> Self {
         Self { max_file_bytes, bytes_left: 2 * max_file_bytes, parts_left: MAX_PARTS }
     }
@@ -117,10 +122,11 @@ impl Budget {
 
     /// Adds all of `source` to `file`. Sizes that a header claims are not trusted.
     fn read(&mut self, format: &str, source: impl Read, file: &mut Vec<u8>) -> Result<()> {
-        let room = self.bytes_left.min(self.max_file_bytes - file.len() as u64);
-        let length = source.take(room + 1).read_to_end(file).with_context(|| damaged(format))?;
+        let allowed_bytes = self.bytes_left.min(self.max_file_bytes - file.len() as u64);
+        let length =
+            source.take(allowed_bytes + 1).read_to_end(file).with_context(|| damaged(format))?;
         ensure!(
-            length as u64 <= room,
+            length as u64 <= allowed_bytes,
             "it unpacks to more than the limit of {} MiB",
             self.max_file_bytes >> 20
         );
@@ -146,7 +152,7 @@ mod tests {
         Ok(unpacker.files)
     }
 
-    fn refusal(bytes: Vec<u8>) -> String {
+    fn error_message(bytes: Vec<u8>) -> String {
         format!("{:#}", unpack_within_limit(bytes).err().expect("a refusal"))
     }
 
@@ -168,22 +174,22 @@ mod tests {
     fn a_file_may_reach_the_limit_but_not_pass_it_in_one_stream_or_several() {
         let full = zstd(&vec![b' '; LIMIT]);
         assert_eq!(unpack_within_limit(full.clone()).unwrap()[0].bytes.len(), LIMIT);
-        assert!(refusal(zstd(&vec![b' '; LIMIT + 1])).contains("limit of 1 MiB"));
-        assert!(refusal([full, zstd(b" ")].concat()).contains("limit of 1 MiB"));
+        assert!(error_message(zstd(&vec![b' '; LIMIT + 1])).contains("limit of 1 MiB"));
+        assert!(error_message([full, zstd(b" ")].concat()).contains("limit of 1 MiB"));
     }
 
     #[test]
     fn the_members_of_an_archive_share_the_limit() {
         let member = zstd(&vec![b' '; LIMIT / 2]);
         assert_eq!(unpack_within_limit(tar(&[&member[..]; 3])).unwrap().len(), 3);
-        assert!(refusal(tar(&[&member[..]; 5])).contains("limit of 1 MiB"));
+        assert!(error_message(tar(&[&member[..]; 5])).contains("limit of 1 MiB"));
     }
 
     #[test]
     fn layers_and_members_are_limited() {
         let nested = |layers| (0..layers).fold(b"x".to_vec(), |bytes, _| zstd(&bytes));
         assert_eq!(unpack_within_limit(nested(MAX_LAYERS)).unwrap()[0].bytes, b"x");
-        assert!(refusal(nested(MAX_LAYERS + 1)).contains("more than 5 times"));
-        assert!(refusal(zstd(b"").repeat(MAX_PARTS + 1)).contains("over 100000 members"));
+        assert!(error_message(nested(MAX_LAYERS + 1)).contains("more than 5 times"));
+        assert!(error_message(zstd(b"").repeat(MAX_PARTS + 1)).contains("over 100000 members"));
     }
 }

@@ -1,4 +1,5 @@
-//! Makes a guide of channels and programmes that come in any order, and repairs their times.
+//! Builds a guide from channels and programmes that may come in any order, and repairs the
+//! programmes' times.
 
 use std::collections::HashMap;
 
@@ -27,11 +28,13 @@ pub struct Listing {
     sequence: usize,
 }
 
-/// A channel, under one spelling of its id.
+/// A channel and its programmes. Until [`merge_spellings`] runs, each spelling of a channel's id
+/// has its own.
 #[derive(Default)]
 struct Schedule {
     id: String,
     name: String,
+    /// Whether the file has a `<channel>` element with this id.
     is_declared: bool,
     listings: Vec<Listing>,
 }
@@ -50,8 +53,9 @@ impl<'a> Builder<'a> {
         Self { report, zone, schedules: Vec::new(), index: HashMap::new(), kept: 0, skipped: 0 }
     }
 
-    /// A channel may be declared late, twice or never.
-    fn schedule(&mut self, id: &str) -> Option<usize> {
+    /// Finds or adds the schedule for a channel id, since a file may declare a channel late, twice
+    /// or never. Returns `None` if the id is empty or too long.
+    fn schedule_index(&mut self, id: &str) -> Option<usize> {
         (1..=MAX_ID_BYTES).contains(&id.len()).then(|| {
             *self.index.entry(id.to_owned()).or_insert_with(|| {
                 self.schedules.push(Schedule { id: id.into(), ..Schedule::default() });
@@ -61,7 +65,7 @@ impl<'a> Builder<'a> {
     }
 
     pub fn declare(&mut self, id: &str, name: String) {
-        let Some(index) = self.schedule(id) else {
+        let Some(index) = self.schedule_index(id) else {
             return self.report.note("skipped channels with no usable id", || excerpt(&name));
         };
         let schedule = &mut self.schedules[index];
@@ -74,20 +78,21 @@ impl<'a> Builder<'a> {
     }
 
     pub fn add(&mut self, id: &str, times: [&str; 2], title: String, description: String) {
-        let case = || {
+        let example = || {
             let [title, id, start, stop] = [&title, id, times[0], times[1]].map(excerpt);
             format!("{title} on {id}, from {start} to {stop}")
         };
         let [start, stop] = times.map(|text| time::parse(text, self.zone));
-        let Some((start, index)) = start.and_then(|start| Some((start, self.schedule(id)?))) else {
+        let Some((start, index)) = start.and_then(|start| Some((start, self.schedule_index(id)?)))
+        else {
             self.skipped += 1;
-            return self.report.note("skipped programmes with no usable start or channel", case);
+            return self.report.note("skipped programmes with no usable start or channel", example);
         };
         if !start.has_zone && self.zone.is_none() {
-            self.report.note("read times with no zone as UTC; see --timezone", case);
+            self.report.note("read times with no zone as UTC; see --timezone", example);
         }
         if title.is_empty() {
-            self.report.note("kept programmes with no title", case);
+            self.report.note("kept programmes with no title", example);
         }
         let listing = Listing { start, stop, title, description, sequence: self.kept };
         self.schedules[index].listings.push(listing);
@@ -116,8 +121,10 @@ impl<'a> Builder<'a> {
             let utc_offset = listings.first().map(|listing| listing.start.utc_offset);
             clock_changes::resolve(&mut listings, &id, &mut report);
             listings.sort_by_key(|listing| listing.start.unix);
-            let stops: Vec<_> =
-                listings.iter().map(|listing| stop(listing, &listings, &id, &mut report)).collect();
+            let stops: Vec<_> = listings
+                .iter()
+                .map(|listing| repaired_stop(listing, &listings, &id, &mut report))
+                .collect();
             programmes.extend(listings.into_iter().zip(stops).map(|(listing, stop)| {
                 let Listing { start, title, description, .. } = listing;
                 Programme { channel: channels.len(), start: start.unix, stop, title, description }
@@ -136,10 +143,10 @@ fn merge_spellings(schedules: Vec<Schedule>, report: &mut Report) -> Vec<Schedul
     }
     let (mut merged, mut index) = (Vec::<Schedule>::new(), HashMap::new());
     for mut schedule in schedules {
-        let folded = schedule.id.to_lowercase();
-        let stands_alone = declared.get(&folded).is_some_and(|&count| count > 1);
-        let first = *index.entry(folded).or_insert(merged.len());
-        let Some(first) = merged.get_mut(first).filter(|_| !stands_alone) else {
+        let lowercase_id = schedule.id.to_lowercase();
+        let stays_separate = declared.get(&lowercase_id).is_some_and(|&count| count > 1);
+        let first = *index.entry(lowercase_id).or_insert(merged.len());
+        let Some(first) = merged.get_mut(first).filter(|_| !stays_separate) else {
             merged.push(schedule);
             continue;
         };
@@ -157,18 +164,19 @@ fn merge_spellings(schedules: Vec<Schedule>, report: &mut Report) -> Vec<Schedul
     merged
 }
 
-/// `all` are the channel's listings, in the order of their starts.
-fn stop(listing: &Listing, all: &[Listing], id: &str, report: &mut Report) -> i64 {
-    let (start, case) = (listing.start.unix, || listing.describe(id));
+/// Returns a listing's stop time, repaired if it is missing or comes before the start. `all` holds
+/// the channel's listings, sorted by start.
+fn repaired_stop(listing: &Listing, all: &[Listing], id: &str, report: &mut Report) -> i64 {
+    let (start, example) = (listing.start.unix, || listing.describe(id));
     match listing.stop.map(|stop| stop.unix) {
         Some(stop) if stop >= start => stop,
-        // Grabbers forget to change the date at midnight.
+        // Grabbers, the programs that write XMLTV, often forget to change the date at midnight.
         Some(stop) if (1..DAY / 2).contains(&(stop + DAY - start)) => {
-            report.note("moved stops that came before their start a day on", case);
+            report.note("moved stops that came before their start a day on", example);
             stop + DAY
         }
         _ => {
-            report.note("ended programmes with no usable stop at the next start", case);
+            report.note("ended programmes with no usable stop at the next start", example);
             let next = all.get(all.partition_point(|other| other.start.unix <= start));
             next.map_or(start + HOUR, |next| next.start.unix)
         }
@@ -176,7 +184,7 @@ fn stop(listing: &Listing, all: &[Listing], id: &str, report: &mut Report) -> i6
 }
 
 impl Listing {
-    /// Enough to find it in the file.
+    /// Describes the listing well enough for the user to find it in the file.
     pub fn describe(&self, channel: &str) -> String {
         format!("{} on {}, from {}", excerpt(&self.title), excerpt(channel), self.start)
     }

@@ -1,4 +1,4 @@
-//! Times with no zone in the nights when the clocks change.
+//! Resolves times that have no zone and fall in a night when the clocks change.
 //!
 //! In autumn an hour comes twice, and in spring one does not come at all. Such a time alone does
 //! not say which instant is meant, so the order of a channel's programmes in the file decides.
@@ -11,7 +11,8 @@ use super::{
 };
 use crate::report::Report;
 
-/// `listings` are one channel's, in the file's order.
+/// Resolves the ambiguous times in place. `listings` must be those of one channel, in the file's
+/// order.
 pub fn resolve(listings: &mut [Listing], channel: &str, report: &mut Report) {
     if times(listings).all(|time| time.ambiguity.is_none()) {
         return;
@@ -40,8 +41,8 @@ fn times(listings: &[Listing]) -> impl Iterator<Item = Time> {
 
 fn is_newest_first(listings: &[Listing]) -> bool {
     let starts = listings.iter().map(|listing| listing.start);
-    let certain: Vec<_> = starts.filter(|start| start.ambiguity.is_none()).collect();
-    certain.windows(2).map(|pair| (pair[1].unix - pair[0].unix).signum()).sum::<i64>() < 0
+    let unambiguous: Vec<_> = starts.filter(|start| start.ambiguity.is_none()).collect();
+    unambiguous.windows(2).map(|pair| (pair[1].unix - pair[0].unix).signum()).sum::<i64>() < 0
 }
 
 fn resolve_repeated_starts(listings: &mut [Listing]) {
@@ -59,7 +60,8 @@ fn resolve_repeated_starts(listings: &mut [Listing]) {
     }
 }
 
-/// Where the clock goes back, in a run of programmes that all start in the repeated hour.
+/// Given consecutive programmes that all start in the repeated hour, returns the index of the first
+/// one that starts after the clocks have gone back.
 fn second_pass_start(run: &[Listing]) -> Option<usize> {
     let stop = |listing: &Listing| listing.stop.map(|stop| stop.unix);
     let goes_back = |pair: &[Listing]| {
@@ -67,12 +69,14 @@ fn second_pass_start(run: &[Listing]) -> Option<usize> {
         let is_wrapped = |stop: Time| stop.unix < start && stop.latest() > start;
         pair[1].start.unix < start || pair[0].stop.is_some_and(is_wrapped)
     };
-    // A programme of an hour gives the next the same start. So does a mere repeat in the file.
-    let stands_still = |pair: &[Listing]| {
+    // After a programme of exactly one hour, the next has the same local start time. But so does a
+    // duplicate in the file, which is no sign that the clocks went back.
+    let has_same_start = |pair: &[Listing]| {
         let is_repeat = pair[0].title == pair[1].title && stop(&pair[0]) == stop(&pair[1]);
         pair[1].start.unix == pair[0].start.unix && !(is_repeat && pair[0].stop.is_some())
     };
-    let last = run.windows(2).position(goes_back).or_else(|| run.windows(2).position(stands_still));
+    let last =
+        run.windows(2).position(goes_back).or_else(|| run.windows(2).position(has_same_start));
     last.map(|index| index + 1)
 }
 
@@ -81,7 +85,7 @@ fn resolve_repeated_stops(listings: &mut [Listing]) {
     let mut following = None;
     for listing in listings.iter_mut().rev() {
         let start = listing.start.unix;
-        // A repeat of this programme is not its successor.
+        // A duplicate of this programme does not count as the next programme.
         if following != Some(start) {
             next_start = following;
         }
@@ -98,26 +102,28 @@ fn resolve_repeated_stops(listings: &mut [Listing]) {
 /// A skipped time is read as on a clock that was not yet put forward, so 02:30 is 03:30. If that
 /// would put it after another time of its channel, the channel's skipped times all become 03:00.
 fn resolve_skipped(listings: &mut [Listing]) {
-    let mut certain: Vec<_> =
+    let mut unambiguous: Vec<_> =
         times(listings).filter(|time| time.ambiguity.is_none()).map(|time| time.unix).collect();
-    certain.sort_unstable();
+    unambiguous.sort_unstable();
     let change = |time: &Time| match time.ambiguity {
         Some(Ambiguity::Skipped { change }) => Some(change),
         _ => None,
     };
-    let overtakes = |time: &Time, change: i64| {
-        let first_after = certain.get(certain.partition_point(|&other| other < change));
+    let passes_another_time = |time: &Time, change: i64| {
+        let first_after = unambiguous.get(unambiguous.partition_point(|&other| other < change));
         first_after.is_some_and(|&other| other <= time.unix)
     };
-    let crowded: HashSet<_> = times(listings)
-        .filter_map(|time| change(&time).filter(|&at| overtakes(&time, at)))
+    let changes_to_clamp: HashSet<_> = times(listings)
+        .filter_map(|time| change(&time).filter(|&at| passes_another_time(&time, at)))
         .collect();
     let mut next_start = None;
     for listing in listings.iter_mut().rev() {
         for time in [Some(&mut listing.start), listing.stop.as_mut()].into_iter().flatten() {
-            time.unix = change(time).filter(|at| crowded.contains(at)).unwrap_or(time.unix);
+            time.unix =
+                change(time).filter(|at| changes_to_clamp.contains(at)).unwrap_or(time.unix);
         }
-        // It was skipped as a whole. With no stop, it would run beside its successor.
+        // The whole programme lay in the skipped hour. If it has no stop, give it zero length, or
+        // it would overlap the next programme.
         if change(&listing.start).is_some() && next_start == Some(listing.start.unix) {
             listing.stop.get_or_insert(listing.start);
         }

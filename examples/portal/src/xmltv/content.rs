@@ -1,4 +1,4 @@
-//! The text of a title, a description, a name or an attribute.
+//! Extracts the text of a title, a description, a name or an attribute, and resolves its entities.
 
 use std::{borrow::Cow, collections::HashMap};
 
@@ -12,9 +12,10 @@ const MAX_ENTITY_BYTES: usize = 34;
 /// Each program that a text passes through may escape it once more.
 const MAX_EXTRA_ESCAPES: usize = 4;
 
-/// Tags that come in pairs are markup, and are dropped. Any other `<` is text.
+/// Returns the text within an element. Tags that come in pairs or close themselves are markup and
+/// are dropped, and `<br>` becomes a line break. Any other `<` is kept as text.
 pub fn of_element(tokens: &[Token<'_>], report: &mut Report) -> String {
-    let case = || excerpt(&tokens.iter().map(|token| token.raw).collect::<String>());
+    let example = || excerpt(&tokens.iter().map(|token| token.raw).collect::<String>());
     let mut text = String::new();
     for (token, is_paired) in tokens.iter().zip(paired_tags(tokens)) {
         match token.kind {
@@ -24,9 +25,9 @@ pub fn of_element(tokens: &[Token<'_>], report: &mut Report) -> String {
             Kind::Start | Kind::End if is_paired => {}
             Kind::Start | Kind::End | Kind::Text => {
                 if token.raw.starts_with('<') {
-                    report.note("kept a stray < as text", case);
+                    report.note("kept a stray < as text", example);
                 }
-                text += &resolve_entities(token.raw, |kind| report.note(kind, case));
+                text += &resolve_entities(token.raw, |kind| report.note(kind, example));
             }
         }
     }
@@ -56,8 +57,8 @@ fn paired_tags(tokens: &[Token<'_>]) -> Vec<bool> {
     is_paired
 }
 
-/// Resolves what was escaped more than once. Then it takes off the white space around the text,
-/// makes line ends alike, and removes NUL, which PostgreSQL cannot store.
+/// Resolves entities that were escaped more than once. Then trims white space, turns all line ends
+/// into `\n`, and removes NUL, which PostgreSQL cannot store.
 fn finish(mut text: String, report: &mut Report) -> String {
     for round in 0..MAX_EXTRA_ESCAPES {
         let resolved = resolve_entities(&text, |_| ());
@@ -74,7 +75,7 @@ fn finish(mut text: String, report: &mut Report) -> String {
     text.trim().replace("\r\n", "\n").replace('\r', "\n").replace('\0', "")
 }
 
-/// Resolves the entities of XML and HTML. An `&` that starts none stays as it is.
+/// Resolves the entities of XML and HTML. An `&` that does not start an entity is kept.
 fn resolve_entities(raw: &str, mut note: impl FnMut(&'static str)) -> Cow<'_, str> {
     let Some((first, others)) = raw.split_once('&') else { return raw.into() };
     let mut text = first.to_owned();
@@ -98,7 +99,8 @@ fn resolve_entities(raw: &str, mut note: impl FnMut(&'static str)) -> Cow<'_, st
 
 fn resolve(name: &str) -> Option<String> {
     let value = escape::unescape(&format!("&{};", name.replace("#X", "#x"))).ok()?.into_owned();
-    // As in HTML, the numbers of these control characters stand for those of Windows-1252.
+    // As in HTML, a numeric reference to one of these control characters means the Windows-1252
+    // character with that number.
     Some(match value.chars().next() {
         Some(control @ '\u{80}'..='\u{9f}') => WINDOWS_1252.decode(&[control as u8]).0.into_owned(),
         _ => value,

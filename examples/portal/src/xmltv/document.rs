@@ -1,4 +1,4 @@
-//! Finds the channels and the programmes among a file's tags. Names may be in any case.
+//! Finds the channels and the programmes among a file's tags. Names may be in upper or lower case.
 
 use anyhow::{Context, Result, bail, ensure};
 use quick_xml::events::attributes::Attributes;
@@ -11,25 +11,26 @@ use super::{
 use crate::report::{Report, excerpt};
 
 const MAX_GUIDES: usize = 10_000;
-/// Within one channel or programme.
+/// The limit on tokens within one channel or programme.
 const MAX_TOKENS: usize = 100_000;
 const MAX_UNCLOSED_TAGS: usize = 100;
 
-/// A file may hold several guides, one after another.
+/// Adds a file's channels and programmes to `builder`. The file may hold several guides, one after
+/// another.
 pub fn read(text: &str, builder: &mut Builder<'_>) -> Result<()> {
-    let mut reader = Reader { tokens: Tokens::new(text), blamed: 0, builder };
+    let mut reader = Reader { tokens: Tokens::new(text), error_offset: 0, builder };
     reader.read_roots(text).with_context(|| {
         format!(
             "line {}",
-            1 + memchr::memchr_iter(b'\n', &text.as_bytes()[..reader.blamed]).count()
+            1 + memchr::memchr_iter(b'\n', &text.as_bytes()[..reader.error_offset]).count()
         )
     })
 }
 
 struct Reader<'a, 'b, 'c> {
     tokens: Tokens<'a>,
-    /// The place in the file that an error is about.
-    blamed: usize,
+    /// The byte offset whose line number is reported if reading fails.
+    error_offset: usize,
     builder: &'b mut Builder<'c>,
 }
 
@@ -39,7 +40,7 @@ impl<'a> Reader<'a, '_, '_> {
             let (start, rest) = (self.tokens.offset, &text[self.tokens.offset..]);
             let outside = envelope::scan(rest.as_bytes());
             if let Some(programme) = outside.programme {
-                self.blamed = start + programme;
+                self.error_offset = start + programme;
                 bail!("a <programme> stands outside <tv>");
             }
             if let Some(junk) = outside.junk {
@@ -47,15 +48,15 @@ impl<'a> Reader<'a, '_, '_> {
                 self.builder.report.note("skipped text before or after <tv>", || excerpt(junk));
             }
             let Some(root) = outside.root else {
-                self.blamed = text.len();
+                self.error_offset = text.len();
                 let is_whole = start > 0 && outside.declaration.is_none();
                 ensure!(is_whole, "the file ends before a guide's <tv>; was it cut short?");
                 return Ok(());
             };
-            (self.tokens.offset, self.blamed) = (start + root, start + root);
+            (self.tokens.offset, self.error_offset) = (start + root, start + root);
             match self.tokens.next() {
                 Some(tag) if tag.is(Kind::Start, "tv") => {
-                    note_case(tag.name, &mut self.builder.report);
+                    note_upper_case(tag.name, &mut self.builder.report);
                     self.read_root()?;
                 }
                 Some(tag) if tag.is(Kind::Empty, "tv") => {}
@@ -66,23 +67,26 @@ impl<'a> Reader<'a, '_, '_> {
     }
 
     fn read_root(&mut self) -> Result<()> {
-        // What is within an unknown element is not reported by itself.
+        // The name of the unknown element that is being skipped. Its contents are not reported
+        // separately.
         let mut unknown = None;
         while let Some(token) = self.tokens.next() {
-            self.blamed = token.offset;
-            let is = |name: &str| token.name.eq_ignore_ascii_case(name);
+            self.error_offset = token.offset;
+            let is_named = |name: &str| token.name.eq_ignore_ascii_case(name);
             let report = &mut self.builder.report;
             match token.kind {
-                Kind::End if is("tv") => return Ok(()),
-                Kind::Start | Kind::Empty if is("programme") || is("channel") => {
+                Kind::End if is_named("tv") => return Ok(()),
+                Kind::Start | Kind::Empty if is_named("programme") || is_named("channel") => {
                     unknown = None;
                     self.read_element(token)?;
                 }
-                Kind::Start if is("tv") => bail!("a guide starts before the last one's </tv>"),
-                Kind::End if is("programme") || is("channel") => {
+                Kind::Start if is_named("tv") => {
+                    bail!("a guide starts before the last one's </tv>")
+                }
+                Kind::End if is_named("programme") || is_named("channel") => {
                     bail!("</{}> has no start tag, or a malformed one", token.name)
                 }
-                Kind::End if unknown.is_some_and(is) => unknown = None,
+                Kind::End if unknown.is_some_and(is_named) => unknown = None,
                 _ if unknown.is_some() || token.raw.trim().is_empty() => {}
                 Kind::Start | Kind::Empty => {
                     report.note("skipped unknown elements", || excerpt(token.name));
@@ -97,7 +101,7 @@ impl<'a> Reader<'a, '_, '_> {
     fn read_element(&mut self, tag: Token<'a>) -> Result<()> {
         let inside = if tag.kind == Kind::Start { self.tokens_within(&tag)? } else { Vec::new() };
         let report = &mut self.builder.report;
-        note_case(tag.name, report);
+        note_upper_case(tag.name, report);
         if tag.name.eq_ignore_ascii_case("channel") {
             let [id] = attributes(&tag, ["id"], report)?;
             let [name] = children(&inside, ["display-name"], report)?;
@@ -116,7 +120,8 @@ impl<'a> Reader<'a, '_, '_> {
             if token.is(Kind::End, tag.name) {
                 return Ok(inside);
             }
-            // With no attribute it may be part of a title, such as "The <Programme>".
+            // Another such start tag means that this element was never closed. But a tag with no
+            // attribute may just be part of a title, such as "The <Programme>".
             let is_sibling = token.is(Kind::Start, "programme") || token.is(Kind::Start, tag.name);
             ensure!(!is_sibling || !token.attributes.contains('='), "<{}> is not closed", tag.name);
             ensure!(inside.len() < MAX_TOKENS, "<{}> has over {MAX_TOKENS} parts", tag.name);
@@ -137,14 +142,15 @@ fn attributes<const N: usize>(
         let attribute = attribute.with_context(|| format!("in the tag {}", excerpt(tag.raw)))?;
         let key = attribute.key.as_ref();
         if let Some(index) = names.iter().position(|name| name.eq_ignore_ascii_case(key)) {
-            note_case(key, report);
+            note_upper_case(key, report);
             values[index] = content::of_attribute(&attribute.value, report);
         }
     }
     Ok(values)
 }
 
-/// The first text of the child elements with these names. A missing one is empty.
+/// For each name, the first non-empty text among the child elements with that name, or else an
+/// empty string.
 fn children<const N: usize>(
     mut rest: &[Token<'_>],
     names: [&str; N],
@@ -164,7 +170,7 @@ fn children<const N: usize>(
             continue;
         };
         if let Some(index) = wanted.filter(|&index| texts[index].is_empty()) {
-            note_case(tag.name, report);
+            note_upper_case(tag.name, report);
             texts[index] = content::of_element(&rest[..length], report);
         }
         rest = &rest[length + 1..];
@@ -172,7 +178,7 @@ fn children<const N: usize>(
     Ok(texts)
 }
 
-fn note_case(name: &str, report: &mut Report) {
+fn note_upper_case(name: &str, report: &mut Report) {
     if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
         report.note("read names of elements and attributes in lower case", || excerpt(name));
     }

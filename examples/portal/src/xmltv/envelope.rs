@@ -1,18 +1,19 @@
-//! What stands around `<tv>`: a declaration, comments, and junk such as a PHP script's warnings.
+//! Scans the text around the `<tv>` element: a declaration, comments, and junk such as a PHP
+//! script's warnings.
 //!
-//! This works on bytes, in any encoding that agrees with ASCII, because the declaration that names
-//! the encoding may itself come after junk.
+//! This works on bytes, in any ASCII-compatible encoding, because the declaration that names the
+//! encoding may itself come after junk.
 
 use memchr::{memchr, memchr2, memmem, memrchr_iter};
 
-/// Text before a root element, or after the last.
+/// What [`scan`] found before a root element, or after the last one. Positions are byte offsets.
 #[derive(Default)]
 pub struct Outside<'a> {
     /// Where the next `<tv` starts.
     pub root: Option<usize>,
     /// The last `<?xml ...?>`.
     pub declaration: Option<&'a [u8]>,
-    /// Where the first thing starts that XML does not allow here.
+    /// Where the first text starts that XML does not allow outside the root element.
     pub junk: Option<usize>,
     /// Where the first `<programme` starts.
     pub programme: Option<usize>,
@@ -38,7 +39,7 @@ pub fn scan(bytes: &[u8]) -> Outside<'_> {
             {
                 outside.declaration = Some(&rest[..rest.len().min(1024)]);
             }
-            // The entries of a DOCTYPE's own DTD are taken one by one.
+            // Stop at a `<` too, so that the declarations inside a DOCTYPE are skipped one by one.
             memchr2(b'<', b'>', &rest[1..]).map(|end| end + 1 + usize::from(rest[end + 1] == b'>'))
         } else if rest.starts_with(b"]>") {
             Some(2)
@@ -61,7 +62,8 @@ pub fn scan(bytes: &[u8]) -> Outside<'_> {
     outside
 }
 
-/// Junk may itself mention `<tv>`. Then a guide starts before any channel or programme does.
+/// Tells whether a `<tv>` is only a mention within junk. In that case another `<tv>` follows before
+/// any channel or programme does.
 fn is_followed_by_another_guide(bytes: &[u8]) -> bool {
     let mut names = memchr::memchr_iter(b'<', bytes).map(|at| &bytes[at + 1..]);
     let is_known = |name: &&[u8]| {
@@ -83,7 +85,7 @@ pub fn has_start_tag(bytes: &[u8], name: &str) -> bool {
     memchr::memchr_iter(b'<', bytes).any(|at| starts_with_name(&bytes[at + 1..], name))
 }
 
-/// In any case, and with any namespace prefix.
+/// Whether `bytes` starts with this element name, ignoring case and any namespace prefix.
 fn starts_with_name(bytes: &[u8], name: &str) -> bool {
     let ends_name = |byte: &u8| byte.is_ascii_whitespace() || b"<>/".contains(byte);
     let whole = bytes.split(ends_name).next().unwrap_or_default();

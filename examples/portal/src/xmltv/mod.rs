@@ -1,8 +1,15 @@
 //! Reads an XMLTV guide. Whatever is skipped or repaired is counted in the guide's report.
 //!
 //! Each file goes through `text` (bytes to text), `tokens` (text to tags), `document` (tags to
-//! channels and programmes) and `builder` (those to a guide). Faults of spelling are repaired.
-//! Faults that suggest a lost part are errors, so that half a guide never replaces a whole one.
+//! channels and programmes) and `builder` (those to a guide). These stages use:
+//!
+//! - `envelope`, to find the `<tv>` element among other text;
+//! - `content`, to extract the text of elements and attributes;
+//! - `time` and `clock_changes`, to parse times and resolve ambiguous ones;
+//! - `zone_inference`, to choose the guide's time zone.
+//!
+//! Small syntax errors are repaired. But damage which suggests that part of the file is missing is
+//! an error, so that half a guide never replaces a whole one.
 
 mod builder;
 mod clock_changes;
@@ -43,7 +50,8 @@ fn parse_encoding(label: &str) -> Result<&'static Encoding, &'static str> {
     Encoding::for_label(label.as_bytes()).ok_or("no such encoding")
 }
 
-/// The guides of an archive are joined into one.
+/// Unpacks and parses a download. If it is an archive with several guides, they are joined into
+/// one.
 pub fn read(bytes: Vec<u8>, options: &Options) -> Result<Guide> {
     let mut report = Report::default();
     let mut files = unpack::unpack(bytes, &mut report)?;
@@ -66,13 +74,13 @@ pub fn read(bytes: Vec<u8>, options: &Options) -> Result<Guide> {
 fn guides_among(members: Vec<File>, options: &Options, report: &mut Report) -> Result<Vec<File>> {
     let (mut seen, mut is_kept) = (HashSet::new(), Vec::new());
     for File { name, bytes } in &members {
-        let case = || excerpt(name.as_deref().unwrap_or_default());
+        let example = || excerpt(name.as_deref().unwrap_or_default());
         let is_guide = text::is_guide(bytes, options.encoding);
         let is_new = is_guide && seen.insert(bytes);
         match (is_guide, is_new) {
-            (false, _) => report.note("skipped files of the archive that are no guide", case),
-            (true, false) => report.note("skipped copies of a guide in the archive", case),
-            (true, true) if seen.len() > 1 => report.note("joined further guides", case),
+            (false, _) => report.note("skipped files of the archive that are no guide", example),
+            (true, false) => report.note("skipped copies of a guide in the archive", example),
+            (true, true) if seen.len() > 1 => report.note("joined further guides", example),
             (true, true) => {}
         }
         is_kept.push(is_new);

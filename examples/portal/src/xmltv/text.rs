@@ -1,4 +1,4 @@
-//! From the bytes of a file to text.
+//! Detects a file's character encoding, and decodes the file.
 
 use std::borrow::Cow;
 
@@ -14,7 +14,7 @@ use crate::{
 
 /// Tells a guide from the other files of an archive, such as a README or a logo.
 pub fn is_guide(bytes: &[u8], forced: Option<&'static Encoding>) -> bool {
-    let bytes = match utf16(bytes, forced) {
+    let bytes = match detect_utf16(bytes, forced) {
         Some(encoding) => Cow::Owned(encoding.decode(bytes).0.into_owned().into_bytes()),
         None => Cow::Borrowed(bytes),
     };
@@ -29,7 +29,7 @@ pub fn decode(
     forced: Option<&'static Encoding>,
     report: &mut Report,
 ) -> Result<String> {
-    if let Some(encoding) = utf16(bytes, forced) {
+    if let Some(encoding) = detect_utf16(bytes, forced) {
         let text = decode_as(encoding, bytes, forced.is_some(), report)?;
         ensure!(envelope::scan(text.as_bytes()).root.is_some(), not_xmltv(bytes, &text));
         return Ok(text.into_owned());
@@ -38,23 +38,23 @@ pub fn decode(
     let Some(start) = outside.root else {
         bail!(not_xmltv(bytes, &String::from_utf8_lossy(&bytes[..bytes.len().min(1024)])));
     };
-    // Junk has an encoding of its own, so it has no say in the guide's.
+    // Junk around the guide may be in another encoding, so detection looks only at the guide.
     let end = envelope::last_root_end(&bytes[start..]).map_or(bytes.len(), |end| start + end);
     let guide = &bytes[start..end];
     let encoding = match (Encoding::for_bom(bytes), forced) {
         (Some((encoding, _)), _) | (None, Some(encoding)) => encoding,
-        // Editors change the encoding and leave the declaration. Other text is hardly ever valid
-        // UTF-8 by chance.
+        // Valid UTF-8 overrides the declaration. Editors convert files to UTF-8 without updating
+        // it, and text in another encoding is hardly ever valid UTF-8 by chance.
         _ if str::from_utf8(guide).is_ok() => UTF_8,
-        _ => outside.declaration.and_then(declared).unwrap_or(UTF_8),
+        _ => outside.declaration.and_then(declared_encoding).unwrap_or(UTF_8),
     };
     let guide = decode_as(encoding, guide, forced.is_some(), report)?;
     let [before, after] = [&bytes[..start], &bytes[end..]].map(String::from_utf8_lossy);
     Ok([before, guide, after].concat())
 }
 
-/// A byte-order mark overrides `forced`.
-fn utf16(bytes: &[u8], forced: Option<&'static Encoding>) -> Option<&'static Encoding> {
+/// Returns the encoding if it is UTF-16. A byte-order mark overrides `forced`.
+fn detect_utf16(bytes: &[u8], forced: Option<&'static Encoding>) -> Option<&'static Encoding> {
     let guess = match bytes {
         [0, 1..=255, ..] => Some(UTF_16BE),
         [1..=255, 0, ..] => Some(UTF_16LE),
@@ -73,10 +73,10 @@ fn decode_as<'a>(
     let (text, has_errors) = encoding.decode_with_bom_removal(bytes);
     if has_errors {
         let damaged = text.matches(char::REPLACEMENT_CHARACTER).count();
-        let whole = text.chars().filter(|letter| !letter.is_ascii()).count() - damaged;
-        // Another encoding yields mostly damage, and a stray byte yields little.
+        let intact = text.chars().filter(|letter| !letter.is_ascii()).count() - damaged;
+        // The wrong encoding damages most non-ASCII characters, whereas a stray byte damages few.
         ensure!(
-            is_forced || 2 * damaged < whole,
+            is_forced || 2 * damaged < intact,
             "the text is not {}; name its encoding, as in --encoding windows-1252",
             encoding.name()
         );
@@ -89,17 +89,18 @@ fn decode_as<'a>(
     Ok(text)
 }
 
-/// As on the web, ISO-8859-1 stands for Windows-1252.
-fn declared(declaration: &[u8]) -> Option<&'static Encoding> {
+/// The encoding that an XML declaration names. As on the web, ISO-8859-1 is read as Windows-1252.
+fn declared_encoding(declaration: &[u8]) -> Option<&'static Encoding> {
     let declaration = String::from_utf8_lossy(declaration).to_ascii_lowercase();
     let Event::Decl(declaration) = Reader::from_str(&declaration).read_event().ok()? else {
         return None;
     };
-    // A declaration that could be read as ASCII is wrong if it says UTF-16.
+    // A declaration that was readable as ASCII cannot really be UTF-16, so `output_encoding` turns
+    // that into UTF-8.
     Some(Encoding::for_label(declaration.encoding()?.ok()?.as_bytes())?.output_encoding())
 }
 
-/// Says what a file with no `<tv>` is instead.
+/// The error message for a file with no `<tv>`, which says what the file seems to be instead.
 fn not_xmltv(bytes: &[u8], start: &str) -> String {
     let start = start.trim_start_matches('\u{feff}');
     if let Some(format) = unpack::unsupported_format(bytes) {

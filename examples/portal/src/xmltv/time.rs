@@ -1,4 +1,4 @@
-//! XMLTV's times: `YYYYMMDDhhmmss`, or a start of that, and perhaps a zone.
+//! Parses XMLTV's times: `YYYYMMDDhhmmss` or a prefix of that, optionally followed by a zone.
 
 use std::fmt;
 
@@ -33,7 +33,8 @@ pub struct Time {
     pub ambiguity: Option<Ambiguity>,
 }
 
-/// A time that a change of the clocks leaves in doubt. It is first read with the earlier offset.
+/// How a change of the clocks makes a local time ambiguous. [`parse`] reads such a time with the
+/// offset from before the change, and `clock_changes` may correct that later.
 #[derive(Clone, Copy)]
 pub enum Ambiguity {
     /// The clocks go back at `change`, and show this time again at `again`.
@@ -43,7 +44,7 @@ pub enum Ambiguity {
 }
 
 impl Time {
-    /// The later of the instants that it may mean.
+    /// The later of the instants that this time may mean.
     pub fn latest(self) -> i64 {
         match self.ambiguity {
             Some(Ambiguity::Repeated { again, .. }) => again,
@@ -52,7 +53,7 @@ impl Time {
     }
 }
 
-/// The digits, as a file has them.
+/// Formats the time as the digits that an XMLTV file would have, without the zone.
 impl fmt::Display for Time {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match Timestamp::from_second(self.unix + self.utc_offset) {
@@ -62,26 +63,28 @@ impl fmt::Display for Time {
     }
 }
 
-/// `CST` is both China's and Chicago's, so it is read in `default`, if one was given.
-pub fn parse(text: &str, default: Option<&TimeZone>) -> Option<Time> {
+/// A time with no zone is read in `default_zone`, or else in UTC. `CST` may mean China or Chicago,
+/// so it is read in `default_zone` too, and is rejected if there is none.
+pub fn parse(text: &str, default_zone: Option<&TimeZone>) -> Option<Time> {
     let text = text.trim();
     let (digits, zone) =
         text.split_at(text.find(|letter: char| !letter.is_ascii_digit()).unwrap_or(text.len()));
     if ![8, 10, 12, 14].contains(&digits.len()) {
         return None;
     }
-    // Some guides end a day at 24:00, so the time of day is added and not parsed.
+    // Some guides end a day at 24:00, which the date parser rejects. So the time of day is added to
+    // the date as a duration.
     let digits = format!("{digits:0<14}");
     let part =
-        |at: usize, most: i64| digits[at..at + 2].parse::<i64>().ok().filter(|&part| part <= most);
+        |at: usize, max: i64| digits[at..at + 2].parse::<i64>().ok().filter(|&part| part <= max);
     let seconds = part(8, 24)? * 3600 + part(10, 59)? * 60 + part(12, 60)?;
     let day = DateTime::strptime("%Y%m%d%H", format!("{}00", &digits[..8])).ok()?;
     let local = day.checked_add(SignedDuration::from_secs(seconds)).ok()?;
     let has_zone = !zone.trim().is_empty();
     let zone = match zone.trim().to_ascii_uppercase().as_str() {
-        "" => default.cloned().unwrap_or(TimeZone::UTC),
-        "CST" => default?.clone(),
-        zone => TimeZone::fixed(offset(zone)?),
+        "" => default_zone.cloned().unwrap_or(TimeZone::UTC),
+        "CST" => default_zone?.clone(),
+        zone => TimeZone::fixed(parse_offset(zone)?),
     };
     let instant = |offset: Offset| offset.to_timestamp(local).ok();
     let change_after = |start| Some(zone.following(start).next()?.timestamp().as_second());
@@ -99,7 +102,7 @@ pub fn parse(text: &str, default: Option<&TimeZone>) -> Option<Time> {
     Some(Time { unix, utc_offset, has_zone, ambiguity })
 }
 
-fn offset(zone: &str) -> Option<Offset> {
+fn parse_offset(zone: &str) -> Option<Offset> {
     if let Some((_, hours)) = ZONES.iter().find(|(names, _)| names.contains(&zone)) {
         return Offset::from_hours(*hours).ok();
     }
@@ -146,7 +149,7 @@ mod tests {
     }
 
     #[test]
-    fn what_is_no_certain_time_is_not_guessed() {
+    fn an_invalid_or_ambiguous_time_is_rejected() {
         for text in [
             "",
             "2026",

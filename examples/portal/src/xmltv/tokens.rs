@@ -1,7 +1,8 @@
 //! Splits XML into tags and text.
 //!
-//! An XML parser must stop at a `<` that starts no markup, and guides that are written without
-//! escaping have many. Here it is text. The time taken is linear in the length of the file.
+//! A strict XML parser must fail at a `<` that starts no markup, but guides that were written
+//! without escaping have many of those. This tokeniser treats such a `<` as text. It takes time
+//! linear in the length of the file.
 
 use memchr::{memchr, memchr3};
 
@@ -11,7 +12,7 @@ pub enum Kind {
     End,
     /// `<name/>`
     Empty,
-    /// Its entities are not yet resolved. It may start with a stray `<`.
+    /// Text whose entities are not yet resolved. It may start with a stray `<`.
     Text,
     CData,
 }
@@ -19,9 +20,9 @@ pub enum Kind {
 #[derive(Clone, Copy)]
 pub struct Token<'a> {
     pub kind: Kind,
-    /// Where it starts in the file.
+    /// The token's byte offset in the file.
     pub offset: usize,
-    /// As it is written, but for the brackets of a CDATA section.
+    /// The token as the file has it, except that a CDATA section lacks its delimiters.
     pub raw: &'a str,
     /// A tag's name, without its namespace prefix.
     pub name: &'a str,
@@ -34,27 +35,29 @@ impl Token<'_> {
     }
 }
 
-/// Leaves out comments and processing instructions.
+/// An iterator over a file's tokens, which skips comments and processing instructions.
 pub struct Tokens<'a> {
     text: &'a str,
     pub offset: usize,
-    /// Terminators that the rest of the file does not have, so that none is sought twice.
-    absent: Vec<&'static str>,
+    /// Terminators that are known not to occur in the rest of the file. Searching for one again and
+    /// again would take quadratic time.
+    missing_terminators: Vec<&'static str>,
 }
 
 impl<'a> Tokens<'a> {
     pub fn new(text: &'a str) -> Self {
-        Self { text, offset: 0, absent: Vec::new() }
+        Self { text, offset: 0, missing_terminators: Vec::new() }
     }
 
-    /// What stands between `open` and `close`, if the rest starts with such a section.
+    /// If the remaining text starts with `open` and has a `close`, consumes that section and
+    /// returns its contents.
     fn section(&mut self, open: &str, close: &'static str) -> Option<&'a str> {
         let inside = self.text[self.offset..].strip_prefix(open)?;
-        if self.absent.contains(&close) {
+        if self.missing_terminators.contains(&close) {
             return None;
         }
         let Some(length) = inside.find(close) else {
-            self.absent.push(close);
+            self.missing_terminators.push(close);
             return None;
         };
         self.offset += open.len() + length + close.len();
@@ -107,7 +110,8 @@ fn tag(text: &str, offset: usize) -> Option<Token<'_>> {
         return None;
     }
     let name = name.rsplit(':').next()?;
-    // Elsewhere, an open quote in a title would swallow the title's end tag.
+    // Only these tags may have a `<` inside a quoted attribute. If all could, a stray tag with an
+    // unclosed quote in a title would swallow the title's end tag.
     let may_quote_brackets =
         ["tv", "channel", "programme"].iter().any(|known| name.eq_ignore_ascii_case(known));
     let attributes = &rest[..attributes_length(rest.as_bytes(), may_quote_brackets)?];

@@ -1,7 +1,8 @@
 //! Finds the zone in which to show a guide, from the offsets of its times.
 //!
-//! A fixed offset would be an hour off once the clocks change. So where a channel's offset changes,
-//! the zones of the tz database compete, and the one that agrees with the most times wins.
+//! A fixed offset would be an hour off once the clocks change. So if any channel's offset changes,
+//! the zones of the tz database are candidates too. The candidate that agrees with the most times
+//! is chosen.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,13 +14,16 @@ use jiff::{
 use super::{builder::Listing, time::Time};
 use crate::zone::offset_at;
 
-/// Clocks change on a quarter of an hour, so times within one are counted together.
-const STEP: i64 = 900;
-/// Beyond this, only every so many steps are compared.
+/// Clocks only change on a quarter of an hour, so the times within each quarter are counted
+/// together.
+const BUCKET_SECONDS: i64 = 900;
+/// If there are more buckets than this, only an evenly spaced sample of them is compared.
 const MAX_SAMPLES: usize = 4096;
-/// Many sources write UTC wherever their viewers are, so another offset counts this many times more.
+/// Many sources write UTC wherever their viewers are, so a time with any other offset gets this
+/// many times the weight.
 const LOCAL_WEIGHT: u64 = 4;
-/// Many zones share their rules. Of those that fit equally well, the page names one of these.
+/// Many zones have the same rules. Among zones that fit equally well, these are preferred, because
+/// the web page shows the zone's name.
 const WELL_KNOWN: [&str; 11] = [
     "Europe/London",
     "Europe/Paris",
@@ -43,13 +47,14 @@ pub fn infer<'a>(channels: impl Iterator<Item = &'a [Listing]>, local: TimeZone)
         has_change |= times.iter().any(|time| time.utc_offset != times[0].utc_offset);
         for time in times {
             let weight = if time.utc_offset == 0 { 1 } else { LOCAL_WEIGHT };
-            *weights.entry((time.unix.div_euclid(STEP) * STEP, time.utc_offset)).or_default() +=
-                weight;
+            *weights
+                .entry((time.unix.div_euclid(BUCKET_SECONDS) * BUCKET_SECONDS, time.utc_offset))
+                .or_default() += weight;
         }
     }
     let offsets: BTreeSet<_> = weights.keys().map(|&(_, offset)| offset).collect();
     let stride = weights.len().div_ceil(MAX_SAMPLES).max(1);
-    // Sorted by offset first, so that a stride does not fall on one offset alone.
+    // Sort by offset first, so that taking every nth bucket cannot pick just one of the offsets.
     let mut samples: Vec<_> = weights.into_iter().collect();
     samples.sort_by_key(|&((unix, offset), _)| (offset, unix));
     let samples: Vec<_> = samples.into_iter().step_by(stride).collect();
@@ -68,16 +73,18 @@ pub fn infer<'a>(channels: impl Iterator<Item = &'a [Listing]>, local: TimeZone)
     if has_change {
         candidates.extend(zones_that_change(first, last, &offsets));
     }
-    // Of equals, `max_by_key` takes the last.
+    // On a tie `max_by_key` takes the last, so reverse the list to prefer earlier candidates.
     let best = candidates.into_iter().rev().max_by_key(score).unwrap_or(TimeZone::UTC);
 
-    // A grabber that writes today's offset on every time hides a coming change of the clocks.
+    // Prefer this machine's zone if it fits. A grabber that writes today's offset on every time
+    // hides a coming change of the clocks, which that zone knows about.
     let starts_alike = offset_at(&local, first) == offset_at(&best, first);
     let fits = best.iana_name().is_none_or(|name| name == "UTC") || score(&local) >= score(&best);
     if local.iana_name().is_some() && starts_alike && fits { local } else { best }
 }
 
-/// One zone for each way in which clocks change between `first` and `last`.
+/// Candidate zones whose clocks change between `first` and `last`. Of zones with the same offsets
+/// and changes, only the first is returned.
 fn zones_that_change(first: i64, last: i64, offsets: &BTreeSet<i64>) -> Vec<TimeZone> {
     let mut others: Vec<_> = tz::db().available().map(|name| name.to_string()).collect();
     others.sort_unstable();

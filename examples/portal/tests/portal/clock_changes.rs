@@ -7,8 +7,9 @@ const AUTUMN: (&str, &str) = ("20261025", "2026-10-25T00:00+02:00");
 /// At 01:00 UTC, 02:00 becomes 03:00.
 const SPRING: (&str, &str) = ("20260329", "2026-03-29T00:00+01:00");
 
-/// Imports `hhmm-hhmm=title` for two channels whose programmes alternate in the file. Returns
-/// `start-stop=title`, in minutes since that night's midnight, and the report.
+/// Imports a schedule of `hhmm-hhmm=title` items for two channels, whose programmes alternate in
+/// the file. Returns the stored rows as `start-stop=title`, in minutes since that night's midnight,
+/// and the import's report.
 fn import((day, midnight): (&str, &str), schedule: &str) -> (String, String) {
     let listings = schedule.split(' ').flat_map(|entry| {
         let (times, title) = entry.split_once('=').unwrap();
@@ -43,7 +44,7 @@ fn the_repeated_hour_follows_the_order_of_the_file() {
         ("0130-0245=a 0245-0215=b 0215-0330=c", "90-165=a 165-195=b 195-270=c"),
         ("0240-0210=a 0250-0300=b", "160-190=a 230-240=b"),
         ("0240-0210=a", "160-190=a"),
-        // Repeats and programmes of no length are no sign that the clock went back.
+        // Duplicates and programmes of zero length do not mean that the clocks went back.
         ("0200-0230=a 0200-0230=a 0230-0300=b", "120-150=a 120-150=a 150-240=b"),
         (
             "0215-0215=a 0215-0245=b 0245-0215=c 0215-0300=d",

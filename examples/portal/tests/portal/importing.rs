@@ -1,4 +1,4 @@
-//! Guides as they are really published.
+//! Importing guides with the encodings, compression and defects that published ones have.
 
 use std::io::Write;
 
@@ -35,7 +35,7 @@ fn a_guide_reads_the_same_however_it_was_saved() {
 }
 
 #[test]
-fn zstd_is_read_in_several_frames_and_inside_another_packing() {
+fn zstd_is_read_in_several_frames_and_inside_gzip() {
     let text = format!("<tv>{}</tv>", programme("a", "0100", "0200", "new"));
     let zstd = |bytes: &[u8]| zstd::encode_all(bytes, 1).unwrap();
     let (text, skippable_frame) = (text.as_bytes(), b"\x50\x2a\x4d\x18\x02\0\0\0hi");
@@ -107,7 +107,7 @@ fn a_file_that_cannot_be_used_leaves_the_old_guide() {
     portal.import(&good);
     let russian = format!("<tv>{}</tv>", programme("a", "0100", "0200", "Новости"));
     let russian = encoding_rs::WINDOWS_1251.encode(&russian).0;
-    for (bytes, named) in [
+    for (bytes, expected_error) in [
         (&good.as_bytes()[..good.len() - 5], "cut short"),
         (&gzip(good.as_bytes())[..40], "gzip"),
         (b"", "not XMLTV"),
@@ -150,7 +150,7 @@ fn a_file_that_cannot_be_used_leaves_the_old_guide() {
     ] {
         let output = portal.try_import(bytes, &[]);
         let message = String::from_utf8(output.stderr).unwrap();
-        assert!(!output.status.success() && message.contains(named), "{message}");
+        assert!(!output.status.success() && message.contains(expected_error), "{message}");
         assert_eq!(portal.rows(), ["a|60|120|old|"]);
     }
     assert!(portal.try_import(&russian, &["--encoding", "cp1251"]).status.success());

@@ -1,4 +1,10 @@
-//! The portal's binary, with real databases, a real daemon and a real browser.
+//! Tests of the portal's binary, with real databases, a real daemon and a real browser.
+//!
+//! - Importing: `importing`, `repairs` and `clock_changes`.
+//! - Serving: `serving`, `navigating` and `zones`.
+//! - Databases from version 0.1: `upgrading`.
+//!
+//! `site` is the fixture that runs the portal and its daemon.
 
 mod clock_changes;
 mod importing;
@@ -53,7 +59,7 @@ impl Portal {
         self.command("import").arg("guide").args(flags).output().unwrap()
     }
 
-    /// Returns the report.
+    /// Imports a guide, which must succeed, and returns the printed report.
     fn import(&self, guide: impl AsRef<[u8]>) -> String {
         self.import_with(guide, &[])
     }
@@ -64,7 +70,8 @@ impl Portal {
         String::from_utf8(output.stdout).unwrap()
     }
 
-    /// Channel name, start and stop in minutes after midnight, title and description.
+    /// Each stored programme as `channel name|start|stop|title|description`, with times in minutes
+    /// after [`MIDNIGHT`].
     fn rows(&self) -> Vec<String> {
         let connection = rusqlite::Connection::open(self.path("guide.db")).unwrap();
         let sql =
@@ -75,13 +82,14 @@ impl Portal {
     }
 }
 
-/// Times are `hhmm` on the day of [`MIDNIGHT`].
+/// A `<programme>` element whose times are given as `hhmm` on the day of [`MIDNIGHT`].
 fn programme(channel: &str, start: &str, stop: &str, title: &str) -> String {
     let times = format!(r#"start="20260817{start}00 +0000" stop="20260817{stop}00 +0000""#);
     format!("<programme channel=\"{channel}\" {times}><title>{title}</title></programme>\n")
 }
 
-/// Times are as a file has them. An empty `stop` is left out.
+/// A `<programme>` element whose times are given in XMLTV's own format. An empty `stop` is left
+/// out.
 fn listing(channel: &str, start: &str, stop: &str, title: &str) -> String {
     let stop = if stop.is_empty() { String::new() } else { format!("stop='{stop}'") };
     format!(

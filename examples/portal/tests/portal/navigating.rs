@@ -1,4 +1,4 @@
-//! Links, the clock, and the pages for errors.
+//! The web page's links, its clock, and the error pages.
 
 use std::{
     io::{Read, Write},
@@ -26,7 +26,7 @@ fn error_page(response: String, status: u16, words: &str) -> String {
 }
 
 #[test]
-fn after_any_link_and_an_import_of_another_week_now_shows_the_new_guide() {
+fn the_now_link_shows_the_new_guide_after_another_week_is_imported() {
     let portal = Portal::new();
     portal.import(guide(2006, "Old show"));
     let site = Site::start(&portal);

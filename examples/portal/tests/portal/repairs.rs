@@ -2,7 +2,8 @@
 
 use super::*;
 
-/// The title that is stored for what a file has between `<title>` and `</title>`, and the report.
+/// Imports a guide with `written` between `<title>` and `</title>`. Returns the stored title and
+/// the import's report.
 fn read_title(written: &str) -> (String, String) {
     let portal = Portal::new();
     let (first, next) =

@@ -21,7 +21,7 @@ fn at_minute(minute: i64) -> String {
 }
 
 fn greyed(page: &str) -> Vec<bool> {
-    page.split("<article").skip(1).map(|it| it.starts_with(" class=\"grey")).collect()
+    page.split("<article").skip(1).map(|cell| cell.starts_with(" class=\"grey")).collect()
 }
 
 fn serves_nine_queries_through_the_cache(portal: &Portal) {
@@ -49,7 +49,7 @@ fn serves_nine_queries_through_the_cache(portal: &Portal) {
 }
 
 #[test]
-fn every_trial_draws_the_same_page_with_the_lookups_that_it_names() {
+fn every_trial_mode_draws_the_same_page_and_has_the_expected_hits_and_misses() {
     let portal = Portal::new();
     portal.import(guide("节目"));
     let page = |site: &Site| site.get(&at_minute(90)).split_once("\r\n\r\n").unwrap().1.to_owned();
@@ -121,7 +121,7 @@ fn a_new_import_into_postgres_shows_with_no_further_command() {
 }
 
 #[test]
-fn with_no_guide_it_makes_one_up_and_with_an_old_one_it_sets_its_clock() {
+fn the_portal_makes_up_a_missing_guide_and_sets_its_clock_for_an_old_one() {
     let portal = Portal::new();
     let page = Site::start(&portal).get("");
     assert!(page.contains("made-up programme") && page.contains("class=\"live\""));

@@ -52,7 +52,8 @@ impl Site {
         }
     }
 
-    /// The portal does not wait for its puts, so this does.
+    /// Waits until the daemon has counted this many puts, and returns its counters. The portal
+    /// responds without waiting for its puts.
     pub fn usage_after_puts(&self, puts: u64) -> Usage {
         wait_for("the puts", || {
             Some(self.cache.stats().unwrap().total).filter(|usage| usage.puts >= puts)

@@ -1,11 +1,11 @@
-//! The page has one zone, with that zone's real rules.
+//! The web page shows the whole guide in one time zone, and follows that zone's clock changes.
 
 use jiff::{Timestamp, tz::TimeZone};
 
 use super::*;
 
 /// Two days of hourly programmes from `first` on, with the offsets that `zone` has.
-fn hours(channel: &str, first: &str, zone: &str) -> String {
+fn hourly_programmes(channel: &str, first: &str, zone: &str) -> String {
     let zone = TimeZone::get(zone).unwrap();
     let time = |hour: i64| {
         let instant = Timestamp::from_second(unix(first) + 3600 * hour).unwrap();
@@ -14,9 +14,9 @@ fn hours(channel: &str, first: &str, zone: &str) -> String {
     (0..48).map(|hour| listing(channel, &time(hour), &time(hour + 1), "x")).collect()
 }
 
-/// Summer time in Europe ends in its middle, at 01:00 UTC on the 25th.
+/// A two-day guide during which Europe's summer time ends, at 01:00 UTC on 25 October.
 fn autumn(zone: &str) -> String {
-    format!("<tv>{}</tv>", hours("a", "2026-10-24T00:00Z", zone))
+    format!("<tv>{}</tv>", hourly_programmes("a", "2026-10-24T00:00Z", zone))
 }
 
 fn first_label(site: &Site, page: u32, time: &str) -> String {
@@ -34,7 +34,7 @@ fn assert_follows_paris(site: &Site) {
 }
 
 #[test]
-fn offsets_that_change_show_the_zone() {
+fn the_zone_is_inferred_from_offsets_that_change() {
     let portal = Portal::new();
     assert_has(&portal.import(autumn("Europe/Berlin")), "UTC+02:00 and then UTC+01:00");
     assert_follows_paris(&Site::start(&portal));
@@ -44,7 +44,7 @@ fn offsets_that_change_show_the_zone() {
         ("America/Toronto", "2026-10-31T00:00Z", "2026-11-01T12:00Z", "07:00"),
         ("America/St_Johns", "2026-10-31T00:00Z", "2026-11-01T12:30Z", "09:00"),
     ] {
-        portal.import(format!("<tv>{}</tv>", hours("a", first, zone)));
+        portal.import(format!("<tv>{}</tv>", hourly_programmes("a", first, zone)));
         assert_eq!(first_label(&Site::start(&portal), 1, second_noon), label, "{zone}");
     }
 }
@@ -75,10 +75,9 @@ fn the_zone_of_the_machine_is_used_only_if_the_guide_starts_in_it() {
 #[test]
 fn all_pages_take_the_most_common_offset_and_utc_counts_least() {
     let zones = [&["Asia/Kolkata"][..], &["UTC"; 7], &["Asia/Tokyo"; 3]].concat();
-    let channels = zones
-        .iter()
-        .zip(1..)
-        .map(|(zone, number): (_, u32)| hours(&number.to_string(), "2026-08-17T00:00Z", zone));
+    let channels = zones.iter().zip(1..).map(|(zone, number): (_, u32)| {
+        hourly_programmes(&number.to_string(), "2026-08-17T00:00Z", zone)
+    });
     let portal = Portal::new();
     portal.import(format!("<tv>{}</tv>", channels.collect::<String>()));
     let site = Site::start(&portal);
