@@ -1,14 +1,15 @@
 <?php
 
-// One contender's hits: hits.php NAME. It takes a turn for each line of input, and prints the time.
+// Times the hits of one cache: hits.php NAME.
+// For each line of input it runs one timed turn, and prints the nanoseconds per hit.
 
 declare(strict_types=1);
 
 require __DIR__ . '/../../client/php/src/Client.php';
 
-const BETWEEN_CLOCKS = 256;
+const HITS_BETWEEN_CLOCK_READS = 256;
 
-/** Its way to store, and its way to get. Each get is behind a closure, so that all pay for one. */
+/** Returns the cache's put and get functions. Every get is a closure, so that all have that overhead. */
 function contender(string $name, array $plan): array
 {
     if ($name === 'apcu') {
@@ -27,21 +28,23 @@ function contender(string $name, array $plan): array
 function main(string $name): void
 {
     $plan = json_decode(file_get_contents('plan.json'), true);
-    [$size, [$put, $get]] = [$plan['value_bytes'], contender($name, $plan)];
+    $size = $plan['value_bytes'];
+    [$put, $get] = contender($name, $plan);
     $values = str_split(file_get_contents('values'), $size);
     array_map($put, $plan['keys'], $values);
     array_map($get, $plan['keys']) === $values || exit('the wrong bytes came back');
-    $runs = array_chunk(array_map(fn (int $index) => $plan['keys'][$index], $plan['requests']), BETWEEN_CLOCKS);
+    $requested = array_map(fn (int $index) => $plan['keys'][$index], $plan['requests']);
+    $batches = array_chunk($requested, HITS_BETWEEN_CLOCK_READS);
 
     while (fgets(STDIN) !== false) {
         [$start, $elapsed] = [hrtime(true), 0];
         for ($done = 0; $elapsed < $plan['turn_ns']; $done++) {
-            foreach ($runs[$done % count($runs)] as $key) {
+            foreach ($batches[$done % count($batches)] as $key) {
                 strlen($get($key)) === $size || exit('the wrong bytes came back');
             }
             $elapsed = hrtime(true) - $start;
         }
-        echo $elapsed / $done / BETWEEN_CLOCKS, "\n";
+        echo $elapsed / $done / HITS_BETWEEN_CLOCK_READS, "\n";
     }
 }
 

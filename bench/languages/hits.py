@@ -1,4 +1,7 @@
-"""One contender's hits: hits.py NAME. It takes a turn for each line of input, and prints the time."""
+"""Times the hits of one cache: hits.py NAME.
+
+For each line of input it runs one timed turn, and prints the nanoseconds per hit.
+"""
 
 import json
 import sys
@@ -7,41 +10,45 @@ from pathlib import Path
 from time import perf_counter_ns
 from typing import Any
 
-BETWEEN_CLOCKS = 256
+HITS_BETWEEN_CLOCK_READS = 256
 
 
 def contender(name: str, plan: dict[str, Any]) -> tuple[list[Any], Callable[..., Any], Any]:
-    """Its keys, its way to store, and its way to get."""
+    """Returns the keys in the form that this cache takes, and its put and get functions."""
     if name == "epg_cache":
         from epg_cache import Client, Key
 
         ours = Client(plan["daemon"])
-        return [Key(1, 2, it) for it in plan["keys"]], ours.put, ours.get
+        return [Key(1, 2, key) for key in plan["keys"]], ours.put, ours.get
     import pymemcache  # type: ignore[import-untyped]
 
     theirs = pymemcache.Client(plan["memcached"], default_noreply=False)
-    return [it.encode() for it in plan["keys"]], theirs.set, theirs.get
+    return [key.encode() for key in plan["keys"]], theirs.set, theirs.get
 
 
 def main() -> None:
     plan, data = json.loads(Path("plan.json").read_text()), Path("values").read_bytes()
-    size, (keys, put, get) = plan["value_bytes"], contender(sys.argv[1], plan)
+    size = plan["value_bytes"]
+    keys, put, get = contender(sys.argv[1], plan)
     values = [data[at : at + size] for at in range(0, len(data), size)]
     for key, value in zip(keys, values, strict=True):
         put(key, value)
     if [get(key) for key in keys] != values:
         sys.exit("the wrong bytes came back")
-    asked = [keys[index] for index in plan["requests"]]
-    runs = [asked[at : at + BETWEEN_CLOCKS] for at in range(0, len(asked), BETWEEN_CLOCKS)]
+    requested = [keys[index] for index in plan["requests"]]
+    batches = [
+        requested[at : at + HITS_BETWEEN_CLOCK_READS]
+        for at in range(0, len(requested), HITS_BETWEEN_CLOCK_READS)
+    ]
 
     for _ in sys.stdin:
         start, elapsed, done = perf_counter_ns(), 0, 0
         while elapsed < plan["turn_ns"]:
-            for key in runs[done % len(runs)]:
+            for key in batches[done % len(batches)]:
                 if len(get(key)) != size:
                     sys.exit("the wrong bytes came back")
             elapsed, done = perf_counter_ns() - start, done + 1
-        print(elapsed / done / BETWEEN_CLOCKS, flush=True)
+        print(elapsed / done / HITS_BETWEEN_CLOCK_READS, flush=True)
 
 
 main()

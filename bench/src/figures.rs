@@ -32,7 +32,7 @@ impl fmt::Display for Target {
     }
 }
 
-/// Shown as a table of those that have a target.
+/// All results of a run, by name. `Display` gives a table of those that have a target.
 #[derive(Default)]
 pub struct Figures {
     all: BTreeMap<String, f64>,
@@ -44,6 +44,7 @@ impl Figures {
         self.all.insert(name.into(), figure);
     }
 
+    /// Records a figure together with the target that it should meet.
     pub fn judge(&mut self, name: &str, figure: f64, target: Target) {
         self.note(name, figure);
         self.targets.push((name.into(), target));
@@ -68,14 +69,17 @@ impl fmt::Display for Figures {
     }
 }
 
-/// Names on the left, and numbers to the right of them.
+/// Builds a table whose first column is aligned left, for names, and the others right, for numbers.
 pub fn table<const N: usize>(
     head: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> Table {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).set_header(head).add_rows(rows);
-    table.column_iter_mut().skip(1).for_each(|it| it.set_cell_alignment(CellAlignment::Right));
+    table
+        .column_iter_mut()
+        .skip(1)
+        .for_each(|column| column.set_cell_alignment(CellAlignment::Right));
     table
 }
 
@@ -84,7 +88,7 @@ pub fn table<const N: usize>(
 pub struct Samples(pub Vec<f64>);
 
 impl Samples {
-    /// The least sample that this share of the samples does not exceed.
+    /// The smallest sample that is at least as large as this share of the samples.
     pub fn quantile(&self, share: f64) -> f64 {
         let mut sorted = self.0.clone();
         sorted.sort_by(f64::total_cmp);
@@ -95,31 +99,33 @@ impl Samples {
         self.quantile(0.5)
     }
 
-    /// The median of the rounds' own ratios.
-    pub fn over(&self, divisors: &Self) -> f64 {
+    /// Divides each sample by the divisor from the same round, and returns the median of those
+    /// ratios.
+    pub fn ratio_to(&self, divisors: &Self) -> f64 {
         Self(self.0.iter().zip(&divisors.0).map(|(left, right)| left / right).collect()).median()
     }
 }
 
-/// The median, and the range.
+/// Formats the median, followed by the minimum and the maximum.
 impl fmt::Display for Samples {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [least, middle, most] = [0.0, 0.5, 1.0].map(|it| self.quantile(it));
-        let places = f.precision().unwrap_or(0);
-        write!(f, "{middle:.places$} ({least:.places$} to {most:.places$})")
+        let [least, middle, most] = [0.0, 0.5, 1.0].map(|share| self.quantile(share));
+        let decimals = f.precision().unwrap_or(0);
+        write!(f, "{middle:.decimals$} ({least:.decimals$} to {most:.decimals$})")
     }
 }
 
-/// Gives each of `N` contenders a turn in every round, so that the machine's moods fall on all
-/// alike. Every other round runs backwards, so that none always follows the same one.
+/// Calls `turn` with the index of each of `N` contenders in every round, and returns each one's
+/// samples. Interleaving them like this makes changes in the machine's speed affect all alike.
+/// Every other round runs backwards, so that no contender always follows the same one.
 pub fn take_turns<const N: usize>(
     rounds: usize,
     mut turn: impl FnMut(usize) -> Result<f64>,
 ) -> Result<[Samples; N]> {
     let mut samples = array::from_fn(|_| Samples::default());
     for round in 0..rounds {
-        for place in 0..N {
-            let contender = if round % 2 == 0 { place } else { N - 1 - place };
+        for position in 0..N {
+            let contender = if round % 2 == 0 { position } else { N - 1 - position };
             samples[contender].0.push(turn(contender)?);
         }
     }
@@ -136,7 +142,7 @@ mod tests {
         let mut times = [1.0, 2.0, 20.0, 10.0, 100.0, 9000.0].into_iter();
         let [first, second] = take_turns(3, |_| Ok(times.next().unwrap())).unwrap();
         assert_eq!(first.0, [1.0, 10.0, 100.0]);
-        assert_eq!(second.over(&first), 2.0);
+        assert_eq!(second.ratio_to(&first), 2.0);
     }
 
     #[test]

@@ -1,8 +1,15 @@
 //! `epg-cache-bench`: epg-cache side by side with what a backend could use instead.
 //!
-//! `scripts/bench` builds the daemon, installs the peers and the databases, and runs this.
-//! `parts` holds the measurements, and `rig` the servers, clients and data that they share.
-//! `soak` is the long run beside misbehaving clients, and `vod` replays a viewing log.
+//! `scripts/bench` builds the daemon, installs the other caches and the databases, and runs this.
+//!
+//! - `parts` holds the measurements, and `rig` the servers, clients and data that they share.
+//! - `figures` collects the results, and `chart` draws the hit times.
+//! - `soak` is a long test beside misbehaving clients.
+//! - `vod` replays a viewing log through the video cache's policies.
+//!
+//! A *contender* is one of the things that a part compares, and a *peer* is another project's
+//! cache, such as memcached or Redis. A *turn* is one timed run of one contender, and in a *round*
+//! each contender has one turn.
 
 mod chart;
 mod figures;
@@ -55,7 +62,7 @@ struct Cli {
     task: Option<Task>,
 }
 
-/// The hidden ones are what this program runs as processes of their own.
+/// The hidden subcommands are those that this program starts as its own child processes.
 #[derive(Subcommand)]
 enum Task {
     /// Run mixed traffic beside misbehaving clients, and check every value
@@ -113,9 +120,10 @@ fn main() -> Result<()> {
             replay(&Trace::read(trace)?, (*policy).into(), *capacity, *json)
         }
         Some(Task::Vod { log, memory, json }) => vod::read_log(log)
-            .map(|it| vod::print(&vod::byte_hit_ratios(&it, memory.0 as u64), *json)),
-        Some(Task::VodDisk { log, percent, json }) => vod::read_log(log)
-            .map(|it| vod::print(&vod::hit_ratios(&it, f64::from(*percent) / 100.0), *json)),
+            .map(|viewings| vod::print(&vod::byte_hit_ratios(&viewings, memory.0 as u64), *json)),
+        Some(Task::VodDisk { log, percent, json }) => vod::read_log(log).map(|viewings| {
+            vod::print(&vod::hit_ratios(&viewings, f64::from(*percent) / 100.0), *json)
+        }),
         Some(Task::SoakReader { address }) => soak::read_until_killed(address),
         Some(Task::Reader { address }) => parts::readers::read_on_request(address),
         Some(Task::EmptyTonic) => rig::empty_tonic::serve(),
@@ -124,8 +132,11 @@ fn main() -> Result<()> {
 }
 
 fn replay(trace: &Trace, policy: Policy, capacity: Size, as_json: bool) -> Result<()> {
-    let most = MAX_SEGMENT_BYTES;
-    ensure!((1..=most).contains(&(capacity.0 as u64)), "--capacity must be from 1 to {most} bytes");
+    let max_bytes = MAX_SEGMENT_BYTES;
+    ensure!(
+        (1..=max_bytes).contains(&(capacity.0 as u64)),
+        "--capacity must be from 1 to {max_bytes} bytes"
+    );
     let (miss_ratio, requests) =
         (trace.replay(policy, capacity.0 as u64).miss_ratio, trace.requests.len());
     if as_json {
@@ -144,14 +155,14 @@ fn measure(cli: &Cli) -> Result<()> {
     ensure!(!cfg!(debug_assertions), "a debug build says nothing of speed; run scripts/bench");
     let parts = if cli.only.is_empty() { Part::value_variants() } else { &cli.only };
     ensure!(cli.chart.is_none() || parts.contains(&Part::Hits), "--chart needs the part `hits`");
-    // A path that cannot be written should not cost a whole run.
+    // Check the output paths first, so that one that cannot be written does not waste a whole run.
     for path in cli.json.iter().chain(&cli.chart) {
         let file = fs::File::options().create(true).append(true).open(path);
         file.with_context(|| format!("cannot write {}", path.display()))?;
     }
     let traces = match &cli.trace[..] {
         [] => vec![Trace::made_up()],
-        paths => paths.iter().map(|it| Trace::read(it)).collect::<Result<_>>()?,
+        paths => paths.iter().map(|path| Trace::read(path)).collect::<Result<_>>()?,
     };
     let guide = Guide::read(&cli.guide)?;
     let setting = Setting { rounds: cli.rounds.into(), guide, traces, seed: cli.seed };
@@ -159,8 +170,8 @@ fn measure(cli: &Cli) -> Result<()> {
 
     let (mut figures, mut failed) = (Figures::default(), Vec::new());
     for part in parts {
-        // A thread for each, so that one part's pinning does not reach the next.
-        let result = thread::scope(|it| it.spawn(|| part.run(&setting, &mut figures)).join());
+        // Each part gets its own thread, so that the next part does not inherit its CPU affinity.
+        let result = thread::scope(|scope| scope.spawn(|| part.run(&setting, &mut figures)).join());
         if let Err(error) = result.unwrap_or_else(|_| Err(anyhow!("it panicked"))) {
             eprintln!("{part:?} failed: {error:#}");
             failed.push(part);

@@ -17,18 +17,19 @@ use crate::{
 };
 
 const CONNECTIONS: usize = 2000;
-/// The second is about the largest that goes through a connection's own buffers.
+/// The second size is about the largest value that still goes through a connection's own buffers.
 const VALUE_BYTES: [usize; 2] = [1000, 60_000];
 
 pub fn run(_: &Setting, figures: &mut Figures) -> Result<()> {
     let folder = TempDir::new()?;
     let [certificate, key] = ["tls.crt", "tls.key"].map(|name| folder.path().join(name));
-    let made = rcgen::generate_simple_self_signed(["127.0.0.1".into()])?;
-    fs::write(&certificate, made.cert.pem())?;
-    fs::write(&key, made.signing_key.serialize_pem())?;
+    let certified = rcgen::generate_simple_self_signed(["127.0.0.1".into()])?;
+    fs::write(&certificate, certified.cert.pem())?;
+    fs::write(&key, certified.signing_key.serialize_pem())?;
     let tls =
         [format!("--tls-cert={}", certificate.display()), format!("--tls-key={}", key.display())];
-    let (runtime, options) = (machine::runtime()?, Options::default().direct(false));
+    let runtime = machine::runtime()?;
+    let options = Options::default().direct(false);
 
     println!(
         "KiB for each of {CONNECTIONS} idle connections, after reading two values of {VALUE_BYTES:?} bytes:"

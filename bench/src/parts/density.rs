@@ -7,7 +7,7 @@ use crate::{
     figures::{Figures, Target::AtLeast},
     rig::{
         machine::{self, Core},
-        peer::Aim,
+        peer::Tuning,
         remote::{SERVERS, Server},
     },
 };
@@ -19,12 +19,12 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     println!("Held in {MEMORY_MIB} MiB, after {FILLS} times as much was put:");
     let runtime = machine::runtime()?;
-    for (server, name) in Server::start_all(MEMORY_MIB, Aim::Density)?.iter().zip(SERVERS) {
+    for (server, name) in Server::start_all(MEMORY_MIB, Tuning::Density)?.iter().zip(SERVERS) {
         let (entries, bytes) = runtime.block_on(async {
-            let (connection, fresh) =
-                (&mut server.connect().await?.remove(0), setting.guide.fresh());
+            let connection = &mut server.connect().await?.remove(0);
+            let fresh = setting.guide.fresh_entries();
             connection.fill(&fresh, FILLS * MEMORY_MIB).await?;
-            connection.held(&fresh, usize::MAX).await
+            connection.read_back(&fresh, usize::MAX).await
         })?;
         let density = bytes as f64 / (MEMORY_MIB << 20) as f64;
         println!("  {name:<10} {density:.3} of it, in {entries} entries");

@@ -14,23 +14,25 @@ use super::Setting;
 use crate::{
     figures::{Figures, Samples, take_turns},
     rig::{
-        daemon::{DATABASES, Followed},
+        daemon::{DATABASES, FollowedDatabase},
         machine::{self, Core},
     },
 };
 
 const COMMITS: usize = 1000;
-/// So that commits fall at every point between two looks of the SQLite feed.
+/// Commits follow a random pause of up to this long, so that they fall at every point between two
+/// polls of the SQLite feed.
 const LONGEST_PAUSE: Duration = Duration::from_millis(11);
-pub const BETWEEN_READS: Duration = Duration::from_micros(20);
+pub const POLL_INTERVAL: Duration = Duration::from_micros(20);
 const IMPORTED_ROWS: usize = 30_000;
 
 pub fn commit_to_miss(_: &Setting, figures: &mut Figures) -> Result<()> {
     println!("From a commit returning until a direct read misses, over {COMMITS} commits:");
     for (name, kind) in DATABASES {
-        let Followed { sql, daemon, .. } = &mut Followed::start(kind)?;
-        let (key, mut value, mut random) =
-            (Key::new(1, 2, "a"), Vec::new(), StdRng::seed_from_u64(1));
+        let FollowedDatabase { sql, daemon, .. } = &mut FollowedDatabase::start(kind)?;
+        let key = Key::new(1, 2, "a");
+        let mut value = Vec::new();
+        let mut random = StdRng::seed_from_u64(1);
         let mut delays_ms = Samples::default();
         for version in 0..COMMITS {
             daemon.client.sync()?;
@@ -41,12 +43,13 @@ pub fn commit_to_miss(_: &Setting, figures: &mut Figures) -> Result<()> {
             let committed = Instant::now();
             while daemon.client.get_into(&key, &mut value)? {
                 ensure!(committed.elapsed() < TIMEOUT, "{name}: the commit was never heard");
-                // A spinning reader would keep a core from the database and the daemon.
-                thread::sleep(BETWEEN_READS);
+                // A reader that polled without sleeping would take a core away from the database
+                // and the daemon.
+                thread::sleep(POLL_INTERVAL);
             }
             delays_ms.0.push(committed.elapsed().as_secs_f64() * 1e3);
         }
-        let [median, tail, longest] = [0.5, 0.99, 1.0].map(|it| delays_ms.quantile(it));
+        let [median, tail, longest] = [0.5, 0.99, 1.0].map(|share| delays_ms.quantile(share));
         println!(
             "  {name:<12} median {median:>6.2} ms   99th percentile {tail:>6.2} ms   longest {longest:>6.2} ms"
         );
@@ -58,9 +61,9 @@ pub fn commit_to_miss(_: &Setting, figures: &mut Figures) -> Result<()> {
 pub fn trigger_cost(setting: &Setting, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     println!("An import of {IMPORTED_ROWS} rows into PostgreSQL, without and with the triggers:");
-    let Followed { sql, .. } = &mut Followed::start(Kind::Postgres)?;
+    let FollowedDatabase { sql, .. } = &mut FollowedDatabase::start(Kind::Postgres)?;
     let rows: Vec<_> = (0..IMPORTED_ROWS)
-        .map(|it| format!("({}, {it}, 'The title of programme {it}')", it % 124))
+        .map(|number| format!("({}, {number}, 'The title of programme {number}')", number % 124))
         .collect();
     for (name, rows_per_statement, is_one_transaction) in [
         ("one_statement", IMPORTED_ROWS, true),
@@ -71,7 +74,7 @@ pub fn trigger_cost(setting: &Setting, figures: &mut Figures) -> Result<()> {
             let table = ["unwatched", "watched"][index];
             let inserts = rows
                 .chunks(rows_per_statement)
-                .map(|it| format!("INSERT INTO {table} VALUES {}", it.join(",")));
+                .map(|chunk| format!("INSERT INTO {table} VALUES {}", chunk.join(",")));
             let mut statements: Vec<_> = inserts.collect();
             if is_one_transaction {
                 statements.insert(0, "BEGIN".into());
@@ -83,7 +86,7 @@ pub fn trigger_cost(setting: &Setting, figures: &mut Figures) -> Result<()> {
             Ok(start.elapsed().as_secs_f64() * 1e3)
         })?;
         println!("  {name:<16} {:>6.0} ms {:>6.0} ms", without.median(), with.median());
-        figures.note(format!("trigger_cost_{name}"), with.over(&without));
+        figures.note(format!("trigger_cost_{name}"), with.ratio_to(&without));
     }
     Ok(())
 }

@@ -8,9 +8,9 @@ use super::Setting;
 use crate::{
     figures::{Figures, Samples, Target::AtLeast, table, take_turns},
     rig::{
-        codec::Dialect,
+        codec::Protocol,
         daemon::Daemon,
-        local::{Contender, LmdbFile, Ours, QuickCache, Socket},
+        local::{Contender, LmdbFile, OurClient, PeerClient, QuickCache},
         machine::{self, Core},
         workload::{KEYS, Workload},
     },
@@ -18,7 +18,7 @@ use crate::{
 
 pub const SIZES: [(usize, &str); 3] = [(256, "256 B"), (MAIN_SIZE, "2 KiB"), (24 << 10, "24 KiB")];
 pub const MAIN_SIZE: usize = 2 << 10;
-/// With the names that they have in figures.
+/// Each contender's name in figures, and its label in the table and the chart.
 pub const CONTENDERS: [(&str, &str); 6] = [
     ("direct", "epg-cache, direct"),
     ("quick_cache", "quick_cache, in the process"),
@@ -27,6 +27,7 @@ pub const CONTENDERS: [(&str, &str); 6] = [
     ("redis", "Redis, Unix socket"),
     ("grpc", "epg-cache, gRPC"),
 ];
+/// How many times faster than each of these a direct hit should be, at [`MAIN_SIZE`].
 const TARGETS: [(&str, f64); 3] = [("quick_cache", 1.1), ("lmdb", 1.8), ("memcached", 40.0)];
 
 pub fn time_name(contender: &str, bytes: usize) -> String {
@@ -37,12 +38,14 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     let mut rows = CONTENDERS.map(|(_, name)| array::from_fn::<_, 4, _>(|_| name.to_owned()));
     for ((bytes, _), column) in SIZES.into_iter().zip(1..) {
-        let times =
-            race(bytes, if bytes == MAIN_SIZE { 2 * setting.rounds } else { setting.rounds })?;
+        let times = time_contenders(
+            bytes,
+            if bytes == MAIN_SIZE { 2 * setting.rounds } else { setting.rounds },
+        )?;
         for (((id, _), time), row) in CONTENDERS.into_iter().zip(&times).zip(&mut rows) {
             row[column] = time.to_string();
             figures.note(time_name(id, bytes), time.median());
-            let (name, ratio) = (format!("direct_vs_{id}"), time.over(&times[0]));
+            let (name, ratio) = (format!("direct_vs_{id}"), time.ratio_to(&times[0]));
             match TARGETS.iter().find(|(peer, _)| *peer == id) {
                 _ if id == "direct" => {}
                 _ if bytes != MAIN_SIZE => figures.note(format!("{name}_{bytes}"), ratio),
@@ -55,24 +58,25 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     Ok(())
 }
 
-/// In the order of [`CONTENDERS`].
-fn race(value_bytes: usize, rounds: usize) -> Result<[Samples; 6]> {
-    let (workload, memory_mib) = (Workload::new(value_bytes), 64.max((KEYS * value_bytes) >> 19));
+/// Returns the nanoseconds per hit, in the order of [`CONTENDERS`].
+fn time_contenders(value_bytes: usize, rounds: usize) -> Result<[Samples; 6]> {
+    let workload = Workload::new(value_bytes);
+    let memory_mib = 64.max((KEYS * value_bytes) >> 19);
     let (daemon, file) =
         (Daemon::start(memory_mib, &[])?, LmdbFile::filled(memory_mib, &workload)?);
     daemon.fill(&workload)?;
-    let mut direct = Ours::new(daemon.client.clone(), &workload);
+    let mut direct = OurClient::new(daemon.client.clone(), &workload);
     let mut contenders: [&mut dyn Contender; 6] = [
         &mut direct,
         &mut QuickCache::filled(&workload),
         &mut file.reader(&workload)?,
-        &mut Socket::filled(Dialect::Memcached, memory_mib, &workload)?,
-        &mut Socket::filled(Dialect::Redis, memory_mib, &workload)?,
-        &mut Ours::new(daemon.indirect_client()?, &workload),
+        &mut PeerClient::filled(Protocol::Memcached, memory_mib, &workload)?,
+        &mut PeerClient::filled(Protocol::Redis, memory_mib, &workload)?,
+        &mut OurClient::new(daemon.indirect_client()?, &workload),
     ];
-    contenders.iter_mut().try_for_each(|it| it.check(&workload))?;
+    contenders.iter_mut().try_for_each(|contender| contender.check(&workload))?;
     let times = take_turns(rounds, |index| contenders[index].time(&workload))?;
-    contenders.iter_mut().try_for_each(|it| it.check(&workload))?;
+    contenders.iter_mut().try_for_each(|contender| contender.check(&workload))?;
     let counted = daemon.client.stats()?.total;
     ensure!(counted.direct_hits == direct.hits && counted.misses == 0, "it counted {counted:?}");
     Ok(times)

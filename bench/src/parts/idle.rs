@@ -11,31 +11,33 @@ use super::{Setting, hits::MAIN_SIZE};
 use crate::{
     figures::{Figures, Samples, Target::Under},
     rig::{
-        daemon::{DATABASES, Daemon, Followed},
+        daemon::{DATABASES, Daemon, FollowedDatabase},
         machine,
         workload::Workload,
     },
 };
 
-const WATCH: Duration = Duration::from_millis(500);
+const SAMPLE_TIME: Duration = Duration::from_millis(500);
 
 pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     println!("An idle daemon, in percent of a core:");
     let workload = Workload::new(MAIN_SIZE);
-    let mut watch = |name: &str, daemon: &Daemon| {
+    let mut measure = |name: &str, daemon: &Daemon| {
         daemon.client.sync()?;
         daemon.fill(&workload)?;
-        let look = |_| {
+        let sample = |_| {
             let (start, before) = (Instant::now(), machine::cpu_time(&daemon.process)?);
-            thread::sleep(WATCH);
+            thread::sleep(SAMPLE_TIME);
             let used = machine::cpu_time(&daemon.process)?.saturating_sub(before);
             Ok(100.0 * used.div_duration_f64(start.elapsed()))
         };
-        let percents = Samples((0..setting.rounds).map(look).collect::<Result<_>>()?);
+        let percents = Samples((0..setting.rounds).map(sample).collect::<Result<_>>()?);
         println!("  {name:<12} {percents:.2}");
         figures.judge(&format!("idle_percent_{name}"), percents.median(), Under(1.0));
         anyhow::Ok(())
     };
-    watch("alone", &Daemon::start(256, &[])?)?;
-    DATABASES.into_iter().try_for_each(|(name, kind)| watch(name, &Followed::start(kind)?.daemon))
+    measure("alone", &Daemon::start(256, &[])?)?;
+    DATABASES
+        .into_iter()
+        .try_for_each(|(name, kind)| measure(name, &FollowedDatabase::start(kind)?.daemon))
 }

@@ -9,7 +9,7 @@ use super::{Setting, hits::MAIN_SIZE};
 use crate::{
     figures::{Figures, Samples, Target::AtLeast, table, take_turns},
     rig::{
-        codec::Dialect,
+        codec::Protocol,
         daemon::Daemon,
         machine::{self, Core, TURN},
         peer::LocalPeer,
@@ -25,19 +25,19 @@ const SOURCE: &str = env!("CARGO_MANIFEST_DIR");
 pub fn python(setting: &Setting, figures: &mut Figures) -> Result<()> {
     let interpreter = env::current_exe()?.with_file_name("../python/bin/python");
     let names = ["epg_cache", "pymemcache"];
-    let [ours, theirs] = race("python", names, setting, figures, || {
+    let [ours, theirs] = time_contenders("python", names, setting, figures, || {
         let mut command = Command::new(&interpreter);
         command.arg(Path::new(SOURCE).join("languages/hits.py"));
         command
     })?;
-    figures.judge("python_vs_pymemcache", theirs.over(&ours), AtLeast(20.0));
+    figures.judge("python_vs_pymemcache", theirs.ratio_to(&ours), AtLeast(20.0));
     Ok(())
 }
 
 pub fn php(setting: &Setting, figures: &mut Figures) -> Result<()> {
     let libraries = env::current_exe()?.with_file_name("");
     let names = ["epg_cache", "apcu", "memcached"];
-    let [ours, apcu, memcached] = race("php", names, setting, figures, || {
+    let [ours, apcu, memcached] = time_contenders("php", names, setting, figures, || {
         let mut command = Command::new("php");
         command.args(["-dapc.enable_cli=1", "-dapc.shm_size=128M", "-dopcache.enable_cli=1"]);
         command
@@ -45,13 +45,14 @@ pub fn php(setting: &Setting, figures: &mut Figures) -> Result<()> {
             .env("LD_LIBRARY_PATH", &libraries);
         command
     })?;
-    figures.note("php_vs_apcu", apcu.over(&ours));
-    figures.note("php_vs_memcached", memcached.over(&ours));
+    figures.note("php_vs_apcu", apcu.ratio_to(&ours));
+    figures.note("php_vs_memcached", memcached.ratio_to(&ours));
     Ok(())
 }
 
-/// Each script stores the values itself, and compares every byte before its turns.
-fn race<const N: usize>(
+/// Starts a script for each contender, and returns their nanoseconds per hit. Each script stores
+/// the values itself, and checks every byte of them before its timed turns.
+fn time_contenders<const N: usize>(
     language: &str,
     names: [&str; N],
     setting: &Setting,
@@ -61,7 +62,7 @@ fn race<const N: usize>(
     machine::pin(Core::Main)?;
     let (workload, folder) = (Workload::new(MAIN_SIZE), TempDir::new()?);
     let daemon = Daemon::start(MEMORY_MIB, &[])?;
-    let memcached = LocalPeer::start(Dialect::Memcached, MEMORY_MIB)?;
+    let memcached = LocalPeer::start(Protocol::Memcached, MEMORY_MIB)?;
     let plan = serde_json::json!({
         "keys": workload.keys,
         "requests": Vec::from_iter((0..REQUESTS).map(|_| workload.next())),

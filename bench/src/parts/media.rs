@@ -1,4 +1,4 @@
-//! The video cache beside nginx's `slice` and `proxy_cache`, each with the same space.
+//! Compares the video cache with nginx's `slice` and `proxy_cache`, each given the same space.
 
 use std::{
     fs::{self, File},
@@ -22,14 +22,14 @@ use crate::{
 const SPACE_BYTES: u64 = 256 << 20;
 const VIEWERS: u64 = 300;
 const TITLES: u64 = 1000;
-/// Those of films and episodes, with a second for each minute.
+/// Typical lengths of films and episodes, scaled down so that a second stands for a minute.
 const LENGTHS_S: [u64; 5] = [25, 45, 45, 90, 120];
-/// A player asks for a second of play at a time.
-const SECOND_BYTES: u64 = 512 << 10;
-/// It starts to play this long after it has first asked.
+/// The size of one second of video, which is how much a player requests at a time.
+const BYTES_PER_SECOND: u64 = 512 << 10;
+/// A player starts to play this long after its first request.
 const BUFFER: Duration = Duration::from_secs(2);
-const RAMP: Duration = Duration::from_secs(20);
-const RUN: Duration = Duration::from_secs(120);
+const RAMP_UP: Duration = Duration::from_secs(20);
+const RUN_TIME: Duration = Duration::from_secs(120);
 const DOWNLOADERS: u64 = 16;
 const DOWNLOAD_BYTES: u64 = 4 << 20;
 
@@ -39,10 +39,11 @@ fn length_s(title: u64) -> u64 {
 
 pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     let library = TempDir::new()?;
-    // Titles of one length are one file, so that the origin never waits for its disk.
+    // Titles of the same length are hard links to one file, so that the origin never waits for its
+    // disk.
     for seconds in LENGTHS_S {
         File::create(library.path().join(format!("{seconds}s")))?
-            .set_len(seconds * SECOND_BYTES)?;
+            .set_len(seconds * BYTES_PER_SECOND)?;
     }
     for title in 1..=TITLES {
         let [file, name] = [format!("{}s", length_s(title)), title.to_string()];
@@ -55,7 +56,7 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
         "--listen=127.0.0.1:0",
         &format!("--origin=http://{}", origin.address),
         &format!("--memory={SPACE_BYTES}"),
-        &format!("--bitrate={}", 8 * SECOND_BYTES),
+        &format!("--bitrate={}", 8 * BYTES_PER_SECOND),
     ]));
     let caches =
         [("epg-cache", ours.wait_for_line("listening on ")), ("nginx", nginx.address.clone())];
@@ -64,10 +65,11 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     let (mut rows, mut fetched) = (Vec::new(), Vec::new());
     for (name, address) in &caches {
         let before = origin.sent_bytes()?;
-        let viewers = (0..VIEWERS).map(|it| watch(address, setting.seed * VIEWERS + it));
+        let viewers = (0..VIEWERS).map(|viewer| watch(address, setting.seed * VIEWERS + viewer));
         let plays = runtime.block_on(try_join_all(viewers))?;
-        let (seconds, stalls) = plays.iter().fold((0, 0), |sum, it| (sum.0 + it.0, sum.1 + it.1));
-        let share = (origin.sent_bytes()? - before) as f64 / (seconds * SECOND_BYTES) as f64;
+        let (seconds, stalls) =
+            plays.iter().fold((0, 0), |sum, play| (sum.0 + play.0, sum.1 + play.1));
+        let share = (origin.sent_bytes()? - before) as f64 / (seconds * BYTES_PER_SECOND) as f64;
         if fetched.is_empty() {
             figures.judge("media_stalls", stalls as f64, Target::AtMost(0.0));
             println!("The proxy takes {:.0} MiB.", machine::own_memory_mib(&ours)?);
@@ -90,7 +92,8 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
         let bytes: u64 = runtime.block_on(try_join_all(all))?.iter().sum();
         Ok(bytes as f64 / began.elapsed().as_secs_f64() / 1e6)
     };
-    // Until the viewers are forgotten, memory is held for them.
+    // Warm up until no download reaches the origin. That takes a while, because the cache keeps
+    // memory for the earlier viewers until it forgets them.
     let mut sent = None;
     for _ in 0..60 {
         take_turns::<2>(1, download)?;
@@ -101,27 +104,29 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     let [ours, theirs] = take_turns(2 * setting.rounds, download)?;
     ensure!(sent == Some(origin.sent_bytes()?), "not every download was a hit");
     println!("On hits epg-cache sends {ours} MB/s, and nginx {theirs}.");
-    figures.judge("media_throughput_vs_nginx", ours.over(&theirs), Target::AtLeast(0.8));
+    figures.judge("media_throughput_vs_nginx", ours.ratio_to(&theirs), Target::AtLeast(0.8));
     Ok(())
 }
 
-/// Watches one title after another. Returns the seconds played, and those that came too late or failed.
+/// Watches one title after another. Returns how many seconds of video were played, and how many of
+/// those came too late or failed.
 async fn watch(address: &str, seed: u64) -> Result<(u64, u64)> {
     let (mut random, began) = (StdRng::seed_from_u64(seed), time::Instant::now());
-    let (mut clock, mut played, mut stalls) = (RAMP.mul_f64(random.random()), 0, 0);
+    let (mut clock, mut played, mut stalls) = (RAMP_UP.mul_f64(random.random()), 0, 0);
     time::sleep(clock).await;
     let mut viewer = Viewer::connect(address.into()).await?;
-    while clock < RUN {
+    while clock < RUN_TIME {
         let title = random.sample(Zipf::new(TITLES as f64, 1.0)?) as u64;
-        // Most leave within minutes, some anywhere, and the rest stay to the end.
+        // Most viewers leave within the first minutes, some at a random point, and the rest stay to
+        // the end.
         let watched_s = match random.random_range(0..5) {
             0..3 => 1 + (3.0 * random.sample::<f64, _>(Exp1)) as u64,
             3 => random.random_range(1..=length_s(title)),
             _ => length_s(title),
         };
-        for second in 0..watched_s.min(length_s(title)).min((RUN - clock).as_secs() + 1) {
+        for second in 0..watched_s.min(length_s(title)).min((RUN_TIME - clock).as_secs() + 1) {
             time::sleep_until(began + clock).await;
-            let bytes = second * SECOND_BYTES..(second + 1) * SECOND_BYTES;
+            let bytes = second * BYTES_PER_SECOND..(second + 1) * BYTES_PER_SECOND;
             let has_failed = viewer.get_range(&format!("/{title}"), bytes).await.is_err();
             if has_failed {
                 viewer = Viewer::connect(address.into()).await?;
@@ -133,7 +138,8 @@ async fn watch(address: &str, seed: u64) -> Result<(u64, u64)> {
     Ok((played, stalls))
 }
 
-/// Returns the bytes that it got in a second.
+/// Downloads the start of a title repeatedly for one second, and returns the number of bytes
+/// received.
 async fn download(address: &str, title: u64) -> Result<u64> {
     let (mut viewer, began, mut bytes) =
         (Viewer::connect(address.into()).await?, Instant::now(), 0);

@@ -1,4 +1,6 @@
-//! The measurements. Each prints its details, and adds to the figures.
+//! The measurements. Each prints its details, and records its results in [`Figures`].
+//!
+//! [`Part`] describes them all, and [`Part::run`] shows which module has each.
 
 mod churn;
 mod connections;
@@ -25,6 +27,7 @@ use crate::{
     rig::{guide::Guide, trace::Trace},
 };
 
+/// The inputs from the command line, which every part gets.
 pub struct Setting {
     pub rounds: usize,
     pub guide: Guide,

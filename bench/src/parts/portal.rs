@@ -1,8 +1,9 @@
 //! The portal on PostgreSQL at several hit ratios, as in Tables 3 and 4 of the paper that first
 //! described an EPG cache.
 //!
-//! One core has the database. The other has the portal, the daemon and the viewers: waking a viewer
-//! on another core can take longer than a page, and would bring every ratio nearer to one.
+//! The database runs on one core. The portal, the daemon and the viewers share the other, because
+//! waking a viewer on another core can take longer than serving a web page, and would bring every
+//! ratio closer to 1.
 
 use std::{
     cell::RefCell,
@@ -27,8 +28,8 @@ use crate::{
     },
 };
 
-/// The portal's `--trial` modes, each with the paper's figures for both numbers of viewers. Those
-/// that are compared take their turns side by side.
+/// The portal's `--trial` modes, each with the paper's figures for both numbers of viewers. Modes
+/// that are compared with each other are adjacent, so that their turns are close in time.
 const MODES: [(&str, [&str; 2]); 8] = [
     ("in-memory", ["", ""]),
     ("99%", ["5.9 / 57 / 0", "6.5 / 2326 / 0"]),
@@ -41,10 +42,11 @@ const MODES: [(&str, [&str; 2]); 8] = [
 ];
 const VIEWERS: [usize; 2] = [1, 100];
 const PAGES: usize = 400;
-/// The forced misses fill it, but over so many rounds that no page is evicted between two reads.
+/// The forced misses fill the cache, but so slowly that no web page's entries are evicted between
+/// two reads of it.
 const MEMORY_MIB: usize = 256;
 
-/// A request, and the page that it must get.
+/// A request's path, and the HTML that it must return.
 pub type Page = (String, Vec<u8>);
 
 #[derive(Debug, Default, Clone, Copy)]
@@ -63,16 +65,18 @@ impl Tally {
         100.0 * self.hits as f64 / (self.hits + self.misses) as f64
     }
 
-    /// A cache that was down would serve the same pages, and a miss would cost it nothing.
+    /// Checks that the mode had its intended hit ratio, and that every miss was stored. Comparing
+    /// the HTML is not enough: with the cache down the portal would serve the same pages, and its
+    /// misses would have no overhead.
     fn check(&self, mode: &str) -> Result<()> {
         let Some((percent, _)) = mode.split_once('%') else {
             ensure!(self.hits + self.misses == 0, "{mode} used the cache");
             return Ok(());
         };
         let (share, pages) = (percent.parse::<f64>()? / 100.0, f64::from(self.pages));
-        let by_chance = 500.0 * (share * (1.0 - share) / pages).sqrt();
-        let is_as_named = (self.hit_percent() - 100.0 * share).abs() <= by_chance;
-        ensure!(is_as_named && self.stored == self.misses, "{mode} came to {self:?}");
+        let tolerance = 500.0 * (share * (1.0 - share) / pages).sqrt();
+        let is_expected_ratio = (self.hit_percent() - 100.0 * share).abs() <= tolerance;
+        ensure!(is_expected_ratio && self.stored == self.misses, "{mode} came to {self:?}");
         Ok(())
     }
 }
@@ -88,35 +92,46 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
 
     let (runtime, requests) = (machine::runtime()?, requests(&database)?);
     let pages = runtime.block_on(warm_up(requests, &portals))?;
-    // For the last puts of the warm-up.
+    // Let the last puts of the warm-up finish.
     thread::sleep(TURN);
     for (column, count) in VIEWERS.into_iter().enumerate() {
-        let crowd =
-            |(_, at): &(_, String)| try_join_all((0..count).map(|_| Viewer::connect(at.clone())));
-        let mut crowds = runtime.block_on(try_join_all(portals.iter().map(crowd)))?;
-        // Short turns even out a noisy machine, but a turn must outlast a crowd's first pages.
-        let cuts = if count == 1 { 3 } else { 1 };
+        let connect_viewers = |(_, address): &(_, String)| {
+            try_join_all((0..count).map(|_| Viewer::connect(address.clone())))
+        };
+        let mut viewers_by_mode =
+            runtime.block_on(try_join_all(portals.iter().map(connect_viewers)))?;
+        // Short turns even out a noisy machine, but with many viewers a turn must last well beyond
+        // their first responses.
+        let turn_divisor = if count == 1 { 3 } else { 1 };
         let mut tallies = [Tally::default(); MODES.len()];
-        let times: [_; MODES.len()] = take_turns(2 * setting.rounds * cuts as usize, |mode| {
-            let (tally, before) = (&mut tallies[mode], daemon.client.stats()?.total);
-            let time =
-                runtime.block_on(browse(&mut crowds[mode], &pages, 3 * TURN / 2 / cuts, tally));
-            let after = settled_usage(&daemon, &before)?;
-            tally.stored += (after.entries + after.evicted) - (before.entries + before.evicted);
-            tally.hits += after.hits - before.hits;
-            tally.misses += after.misses - before.misses;
-            Ok(time)
-        })?;
+        let times: [_; MODES.len()] =
+            take_turns(2 * setting.rounds * turn_divisor as usize, |mode| {
+                let (tally, before) = (&mut tallies[mode], daemon.client.stats()?.total);
+                let time = runtime.block_on(browse(
+                    &mut viewers_by_mode[mode],
+                    &pages,
+                    3 * TURN / 2 / turn_divisor,
+                    tally,
+                ));
+                let after = settled_usage(&daemon, &before)?;
+                tally.stored += (after.entries + after.evicted) - (before.entries + before.evicted);
+                tally.hits += after.hits - before.hits;
+                tally.misses += after.misses - before.misses;
+                Ok(time)
+            })?;
         tallies.iter().zip(MODES).try_for_each(|(tally, (mode, _))| tally.check(mode))?;
-        report(count, &times, &tallies, MODES.map(|it| it.1[column]), figures);
+        report(count, &times, &tallies, MODES.map(|(_, paper)| paper[column]), figures);
     }
     Ok(())
 }
 
-/// Waits for the puts that the portals do not wait for.
+/// Waits until each miss since `before` has had its put, and returns the daemon's counters. The
+/// portals respond without waiting for their puts.
 fn settled_usage(daemon: &Daemon, before: &Usage) -> Result<Usage> {
-    let is_settled = |it: &Stats| it.total.puts - before.puts >= it.total.misses - before.misses;
-    let stats = || Some(daemon.client.stats()).filter(|it| it.as_ref().map_or(true, is_settled));
+    let is_settled =
+        |stats: &Stats| stats.total.puts - before.puts >= stats.total.misses - before.misses;
+    let stats =
+        || Some(daemon.client.stats()).filter(|result| result.as_ref().map_or(true, is_settled));
     Ok(wait_for("a put for each miss", stats)?.total)
 }
 
@@ -130,7 +145,7 @@ pub fn start_portal(mode: &str, database: &Database, daemon: &Daemon) -> Result<
     Ok((process, address))
 }
 
-/// Every page of channels, at each hour from the guide's middle on.
+/// The paths to request: every page of channels, at each hour from the middle of the guide onwards.
 pub fn requests(database: &Database) -> Result<Vec<String>> {
     let mut sql = database.connect();
     let pages: usize = sql.read("SELECT (count(*) + 7) / 8 FROM channel").parse()?;
@@ -143,21 +158,23 @@ pub fn requests(database: &Database) -> Result<Vec<String>> {
     Ok((0..PAGES).map(request).collect())
 }
 
-/// Asks every portal for every page, which all must draw alike.
+/// Sends every request to every portal, and checks that they all return the same HTML.
 pub async fn warm_up(requests: Vec<String>, portals: &[(Process, String)]) -> Result<Vec<Page>> {
     let mut pages = Vec::new();
-    let mut viewers = try_join_all(portals.iter().map(|it| Viewer::connect(it.1.clone()))).await?;
+    let mut viewers =
+        try_join_all(portals.iter().map(|(_, address)| Viewer::connect(address.clone()))).await?;
     for request in requests {
-        let drawn = try_join_all(viewers.iter_mut().map(|it| it.get(&request))).await?;
-        ensure!(drawn.iter().all(|it| *it == drawn[0]), "the portals differ on {request}");
+        let drawn = try_join_all(viewers.iter_mut().map(|viewer| viewer.get(&request))).await?;
+        ensure!(drawn.iter().all(|page| *page == drawn[0]), "the portals differ on {request}");
         let page = drawn[0].to_vec();
         pages.push((request, page));
     }
     Ok(pages)
 }
 
-/// Each viewer asks for one page after another, until one fails. Returns the turn's milliseconds for
-/// each page, which is what the paper calls the mean.
+/// Has each viewer request one web page after another, until the turn ends or its request fails.
+/// Returns the turn's length in milliseconds divided by the pages served, which is what the paper
+/// calls the mean.
 pub async fn browse(
     viewers: &mut [Viewer],
     pages: &[Page],
@@ -166,11 +183,11 @@ pub async fn browse(
 ) -> f64 {
     let (start, before) = (Instant::now(), tally.pages);
     let shared = RefCell::new((workload::zipf(pages.len()), tally));
-    let keep_asking = async |viewer: &mut Viewer| {
+    let keep_requesting = async |viewer: &mut Viewer| {
         while start.elapsed() < turn {
             let (request, page) = &pages[shared.borrow_mut().0.next().unwrap_or_default()];
             let asked = Instant::now();
-            let is_right = viewer.get(request).await.is_ok_and(|it| it == page);
+            let is_right = viewer.get(request).await.is_ok_and(|body| body == page);
             let (waited, tally) = (asked.elapsed(), &mut shared.borrow_mut().1);
             if !is_right {
                 return tally.failed += 1;
@@ -180,7 +197,7 @@ pub async fn browse(
             tally.longest = tally.longest.max(waited);
         }
     };
-    join_all(viewers.iter_mut().map(keep_asking)).await;
+    join_all(viewers.iter_mut().map(keep_requesting)).await;
     start.elapsed().as_secs_f64() * 1e3 / f64::from(shared.borrow().1.pages - before)
 }
 
@@ -191,25 +208,27 @@ fn report(
     paper: [&str; MODES.len()],
     figures: &mut Figures,
 ) {
-    let place = |name: &str| MODES.iter().position(|it| it.0 == name).expect("one of the modes");
+    let mode_index =
+        |name: &str| MODES.iter().position(|(mode, _)| *mode == name).expect("one of the modes");
     let [in_memory, at_99, no_cache, at_0, scattered] =
-        ["in-memory", "99%", "no-cache", "0%", "99%-scattered"].map(|it| &times[place(it)]);
+        ["in-memory", "99%", "no-cache", "0%", "99%-scattered"]
+            .map(|name| &times[mode_index(name)]);
     let ideal = in_memory.0.iter().zip(&no_cache.0).map(|(hit, miss)| 0.99 * hit + 0.01 * miss);
     let ideal = Samples(ideal.collect());
     let suffix = if viewers == 1 { String::new() } else { format!("_at_{viewers}") };
-    let mut judge =
+    let mut note_at_most =
         |name, figure, bound| figures.judge(&format!("{name}{suffix}"), figure, AtMost(bound));
-    judge("page_99_vs_ideal", at_99.over(&ideal), 1.15);
-    judge("page_0_vs_no_cache", at_0.over(no_cache), 1.12);
-    judge("pages_failed", tallies.iter().map(|it| f64::from(it.failed)).sum(), 0.0);
-    let scattered = scattered.over(&ideal);
+    note_at_most("page_99_vs_ideal", at_99.ratio_to(&ideal), 1.15);
+    note_at_most("page_0_vs_no_cache", at_0.ratio_to(no_cache), 1.12);
+    note_at_most("pages_failed", tallies.iter().map(|tally| f64::from(tally.failed)).sum(), 0.0);
+    let scattered = scattered.ratio_to(&ideal);
     figures.note(format!("page_99_scattered_vs_ideal{suffix}"), scattered);
 
     let shown = ["in-memory", "99%", "99%-scattered", "75%", "50%", "25%", "0%", "no-cache"];
-    let rows = shown.map(place).map(|mode| {
+    let rows = shown.map(mode_index).map(|mode| {
         let (tally, name) = (tallies[mode], MODES[mode].0.replace('%', "").replace('-', "_"));
         let [waited, longest] =
-            [tally.waited / tally.pages.max(1), tally.longest].map(|it| it.as_secs_f64() * 1e3);
+            [tally.waited / tally.pages.max(1), tally.longest].map(|time| time.as_secs_f64() * 1e3);
         figures.note(format!("page_ms_{name}{suffix}"), times[mode].median());
         figures.note(format!("page_longest_ms_{name}{suffix}"), longest);
         [

@@ -1,4 +1,5 @@
-//! What following PostgreSQL costs a large schema, and many writers.
+//! The cost of following PostgreSQL when it has a large schema, and when it has many concurrent
+//! writers.
 
 use std::{
     thread,
@@ -12,7 +13,7 @@ use super::Setting;
 use crate::{
     figures::{Figures, Samples, Target::Under, take_turns},
     rig::{
-        daemon::{Daemon, Followed},
+        daemon::{Daemon, FollowedDatabase},
         machine,
     },
 };
@@ -21,13 +22,13 @@ const TABLES: usize = 2000;
 const PARTITIONS: usize = 500;
 const COLUMNS: usize = 12;
 const SYNCS: usize = 300;
-/// Takes in two of the looks for a switchover.
-const WATCH: Duration = Duration::from_secs(10);
+/// Long enough to include two of the daemon's periodic checks for a switchover.
+const IDLE_TIME: Duration = Duration::from_secs(10);
 const WRITERS: usize = 16;
-const WRITING: Duration = Duration::from_secs(1);
+const WRITE_TIME: Duration = Duration::from_secs(1);
 
 pub fn large_schema(_: &Setting, figures: &mut Figures) -> Result<()> {
-    // The server's own housekeeping would be counted as our cost.
+    // Autovacuum is off, because its CPU time would be counted as our cost.
     let database = Database::start_with(Kind::Postgres, &["--autovacuum=off"]);
     let mut sql = database.connect();
     let columns: String = (1..COLUMNS).map(|number| format!(", column{number} TEXT")).collect();
@@ -57,7 +58,7 @@ pub fn large_schema(_: &Setting, figures: &mut Figures) -> Result<()> {
     let used =
         || anyhow::Ok(machine::cpu_time(database.server())? + machine::cpu_time(&daemon.process)?);
     let (start, before) = (Instant::now(), used()?);
-    thread::sleep(WATCH);
+    thread::sleep(IDLE_TIME);
     let percent = 100.0 * used()?.saturating_sub(before).div_duration_f64(start.elapsed());
     println!("PostgreSQL with {TABLES} tables and {PARTITIONS} partitions of {COLUMNS} columns:");
     println!("  server and daemon use {percent:.2}% of a core at rest");
@@ -72,13 +73,14 @@ pub fn concurrent_writers(setting: &Setting, figures: &mut Figures) -> Result<()
     // The delay stands in for a disk that takes that much longer to flush.
     for (name, delay_us) in [("local_disk", 0), ("slow_disk", 1000)] {
         let flags = ["--fsync=on", "--commit_siblings=0", &format!("--commit_delay={delay_us}")];
-        let Followed { database, sql, .. } = &mut Followed::start_with(Kind::Postgres, &flags)?;
+        let FollowedDatabase { database, sql, .. } =
+            &mut FollowedDatabase::start_with(Kind::Postgres, &flags)?;
         let mut writers = Vec::from_iter((0..WRITERS).map(|_| database.connect()));
         let [unwatched, watched] = take_turns(setting.rounds, |index| {
             let (table, start) = (["unwatched", "watched"][index], Instant::now());
             thread::scope(|scope| {
                 for (channel, writer) in (1..).zip(&mut writers) {
-                    let rows = (0..).take_while(move |_| start.elapsed() < WRITING);
+                    let rows = (0..).take_while(move |_| start.elapsed() < WRITE_TIME);
                     let insert = move |row| {
                         writer.run(&format!("INSERT INTO {table} VALUES ({channel}, {row}, '')"))
                     };
@@ -92,7 +94,8 @@ pub fn concurrent_writers(setting: &Setting, figures: &mut Figures) -> Result<()
             Ok(commits / seconds)
         })?;
         println!("  {name:<11} unwatched {unwatched:.0}, watched {watched:.0}");
-        figures.note(format!("trigger_cost_{WRITERS}_writers_{name}"), unwatched.over(&watched));
+        figures
+            .note(format!("trigger_cost_{WRITERS}_writers_{name}"), unwatched.ratio_to(&watched));
     }
     Ok(())
 }

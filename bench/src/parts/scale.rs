@@ -1,4 +1,5 @@
-//! Whether a cache of ten times the size, both full and with the same hot keys, is any slower.
+//! Whether a cache is any slower at ten times the size. Both caches are full, and have the same hot
+//! keys.
 
 use std::{
     thread,
@@ -14,7 +15,7 @@ use crate::{
     figures::{Figures, Target::Under, table, take_turns},
     rig::{
         daemon::Daemon,
-        local::{Contender, Ours},
+        local::{Contender, OurClient},
         machine::{self, Core},
         remote::{Connection, cpu_per_call},
         workload::Workload,
@@ -25,17 +26,19 @@ const SIZES_MIB: [usize; 2] = [256, 2560];
 const INVALIDATIONS: u32 = 300;
 const DROPPED_ENTRIES: usize = 2000;
 /// Long enough for a sweep to begin and to end.
-const SWEEP: Duration = Duration::from_millis(600);
+const SWEEP_TIME: Duration = Duration::from_millis(600);
 
 pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
-    let (rounds, runtime, workload) =
-        (setting.rounds, machine::runtime()?, Workload::new(MAIN_SIZE));
+    let rounds = setting.rounds;
+    let runtime = machine::runtime()?;
+    let workload = Workload::new(MAIN_SIZE);
     let daemons = [Daemon::start(SIZES_MIB[0], &[])?, Daemon::start(SIZES_MIB[1], &[])?];
     let mut connections =
         runtime.block_on(try_join_all(daemons.iter().map(Connection::to_daemon)))?;
-    let fresh = [(); 2].map(|()| setting.guide.fresh());
-    let mut readers = daemons.each_ref().map(|it| Ours::new(it.client.clone(), &workload));
+    let fresh = [(); 2].map(|()| setting.guide.fresh_entries());
+    let mut readers =
+        daemons.each_ref().map(|daemon| OurClient::new(daemon.client.clone(), &workload));
     for index in 0..2 {
         runtime.block_on(connections[index][0].fill(&fresh[index], SIZES_MIB[index]))?;
         daemons[index].fill(&workload)?;
@@ -44,13 +47,16 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
 
     let hits = take_turns(2 * rounds, |index| readers[index].time(&workload))?;
     let puts = take_turns(2 * rounds, |index| {
-        let put = async |it: &mut Connection| it.put_fresh(&fresh[index], 1).await.map(drop);
+        let put = async |connection: &mut Connection| {
+            connection.put_fresh(&fresh[index], 1).await.map(drop)
+        };
         runtime.block_on(cpu_per_call(&daemons[index].process, &mut connections[index], put))
     })?;
     let sweeps = take_turns(rounds, |index| sweep_ms(&daemons[index], &workload))?;
     let calls = take_turns(4 * rounds, |index| {
         let start = Instant::now();
-        (0..INVALIDATIONS).try_for_each(|_| daemons[index].client.invalidate(the_tag()))?;
+        (0..INVALIDATIONS)
+            .try_for_each(|_| daemons[index].client.invalidate(tag_invalidation()))?;
         Ok((start.elapsed() / INVALIDATIONS).as_secs_f64() * 1e6)
     })?;
 
@@ -60,12 +66,13 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
         ("put", "a put, in µs of the daemon's CPU", puts),
         ("invalidation", "an invalidation, in µs", calls),
     ] {
-        figures.judge(&format!("scale_{name}"), large.over(&small), Under(1.5));
+        figures.judge(&format!("scale_{name}"), large.ratio_to(&small), Under(1.5));
         rows.push([what.into(), format!("{small:.1}"), format!("{large:.1}")]);
     }
-    // Nobody waits for this. It visits each region of the index that holds one of the entries.
+    // The sweep has no target, because no client waits for it. It visits each region of the index
+    // that holds one of the invalidated entries.
     let [small, large] = sweeps;
-    figures.note("scale_sweep", large.over(&small));
+    figures.note("scale_sweep", large.ratio_to(&small));
     let what = format!("freeing {DROPPED_ENTRIES} dropped entries, in ms of CPU");
     rows.push([what, format!("{small:.1}"), format!("{large:.1}")]);
     let mut row = ["memory beyond the segments, in MiB"; 3].map(String::from);
@@ -78,21 +85,22 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     Ok(())
 }
 
-/// It leaves the rest of the cache full.
-fn the_tag() -> Invalidation {
+/// Invalidates only one tag, so that the rest of the cache stays full.
+fn tag_invalidation() -> Invalidation {
     Invalidation::new().tag("dropped")
 }
 
-/// The daemon's CPU from an invalidation until its entries are freed, with that of idling meanwhile.
+/// The daemon's CPU time from an invalidation until its entries are freed, in milliseconds. This
+/// includes what the daemon would have used while idle.
 fn sweep_ms(daemon: &Daemon, workload: &Workload) -> Result<f64> {
     for (name, value) in workload.keys.iter().zip(&workload.values).take(DROPPED_ENTRIES) {
         daemon.client.put(&Key::new(1, 3, name.as_str()), Entry::new(&value[..]).tag("dropped"))?;
     }
     let freed = || Ok::<_, anyhow::Error>(daemon.client.stats()?.total.invalidated as usize);
     let (expected, before) = (freed()? + DROPPED_ENTRIES, machine::cpu_time(&daemon.process)?);
-    daemon.client.invalidate(the_tag())?;
+    daemon.client.invalidate(tag_invalidation())?;
     for _ in 0..20 {
-        thread::sleep(SWEEP);
+        thread::sleep(SWEEP_TIME);
         if freed()? >= expected {
             break;
         }

@@ -1,4 +1,4 @@
-//! What a server spends on the calls of backends that are on other hosts.
+//! The CPU time that each server spends on calls over TCP, as from backends on other hosts.
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
@@ -9,11 +9,11 @@ use super::Setting;
 use crate::{
     figures::{Figures, Samples, Target::AtLeast, table, take_turns},
     rig::{
-        codec::Dialect,
+        codec::Protocol,
         daemon::{self, Daemon},
         empty_tonic,
         machine::{self, Core},
-        peer::{Aim, Peer},
+        peer::{Peer, Tuning},
         remote::{BULK, CONNECTIONS, Connection, SERVERS, Server, cpu_per_call},
         workload::Workload,
     },
@@ -27,12 +27,12 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     machine::stop_preempting()?;
     let workload = Workload::new(empty_tonic::VALUE.len());
     let pages =
-        gets::<PAGE_KEYS, _>(setting, &workload, &Server::start_all(MEMORY_MIB, Aim::Speed)?)?;
+        gets::<PAGE_KEYS, _>(setting, &workload, &Server::start_all(MEMORY_MIB, Tuning::Speed)?)?;
     let puts = puts(setting)?;
     for (name, bound, times) in [("pipeline", 1.0, &pages), ("put", 0.9, &puts)] {
         let [ours, memcached, redis] = times;
-        figures.judge(&format!("{name}_vs_memcached"), memcached.over(ours), AtLeast(bound));
-        figures.note(format!("{name}_vs_redis"), redis.over(ours));
+        figures.judge(&format!("{name}_vs_memcached"), memcached.ratio_to(ours), AtLeast(bound));
+        figures.note(format!("{name}_vs_redis"), redis.ratio_to(ours));
         for (server, time) in SERVERS.iter().zip(times) {
             figures.note(format!("{name}_cpu_us_{server}"), time.median());
         }
@@ -44,7 +44,7 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
 
     let [ours, empty] = unary(setting, &workload)?;
     println!("A unary Get takes {ours:.1} µs, and one to an empty tonic service {empty:.1}.");
-    figures.judge("unary_vs_empty_tonic", empty.over(&ours), AtLeast(0.85));
+    figures.judge("unary_vs_empty_tonic", empty.ratio_to(&ours), AtLeast(0.85));
     figures.note("unary_cpu_us_ours", ours.median());
     figures.note("unary_cpu_us_empty_tonic", empty.median());
     Ok(())
@@ -54,14 +54,14 @@ pub fn memcached_port(setting: &Setting, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     machine::stop_preempting()?;
     let workload = Workload::new(empty_tonic::VALUE.len());
-    let memcached = Peer::start(Dialect::Memcached, MEMORY_MIB, Aim::Speed);
-    let servers = [Peer::our_port(MEMORY_MIB)?, memcached].map(Server::Peer);
+    let memcached = Peer::start(Protocol::Memcached, MEMORY_MIB, Tuning::Speed);
+    let servers = [Peer::start_our_daemon(MEMORY_MIB)?, memcached].map(Server::Peer);
     let [ours, theirs] = gets::<1, _>(setting, &workload, &servers)?;
     println!("Server CPU for a get: {ours:.1} µs on our port, and {theirs:.1} in memcached.");
-    figures.judge("memcached_door_vs_memcached", theirs.over(&ours), AtLeast(1.0));
+    figures.judge("memcached_door_vs_memcached", theirs.ratio_to(&ours), AtLeast(1.0));
     let [ours, theirs] = gets::<PAGE_KEYS, _>(setting, &workload, &servers)?;
     println!("For a get of nine keys: {ours:.1} µs, and {theirs:.1}.");
-    figures.note("memcached_door_page_vs_memcached", theirs.over(&ours));
+    figures.note("memcached_door_page_vs_memcached", theirs.ratio_to(&ours));
     Ok(())
 }
 
@@ -73,33 +73,36 @@ fn gets<const KEYS: usize, const N: usize>(
 ) -> Result<[Samples; N]> {
     let runtime = machine::runtime()?;
     let mut connections = runtime.block_on(try_join_all(servers.iter().map(Server::connect)))?;
-    runtime.block_on(try_join_all(connections.iter_mut().map(|it| it[0].hold(workload))))?;
+    runtime.block_on(try_join_all(
+        connections.iter_mut().map(|pool| pool[0].put_workload(workload)),
+    ))?;
     take_turns(3 * setting.rounds, |index| {
         workload.rewind();
         let (server, connections) = (servers[index].process(), &mut connections[index]);
         runtime.block_on(cpu_per_call(server, connections, async |connection| {
             let indices = [(); KEYS].map(|()| workload.next());
             let keys = indices.map(|index| workload.keys[index].as_str());
-            connection.get(&keys, |place, value| workload.check(indices[place], value)).await
+            connection.get(&keys, |position, value| workload.check(indices[position], value)).await
         }))
     })
 }
 
 fn puts(setting: &Setting) -> Result<[Samples; 3]> {
-    let (servers, runtime) = (Server::start_all(MEMORY_MIB, Aim::Speed)?, machine::runtime()?);
+    let (servers, runtime) = (Server::start_all(MEMORY_MIB, Tuning::Speed)?, machine::runtime()?);
     let mut connections = runtime.block_on(try_join_all(servers.iter().map(Server::connect)))?;
-    let fresh = [(); 3].map(|()| setting.guide.fresh());
-    for (to_one, fresh) in connections.iter_mut().zip(&fresh) {
-        runtime.block_on(to_one[0].fill(fresh, 2 * MEMORY_MIB))?;
+    let fresh = [(); 3].map(|()| setting.guide.fresh_entries());
+    for (server_connections, fresh) in connections.iter_mut().zip(&fresh) {
+        runtime.block_on(server_connections[0].fill(fresh, 2 * MEMORY_MIB))?;
     }
     take_turns(3 * setting.rounds, |index| {
         let (connections, fresh) = (&mut connections[index], &fresh[index]);
         runtime.block_on(async {
-            let put = async |it: &mut Connection| it.put_fresh(fresh, 1).await.map(drop);
+            let put =
+                async |connection: &mut Connection| connection.put_fresh(fresh, 1).await.map(drop);
             let time = cpu_per_call(servers[index].process(), connections, put).await?;
-            // The peers' eviction is approximate, and now and then takes one of the latest.
+            // The peers' eviction is approximate, and sometimes removes one of the newest entries.
             let (held, least) =
-                (connections[0].held(fresh, BULK).await?.0, [BULK, BULK / 2, BULK / 2]);
+                (connections[0].read_back(fresh, BULK).await?.0, [BULK, BULK / 2, BULK / 2]);
             ensure!(
                 held >= least[index],
                 "{} holds {held} of the last {BULK} puts",
@@ -110,7 +113,7 @@ fn puts(setting: &Setting) -> Result<[Samples; 3]> {
     })
 }
 
-/// Ours, and the empty service's.
+/// The CPU time for a unary `Get` in our daemon, and in a tonic service that does no work.
 fn unary(setting: &Setting, workload: &Workload) -> Result<[Samples; 2]> {
     let (daemon, (empty, address)) = (Daemon::start(MEMORY_MIB, &[])?, empty_tonic::start()?);
     daemon.fill(workload)?;
@@ -123,14 +126,14 @@ fn unary(setting: &Setting, workload: &Workload) -> Result<[Samples; 2]> {
         workload.rewind();
         let server = [&daemon.process, &empty][index];
         runtime.block_on(cpu_per_call(server, &mut stubs[index], async |stub| {
-            let asked = workload.next();
-            let key = daemon::key(&workload.keys[asked]);
+            let key_index = workload.next();
+            let key = daemon::key(&workload.keys[key_index]);
             let params = Bytes::copy_from_slice(key.params());
             let key = Some(Key { page_id: key.page_id(), func_id: key.func_id(), params });
             let answer = stub.get(GetRequest { key, ..GetRequest::default() }).await?.into_inner();
-            let expected = [&workload.values[asked][..], &empty_tonic::VALUE][index];
+            let expected = [&workload.values[key_index][..], &empty_tonic::VALUE][index];
             let result = answer.result.context("an empty answer")?;
-            ensure!(matches!(result, get_response::Result::Hit(it) if it.value == expected));
+            ensure!(matches!(result, get_response::Result::Hit(hit) if hit.value == expected));
             Ok(())
         }))
     })

@@ -1,4 +1,5 @@
-//! Whether the cache is ever worse than none, when hardly any value lives long enough to be stored.
+//! Whether the cache is ever slower than having none, when commits come so often that hardly any
+//! load finishes before it is invalidated.
 
 use std::{
     convert::Infallible,
@@ -28,13 +29,13 @@ use crate::{
 
 const VIEWERS: usize = 32;
 const HOT_PAGES: usize = 4;
-const BETWEEN_COMMITS: Duration = Duration::from_millis(20);
+const COMMIT_INTERVAL: Duration = Duration::from_millis(20);
 const SLOW_LOAD: Duration = Duration::from_millis(200);
 const SLOW_RUN: Duration = Duration::from_secs(8);
-/// It changes no page, so that each can still be compared.
-const COMMIT: &str =
+/// This changes no data, so that every web page can still be compared with its expected HTML.
+const UPDATE_SQL: &str =
     "UPDATE programme SET title = title WHERE start = (SELECT min(start) FROM programme)";
-const QUERIES: &str = r"SELECT coalesce(sum(calls), 0) FROM pg_stat_statements
+const QUERY_COUNT_SQL: &str = r"SELECT coalesce(sum(calls), 0) FROM pg_stat_statements
     WHERE query ~ '^\s*(SELECT|WITH)' AND query ~ 'FROM (channel|programme)'";
 
 pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
@@ -50,10 +51,10 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
 }
 
 fn while_committing(mut sql: Sql, work: impl FnOnce() -> Result<()>) -> Result<()> {
-    /// Also stops the writer if the work panics.
-    struct Stop<'a>(&'a AtomicBool);
+    /// Stops the writer when the work ends, even if it panics.
+    struct StopOnDrop<'a>(&'a AtomicBool);
 
-    impl Drop for Stop<'_> {
+    impl Drop for StopOnDrop<'_> {
         fn drop(&mut self) {
             self.0.store(true, Relaxed);
         }
@@ -63,15 +64,15 @@ fn while_committing(mut sql: Sql, work: impl FnOnce() -> Result<()>) -> Result<(
     thread::scope(|scope| {
         scope.spawn(|| {
             while !is_done.load(Relaxed) {
-                sql.run(COMMIT);
+                sql.run(UPDATE_SQL);
                 commits += 1;
-                thread::sleep((BETWEEN_COMMITS * commits).saturating_sub(start.elapsed()));
+                thread::sleep((COMMIT_INTERVAL * commits).saturating_sub(start.elapsed()));
             }
         });
-        let _stop = Stop(&is_done);
+        let _stop = StopOnDrop(&is_done);
         work()
     })?;
-    ensure!(BETWEEN_COMMITS * commits >= start.elapsed().mul_f64(0.95), "the writer fell behind");
+    ensure!(COMMIT_INTERVAL * commits >= start.elapsed().mul_f64(0.95), "the writer fell behind");
     Ok(())
 }
 
@@ -87,40 +88,41 @@ fn pages(
     let (runtime, mut requests) = (machine::runtime()?, portal::requests(database)?);
     requests.truncate(HOT_PAGES);
     let pages = runtime.block_on(portal::warm_up(requests, &portals))?;
-    let crowd = |(_, address): &(_, String)| {
+    let connect_viewers = |(_, address): &(_, String)| {
         try_join_all((0..VIEWERS).map(|_| Viewer::connect(address.clone())))
     };
-    let mut crowds = runtime.block_on(try_join_all(portals.iter().map(crowd)))?;
+    let mut viewers_by_mode =
+        runtime.block_on(try_join_all(portals.iter().map(connect_viewers)))?;
 
     let (mut root, mut tallies, mut queries) =
         (database.connect_as_root(), [Tally::default(); 2], [0.0; 2]);
     let [cached, uncached] = take_turns(setting.rounds, |mode| {
-        let before: f64 = root.read(QUERIES).parse()?;
+        let before: f64 = root.read(QUERY_COUNT_SQL).parse()?;
         let ms = runtime.block_on(portal::browse(
-            &mut crowds[mode],
+            &mut viewers_by_mode[mode],
             &pages,
             5 * TURN,
             &mut tallies[mode],
         ));
-        queries[mode] += root.read(QUERIES).parse::<f64>()? - before;
+        queries[mode] += root.read(QUERY_COUNT_SQL).parse::<f64>()? - before;
         Ok(1e3 / ms)
     })?;
     ensure!(tallies.iter().all(|tally| tally.failed == 0), "pages failed: {tallies:?}");
     ensure!(daemon.client.stats()?.total.overtaken_puts > 0, "the commits overtook no load");
 
     println!(
-        "{VIEWERS} viewers on {HOT_PAGES} pages, while `programme` gets a commit every {BETWEEN_COMMITS:?}:"
+        "{VIEWERS} viewers on {HOT_PAGES} pages, while `programme` gets a commit every {COMMIT_INTERVAL:?}:"
     );
     for (mode, (name, rates)) in
         [("cache", &cached), ("no cache", &uncached)].into_iter().enumerate()
     {
-        let (each, longest) =
+        let (queries_per_page, longest) =
             (queries[mode] / f64::from(tallies[mode].pages), tallies[mode].longest);
         println!(
-            "  {name:<9} {rates:.0} pages a second, {each:.2} queries a page, longest {longest:.0?}"
+            "  {name:<9} {rates:.0} pages a second, {queries_per_page:.2} queries a page, longest {longest:.0?}"
         );
     }
-    figures.judge("commit_storm_vs_no_cache", cached.over(&uncached), Target::AtLeast(0.9));
+    figures.judge("commit_storm_vs_no_cache", cached.ratio_to(&uncached), Target::AtLeast(0.9));
     figures.judge("commit_storm_queries_vs_no_cache", queries[0] / queries[1], Target::Under(1.0));
     Ok(())
 }
@@ -137,7 +139,8 @@ fn slow_loads(daemon: &Daemon, figures: &mut Figures) -> Result<()> {
     let keep_calling = |number: u32, client: &Client| {
         let mut waits = Vec::new();
         while start.elapsed() < SLOW_RUN {
-            // Each pauses for a time of its own, so that calls come at every point of a load.
+            // Each caller pauses for a different time, so that calls arrive at every point of a
+            // load.
             thread::sleep(SLOW_LOAD * number / VIEWERS as u32);
             let asked = Instant::now();
             let Ok(_) = client.get_or_load(&key, load);

@@ -1,61 +1,62 @@
-//! The leanest client that memcached or Redis could have, without its socket: a request takes one
-//! write, and an answer is read where it lies.
+//! A minimal codec for the protocols of memcached and Redis. The caller does the I/O. A request
+//! takes one write, and an answer is parsed in place, without copying.
 
 use std::{io::Write, ops::Range};
 
 use anyhow::{Context, Result, bail, ensure};
 
-/// More than any answer that the benchmarks ask for.
-const INBOX_BYTES: usize = 4 << 20;
+/// Larger than any answer that the benchmarks ask for.
+const BUFFER_BYTES: usize = 4 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Dialect {
+pub enum Protocol {
     Memcached,
     Redis,
 }
 
-pub struct Wire {
-    dialect: Dialect,
+pub struct Codec {
+    protocol: Protocol,
     request: Vec<u8>,
-    inbox: Vec<u8>,
+    buffer: Vec<u8>,
     received: usize,
-    awaited: Awaited,
-    /// Where the inbox has the value of each key that was asked for.
+    expected: Expected,
+    /// The range in `buffer` of each requested key's value, or `None` for a miss.
     values: Vec<Option<Range<usize>>>,
 }
 
-enum Awaited {
+enum Expected {
+    /// The confirmations of this many sets.
     Stored(usize),
-    /// Where the request names each key.
+    /// The answer to a get. Each range is where a key lies in the request.
     Values(Vec<Range<usize>>),
 }
 
-impl Wire {
-    pub fn new(dialect: Dialect) -> Self {
-        let (request, inbox, awaited) = (Vec::new(), vec![0; INBOX_BYTES], Awaited::Stored(0));
-        Self { dialect, request, inbox, received: 0, awaited, values: Vec::new() }
+impl Codec {
+    pub fn new(protocol: Protocol) -> Self {
+        let (request, buffer, expected) = (Vec::new(), vec![0; BUFFER_BYTES], Expected::Stored(0));
+        Self { protocol, request, buffer, received: 0, expected, values: Vec::new() }
     }
 
     /// Returns the request to send.
     pub fn get(&mut self, keys: &[&str]) -> Result<&[u8]> {
-        let (out, is_redis) = (&mut self.request, self.dialect == Dialect::Redis);
+        let (out, is_redis) = (&mut self.request, self.protocol == Protocol::Redis);
         out.clear();
-        match self.dialect {
-            Dialect::Memcached => out.extend(b"get"),
-            Dialect::Redis => write!(out, "*{}\r\n$4\r\nMGET", keys.len() + 1)?,
+        match self.protocol {
+            Protocol::Memcached => out.extend(b"get"),
+            Protocol::Redis => write!(out, "*{}\r\n$4\r\nMGET", keys.len() + 1)?,
         }
-        let mut places = Vec::with_capacity(keys.len());
+        let mut ranges = Vec::with_capacity(keys.len());
         for key in keys {
             if is_redis {
                 write!(out, "\r\n${}\r\n", key.len())?
             } else {
                 out.push(b' ')
             }
-            places.push(out.len()..out.len() + key.len());
+            ranges.push(out.len()..out.len() + key.len());
             out.extend(key.as_bytes());
         }
         out.extend(b"\r\n");
-        (self.received, self.awaited) = (0, Awaited::Values(places));
+        (self.received, self.expected) = (0, Expected::Values(ranges));
         Ok(out)
     }
 
@@ -65,48 +66,50 @@ impl Wire {
         out.clear();
         for (key, value) in entries {
             let (key_bytes, bytes) = (key.len(), value.len());
-            match self.dialect {
-                Dialect::Memcached => write!(out, "set {key} 0 0 {bytes}\r\n")?,
-                Dialect::Redis => {
+            match self.protocol {
+                Protocol::Memcached => write!(out, "set {key} 0 0 {bytes}\r\n")?,
+                Protocol::Redis => {
                     write!(out, "*3\r\n$3\r\nSET\r\n${key_bytes}\r\n{key}\r\n${bytes}\r\n")?
                 }
             }
             out.extend(*value);
             out.extend(b"\r\n");
         }
-        (self.received, self.awaited) = (0, Awaited::Stored(entries.len()));
+        (self.received, self.expected) = (0, Expected::Stored(entries.len()));
         Ok(out)
     }
 
-    /// Where to read the answer to.
-    pub fn room(&mut self) -> &mut [u8] {
-        &mut self.inbox[self.received..]
+    /// The part of the buffer into which the caller should read next.
+    pub fn unfilled_buffer(&mut self) -> &mut [u8] {
+        &mut self.buffer[self.received..]
     }
 
-    /// Takes note of bytes read into [`Self::room`], and returns whether the answer is whole.
+    /// Records that `read` more bytes were read into [`Self::unfilled_buffer`], and returns whether
+    /// the answer is complete.
     pub fn has_answer(&mut self, read: usize) -> Result<bool> {
-        ensure!(read > 0, "{:?} closed the connection, or answered at great length", self.dialect);
+        ensure!(read > 0, "{:?} closed the connection, or answered at great length", self.protocol);
         self.received += read;
-        let mut answer = Cursor { bytes: &self.inbox[..self.received], at: 0 };
+        let mut answer = Cursor { bytes: &self.buffer[..self.received], at: 0 };
         self.values.clear();
-        match (&self.awaited, self.dialect) {
-            (Awaited::Stored(count), _) => answer.stored(*count),
-            (Awaited::Values(keys), Dialect::Memcached) => {
+        match (&self.expected, self.protocol) {
+            (Expected::Stored(count), _) => answer.stored(*count),
+            (Expected::Values(keys), Protocol::Memcached) => {
                 answer.memcached_values(&self.request, keys, &mut self.values)
             }
-            (Awaited::Values(keys), Dialect::Redis) => {
+            (Expected::Values(keys), Protocol::Redis) => {
                 answer.redis_values(keys.len(), &mut self.values)
             }
         }
     }
 
-    /// One for each key of the last get.
+    /// The value for each key of the last get, or `None` for a miss.
     pub fn values(&self) -> impl Iterator<Item = Option<&[u8]>> {
-        self.values.iter().map(|place| Some(&self.inbox[place.clone()?]))
+        self.values.iter().map(|range| Some(&self.buffer[range.clone()?]))
     }
 }
 
-/// Each call gives `None` if its bytes have not all come.
+/// A position in a partly received answer. `line` and `value` give `None` if their bytes have not
+/// all arrived.
 struct Cursor<'a> {
     bytes: &'a [u8],
     at: usize,
@@ -130,7 +133,7 @@ impl<'a> Cursor<'a> {
 /// Where each value lies in the answer.
 type Values = Vec<Option<Range<usize>>>;
 
-/// Each of these returns whether the answer is whole.
+/// Each of these parsers returns whether the answer is complete.
 impl Cursor<'_> {
     fn stored(&mut self, count: usize) -> Result<bool> {
         for _ in 0..count {
@@ -156,10 +159,11 @@ impl Cursor<'_> {
                 }
                 _ => bail!("a get was answered with {line:?}"),
             };
-            // It says nothing of the keys that it lacks.
-            let is_it = |place: &Range<usize>| request[place.clone()] == *key.as_bytes();
-            let lacked = keys[values.len()..].iter().position(is_it);
-            values.extend((0..lacked.context("an unknown key came back")?).map(|_| None));
+            // memcached leaves missing keys out of its answer, so the keys that it skipped are
+            // misses.
+            let is_this_key = |range: &Range<usize>| request[range.clone()] == *key.as_bytes();
+            let misses = keys[values.len()..].iter().position(is_this_key);
+            values.extend((0..misses.context("an unknown key came back")?).map(|_| None));
             let Some(value) = self.value(length) else { break };
             values.push(Some(value));
         }

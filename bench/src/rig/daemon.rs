@@ -1,4 +1,4 @@
-//! The shipped daemon, alone or following a database.
+//! Starts the real `epg-cache` binary, alone or following a database.
 
 use anyhow::{Result, ensure};
 use epg_cache::config::Size;
@@ -13,7 +13,7 @@ const TABLES: &str = "
     CREATE TABLE unwatched (channel INT, start BIGINT, title VARCHAR(200), PRIMARY KEY (channel, start));
     INSERT INTO watched VALUES (0, 0, '')";
 
-/// With the names that they have in figures.
+/// The kinds of database, each with its name in figures.
 pub const DATABASES: [(&str, Kind); 4] = [
     ("postgres", Kind::Postgres),
     ("mariadb", Kind::MariaDb),
@@ -21,13 +21,13 @@ pub const DATABASES: [(&str, Kind); 4] = [
     ("sqlite_wal", Kind::SqliteWal),
 ];
 
-/// Our key for what the peers know by this name.
+/// The epg-cache key that corresponds to a peer's key `name`.
 pub fn key(name: &str) -> Key {
     Key::new(1, 2, name)
 }
 
 pub struct Daemon {
-    /// Reads directly.
+    /// A client that uses direct reads.
     pub client: Client,
     pub unix: String,
     pub tcp: String,
@@ -54,7 +54,8 @@ impl Daemon {
         Ok(Self { client, unix, tcp, process, _folder })
     }
 
-    /// Installs the hook, with these flags, and follows the database.
+    /// Runs `epg-cache hook install` with these flags, and starts a daemon that follows the
+    /// database.
     pub fn following(database: &Database, memory_mib: usize, hook_flags: &[&str]) -> Result<Self> {
         let (mut hook, url) = (machine::program("epg-cache")?, database.url());
         machine::run(hook.args(["hook", "install", "--database", &url]).args(hook_flags))?;
@@ -68,18 +69,18 @@ impl Daemon {
 }
 
 /// A database with the tables `watched` and `unwatched`, and a daemon that follows it.
-pub struct Followed {
+pub struct FollowedDatabase {
     pub sql: Sql,
     pub daemon: Daemon,
     pub database: Database,
 }
 
-impl Followed {
+impl FollowedDatabase {
     pub fn start(kind: Kind) -> Result<Self> {
         Self::start_with(kind, &[])
     }
 
-    /// With more flags for the server.
+    /// Like [`Self::start`], with extra flags for the database server.
     pub fn start_with(kind: Kind, flags: &[&str]) -> Result<Self> {
         let database = Database::start_with(kind, flags);
         let mut sql = database.connect();

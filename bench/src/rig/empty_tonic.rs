@@ -26,7 +26,8 @@ pub fn start() -> Result<(Process, String)> {
     Ok((process, address))
 }
 
-/// The child's side. It is what tonic generates for a service, less the routing.
+/// Runs in the child process. This is the code that tonic generates for a service, without the
+/// routing.
 pub fn serve() -> Result<()> {
     let get = service_fn(|_: Request<GetRequest>| {
         let hit = get_response::Result::Hit(Hit { value: Bytes::from_static(&VALUE) });

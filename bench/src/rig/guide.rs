@@ -1,4 +1,4 @@
-//! Guide values: the programmes of one channel and one three-hour window, as JSON.
+//! Realistic cache values. Each is the programmes of one channel in one three-hour window, as JSON.
 
 use std::{
     cell::Cell,
@@ -23,16 +23,19 @@ const VALUES_SQL: &str = "
 pub struct Guide {
     /// The XMLTV file that the portal serves.
     pub file: PathBuf,
-    /// In a seeded order.
+    /// Shuffled with a fixed seed.
     pub values: Vec<Vec<u8>>,
     real_files: usize,
     _folder: TempDir,
 }
 
 impl Guide {
-    /// With no files, it makes one up.
+    /// Imports the XMLTV files and extracts their values. If there are no files, it generates a
+    /// guide.
     pub fn read(files: &[PathBuf]) -> Result<Self> {
-        let (_folder, real_files, mut files) = (TempDir::new()?, files.len(), files.to_vec());
+        let _folder = TempDir::new()?;
+        let real_files = files.len();
+        let mut files = files.to_vec();
         if files.is_empty() {
             files.push(_folder.path().join("made-up.xml"));
             fs::write(&files[0], made_up()?)?;
@@ -42,7 +45,7 @@ impl Guide {
             import(file, &format!("sqlite:{}", database.display()))?;
             let connection = rusqlite::Connection::open(&database)?;
             for value in
-                connection.prepare(VALUES_SQL)?.query_map([], |it| it.get::<_, String>(0))?
+                connection.prepare(VALUES_SQL)?.query_map([], |row| row.get::<_, String>(0))?
             {
                 values.push(value?.into_bytes());
             }
@@ -52,8 +55,8 @@ impl Guide {
         Ok(Self { file: files.swap_remove(0), values, real_files, _folder })
     }
 
-    pub fn fresh(&self) -> Fresh<'_> {
-        Fresh { values: &self.values, taken: Cell::new(0) }
+    pub fn fresh_entries(&self) -> FreshEntries<'_> {
+        FreshEntries { values: &self.values, taken: Cell::new(0) }
     }
 }
 
@@ -74,18 +77,19 @@ pub fn import(file: &Path, url: &str) -> Result<()> {
     )
 }
 
-/// The guide values over and over, each time under a key that is new.
-pub struct Fresh<'a> {
+/// An endless supply of entries. It cycles through the guide's values, and gives each entry a new
+/// key.
+pub struct FreshEntries<'a> {
     values: &'a [Vec<u8>],
     taken: Cell<usize>,
 }
 
-impl<'a> Fresh<'a> {
+impl<'a> FreshEntries<'a> {
     pub fn take(&self) -> (String, &'a [u8]) {
         self.entry(self.taken.replace(self.taken.get() + 1))
     }
 
-    /// All that were taken, the latest first.
+    /// All entries taken so far, newest first.
     pub fn taken(&self) -> impl Iterator<Item = (String, &'a [u8])> {
         (0..self.taken.get()).rev().map(|number| self.entry(number))
     }
@@ -95,18 +99,21 @@ impl<'a> Fresh<'a> {
     }
 }
 
-/// A week of 120 channels, whose values are spread like those of five real guides: a median near
-/// 600 bytes, a mean near 1,050, and a few of over 10,000.
+/// Generates XMLTV for a week of 120 channels. Its values' sizes are distributed like those of five
+/// real guides: a median near 600 bytes, a mean near 1,050, and a few of over 10,000.
 fn made_up() -> Result<String> {
     const WINDOW: i64 = 3 * 3600;
     const FIRST_WINDOW: i64 = 165_456;
-    /// What JSON and a title take for a programme.
+    /// The size of a programme in JSON, without its description.
     const BARE_BYTES: usize = 80;
     let (mut random, sizes) = (StdRng::seed_from_u64(1), LogNormal::new(6.4, 1.05)?);
     let words = "A made-up programme, with a description of a likely length. ".repeat(100);
-    let time = |unix| Timestamp::from_second(unix).map(|it| it.strftime("%Y%m%d%H%M%S +0000"));
+    let time =
+        |unix| Timestamp::from_second(unix).map(|instant| instant.strftime("%Y%m%d%H%M%S +0000"));
     let mut text = String::from("<tv>");
-    for (channel, window) in (0..120).flat_map(|it| (0..56).map(move |window| (it, window))) {
+    for (channel, window) in
+        (0..120).flat_map(|channel| (0..56).map(move |window| (channel, window)))
+    {
         let bytes = (random.sample::<f64, _>(sizes) as usize).min(18_000);
         let count = (bytes / 150).clamp(1, 6);
         let description = &words[..(bytes / count).saturating_sub(BARE_BYTES)];

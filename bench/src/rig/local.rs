@@ -1,4 +1,4 @@
-//! The caches that a backend can read on its own host, and the time of a hit in one.
+//! The caches that a backend can read on its own host, behind one trait that times their hits.
 
 use std::{sync::Arc, time::Instant};
 
@@ -8,7 +8,7 @@ use lmdb::{Database, Environment, EnvironmentFlags, InactiveTransaction, Transac
 use quick_cache::sync::Cache;
 use tempfile::TempDir;
 
-use super::{codec::Dialect, daemon, machine::TURN, peer::LocalPeer, workload::Workload};
+use super::{codec::Protocol, daemon, machine::TURN, peer::LocalPeer, workload::Workload};
 
 const HITS_BETWEEN_CLOCK_READS: usize = 256;
 
@@ -26,8 +26,8 @@ pub trait Contender {
         })
     }
 
-    /// Takes a turn, and returns the nanoseconds for a hit. A shorter run before it brings the hot
-    /// keys back into the processor's cache.
+    /// Runs one timed turn, and returns the nanoseconds per hit. A shorter warm-up run first brings
+    /// the hot keys back into the CPU cache.
     fn time(&mut self, workload: &Workload) -> Result<f64> {
         let (mut value, mut nanoseconds) = (Vec::new(), 0.0);
         workload.rewind();
@@ -37,7 +37,7 @@ pub trait Contender {
                 for _ in 0..HITS_BETWEEN_CLOCK_READS {
                     let index = workload.next();
                     self.hit(index, &mut value)?;
-                    workload.glance(index, &value)?;
+                    workload.check_ends(index, &value)?;
                 }
                 hits += HITS_BETWEEN_CLOCK_READS;
             }
@@ -47,7 +47,8 @@ pub trait Contender {
     }
 }
 
-/// Our keys hold their bytes in place, which saves a wait for memory. So the peers get them too.
+/// Our `Key` stores its bytes inline, which saves a CPU cache miss. To be fair, quick_cache and
+/// LMDB get the same type.
 fn keys(workload: &Workload) -> Vec<Key> {
     workload.keys.iter().map(|name| daemon::key(name)).collect()
 }
@@ -58,20 +59,20 @@ fn copy(found: Option<&[u8]>, value: &mut Vec<u8>) -> Result<()> {
     Ok(())
 }
 
-/// The shipped blocking client, with statistics and recency on.
-pub struct Ours {
+/// epg-cache's real blocking client, with statistics and recency hints on.
+pub struct OurClient {
     pub hits: u64,
     client: Client,
     keys: Vec<Key>,
 }
 
-impl Ours {
+impl OurClient {
     pub fn new(client: Client, workload: &Workload) -> Self {
         Self { hits: 0, client, keys: keys(workload) }
     }
 }
 
-impl Contender for Ours {
+impl Contender for OurClient {
     fn hit(&mut self, index: usize, value: &mut Vec<u8>) -> Result<()> {
         ensure!(self.client.get_into(&self.keys[index], value)?, "epg-cache missed");
         self.hits += 1;
@@ -80,28 +81,32 @@ impl Contender for Ours {
 }
 
 /// memcached or Redis, on a Unix socket.
-pub struct Socket<'a>(LocalPeer, &'a [String]);
+pub struct PeerClient<'a>(LocalPeer, &'a [String]);
 
-impl<'a> Socket<'a> {
-    pub fn filled(dialect: Dialect, memory_mib: usize, workload: &'a Workload) -> Result<Self> {
-        let mut peer = LocalPeer::start(dialect, memory_mib)?;
-        workload.keys.iter().zip(&workload.values).try_for_each(|(key, it)| peer.set(key, it))?;
+impl<'a> PeerClient<'a> {
+    pub fn filled(protocol: Protocol, memory_mib: usize, workload: &'a Workload) -> Result<Self> {
+        let mut peer = LocalPeer::start(protocol, memory_mib)?;
+        workload
+            .keys
+            .iter()
+            .zip(&workload.values)
+            .try_for_each(|(key, value)| peer.set(key, value))?;
         Ok(Self(peer, &workload.keys))
     }
 }
 
-impl Contender for Socket<'_> {
+impl Contender for PeerClient<'_> {
     fn hit(&mut self, index: usize, value: &mut Vec<u8>) -> Result<()> {
         copy(self.0.get(&[&self.1[index]])?.next().flatten(), value)
     }
 }
 
-/// The one that threads can share, as they can share ours.
+/// The thread-safe variant of quick_cache, because threads can share our client too.
 pub struct QuickCache(Cache<Key, Arc<[u8]>>, Vec<Key>);
 
 impl QuickCache {
     pub fn filled(workload: &Workload) -> Self {
-        // Its shards fill unevenly, and none may evict.
+        // Twice the capacity, because the shards fill unevenly and nothing may be evicted.
         let (cache, keys) = (Cache::new(2 * workload.keys.len()), keys(workload));
         for (key, value) in keys.iter().zip(&workload.values) {
             cache.insert(key.clone(), value[..].into());
@@ -127,7 +132,7 @@ impl LmdbFile {
         let _folder = TempDir::new()?;
         let environment = Environment::new()
             .set_flags(EnvironmentFlags::NO_SYNC)
-            // A value that has pages of its own can take twice its size.
+            // A value that gets overflow pages of its own can take twice its size.
             .set_map_size((4 * memory_mib) << 20)
             .open(_folder.path())?;
         let (database, mut writing) = (environment.open_db(None)?, environment.begin_rw_txn()?);
@@ -135,29 +140,29 @@ impl LmdbFile {
             writing.put(database, key, value, WriteFlags::empty())?;
         }
         writing.commit()?;
-        // Or the kernel would write it out during somebody's turn.
+        // Flush now, or the kernel would write the file out during some contender's turn.
         environment.sync(true)?;
         Ok(Self { environment, database, _folder })
     }
 
     pub fn reader(&self, workload: &Workload) -> Result<Lmdb<'_>> {
-        let resting = Some(self.environment.begin_ro_txn()?.reset());
-        Ok(Lmdb { database: self.database, resting, keys: keys(workload) })
+        let inactive = Some(self.environment.begin_ro_txn()?.reset());
+        Ok(Lmdb { database: self.database, inactive, keys: keys(workload) })
     }
 }
 
 /// Renews one read transaction for each hit, which LMDB's manual gives as the cheapest way.
 pub struct Lmdb<'a> {
     database: Database,
-    resting: Option<InactiveTransaction<'a>>,
+    inactive: Option<InactiveTransaction<'a>>,
     keys: Vec<Key>,
 }
 
 impl Contender for Lmdb<'_> {
     fn hit(&mut self, index: usize, value: &mut Vec<u8>) -> Result<()> {
-        let reading = self.resting.take().context("an earlier read failed")?.renew()?;
+        let reading = self.inactive.take().context("an earlier read failed")?.renew()?;
         copy(Some(reading.get(self.database, &self.keys[index].params())?), value)?;
-        self.resting = Some(reading.reset());
+        self.inactive = Some(reading.reset());
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! Where processes run, and what they use.
+//! Starts the project's programs, pins them to CPU cores, and measures their CPU time and memory.
 
 use std::{env, fs, process::Command, time::Duration};
 
@@ -13,16 +13,18 @@ use tokio::runtime::{Builder, Runtime};
 /// How long a contender runs in each round.
 pub const TURN: Duration = Duration::from_millis(200);
 
-/// The two ends of the list of cores, which are unlikely to be twin threads of one. Where only
-/// one is allowed, both are that.
+/// `Main` is the last core that this process may use, and `Other` the first. These are unlikely to
+/// be hyperthreads of one physical core. If only one core is allowed, both mean that one.
 #[derive(Clone, Copy)]
 pub enum Core {
     Main,
     Other,
 }
 
-/// Waking another core can cost more than a whole round trip, so sharing one is a server's best
-/// case. Threads and processes that this thread starts later inherit its core.
+/// Pins this thread to a core. Threads and processes that it starts later inherit that core.
+///
+/// Waking another core can cost more than a whole round trip, so a server is at its fastest when it
+/// shares a core with its client.
 pub fn pin(core: Core) -> Result<()> {
     let (allowed, mut one) = (sched_getaffinity(Some(getpid()))?, CpuSet::new());
     let mut cores = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core));
@@ -62,7 +64,8 @@ pub fn run(command: &mut Command) -> Result<()> {
     Ok(())
 }
 
-/// What its threads and its living children have used so far, in the kernel too.
+/// The CPU time that a process's threads and its living children have used so far, including time
+/// in the kernel.
 pub fn cpu_time(process: &Process) -> Result<Duration> {
     let (mut total, mut ids) = (Duration::ZERO, vec![process.id().to_string()]);
     while let Some(id) = ids.pop() {
@@ -77,7 +80,7 @@ pub fn cpu_time(process: &Process) -> Result<Duration> {
     Ok(total)
 }
 
-/// Its heap, stacks, code and page tables, in MiB: all that it holds but shared segments.
+/// A process's memory apart from shared segments, in MiB: its heap, stacks, code and page tables.
 pub fn own_memory_mib(process: &Process) -> Result<f64> {
     let status = fs::read_to_string(format!("/proc/{}/status", process.id()))?;
     let kib = |name: &str| -> Result<f64> {

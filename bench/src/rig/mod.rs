@@ -1,4 +1,11 @@
-//! What the parts share: servers, their clients, and data.
+//! The test rig that the parts share: servers, their clients, and data.
+//!
+//! - Servers: `daemon` (ours), `peer` (memcached and Redis), `nginx` and `empty_tonic`.
+//! - Clients: `local` (on the cache's host), `remote` (over TCP), `viewer` (HTTP), `runner` (in a
+//!   child process) and `codec` (the protocols of memcached and Redis).
+//! - Data: `workload` (values of one size), `guide` (values from XMLTV), `trace` (logs of requests)
+//!   and `guide_day` (simulated days of queries).
+//! - `machine` pins processes to cores, and measures their CPU time and memory.
 
 pub mod codec;
 pub mod daemon;

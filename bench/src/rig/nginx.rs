@@ -8,15 +8,15 @@ use epg_cache_media::CHUNK_BYTES;
 use epg_cache_testkit::{Process, Signal, free_port, wait_until};
 use tempfile::TempDir;
 
-/// What a key takes of its zone.
+/// The space that one key takes in nginx's `keys_zone`.
 const KEY_BYTES: u64 = 128;
-/// The pages that a zone keeps for itself.
-const ZONE_OWN_BYTES: u64 = 16 << 10;
+/// The memory pages that a `keys_zone` uses for its own bookkeeping.
+const ZONE_OVERHEAD_BYTES: u64 = 16 << 10;
 
 pub struct Nginx {
     pub address: String,
     _process: Process,
-    /// In memory, as our cache is.
+    /// On a RAM-backed file system, because our cache is in memory too.
     folder: TempDir,
 }
 
@@ -26,10 +26,13 @@ impl Nginx {
         Self::start(1, "log_format sent $body_bytes_sent;", &server)
     }
 
-    /// `max_size` is enforced only now and then, which at this speed lets the cache grow to many times
-    /// that. A zone with just so many keys holds it to its space at all times.
+    /// Starts a cache of `bytes` in front of `origin`.
+    ///
+    /// nginx enforces `max_size` only periodically, which at this speed lets the cache grow to many
+    /// times that size. So the limit is a `keys_zone` with room for just enough keys, which holds
+    /// at all times.
     pub fn cache(origin: &Self, bytes: u64) -> Result<Self> {
-        let zone_bytes = ZONE_OWN_BYTES + bytes / CHUNK_BYTES * KEY_BYTES;
+        let zone_bytes = ZONE_OVERHEAD_BYTES + bytes / CHUNK_BYTES * KEY_BYTES;
         let http = format!(
             "proxy_cache_path cache keys_zone=video:{zone_bytes} inactive=1d use_temp_path=off;
             upstream origin {{ server {}; keepalive 64; }}",
@@ -51,7 +54,7 @@ impl Nginx {
             (TempDir::new_in(shm::DIRECTORY)?, format!("127.0.0.1:{}", free_port()));
         let user = if rustix::process::geteuid().is_root() { "user root;" } else { "" };
         let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-            .map(|it| format!("{it}_temp_path {it};"))
+            .map(|kind| format!("{kind}_temp_path {kind};"))
             .join(" ");
         let config = format!(
             "{user} daemon off; worker_processes {workers}; pid pid; error_log stderr emerg;
@@ -70,13 +73,13 @@ impl Nginx {
         Ok(Self { address, _process, folder })
     }
 
-    /// By an origin, in the bodies of its answers.
+    /// The bytes that an origin has sent in the bodies of its responses.
     pub fn sent_bytes(&self) -> Result<u64> {
         let log = fs::read_to_string(self.folder.path().join("sent"))?;
         Ok(log.lines().map(str::parse::<u64>).sum::<Result<_, _>>()?)
     }
 
-    /// By a cache.
+    /// The bytes that a cache holds.
     pub fn held_bytes(&self) -> Result<u64> {
         Ok(fs::read_dir(self.folder.path().join("cache"))?.count() as u64 * CHUNK_BYTES)
     }

@@ -1,4 +1,4 @@
-//! memcached and Redis, each set up at its best for one core.
+//! Starts memcached and Redis, each with its best settings for one core.
 
 use std::{
     fs,
@@ -14,57 +14,57 @@ use epg_cache_testkit::{Process, TIMEOUT, free_port, wait_for, wait_until};
 use tempfile::TempDir;
 
 use super::{
-    codec::{Dialect, Wire},
+    codec::{Codec, Protocol},
     machine,
 };
 
 /// A server on loopback TCP.
 pub struct Peer {
-    pub dialect: Dialect,
+    pub protocol: Protocol,
     pub address: String,
     pub process: Process,
 }
 
 impl Peer {
-    pub fn start(dialect: Dialect, memory_mib: usize, aim: Aim) -> Self {
+    pub fn start(protocol: Protocol, memory_mib: usize, tuning: Tuning) -> Self {
         let port = free_port().to_string();
-        let flags = match dialect {
-            Dialect::Memcached => ["-l", "127.0.0.1", "-p", &port],
-            Dialect::Redis => ["--bind", "127.0.0.1", "--port", &port],
+        let flags = match protocol {
+            Protocol::Memcached => ["-l", "127.0.0.1", "-p", &port],
+            Protocol::Redis => ["--bind", "127.0.0.1", "--port", &port],
         };
-        let process = Process::spawn(command(dialect, memory_mib, aim).args(flags));
+        let process = Process::spawn(command(protocol, memory_mib, tuning).args(flags));
         let address = format!("127.0.0.1:{port}");
         wait_until("the peer to listen", || TcpStream::connect(&address).is_ok());
-        Self { dialect, address, process }
+        Self { protocol, address, process }
     }
 
-    /// Our daemon, as a client of memcached sees it.
-    pub fn our_port(memory_mib: usize) -> Result<Self> {
+    /// Starts our daemon with its memcached port, so that it can be measured like memcached.
+    pub fn start_our_daemon(memory_mib: usize) -> Result<Self> {
         let flags = ["serve", "--http=off", "--listen=127.0.0.1:0", "--memcached=127.0.0.1:0"];
         let memory = format!("--memory={memory_mib}M");
         let mut process = Process::spawn(machine::program("epg-cache")?.args(flags).arg(memory));
         let address = process.wait_for_line("memcached's protocol on ");
-        Ok(Self { dialect: Dialect::Memcached, address, process })
+        Ok(Self { protocol: Protocol::Memcached, address, process })
     }
 }
 
-/// What a server is set up for.
+/// What a server's settings are optimised for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Aim {
+pub enum Tuning {
     Speed,
     Density,
 }
 
-fn command(dialect: Dialect, memory_mib: usize, aim: Aim) -> Command {
-    // With them memcached is faster, but gives a page to every size class. Redis advises against
-    // them, and turns them off.
+fn command(protocol: Protocol, memory_mib: usize, tuning: Tuning) -> Command {
+    // With huge pages (`-L`) memcached is faster, but it preallocates a slab page for every size
+    // class, which costs density. Redis advises against huge pages, and turns them off.
     let setting = fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled");
-    let are_offered = setting.is_ok_and(|it| !it.contains("[never]"));
-    let huge_pages = if are_offered && aim == Aim::Speed { " -L" } else { "" };
-    let line = match dialect {
-        // It ignores the user unless it is started as root.
-        Dialect::Memcached => format!("memcached -u root -t 1 -m {memory_mib}{huge_pages}"),
-        Dialect::Redis => format!(
+    let has_huge_pages = setting.is_ok_and(|modes| !modes.contains("[never]"));
+    let huge_pages = if has_huge_pages && tuning == Tuning::Speed { " -L" } else { "" };
+    let line = match protocol {
+        // memcached ignores `-u` unless it is started as root.
+        Protocol::Memcached => format!("memcached -u root -t 1 -m {memory_mib}{huge_pages}"),
+        Protocol::Redis => format!(
             "redis-server --save  --maxmemory-policy allkeys-lru --maxmemory {memory_mib}mb"
         ),
     };
@@ -78,42 +78,42 @@ fn command(dialect: Dialect, memory_mib: usize, aim: Aim) -> Command {
 pub struct LocalPeer {
     pub path: PathBuf,
     socket: UnixStream,
-    wire: Wire,
+    codec: Codec,
     _server: Process,
     _folder: TempDir,
 }
 
 impl LocalPeer {
-    pub fn start(dialect: Dialect, memory_mib: usize) -> Result<Self> {
+    pub fn start(protocol: Protocol, memory_mib: usize) -> Result<Self> {
         // Nothing may be evicted, and size classes that stay empty still take 1 MiB each.
         let (_folder, memory_mib) = (TempDir::new()?, memory_mib + 64);
         let (path, mut command) =
-            (_folder.path().join("socket"), command(dialect, memory_mib, Aim::Speed));
-        match dialect {
-            Dialect::Memcached => command.arg("-s"),
-            Dialect::Redis => command.args(["--port", "0", "--unixsocket"]),
+            (_folder.path().join("socket"), command(protocol, memory_mib, Tuning::Speed));
+        match protocol {
+            Protocol::Memcached => command.arg("-s"),
+            Protocol::Redis => command.args(["--port", "0", "--unixsocket"]),
         };
         let _server = Process::spawn(command.arg(&path));
         let socket = wait_for("the peer to listen", || UnixStream::connect(&path).ok());
         socket.set_read_timeout(Some(TIMEOUT))?;
-        Ok(Self { path, socket, wire: Wire::new(dialect), _server, _folder })
+        Ok(Self { path, socket, codec: Codec::new(protocol), _server, _folder })
     }
 
     pub fn set(&mut self, key: &str, value: &[u8]) -> Result<()> {
-        self.socket.write_all(self.wire.set(&[(key, value)])?)?;
+        self.socket.write_all(self.codec.set(&[(key, value)])?)?;
         self.read_answer()
     }
 
     pub fn get(&mut self, keys: &[&str]) -> Result<impl Iterator<Item = Option<&[u8]>> + use<'_>> {
-        self.socket.write_all(self.wire.get(keys)?)?;
+        self.socket.write_all(self.codec.get(keys)?)?;
         self.read_answer()?;
-        Ok(self.wire.values())
+        Ok(self.codec.values())
     }
 
     fn read_answer(&mut self) -> Result<()> {
         loop {
-            let read = self.socket.read(self.wire.room())?;
-            if self.wire.has_answer(read)? {
+            let read = self.socket.read(self.codec.unfilled_buffer())?;
+            if self.codec.has_answer(read)? {
                 return Ok(());
             }
         }
@@ -126,9 +126,9 @@ mod tests {
 
     #[test]
     #[ignore = "needs memcached and Redis"]
-    fn each_key_gets_its_own_value_or_a_miss_however_the_answer_is_cut() {
-        for dialect in [Dialect::Memcached, Dialect::Redis] {
-            let mut peer = LocalPeer::start(dialect, 64).unwrap();
+    fn each_key_gets_its_own_value_or_a_miss_however_the_answer_is_split() {
+        for protocol in [Protocol::Memcached, Protocol::Redis] {
+            let mut peer = LocalPeer::start(protocol, 64).unwrap();
             let (tricky, long) = (&b"\r\nEND\r\n$-1\r\n"[..], &vec![7; 700_000][..]);
             for (key, value) in [("b", tricky), ("c", b""), ("e", long)] {
                 peer.set(key, value).unwrap();

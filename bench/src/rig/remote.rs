@@ -1,4 +1,5 @@
-//! One way to talk to any of the three servers over TCP, and to load one with many connections.
+//! A common TCP client for our daemon, memcached and Redis, and a load generator that uses many
+//! connections.
 
 use std::time::{Duration, Instant};
 
@@ -13,18 +14,18 @@ use tokio::{
 };
 
 use super::{
-    codec::{Dialect, Wire},
+    codec::{Codec, Protocol},
     daemon::{self, Daemon},
-    guide::Fresh,
+    guide::FreshEntries,
     machine::{self, TURN},
-    peer::{Aim, Peer},
+    peer::{Peer, Tuning},
     workload::Workload,
 };
 
 pub const CONNECTIONS: usize = 16;
-/// Entries in flight while a cache is filled or read back.
+/// The number of entries per round trip while a cache is filled or read back.
 pub const BULK: usize = 256;
-/// With the names that they have in figures.
+/// The servers' names in figures.
 pub const SERVERS: [&str; 3] = ["ours", "memcached", "redis"];
 
 pub enum Server {
@@ -33,11 +34,11 @@ pub enum Server {
 }
 
 impl Server {
-    /// In the order of [`SERVERS`].
-    pub fn start_all(memory_mib: usize, aim: Aim) -> Result<[Self; 3]> {
-        let peer = |dialect| Self::Peer(Peer::start(dialect, memory_mib, aim));
+    /// Returns the servers in the order of [`SERVERS`].
+    pub fn start_all(memory_mib: usize, tuning: Tuning) -> Result<[Self; 3]> {
+        let peer = |protocol| Self::Peer(Peer::start(protocol, memory_mib, tuning));
         let ours = Self::Ours(Daemon::start(memory_mib, &[])?);
-        Ok([ours, peer(Dialect::Memcached), peer(Dialect::Redis)])
+        Ok([ours, peer(Protocol::Memcached), peer(Protocol::Redis)])
     }
 
     pub fn process(&self) -> &Process {
@@ -54,7 +55,7 @@ impl Server {
                 let connect = async |_| {
                     let socket = TcpStream::connect(&peer.address).await?;
                     socket.set_nodelay(true)?;
-                    Ok(Connection::Peer(socket, Wire::new(peer.dialect)))
+                    Ok(Connection::Peer(socket, Codec::new(peer.protocol)))
                 };
                 try_join_all((0..CONNECTIONS).map(connect)).await
             }
@@ -63,9 +64,9 @@ impl Server {
 }
 
 pub enum Connection {
-    /// The shipped client, with direct reads off.
+    /// epg-cache's real client, with direct reads off.
     Ours(Client),
-    Peer(TcpStream, Wire),
+    Peer(TcpStream, Codec),
 }
 
 impl Connection {
@@ -75,27 +76,34 @@ impl Connection {
         Ok(try_join_all((0..CONNECTIONS).map(connect)).await?.into_iter().map(Self::Ours).collect())
     }
 
-    /// One round trip. `each` gets the place of every key in `keys`, and its value.
+    /// Gets the keys in one round trip. Calls `on_value` with each key's index in `keys` and its
+    /// value, or `None` for a miss.
     pub async fn get(
         &mut self,
         keys: &[&str],
-        mut each: impl FnMut(usize, Option<&[u8]>) -> Result<()>,
+        mut on_value: impl FnMut(usize, Option<&[u8]>) -> Result<()>,
     ) -> Result<()> {
         match self {
             Self::Ours(client) => {
                 let keys: Vec<_> = keys.iter().copied().map(daemon::key).collect();
                 let values = client.get_batch(&keys).await?;
-                values.iter().enumerate().try_for_each(|(place, it)| each(place, it.as_deref()))
+                values
+                    .iter()
+                    .enumerate()
+                    .try_for_each(|(position, value)| on_value(position, value.as_deref()))
             }
-            Self::Peer(socket, wire) => {
-                socket.write_all(wire.get(keys)?).await?;
-                read_answer(socket, wire).await?;
-                wire.values().enumerate().try_for_each(|(place, it)| each(place, it))
+            Self::Peer(socket, codec) => {
+                socket.write_all(codec.get(keys)?).await?;
+                read_answer(socket, codec).await?;
+                codec
+                    .values()
+                    .enumerate()
+                    .try_for_each(|(position, value)| on_value(position, value))
             }
         }
     }
 
-    /// One round trip.
+    /// Puts the entries in one round trip.
     pub async fn put(&mut self, entries: &[(&str, &[u8])]) -> Result<()> {
         match self {
             Self::Ours(client) => {
@@ -106,31 +114,32 @@ impl Connection {
                 };
                 try_join_all(entries.iter().map(put)).await.map(drop)
             }
-            Self::Peer(socket, wire) => {
-                socket.write_all(wire.set(entries)?).await?;
-                read_answer(socket, wire).await
+            Self::Peer(socket, codec) => {
+                socket.write_all(codec.set(entries)?).await?;
+                read_answer(socket, codec).await
             }
         }
     }
 
-    pub async fn hold(&mut self, workload: &Workload) -> Result<()> {
+    pub async fn put_workload(&mut self, workload: &Workload) -> Result<()> {
         let entries = workload.keys.iter().zip(&workload.values);
         let entries: Vec<_> = entries.map(|(key, value)| (key.as_str(), &value[..])).collect();
-        for some in entries.chunks(BULK) {
-            self.put(some).await?;
+        for chunk in entries.chunks(BULK) {
+            self.put(chunk).await?;
         }
         Ok(())
     }
 
-    /// Puts the next of the fresh entries, this many in one round trip. Returns their values' bytes.
-    pub async fn put_fresh(&mut self, fresh: &Fresh<'_>, count: usize) -> Result<usize> {
+    /// Puts the next `count` fresh entries in one round trip. Returns the total size of their
+    /// values.
+    pub async fn put_fresh(&mut self, fresh: &FreshEntries<'_>, count: usize) -> Result<usize> {
         let entries: Vec<_> = (0..count).map(|_| fresh.take()).collect();
         let entries: Vec<_> = entries.iter().map(|(key, value)| (key.as_str(), *value)).collect();
         self.put(&entries).await?;
         Ok(entries.iter().map(|(_, value)| value.len()).sum())
     }
 
-    pub async fn fill(&mut self, fresh: &Fresh<'_>, mib: usize) -> Result<()> {
+    pub async fn fill(&mut self, fresh: &FreshEntries<'_>, mib: usize) -> Result<()> {
         let mut bytes = 0;
         while bytes < mib << 20 {
             bytes += self.put_fresh(fresh, BULK).await?;
@@ -138,14 +147,20 @@ impl Connection {
         Ok(())
     }
 
-    /// Reads back at most this many of the latest fresh entries. Returns how many are there, and the
-    /// bytes of their keys and values.
-    pub async fn held(&mut self, fresh: &Fresh<'_>, most: usize) -> Result<(usize, usize)> {
-        let (taken, mut count, mut bytes) = (Vec::from_iter(fresh.taken().take(most)), 0, 0);
+    /// Reads back up to `max_entries` of the newest fresh entries. Returns how many the cache still
+    /// holds, and the total size of their keys and values.
+    pub async fn read_back(
+        &mut self,
+        fresh: &FreshEntries<'_>,
+        max_entries: usize,
+    ) -> Result<(usize, usize)> {
+        let (taken, mut count, mut bytes) = (Vec::from_iter(fresh.taken().take(max_entries)), 0, 0);
         for entries in taken.chunks(BULK) {
             let keys: Vec<_> = entries.iter().map(|(key, _)| key.as_str()).collect();
-            let add = |place: usize, found: Option<&[u8]>| {
-                let ((key, value), Some(found)) = (&entries[place], found) else { return Ok(()) };
+            let add = |position: usize, found: Option<&[u8]>| {
+                let ((key, value), Some(found)) = (&entries[position], found) else {
+                    return Ok(());
+                };
                 ensure!(found == *value, "the wrong bytes came back");
                 (count, bytes) = (count + 1, bytes + key.len() + value.len());
                 Ok(())
@@ -156,17 +171,17 @@ impl Connection {
     }
 }
 
-async fn read_answer(socket: &mut TcpStream, wire: &mut Wire) -> Result<()> {
+async fn read_answer(socket: &mut TcpStream, codec: &mut Codec) -> Result<()> {
     loop {
-        let read = socket.read(wire.room()).await?;
-        if wire.has_answer(read)? {
+        let read = socket.read(codec.unfilled_buffer()).await?;
+        if codec.has_answer(read)? {
             return Ok(());
         }
     }
 }
 
-/// Keeps one call under way on each connection for a turn. Returns the server's CPU time for a
-/// call, in microseconds.
+/// Keeps one call in flight on each connection for a turn. Returns the server's CPU time per call,
+/// in microseconds.
 pub async fn cpu_per_call<C>(
     server: &Process,
     connections: &mut [C],
@@ -190,6 +205,6 @@ pub async fn cpu_per_call<C>(
 impl Daemon {
     pub fn fill(&self, workload: &Workload) -> Result<()> {
         machine::runtime()?
-            .block_on(async { Connection::to_daemon(self).await?[0].hold(workload).await })
+            .block_on(async { Connection::to_daemon(self).await?[0].put_workload(workload).await })
     }
 }

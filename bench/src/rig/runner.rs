@@ -1,4 +1,5 @@
-//! A contender in a process of its own. It takes a turn for each line of input, and prints a time.
+//! Runs a contender in a child process. For each line of input the child runs one timed turn, and
+//! prints the nanoseconds per hit.
 
 use std::{
     io::{BufRead, BufReader, Write},
@@ -19,7 +20,7 @@ impl Runner {
             child.with_context(|| format!("no {:?}; run scripts/bench", command.get_program()))?;
         let times = BufReader::new(child.stdout.take().context("no pipe")?);
         let mut runner = Self { child, times };
-        // It is ready once it has answered.
+        // The child has finished its setup once it has answered a first turn.
         runner.turn()?;
         Ok(runner)
     }
@@ -42,7 +43,7 @@ impl Runner {
 
 impl Drop for Runner {
     fn drop(&mut self) {
-        // Waiting closes its input, which ends it.
+        // `wait` closes the child's standard input, which makes it exit.
         let _ = self.child.wait();
     }
 }

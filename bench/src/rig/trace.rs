@@ -19,15 +19,15 @@ const MAX_TEXT_BYTES: u64 = 16 << 30;
 
 pub struct Trace {
     pub name: String,
-    /// Keys are numbered as they first appear.
+    /// The key of each request. Keys are numbered in the order of their first appearance.
     pub requests: Vec<u32>,
-    /// For each key.
+    /// The size of each key's object, in bytes.
     pub sizes: Vec<u32>,
 }
 
 pub struct Replay {
     pub miss_ratio: f64,
-    /// Held at the end.
+    /// The number of objects in the cache at the end.
     pub objects: usize,
 }
 
@@ -73,18 +73,19 @@ impl Trace {
 
     pub fn made_up() -> Self {
         const KEYS: usize = 50_000;
-        let requests = workload::zipf(KEYS).take(6 * KEYS).map(|it| it as u32).collect();
+        let requests = workload::zipf(KEYS).take(6 * KEYS).map(|key| key as u32).collect();
         let sizes = (0..KEYS as u32).map(|key| 256 << (key % 5)).collect();
         Self { name: "made-up".into(), requests, sizes }
     }
 
-    /// 2, 10 and 30% of all its objects' bytes.
+    /// The cache sizes to try: 2%, 10% and 30% of the total size of the trace's objects.
     pub fn capacities(&self) -> [u64; 3] {
         let footprint: u64 = self.sizes.iter().copied().map(u64::from).sum();
         [2, 10, 30].map(|percent| footprint * percent / 100)
     }
 
-    /// Capacity counts the objects' own bytes. Every miss is put, and all loads cost alike.
+    /// Simulates a cache on this trace. The capacity counts only the objects' own bytes. Every miss
+    /// is followed by a put, and all loads have the same cost.
     pub fn replay(&self, policy: Policy, capacity_bytes: u64) -> Replay {
         let (mut cache, mut misses) = (Simulation::whole(policy, capacity_bytes), 0u64);
         let function = Function { page_id: 0, func_id: 0 };
@@ -121,13 +122,13 @@ mod tests {
 
     #[test]
     fn an_error_names_the_row() {
-        for (text, named) in [
+        for (text, expected_error) in [
             ("key,size\n", "no requests"),
             ("a,1\nb\n", "row 2"),
             ("a,1\nb,-1\n", "row 2"),
             ("17,4,1024\n", "row 1"),
         ] {
-            assert!(parse(text).err().unwrap().to_string().contains(named), "{text}");
+            assert!(parse(text).err().unwrap().to_string().contains(expected_error), "{text}");
         }
     }
 

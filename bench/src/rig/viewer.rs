@@ -1,4 +1,5 @@
-//! A browser's or a player's connection, lean enough to add next to nothing to a page's time.
+//! A minimal HTTP client that stands in for a browser or a video player. It adds almost nothing to
+//! the measured time of a request.
 
 use std::ops::Range;
 
@@ -24,19 +25,19 @@ impl Viewer {
         Ok(Self { socket, response: Vec::with_capacity(128 << 10) })
     }
 
-    /// Returns the page. Any status but 200 is an error.
+    /// Returns the response's body. Any status but 200 is an error.
     pub async fn get(&mut self, path: &str) -> Result<&[u8]> {
-        self.ask(path, "", b"HTTP/1.1 200").await
+        self.send_request(path, "", b"HTTP/1.1 200").await
     }
 
     pub async fn get_range(&mut self, path: &str, bytes: Range<u64>) -> Result<&[u8]> {
         let range = format!("range: bytes={}-{}\r\n", bytes.start, bytes.end - 1);
-        let body = self.ask(path, &range, b"HTTP/1.1 206").await?;
+        let body = self.send_request(path, &range, b"HTTP/1.1 206").await?;
         ensure!(body.len() as u64 == bytes.end - bytes.start, "another range of {path} came back");
         Ok(body)
     }
 
-    async fn ask(&mut self, path: &str, headers: &str, status: &[u8]) -> Result<&[u8]> {
+    async fn send_request(&mut self, path: &str, headers: &str, status: &[u8]) -> Result<&[u8]> {
         let request = format!("GET {path} HTTP/1.1\r\nhost: localhost\r\n{headers}\r\n");
         self.socket.write_all(request.as_bytes()).await?;
         let head_bytes = time::timeout(TIMEOUT, self.read_response()).await??;
@@ -44,12 +45,14 @@ impl Viewer {
         Ok(&self.response[head_bytes..])
     }
 
+    /// Reads a whole response, and returns the length of its head.
     async fn read_response(&mut self) -> Result<usize> {
         self.response.clear();
         loop {
             let read = self.socket.read_buf(&mut self.response).await?;
             ensure!(read > 0 && self.response.len() < MAX_RESPONSE_BYTES, "a response has no end");
-            let Some(end) = self.response.windows(4).position(|it| it == b"\r\n\r\n") else {
+            let Some(end) = self.response.windows(4).position(|window| window == b"\r\n\r\n")
+            else {
                 continue;
             };
             let mut lines = str::from_utf8(&self.response[..end])?.lines();

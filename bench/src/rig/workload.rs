@@ -15,21 +15,21 @@ pub fn key(index: usize) -> String {
     format!("channel={}&from={}", index % 200, 1_786_924_800 + index / 200 * 3600)
 }
 
-/// Indices below `count`, some far more often than others.
+/// An endless sequence of indices below `count`, with a Zipf distribution and a fixed seed.
 pub fn zipf(count: usize) -> impl Iterator<Item = usize> {
     let ranks = Zipf::new(count as f64, ZIPF_EXPONENT).expect("a count above zero");
     let mut random = StdRng::seed_from_u64(2);
-    // A prime stride, so that the hot keys are not neighbours in anybody's memory.
+    // Multiply by a prime, so that the hot keys are not neighbours in any contender's memory.
     iter::repeat_with(move || (random.sample(ranks) as usize - 1) * 7919 % count)
 }
 
 pub struct Workload {
     pub keys: Vec<String>,
-    /// Each starts and ends with its key's index.
+    /// Each value starts and ends with its key's index.
     pub values: Vec<Vec<u8>>,
     value_bytes: usize,
     requests: Vec<u32>,
-    asked: Cell<usize>,
+    next_request: Cell<usize>,
 }
 
 impl Workload {
@@ -45,13 +45,13 @@ impl Workload {
             values: (0..KEYS as u32).map(value).collect(),
             value_bytes,
             requests: zipf(KEYS).take(REQUESTS).map(|index| index as u32).collect(),
-            asked: Cell::new(0),
+            next_request: Cell::new(0),
         }
     }
 
     /// Starts the requests again, so that each turn gets the same ones.
     pub fn rewind(&self) {
-        self.asked.set(0);
+        self.next_request.set(0);
     }
 
     /// Puts the same requests in another order.
@@ -62,7 +62,7 @@ impl Workload {
     /// The index of the key to ask for.
     #[inline]
     pub fn next(&self) -> usize {
-        self.requests[self.asked.replace(self.asked.get() + 1) % REQUESTS] as usize
+        self.requests[self.next_request.replace(self.next_request.get() + 1) % REQUESTS] as usize
     }
 
     pub fn check(&self, index: usize, value: Option<&[u8]>) -> Result<()> {
@@ -70,12 +70,15 @@ impl Workload {
         Ok(())
     }
 
-    /// Checks the length and both ends, for where comparing it all would cost as much as a hit.
+    /// Checks only the value's length and both ends. Timed loops use this, because comparing every
+    /// byte would cost as much as the hit itself.
     #[inline]
-    pub fn glance(&self, index: usize, value: &[u8]) -> Result<()> {
-        let mark = (index as u32).to_le_bytes();
+    pub fn check_ends(&self, index: usize, value: &[u8]) -> Result<()> {
+        let index_bytes = (index as u32).to_le_bytes();
         ensure!(
-            value.len() == self.value_bytes && value.starts_with(&mark) && value.ends_with(&mark),
+            value.len() == self.value_bytes
+                && value.starts_with(&index_bytes)
+                && value.ends_with(&index_bytes),
             "the wrong bytes came back"
         );
         Ok(())

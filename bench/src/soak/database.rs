@@ -1,4 +1,5 @@
-//! The soak's database: a version for each group of keys, from which every value follows.
+//! The soak test's stand-in for a database. It holds a version for each group of keys, and every
+//! value is computed from its key and that version, so any value can be checked.
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -15,8 +16,8 @@ const HEAD_BYTES: usize = 16;
 pub struct Row(usize);
 
 impl Row {
-    /// Some far more often than others.
-    pub fn any() -> Self {
+    /// Picks a random row. Low numbers are far more likely than high ones.
+    pub fn random() -> Self {
         Self((rand::random::<f64>().powi(3) * KEYS as f64) as usize)
     }
 
@@ -33,35 +34,35 @@ impl Row {
     }
 }
 
-pub struct Truth {
+pub struct FakeDatabase {
     filler: Vec<u8>,
     committed: [AtomicU64; GROUPS],
-    /// An invalidation has returned since this version was committed.
-    announced: [AtomicU64; GROUPS],
+    /// For each group, the newest version whose invalidation has returned.
+    invalidated: [AtomicU64; GROUPS],
 }
 
-impl Truth {
+impl FakeDatabase {
     pub fn new() -> Self {
         let mut filler = vec![0; 2 * LARGEST_BYTES];
         StdRng::seed_from_u64(1).fill(&mut filler[..]);
         Self {
             filler,
             committed: [const { AtomicU64::new(0) }; _],
-            announced: [const { AtomicU64::new(0) }; _],
+            invalidated: [const { AtomicU64::new(0) }; _],
         }
     }
 
-    /// Only one thread may call this.
+    /// Commits a new version of a group, and calls `invalidate`. Only one thread may call this.
     pub fn change(&self, group: usize, invalidate: impl FnOnce() -> Result<()>) -> Result<()> {
         let version = self.committed[group].fetch_add(1, SeqCst) + 1;
         invalidate()?;
-        self.announced[group].store(version, SeqCst);
+        self.invalidated[group].store(version, SeqCst);
         Ok(())
     }
 
-    /// No read that begins after this call may give an older version.
-    pub fn floor(&self, row: Row) -> u64 {
-        self.announced[row.group()].load(SeqCst)
+    /// The oldest version that a read may return if it begins after this call.
+    pub fn min_version(&self, row: Row) -> u64 {
+        self.invalidated[row.group()].load(SeqCst)
     }
 
     pub fn query(&self, row: Row) -> Vec<u8> {
@@ -75,7 +76,7 @@ impl Truth {
             .tag(format!("g{}", row.group()))
     }
 
-    pub fn check(&self, row: Row, floor: u64, value: &[u8]) -> Result<()> {
+    pub fn check(&self, row: Row, min_version: u64, value: &[u8]) -> Result<()> {
         let (head, body) =
             value.split_first_chunk::<HEAD_BYTES>().context("a value was cut short")?;
         let head = u128::from_le_bytes(*head);
@@ -84,18 +85,21 @@ impl Truth {
             index == row.0 as u64 && body == self.body(row, version),
             "{row:?} had wrong bytes"
         );
-        ensure!(version >= floor, "{row:?} had version {version} after {floor} was announced");
+        ensure!(
+            version >= min_version,
+            "{row:?} had version {version} after {min_version} was announced"
+        );
         Ok(())
     }
 
     fn body(&self, row: Row, version: u64) -> &[u8] {
         let mut random = StdRng::seed_from_u64(version.wrapping_mul(KEYS as u64) ^ row.0 as u64);
-        let most = match random.random_range(0..1000) {
+        let max_bytes = match random.random_range(0..1000) {
             0 => LARGEST_BYTES,
             1..30 => 400_000,
             _ => 4000,
         };
-        &self.filler[random.random_range(0..LARGEST_BYTES)..][..random.random_range(1..most)]
+        &self.filler[random.random_range(0..LARGEST_BYTES)..][..random.random_range(1..max_bytes)]
     }
 }
 
@@ -104,16 +108,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_value_that_is_old_torn_or_another_keys_is_caught() {
-        let (truth, row) = (Truth::new(), Row(5));
-        let old = truth.query(row);
-        truth.change(row.group(), || truth.check(row, truth.floor(row), &old)).unwrap();
-        let (new, floor) = (truth.query(row), truth.floor(row));
-        truth.check(row, floor, &new).unwrap();
-        let (mut torn, others) = (new.clone(), truth.query(Row(5 + GROUPS)));
+    fn a_stale_value_a_torn_value_and_the_value_of_another_key_are_caught() {
+        let (database, row) = (FakeDatabase::new(), Row(5));
+        let old = database.query(row);
+        database
+            .change(row.group(), || database.check(row, database.min_version(row), &old))
+            .unwrap();
+        let (new, min_version) = (database.query(row), database.min_version(row));
+        database.check(row, min_version, &new).unwrap();
+        let (mut torn, other_rows_value) = (new.clone(), database.query(Row(5 + GROUPS)));
         *torn.last_mut().unwrap() ^= 1;
-        for value in [&old[..], &torn, &others, &new[..new.len() - 1], b""] {
-            assert!(truth.check(row, floor, value).is_err());
+        for value in [&old[..], &torn, &other_rows_value, &new[..new.len() - 1], b""] {
+            assert!(database.check(row, min_version, value).is_err());
         }
     }
 }

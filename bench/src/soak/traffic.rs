@@ -28,16 +28,20 @@ pub const JOBS: [(&str, Job); 8] = [
     ("metrics and the admin page", monitor),
 ];
 
-/// `read` gives the rows' values, and counts those that it has had to load.
+/// Reads `N` random rows at a time until the soak test is over, and checks every value. `read`
+/// returns the rows' values, and adds to its second argument the number that it had to load.
 fn backend<const N: usize>(
     soak: &Soak,
     mut read: impl FnMut([Row; N], &mut u64) -> Result<Vec<Vec<u8>>>,
 ) -> Result<String> {
     let mut loads = 0;
     let pages = soak.repeat(Duration::ZERO, || {
-        let rows = [(); N].map(|()| Row::any());
-        let (floors, values) = (rows.map(|it| soak.truth.floor(it)), read(rows, &mut loads)?);
-        (0..N).try_for_each(|it| soak.truth.check(rows[it], floors[it], &values[it]))
+        let rows = [(); N].map(|()| Row::random());
+        let min_versions = rows.map(|row| soak.database.min_version(row));
+        let values = read(rows, &mut loads)?;
+        (0..N).try_for_each(|index| {
+            soak.database.check(rows[index], min_versions[index], &values[index])
+        })
     })?;
     let hits = pages * N as u64 - loads;
     ensure!(hits > 0 && loads > 0, "{hits} hits and {loads} loads prove nothing");
@@ -49,7 +53,7 @@ fn pages<const N: usize>(soak: &Soak, direct: bool) -> Result<String> {
     let done = backend::<N>(soak, |rows, loads| {
         let mut load = |index: usize| {
             *loads += 1;
-            Ok(soak.truth.entry(rows[index]))
+            Ok(soak.database.entry(rows[index]))
         };
         match &rows.map(Row::key)[..] {
             [key] => Ok(vec![client.get_or_load(key, || load(0))?]),
@@ -73,7 +77,7 @@ fn unary(soak: &Soak) -> Result<String> {
             other => bail!("it was answered {other:?}"),
         };
         *loads += 1;
-        let (value, tags) = (soak.truth.query(row), vec![format!("g{}", row.group())]);
+        let (value, tags) = (soak.database.query(row), vec![format!("g{}", row.group())]);
         stub.put(PutRequest {
             key,
             value: value.clone().into(),
@@ -102,14 +106,14 @@ fn memcached(soak: &Soak) -> Result<String> {
         socket.read_line(&mut line)?;
         if line == "END\r\n" {
             *loads += 1;
-            let value = soak.truth.query(row);
+            let value = soak.database.query(row);
             let command = format!("set {} 0 0 {} noreply\r\n", row.name(), value.len());
             socket.get_mut().write_all(&[command.as_bytes(), &value, b"\r\n"].concat())?;
             return Ok(vec![value]);
         }
         let length = line
             .strip_prefix(&format!("VALUE {} 0 ", row.name()))
-            .and_then(|it| it.trim().parse().ok());
+            .and_then(|length| length.trim().parse().ok());
         let (mut value, mut end) = (vec![0; length.context(line.clone())?], [0; 7]);
         socket.read_exact(&mut value)?;
         socket.read_exact(&mut end)?;
@@ -121,15 +125,15 @@ fn memcached(soak: &Soak) -> Result<String> {
 fn imports(soak: &Soak) -> Result<String> {
     let client = soak.client(false)?;
     let changes = soak.repeat(Duration::from_millis(30), || {
-        let (group, what) = (rand::random_range(0..GROUPS), Invalidation::new());
-        soak.truth.change(group, || {
+        let (group, invalidation) = (rand::random_range(0..GROUPS), Invalidation::new());
+        soak.database.change(group, || {
             Ok(client.invalidate(match rand::random_range(0..300) {
                 0 => return Ok(client.invalidate_all()?),
-                1 => what.page(1),
-                2 => what.all_tables(),
-                3..100 => what.function(1, group as u32),
-                100..200 => what.table(format!("t{group}")),
-                _ => what.tag(format!("g{group}")),
+                1 => invalidation.page(1),
+                2 => invalidation.all_tables(),
+                3..100 => invalidation.function(1, group as u32),
+                100..200 => invalidation.table(format!("t{group}")),
+                _ => invalidation.tag(format!("g{group}")),
             })?)
         })
     })?;
