@@ -3,8 +3,8 @@
 
 #![no_main]
 
-#[path = "../crates/feed/src/mysql/housekeeping.rs"]
-mod housekeeping;
+#[path = "../crates/feed/src/mysql/hosted_writes.rs"]
+mod hosted_writes;
 #[path = "../crates/feed/src/mysql/statement.rs"]
 #[expect(dead_code, reason = "no text is counted as a commit")]
 mod statement;

@@ -14,21 +14,21 @@
 //! | `pending`, `fence` | the changes that are held, and when they are visible |
 //! | `unlogged`, `activity`, `stamps` | the changes that are kept out of the log |
 
-mod activity;
+mod counters;
 mod events;
-mod fence;
 mod grants;
-mod housekeeping;
+mod hosted_writes;
 mod login;
 mod pending;
-mod route;
 mod schema;
 mod server;
 mod ssl_mode;
-mod stamps;
 mod statement;
+mod switchover;
+mod table_status;
 mod tunnel;
 mod unlogged;
+mod visibility;
 
 use std::{mem, sync::Arc, time::Duration};
 
@@ -43,13 +43,13 @@ use tokio::{
 pub(super) use self::login::Settings;
 use self::{
     events::{Position, Reader},
-    fence::{Fence, Progress, QUIET, Sight},
     pending::Pending,
-    route::Route,
     schema::Schema,
     server::Server,
     statement::Verb,
+    switchover::Route,
     unlogged::Unlogged,
+    visibility::{Fence, Progress, QUIET, Sight},
 };
 use super::{FeedError, Source, changes::Changes};
 
@@ -132,7 +132,7 @@ impl Session {
         if self.unlogged.activity.has_moved(Verb::Grant) {
             // Global rights and roles are those of the login.
             let renewed = self.route.connect().await?;
-            route::close(mem::replace(&mut server.connection, renewed)).await;
+            switchover::close(mem::replace(&mut server.connection, renewed)).await;
             findings.alters_schema = true;
         }
         let schema = if findings.alters_schema { Some(Schema::read(server).await?) } else { None };
@@ -149,7 +149,7 @@ impl Shared {
     }
 
     fn give_up_if_lasting(&self, fault: FeedError) -> FeedError {
-        if matches!(fault, FeedError::Config(_)) || fault == route::moved() {
+        if matches!(fault, FeedError::Config(_)) || fault == switchover::moved() {
             self.give_up(fault)
         } else {
             fault

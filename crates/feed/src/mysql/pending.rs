@@ -10,7 +10,7 @@ use std::{
 };
 
 use super::{
-    activity::Tally,
+    counters::Tally,
     events::{Change, Mark},
     schema::Schema,
     statement::{Effect, Verb},

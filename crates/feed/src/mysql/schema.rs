@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use mysql_async::prelude::Queryable;
 
-use super::{grants, housekeeping, server::Server, statement};
+use super::{grants, hosted_writes, server::Server, statement};
 use crate::{Catalog, FeedError, catalog::reachable, changes::Extent, names::TableName};
 
 /// Other engines show rows that are stored elsewhere.
@@ -77,7 +77,7 @@ impl Schema {
     }
 
     pub fn reach_of_rows(&self, schema: &str, table: &str) -> Extent {
-        if housekeeping::is_table(schema, table) {
+        if hosted_writes::is_table(schema, table) {
             return self.reach_of_housekeeping();
         }
         let table = self.catalog.dialect.table(schema, table);

@@ -5,7 +5,7 @@ use std::{collections::HashMap, time::Duration};
 use mysql_async::{BinlogStream, BinlogStreamRequest, Conn, Error, Row, prelude::Queryable};
 
 use super::{
-    activity::Tally,
+    counters::Tally,
     events::{Mark, Position},
     login::{ACCESS_DENIED, missing_grant},
 };

@@ -1,6 +1,6 @@
 //! What SQL text in the log might touch. It is not parsed: any doubt drops more.
 
-use super::housekeeping;
+use super::hosted_writes;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Effect {
@@ -36,7 +36,7 @@ pub fn effect(default_schema: &str, text: &str) -> Effect {
     let words = Vec::from_iter(words.iter().map(String::as_str));
     let has = |word: &str| mentions(&text.to_ascii_lowercase(), word);
     match (verb(text), &words[..]) {
-        (Some(Verb::Write), _) if housekeeping::is_write(default_schema, text) => Effect::Housekeeping,
+        (Some(Verb::Write), _) if hosted_writes::is_write(default_schema, text) => Effect::Housekeeping,
         (Some(Verb::Write), _) => Effect::WritesAnything,
         (Some(Verb::Grant), _)
         | (

@@ -13,11 +13,11 @@ use std::{
 use parking_lot::Mutex;
 
 use super::{
-    activity::Activity,
+    counters::Activity,
     pending::{Heard, Pending},
     server::Server,
-    stamps::{self, Scope, Stamp, Stamps},
     statement::Verb::{self, Alter, Commit, Create, Drop, Rename, Truncate, Write},
+    table_status::{self, Scope, Stamp, Stamps},
 };
 use crate::FeedError;
 
@@ -67,7 +67,7 @@ impl Unlogged {
     /// All that has changed before this call must be dropped after it.
     pub async fn begin(server: &mut Server) -> Result<Self, FeedError> {
         let activity = Activity::new(server.statements_started().await?);
-        let stamps = stamps::read(server, &Scope::All).await?;
+        let stamps = table_status::read(server, &Scope::All).await?;
         let is_new = |stamp: &Stamp| {
             stamp
                 .created
@@ -102,12 +102,12 @@ impl Unlogged {
         let heard = &mut pending.lock().take_heard();
         // The counters come after the stamps, so that no unlogged change passes for a logged one.
         let mut scope = self.scope(heard, Instant::now());
-        let mut stamps = stamps::read(server, &scope).await?;
+        let mut stamps = table_status::read(server, &scope).await?;
         let (started, now) = (server.statements_started().await?, Instant::now());
         self.activity.update(started, heard.statements, now);
         let needed = self.scope(heard, now);
         if !scope.includes(&needed) {
-            (stamps, scope) = (stamps::read(server, &needed).await?, needed);
+            (stamps, scope) = (table_status::read(server, &needed).await?, needed);
         }
         let swappable = self.swappable(server).await?;
         // The stamps may show a commit that the log has brought meanwhile.
@@ -260,7 +260,7 @@ impl Unlogged {
         {
             return Ok(BTreeSet::new());
         }
-        let groups = stamps::group_by_columns(server).await?;
+        let groups = table_status::group_by_columns(server).await?;
         Ok(groups.iter().flat_map(|group| suspects(group.iter().collect())).collect())
     }
 

@@ -11,7 +11,7 @@ use std::{
 use foldhash::quality::FixedState;
 use tokio_postgres::types::Oid;
 
-use super::survey::{Kind, Named, Relation, Survey};
+use super::introspection::{Kind, Named, Relation, Survey};
 use crate::{
     Catalog, FeedError,
     catalog::reachable,

@@ -7,8 +7,8 @@ use tokio_postgres::Client;
 
 use super::{
     Settings, connect,
+    introspection::{Kind, Named, Survey, Surveyor, table_name, tables_on},
     sql::{self, HOOK_LOCK, WatchList},
-    survey::{Kind, Named, Survey, Surveyor, table_name, tables_on},
     switchover,
 };
 use crate::{

@@ -9,10 +9,10 @@ mod connect;
 mod coverage;
 mod ddl;
 pub mod hook;
+mod introspection;
 mod repair;
-mod role;
+mod server_role;
 mod sql;
-mod survey;
 mod switchover;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
@@ -24,9 +24,9 @@ use tokio_postgres::{AsyncMessage, Client};
 pub(super) use self::connect::Settings;
 use self::{
     ddl::DdlDetector,
+    introspection::{Kind, Named, Survey, Surveyor},
     repair::{QUIET, Repairs},
-    role::RoleQuery,
-    survey::{Kind, Named, Survey, Surveyor},
+    server_role::RoleQuery,
     switchover::Candidate,
 };
 use super::{
@@ -153,7 +153,7 @@ impl Session {
         let read = async {
             let (hooks, names) = (surveyor.hooks(client).await?, surveyor.names(client).await?);
             let mut watched = BTreeSet::from_iter(
-                hooks.iter().flat_map(|hook| survey::tables_on(&hook.list, &names)),
+                hooks.iter().flat_map(|hook| introspection::tables_on(&hook.list, &names)),
             );
             let is_materialized = |named: &&Named| named.kind == Kind::MaterializedView;
             watched.extend(names.iter().filter(is_materialized).map(|view| view.name.clone()));

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 use tokio_postgres::{Client, error::SqlState};
 
-use super::{connect, sql, survey::Survey};
+use super::{connect, introspection::Survey, sql};
 use crate::FeedError;
 
 const BETWEEN_ROUNDS: Duration = Duration::from_secs(1);

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use postgres_protocol::escape::{escape_identifier, escape_literal};
 use serde::{Deserialize, Serialize};
 
-use super::survey::{Kind, Relation};
+use super::introspection::{Kind, Relation};
 use crate::names::TableName;
 
 pub const CHANNEL: &str = "epg_cache";

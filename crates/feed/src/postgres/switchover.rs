@@ -8,7 +8,7 @@ use tokio::time;
 use super::{
     Settings,
     connect::{self, Login},
-    role::{Role, RoleQuery},
+    server_role::{Role, RoleQuery},
 };
 use crate::FeedError;
 

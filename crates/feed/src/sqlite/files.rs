@@ -17,7 +17,7 @@ use std::{
 use parking_lot::Mutex;
 use rustix::process::{Flock, FlockType, fcntl_getlk};
 
-use super::sight::Sight;
+use super::aliases::Sight;
 
 /// File times advance in ticks of up to 10 ms, or of seconds on old file systems. Within a tick of
 /// the last write, another could leave them the same.

@@ -4,10 +4,10 @@
 //! an old write-ahead log alive beside the new file, and takes a lock that can fail a writer. So
 //! this compares the state of the files instead.
 
+mod aliases;
 mod files;
 mod mounts;
-mod pace;
-mod sight;
+mod poll_timer;
 
 use std::{fmt::Display, os::unix::ffi::OsStrExt, sync::Arc, time::SystemTime};
 
@@ -21,9 +21,9 @@ use tokio::{
 
 pub(super) use self::files::Files;
 use self::{
+    aliases::Blindness,
     files::{FINE_TICK, State},
-    pace::{BUSY_PAUSE, Pace},
-    sight::Blindness,
+    poll_timer::{BUSY_PAUSE, Pace},
 };
 use super::{
     Catalog, FeedError, Source,
