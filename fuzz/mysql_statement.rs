@@ -1,5 +1,8 @@
-//! SQL text is taken to change little only where a plainer reading of it agrees, case and leading
-//! comments make no difference, and a table's name is found wherever it stands.
+//! Fuzzes the classification of SQL text from MySQL's binary log. It checks that:
+//!
+//! - text gets a narrow effect only if a simpler, independent reading of it agrees;
+//! - letter case does not change the verb, and a leading comment does not change the effect;
+//! - a table's name is found wherever it appears.
 
 #![no_main]
 
@@ -12,16 +15,16 @@ mod statement;
 use statement::{Effect, Verb, effect, mentions, verb};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    // As the driver reads an event.
+    // The driver decodes the text of an event in the same way.
     check(&String::from_utf8_lossy(bytes));
 });
 
 fn check(text: &str) {
-    let (found, lower) = (effect("tv", text), text.to_ascii_lowercase());
-    assert_eq!(effect("tv", &format!(" /* a */\n{text}")), found);
+    let (actual, lower) = (effect("tv", text), text.to_ascii_lowercase());
+    assert_eq!(effect("tv", &format!(" /* a */\n{text}")), actual);
     assert!(verb(&lower) == verb(text) || text.contains("/*M!"));
     assert_eq!(effect("tv", &format!("/*!40000 {text} */")), Effect::Unknown);
-    let is_write = matches!(found, Effect::Housekeeping | Effect::WritesAnything);
+    let is_write = matches!(actual, Effect::HostedWrite | Effect::WritesAnything);
     assert!(is_write || verb(text) != Some(Verb::Write));
 
     let (before, after) = lower.split_at(lower.floor_char_boundary(lower.len() / 2));
@@ -31,12 +34,12 @@ fn check(text: &str) {
     assert!(mentions(&lower, "节目") && (lower.contains("show") || !mentions(&lower, "show")));
 
     let mut code = lower.trim_start();
-    while found != Effect::Unknown && code.starts_with("/*") {
+    while actual != Effect::Unknown && code.starts_with("/*") {
         assert!(!code.starts_with("/*!"));
         code = code[2..].split_once("*/").unwrap().1.trim_start();
     }
     let words = Vec::from_iter(code.split_ascii_whitespace());
-    match found {
+    match actual {
         Effect::Nothing => assert!(changes_no_rows(&words), "{text:?}"),
         Effect::AltersNamedTables => {
             assert!(
@@ -44,7 +47,7 @@ fn check(text: &str) {
             );
             assert!(!words.contains(&"select"));
         }
-        Effect::Housekeeping => check_housekeeping(code),
+        Effect::HostedWrite => check_hosted_write(code),
         Effect::WritesAnything | Effect::Unknown => {}
     }
 }
@@ -65,8 +68,9 @@ fn changes_no_rows(words: &[&str]) -> bool {
     }
 }
 
-/// It names one table of `mysql`, and outside quotes has no comment, query or unknown function.
-fn check_housekeeping(text: &str) {
+/// Asserts that the text names one table of the `mysql` database, and that outside quotes it has no
+/// comment, subquery or unknown function.
+fn check_hosted_write(text: &str) {
     let (mut code, mut quote) = (String::new(), None);
     for character in text.chars() {
         match (quote, character) {
@@ -80,16 +84,19 @@ fn check_housekeeping(text: &str) {
         }
     }
     assert!(quote.is_none() && text.is_ascii() && !text.contains('\\') && text.contains("mysql"));
-    assert!([";", "#", "--", "/*"].iter().all(|sign| !code.contains(sign)), "{text:?}");
+    assert!([";", "#", "--", "/*"].iter().all(|delimiter| !code.contains(delimiter)), "{text:?}");
     let (_, from_table) = code.split_once('.').unwrap();
     assert!(!from_table.contains('.'));
     let is_in_name =
         |character: char| character.is_ascii_alphanumeric() || "_$".contains(character);
     let after_table = from_table.trim_start().trim_start_matches(is_in_name);
     assert!(after_table.split(|character| !is_in_name(character)).all(|word| word != "select"));
-    for (at, _) in after_table.match_indices('(') {
-        let name =
-            after_table[..at].trim_end().rsplit(|character| !is_in_name(character)).next().unwrap();
+    for (offset, _) in after_table.match_indices('(') {
+        let name = after_table[..offset]
+            .trim_end()
+            .rsplit(|character| !is_in_name(character))
+            .next()
+            .unwrap();
         let is_built_in = ["", "values", "in", "name_const", "now", "concat"].contains(&name)
             || ["current_timestamp", "utc_timestamp", "unix_timestamp"].contains(&name);
         assert!(is_built_in, "{text:?}");

@@ -1,14 +1,17 @@
-//! Tells from the server's status counters when a statement may have gone unlogged.
+//! Uses the server's status counters to tell when a statement may have bypassed the binary log.
 //!
-//! The server counts each statement as it starts. One that the log has not shown is still running,
-//! has failed, changed nothing or a temporary table, or ran with `sql_log_bin = 0`. So a surplus is
-//! only a reason to look at the catalog. The counters cost the same however many tables there are.
+//! The server counts each statement as it starts. A counted statement that has not appeared in the
+//! log is still running, has failed, changed nothing, changed only a temporary table, or ran with
+//! `sql_log_bin = 0`. So a surplus of counted over logged statements proves nothing: it is only a
+//! reason to check the tables' status. Reading the counters costs the same however many tables
+//! there are.
 
 use std::time::{Duration, Instant};
 
 use super::statement::Verb;
 
-/// The counters of each verb, without their `Com_`. MySQL and MariaDB each lack some.
+/// The status counters for each verb, without their `Com_` prefix. MySQL and MariaDB each lack some
+/// of them.
 const COUNTERS: [(Verb, &[&str]); 8] = [
     (Verb::Create, &["create_table"]),
     (Verb::Drop, &["drop_table", "drop_db"]),
@@ -49,9 +52,9 @@ const COUNTERS: [(Verb, &[&str]); 8] = [
 
 /// A number of statements for each verb.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Tally([i64; COUNTERS.len()]);
+pub struct StatementCounts([i64; COUNTERS.len()]);
 
-impl Tally {
+impl StatementCounts {
     /// The names of the counters, in lower case.
     pub fn names() -> impl Iterator<Item = String> {
         COUNTERS.iter().flat_map(|(_, names)| *names).map(|name| format!("com_{name}"))
@@ -70,58 +73,68 @@ impl Tally {
     }
 }
 
-/// Statements of one verb that the log has not shown.
+/// The statements of one verb that the server has counted, but that have not appeared in the log.
 #[derive(Clone, Copy)]
 struct Surplus {
     count: i64,
     /// When the count last rose.
-    since: Instant,
+    last_rise: Instant,
 }
 
-pub struct Activity {
-    started: Tally,
+/// Tracks, for each verb, how far the server's counters are ahead of the log.
+pub struct StatementTracker {
+    /// The server's counters at the last update.
+    started: StatementCounts,
     surpluses: [Option<Surplus>; COUNTERS.len()],
-    has_risen: [bool; COUNTERS.len()],
-    has_moved: [bool; COUNTERS.len()],
+    has_new_unlogged: [bool; COUNTERS.len()],
+    has_activity: [bool; COUNTERS.len()],
 }
 
-impl Activity {
-    pub fn new(started: Tally) -> Self {
-        Self { started, surpluses: [None; _], has_risen: [false; _], has_moved: [false; _] }
+impl StatementTracker {
+    pub fn new(started: StatementCounts) -> Self {
+        Self {
+            started,
+            surpluses: [None; _],
+            has_new_unlogged: [false; _],
+            has_activity: [false; _],
+        }
     }
 
-    /// Takes the counters, and what the log had shown since the last call before they were read.
-    pub fn update(&mut self, started: Tally, logged: Tally, now: Instant) {
-        for (place, surplus) in self.surpluses.iter_mut().enumerate() {
-            let new = started.0[place] - self.started.0[place];
+    /// Records a new reading of the counters, `started`. `logged` counts the statements that were
+    /// read from the log since the previous update, and before this reading.
+    pub fn update(&mut self, started: StatementCounts, logged: StatementCounts, now: Instant) {
+        for (index, surplus) in self.surpluses.iter_mut().enumerate() {
+            let newly_started = started.0[index] - self.started.0[index];
             // A counter that was reset may have counted anything.
-            let rise = if new < 0 { 1 } else { new - logged.0[place] };
-            self.has_risen[place] = rise > 0;
-            self.has_moved[place] = new != 0 || logged.0[place] != 0;
+            let rise = if newly_started < 0 { 1 } else { newly_started - logged.0[index] };
+            self.has_new_unlogged[index] = rise > 0;
+            self.has_activity[index] = newly_started != 0 || logged.0[index] != 0;
             let count = surplus.map_or(0, |surplus| surplus.count) + rise;
             *surplus = match *surplus {
-                _ if rise > 0 => Some(Surplus { count, since: now }),
-                Some(Surplus { since, .. }) if count > 0 => Some(Surplus { count, since }),
+                _ if rise > 0 => Some(Surplus { count, last_rise: now }),
+                Some(Surplus { last_rise, .. }) if count > 0 => Some(Surplus { count, last_rise }),
                 _ => None,
             };
         }
         self.started = started;
     }
 
-    /// Whether the last update had any statement of this verb.
-    pub fn has_moved(&self, verb: Verb) -> bool {
-        self.has_moved[verb as usize]
+    /// Whether the last update counted any statement of this verb, on the server or in the log.
+    pub fn has_activity(&self, verb: Verb) -> bool {
+        self.has_activity[verb as usize]
     }
 
-    /// Whether the last update had one that the log has not shown.
-    pub fn has_risen(&self, verb: Verb) -> bool {
-        self.has_risen[verb as usize]
+    /// Whether the last update counted more new statements of this verb on the server than in the
+    /// log, or found that the counter was reset.
+    pub fn has_new_unlogged(&self, verb: Verb) -> bool {
+        self.has_new_unlogged[verb as usize]
     }
 
-    /// Whether one that the log has not shown may have been running for less than this.
+    /// Whether a statement of one of these verbs is missing from the log, and may have started less
+    /// than `span` ago.
     pub fn is_unlogged_within(&self, span: Duration, verbs: &[Verb], now: Instant) -> bool {
         let mut surpluses = verbs.iter().filter_map(|verb| self.surpluses[*verb as usize]);
-        surpluses.any(|surplus| now.saturating_duration_since(surplus.since) < span)
+        surpluses.any(|surplus| now.saturating_duration_since(surplus.last_rise) < span)
     }
 }
 
@@ -132,30 +145,32 @@ mod tests {
     #[test]
     fn a_statement_is_suspected_until_the_log_shows_it_or_time_has_passed() {
         const SPAN: Duration = Duration::from_secs(3);
-        let alters =
-            |count| Tally::from_counters(|name| if name == "com_alter_table" { count } else { 0 });
-        let (mut activity, start) = (Activity::new(alters(7)), Instant::now());
-        for (second, started, logged, has_risen, is_suspected) in [
+        let alters = |count| {
+            StatementCounts::from_counters(|name| if name == "com_alter_table" { count } else { 0 })
+        };
+        let (mut tracker, start) = (StatementTracker::new(alters(7)), Instant::now());
+        for (second, started, logged, has_new_unlogged, is_suspected) in [
             (0, 8, 1, false, false),
-            // It runs for a while, and is logged.
+            // A statement runs for a while, and is then logged.
             (1, 9, 0, true, true),
             (2, 9, 0, false, true),
             (3, 9, 1, false, false),
-            // More in the log than was counted does not excuse a later one.
+            // If the log has more statements than were counted, the excess does not cancel out a
+            // later unlogged one.
             (4, 9, 2, false, false),
             (5, 10, 0, true, true),
             (8, 10, 0, false, false),
             (9, 0, 0, true, true),
         ] {
             let now = start + Duration::from_secs(second);
-            activity.update(alters(started), alters(logged), now);
-            assert_eq!(activity.has_risen(Verb::Alter), has_risen, "{second}");
+            tracker.update(alters(started), alters(logged), now);
+            assert_eq!(tracker.has_new_unlogged(Verb::Alter), has_new_unlogged, "{second}");
             assert_eq!(
-                activity.is_unlogged_within(SPAN, &[Verb::Alter], now),
+                tracker.is_unlogged_within(SPAN, &[Verb::Alter], now),
                 is_suspected,
                 "{second}"
             );
-            assert!(!activity.is_unlogged_within(SPAN, &[Verb::Drop], now));
+            assert!(!tracker.is_unlogged_within(SPAN, &[Verb::Drop], now));
         }
     }
 }

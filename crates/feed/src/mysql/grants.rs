@@ -1,7 +1,8 @@
-//! Makes sure that the user's grants hide no foreign key of a table that it can see.
+//! Checks that the user's grants hide no foreign key of a table that the user can see.
 //!
-//! A grant on some columns shows the table in `information_schema`, and may leave out its foreign
-//! keys. The server is asked by trying, since roles and wildcards make the list of grants no answer.
+//! A grant on only some columns makes the table appear in `information_schema`, but its foreign
+//! keys may be left out. The check runs trial queries, because roles and wildcards make it
+//! impossible to tell from the list of grants alone.
 
 use mysql_async::{Error, prelude::Queryable};
 
@@ -10,12 +11,14 @@ use crate::FeedError;
 
 const TABLE_DENIED: u16 = 1142;
 
-/// Returns whether the user can see every table of the database, and not only these.
+/// Fails if the user has only column grants on one of `visible_tables`. Otherwise returns whether
+/// the user can read every table of the database, and not only those.
 pub async fn check(server: &mut Server, visible_tables: &[String]) -> Result<bool, FeedError> {
     let database = quoted(&server.database);
-    // A session keeps its rights on the database until it chooses that again.
+    // A session keeps its old privileges on a database until it selects that database again.
     server.connection.query_drop(format!("USE {database}")).await?;
-    // Only a user who may read any table is told that one does not exist.
+    // Only a user who may read every table is told that a table does not exist. Others are denied
+    // access.
     if !is_denied(server, "SELECT 1 FROM `epg-cache looks for no such table`".into()).await? {
         return Ok(true);
     }

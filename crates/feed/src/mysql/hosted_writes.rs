@@ -1,8 +1,9 @@
-//! Recognises the writes that hosted services log as text, such as Amazon RDS's heartbeat.
+//! Recognises the writes that hosted services log as SQL text, such as Amazon RDS's heartbeat.
 //!
-//! They go to tables in the `mysql` database, where the server allows no trigger. So such a write
-//! changes nothing else if it names one table and calls no stored function. Text that could be read
-//! in two ways, by `sql_mode` or by its character set, is not recognised.
+//! Any other write that is logged as text invalidates all tables. But these writes go to tables in
+//! the `mysql` database, where the server allows no triggers. So such a write changes nothing else,
+//! provided that it names only one table and calls no stored function. Text whose meaning could
+//! depend on `sql_mode` or on the character set is not recognised.
 
 /// Built-in functions, and keywords that come before a parenthesis.
 const HARMLESS_CALLS: [&str; 8] = [
@@ -15,38 +16,43 @@ const HARMLESS_CALLS: [&str; 8] = [
     "unix_timestamp",
     "concat",
 ];
-/// With these a statement reads or writes another table, which may be a view that calls a function.
-const OTHER_TABLES: [&str; 6] = ["select", "table", "with", "using", "join", "for"];
+/// Keywords with which a statement reads or writes another table. That table may be a view that
+/// calls a function.
+const OTHER_TABLE_KEYWORDS: [&str; 6] = ["select", "table", "with", "using", "join", "for"];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Token<'a> {
     Word(&'a str),
-    /// A word with a parenthesis right after it. With a space, it could name a stored function.
+    /// A word that is directly followed by a parenthesis. With a space between the two, even the
+    /// name of a built-in function could refer to a stored function.
     Call(&'a str),
-    /// In backticks, or in double quotes, which `ANSI_QUOTES` makes the same.
+    /// A name in backticks, or in double quotes, which mean the same under `ANSI_QUOTES`.
     Quoted(&'a str),
-    Text,
-    Sign(char),
+    StringLiteral,
+    Symbol(char),
 }
 
-/// Amazon RDS's tables, Google Cloud SQL's heartbeat and Alibaba Cloud's.
-pub fn is_table(schema: &str, table: &str) -> bool {
+/// Whether this is one of Amazon RDS's tables, or the heartbeat table of Google Cloud SQL or
+/// Alibaba Cloud.
+pub fn is_hosted_table(schema: &str, table: &str) -> bool {
     schema == "mysql"
         && (table.starts_with("rds_") || ["heartbeat", "ha_health_check"].contains(&table))
 }
 
-/// Whether this statement, with no comment before it, changes only such a table.
-pub fn is_write(default_schema: &str, text: &str) -> bool {
-    tokens(text).is_some_and(|tokens| check(default_schema, &tokens).is_some())
+/// Whether this statement changes only a hosted service's table. The caller must have removed any
+/// leading comments.
+pub fn is_hosted_write(default_schema: &str, text: &str) -> bool {
+    tokens(text).is_some_and(|tokens| check_tokens(default_schema, &tokens).is_some())
 }
 
-fn check(default_schema: &str, tokens: &[Token<'_>]) -> Option<()> {
+/// Returns `Some` if the tokens are a write to one hosted service's table, with no side effects.
+fn check_tokens(default_schema: &str, tokens: &[Token<'_>]) -> Option<()> {
     let (verb, rest) =
         ["insert into", "insert ignore into", "replace into", "update", "delete from"]
             .iter()
             .find_map(|verb| Some((*verb, after_words(tokens, verb)?)))?;
     let (schema, table, rest) = match rest {
-        [schema, Token::Sign('.'), table, rest @ ..] => (schema.name()?, table.name()?, rest),
+        [schema, Token::Symbol('.'), table, rest @ ..] => (schema.name()?, table.name()?, rest),
         [table, rest @ ..] => (default_schema, table.name()?, rest),
         [] => return None,
     };
@@ -55,18 +61,20 @@ fn check(default_schema: &str, tokens: &[Token<'_>]) -> Option<()> {
         "delete from" => rest.is_empty() || after_words(rest, "where").is_some(),
         _ => true,
     };
-    let is_harmless = |(place, token): (usize, &Token<'_>)| {
-        let opens = rest.get(place + 1) == Some(&Token::Sign('('));
+    let is_harmless = |(index, token): (usize, &Token<'_>)| {
+        let is_before_parenthesis = rest.get(index + 1) == Some(&Token::Symbol('('));
         match *token {
-            Token::Word(word) | Token::Call(word) if is_among(word, &OTHER_TABLES) => false,
-            Token::Call(word) => is_among(word, &HARMLESS_CALLS),
-            Token::Word(word) => !opens || is_among(word, &["values", "in"]),
-            Token::Quoted(_) => !opens,
-            Token::Text => true,
-            Token::Sign(sign) => sign != '.',
+            Token::Word(word) | Token::Call(word) if is_one_of(word, &OTHER_TABLE_KEYWORDS) => {
+                false
+            }
+            Token::Call(word) => is_one_of(word, &HARMLESS_CALLS),
+            Token::Word(word) => !is_before_parenthesis || is_one_of(word, &["values", "in"]),
+            Token::Quoted(_) => !is_before_parenthesis,
+            Token::StringLiteral => true,
+            Token::Symbol(symbol) => symbol != '.',
         }
     };
-    (is_table(schema, table) && has_one_table && rest.iter().enumerate().all(is_harmless))
+    (is_hosted_table(schema, table) && has_one_table && rest.iter().enumerate().all(is_harmless))
         .then_some(())
 }
 
@@ -74,15 +82,16 @@ impl<'a> Token<'a> {
     fn name(self) -> Option<&'a str> {
         match self {
             Self::Word(name) | Self::Call(name) | Self::Quoted(name) => Some(name),
-            Self::Text | Self::Sign(_) => None,
+            Self::StringLiteral | Self::Symbol(_) => None,
         }
     }
 }
 
-fn is_among(word: &str, words: &[&str]) -> bool {
+fn is_one_of(word: &str, words: &[&str]) -> bool {
     words.iter().any(|known| word.eq_ignore_ascii_case(known))
 }
 
+/// The tokens that follow `words`, or `None` if the tokens do not start with those words.
 fn after_words<'a, 'b>(tokens: &'a [Token<'b>], words: &str) -> Option<&'a [Token<'b>]> {
     words.split(' ').try_fold(tokens, |tokens, expected| match tokens {
         [Token::Word(word), rest @ ..] if word.eq_ignore_ascii_case(expected) => Some(rest),
@@ -90,7 +99,8 @@ fn after_words<'a, 'b>(tokens: &'a [Token<'b>], words: &str) -> Option<&'a [Toke
     })
 }
 
-/// `None` for text with a comment, an escape, a second statement or anything else that is unusual.
+/// Splits the text into tokens. Returns `None` if it has a comment, an escape, a second statement
+/// or anything else that is unusual.
 fn tokens(text: &str) -> Option<Vec<Token<'_>>> {
     const MAX_BYTES: usize = 4096;
     if text.len() > MAX_BYTES || !text.is_ascii() || text.contains('\\') {
@@ -104,8 +114,8 @@ fn tokens(text: &str) -> Option<Vec<Token<'_>>> {
             '\'' | '"' | '`' => {
                 let (inside, after) = rest[1..].split_once(first)?;
                 match first {
-                    '\'' => (Token::Text, after),
-                    // A doubled quote would go on with the name.
+                    '\'' => (Token::StringLiteral, after),
+                    // A doubled quote is an escape, after which the name would continue.
                     _ if after.starts_with(first) => return None,
                     _ => (Token::Quoted(inside), after),
                 }
@@ -116,7 +126,7 @@ fn tokens(text: &str) -> Option<Vec<Token<'_>>> {
                 (if after.starts_with('(') { Token::Call(word) } else { Token::Word(word) }, after)
             }
             _ if "(),.=<>+-*@".contains(first) && !rest.starts_with("--") => {
-                (Token::Sign(first), &rest[1..])
+                (Token::Symbol(first), &rest[1..])
             }
             _ => return None,
         };
@@ -141,13 +151,13 @@ mod tests {
             "UPDATE mysql.heartbeat SET master_time = UTC_TIMESTAMP(6) WHERE id = 1",
             "REPLACE INTO mysql.ha_health_check VALUES (1, 'm')",
         ] {
-            assert!(is_write("tv", text), "{text}");
+            assert!(is_hosted_write("tv", text), "{text}");
         }
-        assert!(is_write("mysql", "DELETE FROM rds_monitor"));
+        assert!(is_hosted_write("mysql", "DELETE FROM rds_monitor"));
     }
 
     #[test]
-    fn a_write_that_may_reach_further_is_not() {
+    fn a_write_that_may_change_other_tables_is_not_recognised() {
         for text in [
             "DELETE FROM rds_monitor",
             "DELETE FROM MYSQL.rds_monitor",
@@ -165,7 +175,7 @@ mod tests {
             "INSERT INTO mysql.rds_a TABLE a_view",
             "INSERT INTO mysql.rds_a VALUES (1 /*! + f() */)",
         ] {
-            assert!(!is_write("tv", text), "{text}");
+            assert!(!is_hosted_write("tv", text), "{text}");
         }
     }
 }

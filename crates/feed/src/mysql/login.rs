@@ -1,4 +1,8 @@
-//! Connections to MySQL and MariaDB, and what their errors mean.
+//! Opens connections to MySQL and MariaDB, and classifies the driver's errors.
+//!
+//! An error that only a change of settings can fix becomes [`FeedError::Config`], and any other
+//! becomes [`FeedError::Transient`]. With `ssl-mode=PREFERRED`, a login falls back to plain TCP if
+//! TLS is not available, and later logins remember that.
 
 use std::{
     sync::Arc,
@@ -19,13 +23,16 @@ use crate::{
 };
 
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
-/// As for a replica. The server's own limit is too low, since an event holds a row twice.
+/// The same limit as a replica has. The server's `max_allowed_packet` is too low, since an update's
+/// event holds each row twice.
 const MAX_EVENT_BYTES: usize = 1 << 30;
-/// A server blocks a host that breaks off too many handshakes, as asking it for TLS in vain does.
-const BETWEEN_TRIES_OF_TLS: Duration = Duration::from_secs(600);
-/// A transaction left open would freeze what we see, and a lock must not hold us for a year. MySQL 8
-/// would show the times of tables from a cache that is up to a day old.
-const SESSION: &str =
+/// How long to wait before trying TLS again. A failed attempt at TLS aborts the handshake, and a
+/// server blocks a host that aborts too many.
+const TLS_RETRY_INTERVAL: Duration = Duration::from_secs(600);
+/// Autocommit is on because an open transaction would freeze what we see. The lock timeout is short
+/// because the default can be a year. The statistics cache is off because MySQL 8 would otherwise
+/// show table timestamps that are up to a day old.
+const SESSION_SETUP: &str =
     "SET NAMES utf8mb4, autocommit = 1, lock_wait_timeout = 5, time_zone = '+00:00'
     /*!80003 , information_schema_stats_expiry = 0 */";
 const GRANTS: &str = "GRANT REPLICATION SLAVE, REPLICATION CLIENT ON *.* (on MariaDB the second is \
@@ -33,19 +40,22 @@ const GRANTS: &str = "GRANT REPLICATION SLAVE, REPLICATION CLIENT ON *.* (on Mar
 
 pub const ACCESS_DENIED: [u16; 2] = [1045, 1698];
 const PRIVILEGE_MISSING: [u16; 2] = [1044, 1227];
-/// An unknown database, an expired password (two), and a locked account (MySQL's and MariaDB's).
-const OTHER_MISTAKES: [u16; 5] = [1049, 1820, 1862, 3118, 4151];
+/// An unknown database, an expired password (two codes), and a locked account (MySQL's code and
+/// MariaDB's).
+const OTHER_CONFIG_ERRORS: [u16; 5] = [1049, 1820, 1862, 3118, 4151];
 const PLUGIN_NOT_LOADED: u16 = 1524;
 const TLS_REQUIRED: u16 = 3159;
 const USER_LIMIT_REACHED: [u16; 2] = [1203, 1226];
 
-/// Whether a server that `ssl-mode=PREFERRED` has asked for TLS had none.
+/// Whether logins with `ssl-mode=PREFERRED` have fallen back to plain TCP because TLS was not
+/// available.
 #[derive(Clone, Copy)]
-enum Fallback {
+enum PlainFallback {
     NotNeeded,
-    /// Since then, no login without TLS has worked.
-    Begun(Instant),
-    Works,
+    /// TLS failed at this time, and no login without TLS has succeeded since.
+    Unconfirmed(Instant),
+    /// A login without TLS has succeeded.
+    Confirmed,
 }
 
 #[derive(Clone)]
@@ -53,7 +63,7 @@ pub struct Settings {
     server: url::Server,
     options: Opts,
     tls: Tls,
-    fallback: Arc<Mutex<Fallback>>,
+    fallback: Arc<Mutex<PlainFallback>>,
 }
 
 impl Settings {
@@ -75,11 +85,12 @@ impl Settings {
         let options = OptsBuilder::from_opts(parsed)
             .user(server.user.clone())
             .max_allowed_packet(Some(MAX_EVENT_BYTES))
-            // The driver would move to the Unix socket that the server names, which may be another's.
+            // Otherwise the driver would switch to the Unix socket that the server names. On this
+            // host, that path may belong to a different server.
             .prefer_socket(false)
             .tcp_keepalive(Some(KEEP_ALIVE))
             .into();
-        Ok(Self { server, options, tls, fallback: Arc::new(Mutex::new(Fallback::NotNeeded)) })
+        Ok(Self { server, options, tls, fallback: Arc::new(Mutex::new(PlainFallback::NotNeeded)) })
     }
 
     pub fn database(&self) -> &str {
@@ -89,8 +100,8 @@ impl Settings {
     pub async fn connect(&self) -> Result<Conn, FeedError> {
         let options = OptsBuilder::from_opts(self.options.clone()).pass(self.server.password()?);
         let login = self.log_in(options.into()).await;
-        let mut connection = login.map_err(|fault| self.server.explain_refusal(fault))?;
-        connection.query_drop(SESSION).await?;
+        let mut connection = login.map_err(|error| self.server.explain_refusal(error))?;
+        connection.query_drop(SESSION_SETUP).await?;
         Ok(connection)
     }
 
@@ -98,24 +109,24 @@ impl Settings {
         let fallback = *self.fallback.lock();
         match fallback {
             _ if self.tls.mode == Mode::Disable => return Ok(Conn::new(options).await?),
-            Fallback::Begun(since) if since.elapsed() < BETWEEN_TRIES_OF_TLS => {
+            PlainFallback::Unconfirmed(since) if since.elapsed() < TLS_RETRY_INTERVAL => {
                 return Ok(self.log_in_without_tls(options).await?);
             }
-            // After a refusal, the server may have begun to ask for TLS.
-            Fallback::Works => match self.log_in_without_tls(options.clone()).await {
+            // If the server refuses the login, it may have begun to require TLS, so try that.
+            PlainFallback::Confirmed => match self.log_in_without_tls(options.clone()).await {
                 Err(Error::Server(_)) => {}
                 outcome => return Ok(outcome?),
             },
-            Fallback::Begun(_) | Fallback::NotNeeded => {}
+            PlainFallback::Unconfirmed(_) | PlainFallback::NotNeeded => {}
         }
-        *self.fallback.lock() = Fallback::NotNeeded;
+        *self.fallback.lock() = PlainFallback::NotNeeded;
         match tunnel::connect(options.clone(), self.tls.config()?).await {
             Ok(connection) => Ok(connection),
             Err(Failure::Driver(error)) => Err(error.into()),
             Err(Failure::NoTls(cause))
                 if self.tls.mode == Mode::Prefer && self.tls.roots.is_none() =>
             {
-                *self.fallback.lock() = Fallback::Begun(Instant::now());
+                *self.fallback.lock() = PlainFallback::Unconfirmed(Instant::now());
                 self.log_in_without_tls(options).await.map_err(|error| match error {
                     Error::Server(error) if error.code == TLS_REQUIRED => {
                         FeedError::Transient(format!("it requires TLS, which has failed: {cause}"))
@@ -138,10 +149,10 @@ impl Settings {
     async fn log_in_without_tls(&self, options: Opts) -> Result<Conn, Error> {
         let outcome = Conn::new(options).await;
         match &outcome {
-            Ok(_) => *self.fallback.lock() = Fallback::Works,
+            Ok(_) => *self.fallback.lock() = PlainFallback::Confirmed,
             Err(Error::Server(error)) if error.code != TLS_REQUIRED => {}
-            // A server that is away may come back with a certificate.
-            Err(_) => *self.fallback.lock() = Fallback::NotNeeded,
+            // A server that is unreachable may come back with a certificate.
+            Err(_) => *self.fallback.lock() = PlainFallback::NotNeeded,
         }
         outcome
     }
@@ -153,7 +164,8 @@ pub fn missing_grant(message: &str) -> FeedError {
 
 impl From<Error> for FeedError {
     fn from(error: Error) -> Self {
-        // MySQL answers an unknown user with a plugin that it picks at random.
+        // If the user does not exist, MySQL asks for an authentication plugin that it picks at
+        // random.
         if let Error::Driver(DriverError::UnknownAuthPlugin { name }) = &error {
             return Self::Config(format!(
                 "Access denied: its user does not exist, or logs in with {name}, which is not supported"
@@ -163,7 +175,7 @@ impl From<Error> for FeedError {
             return Self::Transient(Self::describe(&error).replace("Input/output error: ", ""));
         };
         let (code, message) = (error.code, error.message);
-        if ACCESS_DENIED.contains(&code) || OTHER_MISTAKES.contains(&code) {
+        if ACCESS_DENIED.contains(&code) || OTHER_CONFIG_ERRORS.contains(&code) {
             Self::Config(message)
         } else if PRIVILEGE_MISSING.contains(&code) {
             missing_grant(&message)

@@ -1,18 +1,36 @@
-//! MySQL and MariaDB: reads the binary log, as a replica does.
+//! Follows MySQL and MariaDB by reading the binary log, as a replica does.
 //!
-//! An event can arrive before its commit is visible, by seconds under semi-synchronous replication.
-//! A backend that missed then would read the old rows again, with a ticket that looks new. So a
-//! change *holds* its tables, and they are let go only when the server shows that it is visible.
+//! A session keeps two connections: one streams the log, and the other runs queries. Each event in
+//! the log is mapped to the tables that it can change. An event that is not understood counts as a
+//! change to all tables.
+//!
+//! An event can arrive before its commit is visible to queries, by seconds under semi-synchronous
+//! replication. If its tables were only invalidated, a backend that missed in that interval would
+//! read the old rows again, and put them with a ticket that is newer than the invalidation. So a
+//! change *holds* its tables, and the hold is released only when the server shows that the commit
+//! is visible.
+//!
+//! A heartbeat checks the server's settings, asks for the head (the end) of the log, and waits
+//! until the log has been read that far. It then looks for changes that bypassed the log, such as a
+//! restore with `sql_log_bin = 0`.
 //!
 //! | module | job |
 //! |---|---|
-//! | `login`, `ssl_mode`, `tunnel` | a connection, with TLS as the URL says |
-//! | `server`, `grants` | the questions that are put to the server, and what it must allow |
-//! | `route` | whether the URL's name still leads to that server |
-//! | `events`, `statement`, `housekeeping` | what the log says |
-//! | `schema` | how far a change reaches |
-//! | `pending`, `fence` | the changes that are held, and when they are visible |
-//! | `unlogged`, `activity`, `stamps` | the changes that are kept out of the log |
+//! | `login` | opens connections, and classifies the driver's errors |
+//! | `ssl_mode` | parses the URL's TLS parameters |
+//! | `tunnel` | adds TLS to the driver's connection |
+//! | `server` | queries the server's state, and checks its settings |
+//! | `grants` | checks that the user's grants hide no foreign key |
+//! | `switchover` | checks that the URL's host name still leads to the same server |
+//! | `events` | interprets the log's events |
+//! | `statement` | classifies the SQL text in an event |
+//! | `hosted_writes` | recognises the writes that hosted services make to their own tables |
+//! | `schema` | maps a change to the tables that it can affect |
+//! | `pending` | holds the tables of changes that are not yet visible |
+//! | `visibility` | decides when a logged commit is visible |
+//! | `unlogged` | detects changes that bypassed the log, using the next two modules |
+//! | `counters` | compares the server's statement counters with the log |
+//! | `table_status` | reads each table's timestamps and estimated row count |
 
 mod counters;
 mod events;
@@ -42,32 +60,34 @@ use tokio::{
 
 pub(super) use self::login::Settings;
 use self::{
-    events::{Position, Reader},
+    events::{EventReader, Position},
     pending::Pending,
     schema::Schema,
     server::Server,
     statement::Verb,
-    switchover::Route,
-    unlogged::Unlogged,
-    visibility::{Fence, Progress, QUIET, Sight},
+    switchover::SwitchoverDetector,
+    unlogged::UnloggedDetector,
+    visibility::{LogProgress, QUIET_PERIOD, Visibility, VisibilityChecker},
 };
 use super::{FeedError, Source, changes::Changes};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(1);
-const LONGEST_PAUSE: Duration = Duration::from_millis(50);
+/// The bounds of the delay between two checks of whether a pending change is visible.
+const MIN_BACKOFF: Duration = Duration::from_millis(1);
+const MAX_BACKOFF: Duration = Duration::from_millis(50);
 
+/// The state that the heartbeat shares with the session's background tasks.
 struct Shared {
-    fence: sync::Mutex<Fence>,
+    checker: sync::Mutex<VisibilityChecker>,
     pending: parking_lot::Mutex<Pending>,
     has_pending: Notify,
 }
 
 pub(super) struct Session {
     shared: Arc<Shared>,
-    progress: watch::Receiver<Progress>,
+    progress: watch::Receiver<LogProgress>,
     last_head: Position,
-    route: Route,
-    unlogged: Unlogged,
+    switchover: SwitchoverDetector,
+    unlogged: UnloggedDetector,
 }
 
 impl Source for Session {
@@ -78,139 +98,150 @@ impl Source for Session {
         changes: Changes,
         tasks: &mut JoinSet<FeedError>,
     ) -> Result<Self, FeedError> {
-        let (route, [asker, reader]) = Route::open(settings).await?;
-        let mut server = Server::new(asker, settings.database()).await?;
-        let (log, start, mark) = server.open_log(reader).await?;
-        let unlogged = Unlogged::begin(&mut server).await?;
+        let (switchover, [query_connection, log_connection]) =
+            SwitchoverDetector::open(settings).await?;
+        let mut server = Server::new(query_connection, settings.database()).await?;
+        let (log, start, marker) = server.open_log(log_connection).await?;
+        let unlogged = UnloggedDetector::begin(&mut server).await?;
         grants::check(&mut server, &Vec::from_iter(unlogged.tables().cloned())).await?;
-        let pending = Pending::new(changes, mark).into();
-        let (reporter, progress) = watch::channel(Progress::new(start));
-        let fence = Fence::new(server, progress.clone()).into();
-        let shared = Arc::new(Shared { fence, pending, has_pending: Notify::new() });
+        let pending = Pending::new(changes, marker).into();
+        let (progress_sender, progress) = watch::channel(LogProgress::new(start));
+        let checker = VisibilityChecker::new(server, progress.clone()).into();
+        let shared = Arc::new(Shared { checker, pending, has_pending: Notify::new() });
         shared.has_pending.notify_one();
-        tasks.spawn(shared.clone().read_log(log, reporter));
-        tasks.spawn(shared.clone().keep_settling());
-        let (checker, checked) = (shared.clone(), route.clone());
-        tasks.spawn(async move { checker.give_up(checked.keep_checking().await) });
-        Ok(Self { shared, progress, last_head: start, route, unlogged })
+        tasks.spawn(shared.clone().read_log(log, progress_sender));
+        tasks.spawn(shared.clone().release_loop());
+        let task_shared = shared.clone();
+        let detector = switchover.clone();
+        tasks.spawn(async move { task_shared.suspend_caching(detector.watch().await) });
+        Ok(Self { shared, progress, last_head: start, switchover, unlogged })
     }
 
     async fn heartbeat(&mut self) -> Result<Option<String>, FeedError> {
-        self.catch_up().await.map_err(|fault| self.shared.give_up_if_lasting(fault))?;
+        self.catch_up().await.map_err(|error| self.shared.suspend_caching_if_unusable(error))?;
         Ok(self.shared.pending.lock().problem())
     }
 }
 
 impl Session {
+    /// Returns once every change that was committed before the call has been held or invalidated.
     async fn catch_up(&mut self) -> Result<(), FeedError> {
         let (is_read_only, head) = {
-            let server = &mut self.shared.fence.lock().await.server;
+            let server = &mut self.shared.checker.lock().await.server;
             (server.check_settings_again().await?, server.head().await?.0)
         };
         if head < mem::replace(&mut self.last_head, head) {
             return Err(FeedError::Transient("the binary log was reset".into()));
         }
-        // It may be a replica that is followed on purpose, or the old primary after a switchover.
+        // A read-only server may be a replica that is followed on purpose, or the old primary after
+        // a switchover.
         if is_read_only {
-            self.route.check().await?;
+            self.switchover.check().await?;
         }
-        let read = self.progress.wait_for(|it| it.read >= head).await.map(drop);
+        let read = self.progress.wait_for(|progress| progress.read >= head).await.map(drop);
         read.map_err(|_| FeedError::Transient("the binary log has ended".into()))?;
-        // The promise is kept already. This is so that a put right after a `Sync` is stored.
+        // The changes are already held, so nothing stale can be read. Releasing the holds here lets
+        // a put that comes right after a `Sync` be stored.
         for _ in 0..6 {
-            if self.shared.settle().await? != Sight::Likely {
+            if self.shared.release_visible().await? != Visibility::Probable {
                 break;
             }
-            time::sleep(QUIET / 2).await;
+            time::sleep(QUIET_PERIOD / 2).await;
         }
-        self.find_unlogged().await
+        self.check_unlogged().await
     }
 
-    async fn find_unlogged(&mut self) -> Result<(), FeedError> {
-        let server = &mut self.shared.fence.lock().await.server;
-        let mut findings = self.unlogged.look(server, &self.shared.pending).await?;
-        if self.unlogged.activity.has_moved(Verb::Grant) {
-            // Global rights and roles are those of the login.
-            let renewed = self.route.connect().await?;
-            switchover::close(mem::replace(&mut server.connection, renewed)).await;
+    async fn check_unlogged(&mut self) -> Result<(), FeedError> {
+        let server = &mut self.shared.checker.lock().await.server;
+        let mut findings = self.unlogged.detect(server, &self.shared.pending).await?;
+        if self.unlogged.tracker.has_activity(Verb::Grant) {
+            // A connection keeps the global privileges and roles that it had at login, so only a
+            // new connection shows the effect of a grant.
+            let new_connection = self.switchover.connect().await?;
+            switchover::close(mem::replace(&mut server.connection, new_connection)).await;
             findings.alters_schema = true;
         }
         let schema = if findings.alters_schema { Some(Schema::read(server).await?) } else { None };
-        self.shared.pending.lock().note_unlogged(&findings.changed, schema);
+        self.shared.pending.lock().invalidate_unlogged(&findings.changed, schema);
         Ok(())
     }
 }
 
 impl Shared {
-    /// Unlike a server that is away, one that is known to be unfit gets no `--max-staleness`.
-    fn give_up(&self, fault: FeedError) -> FeedError {
-        self.pending.lock().give_up();
-        fault
+    /// Stops caching at once, and passes the error on. An unreachable server gets the grace period
+    /// of `--max-staleness`, but one that is known to be unusable does not.
+    fn suspend_caching(&self, error: FeedError) -> FeedError {
+        self.pending.lock().suspend_caching();
+        error
     }
 
-    fn give_up_if_lasting(&self, fault: FeedError) -> FeedError {
-        if matches!(fault, FeedError::Config(_)) || fault == switchover::moved() {
-            self.give_up(fault)
+    /// Stops caching at once if the server is misconfigured, or the host name leads to another.
+    fn suspend_caching_if_unusable(&self, error: FeedError) -> FeedError {
+        if matches!(error, FeedError::Config(_)) || error == switchover::server_changed() {
+            self.suspend_caching(error)
         } else {
-            fault
+            error
         }
     }
 
     async fn read_log(
         self: Arc<Self>,
         mut log: BinlogStream,
-        progress: watch::Sender<Progress>,
+        progress: watch::Sender<LogProgress>,
     ) -> FeedError {
-        let mut reader = Reader::new(progress.borrow().read);
+        let mut reader = EventReader::new(progress.borrow().read);
         let reading = async {
             while let Some(event) = log.next().await {
                 let event = event?;
-                let (change, mark) = reader.interpret(&event)?;
+                let (change, marker) = reader.interpret(&event)?;
                 if let Some(verb) = events::verb(&event, change.as_ref()) {
-                    self.pending.lock().count(verb);
+                    self.pending.lock().count_statement(verb);
                 }
-                if self.pending.lock().note(change, mark) {
+                if self.pending.lock().add_event(change, marker) {
                     self.has_pending.notify_one();
                 }
-                progress.send_modify(|it| {
-                    it.advance(reader.position, events::ends_transaction(&event))
+                progress.send_modify(|progress| {
+                    progress.advance(reader.position, events::ends_transaction(&event))
                 });
             }
             Ok(FeedError::Transient("the server has ended the binary log".into()))
         };
-        reading.await.unwrap_or_else(|fault| fault)
+        reading.await.unwrap_or_else(|error| error)
     }
 
-    async fn keep_settling(self: Arc<Self>) -> FeedError {
+    /// Releases the holds of pending changes as they become visible. Returns only on an error.
+    async fn release_loop(self: Arc<Self>) -> FeedError {
         loop {
             self.has_pending.notified().await;
-            let mut pause = FIRST_PAUSE;
+            let mut backoff = MIN_BACKOFF;
             loop {
-                // Also when the last try worked: a busy database must not get a query for each commit.
-                time::sleep(pause).await;
-                match self.settle().await {
-                    Ok(Sight::Visible) => break,
-                    Ok(_) => pause = LONGEST_PAUSE.min(2 * pause),
-                    Err(fault) => return self.give_up_if_lasting(fault),
+                // Sleep even before the first check, so that a busy database does not get a query
+                // for each commit.
+                time::sleep(backoff).await;
+                match self.release_visible().await {
+                    Ok(Visibility::Visible) => break,
+                    Ok(_) => backoff = MAX_BACKOFF.min(2 * backoff),
+                    Err(error) => return self.suspend_caching_if_unusable(error),
                 }
             }
         }
     }
 
-    /// Lets go of the changes that have become visible. Returns the sight of the first that has not.
-    async fn settle(&self) -> Result<Sight, FeedError> {
-        let mut fence = self.fence.lock().await;
-        // What was being waited for, and what came in meanwhile.
+    /// Releases the holds of the changes that have become visible. If it stops at a batch that is
+    /// not yet visible, it returns that batch's visibility, and otherwise `Visible`.
+    async fn release_visible(&self) -> Result<Visibility, FeedError> {
+        let mut checker = self.checker.lock().await;
+        // There are at most two batches: the awaited one, and the one that was filled meanwhile.
         for _ in 0..2 {
-            let Some((mark, alters_schema)) = self.pending.lock().oldest() else { break };
-            let sight = fence.sight_of(&mark).await?;
-            if sight != Sight::Visible {
-                return Ok(sight);
+            let Some((marker, alters_schema)) = self.pending.lock().oldest() else { break };
+            let visibility = checker.visibility_of(&marker).await?;
+            if visibility != Visibility::Visible {
+                return Ok(visibility);
             }
             let schema =
-                if alters_schema { Some(Schema::read(&mut fence.server).await?) } else { None };
+                if alters_schema { Some(Schema::read(&mut checker.server).await?) } else { None };
             self.pending.lock().release_oldest(schema);
         }
-        Ok(Sight::Visible)
+        Ok(Visibility::Visible)
     }
 }

@@ -1,7 +1,9 @@
-//! The changes that have been read from the log, and are not yet known to be visible.
+//! Holds the tables of changes that have been read from the log, but are not yet known to be
+//! visible.
 //!
-//! They are kept in two batches, so that steady writes can neither pile up nor put off the release
-//! for ever: one whose end is being waited for, and one that takes what comes meanwhile.
+//! The changes are kept in at most two batches. The *awaited* batch is closed, and is released when
+//! its last commit is visible. The *filling* batch collects the changes that arrive meanwhile. So a
+//! steady stream of writes can neither use unbounded memory nor postpone a release for ever.
 
 use std::{
     collections::BTreeSet,
@@ -10,42 +12,47 @@ use std::{
 };
 
 use super::{
-    counters::Tally,
-    events::{Change, Mark},
+    counters::StatementCounts,
+    events::{Change, CommitMarker},
     schema::Schema,
     statement::{Effect, Verb},
 };
 use crate::changes::{Changes, Extent};
 
-/// A commit that takes longer than this to show is reported as a problem.
-const WORRYING: Duration = Duration::from_secs(5);
+/// A commit that takes longer than this to become visible is reported as a problem.
+const SLOW_COMMIT_THRESHOLD: Duration = Duration::from_secs(5);
 
 struct Batch {
     extent: Extent,
     alters_schema: bool,
-    /// When this is visible, all of the batch is. `None` while its last transaction has no mark.
-    mark: Option<Mark>,
+    /// The marker of the batch's last transaction: once that is visible, the whole batch is. `None`
+    /// until an event has supplied the marker.
+    marker: Option<CommitMarker>,
     since: Instant,
 }
 
-/// What the log has shown in a stretch of time.
-pub struct Heard {
-    pub statements: Tally,
+/// A summary of what the log contained during some interval.
+pub struct LoggedChanges {
+    pub statements: StatementCounts,
     pub alters_schema: bool,
-    /// `None` for all tables.
+    /// The names of the changed tables. `None` means all tables.
     tables: Option<BTreeSet<String>>,
 }
 
-impl Heard {
-    fn nothing() -> Self {
-        Self { statements: Tally::default(), alters_schema: false, tables: Some(BTreeSet::new()) }
+impl LoggedChanges {
+    fn empty() -> Self {
+        Self {
+            statements: StatementCounts::default(),
+            alters_schema: false,
+            tables: Some(BTreeSet::new()),
+        }
     }
 
-    pub fn names(&self, table: &str) -> bool {
+    pub fn includes_table(&self, table: &str) -> bool {
         self.tables.as_ref().is_none_or(|tables| tables.contains(table))
     }
 
-    pub fn names_all(&self) -> bool {
+    pub fn includes_all_tables(&self) -> bool {
         self.tables.is_none()
     }
 
@@ -62,110 +69,128 @@ impl Heard {
 
 pub struct Pending {
     changes: Changes,
-    /// First read when all that came before the log was opened is visible.
+    /// `None` until everything that was committed before the log was opened is visible.
     schema: Option<Schema>,
     awaited: Option<Batch>,
     filling: Option<Batch>,
-    /// Since the last heartbeat.
-    heard: Heard,
+    /// What has been counted or released since the last heartbeat.
+    logged: LoggedChanges,
 }
 
 impl Pending {
-    /// Commits from before the log was opened may be invisible yet too, and could be anything.
-    pub fn new(changes: Changes, start: Mark) -> Self {
+    /// Starts by holding all tables. Commits from before the log was opened may not be visible yet,
+    /// and could have changed anything.
+    pub fn new(changes: Changes, start: CommitMarker) -> Self {
         changes.hold(&Extent::All);
         let all = Batch {
             extent: Extent::All,
             alters_schema: true,
-            mark: Some(start),
+            marker: Some(start),
             since: Instant::now(),
         };
-        Self { changes, schema: None, awaited: Some(all), filling: None, heard: Heard::nothing() }
+        Self {
+            changes,
+            schema: None,
+            awaited: Some(all),
+            filling: None,
+            logged: LoggedChanges::empty(),
+        }
     }
 
-    /// Takes in an event: what it changes, and the mark by which it will be visible, if it has one.
-    /// Returns whether there is now something new to wait for.
-    pub fn note(&mut self, change: Option<Change>, mark: Option<Mark>) -> bool {
-        let (extent, alters_schema) = change.map_or((Extent::NONE, false), |it| self.reach_of(it));
+    /// Records an event's change, if it has one, and the marker that will show when the change is
+    /// visible. Returns whether there is now a new marker to wait for.
+    pub fn add_event(&mut self, change: Option<Change>, marker: Option<CommitMarker>) -> bool {
+        let (extent, alters_schema) =
+            change.map_or((Extent::NONE, false), |change| self.affected_by(change));
         if extent != Extent::NONE || alters_schema {
-            let empty =
-                || Batch { extent: Extent::NONE, alters_schema, mark: None, since: Instant::now() };
+            let empty = || Batch {
+                extent: Extent::NONE,
+                alters_schema,
+                marker: None,
+                since: Instant::now(),
+            };
             let batch = self.filling.get_or_insert_with(empty);
             let before = batch.extent.clone();
             batch.extent.add(&extent);
             batch.alters_schema |= alters_schema;
-            batch.mark = None;
+            batch.marker = None;
             if batch.extent != before {
-                self.hold();
+                self.update_hold();
             }
         }
-        let Some(batch) = self.filling.as_mut().filter(|it| it.mark.is_none()) else {
+        let Some(batch) = self.filling.as_mut().filter(|batch| batch.marker.is_none()) else {
             return false;
         };
-        batch.mark = mark;
-        batch.mark.is_some()
+        batch.marker = marker;
+        batch.marker.is_some()
     }
 
-    pub fn count(&mut self, verb: Verb) {
-        self.heard.statements.count(verb);
+    pub fn count_statement(&mut self, verb: Verb) {
+        self.logged.statements.count(verb);
     }
 
-    /// What has been read or has become visible since the last call, or is not visible yet.
-    pub fn take_heard(&mut self) -> Heard {
-        let mut heard = mem::replace(&mut self.heard, Heard::nothing());
-        self.batches().for_each(|batch| heard.add(batch));
-        heard
+    /// Returns the statements that were read and the changes that were released since the last
+    /// call, together with the changes that are still pending.
+    pub fn take_logged(&mut self) -> LoggedChanges {
+        let mut logged = mem::replace(&mut self.logged, LoggedChanges::empty());
+        self.batches().for_each(|batch| logged.add(batch));
+        logged
     }
 
-    /// Adds the tables that the next call of [`Self::take_heard`] will name.
-    pub fn add_tables_to(&self, heard: &mut Heard) {
-        self.batches().for_each(|batch| heard.add(batch));
-        match (&mut heard.tables, &self.heard.tables) {
+    /// Adds to `logged` the tables that the next call of [`Self::take_logged`] will return.
+    pub fn add_tables_to(&self, logged: &mut LoggedChanges) {
+        self.batches().for_each(|batch| logged.add(batch));
+        match (&mut logged.tables, &self.logged.tables) {
             (Some(own), Some(later)) => own.extend(later.iter().cloned()),
-            _ => heard.tables = None,
+            _ => logged.tables = None,
         }
     }
 
-    /// Drops tables that have changed without the log. They are visible already.
-    pub fn note_unlogged(&mut self, tables: &BTreeSet<String>, schema: Option<Schema>) {
+    /// Invalidates tables whose changes bypassed the log. Those changes are already visible, so
+    /// they need no hold.
+    pub fn invalidate_unlogged(&mut self, tables: &BTreeSet<String>, schema: Option<Schema>) {
         let mut extent = Extent::NONE;
         // Until the first schema has been read, everything is held.
         for schema in self.schema.iter().chain(&schema) {
-            tables.iter().for_each(|table| extent.add(&schema.reach_of_own_table(table)));
+            tables.iter().for_each(|table| extent.add(&schema.affected_by_own_table(table)));
         }
-        self.adopt(schema);
+        self.publish_schema(schema);
         self.changes.invalidate(&extent);
     }
 
-    /// Lets nothing be cached until another session has begun.
-    pub fn give_up(&self) {
+    /// Prevents anything that depends on the database from being cached until the next session
+    /// begins.
+    pub fn suspend_caching(&self) {
         self.changes.hold(&Extent::All);
         self.changes.close();
     }
 
-    /// The mark to wait for next, and whether the schema must be read again after it.
-    pub fn oldest(&mut self) -> Option<(Mark, bool)> {
+    /// The marker to wait for next, and whether the schema must be read again after it.
+    pub fn oldest(&mut self) -> Option<(CommitMarker, bool)> {
         if self.awaited.is_none() {
-            self.awaited = self.filling.take_if(|it| it.mark.is_some());
+            self.awaited = self.filling.take_if(|batch| batch.marker.is_some());
         }
-        self.awaited.as_ref().and_then(|it| Some((it.mark.clone()?, it.alters_schema)))
+        self.awaited.as_ref().and_then(|batch| Some((batch.marker.clone()?, batch.alters_schema)))
     }
 
     pub fn release_oldest(&mut self, schema: Option<Schema>) {
-        self.adopt(schema);
+        self.publish_schema(schema);
         if let Some(batch) = self.awaited.take() {
-            self.heard.add(&batch);
+            self.logged.add(&batch);
         }
-        self.hold();
+        self.update_hold();
     }
 
     pub fn problem(&self) -> Option<String> {
-        self.awaited.as_ref().filter(|it| it.since.elapsed() > WORRYING).map(|_| {
-            "a commit is in the binary log but not yet visible, so its tables are not cached".into()
-        })
+        self.awaited.as_ref().filter(|batch| batch.since.elapsed() > SLOW_COMMIT_THRESHOLD).map(
+            |_| {
+                "a commit is in the binary log but not yet visible, so its tables are not cached"
+                    .into()
+            },
+        )
     }
 
-    fn adopt(&mut self, schema: Option<Schema>) {
+    fn publish_schema(&mut self, schema: Option<Schema>) {
         if let Some(schema) = schema {
             self.changes.publish(schema.catalog.clone());
             self.schema = Some(schema);
@@ -176,21 +201,23 @@ impl Pending {
         self.awaited.iter().chain(&self.filling)
     }
 
-    fn reach_of(&self, change: Change) -> (Extent, bool) {
-        // Until the schema has been read again, there may be tables and foreign keys that it lacks.
-        let known = self.schema.as_ref().filter(|_| !self.batches().any(|it| it.alters_schema));
+    /// The tables that a change can affect, and whether it may alter the schema.
+    fn affected_by(&self, change: Change) -> (Extent, bool) {
+        // While DDL is pending, the schema that we have may lack tables and foreign keys.
+        let current =
+            self.schema.as_ref().filter(|_| !self.batches().any(|batch| batch.alters_schema));
         match change {
-            Change::Rows { schema, table } if let Some(known) = known => {
-                (known.reach_of_rows(&schema, &table), false)
+            Change::Rows { schema, table } if let Some(current) = current => {
+                (current.affected_by_rows(&schema, &table), false)
             }
-            Change::Statement(Effect::AltersNamedTables, text) if let Some(known) = known => {
-                (known.named_in(&text), true)
+            Change::Statement(Effect::AltersNamedTables, text) if let Some(current) = current => {
+                (current.affected_by_ddl(&text), true)
             }
-            Change::Statement(Effect::Housekeeping, _) if let Some(schema) = &self.schema => {
-                (schema.reach_of_housekeeping(), false)
+            Change::Statement(Effect::HostedWrite, _) if let Some(schema) = &self.schema => {
+                (schema.affected_by_hosted_write(), false)
             }
             Change::Rows { .. }
-            | Change::Statement(Effect::Housekeeping | Effect::WritesAnything, _) => {
+            | Change::Statement(Effect::HostedWrite | Effect::WritesAnything, _) => {
                 (Extent::All, false)
             }
             Change::Statement(Effect::Nothing, _) => (Extent::NONE, false),
@@ -200,7 +227,7 @@ impl Pending {
         }
     }
 
-    fn hold(&self) {
+    fn update_hold(&self) {
         let mut held = Extent::NONE;
         self.batches().for_each(|batch| held.add(&batch.extent));
         self.changes.hold(&held);

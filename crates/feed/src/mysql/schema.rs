@@ -1,4 +1,8 @@
-//! The tables of the followed database, and how far a change to one can reach.
+//! Reads the tables and foreign keys of the followed database, and maps a change to the tables that
+//! it can affect.
+//!
+//! The log does not show the rows that a foreign key's cascade changes. So a change to a table also
+//! affects all of its descendants by foreign key.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,7 +11,8 @@ use mysql_async::prelude::Queryable;
 use super::{grants, hosted_writes, server::Server, statement};
 use crate::{Catalog, FeedError, catalog::reachable, changes::Extent, names::TableName};
 
-/// Other engines show rows that are stored elsewhere.
+/// Lists each table, and whether its engine stores its own rows. Other engines present rows that
+/// are stored elsewhere.
 const TABLES: &str = "
     SELECT table_name, coalesce(engine IN ('InnoDB', 'MyISAM', 'Aria', 'MEMORY', 'ROCKSDB', 'ARCHIVE', 'CSV'), 0)
     FROM information_schema.tables
@@ -20,27 +25,28 @@ const FOREIGN_KEYS: &str = "
 pub struct Schema {
     pub catalog: Catalog,
     database: String,
-    /// Tables with an ancestor that we cannot see, which any change at all may cascade to.
-    exposed: BTreeSet<TableName>,
-    /// Tables such as MERGE ones, through which others can be written.
-    fronts: BTreeSet<TableName>,
-    /// Whether our user's grants may leave out some of the database's tables.
+    /// Tables that descend by foreign key from a table that is not watched. We cannot see what lies
+    /// above that ancestor, so any change at all may cascade to them.
+    with_unwatched_ancestor: BTreeSet<TableName>,
+    /// Tables through which other tables can be written, such as MERGE tables.
+    proxy_tables: BTreeSet<TableName>,
+    /// Whether our user's grants may hide some of the database's tables.
     may_lack_tables: bool,
 }
 
 impl Schema {
-    /// The log does not show what a foreign key cascades to, so a change reaches all descendants.
+    /// Also checks the user's grants, and fails if they could hide a foreign key.
     pub async fn read(server: &mut Server) -> Result<Self, FeedError> {
         let (dialect, database) = (server.dialect, server.database.clone());
         let mut catalog = Catalog::new(dialect);
-        let mut fronts = BTreeSet::new();
+        let mut proxy_tables = BTreeSet::new();
         let tables: Vec<(String, bool)> = server.connection.query(TABLES).await?;
-        for (name, holds_its_rows) in &tables {
+        for (name, stores_own_rows) in &tables {
             let table = dialect.table(&database, name);
-            if *holds_its_rows {
+            if *stores_own_rows {
                 catalog.watch(table, true, 0);
             } else {
-                fronts.insert(table);
+                proxy_tables.insert(table);
             }
         }
         let mut children: BTreeMap<TableName, Vec<TableName>> = BTreeMap::new();
@@ -52,56 +58,61 @@ impl Schema {
                 .or_default()
                 .push(dialect.table(&database, &child));
         }
-        let mut exposed = BTreeSet::new();
+        let mut with_unwatched_ancestor = BTreeSet::new();
         for (ancestor, own_children) in &children {
-            for descendant in reachable(own_children, |it| children.get(it).map(Vec::as_slice)) {
+            for descendant in
+                reachable(own_children, |table| children.get(table).map(Vec::as_slice))
+            {
                 catalog.add_dependent(ancestor.clone(), descendant.clone());
                 if !catalog.watches(ancestor) {
-                    exposed.insert(descendant.clone());
+                    with_unwatched_ancestor.insert(descendant.clone());
                 }
             }
         }
         let names = Vec::from_iter(tables.into_iter().map(|(name, _)| name));
         let may_lack_tables = !grants::check(server, &names).await?;
         let database = dialect.table(&database, "").schema;
-        Ok(Self { database, catalog, exposed, fronts, may_lack_tables })
+        Ok(Self { database, catalog, with_unwatched_ancestor, proxy_tables, may_lack_tables })
     }
 
     /// A hosted service's own tables are in `mysql`, and no foreign key leads from them.
-    pub fn reach_of_housekeeping(&self) -> Extent {
+    pub fn affected_by_hosted_write(&self) -> Extent {
         if self.database == "mysql" { Extent::All } else { Extent::NONE }
     }
 
-    pub fn reach_of_own_table(&self, name: &str) -> Extent {
-        self.reach_of_rows(&self.database, name)
+    pub fn affected_by_own_table(&self, name: &str) -> Extent {
+        self.affected_by_rows(&self.database, name)
     }
 
-    pub fn reach_of_rows(&self, schema: &str, table: &str) -> Extent {
-        if hosted_writes::is_table(schema, table) {
-            return self.reach_of_housekeeping();
+    pub fn affected_by_rows(&self, schema: &str, table: &str) -> Extent {
+        if hosted_writes::is_hosted_table(schema, table) {
+            return self.affected_by_hosted_write();
         }
         let table = self.catalog.dialect.table(schema, table);
-        if self.fronts.contains(&table) {
+        if self.proxy_tables.contains(&table) {
             return Extent::All;
         }
-        // One that our user may not see can still be read by an entry that names no table.
-        let unseen = (table.schema == self.database).then_some(&table);
-        // A change in another database may cascade to such a table.
-        let nameless = self.catalog.dialect.table(&self.database, "");
-        let unseen = unseen.or(self.may_lack_tables.then_some(&nameless));
-        self.catalog.changed_by(&table).chain(unseen).chain(&self.exposed).collect()
+        // Even if the table is hidden from our user, an entry that names no table may have read it.
+        let hidden = (table.schema == self.database).then_some(&table);
+        // A change in another database may cascade to a hidden table. The placeholder stands for
+        // that table: it invalidates only the entries that name no table.
+        let placeholder = self.catalog.dialect.table(&self.database, "");
+        let hidden = hidden.or(self.may_lack_tables.then_some(&placeholder));
+        self.catalog.changed_by(&table).chain(hidden).chain(&self.with_unwatched_ancestor).collect()
     }
 
-    /// What DDL with this text can change. A table that it creates shows in the next catalog.
-    pub fn named_in(&self, text: &str) -> Extent {
+    /// The tables that DDL with this text can change. A table that it creates appears in the next
+    /// catalog.
+    pub fn affected_by_ddl(&self, text: &str) -> Extent {
         let text = text.to_ascii_lowercase();
         let is_named = |table: &&TableName| statement::mentions(&text, &table.name);
-        if self.fronts.iter().any(|it| is_named(&it)) {
+        if self.proxy_tables.iter().any(|table| is_named(&table)) {
             return Extent::All;
         }
-        // It may also name one that our user cannot see.
-        let unseen = self.catalog.dialect.table(&self.database, "");
+        // The text may also name a table that is hidden from our user. The placeholder invalidates
+        // the entries that name no table, which may have read that one.
+        let placeholder = self.catalog.dialect.table(&self.database, "");
         let named = self.catalog.tables().filter(is_named);
-        named.flat_map(|table| self.catalog.changed_by(table)).chain([&unseen]).collect()
+        named.flat_map(|table| self.catalog.changed_by(table)).chain([&placeholder]).collect()
     }
 }

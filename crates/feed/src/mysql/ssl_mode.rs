@@ -1,4 +1,7 @@
-//! The TLS parameters of a MySQL URL, in the stock client's spelling, in libpq's and in the driver's.
+//! Parses the TLS parameters of a MySQL URL.
+//!
+//! Three spellings are accepted: that of the `mysql` client (`ssl-mode`), of libpq (`sslmode`) and
+//! of the driver (`require_ssl`). All are translated to libpq's, which [`Tls`] reads.
 
 use crate::{
     FeedError,
@@ -6,7 +9,8 @@ use crate::{
     url::Server,
 };
 
-/// Each parameter without its hyphens, underscores and capitals, and libpq's name for it.
+/// Each parameter's name in lower case and without hyphens or underscores, paired with libpq's name
+/// for it.
 const NAMES: [(&str, &str); 5] = [
     ("sslmode", "sslmode"),
     ("sslca", "sslrootcert"),
@@ -14,19 +18,19 @@ const NAMES: [(&str, &str); 5] = [
     ("sslcert", "sslcert"),
     ("sslkey", "sslkey"),
 ];
-/// The driver's switches. All but the first count only if that is true.
+/// The driver's boolean parameters. The last three have an effect only if `require_ssl` is true.
 const SWITCHES: [&str; 4] = ["require_ssl", "verify_ca", "verify_identity", "built_in_roots"];
 
-/// Removes those parameters from the URL.
+/// Removes the TLS parameters from the URL, and returns the settings that they describe.
 pub fn take_from(server: &mut Server) -> Result<Tls, FeedError> {
     let flag = server.flag;
     for (name, value) in &mut server.params {
-        let plain = name.replace(['-', '_'], "").to_ascii_lowercase();
-        if let Some((_, in_libpq)) = NAMES.iter().find(|(known, _)| *known == plain) {
-            *name = (*in_libpq).into();
+        let normalised = name.replace(['-', '_'], "").to_ascii_lowercase();
+        if let Some((_, libpq_name)) = NAMES.iter().find(|(known, _)| *known == normalised) {
+            *name = (*libpq_name).into();
         }
         if name == "sslmode" {
-            *value = mode_in_libpq(value).map(String::from).ok_or_else(|| {
+            *value = libpq_mode(value).map(String::from).ok_or_else(|| {
                 flag.wrong(
                     "ssl-mode must be DISABLED, PREFERRED, REQUIRED, VERIFY_CA or VERIFY_IDENTITY",
                 )
@@ -39,7 +43,7 @@ pub fn take_from(server: &mut Server) -> Result<Tls, FeedError> {
     });
     let switches = [is_required?, verifies_ca?, verifies_identity?, has_built_in_roots?];
     let has = |wanted: &str| server.params.iter().any(|(name, _)| name == wanted);
-    let (has_mode, has_authority) = (has("sslmode"), has("sslrootcert"));
+    let (has_mode, has_ca_file) = (has("sslmode"), has("sslrootcert"));
     match switches {
         _ if has_mode && switches != [None; 4] => {
             Err(flag.wrong(format!("ssl-mode does not go with any of {}", SWITCHES.join(", "))))
@@ -49,20 +53,20 @@ pub fn take_from(server: &mut Server) -> Result<Tls, FeedError> {
             tls.checks_name = verifies_identity != Some(false);
             if verifies_ca == Some(false) {
                 (tls.roots, tls.checks_name) = (None, false);
-            } else if !has_authority && has_built_in_roots == Some(false) {
+            } else if !has_ca_file && has_built_in_roots == Some(false) {
                 return Err(flag.wrong("built_in_roots=false needs ssl-ca=FILE"));
-            } else if !has_authority {
+            } else if !has_ca_file {
                 tls.roots = Some(Roots::BuiltIn);
             }
             Ok(tls)
         }
-        _ if has_authority => Tls::take_from(server, Some("verify-full")),
+        _ if has_ca_file => Tls::take_from(server, Some("verify-full")),
         [Some(false), ..] => Tls::take_from(server, Some("disable")),
         [None, ..] => Tls::take_from(server, None),
     }
 }
 
-fn mode_in_libpq(mode: &str) -> Option<&'static str> {
+fn libpq_mode(mode: &str) -> Option<&'static str> {
     Some(match &*mode.to_ascii_lowercase().replace('_', "-") {
         "disabled" | "disable" => "disable",
         "preferred" | "prefer" | "allow" => "prefer",
@@ -94,7 +98,7 @@ mod tests {
     }
 
     #[test]
-    fn a_url_verifies_as_far_as_it_says() {
+    fn the_parameters_decide_how_much_is_verified() {
         let file = || Some(Roots::File("ca".into()));
         for (params, expected) in [
             ("", (Prefer, None, false)),
@@ -115,7 +119,7 @@ mod tests {
     }
 
     #[test]
-    fn a_mistake_is_named() {
+    fn an_invalid_parameter_is_named_in_the_error() {
         for (params, named) in [
             ("ssl-mode=VERIFY", "VERIFY_IDENTITY"),
             ("require_ssl=1", "true or false"),

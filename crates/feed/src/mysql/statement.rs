@@ -1,16 +1,22 @@
-//! What SQL text in the log might touch. It is not parsed: any doubt drops more.
+//! Classifies the SQL text in the log by what it might change.
+//!
+//! The text is not fully parsed: its first words decide, along with a search for a few keywords.
+//! Whenever there is doubt, the result is the one that invalidates more.
 
 use super::hosted_writes;
 
+/// What a statement may have changed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Effect {
     Nothing,
-    /// It writes only one of a hosted service's own tables.
-    Housekeeping,
+    /// A write to one of a hosted service's own tables, and to nothing else.
+    HostedWrite,
     /// DDL on tables, which fires no trigger.
     AltersNamedTables,
-    /// Triggers, views and functions hide what a write changes, and our user may not see those.
+    /// A write that may have changed any table. Triggers, views and functions hide what a write
+    /// changes, and our user may not be allowed to see their definitions.
     WritesAnything,
+    /// A statement that may have changed any table, and the schema too.
     Unknown,
 }
 
@@ -23,20 +29,21 @@ pub enum Verb {
     Rename,
     Alter,
     Write,
-    /// The log shows implicit commits too, so those in it are not counted.
+    /// Counted only on the server. The log also has implicit commits, so the two counts could not
+    /// be compared.
     Commit,
-    /// Any change to accounts and their rights.
+    /// Any change to accounts and their privileges.
     Grant,
 }
 
-/// For a statement that ran with this database as its default.
+/// Classifies a statement that ran with `default_schema` as its current database.
 pub fn effect(default_schema: &str, text: &str) -> Effect {
     let text = after_comments(text);
     let words = first_words(text);
     let words = Vec::from_iter(words.iter().map(String::as_str));
     let has = |word: &str| mentions(&text.to_ascii_lowercase(), word);
     match (verb(text), &words[..]) {
-        (Some(Verb::Write), _) if hosted_writes::is_write(default_schema, text) => Effect::Housekeeping,
+        (Some(Verb::Write), _) if hosted_writes::is_hosted_write(default_schema, text) => Effect::HostedWrite,
         (Some(Verb::Write), _) => Effect::WritesAnything,
         (Some(Verb::Grant), _)
         | (
@@ -46,12 +53,13 @@ pub fn effect(default_schema: &str, text: &str) -> Effect {
             | ["SAVEPOINT" | "FLUSH", ..]
             | ["ANALYZE", "TABLE" | "TABLES", ..]
             | ["ROLLBACK", "TO", ..]
-            // With `OR REPLACE` it would drop one first.
+            // `CREATE OR REPLACE DATABASE` is not listed, since it drops a database first.
             | ["CREATE", "DATABASE" | "SCHEMA", ..],
         ) => Effect::Nothing,
-        // The rows of an XA transaction were logged when it was prepared, long before they show.
+        // The rows of an XA transaction were logged when it was prepared, which can be long before
+        // its commit makes them visible.
         (_, ["SELECT" | "XA", ..]) => Effect::WritesAnything,
-        // A query inside may call a function that writes.
+        // A query inside the statement may call a function that writes.
         _ if has("select") || has("values") && !has("partition") => Effect::Unknown,
         _ => match without_modifiers(&words)[..] {
             ["TRUNCATE", ..]
@@ -84,7 +92,8 @@ pub fn verb(text: &str) -> Option<Verb> {
     })
 }
 
-/// A comment that starts with `!` or `M!` is code. It stays, and matches no statement's first word.
+/// Skips leading comments. A comment that starts with `!` or `M!` is executable, so it is kept, and
+/// the text then matches no known statement.
 fn after_comments(text: &str) -> &str {
     let mut text = text.trim_start();
     let is_code = |comment: &&str| comment.starts_with('!') || comment.starts_with("M!");
@@ -98,7 +107,8 @@ fn first_words(text: &str) -> Vec<String> {
     text.split_ascii_whitespace().take(5).map(str::to_ascii_uppercase).collect()
 }
 
-/// The first word, and those from the kind of object on.
+/// Removes `OR REPLACE`, `TEMPORARY` and `UNIQUE` from between the first word and the kind of
+/// object.
 fn without_modifiers<'a>(words: &[&'a str]) -> Vec<&'a str> {
     let (first, rest) = match words {
         [first @ "CREATE", "OR", "REPLACE", rest @ ..] | [first, rest @ ..] => (first, rest),
@@ -112,16 +122,17 @@ fn without_modifiers<'a>(words: &[&'a str]) -> Vec<&'a str> {
     }
 }
 
-/// Whether text in lower case may name a table. A name that a statement could spell in other bytes,
-/// through quoting or its character set, always counts.
+/// Whether `text`, which must be in lower case, may name this table. Always true for a name that a
+/// statement could spell with different bytes, through quoting or its character set.
 pub fn mentions(text: &str, name: &str) -> bool {
-    let is_plain = |it: char| it.is_ascii_alphanumeric() || it == '_';
+    let is_plain = |character: char| character.is_ascii_alphanumeric() || character == '_';
     let name = name.to_ascii_lowercase();
-    // Digits may come before it, as the version of a comment that is code.
+    // Digits may directly precede the name: they can be an executable comment's version number.
     let is_whole = |word: &str| {
-        word.strip_suffix(&name).is_some_and(|it| it.bytes().all(|it| it.is_ascii_digit()))
+        word.strip_suffix(&name)
+            .is_some_and(|prefix| prefix.bytes().all(|byte| byte.is_ascii_digit()))
     };
-    !name.chars().all(is_plain) || text.split(|it| !is_plain(it)).any(is_whole)
+    !name.chars().all(is_plain) || text.split(|character| !is_plain(character)).any(is_whole)
 }
 
 #[cfg(test)]
@@ -129,7 +140,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_what_is_certain_is_narrowed() {
+    fn a_statement_gets_a_narrow_effect_only_if_that_is_certain() {
         for (text, expected) in [
             ("BEGIN", Effect::Nothing),
             ("ROLLBACK TO `a`", Effect::Nothing),
@@ -144,7 +155,7 @@ mod tests {
             ("REPLACE truncate VALUE (1)", Effect::WritesAnything),
             ("XA COMMIT X'61',X'',1", Effect::WritesAnything),
             ("ANALYZE UPDATE a SET b = 1", Effect::Unknown),
-            ("/* mark */ DELETE FROM mysql.rds_monitor", Effect::Housekeeping),
+            ("/* mark */ DELETE FROM mysql.rds_monitor", Effect::HostedWrite),
             ("GRANT SELECT ON tv.* TO 'a'@'%'", Effect::Nothing),
             ("CREATE OR REPLACE USER a", Effect::Nothing),
             ("CREATE DATABASE other", Effect::Nothing),

@@ -1,4 +1,5 @@
-//! What `information_schema` shows of when each table was made and last written.
+//! Reads each table's status from `information_schema`: when it was created, when it was last
+//! written, and roughly how many rows it has. Statements affect the two timestamps as follows.
 //!
 //! | statement | MySQL | MariaDB |
 //! |---|---|---|
@@ -17,7 +18,8 @@ use mysql_async::prelude::Queryable;
 use super::server::Server;
 use crate::FeedError;
 
-/// The server's clocks for files and for statements can differ by a tick.
+/// The last column is the time of the reading. It is set back by 50 ms, because the server's clock
+/// for files can lag a little behind its clock for statements.
 const QUERY: &str = "
     SELECT table_name, FLOOR(UNIX_TIMESTAMP(create_time)), FLOOR(UNIX_TIMESTAMP(update_time)), table_rows,
         COALESCE(create_options LIKE '%partitioned%', 0), FLOOR(UNIX_TIMESTAMP(NOW(3)) - 0.05)
@@ -26,51 +28,53 @@ const QUERY: &str = "
 const COLUMNS: &str = "
     SELECT table_name, GROUP_CONCAT(column_name ORDER BY ordinal_position) FROM information_schema.columns
     WHERE table_schema = DATABASE() GROUP BY table_name";
-/// For more tables than this, all are read.
-const MAX_NAMED: usize = 200;
+/// If more tables than this are wanted, all tables are read.
+const MAX_NAMED_TABLES: usize = 200;
 
-/// By the table's name, as the dialect folds it.
-pub type Stamps = BTreeMap<String, Stamp>;
+/// The key is the table's name, with its case folded as the server folds it.
+pub type TableStatuses = BTreeMap<String, TableStatus>;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Stamp {
+pub struct TableStatus {
     pub created: Option<i64>,
     pub updated: Option<i64>,
     pub rows: Option<u64>,
     pub is_partitioned: bool,
-    /// By the server's clock.
+    /// When this status was read, in seconds on the server's clock.
     pub read_at: i64,
 }
 
-impl Stamp {
-    /// Whether the table could be made anew after the reading, and get the same time.
+impl TableStatus {
+    /// Whether the table could be recreated after this reading and still get the same timestamp.
     pub fn was_just_created(&self) -> bool {
-        self.is_current(self.created)
+        self.is_current_second(self.created)
     }
 
+    /// Whether the table could be written after this reading and still keep the same timestamp.
     pub fn was_just_updated(&self) -> bool {
-        self.is_current(self.updated)
+        self.is_current_second(self.updated)
     }
 
-    pub fn is_fresh(&self) -> bool {
+    pub fn was_just_changed(&self) -> bool {
         self.was_just_created() || self.was_just_updated()
     }
 
-    fn is_current(&self, time: Option<i64>) -> bool {
-        // A time that is far ahead is from before the clock was set back.
+    fn is_current_second(&self, time: Option<i64>) -> bool {
+        // A time that is far in the future dates from before the clock was set back.
         time.is_some_and(|time| (0..60).contains(&(time - self.read_at)))
     }
 }
 
+/// The tables whose status is to be read.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Scope {
+pub enum Selection {
     Named(BTreeSet<String>),
     All,
 }
 
-impl Scope {
+impl Selection {
     pub fn of(names: BTreeSet<String>) -> Self {
-        if names.len() > MAX_NAMED { Self::All } else { Self::Named(names) }
+        if names.len() > MAX_NAMED_TABLES { Self::All } else { Self::Named(names) }
     }
 
     pub fn covers(&self, name: &str) -> bool {
@@ -88,11 +92,12 @@ impl Scope {
     }
 }
 
-/// The server opens each table that it reports, so this costs in proportion to the scope.
-pub async fn read(server: &mut Server, scope: &Scope) -> Result<Stamps, FeedError> {
-    let filter = match scope {
-        Scope::Named(names) if names.is_empty() => return Ok(Stamps::new()),
-        Scope::Named(names) => {
+/// Reads the status of the selected tables. The server opens each table that it reports, so the
+/// cost is proportional to their number.
+pub async fn read(server: &mut Server, selection: &Selection) -> Result<TableStatuses, FeedError> {
+    let filter = match selection {
+        Selection::Named(names) if names.is_empty() => return Ok(TableStatuses::new()),
+        Selection::Named(names) => {
             // In hexadecimal, a name means the same in every `sql_mode`.
             let hex =
                 |name: &String| String::from_iter(name.bytes().map(|byte| format!("{byte:02X}")));
@@ -100,21 +105,21 @@ pub async fn read(server: &mut Server, scope: &Scope) -> Result<Stamps, FeedErro
             let column = if server.ignores_case() { "LOWER(table_name)" } else { "table_name" };
             format!(" AND {column} IN ({})", Vec::from_iter(literals).join(", "))
         }
-        Scope::All => String::new(),
+        Selection::All => String::new(),
     };
     let dialect = server.dialect;
-    let stamp =
+    let to_status =
         |(name, created, updated, rows, is_partitioned, read_at): (String, _, _, _, _, _)| {
             (
                 dialect.table("", &name).name,
-                Stamp { created, updated, rows, is_partitioned, read_at },
+                TableStatus { created, updated, rows, is_partitioned, read_at },
             )
         };
-    let rows = server.connection.query_map(format!("{QUERY}{filter}"), stamp).await?;
-    Ok(rows.into_iter().filter(|(name, _)| scope.covers(name)).collect())
+    let rows = server.connection.query_map(format!("{QUERY}{filter}"), to_status).await?;
+    Ok(rows.into_iter().filter(|(name, _)| selection.covers(name)).collect())
 }
 
-/// The tables in groups whose columns have the same names.
+/// Groups the tables by their list of column names.
 pub async fn group_by_columns(server: &mut Server) -> Result<Vec<Vec<String>>, FeedError> {
     let mut groups: BTreeMap<Vec<u8>, Vec<String>> = BTreeMap::new();
     for (name, columns) in server.connection.query::<(String, Vec<u8>), _>(COLUMNS).await? {

@@ -1,8 +1,12 @@
-//! Finds the changes that are kept out of the log, as by the restore of a dump.
+//! Detects changes that bypass the binary log, such as the restore of a dump.
 //!
-//! It keeps a stamp of each table, and renews those of the tables that the log names. While a
-//! statement may have gone unlogged it compares stamps. A table that has changed so, or is new at the
-//! start, may still be waiting for its rows, so it is compared after unlogged writes too.
+//! The detector keeps the last known [`TableStatus`] of each table, and refreshes it for the tables
+//! that the log names. When the server's counters suggest that a statement was not logged, it reads
+//! the statuses again and looks for differences that the log does not explain.
+//!
+//! A restore creates a table first and fills it later. So a table that had an unlogged change, or
+//! that was new when the session started, is a *restore candidate*: its status is also compared
+//! after unlogged writes.
 
 use std::{
     cmp::Reverse,
@@ -13,250 +17,278 @@ use std::{
 use parking_lot::Mutex;
 
 use super::{
-    counters::Activity,
-    pending::{Heard, Pending},
+    counters::StatementTracker,
+    pending::{LoggedChanges, Pending},
     server::Server,
     statement::Verb::{self, Alter, Commit, Create, Drop, Rename, Truncate, Write},
-    table_status::{self, Scope, Stamp, Stamps},
+    table_status::{self, Selection, TableStatus, TableStatuses},
 };
 use crate::FeedError;
 
 const DDL: [Verb; 5] = [Create, Drop, Truncate, Rename, Alter];
-/// A statement is counted when it starts. For this long, each heartbeat looks for its effect.
-const SHORT_WAIT: Duration = Duration::from_secs(3);
-/// The same where a look is cheap. Later, all tables are compared once in this time.
-const LONG_WAIT: Duration = Duration::from_secs(60);
-const MAX_TABLES_FOR_LONG_WAIT: usize = 200;
-/// The most tables that are taken for a restore which was under way at the start.
+/// A statement is counted when it starts, but takes effect later. For this long after an unlogged
+/// statement was counted, each heartbeat looks for its effect.
+const SHORT_WINDOW: Duration = Duration::from_secs(3);
+/// Replaces [`SHORT_WINDOW`] if there are few tables, so that reading them all is cheap. Once the
+/// window has passed, all tables are still compared at this interval.
+const LONG_WINDOW: Duration = Duration::from_secs(60);
+const MAX_TABLES_FOR_LONG_WINDOW: usize = 200;
+/// At most this many new tables become restore candidates when a session starts, in case a restore
+/// is already under way.
 const MAX_NEW_TABLES: usize = 100;
-/// How long a statement may run, and how long a restore may pause.
-const MEMORY: Duration = Duration::from_secs(3600);
+/// How long an unlogged statement may run, and how long a restore may pause, before the detector
+/// forgets it.
+const MAX_TRACKING_TIME: Duration = Duration::from_secs(3600);
 
 #[derive(Default)]
 pub struct Findings {
     pub changed: BTreeSet<String>,
-    /// Tables, their foreign keys or the user's view of them may differ.
+    /// Whether the tables, their foreign keys or the user's access to them may have changed.
     pub alters_schema: bool,
 }
 
-/// What has happened to a table without the log.
+/// What has happened to a table without appearing in the log.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Verdict {
+enum TableChange {
     Unchanged,
-    Unsure,
+    PossiblyChanged,
     Written,
-    /// It has come, gone, or been made anew or altered.
+    /// The table was created, dropped, recreated or altered.
     Redefined,
 }
 
-pub struct Unlogged {
-    pub activity: Activity,
-    stamps: Stamps,
+pub struct UnloggedDetector {
+    pub tracker: StatementTracker,
+    statuses: TableStatuses,
     /// When all tables were last compared.
-    compared: Instant,
-    /// The tables that a restore may be filling, and when each was last seen to be at it.
-    restored: HashMap<String, Option<Instant>>,
-    /// When any of them last changed without the log.
-    restoring: Instant,
-    /// Until then, those tables are only new.
+    last_full_comparison: Instant,
+    /// The tables that a restore may be filling. The value is when the table was last seen being
+    /// filled, or `None` if it has not been.
+    restore_candidates: HashMap<String, Option<Instant>>,
+    /// When any restore candidate last had an unlogged change.
+    last_restore_activity: Instant,
+    /// Whether any such change has been seen. Until one has, the candidates are merely new tables.
     has_seen_restore: bool,
     is_mariadb: bool,
 }
 
-impl Unlogged {
-    /// All that has changed before this call must be dropped after it.
+impl UnloggedDetector {
+    /// Reads the baseline. Changes from before this call are not detected, so the caller must
+    /// invalidate everything after it.
     pub async fn begin(server: &mut Server) -> Result<Self, FeedError> {
-        let activity = Activity::new(server.statements_started().await?);
-        let stamps = table_status::read(server, &Scope::All).await?;
-        let is_new = |stamp: &Stamp| {
-            stamp
-                .created
-                .is_some_and(|created| stamp.read_at - created < MEMORY.as_secs().cast_signed())
+        let tracker = StatementTracker::new(server.statements_started().await?);
+        let statuses = table_status::read(server, &Selection::All).await?;
+        let is_new = |status: &TableStatus| {
+            status.created.is_some_and(|created| {
+                status.read_at - created < MAX_TRACKING_TIME.as_secs().cast_signed()
+            })
         };
-        let mut new = Vec::from_iter(stamps.iter().filter(|(_, stamp)| is_new(stamp)));
-        new.sort_by_key(|(_, stamp)| Reverse(stamp.created));
+        let mut new = Vec::from_iter(statuses.iter().filter(|(_, status)| is_new(status)));
+        new.sort_by_key(|(_, status)| Reverse(status.created));
         let newest = new.into_iter().take(MAX_NEW_TABLES);
-        let restored = newest.map(|(name, _)| (name.clone(), None)).collect();
+        let restore_candidates = newest.map(|(name, _)| (name.clone(), None)).collect();
         let (now, is_mariadb) = (Instant::now(), server.is_mariadb);
         Ok(Self {
-            activity,
-            stamps,
-            compared: now,
-            restored,
-            restoring: now,
+            tracker,
+            statuses,
+            last_full_comparison: now,
+            restore_candidates,
+            last_restore_activity: now,
             has_seen_restore: false,
             is_mariadb,
         })
     }
 
     pub fn tables(&self) -> impl Iterator<Item = &String> {
-        self.stamps.keys()
+        self.statuses.keys()
     }
 
-    /// Finds what was changed before the call. The log must have been read up to then.
-    pub async fn look(
+    /// Finds the unlogged changes that were made before the call. The log must have been read up to
+    /// that time.
+    pub async fn detect(
         &mut self,
         server: &mut Server,
         pending: &Mutex<Pending>,
     ) -> Result<Findings, FeedError> {
-        let heard = &mut pending.lock().take_heard();
-        // The counters come after the stamps, so that no unlogged change passes for a logged one.
-        let mut scope = self.scope(heard, Instant::now());
-        let mut stamps = table_status::read(server, &scope).await?;
+        let logged = &mut pending.lock().take_logged();
+        // Read the counters after the statuses, so that any unlogged change in the statuses has
+        // been counted, and is not mistaken for a logged one.
+        let mut selection = self.tables_to_read(logged, Instant::now());
+        let mut statuses = table_status::read(server, &selection).await?;
         let (started, now) = (server.statements_started().await?, Instant::now());
-        self.activity.update(started, heard.statements, now);
-        let needed = self.scope(heard, now);
-        if !scope.includes(&needed) {
-            (stamps, scope) = (table_status::read(server, &needed).await?, needed);
+        self.tracker.update(started, logged.statements, now);
+        let needed = self.tables_to_read(logged, now);
+        if !selection.includes(&needed) {
+            (statuses, selection) = (table_status::read(server, &needed).await?, needed);
         }
-        let swappable = self.swappable(server).await?;
-        // The stamps may show a commit that the log has brought meanwhile.
-        pending.lock().add_tables_to(heard);
-        Ok(self.compare(&scope, stamps, swappable, heard, now))
+        let swapped = self.possibly_swapped(server).await?;
+        // The statuses may reflect a commit that was read from the log during these queries.
+        pending.lock().add_tables_to(logged);
+        Ok(self.compare(&selection, statuses, swapped, logged, now))
     }
 
-    fn scope(&self, heard: &Heard, now: Instant) -> Scope {
-        let is_due = now - self.compared > LONG_WAIT
-            && (self.activity.is_unlogged_within(MEMORY, &DDL, now)
-                || self.activity.is_unlogged_within(MEMORY, &[Write], now));
-        if is_due || heard.alters_schema || self.may_be_running(&DDL, now) {
-            return Scope::All;
+    fn tables_to_read(&self, logged: &LoggedChanges, now: Instant) -> Selection {
+        let is_due = now - self.last_full_comparison > LONG_WINDOW
+            && (self.tracker.is_unlogged_within(MAX_TRACKING_TIME, &DDL, now)
+                || self.tracker.is_unlogged_within(MAX_TRACKING_TIME, &[Write], now));
+        if is_due || logged.alters_schema || self.may_be_running(&DDL, now) {
+            return Selection::All;
         }
         let may_be_filling = self.may_be_running(&[Write], now);
-        // A write that is logged as text names every table. An old stamp only costs one drop more.
-        let renews_named = self.is_cheap() || !heard.names_all();
-        let is_needed = |(name, stamp): &(&String, &Stamp)| {
-            renews_named && heard.names(name)
-                || stamp.is_fresh()
-                || may_be_filling && self.restored.contains_key(*name)
+        // A write that is logged as text counts as naming every table. With many tables they are
+        // not all refreshed, since an outdated status costs only one extra invalidation.
+        let refreshes_logged_tables = self.has_few_tables() || !logged.includes_all_tables();
+        let is_needed = |(name, status): &(&String, &TableStatus)| {
+            refreshes_logged_tables && logged.includes_table(name)
+                || status.was_just_changed()
+                || may_be_filling && self.restore_candidates.contains_key(*name)
         };
-        Scope::of(self.stamps.iter().filter(is_needed).map(|(name, _)| name.clone()).collect())
+        Selection::of(
+            self.statuses.iter().filter(is_needed).map(|(name, _)| name.clone()).collect(),
+        )
     }
 
-    fn is_cheap(&self) -> bool {
-        self.stamps.len() <= MAX_TABLES_FOR_LONG_WAIT
+    fn has_few_tables(&self) -> bool {
+        self.statuses.len() <= MAX_TABLES_FOR_LONG_WINDOW
     }
 
+    /// Whether an unlogged statement of one of these verbs is recent enough to be still running.
     fn may_be_running(&self, verbs: &[Verb], now: Instant) -> bool {
-        self.activity.is_unlogged_within(
-            if self.is_cheap() { LONG_WAIT } else { SHORT_WAIT },
+        self.tracker.is_unlogged_within(
+            if self.has_few_tables() { LONG_WINDOW } else { SHORT_WINDOW },
             verbs,
             now,
         )
     }
 
+    /// Compares the new statuses with the stored ones, and then stores them. Also updates the
+    /// restore candidates.
     fn compare(
         &mut self,
-        scope: &Scope,
-        stamps: Stamps,
-        swappable: BTreeSet<String>,
-        heard: &Heard,
+        selection: &Selection,
+        statuses: TableStatuses,
+        swapped: BTreeSet<String>,
+        logged: &LoggedChanges,
         now: Instant,
     ) -> Findings {
-        let changed = &swappable | &self.in_doubt(&stamps, now);
+        let changed = &swapped | &self.possibly_changed_silently(&statuses, now);
         let mut findings = Findings { changed, alters_schema: false };
-        let is_restoring = self.has_seen_restore && now - self.restoring < LONG_WAIT;
-        let known = self.stamps.keys().filter(|name| scope.covers(name));
-        for name in BTreeSet::from_iter(known.chain(stamps.keys()).cloned()) {
-            let (old, new) = (self.stamps.get(&name), stamps.get(&name));
-            let is_logged = heard.names(&name) || old.is_none() && heard.alters_schema;
-            let verdict = self.judge(&name, old, new, is_logged, now);
-            findings.alters_schema |= verdict == Verdict::Redefined;
-            if verdict != Verdict::Unchanged {
+        let is_restoring = self.has_seen_restore && now - self.last_restore_activity < LONG_WINDOW;
+        let known = self.statuses.keys().filter(|name| selection.covers(name));
+        for name in BTreeSet::from_iter(known.chain(statuses.keys()).cloned()) {
+            let (old, new) = (self.statuses.get(&name), statuses.get(&name));
+            let is_logged = logged.includes_table(&name) || old.is_none() && logged.alters_schema;
+            let change = self.classify(&name, old, new, is_logged, now);
+            findings.alters_schema |= change == TableChange::Redefined;
+            if change != TableChange::Unchanged {
                 findings.changed.insert(name.clone());
             }
             let is_after_ddl = findings.changed.contains(&name)
-                && DDL.iter().any(|verb| self.activity.has_risen(*verb));
-            if matches!(verdict, Verdict::Redefined | Verdict::Written) || is_after_ddl {
-                let is_filling = new.is_some_and(Stamp::is_fresh) || verdict == Verdict::Written;
-                let earlier = self.restored.insert(name, is_filling.then_some(now)).flatten();
-                // A single write may be one that the log is about to show.
-                if verdict != Verdict::Written || is_after_ddl || earlier.is_some() {
-                    (self.restoring, self.has_seen_restore) = (now, true);
+                && DDL.iter().any(|verb| self.tracker.has_new_unlogged(*verb));
+            if matches!(change, TableChange::Redefined | TableChange::Written) || is_after_ddl {
+                let is_filling = new.is_some_and(TableStatus::was_just_changed)
+                    || change == TableChange::Written;
+                let earlier =
+                    self.restore_candidates.insert(name, is_filling.then_some(now)).flatten();
+                // A single write is no evidence of a restore, since it may be about to appear in
+                // the log.
+                if change != TableChange::Written || is_after_ddl || earlier.is_some() {
+                    (self.last_restore_activity, self.has_seen_restore) = (now, true);
                 }
-            } else if is_logged && !heard.names_all() && !is_restoring {
-                // The last look may have seen this write a moment before the log showed it.
-                self.restored.entry(name).and_modify(|changed| *changed = None);
+            } else if is_logged && !logged.includes_all_tables() && !is_restoring {
+                // The previous check may have seen this write just before it appeared in the log,
+                // and mistaken it for part of a restore.
+                self.restore_candidates.entry(name).and_modify(|filled_at| *filled_at = None);
             }
         }
         findings.alters_schema |= !findings.changed.is_empty() && self.may_be_running(&DDL, now);
-        self.stamps.retain(|name, _| !scope.covers(name));
-        self.stamps.extend(stamps);
-        self.restored.retain(|name, changed| {
-            let latest = changed.map_or(self.restoring, |changed| changed.max(self.restoring));
-            now - latest < MEMORY && self.stamps.contains_key(name)
+        self.statuses.retain(|name, _| !selection.covers(name));
+        self.statuses.extend(statuses);
+        self.restore_candidates.retain(|name, filled_at| {
+            let latest = filled_at.map_or(self.last_restore_activity, |filled_at| {
+                filled_at.max(self.last_restore_activity)
+            });
+            now - latest < MAX_TRACKING_TIME && self.statuses.contains_key(name)
         });
-        if *scope == Scope::All {
-            self.compared = now;
+        if *selection == Selection::All {
+            self.last_full_comparison = now;
         }
         findings
     }
 
-    /// `is_logged` says whether the log has named the table between the two stamps.
-    fn judge(
+    /// Decides what the difference between two statuses of a table means. `is_logged` says whether
+    /// the log named the table between the two readings.
+    fn classify(
         &self,
         name: &str,
-        old: Option<&Stamp>,
-        new: Option<&Stamp>,
+        old: Option<&TableStatus>,
+        new: Option<&TableStatus>,
         is_logged: bool,
         now: Instant,
-    ) -> Verdict {
-        // The log explains a difference, unless a statement that it lacks could explain it too.
+    ) -> TableChange {
+        // The log explains a difference, unless an unlogged statement could also have caused it.
         let is_unexplained = |verbs: &[Verb]| {
             self.may_be_running(verbs, now)
-                || !is_logged && self.activity.is_unlogged_within(MEMORY, verbs, now)
+                || !is_logged && self.tracker.is_unlogged_within(MAX_TRACKING_TIME, verbs, now)
         };
         let Some((old, new)) = old.zip(new).filter(|(old, new)| old.created == new.created) else {
             return if !is_logged || is_unexplained(&DDL) {
-                Verdict::Redefined
+                TableChange::Redefined
             } else {
-                Verdict::Unchanged
+                TableChange::Unchanged
             };
         };
-        // InnoDB forgets the time of a table that leaves its cache.
+        // A cleared `update_time` is not a write: InnoDB forgets it when the table leaves its
+        // cache.
         let is_written = old.updated != new.updated && new.updated.is_some();
-        let has_other_rows = (old.updated, old.rows) != (new.updated, new.rows);
-        let is_restored = self.has_seen_restore && self.restored.contains_key(name);
-        // Aria moves its time only when it flushes.
-        let has_grown = is_restored && new.rows > old.rows && self.may_be_running(&[Write], now);
+        let rows_may_differ = (old.updated, old.rows) != (new.updated, new.rows);
+        let is_being_restored = self.has_seen_restore && self.restore_candidates.contains_key(name);
+        // Aria updates `update_time` only when it flushes, so the row count is checked too.
+        let has_grown =
+            is_being_restored && new.rows > old.rows && self.may_be_running(&[Write], now);
         if (is_written || has_grown) && !is_logged {
-            Verdict::Written
-        } else if has_other_rows && is_unexplained(&[Truncate, Rename, Alter])
-            || is_written && self.activity.has_risen(Write) && is_restored
+            TableChange::Written
+        } else if rows_may_differ && is_unexplained(&[Truncate, Rename, Alter])
+            || is_written && self.tracker.has_new_unlogged(Write) && is_being_restored
         {
-            Verdict::Unsure
+            TableChange::PossiblyChanged
         } else {
-            Verdict::Unchanged
+            TableChange::Unchanged
         }
     }
 
-    /// The tables that an unlogged statement may have swapped unseen with another of the same columns:
-    /// by exchanging a partition, or on MySQL, by swapping names with one that has the same stamp.
-    async fn swappable(&self, server: &mut Server) -> Result<BTreeSet<String>, FeedError> {
-        let may_be_exchanged = self.activity.has_risen(Alter);
+    /// The tables that an unlogged statement may have swapped, undetectably, with another table
+    /// that has the same columns. It could have exchanged a partition or, on MySQL, swapped the
+    /// names of two tables that have the same status.
+    async fn possibly_swapped(&self, server: &mut Server) -> Result<BTreeSet<String>, FeedError> {
+        let may_be_exchanged = self.tracker.has_new_unlogged(Alter);
         let may_be_renamed =
-            !self.is_mariadb && (may_be_exchanged || self.activity.has_risen(Rename));
+            !self.is_mariadb && (may_be_exchanged || self.tracker.has_new_unlogged(Rename));
         let suspects = |group: Vec<&String>| {
-            let stamps = Vec::from_iter(
-                group.into_iter().filter_map(|name| self.stamps.get_key_value(name)),
+            let statuses = Vec::from_iter(
+                group.into_iter().filter_map(|name| self.statuses.get_key_value(name)),
             );
             let has_partitions =
-                stamps.len() > 1 && stamps.iter().any(|(_, stamp)| stamp.is_partitioned);
-            let looks = |stamp: &Stamp| (stamp.created, stamp.updated, stamp.rows);
-            let mut alike = HashMap::new();
-            stamps.iter().for_each(|(_, stamp)| *alike.entry(looks(stamp)).or_insert(0) += 1);
-            let is_suspect = |stamp| {
-                may_be_exchanged && has_partitions || may_be_renamed && alike[&looks(stamp)] > 1
+                statuses.len() > 1 && statuses.iter().any(|(_, status)| status.is_partitioned);
+            let signature = |status: &TableStatus| (status.created, status.updated, status.rows);
+            let mut signature_counts = HashMap::new();
+            statuses.iter().for_each(|(_, status)| {
+                *signature_counts.entry(signature(status)).or_insert(0) += 1
+            });
+            let is_suspect = |status| {
+                may_be_exchanged && has_partitions
+                    || may_be_renamed && signature_counts[&signature(status)] > 1
             };
             Vec::from_iter(
-                stamps
+                statuses
                     .iter()
-                    .filter(|(_, stamp)| is_suspect(stamp))
+                    .filter(|(_, status)| is_suspect(status))
                     .map(|(name, _)| (*name).clone()),
             )
         };
-        // The columns are dear to read, so first see whether they could matter.
-        if !may_be_exchanged && !may_be_renamed || suspects(self.stamps.keys().collect()).is_empty()
+        // Reading the columns is expensive, so first check whether they could matter.
+        if !may_be_exchanged && !may_be_renamed
+            || suspects(self.statuses.keys().collect()).is_empty()
         {
             return Ok(BTreeSet::new());
         }
@@ -264,25 +296,30 @@ impl Unlogged {
         Ok(groups.iter().flat_map(|group| suspects(group.iter().collect())).collect())
     }
 
-    /// The tables that an unlogged statement may have changed without changing their stamps.
-    fn in_doubt(&self, stamps: &Stamps, now: Instant) -> BTreeSet<String> {
-        let has_risen = |verb| self.activity.has_risen(verb);
-        let is_recent = |verbs: &[Verb]| self.activity.is_unlogged_within(SHORT_WAIT, verbs, now);
-        // MariaDB dates a commit by the start of its transaction, which an earlier one may share.
+    /// The tables that an unlogged statement may have changed without changing their timestamps.
+    fn possibly_changed_silently(
+        &self,
+        statuses: &TableStatuses,
+        now: Instant,
+    ) -> BTreeSet<String> {
+        let has_new_unlogged = |verb| self.tracker.has_new_unlogged(verb);
+        let is_recent = |verbs: &[Verb]| self.tracker.is_unlogged_within(SHORT_WINDOW, verbs, now);
+        // MariaDB sets `update_time` to the start of the transaction, so a commit can leave it the
+        // same as an earlier commit did.
         let may_have_committed = self.is_mariadb
             && is_recent(&[Commit])
-            && self.activity.is_unlogged_within(MEMORY, &[Write], now);
-        let is_in_doubt = |(name, old): &(&String, &Stamp)| {
-            let changed = self.restored.get(*name).copied().flatten();
-            let is_filling = changed.is_some_and(|changed| now - changed < LONG_WAIT);
+            && self.tracker.is_unlogged_within(MAX_TRACKING_TIME, &[Write], now);
+        let may_have_changed = |(name, old): &(&String, &TableStatus)| {
+            let filled_at = self.restore_candidates.get(*name).copied().flatten();
+            let is_filling = filled_at.is_some_and(|filled_at| now - filled_at < LONG_WINDOW);
             old.was_just_created() && is_recent(&[Create, Rename, Alter])
                 || old.was_just_updated()
                     && (is_recent(&[Truncate]) || is_filling && is_recent(&[Write]))
-                || has_risen(Truncate)
+                || has_new_unlogged(Truncate)
                     && (old.rows, old.updated) != (Some(0), None)
-                    && stamps.get(*name).is_some_and(|new| new.rows == Some(0))
+                    && statuses.get(*name).is_some_and(|new| new.rows == Some(0))
                 || is_filling && may_have_committed
         };
-        self.stamps.iter().filter(is_in_doubt).map(|(name, _)| name.clone()).collect()
+        self.statuses.iter().filter(may_have_changed).map(|(name, _)| name.clone()).collect()
     }
 }
