@@ -1,4 +1,7 @@
-//! Connections to PostgreSQL.
+//! Parses a PostgreSQL URL, opens connections to its hosts, and classifies the driver's errors.
+//!
+//! A login error that only a change of settings can fix becomes [`FeedError::Config`]. The driver's
+//! other errors become [`FeedError::Transient`].
 
 use std::{future, sync::Arc, time::Duration};
 
@@ -15,12 +18,14 @@ use crate::{
     url::Server,
 };
 
-/// The first with `CREATE OR REPLACE TRIGGER`.
+/// The first version that has `CREATE OR REPLACE TRIGGER`.
 const OLDEST_VERSION: u32 = 14;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-const TIMEOUT_FOR_ONE_OF_MANY: Duration = Duration::from_secs(2);
-/// A whole attempt must end within the supervisor's patience.
-const LONGEST_TIMEOUT_FOR_ONE_OF_MANY: Duration = Duration::from_secs(4);
+/// The default timeout for each host, if the URL lists several.
+const MULTI_HOST_TIMEOUT: Duration = Duration::from_secs(2);
+/// Caps `connect_timeout` if the URL lists several hosts, because the whole attempt to connect must
+/// end within the supervisor's timeout.
+const MAX_MULTI_HOST_TIMEOUT: Duration = Duration::from_secs(4);
 /// Parameters of libpq that the driver does not know, and that change nothing for us.
 const IGNORED_PARAMS: [&str; 6] = [
     "client_encoding",
@@ -30,7 +35,7 @@ const IGNORED_PARAMS: [&str; 6] = [
     "sslcompression",
     "sslsni",
 ];
-/// The driver's own is two hours.
+/// The idle time before TCP keep-alive probes start. The driver's default is two hours.
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
 
 type Stream = <MakeRustlsConnect as MakeTlsConnect<Socket>>::Stream;
@@ -38,7 +43,8 @@ pub type Login = (Client, Connection<Socket, Stream>);
 
 pub struct Settings {
     server: Server,
-    /// The driver would walk the list itself, but it stops at a host that hangs or is a standby.
+    /// One configuration for each host in the URL. The driver could try the hosts itself, but it
+    /// would stop at one that hangs or is a standby.
     hosts: Vec<Config>,
     tls: Tls,
 }
@@ -48,11 +54,11 @@ impl Settings {
         let mut server = server.clone();
         let tls = Tls::take_from(&mut server, None)?;
         server.params.retain(|(name, value)| {
-            let says_nothing = matches!(
+            let is_redundant = matches!(
                 (&**name, &**value),
                 ("target_session_attrs", "primary") | ("gssencmode", "disable" | "prefer")
             );
-            !says_nothing && !IGNORED_PARAMS.contains(&&**name)
+            !is_redundant && !IGNORED_PARAMS.contains(&&**name)
         });
         if server
             .params
@@ -70,16 +76,17 @@ impl Settings {
         self.hosts.len()
     }
 
-    /// The driver's own use of `connect_timeout` ends when the socket is open.
+    /// The timeout for a whole login to this host. The driver applies `connect_timeout` only until
+    /// the socket is open.
     pub fn timeout_of(&self, host: usize) -> Duration {
-        let own = self.hosts[host].get_connect_timeout().copied();
+        let configured = self.hosts[host].get_connect_timeout().copied();
         match self.hosts.len() {
-            1 => own.unwrap_or(CONNECT_TIMEOUT),
-            _ => own.unwrap_or(TIMEOUT_FOR_ONE_OF_MANY).min(LONGEST_TIMEOUT_FOR_ONE_OF_MANY),
+            1 => configured.unwrap_or(CONNECT_TIMEOUT),
+            _ => configured.unwrap_or(MULTI_HOST_TIMEOUT).min(MAX_MULTI_HOST_TIMEOUT),
         }
     }
 
-    /// `host` is a place in the URL's list. The caller limits the time.
+    /// `host` is an index into the URL's list of hosts. The caller must apply a timeout.
     pub async fn log_in_to(&self, host: usize) -> Result<Login, FeedError> {
         let mut config = self.hosts[host].clone();
         if let Some(password) = self.server.password()? {
@@ -89,7 +96,8 @@ impl Settings {
         tls.alpn_protocols = vec![b"postgresql".into()];
         let tls = MakeRustlsConnect::new(tls);
         match config.connect(tls.clone()).await {
-            // As libpq does, where `pg_hba.conf` admits the user only without TLS.
+            // Retry without TLS, as libpq does, since `pg_hba.conf` may admit the user only that
+            // way.
             Err(error)
                 if self.tls.mode == Mode::Prefer
                     && error.code() == Some(&SqlState::INVALID_AUTHORIZATION_SPECIFICATION) =>
@@ -99,12 +107,13 @@ impl Settings {
             }
             result => result,
         }
-        .map_err(|error| self.server.explain_refusal(login_fault(error)))
+        .map_err(|error| self.server.explain_refusal(login_error(error)))
     }
 }
 
-/// Runs a connection in a task, which hands on its notifications and notices.
-pub fn drive(
+/// Checks the server's version, and runs the connection in a task that passes its notifications and
+/// notices to `on_message`.
+pub fn spawn_connection(
     (client, mut connection): Login,
     tasks: &mut JoinSet<FeedError>,
     mut on_message: impl FnMut(AsyncMessage) + Send + 'static,
@@ -119,7 +128,7 @@ pub fn drive(
             match future::poll_fn(|context| connection.poll_message(context)).await {
                 Some(Ok(message)) => on_message(message),
                 Some(Err(error)) => return error.into(),
-                None => return closed(),
+                None => return closed_error(),
             }
         }
     });
@@ -130,7 +139,7 @@ fn config(server: &Server, tls: &Tls) -> Result<Config, FeedError> {
     let config = server.driver_url("postgres").parse::<Config>();
     let mut config = config.map_err(|error| server.flag.wrong(FeedError::describe(&error)))?;
     if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
-        // As psql does on Debian.
+        // The same default as psql has on Debian.
         config.host_path("/var/run/postgresql");
     }
     if let Some(user) = &server.user {
@@ -147,33 +156,35 @@ fn config(server: &Server, tls: &Tls) -> Result<Config, FeedError> {
     Ok(config)
 }
 
-pub fn closed() -> FeedError {
+pub fn closed_error() -> FeedError {
     FeedError::Transient("the connection was closed".into())
 }
 
-pub fn standby() -> FeedError {
+pub fn standby_error() -> FeedError {
     FeedError::Config("it is a standby, which hears no NOTIFY; follow the primary".into())
 }
 
-fn login_fault(error: tokio_postgres::Error) -> FeedError {
-    const MISTAKES: [SqlState; 4] = [
+fn login_error(error: tokio_postgres::Error) -> FeedError {
+    const CONFIG_ERRORS: [SqlState; 4] = [
         SqlState::INVALID_PASSWORD,
         SqlState::INVALID_AUTHORIZATION_SPECIFICATION,
         SqlState::INSUFFICIENT_PRIVILEGE,
         SqlState::INVALID_CATALOG_NAME,
     ];
-    let is_mistake = error.code().is_some_and(|it| MISTAKES.contains(it));
+    let is_config_error = error.code().is_some_and(|code| CONFIG_ERRORS.contains(code));
     match error.into() {
-        // The driver has no code for its own errors.
-        FeedError::Transient(reason) if is_mistake || reason.ends_with("password missing") => {
+        // The driver's own errors have no SQLSTATE, so a missing password is recognised by its
+        // text.
+        FeedError::Transient(reason) if is_config_error || reason.ends_with("password missing") => {
             FeedError::Config(reason)
         }
-        fault => fault,
+        other => other,
     }
 }
 
-/// One value, without a prepared statement, which a pooler could lose.
-pub async fn text(client: &Client, query: &str) -> Result<String, FeedError> {
+/// Runs a query that returns one value. It uses no prepared statement, because a pooler could lose
+/// that.
+pub async fn query_text(client: &Client, query: &str) -> Result<String, FeedError> {
     let value = client.simple_query(query).await?.into_iter().find_map(|message| match message {
         SimpleQueryMessage::Row(row) => row.get(0).map(String::from),
         _ => None,
@@ -184,7 +195,9 @@ pub async fn text(client: &Client, query: &str) -> Result<String, FeedError> {
 impl From<tokio_postgres::Error> for FeedError {
     fn from(error: tokio_postgres::Error) -> Self {
         Self::Transient(
-            error.as_db_error().map_or_else(|| Self::describe(&error), |it| it.message().into()),
+            error
+                .as_db_error()
+                .map_or_else(|| Self::describe(&error), |db_error| db_error.message().into()),
         )
     }
 }

@@ -1,7 +1,9 @@
-//! What a survey means for the cache: which changes are heard, and what a table's name stands for.
+//! Turns a [`SchemaSnapshot`] into the cache's catalog: which tables a write invalidates, which
+//! tables must be held, and which table a name without a schema means.
 //!
-//! A statement trigger fires only on the table that the statement names. So a table is covered only
-//! if its partitions or children have triggers, and every parent of those.
+//! A statement trigger fires only on the table that the statement names. But a table's rows can
+//! also be written through its partitions or children, and through any parent of those. So a table
+//! is covered only if all of these have triggers.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -11,7 +13,7 @@ use std::{
 use foldhash::quality::FixedState;
 use tokio_postgres::types::Oid;
 
-use super::introspection::{Kind, Named, Relation, Survey};
+use super::introspection::{Kind, Relation, RelationInfo, SchemaSnapshot};
 use crate::{
     Catalog, FeedError,
     catalog::reachable,
@@ -19,40 +21,43 @@ use crate::{
     names::{Dialect, TableName},
 };
 
-const NAMED_IN_A_WARNING: usize = 5;
+const MAX_NAMES_IN_WARNING: usize = 5;
 
 /// A watched table, with every table through which its rows can be written.
-struct Covered<'a> {
+struct WatchedTable<'a> {
     name: TableName,
-    ways_in: Vec<&'a Relation>,
+    written_through: Vec<&'a Relation>,
 }
 
 fn hash(value: impl Hash) -> u64 {
     FixedState::default().hash_one(value)
 }
 
-impl Survey {
-    /// Materialized views are watched with no hook, so they do not count.
+impl SchemaSnapshot {
+    /// Whether no table is watched. Materialized views do not count, since they are watched even
+    /// without a hook.
     pub fn is_empty(&self) -> bool {
         self.relations().all(|relation| relation.kind == Kind::MaterializedView)
     }
 
-    fn unguarded(&self) -> impl Iterator<Item = &Relation> {
-        self.relations().filter(|relation| !relation.is_heard())
+    fn lacking_triggers(&self) -> impl Iterator<Item = &Relation> {
+        self.relations().filter(|relation| !relation.reports_changes())
     }
 
-    /// The tables that we may give their triggers, each with the schema of the function to use.
+    /// The tables whose missing triggers we are allowed to add, each with the schema of the trigger
+    /// function to use.
     pub fn repairable(&self) -> impl Iterator<Item = (&Relation, &str)> {
-        self.unguarded().filter_map(|table| Some((table, table.repair_with.as_deref()?)))
+        self.lacking_triggers().filter_map(|table| Some((table, table.repair_with.as_deref()?)))
     }
 
+    /// The problem to report in the feed's health status, if there is one.
     pub fn problem(&self, failed_repair: Option<&FeedError>) -> Option<String> {
         if self.is_empty() {
             return Some(
                 "no table is watched, so nothing is cached; run `epg-cache hook install`".into(),
             );
         }
-        let first = self.unguarded().next()?;
+        let first = self.lacking_triggers().next()?;
         let remedy = match (&first.repair_with, failed_repair) {
             _ if !first.kind.takes_triggers() => {
                 "it is no plain table, so it cannot be watched".into()
@@ -63,7 +68,7 @@ impl Survey {
             }
             (_, None) => "the daemon adds one as soon as the table is left alone".to_owned(),
         };
-        let others = match self.unguarded().count() - 1 {
+        let others = match self.lacking_triggers().count() - 1 {
             0 => String::new(),
             count => format!(" (and {count} more)"),
         };
@@ -74,29 +79,32 @@ impl Survey {
         ))
     }
 
-    /// Also returns the watched tables whose changes could go unheard.
+    /// Builds the catalog. Also returns the tables to hold: the watched ones whose changes could go
+    /// unreported.
     pub fn to_catalog(&self) -> (Catalog, Extent) {
         let (mut catalog, mut held) = (Catalog::new(Dialect::Postgres), BTreeSet::new());
-        let namesakes = self.covered_by_name();
-        let mut add = |Covered { name, ways_in }: &Covered<'_>, is_bare: bool| {
-            for way_in in ways_in {
-                catalog.add_dependent(way_in.name.clone(), name.clone());
+        let tables_by_name = self.watched_by_name();
+        let mut add = |WatchedTable { name, written_through }: &WatchedTable<'_>, is_bare: bool| {
+            for relation in written_through {
+                catalog.add_dependent(relation.name.clone(), name.clone());
             }
-            if !ways_in.iter().all(|way_in| way_in.is_heard()) {
+            if !written_through.iter().all(|relation| relation.reports_changes()) {
                 held.insert(name.clone());
             }
-            let versions = Vec::from_iter(ways_in.iter().map(|way_in| &way_in.version));
+            let versions = Vec::from_iter(written_through.iter().map(|relation| &relation.version));
             catalog.watch(name.clone(), is_bare, hash((versions, is_bare)));
         };
         let shadowed = self.shadowed_names();
         let mut groups = Vec::new();
-        for (&name, tables) in &namesakes {
+        for (&name, tables) in &tables_by_name {
             let may_be_bare = !shadowed.contains(name);
             tables.iter().for_each(|table| add(table, may_be_bare && tables.len() == 1));
-            // Each backend has a search path of its own, so a name without a schema means them all.
+            // Each backend has its own search path, so a name without a schema means every watched
+            // table of that name.
             if may_be_bare && tables.len() > 1 {
-                let ways_in = tables.iter().flat_map(|table| &table.ways_in).copied().collect();
-                let group = Covered { name: TableName::in_any_schema(name), ways_in };
+                let written_through =
+                    tables.iter().flat_map(|table| &table.written_through).copied().collect();
+                let group = WatchedTable { name: TableName::in_any_schema(name), written_through };
                 add(&group, true);
                 groups.push((group.name, tables));
             }
@@ -107,11 +115,12 @@ impl Survey {
                 catalog.add_dependent(group.clone(), table);
             }
         }
-        catalog.warning = self.warning(|name| namesakes.contains_key(name));
+        catalog.warning = self.warning(|name| tables_by_name.contains_key(name));
         (catalog, if self.is_empty() { Extent::All } else { Extent::Tables(held) })
     }
 
-    fn covered_by_name(&self) -> BTreeMap<&str, Vec<Covered<'_>>> {
+    /// The watched tables, grouped by their name without its schema.
+    fn watched_by_name(&self) -> BTreeMap<&str, Vec<WatchedTable<'_>>> {
         let mut children: BTreeMap<Oid, Vec<Oid>> = BTreeMap::new();
         for (&oid, relation) in &self.involved {
             relation
@@ -119,35 +128,41 @@ impl Survey {
                 .iter()
                 .for_each(|&parent| children.entry(parent).or_default().push(oid));
         }
-        let mut namesakes: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        let mut tables_by_name: BTreeMap<_, Vec<_>> = BTreeMap::new();
         for (oid, table) in self.involved.iter().filter(|(_, table)| table.is_watched) {
-            let parts = reachable([oid], |oid| children.get(oid).map(Vec::as_slice));
-            let parents = |oid: &Oid| self.involved.get(oid).map(|part| &part.parents[..]);
-            let ways_in =
-                reachable(parts, parents).into_iter().filter_map(|oid| self.involved.get(oid));
-            let covered = Covered { name: table.name.clone(), ways_in: ways_in.collect() };
-            namesakes.entry(&*table.name.name).or_default().push(covered);
+            let descendants = reachable([oid], |oid| children.get(oid).map(Vec::as_slice));
+            let parents = |oid: &Oid| self.involved.get(oid).map(|relation| &relation.parents[..]);
+            let written_through = reachable(descendants, parents)
+                .into_iter()
+                .filter_map(|oid| self.involved.get(oid));
+            let watched = WatchedTable {
+                name: table.name.clone(),
+                written_through: written_through.collect(),
+            };
+            tables_by_name.entry(&*table.name.name).or_default().push(watched);
         }
-        namesakes
+        tables_by_name
     }
 
-    /// The names that mean something unwatched on the daemon's own search path.
+    /// The names that resolve to an unwatched relation on the daemon's own search path.
     fn shadowed_names(&self) -> BTreeSet<&str> {
         self.unwatched().filter(|other| other.is_visible).map(|other| &*other.name.name).collect()
     }
 
     fn warning(&self, is_watched_name: impl Fn(&str) -> bool) -> Option<String> {
-        let is_overlooked = |other: &&Named| {
-            other.is_users_own && other.kind != Kind::View && !self.excluded.contains(&other.name)
+        let deserves_warning = |other: &&RelationInfo| {
+            other.is_standalone && other.kind != Kind::View && !self.excluded.contains(&other.name)
         };
-        let tables = || self.unwatched().filter(is_overlooked);
+        let tables = || self.unwatched().filter(deserves_warning);
         let mut names = Vec::from_iter(tables().map(|table| &table.name));
-        // A put that names one of these without its schema is taken to mean the watched one.
+        // List first the tables that share their name with a watched table. They matter most, since
+        // a put that names one without its schema is taken to mean the watched table.
         names.sort_by_key(|&table| (!is_watched_name(&table.name), table));
         if names.is_empty() || self.is_empty() {
             return None;
         }
-        let named = Vec::from_iter(names.iter().take(NAMED_IN_A_WARNING).map(ToString::to_string));
+        let named =
+            Vec::from_iter(names.iter().take(MAX_NAMES_IN_WARNING).map(ToString::to_string));
         let others = match names.len() - named.len() {
             0 => String::new(),
             count => format!(" and {count} more"),

@@ -1,4 +1,8 @@
 //! Plans and applies `hook install` and `hook uninstall`.
+//!
+//! An [`Editor`] reads the installed hook, and makes a [`Plan`]: SQL that can be applied at once,
+//! or printed for a DBA to run. The editor holds an advisory lock for as long as it is connected,
+//! so two commands cannot overwrite each other's list of watched tables.
 
 use std::collections::BTreeSet;
 
@@ -7,7 +11,9 @@ use tokio_postgres::Client;
 
 use super::{
     Settings, connect,
-    introspection::{Kind, Named, Survey, Surveyor, table_name, tables_on},
+    introspection::{
+        Introspector, Kind, RelationInfo, SchemaSnapshot, table_name, tables_watched_by,
+    },
     sql::{self, HOOK_LOCK, WatchList},
     switchover,
 };
@@ -17,59 +23,63 @@ use crate::{
     names::{Dialect, TableName},
 };
 
-/// Writers queue behind a statement that waits for a table's lock, so it must not wait long.
+/// The lock timeout is short, because writers queue behind a statement that waits for a table's
+/// lock.
 const BEGIN: &str = "BEGIN;\nSET LOCAL lock_timeout = '10s';\n";
-const NAMED: &str = "
+const FIND_TABLE: &str = "
     SELECT nspname::text, relname::text FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
     WHERE c.oid = to_regclass($1) AND relpersistence <> 't'";
 
 /// A connection to the database whose hook is to change.
 pub struct Editor {
     client: Client,
-    surveyor: Surveyor,
-    /// Of the hook on the search path, or else where a new one goes.
+    introspector: Introspector,
+    /// The schema of the hook that is on the search path or, if there is none, the schema for a new
+    /// hook.
     schema: String,
     list: WatchList,
-    names: Vec<Named>,
+    all_relations: Vec<RelationInfo>,
     _connection: JoinSet<FeedError>,
 }
 
-/// One transaction, which can be run again.
+/// The SQL for a command, as one transaction that is safe to run more than once.
 pub struct Plan {
     pub sql: String,
-    /// The tables that are watched once it has run.
+    /// The tables that are watched once the SQL has run.
     pub watched: Vec<String>,
-    /// The schemas whose later tables will be watched too.
+    /// The schemas in which tables that are created later will be watched too.
     pub schemas: Vec<String>,
     pub warnings: Vec<String>,
 }
 
 impl Editor {
-    /// `None` for a kind of database that needs no hook.
+    /// Connects to the primary and reads its hook. Returns `None` for a kind of database that needs
+    /// no hook.
     pub async fn open(database: &Database) -> Result<Option<Self>, FeedError> {
         let Place::Postgres(server) = &database.place else { return Ok(None) };
         let mut _connection = JoinSet::new();
         let settings = Settings::new(server)?;
-        let client = connect::drive(
+        let client = connect::spawn_connection(
             switchover::find_primary(&settings).await?.login,
             &mut _connection,
             drop,
         )?;
-        // Two runs at once would each write back the list that they read.
+        // Without the lock, two concurrent runs would each write back their own version of the
+        // list.
         let lock = format!("SET statement_timeout = '60s'; SELECT pg_advisory_lock({HOOK_LOCK})");
         client.batch_execute(&lock).await?;
-        let surveyor = Surveyor::new(&client).await?;
+        let introspector = Introspector::new(&client).await?;
         let (schema, mut list) =
-            match surveyor.hooks(&client).await?.into_iter().find(|hook| hook.is_visible) {
+            match introspector.hooks(&client).await?.into_iter().find(|hook| hook.is_visible) {
                 Some(hook) => (hook.schema, hook.list),
                 None => (current_schema(&client).await?, WatchList::default()),
             };
-        let names = surveyor.names(&client).await?;
-        list.tables = &list.tables | &tables_on(&list, &names);
-        Ok(Some(Self { client, surveyor, schema, list, names, _connection }))
+        let all_relations = introspector.all_relations(&client).await?;
+        list.tables = &list.tables | &tables_watched_by(&list, &all_relations);
+        Ok(Some(Self { client, introspector, schema, list, all_relations, _connection }))
     }
 
-    /// Adds these tables to the watched ones, or with none given, the whole current schema.
+    /// Plans to watch these tables too or, if none are given, the whole current schema.
     pub async fn install(&self, names: &[String]) -> Result<Plan, FeedError> {
         let (mut list, mut added) = (self.list.clone(), WatchList::default());
         for name in names {
@@ -80,7 +90,7 @@ impl Editor {
         }
         if names.is_empty() {
             added.schemas.insert(current_schema(&self.client).await?);
-            added.tables = tables_on(&added, &self.names);
+            added.tables = tables_watched_by(&added, &self.all_relations);
             if added.tables.is_empty() {
                 let reason =
                     "the schema has no tables; create them first, or name others with --table";
@@ -97,33 +107,33 @@ impl Editor {
                     added.tables.remove(&table);
                 }
                 Some(kind) if kind.takes_triggers() => {}
-                _ => return Err(no_table(&table)),
+                _ => return Err(not_a_table(&table)),
             }
         }
-        let survey = self.survey(&added.tables).await?;
-        if let Some(other) = survey.relations().find(|part| !part.kind.takes_triggers()) {
-            return Err(no_table(&other.name));
+        let snapshot = self.snapshot(&added.tables).await?;
+        if let Some(other) = snapshot.relations().find(|relation| !relation.kind.takes_triggers()) {
+            return Err(not_a_table(&other.name));
         }
         list.excluded.retain(|table| {
             !added.tables.contains(table) && !added.schemas.contains(&table.schema)
         });
         list.tables.append(&mut added.tables);
         list.schemas.append(&mut added.schemas);
-        if connect::text(&self.client, "SHOW max_prepared_transactions").await? != "0" {
+        if connect::query_text(&self.client, "SHOW max_prepared_transactions").await? != "0" {
             let warning = "max_prepared_transactions is above zero, and PREPARE TRANSACTION fails after a write to a watched table";
             warnings.push(warning.into());
         }
-        let triggers = survey.relations().map(|table| sql::create_triggers(table, &self.schema));
+        let triggers = snapshot.relations().map(|table| sql::create_triggers(table, &self.schema));
         let mut plan = self.plan(list, &sql::create_function(&self.schema), triggers.collect());
         plan.warnings.append(&mut warnings);
         Ok(plan)
     }
 
-    /// Stops watching these tables, or with none given, removes everything.
+    /// Plans to stop watching these tables or, if none are given, to remove the whole hook.
     pub async fn uninstall(&self, names: &[String]) -> Result<Plan, FeedError> {
         let mut kept = if names.is_empty() { WatchList::default() } else { self.list.clone() };
         for name in names {
-            // A table that has been dropped is still listed.
+            // A dropped table can still be on the list, so fall back to parsing the name.
             let (found, parsed) = (self.find(name).await?, Dialect::Postgres.parse(name));
             let by_name = parsed.map(|(schema, name)| TableName {
                 schema: schema.unwrap_or(self.schema.clone()),
@@ -141,7 +151,7 @@ impl Editor {
         if kept.tables.is_empty() {
             let mut plan = Plan::of(&sql::drop_function(&self.schema));
             if self
-                .surveyor
+                .introspector
                 .hooks(&self.client)
                 .await?
                 .iter()
@@ -154,17 +164,18 @@ impl Editor {
             return Ok(plan);
         }
         let (before, after) =
-            (self.survey(&self.list.tables).await?, self.survey(&kept.tables).await?);
+            (self.snapshot(&self.list.tables).await?, self.snapshot(&kept.tables).await?);
         let needed: BTreeSet<_> = after.relations().map(|table| &table.name).collect();
-        let spare = before
+        let unneeded = before
             .relations()
             .filter(|table| table.kind.takes_triggers() && !needed.contains(&table.name));
-        Ok(self.plan(kept, "", spare.map(|table| sql::drop_triggers(&table.name)).collect()))
+        Ok(self.plan(kept, "", unneeded.map(|table| sql::drop_triggers(&table.name)).collect()))
     }
 
-    /// Writes the list between these statements.
+    /// Makes a plan that runs `before`, stores the list of watched tables, and runs `after`.
     fn plan(&self, mut list: WatchList, before: &str, after: String) -> Plan {
-        let existing: BTreeSet<_> = self.names.iter().map(|named| &named.name).collect();
+        let existing: BTreeSet<_> =
+            self.all_relations.iter().map(|relation| &relation.name).collect();
         let (watched, gone): (Vec<_>, Vec<_>) =
             list.tables.iter().cloned().partition(|table| existing.contains(table));
         list.tables
@@ -180,15 +191,18 @@ impl Editor {
     }
 
     fn kind_of(&self, table: &TableName) -> Option<Kind> {
-        self.names.iter().find(|named| named.name == *table).map(|named| named.kind)
+        self.all_relations
+            .iter()
+            .find(|relation| relation.name == *table)
+            .map(|relation| relation.kind)
     }
 
     pub async fn apply(&self, plan: &Plan) -> Result<(), FeedError> {
         Ok(self.client.batch_execute(&plan.sql).await?)
     }
 
-    async fn survey(&self, tables: &BTreeSet<TableName>) -> Result<Survey, FeedError> {
-        self.surveyor.survey(&self.client, self.names.clone(), tables).await
+    async fn snapshot(&self, tables: &BTreeSet<TableName>) -> Result<SchemaSnapshot, FeedError> {
+        self.introspector.snapshot(&self.client, self.all_relations.clone(), tables).await
     }
 
     async fn find(&self, name: &str) -> Result<Option<TableName>, FeedError> {
@@ -197,25 +211,32 @@ impl Editor {
                 "{name:?} is not a table's name; quote it as in SQL"
             )));
         }
-        Ok(self.client.query_opt(NAMED, &[&name]).await?.as_ref().map(table_name).transpose()?)
+        Ok(self
+            .client
+            .query_opt(FIND_TABLE, &[&name])
+            .await?
+            .as_ref()
+            .map(table_name)
+            .transpose()?)
     }
 }
 
 impl Plan {
     fn of(statements: &str) -> Self {
         let (watched, schemas, warnings) = Default::default();
-        // For a DBA who runs the printed text: it keeps the daemons from adding triggers meanwhile.
+        // This lock matters when a DBA runs the printed SQL: it keeps the daemons from adding
+        // triggers at the same time.
         let lock = format!("DO $$ BEGIN PERFORM pg_advisory_xact_lock({HOOK_LOCK}); END $$;\n");
         Self { sql: format!("{BEGIN}{lock}{statements}COMMIT;\n"), watched, schemas, warnings }
     }
 }
 
-fn no_table(name: &TableName) -> FeedError {
+fn not_a_table(name: &TableName) -> FeedError {
     FeedError::Config(format!("{name} is not a table; for a view, name the tables behind it"))
 }
 
 async fn current_schema(client: &Client) -> Result<String, FeedError> {
-    let schema = connect::text(client, "SELECT current_schema()").await?;
+    let schema = connect::query_text(client, "SELECT current_schema()").await?;
     if schema.is_empty() {
         return Err(FeedError::Config("no schema on this user's search_path exists".into()));
     }

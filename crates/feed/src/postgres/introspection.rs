@@ -1,4 +1,8 @@
-//! Reads from PostgreSQL's catalog which tables are watched, and whether their triggers are in place.
+//! Reads from PostgreSQL's catalog which tables are watched, and whether their triggers are in
+//! place.
+//!
+//! The result is a [`SchemaSnapshot`]. It gives each relation a version, which changes with the
+//! relation's definition, so comparing two snapshots reveals the changes that no trigger reports.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,9 +16,10 @@ const HOOKS: &str = "
     FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace
     WHERE proname = $1 AND pronargs = 0 AND nspname !~ '^pg_temp' ORDER BY p.oid";
 
-/// Objects from 16384 on are users' own. Partitions follow from their parents, and an extension's
-/// tables are not the user's.
-const NAMES: &str = "
+/// Lists the relations that users have created, which have an OID of 16384 or more. The sixth
+/// column is [`RelationInfo::is_standalone`]: a partition is watched through its parent, and an
+/// extension's tables are not the user's.
+const ALL_RELATIONS: &str = "
     SELECT c.oid, nspname::text, relname::text, relkind::text, coalesce(pg_table_is_visible(c.oid), false),
         NOT (relispartition AND EXISTS (
             SELECT FROM pg_inherits JOIN pg_class parent ON parent.oid = inhparent
@@ -24,10 +29,14 @@ const NAMES: &str = "
     FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
     WHERE c.oid >= 16384 AND relkind IN ('r', 'p', 'm', 'v', 'f') AND relpersistence <> 't'";
 
-/// `tgtype` 60 is "after each statement of any of the four kinds", and 29 "after each row". A row's
-/// `xmin` changes with the row, so it shows a trigger that was switched off and on again, and each
-/// refresh of a materialized view. Users' own types nest, so a table with any depends on them all.
-const RELATIONS: &str = "
+/// Reads each watched table, its descendants, and all ancestors of those.
+///
+/// `tgtype` 60 means "after each INSERT, UPDATE, DELETE or TRUNCATE statement", and 29 means "after
+/// each row". A catalog row's `xmin` changes whenever the row does. So the version reveals a
+/// trigger that was disabled and enabled again, and each refresh of a materialized view.
+/// User-defined types can nest, so the version of a table that uses any of them depends on them
+/// all.
+const INVOLVED_RELATIONS: &str = "
     WITH RECURSIVE watched(oid) AS (
         SELECT unnest($1::oid[])
         UNION SELECT inhrelid FROM pg_inherits JOIN watched ON inhparent = watched.oid
@@ -68,8 +77,9 @@ const RELATIONS: &str = "
         WHERE tgrelid = c.oid AND proname = $2 AND tgqual IS NULL AND tgattr = ''
     ) AS ours";
 
-/// Users' views and functions, each with the count of its namesakes, of which a new one may hide it. A
-/// function that only triggers can call changes no query's result.
+/// Lists users' views and functions. Each comes with a count of those that have its name, since a
+/// new one may shadow it. Trigger functions are left out, because they cannot change a query's
+/// result.
 const DEFINITIONS: &str = "
     SELECT concat_ws(' ', 'view', c.oid, c.xmin, r.xmin, nspname, count(*) OVER (PARTITION BY relname))
     FROM pg_class c JOIN pg_rewrite r ON ev_class = c.oid JOIN pg_namespace n ON n.oid = relnamespace
@@ -82,7 +92,7 @@ const DEFINITIONS: &str = "
 pub struct Hook {
     pub schema: String,
     pub list: WatchList,
-    /// Whether it is on the search path.
+    /// Whether the function is on the search path.
     pub is_visible: bool,
 }
 
@@ -106,7 +116,8 @@ impl Kind {
         })
     }
 
-    /// The rows of the others change with no trigger firing.
+    /// Whether triggers can report changes to this kind of relation. The rows of the other kinds
+    /// change without firing any.
     pub fn takes_triggers(self) -> bool {
         matches!(self, Self::Table | Self::PartitionedTable)
     }
@@ -114,50 +125,56 @@ impl Kind {
 
 /// Anything that a query can name, whether it is watched or not.
 #[derive(Clone)]
-pub struct Named {
+pub struct RelationInfo {
     oid: Oid,
     pub name: TableName,
     pub kind: Kind,
-    /// Whether the search path finds it.
+    /// Whether the search path finds this relation.
     pub is_visible: bool,
-    /// Not so a partition of a table in its own schema, or a part of an extension.
-    pub is_users_own: bool,
+    /// False for a partition whose parent is in the same schema, and for a relation that belongs to
+    /// an extension.
+    pub is_standalone: bool,
     owner: Oid,
 }
 
-impl Named {
+impl RelationInfo {
     fn from_row(row: &Row) -> Result<Self, tokio_postgres::Error> {
         Ok(Self {
             oid: row.try_get("oid")?,
             name: table_name(row)?,
             kind: Kind::from_row(row)?,
             is_visible: row.try_get(4)?,
-            is_users_own: row.try_get(5)?,
+            is_standalone: row.try_get(5)?,
             owner: row.try_get("relowner")?,
         })
     }
 }
 
-/// The tables that a hook with this list is meant to watch, of those that exist.
-pub fn tables_on(list: &WatchList, names: &[Named]) -> BTreeSet<TableName> {
-    let may_be_added = |table: &&Named| {
-        table.kind.takes_triggers() && table.is_users_own && !list.excluded.contains(&table.name)
+/// The existing tables that a hook with this list is meant to watch.
+pub fn tables_watched_by(list: &WatchList, all_relations: &[RelationInfo]) -> BTreeSet<TableName> {
+    let may_be_added = |table: &&RelationInfo| {
+        table.kind.takes_triggers() && table.is_standalone && !list.excluded.contains(&table.name)
     };
-    let addable = || names.iter().filter(may_be_added);
-    // A tenant's schema has the same tables, which puts name without their schema.
+    let addable = || all_relations.iter().filter(may_be_added);
+    // Also watch tables with the same name and owner in other schemas. Each tenant's schema has the
+    // same tables, and puts name them without their schema.
     let in_schemas = addable().filter(|table| list.schemas.contains(&table.name.schema));
-    let kinds = BTreeSet::from_iter(in_schemas.map(|table| (&table.name.name, table.owner)));
-    let namesakes = addable().filter(|table| kinds.contains(&(&table.name.name, table.owner)));
-    let listed = names.iter().filter(|named| list.tables.contains(&named.name));
-    listed.chain(namesakes).map(|table| table.name.clone()).collect()
+    let names_and_owners =
+        BTreeSet::from_iter(in_schemas.map(|table| (&table.name.name, table.owner)));
+    let same_name_and_owner =
+        addable().filter(|table| names_and_owners.contains(&(&table.name.name, table.owner)));
+    let listed = all_relations.iter().filter(|relation| list.tables.contains(&relation.name));
+    listed.chain(same_name_and_owner).map(|table| table.name.clone()).collect()
 }
 
+/// A watched table, or a table through which a watched table can be written.
 pub struct Relation {
     pub name: TableName,
     pub kind: Kind,
     has_triggers: bool,
-    /// The schema of a function to give it triggers with, if we own the table. The function's owner
-    /// must own the table too, or a repair would let a stranger's code run as its writers.
+    /// The schema of the trigger function to use for a repair, if we own the table. The function's
+    /// owner must own the table too, or a repair would let another user's code run with the
+    /// privileges of the table's writers.
     pub repair_with: Option<String>,
     pub is_watched: bool,
     pub parents: Vec<Oid>,
@@ -181,8 +198,8 @@ impl Relation {
         Ok((row.try_get("oid")?, relation))
     }
 
-    /// Whether a trigger or its version shows every change to its rows.
-    pub fn is_heard(&self) -> bool {
+    /// Whether every change to its rows is detected, either by a trigger or through its version.
+    pub fn reports_changes(&self) -> bool {
         self.has_triggers || self.kind == Kind::MaterializedView
     }
 }
@@ -191,20 +208,20 @@ pub fn table_name(row: &Row) -> Result<TableName, tokio_postgres::Error> {
     Ok(TableName { schema: row.try_get("nspname")?, name: row.try_get("relname")? })
 }
 
-/// The queries, prepared.
-pub struct Surveyor {
+/// The prepared queries that read the catalog.
+pub struct Introspector {
     hooks: Statement,
-    names: Statement,
-    relations: Statement,
+    all_relations: Statement,
+    involved_relations: Statement,
     definitions: Statement,
 }
 
-impl Surveyor {
+impl Introspector {
     pub async fn new(client: &Client) -> Result<Self, FeedError> {
         Ok(Self {
             hooks: client.prepare(HOOKS).await?,
-            names: client.prepare(NAMES).await?,
-            relations: client.prepare(RELATIONS).await?,
+            all_relations: client.prepare(ALL_RELATIONS).await?,
+            involved_relations: client.prepare(INVOLVED_RELATIONS).await?,
             definitions: client.prepare(DEFINITIONS).await?,
         })
     }
@@ -217,52 +234,56 @@ impl Surveyor {
         client.query(&self.hooks, &[&FUNCTION]).await?.into_iter().map(hook).collect()
     }
 
-    pub async fn names(&self, client: &Client) -> Result<Vec<Named>, FeedError> {
-        let rows = client.query(&self.names, &[]).await?;
-        Ok(rows.iter().map(Named::from_row).collect::<Result<_, _>>()?)
+    pub async fn all_relations(&self, client: &Client) -> Result<Vec<RelationInfo>, FeedError> {
+        let rows = client.query(&self.all_relations, &[]).await?;
+        Ok(rows.iter().map(RelationInfo::from_row).collect::<Result<_, _>>()?)
     }
 
-    /// Each stands for one version of one view or function.
+    /// Returns a string for each view and function, which changes whenever its definition does.
     pub async fn definitions(&self, client: &Client) -> Result<BTreeSet<String>, FeedError> {
         let rows = client.query(&self.definitions, &[]).await?;
         Ok(rows.iter().map(|row| row.try_get(0)).collect::<Result<_, _>>()?)
     }
 
-    pub async fn survey(
+    pub async fn snapshot(
         &self,
         client: &Client,
-        names: Vec<Named>,
+        all_relations: Vec<RelationInfo>,
         watched: &BTreeSet<TableName>,
-    ) -> Result<Survey, FeedError> {
-        let watched = names.iter().filter(|named| watched.contains(&named.name));
-        let watched = Vec::from_iter(watched.map(|named| named.oid));
+    ) -> Result<SchemaSnapshot, FeedError> {
+        let watched = all_relations.iter().filter(|relation| watched.contains(&relation.name));
+        let watched = Vec::from_iter(watched.map(|relation| relation.oid));
         let rows = client
-            .query(&self.relations, &[&watched, &FUNCTION, &STATEMENT_TRIGGER, &REPLICA_TRIGGER])
+            .query(
+                &self.involved_relations,
+                &[&watched, &FUNCTION, &STATEMENT_TRIGGER, &REPLICA_TRIGGER],
+            )
             .await?;
-        Ok(Survey {
+        Ok(SchemaSnapshot {
             involved: rows.iter().map(Relation::from_row).collect::<Result<_, _>>()?,
-            names,
+            all_relations,
             excluded: BTreeSet::new(),
         })
     }
 }
 
+/// The relations and their triggers, as PostgreSQL's catalog showed them.
 #[derive(Default)]
-pub struct Survey {
+pub struct SchemaSnapshot {
     /// The watched tables, and every table through which their rows can be written.
     pub involved: BTreeMap<Oid, Relation>,
-    names: Vec<Named>,
+    all_relations: Vec<RelationInfo>,
     /// Tables that were left out on purpose.
     pub excluded: BTreeSet<TableName>,
 }
 
-impl Survey {
+impl SchemaSnapshot {
     pub fn relations(&self) -> impl Iterator<Item = &Relation> {
         self.involved.values()
     }
 
-    pub fn unwatched(&self) -> impl Iterator<Item = &Named> {
+    pub fn unwatched(&self) -> impl Iterator<Item = &RelationInfo> {
         let is_watched = |oid| self.involved.get(oid).is_some_and(|relation| relation.is_watched);
-        self.names.iter().filter(move |named| !is_watched(&named.oid))
+        self.all_relations.iter().filter(move |relation| !is_watched(&relation.oid))
     }
 }

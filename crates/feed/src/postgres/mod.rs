@@ -1,9 +1,28 @@
-//! PostgreSQL: triggers send a table's name with NOTIFY, which arrives in commit order and only
-//! once the commit is visible.
+//! Follows PostgreSQL through triggers that send the changed table's name with NOTIFY.
 //!
-//! A trigger can vanish without a word, with its table or alone, and a new table has none. So after
-//! any DDL a heartbeat also surveys the catalog, drops what differs, holds what has no trigger, and
-//! tries to add one.
+//! `epg-cache hook install` creates the triggers. Notifications arrive in commit order, and only
+//! once the commit is visible, so each one can invalidate its table straight away.
+//!
+//! A session keeps two connections: the *listener* receives notifications, and the *control*
+//! connection runs queries. A heartbeat sends a notification from the control connection and waits
+//! for the listener to receive it. By then the notifications of all earlier commits have arrived.
+//!
+//! Triggers do not report DDL. A trigger can also disappear silently, alone or with its table, and
+//! a new table has none. So after any DDL, a heartbeat reads PostgreSQL's catalog again. It
+//! invalidates the tables that have changed, holds those that lack their triggers, and tries to add
+//! the missing triggers.
+//!
+//! | module | job |
+//! |---|---|
+//! | `connect` | parses the URL, opens connections, and classifies the driver's errors |
+//! | `switchover` | finds the primary, and notices when the URL leads to a different one |
+//! | `server_role` | asks which server a connection has reached, and whether it accepts writes |
+//! | `ddl` | detects cheaply whether any definition may have changed |
+//! | `introspection` | reads the watched tables and their triggers from PostgreSQL's catalog |
+//! | `coverage` | works out from that what each write invalidates, and which tables to hold |
+//! | `repair` | adds missing triggers |
+//! | `sql` | generates the hook's SQL, and parses its list of watched tables |
+//! | `hook` | plans and applies `hook install` and `hook uninstall` |
 
 mod connect;
 mod coverage;
@@ -24,9 +43,9 @@ use tokio_postgres::{AsyncMessage, Client};
 pub(super) use self::connect::Settings;
 use self::{
     ddl::DdlDetector,
-    introspection::{Kind, Named, Survey, Surveyor},
-    repair::{QUIET, Repairs},
-    server_role::RoleQuery,
+    introspection::{Introspector, Kind, RelationInfo, SchemaSnapshot},
+    repair::{QUIET_PERIOD, Repairs},
+    server_role::ServerRoleQuery,
     switchover::Candidate,
 };
 use super::{
@@ -35,24 +54,27 @@ use super::{
     names::{Dialect, TableName},
 };
 
-/// How long a notification may take before the listener is asked whether it lives.
-const PROBE: Duration = Duration::from_millis(1500);
+/// How long to wait for a session's first notification before checking whether the listener's
+/// connection works.
+const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
 
 pub(super) struct Session {
     changes: Changes,
     _listener: Client,
-    /// Heartbeats come from a second connection: a pooler could hand one its own notification.
+    /// Heartbeats are sent from this second connection. A pooler could hand a connection its own
+    /// notification, even though it loses those of other connections.
     control: Client,
     settings: Arc<Settings>,
-    role: RoleQuery,
+    role_query: ServerRoleQuery,
     ddl: DdlDetector,
-    surveyor: Surveyor,
-    survey: Survey,
+    introspector: Introspector,
+    snapshot: SchemaSnapshot,
+    /// The versions of the views and functions when the snapshot was taken.
     definitions: BTreeSet<String>,
-    /// Nobody else knows its name, so nobody can fake a heartbeat.
+    /// The channel for heartbeats. Its name is random, so no other client can fake a heartbeat.
     channel: String,
-    sent: u64,
-    heard: watch::Receiver<u64>,
+    last_sent: u64,
+    last_received: watch::Receiver<u64>,
     repairs: Repairs,
 }
 
@@ -65,27 +87,33 @@ impl Source for Session {
         tasks: &mut JoinSet<FeedError>,
     ) -> Result<Self, FeedError> {
         let random = getrandom::u64().map_err(|error| FeedError::Transient(error.to_string()))?;
-        let (channel, (hear, mut heard)) = (format!("epg_cache_{random:x}"), watch::channel(0));
-        let (own_channel, reporter) = (channel.clone(), changes.clone());
+        let channel = format!("epg_cache_{random:x}");
+        let (received_sender, mut last_received) = watch::channel(0);
+        let (heartbeat_channel, listener_changes) = (channel.clone(), changes.clone());
         let on_message = move |message| match message {
-            AsyncMessage::Notification(it) if it.channel() == own_channel => {
-                hear.send_replace(it.payload().parse().unwrap_or(0));
+            AsyncMessage::Notification(notification)
+                if notification.channel() == heartbeat_channel =>
+            {
+                received_sender.send_replace(notification.payload().parse().unwrap_or(0));
             }
-            AsyncMessage::Notification(it) => report(&reporter, it.payload()),
+            AsyncMessage::Notification(notification) => {
+                invalidate_notified_table(&listener_changes, notification.payload())
+            }
             _ => {}
         };
         let Candidate { host, login, role, .. } = switchover::find_primary(settings).await?;
-        let listener = connect::drive(login, tasks, on_message)?;
-        let control = connect::drive(settings.log_in_to(host).await?, tasks, drop)?;
-        if connect::text(&control, "SELECT pg_is_in_recovery()").await? == "t" {
-            return Err(connect::standby());
+        let listener = connect::spawn_connection(login, tasks, on_message)?;
+        let control = connect::spawn_connection(settings.log_in_to(host).await?, tasks, drop)?;
+        if connect::query_text(&control, "SELECT pg_is_in_recovery()").await? == "t" {
+            return Err(connect::standby_error());
         }
         listener.batch_execute(&format!("LISTEN {}; LISTEN {channel}", sql::CHANNEL)).await?;
-        control.batch_execute(&notify(&channel, 1)).await?;
-        if time::timeout(PROBE, heard.changed()).await.is_err() {
-            // A server sends what is pending before it answers. Had it been only slow, it is here now.
+        control.batch_execute(&heartbeat_sql(&channel, 1)).await?;
+        if time::timeout(PROBE_TIMEOUT, last_received.changed()).await.is_err() {
+            // The server sends pending notifications before it answers a query. So if the
+            // notification was only slow, it has arrived when this query returns.
             listener.batch_execute("SELECT 1").await?;
-            return Err(if *heard.borrow() == 0 {
+            return Err(if *last_received.borrow() == 0 {
                 let reason = "notifications do not arrive, as behind PgBouncer in transaction mode; \
                     connect directly, or in session mode";
                 FeedError::Config(reason.into())
@@ -93,7 +121,8 @@ impl Source for Session {
                 FeedError::Transient("notifications arrive late".into())
             });
         }
-        // After the probe, since a pooler would leave these on other clients' connections.
+        // These are set only after the probe has passed, since a pooler in transaction mode would
+        // leave them on connections that other clients use.
         let options = "SET lock_timeout = 0; SET statement_timeout = '5s'; SET jit = off; SET synchronous_commit = local";
         control.batch_execute(options).await?;
         listener.batch_execute("SET idle_session_timeout = 0").await?;
@@ -102,73 +131,80 @@ impl Source for Session {
             changes,
             _listener: listener,
             settings: settings.clone(),
-            role: RoleQuery::new(&control).await?,
+            role_query: ServerRoleQuery::new(&control).await?,
             ddl: DdlDetector::new(&control).await?,
-            surveyor: Surveyor::new(&control).await?,
-            survey: Survey::default(),
+            introspector: Introspector::new(&control).await?,
+            snapshot: SchemaSnapshot::default(),
             definitions: BTreeSet::new(),
             control,
             channel,
-            sent: 1,
-            heard,
+            last_sent: 1,
+            last_received,
             repairs: Repairs::default(),
         })
     }
 
     async fn heartbeat(&mut self) -> Result<Option<String>, FeedError> {
-        let checks = try_join(self.role.ask(&self.control), self.ddl.has_changed(&self.control));
+        let checks =
+            try_join(self.role_query.run(&self.control), self.ddl.has_changed(&self.control));
         let (role, has_changed) = checks.await?;
         switchover::check(role, &self.settings).await?;
         if has_changed {
-            self.survey().await?;
+            self.reload_schema().await?;
         }
-        if self.repairs.begin_round(&self.survey) {
+        if self.repairs.begin_round(&self.snapshot) {
             if has_changed {
-                time::sleep(QUIET).await;
+                time::sleep(QUIET_PERIOD).await;
             }
-            let is_quiet = !self.survey_if_changed().await?;
-            self.repairs.run(&self.control, &self.survey, is_quiet).await;
-            self.survey_if_changed().await?;
+            let is_quiet = !self.reload_schema_if_changed().await?;
+            self.repairs.run(&self.control, &self.snapshot, is_quiet).await;
+            self.reload_schema_if_changed().await?;
         }
-        self.sent += 1;
-        self.control.batch_execute(&notify(&self.channel, self.sent)).await?;
-        let heard = self.heard.wait_for(|&number| number == self.sent).await;
-        heard.map_err(|_| connect::closed())?;
-        Ok(self.survey.problem(self.repairs.failure.as_ref()))
+        self.last_sent += 1;
+        self.control.batch_execute(&heartbeat_sql(&self.channel, self.last_sent)).await?;
+        let arrived = self.last_received.wait_for(|&number| number == self.last_sent).await;
+        arrived.map_err(|_| connect::closed_error())?;
+        Ok(self.snapshot.problem(self.repairs.last_error.as_ref()))
     }
 }
 
 impl Session {
-    async fn survey_if_changed(&mut self) -> Result<bool, FeedError> {
+    async fn reload_schema_if_changed(&mut self) -> Result<bool, FeedError> {
         let has_changed = self.ddl.has_changed(&self.control).await?;
         if has_changed {
-            self.survey().await?;
+            self.reload_schema().await?;
         }
         Ok(has_changed)
     }
 
-    /// Looks at the catalog, and makes the cache agree with it.
-    async fn survey(&mut self) -> Result<(), FeedError> {
-        let (client, surveyor) = (&self.control, &self.surveyor);
+    /// Reads PostgreSQL's catalog, and updates the cache's holds and catalog to match.
+    async fn reload_schema(&mut self) -> Result<(), FeedError> {
+        let (client, introspector) = (&self.control, &self.introspector);
         let read = async {
-            let (hooks, names) = (surveyor.hooks(client).await?, surveyor.names(client).await?);
+            let (hooks, all_relations) =
+                (introspector.hooks(client).await?, introspector.all_relations(client).await?);
             let mut watched = BTreeSet::from_iter(
-                hooks.iter().flat_map(|hook| introspection::tables_on(&hook.list, &names)),
+                hooks
+                    .iter()
+                    .flat_map(|hook| introspection::tables_watched_by(&hook.list, &all_relations)),
             );
-            let is_materialized = |named: &&Named| named.kind == Kind::MaterializedView;
-            watched.extend(names.iter().filter(is_materialized).map(|view| view.name.clone()));
-            let mut survey = surveyor.survey(client, names, &watched).await?;
-            survey.excluded = hooks.into_iter().flat_map(|hook| hook.list.excluded).collect();
-            Ok((survey, surveyor.definitions(client).await?))
+            let is_materialized =
+                |relation: &&RelationInfo| relation.kind == Kind::MaterializedView;
+            watched
+                .extend(all_relations.iter().filter(is_materialized).map(|view| view.name.clone()));
+            let mut snapshot = introspector.snapshot(client, all_relations, &watched).await?;
+            snapshot.excluded = hooks.into_iter().flat_map(|hook| hook.list.excluded).collect();
+            Ok((snapshot, introspector.definitions(client).await?))
         };
         let definitions;
-        (self.survey, definitions) = self.ddl.take_baseline_with(client, read).await?;
-        let (catalog, held) = self.survey.to_catalog();
+        (self.snapshot, definitions) = self.ddl.take_baseline_with(client, read).await?;
+        let (catalog, held) = self.snapshot.to_catalog();
         // The hold comes first: a table that is new to the catalog may be one without a trigger.
         self.changes.hold(&held);
         self.changes.publish(catalog);
 
-        // An entry does not say which views and functions it went through.
+        // An entry does not record which views and functions its query used, so a change to any of
+        // them invalidates all tables.
         if !self.definitions.is_subset(&definitions) {
             self.changes.invalidate(&Extent::All);
         }
@@ -177,14 +213,15 @@ impl Session {
     }
 }
 
-/// Its commit need not wait for the disk or a standby.
-fn notify(channel: &str, number: u64) -> String {
+/// The SQL that sends a heartbeat. Its commit need not wait for the disk or a standby.
+fn heartbeat_sql(channel: &str, number: u64) -> String {
     format!("SET LOCAL synchronous_commit = off; NOTIFY {channel}, '{number}'")
 }
 
-/// Anyone may send a payload, and all that it can do is drop entries. One that names no table of
-/// the catalog is passed over: if the catalog is behind, the next survey drops that table.
-fn report(changes: &Changes, payload: &str) {
+/// Invalidates the tables that a notification affects. Any client may send one, which is safe
+/// because it can only drop entries. A payload that names no table of our catalog is ignored: if
+/// the catalog is out of date, the next reload invalidates that table.
+fn invalidate_notified_table(changes: &Changes, payload: &str) {
     if let (Some(catalog), Some((Some(schema), name))) =
         (changes.catalog(), Dialect::Postgres.parse(payload))
     {

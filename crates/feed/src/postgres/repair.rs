@@ -1,61 +1,70 @@
-//! Gives watched tables the triggers that they lack, without getting in the application's way.
+//! Adds the triggers that watched tables lack, while disturbing the application as little as
+//! possible.
+//!
+//! Repairs run in short rounds, at most one a second. They wait for a pause in a migration, and do
+//! not run at all while `pg_restore` does.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
 use tokio_postgres::{Client, error::SqlState};
 
-use super::{connect, introspection::Survey, sql};
+use super::{connect, introspection::SchemaSnapshot, sql};
 use crate::FeedError;
 
-const BETWEEN_ROUNDS: Duration = Duration::from_secs(1);
-/// A repair waits for a table's writers, and those that come later wait behind it.
-const ROUND: Duration = Duration::from_millis(50);
-/// A `GRANT` fails if it meets a repair, so a migration should have been quiet for this long...
-pub const QUIET: Duration = Duration::from_millis(100);
-/// ...unless it has not been for so many rounds.
-const MAX_PUT_OFF_ROUNDS: u32 = 30;
+const ROUND_INTERVAL: Duration = Duration::from_secs(1);
+/// The lock timeout of one repair, and the time after which a round starts no further repair. It is
+/// short because a repair waits for a table's writers, and later writers queue behind it.
+const ROUND_TIME_LIMIT: Duration = Duration::from_millis(50);
+/// A `GRANT` fails if it runs at the same time as a repair. So repairs are postponed until there
+/// has been no DDL for this long.
+pub const QUIET_PERIOD: Duration = Duration::from_millis(100);
+/// After this many postponed rounds, repairs run even if the DDL has not paused.
+const MAX_POSTPONED_ROUNDS: u32 = 30;
 
-/// A restore creates the triggers last, and fails if they are there already.
+/// `pg_restore` creates the triggers last, and fails if they already exist.
 const IS_BEING_RESTORED: &str = "SELECT EXISTS (
     SELECT FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'pg_restore')";
 
 #[derive(Default)]
 pub struct Repairs {
     last_round: Option<Instant>,
-    put_off_rounds: u32,
+    postponed_rounds: u32,
     attempts: usize,
-    /// Of the last attempt, unless that only met a lock.
-    pub failure: Option<FeedError>,
+    /// The error of the last attempt. A lock timeout does not count as an error.
+    pub last_error: Option<FeedError>,
 }
 
 impl Repairs {
-    /// Whether a round is due. If so, it counts as begun.
-    pub fn begin_round(&mut self, survey: &Survey) -> bool {
-        let is_due = survey.repairable().next().is_some()
-            && self.last_round.is_none_or(|last| last.elapsed() >= BETWEEN_ROUNDS);
+    /// Returns whether a round is due and, if so, records that it has begun.
+    pub fn begin_round(&mut self, snapshot: &SchemaSnapshot) -> bool {
+        let is_due = snapshot.repairable().next().is_some()
+            && self.last_round.is_none_or(|last| last.elapsed() >= ROUND_INTERVAL);
         if is_due {
             self.last_round = Some(Instant::now());
         }
         is_due
     }
 
-    pub async fn run(&mut self, client: &Client, survey: &Survey, is_quiet: bool) {
-        self.put_off_rounds = if is_quiet { 0 } else { self.put_off_rounds + 1 };
-        if (1..=MAX_PUT_OFF_ROUNDS).contains(&self.put_off_rounds)
-            || connect::text(client, IS_BEING_RESTORED).await.as_deref() != Ok("f")
+    /// Runs one round. `is_quiet` says that no recent DDL has been seen.
+    pub async fn run(&mut self, client: &Client, snapshot: &SchemaSnapshot, is_quiet: bool) {
+        self.postponed_rounds = if is_quiet { 0 } else { self.postponed_rounds + 1 };
+        if (1..=MAX_POSTPONED_ROUNDS).contains(&self.postponed_rounds)
+            || connect::query_text(client, IS_BEING_RESTORED).await.as_deref() != Ok("f")
         {
             return;
         }
-        let (broken, start) = (Vec::from_iter(survey.repairable()), Instant::now());
-        // In turn, so that a table which stays locked does not use up every round.
-        let in_turn = broken.iter().cycle().skip(self.attempts % broken.len().max(1));
-        for &(table, schema) in in_turn.take(broken.len()) {
+        let (tables, start) = (Vec::from_iter(snapshot.repairable()), Instant::now());
+        // Start where the last round stopped, so that a table which stays locked does not use up
+        // every round.
+        let round_robin = tables.iter().cycle().skip(self.attempts % tables.len().max(1));
+        for &(table, schema) in round_robin.take(tables.len()) {
             self.attempts += 1;
-            // A trigger that is made while its function is being dropped would fail every write.
+            // The advisory lock excludes the `hook` commands. A trigger that is created while its
+            // function is being dropped would make every write fail.
             let statements = format!(
                 "SET LOCAL lock_timeout = {}; SELECT pg_advisory_xact_lock_shared({}); {}",
-                ROUND.as_millis(),
+                ROUND_TIME_LIMIT.as_millis(),
                 sql::HOOK_LOCK,
                 sql::create_triggers(table, schema)
             );
@@ -65,8 +74,8 @@ impl Repairs {
             }
             let error =
                 outcome.err().filter(|error| error.code() != Some(&SqlState::LOCK_NOT_AVAILABLE));
-            self.failure = error.map(FeedError::from);
-            if start.elapsed() > ROUND {
+            self.last_error = error.map(FeedError::from);
+            if start.elapsed() > ROUND_TIME_LIMIT {
                 break;
             }
         }

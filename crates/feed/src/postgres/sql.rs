@@ -1,7 +1,8 @@
-//! What the hook consists of in the database: one function, and two triggers on each table.
+//! Generates the SQL of the hook: one function, and two triggers on each table.
 //!
-//! The function's comment lists the watched tables and schemas by name. So the list outlives a table that is
-//! swapped or made anew, any user can read it, and it goes with the function.
+//! The function's comment lists the watched tables and schemas by name. Stored there, the list
+//! survives when a table is swapped or recreated, any user can read it, and it is removed together
+//! with the function.
 
 use std::collections::BTreeSet;
 
@@ -22,17 +23,18 @@ pub const HOOK_LOCK: &str = "hashtext('epg-cache hook')";
 #[derive(Clone, Default)]
 pub struct WatchList {
     pub tables: BTreeSet<TableName>,
-    /// All tables of these are watched, later ones too...
+    /// Every table in these schemas is watched, including tables that are created later.
     pub schemas: BTreeSet<String>,
-    /// ...but for these.
+    /// Tables that are not watched, even though `schemas` covers them.
     pub excluded: BTreeSet<TableName>,
 }
 
-/// The comment. Users' databases hold it, so every later version must read it. The first release
-/// reads only `watched`, so that goes on listing the tables of whole schemas too.
+/// The JSON in the function's comment. It is stored in users' databases, so every later version
+/// must be able to read it. The first release reads only `watched`, so that field also lists the
+/// tables of schemas that are watched as a whole.
 #[derive(Serialize, Deserialize)]
 struct Comment {
-    /// Schema and name.
+    /// Pairs of a schema and a table name.
     watched: Vec<(String, String)>,
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     schemas: BTreeSet<String>,
@@ -77,8 +79,10 @@ pub fn write_list(schema: &str, WatchList { tables, schemas, excluded }: &WatchL
     format!("COMMENT ON FUNCTION {} IS {};\n", function(schema), escape_literal(&comment))
 }
 
-/// The first fires once for a statement, whatever the writer's replication role. A logical
-/// subscriber fires only row triggers, so the second is one, which other writers never run.
+/// Creates a table's two triggers. The statement trigger fires once for each statement, whatever
+/// the writer's replication role. A logical subscriber fires only row triggers, so the second is a
+/// row trigger, which is enabled only for the replica role and so does not run for ordinary
+/// writers.
 pub fn create_triggers(
     Relation { name: table, kind, .. }: &Relation,
     function_schema: &str,
@@ -101,11 +105,11 @@ ALTER TABLE ONLY {table} ENABLE {when} TRIGGER {name};\n"
 
 pub fn drop_triggers(table: &TableName) -> String {
     [STATEMENT_TRIGGER, REPLICA_TRIGGER]
-        .map(|it| format!("DROP TRIGGER IF EXISTS {it} ON {};\n", quoted(table)))
+        .map(|trigger| format!("DROP TRIGGER IF EXISTS {trigger} ON {};\n", quoted(table)))
         .concat()
 }
 
-/// Its triggers go with it, even those on tables that have since been renamed.
+/// Drops the function and all of its triggers, even those on tables that have since been renamed.
 pub fn drop_function(schema: &str) -> String {
     format!("DROP FUNCTION IF EXISTS {} CASCADE;\n", function(schema))
 }
