@@ -1,8 +1,10 @@
-//! Makes sure that the files which a commit changes are the ones that the daemon sees.
+//! Checks that the files which a commit changes are the ones that the daemon polls.
 //!
-//! SQLite keeps its log and index beside the name by which the file was opened. A file that is mounted
-//! alone, or has a second hard link, has another name. That does no harm with a rollback journal,
-//! unless the other name is given to a new file.
+//! SQLite keeps its log and index beside the path by which the database was opened. A file that is
+//! mounted without its folder, or that has a second hard link, also has another path: an alias. In
+//! WAL mode, writers that use the alias have a log and an index that the daemon cannot see. With a
+//! rollback journal an alias does no harm, unless a new file replaces the database at the alias's
+//! path.
 
 use std::{
     fs::{self, File},
@@ -15,17 +17,17 @@ use parking_lot::Mutex;
 use rustix::process::{Flock, FlockType, fcntl_getlk};
 
 use super::{
-    files::{State, beside},
+    files::{State, with_suffix},
     mounts::{self, Origin},
 };
 
-/// Where the file's header has the version that a reader needs, and its value in WAL mode.
-const READ_VERSION_AT: u64 = 19;
+/// The offset of the read version in the database's header, and the value that it has in WAL mode.
+const READ_VERSION_OFFSET: u64 = 19;
 const WAL_VERSION: u8 = 2;
 
 /// Why a commit could go unseen.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub enum Blindness {
+pub enum AliasProblem {
     #[error(
         "only the file is mounted, so its -wal and -shm files are out of sight; mount its folder"
     )]
@@ -34,7 +36,8 @@ pub enum Blindness {
         "only the file is mounted, and it has been replaced or moved outside; mount its folder"
     )]
     Replaced,
-    /// For a moment, a connection that is opening or closing looks the same.
+    /// A connection that is opening or closing briefly looks the same, so the caller checks several
+    /// times.
     #[error(
         "it is in use under another hard link, whose -wal and -shm files are out of sight; name the \
          path that the backends open"
@@ -43,50 +46,57 @@ pub enum Blindness {
 }
 
 #[derive(Default)]
-pub struct Sight {
-    /// The mounted file, its inode, and where it was when it was first seen.
+pub struct AliasChecker {
+    /// The mounted file's path and inode, and its origin when it was first seen.
     first_seen: Mutex<Option<((PathBuf, u64), Origin)>>,
 }
 
-impl Sight {
-    /// It opens and closes the file, so the daemon must have no connection to it.
-    pub fn check(&self, state: &State) -> io::Result<Option<Blindness>> {
+impl AliasChecker {
+    /// Returns the problem, if there is one. The daemon must have no connection to the database
+    /// open, because this opens and closes the file, which would release that connection's locks.
+    pub fn check(&self, state: &State) -> io::Result<Option<AliasProblem>> {
         let (path, metadata) = (&state.path, fs::metadata(&state.path)?);
         if mounts::is_mount_point(path)
-            && let Some(blindness) = self.check_mount(path, metadata.ino())?
+            && let Some(problem) = self.check_mount(path, metadata.ino())?
         {
-            return Ok(Some(blindness));
+            return Ok(Some(problem));
         }
         // A link that nobody uses, such as a backup's, does no harm.
-        if metadata.nlink() == 1 || state.is_index_live {
+        if metadata.nlink() == 1 || state.is_index_in_use {
             return Ok(None);
         }
-        // Each connection in WAL mode keeps a lock on the file. An exclusive one has no index.
+        // Each connection in WAL mode keeps a lock on the main file, and nobody is using the index
+        // at our path. So a read lock belongs to a connection under another link. A connection in
+        // exclusive mode has a write lock and no index, so it is under another link only if our
+        // path has no log.
         let file = File::open(path)?;
-        let is_elsewhere = fcntl_getlk(&file, &Flock::from(FlockType::WriteLock))?
-            .is_some_and(|lock| lock.typ == FlockType::ReadLock || !beside(path, "-wal").exists());
-        Ok((is_elsewhere && is_in_wal_mode(&file)).then_some(Blindness::OtherLink))
+        let is_open_elsewhere = fcntl_getlk(&file, &Flock::from(FlockType::WriteLock))?
+            .is_some_and(|lock| {
+                lock.typ == FlockType::ReadLock || !with_suffix(path, "-wal").exists()
+            });
+        Ok((is_open_elsewhere && is_in_wal_mode(&file)).then_some(AliasProblem::OtherLink))
     }
 
-    fn check_mount(&self, path: &Path, inode: u64) -> io::Result<Option<Blindness>> {
+    fn check_mount(&self, path: &Path, inode: u64) -> io::Result<Option<AliasProblem>> {
         let (origin, file) = (mounts::origin(path)?, (path.to_owned(), inode));
         let mut first_seen = self.first_seen.lock();
         first_seen.take_if(|(seen, _)| *seen != file);
         if origin.is_deleted() || first_seen.get_or_insert((file, origin.clone())).1 != origin {
-            return Ok(Some(Blindness::Replaced));
+            return Ok(Some(AliasProblem::Replaced));
         }
-        // The folder may be the file's own after all, or the other two may be mounted as well.
+        // The log and the index may still be visible: the folder may be the file's real one, or
+        // they may be mounted as well.
         for suffix in ["-wal", "-shm"] {
-            if mounts::origin(&beside(path, suffix))? != origin.with_suffix(suffix) {
-                return Ok(is_in_wal_mode(&File::open(path)?).then_some(Blindness::MountedAlone));
+            if mounts::origin(&with_suffix(path, suffix))? != origin.with_suffix(suffix) {
+                return Ok(is_in_wal_mode(&File::open(path)?).then_some(AliasProblem::MountedAlone));
             }
         }
         Ok(None)
     }
 }
 
-/// An empty file is not.
+/// Returns false for an empty file.
 fn is_in_wal_mode(file: &File) -> bool {
     let mut version = [0];
-    file.read_exact_at(&mut version, READ_VERSION_AT).is_ok() && version == [WAL_VERSION]
+    file.read_exact_at(&mut version, READ_VERSION_OFFSET).is_ok() && version == [WAL_VERSION]
 }

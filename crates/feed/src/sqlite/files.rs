@@ -1,9 +1,9 @@
-//! The state of a database's files, from which a commit can be told.
+//! Reads the state of a database's files. Every commit changes that state:
 //!
-//! - With a rollback journal a commit writes the main file, while no reader can get in.
-//! - In WAL mode it becomes visible by changing the header of the index, the `-shm` file. If the log
-//!   has been folded in and removed before the next look, the main file has changed.
-//! - A writer that has the database locked for itself keeps no index, and changes only the log.
+//! - With a rollback journal, a commit writes the main file while readers are locked out.
+//! - In WAL mode, a commit becomes visible by changing the header of the log's index, the `-shm`
+//!   file. If the log is checkpointed and removed before the next poll, the main file has changed.
+//! - A writer in exclusive locking mode keeps no index file, and changes only the log.
 
 use std::{
     fs::{self, File, Metadata},
@@ -17,18 +17,20 @@ use std::{
 use parking_lot::Mutex;
 use rustix::process::{Flock, FlockType, fcntl_getlk};
 
-use super::aliases::Sight;
+use super::aliases::AliasChecker;
 
-/// File times advance in ticks of up to 10 ms, or of seconds on old file systems. Within a tick of
-/// the last write, another could leave them the same.
-pub const FINE_TICK: Duration = Duration::from_millis(12);
-const COARSE_TICK: Duration = Duration::from_secs(2);
-/// Where the index has the log's last committed frame, the size, its checksum and the salts.
-const COMMIT_AT: u64 = 16;
+/// File timestamps advance in steps of up to 10 ms, or of seconds on old file systems. A write
+/// within one step of the previous write can leave them the same.
+pub const FINE_RESOLUTION: Duration = Duration::from_millis(12);
+const COARSE_RESOLUTION: Duration = Duration::from_secs(2);
+/// The part of the index's header that each commit changes: the number of the log's last committed
+/// frame, the database's size, that frame's checksum and the salts.
+const COMMIT_OFFSET: u64 = 16;
 const COMMIT_BYTES: usize = 24;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 struct FileState {
+    /// The device and the inode.
     identity: (u64, u64),
     bytes: u64,
     seconds: i64,
@@ -36,12 +38,13 @@ struct FileState {
 }
 
 impl FileState {
-    /// By the time of its last change, which `cp -p` cannot set back.
+    /// Uses the ctime, because `cp -p` can set the mtime back.
     fn of_main(file: &Metadata) -> Self {
         Self { seconds: file.ctime(), nanoseconds: file.ctime_nsec(), ..Self::of_log(file) }
     }
 
-    /// By the time of its last write, since a reader that runs as root sets its owner.
+    /// Uses the mtime, because a reader that runs as root sets the log's owner, which changes the
+    /// ctime.
     fn of_log(file: &Metadata) -> Self {
         Self {
             identity: identity(file),
@@ -54,7 +57,7 @@ impl FileState {
     fn is_recent(&self, now: SystemTime) -> bool {
         let now = now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
         let age = now.abs_diff(Duration::new(self.seconds.unsigned_abs(), self.nanoseconds as u32));
-        age < if self.nanoseconds == 0 { COARSE_TICK } else { FINE_TICK }
+        age < if self.nanoseconds == 0 { COARSE_RESOLUTION } else { FINE_RESOLUTION }
     }
 }
 
@@ -62,23 +65,27 @@ fn identity(file: &Metadata) -> (u64, u64) {
     (file.dev(), file.ino())
 }
 
-/// The name of a database's log or index.
-pub fn beside(path: &Path, suffix: &str) -> PathBuf {
+/// The path of a database's log (`-wal`) or index (`-shm`).
+pub fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
     [path.as_os_str(), suffix.as_ref()].join("".as_ref()).into()
 }
 
-/// An empty log is the same as none, since readers alone make and remove those.
+/// The state of all three files. An empty log counts as no log, since even readers create and
+/// remove empty logs.
 #[derive(Debug, Clone)]
 pub struct State {
-    /// With links resolved, as SQLite does before it names the log.
+    /// The main file's path with symbolic links resolved, as SQLite resolves them before it names
+    /// the log.
     pub path: PathBuf,
     main: FileState,
     log: Option<FileState>,
     commit: Option<[u8; COMMIT_BYTES]>,
-    /// Whether another process is using the index. Then writes to the log alone are uncommitted.
-    pub is_index_live: bool,
-    /// Closing any descriptor of a file drops all the process's locks on it, SQLite's too. So
-    /// whoever has a connection open keeps a state, and with it this.
+    /// Whether another process is using the index. If so, a write that changes only the log is not
+    /// yet committed.
+    pub is_index_in_use: bool,
+    /// Keeps the index file open. Closing any descriptor of a file releases all of the process's
+    /// locks on it, including SQLite's. So code that has a connection open must keep a `State` for
+    /// as long.
     _index: Option<Arc<File>>,
 }
 
@@ -87,47 +94,50 @@ impl State {
         self.log.is_some()
     }
 
-    pub fn is_as_in(&self, earlier: &Self) -> bool {
+    pub fn is_unchanged_since(&self, earlier: &Self) -> bool {
         (&self.path, self.main, self.commit) == (&earlier.path, earlier.main, earlier.commit)
-            && (self.is_index_live || self.log == earlier.log)
+            && (self.is_index_in_use || self.log == earlier.log)
     }
 
     /// Whether another commit at this time could leave the state the same.
     pub fn is_recent(&self, now: SystemTime) -> bool {
         self.main.is_recent(now)
-            || !self.is_index_live && self.log.is_some_and(|it| it.is_recent(now))
+            || !self.is_index_in_use && self.log.is_some_and(|log| log.is_recent(now))
     }
 }
 
-/// Outlives the sessions, so that there is never a second descriptor of one index.
+/// A database's files. This outlives the sessions, so that the process never opens a second
+/// descriptor for the same index.
 pub struct Files {
     path: PathBuf,
     index: Mutex<Option<Arc<File>>>,
-    pub(super) sight: Sight,
+    pub(super) alias_checker: AliasChecker,
 }
 
 impl Files {
     pub fn new(path: PathBuf) -> Arc<Self> {
-        Arc::new(Self { path, index: Mutex::new(None), sight: Sight::default() })
+        Arc::new(Self { path, index: Mutex::new(None), alias_checker: AliasChecker::default() })
     }
 
     pub fn state(&self) -> io::Result<State> {
         let path = fs::canonicalize(&self.path)?;
-        let (index, mut commit) = (self.open_index(beside(&path, "-shm"))?, [0; COMMIT_BYTES]);
-        let is_read =
-            index.as_ref().is_some_and(|it| it.read_exact_at(&mut commit, COMMIT_AT).is_ok());
+        let (index, mut commit) = (self.open_index(with_suffix(&path, "-shm"))?, [0; COMMIT_BYTES]);
+        let has_read_header = index
+            .as_ref()
+            .is_some_and(|file| file.read_exact_at(&mut commit, COMMIT_OFFSET).is_ok());
         let is_locked = |file: &File| {
-            fcntl_getlk(file, &Flock::from(FlockType::WriteLock)).is_ok_and(|it| it.is_some())
+            fcntl_getlk(file, &Flock::from(FlockType::WriteLock)).is_ok_and(|lock| lock.is_some())
         };
         Ok(State {
-            commit: (is_read && commit[..4] != [0; 4]).then_some(commit),
-            is_index_live: is_read && index.as_deref().is_some_and(is_locked),
-            log: fs::metadata(beside(&path, "-wal"))
+            commit: (has_read_header && commit[..4] != [0; 4]).then_some(commit),
+            is_index_in_use: has_read_header && index.as_deref().is_some_and(is_locked),
+            log: fs::metadata(with_suffix(&path, "-wal"))
                 .ok()
-                .filter(|it| it.len() > 0)
+                .filter(|log| log.len() > 0)
                 .as_ref()
                 .map(FileState::of_log),
-            // After the log: a commit that has left it is in the main file by then.
+            // Read after the log, so that a commit which a checkpoint has removed from the log is
+            // seen in the main file.
             main: FileState::of_main(&fs::metadata(&path)?),
             path,
             _index: index,
