@@ -8,7 +8,7 @@ use http::{StatusCode, header, request::Parts};
 use prometheus::TEXT_FORMAT;
 use tokio::time;
 
-use super::{edge::Edge, meters::Source};
+use super::{cache::Edge, metrics::Source};
 
 /// With no file of tokens, an admin is whoever reaches a port that is open to this host alone, and
 /// not through another proxy.

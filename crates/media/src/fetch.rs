@@ -10,11 +10,11 @@ use tokio::{
 };
 
 use super::{
-    edge::Edge,
+    cache::Edge,
     fetcher::Tap,
     file::File,
-    flight::{Flight, Progress},
     http::{Ask, Extent, Head},
+    in_flight::{Flight, Progress},
     origin::Failure,
 };
 

@@ -15,9 +15,9 @@ use parking_lot::Mutex;
 
 use super::{
     CHUNK_BYTES,
-    flight::Flight,
     formats::{Container, Playlist, Segment},
     http::{Ask, Head},
+    in_flight::Flight,
     policy::{Stretch, Title, TitleId},
 };
 

@@ -15,22 +15,22 @@
 //! | `http`, `formats`, `policy` | the rules of HTTP, of playlists and containers, and of what to keep |
 
 mod admin;
-mod ahead;
+mod cache;
 mod catalog;
-mod chunks;
 mod disk;
-mod edge;
 mod fetch;
 mod fetcher;
 mod file;
-mod flight;
 mod formats;
 mod http;
+mod in_flight;
 mod lookup;
-mod meters;
+mod metrics;
 mod origin;
 mod playlists;
 pub mod policy;
+mod prefetch;
+mod reader;
 mod respond;
 mod server;
 mod settings;

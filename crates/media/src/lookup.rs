@@ -14,13 +14,13 @@ use tokio::time;
 
 use super::{
     CHUNK_BYTES,
-    edge::Edge,
+    cache::Edge,
     fetch,
     fetcher::Tap,
     file::{File, FileId, Inline, MAX_FILE_BYTES},
-    flight::Flight,
     formats::Listing,
     http::{Ask, Extent, Head, without_query},
+    in_flight::Flight,
     origin::{Answer, Failure},
 };
 

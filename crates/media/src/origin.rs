@@ -24,7 +24,7 @@ use tokio::time;
 
 use super::{
     http::Ask,
-    meters::{Counter, Meters},
+    metrics::{Counter, Meters},
 };
 use crate::OriginUrl;
 

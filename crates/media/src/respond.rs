@@ -16,15 +16,15 @@ use headers::{AcceptRanges, ContentLength, ContentRange, HeaderMapExt};
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header, request::Parts};
 
 use super::{
-    ahead,
-    chunks::Reader,
-    edge::Edge,
+    cache::Edge,
     file::File,
-    flight::Flight,
     http::{Ask, VIA, Verdict, first_wanted_byte, is_plain, judge, strip_hop_by_hop},
+    in_flight::Flight,
     lookup::{self, Found},
-    meters::Source,
+    metrics::Source,
     origin::{Answer, Failure},
+    prefetch,
+    reader::Reader,
 };
 
 /// A file that changes this often before the first byte is passed through.
@@ -180,7 +180,7 @@ impl Viewer {
             (self.reader.chunk(), &self.reader);
         if self.announced.replace(chunk) != Some(chunk) {
             edge.watch(file, *start..file.bytes_of(chunk).end.min(*end));
-            ahead::follow(edge, file, chunk, ask);
+            prefetch::follow(edge, file, chunk, ask);
         }
         let (piece, source) = self.reader.read().await?;
         self.reader.edge.meters.sent_bytes(source).add(piece.len());

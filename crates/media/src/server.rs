@@ -28,11 +28,11 @@ use tokio_io_timeout::TimeoutWriter;
 
 use super::{
     DiskSettings, Settings, admin,
+    cache::Edge,
     catalog::Catalog,
     disk::{self, Disk, FolderError},
-    edge::Edge,
     fetcher::Fetcher,
-    meters::Meters,
+    metrics::Meters,
     origin::Origin,
     policy::Memory,
     respond::respond,

@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 
 use super::{
     folder::{CHECKSUM_BYTES, MAX_HEAD_BYTES},
-    grants::Grants,
+    quotas::Grants,
     records::HeadRecord,
 };
 use crate::{

@@ -6,11 +6,11 @@
 //! | `index`, `adoption` | what it holds, and what it held before a restart |
 //! | `writer`, `folder`, `records` | the files, and their format |
 
-mod adoption;
 mod folder;
-mod grants;
 mod index;
+mod quotas;
 mod records;
+mod recovery;
 mod writer;
 
 use std::{
@@ -29,14 +29,14 @@ use epg_cache_net::Warnings;
 use parking_lot::Mutex;
 use tokio::{sync::oneshot, task};
 
-pub use self::{folder::FolderError, grants::Need};
+pub use self::{folder::FolderError, quotas::Need};
 use self::{
     folder::{Folder, MAX_COUNTS_BYTES, Name},
-    grants::Grants,
     index::{Index, Job},
+    quotas::Grants,
     records::CountsRecord,
 };
-use super::{file::File, meters::Counter, policy::TitleId};
+use super::{file::File, metrics::Counter, policy::TitleId};
 
 /// Of the disk, for the counts and their next copy.
 const COUNTS_DIVISOR: u64 = 100;
@@ -103,7 +103,7 @@ impl Disk {
             settings.origin.into(),
             jobs,
         );
-        let files = adoption::adopt(&folder, &mut index, settings, bandwidth, &wholes)?;
+        let files = recovery::adopt(&folder, &mut index, settings, bandwidth, &wholes)?;
         let shared = Arc::new(Shared { folder, index: Mutex::new(index), errors, warnings });
         let own = shared.clone();
         thread::Builder::new().name("disk".into()).spawn(move || writer::run(&own, &queue))?;

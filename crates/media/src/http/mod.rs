@@ -1,15 +1,15 @@
 //! The rules of HTTP, with no I/O: RFC 9110 for ranges and conditions, and RFC 9111 for caching.
 
-mod ask;
 mod conditions;
 mod head;
+mod request;
 
 use http::{HeaderMap, HeaderName, header};
 
 pub use self::{
-    ask::{Ask, VIA, decoded, without_query},
     conditions::{Verdict, first_wanted_byte, is_plain, judge},
     head::{Extent, Head},
+    request::{Ask, VIA, decoded, without_query},
 };
 
 const CONDITIONS: [HeaderName; 6] = [

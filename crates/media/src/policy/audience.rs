@@ -3,7 +3,7 @@
 //! A viewer is a run of reads, each of which starts about where the last one ended, on whatever
 //! connection. So a seek ends one viewer and starts another, and nothing identifies a person.
 
-use super::{Map, Seconds, Stretch, Title, TitleId, reach::Reach};
+use super::{Map, Seconds, Stretch, Title, TitleId, retention::Reach};
 
 /// A read continues a run that ended this near to its start, in play.
 const NEAR: Seconds = 2.0;

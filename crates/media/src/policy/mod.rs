@@ -13,7 +13,7 @@ mod audience;
 mod memory;
 mod next_use;
 mod pfp;
-mod reach;
+mod retention;
 #[cfg(test)]
 mod tests;
 

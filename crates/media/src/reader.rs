@@ -5,7 +5,7 @@ use std::{ops::Range, sync::Arc};
 use bytes::Bytes;
 
 use super::{
-    CHUNK_BYTES, edge::Edge, fetch, file::File, flight::Flight, http::Ask, meters::Source,
+    CHUNK_BYTES, cache::Edge, fetch, file::File, http::Ask, in_flight::Flight, metrics::Source,
     origin::Failure,
 };
 

@@ -21,7 +21,7 @@ use super::{
     disk::{Disk, Need},
     fetcher::Fetcher,
     file::{File, FileId},
-    meters::Meters,
+    metrics::Meters,
     origin::Origin,
     policy::{Memory, Seconds, Title, TitleId},
 };

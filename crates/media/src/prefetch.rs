@@ -12,13 +12,13 @@ use tokio::time;
 
 use super::{
     CHUNK_BYTES,
-    chunks::Reader,
+    cache::{Edge, Place},
     disk::Disk,
-    edge::{Edge, Place},
     file::File,
     http::Ask,
     lookup::{self, Found},
     policy::TitleId,
+    reader::Reader,
 };
 
 /// More would only share the same slow origin.
