@@ -8,7 +8,9 @@ use std::{
 };
 
 use clap::ValueEnum;
-use epg_cache_media::{DEFAULT_HOT_TITLES, DEFAULT_PERIOD, DiskSettings, Settings, policy::Rule};
+use epg_cache_media::{
+    DEFAULT_HOT_TITLES, DEFAULT_PERIOD, DiskSettings, Settings, policy::EvictionPolicy,
+};
 use epg_cache_net::{AccessFiles, FileError, Role};
 use epg_cache_proto::Address;
 use serde::Deserialize;
@@ -179,8 +181,8 @@ impl MediaOptions {
             },
             memory_bytes: memory.0 as u64,
             policy: match self.policy.unwrap_or_default() {
-                MediaPolicy::NextUse => Rule::NextUse,
-                MediaPolicy::Ahic => Rule::Ahic { hot_titles },
+                MediaPolicy::NextUse => EvictionPolicy::NextUse,
+                MediaPolicy::Ahic => EvictionPolicy::Ahic { hot_titles },
             },
             disk,
             default_bytes_per_second: self.bitrate.unwrap_or(DEFAULT_BITRATE).0 / 8.0,

@@ -1,4 +1,4 @@
-//! The memory tier: every viewer reads each chunk as it comes to play it.
+//! Simulates the memory tier. Every viewer reads each chunk at the moment when it starts to play.
 
 use std::{
     cmp::Reverse,
@@ -8,7 +8,7 @@ use std::{
 
 use epg_cache_media::{
     CHUNK_BYTES, DEFAULT_HOT_TITLES,
-    policy::{Memory, Rule, Stretch},
+    policy::{EvictionPolicy, MemoryTier, TitleRange},
 };
 
 use super::Viewing;
@@ -26,9 +26,9 @@ impl Viewing {
         (1e6 * (self.start_s + f64::from(chunk) * self.chunk_s())) as u64
     }
 
-    fn stretch(&self, chunk: u32) -> Stretch {
+    fn title_range(&self, chunk: u32) -> TitleRange {
         let share = |chunk| (f64::from(chunk) * CHUNK_BYTES as f64 / self.title.bytes).min(1.0);
-        Stretch { from: share(chunk), to: share(chunk + 1) }
+        TitleRange { from: share(chunk), to: share(chunk + 1) }
     }
 }
 
@@ -43,9 +43,9 @@ fn play(log: &[Viewing], mut hits: impl FnMut(Read, u64) -> bool) -> f64 {
     let mut starts = (0..log.len()).filter_map(|index| read(index, 0)).peekable();
     let (mut playing, mut all_bytes, mut hit_bytes) = (BinaryHeap::new(), 0, 0);
     while let Some(Reverse((time, index, chunk))) =
-        starts.next_if(|it| Some(it) > playing.peek()).or_else(|| playing.pop())
+        starts.next_if(|start| Some(start) > playing.peek()).or_else(|| playing.pop())
     {
-        let Stretch { from, to } = log[index].stretch(chunk);
+        let TitleRange { from, to } = log[index].title_range(chunk);
         let bytes = ((to - from) * log[index].title.bytes).round() as u64;
         all_bytes += bytes;
         hit_bytes += if hits((time, index, chunk), bytes) { bytes } else { 0 };
@@ -54,27 +54,29 @@ fn play(log: &[Viewing], mut hits: impl FnMut(Read, u64) -> bool) -> f64 {
     hit_bytes as f64 / all_bytes as f64
 }
 
-fn under(rule: Rule, log: &[Viewing], capacity_bytes: u64) -> f64 {
-    let (mut memory, mut maintained) = (Memory::new(rule, capacity_bytes, 0.0), 0.0);
+fn simulate(policy: EvictionPolicy, log: &[Viewing], capacity_bytes: u64) -> f64 {
+    let (mut memory, mut maintained) = (MemoryTier::new(policy, capacity_bytes, 0.0), 0.0);
     play(log, |(time, index, chunk), bytes| {
-        let (now, title, stretch) =
-            (time as f64 / 1e6, log[index].title, log[index].stretch(chunk));
+        let (now, title, title_range) =
+            (time as f64 / 1e6, log[index].title, log[index].title_range(chunk));
         if now >= maintained + 1.0 {
             while memory.maintain(now) {}
             maintained = now;
         }
-        memory.watch(title, stretch, now);
+        memory.record_read(title, title_range, now);
         let is_hit = memory.get((title.id, chunk), now).is_some();
         if !is_hit {
-            memory.offer((title.id, chunk), ((), bytes), (title.id, stretch), now);
+            memory.offer((title.id, chunk), ((), bytes), (title.id, title_range), now);
         }
         is_hit
     })
 }
 
-/// Knows the future, and gives up the chunk whose next read is the furthest off.
+/// Belady's rule, which knows all future reads and evicts the chunk whose next read is furthest
+/// away.
 fn belady(log: &[Viewing], capacity_bytes: u64) -> f64 {
-    // All play at one pace, so a title's viewers come to every chunk in the order of their starts.
+    // All viewers play at the same pace, so a title's viewers reach every chunk in the order in
+    // which they started.
     let (mut successors, mut latest) = (vec![None; log.len()], HashMap::new());
     for (index, viewing) in log.iter().enumerate().rev() {
         successors[index] = latest.insert(viewing.title.id, index);
@@ -83,8 +85,8 @@ fn belady(log: &[Viewing], capacity_bytes: u64) -> f64 {
     play(log, |(time, index, chunk), bytes| {
         let is_hit = awaited.remove(&((time, index, chunk), bytes));
         used_bytes -= if is_hit { bytes } else { 0 };
-        let mut later = iter::successors(successors[index], |&it| successors[it]);
-        if let Some(next) = later.find(|&it| log[it].reads(chunk)) {
+        let mut later = iter::successors(successors[index], |&viewing| successors[viewing]);
+        if let Some(next) = later.find(|&viewing| log[viewing].reads(chunk)) {
             awaited.insert(((log[next].microsecond_of(chunk), next, chunk), bytes));
             used_bytes += bytes;
         }
@@ -96,20 +98,20 @@ fn belady(log: &[Viewing], capacity_bytes: u64) -> f64 {
 }
 
 pub fn byte_hit_ratios(log: &[Viewing], capacity_bytes: u64) -> [(&'static str, f64); 5] {
-    let rules = [
-        ("lru", Some(Rule::Lru)),
-        ("interval", Some(Rule::Ahic { hot_titles: 0 })),
-        ("ahic", Some(Rule::Ahic { hot_titles: DEFAULT_HOT_TITLES })),
-        ("next_use", Some(Rule::NextUse)),
+    let policies = [
+        ("lru", Some(EvictionPolicy::Lru)),
+        ("interval", Some(EvictionPolicy::Ahic { hot_titles: 0 })),
+        ("ahic", Some(EvictionPolicy::Ahic { hot_titles: DEFAULT_HOT_TITLES })),
+        ("next_use", Some(EvictionPolicy::NextUse)),
         ("belady", None),
     ];
-    let run = |rule| match rule {
-        Some(rule) => under(rule, log, capacity_bytes),
+    let run = |policy| match policy {
+        Some(policy) => simulate(policy, log, capacity_bytes),
         None => belady(log, capacity_bytes),
     };
     thread::scope(|scope| {
-        let running = rules.map(|(name, rule)| (name, scope.spawn(move || run(rule))));
-        running.map(|(name, it)| (name, it.join().expect("it panicked")))
+        let running = policies.map(|(name, policy)| (name, scope.spawn(move || run(policy))));
+        running.map(|(name, handle)| (name, handle.join().expect("it panicked")))
     })
 }
 
@@ -120,7 +122,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn with_room_for_one_interval_the_clairvoyant_rule_hits_on_all_of_it_and_lru_on_none() {
+    fn with_room_for_one_interval_beladys_rule_hits_on_all_of_it_and_lru_on_none() {
         let viewing = |(start_s, id)| {
             let title =
                 Title { id: TitleId(id), seconds: 100.0, bytes: 100.0 * CHUNK_BYTES as f64 };

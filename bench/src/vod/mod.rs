@@ -1,4 +1,9 @@
-//! A log of viewings, played through the video cache's policies on a simulated clock.
+//! Replays a log of viewings through the video cache's policies, on a simulated clock.
+//!
+//! | module | job |
+//! |---|---|
+//! | `memory` | byte hit ratios of the memory tier's policies, and of Belady's rule |
+//! | `disk` | hit ratios of the disk tier's policy, and of LFU, LRU and FIFO |
 
 mod disk;
 mod memory;
@@ -25,14 +30,15 @@ struct Row {
     bitrate_bps: f64,
 }
 
-/// A viewer plays a title from its beginning, and leaves.
+/// One viewer who plays a title from its beginning, and leaves after `watched_s` seconds.
 pub struct Viewing {
     pub start_s: f64,
     pub watched_s: f64,
     pub title: Title,
 }
 
-/// In the order of their starts, which count from the first one's midnight.
+/// Reads a CSV log. The viewings are sorted by start time, which counts from the midnight before
+/// the first one.
 pub fn read_log(path: &Path) -> Result<Vec<Viewing>> {
     let read = || {
         let mut rows = csv::ReaderBuilder::new().trim(csv::Trim::All).from_path(path)?;
@@ -52,9 +58,9 @@ pub fn read_log(path: &Path) -> Result<Vec<Viewing>> {
             log.push(Viewing { start_s, watched_s: watched_s.min(title.seconds), title });
         }
         log.sort_by(|a, b| a.start_s.total_cmp(&b.start_s));
-        ensure!(log.iter().any(|it| it.watched_s > 0.0), "it has no viewings");
+        ensure!(log.iter().any(|viewing| viewing.watched_s > 0.0), "it has no viewings");
         let midnight = log[0].start_s - log[0].start_s.rem_euclid(86_400.0);
-        log.iter_mut().for_each(|it| it.start_s -= midnight);
+        log.iter_mut().for_each(|viewing| viewing.start_s -= midnight);
         ensure!(log[log.len() - 1].start_s <= LONGEST_LOG_S, "it spans over a year");
         Ok(log)
     };

@@ -1,7 +1,8 @@
-//! What the proxy's tasks share, and the steps that concern both tiers.
+//! The state that the proxy's tasks share, and the operations that involve both memory and disk.
 //!
-//! Locks are taken in this order, and none is held across an `await`: a file's flights, then one of
-//! the catalog, the memory and the disk, then a file's head or container.
+//! Locks are taken in this order, and none is held across an `await`: first a file's
+//! `in_flight_chunks`, then one of the catalog, the memory and the disk, then a file's head or
+//! container.
 
 use std::{
     collections::HashMap,
@@ -18,58 +19,62 @@ use tokio::{task, time};
 use super::{
     CHUNK_BYTES,
     catalog::Catalog,
-    disk::{Disk, Need},
+    disk::{Disk, SpaceNeeded},
     fetcher::Fetcher,
     file::{File, FileId},
-    metrics::Meters,
+    metrics::Metrics,
     origin::Origin,
-    policy::{Memory, Seconds, Title, TitleId},
+    policy::{MemoryTier, Seconds, Title, TitleId},
 };
 
-/// What a chunk takes in memory beside its bytes.
+/// The memory that a chunk takes in addition to its bytes.
 const CHUNK_OVERHEAD_BYTES: u64 = 256;
-/// Players probe with a few bytes, which is no viewing.
+/// Players probe a file by reading its first few bytes. A read shorter than this does not count as
+/// a viewing.
 const PROBE_BYTES: u64 = 512;
-const MAINTENANCE: Duration = Duration::from_millis(500);
+const MAINTENANCE_INTERVAL: Duration = Duration::from_millis(500);
 
-/// A file's number in its title, and a chunk's in that file.
-pub type Place = (usize, u32);
+/// The index of a file within its title, and the index of a chunk within that file.
+pub type ChunkPosition = (usize, u32);
 
-pub struct Edge {
+pub struct Cache {
     pub origin: Origin,
     pub fetcher: Fetcher,
     pub catalog: Mutex<Catalog>,
-    pub memory: Mutex<Memory<(FileId, u32), Bytes>>,
+    pub memory: Mutex<MemoryTier<(FileId, u32), Bytes>>,
     pub disk: Option<Disk>,
-    /// The latest read of each title that is being fetched ahead.
-    pub followed: Mutex<HashMap<TitleId, (Place, Instant)>>,
-    pub meters: Meters,
+    /// The position and time of the latest read of each title that is being prefetched.
+    pub prefetching: Mutex<HashMap<TitleId, (ChunkPosition, Instant)>>,
+    pub metrics: Metrics,
     pub warnings: Arc<Warnings>,
-    /// Bytes a second, for a title that does not tell its own.
-    pub usual_rate: f64,
-    pub began: Instant,
+    /// The bytes per second to assume for a title that does not state its bitrate.
+    pub default_rate: f64,
+    pub started_at: Instant,
 }
 
-impl Edge {
+impl Cache {
     pub fn now(&self) -> Seconds {
-        self.began.elapsed().as_secs_f64()
+        self.started_at.elapsed().as_secs_f64()
     }
 
     pub fn title(&self, file: &File) -> Title {
-        let listed =
-            file.segment.as_ref().and_then(|it| self.catalog.lock().playlists.rate(it.title));
-        file.title_at(listed.unwrap_or(self.usual_rate))
+        let playlist_rate = file
+            .segment
+            .as_ref()
+            .and_then(|segment| self.catalog.lock().playlists.rate(segment.title));
+        file.title_with_rate(playlist_rate.unwrap_or(self.default_rate))
     }
 
-    /// A viewer is about to read these bytes, which lie in one chunk.
-    pub fn watch(&self, file: &File, bytes: Range<u64>) {
+    /// Tells the eviction policies that a viewer is about to read these bytes, which lie within one
+    /// chunk.
+    pub fn record_read(&self, file: &File, bytes: Range<u64>) {
         if bytes.start == 0 && bytes.end < PROBE_BYTES.min(file.length) {
             return;
         }
-        let (title, stretch) = (self.title(file), file.stretch(bytes));
-        self.memory.lock().watch(title, stretch, self.now());
-        if let Some(disk) = self.disk.as_ref().filter(|_| stretch.from == 0.0) {
-            disk.count_viewing(title.id, Need::of(file, title, self.fetcher.bandwidth()));
+        let (title, title_range) = (self.title(file), file.title_range(bytes));
+        self.memory.lock().record_read(title, title_range, self.now());
+        if let Some(disk) = self.disk.as_ref().filter(|_| title_range.from == 0.0) {
+            disk.count_viewing(title.id, SpaceNeeded::of(file, title, self.fetcher.bandwidth()));
         }
     }
 
@@ -78,41 +83,51 @@ impl Edge {
     }
 
     pub fn is_on_disk(&self, file: &File, chunk: u32) -> bool {
-        self.disk.as_ref().is_some_and(|it| it.holds(file, chunk))
+        self.disk.as_ref().is_some_and(|disk| disk.holds(file, chunk))
     }
 
     /// Offers a chunk to both tiers.
-    pub fn keep(&self, file: &Arc<File>, chunk: u32, bytes: &Bytes) {
-        let place = file.bytes_of(chunk);
+    pub fn offer_to_tiers(&self, file: &Arc<File>, chunk: u32, bytes: &Bytes) {
+        let byte_range = file.bytes_of(chunk);
         let value = (bytes.clone(), bytes.len() as u64 + CHUNK_OVERHEAD_BYTES);
         let mut memory = self.memory.lock();
         if !file.is_dropped() {
-            memory.offer((file.id, chunk), value, (file.title, file.stretch(place)), self.now());
+            memory.offer(
+                (file.id, chunk),
+                value,
+                (file.title, file.title_range(byte_range)),
+                self.now(),
+            );
         }
         drop(memory);
-        self.note_chunk(file, chunk, bytes);
-        // A player jumps to an MP4's index at once, so that may have come before the first chunk has.
-        let wanted =
-            file.container.lock().wanted_byte().filter(|&it| chunk == 0 && it < file.length);
-        if let Some(other) = wanted.map(|it| (it / CHUNK_BYTES) as u32)
+        self.inspect_and_offer_to_disk(file, chunk, bytes);
+        // A player seeks to an MP4's index at once, so the chunk with the index may have arrived
+        // before the first chunk, which says where the index is.
+        let next_box = file
+            .container
+            .lock()
+            .next_box_offset()
+            .filter(|&offset| chunk == 0 && offset < file.length);
+        if let Some(other) = next_box.map(|offset| (offset / CHUNK_BYTES) as u32)
             && let Some(bytes) = self.in_memory(file, other)
         {
-            self.note_chunk(file, other, &bytes);
+            self.inspect_and_offer_to_disk(file, other, &bytes);
         }
     }
 
-    /// Learns from a chunk that is at hand, and offers it to the disk.
-    pub fn note_chunk(&self, file: &Arc<File>, chunk: u32, bytes: &Bytes) {
+    /// Reads the container's metadata from a chunk, and offers the chunk to the disk.
+    pub fn inspect_and_offer_to_disk(&self, file: &Arc<File>, chunk: u32, bytes: &Bytes) {
         if file.segment.is_none() {
-            file.container.lock().learn(file.bytes_of(chunk).start, bytes, file.length);
+            file.container.lock().inspect_chunk(file.bytes_of(chunk).start, bytes, file.length);
         }
-        // A file with no validator could not be completed or confirmed after a restart.
+        // A file with no validator is not stored, because it could be neither completed nor
+        // revalidated after a restart.
         if let Some(disk) = self.disk.as_ref().filter(|_| file.head().validator().is_some()) {
             disk.offer(
                 file,
                 chunk,
                 bytes,
-                Need::of(file, self.title(file), self.fetcher.bandwidth()),
+                SpaceNeeded::of(file, self.title(file), self.fetcher.bandwidth()),
             );
         }
     }
@@ -127,14 +142,14 @@ impl Edge {
         }
     }
 
-    /// Never ends.
+    /// Runs the periodic work of both tiers and of the fetcher. Never returns.
     pub async fn maintain(&self) {
         loop {
-            time::sleep(MAINTENANCE).await;
+            time::sleep(MAINTENANCE_INTERVAL).await;
             while self.memory.lock().maintain(self.now()) {
                 task::yield_now().await;
             }
-            self.fetcher.close_old_answers();
+            self.fetcher.close_expired_responses();
             if let Some(disk) = &self.disk {
                 disk.maintain(self.fetcher.bandwidth());
             }

@@ -1,4 +1,6 @@
-//! What is known of each URL: its present version, its place in a playlist, or that it is not cached.
+//! What is known about each target: its current version, its position in a playlist, or that
+//! requests for it are passed through. The catalog also remembers recent purges, so that a response
+//! that was requested before a purge is not cached after it.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -11,85 +13,90 @@ use hashlink::LruCache;
 use super::{
     file::File,
     formats::Playlist,
-    http::{Ask, decoded, without_query},
-    playlists::{FILE_BYTES, LISTED_BYTES, Playlists, listed_bytes},
+    http::{ViewerRequest, decoded, without_query},
+    playlists::{FILE_BYTES, LISTED_FILE_BYTES, Playlists, playlist_bytes},
     policy::TitleId,
 };
 
-/// For the heads of files that are not on disk, and again for playlists.
+/// The memory for the heads of files that are not on disk. Playlists get the same amount again.
 const MAX_BYTES: usize = 32 << 20;
-/// Files that are in use or on disk stay, so one new file looks at several old ones.
-const MOST_SPARED: usize = 16;
+/// Eviction skips files that are in use or on disk. One insertion skips at most this many.
+const MAX_SKIPPED: usize = 16;
 const MAX_PASSES: usize = 4096;
 const MAX_PURGED: usize = 4096;
 
-/// Whoever holds it asks the origin about a target, and the others wait for the answer.
-pub type Turn = tokio::sync::Mutex<()>;
+/// Coalesces the lookups of one target: the holder asks the origin, and the others wait for the
+/// result.
+pub type LookupLock = tokio::sync::Mutex<()>;
 
 fn playlist_of(file: &File) -> Option<&Arc<Playlist>> {
     file.inline.as_ref()?.playlist.as_ref()
 }
 
-/// By target, with the least recently used first.
+/// Files by target, with the least recently used first.
 struct Files {
-    all: LruCache<String, Arc<File>>,
+    by_target: LruCache<String, Arc<File>>,
     bytes: usize,
 }
 
 impl Files {
     fn bytes_of(file: &File) -> usize {
-        let inline = file.inline.as_ref().map_or(0, |it| {
-            it.text.len() + it.variants.iter().map(|name| LISTED_BYTES + name.len()).sum::<usize>()
+        let inline = file.inline.as_ref().map_or(0, |inline| {
+            inline.text.len()
+                + inline.variants.iter().map(|name| LISTED_FILE_BYTES + name.len()).sum::<usize>()
         });
         FILE_BYTES
             + 2 * file.target.len()
             + inline
-            + playlist_of(file).map_or(0, |it| listed_bytes(it))
+            + playlist_of(file).map_or(0, |playlist| playlist_bytes(playlist))
     }
 
     fn insert(&mut self, file: Arc<File>) {
-        let mut spared = 0;
+        let mut skipped = 0;
         self.bytes += Self::bytes_of(&file);
         while self.bytes > MAX_BYTES
-            && spared < MOST_SPARED
-            && let Some((target, old)) = self.all.remove_lru()
+            && skipped < MAX_SKIPPED
+            && let Some((target, old)) = self.by_target.remove_lru()
         {
             if Arc::strong_count(&old) > 1 {
-                self.all.insert(target, old);
-                spared += 1;
+                self.by_target.insert(target, old);
+                skipped += 1;
             } else {
                 self.bytes -= Self::bytes_of(&old);
             }
         }
-        self.all.insert(file.target.clone(), file);
+        self.by_target.insert(file.target.clone(), file);
     }
 
     fn remove(&mut self, target: &str) -> Option<Arc<File>> {
-        self.all.remove(target).inspect(|it| self.bytes -= Self::bytes_of(it))
+        self.by_target.remove(target).inspect(|file| self.bytes -= Self::bytes_of(file))
     }
 }
 
 pub struct Catalog {
-    /// Those in chunks, and playlists.
+    /// Two LRU lists: the files that are stored in chunks, and the playlists.
     files: [Files; 2],
     pub playlists: Playlists,
-    /// By target, and whether the request was personal: who arrives until then is passed through.
+    /// Hit-for-miss markers, keyed by the target and by whether the request had credentials. A
+    /// request that arrives no later than the stored time is passed through.
     passes: LruCache<(String, bool), Instant>,
-    turns: HashMap<String, Weak<Turn>>,
-    /// Counts the purges, so that an answer from before one is not kept.
+    lookup_locks: HashMap<String, Weak<LookupLock>>,
+    /// The number of purges so far. A lookup reads it first, so that a response from before a purge
+    /// is not cached.
     pub purges: u64,
-    /// The count after each title's last purge, and the latest count that has been forgotten.
+    /// For each title, the value of `purges` after its last purge.
     purged: LruCache<TitleId, u64>,
+    /// The latest value that has been evicted from `purged`.
     forgotten_purge: u64,
 }
 
 impl Catalog {
     pub fn new() -> Self {
         Self {
-            files: [(); _].map(|()| Files { all: LruCache::new_unbounded(), bytes: 0 }),
+            files: [(); _].map(|()| Files { by_target: LruCache::new_unbounded(), bytes: 0 }),
             playlists: Playlists::new(),
             passes: LruCache::new(MAX_PASSES),
-            turns: HashMap::new(),
+            lookup_locks: HashMap::new(),
             purges: 0,
             purged: LruCache::new_unbounded(),
             forgotten_purge: 0,
@@ -97,17 +104,17 @@ impl Catalog {
     }
 
     pub fn file(&mut self, target: &str) -> Option<Arc<File>> {
-        let file = self.files.iter_mut().find_map(|it| it.all.get(target).cloned())?;
+        let file = self.files.iter_mut().find_map(|files| files.by_target.get(target).cloned())?;
         if let Some(playlist) = playlist_of(&file) {
-            self.playlists.list(playlist);
+            self.playlists.register(playlist);
         }
-        Some(file).filter(|it| !it.is_dropped())
+        Some(file).filter(|file| !file.is_dropped())
     }
 
-    /// Returns the file that it replaces.
+    /// Adds a file, and returns the file that it replaces.
     pub fn insert(&mut self, file: Arc<File>) -> Option<Arc<File>> {
         if let Some(segment) = &file.segment {
-            self.playlists.measure(segment, file.length);
+            self.playlists.record_segment_length(segment, file.length);
         }
         let old = self.remove(&file.target);
         self.files[usize::from(file.inline.is_some())].insert(file);
@@ -115,68 +122,79 @@ impl Catalog {
     }
 
     fn remove(&mut self, target: &str) -> Option<Arc<File>> {
-        self.files.iter_mut().find_map(|it| it.remove(target))
+        self.files.iter_mut().find_map(|files| files.remove(target))
     }
 
-    pub fn turn(&mut self, target: &str) -> Arc<Turn> {
-        if self.turns.len() == self.turns.capacity() {
-            self.turns.retain(|_, it| it.strong_count() > 0);
+    pub fn lookup_lock(&mut self, target: &str) -> Arc<LookupLock> {
+        if self.lookup_locks.len() == self.lookup_locks.capacity() {
+            self.lookup_locks.retain(|_, lock| lock.strong_count() > 0);
         }
-        self.turns.get(target).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let turn = Arc::default();
-            self.turns.insert(target.into(), Arc::downgrade(&turn));
-            turn
+        self.lookup_locks.get(target).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let lock = Arc::default();
+            self.lookup_locks.insert(target.into(), Arc::downgrade(&lock));
+            lock
         })
     }
 
-    pub fn note_pass(&mut self, ask: &Ask, until: Instant) {
-        self.passes.insert((ask.target.clone(), ask.is_personal), until);
+    pub fn record_pass(&mut self, request: &ViewerRequest, until: Instant) {
+        self.passes.insert((request.target.clone(), request.has_credentials), until);
     }
 
-    pub fn passes(&self, ask: &Ask, arrived: Instant) -> bool {
-        self.passes.peek(&(ask.target.clone(), ask.is_personal)).is_some_and(|&it| arrived <= it)
+    pub fn should_pass(&self, request: &ViewerRequest, arrived: Instant) -> bool {
+        self.passes
+            .peek(&(request.target.clone(), request.has_credentials))
+            .is_some_and(|&until| arrived <= until)
     }
 
-    /// Whether a purge since this count may have meant this file.
+    /// Whether this file may have been purged since `purges` had the value `since`.
     pub fn was_purged(&self, file: &File, since: u64) -> bool {
-        let targets = [Some(&file.target), file.segment.as_ref().map(|it| &it.playlist)];
-        let names = targets.into_iter().flatten().flat_map(|it| [it, without_query(it)]);
-        let mut titles = names.map(|it| TitleId::of([&*decoded(it)])).chain([file.title]);
+        let targets = [Some(&file.target), file.segment.as_ref().map(|segment| &segment.playlist)];
+        let names =
+            targets.into_iter().flatten().flat_map(|target| [target, without_query(target)]);
+        let mut titles = names.map(|name| TitleId::of([&*decoded(name)])).chain([file.title]);
         self.purges > since
             && (self.forgotten_purge > since
-                || titles.any(|it| self.purged.peek(&it) > Some(&since)))
+                || titles.any(|title| self.purged.peek(&title) > Some(&since)))
     }
 
-    /// Takes out every file of the titles that a target leads to. One with no query stands for all queries.
+    /// Removes and returns every file of the titles that a target leads to. A target with no query
+    /// matches its path with any query.
     pub fn purge(&mut self, target: &str) -> Vec<Arc<File>> {
-        let files = || self.files.iter().flat_map(|it| &it.all).map(|(_, file)| file);
+        let files = || self.files.iter().flat_map(|files| &files.by_target).map(|(_, file)| file);
         let name = decoded(target);
-        let is_meant = |it: &str| decoded(it) == name || decoded(without_query(it)) == name;
-        let masters = files().filter(|it| is_meant(&it.target)).filter_map(|it| it.inline.as_ref());
+        let matches_purge =
+            |target: &str| decoded(target) == name || decoded(without_query(target)) == name;
+        let masters = files()
+            .filter(|file| matches_purge(&file.target))
+            .filter_map(|file| file.inline.as_ref());
         let variants: HashSet<_> =
-            masters.flat_map(|it| &it.variants).map(|it| decoded(it)).collect();
-        let is_meant = |it: &str| is_meant(it) || variants.contains(&decoded(it));
-        let title_of = |file: &File| playlist_of(file).map_or(file.title, |it| it.title);
+            masters.flat_map(|master| &master.variants).map(|variant| decoded(variant)).collect();
+        let matches_purge =
+            |target: &str| matches_purge(target) || variants.contains(&decoded(target));
+        let title_of =
+            |file: &File| playlist_of(file).map_or(file.title, |playlist| playlist.title);
         let named = files().filter(|file| {
-            is_meant(&file.target) || file.segment.as_ref().is_some_and(|it| is_meant(&it.playlist))
+            matches_purge(&file.target)
+                || file.segment.as_ref().is_some_and(|segment| matches_purge(&segment.playlist))
         });
-        let mut titles: HashSet<_> = named.map(|it| title_of(it)).collect();
-        titles.extend(self.playlists.titles_listing(is_meant));
-        titles.extend(variants.iter().chain([&name]).map(|it| TitleId::of([&**it])));
-        // A file that was kept before its playlist was seen is a title of its own as well.
+        let mut titles: HashSet<_> = named.map(|file| title_of(file)).collect();
+        titles.extend(self.playlists.titles_listing(matches_purge));
+        titles.extend(variants.iter().chain([&name]).map(|name| TitleId::of([&**name])));
+        // A segment that was cached before its playlist was seen has a title of its own, so it must
+        // be found through the playlist.
         let is_listed = |file: &File| {
-            self.playlists.title_of(&file.target).is_some_and(|it| titles.contains(&it))
+            self.playlists.title_of(&file.target).is_some_and(|title| titles.contains(&title))
         };
-        let gone = Vec::from_iter(
-            files().filter(|it| titles.contains(&title_of(it)) || is_listed(it)).cloned(),
+        let removed = Vec::from_iter(
+            files().filter(|file| titles.contains(&title_of(file)) || is_listed(file)).cloned(),
         );
 
-        gone.iter().for_each(|it| _ = self.remove(&it.target));
+        removed.iter().for_each(|file| _ = self.remove(&file.target));
         self.purges += 1;
-        titles.into_iter().for_each(|it| _ = self.purged.insert(it, self.purges));
+        titles.into_iter().for_each(|title| _ = self.purged.insert(title, self.purges));
         while self.purged.len() > MAX_PURGED {
-            self.forgotten_purge = self.purged.remove_lru().map_or(self.purges, |it| it.1);
+            self.forgotten_purge = self.purged.remove_lru().map_or(self.purges, |(_, count)| count);
         }
-        gone
+        removed
     }
 }

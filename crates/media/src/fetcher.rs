@@ -1,7 +1,8 @@
-//! What fetches share: their places, the origin's bandwidth, and the answers that can be read on.
+//! The state that fetches share: the limit on concurrent fetches, the origin's measured bandwidth,
+//! and the responses that have unread bytes left.
 //!
-//! An origin that ignores `Range` sends the whole file. Its answer is then *parked* after each chunk,
-//! so that the fetch of a later one reads on.
+//! An origin that ignores `Range` sends the whole file. Its response is then *parked* after each
+//! chunk, so that the fetch of a later chunk can continue reading it.
 
 use std::{
     ops::Range,
@@ -16,92 +17,97 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::{
     file::FileId,
     http::Extent,
-    origin::{Answer, Failure},
+    origin::{FetchError, OriginResponse},
 };
 
-const MAX_FLIGHTS: usize = 4096;
+const MAX_FETCHES: usize = 4096;
 const MAX_PARKED: usize = 256;
-const LONGEST_PARKING: Duration = Duration::from_secs(30);
-/// The share of the past that outlasts each new measurement of the bandwidth.
-const BANDWIDTH_KEPT: f64 = 31.0 / 32.0;
+const PARKED_TIMEOUT: Duration = Duration::from_secs(30);
+/// Each new measurement of the bandwidth multiplies the weight of the earlier ones by this.
+const BANDWIDTH_DECAY: f64 = 31.0 / 32.0;
 
-/// An answer that is known to be of a file, and how far it has been read.
-pub struct Tap {
-    pub answer: Answer,
-    /// Of the file: those that are still to come, starting with `unread`.
+/// Reads the body of a response that is known to belong to a file, and tracks the position in that
+/// file.
+pub struct BodyReader {
+    pub response: OriginResponse,
+    /// The range of the file that this response has yet to deliver. It starts with the bytes in
+    /// `unread`.
     pub bytes: Range<u64>,
     unread: Bytes,
 }
 
-impl Tap {
-    pub fn new(answer: Answer, extent: Extent) -> Self {
-        Self { answer, bytes: extent.bytes, unread: Bytes::new() }
+impl BodyReader {
+    pub fn new(response: OriginResponse, extent: Extent) -> Self {
+        Self { response, bytes: extent.bytes, unread: Bytes::new() }
     }
 
-    pub async fn take(&mut self, most: u64) -> Result<Bytes, Failure> {
+    pub async fn take(&mut self, max_bytes: u64) -> Result<Bytes, FetchError> {
         while self.unread.is_empty() {
-            let piece = self.answer.piece().await?;
+            let piece = self.response.piece().await?;
             self.unread =
-                piece.ok_or_else(|| Failure::Broken("its answer was too short".into()))?;
+                piece.ok_or_else(|| FetchError::Broken("its answer was too short".into()))?;
         }
-        let count = most.min(self.bytes.end - self.bytes.start).min(self.unread.len() as u64);
+        let count = max_bytes.min(self.bytes.end - self.bytes.start).min(self.unread.len() as u64);
         self.bytes.start += count;
         Ok(self.unread.copy_to_bytes(count as usize))
     }
 }
 
 pub struct Fetcher {
-    places: Arc<Semaphore>,
-    parked: Mutex<Vec<(FileId, Instant, Tap)>>,
-    /// Bytes, and the seconds that they took.
+    permits: Arc<Semaphore>,
+    parked: Mutex<Vec<(FileId, Instant, BodyReader)>>,
+    /// Decayed sums of the bytes fetched and of the seconds that they took.
     measured: Mutex<(f64, f64)>,
 }
 
 impl Fetcher {
-    /// With the bandwidth that an earlier run has measured.
+    /// `bandwidth` is the one that was measured before the last restart, if any.
     pub fn new(bandwidth: Option<f64>) -> Self {
-        let measured = Mutex::new(bandwidth.map_or((0.0, 0.0), |it| (it, 1.0)));
-        Self { places: Arc::new(Semaphore::new(MAX_FLIGHTS)), parked: Mutex::default(), measured }
+        let measured = Mutex::new(bandwidth.map_or((0.0, 0.0), |bandwidth| (bandwidth, 1.0)));
+        Self { permits: Arc::new(Semaphore::new(MAX_FETCHES)), parked: Mutex::default(), measured }
     }
 
-    /// One of the places for fetches that are under way.
-    pub fn take_place(&self) -> Result<OwnedSemaphorePermit, Failure> {
-        self.places.clone().try_acquire_owned().map_err(|_| Failure::Busy)
+    /// Takes a permit for one fetch, or fails if too many fetches are under way.
+    pub fn try_acquire_permit(&self) -> Result<OwnedSemaphorePermit, FetchError> {
+        self.permits.clone().try_acquire_owned().map_err(|_| FetchError::Busy)
     }
 
-    /// The bytes a second at which one fetch after another has lately come, with their round trips.
+    /// The recent rate of a single fetch in bytes per second, including its round trip.
     pub fn bandwidth(&self) -> Option<f64> {
         let (bytes, seconds) = *self.measured.lock();
         (seconds > 0.0).then(|| bytes / seconds)
     }
 
-    pub fn close_old_answers(&self) {
-        self.parked.lock().retain(|(_, since, _)| since.elapsed() < LONGEST_PARKING);
+    pub fn close_expired_responses(&self) {
+        self.parked.lock().retain(|(_, since, _)| since.elapsed() < PARKED_TIMEOUT);
     }
 
-    pub fn measure(&self, bytes: u64, time: Duration) {
+    pub fn record_transfer(&self, bytes: u64, time: Duration) {
         let mut measured = self.measured.lock();
         let (old_bytes, old_seconds) = *measured;
         *measured = (
-            old_bytes * BANDWIDTH_KEPT + bytes as f64,
-            old_seconds * BANDWIDTH_KEPT + time.as_secs_f64(),
+            old_bytes * BANDWIDTH_DECAY + bytes as f64,
+            old_seconds * BANDWIDTH_DECAY + time.as_secs_f64(),
         );
     }
 
-    pub fn park(&self, file: FileId, tap: Tap) {
+    pub fn park(&self, file: FileId, body: BodyReader) {
         let mut parked = self.parked.lock();
         if parked.len() == MAX_PARKED {
             parked.remove(0);
         }
-        parked.push((file, Instant::now(), tap));
+        parked.push((file, Instant::now(), body));
     }
 
-    /// The answer that is the nearest before this byte.
-    pub fn unpark(&self, file: FileId, byte: u64) -> Option<Tap> {
+    /// Takes the parked response that will reach this byte of the file after skipping the fewest
+    /// bytes.
+    pub fn unpark(&self, file: FileId, byte: u64) -> Option<BodyReader> {
         let mut parked = self.parked.lock();
-        let fitting =
-            parked.iter().enumerate().filter(|(_, it)| it.0 == file && it.2.bytes.contains(&byte));
-        let (index, _) = fitting.max_by_key(|(_, it)| it.2.bytes.start)?;
+        let candidates = parked
+            .iter()
+            .enumerate()
+            .filter(|(_, (id, _, body))| *id == file && body.bytes.contains(&byte));
+        let (index, _) = candidates.max_by_key(|(_, (_, _, body))| body.bytes.start)?;
         Some(parked.remove(index).2)
     }
 }

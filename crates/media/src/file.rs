@@ -1,4 +1,4 @@
-//! One version of what a URL names.
+//! A cached file: one version of the resource at a URL. Its id, length and title never change.
 
 use std::{
     collections::HashMap,
@@ -16,20 +16,21 @@ use parking_lot::Mutex;
 use super::{
     CHUNK_BYTES,
     formats::{Container, Playlist, Segment},
-    http::{Ask, Head},
-    in_flight::Flight,
-    policy::{Stretch, Title, TitleId},
+    http::{Head, ViewerRequest},
+    in_flight::InFlightChunk,
+    policy::{Title, TitleId, TitleRange},
 };
 
 /// Larger files are passed through.
 pub const MAX_FILE_BYTES: u64 = 256 << 30;
 
-/// Random, and never used again: not even for a file with the same validator, after a purge.
+/// A random id that is never reused, not even for a file with the same validator after a purge.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct FileId(pub u64);
 
-/// A playlist is small, and is kept with its head instead of in chunks.
-pub struct Inline {
+/// The body of a playlist. Playlists are small, so they are stored with their heads instead of in
+/// chunks.
+pub struct InlinePlaylist {
     pub text: Bytes,
     pub variants: Vec<String>,
     pub playlist: Option<Arc<Playlist>>,
@@ -43,11 +44,11 @@ pub struct File {
     pub variant: [u8; 32],
     pub title: TitleId,
     pub segment: Option<Segment>,
-    pub inline: Option<Inline>,
+    pub inline: Option<InlinePlaylist>,
     pub container: Mutex<Container>,
-    /// The chunks that are on their way from the origin.
-    pub flights: Mutex<HashMap<u32, Flight>>,
-    /// With the time at which the origin was last asked about it.
+    /// The chunks that are being fetched from the origin.
+    pub in_flight_chunks: Mutex<HashMap<u32, InFlightChunk>>,
+    /// The head, and the time of the last request to the origin that other viewers may rely on.
     head: Mutex<(Arc<Head>, Option<Instant>)>,
     is_dropped: AtomicBool,
 }
@@ -62,14 +63,16 @@ impl File {
     ) -> Self {
         Self {
             id,
-            title: segment.as_ref().map_or_else(|| TitleId::of([target.as_str()]), |it| it.title),
+            title: segment
+                .as_ref()
+                .map_or_else(|| TitleId::of([target.as_str()]), |segment| segment.title),
             target,
             length,
             variant,
             segment,
             inline: None,
             container: Mutex::default(),
-            flights: Mutex::default(),
+            in_flight_chunks: Mutex::default(),
             head: Mutex::new((Arc::new(head), None)),
             is_dropped: AtomicBool::new(false),
         }
@@ -79,22 +82,25 @@ impl File {
         self.head.lock().0.clone()
     }
 
-    /// The origin was asked at this time, and this version stands. An origin that wants to be asked
-    /// each time may be checking logins, so one viewer's answer does not do for those who wait.
-    pub fn confirm(&self, head: Head, ask: &Ask, asked: Instant) {
-        *self.head.lock() = (Arc::new(head), Some(asked).filter(|_| !ask.is_personal));
+    /// Records that a request sent at `requested_at` confirmed this version. Viewers who were
+    /// waiting may rely on that, unless the request had credentials: an origin that demands
+    /// revalidation on every request may be checking each viewer's login.
+    pub fn mark_revalidated(&self, head: Head, request: &ViewerRequest, requested_at: Instant) {
+        *self.head.lock() =
+            (Arc::new(head), Some(requested_at).filter(|_| !request.has_credentials));
     }
 
-    pub fn was_confirmed_since(&self, time: Instant) -> bool {
-        self.head.lock().1.is_some_and(|it| it >= time)
+    pub fn was_revalidated_since(&self, time: Instant) -> bool {
+        self.head.lock().1.is_some_and(|revalidated_at| revalidated_at >= time)
     }
 
-    /// Whether an answer with this head may be this file for this viewer.
-    pub fn suits(&self, head: &Head, ask: &Ask) -> bool {
-        head.is_shareable(ask) && head.variant(ask) == self.variant
+    /// Whether a response with this head may be shared with this request, and is the same variant
+    /// as this file.
+    pub fn is_usable_for(&self, head: &Head, request: &ViewerRequest) -> bool {
+        head.is_shareable(request) && head.variant(request) == self.variant
     }
 
-    /// From now on nothing of it is kept, and responses that need more of it fail.
+    /// After this call no chunk of the file is cached, and responses that need another chunk fail.
     pub fn mark_dropped(&self) {
         self.is_dropped.store(true, SeqCst);
     }
@@ -112,11 +118,14 @@ impl File {
         start..self.length.min(start + CHUNK_BYTES)
     }
 
-    /// Its title, whose bytes a second are `rate` unless the file's container tells.
-    pub fn title_at(&self, rate: f64) -> Title {
+    /// Returns the file's title. `rate`, in bytes per second, is used to estimate the size of a
+    /// playlist's title, or the duration of a file whose container does not give one.
+    pub fn title_with_rate(&self, rate: f64) -> Title {
         let (id, length) = (self.title, self.length as f64);
         match &self.segment {
-            Some(it) => Title { id, seconds: it.title_seconds, bytes: rate * it.title_seconds },
+            Some(segment) => {
+                Title { id, seconds: segment.title_seconds, bytes: rate * segment.title_seconds }
+            }
             None => Title {
                 id,
                 seconds: self.container.lock().seconds.unwrap_or(length / rate),
@@ -126,19 +135,22 @@ impl File {
     }
 
     /// Where these bytes lie in the file's title.
-    pub fn stretch(&self, bytes: Range<u64>) -> Stretch {
+    pub fn title_range(&self, bytes: Range<u64>) -> TitleRange {
         let share = |byte: u64| {
-            let own = byte as f64 / self.length as f64;
-            self.segment.as_ref().map_or(own, |it| (it.start + own * it.seconds) / it.title_seconds)
+            let file_share = byte as f64 / self.length as f64;
+            self.segment.as_ref().map_or(file_share, |segment| {
+                (segment.start + file_share * segment.seconds) / segment.title_seconds
+            })
         };
-        Stretch { from: share(bytes.start), to: share(bytes.end) }
+        TitleRange { from: share(bytes.start), to: share(bytes.end) }
     }
 
-    /// Whether a player needs this chunk to play this share of the title.
+    /// Whether a player needs this chunk in order to play the first `share` of the title.
     pub fn is_in_opening(&self, chunk: u32, share: f64) -> bool {
         let bytes = self.bytes_of(chunk);
-        let is_index = |it: &Range<u64>| it.start < bytes.end && bytes.start < it.end;
-        share > 0.0 && self.container.lock().index.as_ref().is_some_and(is_index)
-            || self.stretch(bytes).from < share
+        let overlaps_chunk =
+            |index: &Range<u64>| index.start < bytes.end && bytes.start < index.end;
+        share > 0.0 && self.container.lock().index.as_ref().is_some_and(overlaps_chunk)
+            || self.title_range(bytes).from < share
     }
 }

@@ -1,5 +1,6 @@
-//! Finds the version that a URL names now. Viewers who come together share one question to the origin,
-//! and its answer is the first chunk that they want.
+//! Finds the current version of the file at a target. Concurrent requests for one target are
+//! coalesced into one request to the origin, which also fetches the first chunk that the requesting
+//! viewer wants.
 
 use std::{
     hash::BuildHasher,
@@ -14,233 +15,284 @@ use tokio::time;
 
 use super::{
     CHUNK_BYTES,
-    cache::Edge,
+    cache::Cache,
     fetch,
-    fetcher::Tap,
-    file::{File, FileId, Inline, MAX_FILE_BYTES},
-    formats::Listing,
-    http::{Ask, Extent, Head, without_query},
-    in_flight::Flight,
-    origin::{Answer, Failure},
+    fetcher::BodyReader,
+    file::{File, FileId, InlinePlaylist, MAX_FILE_BYTES},
+    formats::ParsedPlaylist,
+    http::{Extent, Head, ViewerRequest, without_query},
+    in_flight::InFlightChunk,
+    origin::{FetchError, OriginResponse},
 };
 
 const MAX_PLAYLIST_BYTES: usize = 4 << 20;
-/// A viewer waits for others' questions, or for a playlist, for this many of the origin's timeouts.
-const TIMEOUTS_FOR_A_TURN: u32 = 2;
-/// After an answer that cannot be shared, viewers go straight to the origin for this long.
-const PASSING: Duration = Duration::from_secs(2);
-/// A stale file may still be playing, so for this long no other variant takes its place.
-const VARIANT_STAYS_MS: u64 = 600_000;
+/// A viewer waits this many times the origin's timeout for other viewers' lookups, and as long
+/// again for its own lookup, which may read a whole playlist.
+const LOOKUP_TIMEOUT_FACTOR: u32 = 2;
+/// After a response that cannot be shared, requests for its target go straight to the origin for
+/// this long.
+const HIT_FOR_MISS_TTL: Duration = Duration::from_secs(2);
+/// Viewers may still be playing a stale file, so another variant cannot replace it until it has
+/// been stale for this long.
+const VARIANT_GRACE_MS: u64 = 600_000;
 
-pub enum Found {
-    /// With the chunk that is on its way, if the origin had to be asked for one.
-    File(Arc<File>, Option<(u32, Flight)>),
-    /// The origin's answer for the whole file, or its refusal, which is for this viewer alone. With
-    /// the bytes that have been read from it.
-    Answer(Box<Answer>, Bytes),
-    /// The viewer's own request must go to the origin.
-    Nothing,
+pub enum LookupResult {
+    /// A cached file, with the chunk that is being fetched if the lookup requested one.
+    File(Arc<File>, Option<(u32, InFlightChunk)>),
+    /// A response that is for this viewer alone: the whole file, a redirect or an error. The
+    /// bytes are the part of its body that has already been read.
+    Relay(Box<OriginResponse>, Bytes),
+    /// The viewer's own request must be sent to the origin.
+    PassThrough,
 }
 
-pub async fn find(edge: &Arc<Edge>, ask: &Ask, first_byte: u64) -> Result<Found, Failure> {
+pub async fn find(
+    cache: &Arc<Cache>,
+    request: &ViewerRequest,
+    first_byte: u64,
+) -> Result<LookupResult, FetchError> {
     let arrived = Instant::now();
-    if let Some(found) = known(edge, ask, arrived) {
+    if let Some(found) = find_in_catalog(cache, request, arrived) {
         return Ok(found);
     }
-    let (turn, longest) =
-        (edge.catalog.lock().turn(&ask.target), edge.origin.timeout * TIMEOUTS_FOR_A_TURN);
-    let _turn = time::timeout(longest, turn.lock()).await.map_err(|_| Failure::Stalled)?;
-    if let Some(found) = known(edge, ask, arrived) {
+    let (lock, timeout) = (
+        cache.catalog.lock().lookup_lock(&request.target),
+        cache.origin.timeout * LOOKUP_TIMEOUT_FACTOR,
+    );
+    let _guard = time::timeout(timeout, lock.lock()).await.map_err(|_| FetchError::Timeout)?;
+    if let Some(found) = find_in_catalog(cache, request, arrived) {
         return Ok(found);
     }
     let (old, purges) = {
-        let mut catalog = edge.catalog.lock();
-        (catalog.file(&ask.target), catalog.purges)
+        let mut catalog = cache.catalog.lock();
+        (catalog.file(&request.target), catalog.purges)
     };
     let chunk = if first_byte < MAX_FILE_BYTES { (first_byte / CHUNK_BYTES) as u32 } else { 0 };
-    let question = Question { edge, ask, old, purges };
+    let lookup = OriginLookup { cache, request, old, purges };
     let found =
-        time::timeout(longest, question.ask(chunk)).await.map_err(|_| Failure::Stalled)??;
+        time::timeout(timeout, lookup.run(chunk)).await.map_err(|_| FetchError::Timeout)??;
     match &found {
-        Found::File(..) => {}
-        // Only those who are waiting now go for themselves.
-        Found::Answer(answer, _) if !answer.status.is_success() => {
-            edge.catalog.lock().note_pass(ask, Instant::now())
+        LookupResult::File(..) => {}
+        // After a redirect or an error, only the viewers who are already waiting are passed
+        // through.
+        LookupResult::Relay(response, _) if !response.status.is_success() => {
+            cache.catalog.lock().record_pass(request, Instant::now())
         }
-        _ => edge.catalog.lock().note_pass(ask, Instant::now() + PASSING),
+        _ => cache.catalog.lock().record_pass(request, Instant::now() + HIT_FOR_MISS_TTL),
     }
     Ok(found)
 }
 
-/// `None` if the origin must be asked.
-fn known(edge: &Edge, ask: &Ask, arrived: Instant) -> Option<Found> {
-    let file = edge.catalog.lock().file(&ask.target);
+/// Returns `None` if the origin must be asked.
+fn find_in_catalog(
+    cache: &Cache,
+    request: &ViewerRequest,
+    arrived: Instant,
+) -> Option<LookupResult> {
+    let file = cache.catalog.lock().file(&request.target);
     if let Some(file) = file {
         let head = file.head();
         let now = SystemClock.unix_ms();
-        if !file.suits(&head, ask) {
-            if now < head.stale_from_unix_ms() + VARIANT_STAYS_MS {
-                return Some(Found::Nothing);
+        if !file.is_usable_for(&head, request) {
+            if now < head.stale_from_unix_ms() + VARIANT_GRACE_MS {
+                return Some(LookupResult::PassThrough);
             }
-        } else if head.is_fresh(now) && now - head.born_unix_ms < ask.max_age_ms
-            || file.was_confirmed_since(arrived)
+        } else if head.is_fresh(now) && now - head.born_unix_ms < request.max_age_ms
+            || file.was_revalidated_since(arrived)
         {
-            return Some(Found::File(file, None));
+            return Some(LookupResult::File(file, None));
         }
     }
-    edge.catalog.lock().passes(ask, arrived).then_some(Found::Nothing)
+    cache.catalog.lock().should_pass(request, arrived).then_some(LookupResult::PassThrough)
 }
 
-fn names_a_playlist(target: &str) -> bool {
+fn has_playlist_extension(target: &str) -> bool {
     let path = without_query(target).to_ascii_lowercase();
     path.ends_with(".m3u8") || path.ends_with(".m3u")
 }
 
-fn is_a_playlist(answer: &Answer) -> bool {
-    let kind = answer.headers.get(header::CONTENT_TYPE).and_then(|it| it.to_str().ok());
-    kind.is_some_and(|it| it.to_ascii_lowercase().contains("mpegurl"))
+fn has_playlist_content_type(response: &OriginResponse) -> bool {
+    let content_type =
+        response.headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
+    content_type.is_some_and(|content_type| content_type.to_ascii_lowercase().contains("mpegurl"))
 }
 
-/// An answer that cannot be kept still does for its own viewer, if it holds the whole file.
-fn passed_on(mut answer: Answer, extent: Option<Extent>) -> Found {
-    if extent.is_some_and(|it| it.bytes == (0..it.length)) {
-        answer.status = StatusCode::OK;
-        answer.headers.remove(header::CONTENT_RANGE);
+/// A response that cannot be cached can still be relayed to its own viewer, if it holds the whole
+/// file.
+fn relay_or_pass(mut response: OriginResponse, extent: Option<Extent>) -> LookupResult {
+    if extent.is_some_and(|extent| extent.bytes == (0..extent.length)) {
+        response.status = StatusCode::OK;
+        response.headers.remove(header::CONTENT_RANGE);
     }
-    match answer.status {
-        StatusCode::OK => Found::Answer(answer.into(), Bytes::new()),
-        _ => Found::Nothing,
+    match response.status {
+        StatusCode::OK => LookupResult::Relay(response.into(), Bytes::new()),
+        _ => LookupResult::PassThrough,
     }
 }
 
-struct Question<'a> {
-    edge: &'a Arc<Edge>,
-    ask: &'a Ask,
+/// One lookup that has to ask the origin.
+struct OriginLookup<'a> {
+    cache: &'a Arc<Cache>,
+    request: &'a ViewerRequest,
+    /// The version that is cached, if any.
     old: Option<Arc<File>>,
+    /// The catalog's count of purges when the lookup began.
     purges: u64,
 }
 
-impl Question<'_> {
-    async fn ask(self, chunk: u32) -> Result<Found, Failure> {
-        let Self { edge, ask, .. } = self;
-        // One that does not suit this viewer stays for the others, unless this one's replaces it.
-        let old = self.old.as_ref().filter(|it| it.suits(&it.head(), ask));
-        let condition = old.map(|it| it.head().condition()).unwrap_or_default();
-        // A playlist is asked for whole.
-        let mut chunk = Some(chunk).filter(|_| !names_a_playlist(&ask.target));
-        let answer = loop {
-            let bytes = chunk.map(|it| u64::from(it) * CHUNK_BYTES).map(|it| it..it + CHUNK_BYTES);
-            let answer = edge.origin.get(ask, bytes, condition.clone()).await?;
-            chunk = match (answer.status, chunk) {
+impl OriginLookup<'_> {
+    async fn run(self, chunk: u32) -> Result<LookupResult, FetchError> {
+        let Self { cache, request, .. } = self;
+        // A cached file that this viewer cannot use stays for the other viewers, unless this
+        // viewer's response replaces it.
+        let old = self.old.as_ref().filter(|file| file.is_usable_for(&file.head(), request));
+        let condition = old.map(|file| file.head().condition()).unwrap_or_default();
+        // A playlist is requested whole, with no `Range`.
+        let mut chunk = Some(chunk).filter(|_| !has_playlist_extension(&request.target));
+        let response = loop {
+            let bytes = chunk
+                .map(|chunk| u64::from(chunk) * CHUNK_BYTES)
+                .map(|start| start..start + CHUNK_BYTES);
+            let response = cache.origin.get(request, bytes, condition.clone()).await?;
+            chunk = match (response.status, chunk) {
                 (StatusCode::RANGE_NOT_SATISFIABLE, Some(1..)) => Some(0),
-                (StatusCode::PARTIAL_CONTENT, Some(_)) if is_a_playlist(&answer) => None,
-                _ => break answer,
+                (StatusCode::PARTIAL_CONTENT, Some(_)) if has_playlist_content_type(&response) => {
+                    None
+                }
+                _ => break response,
             };
         };
-        let found = match (answer.status, chunk) {
+        let found = match (response.status, chunk) {
             (StatusCode::NOT_MODIFIED, _) => {
                 let renewed = old.and_then(|file| {
-                    let head = file.head().renewed(&answer.headers, answer.asked_unix_ms)?;
-                    file.suits(&head, ask).then(|| file.confirm(head, ask, answer.asked))?;
-                    Some(Found::File(file.clone(), None))
+                    let head =
+                        file.head().renewed(&response.headers, response.requested_unix_ms)?;
+                    file.is_usable_for(&head, request)
+                        .then(|| file.mark_revalidated(head, request, response.requested_at))?;
+                    Some(LookupResult::File(file.clone(), None))
                 });
-                renewed.unwrap_or(Found::Nothing)
+                renewed.unwrap_or(LookupResult::PassThrough)
             }
-            (StatusCode::OK, _) if chunk.is_none() || is_a_playlist(&answer) => {
-                self.playlist(answer).await?
+            (StatusCode::OK, _) if chunk.is_none() || has_playlist_content_type(&response) => {
+                self.handle_playlist(response).await?
             }
             (StatusCode::OK | StatusCode::PARTIAL_CONTENT, Some(chunk)) => {
-                self.file(answer, chunk)?
+                self.handle_file(response, chunk)?
             }
-            (StatusCode::PARTIAL_CONTENT | StatusCode::RANGE_NOT_SATISFIABLE, _) => Found::Nothing,
-            _ if answer.says_gone(ask) => Found::Answer(answer.into(), Bytes::new()),
-            // That says nothing of the file.
-            _ => return Ok(Found::Answer(answer.into(), Bytes::new())),
+            (StatusCode::PARTIAL_CONTENT | StatusCode::RANGE_NOT_SATISFIABLE, _) => {
+                LookupResult::PassThrough
+            }
+            _ if response.is_file_gone(request) => {
+                LookupResult::Relay(response.into(), Bytes::new())
+            }
+            // Any other status says nothing about the file, so the cached version stays.
+            _ => return Ok(LookupResult::Relay(response.into(), Bytes::new())),
         };
-        if let Some(old) = old.filter(|_| !matches!(found, Found::File(..))) {
-            edge.drop_file(old);
+        if let Some(old) = old.filter(|_| !matches!(found, LookupResult::File(..))) {
+            cache.drop_file(old);
         }
         Ok(found)
     }
 
-    fn file(&self, answer: Answer, chunk: u32) -> Result<Found, Failure> {
-        let head = Head::new(&answer.headers, answer.asked_unix_ms);
-        let extent = Extent::of(answer.status, &answer.headers);
-        // With no validator, parts of two answers could be of two versions.
-        let most = if head.validator().is_some() { MAX_FILE_BYTES } else { CHUNK_BYTES };
-        let is_kept = |it: &Extent| (1..=most).contains(&it.length) && head.is_shareable(self.ask);
-        let extent = match extent {
-            Some(extent) if is_kept(&extent) => extent,
-            other => return Ok(passed_on(answer, other)),
+    fn handle_file(
+        &self,
+        response: OriginResponse,
+        chunk: u32,
+    ) -> Result<LookupResult, FetchError> {
+        let head = Head::new(&response.headers, response.requested_unix_ms);
+        let extent = Extent::of(response.status, &response.headers);
+        // With no validator, chunks from two responses could belong to different versions.
+        let max_length = if head.validator().is_some() { MAX_FILE_BYTES } else { CHUNK_BYTES };
+        let is_cacheable = |extent: &Extent| {
+            (1..=max_length).contains(&extent.length) && head.is_shareable(self.request)
         };
-        let is_same = |old: &&Arc<File>| {
+        let extent = match extent {
+            Some(extent) if is_cacheable(&extent) => extent,
+            other => return Ok(relay_or_pass(response, other)),
+        };
+        let is_same_version = |old: &&Arc<File>| {
             old.length == extent.length
                 && head.is_same_version(&old.head())
-                && old.suits(&head, self.ask)
+                && old.is_usable_for(&head, self.request)
         };
-        // Some origins ignore conditions.
-        if let Some(old) = self.old.as_ref().filter(is_same) {
-            old.confirm(head, self.ask, answer.asked);
-            return Ok(Found::File(old.clone(), None));
+        // Some origins ignore `If-None-Match` and send the same version again.
+        if let Some(old) = self.old.as_ref().filter(is_same_version) {
+            old.mark_revalidated(head, self.request, response.requested_at);
+            return Ok(LookupResult::File(old.clone(), None));
         }
-        let file = Arc::new(self.describe(head, &answer, extent.length));
-        let mut flight = None;
+        let file = Arc::new(self.new_file(head, &response, extent.length));
+        let mut in_flight = None;
         if chunk < file.chunks() {
-            // Before others can see the file, or they would fetch this chunk too.
-            let mut flights = file.flights.lock();
-            let launched =
-                fetch::launch(self.edge, &file, chunk, self.ask, Some(Tap::new(answer, extent)))?;
-            flights.insert(chunk, launched.clone());
-            flight = Some((chunk, launched));
+            // Start the fetch before the file is in the catalog, or other viewers would fetch this
+            // chunk too.
+            let mut in_flight_chunks = file.in_flight_chunks.lock();
+            let started = fetch::spawn_fetch(
+                self.cache,
+                &file,
+                chunk,
+                self.request,
+                Some(BodyReader::new(response, extent)),
+            )?;
+            in_flight_chunks.insert(chunk, started.clone());
+            in_flight = Some((chunk, started));
         }
-        self.enter(file, flight)
+        self.add_to_catalog(file, in_flight)
     }
 
-    async fn playlist(&self, mut answer: Answer) -> Result<Found, Failure> {
+    async fn handle_playlist(
+        &self,
+        mut response: OriginResponse,
+    ) -> Result<LookupResult, FetchError> {
         let mut text = BytesMut::new();
-        while let Some(piece) = answer.piece().await? {
+        while let Some(piece) = response.piece().await? {
             text.extend_from_slice(&piece);
             if text.len() > MAX_PLAYLIST_BYTES {
-                return Ok(Found::Answer(answer.into(), text.freeze()));
+                return Ok(LookupResult::Relay(response.into(), text.freeze()));
             }
         }
         let text = text.freeze();
-        let (variants, playlist) = match Listing::parse(&self.ask.target, &text) {
-            Listing::Live => return Ok(Found::Answer(answer.into(), text)),
-            Listing::Master(variants) => (variants, None),
-            Listing::OnDemand(playlist) => {
+        let (variants, playlist) = match ParsedPlaylist::parse(&self.request.target, &text) {
+            ParsedPlaylist::Live => return Ok(LookupResult::Relay(response.into(), text)),
+            ParsedPlaylist::Master(variants) => (variants, None),
+            ParsedPlaylist::OnDemand(playlist) => {
                 let playlist = Arc::new(playlist);
-                self.edge.catalog.lock().playlists.list(&playlist);
+                self.cache.catalog.lock().playlists.register(&playlist);
                 (Vec::new(), Some(playlist))
             }
         };
-        let head = Head::new(&answer.headers, answer.asked_unix_ms);
-        if !head.is_shareable(self.ask) {
-            return Ok(Found::Answer(answer.into(), text));
+        let head = Head::new(&response.headers, response.requested_unix_ms);
+        if !head.is_shareable(self.request) {
+            return Ok(LookupResult::Relay(response.into(), text));
         }
-        let mut file = self.describe(head, &answer, text.len() as u64);
-        file.inline = Some(Inline { text, variants, playlist });
-        self.enter(Arc::new(file), None)
+        let mut file = self.new_file(head, &response, text.len() as u64);
+        file.inline = Some(InlinePlaylist { text, variants, playlist });
+        self.add_to_catalog(Arc::new(file), None)
     }
 
-    fn describe(&self, head: Head, answer: &Answer, length: u64) -> File {
-        let Self { edge, ask, .. } = self;
-        let id = FileId(std::hash::RandomState::new().hash_one(answer.asked));
+    fn new_file(&self, head: Head, response: &OriginResponse, length: u64) -> File {
+        let Self { cache, request, .. } = self;
+        let id = FileId(std::hash::RandomState::new().hash_one(response.requested_at));
         let (variant, segment) =
-            (head.variant(ask), edge.catalog.lock().playlists.segment(&ask.target));
-        let file = File::new(id, ask.target.clone(), length, (head.clone(), variant), segment);
-        file.confirm(head, ask, answer.asked);
+            (head.variant(request), cache.catalog.lock().playlists.segment(&request.target));
+        let file = File::new(id, request.target.clone(), length, (head.clone(), variant), segment);
+        file.mark_revalidated(head, request, response.requested_at);
         file
     }
 
-    fn enter(&self, file: Arc<File>, flight: Option<(u32, Flight)>) -> Result<Found, Failure> {
-        let mut catalog = self.edge.catalog.lock();
-        let is_in_time = !catalog.was_purged(&file, self.purges);
-        let gone = if is_in_time { catalog.insert(file.clone()) } else { Some(file.clone()) };
+    /// Adds a file to the catalog and drops the version that it replaces. If the file was purged
+    /// during the lookup, drops it instead and fails.
+    fn add_to_catalog(
+        &self,
+        file: Arc<File>,
+        in_flight: Option<(u32, InFlightChunk)>,
+    ) -> Result<LookupResult, FetchError> {
+        let mut catalog = self.cache.catalog.lock();
+        let is_unpurged = !catalog.was_purged(&file, self.purges);
+        let to_drop = if is_unpurged { catalog.insert(file.clone()) } else { Some(file.clone()) };
         drop(catalog);
-        if let Some(gone) = gone {
-            self.edge.drop_file(&gone);
+        if let Some(to_drop) = to_drop {
+            self.cache.drop_file(&to_drop);
         }
-        if is_in_time { Ok(Found::File(file, flight)) } else { Err(Failure::Changed) }
+        if is_unpurged { Ok(LookupResult::File(file, in_flight)) } else { Err(FetchError::Changed) }
     }
 }

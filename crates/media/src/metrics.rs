@@ -1,4 +1,4 @@
-//! The proxy's counts.
+//! The counters that the proxy reports at `/metrics`.
 
 use std::sync::{
     Arc,
@@ -10,13 +10,13 @@ use std::sync::{
 pub enum Source {
     Memory,
     Disk,
-    /// The origin, for a chunk that can be kept.
+    /// Fetched from the origin as a chunk that can be cached.
     Fetch,
-    /// The origin, for this viewer alone.
+    /// Passed through from the origin, for this viewer alone.
     Pass,
 }
 
-/// Its clones count together.
+/// A counter whose clones share one value.
 #[derive(Clone, Default)]
 pub struct Counter(Arc<AtomicU64>);
 
@@ -31,7 +31,7 @@ impl Counter {
 }
 
 #[derive(Default)]
-pub struct Meters {
+pub struct Metrics {
     sent_bytes: [Counter; 4],
     pub requests: Counter,
     pub failures: Counter,
@@ -40,7 +40,7 @@ pub struct Meters {
     pub disk_errors: Counter,
 }
 
-impl Meters {
+impl Metrics {
     pub fn sent_bytes(&self, source: Source) -> &Counter {
         &self.sent_bytes[source as usize]
     }

@@ -1,4 +1,5 @@
-//! The one server that the proxy ever contacts. Redirects are the viewer's to follow.
+//! The HTTP client for the origin, which is the only server that the proxy ever contacts. Redirects
+//! are left for the viewer to follow.
 
 use std::{
     error::Error,
@@ -23,20 +24,20 @@ use rustls::{ClientConfig, RootCertStore, crypto::aws_lc_rs};
 use tokio::time;
 
 use super::{
-    http::Ask,
-    metrics::{Counter, Meters},
+    http::ViewerRequest,
+    metrics::{Counter, Metrics},
 };
 use crate::OriginUrl;
 
 const MAX_IDLE_CONNECTIONS: usize = 256;
-const IDLE: Duration = Duration::from_secs(30);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_BUFFER_BYTES: usize = 128 << 10;
 
-/// Why a viewer cannot have its bytes.
+/// Why the bytes that a viewer asked for cannot be delivered.
 #[derive(Debug, Clone, thiserror::Error)]
-pub enum Failure {
+pub enum FetchError {
     #[error("the origin was silent or too slow; see --origin-timeout")]
-    Stalled,
+    Timeout,
     #[error("the origin failed: {0}")]
     Broken(String),
     #[error("the origin answered {0} for a part of a file")]
@@ -47,9 +48,9 @@ pub enum Failure {
     Busy,
 }
 
-impl Failure {
+impl FetchError {
     fn broken(error: &(dyn Error + 'static)) -> Self {
-        let cause = iter::successors(Some(error), |&it| it.source()).last();
+        let cause = iter::successors(Some(error), |&error| error.source()).last();
         Self::Broken(cause.unwrap_or(error).to_string())
     }
 }
@@ -62,18 +63,18 @@ pub struct Origin {
     bytes: Counter,
 }
 
-pub struct Answer {
+pub struct OriginResponse {
     pub status: StatusCode,
     pub headers: HeaderMap,
-    pub asked: Instant,
-    pub asked_unix_ms: u64,
+    pub requested_at: Instant,
+    pub requested_unix_ms: u64,
     body: Incoming,
     timeout: Duration,
     bytes: Counter,
 }
 
 impl Origin {
-    pub fn new(url: OriginUrl, roots: RootCertStore, timeout: Duration, meters: &Meters) -> Self {
+    pub fn new(url: OriginUrl, roots: RootCertStore, timeout: Duration, metrics: &Metrics) -> Self {
         let tls = ClientConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
             .with_safe_default_protocol_versions()
             .expect("the provider's own versions")
@@ -86,41 +87,41 @@ impl Origin {
         let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http();
         let client = Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(IDLE)
+            .pool_idle_timeout(IDLE_TIMEOUT)
             .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS)
             .http1_max_buf_size(MAX_BUFFER_BYTES)
             .build(connector.enable_http1().wrap_connector(tcp));
-        let (requests, bytes) = (meters.origin_requests.clone(), meters.origin_bytes.clone());
+        let (requests, bytes) = (metrics.origin_requests.clone(), metrics.origin_bytes.clone());
         Self { url, client, timeout, requests, bytes }
     }
 
-    /// Makes a redirect to the origin's own files lead through the proxy.
-    pub fn relocate(&self, headers: &mut HeaderMap) {
-        let own = headers.get(header::LOCATION).and_then(|it| {
-            let location = it.to_str().ok()?;
+    /// Rewrites a redirect to one of the origin's own files, so that it leads through the proxy.
+    pub fn rewrite_location(&self, headers: &mut HeaderMap) {
+        let proxy_path = headers.get(header::LOCATION).and_then(|value| {
+            let location = value.to_str().ok()?;
             let path =
                 location.strip_prefix(&self.url.0).or(location.strip_prefix(self.url.folder()))?;
             let is_path = path.starts_with('/') && !path[1..].starts_with(['/', '\\']);
             HeaderValue::from_str(path).ok().filter(|_| is_path)
         });
-        if let Some(path) = own {
+        if let Some(path) = proxy_path {
             headers.insert(header::LOCATION, path);
         }
     }
 
     pub async fn get(
         &self,
-        ask: &Ask,
+        request: &ViewerRequest,
         bytes: Option<Range<u64>>,
-        more: HeaderMap,
-    ) -> Result<Answer, Failure> {
-        let mut headers = ask.headers.clone();
-        headers.extend(more);
+        extra_headers: HeaderMap,
+    ) -> Result<OriginResponse, FetchError> {
+        let mut headers = request.headers.clone();
+        headers.extend(extra_headers);
         if let Some(Range { start, end }) = bytes {
             let range = format!("bytes={start}-{}", end - 1).try_into().expect("only ASCII");
             headers.insert(header::RANGE, range);
         }
-        self.send(Method::GET, &ask.target, headers).await
+        self.send(Method::GET, &request.target, headers).await
     }
 
     /// `target` starts with a slash, so it cannot change the host.
@@ -129,10 +130,10 @@ impl Origin {
         method: Method,
         target: &str,
         headers: HeaderMap,
-    ) -> Result<Answer, Failure> {
-        let uri =
-            Uri::try_from(format!("{}{target}", self.url.0)).map_err(|it| Failure::broken(&it))?;
-        let (asked, asked_unix_ms) = (Instant::now(), SystemClock.unix_ms());
+    ) -> Result<OriginResponse, FetchError> {
+        let uri = Uri::try_from(format!("{}{target}", self.url.0))
+            .map_err(|error| FetchError::broken(&error))?;
+        let (requested_at, requested_unix_ms) = (Instant::now(), SystemClock.unix_ms());
         let attempt = || {
             let mut request = Request::new(Empty::new());
             (*request.method_mut(), *request.uri_mut()) = (method.clone(), uri.clone());
@@ -140,24 +141,26 @@ impl Origin {
             self.requests.add(1);
             self.client.request(request)
         };
-        let answer = async {
+        let with_retry = async {
             match attempt().await {
-                // The origin may close a kept connection just as a request goes out on it.
+                // The origin may close a keep-alive connection just as a request is sent on it, so
+                // retry once.
                 Err(error) if !error.is_connect() => attempt().await,
                 result => result,
             }
         };
-        let response = time::timeout(self.timeout, answer).await.map_err(|_| Failure::Stalled)?;
-        let (mut head, body) = response.map_err(|it| Failure::broken(&it))?.into_parts();
+        let response =
+            time::timeout(self.timeout, with_retry).await.map_err(|_| FetchError::Timeout)?;
+        let (mut head, body) = response.map_err(|error| FetchError::broken(&error))?.into_parts();
         if head.headers.contains_key(header::TRANSFER_ENCODING) {
             head.headers.remove(header::CONTENT_LENGTH);
         }
         let (timeout, bytes) = (self.timeout, self.bytes.clone());
-        Ok(Answer {
+        Ok(OriginResponse {
             status: head.status,
             headers: head.headers,
-            asked,
-            asked_unix_ms,
+            requested_at,
+            requested_unix_ms,
             body,
             timeout,
             bytes,
@@ -165,18 +168,20 @@ impl Origin {
     }
 }
 
-impl Answer {
-    /// Whether the file is gone for everybody. Some origins hide one from a login that has expired.
-    pub fn says_gone(&self, ask: &Ask) -> bool {
-        self.status == StatusCode::GONE || self.status == StatusCode::NOT_FOUND && !ask.is_personal
+impl OriginResponse {
+    /// Whether the file is gone for everybody. A 404 does not show that if the request had
+    /// credentials, because some origins answer 404 to an expired login.
+    pub fn is_file_gone(&self, request: &ViewerRequest) -> bool {
+        self.status == StatusCode::GONE
+            || self.status == StatusCode::NOT_FOUND && !request.has_credentials
     }
 
-    /// The next bytes of its body; `None` at the end.
-    pub async fn piece(&mut self) -> Result<Option<Bytes>, Failure> {
+    /// Returns the next bytes of the body, or `None` at its end.
+    pub async fn piece(&mut self) -> Result<Option<Bytes>, FetchError> {
         while let Some(frame) =
-            time::timeout(self.timeout, self.body.frame()).await.map_err(|_| Failure::Stalled)?
+            time::timeout(self.timeout, self.body.frame()).await.map_err(|_| FetchError::Timeout)?
         {
-            if let Ok(piece) = frame.map_err(|it| Failure::broken(&it))?.into_data() {
+            if let Ok(piece) = frame.map_err(|error| FetchError::broken(&error))?.into_data() {
                 self.bytes.add(piece.len());
                 return Ok(Some(piece));
             }
@@ -184,9 +189,9 @@ impl Answer {
         Ok(None)
     }
 
-    pub fn into_pieces(self) -> impl Stream<Item = Result<Bytes, Failure>> {
-        futures_util::stream::try_unfold(self, async |mut it| {
-            Ok(it.piece().await?.map(|piece| (piece, it)))
+    pub fn into_pieces(self) -> impl Stream<Item = Result<Bytes, FetchError>> {
+        futures_util::stream::try_unfold(self, async |mut response| {
+            Ok(response.piece().await?.map(|piece| (piece, response)))
         })
     }
 }

@@ -1,4 +1,5 @@
-//! Which title each listed segment belongs to, and the bitrates that the segments have shown.
+//! Maps each segment of a known playlist to its title, and measures each title's bitrate from its
+//! segments.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -11,19 +12,26 @@ use super::{
 
 const MAX_BYTES: usize = 32 << 20;
 const MAX_RATES: usize = 100_000;
-/// A file or a listed segment takes about this much, beside its texts.
+/// The approximate memory that a file takes, apart from its strings.
 pub const FILE_BYTES: usize = 1500;
-pub const LISTED_BYTES: usize = 128;
+/// The same for one file that a playlist lists.
+pub const LISTED_FILE_BYTES: usize = 128;
 
-pub fn listed_bytes(playlist: &Playlist) -> usize {
-    FILE_BYTES + playlist.files.iter().map(|it| LISTED_BYTES + 2 * it.0.len()).sum::<usize>()
+pub fn playlist_bytes(playlist: &Playlist) -> usize {
+    FILE_BYTES
+        + playlist
+            .files
+            .iter()
+            .map(|(target, _)| LISTED_FILE_BYTES + 2 * target.len())
+            .sum::<usize>()
 }
 
 pub struct Playlists {
     playlists: LruCache<TitleId, Arc<Playlist>>,
+    /// For each segment's target, its title and its index in the playlist.
     segments: HashMap<String, (TitleId, usize)>,
-    listed_bytes: usize,
-    /// The bytes and the play of the segments that each title has had.
+    playlist_bytes: usize,
+    /// For each title, the total bytes and playing time of the segments that have been seen.
     rates: LruCache<TitleId, (f64, Seconds)>,
 }
 
@@ -32,22 +40,22 @@ impl Playlists {
         Self {
             playlists: LruCache::new_unbounded(),
             segments: HashMap::new(),
-            listed_bytes: 0,
+            playlist_bytes: 0,
             rates: LruCache::new(MAX_RATES),
         }
     }
 
-    pub fn list(&mut self, playlist: &Arc<Playlist>) {
+    pub fn register(&mut self, playlist: &Arc<Playlist>) {
         if self.playlists.get(&playlist.title).is_some() {
             return;
         }
-        self.listed_bytes += listed_bytes(playlist);
-        while self.listed_bytes > MAX_BYTES
+        self.playlist_bytes += playlist_bytes(playlist);
+        while self.playlist_bytes > MAX_BYTES
             && let Some((title, old)) = self.playlists.remove_lru()
         {
-            self.listed_bytes -= listed_bytes(&old);
+            self.playlist_bytes -= playlist_bytes(&old);
             for (target, _) in &old.files {
-                if self.segments.get(target).is_some_and(|it| it.0 == title) {
+                if self.segments.get(target).is_some_and(|(owner, _)| *owner == title) {
                     self.segments.remove(target);
                 }
             }
@@ -67,21 +75,31 @@ impl Playlists {
         self.playlists.get(&title).cloned()
     }
 
-    /// In bytes a second, from the lengths of the segments so far and the times that the playlist gives them.
+    /// A title's rate in bytes per second, from the lengths of the segments seen so far and the
+    /// durations that the playlist gives them.
     pub fn rate(&mut self, title: TitleId) -> Option<f64> {
-        self.rates.get(&title).filter(|it| it.1 > 0.1).map(|(bytes, seconds)| bytes / seconds)
+        self.rates
+            .get(&title)
+            .filter(|(_, seconds)| *seconds > 0.1)
+            .map(|(bytes, seconds)| bytes / seconds)
     }
 
-    pub fn measure(&mut self, segment: &Segment, length: u64) {
+    pub fn record_segment_length(&mut self, segment: &Segment, length: u64) {
         let (bytes, seconds) = self.rates.remove(&segment.title).unwrap_or_default();
         self.rates.insert(segment.title, (bytes + length as f64, seconds + segment.seconds));
     }
 
-    pub fn titles_listing(&self, is_meant: impl Fn(&str) -> bool) -> impl Iterator<Item = TitleId> {
-        self.segments.iter().filter(move |(target, _)| is_meant(target)).map(|(_, it)| it.0)
+    pub fn titles_listing(
+        &self,
+        matches_target: impl Fn(&str) -> bool,
+    ) -> impl Iterator<Item = TitleId> {
+        self.segments
+            .iter()
+            .filter(move |(target, _)| matches_target(target))
+            .map(|(_, (title, _))| *title)
     }
 
     pub fn title_of(&self, target: &str) -> Option<TitleId> {
-        self.segments.get(target).map(|it| it.0)
+        self.segments.get(target).map(|(title, _)| *title)
     }
 }

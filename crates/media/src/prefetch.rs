@@ -1,7 +1,8 @@
-//! Fetches the rest of a title while its opening plays, where the origin is slower than the play.
+//! Prefetches the rest of a title while its opening plays, if the origin is slower than playback.
 //!
-//! What comes early waits on the disk, or in memory if that is full, and goes when the viewers have.
-//! A title has one such task, which follows its latest read. Afterwards it completes the opening.
+//! Prefetched chunks wait on the disk, or in memory if the disk is full, and may be evicted once
+//! the viewers have left. A title has at most one prefetch task, which follows the title's latest
+//! read. When the viewers have left, the task fetches whatever is missing from the title's opening.
 
 use std::{
     sync::Arc,
@@ -12,137 +13,153 @@ use tokio::time;
 
 use super::{
     CHUNK_BYTES,
-    cache::{Edge, Place},
+    cache::{Cache, ChunkPosition},
     disk::Disk,
     file::File,
-    http::Ask,
-    lookup::{self, Found},
+    http::ViewerRequest,
+    lookup::{self, LookupResult},
     policy::TitleId,
-    reader::Reader,
+    reader::ChunkReader,
 };
 
-/// More would only share the same slow origin.
+/// The most titles that are prefetched at once. More would only share the same slow origin.
 const MAX_TITLES: usize = 16;
-/// An origin is slow unless it has this many times a title's bitrate.
-const ENOUGH: f64 = 1.1;
+/// An origin counts as slow unless its bandwidth is at least this many times the title's bitrate.
+const MIN_BANDWIDTH_FACTOR: f64 = 1.1;
 /// A title that nobody has read for this long is no longer watched.
-const SILENCE: Duration = Duration::from_secs(30);
-const REST: Duration = Duration::from_millis(100);
-const AFTER_A_FAILURE: Duration = Duration::from_secs(2);
-/// The share of the memory that one title's early chunks may take.
+const VIEWER_TIMEOUT: Duration = Duration::from_secs(30);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+const RETRY_DELAY: Duration = Duration::from_secs(2);
+/// One title's prefetched chunks that are not on disk may take the memory's capacity divided by
+/// this.
 const MEMORY_DIVISOR: u64 = 4;
 
-/// A viewer reads this chunk.
-pub fn follow(edge: &Arc<Edge>, file: &File, chunk: u32, ask: &Ask) {
-    let Some(disk) = &edge.disk else { return };
-    let read = ((file.segment.as_ref().map_or(0, |it| it.number), chunk), Instant::now());
-    if let Some(latest) = edge.followed.lock().get_mut(&file.title) {
+/// Records that a viewer is reading this chunk, and starts a prefetch task if the title needs one.
+pub fn on_read(cache: &Arc<Cache>, file: &File, chunk: u32, request: &ViewerRequest) {
+    let Some(disk) = &cache.disk else { return };
+    let read = ((file.segment.as_ref().map_or(0, |segment| segment.number), chunk), Instant::now());
+    if let Some(latest) = cache.prefetching.lock().get_mut(&file.title) {
         return *latest = read;
     }
-    let title = edge.title(file);
-    let is_slow =
-        edge.fetcher.bandwidth().is_some_and(|it| it < ENOUGH * title.bytes / title.seconds);
+    let title = cache.title(file);
+    let is_slow = cache
+        .fetcher
+        .bandwidth()
+        .is_some_and(|bandwidth| bandwidth < MIN_BANDWIDTH_FACTOR * title.bytes / title.seconds);
     if !is_slow || disk.share(title.id) == 0.0 {
         return;
     }
     let targets = match file.segment {
         None => vec![file.target.clone()],
         Some(_) => {
-            let Some(playlist) = edge.catalog.lock().playlists.get(title.id) else { return };
+            let Some(playlist) = cache.catalog.lock().playlists.get(title.id) else { return };
             playlist.files.iter().map(|(target, _)| target.clone()).collect()
         }
     };
-    let mut titles = edge.followed.lock();
+    let mut titles = cache.prefetching.lock();
     if titles.len() < MAX_TITLES && titles.insert(title.id, read).is_none() {
-        let ask = Ask { max_age_ms: u64::MAX, ..ask.clone() };
-        tokio::spawn(Task { edge: edge.clone(), title: title.id, targets, ask, file: None }.run());
+        let request = ViewerRequest { max_age_ms: u64::MAX, ..request.clone() };
+        tokio::spawn(
+            PrefetchTask { cache: cache.clone(), title: title.id, targets, request, file: None }
+                .run(),
+        );
     }
 }
 
-struct Task {
-    edge: Arc<Edge>,
+struct PrefetchTask {
+    cache: Arc<Cache>,
     title: TitleId,
     targets: Vec<String>,
-    ask: Ask,
-    /// The one that it last looked up.
+    request: ViewerRequest,
+    /// The file that the task last looked up.
     file: Option<Arc<File>>,
 }
 
-impl Task {
+impl PrefetchTask {
     async fn run(mut self) {
-        let edge = self.edge.clone();
-        let Some(disk) = &edge.disk else { return };
+        let cache = self.cache.clone();
+        let Some(disk) = &cache.disk else { return };
         disk.set_watched(self.title, true);
-        while self.viewer().is_some() {
-            self.keep_ahead(disk).await;
+        while self.viewer_position().is_some() {
+            self.stay_ahead_of_viewer(disk).await;
             self.complete_opening(disk).await;
         }
         disk.set_watched(self.title, false);
-        edge.followed.lock().remove(&self.title);
+        cache.prefetching.lock().remove(&self.title);
     }
 
-    fn viewer(&self) -> Option<Place> {
-        let (place, time) = *self.edge.followed.lock().get(&self.title)?;
-        (time.elapsed() < SILENCE).then_some(place)
+    /// The position of the title's latest read, or `None` if nobody is watching any more.
+    fn viewer_position(&self) -> Option<ChunkPosition> {
+        let (position, time) = *self.cache.prefetching.lock().get(&self.title)?;
+        (time.elapsed() < VIEWER_TIMEOUT).then_some(position)
     }
 
-    /// Until nobody watches.
-    async fn keep_ahead(&mut self, disk: &Disk) {
-        let most_in_memory =
-            self.edge.memory.lock().capacity_bytes() / MEMORY_DIVISOR / CHUNK_BYTES;
-        let (mut done, mut early) = ((0, 0)..(0, 0), Vec::<(Arc<File>, Place)>::new());
-        while let Some(viewer) = self.viewer() {
+    /// Fetches the chunks after the viewer's position, until nobody is watching.
+    async fn stay_ahead_of_viewer(&mut self, disk: &Disk) {
+        let max_in_memory =
+            self.cache.memory.lock().capacity_bytes() / MEMORY_DIVISOR / CHUNK_BYTES;
+        let (mut done, mut prefetched) = ((0, 0)..(0, 0), Vec::<(Arc<File>, ChunkPosition)>::new());
+        while let Some(viewer) = self.viewer_position() {
             if !(done.start..=done.end).contains(&viewer) {
-                (done, early) = (viewer..viewer, Vec::new());
+                (done, prefetched) = (viewer..viewer, Vec::new());
             }
-            early.retain(|it| it.1 > viewer);
-            let in_memory = early.iter().filter(|(file, place)| !disk.holds(file, place.1)).count();
-            if in_memory as u64 >= most_in_memory || done.end.0 >= self.targets.len() {
-                time::sleep(REST).await;
+            prefetched.retain(|(_, position)| *position > viewer);
+            let in_memory =
+                prefetched.iter().filter(|(file, position)| !disk.holds(file, position.1)).count();
+            if in_memory as u64 >= max_in_memory || done.end.0 >= self.targets.len() {
+                time::sleep(POLL_INTERVAL).await;
             } else if let Some((file, next)) = self.fetch(done.end, disk).await {
-                early.push((file, done.end));
+                prefetched.push((file, done.end));
                 done.end = next;
             } else {
-                time::sleep(AFTER_A_FAILURE).await;
+                time::sleep(RETRY_DELAY).await;
             }
         }
     }
 
-    /// Until it is whole, a viewer comes, or a fetch fails.
+    /// Fetches the title's opening until that is complete, a viewer arrives, the disk is full or a
+    /// fetch fails.
     async fn complete_opening(&mut self, disk: &Disk) {
-        let mut place = (0, 0);
-        while place.0 < self.targets.len() && self.viewer().is_none() && disk.has_room() {
-            let Some((file, next)) = self.fetch(place, disk).await else { return };
-            if file.stretch(file.bytes_of(place.1)).to >= disk.opening_share(self.title) {
+        let mut position = (0, 0);
+        while position.0 < self.targets.len() && self.viewer_position().is_none() && disk.has_room()
+        {
+            let Some((file, next)) = self.fetch(position, disk).await else { return };
+            if file.title_range(file.bytes_of(position.1)).to >= disk.opening_share(self.title) {
                 break;
             }
-            place = next;
+            position = next;
         }
     }
 
-    /// Gets a chunk unless the disk has it, and returns its file and the next place.
-    async fn fetch(&mut self, (number, chunk): Place, disk: &Disk) -> Option<(Arc<File>, Place)> {
-        self.ask.target.clone_from(&self.targets[number]);
-        let at_hand =
-            self.file.take().filter(|it| it.target == self.ask.target && !it.is_dropped());
-        let (file, flight) = match at_hand {
+    /// Fetches a chunk unless the disk has it. Returns the chunk's file and the next position.
+    async fn fetch(
+        &mut self,
+        (number, chunk): ChunkPosition,
+        disk: &Disk,
+    ) -> Option<(Arc<File>, ChunkPosition)> {
+        self.request.target.clone_from(&self.targets[number]);
+        let reusable = self
+            .file
+            .take()
+            .filter(|file| file.target == self.request.target && !file.is_dropped());
+        let (file, in_flight) = match reusable {
             Some(file) => (file, None),
-            None => match lookup::find(&self.edge, &self.ask, u64::from(chunk) * CHUNK_BYTES)
+            None => match lookup::find(&self.cache, &self.request, u64::from(chunk) * CHUNK_BYTES)
                 .await
                 .ok()?
             {
-                Found::File(file, flight) if file.inline.is_none() => (file, flight),
+                LookupResult::File(file, in_flight) if file.inline.is_none() => (file, in_flight),
                 _ => return None,
             },
         };
         if !disk.holds(&file, chunk) {
-            let reader = Reader::new(
-                self.edge.clone(),
+            let reader = ChunkReader::new(
+                self.cache.clone(),
                 file.clone(),
-                self.ask.clone(),
+                self.request.clone(),
                 file.bytes_of(chunk),
             );
-            let mut reader = reader.starting_with(flight);
+            let mut reader = reader.starting_with(in_flight);
             while !reader.bytes.is_empty() {
                 reader.read().await.ok()?;
             }

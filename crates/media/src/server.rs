@@ -1,4 +1,4 @@
-//! The proxy's start and stop, and its ports.
+//! Starts and stops the proxy, accepts connections on its ports, and routes their requests.
 
 use std::{
     convert::Infallible,
@@ -28,25 +28,26 @@ use tokio_io_timeout::TimeoutWriter;
 
 use super::{
     DiskSettings, Settings, admin,
-    cache::Edge,
+    cache::Cache,
     catalog::Catalog,
     disk::{self, Disk, FolderError},
     fetcher::Fetcher,
-    metrics::Meters,
+    metrics::Metrics,
     origin::Origin,
-    policy::Memory,
+    policy::MemoryTier,
     respond::respond,
 };
 
 const MAX_ADMIN_CONNECTIONS: usize = 64;
 const MAX_DISK_THREADS: usize = 32;
-/// For a request's head, and for what waits to be sent before the next chunk is opened.
+/// Limits both a request's headers and the bytes that may wait to be sent before the next chunk is
+/// opened.
 const MAX_BUFFER_BYTES: usize = 32 << 10;
-/// Until the next request.
-const IDLE: Duration = Duration::from_secs(60);
-/// For a viewer who has paused in the middle of a response.
-const LONGEST_PAUSE: Duration = Duration::from_secs(600);
-const GRACE: Duration = Duration::from_secs(5);
+/// How long a connection may wait for the headers of its next request.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+/// How long a viewer may stop reading in the middle of a response.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(600);
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -63,15 +64,15 @@ pub enum StartError {
 /// A running proxy, on threads of its own.
 pub struct Proxy {
     runtime: Runtime,
-    site: Arc<Site>,
+    server: Arc<Server>,
 }
 
-struct Site {
-    edge: Arc<Edge>,
+struct Server {
+    cache: Arc<Cache>,
     access: Access,
     shutdown: Shutdown,
-    viewers: ConnectionLimit,
-    admins: ConnectionLimit,
+    viewer_limit: ConnectionLimit,
+    admin_limit: ConnectionLimit,
     dropped_log_lines: fn() -> u64,
 }
 
@@ -82,7 +83,7 @@ struct Port {
 }
 
 impl Proxy {
-    /// Returns once it is listening. Must not be called inside a runtime.
+    /// Returns once the proxy is listening. Must not be called inside a Tokio runtime.
     pub fn start(settings: &Settings) -> Result<Self, StartError> {
         let access = Access::read(settings.access.clone())?;
         let runtime = runtime::Builder::new_multi_thread()
@@ -91,7 +92,7 @@ impl Proxy {
             .enable_all()
             .build()?;
         let entered = runtime.enter();
-        let edge = Arc::new(assemble(settings)?);
+        let cache = Arc::new(build_cache(settings)?);
         let mut listeners = Vec::new();
         if let Some(address) = &settings.admin_address {
             listeners.push((Listener::bind(address, None, "--http")?, false));
@@ -99,97 +100,98 @@ impl Proxy {
         for address in &settings.listen {
             listeners.push((Listener::bind(address, None, "--listen")?, true));
         }
-        let viewers = ConnectionLimit::new(settings.max_connections);
-        let admins = ConnectionLimit::new(MAX_ADMIN_CONNECTIONS);
-        let site = Arc::new(Site {
-            edge: edge.clone(),
+        let viewer_limit = ConnectionLimit::new(settings.max_connections);
+        let admin_limit = ConnectionLimit::new(MAX_ADMIN_CONNECTIONS);
+        let server = Arc::new(Server {
+            cache: cache.clone(),
             access,
             shutdown: Shutdown::default(),
-            viewers,
-            admins,
+            viewer_limit,
+            admin_limit,
             dropped_log_lines: settings.dropped_log_lines,
         });
-        runtime.spawn(async move { edge.maintain().await });
+        runtime.spawn(async move { cache.maintain().await });
         for (listener, is_for_viewers) in listeners {
             let what = if is_for_viewers { "listening" } else { "metrics and probes are" };
             tracing::info!("{what} on {}", listener.address());
-            site.shutdown.tasks.spawn(site.clone().accept(listener, is_for_viewers));
+            server.shutdown.tasks.spawn(server.clone().accept(listener, is_for_viewers));
         }
         drop(entered);
-        Ok(Self { runtime, site })
+        Ok(Self { runtime, server })
     }
 
-    /// Reads the files of tokens and certificates again. If that fails, the old ones stay in force.
+    /// Reloads the token and certificate files. If that fails, the old ones stay in use.
     pub fn reload(&self) -> Result<(), AccessError> {
-        self.site.access.reload()
+        self.server.access.reload()
     }
 
-    /// Gives responses, and then the disk, a few seconds to finish.
+    /// Stops the proxy. Responses under way get a few seconds to finish, and then so do the writes
+    /// to the disk.
     pub fn stop(self) {
-        let Site { edge, shutdown, .. } = &*self.site;
+        let Server { cache, shutdown, .. } = &*self.server;
         self.runtime.block_on(async {
-            shutdown.finish(GRACE).await;
-            if let Some(disk) = &edge.disk {
-                disk.save_counts(edge.fetcher.bandwidth());
-                let _ = time::timeout(GRACE, disk.settle()).await;
+            shutdown.finish(SHUTDOWN_GRACE).await;
+            if let Some(disk) = &cache.disk {
+                disk.save_counts(cache.fetcher.bandwidth());
+                let _ = time::timeout(SHUTDOWN_GRACE, disk.flush_writes()).await;
             }
         });
         self.runtime.shutdown_background();
     }
 }
 
-fn assemble(settings: &Settings) -> Result<Edge, StartError> {
-    let (url, usual_rate) = (settings.origin.clone(), settings.default_bytes_per_second);
+fn build_cache(settings: &Settings) -> Result<Cache, StartError> {
+    let (url, default_rate) = (settings.origin.clone(), settings.default_bytes_per_second);
     let roots = match settings.origin_ca.as_deref() {
         None if !url.has_tls() => RootCertStore::empty(),
         path => pem::trusted_roots(path).map_err(AccessError::from)?,
     };
-    let (meters, warnings) = (Meters::default(), Arc::new(Warnings::default()));
+    let (metrics, warnings) = (Metrics::default(), Arc::new(Warnings::default()));
     let (mut catalog, mut disk, mut bandwidth) = (Catalog::new(), None, None);
     if let Some(DiskSettings { ref folder, bytes, period }) = settings.disk {
-        let settings = disk::Settings { folder, bytes, period, origin: &url.0, usual_rate };
-        let reopened = Disk::open(&settings, meters.disk_errors.clone(), warnings.clone());
-        let reopened = reopened.map_err(|it| StartError::Disk(folder.clone(), it))?;
-        let (used, capacity) = (ByteSize(reopened.disk.usage().0), ByteSize(bytes));
+        let settings = disk::Settings { folder, bytes, period, origin: &url.0, default_rate };
+        let opened = Disk::open(&settings, metrics.disk_errors.clone(), warnings.clone());
+        let opened = opened.map_err(|error| StartError::Disk(folder.clone(), error))?;
+        let (used, capacity) = (ByteSize(opened.disk.usage().0), ByteSize(bytes));
         tracing::info!("the disk holds {used} of {capacity}");
-        reopened.files.into_iter().for_each(|it| _ = catalog.insert(it));
-        (disk, bandwidth) = (Some(reopened.disk), reopened.bandwidth);
+        opened.files.into_iter().for_each(|file| _ = catalog.insert(file));
+        (disk, bandwidth) = (Some(opened.disk), opened.bandwidth);
     }
-    Ok(Edge {
-        origin: Origin::new(url, roots, settings.origin_timeout, &meters),
+    Ok(Cache {
+        origin: Origin::new(url, roots, settings.origin_timeout, &metrics),
         fetcher: Fetcher::new(bandwidth),
         catalog: Mutex::new(catalog),
-        memory: Mutex::new(Memory::new(settings.policy, settings.memory_bytes, 0.0)),
+        memory: Mutex::new(MemoryTier::new(settings.policy, settings.memory_bytes, 0.0)),
         disk,
-        followed: Mutex::default(),
-        meters,
+        prefetching: Mutex::default(),
+        metrics,
         warnings,
-        usual_rate,
-        began: Instant::now(),
+        default_rate,
+        started_at: Instant::now(),
     })
 }
 
-impl Site {
+impl Server {
     async fn accept(self: Arc<Self>, listener: Listener, is_for_viewers: bool) {
         let port = Port { is_for_viewers, is_local: listener.is_local() };
-        let places = if is_for_viewers { &self.viewers } else { &self.admins };
+        let limit = if is_for_viewers { &self.viewer_limit } else { &self.admin_limit };
         let serve = |socket, admission| self.clone().serve(socket, port, admission);
         listener
-            .run(places, &self.shutdown, |problem| self.edge.warnings.warn(problem), serve)
+            .run(limit, &self.shutdown, |problem| self.cache.warnings.warn(problem), serve)
             .await;
     }
 
     async fn serve(self: Arc<Self>, socket: Socket, port: Port, admission: Admission) {
-        let warn = |problem| self.edge.warnings.warn(problem);
+        let warn = |problem| self.cache.warnings.warn(problem);
         let Some(stream) = self.access.tls_handshake(socket, Protocol::Http, warn).await else {
             return;
         };
         let mut stream = TimeoutWriter::new(stream);
-        stream.set_timeout(Some(LONGEST_PAUSE));
-        let site = &self;
+        stream.set_timeout(Some(WRITE_TIMEOUT));
+        let server = &self;
         let service = service_fn(move |request: Request<Incoming>| async move {
             Ok::<_, Infallible>(match admission {
-                Admission::Accepted => site.route(port, &request.into_parts().0).await,
+                Admission::Accepted => server.route(port, &request.into_parts().0).await,
                 Admission::Rejected => {
                     let closing = [(header::CONNECTION, "close")];
                     (StatusCode::SERVICE_UNAVAILABLE, closing, "too many connections\n")
@@ -200,7 +202,7 @@ impl Site {
         let mut connection = std::pin::pin!(
             http1::Builder::new()
                 .timer(TokioTimer::new())
-                .header_read_timeout(IDLE)
+                .header_read_timeout(IDLE_TIMEOUT)
                 .max_buf_size(MAX_BUFFER_BYTES)
                 .serve_connection(TokioIo::new(Box::pin(stream)), service)
         );
@@ -211,24 +213,24 @@ impl Site {
     }
 
     async fn route(&self, port: Port, request: &Parts) -> Response {
-        let as_admin = || admin::check(&self.access, port.is_local, request);
+        let check_admin = || admin::check(&self.access, port.is_local, request);
         let is_read = [Method::GET, Method::HEAD].contains(&request.method);
         match (port.is_for_viewers, request.uri.path()) {
-            _ if request.method == "PURGE" => match as_admin() {
-                Ok(()) => admin::purge(&self.edge, request).await,
+            _ if request.method == "PURGE" => match check_admin() {
+                Ok(()) => admin::purge(&self.cache, request).await,
                 Err(refusal) => *refusal,
             },
             _ if !is_read => {
                 (StatusCode::METHOD_NOT_ALLOWED, [(header::ALLOW, "GET, HEAD, PURGE")])
                     .into_response()
             }
-            (true, _) => respond(&self.edge, request).await,
-            (false, "/metrics") => as_admin().map_or_else(
-                |it| *it,
+            (true, _) => respond(&self.cache, request).await,
+            (false, "/metrics") => check_admin().map_or_else(
+                |refusal| *refusal,
                 |()| {
                     admin::metrics(
-                        &self.edge,
-                        self.viewers.open_count(),
+                        &self.cache,
+                        self.viewer_limit.open_count(),
                         (self.dropped_log_lines)(),
                     )
                 },

@@ -1,4 +1,4 @@
-//! What the proxy is started with.
+//! The settings that the proxy is started with.
 
 use std::{path::PathBuf, str::FromStr, time::Duration};
 
@@ -6,7 +6,7 @@ use epg_cache_net::AccessFiles;
 use epg_cache_proto::Address;
 use url::Url;
 
-use super::policy::Rule;
+use super::policy::EvictionPolicy;
 
 /// The options of `epg-cache media`, checked and with their defaults filled in.
 pub struct Settings {
@@ -22,7 +22,7 @@ pub struct Settings {
     pub access: AccessFiles,
     pub memory_bytes: u64,
     /// Decides which chunks stay in memory.
-    pub policy: Rule,
+    pub policy: EvictionPolicy,
     pub disk: Option<DiskSettings>,
     /// The playback rate of a title whose files do not state one.
     pub default_bytes_per_second: f64,
@@ -42,7 +42,7 @@ pub struct DiskSettings {
 pub struct OriginUrl(pub String);
 
 impl OriginUrl {
-    /// Its path, which is empty for a whole host.
+    /// The URL's path, which is empty if the origin is a whole host.
     pub fn folder(&self) -> &str {
         self.0.match_indices('/').nth(2).map_or("", |(start, _)| &self.0[start..])
     }
@@ -55,10 +55,10 @@ impl OriginUrl {
 impl FromStr for OriginUrl {
     type Err = String;
 
-    /// An error does not repeat the text, which may hold a password.
+    /// An error message does not repeat `text`, which may contain a password.
     fn from_str(text: &str) -> Result<Self, String> {
         let url =
-            Url::parse(text.trim()).ok().filter(|it| ["http", "https"].contains(&it.scheme()));
+            Url::parse(text.trim()).ok().filter(|url| ["http", "https"].contains(&url.scheme()));
         let url = url.ok_or("--origin must be a URL that starts with http:// or https://")?;
         if !url.username().is_empty()
             || url.password().is_some()

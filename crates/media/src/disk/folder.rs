@@ -1,4 +1,4 @@
-//! The disk's folder, in format 1.
+//! The layout of the disk's folder, in format 1. `records.rs` defines the JSON.
 //!
 //! ```text
 //! epg-cache-media   "format 1\n"; locked while a proxy uses the folder
@@ -7,8 +7,9 @@
 //! files/ID/N        its chunk number N
 //! ```
 //!
-//! All but the first end in a CRC32, little-endian, of their own name from the folder down and their
-//! contents. Nothing is synced: what a crash has torn fails that check. No name comes from a URL.
+//! Every file but the first ends in a little-endian CRC32 of its path within the folder followed by
+//! its contents. Nothing is synced, because a file that a crash has torn fails its checksum. No
+//! file name is derived from a URL.
 
 use std::{
     fs::{self, DirBuilder, TryLockError},
@@ -19,10 +20,10 @@ use std::{
 
 use crate::{CHUNK_BYTES, file::FileId};
 
-const MARK: &str = "epg-cache-media";
+const MARKER_FILE: &str = "epg-cache-media";
 const FORMAT: &str = "format 1\n";
-const FILES: &str = "files";
-const UNFINISHED: &str = "unfinished";
+const FILES_FOLDER: &str = "files";
+const TEMP_FILE: &str = "unfinished";
 pub const CHECKSUM_BYTES: u64 = 4;
 pub const MAX_HEAD_BYTES: u64 = 8192 - CHECKSUM_BYTES;
 pub const MAX_COUNTS_BYTES: u64 = 64 << 20;
@@ -47,7 +48,7 @@ pub enum Name {
 }
 
 impl Name {
-    fn text(self) -> String {
+    fn relative_path(self) -> String {
         match self {
             Self::Counts => "counts".into(),
             Self::Head(id) => format!("{}/head", folder_of(id)),
@@ -55,7 +56,7 @@ impl Name {
         }
     }
 
-    fn most_bytes(self) -> u64 {
+    fn max_bytes(self) -> u64 {
         match self {
             Self::Counts => MAX_COUNTS_BYTES,
             Self::Head(_) => MAX_HEAD_BYTES,
@@ -65,14 +66,14 @@ impl Name {
 
     fn checksum(self, contents: &[u8]) -> [u8; CHECKSUM_BYTES as usize] {
         let mut sum = crc32fast::Hasher::new();
-        sum.update(self.text().as_bytes());
+        sum.update(self.relative_path().as_bytes());
         sum.update(contents);
         sum.finalize().to_le_bytes()
     }
 }
 
 fn folder_of(FileId(id): FileId) -> String {
-    format!("{FILES}/{id:016x}")
+    format!("{FILES_FOLDER}/{id:016x}")
 }
 
 pub struct Folder {
@@ -82,44 +83,53 @@ pub struct Folder {
 
 impl Folder {
     pub fn open(root: &Path) -> Result<Self, FolderError> {
-        // Heads hold URLs, and those may hold viewers' tokens.
-        let private = |path: &Path| DirBuilder::new().recursive(true).mode(0o700).create(path);
-        private(root)?;
-        let is_foreign = |it: io::Result<fs::DirEntry>| {
-            it.is_ok_and(|it| {
-                it.file_name() != "lost+found" && !it.file_name().to_string_lossy().starts_with('.')
+        // Only the owner may read the folder, because heads contain URLs, which may contain
+        // viewers' tokens.
+        let create_private =
+            |path: &Path| DirBuilder::new().recursive(true).mode(0o700).create(path);
+        create_private(root)?;
+        let is_foreign = |entry: io::Result<fs::DirEntry>| {
+            entry.is_ok_and(|entry| {
+                entry.file_name() != "lost+found"
+                    && !entry.file_name().to_string_lossy().starts_with('.')
             })
         };
-        if !root.join(MARK).exists() && fs::read_dir(root)?.any(is_foreign) {
+        if !root.join(MARKER_FILE).exists() && fs::read_dir(root)?.any(is_foreign) {
             return Err(FolderError::Foreign);
         }
-        let mut mark =
-            fs::File::options().read(true).append(true).create(true).open(root.join(MARK))?;
-        mark.try_lock().map_err(|error| match error {
+        let mut marker = fs::File::options()
+            .read(true)
+            .append(true)
+            .create(true)
+            .open(root.join(MARKER_FILE))?;
+        marker.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => FolderError::InUse,
             TryLockError::Error(error) => error.into(),
         })?;
         let mut format = Vec::new();
-        (&mark).take(64).read_to_end(&mut format)?;
+        (&marker).take(64).read_to_end(&mut format)?;
         let format = String::from_utf8_lossy(&format);
         if format.starts_with("format ") && format.ends_with('\n') && format != FORMAT {
             return Err(FolderError::Format(format.trim().into()));
         }
-        // It is new, or damaged: the checksums then tell what is still good.
+        // The marker is new or damaged. If it is damaged, the checksums show which other files are
+        // still good.
         if format != FORMAT {
-            mark.set_len(0)?;
-            mark.write_all(FORMAT.as_bytes())?;
+            marker.set_len(0)?;
+            marker.write_all(FORMAT.as_bytes())?;
         }
-        private(&root.join(FILES))?;
-        unless_absent(fs::remove_file(root.join(UNFINISHED)))?;
-        Ok(Self { root: root.into(), _lock: mark })
+        create_private(&root.join(FILES_FOLDER))?;
+        ignore_not_found(fs::remove_file(root.join(TEMP_FILE)))?;
+        Ok(Self { root: root.into(), _lock: marker })
     }
 
     pub fn read(&self, name: Name) -> io::Result<Vec<u8>> {
-        let (file, most) =
-            (fs::File::open(self.root.join(name.text()))?, name.most_bytes() + CHECKSUM_BYTES);
-        let mut bytes = Vec::with_capacity(file.metadata()?.len().min(most) as usize);
-        file.take(most).read_to_end(&mut bytes)?;
+        let (file, max_bytes) = (
+            fs::File::open(self.root.join(name.relative_path()))?,
+            name.max_bytes() + CHECKSUM_BYTES,
+        );
+        let mut bytes = Vec::with_capacity(file.metadata()?.len().min(max_bytes) as usize);
+        file.take(max_bytes).read_to_end(&mut bytes)?;
         match bytes.split_last_chunk() {
             Some((contents, sum)) if *sum == name.checksum(contents) => {
                 bytes.truncate(contents.len())
@@ -129,47 +139,50 @@ impl Folder {
         Ok(bytes)
     }
 
-    /// One at a time. An older copy stays until the new one is whole.
+    /// Writes a temporary file and renames it, so an older copy stays until the new one is
+    /// complete. Calls must not overlap, because they share one temporary file.
     pub fn write(&self, name: Name, contents: &[u8]) -> io::Result<()> {
-        let unfinished = self.root.join(UNFINISHED);
+        let temp_path = self.root.join(TEMP_FILE);
         let write = || {
             if let Name::Head(id) = name {
                 fs::create_dir_all(self.root.join(folder_of(id)))?;
             }
-            let mut file = fs::File::create(&unfinished)?;
+            let mut file = fs::File::create(&temp_path)?;
             file.write_all(contents)?;
             file.write_all(&name.checksum(contents))?;
-            fs::rename(&unfinished, self.root.join(name.text()))
+            fs::rename(&temp_path, self.root.join(name.relative_path()))
         };
-        write().inspect_err(|_| _ = fs::remove_file(&unfinished))
+        write().inspect_err(|_| _ = fs::remove_file(&temp_path))
     }
 
     pub fn remove(&self, name: Name) -> io::Result<()> {
-        unless_absent(fs::remove_file(self.root.join(name.text())))
+        ignore_not_found(fs::remove_file(self.root.join(name.relative_path())))
     }
 
-    /// The head goes first, so that a crash halfway leaves nothing that could be served.
+    /// Removes the head first, so that a crash halfway leaves nothing that could be served.
     pub fn remove_file(&self, id: FileId) -> io::Result<()> {
         self.remove(Name::Head(id))?;
-        unless_absent(fs::remove_dir_all(self.root.join(folder_of(id))))
+        ignore_not_found(fs::remove_dir_all(self.root.join(folder_of(id))))
     }
 
-    /// Each file that has a folder, with the numbers of its chunks.
+    /// Lists every file that has a folder, with the numbers of its chunks.
     pub fn list(&self) -> io::Result<Vec<(FileId, Vec<u32>)>> {
         let names = |path: PathBuf| -> io::Result<Vec<String>> {
-            fs::read_dir(path)?.map(|it| Ok(it?.file_name().to_string_lossy().into())).collect()
+            fs::read_dir(path)?
+                .map(|entry| Ok(entry?.file_name().to_string_lossy().into()))
+                .collect()
         };
-        let ids = names(self.root.join(FILES))?
+        let ids = names(self.root.join(FILES_FOLDER))?
             .into_iter()
-            .filter_map(|it| u64::from_str_radix(&it, 16).ok());
+            .filter_map(|name| u64::from_str_radix(&name, 16).ok());
         let chunks = |id| names(self.root.join(folder_of(id))).unwrap_or_default();
         Ok(ids
             .map(FileId)
-            .map(|id| (id, chunks(id).iter().filter_map(|it| it.parse().ok()).collect()))
+            .map(|id| (id, chunks(id).iter().filter_map(|name| name.parse().ok()).collect()))
             .collect())
     }
 }
 
-fn unless_absent(result: io::Result<()>) -> io::Result<()> {
+fn ignore_not_found(result: io::Result<()>) -> io::Result<()> {
     result.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }

@@ -1,5 +1,5 @@
-//! The JSON of the folder's `head` and `counts`. A field may be added, with a default; any other
-//! change is a new format.
+//! The JSON in the folder's `head` and `counts` files. A field may be added if it has a default.
+//! Any other change, here or in the types that these records contain, needs a new format version.
 
 use std::collections::HashSet;
 
@@ -18,7 +18,7 @@ pub struct HeadRecord {
     origin: String,
     target: String,
     length: u64,
-    /// A value's bytes are its characters, as in Latin-1.
+    /// Each byte of a header's value is stored as one character, as in Latin-1.
     headers: Vec<(String, String)>,
     born_unix_ms: u64,
     variant: [u8; 32],
@@ -44,10 +44,10 @@ impl HeadRecord {
         }
     }
 
-    /// `None` for a file of another origin.
+    /// Returns `None` if the record is invalid or belongs to another origin.
     pub fn into_file(self, id: FileId, origin: &str) -> Option<File> {
         let pair = |(name, value): (String, String)| {
-            let bytes = Vec::from_iter(value.chars().map(|it| it as u8));
+            let bytes = Vec::from_iter(value.chars().map(|character| character as u8));
             Some((HeaderName::try_from(name).ok()?, HeaderValue::try_from(bytes).ok()?))
         };
         let head = Head::new(
@@ -63,9 +63,9 @@ impl HeadRecord {
 #[derive(Default, Serialize, Deserialize)]
 pub struct CountsRecord {
     pub period_began_unix_ms: u64,
-    /// Bytes a second.
+    /// The origin's measured bandwidth, in bytes per second.
     pub bandwidth: Option<f64>,
     pub viewings: Viewings,
-    /// The titles that have room for a whole copy.
+    /// The titles that have a quota for a whole copy.
     pub wholes: HashSet<TitleId>,
 }

@@ -1,4 +1,4 @@
-//! Takes over what an earlier run has left in the folder.
+//! Rebuilds the index from the files that were in the folder before a restart.
 
 use std::{
     cmp::Reverse,
@@ -8,7 +8,7 @@ use std::{
 };
 
 use super::{
-    Need, Settings,
+    Settings, SpaceNeeded,
     folder::{Folder, Name},
     index::{Index, Job},
     records::HeadRecord,
@@ -18,8 +18,9 @@ use crate::{
     policy::{Title, TitleId},
 };
 
-/// Enters the files that are sound, and gives their titles room as if each were viewed now.
-pub fn adopt(
+/// Adds the valid files to the index and queues the removal of the others. Gives each title a quota
+/// as if it had just been viewed. Returns the valid files.
+pub fn recover(
     folder: &Folder,
     index: &mut Index,
     settings: &Settings<'_>,
@@ -29,15 +30,15 @@ pub fn adopt(
     let mut found = Vec::new();
     for (id, chunks) in folder.list()? {
         let record =
-            folder.read(Name::Head(id)).ok().and_then(|it| serde_json::from_slice(&it).ok());
-        match record.and_then(|it: HeadRecord| it.into_file(id, settings.origin)) {
-            Some(file) if chunks.iter().max().is_some_and(|&it| it < file.chunks()) => {
+            folder.read(Name::Head(id)).ok().and_then(|json| serde_json::from_slice(&json).ok());
+        match record.and_then(|record: HeadRecord| record.into_file(id, settings.origin)) {
+            Some(file) if chunks.iter().max().is_some_and(|&last| last < file.chunks()) => {
                 found.push((Arc::new(file), chunks));
             }
             _ => index.queue(Job::RemoveFile(id)),
         }
     }
-    // Of two versions, which a crash can leave, the newer stands.
+    // A crash can leave two versions of one target. The newer one is kept.
     found.sort_by_key(|(file, _)| Reverse(file.head().born_unix_ms));
     let (mut files, mut titles) = (HashMap::new(), HashMap::<_, Vec<_>>::new());
     for (file, chunks) in found {
@@ -48,21 +49,26 @@ pub fn adopt(
             index.queue(Job::RemoveFile(file.id));
         }
     }
-    let titles = titles.values().map(|files| (title_of(files, settings.usual_rate), &files[0]));
+    let titles = titles.values().map(|files| (title_of(files, settings.default_rate), &files[0]));
     let mut titles = Vec::from_iter(titles);
-    // Those that were whole come first, so that they are again, even if the counts are lost.
-    titles.sort_by_cached_key(|(it, _)| {
-        Reverse((wholes.contains(&it.id), (100.0 * index.bytes_of(it.id) as f64 / it.bytes) as u64))
+    // Titles that were whole come first, so that they get a whole quota again. In case the `counts`
+    // file was lost, titles are also ordered by how much of them is on disk.
+    titles.sort_by_cached_key(|(title, _)| {
+        Reverse((
+            wholes.contains(&title.id),
+            (100.0 * index.bytes_of(title.id) as f64 / title.bytes) as u64,
+        ))
     });
     for (title, file) in titles {
-        let changed = index.grants.consider(title.id, Need::of(file, title, bandwidth));
+        let changed = index.quotas.consider(title.id, SpaceNeeded::of(file, title, bandwidth));
         index.trim(changed);
     }
     Ok(files.into_values().collect())
 }
 
-fn title_of(files: &[Arc<File>], usual_rate: f64) -> Title {
-    let seconds: f64 = files.iter().filter_map(|it| it.segment.as_ref()).map(|it| it.seconds).sum();
-    let bytes: f64 = files.iter().map(|it| it.length as f64).sum();
-    files[0].title_at(if seconds > 0.0 { bytes / seconds } else { usual_rate })
+fn title_of(files: &[Arc<File>], default_rate: f64) -> Title {
+    let seconds: f64 =
+        files.iter().filter_map(|file| file.segment.as_ref()).map(|segment| segment.seconds).sum();
+    let bytes: f64 = files.iter().map(|file| file.length as f64).sum();
+    files[0].title_with_rate(if seconds > 0.0 { bytes / seconds } else { default_rate })
 }

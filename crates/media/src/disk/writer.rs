@@ -1,4 +1,4 @@
-//! The thread that makes all changes to the folder, in the order of their jobs.
+//! The thread that makes all changes to the folder, in the order in which their jobs were queued.
 
 use crossbeam::channel::Receiver;
 
@@ -19,16 +19,16 @@ pub fn run(shared: &Shared, jobs: &Receiver<Job>) {
                 let mut index = index.lock();
                 index.queued_bytes -= bytes.len();
                 result
-                    .map(|()| index.note_written(id, chunk, &bytes))
+                    .map(|()| index.mark_written(id, chunk, &bytes))
                     .inspect_err(|_| index.remove_chunk(id, chunk))
             }
             Job::Counts(record) => folder.write(Name::Counts, &record),
             Job::RemoveChunk(id, chunk) => folder.remove(Name::Chunk(id, chunk)),
             Job::RemoveFile(id) => folder.remove_file(id).inspect_err(|_| failed_removals += 1),
-            Job::Report(answer) => Ok(_ = answer.send(failed_removals)),
+            Job::Report(reply) => Ok(_ = reply.send(failed_removals)),
         };
         if let Err(error) = result {
-            shared.note_error(format!("cannot write to the disk: {error}"));
+            shared.report_error(format!("cannot write to the disk: {error}"));
         }
     }
 }

@@ -1,4 +1,4 @@
-//! HLS playlists: whether one is live, and which files make its title.
+//! Parses an HLS playlist to find whether it is live, and which files make up its title.
 
 use std::{cell::Cell, iter};
 
@@ -7,22 +7,24 @@ use url::{Position, Url};
 
 use crate::policy::{Seconds, TitleId};
 
-/// What a file that sets up the decoder counts as, so that it has a place in its title.
-const LEAST_SECONDS: Seconds = 0.01;
-const MOST_SECONDS: Seconds = 1e5;
-/// Ten hours in segments of a second have fewer lines, and shorter names.
+/// The shortest duration of a segment. An initialisation segment (`EXT-X-MAP`) counts as this long,
+/// so that it has a position in its title.
+const MIN_SECONDS: Seconds = 0.01;
+const MAX_SECONDS: Seconds = 1e5;
+/// Limits on a playlist's lines and on the total length of its URLs. Ten hours of one-second
+/// segments fit within both.
 const MAX_LINES: usize = 100_000;
 const MAX_NAMES_BYTES: usize = 4 << 20;
 
-pub enum Listing {
-    /// It may still grow, or cannot be read, or lists too much.
+pub enum ParsedPlaylist {
+    /// The playlist may still grow, cannot be parsed, or lists too much. It is not cached.
     Live,
-    /// With the targets of its variants.
+    /// A master playlist, with the targets of its variants.
     Master(Vec<String>),
     OnDemand(Playlist),
 }
 
-/// A file's place in a playlist.
+/// A file's position in a playlist. This type is part of the on-disk format.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Segment {
     pub playlist: String,
@@ -41,7 +43,7 @@ pub struct Playlist {
     pub files: Vec<(String, [Seconds; 2])>,
 }
 
-impl Listing {
+impl ParsedPlaylist {
     pub fn parse(target: &str, text: &[u8]) -> Self {
         if memchr::memchr_iter(b'\n', text).count() > MAX_LINES {
             return Self::Live;
@@ -54,31 +56,35 @@ impl Listing {
                 .filter(|_| names_bytes.get() <= MAX_NAMES_BYTES)?
                 .join(uri.trim())
                 .ok()?;
-            names_bytes.update(|it| it + url.as_str().len());
+            names_bytes.update(|total| total + url.as_str().len());
             (url.origin() == base.as_ref()?.origin())
                 .then(|| url[Position::BeforePath..Position::AfterQuery].to_owned())
         };
-        // The parser drops a last line that has no end.
+        // The parser ignores a last line that does not end in a newline.
         let text = [text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text), b"\n"].concat();
         let list = match m3u8_rs::parse_playlist_res(&text) {
             Ok(m3u8_rs::Playlist::MasterPlaylist(list)) => {
-                let others = list.alternatives.iter().filter_map(|it| it.uri.as_deref());
-                let uris = list.variants.iter().map(|it| it.uri.as_str()).chain(others);
+                let others =
+                    list.alternatives.iter().filter_map(|alternative| alternative.uri.as_deref());
+                let uris = list.variants.iter().map(|variant| variant.uri.as_str()).chain(others);
                 return Self::Master(uris.filter_map(resolve).collect());
             }
             Ok(m3u8_rs::Playlist::MediaPlaylist(list)) if list.end_list => list,
             _ => return Self::Live,
         };
         let (mut files, mut seconds) = (Vec::<(String, [Seconds; 2])>::new(), 0.0);
-        for (uri, own) in list.segments.iter().flat_map(|it| {
-            let setup = it.map.iter().map(|map| (&map.uri, 0.0));
-            setup.chain(iter::once((&it.uri, Seconds::from(it.duration))))
+        for (uri, duration) in list.segments.iter().flat_map(|segment| {
+            let setup = segment.map.iter().map(|map| (&map.uri, 0.0));
+            setup.chain(iter::once((&segment.uri, Seconds::from(segment.duration))))
         }) {
             let start = seconds;
-            seconds +=
-                if own.is_nan() { LEAST_SECONDS } else { own.clamp(LEAST_SECONDS, MOST_SECONDS) };
+            seconds += if duration.is_nan() {
+                MIN_SECONDS
+            } else {
+                duration.clamp(MIN_SECONDS, MAX_SECONDS)
+            };
             match (resolve(uri), files.last_mut()) {
-                // Ranges of one file.
+                // Consecutive byte ranges of one file are merged.
                 (Some(file), Some((last, [_, end]))) if file == *last => *end = seconds,
                 (Some(file), _) => files.push((file, [start, seconds])),
                 (None, _) => {}
@@ -87,7 +93,8 @@ impl Listing {
         if names_bytes.get() > MAX_NAMES_BYTES {
             return Self::Live;
         }
-        // By its files, so that playlists whose URLs differ for each viewer are one title.
+        // The id is derived from the files, so that playlists whose URLs differ for each viewer are
+        // one title.
         let title = TitleId::of(files.iter().map(|(file, _)| file.as_str()));
         Self::OnDemand(Playlist { target: target.into(), title, seconds, files })
     }
@@ -111,8 +118,8 @@ mod tests {
     #[test]
     fn a_playlist_on_demand_places_its_files_however_it_was_saved() {
         for text in [TEXT.to_owned(), format!("\u{feff}{}\r\n\r\n", TEXT.replace('\n', "\r\n"))] {
-            let Listing::OnDemand(list) =
-                Listing::parse("/film/hd/index.m3u8?t=1", text.as_bytes())
+            let ParsedPlaylist::OnDemand(list) =
+                ParsedPlaylist::parse("/film/hd/index.m3u8?t=1", text.as_bytes())
             else {
                 panic!("{text:?}")
             };
@@ -123,17 +130,20 @@ mod tests {
     }
 
     #[test]
-    fn one_with_no_end_is_live_and_a_master_lists_its_variants() {
+    fn a_playlist_with_no_end_is_live_and_a_master_lists_its_variants() {
         for text in [
             &TEXT.replace("#EXT-X-ENDLIST", ""),
             "<html>",
             "",
             &TEXT.replace("a.ts\n", &"a\nb\n".repeat(MAX_LINES)),
         ] {
-            assert!(matches!(Listing::parse("/a.m3u8", text.as_bytes()), Listing::Live), "{text}");
+            assert!(
+                matches!(ParsedPlaylist::parse("/a.m3u8", text.as_bytes()), ParsedPlaylist::Live),
+                "{text}"
+            );
         }
         let master =
-            Listing::parse("/f/a.m3u8", b"#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=1\nhd.m3u8");
-        assert!(matches!(master, Listing::Master(it) if it == ["/f/hd.m3u8"]));
+            ParsedPlaylist::parse("/f/a.m3u8", b"#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=1\nhd.m3u8");
+        assert!(matches!(master, ParsedPlaylist::Master(variants) if variants == ["/f/hd.m3u8"]));
     }
 }

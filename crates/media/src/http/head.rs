@@ -1,4 +1,5 @@
-//! What an origin's headers say: which version this is, who may have it, and for how long.
+//! Interprets the origin's response headers: which version this is, who may be served it, and how
+//! long it is fresh.
 
 use std::{
     ops::Range,
@@ -9,12 +10,13 @@ use headers::{ContentLength, ContentRange, Date, HeaderMapExt};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use sha2::{Digest, Sha256};
 
-use super::{Ask, directive, items, ms_in, strip_hop_by_hop};
+use super::{ViewerRequest, directive, list_items, parse_seconds_as_ms, strip_hop_by_hop};
 
-/// With no word from the origin, a file is fresh for a tenth of its age, and at most this long.
-const LONGEST_GUESS_MS: u64 = 600_000;
+/// If the origin gives no lifetime, a file is fresh for a tenth of the time since it was last
+/// modified, and at most this long.
+const MAX_HEURISTIC_LIFETIME_MS: u64 = 600_000;
 
-/// Which bytes of its file an answer holds.
+/// The range of a file that a response holds, and the length of the whole file.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Extent {
     pub bytes: Range<u64>,
@@ -22,27 +24,29 @@ pub struct Extent {
 }
 
 impl Extent {
-    /// `None` unless the answer says so, and without contradiction.
+    /// Returns `None` if the headers do not give both the range and the length, or contradict each
+    /// other.
     pub fn of(status: StatusCode, headers: &HeaderMap) -> Option<Self> {
-        let count = headers.typed_get().map(|ContentLength(it)| it);
+        let count = headers.typed_get().map(|ContentLength(count)| count);
         if status == StatusCode::OK {
             return count.map(|length| Self { bytes: 0..length, length });
         }
         let range: ContentRange =
             headers.typed_get().filter(|_| status == StatusCode::PARTIAL_CONTENT)?;
         let ((first, last), length) = (range.bytes_range()?, range.bytes_len()?);
-        (first <= last && last < length && count.is_none_or(|it| it == last - first + 1))
+        (first <= last && last < length && count.is_none_or(|count| count == last - first + 1))
             .then(|| Self { bytes: first..last + 1, length })
     }
 }
 
 #[derive(Debug, Clone)]
 pub struct Head {
-    /// Those that every viewer gets.
+    /// The headers that are sent to every viewer.
     pub headers: HeaderMap,
-    /// When the origin made the answer, by this host's clock.
+    /// When the origin generated the response, by this host's clock. The response's age counts from
+    /// here.
     pub born_unix_ms: u64,
-    /// Those of `Cache-Control`, which every hit asks about.
+    /// The directives of `Cache-Control`, parsed once because every hit checks them.
     directives: Vec<String>,
     sets_cookie: bool,
 }
@@ -53,14 +57,17 @@ fn unix_ms(headers: &HeaderMap, name: HeaderName) -> Option<u64> {
 }
 
 impl Head {
-    pub fn new(answer: &HeaderMap, asked_unix_ms: u64) -> Self {
-        let age_ms = items(answer, header::AGE).first().map_or(0, |it| ms_in(it));
-        // A date has whole seconds.
-        let dated = unix_ms(answer, header::DATE).map_or(u64::MAX, |it| it + 999);
-        // A clone would keep the whole buffer that the answer was read into.
+    pub fn new(response: &HeaderMap, requested_unix_ms: u64) -> Self {
+        let age_ms =
+            list_items(response, header::AGE).first().map_or(0, |age| parse_seconds_as_ms(age));
+        // `Date` is rounded down to a whole second, so take the end of that second.
+        let date_ms = unix_ms(response, header::DATE).map_or(u64::MAX, |date| date + 999);
+        // A clone would keep alive the whole buffer that the response was read into.
         let copy = |value: &HeaderValue| HeaderValue::from_bytes(value.as_bytes()).ok();
-        let mut headers: HeaderMap =
-            answer.iter().filter_map(|(name, value)| Some((name.clone(), copy(value)?))).collect();
+        let mut headers: HeaderMap = response
+            .iter()
+            .filter_map(|(name, value)| Some((name.clone(), copy(value)?)))
+            .collect();
         strip_hop_by_hop(&mut headers);
         let sets_cookie = headers.remove(header::SET_COOKIE).is_some();
         for name in
@@ -68,57 +75,63 @@ impl Head {
         {
             headers.remove(name);
         }
-        // It is of one answer's bytes.
+        // This digest covers only the bytes of one response, not the file.
         headers.remove("content-digest");
-        let born_unix_ms = asked_unix_ms.saturating_sub(age_ms).min(dated);
+        let born_unix_ms = requested_unix_ms.saturating_sub(age_ms).min(date_ms);
         Self {
-            directives: items(&headers, header::CACHE_CONTROL),
+            directives: list_items(&headers, header::CACHE_CONTROL),
             headers,
             born_unix_ms,
             sets_cookie,
         }
     }
 
-    /// As a 304 renews it; `None` if that speaks of another version.
-    pub fn renewed(&self, answer: &HeaderMap, asked_unix_ms: u64) -> Option<Self> {
-        let (mut newer, mut headers) = (Self::new(answer, asked_unix_ms), self.headers.clone());
+    /// Returns this head updated with the headers of a 304, or `None` if the 304 describes another
+    /// version.
+    pub fn renewed(&self, response: &HeaderMap, requested_unix_ms: u64) -> Option<Self> {
+        let (mut newer, mut headers) =
+            (Self::new(response, requested_unix_ms), self.headers.clone());
         if !newer.headers.contains_key(header::DATE) {
-            // `Expires` counts from the date, so the old one would start that span again.
+            // The lifetime is `Expires` minus `Date`, so keeping the old `Date` would restart the
+            // whole lifetime.
             newer
                 .headers
-                .typed_insert(Date::from(UNIX_EPOCH + Duration::from_millis(asked_unix_ms)));
+                .typed_insert(Date::from(UNIX_EPOCH + Duration::from_millis(requested_unix_ms)));
         }
         headers.extend(newer.headers);
-        let directives = items(&headers, header::CACHE_CONTROL);
-        Some(Self { headers, directives, ..newer }).filter(|it| it.is_same_version(self))
+        let directives = list_items(&headers, header::CACHE_CONTROL);
+        Some(Self { headers, directives, ..newer }).filter(|renewed| renewed.is_same_version(self))
     }
 
-    pub fn strong_tag(&self) -> Option<&HeaderValue> {
+    pub fn strong_etag(&self) -> Option<&HeaderValue> {
         self.headers
             .get(header::ETAG)
-            .filter(|it| !it.is_empty() && !it.as_bytes().starts_with(b"W/"))
+            .filter(|tag| !tag.is_empty() && !tag.as_bytes().starts_with(b"W/"))
     }
 
-    /// A file that was changed in the second of the answer may change again under the same date.
+    /// `Last-Modified`, if it is earlier than `Date`. A file that was modified in the same second
+    /// as the response may change again without getting a new date.
     pub fn strong_date(&self) -> Option<&HeaderValue> {
-        let [modified, dated] =
-            [header::LAST_MODIFIED, header::DATE].map(|it| unix_ms(&self.headers, it));
-        self.headers.get(header::LAST_MODIFIED).filter(|_| modified.is_some() && modified < dated)
+        let [modified, date_ms] =
+            [header::LAST_MODIFIED, header::DATE].map(|name| unix_ms(&self.headers, name));
+        self.headers.get(header::LAST_MODIFIED).filter(|_| modified.is_some() && modified < date_ms)
     }
 
-    /// What tells its parts from another version's, if anything does.
+    /// The strong validator that distinguishes this version's chunks from another version's, if
+    /// there is one.
     pub fn validator(&self) -> Option<&HeaderValue> {
-        self.strong_tag().or_else(|| self.strong_date())
+        self.strong_etag().or_else(|| self.strong_date())
     }
 
-    /// Asks whether this version still stands. `If-Modified-Since` would not do: a file that was
-    /// replaced by an older one, as in a rollback, counts as not modified.
+    /// The precondition that revalidates this version, which is empty if there is no strong `ETag`.
+    /// `If-Modified-Since` is not used, because a file that was replaced by an older one, as in a
+    /// rollback, would count as not modified.
     pub fn condition(&self) -> HeaderMap {
-        HeaderMap::from_iter(self.strong_tag().map(|it| (header::IF_NONE_MATCH, it.clone())))
+        HeaderMap::from_iter(self.strong_etag().map(|tag| (header::IF_NONE_MATCH, tag.clone())))
     }
 
     pub fn is_same_version(&self, other: &Self) -> bool {
-        let tags = [self, other].map(|it| it.headers.get(header::ETAG));
+        let tags = [self, other].map(|head| head.headers.get(header::ETAG));
         self.validator().is_some() && self.validator() == other.validator() && tags[0] == tags[1]
     }
 
@@ -127,30 +140,32 @@ impl Head {
         directive(&self.directives, name)
     }
 
-    fn says_any(&self, names: &[&str]) -> bool {
-        names.iter().any(|it| self.directive(it).is_some())
+    fn has_any_directive(&self, names: &[&str]) -> bool {
+        names.iter().any(|name| self.directive(name).is_some())
     }
 
-    /// Whether viewers may share it, if one of them asks like this.
-    pub fn is_shareable(&self, ask: &Ask) -> bool {
-        // `must-revalidate` opens only what `Authorization` has closed.
-        let has_cookie = self.sets_cookie || ask.headers.contains_key(header::COOKIE);
-        let is_open = !(ask.is_personal || has_cookie)
-            || self.says_any(&["public", "s-maxage"])
-            || !has_cookie && self.says_any(&["must-revalidate"]);
-        is_open
-            && !self.says_any(&["no-store", "private"])
-            && !items(&self.headers, header::VARY).iter().any(|it| it == "*")
-            && items(&self.headers, header::CONTENT_ENCODING).iter().all(|it| it == "identity")
+    /// Whether this response may be shared between viewers, given the request of one of them.
+    pub fn is_shareable(&self, request: &ViewerRequest) -> bool {
+        // `must-revalidate` allows sharing despite `Authorization`, but not despite a cookie.
+        let has_cookie = self.sets_cookie || request.headers.contains_key(header::COOKIE);
+        let allows_credentials = !(request.has_credentials || has_cookie)
+            || self.has_any_directive(&["public", "s-maxage"])
+            || !has_cookie && self.has_any_directive(&["must-revalidate"]);
+        allows_credentials
+            && !self.has_any_directive(&["no-store", "private"])
+            && !list_items(&self.headers, header::VARY).iter().any(|name| name == "*")
+            && list_items(&self.headers, header::CONTENT_ENCODING)
+                .iter()
+                .all(|encoding| encoding == "identity")
     }
 
-    /// A digest of the request's headers on which the answer depends.
-    pub fn variant(&self, ask: &Ask) -> [u8; 32] {
+    /// A digest of the request headers that the response's `Vary` names.
+    pub fn variant(&self, request: &ViewerRequest) -> [u8; 32] {
         let mut digest = Sha256::new();
-        for name in items(&self.headers, header::VARY) {
+        for name in list_items(&self.headers, header::VARY) {
             digest.update(&name);
-            let values = ask.headers.get_all(name.as_str()).into_iter();
-            values.for_each(|it| digest.update([b"\n", it.as_bytes()].concat()));
+            let values = request.headers.get_all(name.as_str()).into_iter();
+            values.for_each(|value| digest.update([b"\n", value.as_bytes()].concat()));
             digest.update("\r");
         }
         digest.finalize().into()
@@ -165,19 +180,20 @@ impl Head {
     }
 
     fn lifetime_ms(&self) -> u64 {
-        let dated = unix_ms(&self.headers, header::DATE).unwrap_or(self.born_unix_ms);
+        let date_ms = unix_ms(&self.headers, header::DATE).unwrap_or(self.born_unix_ms);
         let time = |name| unix_ms(&self.headers, name);
-        if self.says_any(&["no-cache"]) {
+        if self.has_any_directive(&["no-cache"]) {
             0
         } else if let Some(seconds) =
             self.directive("s-maxage").or_else(|| self.directive("max-age"))
         {
-            ms_in(seconds)
+            parse_seconds_as_ms(seconds)
         } else if self.headers.contains_key(header::EXPIRES) {
-            time(header::EXPIRES).map_or(0, |it| it.saturating_sub(dated))
+            time(header::EXPIRES).map_or(0, |expires| expires.saturating_sub(date_ms))
         } else {
-            time(header::LAST_MODIFIED)
-                .map_or(0, |it| LONGEST_GUESS_MS.min(dated.saturating_sub(it) / 10))
+            time(header::LAST_MODIFIED).map_or(0, |modified| {
+                MAX_HEURISTIC_LIFETIME_MS.min(date_ms.saturating_sub(modified) / 10)
+            })
         }
     }
 }
@@ -193,12 +209,12 @@ mod tests {
         Head::new(&headers(&format!("{DATE} | {text}")), NOON_MS)
     }
 
-    fn ask(text: &str) -> Ask {
-        Ask::new(&http::Uri::from_static("/"), &headers(text)).unwrap()
+    fn request(text: &str) -> ViewerRequest {
+        ViewerRequest::new(&http::Uri::from_static("/"), &headers(text)).unwrap()
     }
 
     #[test]
-    fn an_answer_is_fresh_for_as_long_as_the_origin_says() {
+    fn a_response_is_fresh_for_as_long_as_the_origin_says() {
         for (text, seconds) in [
             ("", 0),
             ("cache-control: Max-Age=60", 60),
@@ -223,11 +239,11 @@ mod tests {
         let renewed = old.renewed(&headers("etag: \"a\""), NOON_MS + 20_000).unwrap();
         assert_eq!(renewed.stale_from_unix_ms(), NOON_MS + 30_000);
         let forbidden = old.renewed(&headers("cache-control: no-store"), NOON_MS).unwrap();
-        assert!(!forbidden.is_shareable(&ask("")));
+        assert!(!forbidden.is_shareable(&request("")));
     }
 
     #[test]
-    fn an_answer_to_a_login_or_a_cookie_is_shared_only_if_it_says_so() {
+    fn a_response_to_a_login_or_a_cookie_is_shared_only_if_it_says_so() {
         for (text, shared) in [
             ("cache-control: max-age=60", [true, false, false]),
             ("cache-control: public", [true, true, true]),
@@ -240,14 +256,14 @@ mod tests {
             ("vary: origin, *", [false; 3]),
             ("content-encoding: gzip", [false; 3]),
         ] {
-            let askers = ["", "authorization: Basic a", "cookie: a=1"].map(ask);
-            assert_eq!(askers.map(|it| head(text).is_shareable(&it)), shared, "{text}");
+            let requests = ["", "authorization: Basic a", "cookie: a=1"].map(request);
+            assert_eq!(requests.map(|request| head(text).is_shareable(&request)), shared, "{text}");
             assert!(!head(text).headers.contains_key(header::SET_COOKIE));
         }
     }
 
     #[test]
-    fn only_a_strong_validator_shows_that_two_answers_are_of_one_version() {
+    fn only_a_strong_validator_shows_that_two_responses_are_of_one_version() {
         let old = "last-modified: Thu, 01 Jan 1970 11:59:59 GMT";
         for (one, other, is_same) in [
             ("etag: \"a\"", "etag: \"a\"", true),

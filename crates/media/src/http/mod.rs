@@ -1,4 +1,10 @@
 //! The rules of HTTP, with no I/O: RFC 9110 for ranges and conditions, and RFC 9111 for caching.
+//!
+//! | module | job |
+//! |---|---|
+//! | `request` | checks a viewer's request, and chooses the headers to forward |
+//! | `conditions` | evaluates preconditions and `Range` |
+//! | `head` | reads the version, shareability and freshness from the origin's headers |
 
 mod conditions;
 mod head;
@@ -7,9 +13,9 @@ mod request;
 use http::{HeaderMap, HeaderName, header};
 
 pub use self::{
-    conditions::{Verdict, first_wanted_byte, is_plain, judge},
+    conditions::{Outcome, evaluate_conditions, first_requested_byte, is_unconditional},
     head::{Extent, Head},
-    request::{Ask, VIA, decoded, without_query},
+    request::{VIA, ViewerRequest, decoded, without_query},
 };
 
 const CONDITIONS: [HeaderName; 6] = [
@@ -21,18 +27,20 @@ const CONDITIONS: [HeaderName; 6] = [
     header::IF_UNMODIFIED_SINCE,
 ];
 
-/// Digits and nothing else. Too many give the largest number.
-fn number(text: &str) -> Option<u64> {
-    let is_digits = !text.is_empty() && text.bytes().all(|it| it.is_ascii_digit());
+/// Parses a string that has only digits. A number that is too large gives `u64::MAX`.
+fn parse_digits(text: &str) -> Option<u64> {
+    let is_digits = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
     is_digits.then(|| text.parse().unwrap_or(u64::MAX))
 }
 
-/// What is no number of seconds counts as none.
-fn ms_in(seconds: &str) -> u64 {
-    number(seconds.trim().trim_matches('"')).map_or(0, |it| 1000 * it.min(u32::MAX.into()))
+/// Converts a number of seconds to milliseconds. Text that is not a number gives zero.
+fn parse_seconds_as_ms(seconds: &str) -> u64 {
+    parse_digits(seconds.trim().trim_matches('"'))
+        .map_or(0, |seconds| 1000 * seconds.min(u32::MAX.into()))
 }
 
-/// The value of one of the items of `Cache-Control`, which is empty if it has none.
+/// Finds a directive among the items of `Cache-Control`. Returns its value, which is empty if it
+/// has none.
 fn directive<'a>(items: &'a [String], name: &str) -> Option<&'a str> {
     items.iter().find_map(|item| {
         let (found, value) = item.split_once('=').unwrap_or((item, ""));
@@ -41,18 +49,19 @@ fn directive<'a>(items: &'a [String], name: &str) -> Option<&'a str> {
 }
 
 /// The items of a header that is a list, in lower case.
-fn items(headers: &HeaderMap, name: HeaderName) -> Vec<String> {
-    let lines = headers.get_all(name).into_iter().map(|it| String::from_utf8_lossy(it.as_bytes()));
+fn list_items(headers: &HeaderMap, name: HeaderName) -> Vec<String> {
+    let lines =
+        headers.get_all(name).into_iter().map(|value| String::from_utf8_lossy(value.as_bytes()));
     let text = Vec::from_iter(lines).join(",").to_ascii_lowercase();
     let mut is_quoted = false;
-    let items = text.split(|it| {
-        is_quoted ^= it == '"';
-        it == ',' && !is_quoted
+    let items = text.split(|character| {
+        is_quoted ^= character == '"';
+        character == ',' && !is_quoted
     });
-    items.map(str::trim).filter(|it| !it.is_empty()).map(String::from).collect()
+    items.map(str::trim).filter(|item| !item.is_empty()).map(String::from).collect()
 }
 
-/// Takes out the headers that are about one connection only.
+/// Removes the headers that apply to one connection only.
 pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
     const ALWAYS: [&str; 9] = [
         "connection",
@@ -65,7 +74,7 @@ pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
         "transfer-encoding",
         "upgrade",
     ];
-    let named = items(headers, header::CONNECTION);
+    let named = list_items(headers, header::CONNECTION);
     named.iter().map(String::as_str).chain(ALWAYS).for_each(|name| _ = headers.remove(name));
 }
 

@@ -1,79 +1,88 @@
-//! Who is where in each title.
+//! Tracks the position of each viewer in each title.
 //!
-//! A viewer is a run of reads, each of which starts about where the last one ended, on whatever
+//! A viewer is a *run* of reads, each of which starts about where the previous one ended, on any
 //! connection. So a seek ends one viewer and starts another, and nothing identifies a person.
 
-use super::{Map, Seconds, Stretch, Title, TitleId, retention::Reach};
+use super::{Map, Seconds, Title, TitleId, TitleRange, retention::Retention};
 
-/// A read continues a run that ended this near to its start, in play.
-const NEAR: Seconds = 2.0;
-/// A viewer who is silent for this long, and for twice its usual gap, is taken to have paused or left.
-const LEAST_SILENCE: Seconds = 1.0;
-/// The usual gap until one has been seen: a segment of HLS.
+/// A read continues a run if it starts within this much playing time of where the run ended.
+const MAX_JUMP: Seconds = 2.0;
+/// A viewer who is silent for this long plus twice its usual gap between reads is taken to have
+/// paused or left.
+const MIN_SILENCE: Seconds = 1.0;
+/// The usual gap between reads to assume for a new viewer. It is about the length of an HLS
+/// segment.
 const FIRST_GAP: Seconds = 5.0;
-/// The share of the usual gap that one read with no gap leaves.
-const GAP_KEPT: f64 = 0.9;
+/// Each read sets the usual gap to this share of its old value, or to the latest gap if that is
+/// longer.
+const GAP_DECAY: f64 = 0.9;
 /// After this silence a run is forgotten, and its viewer counts as having left.
-const FORGOTTEN: Seconds = 120.0;
-/// Arrival rates follow about this much of the past.
+const RUN_TIMEOUT: Seconds = 120.0;
+/// Arrival rates are averaged over about this much time.
 const RATE_WINDOW: Seconds = 1800.0;
-const REVIEW: Seconds = 30.0;
-const MAX_RUNS_IN_A_TITLE: usize = 4096;
+const REVIEW_INTERVAL: Seconds = 30.0;
+const MAX_RUNS_PER_TITLE: usize = 4096;
 const MAX_RUNS: usize = 200_000;
 const MAX_TITLES: usize = 100_000;
 
 #[derive(Clone, Copy)]
 pub struct Run {
-    /// The share of the title at which its next read will start.
+    /// The position at which the run's next read will start, as a share of the title.
     pub next: f64,
+    /// The position at which the run started, as a share of the title.
     first: f64,
     began: Seconds,
-    heard: Seconds,
+    last_read_at: Seconds,
+    /// The usual time between two reads.
     gap: Seconds,
-    /// Seconds of play for each second. A download, or a player that fills its buffer, is above 1.
+    /// Seconds of video read per second. It is above 1 for a download, or for a player that is
+    /// filling its buffer.
     pub pace: f64,
 }
 
 impl Run {
     fn is_playing(&self, now: Seconds) -> bool {
-        now - self.heard <= LEAST_SILENCE + 2.0 * self.gap
+        now - self.last_read_at <= MIN_SILENCE + 2.0 * self.gap
     }
 }
 
-pub struct Crowd {
+/// The viewers of one title.
+pub struct TitleAudience {
     pub title: Title,
-    /// In the order of their positions.
+    /// The runs, sorted by position.
     pub runs: Vec<Run>,
-    /// Each fades with its age.
+    /// The number of viewers who have started the title, with exponential decay.
     arrivals: f64,
-    /// Since [`Audience::take_counts`].
+    /// The number of viewers who have started the title since the last [`Audience::take_counts`].
     count: u32,
 }
 
-impl Crowd {
-    /// Those who have yet to read up to this share and are playing, the nearest first.
+impl TitleAudience {
+    /// The viewers who are playing and have not yet read up to the position `share`, the nearest
+    /// first.
     pub fn behind(&self, share: f64, now: Seconds) -> impl Iterator<Item = &Run> {
-        let count = self.runs.partition_point(|it| it.next < share);
-        self.runs[..count].iter().rev().filter(move |it| it.is_playing(now))
+        let count = self.runs.partition_point(|run| run.next < share);
+        self.runs[..count].iter().rev().filter(move |run| run.is_playing(now))
     }
 
-    /// Takes out the run that a read from here continues: the nearest, and of equals the longest silent.
+    /// Removes and returns the run that a read at `from` continues. That is the nearest run, or
+    /// among equally near ones the run that read most recently.
     fn take_run(&mut self, from: f64) -> Option<Run> {
-        let near = NEAR / self.title.seconds;
-        let first = self.runs.partition_point(|it| it.next < from - near);
-        let candidates = self.runs[first..].iter().take_while(|it| it.next <= from + near);
+        let max_jump = MAX_JUMP / self.title.seconds;
+        let first = self.runs.partition_point(|run| run.next < from - max_jump);
+        let candidates = self.runs[first..].iter().take_while(|run| run.next <= from + max_jump);
         let distance = |run: &Run| (run.next - from).abs();
         let nearer = |a: &Run, b: &Run| distance(a).total_cmp(&distance(b));
-        let (index, _) = candidates
-            .enumerate()
-            .min_by(|(_, a), (_, b)| nearer(a, b).then(b.heard.total_cmp(&a.heard)))?;
+        let (index, _) = candidates.enumerate().min_by(|(_, a), (_, b)| {
+            nearer(a, b).then(b.last_read_at.total_cmp(&a.last_read_at))
+        })?;
         Some(self.runs.remove(first + index))
     }
 }
 
 pub struct Audience {
-    pub reach: Reach,
-    crowds: Map<TitleId, Crowd>,
+    pub retention: Retention,
+    by_title: Map<TitleId, TitleAudience>,
     runs: usize,
     began: Seconds,
     reviewed: Seconds,
@@ -81,76 +90,94 @@ pub struct Audience {
 
 impl Audience {
     pub fn new(now: Seconds) -> Self {
-        Self { reach: Reach::new(), crowds: Map::default(), runs: 0, began: now, reviewed: now }
+        Self {
+            retention: Retention::new(),
+            by_title: Map::default(),
+            runs: 0,
+            began: now,
+            reviewed: now,
+        }
     }
 
-    pub fn crowd(&self, title: TitleId) -> Option<&Crowd> {
-        self.crowds.get(&title)
+    pub fn title_audience(&self, title: TitleId) -> Option<&TitleAudience> {
+        self.by_title.get(&title)
     }
 
-    pub fn crowds(&self) -> impl Iterator<Item = &Crowd> {
-        self.crowds.values()
+    pub fn title_audiences(&self) -> impl Iterator<Item = &TitleAudience> {
+        self.by_title.values()
     }
 
-    /// New viewers in a second.
-    pub fn arrival_rate(&self, crowd: &Crowd, now: Seconds) -> f64 {
-        crowd.arrivals / (now - self.began).clamp(1.0, RATE_WINDOW)
+    /// The title's new viewers per second.
+    pub fn arrival_rate(&self, viewers: &TitleAudience, now: Seconds) -> f64 {
+        viewers.arrivals / (now - self.began).clamp(1.0, RATE_WINDOW)
     }
 
-    /// The titles that viewers have started since the last call, with their numbers.
+    /// Returns the titles that viewers have started since the last call, each with its number of
+    /// starts.
     pub fn take_counts(&mut self) -> Vec<(u32, TitleId)> {
-        let counts = self.crowds.iter_mut().map(|(&id, it)| (std::mem::take(&mut it.count), id));
+        let counts =
+            self.by_title.iter_mut().map(|(&id, viewers)| (std::mem::take(&mut viewers.count), id));
         counts.filter(|&(count, _)| count > 0).collect()
     }
 
-    pub fn watch(&mut self, title: Title, Stretch { from, to }: Stretch, now: Seconds) {
-        if self.crowds.len() >= MAX_TITLES && !self.crowds.contains_key(&title.id) {
+    pub fn record_read(&mut self, title: Title, TitleRange { from, to }: TitleRange, now: Seconds) {
+        if self.by_title.len() >= MAX_TITLES && !self.by_title.contains_key(&title.id) {
             return;
         }
-        let empty = || Crowd { title, runs: Vec::new(), arrivals: 0.0, count: 0 };
-        let crowd = self.crowds.entry(title.id).or_insert_with(empty);
-        crowd.title = title;
-        let known = if from == 0.0 { None } else { crowd.take_run(from) };
-        crowd.arrivals += f64::from(from == 0.0);
-        crowd.count = crowd.count.saturating_add((from == 0.0).into());
-        let run = match known {
+        let empty = || TitleAudience { title, runs: Vec::new(), arrivals: 0.0, count: 0 };
+        let viewers = self.by_title.entry(title.id).or_insert_with(empty);
+        viewers.title = title;
+        let continued = if from == 0.0 { None } else { viewers.take_run(from) };
+        viewers.arrivals += f64::from(from == 0.0);
+        viewers.count = viewers.count.saturating_add((from == 0.0).into());
+        let run = match continued {
             Some(run) => Run {
                 next: to,
-                heard: now,
-                gap: (now - run.heard).max(run.gap * GAP_KEPT),
-                // A pause says nothing of the pace after it, so that is never below 1.
+                last_read_at: now,
+                gap: (now - run.last_read_at).max(run.gap * GAP_DECAY),
+                // The pace is at least 1, because a pause says nothing about the pace after it.
                 pace: (((from - run.first) * title.seconds + 1.0) / (now - run.began + 1.0))
                     .max(1.0),
                 ..run
             },
-            None if self.runs >= MAX_RUNS || crowd.runs.len() >= MAX_RUNS_IN_A_TITLE => return,
+            None if self.runs >= MAX_RUNS || viewers.runs.len() >= MAX_RUNS_PER_TITLE => {
+                return;
+            }
             None => {
                 self.runs += 1;
-                Run { next: to, first: from, began: now, heard: now, gap: FIRST_GAP, pace: 1.0 }
-            }
-        };
-        crowd.runs.insert(crowd.runs.partition_point(|it| it.next < to), run);
-        self.reach.note_watched(from * title.seconds, to * title.seconds);
-    }
-
-    /// Forgets those who have left, if that is due.
-    pub fn review(&mut self, now: Seconds) {
-        let passed = now - self.reviewed;
-        if passed < REVIEW {
-            return;
-        }
-        let kept = (-passed / RATE_WINDOW).exp();
-        self.crowds.retain(|_, crowd| {
-            for run in crowd.runs.extract_if(.., |it| now - it.heard > FORGOTTEN) {
-                self.runs -= 1;
-                if (1.0 - run.next) * crowd.title.seconds > NEAR {
-                    self.reach.note_leaving(run.next * crowd.title.seconds);
+                Run {
+                    next: to,
+                    first: from,
+                    began: now,
+                    last_read_at: now,
+                    gap: FIRST_GAP,
+                    pace: 1.0,
                 }
             }
-            crowd.arrivals *= kept;
-            !crowd.runs.is_empty() || crowd.arrivals > 0.1
+        };
+        viewers.runs.insert(viewers.runs.partition_point(|other| other.next < to), run);
+        self.retention.record_watched(from * title.seconds, to * title.seconds);
+    }
+
+    /// Forgets the viewers who have left and decays the arrival rates, at most once per
+    /// `REVIEW_INTERVAL`.
+    pub fn review(&mut self, now: Seconds) {
+        let elapsed = now - self.reviewed;
+        if elapsed < REVIEW_INTERVAL {
+            return;
+        }
+        let decay = (-elapsed / RATE_WINDOW).exp();
+        self.by_title.retain(|_, viewers| {
+            for run in viewers.runs.extract_if(.., |run| now - run.last_read_at > RUN_TIMEOUT) {
+                self.runs -= 1;
+                if (1.0 - run.next) * viewers.title.seconds > MAX_JUMP {
+                    self.retention.record_departure(run.next * viewers.title.seconds);
+                }
+            }
+            viewers.arrivals *= decay;
+            !viewers.runs.is_empty() || viewers.arrivals > 0.1
         });
-        self.reach.review(passed);
+        self.retention.review(elapsed);
         self.reviewed = now;
     }
 }

@@ -1,4 +1,5 @@
-//! The chunks in memory. Each has a rank, and the highest goes first, be it the one that just came.
+//! The memory tier. Each chunk has a rank, and the chunk with the highest rank is evicted first,
+//! even if it is the one that is being added.
 //!
 //! A chunk is ranked when it is read, and again every few seconds, since viewers come and go.
 
@@ -10,16 +11,17 @@ use std::{
 use ordered_float::OrderedFloat;
 use slab::Slab;
 
-use super::{Map, Seconds, Stretch, Title, TitleId, ahic::Ahic, audience::Audience, next_use};
+use super::{Map, Seconds, Title, TitleId, TitleRange, ahic::Ahic, audience::Audience, next_use};
 
-const RANK_LASTS: Seconds = 5.0;
-/// The most chunks that one call of [`Memory::maintain`] ranks again.
+const RERANK_INTERVAL: Seconds = 5.0;
+/// The most chunks that one call of [`MemoryTier::maintain`] ranks again.
 const RANKS_PER_SLICE: usize = 2048;
-/// Chunks that nobody is expected to read rank from here down, the least recently read highest.
-const UNWANTED: f64 = 1e12;
+/// A chunk that nobody is expected to read has this rank minus the time of its last read, so such
+/// chunks are evicted first, in LRU order.
+const UNWANTED_RANK: f64 = 1e12;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Rule {
+pub enum EvictionPolicy {
     NextUse,
     Ahic { hot_titles: usize },
     Lru,
@@ -36,42 +38,42 @@ struct Chunk<K, V> {
     value: V,
     bytes: u64,
     title: TitleId,
-    stretch: Stretch,
+    title_range: TitleRange,
     read_at: Seconds,
     rank: f64,
-    /// Tells it from others that have had its slot.
-    serial: u64,
+    /// Distinguishes this chunk from earlier ones that had the same slot.
+    generation: u64,
 }
 
-pub struct Memory<K, V> {
+pub struct MemoryTier<K, V> {
     audience: Audience,
     ranker: Ranker,
     chunks: Slab<Chunk<K, V>>,
     slots: Map<K, usize>,
     ranks: BTreeSet<(OrderedFloat<f64>, usize)>,
-    /// When to rank which slot again, and the serial of the chunk that is meant.
+    /// The queue of chunks to rank again: when each is due, its slot and its generation.
     due: VecDeque<(Seconds, usize, u64)>,
-    last_serial: u64,
+    last_generation: u64,
     capacity_bytes: u64,
     used_bytes: u64,
 }
 
-impl<K: Copy + Eq + Hash, V> Memory<K, V> {
-    pub fn new(rule: Rule, capacity_bytes: u64, now: Seconds) -> Self {
+impl<K: Copy + Eq + Hash, V> MemoryTier<K, V> {
+    pub fn new(policy: EvictionPolicy, capacity_bytes: u64, now: Seconds) -> Self {
         Self {
             audience: Audience::new(now),
-            ranker: match rule {
-                Rule::NextUse => Ranker::NextUse,
-                Rule::Ahic { hot_titles } => {
+            ranker: match policy {
+                EvictionPolicy::NextUse => Ranker::NextUse,
+                EvictionPolicy::Ahic { hot_titles } => {
                     Ranker::Ahic(Ahic::new(hot_titles, capacity_bytes, now))
                 }
-                Rule::Lru => Ranker::Lru,
+                EvictionPolicy::Lru => Ranker::Lru,
             },
             chunks: Slab::new(),
             slots: Map::default(),
             ranks: BTreeSet::new(),
             due: VecDeque::new(),
-            last_serial: 0,
+            last_generation: 0,
             capacity_bytes,
             used_bytes: 0,
         }
@@ -86,51 +88,56 @@ impl<K: Copy + Eq + Hash, V> Memory<K, V> {
     }
 
     pub fn viewers(&self, now: Seconds) -> usize {
-        self.audience.crowds().map(|it| it.behind(1.0, now).count()).sum()
+        self.audience
+            .title_audiences()
+            .map(|title_audience| title_audience.behind(1.0, now).count())
+            .sum()
     }
 
-    /// A viewer reads this stretch. Say so before asking for its chunk.
-    pub fn watch(&mut self, title: Title, stretch: Stretch, now: Seconds) {
-        self.audience.watch(title, stretch, now);
+    /// Records that a viewer reads this range. Call it before [`Self::get`] for the range's chunk.
+    pub fn record_read(&mut self, title: Title, title_range: TitleRange, now: Seconds) {
+        self.audience.record_read(title, title_range, now);
     }
 
     pub fn get(&mut self, key: K, now: Seconds) -> Option<&V> {
         let slot = *self.slots.get(&key)?;
         self.chunks[slot].read_at = now;
-        self.rank_again(slot, now, 0.0);
+        self.rerank(slot, now, 0.0);
         Some(&self.chunks[slot].value)
     }
 
-    /// Keeps a chunk of this many bytes, unless all the others are worth more.
+    /// Stores a chunk of `bytes` bytes, unless memory is full and no stored chunk has a higher
+    /// rank.
     pub fn offer(
         &mut self,
         key: K,
         (value, bytes): (V, u64),
-        place: (TitleId, Stretch),
+        place: (TitleId, TitleRange),
         now: Seconds,
     ) {
-        let (title, stretch) = place;
-        let rank = self.rank(title, stretch, now, now);
-        let is_last = self.ranks.last().is_none_or(|(highest, _)| rank >= highest.0);
-        if self.slots.contains_key(&key) || is_last && self.used_bytes + bytes > self.capacity_bytes
+        let (title, title_range) = place;
+        let rank = self.rank(title, title_range, now, now);
+        let ranks_highest = self.ranks.last().is_none_or(|(highest, _)| rank >= highest.0);
+        if self.slots.contains_key(&key)
+            || ranks_highest && self.used_bytes + bytes > self.capacity_bytes
         {
             return;
         }
-        self.last_serial += 1;
-        let serial = self.last_serial;
+        self.last_generation += 1;
+        let generation = self.last_generation;
         let slot = self.chunks.insert(Chunk {
             key,
             value,
             bytes,
             title,
-            stretch,
+            title_range,
             read_at: now,
             rank,
-            serial,
+            generation,
         });
         self.slots.insert(key, slot);
         self.ranks.insert((rank.into(), slot));
-        self.due.push_back((now + RANK_LASTS, slot, serial));
+        self.due.push_back((now + RERANK_INTERVAL, slot, generation));
         self.used_bytes += bytes;
         while let Some(&(_, slot)) =
             self.ranks.last().filter(|_| self.used_bytes > self.capacity_bytes)
@@ -155,21 +162,23 @@ impl<K: Copy + Eq + Hash, V> Memory<K, V> {
             ahic.review(&mut self.audience, now);
         }
         for _ in 0..RANKS_PER_SLICE {
-            let Some((_, slot, serial)) = self.due.pop_front_if(|it| it.0 <= now) else {
+            let Some((_, slot, generation)) = self.due.pop_front_if(|(due_at, ..)| *due_at <= now)
+            else {
                 return false;
             };
-            if self.chunks.get(slot).is_some_and(|it| it.serial == serial) {
-                self.rank_again(slot, now, RANK_LASTS / 2.0);
-                self.due.push_back((now + RANK_LASTS, slot, serial));
+            if self.chunks.get(slot).is_some_and(|chunk| chunk.generation == generation) {
+                self.rerank(slot, now, RERANK_INTERVAL / 2.0);
+                self.due.push_back((now + RERANK_INTERVAL, slot, generation));
             }
         }
         true
     }
 
-    /// A change within the tolerance is not worth a move.
-    fn rank_again(&mut self, slot: usize, now: Seconds, tolerance: Seconds) {
-        let Chunk { title, stretch, read_at, rank: old, .. } = self.chunks[slot];
-        let rank = self.rank(title, stretch, read_at, now);
+    /// Ranks a chunk again. A change within `tolerance` is ignored, to save moving the chunk in
+    /// `ranks`.
+    fn rerank(&mut self, slot: usize, now: Seconds, tolerance: Seconds) {
+        let Chunk { title, title_range, read_at, rank: old, .. } = self.chunks[slot];
+        let rank = self.rank(title, title_range, read_at, now);
         if (rank - old).abs() > tolerance {
             self.ranks.remove(&(old.into(), slot));
             self.ranks.insert((rank.into(), slot));
@@ -177,12 +186,14 @@ impl<K: Copy + Eq + Hash, V> Memory<K, V> {
         }
     }
 
-    fn rank(&self, title: TitleId, chunk: Stretch, read_at: Seconds, now: Seconds) -> f64 {
+    fn rank(&self, title: TitleId, chunk: TitleRange, read_at: Seconds, now: Seconds) -> f64 {
         let rank = match &self.ranker {
-            Ranker::NextUse => next_use::wait(&self.audience, title, chunk, now).map(|it| now + it),
+            Ranker::NextUse => {
+                next_use::wait(&self.audience, title, chunk, now).map(|wait| now + wait)
+            }
             Ranker::Ahic(ahic) => ahic.interval(&self.audience, title, chunk, (read_at, now)),
             Ranker::Lru => None,
         };
-        rank.unwrap_or(f64::INFINITY).min(UNWANTED - read_at)
+        rank.unwrap_or(f64::INFINITY).min(UNWANTED_RANK - read_at)
     }
 }

@@ -1,12 +1,13 @@
-//! What to keep. Nothing here does I/O or reads a clock, so a log of viewings drives the same code
-//! as the proxy does.
+//! The eviction policies of both tiers. Nothing here does I/O or reads a clock, so the benchmarks
+//! can replay a log of viewings through the same code that the proxy runs.
 //!
 //! | module | job |
 //! |---|---|
-//! | `audience`, `reach` | who is where in each title, and how far viewers get |
-//! | `memory` | the chunks in memory, in the order of a rule |
-//! | `next_use`, `ahic` | the rules |
-//! | `pfp` | the titles on disk |
+//! | `audience` | tracks each viewer's position in each title |
+//! | `retention` | measures how far into a title viewers get |
+//! | `memory` | holds the chunks in memory, in the order of a policy's ranks |
+//! | `next_use`, `ahic` | the policies that rank chunks in memory |
+//! | `pfp` | the policy that chooses the titles on disk |
 
 mod ahic;
 mod audience;
@@ -21,11 +22,11 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 pub use self::{
-    memory::{Memory, Rule},
-    pfp::{Shelf, Viewings},
+    memory::{EvictionPolicy, MemoryTier},
+    pfp::{PfpCache, Viewings},
 };
 
-/// A time, a span of time, or a position in a title's play.
+/// A point in time, a duration, or a playback position in a title.
 pub type Seconds = f64;
 
 type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
@@ -34,16 +35,17 @@ type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
 pub struct TitleId(pub u64);
 
 impl TitleId {
-    /// The same in every run, since the disk keeps it.
+    /// Hashes the targets of a title's files. The result must be the same in every process, because
+    /// it is stored on disk.
     pub fn of<'a>(targets: impl IntoIterator<Item = &'a str>) -> Self {
         let digest = targets
             .into_iter()
-            .fold(Sha256::new(), |sum, it| sum.chain_update(it).chain_update("\n"));
+            .fold(Sha256::new(), |sum, target| sum.chain_update(target).chain_update("\n"));
         Self(u64::from_le_bytes(digest.finalize().as_chunks().0[0]))
     }
 }
 
-/// Its length and size may be estimates, which a later read corrects.
+/// A title's duration and size. Both may be estimates, which a later read corrects.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Title {
     pub id: TitleId,
@@ -51,9 +53,9 @@ pub struct Title {
     pub bytes: f64,
 }
 
-/// A part of a title, in shares of its length.
+/// A part of a title. Both ends are shares of the title's length, from 0 to 1.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Stretch {
+pub struct TitleRange {
     pub from: f64,
     pub to: f64,
 }

@@ -1,6 +1,7 @@
 //! The periodic frequency prognosis of Li, Wu and Chen (1999), which chooses titles for the disk.
 //!
-//! Viewings are counted in periods, and only the last two count, so that old fame holds no room.
+//! Viewings are counted in periods, and only the last two periods count, so a title that was
+//! popular long ago holds no space. `Counts` and `Viewings` are part of the on-disk format.
 
 use std::collections::BTreeSet;
 
@@ -11,14 +12,16 @@ use super::{Map, TitleId};
 /// A title needs more viewings than this in a period before it displaces another.
 const THRESHOLD: u32 = 1;
 const MAX_TITLES: usize = 500_000;
-/// The most titles that are looked at to make room for one within a period.
+/// The most titles that are considered for eviction to make space for one title.
 const MAX_VICTIMS: usize = 256;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
 pub struct Counts {
+    /// The viewings in the current period.
     pub present: u32,
+    /// The viewings in the previous period.
     pub last: u32,
-    /// In the period before the last.
+    /// The viewings in the period before that.
     pub earlier: u32,
 }
 
@@ -27,7 +30,7 @@ impl Counts {
         self.present.saturating_add(self.last)
     }
 
-    /// For the period that has just begun.
+    /// The forecast of viewings for the period that has just begun.
     fn forecast(self) -> i64 {
         2 * i64::from(self.last) - i64::from(self.earlier)
     }
@@ -59,10 +62,12 @@ impl Viewings {
     pub fn end_period(&mut self) {
         self.total.end_period();
         self.titles.values_mut().for_each(Counts::end_period);
-        self.titles.retain(|_, it| *it != Counts::default());
+        self.titles.retain(|_, counts| *counts != Counts::default());
     }
 
-    /// By its share of the viewings, since a part of a period cannot be set against a whole one.
+    /// Whether the title's share of all viewings is higher than in the previous period. Shares are
+    /// compared because the count of an unfinished period cannot be compared with that of a whole
+    /// one.
     fn is_rising(&self, title: TitleId) -> bool {
         let (own, all) = (self.of(title), self.total);
         u64::from(own.present) * u64::from(all.last.max(1))
@@ -70,17 +75,18 @@ impl Viewings {
     }
 }
 
-/// Room for titles. A call that makes room returns the titles that lost theirs.
+/// Decides which titles fit in a given amount of space. It holds only their ids and sizes. Each
+/// method that frees space returns the titles that it evicted.
 #[derive(Default)]
-pub struct Shelf {
+pub struct PfpCache {
     capacity_bytes: u64,
     used_bytes: u64,
-    /// The size of each, and its score when it was last offered.
+    /// The size of each title, and its score when it was last offered or a period ended.
     held: Map<TitleId, (u64, u32)>,
     order: BTreeSet<(u32, TitleId)>,
 }
 
-impl Shelf {
+impl PfpCache {
     pub fn new(capacity_bytes: u64) -> Self {
         Self { capacity_bytes, ..Self::default() }
     }
@@ -89,7 +95,7 @@ impl Shelf {
         self.used_bytes
     }
 
-    pub fn titles(&self) -> usize {
+    pub fn title_count(&self) -> usize {
         self.held.len()
     }
 
@@ -112,30 +118,31 @@ impl Shelf {
 
     pub fn set_capacity(&mut self, capacity_bytes: u64) -> Vec<TitleId> {
         self.capacity_bytes = capacity_bytes;
-        let mut gone = Vec::new();
+        let mut evicted = Vec::new();
         while let Some(&(_, title)) =
             self.order.first().filter(|_| self.used_bytes > capacity_bytes)
         {
             self.remove(title);
-            gone.push(title);
+            evicted.push(title);
         }
-        gone
+        evicted
     }
 
-    /// Call it after each viewing, and when a title's size has changed. Any title gets room that is
-    /// free, or whose holder has had no viewing for two periods.
+    /// Tries to admit a title. Call it after each viewing, and when a title's size has changed. Any
+    /// title may take free space, or the space of a title that has had no viewing for two periods.
     pub fn offer(&mut self, title: TitleId, bytes: u64, viewings: &Viewings) -> Vec<TitleId> {
         let (was_held, counts) = (self.remove(title), viewings.of(title));
         let may_displace = was_held || counts.present > THRESHOLD && viewings.is_rising(title);
-        // Or a title that nobody views would outlast one whose viewings are steady.
-        let least_kept = if may_displace { counts.score() } else { counts.score().min(1) };
-        let lesser = self.order.range(..(least_kept, TitleId(0))).take(MAX_VICTIMS);
-        let falling = lesser.clone().filter(|it| !viewings.is_rising(it.1));
-        let rising =
-            lesser.filter(|it| viewings.is_rising(it.1) && it.0 + THRESHOLD < counts.score());
-        match self.victims(bytes, falling.chain(rising).map(|it| it.1)) {
+        // Any viewed title may displace one with a score of zero. Otherwise a title that nobody
+        // views would keep out one whose viewings are steady.
+        let min_protected_score = if may_displace { counts.score() } else { counts.score().min(1) };
+        let lower = self.order.range(..(min_protected_score, TitleId(0))).take(MAX_VICTIMS);
+        let falling = lower.clone().filter(|&&(_, id)| !viewings.is_rising(id));
+        let rising = lower
+            .filter(|&&(score, id)| viewings.is_rising(id) && score + THRESHOLD < counts.score());
+        match self.victims(bytes, falling.chain(rising).map(|&(_, id)| id)) {
             Some(victims) => {
-                victims.iter().for_each(|&it| _ = self.remove(it));
+                victims.iter().for_each(|&victim| _ = self.remove(victim));
                 self.insert(title, bytes, viewings);
                 victims
             }
@@ -143,8 +150,8 @@ impl Shelf {
         }
     }
 
-    /// Call it when a period has ended. Of the other titles, with their sizes, those that are rising
-    /// take the place of titles with a lower forecast.
+    /// Call it when a period has ended. `others` are candidate titles with their sizes. Those that
+    /// are rising replace titles with a lower forecast.
     pub fn swap(
         &mut self,
         others: impl Iterator<Item = (TitleId, u64)>,
@@ -153,26 +160,28 @@ impl Shelf {
         self.held.iter_mut().for_each(|(&id, (_, score))| *score = viewings.of(id).score());
         self.order = self.held.iter().map(|(&id, &(_, score))| (score, id)).collect();
         let forecast = |title| viewings.of(title).forecast();
-        let mut outgoing = BTreeSet::from_iter(self.held.keys().map(|&it| (forecast(it), it)));
-        let is_rising = |it: Counts| it.last > it.earlier && it.forecast() > THRESHOLD.into();
+        let mut outgoing = BTreeSet::from_iter(self.held.keys().map(|&id| (forecast(id), id)));
+        let is_rising =
+            |counts: Counts| counts.last > counts.earlier && counts.forecast() > THRESHOLD.into();
         let mut incoming =
-            Vec::from_iter(others.filter(|&(it, _)| !self.holds(it) && is_rising(viewings.of(it))));
-        incoming.sort_unstable_by_key(|&(it, _)| (-forecast(it), it));
-        let mut gone = Vec::new();
+            Vec::from_iter(others.filter(|&(id, _)| !self.holds(id) && is_rising(viewings.of(id))));
+        incoming.sort_unstable_by_key(|&(id, _)| (-forecast(id), id));
+        let mut evicted = Vec::new();
         for (title, bytes) in incoming {
-            let lesser = outgoing.range(..(forecast(title), TitleId(0))).take(MAX_VICTIMS);
-            let Some(victims) = self.victims(bytes, lesser.map(|it| it.1)) else { continue };
+            let lower = outgoing.range(..(forecast(title), TitleId(0))).take(MAX_VICTIMS);
+            let Some(victims) = self.victims(bytes, lower.map(|&(_, id)| id)) else { continue };
             for &victim in &victims {
                 self.remove(victim);
                 outgoing.remove(&(forecast(victim), victim));
             }
             self.insert(title, bytes, viewings);
-            gone.extend(victims);
+            evicted.extend(victims);
         }
-        gone
+        evicted
     }
 
-    /// The first candidates that would leave room for this much; `None` if all of them would not.
+    /// Returns the first candidates whose eviction would leave space for `bytes`, or `None` if
+    /// evicting all of them would not.
     fn victims(
         &self,
         bytes: u64,
