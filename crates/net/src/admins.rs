@@ -1,8 +1,10 @@
-//! Whether a request over HTTP is an admin's.
+//! Checks that an HTTP request comes from an admin.
 //!
-//! With tokens, that takes an admin's. Without, it takes reaching the port, which a page from any
-//! site can make an admin's browser do. The same-origin policy hides the answer from that page unless
-//! it points its own name at the port, and then the `Host` header gives it away.
+//! If tokens are configured, the request needs an admin's token. If not, anyone who can reach the
+//! port is an admin, and a web page from any site can make an admin's browser send a request there.
+//! The same-origin policy hides the response from that web page, unless the site points its own
+//! name at this host (DNS rebinding). The `Host` header reveals that, so unknown host names are
+//! refused.
 
 use std::net::IpAddr;
 
@@ -38,24 +40,25 @@ impl IntoResponse for Refused {
     }
 }
 
-/// `hosts` are further names of this host.
+/// `hosts` lists the names that are accepted in `Host`, in addition to IP addresses and
+/// `localhost`.
 pub fn check(access: &Access, headers: &HeaderMap, hosts: &[String]) -> Result<(), Refused> {
     let token = access.check(headers, Role::Admin).map_err(Refused::Token)?;
-    // Browsers always send one.
-    let is_ours = |host: &HeaderValue| is_ours(host.as_bytes(), hosts);
-    if token.is_some() || headers.get(HOST).is_none_or(is_ours) {
+    // A request with no `Host` header is allowed, because browsers always send one.
+    let is_own_host = |host: &HeaderValue| is_own_host(host.as_bytes(), hosts);
+    if token.is_some() || headers.get(HOST).is_none_or(is_own_host) {
         Ok(())
     } else {
         Err(Refused::Host)
     }
 }
 
-fn is_ours(host: &[u8], names: &[String]) -> bool {
+fn is_own_host(host: &[u8], names: &[String]) -> bool {
     let Ok(authority) = Authority::try_from(host) else { return false };
     let host = authority.host().trim_end_matches('.');
-    let mut names = names.iter().map(|it| it.trim_end_matches('.')).chain(["localhost"]);
+    let mut names = names.iter().map(|name| name.trim_end_matches('.')).chain(["localhost"]);
     host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
-        || names.any(|it| it.eq_ignore_ascii_case(host))
+        || names.any(|name| name.eq_ignore_ascii_case(host))
 }
 
 #[cfg(test)]
@@ -67,12 +70,12 @@ mod tests {
         let names = ["Cache.example".to_owned()];
         for host in ["127.0.0.1:7412", "[::1]:80", "10.0.0.1", "LOCALHOST.:1", "cache.example:7412"]
         {
-            assert!(is_ours(host.as_bytes(), &names), "{host}");
+            assert!(is_own_host(host.as_bytes(), &names), "{host}");
         }
         for host in
             ["", "other.example", "localhost.example", "127.0.0.1.example", "a.cache.example"]
         {
-            assert!(!is_ours(host.as_bytes(), &names), "{host}");
+            assert!(!is_own_host(host.as_bytes(), &names), "{host}");
         }
     }
 }

@@ -1,9 +1,11 @@
-//! Limits the memory of messages in flight, and how long a client may hold it.
+//! Limits the memory that messages in flight take, and how long a client may hold that memory.
 //!
-//! A message is charged before it is buffered, and the charge ends when its last byte has been
-//! used or sent. Small messages draw on their connection's own allowance, so no client can starve
-//! another of those. The others draw on two shared pools, of which a connection may hold half: so
-//! batches never queue behind whole guides. A connection that keeps a charge too long is closed.
+//! Memory is reserved for a message before it is buffered, and released when its last byte has been
+//! used or sent. Small messages use their connection's own allowance, so no client can block
+//! another client's small messages. Other messages use one of two shared pools, one for medium
+//! messages and one for large ones, so batches never queue behind whole programme guides. One
+//! connection may hold at most half of a pool. A connection that holds a reservation for too long
+//! is closed.
 
 use std::{sync::Arc, time::Duration};
 
@@ -17,26 +19,28 @@ use tokio::{
 
 use crate::STALL_TIMEOUT;
 
+/// A reservation's deadline allows for a transfer at this rate, in addition to `STALL_TIMEOUT`.
 const SLOWEST_BYTES_PER_MICROSECOND: u64 = 4;
 
 /// A connection's own allowance, in each direction.
-const OWN_BYTES: usize = 512 << 10;
-const LARGEST_OWN_BYTES: usize = 192 << 10;
+const ALLOWANCE_BYTES: usize = 512 << 10;
+const MAX_SMALL_MESSAGE_BYTES: usize = 192 << 10;
 const MEDIUM_POOL_BYTES: usize = 64 << 20;
-const LARGEST_MEDIUM_BYTES: usize = 4 << 20;
-/// What a message costs beyond its bytes.
+const MAX_MEDIUM_MESSAGE_BYTES: usize = 4 << 20;
+/// The memory that is reserved for a message in addition to its bytes.
 const OVERHEAD_BYTES: usize = 256;
-/// Enough for a burst to pass, yet a caller soon learns of an overload.
+/// How long a message may wait for a shared pool. This is long enough for a burst to pass, and
+/// short enough that a caller soon learns of an overload.
 pub const QUEUE_TIMEOUT: Duration = Duration::from_secs(1);
-/// Requests of one connection that may queue for a pool. Their unread bytes take up HTTP/2's
-/// connection window, which must keep room for the requests that are being read.
-const QUEUED_REQUESTS: usize = 32;
+/// The most requests of one connection that may queue for a pool. Their unread bytes take up
+/// HTTP/2's connection window, which must keep space for the requests that are being read.
+const MAX_QUEUED_REQUESTS: usize = 32;
 
 #[derive(Debug, thiserror::Error)]
 #[error("too many large messages are in flight; try again, with fewer at a time")]
 pub struct Exhausted;
 
-/// The shared pools.
+/// The pools that all connections share: one for medium messages and one for large ones.
 pub struct MemoryBudget {
     pools: [(Arc<Semaphore>, usize); 2],
 }
@@ -47,13 +51,13 @@ impl MemoryBudget {
         Self { pools: sizes.map(|bytes| (semaphore(bytes), bytes)) }
     }
 
-    /// The account of a new connection.
+    /// Creates the budget of a new connection.
     pub fn open(&self) -> Arc<ConnectionBudget> {
         Arc::new(ConnectionBudget {
-            incoming: semaphore(OWN_BYTES),
-            outgoing: semaphore(OWN_BYTES),
+            incoming: semaphore(ALLOWANCE_BYTES),
+            outgoing: semaphore(ALLOWANCE_BYTES),
             shares: self.pools.each_ref().map(|(pool, bytes)| [semaphore(bytes / 2), pool.clone()]),
-            queue_places: Semaphore::new(QUEUED_REQUESTS),
+            queue_slots: Semaphore::new(MAX_QUEUED_REQUESTS),
             deadlines: Mutex::default(),
         })
     }
@@ -63,68 +67,77 @@ fn semaphore(permits: usize) -> Arc<Semaphore> {
     Arc::new(Semaphore::new(permits))
 }
 
+/// One connection's own allowances, and its limits in the shared pools.
 pub struct ConnectionBudget {
     incoming: Arc<Semaphore>,
     outgoing: Arc<Semaphore>,
-    /// For each pool: this connection's half, and the whole.
+    /// For each pool, the semaphore that limits this connection to half of it, and the pool's own
+    /// semaphore.
     shares: [[Arc<Semaphore>; 2]; 2],
-    queue_places: Semaphore,
-    /// When each open charge falls due.
+    queue_slots: Semaphore,
+    /// The deadline of each reservation that is held.
     deadlines: Mutex<Slab<Instant>>,
 }
 
 impl ConnectionBudget {
     pub async fn reserve_request(self: &Arc<Self>, bytes: usize) -> Result<Reservation, Exhausted> {
-        if bytes <= LARGEST_OWN_BYTES
+        if bytes <= MAX_SMALL_MESSAGE_BYTES
             && let Ok(permit) = self.incoming.clone().try_acquire_many_owned(cost(bytes))
         {
-            return Ok(self.charge([Some(permit), None], bytes));
+            return Ok(self.new_reservation([Some(permit), None], bytes));
         }
-        if let Some(charge) = self.try_reserve_shared(bytes) {
-            return Ok(charge);
+        if let Some(reservation) = self.try_reserve_shared(bytes) {
+            return Ok(reservation);
         }
-        let _place = self.queue_places.try_acquire().map_err(|_| Exhausted)?;
-        self.borrow(bytes).await
+        let _slot = self.queue_slots.try_acquire().map_err(|_| Exhausted)?;
+        self.reserve_shared(bytes).await
     }
 
-    /// Room for a response of at most this size.
+    /// Reserves memory for a response of at most `bytes` bytes.
     pub async fn reserve_response(
         self: &Arc<Self>,
         bytes: usize,
     ) -> Result<Reservation, Exhausted> {
-        if bytes > LARGEST_OWN_BYTES {
-            return self.borrow(bytes).await;
+        if bytes > MAX_SMALL_MESSAGE_BYTES {
+            return self.reserve_shared(bytes).await;
         }
-        // Whatever holds the allowance has a deadline, so this wait has one too.
+        // Every reservation that holds part of the allowance has a deadline, so this wait is
+        // bounded too.
         let permit = self.outgoing.clone().acquire_many_owned(cost(bytes)).await;
-        Ok(self.charge([Some(permit.map_err(|_| Exhausted)?), None], bytes))
+        Ok(self.new_reservation([Some(permit.map_err(|_| Exhausted)?), None], bytes))
     }
 
-    /// As [`Self::reserve_response`], but it never waits for what other connections hold.
+    /// Like [`Self::reserve_response`], but never waits for memory that other connections hold.
     pub async fn reserve_response_now(self: &Arc<Self>, bytes: usize) -> Option<Reservation> {
-        if bytes > LARGEST_OWN_BYTES {
+        if bytes > MAX_SMALL_MESSAGE_BYTES {
             self.try_reserve_shared(bytes)
         } else {
             self.reserve_response(bytes).await.ok()
         }
     }
 
-    /// Room in a shared pool, if there is some now.
+    /// Reserves memory in a shared pool, if that is possible without waiting.
     pub fn try_reserve_shared(self: &Arc<Self>, bytes: usize) -> Option<Reservation> {
-        let permits = self.share_for(bytes).map(|it| it.try_acquire_many_owned(cost(bytes)).ok());
-        permits.iter().all(Option::is_some).then(|| self.charge(permits, bytes))
+        let permits = self
+            .share_for(bytes)
+            .map(|semaphore| semaphore.try_acquire_many_owned(cost(bytes)).ok());
+        permits.iter().all(Option::is_some).then(|| self.new_reservation(permits, bytes))
     }
 
-    /// Resolves when a charge has been held for too long.
+    /// Resolves when a reservation has been held past its deadline.
     pub async fn overdue(&self) {
         loop {
-            let (now, first) = (Instant::now(), self.deadlines.lock().iter().map(|it| *it.1).min());
+            let (now, first) =
+                (Instant::now(), self.deadlines.lock().iter().map(|(_, deadline)| *deadline).min());
             match first {
                 Some(deadline) if deadline <= now => return,
-                // No charge made meanwhile can fall due sooner than this.
+                // A reservation that is made during the sleep cannot be due sooner than
+                // `STALL_TIMEOUT` from now.
                 _ => {
                     time::sleep_until(
-                        first.map_or(now + STALL_TIMEOUT, |it| it.min(now + STALL_TIMEOUT)),
+                        first.map_or(now + STALL_TIMEOUT, |deadline| {
+                            deadline.min(now + STALL_TIMEOUT)
+                        }),
                     )
                     .await
                 }
@@ -133,28 +146,28 @@ impl ConnectionBudget {
     }
 
     fn share_for(&self, bytes: usize) -> [Arc<Semaphore>; 2] {
-        self.shares[usize::from(bytes > LARGEST_MEDIUM_BYTES)].clone()
+        self.shares[usize::from(bytes > MAX_MEDIUM_MESSAGE_BYTES)].clone()
     }
 
-    async fn borrow(self: &Arc<Self>, bytes: usize) -> Result<Reservation, Exhausted> {
+    async fn reserve_shared(self: &Arc<Self>, bytes: usize) -> Result<Reservation, Exhausted> {
         let [half, whole] = self.share_for(bytes);
         let both = async {
             let half = half.acquire_many_owned(cost(bytes)).await.ok()?;
             Some([Some(half), Some(whole.acquire_many_owned(cost(bytes)).await.ok()?)])
         };
         let permits = time::timeout(QUEUE_TIMEOUT, both).await.ok().flatten();
-        Ok(self.charge(permits.ok_or(Exhausted)?, bytes))
+        Ok(self.new_reservation(permits.ok_or(Exhausted)?, bytes))
     }
 
-    fn charge(
+    fn new_reservation(
         self: &Arc<Self>,
         permits: [Option<OwnedSemaphorePermit>; 2],
         bytes: usize,
     ) -> Reservation {
         let time =
             STALL_TIMEOUT + Duration::from_micros(bytes as u64 / SLOWEST_BYTES_PER_MICROSECOND);
-        let deadline = self.deadlines.lock().insert(Instant::now() + time);
-        Reservation { permits, deadline, account: Arc::clone(self) }
+        let deadline_key = self.deadlines.lock().insert(Instant::now() + time);
+        Reservation { permits, deadline_key, connection: Arc::clone(self) }
     }
 }
 
@@ -162,21 +175,23 @@ fn cost(bytes: usize) -> u32 {
     u32::try_from(bytes + OVERHEAD_BYTES).unwrap_or(u32::MAX)
 }
 
+/// Memory that is reserved for one message. Dropping the reservation releases it.
 pub struct Reservation {
     permits: [Option<OwnedSemaphorePermit>; 2],
-    deadline: usize,
-    account: Arc<ConnectionBudget>,
+    deadline_key: usize,
+    connection: Arc<ConnectionBudget>,
 }
 
 impl Reservation {
-    /// Cuts the charge to the size of a buffer, and keeps it until all views of that are dropped.
+    /// Shrinks the reservation to the size of `buffer`, and holds it until the returned `Bytes` and
+    /// all its clones and slices are dropped.
     pub fn attach(mut self, buffer: impl AsRef<[u8]> + Send + 'static) -> Bytes {
-        struct Charged<B> {
+        struct ReservedBuffer<B> {
             buffer: B,
-            _charge: Reservation,
+            _reservation: Reservation,
         }
 
-        impl<B: AsRef<[u8]>> AsRef<[u8]> for Charged<B> {
+        impl<B: AsRef<[u8]>> AsRef<[u8]> for ReservedBuffer<B> {
             fn as_ref(&self) -> &[u8] {
                 self.buffer.as_ref()
             }
@@ -186,13 +201,13 @@ impl Reservation {
             let spare = permit.num_permits().saturating_sub(cost(buffer.as_ref().len()) as usize);
             drop(permit.split(spare));
         }
-        Bytes::from_owner(Charged { buffer, _charge: self })
+        Bytes::from_owner(ReservedBuffer { buffer, _reservation: self })
     }
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        self.account.deadlines.lock().remove(self.deadline);
+        self.connection.deadlines.lock().remove(self.deadline_key);
     }
 }
 
@@ -222,14 +237,14 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn a_charge_falls_due_unless_its_last_byte_is_dropped() {
-        let account = MemoryBudget::new(LARGE).open();
-        let bytes = account.reserve_response(100).await.unwrap().attach(vec![0; 100]);
+    async fn a_reservation_becomes_overdue_unless_its_last_byte_is_dropped() {
+        let connection = MemoryBudget::new(LARGE).open();
+        let bytes = connection.reserve_response(100).await.unwrap().attach(vec![0; 100]);
         let (start, part) = (Instant::now(), bytes.slice(99..));
         drop(bytes);
-        account.overdue().await;
+        connection.overdue().await;
         assert_eq!(start.elapsed().as_secs(), STALL_TIMEOUT.as_secs());
         drop(part);
-        assert!(time::timeout(10 * STALL_TIMEOUT, account.overdue()).await.is_err());
+        assert!(time::timeout(10 * STALL_TIMEOUT, connection.overdue()).await.is_err());
     }
 }

@@ -17,7 +17,7 @@ pub enum FileError {
     Io(PathBuf, io::Error),
     #[error("{0} is over 1 MiB; is it the right file?")]
     TooLarge(PathBuf),
-    /// Without the line's text, which may hold a password.
+    /// The message omits the line's text, which may contain a password.
     #[error("in {0}, line {1}: {2}")]
     Content(PathBuf, usize, String),
     #[error("cannot use {0}: {1}")]

@@ -1,4 +1,17 @@
-//! What the daemon, its feeds and the video cache share: sockets, TLS, tokens, metrics and warnings.
+//! The networking code that the daemon, its feeds and the video cache share: listening sockets,
+//! TLS, tokens, limits on connections and memory, metrics and warnings. It knows nothing about
+//! caching.
+//!
+//! | module | job |
+//! |---|---|
+//! | `listener`, `socket_file` | accept TCP and Unix connections, up to a limit |
+//! | `access` | checks tokens and performs TLS handshakes, from files that can be reloaded |
+//! | `admins` | checks that an HTTP request comes from an admin |
+//! | `budget` | limits the memory of messages in flight |
+//! | `file`, `pem` | read small files of settings, tokens, certificates and keys |
+//! | `scrape` | renders metrics for Prometheus |
+//! | `shutdown` | stops tasks gracefully |
+//! | `warnings` | logs warnings, with a rate limit |
 
 mod access;
 pub mod admins;
@@ -24,5 +37,5 @@ pub use self::{
     warnings::Warnings,
 };
 
-/// How long a peer may stall in the middle of something.
+/// How long a peer may stall in the middle of an operation, such as a handshake or a message.
 pub const STALL_TIMEOUT: Duration = Duration::from_secs(10);

@@ -1,4 +1,4 @@
-//! Sockets that accept connections, on TCP or on a path.
+//! Listens on a TCP address or a Unix socket, and accepts connections up to a limit.
 
 use std::{
     fs,
@@ -20,42 +20,45 @@ use tokio_util::either::Either;
 
 use super::{Shutdown, socket_file::SocketFile};
 
-/// After an error such as running out of file descriptors.
-const PAUSE: Duration = Duration::from_millis(50);
-/// Connections past the limit that can be told so at one time. Any more are just closed.
-const MAX_TURNED_AWAY: usize = 64;
-/// How long one of those may take to hear it.
-const TURNING_AWAY: Duration = Duration::from_secs(2);
+/// How long to wait after `accept` fails, as it does when the process runs out of file descriptors.
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
+/// The most connections over the limit that can be sent an error at one time. Any more are just
+/// closed.
+const MAX_REJECTING: usize = 64;
+/// How long a connection over the limit stays open to receive its error.
+const REJECTION_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub type Socket = Either<TcpStream, UnixStream>;
 
 /// Where a connection comes from, in words for an operator.
 pub fn peer_name(socket: &Socket) -> String {
-    let origin = match socket {
-        Either::Left(tcp) => tcp.peer_addr().map(|it| it.ip().to_canonical().to_string()),
-        Either::Right(unix) => unix.peer_cred().map(|it| format!("uid {}", it.uid())),
+    let name = match socket {
+        Either::Left(tcp) => tcp.peer_addr().map(|address| address.ip().to_canonical().to_string()),
+        Either::Right(unix) => unix.peer_cred().map(|peer| format!("uid {}", peer.uid())),
     };
-    origin.unwrap_or_else(|_| "unknown".into())
+    name.unwrap_or_else(|_| "unknown".into())
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Admission {
     Accepted,
-    /// It is past the limit, and has a moment in which to be told so.
+    /// The connection is over the limit, and stays open only briefly so that the client can be
+    /// told.
     Rejected,
 }
 
-/// The connections of one protocol, on all its addresses.
+/// Limits the connections of one protocol, across all its addresses.
 pub struct ConnectionLimit {
     pub limit: usize,
     served: Arc<Semaphore>,
-    turned_away: Arc<Semaphore>,
+    rejecting: Arc<Semaphore>,
 }
 
 impl ConnectionLimit {
     pub fn new(limit: usize) -> Self {
-        let [served, turned_away] = [limit, MAX_TURNED_AWAY].map(|it| Arc::new(Semaphore::new(it)));
-        Self { limit, served, turned_away }
+        let [served, rejecting] =
+            [limit, MAX_REJECTING].map(|permits| Arc::new(Semaphore::new(permits)));
+        Self { limit, served, rejecting }
     }
 
     pub fn open_count(&self) -> usize {
@@ -78,7 +81,8 @@ pub struct Listener {
 }
 
 impl Listener {
-    /// Must be called inside a runtime. `flag` is the one that chooses this address.
+    /// Must be called inside a Tokio runtime. `flag` is the option that sets this address, for
+    /// error messages.
     pub fn bind(
         address: &Address,
         group_id: Option<u32>,
@@ -95,7 +99,7 @@ impl Listener {
             Address::Tcp(authority) => {
                 // Tokio's own listener takes the first of a name's addresses that is free, so a
                 // second daemon on `localhost` would start on the other loopback.
-                let socket = first_usable(authority)?;
+                let socket = bind_first_usable(authority)?;
                 socket.set_nonblocking(true)?;
                 let address = Address::Tcp(socket.local_addr()?.to_string());
                 Ok(Self { socket: Either::Left(socket.try_into()?), address, _file: None })
@@ -112,7 +116,7 @@ impl Listener {
         }
     }
 
-    /// With the port that the system chose, if it was zero.
+    /// The bound address. If port 0 was requested, it has the port that the system chose.
     pub fn address(&self) -> &Address {
         &self.address
     }
@@ -120,7 +124,7 @@ impl Listener {
     pub fn is_local(&self) -> bool {
         match &self.socket {
             Either::Left(tcp) => {
-                tcp.local_addr().is_ok_and(|it| it.ip().to_canonical().is_loopback())
+                tcp.local_addr().is_ok_and(|address| address.ip().to_canonical().is_loopback())
             }
             Either::Right(_) => true,
         }
@@ -129,29 +133,30 @@ impl Listener {
     /// Serves each connection in a task until the shutdown.
     pub async fn run<F>(
         self,
-        places: &ConnectionLimit,
+        limit: &ConnectionLimit,
         Shutdown { signal, tasks }: &Shutdown,
         warn: impl Fn(String),
         serve: impl Fn(Socket, Admission) -> F,
     ) where
         F: Future<Output = ()> + Send + 'static,
     {
-        let refuse = |problem: &dyn std::fmt::Display| {
+        let warn_refused = |problem: &dyn std::fmt::Display| {
             warn(format!("turning connections to {} away: {problem}", self.address));
         };
         while let Some(accepted) = signal.run_until_cancelled(self.accept()).await {
-            let Ok(socket) = accepted.inspect_err(|error| refuse(error)) else {
-                time::sleep(PAUSE).await;
+            let Ok(socket) = accepted.inspect_err(|error| warn_refused(error)) else {
+                time::sleep(ACCEPT_BACKOFF).await;
                 continue;
             };
-            if let Ok(place) = places.served.clone().try_acquire_owned() {
-                tasks.spawn(serve(socket, Admission::Accepted).map(|()| drop(place)));
+            if let Ok(permit) = limit.served.clone().try_acquire_owned() {
+                tasks.spawn(serve(socket, Admission::Accepted).map(|()| drop(permit)));
                 continue;
             }
-            refuse(&"the limit on connections is reached");
-            if let Ok(place) = places.turned_away.clone().try_acquire_owned() {
-                let telling = time::timeout(TURNING_AWAY, serve(socket, Admission::Rejected));
-                tasks.spawn(telling.map(|_| drop(place)));
+            warn_refused(&"the limit on connections is reached");
+            if let Ok(permit) = limit.rejecting.clone().try_acquire_owned() {
+                let rejection =
+                    time::timeout(REJECTION_TIMEOUT, serve(socket, Admission::Rejected));
+                tasks.spawn(rejection.map(|_| drop(permit)));
             }
         }
     }
@@ -168,7 +173,7 @@ impl Listener {
     }
 }
 
-fn first_usable(authority: &str) -> io::Result<net::TcpListener> {
+fn bind_first_usable(authority: &str) -> io::Result<net::TcpListener> {
     let mut result = Err(io::Error::other("the name has no address"));
     for address in net::ToSocketAddrs::to_socket_addrs(authority)? {
         result = net::TcpListener::bind(address);

@@ -1,10 +1,11 @@
-//! Metrics in Prometheus's text format, from numbers that are kept elsewhere.
+//! Renders metrics in Prometheus's text format, from numbers that are kept elsewhere.
 
 use prometheus::{
     CounterVec, GaugeVec, Opts, Registry, TextEncoder, core::Collector, proto::MetricFamily,
 };
 
-/// One scrape's numbers. A name that ends in `_total` is a counter's.
+/// The metrics of one scrape. A metric whose name ends in `_total` is a counter, and any other is a
+/// gauge.
 #[derive(Default)]
 pub struct Scrape(Registry);
 
@@ -32,7 +33,7 @@ impl Scrape {
         self.add(name_and_help, [], [([""; 0], number as f64)])
     }
 
-    /// Adds what every service reports.
+    /// Adds the metric that every service reports, and renders everything together with `others`.
     pub fn into_text(
         self,
         dropped_log_lines: u64,

@@ -1,20 +1,20 @@
-//! Stopping without cutting off what is under way.
+//! Graceful shutdown: tasks are told to stop, and get some time to finish the work under way.
 
 use std::time::Duration;
 
 use tokio::time;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-/// The daemon's end, as its tasks see it.
+/// The shutdown signal that a process's tasks watch, and the set of tasks to wait for.
 #[derive(Clone, Default)]
 pub struct Shutdown {
     pub signal: CancellationToken,
-    /// Tasks that the daemon waits for.
+    /// The tasks that [`Self::finish`] waits for.
     pub tasks: TaskTracker,
 }
 
 impl Shutdown {
-    /// Gives the signal, and waits for the tasks for this long at most.
+    /// Signals the shutdown, and waits at most `grace` for the tasks to end.
     pub async fn finish(&self, grace: Duration) {
         self.signal.cancel();
         self.tasks.close();

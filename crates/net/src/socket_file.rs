@@ -1,4 +1,5 @@
-//! A Unix socket's path, which a crash leaves behind and two daemons may want at once.
+//! Claims the path of a Unix socket. A crash may have left an old socket there, and two daemons may
+//! want the path at the same time.
 
 use std::{
     fs::{self, File, TryLockError},
@@ -7,8 +8,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
-/// The right to a socket's path. A lock on `PATH.lock` settles it between daemons that start at
-/// the same moment. That file stays, since removing it would let two lock different ones.
+/// Exclusive ownership of a socket's path. A lock on `PATH.lock` decides between daemons that start
+/// at the same moment. The lock file is never removed, because two daemons could then lock two
+/// different files of that name.
 pub struct SocketFile {
     path: PathBuf,
     _lock: File,
@@ -17,7 +19,7 @@ pub struct SocketFile {
 impl SocketFile {
     pub fn claim(path: &Path) -> io::Result<Self> {
         let found = fs::symlink_metadata(path).ok();
-        if found.as_ref().is_some_and(|it| !it.file_type().is_socket()) {
+        if found.as_ref().is_some_and(|metadata| !metadata.file_type().is_socket()) {
             return Err(io::Error::other("a file that is not a socket has that path"));
         }
         let lock =
@@ -40,7 +42,7 @@ impl SocketFile {
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        // If it stays, the next daemon removes it.
+        // If this fails, the next daemon removes the socket.
         let _ = fs::remove_file(&self.path);
     }
 }

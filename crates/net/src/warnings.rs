@@ -1,11 +1,12 @@
-//! Tells the operator what clients do wrong. Most clients hide errors or never read them, so the
-//! operator must hear too, but not of each.
+//! Logs warnings, such as clients' mistakes, with a rate limit. Most clients hide errors or never
+//! read them, so the operator must be told too. Within `REPEAT_INTERVAL`, each warning is logged
+//! once, and at most `MAX_RECENT` different ones are logged.
 
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-const BETWEEN_REPEATS: Duration = Duration::from_secs(10);
+const REPEAT_INTERVAL: Duration = Duration::from_secs(10);
 const MAX_RECENT: usize = 16;
 
 #[derive(Default)]
@@ -14,8 +15,8 @@ pub struct Warnings(Mutex<Vec<(String, Instant)>>);
 impl Warnings {
     pub fn warn(&self, problem: String) {
         let (now, mut recent) = (Instant::now(), self.0.lock());
-        recent.retain(|(_, time)| now.duration_since(*time) < BETWEEN_REPEATS);
-        if recent.len() < MAX_RECENT && recent.iter().all(|(it, _)| *it != problem) {
+        recent.retain(|(_, time)| now.duration_since(*time) < REPEAT_INTERVAL);
+        if recent.len() < MAX_RECENT && recent.iter().all(|(logged, _)| *logged != problem) {
             recent.push((problem.clone(), now));
             drop(recent);
             tracing::warn!("{problem}");

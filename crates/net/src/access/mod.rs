@@ -1,5 +1,11 @@
-//! Who may do what, and over which transport. All of it is read from files, and can be read again
-//! while the daemon runs. A reload that fails changes nothing.
+//! Access control: which tokens grant which roles, and whether connections use TLS. All of it is
+//! read from files, which can be reloaded while the process runs. A reload that fails changes
+//! nothing.
+//!
+//! | module | job |
+//! |---|---|
+//! | `tokens` | bearer tokens and their roles |
+//! | `tls` | TLS handshakes and client certificates |
 
 mod tls;
 mod tokens;
@@ -34,85 +40,93 @@ pub struct AccessFiles {
     pub tls_client_ca: Option<PathBuf>,
 }
 
-struct InForce {
-    /// `None` if no file of tokens is configured: then nobody needs one.
+/// The contents of the files, as of the last successful load.
+struct Loaded {
+    /// `None` if no token file is configured, in which case no request needs a token.
     tokens: Option<Tokens>,
     tls: Option<Tls>,
 }
 
-impl InForce {
-    fn read(settings: &AccessFiles) -> Result<Self, AccessError> {
-        Ok(Self { tokens: Tokens::read(&settings.tokens)?, tls: Tls::read(settings)? })
+impl Loaded {
+    fn read(files: &AccessFiles) -> Result<Self, AccessError> {
+        Ok(Self { tokens: Tokens::read(&files.tokens)?, tls: Tls::read(files)? })
     }
 }
 
 pub struct Access {
-    settings: AccessFiles,
-    in_force: ArcSwap<InForce>,
+    files: AccessFiles,
+    loaded: ArcSwap<Loaded>,
     reloads: watch::Sender<()>,
 }
 
 impl Access {
-    pub fn read(settings: AccessFiles) -> Result<Self, AccessError> {
-        let in_force = ArcSwap::from_pointee(InForce::read(&settings)?);
-        Ok(Self { settings, in_force, reloads: watch::Sender::new(()) })
+    pub fn read(files: AccessFiles) -> Result<Self, AccessError> {
+        let loaded = ArcSwap::from_pointee(Loaded::read(&files)?);
+        Ok(Self { files, loaded, reloads: watch::Sender::new(()) })
     }
 
     pub fn reload(&self) -> Result<(), AccessError> {
-        self.in_force.store(Arc::new(InForce::read(&self.settings)?));
+        self.loaded.store(Arc::new(Loaded::read(&self.files)?));
         self.reloads.send_replace(());
         Ok(())
     }
 
-    /// Subscribe before the first check, and check again after each.
+    /// Returns a receiver that is notified of each reload. Subscribe before the first access check,
+    /// and check again after each notification.
     pub fn reloads(&self) -> watch::Receiver<()> {
         self.reloads.subscribe()
     }
 
     pub fn wants_tokens(&self) -> bool {
-        self.in_force.load().tokens.is_some()
+        self.loaded.load().tokens.is_some()
     }
 
     pub fn wants_certificates(&self) -> bool {
-        self.settings.tls_client_ca.is_some()
+        self.files.tls_client_ca.is_some()
     }
 
     pub fn has_tls(&self) -> bool {
-        self.in_force.load().tls.is_some()
+        self.loaded.load().tls.is_some()
     }
 
     /// Returns the token that let the request through, if it needed one.
     pub fn check(&self, headers: &HeaderMap, role: Role) -> Result<Option<Credential>, Denied> {
-        let Some(tokens) = &self.in_force.load().tokens else { return Ok(None) };
+        let Some(tokens) = &self.loaded.load().tokens else { return Ok(None) };
         let credential = Credential::in_headers(headers)?;
         tokens.check(credential, role).map(|()| Some(credential))
     }
 
     pub fn still_allows(&self, credential: Credential, role: Role) -> bool {
-        self.in_force.load().tokens.as_ref().is_none_or(|it| it.check(credential, role).is_ok())
+        self.loaded
+            .load()
+            .tokens
+            .as_ref()
+            .is_none_or(|tokens| tokens.check(credential, role).is_ok())
     }
 
     pub fn still_trusts(&self, certificates: &Certificates) -> bool {
-        self.in_force.load().tls.as_ref().is_none_or(|it| it.trusts(certificates))
+        self.loaded.load().tls.as_ref().is_none_or(|tls| tls.trusts(certificates))
     }
 
-    /// Shakes hands if TLS is configured; a Unix socket never has it. A client learns little from a
-    /// failure, so `warn` gets the cause.
+    /// Performs the TLS handshake if TLS is configured. A Unix socket never uses TLS. A client
+    /// learns little from a failed handshake, so the cause is passed to `warn`.
     pub async fn tls_handshake(
         &self,
         socket: Socket,
         protocol: Protocol,
         warn: impl FnOnce(String),
     ) -> Option<Stream> {
-        let in_force = self.in_force.load_full();
-        let Some(tls) = &in_force.tls else { return Some(Stream::Left(socket)) };
-        let origin = peer_name(&socket);
+        let loaded = self.loaded.load_full();
+        let Some(tls) = &loaded.tls else { return Some(Stream::Left(socket)) };
+        let peer = peer_name(&socket);
         let Socket::Left(tcp) = socket else { return Some(Stream::Left(socket)) };
         let result = time::timeout(STALL_TIMEOUT, tls.accept(tcp, protocol)).await.ok()?;
-        // As when a load balancer checks the port.
+        // A client that just hangs up is not worth a warning. Load balancers do that to check the
+        // port.
         let hang_ups = [ErrorKind::UnexpectedEof, ErrorKind::ConnectionReset];
-        if let Some(error) = result.as_ref().err().filter(|it| !hang_ups.contains(&it.kind())) {
-            warn(format!("TLS with {origin} failed: {error}"));
+        if let Some(error) = result.as_ref().err().filter(|error| !hang_ups.contains(&error.kind()))
+        {
+            warn(format!("TLS with {peer} failed: {error}"));
         }
         result.ok()
     }

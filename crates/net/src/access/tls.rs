@@ -27,7 +27,7 @@ pub enum Protocol {
     Http,
 }
 
-/// The chain that a client showed, if it was asked for one.
+/// The certificate chain that a client presented. It is empty if the client was not asked for one.
 pub struct Certificates(Vec<CertificateDer<'static>>);
 
 impl Certificates {
@@ -40,12 +40,12 @@ impl Certificates {
 pub struct Tls {
     grpc: TlsAcceptor,
     http: TlsAcceptor,
-    clients: Arc<dyn ClientCertVerifier>,
+    client_verifier: Arc<dyn ClientCertVerifier>,
 }
 
 impl Tls {
-    pub fn read(settings: &AccessFiles) -> Result<Option<Self>, AccessError> {
-        let (chain_path, key_path) = match settings {
+    pub fn read(files: &AccessFiles) -> Result<Option<Self>, AccessError> {
+        let (chain_path, key_path) = match files {
             AccessFiles { tls_cert: Some(chain), tls_key: Some(key), .. } => (chain, key),
             AccessFiles { tls_cert: None, tls_key: None, tls_client_ca: None, .. } => {
                 return Ok(None);
@@ -58,7 +58,7 @@ impl Tls {
         };
         let (chain, key) = (pem::certificates(chain_path)?, pem::private_key(key_path)?);
         let provider = Arc::new(aws_lc_rs::default_provider());
-        let clients = match &settings.tls_client_ca {
+        let client_verifier = match &files.tls_client_ca {
             None => WebPkiClientVerifier::no_client_auth(),
             Some(path) => {
                 let roots = pem::trusted_roots(Some(path))?;
@@ -67,10 +67,10 @@ impl Tls {
                 builder.build().map_err(|error| FileError::unusable(path, error))?
             }
         };
-        let acceptor = |clients, protocol: &[u8]| -> Result<_, rustls::Error> {
+        let acceptor = |client_verifier, protocol: &[u8]| -> Result<_, rustls::Error> {
             let mut config = ServerConfig::builder_with_provider(provider.clone())
                 .with_safe_default_protocol_versions()?
-                .with_client_cert_verifier(clients)
+                .with_client_cert_verifier(client_verifier)
                 .with_single_cert(chain.clone(), key.clone_key())?;
             config.alpn_protocols = vec![protocol.into()];
             Ok(TlsAcceptor::from(Arc::new(config)))
@@ -82,16 +82,16 @@ impl Tls {
             )
         };
         Ok(Some(Self {
-            grpc: acceptor(clients.clone(), b"h2").map_err(mismatch)?,
+            grpc: acceptor(client_verifier.clone(), b"h2").map_err(mismatch)?,
             http: acceptor(WebPkiClientVerifier::no_client_auth(), b"http/1.1")
                 .map_err(mismatch)?,
-            clients,
+            client_verifier,
         }))
     }
 
     pub fn trusts(&self, Certificates(chain): &Certificates) -> bool {
-        chain.split_first().is_none_or(|(own, others)| {
-            self.clients.verify_client_cert(own, others, UnixTime::now()).is_ok()
+        chain.split_first().is_none_or(|(leaf, intermediates)| {
+            self.client_verifier.verify_client_cert(leaf, intermediates, UnixTime::now()).is_ok()
         })
     }
 
@@ -101,7 +101,8 @@ impl Tls {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
         if first != [HANDSHAKE_RECORD] {
-            // Closing with the request unread would reset the connection, and lose the answer.
+            // Read the request first. Closing with unread data would reset the connection, and the
+            // client would lose the response.
             socket.try_read(&mut [0; 4096])?;
             socket.write_all(NOT_TLS).await?;
             return Err(io::Error::other("the client does not use TLS; give it a CA file"));

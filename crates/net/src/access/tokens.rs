@@ -1,5 +1,5 @@
-//! Bearer tokens and their roles. Only their SHA-256 digests are kept, so none can reach a log, and
-//! comparing takes the same time whatever their lengths.
+//! Bearer tokens and their roles. Only the tokens' SHA-256 digests are kept, so no token can reach
+//! a log, and a comparison takes the same time whatever the token's length.
 
 use std::{
     fmt,
@@ -13,8 +13,8 @@ use subtle::{Choice, ConstantTimeEq};
 use super::AccessError;
 use crate::{FileError, read_text};
 
-/// Each request is compared with all of them.
-const MAX_TOKENS_IN_A_FILE: usize = 64;
+/// The number is limited because each request's token is compared with every known token.
+const MAX_TOKENS_PER_FILE: usize = 64;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
@@ -46,6 +46,7 @@ pub enum Denied {
     WrongRole(Role),
 }
 
+/// The SHA-256 digest of a token.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Credential([u8; 32]);
 
@@ -55,7 +56,7 @@ impl Credential {
     }
 
     pub(super) fn in_headers(headers: &HeaderMap) -> Result<Self, Denied> {
-        let value = headers.get(AUTHORIZATION).map_or(&[][..], |it| it.as_bytes());
+        let value = headers.get(AUTHORIZATION).map_or(&[][..], |value| value.as_bytes());
         match value.split_at_checked("bearer ".len()) {
             Some((scheme, token)) if scheme.eq_ignore_ascii_case(b"bearer ") => {
                 Ok(Self::of(token.trim_ascii()))
@@ -71,7 +72,7 @@ impl Tokens {
     pub fn read(files: &[(PathBuf, Role)]) -> Result<Option<Self>, AccessError> {
         let mut tokens = Vec::new();
         for (path, role) in files {
-            tokens.extend(read_file(path)?.into_iter().map(|it| (it, *role)));
+            tokens.extend(read_file(path)?.into_iter().map(|credential| (credential, *role)));
         }
         Ok((!tokens.is_empty()).then_some(Self(tokens)))
     }
@@ -91,13 +92,15 @@ impl Tokens {
     }
 }
 
-/// Never empty: a file that is being written must not open the daemon to all.
+/// Never returns an empty list. A file with no tokens is an error, because a file that is still
+/// being written must not open the daemon to everyone.
 fn read_file(path: &Path) -> Result<Vec<Credential>, AccessError> {
     let unusable = |problem| AccessError::File(FileError::unusable(path, problem));
     let text = read_text(path)?;
-    let tokens = epg_cache_proto::tokens::parse(&text).map_err(|it| unusable(it.to_string()))?;
-    if tokens.len() > MAX_TOKENS_IN_A_FILE {
-        return Err(unusable(format!("it holds over {MAX_TOKENS_IN_A_FILE} tokens")));
+    let tokens =
+        epg_cache_proto::tokens::parse(&text).map_err(|error| unusable(error.to_string()))?;
+    if tokens.len() > MAX_TOKENS_PER_FILE {
+        return Err(unusable(format!("it holds over {MAX_TOKENS_PER_FILE} tokens")));
     }
-    Ok(tokens.into_iter().map(|it| Credential::of(it.as_bytes())).collect())
+    Ok(tokens.into_iter().map(|token| Credential::of(token.as_bytes())).collect())
 }
