@@ -1,4 +1,4 @@
-"""The video cache, and origins for it that are real, faulty or slow."""
+"""Helpers that start the video cache, and origins for it that are real, faulty or slow."""
 
 import http.client
 import os
@@ -42,7 +42,7 @@ class Nginx:
         self.port, self._log = free_port(), folder / f"access-{time.monotonic_ns()}"
         self.url, config = f"http://127.0.0.1:{self.port}", folder / "origin.conf"
         parts = {"PORT": f"{self.port} {listen}", "ROOT": root, "LOG": self._log, "MORE": more}
-        config.write_text(re.sub("|".join(parts), lambda it: str(parts[it[0]]), NGINX))
+        config.write_text(re.sub("|".join(parts), lambda match: str(parts[match[0]]), NGINX))
         self.process = spawn(server_program("nginx"), "-p", folder, "-e", "stderr", "-c", config)
         wait_for(self._is_up)
 
@@ -51,20 +51,28 @@ class Nginx:
             return probe.connect_ex(("127.0.0.1", self.port)) == 0
 
     def answers(self):
-        """The status, the bytes and the target of each so far."""
-        # It has one thread, so this comes after every answer that anybody has had.
+        """Returns the status, the body's size and the target of each response so far."""
+        # nginx has one thread, so once it answers this, it has logged every earlier response.
         connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=TIMEOUT)
         connection.request("HEAD", "/barrier")
         connection.getresponse().close()
         rows = (line.split() for line in self._log.read_text().splitlines())
-        return [(int(status), int(size), it) for status, size, it in rows if it != "/barrier"]
+        return [
+            (int(status), int(size), target)
+            for status, size, target in rows
+            if target != "/barrier"
+        ]
 
     def sent(self):
         return sum(size for _, size, _ in self.answers())
 
 
 class Mock(ThreadingHTTPServer):
-    """Serves `body` at any path. `cut` gives the bytes after which an answer breaks off or stalls."""
+    """An origin that serves `body` at any path.
+
+    `cut` takes the offset at which a response starts, and returns the number of bytes after which
+    it breaks off (or stalls, if `stalls` is set), or None to send it whole.
+    """
 
     request_queue_size = 128
 
@@ -77,7 +85,7 @@ class Mock(ThreadingHTTPServer):
         threading.Thread(target=self.serve_forever, args=[0.01], daemon=True).start()
 
     def handle_error(self, *_):
-        """The proxy hangs up on answers that it does not want."""
+        """Ignores errors, because the proxy hangs up on responses that it does not want."""
 
     def stop(self):
         self.closing.set()
@@ -115,9 +123,9 @@ class MockHandler(BaseHTTPRequestHandler):
 
 
 class Throttle:
-    """A link to a port, on which all answers together get `rate` bytes a second and no bursts.
+    """A TCP relay to a port. All its traffic shares `rate` bytes per second, with no bursts.
 
-    While it `is_deaf`, it takes new connections and never answers them.
+    While `is_deaf` is set, it accepts new connections and never answers them.
     """
 
     def __init__(self, port, rate):
@@ -133,13 +141,13 @@ class Throttle:
 
     def _accept(self):
         with suppress(OSError):
-            while near := self._listener.accept()[0]:
+            while client := self._listener.accept()[0]:
                 if self.is_deaf:
-                    self._ignored.append(near)
+                    self._ignored.append(client)
                     continue
-                near.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                far = socket.create_connection(("127.0.0.1", self._port))
-                for ends in [(near, far), (far, near)]:
+                client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                server = socket.create_connection(("127.0.0.1", self._port))
+                for ends in [(client, server), (server, client)]:
                     threading.Thread(target=self._copy, args=ends, daemon=True).start()
 
     def _copy(self, source, sink):
@@ -165,9 +173,9 @@ class Proxy:
         self.url, self._tls = f"http://{self.address}", tls
 
     def open(self, target, method="GET", address=None, **headers):
-        kind = http.client.HTTPSConnection if self._tls else http.client.HTTPConnection
-        how = {"context": self._tls} if self._tls else {}
-        connection = kind(address or self.address, timeout=TIMEOUT, **how)
+        connection_class = http.client.HTTPSConnection if self._tls else http.client.HTTPConnection
+        options = {"context": self._tls} if self._tls else {}
+        connection = connection_class(address or self.address, timeout=TIMEOUT, **options)
         headers = {name.replace("_", "-"): value for name, value in headers.items()}
         connection.request(method, target, headers={"Connection": "close", **headers})
         return connection.getresponse()

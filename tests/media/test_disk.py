@@ -25,8 +25,8 @@ def start(spawn, origin, library, disk):
     for number, film in enumerate(FILMS):
         (library / str(number)).write_bytes(film)
     usual = ["--memory=1M", f"--disk={disk}"]
-    return lambda size="64M", *flags, **how: Proxy(
-        spawn, origin.url, *usual, f"--disk-size={size}", *flags, **how
+    return lambda size="64M", *flags, **options: Proxy(
+        spawn, origin.url, *usual, f"--disk-size={size}", *flags, **options
     )
 
 
@@ -37,22 +37,22 @@ def fetched(proxy, origin, number):
     return origin.sent() - before
 
 
-def test_it_is_reused_after_a_restart_even_with_the_origin_down(start, origin):
+def test_the_disk_is_reused_after_a_restart_even_with_the_origin_down(start, origin):
     proxy = start()
-    assert [fetched(proxy, origin, it) for it in (0, 1, 0)] == [len(FILMS[0])] * 2 + [0]
+    assert [fetched(proxy, origin, number) for number in (0, 1, 0)] == [len(FILMS[0])] * 2 + [0]
     assert proxy.get("/1", "PURGE").status == 200
     proxy.process.stop()
     origin.process.stop()
     proxy = start()
-    answer = proxy.get("/0")
-    assert (answer.body, answer.headers["Cache-Status"]) == (
+    response = proxy.get("/0")
+    assert (response.body, response.headers["Cache-Status"]) == (
         FILMS[0],
         "epg-cache; hit; detail=disk",
     )
     assert proxy.get("/1").status == 502
 
 
-def test_a_folder_of_format_1_opens_whole(spawn, mock, disk):
+def test_everything_in_a_folder_of_format_1_is_read(spawn, mock, disk):
     head = {"origin": mock.url, "target": "/a.ts", "length": CHUNK + 3, "born_unix_ms": 0}
     head["headers"] = [["etag", '"1"'], ["cache-control", "max-age=4000000000"]]
     head["variant"] = list(
@@ -106,17 +106,17 @@ def test_a_popular_title_displaces_others_and_the_size_holds_throughout(start, o
         fetched(proxy, origin, number)
         assert disk_bytes(disk) <= 6 << 20
     assert fetched(proxy, origin, 7) == 0
-    assert sum(fetched(proxy, origin, it) > 0 for it in range(7)) >= 6
+    assert sum(fetched(proxy, origin, number) > 0 for number in range(7)) >= 6
     proxy.process.stop()
     start("2M")
     wait_for(lambda: disk_bytes(disk) <= 2 << 20)
 
 
-def test_old_fame_holds_no_room(start, origin):
+def test_a_title_that_is_no_longer_viewed_loses_its_space(start, origin):
     proxy = start("3M", "--period=1s")
     for _ in range(30):
         fetched(proxy, origin, 0)
-    # Never more than ten a second, so it has fewer viewings in any period than the first had.
+    # At most ten viewings a second, so film 1 has fewer in any period than film 0 had.
     wait_for(lambda: time.sleep(0.1) or fetched(proxy, origin, 1) == 0)
 
 
@@ -140,15 +140,15 @@ def test_damage_costs_a_fetch_of_what_was_damaged(start, origin, disk):
 
 
 def test_a_kill_at_any_moment_leaves_no_wrong_byte(start, origin, disk):
-    chance = random.Random(1)
+    rng = random.Random(1)
     for _ in range(15):
         proxy = start("10M")
-        for number in chance.sample(range(8), 3):
+        for number in rng.sample(range(8), 3):
             fetched(proxy, origin, number)
-        killer = threading.Timer(chance.random() / 20, proxy.kill)
+        killer = threading.Timer(rng.random() / 20, proxy.kill)
         killer.start()
         with suppress(OSError):
-            for number in chance.choices(range(8), k=50):
+            for number in rng.choices(range(8), k=50):
                 assert FILMS[number].startswith(proxy.get(f"/{number}").body)
         killer.join()
         assert disk_bytes(disk) <= 10 << 20

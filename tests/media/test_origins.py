@@ -35,59 +35,61 @@ def test_the_origin_says_what_may_be_kept(spawn, mock, headers, requests):
 
 
 @pytest.mark.parametrize("name", ["Authorization", "Cookie"])
-def test_an_answer_to_a_login_is_shared_only_if_it_says_so(spawn, mock, name):
+def test_a_response_to_a_login_is_shared_only_if_it_says_so(spawn, mock, name):
     proxy, mock.body = Proxy(spawn, mock.url), by_login
-    askers = [{name: "ann"}, {name: "bob"}, {}, {name: "ann"}]
-    bodies = [proxy.get("/a.ts", **it).body for it in askers]
+    viewers = [{name: "ann"}, {name: "bob"}, {}, {name: "ann"}]
+    bodies = [proxy.get("/a.ts", **headers).body for headers in viewers]
     assert bodies == [b"for ann", b"for bob", b"for None", b"for ann"]
     mock.headers["Cache-Control"] = "public, max-age=60"
-    assert [proxy.get("/b.ts", **it).body for it in askers] == [b"for ann"] * 4
+    assert [proxy.get("/b.ts", **headers).body for headers in viewers] == [b"for ann"] * 4
 
 
-def test_one_viewers_login_does_not_confirm_a_file_for_those_who_wait_behind_it(spawn, mock):
-    def checking(headers):
+def test_one_viewers_login_does_not_revalidate_a_file_for_those_who_wait_behind_it(spawn, mock):
+    def check_login(headers):
         time.sleep(0.02)
         return (200, b"film") if headers["Authorization"] == "ann" else (403, b"")
 
-    proxy, mock.body = Proxy(spawn, mock.url), checking
+    proxy, mock.body = Proxy(spawn, mock.url), check_login
     mock.headers["Cache-Control"] = "public, no-cache"
     with ThreadPoolExecutor(10) as pool:
-        answers = pool.map(lambda it: proxy.get("/a", Authorization=it), ["ann", "bob"] * 20)
-        assert [it.status for it in answers] == [200, 403] * 20
+        responses = pool.map(
+            lambda login: proxy.get("/a", Authorization=login), ["ann", "bob"] * 20
+        )
+        assert [response.status for response in responses] == [200, 403] * 20
 
 
 @pytest.mark.parametrize(("purged", "expected"), [("/a", b"new"), ("/other", b"old")])
-def test_an_answer_from_before_a_purge_is_not_kept(spawn, mock, purged, expected):
-    def overtaken(_):
+def test_a_response_from_before_a_purge_is_not_kept(spawn, mock, purged, expected):
+    def purge_while_responding(_):
         mock.body = b"new"
         proxy.get(purged, "PURGE")
         return 200, b"old"
 
-    proxy, mock.body = Proxy(spawn, mock.url), overtaken
+    proxy, mock.body = Proxy(spawn, mock.url), purge_while_responding
     assert [proxy.get("/a").body for _ in range(2)] == [expected] * 2
 
 
-def test_an_error_does_not_stop_the_next_answer_from_being_kept(spawn, mock):
+def test_an_error_does_not_stop_the_next_response_from_being_kept(spawn, mock):
     proxy, mock.status = Proxy(spawn, mock.url), 503
     assert proxy.get("/a").status == 503
     mock.status = None
     assert "hit" in [proxy.get("/a") for _ in range(2)][1].headers["Cache-Status"]
 
 
-def test_a_refused_viewer_hears_the_origin_and_costs_the_others_nothing(spawn, mock):
+def test_a_refused_viewer_gets_the_origins_error_and_costs_the_others_nothing(spawn, mock):
     film, proxy = mock.body, Proxy(spawn, mock.url)
     mock.body = lambda headers: (200, film) if headers["Authorization"] else (401, b"log in")
     mock.headers["Cache-Control"] = "public, max-age=60"
     assert proxy.get("/a", Authorization="ann", Range="bytes=0-9").body == film[:10]
     assert proxy.get("/a", Range=f"bytes={CHUNK}-").status == 401
-    answer = proxy.get("/a", Authorization="ann")
-    assert answer.body == film and "hit" in answer.headers["Cache-Status"]
+    response = proxy.get("/a", Authorization="ann")
+    assert response.body == film and "hit" in response.headers["Cache-Status"]
 
 
-def test_an_answer_that_varies_goes_only_to_those_who_ask_alike(spawn, mock):
-    proxy, mock.body = Proxy(spawn, mock.url), lambda it: (200, it["Origin"].encode())
+def test_a_response_with_vary_is_shared_only_by_matching_requests(spawn, mock):
+    proxy, mock.body = Proxy(spawn, mock.url), lambda headers: (200, headers["Origin"].encode())
     mock.headers["Vary"] = "Accept-Encoding, Origin"
-    assert [proxy.get("/a", Origin=it).body for it in "abab"] == [b"a", b"b", b"a", b"b"]
+    assert [proxy.get("/a", Origin=site).body for site in "abab"] == [b"a", b"b", b"a", b"b"]
     assert len(mock.requests) == 3
 
 
@@ -95,8 +97,8 @@ def test_a_redirect_is_the_viewers_to_follow(spawn, mock):
     proxy, mock.status = Proxy(spawn, mock.url), 302
     for given, seen in [(f"{mock.url}/b?c", "/b?c"), ("http://other.test/b",) * 2]:
         mock.headers["Location"] = given
-        answer = proxy.get("/a")
-        assert (answer.status, answer.headers["Location"]) == (302, seen)
+        response = proxy.get("/a")
+        assert (response.status, response.headers["Location"]) == (302, seen)
     assert [path for path, _ in mock.requests] == ["/a", "/a"]
 
 
@@ -121,7 +123,7 @@ def test_a_viewer_can_ask_for_a_younger_copy(spawn, mock):
     proxy, mock.body, mock.headers["Age"] = Proxy(spawn, mock.url), b"old", "100"
     assert proxy.get("/a").body == b"old"
     mock.body, mock.headers["ETag"] = b"new", '"2"'
-    bodies = [proxy.get("/a", Cache_Control=f"max-age={it}").body for it in (1000, 99)]
+    bodies = [proxy.get("/a", Cache_Control=f"max-age={age}").body for age in (1000, 99)]
     assert bodies == [b"old", b"new"]
 
 
@@ -152,8 +154,8 @@ def test_an_origin_that_ignores_ranges_is_read_once(spawn, mock):
     assert [proxy.get("/a").body for _ in range(2)] == [mock.body] * 2
     assert len(mock.requests) == 1
     for first in [4 * CHUNK + 7, CHUNK - 1]:
-        answer = proxy.get("/b", Range=f"bytes={first}-")
-        assert (answer.status, answer.body) == (206, mock.body[first:])
+        response = proxy.get("/b", Range=f"bytes={first}-")
+        assert (response.status, response.body) == (206, mock.body[first:])
 
 
 def test_a_large_file_with_no_validator_is_passed_through(spawn, mock):
@@ -179,7 +181,7 @@ def test_an_origin_that_fails_gives_a_clean_failure_and_spoils_nothing(spawn, mo
     assert proxy.get("/a").body == mock.body
 
 
-def test_another_range_than_was_asked_for_is_not_believed(spawn, mock):
+def test_a_response_with_the_wrong_range_is_rejected(spawn, mock):
     proxy, mock.shift = Proxy(spawn, mock.url), 1
     assert proxy.get("/a", Range=f"bytes={CHUNK}-").status == 502
     mock.shift = -1

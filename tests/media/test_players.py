@@ -21,13 +21,13 @@ CLIPS = {
 SEEKS = [["-ss", start, "-t", "3"] for start in ("15", "5")]
 
 
-def ffmpeg(*words):
-    return run("ffmpeg", "-nostdin", "-v", "error", "-xerror", *words, timeout=2 * TIMEOUT, env={})
+def ffmpeg(*args):
+    return run("ffmpeg", "-nostdin", "-v", "error", "-xerror", *args, timeout=2 * TIMEOUT, env={})
 
 
-def frames(url, *how):
-    lines = ffmpeg(*how, "-i", url, "-f", "framemd5", "-").splitlines()
-    return [it for it in lines if not it.startswith("#")]
+def frames(url, *options):
+    lines = ffmpeg(*options, "-i", url, "-f", "framemd5", "-").splitlines()
+    return [line for line in lines if not line.startswith("#")]
 
 
 @pytest.fixture(scope="module")
@@ -37,9 +37,9 @@ def clips(tmp_path_factory):
     steady = f"-b:v {8 * RATE} -minrate {8 * RATE} -maxrate {8 * RATE} -bufsize {2 * RATE}"
     coding = f"-c:v libx264 -preset ultrafast -g 10 {steady} -x264-params nal-hrd=cbr"
     ffmpeg(*source.split(), *coding.split(), folder / "source.mkv")
-    for name, how in CLIPS.items():
+    for name, options in CLIPS.items():
         (folder / name).parent.mkdir(exist_ok=True)
-        ffmpeg("-i", folder / "source.mkv", "-c", "copy", *how.split(), folder / name)
+        ffmpeg("-i", folder / "source.mkv", "-c", "copy", *options.split(), folder / name)
     return folder
 
 
@@ -50,10 +50,10 @@ def test_decoded_frames_equal_the_origins_with_and_without_seeking(spawn, tmp_pa
     proxy = Proxy(spawn, origin.url, *flags)
     for name in CLIPS:
         # ffmpeg 5 cannot seek in segments of MP4, from any server.
-        for how in [[]] if "fmp4" in name else [SEEKS[0], [], SEEKS[1]]:
-            expected = frames(f"{origin.url}/{name}", *how)
-            assert len(expected) >= (10 if how else 10 * SECONDS)
-            assert frames(f"{proxy.url}/{name}", *how) == expected, (name, how)
+        for options in [[]] if "fmp4" in name else [SEEKS[0], [], SEEKS[1]]:
+            expected = frames(f"{origin.url}/{name}", *options)
+            assert len(expected) >= (10 if options else 10 * SECONDS)
+            assert frames(f"{proxy.url}/{name}", *options) == expected, (name, options)
     found = proxy.metrics()
     assert found["failures_total"] == found['sent_bytes_total{source="pass"}'] == 0
     assert found['sent_bytes_total{source="disk"}'] > 0
@@ -62,7 +62,8 @@ def test_decoded_frames_equal_the_origins_with_and_without_seeking(spawn, tmp_pa
 def play_from_an_opening(spawn, folder, clips, name):
     origin, disk = Nginx(spawn, folder, clips), folder / "disk"
     link = Throttle(origin.port, RATE / 2)
-    # Too small for the whole title. The setting is wrong, so the clip must tell its own bitrate.
+    # The disk is too small for the whole title. --bitrate is wrong on purpose, so the proxy must
+    # find the bitrate in the clip.
     flags = ["--memory=8M", f"--disk={disk}", f"--disk-size={SECONDS * RATE}", "--bitrate=100k"]
     proxy = Proxy(spawn, link.url, *flags)
     # Two segments at a time would each get half of the link, and make for a longer opening.
@@ -85,9 +86,11 @@ def play_from_an_opening(spawn, folder, clips, name):
 def test_an_opening_plays_through_while_an_origin_at_half_the_bitrate_sends_the_rest(
     spawn, tmp_path_factory, clips
 ):
-    cases = [(tmp_path_factory.mktemp("slow"), clips, it) for it in ("late.mp4", "ts/index.m3u8")]
+    cases = [
+        (tmp_path_factory.mktemp("slow"), clips, name) for name in ("late.mp4", "ts/index.m3u8")
+    ]
     with ThreadPoolExecutor() as pool:
-        list(pool.map(lambda it: play_from_an_opening(spawn, *it), cases))
+        list(pool.map(lambda case: play_from_an_opening(spawn, *case), cases))
 
 
 def test_the_rest_is_fetched_before_the_viewer_asks_for_it(spawn, tmp_path, library):

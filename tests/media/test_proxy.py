@@ -22,7 +22,7 @@ def publish(path, body, second=1_000_000_000):
 
 
 def playlist(*names, end="#EXT-X-ENDLIST\n"):
-    listed = "".join(f"#EXTINF:2,\n{it}\n" for it in names)
+    listed = "".join(f"#EXTINF:2,\n{name}\n" for name in names)
     return f"#EXTM3U\n#EXT-X-TARGETDURATION:2\n{listed}{end}".encode()
 
 
@@ -41,9 +41,9 @@ def test_ranges_have_the_origins_bytes_and_each_chunk_is_fetched_once(proxy, ori
         (f"{3 * CHUNK}-", 3 * CHUNK, last),
         (f"1-{2**70}", 1, last),
     ]:
-        answer = proxy.get("/film.mp4", Range=f"bytes={text}")
-        assert (answer.status, answer.body) == (206, FILM[first : end + 1])
-        assert answer.headers["Content-Range"] == f"bytes {first}-{end}/{len(FILM)}"
+        response = proxy.get("/film.mp4", Range=f"bytes={text}")
+        assert (response.status, response.body) == (206, FILM[first : end + 1])
+        assert response.headers["Content-Range"] == f"bytes {first}-{end}/{len(FILM)}"
     whole, head = proxy.get("/film.mp4"), proxy.get("/film.mp4", "HEAD", Range="bytes=0-0")
     assert (whole.status, whole.body, head.status, head.body) == (200, FILM, 200, b"")
     assert head.headers["Content-Length"] == str(len(FILM))
@@ -65,16 +65,16 @@ def test_conditions_and_ranges_past_the_end_are_answered_cold_and_warm(proxy, or
         ({"Range": f"bytes={100 * CHUNK}-"}, 416),
     ]):  # fmt: skip
         for _ in range(2):
-            answer = proxy.get(f"/film.mp4?{number}", **headers)
-            assert answer.status == status, headers
-            assert answer.body == {200: FILM, 206: FILM[5:]}.get(status, b"")
-    assert answer.headers["Content-Range"] == f"bytes */{len(FILM)}"
+            response = proxy.get(f"/film.mp4?{number}", **headers)
+            assert response.status == status, headers
+            assert response.body == {200: FILM, 206: FILM[5:]}.get(status, b"")
+    assert response.headers["Content-Range"] == f"bytes */{len(FILM)}"
     publish(library / "empty", b"")
-    statuses = [proxy.get(it).status for it in ("/empty", "/absent")]
+    statuses = [proxy.get(target).status for target in ("/empty", "/absent")]
     assert [*statuses, proxy.get("/film.mp4", "POST").status] == [200, 404, 405]
 
 
-def test_a_crowd_costs_one_fetch(proxy, origin):
+def test_concurrent_viewers_share_one_fetch(proxy, origin):
     with ThreadPoolExecutor(50) as pool:
         assert all(pool.map(lambda _: proxy.get("/film.mp4").body == FILM, range(50)))
     assert origin.sent() == len(FILM)
@@ -90,7 +90,7 @@ def test_a_viewer_who_does_not_read_holds_the_fetching_back(proxy, origin, libra
         assert paused.read(64 << 20) == bytes(64 << 20)
 
 
-def test_a_stale_file_is_confirmed_or_replaced_whole(spawn, tmp_path, library):
+def test_a_stale_file_is_revalidated_or_replaced_whole(spawn, tmp_path, library):
     origin = Nginx(spawn, tmp_path, library, "location / { expires epoch; }")
     proxy, other = Proxy(spawn, origin.url), noise(len(FILM), seed=2)
     publish(library / "film.mp4", FILM)
@@ -121,7 +121,7 @@ def test_a_live_playlist_is_passed_through_and_one_on_demand_is_kept(proxy, orig
     publish(library / "film.m3u8", playlist("a.ts"))
     assert proxy.get("/film.m3u8", Range="bytes=1-").body == playlist("a.ts")[1:]
     assert proxy.get("/film.m3u8").body == playlist("a.ts")
-    assert [it for _, _, it in origin.answers()] == ["/live.m3u8"] * 3 + ["/film.m3u8"]
+    assert [target for _, _, target in origin.answers()] == ["/live.m3u8"] * 3 + ["/film.m3u8"]
 
 
 @pytest.mark.parametrize("purged", ["/hls/master.m3u8", "/hls/hd.m3u8", "/hls/b.ts", "/hls/%64.ts"])
@@ -135,7 +135,7 @@ def test_a_purge_drops_a_whole_title_and_no_other(proxy, origin, library, purged
     for name in "abc":
         publish(library / f"hls/{name}.ts", b"new")
     assert proxy.get(purged, "PURGE").status == 200
-    assert [proxy.get(f"/hls/{it}.ts").body for it in "abc"] == [b"new", b"new", b"old"]
+    assert [proxy.get(f"/hls/{name}.ts").body for name in "abc"] == [b"new", b"new", b"old"]
     assert proxy.get("/absent", "PURGE").status == 404
 
 
@@ -170,7 +170,7 @@ def test_no_url_leads_out_of_the_origins_folder(spawn, origin, library, mock):
 def test_tls_towards_viewers_and_towards_the_origin(spawn, tmp_path, library):
     certify(tmp_path, "ca")
     certify(tmp_path, "server", "ca")
-    ca, cert, key = (tmp_path / it for it in ("ca.pem", "server.pem", "server.key"))
+    ca, cert, key = (tmp_path / name for name in ("ca.pem", "server.pem", "server.key"))
     more = f"ssl_certificate {cert}; ssl_certificate_key {key};"
     url = Nginx(spawn, tmp_path, library, more, listen="ssl").url.replace("http", "https")
     publish(library / "film.mp4", FILM)
