@@ -5,7 +5,7 @@ use epg_cache_proto::{
     limits,
 };
 
-use crate::{Client, Error, Key, Member, Stats, link::Stub};
+use crate::{Client, Error, Key, Member, Stats, connection::Stub};
 
 /// What to drop: every entry that any of its parts covers.
 #[derive(Debug, Clone, Default)]

@@ -12,7 +12,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
     Entry, Error, Key, Options, PutOutcome, Status, Ticket,
-    link::{self, Answer, Direct, Link, Seen, Session, Stub},
+    connection::{self, Answer, Direct, Link, Seen, Session, Stub},
 };
 
 /// A request with more than this may have to queue for the daemon's shared buffers, and would hold
@@ -80,7 +80,7 @@ impl Client {
     pub(crate) fn start(address: &str, options: Options) -> Result<Self, Error> {
         let link = Arc::new(Link::new(address, options)?);
         let tried = link.first_attempt.clone().drop_guard();
-        let task = AbortOnDropHandle::new(tokio::spawn(link::supervise(link.clone(), tried)));
+        let task = AbortOnDropHandle::new(tokio::spawn(connection::supervise(link.clone(), tried)));
         let supervisor =
             Supervisor { task: Some(task), link: link.clone(), runtime: Handle::current() };
         let _supervisor = Arc::new(supervisor);

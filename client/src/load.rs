@@ -17,7 +17,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use crate::{
     Client, Entry, Error, Key, Lookup,
     client::{PIPELINED_BYTES, chunks},
-    link::{Answer, Lease, Seen, Sequel, Session},
+    connection::{Answer, Lease, Seen, Sequel, Session},
 };
 
 /// How many loaders of one batch run at a time.

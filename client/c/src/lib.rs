@@ -14,7 +14,7 @@ mod boundary;
 mod buffer;
 mod connection;
 mod loads;
-mod terms;
+mod put_options;
 mod values;
 
 #[test]

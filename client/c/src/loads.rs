@@ -15,7 +15,7 @@ use crate::{
     boundary::{Code, Failure, given, guarded, key},
     buffer::{Buffer, fill, fill_with},
     connection::{Cache, client, hand_over},
-    terms::{Terms, entry},
+    put_options::{Terms, entry},
     values::hit_or_miss,
 };
 

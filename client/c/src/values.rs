@@ -8,7 +8,7 @@ use crate::{
     boundary::{Code, guarded, key},
     buffer::{Buffer, fill},
     connection::{Cache, client},
-    terms::{Terms, entry},
+    put_options::{Terms, entry},
 };
 
 pub fn hit_or_miss(is_hit: bool) -> Code {

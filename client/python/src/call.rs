@@ -13,7 +13,7 @@ use epg_cache_client::{
 use futures_util::FutureExt;
 use pyo3::prelude::*;
 
-use crate::{bell::Bell, entry::Entry, exception};
+use crate::{entry::Entry, exception, wakeup_fd::Bell};
 
 /// Each becomes the Python value that it holds. Bytes become `bytes`.
 #[derive(IntoPyObject)]

@@ -3,11 +3,11 @@
 //! Nothing here waits or calls back into Python. A call that cannot be answered from shared memory
 //! is returned as a `Call`, which the Python half polls in the way that suits its caller.
 
-mod bell;
 mod call;
 mod connection;
 mod entry;
 mod key;
+mod wakeup_fd;
 
 use epg_cache_client::Error;
 use pyo3::{import_exception, prelude::*};

@@ -13,7 +13,7 @@ pub use self::{
     call::Call,
     loads::{Loads, Step},
 };
-use crate::{Error, Key, Options, Ticket, blocking::Client, link::Seen};
+use crate::{Error, Key, Options, Ticket, blocking::Client, connection::Seen};
 
 /// A larger value takes too long to copy while an interpreter's lock is held.
 pub const MAX_PEEK_BYTES: usize = 256 << 10;

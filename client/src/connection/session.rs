@@ -22,7 +22,7 @@ use tokio::{
 };
 use tonic::Status;
 
-use super::{Answer, Sequel, Warnings, lock, unawaited::Unawaited};
+use super::{Answer, Sequel, Warnings, background_puts::Unawaited, lock};
 use crate::{Error, PutOutcome};
 
 /// The id of requests whose responses nobody awaits.

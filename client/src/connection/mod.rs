@@ -3,12 +3,12 @@
 //! One task, the supervisor, connects, attaches, watches and reconnects. Calls only look at what it
 //! has published, so none of them ever waits for a connection.
 
+mod background_puts;
+mod connector;
 mod direct;
 mod lease;
-mod route;
 mod session;
 mod supervisor;
-mod unawaited;
 mod warnings;
 
 use std::{
@@ -26,14 +26,14 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tonic::Code;
 
-use self::route::{Credentials, Route};
+use self::connector::{Credentials, Route};
 pub use self::{
+    background_puts::Sequel,
+    connector::Stub,
     direct::{Direct, Seen},
     lease::{Answer, Lease},
-    route::Stub,
     session::Session,
     supervisor::supervise,
-    unawaited::Sequel,
     warnings::Warnings,
 };
 use crate::{Error, Key, Options};
