@@ -1,7 +1,8 @@
 //! The client for programs without an async runtime.
 //!
-//! A thread of its own keeps the connection. Calls and loaders run on the caller's thread, and a
-//! direct hit involves no other. After a `fork`, the child's first call connects afresh.
+//! A background thread maintains the connection. Calls and loaders run on the caller's thread, and
+//! a direct hit involves no other thread. After a `fork`, the child's first call opens a new
+//! connection.
 
 use std::{cell::RefCell, fmt, future, sync::Arc};
 
@@ -9,22 +10,25 @@ use tokio::runtime::Handle;
 
 use crate::{
     Entry, Error, Invalidation, Key, Lookup, Member, Options, PutOutcome, Stats, Status, Ticket,
+    connection::DirectRead,
     load::Plan,
-    process::{Process, Running, block_on},
+    process::{PerProcess, RunningClient, block_on},
 };
 
-/// A handle to one daemon. Each call is that of [`crate::Client`], and blocks.
+/// A handle to one daemon. Each method is the blocking form of the [`crate::Client`] method with
+/// the same name.
 #[derive(Clone)]
 pub struct Client {
-    first: Arc<Process>,
+    per_process: Arc<PerProcess>,
     pub(crate) ticket: Option<Ticket>,
 }
 
-/// The caller's own runtime, if it has one. What its loader spawns belongs there.
-struct Home(Option<Handle>);
+/// The caller's own Tokio runtime, if it has one. A loader runs inside that runtime, so that the
+/// tasks it spawns do not land on the client's runtime.
+struct CallerRuntime(Option<Handle>);
 
-impl Home {
-    fn here() -> Self {
+impl CallerRuntime {
+    fn current() -> Self {
         Self(Handle::try_current().ok())
     }
 
@@ -40,18 +44,22 @@ impl Client {
         Self::connect_with(address, Options::default())
     }
 
+    /// See [`crate::Client::connect_with`].
     pub fn connect_with(address: &str, options: Options) -> Result<Self, Error> {
         let client = Self::open(address, options)?;
         client.running()?;
         Ok(client)
     }
 
+    /// Starts the background thread, but does not wait for its first attempt to connect.
     pub(crate) fn open(address: &str, options: Options) -> Result<Self, Error> {
-        let client = Self { first: Arc::new(Process::start(address, options)), ticket: None };
+        let client =
+            Self { per_process: Arc::new(PerProcess::start(address, options)), ticket: None };
         client.started()?;
         Ok(client)
     }
 
+    /// See [`crate::Client::status`].
     pub fn status(&self) -> Status {
         match self.running() {
             Ok(running) => running.client.status(),
@@ -83,9 +91,9 @@ impl Client {
             Plan::Return(value) => return Ok(value),
             plan => plan,
         };
-        let home = Home::here();
+        let caller_runtime = CallerRuntime::current();
         self.run_in(running, async |client| {
-            client.carry_out(key, plan, || home.run(loader), None).await
+            client.execute_plan(key, plan, || caller_runtime.run(loader), None).await
         })
     }
 
@@ -98,9 +106,11 @@ impl Client {
         let Ok(running) = self.running() else {
             return (0..keys.len()).map(|index| loader(index).map(uncached)).collect();
         };
-        let (loader, home) = (RefCell::new(loader), Home::here());
+        let (loader, caller_runtime) = (RefCell::new(loader), CallerRuntime::current());
         self.run_in(running, async |client| {
-            client.get_or_load_batch(keys, |index| home.run(|| loader.borrow_mut()(index))).await
+            client
+                .get_or_load_batch(keys, |index| caller_runtime.run(|| loader.borrow_mut()(index)))
+                .await
         })
     }
 
@@ -111,6 +121,7 @@ impl Client {
         }
     }
 
+    /// See [`crate::Client::get`].
     pub fn get(&self, key: &Key) -> Result<Option<Vec<u8>>, Error> {
         let mut value = Vec::new();
         Ok(self.get_into(key, &mut value)?.then_some(value))
@@ -119,10 +130,11 @@ impl Client {
     /// See [`crate::Client::get_into`].
     #[inline]
     pub fn get_into(&self, key: &Key, value: &mut Vec<u8>) -> Result<bool, Error> {
-        let Running { client, runtime, .. } = self.running()?;
+        let RunningClient { client, runtime, .. } = self.running()?;
         match client.get_directly(key, value)? {
-            Some(is_hit) => Ok(is_hit),
-            None => block_on(runtime, Box::pin(client.get_remotely(key, value))),
+            DirectRead::Hit => Ok(true),
+            DirectRead::Miss => Ok(false),
+            DirectRead::Unknown => block_on(runtime, Box::pin(client.get_remotely(key, value))),
         }
     }
 
@@ -142,8 +154,8 @@ impl Client {
     }
 
     /// See [`crate::Client::invalidate`].
-    pub fn invalidate(&self, what: Invalidation) -> Result<(), Error> {
-        self.run(async |client| client.invalidate(what).await)
+    pub fn invalidate(&self, invalidation: Invalidation) -> Result<(), Error> {
+        self.run(async |client| client.invalidate(invalidation).await)
     }
 
     /// See [`crate::Client::invalidate_all`].
@@ -156,6 +168,7 @@ impl Client {
         self.run(async |client| client.sync().await)
     }
 
+    /// See [`crate::Client::stats`].
     pub fn stats(&self) -> Result<Stats, Error> {
         self.run(async |client| client.stats().await)
     }
@@ -165,15 +178,16 @@ impl Client {
         self.run(async |client| client.members().await)
     }
 
-    /// It may not have tried to connect yet.
+    /// Returns this process's client, which may not have finished its first attempt to connect.
     #[inline]
-    pub(crate) fn started(&self) -> Result<&Running, Error> {
-        self.first.current()
+    pub(crate) fn started(&self) -> Result<&RunningClient, Error> {
+        self.per_process.current()
     }
 
+    /// Returns this process's client, once its first attempt to connect has finished.
     #[inline]
-    fn running(&self) -> Result<&Running, Error> {
-        self.started().inspect(|it| it.await_first_attempt())
+    fn running(&self) -> Result<&RunningClient, Error> {
+        self.started().inspect(|running| running.await_first_attempt())
     }
 
     fn run<T>(
@@ -183,7 +197,7 @@ impl Client {
         self.run_in(self.running()?, call)
     }
 
-    fn run_in<T>(&self, running: &Running, call: impl AsyncFnOnce(&crate::Client) -> T) -> T {
+    fn run_in<T>(&self, running: &RunningClient, call: impl AsyncFnOnce(&crate::Client) -> T) -> T {
         let ticketed = self.ticket.clone().map(|ticket| running.client.with_ticket(ticket));
         block_on(&running.runtime, call(ticketed.as_ref().unwrap_or(&running.client)))
     }

@@ -1,4 +1,4 @@
-//! What is put, and what becomes of it.
+//! The types of a put: the entry, the ticket that guards it, and the outcome.
 
 use std::time::{Duration, SystemTime};
 
@@ -7,45 +7,49 @@ use epg_cache_proto::{self as proto, PutRequest, put_request::Expiry};
 
 use crate::Key;
 
-/// A value, with what should end it. Bytes and strings convert to an entry that ends with any
-/// change to the database.
+/// A value to cache, with the conditions that invalidate or expire it.
+///
+/// Bytes and strings convert to an entry that any change to the database invalidates.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Entry(PutRequest);
 
 impl Entry {
+    /// Creates an entry that never expires, and that any change to the database invalidates.
     pub fn new(value: impl Into<Vec<u8>>) -> Self {
         Self(PutRequest { value: value.into().into(), ..PutRequest::default() })
     }
 
-    /// Names a table that the value was read from. Changes to other tables then leave it alone, so
-    /// name them all.
+    /// Names a table that the value was read from. Once an entry names a table, changes to other
+    /// tables no longer invalidate it, so name every table that the query reads.
     pub fn table(mut self, name: impl Into<String>) -> Self {
         self.0.tables.push(name.into());
         self
     }
 
-    /// Adds a label by which it can be invalidated.
+    /// Adds a tag, so that [`crate::Invalidation::tag`] can select the entry.
     pub fn tag(mut self, tag: impl Into<String>) -> Self {
         self.0.tags.push(tag.into());
         self
     }
 
-    /// Ends it this long after the put, rounded up to a millisecond. Zero is an error.
+    /// Makes the entry expire this long after the put, rounded up to a millisecond. A zero TTL
+    /// makes the put fail with [`crate::Error::Invalid`].
     pub fn ttl(mut self, ttl: Duration) -> Self {
         let ms = u64::try_from(ttl.as_nanos().div_ceil(1_000_000)).unwrap_or(u64::MAX);
         self.0.expiry = Some(Expiry::TtlMs(ms));
         self
     }
 
-    /// Ends it at a time of day, such as the end of a programme.
+    /// Makes the entry expire at a wall-clock time, such as the end of a programme.
     pub fn expire_at(mut self, time: SystemTime) -> Self {
         let ms = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis();
         self.0.expiry = Some(Expiry::ExpireAtUnixMs(u64::try_from(ms).unwrap_or(u64::MAX)));
         self
     }
 
-    /// Says that the value does not come from the database, so that no change there ends it.
+    /// Declares that the value does not come from the database, so that no database change
+    /// invalidates it.
     pub fn ignore_database(mut self) -> Self {
         self.0.ignore_database = true;
         self
@@ -72,24 +76,29 @@ macro_rules! entry_from {
 
 entry_from!(Vec<u8>, &[u8], String, &str);
 
-/// Marks a moment before a query. A put that carries it is refused if the entry has been
-/// invalidated since.
+/// Records a moment before a query. A put that carries the ticket is refused if its entry has been
+/// invalidated since that moment.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Ticket(
-    /// `None` if the daemon was away, and so can vouch for nothing.
+    /// `None` if the daemon was unavailable. Invalidations since then cannot be detected, so a put
+    /// with such a ticket is never sent.
     pub(crate) Option<Bytes>,
 );
 
-/// What became of a put. None of these is a reason to try again with the same value.
+/// The result of a put. No outcome is a reason to retry with the same value.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum PutOutcome {
+    /// The value is in the cache.
     Stored,
-    /// Invalidated since the ticket was issued, so the value may be out of date.
+    /// Not stored: the entry was invalidated after the ticket was issued, so the value may be
+    /// stale.
     Overtaken,
-    /// The cache cannot hear of changes just now.
+    /// Not stored: the daemon cannot currently detect the changes that would invalidate the entry,
+    /// for example because its connection to the database is down.
     Suspended,
-    /// Already expired, or not admitted. Any older value is gone too.
+    /// Not stored: the entry had already expired, or the eviction policy did not admit it. Any
+    /// older value of the key has been removed too.
     Declined,
 }
 

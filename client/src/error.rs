@@ -1,21 +1,22 @@
-//! How a call fails.
+//! The client's error type, and its conversions from gRPC statuses and failed checks.
 
 use std::error::Error as _;
 
 use epg_cache_proto::{AddressError, limits::Invalid};
 use tonic::{Code, Status};
 
-/// A failed call. A miss is no error.
+/// The reason why a call failed. A miss is not an error.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The request breaks a limit or makes no sense. Nothing was changed.
+    /// The request exceeds a limit or is malformed. Nothing was changed.
     #[error("{0}")]
     Invalid(String),
-    /// The daemon could not be reached, or did not answer in time. It may have got the request.
+    /// The daemon could not be reached, or did not answer in time. The request may still have taken
+    /// effect.
     #[error("the cache is unavailable: {0}")]
     Unavailable(String),
-    /// The daemon could not do what was asked.
+    /// The daemon was reached, but rejected the request or could not carry it out.
     #[error("the cache refused: {0}")]
     Refused(String),
 }
@@ -25,7 +26,7 @@ impl Error {
         Self::Refused("its answer does not match the request".into())
     }
 
-    // Not `From`, which would put these crates' types in the public API.
+    // These are not `From` impls, which would put the other crates' types in the public API.
     pub(crate) fn invalid(invalid: Invalid) -> Self {
         Self::Invalid(invalid.to_string())
     }
@@ -35,8 +36,10 @@ impl Error {
     }
 
     pub(crate) fn status(status: Status) -> Self {
-        // A status with a source was made on this side, from a transport error.
-        if let Some(cause) = std::iter::successors(status.source(), |&it| it.source()).last() {
+        // A status that has a source did not come from the daemon: tonic made it from a transport
+        // error.
+        if let Some(cause) = std::iter::successors(status.source(), |&error| error.source()).last()
+        {
             return Self::Unavailable(cause.to_string());
         }
         let message = match status.message() {
@@ -52,7 +55,7 @@ impl Error {
         }
     }
 
-    /// The message without its introduction.
+    /// Returns the message without the prefix that `Display` adds.
     pub(crate) fn into_reason(self) -> String {
         let (Self::Invalid(reason) | Self::Unavailable(reason) | Self::Refused(reason)) = self;
         reason

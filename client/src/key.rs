@@ -10,20 +10,22 @@ use epg_cache_arena::{Function, KeyRef};
 use epg_cache_proto as proto;
 use smallvec::SmallVec;
 
-/// Names one result: a page, one of its queries, and that query's parameters.
+/// Identifies one cached result by a page id, a function id and parameters. Typically the page id
+/// stands for a web page, and the function id for one of its queries.
 ///
-/// The two ids are yours to choose. Two keys are the same only if all three parts are.
+/// You choose the two ids, which group entries for statistics and invalidation. Two keys are equal
+/// only if all three parts are equal.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Key {
     function: Function,
-    /// Most lie in the key itself, which saves a lookup one wait for memory.
+    /// Most params fit inline, which saves each lookup a CPU cache miss.
     params: SmallVec<[u8; 48]>,
 }
 
 const _: () = assert!(size_of::<Key>() <= 64);
 
 impl Key {
-    /// A key whose parameters are already bytes, such as the text of a query.
+    /// Creates a key from parameters that are already bytes, such as the text of a query.
     pub fn new(page_id: u32, func_id: u32, params: impl Into<Vec<u8>>) -> Self {
         let mut params = SmallVec::from_vec(params.into());
         params.shrink_to_fit();
@@ -44,6 +46,7 @@ impl Key {
         self.function.func_id
     }
 
+    /// Returns the parameters as bytes. For a key from [`KeyBuilder`], this is their encoded form.
     #[inline]
     pub fn params(&self) -> &[u8] {
         &self.params
@@ -73,8 +76,9 @@ impl fmt::Debug for Key {
     }
 }
 
-/// Encodes named parameters as a URL's query, sorted by name, so that no two sets of values run
-/// together and the order of the calls does not matter.
+/// Builds a [`Key`] from named parameters. They are encoded as a URL query string, sorted by name,
+/// so different sets of values always give different keys, and the order in which names are added
+/// does not matter.
 ///
 /// ```
 /// let key = epg_cache_client::Key::builder(1, 2).param("q", "a&b c").param("hour", 20).build();
@@ -84,19 +88,21 @@ impl fmt::Debug for Key {
 #[must_use]
 pub struct KeyBuilder {
     function: Function,
-    /// Names and values as they came. A page builds many keys, and most need no allocation.
+    /// The names and values, concatenated and not yet encoded. A web page builds many keys, and
+    /// most fit here without an allocation.
     text: SmallVec<[u8; 64]>,
-    /// Where in that each name starts, its value starts, and its value ends.
+    /// For each parameter, three offsets into `text`: the start of the name, the start of the
+    /// value, and the end of the value.
     pairs: SmallVec<[[usize; 3]; 4]>,
 }
 
 impl KeyBuilder {
-    /// A name may be repeated, and its values then keep their order.
+    /// Adds a parameter. A name may be repeated, and its values then keep their order.
     pub fn param(self, name: &str, value: impl Display) -> Self {
         self.add(name, |text| write!(text, "{value}").expect("a `Display` that does not fail"))
     }
 
-    /// As [`Self::param`], for a value that need not be UTF-8.
+    /// Like [`Self::param`], for a value that need not be UTF-8.
     pub fn param_bytes(self, name: &str, value: &[u8]) -> Self {
         self.add(name, |text| text.extend_from_slice(value))
     }
@@ -109,15 +115,16 @@ impl KeyBuilder {
         self
     }
 
+    /// Encodes the parameters, and returns the key.
     pub fn build(self) -> Key {
         let Self { function, text, mut pairs } = self;
         pairs.sort_by_key(|&[name, value, _]| &text[name..value]);
         let mut params = SmallVec::new();
         for &[name, value, end] in &pairs {
-            for (part, closer) in [(name..value, b'='), (value..end, b'&')] {
+            for (part, separator) in [(name..value, b'='), (value..end, b'&')] {
                 form_urlencoded::byte_serialize(&text[part])
-                    .for_each(|it| params.extend_from_slice(it.as_bytes()));
-                params.push(closer);
+                    .for_each(|encoded| params.extend_from_slice(encoded.as_bytes()));
+                params.push(separator);
             }
         }
         params.pop();
@@ -141,8 +148,9 @@ mod tests {
             serde_json::from_str(include_str!("../key-vectors.json")).unwrap();
         assert!(!vectors.is_empty());
         for Vector { params, encoded } in vectors {
-            let builder =
-                params.iter().fold(Key::builder(1, 2), |it, (name, value)| it.param(name, value));
+            let builder = params
+                .iter()
+                .fold(Key::builder(1, 2), |builder, (name, value)| builder.param(name, value));
             assert_eq!(builder.build(), Key::new(1, 2, encoded));
         }
     }

@@ -1,8 +1,9 @@
 //! The Rust client of epg-cache.
 //!
-//! On the daemon's host a hit is copied straight from shared memory, with no system call and no
-//! lock. Elsewhere the same calls go over one gRPC stream. The client connects, attaches and
-//! reconnects by itself, and while the daemon is away every read is a prompt miss.
+//! On the daemon's host, a hit is a *direct read*: the value is copied straight from shared memory,
+//! with no system call and no lock. On other hosts the same calls go over one gRPC stream. The
+//! client connects, maps the shared memory and reconnects by itself. While the daemon is
+//! unavailable, every read misses at once.
 //!
 //! ```no_run
 //! use epg_cache_client::{Client, Entry, Key};
@@ -18,6 +19,25 @@
 //! ```
 //!
 //! [`Client`] needs a Tokio runtime. [`blocking::Client`] has the same calls and needs none.
+//!
+//! # Terms
+//!
+//! - A [`Ticket`] records the moment before a query. The daemon refuses a put that carries one if
+//!   the entry has been invalidated since, so a slow query cannot cache stale rows.
+//! - A *lease* makes one caller load a missing key, while the other callers wait for its value.
+//! - A *fleet* is a group of daemons that share their invalidations.
+//!
+//! [`Client::get_or_load`] handles the ticket and the lease for you.
+//!
+//! # Source layout
+//!
+//! | module | job |
+//! |---|---|
+//! | `client`, `load`, `admin` | The async client: plain reads and writes, `get_or_load`, and admin calls. |
+//! | `blocking`, `process` | The blocking client, and its background thread in each process. |
+//! | `key`, `entry`, `options`, `stats`, `error` | The types that calls take and return. |
+//! | `connection` | The gRPC connections, the shared-memory mapping, and reconnection. |
+//! | `binding` | The unstable interface that the C and Python wrappers use. |
 
 mod admin;
 #[doc(hidden)]

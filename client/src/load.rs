@@ -1,6 +1,6 @@
-//! `get_or_load`: the ticket, the lease and the put, around the caller's query.
+//! `get_or_load`: takes a ticket and a lease, runs the caller's loader, and puts the result.
 //!
-//! Nothing that goes wrong with the cache reaches the caller: the loader answers instead.
+//! A cache error never reaches the caller. The loader supplies the value instead.
 
 use std::{
     mem,
@@ -16,33 +16,41 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use crate::{
     Client, Entry, Error, Key, Lookup,
-    client::{PIPELINED_BYTES, chunks},
-    connection::{Answer, Lease, Seen, Sequel, Session},
+    client::{MAX_PIPELINED_BYTES, split_into_batches},
+    connection::{DirectRead, Lease, PutCompletion, RemoteRead, Session},
 };
 
 /// How many loaders of one batch run at a time.
 const CONCURRENT_LOADS: usize = 16;
 
-/// What is left to do about a key.
+/// The next step for one key.
 pub(crate) enum Plan {
+    /// Return this value to the caller.
     Return(Vec<u8>),
     /// Ask the daemon, and wait if another caller is loading it.
-    Ask,
+    AskDaemon,
+    /// Run the loader, and put its value on this session with this ticket and lease.
     LoadAndPut(Arc<Session>, Bytes, Option<Lease>),
+    /// Run the loader, and do not cache its value.
     LoadOnly,
 }
 
 impl Client {
     /// Returns the cached value, or runs `loader` and caches what it returns.
     ///
-    /// Of all the callers that miss a key at once, on any host, one loads it and the others wait
-    /// for that. If the loader fails, panics or is cancelled, one of them takes over. A value that
-    /// was invalidated while it loaded is not cached, but is returned to all who asked before that.
-    /// Nobody waits for more than two loads of others. With the daemon away, or a key or value past
-    /// a limit, the loader answers alone. So the only error is the loader's own.
+    /// When several callers miss the same key at once, on any host, one of them runs its loader and
+    /// the others wait for that value. If the loader fails, panics or is cancelled, a waiting
+    /// caller takes over. No caller waits for more than two loads by other callers.
     ///
-    /// It does not wait for the put, except on a runtime with a single thread. This client's later
-    /// calls find the value all the same, and others a moment later: see [`Self::wait_for_puts`].
+    /// A value that is invalidated while it loads is not cached, but it is still returned to every
+    /// caller that asked before the invalidation.
+    ///
+    /// If the daemon is unavailable, or the key or the value exceeds a limit, the loader's value is
+    /// returned without being cached. So the only possible error is the loader's own.
+    ///
+    /// The put is sent in the background, except on a single-threaded runtime, where this call
+    /// waits for it. Either way, this client's later calls find the value. Other clients find it a
+    /// moment later: see [`Self::wait_for_puts`].
     pub async fn get_or_load<V, E, F>(
         &self,
         key: &Key,
@@ -54,16 +62,20 @@ impl Client {
     {
         match self.plan(key) {
             Plan::Return(value) => Ok(value),
-            plan => self.seeing_puts_off(Box::pin(self.carry_out(key, plan, loader, None))).await,
+            plan => {
+                self.then_flush_puts(Box::pin(self.execute_plan(key, plan, loader, None))).await
+            }
         }
     }
 
-    /// As [`Self::get_or_load`] for all the keys of a page, with one round trip for the misses.
+    /// Like [`Self::get_or_load`] for all the keys of a web page, with one round trip for the
+    /// misses.
     ///
-    /// `loader` gets the index of a key, and up to 16 of them run at a time. The first error ends
-    /// the others. Pages that want the same keys in any order never wait for each other in a ring.
-    /// The leases all start together, so [`crate::Options::lease`] should cover the whole batch,
-    /// and a loader that asks for another key of its own batch waits for that to run out.
+    /// `loader` receives the index of a key. Up to 16 loaders run at a time, and the first error
+    /// cancels the others. Batches that want the same keys, in any order, cannot deadlock.
+    ///
+    /// All the leases start together, so [`crate::Options::lease`] should cover the whole batch. A
+    /// loader that asks for another key of its own batch waits until that key's lease expires.
     pub async fn get_or_load_batch<V, E, F>(
         &self,
         keys: &[Key],
@@ -75,16 +87,17 @@ impl Client {
     {
         let mut plans: Vec<_> = keys.iter().map(|key| self.plan(key)).collect();
         if plans.iter().any(|plan| !matches!(plan, Plan::Return(_))) {
-            self.seeing_puts_off(Box::pin(self.load_missing(keys, &mut plans, loader))).await?;
+            self.then_flush_puts(Box::pin(self.load_missing(keys, &mut plans, loader))).await?;
         }
         Ok(plans
             .into_iter()
-            .filter_map(|it| if let Plan::Return(value) = it { Some(value) } else { None })
+            .filter_map(|plan| if let Plan::Return(value) = plan { Some(value) } else { None })
             .collect())
     }
 
-    /// A put that stayed behind in a runtime which has stopped would keep its lease from others.
-    async fn seeing_puts_off<T>(&self, loading: impl Future<Output = T>) -> T {
+    /// Awaits `loading`, and then the background puts if `waits_for_puts` is set. A put that was
+    /// left unsent in a stopped runtime would keep its lease, and other callers would wait for it.
+    async fn then_flush_puts<T>(&self, loading: impl Future<Output = T>) -> T {
         let loaded = loading.await;
         if self.waits_for_puts {
             Box::pin(self.wait_for_puts()).await;
@@ -92,7 +105,7 @@ impl Client {
         loaded
     }
 
-    /// Turns every plan into its value.
+    /// Executes every plan, and replaces each with a [`Plan::Return`] that holds its value.
     async fn load_missing<V, E, F>(
         &self,
         keys: &[Key],
@@ -103,19 +116,21 @@ impl Client {
         V: Into<Entry>,
         F: Future<Output = Result<V, E>>,
     {
-        self.ask_together(keys, plans).await;
-        let open = plans.iter_mut().enumerate().filter(|(_, it)| !matches!(it, Plan::Return(_)));
+        self.request_leases(keys, plans).await;
+        let unresolved =
+            plans.iter_mut().enumerate().filter(|(_, plan)| !matches!(plan, Plan::Return(_)));
         let mut work: Vec<_> =
-            open.map(|(index, it)| (index, mem::replace(it, Plan::Ask))).collect();
-        // Others may be waiting for our leases, so those come before our own waits.
-        work.sort_by_key(|(_, plan)| matches!(plan, Plan::Ask));
+            unresolved.map(|(index, plan)| (index, mem::replace(plan, Plan::AskDaemon))).collect();
+        // Other callers may be waiting for our leases, so load those keys before waiting for anyone
+        // else's.
+        work.sort_by_key(|(_, plan)| matches!(plan, Plan::AskDaemon));
         let leased = work.iter().filter(|(_, plan)| matches!(plan, Plan::LoadAndPut(..))).count();
         let (loader, loads_left) = (&loader, &AtomicUsize::new(leased));
         let mut loads = stream::iter(work)
             .map(move |(index, plan)| async move {
                 let siblings = matches!(plan, Plan::LoadAndPut(..)).then_some(loads_left);
                 let value =
-                    self.carry_out(&keys[index], plan, move || loader(index), siblings).await?;
+                    self.execute_plan(&keys[index], plan, move || loader(index), siblings).await?;
                 Ok((index, value))
             })
             .buffer_unordered(CONCURRENT_LOADS);
@@ -125,67 +140,74 @@ impl Client {
         Ok(())
     }
 
-    /// Returns once the daemon has answered the puts of earlier loads, or is found to be away. Call
-    /// it before a program ends that ran only to warm the cache.
+    /// Returns once the daemon has answered the background puts of earlier loads, or is found to be
+    /// unavailable. A program that only warms the cache should call this before it exits.
     pub async fn wait_for_puts(&self) {
-        if let Some(session) = self.link.session_if_any() {
+        if let Some(session) = self.connection.try_session() {
             session.wait_for_puts().await;
         }
     }
 
-    /// As much as can be told without a system call.
+    /// Chooses the next step from shared memory alone, without a system call.
     pub(crate) fn plan(&self, key: &Key) -> Plan {
         if let Err(invalid) = limits::check_params(key.params()) {
-            self.link.warnings.not_cached(key, &Error::invalid(invalid));
+            self.connection.warnings.not_cached(key, &Error::invalid(invalid));
             return Plan::LoadOnly;
         }
-        let Some(direct) = &*self.link.direct.load() else { return Plan::Ask };
+        let Some(direct) = &*self.connection.direct.load() else { return Plan::AskDaemon };
         let mut value = Vec::new();
         match direct.read(key, &mut value) {
-            Seen::Hit => Plan::Return(value),
-            Seen::Miss | Seen::Unknown if direct.is_alive() => Plan::Ask,
-            Seen::Miss | Seen::Unknown => Plan::LoadOnly,
+            DirectRead::Hit => Plan::Return(value),
+            DirectRead::Miss | DirectRead::Unknown if direct.is_alive() => Plan::AskDaemon,
+            DirectRead::Miss | DirectRead::Unknown => Plan::LoadOnly,
         }
     }
 
-    /// Asks for leases on all the open keys at once, without waiting for any.
-    async fn ask_together(&self, keys: &[Key], plans: &mut [Plan]) {
-        let open: Vec<_> = (0..keys.len()).filter(|&it| matches!(plans[it], Plan::Ask)).collect();
-        for chunk in chunks(keys, &open) {
-            let Ok(session) = self.link.session() else { return };
-            let asked = chunk.iter().map(|&index| keys[index].to_proto()).collect();
-            let answers = session.batch_get(asked, self.link.options.lease_ms).await;
+    /// Asks for leases on all the [`Plan::AskDaemon`] keys in batches, without waiting for other
+    /// callers' loads.
+    async fn request_leases(&self, keys: &[Key], plans: &mut [Plan]) {
+        let unresolved: Vec<_> =
+            (0..keys.len()).filter(|&index| matches!(plans[index], Plan::AskDaemon)).collect();
+        for chunk in split_into_batches(keys, &unresolved) {
+            let Ok(session) = self.connection.session() else { return };
+            let requested = chunk.iter().map(|&index| keys[index].to_proto()).collect();
+            let answers = session.batch_get(requested, self.connection.options.lease_ms).await;
             for (&index, answer) in chunk.iter().zip(answers.unwrap_or_default()) {
                 plans[index] = match answer {
-                    Answer::Hit(value) => Plan::Return(value),
-                    Answer::Miss(ticket, lease) => Plan::LoadAndPut(session.clone(), ticket, lease),
-                    Answer::HeldByOther(_) | Answer::Deferred => Plan::Ask,
+                    RemoteRead::Hit(value) => Plan::Return(value),
+                    RemoteRead::Miss(ticket, lease) => {
+                        Plan::LoadAndPut(session.clone(), ticket, lease)
+                    }
+                    RemoteRead::HeldByOther(_) | RemoteRead::Deferred => Plan::AskDaemon,
                 };
             }
         }
     }
 
-    async fn ask(&self, key: &Key, waits: bool) -> Result<Plan, Error> {
-        let (Ok(session), options) = (self.link.session(), &self.link.options) else {
+    async fn ask_daemon(&self, key: &Key, waits: bool) -> Result<Plan, Error> {
+        let (Ok(session), options) = (self.connection.session(), &self.connection.options) else {
             return Ok(Plan::LoadOnly);
         };
         let wait_ms = if waits { options.wait_ms } else { 0 };
         Ok(match session.get(key.to_proto(), options.lease_ms, wait_ms).await? {
-            Answer::Hit(value) => Plan::Return(value),
-            Answer::Miss(ticket, lease) => Plan::LoadAndPut(session, ticket, lease),
-            Answer::HeldByOther(ticket) => Plan::LoadAndPut(session, ticket, None),
-            Answer::Deferred => match self.plan(key) {
-                Plan::Ask => match Box::pin(self.lookup_large(&session, key)).await? {
+            RemoteRead::Hit(value) => Plan::Return(value),
+            RemoteRead::Miss(ticket, lease) => Plan::LoadAndPut(session, ticket, lease),
+            RemoteRead::HeldByOther(ticket) => Plan::LoadAndPut(session, ticket, None),
+            RemoteRead::Deferred => match self.plan(key) {
+                Plan::AskDaemon => match Box::pin(self.lookup_large(&session, key)).await? {
                     Lookup::Hit(value) => Plan::Return(value),
-                    Lookup::Miss(_) => Plan::Ask,
+                    Lookup::Miss(_) => Plan::AskDaemon,
                 },
                 known => known,
             },
         })
     }
 
-    /// `loads_left` counts the loads whose puts are to go out together, this one among them.
-    pub(crate) async fn carry_out<V, E, F>(
+    /// Executes the plan for one key, and returns the value.
+    ///
+    /// `loads_left` counts a batch's unfinished loads, including this one. Their puts are sent
+    /// together.
+    pub(crate) async fn execute_plan<V, E, F>(
         &self,
         key: &Key,
         mut plan: Plan,
@@ -196,13 +218,14 @@ impl Client {
         V: Into<Entry>,
         F: Future<Output = Result<V, E>>,
     {
-        // A second time if a large value went between the answer and the fetch, but with no more waiting.
+        // The second round is for a large value that disappeared between the `Deferred` response
+        // and the fetch. That round does not wait for other callers.
         for waits in [self.waits_for_others, false] {
-            if matches!(plan, Plan::Ask) {
+            if matches!(plan, Plan::AskDaemon) {
                 plan = self
-                    .ask(key, waits)
+                    .ask_daemon(key, waits)
                     .await
-                    .inspect_err(|it| self.link.warnings.not_cached(key, it))
+                    .inspect_err(|error| self.connection.warnings.not_cached(key, error))
                     .unwrap_or(Plan::LoadOnly);
             }
         }
@@ -213,15 +236,17 @@ impl Client {
         let value = entry.value().clone();
         match plan {
             Plan::LoadAndPut(session, ticket, lease) => {
-                let more_follow = loads_left.is_some_and(|it| it.fetch_sub(1, Relaxed) > 1);
-                self.keep(&session, key, entry, ticket, lease, more_follow).await
+                let more_follow = loads_left.is_some_and(|count| count.fetch_sub(1, Relaxed) > 1);
+                self.put_loaded_value(&session, key, entry, ticket, lease, more_follow).await
             }
             _ => drop(entry),
         }
         Ok(value.into())
     }
 
-    async fn keep(
+    /// Puts a loaded value: in the background if it is small and valid, and otherwise at once.
+    /// `more_follow` says that more puts of the same batch are coming.
+    async fn put_loaded_value(
         &self,
         session: &Session,
         key: &Key,
@@ -232,14 +257,17 @@ impl Client {
     ) {
         let Some(ticket) = self.ticket_or(ticket) else { return };
         let put = entry.into_request(key, ticket);
-        let sequel = Sequel { key: key.clone(), lease, ticket_names_lease: self.ticket.is_none() };
-        if put.value.len() <= PIPELINED_BYTES
+        let completion =
+            PutCompletion { key: key.clone(), lease, ticket_names_lease: self.ticket.is_none() };
+        if put.value.len() <= MAX_PIPELINED_BYTES
             && limits::check_put(&put, session.max_value_bytes).is_ok()
         {
-            session.put_soon(put, sequel, more_follow).await;
+            session.put_in_background(put, completion, more_follow).await;
         } else {
-            // Boxed, as are the other rare ways: their futures are large, and this one is moved.
-            sequel.follow(Box::pin(self.send_put(session, put)).await, &self.link.warnings);
+            // Rare paths like this one are boxed, because their futures are large and would make
+            // the enclosing future costly to move.
+            completion
+                .complete(Box::pin(self.send_put(session, put)).await, &self.connection.warnings);
         }
     }
 }

@@ -1,10 +1,10 @@
-//! The settings of a client.
+//! The options of a client: timeouts, leases, direct reads and credentials.
 
 use std::{fmt, path::PathBuf, time::Duration};
 
 use epg_cache_proto::limits::MAX_LEASE_MS;
 
-/// The settings of a client. The defaults suit a web backend.
+/// The options for [`crate::Client::connect_with`]. The defaults suit a web backend.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Options {
@@ -21,15 +21,15 @@ pub struct Options {
 
 #[derive(Clone)]
 pub(crate) enum Token {
-    Given(String),
-    InFile(PathBuf),
+    Literal(String),
+    File(PathBuf),
 }
 
 impl fmt::Debug for Token {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Given(_) => f.write_str("(hidden)"),
-            Self::InFile(path) => path.fmt(f),
+            Self::Literal(_) => f.write_str("(hidden)"),
+            Self::File(path) => path.fmt(f),
         }
     }
 }
@@ -50,50 +50,54 @@ impl Default for Options {
     }
 }
 
-const TIMEOUTS: (Duration, Duration) = (Duration::from_millis(4), Duration::from_secs(86_400));
+const MIN_TIMEOUT: Duration = Duration::from_millis(4);
+const MAX_TIMEOUT: Duration = Duration::from_secs(86_400);
 
-fn lease_ms(span: Duration) -> u32 {
-    span.as_nanos().div_ceil(1_000_000).min(MAX_LEASE_MS.into()) as u32
+fn lease_ms(duration: Duration) -> u32 {
+    duration.as_nanos().div_ceil(1_000_000).min(MAX_LEASE_MS.into()) as u32
 }
 
 impl Options {
-    /// How long the daemon may be silent before it is taken to be away. One second unless set.
-    /// Only the calls then under way pay this: later ones miss at once, until it is back.
+    /// Sets how long the daemon may be silent before the client treats it as unavailable. The
+    /// default is one second. Only the calls that are in progress wait this long. Later reads miss
+    /// at once, until the daemon is back.
     pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout: timeout.clamp(TIMEOUTS.0, TIMEOUTS.1), ..self }
+        Self { timeout: timeout.clamp(MIN_TIMEOUT, MAX_TIMEOUT), ..self }
     }
 
-    /// How long `invalidate`, `sync`, `stats` and `members` may take. Ten seconds unless set.
+    /// Sets the timeout for `invalidate`, `sync`, `stats` and `members`. The default is ten
+    /// seconds.
     pub fn admin_timeout(self, timeout: Duration) -> Self {
-        Self { admin_timeout: timeout.clamp(TIMEOUTS.0, TIMEOUTS.1), ..self }
+        Self { admin_timeout: timeout.clamp(MIN_TIMEOUT, MAX_TIMEOUT), ..self }
     }
 
-    /// How long a loader may run before another caller takes over. Ten seconds unless set, and a
-    /// minute at most. Zero takes no lease.
+    /// Sets how long a loader may run before another caller takes over. The default is ten seconds,
+    /// and the maximum is one minute. With zero, the client takes no leases.
     pub fn lease(self, lease: Duration) -> Self {
         Self { lease_ms: lease_ms(lease), ..self }
     }
 
-    /// How long to wait for another caller's load before loading too. Fifteen seconds unless set,
-    /// and a minute at most. Keep it above the lease, or all who wait give up together.
+    /// Sets how long to wait for another caller's load before running the loader anyway. The
+    /// default is fifteen seconds, and the maximum is one minute. Keep it longer than the lease, or
+    /// all the waiting callers give up together.
     pub fn wait(self, wait: Duration) -> Self {
         Self { wait_ms: lease_ms(wait), ..self }
     }
 
-    /// Whether to read from shared memory where that is possible. On unless set.
+    /// Sets whether to read from shared memory where that is possible. The default is true.
     pub fn direct(self, direct: bool) -> Self {
         Self { direct, ..self }
     }
 
-    /// The bearer token to present.
+    /// Sets the bearer token that is sent to the daemon.
     pub fn token(self, token: impl Into<String>) -> Self {
-        Self { token: Some(Token::Given(token.into())), ..self }
+        Self { token: Some(Token::Literal(token.into())), ..self }
     }
 
-    /// A file whose first token is to be presented. Like the files below, it is read again for
-    /// each connection and each admin call, so a renewed one needs no restart.
+    /// Sends the first token in this file as the bearer token. Like the TLS files, the file is read
+    /// again for each connection and each admin call, so renewing it needs no restart.
     pub fn token_file(self, path: impl Into<PathBuf>) -> Self {
-        Self { token: Some(Token::InFile(path.into())), ..self }
+        Self { token: Some(Token::File(path.into())), ..self }
     }
 
     /// Turns TLS on for a TCP address, and trusts the CAs in this PEM file.
@@ -101,12 +105,13 @@ impl Options {
         Self { ca_file: Some(path.into()), ..self }
     }
 
-    /// The client certificate to present, in PEM.
+    /// Sets the PEM file that holds the client certificate.
     pub fn cert_file(self, path: impl Into<PathBuf>) -> Self {
         Self { cert_file: Some(path.into()), ..self }
     }
 
-    /// That certificate's private key, in PEM, if it is not in the same file.
+    /// Sets the PEM file that holds the client certificate's private key, if the key is not in the
+    /// certificate's file.
     pub fn key_file(self, path: impl Into<PathBuf>) -> Self {
         Self { key_file: Some(path.into()), ..self }
     }

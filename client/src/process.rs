@@ -1,4 +1,7 @@
-//! The thread that keeps a blocking client's connection: one in each process that uses the client.
+//! The background thread that maintains a blocking client's connection.
+//!
+//! Threads do not survive a `fork`, so each process that uses the client starts its own. A child
+//! never uses or drops the state that it inherited from its parent.
 
 use std::{
     io, mem,
@@ -21,26 +24,29 @@ use tokio::{
 
 use crate::{Client, Error, Options};
 
-/// The client as one process has it.
-pub struct Process {
+/// A blocking client's state in one process.
+pub struct PerProcess {
     address: String,
     options: Options,
+    /// The [`fork_generation`] of the process that created this state.
     generation: u64,
     /// An error if a forked child could not start its thread.
-    running: Result<Running, Error>,
-    /// Set only in a forked child, which has a copy of all this but not the thread.
-    child: OnceLock<Box<Process>>,
+    running: Result<RunningClient, Error>,
+    /// The state for a forked child. It is set only in the child, which inherits a copy of this
+    /// struct but not the thread.
+    child: OnceLock<Box<PerProcess>>,
 }
 
-impl Process {
+impl PerProcess {
     pub fn start(address: &str, options: Options) -> Self {
-        let (generation, running) = (fork_generation(), Running::start(address, options.clone()));
+        let generation = fork_generation();
+        let running = RunningClient::start(address, options.clone());
         Self { address: address.to_owned(), options, generation, running, child: OnceLock::new() }
     }
 
-    /// That of the calling process, started now if this is its first call.
+    /// Returns the calling process's client, and starts it if this is the process's first call.
     #[inline]
-    pub fn current(&self) -> Result<&Running, Error> {
+    pub fn current(&self) -> Result<&RunningClient, Error> {
         let mut process = self;
         while process.generation != fork_generation() {
             let start = || Box::new(Self::start(&process.address, process.options.clone()));
@@ -50,60 +56,65 @@ impl Process {
     }
 }
 
-impl Drop for Process {
+impl Drop for PerProcess {
     fn drop(&mut self) {
         if self.generation != fork_generation() {
-            // Its sockets and its poller are the parent's too, and its locks may be held for ever.
+            // Leak the inherited client. Its sockets and its poller are shared with the parent, and
+            // its locks may be held by threads that do not exist in this process.
             mem::forget(mem::replace(&mut self.running, Err(Error::unexpected_answer())));
         }
     }
 }
 
-pub struct Running {
+/// An async client, with the runtime and the thread that drive it.
+pub struct RunningClient {
     pub client: Client,
     pub runtime: Handle,
-    /// Spares a hit the lock of the link's own sign.
-    has_tried: AtomicBool,
-    _thread: Thread,
+    /// A lock-free copy of `Connection::first_attempt`, whose lock would slow every hit.
+    first_attempt_done: AtomicBool,
+    _thread: RuntimeThread,
 }
 
-impl Running {
+impl RunningClient {
     fn start(address: &str, options: Options) -> Result<Self, Error> {
-        let (_thread, runtime) = Thread::start().map_err(|error| {
+        let (_thread, runtime) = RuntimeThread::start().map_err(|error| {
             Error::Unavailable(format!("cannot start the client's thread: {error}"))
         })?;
         let client = block_on(&runtime, async { Client::start(address, options) })?;
-        Ok(Self { client, runtime, has_tried: AtomicBool::new(false), _thread })
+        Ok(Self { client, runtime, first_attempt_done: AtomicBool::new(false), _thread })
     }
 
     #[inline]
     pub fn await_first_attempt(&self) {
-        if !self.has_tried.load(Acquire) {
-            wait(self.client.link.first_attempt.cancelled());
-            self.has_tried.store(true, Release);
+        if !self.first_attempt_done.load(Acquire) {
+            wait(self.client.connection.first_attempt.cancelled());
+            self.first_attempt_done.store(true, Release);
         }
     }
 }
 
-impl Drop for Running {
+impl Drop for RunningClient {
     fn drop(&mut self) {
-        // The program may end next, and the client's thread with it. This stays outside the runtime,
-        // which a thread that is ending can no longer enter.
+        // Deliver the background puts, because the program may exit next and take the client's
+        // thread with it. This does not enter the runtime, which is impossible on a thread that is
+        // exiting.
         wait(self.client.wait_for_puts());
     }
 }
 
-/// Runs a runtime until it is dropped, and has ended by the time that returns.
-struct Thread(Option<(oneshot::Sender<()>, JoinHandle<()>)>);
+/// A thread that drives a Tokio runtime. Dropping this stops the thread and joins it.
+struct RuntimeThread(Option<(oneshot::Sender<()>, JoinHandle<()>)>);
 
-impl Thread {
+impl RuntimeThread {
     fn start() -> io::Result<(Self, Handle)> {
-        let ((stop, stopped), (report, started)) = (oneshot::channel(), oneshot::channel());
+        let (stop, stopped) = oneshot::channel();
+        let (report, started) = oneshot::channel();
         let run = move || match Builder::new_current_thread().enable_io().enable_time().build() {
             Ok(runtime) => {
                 let _ = report.send(Ok(runtime.handle().clone()));
                 let _ = runtime.block_on(stopped);
-                // A lookup of the daemon's name cannot be cancelled.
+                // Do not wait for blocking tasks: a DNS lookup of the daemon's name cannot be
+                // cancelled.
                 runtime.shutdown_background();
             }
             Err(error) => _ = report.send(Err(error)),
@@ -114,7 +125,7 @@ impl Thread {
     }
 }
 
-impl Drop for Thread {
+impl Drop for RuntimeThread {
     fn drop(&mut self) {
         if let Some((stop, thread)) = self.0.take() {
             drop(stop);
@@ -128,7 +139,8 @@ fn wait<T>(work: impl Future<Output = T>) -> T {
     pollster::block_on(coop::unconstrained(work))
 }
 
-/// Unlike Tokio's own, this may be nested: a loader can use the cache too.
+/// Blocks on `work` inside `runtime`. Unlike Tokio's `block_on`, this may be nested, so a loader
+/// can use the cache too.
 pub fn block_on<T>(runtime: &Handle, work: impl Future<Output = T>) -> T {
     let _entered = runtime.enter();
     wait(work)

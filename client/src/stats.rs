@@ -1,4 +1,5 @@
-//! The daemon's statistics.
+//! The daemon's statistics. These types mirror the protobuf messages, which keeps the generated
+//! code out of the public API.
 
 use epg_cache_proto as proto;
 use serde::Serialize;
@@ -22,30 +23,32 @@ macro_rules! mirror {
 }
 
 mirror! {
-    /// The state of the arena.
+    /// The state of the arena, which is the memory that holds the entries.
     Memory {
-        /// The whole cache, with its index and its policy's state.
+        /// The size of the whole cache, including the index and the eviction policy's state.
         capacity_bytes: u64,
         used_bytes: u64,
         free_bytes: u64,
         free_blocks: u64,
         largest_free_block_bytes: u64,
-        /// Moved by compaction since the start.
+        /// Bytes moved by compaction since the daemon started.
         moved_bytes: u64,
     }
 }
 
 mirror! {
-    /// What is held now, and counts since the daemon's start.
+    /// The cache's current contents, and counters since the daemon started.
     Usage {
         entries: u64,
-        /// Parameters and values of live entries.
+        /// Bytes in the parameters and values of live entries.
         payload_bytes: u64,
-        /// On every path, direct reads included.
+        /// All hits, including direct reads.
         hits: u64,
+        /// Hits that clients read from shared memory.
         direct_hits: u64,
         misses: u64,
         puts: u64,
+        /// Puts that were refused because the entry was invalidated after their ticket was issued.
         overtaken_puts: u64,
         evicted: u64,
         expired: u64,
@@ -56,31 +59,33 @@ mirror! {
 }
 
 mirror! {
-    /// A source of changes.
+    /// A source of changes that the daemon follows: a database, or the fleet's log.
     Feed {
         name: String,
         healthy: bool,
-        /// Why it is not healthy.
+        /// Why the feed is not healthy.
         problem: String,
-        /// How long ago it was last known to be up to date.
+        /// How long ago the feed was last known to be up to date.
         lag_ms: u64,
-        /// What may cost hits or hide a change, though it is healthy.
+        /// Conditions that may lower the hit ratio or hide a change, even while the feed is
+        /// healthy.
         warnings: Vec<String>,
     }
 }
 
 mirror! {
-    /// A daemon of the fleet, as it last reported.
+    /// A daemon in the fleet, according to its last report.
     Member {
-        /// Its host's name and its first gRPC address.
+        /// The member's host name and its first gRPC address.
         name: String,
-        /// Whether it is the daemon that answered.
+        /// Whether this member is the daemon that answered the call.
         is_self: bool,
-        /// False once it has been silent for so long that it serves nothing, if it runs at all.
+        /// False once the member has been silent for so long that, if it still runs, it serves
+        /// nothing.
         healthy: bool,
-        /// How long ago it last reported that it was up to date with the fleet's log.
+        /// How long ago the member last reported that it was up to date with the fleet's log.
         lag_ms: u64,
-        /// Since its start.
+        /// Hits since the member started.
         hits: u64,
         misses: u64,
         entries: u64,
@@ -88,7 +93,7 @@ mirror! {
 }
 
 mirror! {
-    /// An estimate for one size of memory.
+    /// The estimated miss ratio at one memory size.
     SizingPoint {
         memory_bytes: u64,
         /// From 0 to 1.
@@ -96,32 +101,34 @@ mirror! {
     }
 }
 
-/// How often reads would miss with another size of memory, estimated from a sample of the keys.
+/// How often reads would miss with a different memory size, estimated from a sample of the keys.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Sizing {
     /// The eviction policy that is running, which the estimate assumes.
     pub policy: String,
-    /// The reads that it rests on. Older ones count for less.
+    /// The number of reads that the estimate is based on. Older reads have less weight.
     pub reads: u64,
-    /// From a quarter to four times the present size. Empty while there is too little traffic to tell.
+    /// Estimates from a quarter of the current size to four times that size. Empty while there is
+    /// too little traffic for an estimate.
     pub curve: Vec<SizingPoint>,
-    /// What that means, for people. Its wording may change.
+    /// A human-readable summary of the curve. Its wording may change.
     pub advice: String,
 }
 
-/// The usage of one query of one page.
+/// The usage of one function: the entries that share a page id and a function id.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct FunctionUsage {
     pub page_id: u32,
     pub func_id: u32,
     pub usage: Usage,
-    /// Its entries are rarely hit before they are invalidated or expire, so caching it gains little.
+    /// Whether the function's entries are rarely hit before they are invalidated or expire, so that
+    /// caching it gains little.
     pub rarely_hit: bool,
 }
 
-/// The daemon's statistics, true to within a second.
+/// The daemon's statistics, at most a second out of date.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Stats {

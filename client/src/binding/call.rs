@@ -12,19 +12,19 @@ use tokio::{runtime::Handle, task::coop};
 
 use crate::{Error, blocking};
 
-/// Dropping it cancels the call, and releases its leases.
-pub struct Call<T>(Result<Underway<T>, Error>);
+/// A call in progress, as a future. Dropping it cancels the call and releases its leases.
+pub struct Call<T>(Result<InFlight<T>, Error>);
 
-struct Underway<T> {
+struct InFlight<T> {
     work: BoxFuture<'static, Result<T, Error>>,
     runtime: Handle,
     generation: u64,
-    /// Keeps the runtime going.
+    /// Keeps the client's runtime alive.
     _client: blocking::Client,
 }
 
 impl<T> Call<T> {
-    /// Nothing happens until the first poll.
+    /// Creates the call. No work is done until the first poll.
     pub fn new<F>(
         client: &blocking::Client,
         call: impl FnOnce(crate::Client) -> F + Send + 'static,
@@ -36,10 +36,10 @@ impl<T> Call<T> {
             let mut handle = running.client.clone();
             handle.ticket.clone_from(&client.ticket);
             let work = async move {
-                handle.link.first_attempt.cancelled().await;
+                handle.connection.first_attempt.cancelled().await;
                 call(handle).await
             };
-            Underway {
+            InFlight {
                 work: coop::unconstrained(work).boxed(),
                 runtime: running.runtime.clone(),
                 generation: fork_generation(),
@@ -48,10 +48,12 @@ impl<T> Call<T> {
         }))
     }
 
-    fn end(&mut self, why: &str) {
-        match mem::replace(&mut self.0, Err(Error::Invalid(why.into()))) {
-            // Its leases are the parent's, and its locks may be held for ever.
-            Ok(underway) if underway.generation != fork_generation() => mem::forget(underway),
+    /// Drops the call's future. Later polls fail with `reason`.
+    fn end(&mut self, reason: &str) {
+        match mem::replace(&mut self.0, Err(Error::Invalid(reason.into()))) {
+            // Leak a call that was inherited through a fork. Its leases belong to the parent, and
+            // its locks may be held by threads that do not exist in this process.
+            Ok(in_flight) if in_flight.generation != fork_generation() => mem::forget(in_flight),
             other => drop(other),
         }
     }
@@ -61,13 +63,13 @@ impl<T> Future for Call<T> {
     type Output = Result<T, Error>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        if self.0.as_ref().is_ok_and(|it| it.generation != fork_generation()) {
+        if self.0.as_ref().is_ok_and(|in_flight| in_flight.generation != fork_generation()) {
             self.end("this call was begun before a fork, and only the parent can finish it");
         }
-        let underway = self.0.as_mut().map_err(|error| error.clone())?;
+        let in_flight = self.0.as_mut().map_err(|error| error.clone())?;
         let polled = {
-            let _entered = underway.runtime.enter();
-            underway.work.poll_unpin(context)
+            let _entered = in_flight.runtime.enter();
+            in_flight.work.poll_unpin(context)
         };
         if polled.is_ready() {
             self.end("this call has finished");

@@ -1,4 +1,5 @@
-//! `get_or_load_batch` turned inside out: it tells its caller which key to load next.
+//! `get_or_load_batch` without a callback: the caller asks which key to load next, and then
+//! supplies its value.
 
 use std::{
     future,
@@ -12,30 +13,35 @@ use tokio::sync::oneshot;
 use super::Call;
 use crate::{Entry, Error, Key, blocking};
 
+/// What the caller of [`Loads`] must do next.
 pub enum Step {
     /// Load the key with this index, and [`Loads::supply`] the result.
     Load(usize),
-    /// One value for each key. The puts have been answered, so the program may end in any way.
+    /// One value for each key. The puts have been answered, so the program may safely exit.
     Done(Vec<Vec<u8>>),
 }
 
-type Wanted = (usize, oneshot::Sender<Entry>);
+/// The index of a key to load, and the channel for its value.
+type LoadRequest = (usize, oneshot::Sender<Entry>);
 
-/// If a loader fails, drop this, and another caller takes over at once.
+/// A batch load in progress. If a loader fails, drop this, so that another caller takes over at
+/// once.
 pub struct Loads {
     call: Call<Vec<Vec<u8>>>,
-    queue: mpsc::Receiver<Wanted>,
-    current: Option<Wanted>,
+    queue: mpsc::Receiver<LoadRequest>,
+    current: Option<LoadRequest>,
 }
 
 impl Loads {
-    /// A caller that blocks the very thread on which others may be loading must not wait for them.
+    /// Pass false for `waits_for_others` if the caller blocks a thread on which other loaders may
+    /// be running, such as an event loop's. Those loaders could not finish while it waited.
     pub fn new(client: &blocking::Client, keys: Vec<Key>, waits_for_others: bool) -> Self {
-        let (wanted, queue) = mpsc::channel();
+        let (requests, queue) = mpsc::channel();
         let loader = move |index: usize| {
             let (supply, supplied) = oneshot::channel();
-            let _ = wanted.send((index, supply));
-            supplied.map(|it| it.map_err(|_| Error::Invalid("the load was given up".into())))
+            let _ = requests.send((index, supply));
+            supplied
+                .map(|result| result.map_err(|_| Error::Invalid("the load was given up".into())))
         };
         let call = Call::new(client, async move |mut client| {
             (client.waits_for_others, client.waits_for_puts) = (waits_for_others, true);
@@ -47,7 +53,8 @@ impl Loads {
         Self { call, queue, current: None }
     }
 
-    /// Gives the same [`Step::Load`] until that has been supplied.
+    /// Returns the next step. The same [`Step::Load`] is repeated until its value has been
+    /// supplied.
     pub fn poll_step(&mut self, context: &mut Context<'_>) -> Poll<Result<Step, Error>> {
         if let Poll::Ready(values) = self.call.poll_unpin(context) {
             return Poll::Ready(values.map(Step::Done));

@@ -1,8 +1,15 @@
-//! What the clients for other languages are built on. It is no part of this crate's stable API.
+//! The interface that the C and Python wrappers are built on. It is not part of this crate's stable
+//! API.
 //!
-//! An interpreter must do its own waiting, so that its signals and its event loop go on, and must
-//! run its loaders in its own frames, which it may leave by a jump. So here a call is a value that
-//! its caller takes forward a step at a time, and nothing but [`Loads::wait_for_step`] blocks.
+//! An interpreter must do its own waiting, so that its signal handlers and its event loop keep
+//! running. It must also run loaders in its own stack frames, because it may leave them by a
+//! `longjmp`. So a call is represented as a value that the wrapper advances one step at a time, and
+//! only [`Loads::wait_for_step`] blocks.
+//!
+//! | module | job |
+//! |---|---|
+//! | `call` | Any client call, as a future that needs no runtime. |
+//! | `loads` | `get_or_load_batch`, one key at a time and without a callback. |
 
 mod call;
 mod loads;
@@ -13,57 +20,64 @@ pub use self::{
     call::Call,
     loads::{Loads, Step},
 };
-use crate::{Error, Key, Options, Ticket, blocking::Client, connection::Seen};
+use crate::{Error, Key, Options, Ticket, blocking::Client, connection::DirectRead};
 
-/// A larger value takes too long to copy while an interpreter's lock is held.
+/// The largest value that [`peek`] copies. A larger one takes too long to copy while an
+/// interpreter's lock is held.
 pub const MAX_PEEK_BYTES: usize = 256 << 10;
 
-/// As [`Client::connect_with`], but the wait for the first attempt falls to the first [`Call`].
-/// The options are written as a URL's query, with times in seconds: `lease=2.5&direct=false`.
+/// Like [`Client::connect_with`], except that the first [`Call`] waits for the first attempt to
+/// connect, and this function does not. The options are a URL query string, with times in seconds:
+/// `lease=2.5&direct=false`.
 pub fn open(address: &str, options: &str) -> Result<Client, Error> {
-    Client::open(address, read_options(options)?)
+    Client::open(address, parse_options(options)?)
 }
 
-/// Whether a small value was copied from shared memory. If not, nothing was counted or learned.
+/// The fast path for a hit: copies a small value from shared memory, and returns whether it did.
+/// False does not mean a miss, and is not counted as one.
 #[inline]
 pub fn peek(client: &Client, key: &Key, value: &mut Vec<u8>) -> bool {
     client.started().is_ok_and(|running| {
-        let direct = running.client.link.direct.load();
-        direct.as_ref().is_some_and(|it| it.read_up_to(key, MAX_PEEK_BYTES, value) == Seen::Hit)
+        let direct = running.client.connection.direct.load();
+        direct
+            .as_ref()
+            .is_some_and(|direct| direct.read_up_to(key, MAX_PEEK_BYTES, value) == DirectRead::Hit)
     })
 }
 
-/// The first half of [`Client::with_new_ticket`], for a [`Call`].
+/// Takes a ticket as [`Client::with_new_ticket`] does, for use inside a [`Call`].
 pub async fn new_ticket(client: &crate::Client) -> Ticket {
     client.new_ticket().await
 }
 
-/// Whether this thread's locals are gone, as in a C exit handler. No call can be made on it then.
+/// Whether this thread's thread-locals have been destroyed, as in a C exit handler. No call can be
+/// made on such a thread.
 #[inline]
 pub fn is_thread_ending() -> bool {
-    tokio::runtime::Handle::try_current().is_err_and(|it| it.is_thread_local_destroyed())
+    tokio::runtime::Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed())
 }
 
-/// The oldest warning not yet taken, for the host program's log.
+/// Takes the oldest remaining warning, for the host program's log.
 pub fn take_warning(client: &Client) -> Option<String> {
-    client.started().ok()?.client.link.warnings.take()
+    client.started().ok()?.client.connection.warnings.take()
 }
 
-fn read_options(text: &str) -> Result<Options, Error> {
-    // Tokens and paths hold a plus more often than a space.
+fn parse_options(text: &str) -> Result<Options, Error> {
+    // Keep `+` literal instead of decoding it as a space: tokens and paths contain a plus more
+    // often than a space.
     form_urlencoded::parse(text.replace('+', "%2B").as_bytes()).try_fold(
         Options::default(),
         |options, (name, value)| {
-            let wrong = |wanted| Error::Invalid(format!("{name} must be {wanted}, not {value:?}"));
-            let span = || {
-                let span = value.parse().ok().map(Duration::try_from_secs_f64);
-                span.and_then(Result::ok).ok_or_else(|| wrong("a number of seconds"))
+            let invalid = |expected| Error::Invalid(format!("{name} must be {expected}, not {value:?}"));
+            let duration = || {
+                let duration = value.parse().ok().map(Duration::try_from_secs_f64);
+                duration.and_then(Result::ok).ok_or_else(|| invalid("a number of seconds"))
             };
             Ok(match &*name {
-                "timeout" => options.timeout(span()?),
-                "admin_timeout" => options.admin_timeout(span()?),
-                "lease" => options.lease(span()?),
-                "wait" => options.wait(span()?),
+                "timeout" => options.timeout(duration()?),
+                "admin_timeout" => options.admin_timeout(duration()?),
+                "lease" => options.lease(duration()?),
+                "wait" => options.wait(duration()?),
                 "token" => options.token(&*value),
                 "token_file" => options.token_file(&*value),
                 "ca_file" => options.ca_file(&*value),
@@ -72,7 +86,7 @@ fn read_options(text: &str) -> Result<Options, Error> {
                 "direct" => options.direct(match &*value.to_ascii_lowercase() {
                     "true" | "1" => true,
                     "false" | "0" => false,
-                    _ => return Err(wrong("true or false")),
+                    _ => return Err(invalid("true or false")),
                 }),
                 _ => {
                     let known = "timeout, admin_timeout, lease, wait, direct, token, token_file, ca_file, \
@@ -93,12 +107,12 @@ mod tests {
     #[test]
     fn options_are_read_from_text_and_a_wrong_one_is_named() {
         let read =
-            read_options("lease=2.5&wait=3&direct=False&timeout=0.25&admin_timeout=7").unwrap();
+            parse_options("lease=2.5&wait=3&direct=False&timeout=0.25&admin_timeout=7").unwrap();
         assert_eq!((read.lease_ms, read.wait_ms, read.direct), (2500, 3000, false));
         assert_eq!((read.timeout.as_millis(), read.admin_timeout.as_secs()), (250, 7));
         for text in ["lease=-1", "wait=nan", "timeout=1s", "direct=maybe", "laese=1"] {
             let name = text.split('=').next().unwrap();
-            assert!(read_options(text).unwrap_err().to_string().contains(name), "{text}");
+            assert!(parse_options(text).unwrap_err().to_string().contains(name), "{text}");
         }
     }
 }

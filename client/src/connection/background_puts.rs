@@ -1,64 +1,67 @@
-//! The puts that `get_or_load` has sent and not waited for.
+//! Tracks the puts that `get_or_load` has sent without waiting, until the daemon answers them.
 
 use std::collections::VecDeque;
 
 use super::{Lease, Warnings};
 use crate::{Error, Key, PutOutcome};
 
-/// Past either, a caller waits for its put, which holds back a backend that outruns its daemon.
+/// Beyond either limit, a caller waits for its own put. That applies backpressure to a backend that
+/// is faster than its daemon.
 const MAX_PUTS: usize = 512;
 const MAX_BYTES: usize = 4 << 20;
 
-/// What is left to do once a loaded value has been put.
-pub struct Sequel {
+/// The work that remains when the put of a loaded value is answered: logging a failure, and ending
+/// the lease.
+pub struct PutCompletion {
     pub key: Key,
     pub lease: Option<Lease>,
-    /// The daemon ends a lease that the put's ticket names. A caller's own ticket names none.
+    /// Whether the put's ticket names the lease, in which case the daemon ends the lease itself. A
+    /// ticket from `with_ticket` names no lease.
     pub ticket_names_lease: bool,
 }
 
-impl Sequel {
-    pub fn follow(self, outcome: Result<PutOutcome, Error>, warnings: &Warnings) {
+impl PutCompletion {
+    pub fn complete(self, outcome: Result<PutOutcome, Error>, warnings: &Warnings) {
         let outcome = outcome.inspect_err(|error| warnings.not_cached(&self.key, error));
         let Some(lease) = self.lease else { return };
         match outcome {
-            Ok(PutOutcome::Stored) => lease.fulfil(),
-            Ok(_) if self.ticket_names_lease => lease.fulfil(),
+            Ok(PutOutcome::Stored) => lease.mark_ended(),
+            Ok(_) if self.ticket_names_lease => lease.mark_ended(),
             Ok(PutOutcome::Overtaken) | Err(Error::Unavailable(_)) => drop(lease),
-            Ok(_) | Err(_) => lease.waive(),
+            Ok(_) | Err(_) => lease.release_as_uncacheable(),
         }
     }
 }
 
 #[derive(Default)]
-pub(super) struct Unawaited {
-    /// Each with its request's id and its size, in the order of the ids.
-    puts: VecDeque<(u64, usize, Sequel)>,
+pub(super) struct BackgroundPuts {
+    /// Each put's request id, size in bytes and completion, sorted by id.
+    puts: VecDeque<(u64, usize, PutCompletion)>,
     bytes: usize,
 }
 
-impl Unawaited {
+impl BackgroundPuts {
     pub fn has_room_for(&self, bytes: usize) -> bool {
         self.puts.len() < MAX_PUTS && self.bytes + bytes <= MAX_BYTES
     }
 
-    pub fn add(&mut self, id: u64, bytes: usize, sequel: Sequel) {
+    pub fn add(&mut self, id: u64, bytes: usize, completion: PutCompletion) {
         self.bytes += bytes;
-        self.puts.push_back((id, bytes, sequel));
+        self.puts.push_back((id, bytes, completion));
     }
 
-    pub fn take(&mut self, id: u64) -> Option<Sequel> {
-        let place = self.puts.binary_search_by_key(&id, |(id, ..)| *id).ok()?;
-        let (_, bytes, sequel) = self.puts.remove(place)?;
+    pub fn take(&mut self, id: u64) -> Option<PutCompletion> {
+        let index = self.puts.binary_search_by_key(&id, |(id, ..)| *id).ok()?;
+        let (_, bytes, completion) = self.puts.remove(index)?;
         self.bytes -= bytes;
-        Some(sequel)
+        Some(completion)
     }
 
     pub fn is_empty(&self) -> bool {
         self.puts.is_empty()
     }
 
-    pub fn has(&self, key: &Key) -> bool {
-        self.puts.iter().any(|(.., sequel)| sequel.key == *key)
+    pub fn contains(&self, key: &Key) -> bool {
+        self.puts.iter().any(|(.., completion)| completion.key == *key)
     }
 }

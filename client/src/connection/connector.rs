@@ -1,4 +1,5 @@
-//! How to reach the daemon: its address, with the token and the certificates as they were last read.
+//! Makes gRPC stubs from the daemon's address, and from the token and certificates as they were
+//! last read.
 
 use std::{error::Error as _, fs::File, io::Read, path::Path, time::Duration};
 
@@ -18,6 +19,7 @@ const MAX_MESSAGE_BYTES: usize = MAX_VALUE_BYTES + (1 << 20);
 const MAX_FILE_BYTES: u64 = 1 << 20;
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 
+/// Adds the `authorization` header to each request, if there is a token.
 #[derive(Clone, PartialEq)]
 pub struct Bearer(Option<AsciiMetadataValue>);
 
@@ -34,7 +36,7 @@ impl Interceptor for Bearer {
 pub struct Credentials {
     bearer: Bearer,
     ca: Option<String>,
-    /// A certificate, and its key.
+    /// The client certificate and its private key, in PEM.
     identity: Option<(String, String)>,
 }
 
@@ -42,14 +44,16 @@ impl Credentials {
     pub fn read(options: &Options) -> Result<Self, Error> {
         let token = match &options.token {
             None => None,
-            Some(Token::Given(text)) => Some(header("the token", text)?),
-            Some(Token::InFile(path)) => Some(header(&path.to_string_lossy(), &read(path)?)?),
+            Some(Token::Literal(text)) => Some(bearer_header("the token", text)?),
+            Some(Token::File(path)) => {
+                Some(bearer_header(&path.to_string_lossy(), &read_text(path)?)?)
+            }
         };
         let identity = match (&options.ca_file, &options.cert_file, &options.key_file) {
             (_, None, None) => None,
             (Some(_), Some(chain), key) => Some((
-                pem(chain, "CERTIFICATE")?,
-                pem(key.as_ref().unwrap_or(chain), "PRIVATE KEY")?,
+                read_pem(chain, "CERTIFICATE")?,
+                read_pem(key.as_ref().unwrap_or(chain), "PRIVATE KEY")?,
             )),
             _ => {
                 return Err(Error::Invalid(
@@ -57,43 +61,49 @@ impl Credentials {
                 ));
             }
         };
-        let ca = options.ca_file.as_deref().map(|it| pem(it, "CERTIFICATE")).transpose()?;
+        let ca =
+            options.ca_file.as_deref().map(|path| read_pem(path, "CERTIFICATE")).transpose()?;
         Ok(Self { bearer: Bearer(token), ca, identity })
     }
 }
 
-fn read(path: &Path) -> Result<String, Error> {
+fn read_text(path: &Path) -> Result<String, Error> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes))
         .map_err(|error| Error::Invalid(format!("cannot read {}: {error}", path.display())))?;
-    // All that counts in these files is ASCII, which UTF-16 only pads with zeros.
+    // Everything that matters in these files is ASCII, so removing the zero bytes also decodes
+    // UTF-16.
     bytes.retain(|&byte| byte != 0);
     let text = String::from_utf8_lossy(&bytes);
     Ok(text.trim_start_matches(['\u{feff}', char::REPLACEMENT_CHARACTER]).replace('\r', "\n"))
 }
 
-fn pem(path: &Path, label: &str) -> Result<String, Error> {
+fn read_pem(path: &Path, label: &str) -> Result<String, Error> {
     let missing = || Error::Invalid(format!("{} holds no {label} in PEM", path.display()));
-    Some(read(path)?).filter(|it| it.contains(&format!("{label}-----"))).ok_or_else(missing)
+    Some(read_text(path)?)
+        .filter(|text| text.contains(&format!("{label}-----")))
+        .ok_or_else(missing)
 }
 
-fn header(source: &str, text: &str) -> Result<AsciiMetadataValue, Error> {
-    let listed = tokens::parse(text).map_err(|it| Error::Invalid(format!("{source}: {it}")))?;
+fn bearer_header(source: &str, text: &str) -> Result<AsciiMetadataValue, Error> {
+    let listed =
+        tokens::parse(text).map_err(|error| Error::Invalid(format!("{source}: {error}")))?;
     let mut value = AsciiMetadataValue::try_from(format!("Bearer {}", listed[0]))
-        .map_err(|it| Error::Invalid(format!("{source}: {it}")))?;
+        .map_err(|error| Error::Invalid(format!("{source}: {error}")))?;
     value.set_sensitive(true);
     Ok(value)
 }
 
-pub struct Route {
+pub struct Connector {
     pub credentials: Credentials,
     endpoint: Endpoint,
-    /// A second connection, made on first use, for what must not hold up the `Pipeline`.
-    pub side: Stub,
+    /// The secondary connection, for calls that must not delay the `Pipeline`. It connects on first
+    /// use.
+    pub secondary: Stub,
 }
 
-impl Route {
+impl Connector {
     pub fn new(
         address: &Address,
         options: &Options,
@@ -104,17 +114,18 @@ impl Route {
             (Address::Tcp(authority), None) => (format!("http://{authority}"), None),
             (Address::Unix(_), _) => (address.to_string(), None),
         };
-        let patience = options.timeout.max(options.admin_timeout);
+        let timeout = options.timeout.max(options.admin_timeout);
         let mut endpoint = Endpoint::from_shared(uri)
             .map_err(|error| Error::Invalid(format!("{address} is not an address: {error}")))?
-            .connect_timeout(patience)
+            .connect_timeout(timeout)
             .http2_keep_alive_interval(KEEP_ALIVE)
-            .keep_alive_timeout(KEEP_ALIVE.max(patience));
+            .keep_alive_timeout(KEEP_ALIVE.max(timeout));
         if let Some(ca) = ca {
             let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']);
-            // `connect_timeout` is for TCP alone, and a channel never gives up a handshake by itself.
+            // `connect_timeout` covers only the TCP connect. Without its own timeout, a stalled TLS
+            // handshake would never be abandoned.
             let tls = ClientTlsConfig::new()
-                .timeout(patience)
+                .timeout(timeout)
                 .domain_name(host)
                 .ca_certificate(Certificate::from_pem(ca));
             let identity =
@@ -127,10 +138,10 @@ impl Route {
                 },
             )?;
         }
-        Ok(Self { side: stub(&endpoint, &credentials), endpoint, credentials })
+        Ok(Self { secondary: stub(&endpoint, &credentials), endpoint, credentials })
     }
 
-    /// A connection of its own, made on first use.
+    /// Returns a stub with a new connection, which connects on first use.
     pub fn new_stub(&self) -> Stub {
         stub(&self.endpoint, &self.credentials)
     }

@@ -12,46 +12,55 @@ use epg_cache_proto::AttachResponse;
 use crate::{Key, Ticket};
 
 thread_local! {
-    /// This thread's stripe, and whose it is. A forked child or a new daemon calls for a new one.
+    /// This thread's stripe of the hint segment, with the [`Direct::identity`] for which it was
+    /// taken. The thread takes a new stripe after a fork, or when the daemon has been replaced.
     static STRIPE: Cell<Option<((InstanceId, u64), Stripe)>> = const { Cell::new(None) };
 }
 
-/// What a direct read found.
+/// The result of a read from shared memory.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Seen {
+pub enum DirectRead {
     Hit,
-    /// Not counted yet, since the daemon counts it if it is asked next.
+    /// The key is not cached.
     Miss,
-    /// Only the daemon can tell.
+    /// Shared memory gave no answer, so the daemon must be asked.
     Unknown,
 }
 
+/// A mapping of one daemon's segments.
 pub struct Direct {
     attached: Attached,
+    /// The daemon's instance id, and this process's fork generation.
     identity: (InstanceId, u64),
 }
 
 impl Direct {
-    pub fn attach(offer: &AttachResponse) -> Result<Self, AttachError> {
-        let attached = shm::attach(&offer.segment_name, offer.layout_version, &offer.instance_id)?;
+    pub fn attach(attach_response: &AttachResponse) -> Result<Self, AttachError> {
+        let attached = shm::attach(
+            &attach_response.segment_name,
+            attach_response.layout_version,
+            &attach_response.instance_id,
+        )?;
         Ok(Self { identity: (attached.segment.instance(), fork_generation()), attached })
     }
 
+    /// Copies the value on a hit, and counts the hit. A miss is not counted, because the daemon
+    /// counts it if it is asked next. Otherwise, call [`Self::count_miss`].
     #[inline]
-    pub fn read(&self, key: &Key, value: &mut Vec<u8>) -> Seen {
+    pub fn read(&self, key: &Key, value: &mut Vec<u8>) -> DirectRead {
         self.read_up_to(key, usize::MAX, value)
     }
 
     #[inline]
-    pub fn read_up_to(&self, key: &Key, max_bytes: usize, value: &mut Vec<u8>) -> Seen {
+    pub fn read_up_to(&self, key: &Key, max_bytes: usize, value: &mut Vec<u8>) -> DirectRead {
         let key = key.borrowed();
         match self.attached.segment.read(key, &SystemClock, max_bytes, value) {
             Read::Hit(hint) => {
                 self.attached.hints.hit(self.stripe(), key.function, hint);
-                Seen::Hit
+                DirectRead::Hit
             }
-            Read::Miss => Seen::Miss,
-            Read::TooLarge(_) | Read::Contended => Seen::Unknown,
+            Read::Miss => DirectRead::Miss,
+            Read::TooLarge(_) | Read::Contended => DirectRead::Unknown,
         }
     }
 
@@ -59,7 +68,7 @@ impl Direct {
         self.attached.hints.miss(self.stripe(), key.borrowed().function);
     }
 
-    /// Whether the daemon has shown within the last second that it runs.
+    /// Whether the daemon has renewed its liveness deadline within the last second.
     pub fn is_alive(&self) -> bool {
         SystemClock.now() < self.attached.segment.alive_until()
     }
@@ -70,8 +79,9 @@ impl Direct {
         )))
     }
 
+    /// Restores the hint segment if its file has been truncated.
     pub fn repair(&self) {
-        // Until it works, this reader's hits go uncounted, and that is all.
+        // A failure is harmless: this reader's hits go uncounted until a later repair succeeds.
         let _ = self.attached.hint_file.repair();
     }
 

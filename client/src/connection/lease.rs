@@ -1,4 +1,4 @@
-//! The answer to a lookup, and the lease that may come with it.
+//! The result of a read over gRPC, and the lease that a miss may grant.
 
 use bytes::Bytes;
 use epg_cache_proto::{
@@ -7,18 +7,21 @@ use epg_cache_proto::{
 };
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::session::UNANSWERED;
+use super::session::IGNORED_RESPONSE_ID;
 
-pub enum Answer {
+/// The daemon's response for one key.
+pub enum RemoteRead {
     Hit(Vec<u8>),
-    /// With the ticket to put with, and the lease if it was granted.
+    /// A miss, with the ticket for the put, and the lease if it was granted.
     Miss(Bytes, Option<Lease>),
+    /// A miss, with a ticket. Another caller holds the lease.
     HeldByOther(Bytes),
-    /// Too large for the `Pipeline`, or of a kind that this client does not know.
+    /// The value is too large for the `Pipeline`, or the response is of a kind that this client
+    /// does not know.
     Deferred,
 }
 
-impl Answer {
+impl RemoteRead {
     pub(super) fn new(
         response: GetResponse,
         key: Option<proto::Key>,
@@ -26,7 +29,8 @@ impl Answer {
     ) -> Self {
         match response.result {
             Some(get_response::Result::Hit(hit)) => {
-                // A copy of its own: the transport's buffer may be far larger than the value.
+                // Copy the value, so that it does not keep alive a transport buffer that may be far
+                // larger.
                 Self::Hit(hit.value.to_vec())
             }
             Some(get_response::Result::Miss(miss)) => match miss.lease() {
@@ -46,21 +50,24 @@ impl Answer {
     }
 }
 
-/// The duty to load a key. Dropping it lets a waiter take over at once: after an error, a panic or
-/// a cancellation, and when the answer that held it reaches nobody.
+/// A granted lease: other callers are waiting for its holder to load the key.
+///
+/// Dropping it sends a `Release`, so a waiter takes over at once. That covers a loader's error,
+/// panic or cancellation, and a response whose caller has gone.
 pub struct Lease {
     release: Option<ReleaseRequest>,
     requests: UnboundedSender<PipelineRequest>,
 }
 
 impl Lease {
-    /// A put has ended it.
-    pub fn fulfil(mut self) {
+    /// Consumes the lease without a `Release`, because a put has already ended it in the daemon.
+    pub fn mark_ended(mut self) {
         self.release = None;
     }
 
-    /// The value cannot be cached, so nobody should wait for it.
-    pub fn waive(mut self) {
+    /// Releases the lease, and tells all waiters to load for themselves because the value cannot be
+    /// cached.
+    pub fn release_as_uncacheable(mut self) {
         self.release.iter_mut().for_each(|release| release.uncacheable = true);
     }
 }
@@ -70,7 +77,7 @@ impl Drop for Lease {
         if let Some(release) = self.release.take() {
             // If the stream has ended, the lease has ended with it.
             let request = Some(Request::Release(release));
-            let _ = self.requests.send(PipelineRequest { id: UNANSWERED, request });
+            let _ = self.requests.send(PipelineRequest { id: IGNORED_RESPONSE_ID, request });
         }
     }
 }

@@ -1,7 +1,21 @@
-//! A client's hold on its daemon.
+//! A client's connection to its daemon.
 //!
-//! One task, the supervisor, connects, attaches, watches and reconnects. Calls only look at what it
-//! has published, so none of them ever waits for a connection.
+//! One task, the supervisor, connects, attaches to the shared memory, detects failures and
+//! reconnects. Reads and puts only use the session and the mapping that it has published, so they
+//! never wait for a connection.
+//!
+//! There are two gRPC connections. The primary one carries the `Pipeline` stream. The secondary one
+//! carries admin calls and large values, which would otherwise delay that stream.
+//!
+//! | module | job |
+//! |---|---|
+//! | `supervisor` | The task that connects, attaches and reconnects. |
+//! | `connector` | The address and the credentials, from which gRPC stubs are made. |
+//! | `session` | One `Pipeline` stream, with the calls that await its responses. |
+//! | `direct` | Reads from shared memory. |
+//! | `lease` | The result of a read over gRPC, and the lease that a miss may grant. |
+//! | `background_puts` | The puts that `get_or_load` does not wait for. |
+//! | `warnings` | Problems that fail no call. |
 
 mod background_puts;
 mod connector;
@@ -26,37 +40,40 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tonic::Code;
 
-use self::connector::{Credentials, Route};
+use self::connector::{Connector, Credentials};
 pub use self::{
-    background_puts::Sequel,
+    background_puts::PutCompletion,
     connector::Stub,
-    direct::{Direct, Seen},
-    lease::{Answer, Lease},
+    direct::{Direct, DirectRead},
+    lease::{Lease, RemoteRead},
     session::Session,
     supervisor::supervise,
     warnings::Warnings,
 };
 use crate::{Error, Key, Options};
 
-/// Fewer than the daemon lets one connection have open.
-const SIDE_CALLS: usize = 128;
-/// Fewer than the daemon lets one connection queue.
-const BULK_TRANSFERS: usize = 8;
-/// A call that fails later than this has reached a daemon, whose reason the caller should get.
-const PROMPT_FAILURE: Duration = Duration::from_secs(2);
-/// A large transfer is tried this often while the daemon has no room for it, a second each time.
+/// Concurrent unary calls. This is below the daemon's limit on open streams per connection.
+const MAX_UNARY_CALLS: usize = 128;
+/// Concurrent large transfers. This is below the number that the daemon queues per connection.
+const MAX_BULK_TRANSFERS: usize = 8;
+/// A unary call is retried only if it fails within this time. A slower failure means that the call
+/// reached a daemon, and the caller should get that daemon's error.
+const RETRY_WINDOW: Duration = Duration::from_secs(2);
+/// How many times a large transfer is tried while the daemon has no buffer space for it. Each
+/// attempt queues in the daemon for up to a second.
 const BULK_ATTEMPTS: usize = 30;
-const BULK_PAUSE: Duration = Duration::from_millis(100);
+const BULK_RETRY_DELAY: Duration = Duration::from_millis(100);
 
-/// How a client reads at the moment.
+/// How a client currently reads from the cache.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Status {
-    /// From shared memory.
+    /// Hits are read straight from shared memory.
     Direct,
-    /// Over gRPC, for this reason.
+    /// Reads go over gRPC. The string says why shared memory is not used.
     Remote(String),
-    /// Not at all, for this reason. Reads miss, and the client keeps trying.
+    /// The daemon is unavailable, and the string says why. Reads miss, and the client keeps trying
+    /// to connect.
     Unavailable(String),
 }
 
@@ -70,29 +87,34 @@ impl fmt::Display for Status {
     }
 }
 
-pub struct Link {
+/// The state that the supervisor and all clones of a client share.
+pub struct Connection {
     pub options: Options,
-    /// Cancelled once the first attempt to connect has an outcome.
+    /// Cancelled once the first attempt to connect has succeeded or failed.
     pub first_attempt: CancellationToken,
     pub warnings: Arc<Warnings>,
     pub direct: ArcSwapOption<Direct>,
     session: ArcSwapOption<Session>,
     status: Mutex<Status>,
     address: Address,
-    route: ArcSwap<Route>,
-    /// Why the daemon would not open a session, if it was reached, and whether that has been logged.
+    connector: ArcSwap<Connector>,
+    /// The error with which the daemon refused to open a session, and whether it has been logged.
     refusal: Mutex<Option<(Error, bool)>>,
-    /// A refused client tries again only when a session is wanted: a sync job never wants one.
+    /// After a refusal, the supervisor retries only when this is notified. A job that only syncs or
+    /// invalidates never needs a session.
     session_wanted: Notify,
-    side_turns: Semaphore,
-    bulk_turns: Arc<Semaphore>,
+    unary_permits: Semaphore,
+    bulk_permits: Arc<Semaphore>,
 }
 
-impl Link {
+impl Connection {
     pub fn new(address: &str, options: Options) -> Result<Self, Error> {
         let address: Address = address.parse().map_err(Error::address)?;
-        let route =
-            ArcSwap::from_pointee(Route::new(&address, &options, Credentials::read(&options)?)?);
+        let connector = ArcSwap::from_pointee(Connector::new(
+            &address,
+            &options,
+            Credentials::read(&options)?,
+        )?);
         Ok(Self {
             options,
             first_attempt: CancellationToken::new(),
@@ -101,11 +123,11 @@ impl Link {
             session: ArcSwapOption::empty(),
             status: Mutex::new(Status::Unavailable(format!("{address}: not connected yet"))),
             address,
-            route,
+            connector,
             refusal: Mutex::default(),
             session_wanted: Notify::new(),
-            side_turns: Semaphore::new(SIDE_CALLS),
-            bulk_turns: Arc::new(Semaphore::new(BULK_TRANSFERS)),
+            unary_permits: Semaphore::new(MAX_UNARY_CALLS),
+            bulk_permits: Arc::new(Semaphore::new(MAX_BULK_TRANSFERS)),
         })
     }
 
@@ -114,12 +136,13 @@ impl Link {
         lock(&self.status).clone()
     }
 
-    /// For a call that needs one. A refusal is logged only here, since a sync job needs none.
+    /// Returns the current session, or the reason why there is none. A refusal is logged here and
+    /// not by the supervisor, because it does not matter to a job that never needs a session.
     pub fn session(&self) -> Result<Arc<Session>, Error> {
-        self.session_if_any().ok_or_else(|| {
+        self.try_session().ok_or_else(|| {
             let Some((error, was_logged)) = lock(&self.refusal)
                 .as_mut()
-                .map(|it| (it.0.clone(), mem::replace(&mut it.1, true)))
+                .map(|(error, is_logged)| (error.clone(), mem::replace(is_logged, true)))
             else {
                 return self.unavailable();
             };
@@ -131,22 +154,26 @@ impl Link {
         })
     }
 
-    pub fn session_if_any(&self) -> Option<Arc<Session>> {
+    pub fn try_session(&self) -> Option<Arc<Session>> {
         self.session.load_full()
     }
 
-    /// Reads the credentials again. Files that cannot be used just now leave the last ones in force.
-    fn fresh_route(&self) -> Arc<Route> {
-        let changed =
-            Credentials::read(&self.options).ok().filter(|it| *it != self.route.load().credentials);
-        if let Some(Ok(route)) = changed.map(|it| Route::new(&self.address, &self.options, it)) {
-            self.route.store(Arc::new(route));
+    /// Reads the credential files again, and returns a connector that uses them. If they are
+    /// unusable at the moment, the previous credentials stay in force.
+    fn refresh_connector(&self) -> Arc<Connector> {
+        let changed = Credentials::read(&self.options)
+            .ok()
+            .filter(|credentials| *credentials != self.connector.load().credentials);
+        if let Some(Ok(connector)) =
+            changed.map(|credentials| Connector::new(&self.address, &self.options, credentials))
+        {
+            self.connector.store(Arc::new(connector));
         }
-        self.route.load_full()
+        self.connector.load_full()
     }
 
-    fn side(&self) -> Stub {
-        self.fresh_route().side.clone()
+    fn secondary(&self) -> Stub {
+        self.refresh_connector().secondary.clone()
     }
 
     /// See [`Session::is_putting`].
@@ -154,7 +181,7 @@ impl Link {
         self.session.load().as_ref().is_some_and(|session| session.is_putting(key))
     }
 
-    /// Why a session is missing, or has just ended.
+    /// Returns the error for a session that is missing or has just ended.
     fn unavailable(&self) -> Error {
         Error::Unavailable(match self.status() {
             Status::Unavailable(reason) => reason,
@@ -162,18 +189,18 @@ impl Link {
         })
     }
 
-    /// A call on the second connection. It is sent twice if that had died unnoticed, so it must
-    /// bear repeating.
-    pub async fn unary<T, F>(&self, limit: Duration, call: impl Fn(Stub) -> F) -> Result<T, Error>
+    /// Makes a unary call on the secondary connection. The call is retried once in case that
+    /// connection had died unnoticed, so it must be idempotent.
+    pub async fn unary<T, F>(&self, timeout: Duration, call: impl Fn(Stub) -> F) -> Result<T, Error>
     where
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
-        self.within(limit, async {
-            let _turn = self.side_turns.acquire().await;
+        self.with_timeout(timeout, async {
+            let _permit = self.unary_permits.acquire().await;
             let start = time::Instant::now();
-            match call(self.side()).await.map_err(Error::status) {
-                Err(Error::Unavailable(_)) if start.elapsed() < PROMPT_FAILURE => {
-                    call(self.side()).await.map_err(Error::status)
+            match call(self.secondary()).await.map_err(Error::status) {
+                Err(Error::Unavailable(_)) if start.elapsed() < RETRY_WINDOW => {
+                    call(self.secondary()).await.map_err(Error::status)
                 }
                 result => result,
             }
@@ -182,7 +209,8 @@ impl Link {
         .map(tonic::Response::into_inner)
     }
 
-    /// Moves a large value on the second connection, for as long as the session lasts.
+    /// Transfers a large value on the secondary connection. The transfer is aborted if `session`
+    /// ends.
     pub async fn bulk<T, F>(
         &self,
         session: &Session,
@@ -192,39 +220,42 @@ impl Link {
         T: Send + 'static,
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>> + Send + 'static,
     {
-        const LIMIT: Duration = Duration::from_secs(120);
-        let (turns, stub) = (self.bulk_turns.clone(), self.side());
-        // A task of its own: a batch is not polled while a blocking loader runs, and would keep turns.
+        const TIMEOUT: Duration = Duration::from_secs(120);
+        let permits = self.bulk_permits.clone();
+        let stub = self.secondary();
+        // The transfer runs in its own task. A batch's future is not polled while a blocking loader
+        // runs, so it would hold its permits all that time.
         let task = AbortOnDropHandle::new(tokio::spawn(async move {
-            let _turn = turns.acquire().await;
+            let _permit = permits.acquire().await;
             for _ in 1..BULK_ATTEMPTS {
                 match call(stub.clone()).await {
                     Err(status) if status.code() == Code::ResourceExhausted => {}
                     result => return result.map_err(Error::status),
                 }
-                time::sleep(BULK_PAUSE).await;
+                time::sleep(BULK_RETRY_DELAY).await;
             }
             call(stub).await.map_err(Error::status)
         }));
-        let transfer = self.within(LIMIT, async { task.await.map_err(|_| self.unavailable())? });
-        session.unless_lost(transfer).await.map(tonic::Response::into_inner)
+        let transfer =
+            self.with_timeout(TIMEOUT, async { task.await.map_err(|_| self.unavailable())? });
+        session.abort_if_ended(transfer).await.map(tonic::Response::into_inner)
     }
 
-    /// Puts a limit on a wait, and the daemon's address in the error if it is away.
-    async fn within<T>(
+    /// Applies a timeout to `work`, and adds the daemon's address to an [`Error::Unavailable`].
+    async fn with_timeout<T>(
         &self,
-        limit: Duration,
+        timeout: Duration,
         work: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
-        let silent = |_| Err(Error::Unavailable(format!("no answer within {limit:?}")));
-        time::timeout(limit, work).await.unwrap_or_else(silent).map_err(|error| match error {
+        let timed_out = |_| Err(Error::Unavailable(format!("no answer within {timeout:?}")));
+        time::timeout(timeout, work).await.unwrap_or_else(timed_out).map_err(|error| match error {
             Error::Unavailable(reason) => Error::Unavailable(format!("{}: {reason}", self.address)),
             other => other,
         })
     }
 }
 
-/// No code that can panic runs under this crate's locks.
+/// Ignores poisoning, because no code that can panic runs under this crate's locks.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,4 +1,7 @@
-//! One `Pipeline` stream: its requests, and who awaits each response.
+//! One `Pipeline` stream: sends requests, and matches each response to the call that awaits it.
+//!
+//! Requests take effect in the order in which they are sent. Once the session has ended, every call
+//! on it fails, and the supervisor opens a new one.
 
 use std::{
     collections::HashMap,
@@ -22,43 +25,45 @@ use tokio::{
 };
 use tonic::Status;
 
-use super::{Answer, Sequel, Warnings, background_puts::Unawaited, lock};
+use super::{PutCompletion, RemoteRead, Warnings, background_puts::BackgroundPuts, lock};
 use crate::{Error, PutOutcome};
 
 /// The id of requests whose responses nobody awaits.
-pub const UNANSWERED: u64 = 0;
-/// Calls past this many wait their turn, which bounds the queue of requests. Those that may wait
-/// for a lease have turns of their own, or they could hold up the put that they wait for.
-const TURNS: usize = 4096;
-/// A message of its own for each put would cost a page that misses a quarter of its time. So a
-/// batch's puts wait for each other, though no longer than this: callers may be waiting for them.
+pub const IGNORED_RESPONSE_ID: u64 = 0;
+/// Calls beyond this number wait for a permit, which bounds the request queue. Calls that may wait
+/// for another caller's lease have separate permits. Otherwise they could use them all up, and
+/// block the very put that they are waiting for.
+const MAX_CALLS_IN_FLIGHT: usize = 4096;
+/// How long a batch's puts are buffered so that they can be sent together. Sending each on its own
+/// would cost a web page that misses a quarter of its time. The delay is short because other
+/// callers may be waiting for the values.
 const LINGER: Duration = Duration::from_millis(5);
 
-enum Received {
-    Answers(Vec<Answer>),
+enum Reply {
+    Reads(Vec<RemoteRead>),
     Put(PutResponse),
 }
 
-struct Pending {
-    /// The keys that were asked for, which a lease must know to release itself.
+struct PendingCall {
+    /// The requested keys. A [`super::Lease`] needs its key for the `Release`.
     keys: Vec<Key>,
-    caller: oneshot::Sender<Result<Received, Error>>,
-    _turn: OwnedSemaphorePermit,
+    caller: oneshot::Sender<Result<Reply, Error>>,
+    _permit: OwnedSemaphorePermit,
 }
 
 #[derive(Default)]
-struct Table {
-    pending: HashMap<u64, Pending>,
-    unawaited: Unawaited,
+struct RequestTable {
+    pending: HashMap<u64, PendingCall>,
+    background_puts: BackgroundPuts,
     /// Puts that go out with the next request, or after [`LINGER`].
-    held: Vec<PipelineRequest>,
+    buffered: Vec<PipelineRequest>,
     last_id: u64,
 }
 
-impl Table {
-    fn hold(&mut self, request: Request) -> u64 {
+impl RequestTable {
+    fn buffer(&mut self, request: Request) -> u64 {
         self.last_id += 1;
-        self.held.push(PipelineRequest { id: self.last_id, request: Some(request) });
+        self.buffered.push(PipelineRequest { id: self.last_id, request: Some(request) });
         self.last_id
     }
 }
@@ -66,22 +71,25 @@ impl Table {
 pub struct Session {
     pub max_value_bytes: usize,
     requests: UnboundedSender<PipelineRequest>,
-    table: Mutex<Table>,
-    /// For calls that are answered at once, and for those that may wait.
-    turns: [Arc<Semaphore>; 2],
-    calls_elsewhere: AtomicUsize,
-    /// Spares a direct miss the lock.
-    has_unawaited: AtomicBool,
-    has_held: Notify,
-    /// Why it ended, once it has.
-    ending: watch::Sender<Option<Error>>,
+    table: Mutex<RequestTable>,
+    /// Index 0 is for calls that are answered at once, and index 1 for calls that may wait for a
+    /// lease.
+    permits: [Arc<Semaphore>; 2],
+    /// How many calls are running under [`Self::abort_if_ended`].
+    secondary_calls: AtomicUsize,
+    /// Whether `table` holds any background put. A direct miss can check this without the lock.
+    has_background_puts: AtomicBool,
+    /// Notified when the first put is buffered.
+    linger_started: Notify,
+    /// Why the session ended, or `None` while it is open.
+    end_reason: watch::Sender<Option<Error>>,
     warnings: Arc<Warnings>,
 }
 
 impl Session {
     pub(super) fn new(
         requests: UnboundedSender<PipelineRequest>,
-        ending: watch::Sender<Option<Error>>,
+        end_reason: watch::Sender<Option<Error>>,
         max_value_bytes: usize,
         warnings: Arc<Warnings>,
     ) -> Self {
@@ -89,185 +97,199 @@ impl Session {
             max_value_bytes,
             requests,
             table: Mutex::default(),
-            turns: [(); 2].map(|()| Arc::new(Semaphore::new(TURNS))),
-            calls_elsewhere: AtomicUsize::new(0),
-            has_unawaited: AtomicBool::new(false),
-            has_held: Notify::new(),
-            ending,
+            permits: [(); 2].map(|()| Arc::new(Semaphore::new(MAX_CALLS_IN_FLIGHT))),
+            secondary_calls: AtomicUsize::new(0),
+            has_background_puts: AtomicBool::new(false),
+            linger_started: Notify::new(),
+            end_reason,
             warnings,
         }
     }
 
-    pub async fn get(&self, key: Key, lease_ms: u32, wait_ms: u32) -> Result<Answer, Error> {
+    pub async fn get(&self, key: Key, lease_ms: u32, wait_ms: u32) -> Result<RemoteRead, Error> {
         let request = GetRequest { key: Some(key.clone()), lease_ms, wait_ms, defer_large: true };
         match self.call(Request::Get(request), vec![key], wait_ms > 0).await? {
-            Received::Answers(mut answers) => answers.pop().ok_or_else(Error::unexpected_answer),
-            Received::Put(_) => Err(Error::unexpected_answer()),
+            Reply::Reads(mut reads) => reads.pop().ok_or_else(Error::unexpected_answer),
+            Reply::Put(_) => Err(Error::unexpected_answer()),
         }
     }
 
-    pub async fn batch_get(&self, keys: Vec<Key>, lease_ms: u32) -> Result<Vec<Answer>, Error> {
-        let (count, request) = (keys.len(), BatchGetRequest { keys: keys.clone(), lease_ms });
+    pub async fn batch_get(&self, keys: Vec<Key>, lease_ms: u32) -> Result<Vec<RemoteRead>, Error> {
+        let count = keys.len();
+        let request = BatchGetRequest { keys: keys.clone(), lease_ms };
         match self.call(Request::BatchGet(request), keys, false).await? {
-            Received::Answers(answers) if answers.len() == count => Ok(answers),
+            Reply::Reads(reads) if reads.len() == count => Ok(reads),
             _ => Err(Error::unexpected_answer()),
         }
     }
 
     pub async fn put(&self, request: PutRequest) -> Result<PutResponse, Error> {
         match self.call(Request::Put(request), Vec::new(), false).await? {
-            Received::Put(response) => Ok(response),
-            Received::Answers(_) => Err(Error::unexpected_answer()),
+            Reply::Put(response) => Ok(response),
+            Reply::Reads(_) => Err(Error::unexpected_answer()),
         }
     }
 
     /// Sends a put, and waits for its answer only if too many are unanswered already.
-    pub async fn put_soon(&self, put: PutRequest, sequel: Sequel, more_follow: bool) {
+    pub async fn put_in_background(
+        &self,
+        put: PutRequest,
+        completion: PutCompletion,
+        more_follow: bool,
+    ) {
         {
-            let (mut table, bytes) =
-                (lock(&self.table), put.value.len() + sequel.key.params().len());
-            if table.unawaited.has_room_for(bytes) && !self.turns[0].is_closed() {
-                let id = table.hold(Request::Put(put));
+            let mut table = lock(&self.table);
+            let bytes = put.value.len() + completion.key.params().len();
+            if table.background_puts.has_room_for(bytes) && !self.permits[0].is_closed() {
+                let id = table.buffer(Request::Put(put));
                 if !more_follow {
-                    self.send_held(&mut table);
-                } else if table.held.len() == 1 {
-                    self.has_held.notify_one();
+                    self.flush(&mut table);
+                } else if table.buffered.len() == 1 {
+                    self.linger_started.notify_one();
                 }
-                table.unawaited.add(id, bytes, sequel);
-                return self.has_unawaited.store(true, Release);
+                table.background_puts.add(id, bytes, completion);
+                return self.has_background_puts.store(true, Release);
             }
         }
-        sequel.follow(Box::pin(self.put(put)).await.map(PutOutcome::from_proto), &self.warnings);
+        completion
+            .complete(Box::pin(self.put(put)).await.map(PutOutcome::from_proto), &self.warnings);
     }
 
-    /// Whether any put that nobody awaits is on its way.
-    pub fn has_unawaited(&self) -> bool {
-        self.has_unawaited.load(Acquire)
+    /// Whether any background put is still unanswered.
+    pub fn has_background_puts(&self) -> bool {
+        self.has_background_puts.load(Acquire)
     }
 
-    /// Whether one for this key is.
+    /// Whether a background put for this key is still unanswered.
     pub fn is_putting(&self, key: &crate::Key) -> bool {
-        self.has_unawaited() && lock(&self.table).unawaited.has(key)
+        self.has_background_puts() && lock(&self.table).background_puts.contains(key)
     }
 
     /// Returns once the puts sent so far have been answered, or the session has ended.
     pub async fn wait_for_puts(&self) {
-        if self.has_unawaited() {
-            // Requests take effect in order, so any answer will do.
+        if self.has_background_puts() {
+            // Requests take effect in order, so the response to an empty batch proves that the
+            // earlier puts have been applied.
             let _ = self.batch_get(Vec::new(), 0).await;
         }
     }
 
-    /// Runs a call on another connection, and gives it up if the daemon falls silent on this one.
-    pub async fn unless_lost<T>(
+    /// Runs a call on the secondary connection, and aborts it if this session ends. Meanwhile the
+    /// supervisor probes the daemon, so a frozen daemon ends the session.
+    pub async fn abort_if_ended<T>(
         &self,
         call: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
-        struct Counted<'a>(&'a AtomicUsize);
+        struct DecrementOnDrop<'a>(&'a AtomicUsize);
 
-        impl Drop for Counted<'_> {
+        impl Drop for DecrementOnDrop<'_> {
             fn drop(&mut self) {
                 self.0.fetch_sub(1, Relaxed);
             }
         }
 
-        self.calls_elsewhere.fetch_add(1, Relaxed);
-        let _counted = Counted(&self.calls_elsewhere);
-        let mut ending = self.ending.subscribe();
+        self.secondary_calls.fetch_add(1, Relaxed);
+        let _decrement = DecrementOnDrop(&self.secondary_calls);
+        let mut end_reason = self.end_reason.subscribe();
         tokio::select! {
             biased;
             result = call => result,
-            () = async { drop(ending.wait_for(Option::is_some).await) } => Err(self.why_ended()),
+            () = async { drop(end_reason.wait_for(Option::is_some).await) } => Err(self.end_error()),
         }
     }
 
-    async fn call(&self, request: Request, keys: Vec<Key>, waits: bool) -> Result<Received, Error> {
-        let turns = &self.turns[usize::from(waits)];
-        let _turn = turns.clone().acquire_owned().await.map_err(|_| self.why_ended())?;
+    async fn call(&self, request: Request, keys: Vec<Key>, waits: bool) -> Result<Reply, Error> {
+        let permits = &self.permits[usize::from(waits)];
+        let _permit = permits.clone().acquire_owned().await.map_err(|_| self.end_error())?;
         let (caller, response) = oneshot::channel();
         {
             let mut table = lock(&self.table);
-            // `end` closes the turns before it empties the table, so nothing is left behind in it.
-            if turns.is_closed() {
-                return Err(self.why_ended());
+            // `end` closes the semaphores before it clears the table, so this check ensures that no
+            // call is added to the table afterwards.
+            if permits.is_closed() {
+                return Err(self.end_error());
             }
-            let id = table.hold(request);
-            self.send_held(&mut table);
-            table.pending.insert(id, Pending { keys, caller, _turn });
+            let id = table.buffer(request);
+            self.flush(&mut table);
+            table.pending.insert(id, PendingCall { keys, caller, _permit });
         }
-        response.await.map_err(|_| self.why_ended())?
+        response.await.map_err(|_| self.end_error())?
     }
 
-    fn send_held(&self, table: &mut Table) {
+    fn flush(&self, table: &mut RequestTable) {
         // If the stream has broken, the supervisor is about to end the session.
-        table.held.drain(..).for_each(|request| _ = self.requests.send(request));
+        table.buffered.drain(..).for_each(|request| _ = self.requests.send(request));
     }
 
-    /// Sends the puts that have waited long enough. Never returns.
-    pub(super) async fn end_lingering(&self) {
+    /// Sends buffered puts once they have waited for [`LINGER`]. Never returns.
+    pub(super) async fn flush_after_linger(&self) {
         loop {
-            self.has_held.notified().await;
+            self.linger_started.notified().await;
             time::sleep(LINGER).await;
-            self.send_held(&mut lock(&self.table));
+            self.flush(&mut lock(&self.table));
         }
     }
 
+    /// Passes a response to the call or the background put that it answers.
     pub(super) fn deliver(&self, PipelineResponse { id, response }: PipelineResponse) {
         let mut table = lock(&self.table);
-        if let Some(sequel) = table.unawaited.take(id) {
-            self.has_unawaited.store(!table.unawaited.is_empty(), Release);
+        if let Some(completion) = table.background_puts.take(id) {
+            self.has_background_puts.store(!table.background_puts.is_empty(), Release);
             drop(table);
             let outcome = match response {
                 Some(Response::Put(response)) => Ok(PutOutcome::from_proto(response)),
-                other => Err(failure(other)),
+                other => Err(failure_to_error(other)),
             };
-            return sequel.follow(outcome, &self.warnings);
+            return completion.complete(outcome, &self.warnings);
         }
-        let Some(Pending { keys, caller, .. }) = table.pending.remove(&id) else { return };
+        let Some(PendingCall { keys, caller, .. }) = table.pending.remove(&id) else { return };
         drop(table);
         let mut keys = keys.into_iter();
-        let mut answer = |result| Answer::new(result, keys.next(), &self.requests);
-        let received = match response {
-            Some(Response::Get(result)) => Ok(Received::Answers(vec![answer(result)])),
+        let mut to_read = |result| RemoteRead::new(result, keys.next(), &self.requests);
+        let reply = match response {
+            Some(Response::Get(result)) => Ok(Reply::Reads(vec![to_read(result)])),
             Some(Response::BatchGet(batch)) => {
-                Ok(Received::Answers(batch.results.into_iter().map(answer).collect()))
+                Ok(Reply::Reads(batch.results.into_iter().map(to_read).collect()))
             }
-            Some(Response::Put(response)) => Ok(Received::Put(response)),
-            other => Err(failure(other)),
+            Some(Response::Put(response)) => Ok(Reply::Put(response)),
+            other => Err(failure_to_error(other)),
         };
         // If the caller has gone, this drops its leases.
-        let _ = caller.send(received);
+        let _ = caller.send(reply);
     }
 
-    pub(super) fn is_awaited(&self) -> bool {
-        self.calls_elsewhere.load(Relaxed) > 0
-            || self.has_unawaited()
+    /// Whether anything is waiting for the daemon, so that its silence counts towards the timeout.
+    pub(super) fn expects_response(&self) -> bool {
+        self.secondary_calls.load(Relaxed) > 0
+            || self.has_background_puts()
             || !lock(&self.table).pending.is_empty()
     }
 
-    /// Asks for nothing, which a daemon that runs answers at once.
+    /// Sends an empty batch as a ping. A running daemon answers it at once.
     pub(super) fn probe(&self) {
         let request = Some(Request::BatchGet(BatchGetRequest::default()));
-        let _ = self.requests.send(PipelineRequest { id: UNANSWERED, request });
+        let _ = self.requests.send(PipelineRequest { id: IGNORED_RESPONSE_ID, request });
     }
 
-    /// Fails every call that is under way or still to come.
-    pub(super) fn end(&self, why: Error) {
-        self.ending.send_replace(Some(why));
-        self.turns.iter().for_each(|turns| turns.close());
+    /// Ends the session, which fails every call in progress and every later call.
+    pub(super) fn end(&self, reason: Error) {
+        self.end_reason.send_replace(Some(reason));
+        self.permits.iter().for_each(|permits| permits.close());
         let mut table = lock(&self.table);
-        *table = Table::default();
-        self.has_unawaited.store(false, Release);
+        *table = RequestTable::default();
+        self.has_background_puts.store(false, Release);
     }
 
-    fn why_ended(&self) -> Error {
-        self.ending.borrow().clone().unwrap_or_else(Error::unexpected_answer)
+    fn end_error(&self) -> Error {
+        self.end_reason.borrow().clone().unwrap_or_else(Error::unexpected_answer)
     }
 }
 
-fn failure(response: Option<Response>) -> Error {
+fn failure_to_error(response: Option<Response>) -> Error {
     match response {
-        Some(Response::Failure(it)) => Error::status(Status::new(it.code.into(), it.message)),
+        Some(Response::Failure(failure)) => {
+            Error::status(Status::new(failure.code.into(), failure.message))
+        }
         _ => Error::unexpected_answer(),
     }
 }

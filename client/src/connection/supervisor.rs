@@ -1,4 +1,5 @@
-//! The task that keeps a client connected and attached.
+//! The task that keeps a client connected to its daemon and attached to the shared memory. It also
+//! dispatches responses, detects a silent daemon, and reconnects with exponential backoff.
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
@@ -12,125 +13,142 @@ use tokio_stream::wrappers::UnboundedReceiverStream;
 use tokio_util::sync::DropGuard;
 use tonic::{Code, Streaming};
 
-use super::{Direct, Link, Session, Status, lock};
+use super::{Connection, Direct, Session, Status, lock};
 use crate::Error;
 
-const FIRST_PAUSE: Duration = Duration::from_millis(25);
-const LONGEST_PAUSE: Duration = Duration::from_millis(500);
-const AFTER_A_REFUSAL: Duration = Duration::from_secs(2);
-const BETWEEN_ATTACH_ATTEMPTS: Duration = Duration::from_secs(2);
-/// Silence is counted in ticks, not by the clock, so that a process which was itself frozen or
-/// busy does not blame the daemon.
-const TICKS_PER_TIMEOUT: u32 = 4;
+const MIN_BACKOFF: Duration = Duration::from_millis(25);
+const MAX_BACKOFF: Duration = Duration::from_millis(500);
+const REFUSAL_BACKOFF: Duration = Duration::from_secs(2);
+const ATTACH_RETRY_INTERVAL: Duration = Duration::from_secs(2);
+/// The daemon's silence is measured by counting periodic checks, and not by the clock. So a client
+/// that was itself frozen or busy does not mistake that for a timeout.
+const CHECKS_PER_TIMEOUT: u32 = 4;
 
-/// Runs until it is aborted. `tried` is dropped once the first attempt has an outcome.
-pub async fn supervise(link: Arc<Link>, tried: DropGuard) {
-    let (mut tried, mut pause) = (Some(tried), FIRST_PAUSE);
+/// Runs until it is aborted. `first_attempt` is dropped once the first attempt to connect has
+/// succeeded or failed.
+pub async fn supervise(connection: Arc<Connection>, first_attempt: DropGuard) {
+    let mut first_attempt = Some(first_attempt);
+    let mut backoff = MIN_BACKOFF;
     loop {
-        let opened = link.within(link.options.timeout, open(&link)).await;
-        note_refusal(&link, opened.as_ref().err());
+        let opened =
+            connection.with_timeout(connection.options.timeout, open_session(&connection)).await;
+        record_refusal(&connection, opened.as_ref().err());
         match opened {
-            Ok((session, offer, responses)) => {
-                let (opened, mut serving) = (Instant::now(), Serving::new(&link, session, offer));
-                drop(tried.take());
-                serving.reason = serving.run(responses).await;
-                if opened.elapsed() > LONGEST_PAUSE {
-                    pause = FIRST_PAUSE;
+            Ok((session, attach_response, responses)) => {
+                let opened_at = Instant::now();
+                let mut active = ActiveSession::new(&connection, session, attach_response);
+                drop(first_attempt.take());
+                active.reason = active.run(responses).await;
+                if opened_at.elapsed() > MAX_BACKOFF {
+                    backoff = MIN_BACKOFF;
                 }
             }
             Err(Error::Refused(reason)) => {
-                *lock(&link.status) = Status::Unavailable(reason);
-                drop(tried.take());
-                time::sleep(AFTER_A_REFUSAL).await;
-                link.session_wanted.notified().await;
+                *lock(&connection.status) = Status::Unavailable(reason);
+                drop(first_attempt.take());
+                time::sleep(REFUSAL_BACKOFF).await;
+                connection.session_wanted.notified().await;
             }
-            Err(error) => report(&link, Status::Unavailable(error.into_reason())),
+            Err(error) => set_status(&connection, Status::Unavailable(error.into_reason())),
         }
-        drop(tried.take());
-        time::sleep(pause).await;
-        pause = LONGEST_PAUSE.min(2 * pause);
+        drop(first_attempt.take());
+        time::sleep(backoff).await;
+        backoff = MAX_BACKOFF.min(2 * backoff);
     }
 }
 
-fn note_refusal(link: &Link, error: Option<&Error>) {
-    let (new, mut known) =
-        (error.filter(|it| matches!(it, Error::Refused(_))), lock(&link.refusal));
-    if new != known.as_ref().map(|it| &it.0) {
-        *known = new.map(|it| (it.clone(), false));
+fn record_refusal(connection: &Connection, error: Option<&Error>) {
+    let new = error.filter(|error| matches!(error, Error::Refused(_)));
+    let mut known = lock(&connection.refusal);
+    if new != known.as_ref().map(|(error, _)| error) {
+        *known = new.map(|error| (error.clone(), false));
     }
 }
 
-async fn open(
-    link: &Link,
+async fn open_session(
+    connection: &Connection,
 ) -> Result<(Session, AttachResponse, Streaming<PipelineResponse>), Error> {
-    let mut stub = link.fresh_route().new_stub();
-    let ((requests, queue), ending) = (mpsc::unbounded_channel(), watch::Sender::new(None));
-    // Loaders may keep the session for long after its end, but its stream and its leases must go.
-    let mut ended = ending.subscribe();
+    let mut stub = connection.refresh_connector().new_stub();
+    let (requests, queue) = mpsc::unbounded_channel();
+    let end_reason = watch::Sender::new(None);
+    // A loader may hold on to the session long after it has ended. Close the stream at the end
+    // regardless, so that the daemon releases its leases.
+    let mut ended = end_reason.subscribe();
     let queue =
         UnboundedReceiverStream::new(queue).take_until(async move { drop(ended.changed().await) });
-    // The stream first: if the daemon is replaced in between, it breaks and both are made again.
+    // Open the stream before calling `Attach`. If the daemon is replaced in between, the stream
+    // breaks and both steps are repeated.
     let responses = stub.pipeline(queue).await.map_err(|status| match status.code() {
-        // A daemon that is full is as good as away, and reads should miss.
+        // Treat a daemon that has no room for this client as unavailable, so that reads miss
+        // instead of failing.
         Code::ResourceExhausted => Error::Unavailable(status.message().into()),
         _ => Error::status(status),
     })?;
-    let offer = stub.attach(AttachRequest {}).await.map_err(Error::status)?.into_inner();
-    let limit = offer.limits.map_or(MAX_VALUE_BYTES, |limits| limits.max_value_bytes as usize);
+    let attach_response = stub.attach(AttachRequest {}).await.map_err(Error::status)?.into_inner();
+    let max_value_bytes =
+        attach_response.limits.map_or(MAX_VALUE_BYTES, |limits| limits.max_value_bytes as usize);
     Ok((
-        Session::new(requests, ending, limit, link.warnings.clone()),
-        offer,
+        Session::new(requests, end_reason, max_value_bytes, connection.warnings.clone()),
+        attach_response,
         responses.into_inner(),
     ))
 }
 
-/// A published session. However the task leaves it, even with its runtime, its calls are failed.
-struct Serving<'a> {
-    link: &'a Link,
+/// The session that is currently published in the [`Connection`]. Dropping this fails the session's
+/// calls, however the task ends, even if its runtime shuts down.
+struct ActiveSession<'a> {
+    connection: &'a Connection,
     session: Arc<Session>,
-    offer: AttachResponse,
+    attach_response: AttachResponse,
     next_attach: Instant,
+    /// Why the session ended. It is still empty on drop if the task was cancelled.
     reason: String,
 }
 
-impl<'a> Serving<'a> {
-    fn new(link: &'a Link, session: Session, offer: AttachResponse) -> Self {
+impl<'a> ActiveSession<'a> {
+    fn new(connection: &'a Connection, session: Session, attach_response: AttachResponse) -> Self {
         let session = Arc::new(session);
-        link.session.store(Some(session.clone()));
-        let mut serving =
-            Self { link, session, offer, next_attach: Instant::now(), reason: String::new() };
-        serving.keep_attached();
-        serving
+        connection.session.store(Some(session.clone()));
+        let mut active = Self {
+            connection,
+            session,
+            attach_response,
+            next_attach: Instant::now(),
+            reason: String::new(),
+        };
+        active.keep_attached();
+        active
     }
 
-    /// Returns why the session is over.
+    /// Dispatches responses until the session ends, and returns the reason.
     async fn run(&mut self, mut responses: Streaming<PipelineResponse>) -> String {
-        let timeout = self.link.options.timeout;
-        let mut ticks = time::interval(timeout / TICKS_PER_TIMEOUT);
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut silent_ticks, session) = (0, self.session.clone());
-        let mut lingering = pin!(session.end_lingering());
+        let timeout = self.connection.options.timeout;
+        let mut checks = time::interval(timeout / CHECKS_PER_TIMEOUT);
+        checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut silent_checks = 0;
+        let session = self.session.clone();
+        let mut flusher = pin!(session.flush_after_linger());
         loop {
             tokio::select! {
                 response = responses.message() => match response {
                     Ok(Some(response)) => {
-                        silent_ticks = 0;
+                        silent_checks = 0;
                         self.session.deliver(response);
                     }
                     Ok(None) => return "the daemon ended the stream".into(),
                     Err(status) => return Error::status(status).into_reason(),
                 },
-                () = &mut lingering => {}
-                _ = ticks.tick() => {
+                () = &mut flusher => {}
+                _ = checks.tick() => {
                     self.keep_attached();
                     // Once a probe is out, its answer is awaited even if every caller has given up.
-                    if silent_ticks > 0 || self.session.is_awaited() {
-                        silent_ticks += 1;
+                    if silent_checks > 0 || self.session.expects_response() {
+                        silent_checks += 1;
                     }
-                    match silent_ticks {
-                        // A wait for a lease is rightly silent, so ask for a sign of life.
+                    match silent_checks {
+                        // Silence is normal while a call waits for a lease, so ping the daemon.
                         1 => self.session.probe(),
-                        ..=TICKS_PER_TIMEOUT => {}
+                        ..=CHECKS_PER_TIMEOUT => {}
                         _ => return format!("no answer within {timeout:?}"),
                     }
                 }
@@ -138,47 +156,54 @@ impl<'a> Serving<'a> {
         }
     }
 
+    /// Repairs the shared-memory mapping, or tries to attach if there is none and a retry is due.
     fn keep_attached(&mut self) {
-        if let Some(direct) = &*self.link.direct.load() {
+        if let Some(direct) = &*self.connection.direct.load() {
             return direct.repair();
         }
         if Instant::now() < self.next_attach {
             return;
         }
-        self.next_attach = Instant::now() + BETWEEN_ATTACH_ATTEMPTS;
-        let status = match self.link.options.direct.then(|| Direct::attach(&self.offer)) {
-            Some(Ok(direct)) => {
-                self.link.direct.store(Some(Arc::new(direct)));
-                Status::Direct
-            }
-            Some(Err(error)) => Status::Remote(error.to_string()),
-            None => Status::Remote("direct reads are off in this client".into()),
-        };
-        report(self.link, status);
+        self.next_attach = Instant::now() + ATTACH_RETRY_INTERVAL;
+        let status =
+            match self.connection.options.direct.then(|| Direct::attach(&self.attach_response)) {
+                Some(Ok(direct)) => {
+                    self.connection.direct.store(Some(Arc::new(direct)));
+                    Status::Direct
+                }
+                Some(Err(error)) => Status::Remote(error.to_string()),
+                None => Status::Remote("direct reads are off in this client".into()),
+            };
+        set_status(self.connection, status);
     }
 }
 
-impl Drop for Serving<'_> {
+impl Drop for ActiveSession<'_> {
     fn drop(&mut self) {
-        let link = self.link;
-        // The status first, so that a caller whose read has just missed can learn why.
+        let connection = self.connection;
+        // Set the status first, so that a caller whose read has just missed can learn why.
         match &*self.reason {
             "" => {
-                *lock(&link.status) = Status::Unavailable("the client's runtime has stopped".into())
+                *lock(&connection.status) =
+                    Status::Unavailable("the client's runtime has stopped".into())
             }
-            reason => report(link, Status::Unavailable(format!("{}: {reason}", link.address))),
+            reason => set_status(
+                connection,
+                Status::Unavailable(format!("{}: {reason}", connection.address)),
+            ),
         }
-        link.direct.store(None);
-        link.session.store(None);
-        self.session.end(link.unavailable());
+        connection.direct.store(None);
+        connection.session.store(None);
+        self.session.end(connection.unavailable());
     }
 }
 
-fn report(link: &Link, status: Status) {
-    let before = std::mem::replace(&mut *lock(&link.status), status.clone());
+/// Sets the status, and logs it if it has changed.
+fn set_status(connection: &Connection, status: Status) {
+    let before = std::mem::replace(&mut *lock(&connection.status), status.clone());
     match status {
         _ if status == before => {}
-        Status::Unavailable(_) => link.warnings.warn(status.to_string()),
-        _ => tracing::info!("cache at {}: {status}", link.address),
+        Status::Unavailable(_) => connection.warnings.warn(status.to_string()),
+        _ => tracing::info!("cache at {}: {status}", connection.address),
     }
 }

@@ -1,5 +1,5 @@
-//! What went wrong without failing a call. It goes to `tracing`, and the latest is kept for programs
-//! in other languages, which have logs of their own.
+//! Problems that did not fail a call. Each is logged through `tracing`. The latest are also kept
+//! for the wrappers in other languages, whose programs have their own logs.
 
 use std::{collections::VecDeque, sync::Mutex};
 
@@ -24,7 +24,7 @@ impl Warnings {
     }
 
     pub fn not_cached(&self, key: &Key, error: &Error) {
-        // The supervisor reports an absent daemon, once.
+        // An unavailable daemon is logged once by the supervisor, and not for each key.
         if !matches!(error, Error::Unavailable(_)) {
             self.warn(format!(
                 "page {}, func {}: not cached: {error}",
