@@ -1,5 +1,5 @@
 fn main() {
-    // The client's thread and its SIGBUS handler must outlive a `dlclose`, which PHP calls after
-    // each request.
+    // `nodelete` keeps the library loaded after a `dlclose`, which PHP calls after each request.
+    // The client's thread and its SIGBUS handler still need its code.
     println!("cargo::rustc-cdylib-link-arg=-Wl,-z,nodelete,-soname,libepgcache.so");
 }

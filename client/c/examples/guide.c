@@ -29,7 +29,7 @@ static void load_channels(void *queries, epg_cache_batch *batch) {
     check(epg_cache_supply(batch, rows, strlen(rows), &terms));
 }
 
-/* Returns how many queries it took. */
+/* Prints the page, and returns how many database queries that needed. */
 static int draw_page(const epg_cache *cache) {
     int queries = 0;
     epg_cache_buffer rows = {0};

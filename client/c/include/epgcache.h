@@ -1,11 +1,12 @@
 /* The C client of epg-cache. Generated from the library's source: do not edit.
  *
- * Every pointer must be null or valid for the length of the call, and nothing that it points to is
- * kept. A null one is EPG_CACHE_CODE_INVALID unless its function allows it, or its length is zero. Text
- * is UTF-8 and ends with a zero byte. Params and values are any bytes.
+ * Every pointer must be null or stay valid until the call returns. The library keeps no pointer to
+ * the caller's memory. A null pointer gives EPG_CACHE_CODE_INVALID, unless the function allows it or
+ * the length passed with it is zero. Strings are UTF-8 and NUL-terminated. Params and values may be
+ * any bytes.
  *
- * Threads may share a client, and a forked child may go on using it. A buffer or a batch is for one
- * thread at a time. */
+ * Threads may share a client, and a forked child may keep using it. Only one thread at a time may
+ * use a buffer or a batch. */
 
 #ifndef EPGCACHE_H
 #define EPGCACHE_H
@@ -14,70 +15,75 @@
 #include <stddef.h>
 #include <stdint.h>
 
-// What a call came to. The errors are negative, and `epg_cache_error` then gives the message.
+// The result of a call. Errors are negative, and `epg_cache_error` then returns the message.
 typedef enum epg_cache_code {
-  // Done, a hit, or stored.
+  // Success. For a read this is a hit, and for a put it means that the value was stored.
   EPG_CACHE_CODE_OK = 0,
+  // The key is not cached, or there is no warning to take.
   EPG_CACHE_CODE_MISS = 1,
-  // A batch wants a key loaded.
+  // The caller must load one of a batch's keys, and supply its value.
   EPG_CACHE_CODE_LOAD = 2,
-  // Not stored: it was invalidated since the ticket was issued.
+  // Not stored: the entry was invalidated after the ticket was issued.
   EPG_CACHE_CODE_OVERTAKEN = 3,
-  // Not stored: the cache cannot hear of changes just now.
+  // Not stored: the daemon cannot currently detect the changes that would invalidate the entry.
   EPG_CACHE_CODE_SUSPENDED = 4,
-  // Not stored: it has already expired, or was not admitted.
+  // Not stored: the entry had already expired, or the eviction policy did not admit it.
   EPG_CACHE_CODE_DECLINED = 5,
-  // The request breaks a limit or makes no sense. Nothing was changed.
+  // The request exceeds a limit or is malformed. Nothing was changed.
   EPG_CACHE_CODE_INVALID = -1,
-  // The daemon could not be reached, or did not answer in time. It may have got the request.
+  // The daemon could not be reached, or did not answer in time. The request may still have taken
+  // effect.
   EPG_CACHE_CODE_UNAVAILABLE = -2,
-  // The daemon could not do what was asked.
+  // The daemon was reached, but rejected the request or could not carry it out.
   EPG_CACHE_CODE_REFUSED = -3,
-  // The loader gave no value.
+  // The loader returned without supplying a value.
   EPG_CACHE_CODE_LOADER_FAILED = -4,
-  // A fault in this library.
+  // A bug in this library.
   EPG_CACHE_CODE_INTERNAL = -5,
 } epg_cache_code;
 
-// How a client reads at the moment.
+// How a client currently reads: from shared memory, over gRPC, or not at all.
 typedef enum epg_cache_reads {
   EPG_CACHE_READS_DIRECT,
   EPG_CACHE_READS_REMOTE,
   EPG_CACHE_READS_UNAVAILABLE,
 } epg_cache_reads;
 
-// Keys that are looked up together, and loaded one after another.
+// A set of keys that are looked up together. The caller loads the missing ones, one after another.
 typedef struct epg_cache_batch epg_cache_batch;
 
 // A handle to one daemon.
 typedef struct epg_cache epg_cache;
 
-// Takes a value. Start it as `{0}`, pass it to any number of calls, and free it once. A zero byte
-// follows a value's `len` bytes, so text can be used as it is. Change no field.
+// Receives a value from the library. Initialise it with `{0}`, reuse it for any number of calls,
+// and free it once with `epg_cache_buffer_free`. A NUL byte follows the value's `len` bytes, so
+// text can be used as a C string. Do not modify the fields.
 typedef struct epg_cache_buffer {
   char *data;
   size_t len;
   size_t capacity;
 } epg_cache_buffer;
 
-// Runs a query, and passes the result and `batch` to `epg_cache_supply`, unless the query fails. It
-// may use the client. It must return: no `longjmp`, and no exception.
+// The callback that loads a missing value. It runs the query, and passes `batch` and the result to
+// `epg_cache_supply`. If the query fails, it returns without doing so. It may use the client. It
+// must return normally, and not by `longjmp` or an exception.
 typedef void (*epg_cache_loader)(void *context, struct epg_cache_batch *batch);
 
-// What should end a value. With all fields zero, or a null pointer in its place, any change to the
-// database does.
+// The options of a put, which say when the entry is invalidated or expires. If all fields are
+// zero, or the pointer to this struct is null, any change to the database invalidates the entry.
 typedef struct epg_cache_terms {
-  // All the tables that it was read from, and then a null. Changes to others leave it alone.
+  // A null-terminated list of all the tables that the value was read from. If it names any,
+  // changes to other tables do not invalidate the entry.
   const char *const *tables;
-  // Labels by which it can be invalidated, and then a null.
+  // A null-terminated list of tags, for `epg_cache_invalidate_tag`.
   const char *const *tags;
-  // It ends this long after the put.
+  // If not zero, the entry expires this long after the put.
   uint64_t ttl_ms;
-  // Or it ends at this time.
+  // If not zero, the entry expires at this time. Do not set both this and `ttl_ms`.
   uint64_t expire_at_unix_ms;
-  // It does not come from the database, so no change there ends it.
+  // The value does not come from the database, so no database change invalidates it.
   bool ignore_database;
-  // Room for later terms. It must be zero.
+  // Reserved for future options. Must be zero.
   uint64_t reserved[4];
 } epg_cache_terms;
 
@@ -85,81 +91,92 @@ typedef struct epg_cache_terms {
 extern "C" {
 #endif // __cplusplus
 
-// Drops one entry. Once an invalidation has returned, no reader gets an entry that it covered.
+// Drops the entry with this key. Once any of the invalidate functions has returned, no new read
+// gets an entry that it covered.
 enum epg_cache_code epg_cache_invalidate_key(const struct epg_cache *cache,
                                              uint32_t page_id,
                                              uint32_t func_id,
                                              const char *params,
                                              size_t params_len);
 
-// Drops the entries of a page.
+// Drops every entry whose key has this page id.
 enum epg_cache_code epg_cache_invalidate_page(const struct epg_cache *cache, uint32_t page_id);
 
-// Drops the entries of one of a page's functions.
+// Drops every entry whose key has this page id and this function id.
 enum epg_cache_code epg_cache_invalidate_function(const struct epg_cache *cache,
                                                   uint32_t page_id,
                                                   uint32_t func_id);
 
-// Drops the entries that name this table, and those that name none.
+// Drops what a change to this table would drop: the entries that name it, and the entries that
+// depend on the database but name no table.
 enum epg_cache_code epg_cache_invalidate_table(const struct epg_cache *cache, const char *table);
 
 // Drops the entries that have this tag.
 enum epg_cache_code epg_cache_invalidate_tag(const struct epg_cache *cache, const char *tag);
 
-// Drops every entry but those that ignore the database.
+// Drops every entry except those put with `ignore_database`.
 enum epg_cache_code epg_cache_invalidate_all_tables(const struct epg_cache *cache);
 
 // Drops every entry.
 enum epg_cache_code epg_cache_invalidate_all(const struct epg_cache *cache);
 
-// Returns once every change committed before the call has reached the cache.
+// Waits until the cache has applied every database change that was committed before the call.
 enum epg_cache_code epg_cache_sync(const struct epg_cache *cache);
 
-// Gives what `epg-cache stats --json` prints.
+// Fills `json` with the statistics that `epg-cache stats --json` prints.
 enum epg_cache_code epg_cache_stats(const struct epg_cache *cache, struct epg_cache_buffer *json);
 
-// Gives the daemon's fleet, as a JSON array. A daemon that is in none refuses.
+// Fills `json` with an array of the members of the daemon's fleet. Returns
+// `EPG_CACHE_CODE_REFUSED` if the daemon is not in a fleet.
 enum epg_cache_code epg_cache_members(const struct epg_cache *cache, struct epg_cache_buffer *json);
 
-// The message of this thread's latest error. It lasts until the thread's next one.
+// Returns the message of the calling thread's latest error. The pointer stays valid until that
+// thread's next error.
 const char *epg_cache_error(void);
 
-// Frees a buffer's memory, and leaves it as `{0}`. Null is allowed.
+// Frees a buffer's memory, and resets the buffer to `{0}`. Null is allowed.
 void epg_cache_buffer_free(struct epg_cache_buffer *buffer);
 
-// Makes a client for `HOST:PORT` or `unix:PATH`. This needs no daemon: while there is none, reads
-// miss and loaders answer. `options` is null, or such as "timeout=0.5&direct=false".
+// Creates a client for `HOST:PORT` or `unix:PATH`. This succeeds without a daemon: while there is
+// none, reads miss and loaders supply the values. `options` is null, or a URL query string such as
+// "timeout=0.5&direct=false".
 enum epg_cache_code epg_cache_connect(const char *address,
                                       const char *options,
                                       struct epg_cache **out);
 
-// As `epg_cache_connect`, but the same arguments always give the same client, which lasts as long
-// as the process and is never closed. There can be 64 of them.
+// Like `epg_cache_connect`, but the same arguments always return the same client. That client
+// lasts as long as the process, and must not be closed. A process can have up to 64 shared
+// clients.
 enum epg_cache_code epg_cache_connect_shared(const char *address,
                                              const char *options,
                                              const struct epg_cache **out);
 
-// Makes a second handle, whose puts are refused if a change comes after this moment. Take it before
-// a transaction's snapshot begins, and close it afterwards.
+// Creates a second handle with a new ticket. A put through that handle is refused if its entry is
+// invalidated after this moment. Call this before a transaction's snapshot begins, and close the
+// handle after the transaction.
 enum epg_cache_code epg_cache_with_new_ticket(const struct epg_cache *cache,
                                               struct epg_cache **out);
 
-// Ends a handle. The connection ends with its last handle and batch. Null is allowed.
+// Closes a handle. The connection closes once its last handle and its last batch are gone. Null is
+// allowed.
 void epg_cache_close(struct epg_cache *cache);
 
-// Tells how the client reads at the moment, and why if not directly.
+// Sets `reads` to how the client currently reads. If that is not from shared memory, `reason` says
+// why.
 enum epg_cache_code epg_cache_status(const struct epg_cache *cache,
                                      enum epg_cache_reads *reads,
                                      struct epg_cache_buffer *reason);
 
-// Takes the oldest of the latest 16 things that went wrong without failing a call, such as a value
-// that could not be cached. Returns `EPG_CACHE_CODE_MISS` if there is none.
+// Takes the oldest remaining warning. A warning reports a problem that did not fail a call, such
+// as a value that could not be cached. The client keeps the latest 16. Returns
+// `EPG_CACHE_CODE_MISS` if there is none.
 enum epg_cache_code epg_cache_take_warning(const struct epg_cache *cache,
                                            struct epg_cache_buffer *warning);
 
-// Gives the cached value, or calls `loader` on this thread and caches what that supplies. Of all
-// the callers that miss a key at once, one loads it. A value that was invalidated while it loaded
-// is given but not cached. With the daemon away the loader answers alone.
+// Fills `value` with the cached value. On a miss, calls `loader` on this thread and caches what it
+// supplies. When several callers miss the same key at once, only one of them loads it. A value
+// that is invalidated while it loads is returned but not cached. If the daemon is unavailable, the
+// loader's value is returned without being cached.
 enum epg_cache_code epg_cache_get_or_load(const struct epg_cache *cache,
                                           uint32_t page_id,
                                           uint32_t func_id,
@@ -169,37 +186,41 @@ enum epg_cache_code epg_cache_get_or_load(const struct epg_cache *cache,
                                           void *context,
                                           struct epg_cache_buffer *value);
 
-// Gives a batch the value that it has asked for. The bytes are copied.
+// Supplies the value that a batch has asked for. The bytes are copied.
 enum epg_cache_code epg_cache_supply(struct epg_cache_batch *batch,
                                      const char *value,
                                      size_t value_len,
                                      const struct epg_cache_terms *terms);
 
-// Starts a `get_or_load` of many keys, with one round trip for the misses and no callback.
+// Creates a batch: a `get_or_load` of many keys, with one round trip for the misses and no
+// callback.
 enum epg_cache_code epg_cache_batch_new(const struct epg_cache *cache,
                                         struct epg_cache_batch **out);
 
-// Adds a key. Their indices count from zero.
+// Adds a key to a batch. Keys are numbered from zero, in the order in which they are added.
 enum epg_cache_code epg_cache_batch_add(struct epg_cache_batch *batch,
                                         uint32_t page_id,
                                         uint32_t func_id,
                                         const char *params,
                                         size_t params_len);
 
-// Returns `EPG_CACHE_CODE_LOAD` with the index of a key to load and supply, or `EPG_CACHE_CODE_OK` once every
-// key has a value. It waits for the keys that other callers are loading.
+// Returns `EPG_CACHE_CODE_LOAD` and sets `index` to a key that the caller must load and supply, or
+// returns `EPG_CACHE_CODE_OK` once every key has a value. Waits for keys that other callers are
+// loading.
 enum epg_cache_code epg_cache_batch_next(struct epg_cache_batch *batch,
                                          size_t *index);
 
-// Gives one of the values of a batch that is done.
+// Fills `value` with the value of the key at `index`. Call this once `epg_cache_batch_next` has
+// returned `EPG_CACHE_CODE_OK`.
 enum epg_cache_code epg_cache_batch_value(struct epg_cache_batch *batch,
                                           size_t index,
                                           struct epg_cache_buffer *value);
 
-// Ends a batch at any stage. Other callers take over what it has not loaded. Null is allowed.
+// Frees a batch, at any stage. Other callers take over the keys that it has not loaded. Null is
+// allowed.
 void epg_cache_batch_free(struct epg_cache_batch *batch);
 
-// Returns `EPG_CACHE_CODE_OK` with the value, or `EPG_CACHE_CODE_MISS`.
+// Looks a key up. Fills `value` and returns `EPG_CACHE_CODE_OK`, or returns `EPG_CACHE_CODE_MISS`.
 enum epg_cache_code epg_cache_get(const struct epg_cache *cache,
                                   uint32_t page_id,
                                   uint32_t func_id,
@@ -207,8 +228,8 @@ enum epg_cache_code epg_cache_get(const struct epg_cache *cache,
                                   size_t params_len,
                                   struct epg_cache_buffer *value);
 
-// As `epg_cache_get`, but it finds only small values in shared memory, never waits, and counts no
-// miss. It spares a hit the cost of a batch.
+// Like `epg_cache_get`, but it finds only small values in shared memory, never waits, and does not
+// count a miss. Call it first to avoid the cost of a batch on a hit.
 enum epg_cache_code epg_cache_peek(const struct epg_cache *cache,
                                    uint32_t page_id,
                                    uint32_t func_id,
@@ -216,7 +237,8 @@ enum epg_cache_code epg_cache_peek(const struct epg_cache *cache,
                                    size_t params_len,
                                    struct epg_cache_buffer *value);
 
-// Stores a value, which may have been read before a change: prefer `epg_cache_get_or_load`.
+// Stores a value. Unless the handle has a ticket, the daemon cannot tell whether the value was
+// read before an invalidation, so prefer `epg_cache_get_or_load`.
 enum epg_cache_code epg_cache_put(const struct epg_cache *cache,
                                   uint32_t page_id,
                                   uint32_t func_id,

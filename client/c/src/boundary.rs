@@ -1,4 +1,5 @@
-//! What crosses between C and Rust: checked arguments one way, a code and a message the other.
+//! The boundary between C and Rust. Arguments are checked on the way in. Errors and panics become a
+//! return code and a thread-local message on the way out.
 
 use std::{
     cell::RefCell,
@@ -9,30 +10,32 @@ use std::{
 
 use epg_cache_client::{Error, Key, binding};
 
-/// What a call came to. The errors are negative, and `epg_cache_error` then gives the message.
+/// The result of a call. Errors are negative, and `epg_cache_error` then returns the message.
 #[repr(C)]
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Code {
-    /// Done, a hit, or stored.
+    /// Success. For a read this is a hit, and for a put it means that the value was stored.
     Ok = 0,
+    /// The key is not cached, or there is no warning to take.
     Miss = 1,
-    /// A batch wants a key loaded.
+    /// The caller must load one of a batch's keys, and supply its value.
     Load = 2,
-    /// Not stored: it was invalidated since the ticket was issued.
+    /// Not stored: the entry was invalidated after the ticket was issued.
     Overtaken = 3,
-    /// Not stored: the cache cannot hear of changes just now.
+    /// Not stored: the daemon cannot currently detect the changes that would invalidate the entry.
     Suspended = 4,
-    /// Not stored: it has already expired, or was not admitted.
+    /// Not stored: the entry had already expired, or the eviction policy did not admit it.
     Declined = 5,
-    /// The request breaks a limit or makes no sense. Nothing was changed.
+    /// The request exceeds a limit or is malformed. Nothing was changed.
     Invalid = -1,
-    /// The daemon could not be reached, or did not answer in time. It may have got the request.
+    /// The daemon could not be reached, or did not answer in time. The request may still have taken
+    /// effect.
     Unavailable = -2,
-    /// The daemon could not do what was asked.
+    /// The daemon was reached, but rejected the request or could not carry it out.
     Refused = -3,
-    /// The loader gave no value.
+    /// The loader returned without supplying a value.
     LoaderFailed = -4,
-    /// A fault in this library.
+    /// A bug in this library.
     Internal = -5,
 }
 
@@ -59,15 +62,19 @@ thread_local! {
     static MESSAGE: RefCell<CString> = RefCell::default();
 }
 
-/// The message of this thread's latest error. It lasts until the thread's next one.
+/// Returns the message of the calling thread's latest error. The pointer stays valid until that
+/// thread's next error.
 #[unsafe(no_mangle)]
 pub extern "C" fn epg_cache_error() -> *const c_char {
-    MESSAGE.try_with(|it| it.borrow().as_ptr()).unwrap_or(c"this thread is ending".as_ptr())
+    MESSAGE
+        .try_with(|message| message.borrow().as_ptr())
+        .unwrap_or(c"this thread is ending".as_ptr())
 }
 
-/// Runs the body of an exported function. No panic gets past it.
+/// Runs the body of an exported function, and turns an error or a panic into a return code and a
+/// message.
 #[inline]
-pub fn guarded(body: impl FnOnce() -> Result<Code, Failure>) -> Code {
+pub fn catch_errors(body: impl FnOnce() -> Result<Code, Failure>) -> Code {
     let run = || if binding::is_thread_ending() { on_a_new_thread(body) } else { body() };
     let Failure(code, message) = match panic::catch_unwind(AssertUnwindSafe(run)) {
         Ok(Ok(code)) => return code,
@@ -79,50 +86,54 @@ pub fn guarded(body: impl FnOnce() -> Result<Code, Failure>) -> Code {
         }
     };
     let message = CString::new(message.replace('\0', "\\0")).unwrap_or_default();
-    let _ = MESSAGE.try_with(|it| it.replace(message));
+    let _ = MESSAGE.try_with(|latest| latest.replace(message));
     code
 }
 
-/// For exit handlers and the destructors of C++ statics, which may well want to invalidate.
+/// Runs `body` on a new thread, because this thread's thread-locals have been destroyed. That
+/// happens in exit handlers and in destructors of C++ statics, which may well want to invalidate.
 #[cold]
 fn on_a_new_thread<T: Send>(body: impl FnOnce() -> T) -> T {
-    struct Lent<F>(F);
+    struct AssertSend<F>(F);
 
-    // SAFETY: it holds only an exported function's arguments, whose owner waits until it is done.
-    unsafe impl<F> Send for Lent<F> {}
+    // SAFETY: the closure holds only an exported function's arguments, and the thread that owns
+    // them waits until it has finished.
+    unsafe impl<F> Send for AssertSend<F> {}
 
-    let body = Lent(body);
-    // The whole must be moved, not its field.
+    let body = AssertSend(body);
+    // The braces make the closure capture the whole wrapper, which is `Send`, and not just its
+    // field.
     let run = move || ({ body }.0)();
-    thread::scope(|it| it.spawn(run).join()).unwrap_or_else(|it| panic::resume_unwind(it))
+    thread::scope(|scope| scope.spawn(run).join())
+        .unwrap_or_else(|payload| panic::resume_unwind(payload))
 }
 
-pub fn given<T>(name: &str, pointer: Option<T>) -> Result<T, Failure> {
+pub fn non_null<T>(name: &str, pointer: Option<T>) -> Result<T, Failure> {
     pointer.ok_or_else(|| Failure::invalid(format!("{name} is null")))
 }
 
-/// `start` must be null, or valid for `len` bytes.
+/// Borrows bytes from C. `start` must be null, or valid for `len` bytes.
 #[inline]
 pub unsafe fn bytes<'a>(name: &str, start: *const c_char, len: usize) -> Result<&'a [u8], Failure> {
     if len == 0 {
         return Ok(&[]);
     }
-    given(name, (!start.is_null()).then_some(()))?;
+    non_null(name, (!start.is_null()).then_some(()))?;
     if isize::try_from(len).is_err() {
         return Err(Failure::invalid(format!("the length of {name} is negative")));
     }
-    // SAFETY: the caller's promise, and the checks above.
+    // SAFETY: the caller guarantees that the pointer is valid, and the length was checked above.
     Ok(unsafe { slice::from_raw_parts(start.cast(), len) })
 }
 
-/// `start` must be null, or end with a zero byte.
+/// Borrows a UTF-8 string from C. `start` must be null, or NUL-terminated.
 pub unsafe fn text<'a>(name: &str, start: *const c_char) -> Result<&'a str, Failure> {
-    // SAFETY: the caller's promise.
-    let text = given(name, (!start.is_null()).then(|| unsafe { CStr::from_ptr(start) }))?;
+    // SAFETY: the caller guarantees that the pointers are valid.
+    let text = non_null(name, (!start.is_null()).then(|| unsafe { CStr::from_ptr(start) }))?;
     text.to_str().map_err(|_| Failure::invalid(format!("{name} is not UTF-8: {text:?}")))
 }
 
-/// `params` is as for [`bytes`].
+/// Builds a key. `params` and `len` must meet the requirements of [`bytes`].
 #[inline]
 pub unsafe fn key(
     page_id: u32,
@@ -130,13 +141,13 @@ pub unsafe fn key(
     params: *const c_char,
     len: usize,
 ) -> Result<Key, Failure> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the pointers are valid.
     Ok(Key::new(page_id, func_id, unsafe { bytes("params", params, len) }?))
 }
 
 #[test]
 fn a_panic_becomes_a_code_with_its_message() {
-    assert_eq!(guarded(|| panic!("a\0{}", 1 + std::hint::black_box(1))), Code::Internal);
+    assert_eq!(catch_errors(|| panic!("a\0{}", 1 + std::hint::black_box(1))), Code::Internal);
     // SAFETY: the message is this thread's, and no call has replaced it.
     let message = unsafe { CStr::from_ptr(epg_cache_error()) };
     assert_eq!(message, c"a fault in the epg-cache library: a\\02");

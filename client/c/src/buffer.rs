@@ -1,11 +1,12 @@
-//! Bytes that the library hands to C.
+//! The buffer in which the library returns bytes to C.
 
 use std::{ffi::c_char, mem, ptr};
 
-use crate::boundary::{Code, Failure, given};
+use crate::boundary::{Code, Failure, non_null};
 
-/// Takes a value. Start it as `{0}`, pass it to any number of calls, and free it once. A zero byte
-/// follows a value's `len` bytes, so text can be used as it is. Change no field.
+/// Receives a value from the library. Initialise it with `{0}`, reuse it for any number of calls,
+/// and free it once with `epg_cache_buffer_free`. A NUL byte follows the value's `len` bytes, so
+/// text can be used as a C string. Do not modify the fields.
 #[repr(C)]
 pub struct Buffer {
     data: *mut c_char,
@@ -24,13 +25,14 @@ impl Buffer {
     }
 }
 
-/// Lends out the buffer's memory. It is left empty unless the result is [`Code::Ok`].
+/// Passes the buffer's memory to `write` as a vector. The buffer is left empty unless the result is
+/// [`Code::Ok`].
 #[inline]
 pub fn fill(
     buffer: Option<&mut Buffer>,
     write: impl FnOnce(&mut Vec<u8>) -> Result<Code, Failure>,
 ) -> Result<Code, Failure> {
-    let buffer = given("the buffer", buffer)?;
+    let buffer = non_null("the buffer", buffer)?;
     let mut bytes = buffer.take();
     let result = write(&mut bytes);
     match result {
@@ -45,14 +47,14 @@ pub fn fill(
     result
 }
 
-pub fn fill_with(buffer: Option<&mut Buffer>, value: Vec<u8>) -> Result<Code, Failure> {
+pub fn fill_from(buffer: Option<&mut Buffer>, value: Vec<u8>) -> Result<Code, Failure> {
     fill(buffer, |bytes| {
         *bytes = value;
         Ok(Code::Ok)
     })
 }
 
-/// Frees a buffer's memory, and leaves it as `{0}`. Null is allowed.
+/// Frees a buffer's memory, and resets the buffer to `{0}`. Null is allowed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn epg_cache_buffer_free(buffer: Option<&mut Buffer>) {
     drop(buffer.map(Buffer::take));

@@ -1,13 +1,17 @@
-//! `libepgcache`: the blocking client, for C and for whatever can call C.
+//! `libepgcache`: the blocking Rust client as a C library, for C and any language that can call C.
 //!
-//! `include/epgcache.h` is generated from this source, and says what callers must promise of their
-//! pointers. Every `unsafe` block here rests on that promise.
+//! `include/epgcache.h` is generated from this source by the test below, and the doc comments of
+//! exported items become its comments. The header states what callers must guarantee about their
+//! pointers. Every `unsafe` block here relies on those guarantees.
 //!
 //! | module | job |
 //! |---|---|
-//! | `boundary` | codes, messages, and the checks on what C passes in |
-//! | `buffer`, `terms` | the two structs that C can see into |
-//! | `connection`, `values`, `loads`, `admin` | the functions |
+//! | `boundary` | Return codes, error messages, and the checks on arguments from C. |
+//! | `buffer`, `put_options` | The two structs whose fields are visible to C. |
+//! | `connection` | Creating and closing clients, their status and their warnings. |
+//! | `values` | Plain reads and writes. |
+//! | `loads` | `get_or_load`, for one key and for a batch. |
+//! | `admin` | Invalidation, sync and statistics. |
 
 mod admin;
 mod boundary;

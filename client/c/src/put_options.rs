@@ -1,4 +1,4 @@
-//! What should end a value.
+//! The options of a put, which C knows as `epg_cache_terms`, and their conversion to an [`Entry`].
 
 use std::{
     ffi::c_char,
@@ -9,43 +9,45 @@ use epg_cache_client::Entry;
 
 use crate::boundary::{Failure, bytes, text};
 
-/// What should end a value. With all fields zero, or a null pointer in its place, any change to the
-/// database does.
+/// The options of a put, which say when the entry is invalidated or expires. If all fields are
+/// zero, or the pointer to this struct is null, any change to the database invalidates the entry.
 #[repr(C)]
-pub struct Terms {
-    /// All the tables that it was read from, and then a null. Changes to others leave it alone.
+pub struct PutOptions {
+    /// A null-terminated list of all the tables that the value was read from. If it names any,
+    /// changes to other tables do not invalidate the entry.
     tables: *const *const c_char,
-    /// Labels by which it can be invalidated, and then a null.
+    /// A null-terminated list of tags, for `epg_cache_invalidate_tag`.
     tags: *const *const c_char,
-    /// It ends this long after the put.
+    /// If not zero, the entry expires this long after the put.
     ttl_ms: u64,
-    /// Or it ends at this time.
+    /// If not zero, the entry expires at this time. Do not set both this and `ttl_ms`.
     expire_at_unix_ms: u64,
-    /// It does not come from the database, so no change there ends it.
+    /// The value does not come from the database, so no database change invalidates it.
     ignore_database: bool,
-    /// Room for later terms. It must be zero.
+    /// Reserved for future options. Must be zero.
     reserved: [u64; 4],
 }
 
-/// The pointers must be as the header says.
+/// Builds an entry from a value and its options. The pointers must meet the header's requirements.
 pub unsafe fn entry(
     value: *const c_char,
     value_len: usize,
-    terms: Option<&Terms>,
+    options: Option<&PutOptions>,
 ) -> Result<Entry, Failure> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the pointers are valid.
     let entry = Entry::new(unsafe { bytes("value", value, value_len) }?);
-    let Some(terms) = terms else { return Ok(entry) };
-    if terms.reserved != [0; 4] {
+    let Some(options) = options else { return Ok(entry) };
+    if options.reserved != [0; 4] {
         return Err(Failure::invalid(
             "the terms' reserved field is not zero; start them as {0}".into(),
         ));
     }
-    // SAFETY: the caller's promise.
-    let (tables, tags) = unsafe { (names("a table", terms.tables)?, names("a tag", terms.tags)?) };
+    // SAFETY: the caller guarantees that the pointers are valid.
+    let (tables, tags) =
+        unsafe { (names("a table", options.tables)?, names("a tag", options.tags)?) };
     let entry = tags.into_iter().fold(tables.into_iter().fold(entry, Entry::table), Entry::tag);
-    let entry = if terms.ignore_database { entry.ignore_database() } else { entry };
-    match (terms.ttl_ms, terms.expire_at_unix_ms) {
+    let entry = if options.ignore_database { entry.ignore_database() } else { entry };
+    match (options.ttl_ms, options.expire_at_unix_ms) {
         (0, 0) => Ok(entry),
         (ms, 0) => Ok(entry.ttl(Duration::from_millis(ms))),
         (0, ms) => Ok(entry.expire_at(SystemTime::UNIX_EPOCH + Duration::from_millis(ms))),
@@ -57,7 +59,7 @@ unsafe fn names<'a>(what: &str, list: *const *const c_char) -> Result<Vec<&'a st
     if list.is_null() {
         return Ok(Vec::new());
     }
-    // SAFETY: the list holds texts up to a null, and nothing after that is read.
+    // SAFETY: the list is an array of strings that ends with a null, and nothing past that is read.
     unsafe {
         let names = (0..).map(|index| *list.add(index)).take_while(|name| !name.is_null());
         names.map(|name| text(what, name)).collect()

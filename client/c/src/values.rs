@@ -5,17 +5,17 @@ use std::ffi::c_char;
 use epg_cache_client::{PutOutcome, binding};
 
 use crate::{
-    boundary::{Code, guarded, key},
+    boundary::{Code, catch_errors, key},
     buffer::{Buffer, fill},
     connection::{Cache, client},
-    put_options::{Terms, entry},
+    put_options::{PutOptions, entry},
 };
 
 pub fn hit_or_miss(is_hit: bool) -> Code {
     if is_hit { Code::Ok } else { Code::Miss }
 }
 
-/// Returns `EPG_CACHE_CODE_OK` with the value, or `EPG_CACHE_CODE_MISS`.
+/// Looks a key up. Fills `value` and returns `EPG_CACHE_CODE_OK`, or returns `EPG_CACHE_CODE_MISS`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn epg_cache_get(
     cache: Option<&Cache>,
@@ -25,15 +25,15 @@ pub unsafe extern "C" fn epg_cache_get(
     params_len: usize,
     value: Option<&mut Buffer>,
 ) -> Code {
-    guarded(|| {
-        // SAFETY: the header's rule.
+    catch_errors(|| {
+        // SAFETY: the header requires valid pointers.
         let key = unsafe { key(page_id, func_id, params, params_len) }?;
         fill(value, |value| Ok(hit_or_miss(client(cache)?.get_into(&key, value)?)))
     })
 }
 
-/// As `epg_cache_get`, but it finds only small values in shared memory, never waits, and counts no
-/// miss. It spares a hit the cost of a batch.
+/// Like `epg_cache_get`, but it finds only small values in shared memory, never waits, and does not
+/// count a miss. Call it first to avoid the cost of a batch on a hit.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn epg_cache_peek(
     cache: Option<&Cache>,
@@ -43,14 +43,15 @@ pub unsafe extern "C" fn epg_cache_peek(
     params_len: usize,
     value: Option<&mut Buffer>,
 ) -> Code {
-    guarded(|| {
-        // SAFETY: the header's rule.
+    catch_errors(|| {
+        // SAFETY: the header requires valid pointers.
         let key = unsafe { key(page_id, func_id, params, params_len) }?;
         fill(value, |value| Ok(hit_or_miss(binding::peek(client(cache)?, &key, value))))
     })
 }
 
-/// Stores a value, which may have been read before a change: prefer `epg_cache_get_or_load`.
+/// Stores a value. Unless the handle has a ticket, the daemon cannot tell whether the value was
+/// read before an invalidation, so prefer `epg_cache_get_or_load`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn epg_cache_put(
     cache: Option<&Cache>,
@@ -60,10 +61,10 @@ pub unsafe extern "C" fn epg_cache_put(
     params_len: usize,
     value: *const c_char,
     value_len: usize,
-    terms: Option<&Terms>,
+    terms: Option<&PutOptions>,
 ) -> Code {
-    guarded(|| {
-        // SAFETY: the header's rule.
+    catch_errors(|| {
+        // SAFETY: the header requires valid pointers.
         let (key, entry) = unsafe {
             (key(page_id, func_id, params, params_len)?, entry(value, value_len, terms)?)
         };
