@@ -10,9 +10,10 @@ use FFI\CData;
 /**
  * A handle to one daemon, through libepgcache. Its connection lasts as long as the process.
  *
- * A key is a page id, a func id and params: a string, or an array of names and values. A value is a
- * string, or an array of `value` and any of `tables`, `tags`, `ttl`, `expire_at` (both in seconds)
- * and `ignore_database`. A failed call throws a RuntimeException with one of the codes below.
+ * A key consists of a page id, a function id and params. Params are a string, or an array of names
+ * and values. A value is a string, or an array with `value` and any of `tables`, `tags`, `ttl`,
+ * `expire_at` (both in seconds) and `ignore_database`. A failed call throws a RuntimeException with
+ * one of the codes below.
  */
 final class Client
 {
@@ -56,44 +57,46 @@ final class Client
         C;
 
     private static FFI $c;
-    /** @var list<CData> Idle buffers. A signal handler may use the cache in the middle of a call. */
+    /** @var list<CData> Idle buffers. One is not enough, because a signal handler may use the cache during a call. */
     private static array $buffers = [];
-    private static object $lastResort;
-    /** @var array<int, array{string, CData}> What this request must free, each with the function for that. */
+    /** An object whose destructor cleans up if the shutdown function was skipped. */
+    private static object $cleanupGuard;
+    /** @var array<int, array{string, CData}> The C objects that this request must free, each with the name of its free function. */
     private static array $owned = [];
-    /** A buffer that holds more is freed at once. */
+    /** A buffer that has grown past this size is freed after use instead of being kept. */
     private static int $maxKeptBytes = 256 << 10;
 
     private CData $handle;
 
     /**
-     * This needs no daemon: while there is none, reads miss and loaders answer.
+     * This succeeds without a daemon. While there is none, reads miss and loaders supply the
+     * values.
      *
      * @param array<string, int|float|bool|string> $options such as `timeout`, `direct` and `token_file`
-     * @param string $library where libepgcache is; a request's first client decides
+     * @param string $library the path of libepgcache; only the first client of a request uses it
      */
     public function __construct(string $address = '127.0.0.1:7411', #[\SensitiveParameter] array $options = [], string $library = 'libepgcache.so')
     {
         if (!isset(self::$c)) {
             self::$c = FFI::cdef(self::DECLARATIONS, $library);
-            // `exit` and fatal errors skip `finally`, and an `exit` in an earlier shutdown function
-            // skips later ones, though not destructors.
+            // `exit` and fatal errors skip `finally` blocks, so clean up in a shutdown function. An
+            // `exit` in an earlier shutdown function skips that too, but destructors still run.
             register_shutdown_function(self::endRequest(...));
-            self::$lastResort = new class (self::endRequest(...)) {
+            self::$cleanupGuard = new class (self::endRequest(...)) {
                 public function __construct(private \Closure $end) {}
                 public function __destruct() { ($this->end)(); }
             };
         }
         $this->handle = self::$c->new('void *');
         $options = http_build_query($options, '', '&', PHP_QUERY_RFC3986);
-        self::check(self::$c->epg_cache_connect_shared(self::text($address), $options, FFI::addr($this->handle)));
+        self::check(self::$c->epg_cache_connect_shared(self::checkNoNul($address), $options, FFI::addr($this->handle)));
     }
 
-    /** Returns the cached value, or null. */
+    /** Returns the cached value, or null on a miss. */
     public function get(int $pageId, int $funcId, string|array $params = ''): ?string
     {
         $params = self::params($pageId, $funcId, $params);
-        $value = self::read('epg_cache_get', $this->handle, $pageId, $funcId, $params, \strlen($params));
+        $value = self::callWithBuffer('epg_cache_get', $this->handle, $pageId, $funcId, $params, \strlen($params));
         if ($value === null) {
             $this->logWarnings();
         }
@@ -101,51 +104,54 @@ final class Client
     }
 
     /**
-     * Stores a value, which may have been read before a change: prefer getOrLoad.
+     * Stores a value. Unless this client has a ticket, the daemon cannot tell whether the value was
+     * read before an invalidation, so prefer getOrLoad.
      *
      * @return 'stored'|'overtaken'|'suspended'|'declined'
      */
     public function put(int $pageId, int $funcId, string|array $params, string|array $value): string
     {
         $params = self::params($pageId, $funcId, $params);
-        $code = self::send('epg_cache_put', [$this->handle, $pageId, $funcId, $params, \strlen($params)], $value);
+        $code = self::callWithValue('epg_cache_put', [$this->handle, $pageId, $funcId, $params, \strlen($params)], $value);
         return self::OUTCOMES[$code];
     }
 
     /**
-     * Returns the cached value, or runs the loader and caches what it returns. Of all the callers
-     * that miss a key at once, one loads it. With the daemon away the loader answers alone.
+     * Returns the cached value, or runs the loader and caches what it returns. When several callers
+     * miss the same key at once, only one of them loads it. If the daemon is unavailable, the
+     * loader's value is returned without being cached.
      *
      * @param callable(): (string|array) $loader
      */
     public function getOrLoad(int $pageId, int $funcId, string|array $params, callable $loader): string
     {
         $params = self::params($pageId, $funcId, $params);
-        return self::read('epg_cache_peek', $this->handle, $pageId, $funcId, $params, \strlen($params))
+        return self::callWithBuffer('epg_cache_peek', $this->handle, $pageId, $funcId, $params, \strlen($params))
             ?? $this->getOrLoadBatch([[$pageId, $funcId, $params]], fn () => $loader())[0];
     }
 
     /**
-     * As getOrLoad, with one round trip for the misses. The result has the indices of `$keys`.
+     * Like getOrLoad for many keys, with one round trip for the misses. The result has the same
+     * array keys as `$keys`.
      *
      * @param array<array{int, int, string|array}> $keys
-     * @param callable(array-key): (string|array) $loader gets the index of a key
+     * @param callable(array-key): (string|array) $loader receives the array key, in `$keys`, of the key to load
      * @return array<string>
      */
     public function getOrLoadBatch(array $keys, callable $loader): array
     {
-        [$indices, $place, $values] = [array_keys($keys), self::$c->new('size_t'), []];
-        $batch = $this->make('epg_cache_batch_new', 'epg_cache_batch_free');
+        [$indices, $position, $values] = [array_keys($keys), self::$c->new('size_t'), []];
+        $batch = $this->createOwned('epg_cache_batch_new', 'epg_cache_batch_free');
         try {
             foreach ($keys as [$pageId, $funcId, $params]) {
                 $params = self::params($pageId, $funcId, $params);
                 self::check(self::$c->epg_cache_batch_add($batch, $pageId, $funcId, $params, \strlen($params)));
             }
-            while (self::check(self::$c->epg_cache_batch_next($batch, FFI::addr($place))) !== self::OK) {
-                self::send('epg_cache_supply', [$batch], $loader($indices[$place->cdata]));
+            while (self::check(self::$c->epg_cache_batch_next($batch, FFI::addr($position))) !== self::OK) {
+                self::callWithValue('epg_cache_supply', [$batch], $loader($indices[$position->cdata]));
             }
-            foreach ($indices as $place => $index) {
-                $values[$index] = self::read('epg_cache_batch_value', $batch, $place);
+            foreach ($indices as $position => $index) {
+                $values[$index] = self::callWithBuffer('epg_cache_batch_value', $batch, $position);
             }
             return $values;
         } finally {
@@ -155,13 +161,14 @@ final class Client
     }
 
     /**
-     * Runs `$work` with a client whose puts are refused if a change comes after this moment, and
-     * returns its result. Begin a transaction inside it. That client is of no use afterwards.
+     * Runs `$work` with a client that has a new ticket, and returns its result. A put through that
+     * client is refused if its entry is invalidated after this moment. Begin the transaction inside
+     * `$work`. That client cannot be used after `$work` returns.
      */
     public function withNewTicket(callable $work): mixed
     {
         $client = clone $this;
-        $client->handle = $this->make('epg_cache_with_new_ticket', 'epg_cache_close');
+        $client->handle = $this->createOwned('epg_cache_with_new_ticket', 'epg_cache_close');
         try {
             return $work($client);
         } finally {
@@ -169,7 +176,7 @@ final class Client
         }
     }
 
-    /** Drops every entry that any argument covers. Once this returns, no reader gets one. */
+    /** Drops every entry that any argument selects. Once this returns, no new read gets one. */
     public function invalidate(
         array $keys = [],
         array $pages = [],
@@ -192,7 +199,7 @@ final class Client
             $calls[] = ['function', $pageId, $funcId];
         }
         foreach (['table' => $tables, 'tag' => $tags] as $kind => $names) {
-            array_push($calls, ...array_map(fn ($name) => [$kind, self::text($name)], array_values((array) $names)));
+            array_push($calls, ...array_map(fn ($name) => [$kind, self::checkNoNul($name)], array_values((array) $names)));
         }
         foreach ($calls as $call) {
             self::check(self::$c->{"epg_cache_invalidate_$call[0]"}($this->handle, ...array_slice($call, 1)));
@@ -205,37 +212,37 @@ final class Client
         self::check(self::$c->epg_cache_invalidate_all($this->handle));
     }
 
-    /** Returns once every change committed before the call has reached the cache. */
+    /** Waits until the cache has applied every database change committed before the call. */
     public function sync(): void
     {
         self::check(self::$c->epg_cache_sync($this->handle));
     }
 
-    /** Returns what `epg-cache stats --json` prints. */
+    /** Returns the statistics that `epg-cache stats --json` prints. */
     public function stats(): array
     {
-        return json_decode(self::read('epg_cache_stats', $this->handle), true, flags: JSON_THROW_ON_ERROR);
+        return json_decode(self::callWithBuffer('epg_cache_stats', $this->handle), true, flags: JSON_THROW_ON_ERROR);
     }
 
-    /** Returns the daemon's fleet. A daemon that is in none refuses. */
+    /** Lists the members of the daemon's fleet. Fails with REFUSED if it is not in a fleet. */
     public function members(): array
     {
-        return json_decode(self::read('epg_cache_members', $this->handle), true, flags: JSON_THROW_ON_ERROR);
+        return json_decode(self::callWithBuffer('epg_cache_members', $this->handle), true, flags: JSON_THROW_ON_ERROR);
     }
 
     /** @return array{reads: 'direct'|'remote'|'unavailable', reason: string} */
     public function status(): array
     {
         $reads = self::$c->new('int');
-        $reason = self::read('epg_cache_status', $this->handle, FFI::addr($reads));
+        $reason = self::callWithBuffer('epg_cache_status', $this->handle, FFI::addr($reads));
         return ['reads' => self::READS[$reads->cdata], 'reason' => $reason];
     }
 
-    /** Checks a key, whose ids FFI would cut to 32 bits, and encodes it as the other clients do. */
+    /** Checks the ids, which FFI would truncate to 32 bits, and encodes the params as the other clients do. */
     private static function params(int $pageId, int $funcId, string|array $params): string
     {
         if (($pageId | $funcId) & ~self::MAX_ID) {
-            self::refuse("a page id and a func id must be from 0 to 4294967295, not $pageId and $funcId");
+            self::throwInvalid("a page id and a func id must be from 0 to 4294967295, not $pageId and $funcId");
         }
         if (\is_string($params)) {
             return $params;
@@ -245,7 +252,7 @@ final class Client
         foreach ($params as $name => $values) {
             foreach (\is_array($values) && $values && array_is_list($values) ? $values : [$values] as $value) {
                 if (!\is_string($value) && !\is_int($value)) {
-                    self::refuse("the param $name must be a string, an int or a list of one or more, not " . get_debug_type($value));
+                    self::throwInvalid("the param $name must be a string, an int or a list of one or more, not " . get_debug_type($value));
                 }
                 $pairs[] = urlencode((string) $name) . '=' . urlencode((string) $value);
             }
@@ -253,46 +260,46 @@ final class Client
         return str_replace('%2A', '*', implode('&', $pairs));
     }
 
-    /** Calls a function whose last arguments are a value and its terms. */
-    private static function send(string $function, array $arguments, string|array $value): int
+    /** Calls a C function whose last arguments are a value and its put options (`epg_cache_terms`). */
+    private static function callWithValue(string $function, array $arguments, string|array $value): int
     {
         $entry = (\is_string($value) ? ['value' => $value] : $value) + ['value' => null];
-        [$terms, $kept] = [self::$c->new('terms'), []];
-        foreach ($entry as $name => $it) {
-            $isTime = (\is_int($it) || \is_float($it)) && $it < 1e15;
+        [$putOptions, $kept] = [self::$c->new('terms'), []];
+        foreach ($entry as $name => $field) {
+            $isTime = (\is_int($field) || \is_float($field)) && $field < 1e15;
             match (true) {
-                $name === 'value' ? \is_string($it) : $it === null => null,
-                $name === 'tables', $name === 'tags' => $terms->$name = self::texts((array) $it, $kept),
-                ($name === 'ttl' || $name === 'expire_at') && $isTime && $it <= 0 => $terms->expire_at_unix_ms = 1,
-                $name === 'ttl' && $isTime => $terms->ttl_ms = (int) ceil($it * 1000),
-                $name === 'expire_at' && $isTime => $terms->expire_at_unix_ms = (int) ceil($it * 1000),
-                $name === 'ignore_database' && \is_bool($it) => $terms->ignore_database = $it,
-                default => self::refuse("a value cannot have '$name' => " . (\is_scalar($it) ? var_export($it, true) : get_debug_type($it))),
+                $name === 'value' ? \is_string($field) : $field === null => null,
+                $name === 'tables', $name === 'tags' => $putOptions->$name = self::cStringArray((array) $field, $kept),
+                ($name === 'ttl' || $name === 'expire_at') && $isTime && $field <= 0 => $putOptions->expire_at_unix_ms = 1,
+                $name === 'ttl' && $isTime => $putOptions->ttl_ms = (int) ceil($field * 1000),
+                $name === 'expire_at' && $isTime => $putOptions->expire_at_unix_ms = (int) ceil($field * 1000),
+                $name === 'ignore_database' && \is_bool($field) => $putOptions->ignore_database = $field,
+                default => self::throwInvalid("a value cannot have '$name' => " . (\is_scalar($field) ? var_export($field, true) : get_debug_type($field))),
             };
         }
-        array_push($arguments, $entry['value'], \strlen($entry['value']), FFI::addr($terms));
+        array_push($arguments, $entry['value'], \strlen($entry['value']), FFI::addr($putOptions));
         return self::check(self::$c->$function(...$arguments));
     }
 
-    /** A C list of texts, which lasts as long as `$kept`. */
-    private static function texts(array $texts, array &$kept): CData
+    /** Builds a null-terminated C array of strings. Its memory stays valid for as long as `$kept` lives. */
+    private static function cStringArray(array $texts, array &$kept): CData
     {
         $kept[] = $list = self::$c->new('char *[' . (\count($texts) + 1) . ']');
-        foreach (array_values($texts) as $place => $text) {
-            $kept[] = $copy = self::$c->new('char[' . (\strlen(self::text($text)) + 1) . ']');
+        foreach (array_values($texts) as $position => $text) {
+            $kept[] = $copy = self::$c->new('char[' . (\strlen(self::checkNoNul($text)) + 1) . ']');
             FFI::memcpy($copy, $text, \strlen($text));
-            $list[$place] = FFI::addr($copy[0]);
+            $list[$position] = FFI::addr($copy[0]);
         }
         return FFI::addr($list[0]);
     }
 
-    private static function text(string $text): string
+    private static function checkNoNul(string $text): string
     {
-        return str_contains($text, "\0") ? self::refuse('a name cannot hold a zero byte') : $text;
+        return str_contains($text, "\0") ? self::throwInvalid('a name cannot hold a zero byte') : $text;
     }
 
-    /** Calls a function whose last argument is a buffer. Returns null for a miss. */
-    private static function read(string $function, mixed ...$arguments): ?string
+    /** Calls a C function whose last argument is a buffer. Returns the buffer's contents, or null on a miss. */
+    private static function callWithBuffer(string $function, mixed ...$arguments): ?string
     {
         $arguments[] = $buffer = array_pop(self::$buffers) ?? self::$c->new('buffer[1]');
         $code = self::$c->$function(...$arguments);
@@ -305,21 +312,21 @@ final class Client
         return $code < 0 ? self::check($code) : $value;
     }
 
-    private function make(string $maker, string $freer): CData
+    private function createOwned(string $createFunction, string $freeFunction): CData
     {
         $object = self::$c->new('void *');
-        self::check(self::$c->$maker($this->handle, FFI::addr($object)));
-        self::$owned[spl_object_id($object)] = [$freer, $object];
+        self::check(self::$c->$createFunction($this->handle, FFI::addr($object)));
+        self::$owned[spl_object_id($object)] = [$freeFunction, $object];
         return $object;
     }
 
-    /** Leaves a null pointer, which the library refuses. */
+    /** Frees a C object and sets its pointer to null, so that the library rejects any later use. */
     private static function free(CData $object): void
     {
-        [$freer] = self::$owned[spl_object_id($object)] ?? [null];
-        if ($freer !== null) {
+        [$freeFunction] = self::$owned[spl_object_id($object)] ?? [null];
+        if ($freeFunction !== null) {
             unset(self::$owned[spl_object_id($object)]);
-            self::$c->$freer($object);
+            self::$c->$freeFunction($object);
             FFI::memset(FFI::addr($object), 0, PHP_INT_SIZE);
         }
     }
@@ -327,14 +334,15 @@ final class Client
     private static function endRequest(): void
     {
         array_map(self::free(...), array_column(self::$owned, 1));
-        array_map(fn (CData $it) => self::$c->epg_cache_buffer_free($it), self::$buffers);
-        // Destructors and other shutdown functions may still use the cache.
+        array_map(fn (CData $buffer) => self::$c->epg_cache_buffer_free($buffer), self::$buffers);
+        // Destructors and other shutdown functions may still use the cache, so free each buffer
+        // straight after use from here on.
         self::$maxKeptBytes = 0;
     }
 
     private function logWarnings(): void
     {
-        while ($warning = self::read('epg_cache_take_warning', $this->handle)) {
+        while ($warning = self::callWithBuffer('epg_cache_take_warning', $this->handle)) {
             error_log("epg-cache: $warning");
         }
     }
@@ -344,7 +352,7 @@ final class Client
         return $code < 0 ? throw new \RuntimeException(self::$c->epg_cache_error(), $code) : $code;
     }
 
-    private static function refuse(string $reason): never
+    private static function throwInvalid(string $reason): never
     {
         throw new \RuntimeException($reason, self::INVALID);
     }

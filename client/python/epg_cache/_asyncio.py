@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 
 class AsyncClient(BaseClient):
-    """Has the calls of `Client`, and never blocks the event loop. It is tied to no one loop."""
+    """The asyncio form of `Client`. It never blocks the event loop, and is not tied to one loop."""
 
     async def get(self, key: Key) -> bytes | None:
         """See `Client.get`."""
@@ -41,14 +41,17 @@ class AsyncClient(BaseClient):
     async def get_or_load_batch(
         self, keys: Iterable[Key], loader: Callable[[int], Awaitable[Value]]
     ) -> list[bytes]:
-        """See `Client.get_or_load_batch`. Loaders run in turn, so they may share a connection."""
+        """See `Client.get_or_load_batch`.
+
+        The loaders run one after another, so they may share a database connection.
+        """
         load = self._connection.load(list(keys), waits_for_others=True)
         try:
             while isinstance(step := await wait_in_task(load), int):
                 load.supply(await loader(step))
             return step
         finally:
-            self._end(load)
+            self._close_call(load)
 
     def cached(
         self,
@@ -66,8 +69,8 @@ class AsyncClient(BaseClient):
         query = Query(page_id, func_id, tables, tags, ttl, ignore_database, ignore, codec)
 
         def decorate(function: Callable[P, Awaitable[T]]) -> Callable[P, Coroutine[Any, Any, T]]:
-            key = query.keys_of(function)
-            self._registry.claim((page_id, func_id), function)
+            key = query.key_builder_for(function)
+            self._registry.register((page_id, func_id), function)
 
             @wraps(function)
             async def cached(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -123,4 +126,4 @@ class AsyncClient(BaseClient):
         try:
             return await wait_in_task(call)
         finally:
-            self._end(call)
+            self._close_call(call)

@@ -1,4 +1,4 @@
-"""What the two clients share."""
+"""The base class of `Client` and `AsyncClient`."""
 
 import logging
 from os import PathLike
@@ -34,9 +34,10 @@ class BaseClient:
         cert_file: str | PathLike[str] | None = None,
         key_file: str | PathLike[str] | None = None,
     ) -> None:
-        """Begins to connect to `HOST:PORT` or `unix:PATH`. Times are in seconds.
+        """Starts connecting to `HOST:PORT` or `unix:PATH`. Times are in seconds.
 
-        This needs no daemon. While there is none, reads miss and loaders answer.
+        This succeeds without a daemon. While there is none, reads miss and loaders supply the
+        values.
         """
         times = {"timeout": timeout, "admin_timeout": admin_timeout, "lease": lease, "wait": wait}
         tls = {"ca_file": ca_file, "cert_file": cert_file, "key_file": key_file}
@@ -50,8 +51,8 @@ class BaseClient:
         vars(other).update(vars(self), _connection=self._connection.with_ticket(ticket))
         return other
 
-    def _end(self, call: Call[T]) -> None:
-        """Releases the leases of a call that did not finish."""
+    def _close_call(self, call: Call[T]) -> None:
+        """Releases the call's leases if it did not finish, and logs the client's warnings."""
         call.close()
         while warning := self._connection.take_warning():
             _log.warning("%s", warning)

@@ -19,40 +19,49 @@ T = TypeVar("T")
 
 
 class Client(BaseClient):
-    """A handle to one daemon. Make one for a program: threads may share it, and it survives a fork."""
+    """A handle to one daemon. Create one per program: it is thread-safe and survives a fork."""
 
     def get(self, key: Key) -> bytes | None:
-        """Returns the cached value, or None."""
+        """Returns the cached value, or None on a miss."""
         hit = self._connection.peek(key)
         return self._finish(self._connection.get(key)) if hit is None else hit
 
     def get_batch(self, keys: Iterable[Key]) -> list[bytes | None]:
-        """Returns one answer for each key, in order."""
+        """Returns one result for each key, in order, with None for a miss."""
         return self._finish(self._connection.get_batch(list(keys)))
 
     def put(self, key: Key, value: Value) -> PutOutcome:
-        """Stores a value, which may have been read before a change: prefer `get_or_load`."""
+        """Stores a value.
+
+        Unless this handle has a ticket, the daemon cannot tell whether the value was read before
+        an invalidation, so prefer `get_or_load`.
+        """
         return PutOutcome(self._finish(self._connection.put(key, value)))
 
     def get_or_load(self, key: Key, loader: Callable[[], Value]) -> bytes:
         """Returns the cached value, or runs `loader` and caches what it returns.
 
-        Of all the callers that miss a key at once, one loads it. A value that was invalidated while
-        it loaded is returned but not cached. With the daemon away the loader answers alone.
+        When several callers miss the same key at once, only one of them loads it. A value that is
+        invalidated while it loads is returned but not cached. If the daemon is unavailable, the
+        loader's value is returned without being cached.
         """
         hit = self._connection.peek(key)
         return self.get_or_load_batch([key], lambda _: loader())[0] if hit is None else hit
 
     def get_or_load_batch(self, keys: Iterable[Key], loader: Callable[[int], Value]) -> list[bytes]:
-        """As `get_or_load`, with one round trip for the misses. `loader` gets a key's index."""
-        # A task that is loading one of the keys cannot go on while this thread waits for it.
+        """Like `get_or_load` for many keys, with one round trip for the misses.
+
+        `loader` receives the index of the key to load.
+        """
+        # Inside an event loop, never wait for another caller: it may be a task of this loop, which
+        # cannot run while this thread is blocked.
         load = self._connection.load(list(keys), waits_for_others=not is_in_event_loop())
         try:
             while isinstance(step := wait(load), int):
                 load.supply(loader(step))
             return step
         finally:
-            self._end(load)
+            self._close_call(load)
 
     def cached(
         self,
@@ -66,17 +75,18 @@ class Client(BaseClient):
         ignore: Iterable[str] = (),
         codec: Codec = PLAIN_DATA,
     ) -> Callable[[Callable[P, T]], Callable[P, T]]:
-        """Caches a function's results by its arguments, but for those named in `ignore`.
+        """Returns a decorator that caches a function's results, keyed by its arguments.
 
-        Raises ValueError if another function has these ids.
+        Arguments named in `ignore` are left out of the key. The decorator raises ValueError if
+        another function already has this page id and function id.
         """
         query = Query(page_id, func_id, tables, tags, ttl, ignore_database, ignore, codec)
 
         def decorate(function: Callable[P, T]) -> Callable[P, T]:
             if inspect.iscoroutinefunction(function):
                 raise TypeError("an async function needs AsyncClient.cached")
-            key = query.keys_of(function)
-            self._registry.claim((page_id, func_id), function)
+            key = query.key_builder_for(function)
+            self._registry.register((page_id, func_id), function)
 
             @wraps(function)
             def cached(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -91,9 +101,10 @@ class Client(BaseClient):
         return decorate
 
     def with_new_ticket(self) -> "Client":
-        """Returns a handle whose puts are refused if a change comes after this moment.
+        """Returns a handle with a new ticket, for use in a transaction.
 
-        Take it before a transaction's snapshot begins.
+        A put through that handle is refused if its entry is invalidated after this moment. Call
+        this before the transaction's snapshot begins.
         """
         return self._with_ticket(self._finish(self._connection.new_ticket()))
 
@@ -107,7 +118,7 @@ class Client(BaseClient):
         tags: Iterable[str] = (),
         all_tables: bool = False,
     ) -> None:
-        """Drops every entry that any argument covers. Once this returns, no reader gets one."""
+        """Drops every entry that any argument selects. Once this returns, no new read gets one."""
         ids = list(keys), list(pages), list(functions)
         self._finish(self._connection.invalidate(*ids, tables, tags, all_tables))
 
@@ -116,23 +127,23 @@ class Client(BaseClient):
         self._finish(self._connection.invalidate_all())
 
     def sync(self) -> None:
-        """Returns once every change committed before the call has reached the cache."""
+        """Waits until the cache has applied every database change committed before the call."""
         self._finish(self._connection.sync())
 
     def stats(self) -> dict[str, Any]:
-        """Returns what `epg-cache stats --json` prints."""
+        """Returns the statistics that `epg-cache stats --json` prints."""
         return dict(json.loads(self._finish(self._connection.stats())))
 
     def members(self) -> list[dict[str, Any]]:
-        """Returns the daemon's fleet. A daemon that is in none refuses."""
+        """Lists the members of the daemon's fleet. Raises RefusedError if it is not in a fleet."""
         return list(json.loads(self._finish(self._connection.members())))
 
     def status(self) -> Status:
-        """Tells how the client reads at the moment, and why."""
+        """Reports whether reads use shared memory, use gRPC or are impossible, and why."""
         return Status(*self._finish(self._connection.status()))
 
     def _finish(self, call: Call[T]) -> T:
         try:
             return wait(call)
         finally:
-            self._end(call)
+            self._close_call(call)

@@ -1,4 +1,4 @@
-"""How the decorator stores results."""
+"""How the `cached` decorator serialises results."""
 
 import io
 import pickle
@@ -26,7 +26,8 @@ class Codec(Protocol):
 
 class _Pickler(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
-        # Their own ways of pickling need more than their classes.
+        # By default these two pickle through helper functions or types that the unpickler does not
+        # allow, so rebuild them from their constructors.
         if type(value) is ZoneInfo and value.key:
             return ZoneInfo, (value.key,)
         if type(value) is UUID:
@@ -48,7 +49,10 @@ class _Unpickler(pickle.Unpickler):
 
 
 class _PlainData:
-    """Pickle for what database drivers return. Whoever can put could run code through all of it."""
+    """Pickle, restricted to the types that database drivers return.
+
+    With unrestricted pickle, anyone who can put a value could run code in its readers.
+    """
 
     def dumps(self, result: Any, /) -> bytes:
         file = io.BytesIO()

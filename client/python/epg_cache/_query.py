@@ -1,4 +1,4 @@
-"""How the decorator turns arguments into a key, and a result into an entry."""
+"""How the `cached` decorator turns arguments into a key, and a result into an entry."""
 
 import enum
 import inspect
@@ -11,7 +11,7 @@ from uuid import UUID
 from ._codec import Codec
 from ._native import Entry, Key
 
-_SPELT_BY_REPR = {type(None), bool, int, float, str, bytes, Decimal, date, timedelta, UUID}
+_ENCODED_BY_REPR = {type(None), bool, int, float, str, bytes, Decimal, date, timedelta, UUID}
 
 
 class Query:
@@ -28,8 +28,10 @@ class Query:
         ignore: Iterable[str],
         codec: Codec,
     ) -> None:
-        self._ids, self._ignored, self._codec = (page_id, func_id), _names(ignore), codec
-        self._ends: dict[str, Any] = {
+        self._ids = (page_id, func_id)
+        self._ignored = _names(ignore)
+        self._codec = codec
+        self._entry_options: dict[str, Any] = {
             "tables": _names(tables),
             "tags": _names(tags),
             "ttl": ttl,
@@ -37,13 +39,17 @@ class Query:
         }
 
     def entry(self, result: object) -> Entry:
-        return Entry(self._codec.dumps(result), **self._ends)
+        return Entry(self._codec.dumps(result), **self._entry_options)
 
-    def keys_of(
+    def key_builder_for(
         self, function: Callable[..., object]
     ) -> Callable[[tuple[object, ...], dict[str, object]], Key]:
-        """A call has one key however its arguments are passed, and defaults count as given."""
-        # A decorator in between may add arguments, and the names would then be one place off.
+        """Returns a function that builds the key for a call of `function`.
+
+        The key is the same whether an argument is passed by position, by keyword or by default.
+        """
+        # Use the wrapper's own signature. An inner decorator may add arguments, and the wrapped
+        # function's names would then be matched to the wrong positions.
         signature = inspect.signature(function, follow_wrapped=False)
         for name in self._ignored:
             if name not in signature.parameters:
@@ -52,8 +58,10 @@ class Query:
         def key(args: tuple[object, ...], kwargs: dict[str, object]) -> Key:
             bound = signature.bind(*args, **dict(sorted(kwargs.items())))
             bound.apply_defaults()
-            kept = ((name, it) for name, it in bound.arguments.items() if name not in self._ignored)
-            return Key(*self._ids, ",".join(f"{name}={_spell(name, it)}" for name, it in kept))
+            kept = (
+                (name, arg) for name, arg in bound.arguments.items() if name not in self._ignored
+            )
+            return Key(*self._ids, ",".join(f"{name}={_encode(name, arg)}" for name, arg in kept))
 
         return key
 
@@ -62,21 +70,21 @@ def _names(names: Iterable[str]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
 
 
-def _spell(name: str, value: Any) -> str:
-    """The same in every process, and different for 1, 1.0, True and "1"."""
+def _encode(name: str, value: Any) -> str:
+    """Encodes an argument alike in every process, and differently for 1, 1.0, True and "1"."""
     kind = type(value)
-    if kind in _SPELT_BY_REPR:
+    if kind in _ENCODED_BY_REPR:
         return ascii(value)
     if kind in (datetime, time):
         return f"{kind.__name__}({value.isoformat()},{str(value.tzinfo)!a})"
     if isinstance(value, enum.Enum):
-        return f"{kind.__module__}.{kind.__qualname__}({_spell(name, value.value)})"
+        return f"{kind.__module__}.{kind.__qualname__}({_encode(name, value.value)})"
     if isinstance(value, str):
         return ascii(str.__str__(value))
     if kind is dict:
-        return f"dict({_spell(name, list(value.items()))})"
+        return f"dict({_encode(name, list(value.items()))})"
     if kind in (list, tuple, set, frozenset):
-        items = [_spell(name, item) for item in value]
+        items = [_encode(name, item) for item in value]
         return f"{kind.__name__}({','.join(items if kind in (list, tuple) else sorted(items))})"
     raise TypeError(
         f"the argument {name!r} holds a {kind.__qualname__}, which cannot be part of a key;"

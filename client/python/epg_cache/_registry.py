@@ -1,4 +1,7 @@
-"""Which function has which ids. Two functions with the same ids would get each other's results."""
+"""Detects two cached functions with the same ids, which would get each other's results.
+
+Decorating the same function again, for example after its module is reloaded, is allowed.
+"""
 
 import gc
 import sys
@@ -17,10 +20,12 @@ class _Definition:
     name: str
     code: CodeType | None
     module: str
-    #: A reload gives the module a new spec, and a script that is run again has new globals.
+    #: These identify one execution of the module. A reload gives the module a new spec, and a
+    #: script that is run again has new globals.
     spec: object
     namespace: object
-    #: What a factory, an instance or `partial` has bound. Connections and the like do not count.
+    #: The constant values bound by a closure, an instance or `partial`. Objects such as database
+    #: connections are left out.
     constants: dict[str, object]
 
     @property
@@ -31,18 +36,20 @@ class _Definition:
         return _spec_of(self.module) is self.spec
 
     def is_same(self, other: "_Definition") -> bool:
-        """A script may be imported under a second name, and each cell of a notebook is a file."""
+        """Whether both are the same function, perhaps defined twice.
+
+        A script may be imported under a second module name, and each cell of a notebook has its
+        own file name, so neither the module nor the file alone decides this.
+        """
         if (self.name, self.constants) != (other.name, other.constants):
             return False
         if self.file != other.file:
             return self.module == other.module
-        may_be_typed_again = self.file.startswith("<") and not self.name.endswith("<lambda>")
-        return (
-            self.code == other.code or self.namespace is not other.namespace or may_be_typed_again
-        )
+        is_interactive = self.file.startswith("<") and not self.name.endswith("<lambda>")
+        return self.code == other.code or self.namespace is not other.namespace or is_interactive
 
     def __str__(self) -> str:
-        # The values may be secrets.
+        # Show only the names, because the values may be secrets.
         bound = f" with its {', '.join(self.constants)}" if self.constants else ""
         line = f":{self.code.co_firstlineno}" if self.code else ""
         return f"{self.name}{bound} ({self.file}{line})"
@@ -53,7 +60,7 @@ def _spec_of(module: str) -> object:
 
 
 def _constant(value: object) -> object:
-    """A form of the value that can be compared, or None if it is no constant."""
+    """Returns a comparable form of the value, or None if the value is not a constant."""
     if isinstance(value, tuple):
         return [_constant(item) for item in value]
     if isinstance(value, (FunctionType, type)):
@@ -65,7 +72,7 @@ def _define(function: Any) -> _Definition:
     bound: dict[str, object] = {}
     while isinstance(function, partial) or hasattr(function, "__wrapped__"):
         if isinstance(function, partial):
-            bound |= {f"argument {place}": value for place, value in enumerate(function.args, 1)}
+            bound |= {f"argument {index}": value for index, value in enumerate(function.args, 1)}
             bound |= function.keywords
             function = function.func
         else:
@@ -92,28 +99,28 @@ def _define(function: Any) -> _Definition:
 
 
 class Registry:
-    """The functions that one client has decorated. Their ids are taken for as long as it lives."""
+    """The functions that one client has decorated. Their ids stay reserved while it lives."""
 
     def __init__(self, address: str) -> None:
         self._address = address
         self._functions: dict[tuple[int, int], _Definition] = {}
         _registries.add(ref(self, _registries.discard))
 
-    def claim(self, ids: tuple[int, int], function: Callable[..., object]) -> None:
-        """Raises ValueError if another function has these ids at the same daemon."""
+    def register(self, ids: tuple[int, int], function: Callable[..., object]) -> None:
+        """Records the ids. Raises ValueError if another function has them at the same daemon."""
         definition = _define(function)
-        if self._rival(ids, definition):
-            # Its client may be garbage that has not been collected yet.
+        if self._find_conflict(ids, definition):
+            # The other function's client may be unreachable, but not yet collected.
             gc.collect()
-        if rival := self._rival(ids, definition):
+        if conflict := self._find_conflict(ids, definition):
             raise ValueError(
-                f"page_id={ids[0]}, func_id={ids[1]} already belong to {rival}, so {definition}"
+                f"page_id={ids[0]}, func_id={ids[1]} already belong to {conflict}, so {definition}"
                 " would get its results; give each function ids of its own, and pass what"
                 " varies as an argument"
             )
         self._functions[ids] = definition
 
-    def _rival(self, ids: tuple[int, int], definition: _Definition) -> _Definition | None:
+    def _find_conflict(self, ids: tuple[int, int], definition: _Definition) -> _Definition | None:
         peers = filter(None, (peer() for peer in _registries.copy()))
         others = (peer._functions.get(ids) for peer in peers if peer._address == self._address)
         for other in filter(None, others):

@@ -1,4 +1,4 @@
-"""What calls return and raise."""
+"""The types that calls return, and the exceptions that they raise."""
 
 import enum
 from typing import Literal, NamedTuple, TypeAlias
@@ -6,39 +6,39 @@ from typing import Literal, NamedTuple, TypeAlias
 from ._native import Entry
 
 Value: TypeAlias = bytes | bytearray | str | Entry
-"""What can be put. A `str` is stored as UTF-8, and comes back as `bytes`."""
+"""A value that can be put. A `str` is stored as UTF-8, and comes back as `bytes`."""
 
 
 class Error(Exception):
-    """A call to the cache failed. A miss is no error."""
+    """A call to the cache failed. A miss is not an error."""
 
 
 class InvalidError(Error, ValueError):
-    """The request breaks a limit or makes no sense. Nothing was changed."""
+    """The request exceeds a limit or is malformed. Nothing was changed."""
 
 
 class UnavailableError(Error):
-    """The daemon could not be reached, or did not answer in time. It may have got the request."""
+    """The daemon could not be reached, or timed out. The request may still have taken effect."""
 
 
 class RefusedError(Error):
-    """The daemon could not do what was asked."""
+    """The daemon was reached, but rejected the request or could not carry it out."""
 
 
 class PutOutcome(enum.Enum):
-    """What became of a put. None of these is a reason to try again with the same value."""
+    """The result of a put. No outcome is a reason to retry with the same value."""
 
     STORED = "stored"
     OVERTAKEN = "overtaken"
-    """Invalidated since the ticket was issued, so the value may be out of date."""
+    """Not stored: the entry was invalidated after the ticket was issued, so it may be stale."""
     SUSPENDED = "suspended"
-    """The cache cannot hear of changes just now."""
+    """Not stored: the daemon cannot currently detect changes that would invalidate the entry."""
     DECLINED = "declined"
-    """Already expired, or not admitted. Any older value is gone too."""
+    """Not stored: already expired, or refused by the eviction policy. Any older value is gone."""
 
 
 class Status(NamedTuple):
-    """How a client reads at the moment, and why if not directly."""
+    """How a client currently reads. If that is not from shared memory, `reason` says why."""
 
     reads: Literal["direct", "remote", "unavailable"]
     reason: str

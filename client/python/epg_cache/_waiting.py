@@ -1,4 +1,4 @@
-"""Waiting for a call: in a thread, a greenlet or a task. None of these holds the GIL."""
+"""Waits for a native call in a thread, a greenlet or an asyncio task, without holding the GIL."""
 
 import asyncio
 import importlib
@@ -12,23 +12,23 @@ from ._native import Call
 
 T = TypeVar("T")
 
-# For a call that has no descriptor to wait on.
-_PAUSE_SECONDS = 0.01
+# The polling interval for a call that has no descriptor to wait on.
+_POLL_INTERVAL_SECONDS = 0.01
 
 
 def wait(call: Call[T]) -> T:
     """Blocks this thread, or under gevent only this greenlet."""
     while (result := call.poll()) is None:
-        wait_until_readable, sleep = _ways_to_wait()
+        wait_until_readable, sleep = _wait_functions()
         if (descriptor := call.descriptor()) is None:
-            sleep(_PAUSE_SECONDS)
+            sleep(_POLL_INTERVAL_SECONDS)
         else:
             wait_until_readable(descriptor)
     return result[0]
 
 
-def _ways_to_wait() -> tuple[Callable[[int], None], Callable[[float], None]]:
-    # The program need not have patched the standard library.
+def _wait_functions() -> tuple[Callable[[int], None], Callable[[float], None]]:
+    # Detect gevent directly, because the program may not have monkey-patched the standard library.
     gevent = sys.modules.get("gevent")
     if gevent and isinstance(gevent.getcurrent().parent, gevent.hub.Hub):
         return importlib.import_module("gevent.socket").wait_read, gevent.sleep
@@ -42,10 +42,10 @@ def _block_until_readable(descriptor: int) -> None:
 
 
 async def wait_in_task(call: Call[T]) -> T:
-    """Lets the event loop go on."""
+    """Waits without blocking the event loop."""
     while (result := call.poll()) is None:
         if (descriptor := call.descriptor()) is None:
-            await asyncio.sleep(_PAUSE_SECONDS)
+            await asyncio.sleep(_POLL_INTERVAL_SECONDS)
             continue
         loop, readable = asyncio.get_running_loop(), asyncio.Event()
         loop.add_reader(descriptor, readable.set)

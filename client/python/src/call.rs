@@ -1,4 +1,4 @@
-//! A call under way, as Python polls it.
+//! A call in progress, which Python polls until it has a result.
 
 use std::{
     os::fd::RawFd,
@@ -13,9 +13,10 @@ use epg_cache_client::{
 use futures_util::FutureExt;
 use pyo3::prelude::*;
 
-use crate::{entry::Entry, exception, wakeup_fd::Bell};
+use crate::{entry::Entry, to_exception, wakeup_fd::WakeupFd};
 
-/// Each becomes the Python value that it holds. Bytes become `bytes`.
+/// The result of a call. Each variant converts to the Python value that it holds, and a `Vec<u8>`
+/// becomes `bytes`.
 #[derive(IntoPyObject)]
 pub enum Reply {
     Value(Option<Vec<u8>>),
@@ -51,29 +52,30 @@ impl Work {
 
 struct State {
     work: Work,
-    bell: Option<Arc<Bell>>,
+    wakeup_fd: Option<Arc<WakeupFd>>,
 }
 
 impl State {
     fn poll(&mut self) -> Poll<Result<Reply, Error>> {
-        // Many calls never wait and need no bell, and a forked child must not silence its parent's.
+        // Poll without the descriptor first. Many calls never wait and so need none. Also, a call
+        // inherited through a fork fails here, before the child can reset its parent's descriptor.
         if let ready @ Poll::Ready(_) = self.work.poll(Waker::noop()) {
             return ready;
         }
-        self.bell = self.bell.take().or_else(Bell::new);
-        let Some(bell) = self.bell.clone() else { return Poll::Pending };
-        bell.silence();
-        self.work.poll(&bell.into())
+        self.wakeup_fd = self.wakeup_fd.take().or_else(WakeupFd::new);
+        let Some(wakeup_fd) = self.wakeup_fd.clone() else { return Poll::Pending };
+        wakeup_fd.reset();
+        self.work.poll(&wakeup_fd.into())
     }
 }
 
-/// Only the thread that made it uses it, so its lock is never contended.
+/// A call in progress. Only the thread that created it uses it, so its lock is never contended.
 #[pyclass(frozen, generic, module = "epg_cache._native")]
 pub struct Call(Mutex<State>);
 
 impl Call {
     pub fn new(work: Work) -> Self {
-        Self(Mutex::new(State { work, bell: None }))
+        Self(Mutex::new(State { work, wakeup_fd: None }))
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -85,13 +87,13 @@ impl Call {
 impl Call {
     fn poll(&self, py: Python<'_>) -> PyResult<Option<(Reply,)>> {
         match py.detach(|| self.state().poll()) {
-            Poll::Ready(reply) => Ok(Some((reply.map_err(exception)?,))),
+            Poll::Ready(reply) => Ok(Some((reply.map_err(to_exception)?,))),
             Poll::Pending => Ok(None),
         }
     }
 
     fn descriptor(&self) -> Option<RawFd> {
-        self.state().bell.as_deref().map(Bell::descriptor)
+        self.state().wakeup_fd.as_deref().map(WakeupFd::descriptor)
     }
 
     fn supply(&self, value: &Bound<'_, PyAny>) -> PyResult<()> {
@@ -100,10 +102,10 @@ impl Call {
             Work::Loads(loads) => loads.supply(entry),
             _ => Err(Error::Invalid("this call loads nothing".into())),
         }
-        .map_err(exception)
+        .map_err(to_exception)
     }
 
     fn close(&self) {
-        *self.state() = State { work: Work::Closed, bell: None };
+        *self.state() = State { work: Work::Closed, wakeup_fd: None };
     }
 }

@@ -1,4 +1,4 @@
-//! The blocking client's calls, each begun and left for Python to finish.
+//! The client's calls. Each method starts a call, and returns a [`Call`] for Python to poll.
 
 use std::cell::Cell;
 
@@ -11,13 +11,14 @@ use pyo3::{prelude::*, types::PyBytes};
 
 use crate::{
     call::{Call, Reply, Ticket, Work},
-    entry::{Entry, labels},
-    exception,
+    entry::{Entry, label_names},
     key::Key,
+    to_exception,
 };
 
 thread_local! {
-    /// A hit is checked before it becomes `bytes`, and so passes through here.
+    /// A value is copied here first, because a direct read can be validated only after the copy.
+    /// Only then does it become `bytes`.
     static SCRATCH: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
 }
 
@@ -33,11 +34,11 @@ impl Connection {
     }
 }
 
-fn nothing((): ()) -> Reply {
+fn to_none((): ()) -> Reply {
     Reply::Value(None)
 }
 
-fn unwrapped(keys: &[Py<Key>]) -> Vec<client::Key> {
+fn to_client_keys(keys: &[Py<Key>]) -> Vec<client::Key> {
     keys.iter().map(|key| key.get().0.clone()).collect()
 }
 
@@ -45,7 +46,7 @@ fn unwrapped(keys: &[Py<Key>]) -> Vec<client::Key> {
 impl Connection {
     #[new]
     fn new(address: &str, options: &str) -> PyResult<Self> {
-        binding::open(address, options).map(Self).map_err(exception)
+        binding::open(address, options).map(Self).map_err(to_exception)
     }
 
     fn peek<'py>(&self, py: Python<'py>, key: &Bound<'_, Key>) -> Option<Bound<'py, PyBytes>> {
@@ -61,8 +62,8 @@ impl Connection {
     }
 
     fn status(&self) -> Call {
-        self.begin(async |it| {
-            Ok(Reply::Status(match it.status() {
+        self.begin(async |client| {
+            Ok(Reply::Status(match client.status() {
                 Status::Direct => ("direct", String::new()),
                 Status::Remote(reason) => ("remote", reason),
                 Status::Unavailable(reason) => ("unavailable", reason),
@@ -72,7 +73,7 @@ impl Connection {
     }
 
     fn new_ticket(&self) -> Call {
-        self.begin(async |it| Ok(Reply::Ticket(Ticket(binding::new_ticket(&it).await))))
+        self.begin(async |client| Ok(Reply::Ticket(Ticket(binding::new_ticket(&client).await))))
     }
 
     fn with_ticket(&self, ticket: &Bound<'_, Ticket>) -> Self {
@@ -81,22 +82,22 @@ impl Connection {
 
     fn get(&self, key: &Bound<'_, Key>) -> Call {
         let key = key.get().0.clone();
-        self.begin(async move |it| it.get(&key).await.map(Reply::Value))
+        self.begin(async move |client| client.get(&key).await.map(Reply::Value))
     }
 
     fn get_batch(&self, keys: Vec<Py<Key>>) -> Call {
-        let keys = unwrapped(&keys);
-        self.begin(async move |it| it.get_batch(&keys).await.map(Reply::Values))
+        let keys = to_client_keys(&keys);
+        self.begin(async move |client| client.get_batch(&keys).await.map(Reply::Values))
     }
 
     fn load(&self, keys: Vec<Py<Key>>, waits_for_others: bool) -> Call {
-        Call::new(Work::Loads(Loads::new(&self.0, unwrapped(&keys), waits_for_others)))
+        Call::new(Work::Loads(Loads::new(&self.0, to_client_keys(&keys), waits_for_others)))
     }
 
     fn put(&self, key: &Bound<'_, Key>, value: &Bound<'_, PyAny>) -> PyResult<Call> {
         let (key, entry) = (key.get().0.clone(), Entry::from_value(value)?);
-        Ok(self.begin(async move |it| {
-            let outcome = match it.put(&key, entry).await? {
+        Ok(self.begin(async move |client| {
+            let outcome = match client.put(&key, entry).await? {
                 PutOutcome::Stored => "stored",
                 PutOutcome::Overtaken => "overtaken",
                 PutOutcome::Suspended => "suspended",
@@ -115,28 +116,36 @@ impl Connection {
         tags: &Bound<'_, PyAny>,
         all_tables: bool,
     ) -> PyResult<Call> {
-        let mut what = unwrapped(&keys).iter().fold(Invalidation::new(), Invalidation::key);
-        what = pages.into_iter().fold(what, Invalidation::page);
-        what = functions.into_iter().fold(what, |it, (page, func)| it.function(page, func));
-        what = labels(Some(tables))?.into_iter().fold(what, Invalidation::table);
-        what = labels(Some(tags))?.into_iter().fold(what, Invalidation::tag);
-        let what = if all_tables { what.all_tables() } else { what };
-        Ok(self.begin(async |it| it.invalidate(what).await.map(nothing)))
+        let mut invalidation =
+            to_client_keys(&keys).iter().fold(Invalidation::new(), Invalidation::key);
+        invalidation = pages.into_iter().fold(invalidation, Invalidation::page);
+        invalidation = functions
+            .into_iter()
+            .fold(invalidation, |invalidation, (page, func)| invalidation.function(page, func));
+        invalidation =
+            label_names(Some(tables))?.into_iter().fold(invalidation, Invalidation::table);
+        invalidation = label_names(Some(tags))?.into_iter().fold(invalidation, Invalidation::tag);
+        let invalidation = if all_tables { invalidation.all_tables() } else { invalidation };
+        Ok(self.begin(async |client| client.invalidate(invalidation).await.map(to_none)))
     }
 
     fn invalidate_all(&self) -> Call {
-        self.begin(async |it| it.invalidate_all().await.map(nothing))
+        self.begin(async |client| client.invalidate_all().await.map(to_none))
     }
 
     fn sync(&self) -> Call {
-        self.begin(async |it| it.sync().await.map(nothing))
+        self.begin(async |client| client.sync().await.map(to_none))
     }
 
     fn stats(&self) -> Call {
-        self.begin(async |it| Ok(Reply::Text(serde_json::json!(it.stats().await?).to_string())))
+        self.begin(async |client| {
+            Ok(Reply::Text(serde_json::json!(client.stats().await?).to_string()))
+        })
     }
 
     fn members(&self) -> Call {
-        self.begin(async |it| Ok(Reply::Text(serde_json::json!(it.members().await?).to_string())))
+        self.begin(async |client| {
+            Ok(Reply::Text(serde_json::json!(client.members().await?).to_string()))
+        })
     }
 }

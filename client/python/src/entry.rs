@@ -1,4 +1,4 @@
-//! Values, and what should end them.
+//! The `Entry` class, and conversions from Python values, names and times.
 
 use std::time::{Duration, SystemTime};
 
@@ -10,7 +10,8 @@ use pyo3::{
 
 use crate::{InvalidError, wrong_type};
 
-/// A value, with what should end it. With no `tables`, any change to the database does.
+/// A value to cache, with the conditions that invalidate or expire it. Without `tables`, any change
+/// to the database invalidates it.
 #[pyclass(frozen, module = "epg_cache")]
 pub struct Entry(client::Entry);
 
@@ -18,7 +19,7 @@ impl Entry {
     pub fn from_value(value: &Bound<'_, PyAny>) -> PyResult<client::Entry> {
         match value.cast::<Self>() {
             Ok(entry) => Ok(entry.get().0.clone()),
-            Err(_) => plain(value, "a value must be bytes, str or an Entry"),
+            Err(_) => plain_entry(value, "a value must be bytes, str or an Entry"),
         }
     }
 }
@@ -35,9 +36,9 @@ impl Entry {
         expire_at: Option<&Bound<'_, PyAny>>,
         ignore_database: bool,
     ) -> PyResult<Self> {
-        let mut entry = plain(value, "a value must be bytes or str")?;
-        entry = labels(tables)?.into_iter().fold(entry, client::Entry::table);
-        entry = labels(tags)?.into_iter().fold(entry, client::Entry::tag);
+        let mut entry = plain_entry(value, "a value must be bytes or str")?;
+        entry = label_names(tables)?.into_iter().fold(entry, client::Entry::table);
+        entry = label_names(tags)?.into_iter().fold(entry, client::Entry::tag);
         entry = match (ttl, expire_at) {
             (None, None) => entry,
             (Some(ttl), None) => match seconds("ttl", ttl, "total_seconds")? {
@@ -68,12 +69,13 @@ pub fn bytes(value: &Bound<'_, PyAny>) -> PyResult<Option<Vec<u8>>> {
     })
 }
 
-fn plain(value: &Bound<'_, PyAny>, wanted: &str) -> PyResult<client::Entry> {
-    bytes(value)?.map(client::Entry::new).ok_or_else(|| wrong_type(wanted, value))
+fn plain_entry(value: &Bound<'_, PyAny>, expected: &str) -> PyResult<client::Entry> {
+    bytes(value)?.map(client::Entry::new).ok_or_else(|| wrong_type(expected, value))
 }
 
-/// One name, or several. A name that was taken for its letters would never be invalidated.
-pub fn labels(names: Option<&Bound<'_, PyAny>>) -> PyResult<Vec<String>> {
+/// Accepts one name, or an iterable of names. A `str` must not be iterated: the entry would depend
+/// on its single letters, and would never be invalidated.
+pub fn label_names(names: Option<&Bound<'_, PyAny>>) -> PyResult<Vec<String>> {
     match names {
         None => Ok(Vec::new()),
         Some(name) if name.is_instance_of::<PyString>() => Ok(vec![name.extract()?]),
@@ -81,7 +83,8 @@ pub fn labels(names: Option<&Bound<'_, PyAny>>) -> PyResult<Vec<String>> {
     }
 }
 
-/// A number of seconds, or an object with a method that gives one. Less than none is none.
+/// Accepts a number of seconds, or an object whose `method` returns one. A negative number counts
+/// as zero.
 fn seconds(name: &str, time: &Bound<'_, PyAny>, method: &str) -> PyResult<Duration> {
     let number = if time.hasattr(method)? { &time.call_method0(method)? } else { time };
     Duration::try_from_secs_f64(number.extract::<f64>()?.clamp(0.0, f64::INFINITY))

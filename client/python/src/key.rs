@@ -1,4 +1,4 @@
-//! Keys, with their params as bytes or by name.
+//! The `Key` class, whose params are given as bytes or as a mapping of names to values.
 
 use epg_cache_client::{self as client, KeyBuilder};
 use pyo3::{
@@ -8,7 +8,8 @@ use pyo3::{
 
 use crate::{InvalidError, entry::bytes, wrong_type};
 
-/// Names one result: a page, one of its queries, and that query's parameters.
+/// Identifies one cached result by a page id, a function id and parameters. Typically the page id
+/// stands for a web page, and the function id for one of its queries.
 #[pyclass(frozen, eq, hash, module = "epg_cache")]
 #[derive(PartialEq, Hash)]
 pub struct Key(pub client::Key);
@@ -33,9 +34,11 @@ impl Key {
                     let problem = "is an empty list, which would give the same key as no param";
                     return Err(InvalidError::new_err(format!("the param {name:?} {problem}")));
                 }
-                value.try_iter()?.try_fold(builder, |builder, it| add(builder, &name, &it?))?
+                value
+                    .try_iter()?
+                    .try_fold(builder, |builder, element| add_param(builder, &name, &element?))?
             } else {
-                add(builder, &name, &value)?
+                add_param(builder, &name, &value)?
             };
         }
         Ok(Self(builder.build()))
@@ -65,8 +68,9 @@ impl Key {
     }
 }
 
-/// Languages write other types in different ways, and would not find each other's entries.
-fn add(builder: KeyBuilder, name: &str, value: &Bound<'_, PyAny>) -> PyResult<KeyBuilder> {
+/// Accepts only strings, bytes and integers. Languages format other types differently, so their
+/// clients would build different keys for the same query.
+fn add_param(builder: KeyBuilder, name: &str, value: &Bound<'_, PyAny>) -> PyResult<KeyBuilder> {
     match bytes(value)? {
         Some(bytes) => Ok(builder.param_bytes(name, &bytes)),
         None if value.is_instance_of::<PyInt>() && !value.is_instance_of::<PyBool>() => {

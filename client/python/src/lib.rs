@@ -1,7 +1,15 @@
 //! The native half of the `epg_cache` package.
 //!
-//! Nothing here waits or calls back into Python. A call that cannot be answered from shared memory
-//! is returned as a `Call`, which the Python half polls in the way that suits its caller.
+//! Nothing here blocks or calls back into Python. A call that cannot be answered from shared memory
+//! is returned as a `Call`, which the Python half polls from a thread, a greenlet or an asyncio
+//! task.
+//!
+//! | module | job |
+//! |---|---|
+//! | `connection` | The client's calls, each of which returns a `Call`. |
+//! | `call` | A call in progress, which Python polls. |
+//! | `wakeup_fd` | The file descriptor on which Python waits between polls. |
+//! | `key`, `entry` | The `Key` and `Entry` classes, and conversions from Python values. |
 
 mod call;
 mod connection;
@@ -16,7 +24,7 @@ import_exception!(epg_cache._types, InvalidError);
 import_exception!(epg_cache._types, RefusedError);
 import_exception!(epg_cache._types, UnavailableError);
 
-fn exception(error: Error) -> PyErr {
+fn to_exception(error: Error) -> PyErr {
     match error {
         Error::Invalid(_) => InvalidError::new_err(error.to_string()),
         Error::Unavailable(_) => UnavailableError::new_err(error.to_string()),
@@ -24,10 +32,10 @@ fn exception(error: Error) -> PyErr {
     }
 }
 
-/// Says what was wanted in place of a value.
-fn wrong_type(wanted: &str, found: &Bound<'_, PyAny>) -> PyErr {
+/// Builds a `TypeError` that says what was expected, and which type was found.
+fn wrong_type(expected: &str, found: &Bound<'_, PyAny>) -> PyErr {
     match found.get_type().name() {
-        Ok(name) => pyo3::exceptions::PyTypeError::new_err(format!("{wanted}, not {name}")),
+        Ok(name) => pyo3::exceptions::PyTypeError::new_err(format!("{expected}, not {name}")),
         Err(error) => error,
     }
 }

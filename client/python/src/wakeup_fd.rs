@@ -11,21 +11,23 @@ use std::{
 
 use rustix::event::{EventfdFlags, eventfd};
 
-/// Thousands of tasks may wait at once, and must leave the program descriptors for its queries.
-const MAX_BELLS: usize = 128;
+/// Thousands of tasks may wait at once. This limit leaves the program enough file descriptors for
+/// its queries.
+const MAX_WAKEUP_FDS: usize = 128;
 
-static BELLS: AtomicUsize = AtomicUsize::new(0);
+static OPEN_WAKEUP_FDS: AtomicUsize = AtomicUsize::new(0);
 
-pub struct Bell(OwnedFd);
+/// An eventfd that becomes readable when the call's waker is woken.
+pub struct WakeupFd(OwnedFd);
 
-impl Bell {
-    /// `None` if there is no descriptor to spare.
+impl WakeupFd {
+    /// Returns `None` if the limit has been reached, or no descriptor can be opened.
     pub fn new() -> Option<Arc<Self>> {
-        if BELLS.load(Relaxed) >= MAX_BELLS {
+        if OPEN_WAKEUP_FDS.load(Relaxed) >= MAX_WAKEUP_FDS {
             return None;
         }
         let file = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK).ok()?;
-        BELLS.fetch_add(1, Relaxed);
+        OPEN_WAKEUP_FDS.fetch_add(1, Relaxed);
         Some(Arc::new(Self(file)))
     }
 
@@ -33,21 +35,21 @@ impl Bell {
         self.0.as_raw_fd()
     }
 
-    pub fn silence(&self) {
-        // It fails only if it was silent already.
+    pub fn reset(&self) {
+        // The read fails only if the counter is already zero.
         let _ = rustix::io::read(&self.0, &mut [0; 8]);
     }
 }
 
-impl Wake for Bell {
+impl Wake for WakeupFd {
     fn wake(self: Arc<Self>) {
-        // It fails only if it is ringing already.
+        // The write fails only if the counter is full, and then the descriptor is already readable.
         let _ = rustix::io::write(&self.0, &1_u64.to_ne_bytes());
     }
 }
 
-impl Drop for Bell {
+impl Drop for WakeupFd {
     fn drop(&mut self) {
-        BELLS.fetch_sub(1, Relaxed);
+        OPEN_WAKEUP_FDS.fetch_sub(1, Relaxed);
     }
 }
