@@ -4,7 +4,7 @@ use std::{fmt, path::PathBuf, str::FromStr};
 
 use http::uri::Authority;
 
-/// Where a daemon listens, and its clients look, unless told otherwise.
+/// The default address, both for a daemon to listen on and for its clients to connect to.
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7411";
 
 /// The address of a daemon.
@@ -16,7 +16,7 @@ pub enum Address {
     Unix(PathBuf),
 }
 
-/// Text that is not an [`Address`].
+/// The error for text that is not a valid [`Address`].
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0:?} is not an address; write HOST:PORT, such as {DEFAULT_ADDRESS}, or unix:PATH")]
 pub struct AddressError(String);
@@ -34,7 +34,11 @@ impl FromStr for Address {
             let bare = text.strip_prefix("http://").unwrap_or(text).trim_end_matches('/');
             Authority::from_str(bare)
                 .ok()
-                .filter(|it| it.port().is_some() && !it.host().is_empty() && !bare.contains('@'))
+                .filter(|authority| {
+                    authority.port().is_some()
+                        && !authority.host().is_empty()
+                        && !bare.contains('@')
+                })
                 .map(|_| Self::Tcp(bare.to_owned()))
         };
         address.ok_or_else(|| AddressError(text.to_owned()))

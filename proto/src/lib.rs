@@ -1,7 +1,14 @@
-//! What the daemon and its clients agree on: the messages of `cache.proto`, the fixed limits of a
-//! request, and the spelling of an address and of a file of tokens.
+//! What the daemon and its clients must agree on: the messages of `cache.proto`, the fixed limits
+//! on a request, and the syntax of addresses and token files.
 //!
 //! This crate is internal. `cache.proto` is the stable interface: generate your own code from it.
+//!
+//! | module | job |
+//! |---|---|
+//! | `generated` | The messages and the gRPC client, generated from `cache.proto` by `build.rs`. |
+//! | `limits` | The limits on a request, and the checks that both sides run. |
+//! | `address` | Parses `HOST:PORT` and `unix:PATH`. |
+//! | `tokens` | Parses a file of bearer tokens. |
 
 mod address;
 pub mod limits;

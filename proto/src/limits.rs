@@ -1,13 +1,13 @@
 //! The limits of a request, and their checks.
 //!
-//! The daemon enforces them. A client runs the same checks before it sends, since a message far
-//! past a limit would end its whole `Pipeline`.
+//! The daemon enforces the limits. A client runs the same checks before it sends, because a message
+//! far above a limit would end its whole `Pipeline`.
 
 use crate::{InvalidateRequest, Key, PutRequest, put_request::Expiry};
 
 /// Bytes in a key's parameters.
 pub const MAX_PARAMS_BYTES: usize = 16 << 10;
-/// Tables of an entry, and tags of an entry.
+/// Tables per entry, and separately tags per entry.
 pub const MAX_LABELS: usize = 16;
 /// Bytes in the name of a table or a tag.
 pub const MAX_LABEL_BYTES: usize = 255;
@@ -15,12 +15,12 @@ pub const MAX_LABEL_BYTES: usize = 255;
 pub const MAX_BATCH_KEYS: usize = 1024;
 /// Bytes of values in the response to a batch. It leaves room below gRPC's usual 4 MiB.
 pub const MAX_BATCH_RESPONSE_BYTES: usize = 3 << 20;
-/// The length of a lease, and of a wait for one.
+/// The duration of a lease, and of a wait for another caller's lease.
 pub const MAX_LEASE_MS: u32 = 60_000;
-/// The highest that a daemon's limit on a value can be set.
+/// The upper bound on a daemon's configurable limit on the size of a value.
 pub const MAX_VALUE_BYTES: usize = 256 << 20;
 
-/// A request breaks a limit, or makes no sense.
+/// Why a request was rejected: it exceeds a limit or is malformed.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Invalid {
     #[error("{field} is {found} {unit}, and the limit is {limit}")]
@@ -40,7 +40,7 @@ pub enum Invalid {
 }
 
 #[inline]
-fn at_most(field: &'static str, found: usize, limit: usize, unit: &'static str) -> Checked {
+fn check_at_most(field: &'static str, found: usize, limit: usize, unit: &'static str) -> Checked {
     if found > limit { Err(Invalid::TooLarge { field, unit, found, limit }) } else { Ok(()) }
 }
 
@@ -49,7 +49,7 @@ type Checked<T = ()> = Result<T, Invalid>;
 /// Checks a key's parameters.
 #[inline]
 pub fn check_params(params: &[u8]) -> Checked {
-    at_most("key.params", params.len(), MAX_PARAMS_BYTES, "bytes")
+    check_at_most("key.params", params.len(), MAX_PARAMS_BYTES, "bytes")
 }
 
 /// Checks that a request has its key, and returns it.
@@ -61,23 +61,23 @@ pub fn check_key(key: Option<&Key>) -> Checked<&Key> {
 
 /// Checks the keys of a batch or an invalidation.
 pub fn check_keys(keys: &[Key]) -> Checked {
-    at_most("keys", keys.len(), MAX_BATCH_KEYS, "items")?;
+    check_at_most("keys", keys.len(), MAX_BATCH_KEYS, "items")?;
     keys.iter().try_for_each(|key| check_params(&key.params))
 }
 
 /// Checks the length of a lease or a wait.
 pub fn check_ms(field: &'static str, ms: u32) -> Checked {
-    at_most(field, ms as usize, MAX_LEASE_MS as usize, "ms")
+    check_at_most(field, ms as usize, MAX_LEASE_MS as usize, "ms")
 }
 
-/// Checks lists of tables and tags, each of which may have `most` names.
-pub fn check_labels(tables: &[String], tags: &[String], most: usize) -> Checked {
+/// Checks lists of tables and tags, each of which may have up to `max_names` names.
+pub fn check_labels(tables: &[String], tags: &[String], max_names: usize) -> Checked {
     for (list, item, names) in
         [("tables", "a name in tables", tables), ("tags", "a name in tags", tags)]
     {
-        at_most(list, names.len(), most, "items")?;
+        check_at_most(list, names.len(), max_names, "items")?;
         for name in names {
-            at_most(item, name.len(), MAX_LABEL_BYTES, "bytes")?;
+            check_at_most(item, name.len(), MAX_LABEL_BYTES, "bytes")?;
             if name.is_empty() {
                 return Err(Invalid::EmptyName(list));
             }
@@ -86,7 +86,7 @@ pub fn check_labels(tables: &[String], tags: &[String], most: usize) -> Checked 
     Ok(())
 }
 
-/// Checks all of a put but its ticket, and returns its key.
+/// Checks every field of a put except its ticket, and returns its key.
 pub fn check_put(put: &PutRequest, max_value_bytes: usize) -> Checked<&Key> {
     let key = check_key(put.key.as_ref())?;
     if put.value.len() > max_value_bytes {
@@ -105,7 +105,7 @@ pub fn check_invalidate(request: &InvalidateRequest) -> Checked {
         return Err(Invalid::NothingToInvalidate);
     }
     check_keys(&request.keys)?;
-    at_most("page_ids", request.page_ids.len(), MAX_BATCH_KEYS, "items")?;
-    at_most("functions", request.functions.len(), MAX_BATCH_KEYS, "items")?;
+    check_at_most("page_ids", request.page_ids.len(), MAX_BATCH_KEYS, "items")?;
+    check_at_most("functions", request.functions.len(), MAX_BATCH_KEYS, "items")?;
     check_labels(&request.tables, &request.tags, MAX_BATCH_KEYS)
 }

@@ -1,10 +1,10 @@
-//! A file of bearer tokens, as both the daemon and its clients read it.
+//! Parses a file of bearer tokens, for both the daemon and its clients.
 
-/// No token is shorter, so none can be guessed.
+/// Shorter tokens are rejected, because they could be guessed.
 const MIN_BYTES: usize = 16;
 const MAX_BYTES: usize = 4096;
 
-/// It never repeats the text, which may be a token.
+/// Why a token file was rejected. The message never quotes the file, which may hold a secret.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum TokenError {
     #[error("it holds no token; make one with `openssl rand -hex 32`")]
@@ -16,7 +16,8 @@ pub enum TokenError {
     Malformed(usize),
 }
 
-/// One or more tokens, each on a line. Blank lines, and those that start with `#`, are skipped.
+/// Returns the tokens in `text`, one per line. There must be at least one. Blank lines, and lines
+/// that start with `#`, are skipped.
 pub fn parse(text: &str) -> Result<Vec<&str>, TokenError> {
     let mut tokens = Vec::new();
     for (line, number) in text.trim_start_matches('\u{feff}').lines().map(str::trim).zip(1..) {
@@ -24,7 +25,7 @@ pub fn parse(text: &str) -> Result<Vec<&str>, TokenError> {
             continue;
         }
         if !(MIN_BYTES..=MAX_BYTES).contains(&line.len())
-            || !line.bytes().all(|it| it.is_ascii_graphic())
+            || !line.bytes().all(|byte| byte.is_ascii_graphic())
         {
             return Err(TokenError::Malformed(number));
         }
