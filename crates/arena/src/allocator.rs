@@ -1,7 +1,8 @@
 //! Tunes the C library's allocator for a daemon whose memory should stay flat.
 
-/// Left alone, glibc learns to keep buffers as large as the largest that was freed, and does so for
-/// each thread. A few large values would then cost the daemon tens of megabytes for good.
+/// Sets constant mmap and trim thresholds in glibc. By default glibc raises them to suit the
+/// largest buffer that was freed, and then keeps such buffers for each thread. A few large values
+/// would permanently cost the daemon tens of megabytes.
 pub fn return_large_buffers_to_os() {
     // SAFETY: the calls take no pointer, and lock what they change.
     #[cfg(target_env = "gnu")]

@@ -1,4 +1,4 @@
-//! Time, as the daemon and the readers on its host share it.
+//! Clocks and expiry times that mean the same to the daemon and to every reader on its host.
 
 use std::time::Duration;
 
@@ -12,10 +12,10 @@ impl Moment {
     /// A deadline that never passes.
     pub const NEVER: Self = Self(u64::MAX);
 
-    /// This moment plus `span`, or [`Self::NEVER`] if that is out of range.
+    /// This moment plus `duration`, or [`Self::NEVER`] if that is out of range.
     #[must_use]
-    pub fn after(self, span: Duration) -> Self {
-        Self(self.0.saturating_add(u64::try_from(span.as_nanos()).unwrap_or(u64::MAX)))
+    pub fn after(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)))
     }
 
     /// How long after `earlier` this is; zero if it is not later.
@@ -35,7 +35,8 @@ pub trait Clock {
 pub struct SystemClock;
 
 impl Clock for SystemClock {
-    /// Time spent suspended counts, so a host that wakes does not trust its old deadlines.
+    /// This clock includes the time that the host was suspended, so deadlines from before a long
+    /// sleep have passed on waking.
     #[inline]
     fn now(&self) -> Moment {
         Moment(nanoseconds(libc::CLOCK_BOOTTIME))
@@ -54,12 +55,12 @@ fn nanoseconds(clock: libc::clockid_t) -> u64 {
     time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
 }
 
-/// When an entry ends.
+/// When an entry expires.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Expiry {
-    /// After a span of time, whatever happens to the wall clock.
+    /// At a moment on the monotonic clock, regardless of changes to the wall clock.
     At(Moment),
-    /// At a time of day, even if the wall clock is set in between.
+    /// At a wall-clock time, following any change to the wall clock in the meantime.
     AtUnixMs(u64),
 }
 
@@ -70,7 +71,7 @@ impl Expiry {
         self.moment(now, clock) <= now
     }
 
-    /// The moment at which the entry ends, as the clocks stand now.
+    /// Converts the expiry to the monotonic clock, using the current wall-clock time.
     pub fn moment(self, now: Moment, clock: &impl Clock) -> Moment {
         match self {
             Self::At(moment) => moment,

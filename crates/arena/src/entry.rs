@@ -1,23 +1,23 @@
-//! An entry, as it lies in a block of the arena.
+//! The layout of an entry in a block of the arena.
 //!
 //! ```text
-//! word  0  the block's size, state and badge  the engine's; readers ignore it
-//!       1  its links in a list                the engine's; readers ignore it
+//! word  0  the block's size, state and policy bits  used by the engine; readers ignore it
+//!       1  the block's list links                   used by the engine; readers ignore it
 //!       2  | key hash: 32 | next in the bucket's chain: 32 |
 //!       3  | page id: 32  | function id: 32 |
 //!       4  the tick of the ticket that it was put with
 //!       5  | options: 8 | stamps listed: 8 | params bytes: 16 | value bytes: 32 |
-//!       6  its serial
+//!       6  the CAS id
 //!          expiry, if the options say so
-//!          the client's flags, if the options say so
+//!          the memcached flags, if the options say so
 //!          the stamps that cover it, four to a word
 //!          params, padded to a word
 //!          value, padded to a word
 //! ```
 //!
-//! A reader may be looking at a block that has since been freed and reused. So nothing here trusts
-//! a length or an offset: each is checked against the segment, and garbage gives a wrong answer
-//! that the version check then throws away, never a panic.
+//! A reader may be looking at a block that has since been freed and reused. So every length and
+//! offset is checked against the segment's bounds. Garbage never causes a panic. It can only give a
+//! wrong result, which the reader's version check then discards.
 
 use std::{ops::Range, sync::atomic::Ordering::Relaxed};
 
@@ -37,17 +37,19 @@ const SHAPE_WORD: usize = 5;
 const CAS_ID_WORD: usize = 6;
 const FIXED_WORDS: usize = 7;
 const STAMPS_PER_WORD: usize = 4;
-/// Beyond this, the processor has seen for itself where a copy is going.
+/// The most words of an entry to prefetch. Beyond this, the hardware prefetcher has detected the
+/// copy's pattern.
 const PREFETCHED_WORDS: usize = 1024;
 
-/// The lengths of an entry's parts, from which their places follow.
+/// Word 5 of an entry: its options and the lengths of its parts, which determine each part's
+/// position.
 #[derive(Clone, Copy)]
 struct Shape(u64);
 
 impl Shape {
     const EXPIRES: u64 = 1 << 56;
     const IGNORES_DATABASE: u64 = 1 << 57;
-    const FLAGGED: u64 = 1 << 58;
+    const HAS_FLAGS: u64 = 1 << 58;
 
     #[inline]
     fn value_bytes(self) -> usize {
@@ -76,7 +78,7 @@ impl Shape {
 
     #[inline]
     fn stamps(self) -> Range<usize> {
-        let start = self.flags_word() + usize::from(self.has(Self::FLAGGED));
+        let start = self.flags_word() + usize::from(self.has(Self::HAS_FLAGS));
         start..start + self.stamp_count().div_ceil(STAMPS_PER_WORD)
     }
 
@@ -91,7 +93,7 @@ impl Shape {
     }
 }
 
-/// What decides whether an entry is still good, apart from its listed stamps.
+/// The fields that decide whether an entry is still valid, apart from its list of stamps.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Validity {
     pub tick: Tick,
@@ -99,19 +101,20 @@ pub struct Validity {
     pub ignores_database: bool,
 }
 
-/// Tells a value from every other that its key has had.
+/// Distinguishes a value from every other value that its key has had, as memcached's CAS token
+/// does.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub struct CasId(pub u64);
 
-/// What a memcached client learns of an entry, beside its value.
+/// The metadata that a memcached client receives with a value.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub struct ItemMeta {
     pub cas_id: CasId,
-    /// The client's own. They mean nothing to the cache.
+    /// Flags chosen by the client. The cache does not interpret them.
     pub flags: u32,
 }
 
-/// All of an entry but the bytes of its value.
+/// Everything that is needed to write an entry, except the bytes of its value.
 #[derive(Debug, Clone, Copy)]
 pub struct NewEntry<'a> {
     pub key: KeyRef<'a>,
@@ -122,7 +125,7 @@ pub struct NewEntry<'a> {
 }
 
 impl NewEntry<'_> {
-    /// The size of the smallest block that holds it.
+    /// The size in words of the smallest block that can hold the entry.
     ///
     /// # Panics
     ///
@@ -140,7 +143,7 @@ impl NewEntry<'_> {
             u64::from(value)
                 | u64::from(params) << 32
                 | u64::from(stamps) << 48
-                | option(self.item_meta.flags != 0, Shape::FLAGGED)
+                | option(self.item_meta.flags != 0, Shape::HAS_FLAGS)
                 | option(self.validity.expiry.is_some(), Shape::EXPIRES)
                 | option(self.validity.ignores_database, Shape::IGNORES_DATABASE),
         )
@@ -153,14 +156,17 @@ impl NewEntry<'_> {
         block[TICK_WORD].store(self.validity.tick.0, Relaxed);
         block[SHAPE_WORD].store(shape.0, Relaxed);
         block[CAS_ID_WORD].store(self.item_meta.cas_id.0, Relaxed);
-        if shape.has(Shape::FLAGGED) {
+        if shape.has(Shape::HAS_FLAGS) {
             block[shape.flags_word()].store(self.item_meta.flags.into(), Relaxed);
         }
         if let Some(expiry) = self.validity.expiry {
             block[FIXED_WORDS].store(expiry.to_word(), Relaxed);
         }
-        for (word, four) in block[shape.stamps()].iter().zip(self.stamps.chunks(STAMPS_PER_WORD)) {
-            word.store(four.iter().rfold(0, |word, it| word << 16 | u64::from(it.0)), Relaxed);
+        for (word, group) in block[shape.stamps()].iter().zip(self.stamps.chunks(STAMPS_PER_WORD)) {
+            word.store(
+                group.iter().rfold(0, |word, stamp| word << 16 | u64::from(stamp.0)),
+                Relaxed,
+            );
         }
         words::copy_in(self.key.params, &block[shape.params()]);
     }
@@ -180,7 +186,7 @@ pub struct Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
-    /// `None` if what lies there would reach past the segment.
+    /// Returns `None` if the entry at `offset` would extend past the end of the segment.
     #[inline]
     pub(crate) fn at(segment: &'a [AtomicU64], offset: Offset) -> Option<Self> {
         let rest = segment.get(offset.index()..)?;
@@ -193,7 +199,7 @@ impl<'a> Entry<'a> {
         self.offset
     }
 
-    /// The size of the smallest block that holds it.
+    /// The size in words of the smallest block that can hold the entry.
     #[inline]
     pub fn words(&self) -> u32 {
         self.block.len() as u32
@@ -220,7 +226,7 @@ impl<'a> Entry<'a> {
         self.shape.value_bytes()
     }
 
-    /// The bytes of its params and its value.
+    /// The total size of the entry's params and value.
     pub fn payload_bytes(&self) -> usize {
         self.shape.params_bytes() + self.shape.value_bytes()
     }
@@ -238,7 +244,8 @@ impl<'a> Entry<'a> {
     #[inline]
     pub fn item_meta(&self) -> ItemMeta {
         let load = |word: usize| self.block[word].load(Relaxed);
-        let flags = if self.shape.has(Shape::FLAGGED) { load(self.shape.flags_word()) } else { 0 };
+        let flags =
+            if self.shape.has(Shape::HAS_FLAGS) { load(self.shape.flags_word()) } else { 0 };
         ItemMeta { cas_id: CasId(load(CAS_ID_WORD)), flags: flags as u32 }
     }
 
@@ -251,7 +258,7 @@ impl<'a> Entry<'a> {
         })
     }
 
-    /// Starts to fetch it from memory, from this word on.
+    /// Prefetches the entry into the CPU cache, starting at `from_word`.
     #[inline]
     pub fn prefetch(&self, from_word: usize) {
         words::prefetch(self.block, from_word..self.block.len().min(PREFETCHED_WORDS));

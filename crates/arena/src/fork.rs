@@ -1,4 +1,4 @@
-//! Notices a fork without a system call on each look.
+//! Detects a fork, without a system call for each check.
 
 use std::sync::atomic::{
     AtomicBool, AtomicU64,
@@ -14,7 +14,7 @@ extern "C" fn in_child() {
 /// A number that is higher in a forked child than it was in its parent.
 #[inline]
 pub fn fork_generation() -> u64 {
-    // Not a `Once`, which a fork could leave locked. Registering twice does no harm.
+    // This is not a `Once`, because a fork could leave that locked. Registering twice is harmless.
     static REGISTERED: AtomicBool = AtomicBool::new(false);
     if !REGISTERED.load(Acquire) {
         // SAFETY: the handler only adds to an atomic, which a forked child may do.

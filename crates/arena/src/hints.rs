@@ -1,20 +1,22 @@
-//! The second segment, where direct readers say what they hit and how often.
+//! The hint segment, where direct readers record which entries they hit, and count their hits and
+//! misses. Readers cannot write to the main segment, so the daemon drains these hints to update the
+//! eviction order. The segment is divided into stripes, so that threads rarely contend.
 //!
 //! ```text
-//! | next stripe | ring cursors | function names | counters | rings | overflow sets |
+//! | next stripe | ring cursors | function slots | counters | rings | overflow sets |
 //!
 //! cursors   | head | tail |       for each stripe: hints written, and hints drained
-//! name      | fingerprint of the function | the function |       shared, and written once
-//! counters  | hits | misses |     for each stripe: a pair for each name, and one for the rest
+//! slot      | fingerprint of the function | the function |       shared by all stripes, written once
+//! counters  | hits | misses |     for each stripe: a pair per function slot, and one for all others
 //! ring      | key hash: 32 | offset: 32 |     for each stripe: its hits, in order
 //! set       | key hash: 32 | offset: 32 |     for each stripe: what was hit while the ring was full
 //! ```
 //!
-//! A set holds each entry once. So a reader that repeats a few keys can fill the ring, but cannot
-//! crowd out the hits of the readers that share its stripe.
+//! An overflow set holds each entry only once. So a reader that keeps hitting a few keys can fill
+//! the ring, but cannot crowd out the hits of the other readers on its stripe.
 //!
-//! Nobody waits for a reader, so its death jams nothing. Any reader can write anything here, so the
-//! collector trusts none of it and bounds all its work.
+//! Nothing here waits for a reader, so a crashed reader blocks nobody. Any reader can write
+//! anything to this segment, so the collector validates what it reads and bounds all its work.
 
 use std::{mem, sync::atomic::Ordering::Relaxed};
 
@@ -29,26 +31,27 @@ const RING_SLOTS: usize = 1024;
 const SET_SLOTS: usize = 1024;
 /// A hint may take any slot in one cache line of its set.
 const SET_WAYS: usize = 8;
-const NAMES: usize = 1024;
-const NAME_PROBES: usize = 16;
-/// Two cache lines, since processors fetch them in pairs.
-const APART: usize = 16;
+const FUNCTION_SLOTS: usize = 1024;
+const MAX_PROBES: usize = 16;
+/// The spacing that prevents false sharing. It is two cache lines, because processors fetch lines
+/// in pairs.
+const PADDING_WORDS: usize = 16;
 
 const NEXT_STRIPE: usize = 0;
-const CURSORS: usize = APART;
-const NAME_TABLE: usize = CURSORS + STRIPES * APART;
-const COUNTERS: usize = NAME_TABLE + 2 * NAMES;
-const COUNTERS_PER_STRIPE: usize = (2 * (NAMES + 1)).next_multiple_of(APART);
+const CURSORS: usize = PADDING_WORDS;
+const FUNCTION_TABLE: usize = CURSORS + STRIPES * PADDING_WORDS;
+const COUNTERS: usize = FUNCTION_TABLE + 2 * FUNCTION_SLOTS;
+const COUNTERS_PER_STRIPE: usize = (2 * (FUNCTION_SLOTS + 1)).next_multiple_of(PADDING_WORDS);
 const RINGS: usize = COUNTERS + STRIPES * COUNTERS_PER_STRIPE;
 const SETS: usize = RINGS + STRIPES * RING_SLOTS;
 const HINT_WORDS: usize = SETS + STRIPES * SET_SLOTS;
 #[cfg_attr(loom, expect(dead_code, reason = "only shared memory is sized in bytes"))]
 pub(crate) const HINT_BYTES: usize = HINT_WORDS * WORD_BYTES;
 
-/// A counter that has moved by more than this was overwritten, not counted up.
-const PLAUSIBLE_COUNT: u64 = 1 << 48;
+/// A counter that has advanced by this much between two collections was overwritten with garbage.
+const MAX_PLAUSIBLE_COUNT: u64 = 1 << 48;
 
-/// Says which entry was hit. By the time that it is collected the entry may be gone.
+/// Identifies an entry that was hit. The entry may be gone by the time the hint is drained.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Hint {
     pub hash: KeyHash,
@@ -56,7 +59,7 @@ pub struct Hint {
 }
 
 impl Hint {
-    /// Never zero, which marks an empty slot.
+    /// The result is never zero, because zero marks an empty slot.
     #[inline]
     fn to_word(self) -> u64 {
         u64::from(self.hash.0) << 32 | self.offset.index() as u64
@@ -74,7 +77,8 @@ pub enum Hits {
     OneOrMore,
 }
 
-/// One thread's share of the segment. With more readers than stripes, some share one.
+/// The ring, overflow set and counters that one thread writes to. When there are more threads than
+/// stripes, some threads share a stripe.
 #[derive(Debug, Clone, Copy)]
 pub struct Stripe(usize);
 
@@ -85,17 +89,17 @@ enum Counter {
 }
 
 #[derive(Clone)]
-struct Table(Words);
+struct HintTable(Words);
 
-impl Table {
+impl HintTable {
     #[inline]
     fn head(&self, stripe: Stripe) -> &AtomicU64 {
-        &self.0[CURSORS + stripe.0 * APART]
+        &self.0[CURSORS + stripe.0 * PADDING_WORDS]
     }
 
     #[inline]
     fn tail(&self, stripe: Stripe) -> &AtomicU64 {
-        &self.0[CURSORS + stripe.0 * APART + 1]
+        &self.0[CURSORS + stripe.0 * PADDING_WORDS + 1]
     }
 
     #[inline]
@@ -109,8 +113,8 @@ impl Table {
     }
 
     #[inline]
-    fn name(&self, slot: usize) -> (&AtomicU64, &AtomicU64) {
-        (&self.0[NAME_TABLE + 2 * slot], &self.0[NAME_TABLE + 2 * slot + 1])
+    fn function_slot(&self, slot: usize) -> (&AtomicU64, &AtomicU64) {
+        (&self.0[FUNCTION_TABLE + 2 * slot], &self.0[FUNCTION_TABLE + 2 * slot + 1])
     }
 
     #[inline]
@@ -119,7 +123,7 @@ impl Table {
     }
 }
 
-/// Never zero, which marks a name that is not taken.
+/// The result is never zero, because zero marks a free function slot.
 #[inline]
 fn fingerprint(function: u64) -> u64 {
     mix(!function) | 1 << 63
@@ -127,24 +131,25 @@ fn fingerprint(function: u64) -> u64 {
 
 /// A direct reader's side of the segment.
 #[derive(Clone)]
-pub struct HintWriter(Table);
+pub struct HintWriter(HintTable);
 
 impl HintWriter {
     pub(crate) fn new(words: Words) -> Self {
-        Self(Table(words))
+        Self(HintTable(words))
     }
 
-    /// The next stripe in turn. A thread asks once.
+    /// Assigns a stripe, round-robin. Each thread calls this once.
     pub fn take_stripe(&self) -> Stripe {
         Stripe(self.0.0[NEXT_STRIPE].fetch_add(1, Relaxed) as usize % STRIPES)
     }
 
     #[inline]
     pub fn hit(&self, stripe: Stripe, function: Function, hint: Hint) {
-        // First, since an atomic addition waits for the stores before it.
+        // Count first, because an atomic addition must wait for all earlier stores to complete.
         self.0.counter(stripe, self.slot_of(function), Counter::Hits).fetch_add(1, Relaxed);
         let (head, word) = (self.0.head(stripe), hint.to_word());
-        // Signed, since a drain may come between the two loads.
+        // The difference is signed, because a drain between the two loads can move the tail past
+        // this head.
         let undrained = head.load(Relaxed).wrapping_sub(self.0.tail(stripe).load(Relaxed)) as i64;
         if undrained < RING_SLOTS as i64 {
             self.0.ring_slot(stripe, head.fetch_add(1, Relaxed)).store(word, Relaxed);
@@ -152,7 +157,8 @@ impl HintWriter {
         }
         let line = hint.hash.0 as usize % (SET_SLOTS / SET_WAYS);
         let ways = &self.0.set(stripe)[line * SET_WAYS..][..SET_WAYS];
-        // The ways fill in order. So a reader that outruns the daemon mostly stops at this load.
+        // The ways fill in order, so the last one shows whether the line is full. A reader that is
+        // faster than the daemon's drains usually stops at this load.
         if ways[SET_WAYS - 1].load(Relaxed) == 0 {
             add_to_set(ways, word);
         }
@@ -162,35 +168,41 @@ impl HintWriter {
         self.0.counter(stripe, self.slot_of(function), Counter::Misses).fetch_add(1, Relaxed);
     }
 
+    /// Finds or claims the function's slot. If all the probed slots are taken, returns
+    /// [`FUNCTION_SLOTS`], which is the index of the counters for all other functions.
     #[inline]
     fn slot_of(&self, function: Function) -> usize {
         let (function, wanted) = (function.to_word(), fingerprint(function.to_word()));
-        let claims = |&slot: &usize| {
-            let (claim, name) = self.0.name(slot);
-            let mut held = claim.load(Relaxed);
-            if held == 0 {
-                held = claim.compare_exchange(0, wanted, Relaxed, Relaxed).err().unwrap_or(wanted);
+        let try_claim = |&slot: &usize| {
+            let (fingerprint_word, function_word) = self.0.function_slot(slot);
+            let mut current = fingerprint_word.load(Relaxed);
+            if current == 0 {
+                current = fingerprint_word
+                    .compare_exchange(0, wanted, Relaxed, Relaxed)
+                    .err()
+                    .unwrap_or(wanted);
             }
-            // Everyone who uses the slot completes it, in case its claimer died halfway.
-            if held == wanted && name.load(Relaxed) != function {
-                name.store(function, Relaxed);
+            // Every user of the slot writes the function if it is missing, in case the reader that
+            // claimed the slot died before doing so.
+            if current == wanted && function_word.load(Relaxed) != function {
+                function_word.store(function, Relaxed);
             }
-            held == wanted
+            current == wanted
         };
-        (0..NAME_PROBES)
-            .map(|probe| (wanted as usize % NAMES + probe) % NAMES)
-            .find(claims)
-            .unwrap_or(NAMES)
+        (0..MAX_PROBES)
+            .map(|probe| (wanted as usize % FUNCTION_SLOTS + probe) % FUNCTION_SLOTS)
+            .find(try_claim)
+            .unwrap_or(FUNCTION_SLOTS)
     }
 }
 
 fn add_to_set(ways: &[AtomicU64], word: u64) {
     for way in ways {
-        let held = match way.load(Relaxed) {
+        let current = match way.load(Relaxed) {
             0 => way.compare_exchange(0, word, Relaxed, Relaxed).err().unwrap_or(word),
-            held => held,
+            current => current,
         };
-        if held == word {
+        if current == word {
             return;
         }
     }
@@ -203,30 +215,31 @@ pub struct DirectCounts {
     pub misses: u64,
 }
 
-/// What the collector last saw in a slot.
+/// The state of a function slot at the previous collection.
 #[derive(Clone, Copy, Default)]
-struct Seen {
+struct SlotSnapshot {
     totals: DirectCounts,
-    was_garbled: bool,
+    was_inconsistent: bool,
 }
 
 /// The daemon's side of the segment.
 pub struct HintCollector {
-    table: Table,
-    /// Our own copies, since those in the segment may be garbage.
+    table: HintTable,
+    /// Private copies of the rings' tails, because those in the segment may be garbage.
     tails: [u64; STRIPES],
-    /// The most stripes that were ever seen to be taken, since the count may be wiped.
+    /// The highest number of stripes ever seen in use. It is remembered here because the segment's
+    /// counter may be wiped.
     stripes: usize,
-    seen: Vec<Seen>,
+    snapshots: Vec<SlotSnapshot>,
 }
 
 impl HintCollector {
     pub(crate) fn new(words: Words) -> Self {
         Self {
-            table: Table(words),
+            table: HintTable(words),
             tails: [0; STRIPES],
             stripes: 0,
-            seen: vec![Seen::default(); NAMES + 1],
+            snapshots: vec![SlotSnapshot::default(); FUNCTION_SLOTS + 1],
         }
     }
 
@@ -236,7 +249,7 @@ impl HintCollector {
         (Self::new(words.clone()), HintWriter::new(words))
     }
 
-    /// Hands over the hits since the last call, those of each ring in their order.
+    /// Calls `each` for the hits since the last drain. The hits of one ring come in order.
     #[inline]
     pub fn drain(&mut self, mut each: impl FnMut(Hint, Hits)) {
         let taken = self.table.0[NEXT_STRIPE].load(Relaxed).min(STRIPES as u64);
@@ -248,9 +261,10 @@ impl HintCollector {
                 continue;
             }
             // A wiped segment starts again at zero.
-            let fresh = head.checked_sub(*tail).unwrap_or(head).min(RING_SLOTS as u64);
-            // A slot that was taken a moment ago may still hold an older hint, which does no harm.
-            let ring = (head - fresh..head).map(|at| table.ring_slot(stripe, at).load(Relaxed));
+            let undrained = head.checked_sub(*tail).unwrap_or(head).min(RING_SLOTS as u64);
+            // A slot that a reader has reserved but not yet written still holds an older hint. That
+            // is harmless.
+            let ring = (head - undrained..head).map(|at| table.ring_slot(stripe, at).load(Relaxed));
             ring.filter_map(Hint::from_word).for_each(|hint| each(hint, Hits::One));
             table.tail(stripe).store(head, Relaxed);
             // The head is read again, since readers may have filled the ring meanwhile.
@@ -263,33 +277,36 @@ impl HintCollector {
         }
     }
 
-    /// Hands over the counts since the last call, with their function where that is known.
+    /// Calls `each` with the counts since the last collection, and with their function if it is
+    /// known.
     pub fn collect(&mut self, mut each: impl FnMut(Option<Function>, DirectCounts)) {
-        for (slot, seen) in self.seen.iter_mut().enumerate() {
+        for (slot, snapshot) in self.snapshots.iter_mut().enumerate() {
             let mut function = None;
-            if slot < NAMES {
-                let (claim, name) = self.table.name(slot);
-                let (held, name) = (claim.load(Relaxed), name.load(Relaxed));
-                if held == 0 && seen.totals == DirectCounts::default() {
+            if slot < FUNCTION_SLOTS {
+                let (fingerprint_word, function_word) = self.table.function_slot(slot);
+                let current = fingerprint_word.load(Relaxed);
+                let ids = function_word.load(Relaxed);
+                if current == 0 && snapshot.totals == DirectCounts::default() {
                     continue;
                 }
-                function = (held == fingerprint(name)).then(|| Function::from_word(name));
-                // A claim may be caught half made, but not twice: then it is garbage, and is freed.
-                if function.is_none() && seen.was_garbled {
-                    let _ = claim.compare_exchange(held, 0, Relaxed, Relaxed);
+                function = (current == fingerprint(ids)).then(|| Function::from_word(ids));
+                // A slot can be seen half-written once, while a reader is claiming it. If it is
+                // inconsistent twice in a row, it holds garbage, so free it.
+                if function.is_none() && snapshot.was_inconsistent {
+                    let _ = fingerprint_word.compare_exchange(current, 0, Relaxed, Relaxed);
                 }
-                seen.was_garbled = function.is_none();
+                snapshot.was_inconsistent = function.is_none();
             }
             let advance = |counter, last: &mut u64| {
                 let total = (0..STRIPES)
                     .map(|stripe| self.table.counter(Stripe(stripe), slot, counter).load(Relaxed))
                     .fold(0, u64::wrapping_add);
                 let step = total.wrapping_sub(mem::replace(last, total));
-                if step < PLAUSIBLE_COUNT { step } else { 0 }
+                if step < MAX_PLAUSIBLE_COUNT { step } else { 0 }
             };
             let counts = DirectCounts {
-                hits: advance(Counter::Hits, &mut seen.totals.hits),
-                misses: advance(Counter::Misses, &mut seen.totals.misses),
+                hits: advance(Counter::Hits, &mut snapshot.totals.hits),
+                misses: advance(Counter::Misses, &mut snapshot.totals.misses),
             };
             if counts != DirectCounts::default() {
                 each(function, counts);
@@ -341,13 +358,13 @@ mod tests {
                 scope.spawn(move || (0..1000).for_each(hit));
             }
         });
-        let mut heard = std::collections::BTreeSet::new();
-        collector.drain(|hint, _| _ = heard.insert(hint.hash.0));
-        assert!(heard.into_iter().eq(0..2700));
+        let mut drained = std::collections::BTreeSet::new();
+        collector.drain(|hint, _| _ = drained.insert(hint.hash.0));
+        assert!(drained.into_iter().eq(0..2700));
     }
 
     #[test]
-    fn a_reader_is_still_heard_after_the_segment_is_wiped() {
+    fn hints_are_still_drained_after_the_segment_is_wiped() {
         let (mut collector, writer) = HintCollector::on_heap();
         let [_, stripe] = [(); 2].map(|()| writer.take_stripe());
         let mut drained = Vec::new();

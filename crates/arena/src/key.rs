@@ -1,6 +1,7 @@
 //! Keys and their hashes.
 
-/// One query of one page. Both ids are the caller's own.
+/// A page id and a function id, which typically stand for one query of one web page. The caller
+/// chooses both.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Function {
     pub page_id: u32,
@@ -19,14 +20,15 @@ impl Function {
     }
 }
 
-/// A whole key. Two are the same only if all their parts are.
+/// A borrowed key. Two keys are equal only if all their parts are equal.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct KeyRef<'a> {
     pub function: Function,
     pub params: &'a [u8],
 }
 
-/// Picks a key's bucket. Equal hashes prove nothing: CRCs collide, and are easy to forge.
+/// The hash that selects a key's bucket. Equal hashes do not imply equal keys, because CRCs collide
+/// and are easy to forge.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct KeyHash(pub(crate) u32);
 
@@ -47,7 +49,7 @@ impl KeyRef<'_> {
     }
 }
 
-/// The finalizer of SplitMix64: one-to-one, and each bit in affects every bit out.
+/// The SplitMix64 finaliser: a bijection in which each input bit affects every output bit.
 #[inline]
 pub(crate) fn mix(mut word: u64) -> u64 {
     word = (word ^ word >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);

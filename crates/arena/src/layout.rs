@@ -1,4 +1,4 @@
-//! What lies where in the main segment. Everything is counted in 8-byte words.
+//! The layout of the main segment. All sizes and offsets are in 8-byte words.
 //!
 //! ```text
 //! | header: 32 | stamps: a tick each | index: a bucket each | arena of blocks ............... |
@@ -9,8 +9,9 @@
 //! bucket   | version: 27 bits | first entry's size: 4 | busy: 1 | first entry's offset, or 0: 32 |
 //! ```
 //!
-//! Versions live in the index, where no payload ever lands. A version wraps around, so the epoch
-//! advances whenever one has gone halfway round, and a reader that was frozen checks both.
+//! Versions are kept in the index, so a payload can never overwrite one. A version can wrap around
+//! while a reader is frozen. So the epoch advances whenever any version has gone halfway round, and
+//! a reader checks the epoch together with the version.
 
 use std::{num::NonZeroU32, ops::Range};
 
@@ -19,13 +20,14 @@ use crate::{KeyHash, words::WORD_BYTES};
 /// Raise this with any change to either segment, the hash or the ticket.
 pub const LAYOUT_VERSION: u32 = 5;
 
-/// Offsets have 32 bits.
+/// The largest segment that 32-bit word offsets can address.
 pub const MAX_SEGMENT_BYTES: u64 = 32 << 30;
 
 /// The most entries in one bucket, and so the most that a lookup examines, whatever the keys are.
 pub const MAX_CHAIN: usize = 32;
 
-/// Chains average less than one guide-sized entry, and nine of the smallest possible.
+/// The index has one bucket for this many bytes. A chain then averages less than one entry of a
+/// typical guide's size, or nine entries of the smallest possible size.
 const BYTES_PER_BUCKET: usize = 512;
 
 pub(crate) mod header {
@@ -34,8 +36,9 @@ pub(crate) mod header {
     pub const STAMPS: usize = 3;
     pub const BUCKETS: usize = 4;
     pub const WORDS: usize = 5;
-    // The words that change have cache lines of their own. Every layout keeps the first deadline
-    // here, so that a daemon can retire a segment that another version left behind.
+    // The words that change are on separate cache lines from the constant ones. `ALIVE_UNTIL` must
+    // stay at this index in every layout version, so that a daemon can retire a segment that
+    // another version left behind.
     pub const ALIVE_UNTIL: usize = 8;
     pub const FRESH_UNTIL: usize = 9;
     pub const IN_FLEET_UNTIL: usize = 10;
@@ -54,7 +57,7 @@ pub struct Offset(NonZeroU32);
 const _: () = assert!(size_of::<Option<Offset>>() == 4);
 
 impl Offset {
-    /// Zero stands for no block: the header is there.
+    /// Returns `None` for zero. The header is at offset zero, so no block can be.
     #[inline]
     pub fn from_bits(bits: u32) -> Option<Self> {
         NonZeroU32::new(bits).map(Self)
@@ -78,7 +81,7 @@ impl Offset {
 
     /// # Panics
     ///
-    /// If that is not inside the segment.
+    /// If the result would be zero or negative.
     #[must_use]
     #[inline]
     pub fn minus(self, words: u32) -> Self {
@@ -93,13 +96,14 @@ pub struct Stamp(pub u16);
 impl Stamp {
     /// Covers every entry.
     pub const EVERYTHING: Self = Self(0);
-    /// Covers every entry that follows the database.
+    /// Covers every entry that depends on the database.
     pub const DATABASE: Self = Self(1);
-    /// From here on, the slots mean what the writer says: an entry lists those that cover it.
+    /// The first stamp whose meaning the engine assigns. An entry lists those of these stamps that
+    /// cover it.
     pub const FIRST_LISTED: Self = Self(2);
 }
 
-/// A place in the index.
+/// The number of a bucket in the index.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Bucket(pub u32);
 
@@ -125,14 +129,16 @@ impl BucketWord {
         self.0 & Self::BUSY != 0
     }
 
-    /// How much of the first entry to fetch before its own length has come: all of it, up to 3 KiB.
+    /// How many words of the first entry to prefetch before its exact length has been read. This
+    /// covers the whole entry, up to 3 KiB.
     #[inline]
-    pub fn early_words(self) -> usize {
+    pub fn prefetch_words(self) -> usize {
         ((self.0 >> Self::SIZE_SHIFT & Self::LARGEST_SIZE) + 1) as usize
             * Self::SIZE_STEP_WORDS as usize
     }
 
-    /// True twice in each cycle of the version.
+    /// Whether the version is zero or halfway through its range, which is when the epoch must
+    /// advance.
     #[inline]
     pub fn starts_epoch(self) -> bool {
         (self.0 << 1) >> (Self::VERSION_SHIFT + 1) == 0
@@ -140,7 +146,7 @@ impl BucketWord {
 
     pub fn next_version(self, first: Option<Offset>, first_words: u32, busy: bool) -> Self {
         let version = ((self.0 >> Self::VERSION_SHIFT) + 1) << Self::VERSION_SHIFT;
-        // An entry may start on the last word of a line.
+        // The extra words allow for an entry that starts on the last word of a cache line.
         let size = ((u64::from(first_words) + 6) / Self::SIZE_STEP_WORDS).min(Self::LARGEST_SIZE);
         let busy = if busy { Self::BUSY } else { 0 };
         Self(version | size << Self::SIZE_SHIFT | busy | u64::from(Offset::to_bits(first)))
@@ -156,14 +162,15 @@ pub struct Geometry {
 }
 
 impl Geometry {
-    /// Divides a segment of `bytes`; `None` if that leaves no room for an arena.
+    /// Divides a segment of `bytes` into its parts. Returns `None` if that leaves no room for an
+    /// arena.
     pub fn new(bytes: usize, stamps: u16) -> Option<Self> {
         let words = u32::try_from(bytes / WORD_BYTES).unwrap_or(u32::MAX);
         let buckets = (words / (BYTES_PER_BUCKET / WORD_BYTES) as u32).max(1);
-        Some(Self { stamps: stamps.into(), buckets, words }).filter(Self::is_sound)
+        Some(Self { stamps: stamps.into(), buckets, words }).filter(Self::is_valid)
     }
 
-    pub(crate) fn is_sound(&self) -> bool {
+    pub(crate) fn is_valid(&self) -> bool {
         self.stamps >= Stamp::FIRST_LISTED.0.into()
             && self.buckets > 0
             && self.arena_start() < self.words as usize

@@ -1,17 +1,25 @@
-//! The shared segments of epg-cache: their layout, and the one read routine that the daemon and
-//! every direct reader use.
+//! The shared-memory segments of epg-cache: their layout, and the lock-free read routine that both
+//! the daemon and direct readers use.
 //!
-//! This crate is internal. Neither its API nor the layout is stable: a client that meets another
-//! [`LAYOUT_VERSION`] uses gRPC. It holds all `unsafe` code but the C boundary, behind a safe API.
+//! There are two segments. The main segment holds the index and the entries, and only the daemon
+//! writes to it. In the hint segment, direct readers record their hits and misses.
+//!
+//! This crate is internal. Neither its API nor the layout is stable: a client that finds a
+//! different [`LAYOUT_VERSION`] falls back to gRPC. All of the project's `unsafe` code, except for
+//! the C library's, is here, behind a safe API.
 //!
 //! | module | job |
 //! |---|---|
-//! | `layout`, `entry` | what lies where in the main segment, and in a block |
-//! | `read`, `write` | the two sides of the version protocol |
-//! | `hints` | the second segment, where readers leave recency and counts |
-//! | `key`, `ticket`, `clock` | values that both sides must compute alike |
-//! | `words` | memory as atomic words, and copies to and from it |
-//! | `shm`, `sigbus`, `signals`, `fork`, `allocator` | the operating system |
+//! | `layout`, `entry` | The layout of the main segment, and of an entry in its block. |
+//! | `read`, `write` | The two sides of the version protocol, which is a seqlock for each bucket. |
+//! | `hints` | The hint segment, where direct readers record recency and counts. |
+//! | `key`, `ticket`, `clock` | Hashes, tickets and times, which the daemon and readers must compute identically. |
+//! | `words` | Memory as atomic words, and copies to and from it. |
+//! | `shm` | Creates, maps and removes the segments' files in `/dev/shm`. |
+//! | `sigbus` | Keeps a process alive when a mapped file is truncated. |
+//! | `signals`, `fork` | Signal masks and fork detection, for the client's background thread. |
+//! | `allocator` | Tunes glibc's allocator for the daemon. |
+//! | `loom_tests` | Model-checks the version protocol. |
 
 mod allocator;
 mod clock;
@@ -50,6 +58,7 @@ pub use signals::without_signals;
 pub use ticket::{InstanceId, LeaseId, MalformedTicket, Tick, Ticket};
 pub use write::Writer;
 
-/// How far ahead a daemon sets the deadline that says that it lives. A successor holds back its
-/// answers to invalidations for as long, since readers of the old segment cannot hear of them.
+/// How far ahead a daemon sets its liveness deadline. A new daemon waits this long before it
+/// confirms any invalidation, because readers that still map its predecessor's segment cannot see
+/// new invalidations.
 pub const LIVENESS: std::time::Duration = std::time::Duration::from_secs(1);

@@ -5,9 +5,9 @@ use loom::thread;
 
 use crate::{words::fence, *};
 
-struct Stopped;
+struct StoppedClock;
 
-impl Clock for Stopped {
+impl Clock for StoppedClock {
     fn now(&self) -> Moment {
         Moment(1)
     }
@@ -47,48 +47,49 @@ fn put(writer: &mut Writer, word: u32, params: &[u8], value: &[u8]) {
 }
 
 #[derive(Debug, PartialEq)]
-enum Seen {
+enum Outcome {
     Old,
     New,
     Miss,
     Contended,
 }
 
-fn read(segment: &Segment) -> Seen {
+fn read(segment: &Segment) -> Outcome {
     let mut value = Vec::new();
-    match segment.read(key(b"a"), &Stopped, usize::MAX, &mut value) {
-        Read::Hit(_) if value == OLD => Seen::Old,
-        Read::Hit(_) if value == NEW => Seen::New,
-        Read::Miss => Seen::Miss,
-        Read::Contended => Seen::Contended,
+    match segment.read(key(b"a"), &StoppedClock, usize::MAX, &mut value) {
+        Read::Hit(_) if value == OLD => Outcome::Old,
+        Read::Hit(_) if value == NEW => Outcome::New,
+        Read::Miss => Outcome::Miss,
+        Read::Contended => Outcome::Contended,
         other => panic!("{other:?} with {:?}", String::from_utf8_lossy(&value)),
     }
 }
 
-/// Reads key `a` while `change` runs. Each allowed answer must come up, and no other.
+/// Reads key `a` while `change` runs. Each allowed outcome must occur in some interleaving, and no
+/// other outcome may, apart from `Contended`.
 fn race(
     set_up: impl Fn(&mut Writer) + Send + Sync + 'static,
     change: impl Fn(&mut Writer) + Copy + Send + Sync + 'static,
-    allowed: &'static [Seen],
+    allowed: &'static [Outcome],
 ) {
-    let answers = std::sync::Arc::new(std::sync::Mutex::new(Vec::new()));
-    let recorded = answers.clone();
+    let outcomes = std::sync::Arc::new(std::sync::Mutex::new(Vec::new()));
+    let recorded = outcomes.clone();
     model(move || {
-        let mut writer = empty();
+        let mut writer = empty_segment();
         set_up(&mut writer);
         let segment = writer.segment().clone();
         let writing = thread::spawn(move || change(&mut writer));
         let reading = thread::spawn(move || read(&segment));
-        let seen = reading.join().unwrap();
+        let outcome = reading.join().unwrap();
         writing.join().unwrap();
-        assert!(seen == Seen::Contended || allowed.contains(&seen), "{seen:?}");
+        assert!(outcome == Outcome::Contended || allowed.contains(&outcome), "{outcome:?}");
         let mut recorded = recorded.lock().unwrap();
-        if !recorded.contains(&seen) {
-            recorded.push(seen);
+        if !recorded.contains(&outcome) {
+            recorded.push(outcome);
         }
     });
-    let answers = answers.lock().unwrap();
-    assert!(allowed.iter().all(|seen| answers.contains(seen)), "only {answers:?} came up");
+    let outcomes = outcomes.lock().unwrap();
+    assert!(allowed.iter().all(|outcome| outcomes.contains(outcome)), "only {outcomes:?} came up");
 }
 
 fn model(body: impl Fn() + Send + Sync + 'static) {
@@ -98,7 +99,7 @@ fn model(body: impl Fn() + Send + Sync + 'static) {
     builder.check(body);
 }
 
-fn empty() -> Writer {
+fn empty_segment() -> Writer {
     let mut writer = Writer::on_heap(Geometry::new(8 * 70, 3).unwrap(), InstanceId(1));
     assert_eq!(writer.segment().geometry().buckets(), 1);
     writer.set_alive_until(Moment::NEVER);
@@ -108,7 +109,7 @@ fn empty() -> Writer {
 
 #[test]
 fn a_new_entry_shows_whole_or_not_at_all() {
-    race(|_| {}, |writer| put(writer, 0, b"a", NEW), &[Seen::Miss, Seen::New]);
+    race(|_| {}, |writer| put(writer, 0, b"a", NEW), &[Outcome::Miss, Outcome::New]);
 }
 
 #[test]
@@ -119,7 +120,7 @@ fn a_block_reused_for_another_key_never_shows_through() {
             writer.unlink(block(writer, 0));
             put(writer, 0, b"b", NEW);
         },
-        &[Seen::Old, Seen::Miss],
+        &[Outcome::Old, Outcome::Miss],
     );
 }
 
@@ -133,7 +134,7 @@ fn a_value_replaced_in_its_own_block_is_never_torn_or_missing() {
             put(writer, 0, b"a", NEW);
             writer.set_busy(Bucket(0), false);
         },
-        &[Seen::Old, Seen::New],
+        &[Outcome::Old, Outcome::New],
     );
 }
 
@@ -142,7 +143,7 @@ fn an_entry_that_slides_over_itself_is_never_torn_or_missing() {
     race(
         |writer| put(writer, 3, b"a", OLD),
         |writer| writer.relocate(block(writer, 3), block(writer, 0)),
-        &[Seen::Old],
+        &[Outcome::Old],
     );
 }
 
@@ -157,7 +158,7 @@ fn an_entry_moved_from_the_middle_of_a_chain_outlives_its_old_block() {
             writer.relocate(block(writer, 0), block(writer, 20));
             writer.write_value(block(writer, 0), 0, NEW);
         },
-        &[Seen::Old],
+        &[Outcome::Old],
     );
 }
 
@@ -174,19 +175,19 @@ fn reusing_an_earlier_block_of_the_chain_hides_no_later_one() {
             writer.store(block(writer, 12), u64::MAX);
             writer.store(block(writer, 15), u64::MAX);
         },
-        &[Seen::Old],
+        &[Outcome::Old],
     );
 }
 
 #[test]
 fn whoever_sees_the_tick_of_an_invalidation_misses() {
     model(|| {
-        let mut writer = empty();
+        let mut writer = empty_segment();
         put(&mut writer, 0, b"a", OLD);
         let segment = writer.segment().clone();
         let writing = thread::spawn(move || writer.invalidate([STAMP]));
         if segment.tick() == Tick(1) {
-            assert_eq!(read(&segment), Seen::Miss);
+            assert_eq!(read(&segment), Outcome::Miss);
         }
         writing.join().unwrap();
     });
@@ -204,7 +205,7 @@ fn a_deadline_moved_on_after_an_invalidation_revives_nothing() {
                 writer.invalidate([Stamp::DATABASE]);
                 set_deadline(writer, Moment::NEVER);
             },
-            &[Seen::Miss],
+            &[Outcome::Miss],
         );
     }
 }
@@ -218,6 +219,6 @@ fn pages_wiped_after_the_deadline_is_zeroed_are_never_served() {
             fence(std::sync::atomic::Ordering::Release);
             writer.write_value(block(writer, 0), 8, &[0; 8]);
         },
-        &[Seen::Old, Seen::Miss],
+        &[Outcome::Old, Outcome::Miss],
     );
 }

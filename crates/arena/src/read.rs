@@ -1,7 +1,9 @@
-//! The reading side of the version protocol: load the bucket, copy, load the bucket again.
+//! The reading side of the version protocol, which is a seqlock: load the bucket's version, copy
+//! the value, and check that the version has not changed.
 //!
-//! A reader writes nothing here and holds nothing, so it may die or freeze at any point. It uses
-//! only relaxed loads and fences, which is all that a read-only mapping allows.
+//! A reader writes nothing to the segment and takes no locks, so it may crash or freeze at any
+//! point without harm. It uses only relaxed loads and fences, which is all that a read-only mapping
+//! allows.
 
 use std::{
     iter,
@@ -15,16 +17,17 @@ use crate::{
     words::{self, AtomicU64, Words, fence},
 };
 
-/// With the pauses between them, these last some tens of microseconds.
-const ATTEMPTS: usize = if cfg!(loom) { 2 } else { 32 };
+/// How many times a read is tried before it returns [`Read::Contended`]. With the backoff between
+/// them, the attempts last some tens of microseconds.
+const MAX_ATTEMPTS: usize = if cfg!(loom) { 2 } else { 32 };
 
-/// The answer to [`Segment::read`].
+/// The result of [`Segment::read`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Read {
     /// The sink holds the value.
     Hit(Hint),
     Miss,
-    /// There is a value of this many bytes, which is more than the caller would take.
+    /// The key has a value of this many bytes, which is more than the caller's `max_bytes`.
     TooLarge(usize),
     /// The writer kept changing the key's bucket. Only the writer can tell what it holds.
     Contended,
@@ -32,16 +35,17 @@ pub enum Read {
 
 /// Where a value is copied to.
 pub trait Sink {
-    /// Comes before each call of [`Self::start_value`].
+    /// Called before each call of [`Self::start_value`].
     #[inline]
     fn set_item_meta(&mut self, _: ItemMeta) {}
 
-    /// The buffer to which a value of this length is appended. A read that is tried again calls
-    /// this again, and what was appended the last time must then be forgotten.
+    /// Returns the buffer to which a value of this length will be appended. A retried read calls
+    /// this again, and the sink must then discard what the previous attempt appended.
     fn start_value(&mut self, bytes: usize) -> &mut Vec<u8>;
 }
 
-/// Its contents are replaced. It allocates only if it is too small.
+/// The value replaces the vector's contents. This allocates only if the vector's capacity is too
+/// small.
 impl Sink for Vec<u8> {
     #[inline]
     fn start_value(&mut self, _: usize) -> &mut Vec<u8> {
@@ -59,7 +63,7 @@ pub struct Segment {
 }
 
 impl Segment {
-    /// `None` unless the words hold a segment of this layout.
+    /// Returns `None` unless the words hold a segment of this layout version.
     pub(crate) fn open(words: Words) -> Option<Self> {
         let head = words.get(..header::LEN)?;
         let load = |index: usize| head[index].load(Relaxed);
@@ -69,10 +73,10 @@ impl Segment {
             words: load(header::WORDS) as u32,
         };
         let [low, high] = header::INSTANCE.map(|index| u128::from(load(index)));
-        let sound = load(header::MAGIC) == header::MAGIC_VALUE
-            && geometry.is_sound()
+        let is_valid = load(header::MAGIC) == header::MAGIC_VALUE
+            && geometry.is_valid()
             && geometry.words as usize == words.len();
-        sound.then(|| Self { words, geometry, instance: InstanceId(high << 64 | low) })
+        is_valid.then(|| Self { words, geometry, instance: InstanceId(high << 64 | low) })
     }
 
     pub fn geometry(&self) -> &Geometry {
@@ -83,8 +87,8 @@ impl Segment {
         self.instance
     }
 
-    /// Looks a key up, and on a hit copies its value. After any other answer, whatever the sink was
-    /// given means nothing.
+    /// Looks a key up, and on a hit copies its value to `sink`. After any other result, the sink
+    /// may hold garbage.
     #[inline]
     pub fn read(
         &self,
@@ -96,7 +100,7 @@ impl Segment {
         let hash = self.hash(key);
         let bucket = self.bucket(self.geometry.bucket_of(hash));
         let backoff = crossbeam::utils::Backoff::new();
-        for _ in 0..ATTEMPTS {
+        for _ in 0..MAX_ATTEMPTS {
             let epoch = self.version_epoch();
             fence(Acquire);
             let before = BucketWord(bucket.load(Relaxed));
@@ -111,31 +115,33 @@ impl Segment {
                 if let Some(first) = before.first() {
                     words::prefetch(
                         &self.words,
-                        first.index()..first.index() + before.early_words(),
+                        first.index()..first.index() + before.prefetch_words(),
                     );
                 }
-                // Reading the clock takes a while, in which the entry is on its way.
+                // Read the clock here, so that its latency overlaps with the prefetch.
                 let now = clock.now();
                 let live = self
                     .chain_from(before.first())
                     .find(|entry| entry.has_key(key, hash))
                     .filter(|entry| self.may_serve(entry, now, clock));
-                // Checked before the copy too, so that a garbage length never sizes the buffer.
+                // Check the version before the copy as well, so that a garbage length never sizes
+                // the buffer.
                 if unchanged() {
                     let Some(entry) = live else { return Read::Miss };
                     if entry.value_bytes() > max_bytes {
                         return Read::TooLarge(entry.value_bytes());
                     }
                     let is_first = before.first() == Some(entry.offset());
-                    entry.prefetch(if is_first { before.early_words() } else { 0 });
+                    entry.prefetch(if is_first { before.prefetch_words() } else { 0 });
                     sink.set_item_meta(entry.item_meta());
                     words::copy_out(
                         entry.value(),
                         entry.value_bytes(),
                         sink.start_value(entry.value_bytes()),
                     );
-                    // A dead daemon's pages are given back after its deadline is zeroed, which
-                    // changes payloads with no change of version.
+                    // When a segment is retired, its deadline is zeroed and then its memory pages
+                    // are freed. That zeroes payloads without changing any version, so check the
+                    // deadline too.
                     if unchanged() && self.alive_until() != Moment::PAST {
                         return Read::Hit(Hint { hash, offset: entry.offset() });
                     }
@@ -154,10 +160,11 @@ impl Segment {
     #[inline]
     fn may_serve(&self, entry: &Entry<'_>, now: Moment, clock: &impl Clock) -> bool {
         let validity = entry.validity();
-        // Deadlines before stamps: a deadline vouches only for the stamps written before it.
-        let in_step = self.deadlines_valid(validity.ignores_database, now);
+        // Read the deadlines before the stamps. A deadline guarantees only that the stamps written
+        // before it are visible.
+        let deadlines_valid = self.deadlines_valid(validity.ignores_database, now);
         fence(Acquire);
-        in_step
+        deadlines_valid
             && !self.is_invalidated(&validity, entry.stamps())
             && !validity.expiry.is_some_and(|expiry| expiry.has_passed(now, clock))
     }
@@ -173,13 +180,15 @@ impl Segment {
         tick
     }
 
-    /// The deadline by which the daemon must show again that it lives.
+    /// The liveness deadline. A running daemon keeps moving it forward, and readers miss once it
+    /// has passed.
     #[inline]
     pub fn alive_until(&self) -> Moment {
         Moment(self.words[header::ALIVE_UNTIL].load(Relaxed))
     }
 
-    /// Whether the daemon can still be trusted to have heard of what would drop an entry.
+    /// Whether all the deadlines that apply to an entry are still in the future, which means that
+    /// the daemon is known to be up to date with the changes that would invalidate it.
     #[inline]
     pub fn deadlines_valid(&self, ignores_database: bool, now: Moment) -> bool {
         let is_before = |deadline: usize| now < Moment(self.words[deadline].load(Relaxed));
@@ -217,7 +226,7 @@ impl Segment {
         &self.words[self.geometry.bucket_word(bucket)]
     }
 
-    /// Ends after [`MAX_CHAIN`] entries even if garbage forms a loop.
+    /// Iterates over a chain. Stops after [`MAX_CHAIN`] entries, even if garbage links form a loop.
     #[inline]
     pub(crate) fn chain_from(&self, mut next: Option<Offset>) -> impl Iterator<Item = Entry<'_>> {
         iter::from_fn(move || {
@@ -249,7 +258,8 @@ mod tests {
         at
     }
 
-    /// Stands still just before its first copy, while the writer goes on.
+    /// A sink that runs a closure just before its first copy, as if the reader froze there while
+    /// the writer continued.
     struct FrozenReader<F>(Option<F>, Vec<u8>);
 
     impl<F: FnOnce()> Sink for FrozenReader<F> {

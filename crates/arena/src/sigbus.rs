@@ -1,9 +1,10 @@
-//! Survives a shared file being cut short under its mapping.
+//! Keeps the process alive when a mapped file is truncated.
 //!
-//! Touching a mapped page past the end of its file raises SIGBUS, and every reader may truncate the
-//! hint segment. For a guarded range the handler puts private zeros in place of the whole mapping,
-//! and the access is tried again. Zeros are harmless in both segments: no hints, and a dead daemon.
-//! Any other SIGBUS goes to the handler that was there before.
+//! Touching a mapped memory page past the end of its file raises SIGBUS, and any reader is able to
+//! truncate the hint segment. If the address is in a guarded mapping, the handler replaces the
+//! whole mapping with private zeroed memory, and the access is retried. Zeros are harmless in both
+//! segments: they mean no hints, and a dead daemon. Any other SIGBUS goes to the previously
+//! installed handler.
 
 use std::{
     ffi::{c_int, c_void},
@@ -14,18 +15,22 @@ use std::{
     },
 };
 
-/// Two for each client in the process.
+/// Each client in the process needs two guards, one for each segment.
 const MAX_GUARDS: usize = 2048;
 
 struct Slot {
     start: AtomicUsize,
     /// Zero until `start` is set, and again before it is cleared.
     bytes: AtomicUsize,
-    severed: AtomicBool,
+    replaced: AtomicBool,
 }
 
 static SLOTS: [Slot; MAX_GUARDS] = [const {
-    Slot { start: AtomicUsize::new(0), bytes: AtomicUsize::new(0), severed: AtomicBool::new(false) }
+    Slot {
+        start: AtomicUsize::new(0),
+        bytes: AtomicUsize::new(0),
+        replaced: AtomicBool::new(false),
+    }
 }; MAX_GUARDS];
 
 static PREVIOUS: OnceLock<libc::sigaction> = OnceLock::new();
@@ -44,14 +49,14 @@ impl Guard {
             .iter()
             .find(|slot| slot.start.compare_exchange(0, start as usize, SeqCst, SeqCst).is_ok())
             .ok_or_else(|| io::Error::other("this process has too many segments mapped"))?;
-        slot.severed.store(false, SeqCst);
+        slot.replaced.store(false, SeqCst);
         slot.bytes.store(bytes, SeqCst);
         Ok(Self(slot))
     }
 
     /// Whether the mapping was replaced since the last call.
-    pub fn take_severed(&self) -> bool {
-        self.0.severed.swap(false, SeqCst)
+    pub fn take_replaced(&self) -> bool {
+        self.0.replaced.swap(false, SeqCst)
     }
 }
 
@@ -77,20 +82,23 @@ fn install() -> libc::sigaction {
 extern "C" fn handle(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_void) {
     // SAFETY: the kernel passes a valid `siginfo_t`. Its address is used only after a real fault.
     let (is_fault, address) = unsafe { ((*info).si_code > 0, (*info).si_addr() as usize) };
-    if is_fault && SLOTS.iter().any(|slot| sever(slot, address)) {
+    if is_fault && SLOTS.iter().any(|slot| replace_with_zeros(slot, address)) {
         return;
     }
-    let previous =
-        PREVIOUS.get().filter(|it| ![libc::SIG_DFL, libc::SIG_IGN].contains(&it.sa_sigaction));
+    let previous = PREVIOUS
+        .get()
+        .filter(|action| ![libc::SIG_DFL, libc::SIG_IGN].contains(&action.sa_sigaction));
     // SAFETY: the earlier handler is called with the signature that its flags declare. `signal` and
     // `raise` may be called from a handler.
     unsafe {
         type WithInfo = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
         match previous {
-            Some(it) if it.sa_flags & libc::SA_SIGINFO != 0 => {
-                mem::transmute::<usize, WithInfo>(it.sa_sigaction)(signal, info, context);
+            Some(action) if action.sa_flags & libc::SA_SIGINFO != 0 => {
+                mem::transmute::<usize, WithInfo>(action.sa_sigaction)(signal, info, context);
             }
-            Some(it) => mem::transmute::<usize, extern "C" fn(c_int)>(it.sa_sigaction)(signal),
+            Some(action) => {
+                mem::transmute::<usize, extern "C" fn(c_int)>(action.sa_sigaction)(signal)
+            }
             None => {
                 libc::signal(signal, libc::SIG_DFL);
                 libc::raise(signal);
@@ -99,9 +107,10 @@ extern "C" fn handle(signal: c_int, info: *mut libc::siginfo_t, context: *mut c_
     }
 }
 
-fn sever(slot: &Slot, address: usize) -> bool {
+/// Replaces the slot's mapping with zeros if it contains `address`. Returns whether it did.
+fn replace_with_zeros(slot: &Slot, address: usize) -> bool {
     let (start, bytes) = (slot.start.load(SeqCst), slot.bytes.load(SeqCst));
-    // The second look makes sure that start and length belong to one mapping.
+    // Loading `start` again ensures that the start and the length belong to the same mapping.
     if start == 0 || address.wrapping_sub(start) >= bytes || slot.start.load(SeqCst) != start {
         return false;
     }
@@ -117,6 +126,6 @@ fn sever(slot: &Slot, address: usize) -> bool {
             0,
         )
     };
-    slot.severed.store(true, SeqCst);
+    slot.replaced.store(true, SeqCst);
     mapped != libc::MAP_FAILED
 }

@@ -1,9 +1,10 @@
-//! Keeps a library's thread out of its host program's signals.
+//! Stops the client's background thread from receiving the host program's signals.
 
 use std::{mem, ptr};
 
-/// A thread that `spawn` starts takes no signal but the faults that it causes itself. So the host's
-/// handlers run on the host's threads, and a write to a closed socket cannot end the process.
+/// Runs `spawn` with signals blocked, so a thread that it starts inherits that mask and receives
+/// only the faults that it causes itself. The host's signal handlers then run on the host's own
+/// threads, and the new thread cannot kill the process with SIGPIPE by writing to a closed socket.
 pub fn without_signals<T>(spawn: impl FnOnce() -> T) -> T {
     struct Restore(libc::sigset_t);
 

@@ -4,14 +4,14 @@
 //! | instance id: 16 | tick: 8 | time of the miss: 8 | lease id or 0: 8 | CRC32 of the rest: 4 |
 //! ```
 //!
-//! The checksum tells a made-up or damaged ticket from one of an earlier daemon. It is no
-//! signature: whoever may put with a ticket may also put without one.
+//! The checksum distinguishes a made-up or damaged ticket from a real ticket of an earlier daemon.
+//! It need not be a signature, because anyone who may put with a ticket may also put without one.
 
 use std::num::NonZeroU64;
 
 use crate::Moment;
 
-/// Names one run of one daemon.
+/// Identifies one run of one daemon.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct InstanceId(pub u128);
 
@@ -29,11 +29,11 @@ impl InstanceId {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
 pub struct Tick(pub u64);
 
-/// Names one grant of a lease.
+/// Identifies one grant of a lease.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct LeaseId(pub NonZeroU64);
 
-/// Says when a load began, in the order of one daemon's invalidations.
+/// Records when a load began, relative to one daemon's invalidations.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Ticket {
     pub instance: InstanceId,
@@ -42,7 +42,7 @@ pub struct Ticket {
     pub lease: Option<LeaseId>,
 }
 
-/// Bytes that no daemon handed out.
+/// The error for bytes that are not a ticket from any daemon.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error("ticket was not issued by a cache; send the one from a miss or from NewTicket, unchanged")]
 pub struct MalformedTicket;

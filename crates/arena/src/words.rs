@@ -1,9 +1,9 @@
 //! Memory as a slice of atomic words, and copies to and from it.
 //!
-//! A reader copies while the writer may be writing. With `memcpy` that is a data race, so copies go
-//! word by word through relaxed atomics. That portable path is the one that loom checks. On x86-64
-//! copies are made from inline assembly, where they act as relaxed loads and stores would: reads by
-//! the C library's `memcpy`, which suits itself to the processor, and writes by `rep movsb`.
+//! A reader copies while the writer may be writing. With a plain `memcpy` that is a data race, so
+//! the portable path copies word by word through relaxed atomics. Loom checks that path. On x86-64,
+//! copies are made from inline assembly, where they behave like relaxed loads and stores. Reads
+//! call the C library's `memcpy`, which is tuned for the processor, and writes use `rep movsb`.
 
 #[cfg(not(loom))]
 pub(crate) use std::sync::atomic::{AtomicU64, fence};
@@ -18,7 +18,7 @@ pub(crate) use loom::sync::atomic::{AtomicU64, fence};
 
 pub(crate) const WORD_BYTES: usize = 8;
 
-/// A run of words, with a share in whatever keeps them mapped or allocated.
+/// A slice of atomic words, with shared ownership of the mapping or allocation that holds them.
 #[derive(Clone)]
 pub(crate) struct Words {
     words: NonNull<[AtomicU64]>,
@@ -75,14 +75,17 @@ fn padded(bytes: &[u8]) -> u64 {
 pub(crate) fn equals(words: &[AtomicU64], bytes: &[u8]) -> bool {
     let (whole, rest) = bytes.as_chunks();
     words.len() == words_for(bytes.len())
-        && words.iter().zip(whole).all(|(word, it)| word.load(Relaxed) == u64::from_ne_bytes(*it))
+        && words
+            .iter()
+            .zip(whole)
+            .all(|(word, chunk)| word.load(Relaxed) == u64::from_ne_bytes(*chunk))
         && (rest.is_empty() || words[whole.len()].load(Relaxed) == padded(rest))
 }
 
 /// Writes `bytes` to the start of `to`, and pads the last word with zeros.
 pub(crate) fn copy_in(bytes: &[u8], to: &[AtomicU64]) {
     let (whole, rest) = bytes.as_chunks();
-    if !tuned::copy_in(whole.as_flattened(), to) {
+    if !fast_path::copy_in(whole.as_flattened(), to) {
         for (word, chunk) in to[..whole.len()].iter().zip(whole) {
             word.store(u64::from_ne_bytes(*chunk), Relaxed);
         }
@@ -96,7 +99,7 @@ pub(crate) fn copy_in(bytes: &[u8], to: &[AtomicU64]) {
 #[inline]
 pub(crate) fn copy_out(from: &[AtomicU64], len: usize, out: &mut Vec<u8>) {
     out.reserve_exact(len);
-    if !tuned::copy_out(from, len, out) {
+    if !fast_path::copy_out(from, len, out) {
         let (whole, rest) = (len / WORD_BYTES, len % WORD_BYTES);
         for word in &from[..whole] {
             out.extend_from_slice(&word.load(Relaxed).to_ne_bytes());
@@ -109,27 +112,28 @@ pub(crate) fn copy_out(from: &[AtomicU64], len: usize, out: &mut Vec<u8>) {
 
 /// Copies words in ascending order, so `to` may overlap `from` if it starts lower.
 pub(crate) fn copy_down(from: &[AtomicU64], to: &[AtomicU64]) {
-    if !tuned::copy_down(from, to) {
+    if !fast_path::copy_down(from, to) {
         for (from, to) in from.iter().zip(to) {
             to.store(from.load(Relaxed), Relaxed);
         }
     }
 }
 
-/// Asks the processor to start loading these words, so that their cache lines come from memory
-/// together and not one after the other. They need not exist.
+/// Asks the processor to start loading these words, so that their cache lines are fetched in
+/// parallel. The range may extend past the end of `words`.
 #[inline]
 pub(crate) fn prefetch(words: &[AtomicU64], range: Range<usize>) {
     const WORDS_PER_LINE: usize = 8;
     let start = words.as_ptr().wrapping_add(range.start);
     for line in 0..range.len().div_ceil(WORDS_PER_LINE) {
-        tuned::prefetch(start.wrapping_add(line * WORDS_PER_LINE));
+        fast_path::prefetch(start.wrapping_add(line * WORDS_PER_LINE));
     }
 }
 
-/// Each copying function makes the copy and returns true, or leaves it to the word loop.
+/// The x86-64 fast paths. Each copy function either makes the copy and returns true, or returns
+/// false so that the caller uses the portable loop.
 #[cfg(all(target_arch = "x86_64", not(loom)))]
-mod tuned {
+mod fast_path {
     use std::arch::{
         asm,
         x86_64::{_MM_HINT_T1, _mm_prefetch},
@@ -137,17 +141,19 @@ mod tuned {
 
     use super::AtomicU64;
 
-    /// Below this length, or this distance between the two ranges, `rep movsb` is the slower way.
-    const WORTHWHILE_BYTES: usize = 128;
+    /// `rep movsb` is slower than the portable loop if the length, or the distance between the two
+    /// ranges, is below this.
+    const MIN_MOVSB_BYTES: usize = 128;
 
     /// # Safety
     ///
     /// `from` must be valid for reads of `len` bytes, and `to` for writes of as many.
     #[inline]
     unsafe fn move_bytes(from: *const u8, to: *mut u8, len: usize) {
-        // SAFETY: the instruction touches only the two ranges, upwards, since the ABI keeps the
-        // direction flag clear. The compiler cannot see into it, so it assumes nothing of bytes
-        // that change meanwhile, and it does not move it across a fence. Nor does the processor.
+        // SAFETY: the instruction touches only the two ranges. It copies upwards, since the ABI
+        // keeps the direction flag clear. The compiler cannot see into it, so it makes no
+        // assumptions about bytes that change meanwhile. Neither the compiler nor the processor
+        // moves it across a fence.
         unsafe {
             asm!(
                 "rep movsb",
@@ -159,7 +165,7 @@ mod tuned {
         }
     }
 
-    /// To the second-level cache, which can await more lines at once than the first.
+    /// Prefetches into the L2 cache, which can have more misses outstanding than L1.
     #[inline]
     pub fn prefetch(word: *const AtomicU64) {
         // SAFETY: a prefetch reads nothing and cannot fault, whatever its address.
@@ -167,21 +173,22 @@ mod tuned {
     }
 
     pub fn copy_in(bytes: &[u8], to: &[AtomicU64]) -> bool {
-        let suits = (WORTHWHILE_BYTES..=size_of_val(to)).contains(&bytes.len());
-        if suits {
+        let use_fast_path = (MIN_MOVSB_BYTES..=size_of_val(to)).contains(&bytes.len());
+        if use_fast_path {
             // SAFETY: `to` is long enough, and atomics may be written through a shared reference.
             unsafe { move_bytes(bytes.as_ptr(), to.as_ptr().cast_mut().cast(), bytes.len()) };
         }
-        suits
+        use_fast_path
     }
 
     #[inline]
     pub fn copy_out(from: &[AtomicU64], len: usize, out: &mut Vec<u8>) -> bool {
-        let suits = len <= size_of_val(from).min(out.spare_capacity_mut().len());
-        if suits {
-            // SAFETY: both sides hold `len` bytes, and the copy initializes that many more of `out`.
-            // Called from assembly, `memcpy` is as opaque to the compiler as `rep movsb` is. Its
-            // loads are ordinary ones, and what they find decides nothing that it does.
+        let use_fast_path = len <= size_of_val(from).min(out.spare_capacity_mut().len());
+        if use_fast_path {
+            // SAFETY: both sides hold `len` bytes, and the copy initialises that many more bytes of
+            // `out`. Called from assembly, `memcpy` is as opaque to the compiler as `rep movsb` is.
+            // It uses ordinary loads, and its control flow does not depend on the bytes that it
+            // copies.
             unsafe {
                 asm!(
                     "call {memcpy}",
@@ -194,23 +201,23 @@ mod tuned {
                 out.set_len(out.len() + len);
             }
         }
-        suits
+        use_fast_path
     }
 
     pub fn copy_down(from: &[AtomicU64], to: &[AtomicU64]) -> bool {
         let (len, distance) =
             (size_of_val(from), from.as_ptr().addr().abs_diff(to.as_ptr().addr()));
-        let suits = len.min(distance) >= WORTHWHILE_BYTES && len == size_of_val(to);
-        if suits {
+        let use_fast_path = len.min(distance) >= MIN_MOVSB_BYTES && len == size_of_val(to);
+        if use_fast_path {
             // SAFETY: both are `len` bytes of atomics, which may be written while shared.
             unsafe { move_bytes(from.as_ptr().cast(), to.as_ptr().cast_mut().cast(), len) };
         }
-        suits
+        use_fast_path
     }
 }
 
 #[cfg(not(all(target_arch = "x86_64", not(loom))))]
-mod tuned {
+mod fast_path {
     use super::AtomicU64;
 
     pub fn prefetch(_: *const AtomicU64) {}

@@ -1,13 +1,13 @@
 //! The writing side of the version protocol. There is one writer for a segment.
 //!
-//! The rules that keep readers right:
+//! Readers get correct results because the writer follows these rules:
 //!
-//! - An entry is written whole before it is linked, and but for its chain link it does not change
-//!   while it is linked.
+//! - An entry is written completely before it is linked. While it is linked, only its chain link
+//!   changes.
 //! - Unlinking or moving an entry changes its bucket's version before the old block is written to.
-//! - A bucket is busy while its chain is not fit to be read.
+//! - A bucket is marked busy while its chain is inconsistent.
 //!
-//! Which block to use is the engine's business.
+//! The engine decides which block to use.
 
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
@@ -18,7 +18,7 @@ use crate::{
     words::{self, WORD_BYTES, Words, fence},
 };
 
-/// The right to change a segment.
+/// Exclusive write access to a segment.
 ///
 /// Methods that take an offset panic if no block or entry can lie there.
 pub struct Writer {
@@ -31,7 +31,8 @@ impl Writer {
         Self::format(Words::on_heap(geometry.words as usize), geometry, instance)
     }
 
-    /// Writes a header into zeroed words. Nothing is served until the first two deadlines are set.
+    /// Writes a header into zeroed words. Readers miss until [`Self::set_alive_until`] is called.
+    /// Entries that depend on the database also need [`Self::set_fresh_until`].
     pub(crate) fn format(words: Words, geometry: Geometry, instance: InstanceId) -> Self {
         for (index, value) in [
             (header::INSTANCE[0], instance.0 as u64),
@@ -56,12 +57,14 @@ impl Writer {
         self.segment.words[header::ALIVE_UNTIL].store(deadline.0, Release);
     }
 
-    /// Stamp what has changed before moving this deadline on.
+    /// Sets the deadline after which readers miss entries that depend on the database. Apply all
+    /// known changes with [`Self::invalidate`] before moving it forward.
     pub fn set_fresh_until(&mut self, deadline: Moment) {
         self.segment.words[header::FRESH_UNTIL].store(deadline.0, Release);
     }
 
-    /// As [`Self::set_fresh_until`], for the entries that ignore the database too.
+    /// Like [`Self::set_fresh_until`], but the fleet's deadline also covers entries that ignore the
+    /// database.
     pub fn set_in_fleet_until(&mut self, deadline: Moment) {
         self.segment.words[header::IN_FLEET_UNTIL].store(deadline.0, Release);
     }
@@ -94,7 +97,8 @@ impl Writer {
         Entry::at(&self.segment.words, at).expect("an entry inside the segment")
     }
 
-    /// Starts to fetch the head of a block from memory. Work that needs many gets them together.
+    /// Prefetches the start of a block. A caller that needs many blocks can prefetch them all
+    /// first, so that their cache misses overlap.
     #[inline]
     pub fn prefetch(&self, at: Option<Offset>) {
         /// Two cache lines, since a block may start anywhere in one.
@@ -113,31 +117,33 @@ impl Writer {
         self.bucket_word(bucket).first()
     }
 
-    /// The entries of a bucket, the last linked first.
+    /// The entries of a bucket, most recently linked first.
     #[inline]
     pub fn chain(&self, bucket: Bucket) -> impl Iterator<Item = Entry<'_>> {
         self.segment.chain_from(self.first_in(bucket))
     }
 
-    /// The entry linked under a key, whether or not it is still good.
+    /// Returns the entry that is linked under a key, even if it has been invalidated or has
+    /// expired.
     pub fn find(&self, key: KeyRef<'_>) -> Option<Entry<'_>> {
         let hash = self.segment.hash(key);
-        self.chain(self.segment.geometry().bucket_of(hash)).find(|it| it.has_key(key, hash))
+        self.chain(self.segment.geometry().bucket_of(hash)).find(|entry| entry.has_key(key, hash))
     }
 
-    /// Writes all of an entry but its value into a block that is not linked.
+    /// Writes everything except the entry's value into a block that is not linked.
     pub fn write_header(&mut self, at: Offset, entry: &NewEntry<'_>) {
         entry.write(self.segment.hash(entry.key), &self.segment.words[at.index()..]);
     }
 
-    /// Writes a part of the value of an entry that is described but not linked. Every part but the
-    /// last must be a whole number of words.
+    /// Writes part of the value of an entry whose header has been written but which is not linked
+    /// yet. Every part except the last must be a whole number of words.
     pub fn write_value(&mut self, at: Offset, start_byte: usize, part: &[u8]) {
         assert!(start_byte.is_multiple_of(WORD_BYTES), "a part starts on a word");
         words::copy_in(part, &self.entry(at).value()[start_byte / WORD_BYTES..]);
     }
 
-    /// Shows a finished entry to readers. Its key must not be linked, nor its chain full.
+    /// Makes a finished entry visible to readers. Its key must not already be linked, and its chain
+    /// must not be full.
     pub fn link(&mut self, at: Offset) {
         let bucket = self.bucket_of(at);
         let word = self.bucket_word(bucket);
@@ -145,10 +151,10 @@ impl Writer {
         self.publish(bucket, Some(at), word.is_busy());
     }
 
-    /// Hides an entry. Its block may be reused as soon as this returns.
+    /// Removes an entry from the index. Its block may be reused as soon as this returns.
     pub fn unlink(&mut self, at: Offset) {
         let bucket = self.bucket_of(at);
-        let first = self.repoint(bucket, at, self.entry(at).next());
+        let first = self.replace_link(bucket, at, self.entry(at).next());
         self.publish(bucket, first, self.bucket_word(bucket).is_busy());
     }
 
@@ -160,13 +166,14 @@ impl Writer {
         let len = self.entry(from).words() as usize;
         assert!(to < from || to.index() >= from.index() + len, "no overlap from above");
         self.set_busy(bucket, true);
-        let first = self.repoint(bucket, from, Some(to));
+        let first = self.replace_link(bucket, from, Some(to));
         let body = |at: Offset| &self.segment.words[at.index()..][BLOCK_LINKS_WORD as usize..len];
         words::copy_down(body(from), body(to));
         self.publish(bucket, first, was_busy);
     }
 
-    /// Keeps readers out of a bucket, so that several changes to it show as one, or lets them in.
+    /// Marks a bucket as busy or not. Readers retry while it is busy, so several changes appear to
+    /// them as one.
     pub fn set_busy(&mut self, bucket: Bucket, busy: bool) {
         self.publish(bucket, self.first_in(bucket), busy);
     }
@@ -175,8 +182,9 @@ impl Writer {
         self.segment.geometry().bucket_of(self.entry(at).hash())
     }
 
-    /// Makes the link that leads to `old` lead to `new`, and returns the chain's first entry.
-    fn repoint(&self, bucket: Bucket, old: Offset, new: Option<Offset>) -> Option<Offset> {
+    /// Changes the link that points to `old` so that it points to `new`, and returns the chain's
+    /// first entry. The caller must publish that, because the bucket itself is not changed here.
+    fn replace_link(&self, bucket: Bucket, old: Offset, new: Option<Offset>) -> Option<Offset> {
         let first = self.first_in(bucket);
         if first == Some(old) {
             return new;
@@ -191,6 +199,7 @@ impl Writer {
         BucketWord(self.segment.bucket(bucket).load(Relaxed))
     }
 
+    /// Stores the bucket's first entry and busy flag under a new version.
     fn publish(&mut self, bucket: Bucket, first: Option<Offset>, busy: bool) {
         let first_words = first.filter(|_| !busy).map_or(0, |first| self.entry(first).words());
         let word = self.bucket_word(bucket).next_version(first, first_words, busy);

@@ -1,7 +1,7 @@
 //! One mapped file in `/dev/shm`.
 //!
-//! `shared_memory` creates, owns and removes the daemon's files. It cannot reserve pages, map
-//! read-only or align a mapping for huge pages, so `libc` does those.
+//! The `shared_memory` crate creates, owns and removes the daemon's files. It cannot reserve memory
+//! pages, map read-only or align a mapping for huge pages, so those steps use `libc`.
 
 use std::{
     ffi::c_void,
@@ -24,7 +24,7 @@ use crate::{
 };
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
-/// Linux has it from 6.1 on, and `libc` names it only for glibc.
+/// Available from Linux 6.1. It is defined here because the `libc` crate has it only for glibc.
 const MADV_COLLAPSE: libc::c_int = 25;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,7 +39,8 @@ pub(super) struct Mapping {
     file: File,
     guard: Option<Guard>,
     on_drop: Option<fn(&File) -> io::Result<()>>,
-    /// Present in the daemon, where it removes the file. Its own mapping goes unused.
+    /// Set only in the daemon, where dropping it removes the file. The mapping that `Shmem` makes
+    /// for itself is not used.
     _created: Option<Shmem>,
 }
 
@@ -68,8 +69,9 @@ impl Mapping {
         Ok(this)
     }
 
-    /// With small pages, most hits begin by missing the TLB. `/dev/shm` seldom gives huge ones by
-    /// itself, but it turns a range that has any page into one on request, for all who map it.
+    /// Asks the kernel for huge pages, because with small memory pages most hits start with a TLB
+    /// miss. `/dev/shm` rarely uses huge pages by default. But `MADV_COLLAPSE` turns any range with
+    /// at least one allocated page into a huge page, for every process that maps it.
     fn ask_for_huge_pages(&self) -> io::Result<()> {
         for offset in (0..self.bytes / HUGE_PAGE_BYTES).map(|page| page * HUGE_PAGE_BYTES) {
             fallocate(&self.file, 0, offset as u64, 1)?;
@@ -77,8 +79,9 @@ impl Mapping {
             let status = unsafe {
                 libc::madvise(self.start.as_ptr().byte_add(offset), HUGE_PAGE_BYTES, MADV_COLLAPSE)
             };
-            // An old kernel, one told not to, or no huge page to spare: small ones do the rest.
-            if checked(status).is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock) {
+            // The kernel is too old, has huge pages disabled, or has none free. Use small pages for
+            // the rest.
+            if check_status(status).is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock) {
                 break;
             }
         }
@@ -93,15 +96,15 @@ impl Mapping {
         Ok(Self { start, bytes, file, guard: None, on_drop: None, _created: None })
     }
 
-    /// From now on the file may be cut short without killing this process.
+    /// Installs a SIGBUS guard, so that truncating the file cannot kill this process.
     pub fn guarded(mut self) -> io::Result<Self> {
         // SAFETY: this is a whole mapping, seen only through `words`; `drop` ends the guard first.
         self.guard = Some(unsafe { Guard::new(self.start.as_ptr(), self.bytes) }?);
         Ok(self)
     }
 
-    pub fn on_drop(mut self, last_step: fn(&File) -> io::Result<()>) -> Self {
-        self.on_drop = Some(last_step);
+    pub fn on_drop(mut self, cleanup: fn(&File) -> io::Result<()>) -> Self {
+        self.on_drop = Some(cleanup);
         self
     }
 
@@ -114,11 +117,12 @@ impl Mapping {
 
     /// If the guard had to replace this writable mapping, restores the file and maps it again.
     pub fn repair(&self) -> io::Result<bool> {
-        if !self.guard.as_ref().is_some_and(Guard::take_severed) {
+        if !self.guard.as_ref().is_some_and(Guard::take_replaced) {
             return Ok(false);
         }
         let reserved = reserve(&self.file, self.bytes);
-        // Mapped again even if the file is still short: the next fault then brings another try.
+        // Map the file again even if it is still too short. The next SIGBUS then leads to another
+        // repair.
         // SAFETY: the range is this mapping's own, and its atomics may change at any time.
         unsafe { map(self.start, &self.file, self.bytes, Access::ReadWrite) }?;
         reserved.map(|()| true)
@@ -128,9 +132,9 @@ impl Mapping {
 impl Drop for Mapping {
     fn drop(&mut self) {
         self.guard = None;
-        if let Some(last_step) = self.on_drop {
-            // Nobody is left to tell, and the file is removed next in any case.
-            let _ = last_step(&self.file);
+        if let Some(cleanup) = self.on_drop {
+            // There is no caller to report an error to, and the file is removed next in any case.
+            let _ = cleanup(&self.file);
         }
         // SAFETY: the range is this mapping's own, and every view of it has been dropped.
         unsafe { libc::munmap(self.start.as_ptr(), self.bytes) };
@@ -141,26 +145,29 @@ pub(super) fn open(name: &str, access: Access) -> io::Result<File> {
     File::options()
         .read(true)
         .write(access == Access::ReadWrite)
-        // Anyone can leave a link or a pipe in that directory.
+        // Any user can create a symlink or a FIFO in that directory.
         .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK)
         .open(format!("{DIRECTORY}/{name}"))
 }
 
-/// Maps a file at a multiple of the huge page size, which the kernel does not do unasked.
+/// Maps a file at an address that is a multiple of the huge page size. The kernel does not do that
+/// by default, so this reserves a larger range and trims it.
 fn map_aligned(file: &File, bytes: usize, access: Access) -> io::Result<NonNull<c_void>> {
-    let room_bytes = bytes.next_multiple_of(HUGE_PAGE_BYTES) + HUGE_PAGE_BYTES;
+    let reserved_bytes = bytes.next_multiple_of(HUGE_PAGE_BYTES) + HUGE_PAGE_BYTES;
     let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
     // SAFETY: with no address given, the kernel picks a range that is not in use. The later calls
     // replace and unmap parts of that range alone, which nothing else knows of.
     unsafe {
-        let room = mapped(libc::mmap(ptr::null_mut(), room_bytes, libc::PROT_NONE, flags, -1, 0))?;
-        let before = room.addr().get().next_multiple_of(HUGE_PAGE_BYTES) - room.addr().get();
-        let start = map(room.byte_add(before), file, bytes, access).inspect_err(|_| {
-            libc::munmap(room.as_ptr(), room_bytes);
+        let reserved =
+            check_mmap(libc::mmap(ptr::null_mut(), reserved_bytes, libc::PROT_NONE, flags, -1, 0))?;
+        let before =
+            reserved.addr().get().next_multiple_of(HUGE_PAGE_BYTES) - reserved.addr().get();
+        let start = map(reserved.byte_add(before), file, bytes, access).inspect_err(|_| {
+            libc::munmap(reserved.as_ptr(), reserved_bytes);
         })?;
         let end = before + bytes.next_multiple_of(libc::sysconf(libc::_SC_PAGESIZE) as usize);
-        libc::munmap(room.as_ptr(), before);
-        libc::munmap(room.byte_add(end).as_ptr(), room_bytes - end);
+        libc::munmap(reserved.as_ptr(), before);
+        libc::munmap(reserved.byte_add(end).as_ptr(), reserved_bytes - end);
         Ok(start)
     }
 }
@@ -179,11 +186,11 @@ unsafe fn map(
         Access::ReadWrite => libc::PROT_READ | libc::PROT_WRITE,
     };
     let flags = libc::MAP_SHARED | libc::MAP_FIXED;
-    // SAFETY: the caller answers for the address, and the descriptor is open.
-    mapped(unsafe { libc::mmap(at.as_ptr(), bytes, protection, flags, file.as_raw_fd(), 0) })
+    // SAFETY: the caller guarantees that the range may be replaced, and the descriptor is open.
+    check_mmap(unsafe { libc::mmap(at.as_ptr(), bytes, protection, flags, file.as_raw_fd(), 0) })
 }
 
-fn mapped(start: *mut c_void) -> io::Result<NonNull<c_void>> {
+fn check_mmap(start: *mut c_void) -> io::Result<NonNull<c_void>> {
     NonNull::new(start).filter(|_| start != libc::MAP_FAILED).ok_or_else(io::Error::last_os_error)
 }
 
@@ -191,7 +198,7 @@ fn reserve(file: &File, bytes: usize) -> io::Result<()> {
     fallocate(file, 0, 0, bytes as u64)
 }
 
-/// Frees every whole page after the first `kept_bytes`. They read as zeros from then on.
+/// Frees every whole memory page after the first `kept_bytes`. They read as zeros from then on.
 pub(super) fn free_pages_after(file: &File, kept_bytes: usize) -> io::Result<()> {
     let mode = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE;
     fallocate(file, mode, kept_bytes as u64, file.metadata()?.len())
@@ -199,14 +206,14 @@ pub(super) fn free_pages_after(file: &File, kept_bytes: usize) -> io::Result<()>
 
 fn fallocate(file: &File, mode: libc::c_int, start: u64, bytes: u64) -> io::Result<()> {
     // SAFETY: the call takes no pointer, and the descriptor is open.
-    checked(unsafe { libc::fallocate(file.as_raw_fd(), mode, start as _, bytes as _) })
+    check_status(unsafe { libc::fallocate(file.as_raw_fd(), mode, start as _, bytes as _) })
 }
 
 pub(super) fn free_bytes(directory: &File) -> io::Result<u64> {
     // SAFETY: all zeros is a valid `statvfs`, and it is valid for the call to write to.
     let usage = unsafe {
         let mut usage: libc::statvfs = mem::zeroed();
-        checked(libc::fstatvfs(directory.as_raw_fd(), &raw mut usage))?;
+        check_status(libc::fstatvfs(directory.as_raw_fd(), &raw mut usage))?;
         usage
     };
     // A tmpfs mounted with no limit reports no blocks at all.
@@ -218,7 +225,7 @@ pub(super) fn is_ours(file: &Metadata) -> bool {
     file.is_file() && file.uid() == unsafe { libc::geteuid() }
 }
 
-fn checked(status: libc::c_int) -> io::Result<()> {
+fn check_status(status: libc::c_int) -> io::Result<()> {
     if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
@@ -235,8 +242,10 @@ mod tests {
             let created = Mapping::create(&name, bytes).unwrap();
             assert!(created.file.metadata().unwrap().blocks() * 512 >= bytes as u64);
             let opened = Mapping::open(&name, Access::ReadOnly, None).unwrap();
-            let [ours, theirs] = [created, opened].map(|it| Arc::new(it).words());
-            assert!([&ours, &theirs].iter().all(|it| it.as_ptr().addr() % HUGE_PAGE_BYTES == 0));
+            let [ours, theirs] = [created, opened].map(|mapping| Arc::new(mapping).words());
+            assert!(
+                [&ours, &theirs].iter().all(|words| words.as_ptr().addr() % HUGE_PAGE_BYTES == 0)
+            );
             assert!(theirs.iter().all(|word| word.load(Relaxed) == 0));
             ours[bytes / WORD_BYTES - 1].store(7, Relaxed);
             assert_eq!(theirs.last().map(|word| word.load(Relaxed)), Some(7));

@@ -1,7 +1,10 @@
 //! The two segments as files in `/dev/shm`: the daemon creates them, and readers attach to them.
 //!
-//! A segment's name holds its daemon's instance id, so daemons never contend for a name. A daemon
-//! keeps its files locked while it lives: one that can be locked was left by a crash.
+//! A segment's name contains its daemon's instance id, so daemons never compete for a name. A
+//! daemon keeps its files locked while it runs, so a file that can be locked was left behind by a
+//! crash.
+//!
+//! `mapping` holds the system calls for one mapped file.
 
 mod mapping;
 
@@ -20,7 +23,7 @@ use crate::{
 
 /// Where Linux keeps POSIX shared memory.
 pub const DIRECTORY: &str = "/dev/shm";
-/// What the hint segment takes there, on top of the main segment.
+/// The space that the hint segment needs in that directory, in addition to the main segment.
 pub const HINT_SEGMENT_BYTES: usize = HINT_BYTES;
 
 const PREFIX: &str = "epg-cache-";
@@ -57,7 +60,8 @@ pub fn remove_abandoned() -> io::Result<Vec<String>> {
 fn remove_if_abandoned(name: &str) -> io::Result<bool> {
     let file = mapping::open(name, Access::ReadWrite)?;
     let metadata = file.metadata()?;
-    // A daemon locks its file before it reserves pages, so one with none may be just starting.
+    // A daemon locks its file before it reserves memory pages. So a file with no pages may belong
+    // to a daemon that is starting and has not locked it yet.
     let is_new = metadata.blocks() == 0
         && !metadata.modified()?.elapsed().is_ok_and(|age| age > 60 * LIVENESS);
     if is_new || !mapping::is_ours(&metadata) || file.try_lock().is_err() {
@@ -70,19 +74,21 @@ fn remove_if_abandoned(name: &str) -> io::Result<bool> {
     Ok(true)
 }
 
-/// Makes the readers of a main segment miss, then gives its pages back. Removing the file is not
-/// enough for that: a frozen reader's mapping would keep them from the next daemon.
+/// Zeroes a main segment's liveness deadline so that its readers miss, and then frees its memory.
+/// Removing the file would not free it: a frozen reader's mapping would keep the memory from the
+/// next daemon.
 fn retire(file: &File) -> io::Result<()> {
     file.write_all_at(&[0; WORD_BYTES], (header::ALIVE_UNTIL * WORD_BYTES) as u64)?;
     mapping::free_pages_after(file, header::LEN * WORD_BYTES)
 }
 
-/// Mends the hint segment after somebody has cut it short.
+/// A handle for repairing the hint segment after its file has been truncated.
 #[derive(Clone)]
 pub struct HintFile(Arc<Mapping>);
 
 impl HintFile {
-    /// Costs nothing unless the mapping was lost. Returns whether it had been.
+    /// Restores the mapping if a SIGBUS has replaced it, and returns whether that had happened.
+    /// Otherwise this makes no system call.
     pub fn repair(&self) -> io::Result<bool> {
         self.0.repair()
     }
@@ -95,7 +101,7 @@ pub struct Created {
     pub hint_file: HintFile,
 }
 
-/// Creates both segments and reserves every page, so that a later write cannot fail.
+/// Creates both segments and reserves all their memory, so that a later write cannot fail.
 pub fn create(geometry: Geometry, instance: InstanceId) -> io::Result<Created> {
     let name = segment_name(instance);
     let main = Mapping::create(&name, geometry.bytes())?.on_drop(retire);
@@ -107,7 +113,8 @@ pub fn create(geometry: Geometry, instance: InstanceId) -> io::Result<Created> {
     })
 }
 
-/// Lets a group read a daemon's main segment, and write its hints. Until then only its user can.
+/// Lets a Unix group read a daemon's main segment and write to its hint segment. Without this, only
+/// the daemon's user has access.
 pub fn share(instance: InstanceId, group: u32) -> io::Result<()> {
     for (suffix, mode) in [("", 0o640), (HINTS_SUFFIX, 0o660)] {
         let file = mapping::open(&(segment_name(instance) + suffix), Access::ReadOnly)?;
@@ -141,7 +148,8 @@ pub enum AttachError {
     Clock,
 }
 
-/// Maps the segments that a daemon's answer to `Attach` names, and checks that they are its own.
+/// Maps the segments named in a daemon's response to `Attach`, and checks that they belong to that
+/// daemon.
 pub fn attach(name: &str, layout_version: u32, instance: &[u8]) -> Result<Attached, AttachError> {
     if layout_version != LAYOUT_VERSION {
         return Err(AttachError::Layout(layout_version));
