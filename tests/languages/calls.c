@@ -1,4 +1,4 @@
-/* Every function of the C library, used rightly and wrongly: calls ADDRESS */
+/* Every function of the C library, with valid and invalid arguments. Usage: calls ADDRESS */
 #include <assert.h>
 #include <pthread.h>
 #include <signal.h>
@@ -74,7 +74,7 @@ static void invalidations(void) {
     IS(OK, epg_cache_sync(cache));
 }
 
-static void mistakes(void) {
+static void invalid_calls(void) {
     epg_cache *other = cache;
     FAILS(INVALID, "nonsense", epg_cache_connect("nonsense", NULL, &other));
     assert(!other);
@@ -142,9 +142,9 @@ static void finish(void) {
 int main(int argc, char **argv) {
     assert(argc == 2);
     IS(OK, epg_cache_connect(argv[1], "timeout=60&admin_timeout=60&lease=60&wait=60", &cache));
-    values(), invalidations(), mistakes(), signals();
+    values(), invalidations(), invalid_calls(), signals();
     pthread_t threads[4];
-    for (int it = 0; it < 4; it++) pthread_create(&threads[it], NULL, load_many, NULL);
-    for (int it = 0; it < 4; it++) pthread_join(threads[it], NULL);
+    for (int index = 0; index < 4; index++) pthread_create(&threads[index], NULL, load_many, NULL);
+    for (int index = 0; index < 4; index++) pthread_join(threads[index], NULL);
     atexit(finish);
 }

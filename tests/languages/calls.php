@@ -1,5 +1,5 @@
 <?php
-// Every call of the PHP client, used rightly and wrongly: php calls.php ADDRESS
+// Every call of the PHP client, with valid and invalid arguments. Usage: php calls.php ADDRESS
 
 require __DIR__ . '/../../client/php/src/Client.php';
 
@@ -38,13 +38,13 @@ same([$cache->stats()['total']['direct_hits'], $cache->stats()['total']['misses'
 
 $vectors = json_decode(file_get_contents(__DIR__ . '/../../client/key-vectors.json'), true);
 $vectors[] = ['params' => [['9', 1], ['10', '%2A']], 'encoded' => '10=%252A&9=1'];
-foreach ($vectors as $place => $vector) {
+foreach ($vectors as $funcId => $vector) {
     $named = [];
     foreach ($vector['params'] as [$name, $value]) {
         $named[$name][] = $value;
     }
-    $cache->put(3, $place, $vector['encoded'], 'found');
-    same($cache->get(3, $place, $named), 'found');
+    $cache->put(3, $funcId, $vector['encoded'], 'found');
+    same($cache->get(3, $funcId, $named), 'found');
 }
 
 $keys = ['a' => [4, 1, ''], 'b' => [4, 2, ['n' => 1]], 7 => [5, 1, '']];
@@ -62,8 +62,8 @@ foreach ([
     [['tables' => 'logo'], ['b']],
     [['tags' => ['names'], 'tables' => ['programme']], ['a', 'b']],
     [['allTables' => true], ['a', 'b']],
-] as [$what, $dropped]) {
-    $cache->invalidate(...$what);
+] as [$arguments, $dropped]) {
+    $cache->invalidate(...$arguments);
     $loaded = [];
     $load = function ($index) use ($values, &$loaded) {
         return $values[$loaded[] = $index];
@@ -99,7 +99,7 @@ fails(Client::INVALID, 'laese', fn () => new Client($argv[1], ['laese' => 1]));
 
 // Signals come while calls wait, and their handler reads another key.
 [$remote, $handled] = [new Client($argv[1], ['direct' => false, 'timeout' => 60]), 0];
-array_map(fn ($it) => $remote->put(8, 1, $it, $it), ['a', 'b']);
+array_map(fn ($name) => $remote->put(8, 1, $name, $name), ['a', 'b']);
 pcntl_async_signals(true);
 pcntl_signal(SIGUSR1, function () use ($remote, &$handled) {
     $handled += (int) ($remote->get(8, 1, 'b') === 'b');
@@ -111,8 +111,8 @@ while (proc_get_status($sender)['running']) {
 same($handled > 0, true);
 
 ini_set('error_log', 'warnings');
-$alone = new Client('unix:absent');
-same([$alone->get(1, 2), $alone->getOrLoad(1, 2, '', fn () => 'rows')], [null, 'rows']);
-fails(Client::UNAVAILABLE, 'absent', fn () => $alone->sync());
+$withoutDaemon = new Client('unix:absent');
+same([$withoutDaemon->get(1, 2), $withoutDaemon->getOrLoad(1, 2, '', fn () => 'rows')], [null, 'rows']);
+fails(Client::UNAVAILABLE, 'absent', fn () => $withoutDaemon->sync());
 same(substr_count(file_get_contents('warnings'), 'epg-cache: the cache is unavailable'), 1);
 echo 'done';

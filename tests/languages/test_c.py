@@ -28,7 +28,7 @@ def build(tmp_path):
 def test_the_example_draws_its_page_with_fewer_queries(daemon, build):
     program = build(ROOT / "client/c/examples/guide.c")
     lines = run(*VALGRIND, program, daemon.tcp, "timeout=60", env=WITH_LIBRARY).splitlines()
-    assert [it.split()[-1] for it in lines[4::5]] == ["4", "0", "3"]
+    assert [line.split()[-1] for line in lines[4::5]] == ["4", "0", "3"]
     assert lines[:4] == lines[5:9] == lines[10:14]
     assert lines[3] == "20:00 News on tf1"
 
@@ -39,7 +39,7 @@ def test_every_call_and_every_mistake(daemon, build, tmp_path):
 
 
 @pytest.mark.parametrize(("compiler", "name"), [("cc", "first.c"), ("c++", "first.cc")])
-def test_the_docs_first_hit(daemon, build, tmp_path, compiler, name):
+def test_the_first_example_in_the_docs_runs(daemon, build, tmp_path, compiler, name):
     code = first_hit("c.md", "c").replace("127.0.0.1:7411", daemon.tcp)
     (tmp_path / name).write_text(code.replace("{0}", "{}") if compiler == "c++" else code)
     check_snippet(code, run(build(tmp_path / name, compiler), env=WITH_LIBRARY))

@@ -1,4 +1,4 @@
-"""A stock client, generated from the proto."""
+"""The daemon with an ordinary grpcio client, generated from cache.proto."""
 
 import importlib
 import queue
@@ -8,7 +8,7 @@ import sys
 import grpc
 import pytest
 
-from kit import TIMEOUT, ROOT, run
+from kit import ROOT, TIMEOUT, run
 
 
 @pytest.fixture(scope="module")
@@ -39,16 +39,18 @@ def test_a_generated_client_works_with_its_default_settings(daemon, generated, t
         assert put(get().miss) == pb.PUT_OUTCOME_STORED
         assert get().hit.value == value
 
-        requests = [pb.PipelineRequest(id=it, get=pb.GetRequest(key=key)) for it in (1, 2)]
+        requests = [pb.PipelineRequest(id=number, get=pb.GetRequest(key=key)) for number in (1, 2)]
         answers = stub.Pipeline(iter(requests), timeout=TIMEOUT)
-        assert {it.id: it.get.hit.value for it in answers} == {1: value, 2: value}
+        assert {answer.id: answer.get.hit.value for answer in answers} == {1: value, 2: value}
         assert stub.Stats(pb.StatsRequest()).total.hits == 3
         with pytest.raises(grpc.RpcError) as refusal:
             stub.Get(pb.GetRequest(key=pb.Key(params=bytes(20_000))))
         assert refusal.value.code() == grpc.StatusCode.INVALID_ARGUMENT
 
 
-def test_deadlines_that_run_out_in_a_pause_do_not_end_the_connection(daemon, generated):
+def test_deadlines_that_expire_while_the_daemon_is_frozen_do_not_end_the_connection(
+    daemon, generated
+):
     pb, service = generated
     with grpc.insecure_channel(daemon.tcp) as channel:
         stub, get, requests = service.CacheStub(channel), pb.GetRequest(key=pb.Key()), queue.Queue()
@@ -57,10 +59,10 @@ def test_deadlines_that_run_out_in_a_pause_do_not_end_the_connection(daemon, gen
         assert next(answers).id == 1
         daemon.process.child.send_signal(signal.SIGSTOP)
         failures = [
-            it.exception() for it in [stub.Get.future(get, timeout=0.3) for _ in range(100)]
+            call.exception() for call in [stub.Get.future(get, timeout=0.3) for _ in range(100)]
         ]
         daemon.process.child.send_signal(signal.SIGCONT)
         assert sum(map(bool, failures)) > 50
         requests.put(pb.PipelineRequest(id=2, get=get))
         requests.put(None)
-        assert [it.id for it in answers] == [2]
+        assert [answer.id for answer in answers] == [2]

@@ -14,7 +14,7 @@ $m->addServer(...explode(':', $argv[1]));
 function same($found, $wanted) {
     if ($found !== $wanted) throw new Exception(var_export([$found, $wanted], true));
 }
-// It keeps each type, and whether it has compressed a value, in the flags.
+// php-memcached stores a value's type, and whether it is compressed, in the flags.
 $values = ['text' => '频道', 'int' => 7, 'float' => 1.5, 'no' => false, 'rows' => [['a' => null]],
     'long' => str_repeat('programme', 50000)];
 same($m->setMulti($values, 900), true);
@@ -47,7 +47,7 @@ def test_php_memcached_works(daemon):
     assert run("php", "-r", PHP, daemon.memcached) == "done"
 
 
-def test_php_sessions_work_once_the_logs_advice_is_taken(daemon):
+def test_php_sessions_work_with_the_setting_that_the_log_recommends(daemon):
     def visit(*settings):
         where = ["-dsession.save_handler=memcached", f"-dsession.save_path={daemon.memcached}"]
         return run("php", *where, *settings, "-r", PHP_SESSION)
@@ -64,7 +64,7 @@ def test_pymemcache_works(daemon):
     assert client.get_many([*values, "absent"]) == values
     assert [client.add("int", 1, noreply=False), client.incr("int", 5)] == [False, 12]
     _, token = client.gets("text")
-    assert [client.cas("text", it, token) for it in "ab"] == [True, False]
+    assert [client.cas("text", value, token) for value in "ab"] == [True, False]
     assert [client.get("text"), client.touch("text", -1), client.get("text")] == ["a", True, None]
     client.delete_many(["int", "rows"])
     assert client.stats()[b"curr_items"] == 1
@@ -103,6 +103,6 @@ def test_the_docs_rules_and_a_commit_reach_an_unchanged_client(spawn, tmp_path):
     assert client.get_many(["grid:a", "grid:b", "token:a"]) == {"token:a": b"kept"}
 
 
-def test_the_docs_first_hit(daemon):
+def test_the_first_example_in_the_docs_runs(daemon):
     code = first_hit("memcached.md", "python").replace("127.0.0.1:11211", daemon.memcached)
     check_snippet(code, run(sys.executable, "-c", code))

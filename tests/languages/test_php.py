@@ -35,7 +35,7 @@ def test_every_call_and_every_mistake(daemon, tmp_path):
     assert run("php", script, daemon.tcp, env=WITH_LIBRARY, cwd=tmp_path) == "done"
 
 
-def test_composer_installs_it_for_the_docs_first_hit(daemon, tmp_path):
+def test_composer_installs_it_for_the_first_example_in_the_docs(daemon, tmp_path):
     def composer(*words):
         home = {"COMPOSER_HOME": str(tmp_path / "home"), "COMPOSER_DISABLE_NETWORK": "1"}
         run("composer", "--no-interaction", *words, cwd=tmp_path, env=os.environ | home)
@@ -53,7 +53,7 @@ def test_composer_installs_it_for_the_docs_first_hit(daemon, tmp_path):
     params=["ffi.enable=true", f"opcache.preload={CLASS}"], ids=["enabled", "preloaded"]
 )
 def get(request, daemon, spawn, nginx, tmp_path):
-    """Gets the page from two workers."""
+    """Returns a function that requests the web page from PHP-FPM, which has two workers."""
     page, config, path = tmp_path / "page.php", tmp_path / "fpm.conf", tmp_path / "fpm"
     page.write_text(PAGE.replace("CLASS", str(CLASS)).replace("ADDRESS", daemon.tcp))
     pool = f"listen = {path}\npm = static\npm.max_children = 2\ncatch_workers_output = yes"
@@ -67,13 +67,13 @@ def get(request, daemon, spawn, nginx, tmp_path):
 
 
 def test_a_workers_connection_outlives_its_requests(get, cache):
-    keys = [str(it // 10) for it in range(200)]
+    keys = [str(number // 10) for number in range(200)]
     with ThreadPoolExecutor(4) as pool:
-        pages = [json.loads(body) for _, body in pool.map(lambda it: get(f"/?key={it}"), keys)]
-    assert [it[:2] for it in pages] == [[key, "direct"] for key in keys]
-    # Each connection has a thread, so a new one would show.
+        pages = [json.loads(body) for _, body in pool.map(lambda key: get(f"/?key={key}"), keys)]
+    assert [page[:2] for page in pages] == [[key, "direct"] for key in keys]
+    # Each connection has its own thread, so a reconnection would show as a new thread id.
     workers = {(pid, *threads) for _, _, pid, threads in pages}
-    assert [len(it) for it in workers] == [3, 3]
+    assert [len(worker) for worker in workers] == [3, 3]
     assert cache.stats()["total"]["puts"] == 20
 
 

@@ -27,7 +27,7 @@ KEY = Key(1, 2, "a")
 
 
 @pytest.mark.parametrize("direct", [True, False])
-def test_values_come_back_whole_by_the_way_that_status_names(daemon, direct):
+def test_values_come_back_intact_over_the_path_that_status_reports(daemon, direct):
     cache = Client(daemon.unix, direct=direct, **ENDLESS)
     assert cache.status().reads == ("direct" if direct else "remote")
     assert cache.get(KEY) is None
@@ -63,13 +63,13 @@ def test_named_params_match_the_vectors_that_all_clients_share():
         (lambda _: Entry("", ttl=1, expire_at=1), InvalidError, "not both"),
         (lambda _: Client("localhost"), InvalidError, "localhost"),
         (lambda _: Client(lease=-1), InvalidError, "lease"),
-        (lambda it: it.get("a"), TypeError, "Key"),
-        (lambda it: it.get(Key(1, 2, bytes(20_000))), InvalidError, "params"),
-        (lambda it: it.put(KEY, bytes(5 << 20)), InvalidError, "value"),
-        (lambda it: it.get_or_load(KEY, lambda: None), TypeError, "NoneType"),
+        (lambda cache: cache.get("a"), TypeError, "Key"),
+        (lambda cache: cache.get(Key(1, 2, bytes(20_000))), InvalidError, "params"),
+        (lambda cache: cache.put(KEY, bytes(5 << 20)), InvalidError, "value"),
+        (lambda cache: cache.get_or_load(KEY, lambda: None), TypeError, "NoneType"),
     ],
 )
-def test_a_mistake_is_named(cache, mistake, error, cause):
+def test_an_invalid_argument_raises_an_error_that_names_it(cache, mistake, error, cause):
     with pytest.raises(error, match=cause):
         mistake(cache)
 
@@ -91,16 +91,17 @@ def test_each_kind_of_invalidation_drops_what_it_covers(cache):
         for key, entry in entries.items():
             cache.put(key, entry)
         cache.invalidate(**what)
-        assert [at for at, it in enumerate(cache.get_batch(entries)) if it == b""] == survivors
+        values = cache.get_batch(entries)
+        assert [index for index, value in enumerate(values) if value == b""] == survivors
     cache.invalidate_all()
     cache.sync()
     assert cache.get(Key(2, 2)) is None
 
 
-def test_entries_end_at_their_times(cache):
+def test_entries_expire_at_their_times(cache):
     now, hour = datetime.now(timezone.utc), timedelta(hours=1)
-    for over in [{"ttl": 0}, {"ttl": -hour}, {"expire_at": now - hour}]:
-        assert cache.put(KEY, Entry("", **over)) is PutOutcome.DECLINED
+    for expired in [{"ttl": 0}, {"ttl": -hour}, {"expire_at": now - hour}]:
+        assert cache.put(KEY, Entry("", **expired)) is PutOutcome.DECLINED
     for lasting in [{"ttl": hour}, {"expire_at": now + hour}, {"expire_at": time.time() + 900}]:
         cache.put(KEY, Entry("", **lasting))
         assert cache.get(KEY) == b""
@@ -118,17 +119,19 @@ def test_a_value_read_before_a_change_is_returned_but_not_cached(cache):
 
 
 def test_a_batch_loads_each_missing_key_once(cache):
-    keys, loaded = [Key(1, 2, {"n": it % 40}) for it in range(42)], []
+    keys, loaded = [Key(1, 2, {"n": index % 40}) for index in range(42)], []
     cache.put(keys[7], "7")
-    values = cache.get_or_load_batch(keys, lambda it: loaded.append(it) or str(it % 40))
-    assert values == cache.get_batch(keys) == [b"%d" % (it % 40) for it in range(42)]
-    assert loaded == [it for it in range(40) if it != 7]
+    values = cache.get_or_load_batch(keys, lambda index: loaded.append(index) or str(index % 40))
+    assert values == cache.get_batch(keys) == [b"%d" % (index % 40) for index in range(42)]
+    assert loaded == [index for index in range(40) if index != 7]
     assert cache.get_or_load_batch([], pytest.fail) == []
 
 
-def test_a_batchs_large_puts_hold_up_no_call_of_a_later_loader(cache, caplog):
-    large, keys = bytes(200_000), [Key(1, 2, {"n": it}) for it in range(16)]
-    cache.get_or_load_batch(keys, lambda it: cache.put(KEY, large) and large if it == 15 else large)
+def test_a_batchs_large_puts_do_not_block_the_calls_of_a_later_loader(cache, caplog):
+    large, keys = bytes(200_000), [Key(1, 2, {"n": index}) for index in range(16)]
+    cache.get_or_load_batch(
+        keys, lambda index: cache.put(KEY, large) and large if index == 15 else large
+    )
     assert (cache.get_batch([*keys, KEY]), caplog.text) == ([large] * 17, "")
 
 
@@ -166,7 +169,7 @@ reveal_type((rows(1), epg_cache.Client().get(epg_cache.Key(1, 2, {"a": 1, "b": [
 
 def test_it_installs_from_a_git_url(daemon, tmp_path):
     site = tmp_path / "site"
-    # Only to spare the test a second build of every dependency.
+    # These settings only save the test from building every dependency a second time.
     quick = {"CARGO_TARGET_DIR": str(TARGET), "MATURIN_PEP517_ARGS": "--profile dev"}
     url = f"git+{repository(tmp_path)}#subdirectory=client/python"
     pip = [sys.executable, "-m", "pip", "install", "--target", site, url]

@@ -1,4 +1,8 @@
-"""Threads, forks, asyncio and gevent. A wait that blocked the loader would end in a second load."""
+"""The Python client with threads, forks, asyncio and gevent.
+
+The tests count loads: if a waiting caller blocked the loader, its wait would time out and it would
+load the key a second time.
+"""
 
 import asyncio
 import inspect
@@ -51,7 +55,7 @@ while not loads:
 loads[0].kill()
 if sys.argv[2] == "patched":
     assert cache.get_or_load(key, load) == b"rows"
-print({it.get() for it in callers if it is not loads[0]}, len(loads))
+print({caller.get() for caller in callers if caller is not loads[0]}, len(loads))
 """
 
 FORK_IN_WAIT = """
@@ -66,15 +70,15 @@ def load():
 
 waiting = cache._connection.load([key], True)
 cache.get_or_load(key, load)
-rings = lambda seconds: len(select.select([waiting.descriptor()], [], [], seconds)[0])
-assert rings(60)
+count_readable = lambda seconds: len(select.select([waiting.descriptor()], [], [], seconds)[0])
+assert count_readable(60)
 if not os.fork():
     try:
         waiting.poll()
     except InvalidError:
         os._exit(0)
 assert os.wait()[1] == 0
-print(rings(0))
+print(count_readable(0))
 """
 
 FORK_IN_LOADER = """
@@ -109,9 +113,12 @@ def test_threads_share_one_load_and_one_takes_over_from_a_loader_that_fails(cach
 
     with ThreadPoolExecutor(20) as pool:
         calls = [pool.submit(call) for _ in range(20)]
-        errors = [it.exception(TIMEOUT / 2) for it in calls]
-    assert [type(it) for it in errors if it] == [ZeroDivisionError]
-    assert ({it.result() for it in calls if not it.exception()}, len(loads)) == ({b"rows"}, 2)
+        errors = [future.exception(TIMEOUT / 2) for future in calls]
+    assert [type(error) for error in errors if error] == [ZeroDivisionError]
+    assert ({future.result() for future in calls if not future.exception()}, len(loads)) == (
+        {b"rows"},
+        2,
+    )
 
 
 def test_ctrl_c_interrupts_a_wait(cache):
@@ -144,15 +151,17 @@ def test_workers_use_the_client_that_their_master_made(daemon, cache, spawn, tmp
         "gunicorn-gevent": [*gunicorn, "-kgevent"],
         "uwsgi": uwsgi.split(),
     }
-    (tmp_path / "gunicorn.conf.py").write_text("def post_worker_init(it): it.log.info('started')")
+    (tmp_path / "gunicorn.conf.py").write_text(
+        "def post_worker_init(worker): worker.log.info('started')"
+    )
     master = spawn(
         *commands[server], cwd=tmp_path, env=os.environ | {"CACHE": daemon.tcp, "HOME": tmp_path}
     )
     wait_for(lambda: len(re.findall("] started|spawned uWSGI worker", master.log())) == 4)
-    pages = [f"/{it % 50}" for it in range(400)]
+    pages = [f"/{number % 50}" for number in range(400)]
     with ThreadPoolExecutor(8) as pool:
-        found = list(pool.map(lambda it: http_get(path, it), pages))
-    assert found == [(200, f"{it}, from the master, direct".encode()) for it in pages]
+        found = list(pool.map(lambda page: http_get(path, page), pages))
+    assert found == [(200, f"{page}, from the master, direct".encode()) for page in pages]
     assert cache.stats()["total"]["puts"] == 51
 
 
@@ -204,16 +213,16 @@ def test_the_blocking_client_does_not_wait_for_a_task_of_its_own_loop(daemon, ca
     assert asyncio.run(main()) == b"its own"
 
 
-def test_the_async_client_has_every_call_and_serves_one_loop_after_another(daemon):
+def test_the_async_client_has_every_call_and_works_in_successive_event_loops(daemon):
     def calls(client):
         public = inspect.getmembers(client, inspect.isfunction)
-        return {name: list(inspect.signature(it).parameters) for name, it in public}
+        return {name: list(inspect.signature(method).parameters) for name, method in public}
 
     assert calls(AsyncClient) == calls(Client)
     client, finish = AsyncClient(daemon.tcp, **ENDLESS), asyncio.run
     assert finish(client.status()).reads == "direct"
     assert finish(client.put(KEY, Entry("a", tags=["t"]))) is PutOutcome.STORED
-    loading = client.get_or_load_batch([KEY, Key(2, 2)], lambda it: asyncio.sleep(0, str(it)))
+    loading = client.get_or_load_batch([KEY, Key(2, 2)], lambda index: asyncio.sleep(0, str(index)))
     assert finish(loading) == [b"a", b"1"]
     transaction = finish(client.with_new_ticket())
     finish(client.invalidate(tags=["t"]))

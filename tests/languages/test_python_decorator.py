@@ -42,23 +42,23 @@ def test_a_call_has_one_entry_however_it_is_written(cache):
 def test_different_arguments_never_share_an_entry(cache):
     number = enum.IntEnum("Number", "ONE")
     calls = [
-        *[(it,) for it in (1, 1.0, True, "1", b"1", Decimal(1), number.ONE, None, "None")],
-        *[(it,) for it in ([1], (1,), {1}, {1: 1}, [[1, 1]], "a','b", "\udc80", "\\udc80")],
+        *[(arg,) for arg in (1, 1.0, True, "1", b"1", Decimal(1), number.ONE, None, "None")],
+        *[(arg,) for arg in ([1], (1,), {1}, {1: 1}, [[1, 1]], "a','b", "\udc80", "\\udc80")],
         *[(EVENING,), (EVENING.replace(fold=1),), (EVENING.replace(tzinfo=None),)],
         *[(), (1, 23), (12, 3), ("a", "b")],
     ]
     counter = iter(range(len(calls)))
-    place = cache.cached(1, 2)(lambda *_: next(counter))
-    assert [place(*it) for it in calls * 2] == list(range(len(calls))) * 2
+    position = cache.cached(1, 2)(lambda *_: next(counter))
+    assert [position(*args) for args in calls * 2] == list(range(len(calls))) * 2
 
 
 def test_processes_agree_on_the_key_of_a_set(daemon):
     code = f"""
 import os, epg_cache
-print(epg_cache.Client("{daemon.tcp}", timeout=60).cached(1, 2)(lambda it: os.getpid())(set("abcdefgh")))
+print(epg_cache.Client("{daemon.tcp}", timeout=60).cached(1, 2)(lambda letters: os.getpid())(set("abcdefgh")))
 """
     environments = [os.environ | {"PYTHONHASHSEED": seed} for seed in "12"]
-    assert len({run(sys.executable, "-c", code, env=it) for it in environments}) == 1
+    assert len({run(sys.executable, "-c", code, env=env) for env in environments}) == 1
 
 
 def test_the_rows_of_database_drivers_come_back_as_they_were(cache):
