@@ -21,14 +21,14 @@ import epg_cache
 
 ROOT = Path(__file__).resolve().parents[1]
 TARGET = (ROOT / os.environ.get("CARGO_TARGET_DIR", "target")).resolve()
-BUILT = TARGET / "debug"
-WITH_LIBRARY = {**os.environ, "LD_LIBRARY_PATH": str(BUILT)}
+BUILD_DIR = TARGET / "debug"
+LIBRARY_ENV = {**os.environ, "LD_LIBRARY_PATH": str(BUILD_DIR)}
 # A timeout that is long enough for a busy machine. Only a failing test waits this long.
 TIMEOUT = 60
 # With these client options, a lease that is never released fails its test instead of expiring.
-ENDLESS = {"lease": 60, "wait": 60, "timeout": TIMEOUT, "admin_timeout": TIMEOUT}
+LONG_TIMEOUTS = {"lease": 60, "wait": 60, "timeout": TIMEOUT, "admin_timeout": TIMEOUT}
 # With the default timeout of one second, a client could mistake a busy machine for a dead daemon.
-Client = partial(epg_cache.Client, **ENDLESS)
+Client = partial(epg_cache.Client, **LONG_TIMEOUTS)
 _port_offsets = itertools.count(os.getpid() % 1000 * 211)
 
 
@@ -45,7 +45,7 @@ def run(*command, timeout=TIMEOUT / 2, **options):
     return done.stdout
 
 
-def certify(folder, name, issuer=None):
+def write_certificate(folder, name, issuer=None):
     """Writes the certificate NAME.pem and its key NAME.key.
 
     Without an issuer, the certificate is a CA's. With one, it suits both a server and a client.
@@ -59,7 +59,7 @@ def certify(folder, name, issuer=None):
 
 def failure(*arguments):
     """Runs an `epg-cache` command that should fail, and returns its exit code and stderr."""
-    command = [BUILT / "epg-cache", *arguments]
+    command = [BUILD_DIR / "epg-cache", *arguments]
     done = subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT, check=False)
     return done.returncode, done.stderr
 
@@ -88,7 +88,7 @@ def check_snippet(code, output):
     assert output.strip() == re.findall(r"  (?:#|//) (.*)", code)[-1]
 
 
-def first_hit(page, language):
+def first_snippet(page, language):
     """The first snippet of a page in docs/, which must reach a cache hit within ten lines."""
     code = snippets(page, language)[0]
     assert len(code.splitlines()) <= 10
@@ -161,7 +161,7 @@ class Process:
 
 
 class Daemon:
-    def __init__(self, spawn, folder, *flags, program=(BUILT / "epg-cache",), **options):
+    def __init__(self, spawn, folder, *flags, program=(BUILD_DIR / "epg-cache",), **options):
         self.unix = f"unix:{folder}/grpc"
         ports = [f"--{name}=127.0.0.1:0" for name in ("listen", "memcached", "http")]
         flags = ["--memory=32M", *ports, "--listen", self.unix, *flags]
@@ -172,7 +172,7 @@ class Daemon:
         self.process.wait_for_line("listening on unix:")
 
     def command(self, *words):
-        return run(BUILT / "epg-cache", *words, "--server", self.tcp)
+        return run(BUILD_DIR / "epg-cache", *words, "--server", self.tcp)
 
     def get(self, path, token=None, ca=None):
         """Sends a GET to the daemon's HTTP port, and returns the status and the text."""

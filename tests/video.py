@@ -11,7 +11,7 @@ from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
-from kit import BUILT, TIMEOUT, free_port, server_program, wait_for
+from kit import BUILD_DIR, TIMEOUT, free_port, server_program, wait_for
 
 CHUNK = 256 << 10
 NGINX = """
@@ -125,12 +125,12 @@ class MockHandler(BaseHTTPRequestHandler):
 class Throttle:
     """A TCP relay to a port. All its traffic shares `rate` bytes per second, with no bursts.
 
-    While `is_deaf` is set, it accepts new connections and never answers them.
+    While `ignores_connections` is set, it accepts new connections and never answers them.
     """
 
     def __init__(self, port, rate):
         self._port, self._rate, self._lock, self._free_at = port, rate, threading.Lock(), 0
-        self.is_deaf, self._ignored = False, []
+        self.ignores_connections, self._ignored = False, []
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.url = f"http://127.0.0.1:{self._listener.getsockname()[1]}"
         threading.Thread(target=self._accept, daemon=True).start()
@@ -142,7 +142,7 @@ class Throttle:
     def _accept(self):
         with suppress(OSError):
             while client := self._listener.accept()[0]:
-                if self.is_deaf:
+                if self.ignores_connections:
                     self._ignored.append(client)
                     continue
                 client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -166,7 +166,7 @@ class Proxy:
     def __init__(self, spawn, origin, *flags, prefix=(), tls=None):
         ports = ["--listen=127.0.0.1:0", "--http=127.0.0.1:0"]
         self.process = spawn(
-            *prefix, BUILT / "epg-cache", "media", "--origin", origin, *ports, *flags
+            *prefix, BUILD_DIR / "epg-cache", "media", "--origin", origin, *ports, *flags
         )
         self.admin = self.process.wait_for_line(r"probes are on (127\S+)\n")[1]
         self.address = self.process.wait_for_line(r"listening on (127\S+)\n")[1]

@@ -45,7 +45,7 @@ impl Figures {
     }
 
     /// Records a figure together with the target that it should meet.
-    pub fn judge(&mut self, name: &str, figure: f64, target: Target) {
+    pub fn note_with_target(&mut self, name: &str, figure: f64, target: Target) {
         self.note(name, figure);
         self.targets.push((name.into(), target));
     }
@@ -155,7 +155,7 @@ mod tests {
             (f64::NAN, Target::AtMost(1.0), true),
         ] {
             let mut figures = Figures::default();
-            figures.judge("name", figure, target);
+            figures.note_with_target("name", figure, target);
             assert_eq!(figures.to_string().contains("MISSED"), is_missed, "{figures}");
         }
     }

@@ -29,7 +29,7 @@ use serde_json::json;
 
 use crate::{
     figures::Figures,
-    parts::{Part, Setting},
+    parts::{Part, Settings},
     rig::{guide::Guide, trace::Trace},
 };
 
@@ -165,7 +165,7 @@ fn measure(cli: &Cli) -> Result<()> {
         paths => paths.iter().map(|path| Trace::read(path)).collect::<Result<_>>()?,
     };
     let guide = Guide::read(&cli.guide)?;
-    let setting = Setting { rounds: cli.rounds.into(), guide, traces, seed: cli.seed };
+    let setting = Settings { rounds: cli.rounds.into(), guide, traces, seed: cli.seed };
     println!("{}\n", setting.guide);
 
     let (mut figures, mut failed) = (Figures::default(), Vec::new());

@@ -158,7 +158,7 @@ impl Running {
         let ports = Ports::bind(options, &access)?;
         let Reserved { local, hint_file, max_value } = memory::reserve(options)?;
         if let Some(Group(id)) = options.group {
-            shm::share(local.instance(), id).map_err(StartError::Group)?;
+            shm::share_with_group(local.instance(), id).map_err(StartError::Group)?;
         }
         let maintenance = Maintenance::start(local.clone(), hint_file)?;
 

@@ -38,9 +38,11 @@ impl Ports {
 
     /// By what was bound, since a name may stand for any address.
     fn check_exposure(&self, access: &Access, is_insecure: bool) -> Result<(), StartError> {
-        let has_tokens = access.wants_tokens();
-        let grpc =
-            (has_tokens || access.wants_certificates(), "configure tokens or --tls-client-ca");
+        let has_tokens = access.requires_tokens();
+        let grpc = (
+            has_tokens || access.requires_client_certificates(),
+            "configure tokens or --tls-client-ca",
+        );
         let kinds = [
             (&self.grpc[..], grpc),
             (self.http.as_slice(), (has_tokens, "configure --admin-token-file")),

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from kit import BUILT, ROOT, WITH_LIBRARY, check_snippet, first_hit, run
+from kit import BUILD_DIR, LIBRARY_ENV, ROOT, check_snippet, first_snippet, run
 
 STRICT = ["-Wall", "-Wextra", "-Werror", f"-I{ROOT}/client/c/include"]
 VALGRIND = [
@@ -19,7 +19,17 @@ VALGRIND = [
 def build(tmp_path):
     def build(source, compiler="cc"):
         program = tmp_path / "program"
-        run(compiler, "-g", *STRICT, source, f"-L{BUILT}", "-lepgcache", "-pthread", "-o", program)
+        run(
+            compiler,
+            "-g",
+            *STRICT,
+            source,
+            f"-L{BUILD_DIR}",
+            "-lepgcache",
+            "-pthread",
+            "-o",
+            program,
+        )
         return program
 
     return build
@@ -27,7 +37,7 @@ def build(tmp_path):
 
 def test_the_example_draws_its_page_with_fewer_queries(daemon, build):
     program = build(ROOT / "client/c/examples/guide.c")
-    lines = run(*VALGRIND, program, daemon.tcp, "timeout=60", env=WITH_LIBRARY).splitlines()
+    lines = run(*VALGRIND, program, daemon.tcp, "timeout=60", env=LIBRARY_ENV).splitlines()
     assert [line.split()[-1] for line in lines[4::5]] == ["4", "0", "3"]
     assert lines[:4] == lines[5:9] == lines[10:14]
     assert lines[3] == "20:00 News on tf1"
@@ -35,11 +45,11 @@ def test_the_example_draws_its_page_with_fewer_queries(daemon, build):
 
 def test_every_call_and_every_mistake(daemon, build, tmp_path):
     program = build(Path(__file__).with_name("calls.c"))
-    assert run(*VALGRIND, program, daemon.unix, env=WITH_LIBRARY, cwd=tmp_path) == "done\n"
+    assert run(*VALGRIND, program, daemon.unix, env=LIBRARY_ENV, cwd=tmp_path) == "done\n"
 
 
 @pytest.mark.parametrize(("compiler", "name"), [("cc", "first.c"), ("c++", "first.cc")])
 def test_the_first_example_in_the_docs_runs(daemon, build, tmp_path, compiler, name):
-    code = first_hit("c.md", "c").replace("127.0.0.1:7411", daemon.tcp)
+    code = first_snippet("c.md", "c").replace("127.0.0.1:7411", daemon.tcp)
     (tmp_path / name).write_text(code.replace("{0}", "{}") if compiler == "c++" else code)
-    check_snippet(code, run(build(tmp_path / name, compiler), env=WITH_LIBRARY))
+    check_snippet(code, run(build(tmp_path / name, compiler), env=LIBRARY_ENV))

@@ -6,7 +6,7 @@ import sys
 import pymemcache
 from pymemcache import serde
 
-from kit import Daemon, check_snippet, first_hit, run, snippets
+from kit import Daemon, check_snippet, first_snippet, run, snippets
 
 PHP = r"""
 $m = new Memcached();
@@ -104,5 +104,5 @@ def test_the_docs_rules_and_a_commit_reach_an_unchanged_client(spawn, tmp_path):
 
 
 def test_the_first_example_in_the_docs_runs(daemon):
-    code = first_hit("memcached.md", "python").replace("127.0.0.1:11211", daemon.memcached)
+    code = first_snippet("memcached.md", "python").replace("127.0.0.1:11211", daemon.memcached)
     check_snippet(code, run(sys.executable, "-c", code))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from kit import ROOT, WITH_LIBRARY, check_snippet, connect, first_hit, run, server_program
+from kit import LIBRARY_ENV, ROOT, check_snippet, connect, first_snippet, run, server_program
 
 CLASS = ROOT / "client/php/src/Client.php"
 
@@ -32,7 +32,7 @@ echo json_encode([$value, $cache->status()['reads'], getmypid(), $threads]);
 
 def test_every_call_and_every_mistake(daemon, tmp_path):
     script = Path(__file__).with_name("calls.php")
-    assert run("php", script, daemon.tcp, env=WITH_LIBRARY, cwd=tmp_path) == "done"
+    assert run("php", script, daemon.tcp, env=LIBRARY_ENV, cwd=tmp_path) == "done"
 
 
 def test_composer_installs_it_for_the_first_example_in_the_docs(daemon, tmp_path):
@@ -44,9 +44,9 @@ def test_composer_installs_it_for_the_first_example_in_the_docs(daemon, tmp_path
     (tmp_path / "composer.json").write_text('{"repositories": {"packagist.org": false}}')
     composer("config", "repositories.epg-cache", "path", ROOT / "client/php")
     composer("require", "epg-cache/client:@dev")
-    code = first_hit("php.md", "php").replace("127.0.0.1:7411", daemon.tcp)
+    code = first_snippet("php.md", "php").replace("127.0.0.1:7411", daemon.tcp)
     (tmp_path / "first.php").write_text(code)
-    check_snippet(code, run("php", "first.php", cwd=tmp_path, env=WITH_LIBRARY))
+    check_snippet(code, run("php", "first.php", cwd=tmp_path, env=LIBRARY_ENV))
 
 
 @pytest.fixture(
@@ -59,7 +59,7 @@ def get(request, daemon, spawn, nginx, tmp_path):
     pool = f"listen = {path}\npm = static\npm.max_children = 2\ncatch_workers_output = yes"
     config.write_text(f"[global]\nerror_log = /proc/self/fd/2\n[pool]\n{pool}\n")
     settings = ["-d", request.param, "-d", f"opcache.preload_user={getpass.getuser()}"]
-    spawn(server_program("php-fpm*"), "-FR", "-y", config, *settings, env=WITH_LIBRARY)
+    spawn(server_program("php-fpm*"), "-FR", "-y", config, *settings, env=LIBRARY_ENV)
     connect(path).close()
     return nginx(f"""
         fastcgi_pass unix:{path}; fastcgi_param SCRIPT_FILENAME {page};

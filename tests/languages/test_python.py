@@ -11,12 +11,12 @@ import pytest
 
 from epg_cache import Client, Entry, InvalidError, Key, PutOutcome, UnavailableError
 from kit import (
-    ENDLESS,
+    LONG_TIMEOUTS,
     ROOT,
     TARGET,
     Daemon,
     check_snippet,
-    first_hit,
+    first_snippet,
     repository,
     run,
     snippets,
@@ -28,7 +28,7 @@ KEY = Key(1, 2, "a")
 
 @pytest.mark.parametrize("direct", [True, False])
 def test_values_come_back_intact_over_the_path_that_status_reports(daemon, direct):
-    cache = Client(daemon.unix, direct=direct, **ENDLESS)
+    cache = Client(daemon.unix, direct=direct, **LONG_TIMEOUTS)
     assert cache.status().reads == ("direct" if direct else "remote")
     assert cache.get(KEY) is None
     for value in [b"", b"\0rows", os.urandom(256 << 10), os.urandom(3 << 20)]:
@@ -151,7 +151,7 @@ def test_a_backend_can_start_before_its_daemon(spawn, tmp_path, caplog):
 
 
 def test_the_docs_run(daemon):
-    for code in [first_hit("python.md", "python"), *snippets("python.md", "python")[1:]]:
+    for code in [first_snippet("python.md", "python"), *snippets("python.md", "python")[1:]]:
         check_snippet(code, run(sys.executable, "-c", code.replace("127.0.0.1:7411", daemon.tcp)))
 
 
@@ -176,5 +176,5 @@ def test_it_installs_from_a_git_url(daemon, tmp_path):
     run(*pip, env=os.environ | quick, timeout=900)
 
     assert "cp310-abi3" in next(site.glob("*.dist-info/WHEEL")).read_text()
-    code = first_hit("python.md", "python").replace("127.0.0.1:7411", daemon.tcp)
+    code = first_snippet("python.md", "python").replace("127.0.0.1:7411", daemon.tcp)
     check_snippet(code, run(sys.executable, "-S", "-c", code, cwd=site))

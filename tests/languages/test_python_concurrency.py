@@ -17,7 +17,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from epg_cache import AsyncClient, Client, Entry, Key, PutOutcome
-from kit import ENDLESS, TIMEOUT, http_get, run, wait_for
+from kit import LONG_TIMEOUTS, TIMEOUT, http_get, run, wait_for
 
 KEY = Key(1, 2, "a")
 
@@ -181,7 +181,7 @@ def test_greenlets_share_one_load_and_a_killed_one_gives_it_up(daemon, library):
 
 
 def test_tasks_share_one_load_and_a_cancelled_one_gives_it_up(daemon):
-    client, loads = AsyncClient(daemon.tcp, **ENDLESS), []
+    client, loads = AsyncClient(daemon.tcp, **LONG_TIMEOUTS), []
 
     @client.cached(1, 2)
     async def rows():
@@ -207,7 +207,7 @@ def test_the_blocking_client_does_not_wait_for_a_task_of_its_own_loop(daemon, ca
         return cache.get_or_load(KEY, lambda: "its own")
 
     async def main():
-        loading = AsyncClient(daemon.tcp, **ENDLESS).get_or_load(KEY, load)
+        loading = AsyncClient(daemon.tcp, **LONG_TIMEOUTS).get_or_load(KEY, load)
         return await asyncio.wait_for(loading, TIMEOUT / 2)
 
     assert asyncio.run(main()) == b"its own"
@@ -219,7 +219,7 @@ def test_the_async_client_has_every_call_and_works_in_successive_event_loops(dae
         return {name: list(inspect.signature(method).parameters) for name, method in public}
 
     assert calls(AsyncClient) == calls(Client)
-    client, finish = AsyncClient(daemon.tcp, **ENDLESS), asyncio.run
+    client, finish = AsyncClient(daemon.tcp, **LONG_TIMEOUTS), asyncio.run
     assert finish(client.status()).reads == "direct"
     assert finish(client.put(KEY, Entry("a", tags=["t"]))) is PutOutcome.STORED
     loading = client.get_or_load_batch([KEY, Key(2, 2)], lambda index: asyncio.sleep(0, str(index)))

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from kit import ROOT, certify, failure, run, snippets, wait_for
+from kit import ROOT, failure, run, snippets, wait_for, write_certificate
 from video import CHUNK, Nginx, Proxy, noise
 
 FILM = noise(5 * CHUNK + 1000)
@@ -168,8 +168,8 @@ def test_no_url_leads_out_of_the_origins_folder(spawn, origin, library, mock):
 
 
 def test_tls_towards_viewers_and_towards_the_origin(spawn, tmp_path, library):
-    certify(tmp_path, "ca")
-    certify(tmp_path, "server", "ca")
+    write_certificate(tmp_path, "ca")
+    write_certificate(tmp_path, "server", "ca")
     ca, cert, key = (tmp_path / name for name in ("ca.pem", "server.pem", "server.key"))
     more = f"ssl_certificate {cert}; ssl_certificate_key {key};"
     url = Nginx(spawn, tmp_path, library, more, listen="ssl").url.replace("http", "https")

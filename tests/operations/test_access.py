@@ -16,17 +16,17 @@ import pytest
 import epg_cache
 from epg_cache import InvalidError, Key, RefusedError, UnavailableError
 from kit import (
-    BUILT,
+    BUILD_DIR,
+    LIBRARY_ENV,
     ROOT,
     TIMEOUT,
-    WITH_LIBRARY,
     Client,
     Daemon,
-    certify,
     failure,
     run,
     unshare,
     wait_for,
+    write_certificate,
 )
 from video import Throttle
 
@@ -50,7 +50,7 @@ def token_flags(tmp_path):
 @pytest.fixture
 def tls_flags(tmp_path):
     for name, issuer in [("ca", None), ("server", "ca"), ("client", "ca"), ("stranger", None)]:
-        certify(tmp_path, name, issuer)
+        write_certificate(tmp_path, name, issuer)
     return [f"--tls-cert={tmp_path}/server.pem", f"--tls-key={tmp_path}/server.key"]
 
 
@@ -120,11 +120,11 @@ def test_every_client_can_present_a_token_a_ca_and_a_certificate(
     flags = [f"--{option.replace('_', '-')}={path}" for option, path in tls.items()]
     assert daemon.command("get", 1, 2, "a", f"--token-file={tmp_path}/backend", *flags) == "rows"
     by_variable = {"EPG_CACHE_TOKEN": TOKENS["sync"]}
-    run(BUILT / "epg-cache", "sync", f"--server={daemon.unix}", env=by_variable)
+    run(BUILD_DIR / "epg-cache", "sync", f"--server={daemon.unix}", env=by_variable)
     php = "require $argv[1]; echo (new EpgCache\\Client($argv[2], json_decode($argv[3], true)))"
     options = json.dumps({"token": TOKENS["backend"], **tls})
     arguments = [ROOT / "client/php/src/Client.php", daemon.tcp, options]
-    assert run("php", "-r", php + "->get(1, 2, 'a');", *arguments, env=WITH_LIBRARY) == "rows"
+    assert run("php", "-r", php + "->get(1, 2, 'a');", *arguments, env=LIBRARY_ENV) == "rows"
     assert daemon.get("/metrics", TOKENS["admin"], tmp_path / "ca.pem")[0] == 200
     assert daemon.get("/metrics") == (400, "This port speaks TLS. Use https://.\n")
 
@@ -164,8 +164,8 @@ def test_a_client_that_stays_connected_rereads_its_token_and_ca_files(
     admin.put(KEY, "rows")
     job.sync()
     (tmp_path / "sync").write_text("another-0123456789abcdef")
-    certify(tmp_path, "ca")
-    certify(tmp_path, "server", "ca")
+    write_certificate(tmp_path, "ca")
+    write_certificate(tmp_path, "server", "ca")
     reload(daemon)
     job.sync()
     admin.invalidate_all()
@@ -183,9 +183,9 @@ def test_a_handshake_that_hangs_does_not_block_later_invalidations(spawn, tmp_pa
             return job.invalidate_all() is None
 
     wait_for(lambda: job.status().reads == "direct")
-    relay.is_deaf = True
+    relay.ignores_connections = True
     assert not invalidates()
-    relay.is_deaf = False
+    relay.ignores_connections = False
     wait_for(invalidates)
     relay.stop()
 
@@ -217,7 +217,7 @@ def test_a_reload_changes_the_certificates_and_keeps_the_cache(spawn, tmp_path, 
     assert following.get(KEY) == b"rows"
 
     for name, issuer in [("ca", None), ("server", "ca"), ("client", "ca")]:
-        certify(tmp_path, name, issuer)
+        write_certificate(tmp_path, name, issuer)
     reload(daemon)
     wait_for(lambda: "certificate" in fixed.status().reason)
     wait_for(lambda: following.get(KEY) == b"rows")
@@ -245,7 +245,7 @@ def test_no_port_is_opened_to_a_network_by_mistake(spawn, tmp_path, token_flags,
             assert (code, "--insecure" in message) == (2, True)
             flags.append("--insecure")
         # Run the daemon in an empty network namespace, so that nobody else can reach its port.
-        process = spawn(*unshare("--net"), BUILT / "epg-cache", *flags)
+        process = spawn(*unshare("--net"), BUILD_DIR / "epg-cache", *flags)
         process.wait_for_line("listening on")
         process.stop()
 
@@ -288,7 +288,7 @@ def test_only_the_group_can_read_the_arena_and_nobody_can_write_it(spawn, has_gr
         # Other users may not be able to reach the checkout.
         folder = Path(name)
         shutil.copytree(Path(epg_cache.__file__).parent, folder / "epg_cache")
-        program = shutil.copy(BUILT / "epg-cache", folder)
+        program = shutil.copy(BUILD_DIR / "epg-cache", folder)
         run("chmod", "-R", "a+rwX", folder)
         flags = ["--group=54320"] if has_group else []
         # The daemon gets its own session, because sudo forwards no signal that comes from its own

@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from kit import BUILT, ROOT, run
+from kit import BUILD_DIR, ROOT, run
 
 
 @pytest.fixture(scope="module")
@@ -13,7 +13,7 @@ def root(tmp_path_factory):
     """The Debian package, unpacked."""
     folder = tmp_path_factory.mktemp("root")
     elsewhere = os.environ | {"CARGO_TARGET_DIR": str(folder)}
-    package = run(ROOT / "scripts/package", BUILT, env=elsewhere, timeout=300).strip()
+    package = run(ROOT / "scripts/package", BUILD_DIR, env=elsewhere, timeout=300).strip()
     assert "libc6" in run("dpkg-deb", "--field", package, "Depends")
     run("dpkg-deb", "--extract", package, folder)
     return folder

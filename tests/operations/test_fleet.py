@@ -8,8 +8,8 @@ from pymemcache.client.base import Client as Memcached
 
 from epg_cache import AsyncClient
 from kit import (
+    LIBRARY_ENV,
     ROOT,
-    WITH_LIBRARY,
     Client,
     Daemon,
     connect,
@@ -74,6 +74,6 @@ def test_every_client_lists_the_members(fleet):
     for members in [
         Client(address).members(),
         asyncio.run(AsyncClient(address).members()),
-        json.loads(run("php", "-r", php, env=WITH_LIBRARY)),
+        json.loads(run("php", "-r", php, env=LIBRARY_ENV)),
     ]:
         assert (len(members), sum(member["is_self"] for member in members)) == (len(fleet), 1)

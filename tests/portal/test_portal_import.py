@@ -16,7 +16,7 @@ from contextlib import closing
 
 import pytest
 
-from kit import BUILT, TIMEOUT
+from kit import BUILD_DIR, TIMEOUT
 
 # What macOS packs beside each file.
 APPLE_DOUBLE = b"\0\5\x16\7\0\2\0\0Mac OS X"
@@ -58,7 +58,7 @@ def with_bit_flipped(packed, index):
 class Portal:
     def __init__(self, folder):
         self.folder = folder
-        self.command = [BUILT / "epg-portal", "import", f"--database=sqlite:{folder}/guide.db"]
+        self.command = [BUILD_DIR / "epg-portal", "import", f"--database=sqlite:{folder}/guide.db"]
 
     def run(self, *arguments, **options):
         """Runs an import, and returns its exit code and all that it printed."""

@@ -6,7 +6,7 @@ import os
 import pytest
 from playwright.sync_api import expect
 
-from kit import BUILT, TIMEOUT, run, wait_for
+from kit import BUILD_DIR, TIMEOUT, run, wait_for
 
 # 2006-08-17 00:00 UTC.
 MIDNIGHT = 1_155_772_800
@@ -47,7 +47,7 @@ def site(spawn, daemon, tmp_path):
         for channel, schedule in SCHEDULES.items()
         for start, stop, title, description in schedule
     ]
-    portal = [BUILT / "epg-portal", f"--database=sqlite:{tmp_path}/guide.db"]
+    portal = [BUILD_DIR / "epg-portal", f"--database=sqlite:{tmp_path}/guide.db"]
     guide = f"<tv>{''.join(programmes)}</tv>"
     run(*portal, "import", input=guide, encoding="utf-8", env={**os.environ, "TZ": "UTC"})
     process = spawn(*portal, "serve", "--listen=127.0.0.1:0", "--server", daemon.tcp)

@@ -8,7 +8,7 @@ use epg_cache_arena::{Function, InstanceId, KeyRef, SystemClock, shm};
 use epg_cache_engine::{Answer, Engine, Get, Lookup, Outcome, Plan, Policy, Put};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
-use super::Setting;
+use super::Settings;
 use crate::{
     figures::{Figures, Samples, Target::Under, table},
     rig::{
@@ -25,7 +25,7 @@ const PUTS_IN_A_ROUND: usize = 20_000;
 const EXCESS: usize = 5;
 const READS_BETWEEN_MAINTENANCE: usize = 1000;
 
-pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn run(setting: &Settings, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     let mut rows = Vec::new();
     // A large put has the most to clear where its neighbours are small.
@@ -50,7 +50,7 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
             churn(&sizes, policy, setting.rounds)?;
         let tails = times_ms.0.chunks(PUTS_IN_A_ROUND).map(|it| Samples(it.into()).quantile(0.999));
         let (tail, longest) = (Samples(tails.collect()).median(), times_ms.quantile(1.0));
-        figures.judge(&format!("put_p999_ms{suffix}"), tail, Under(1.0));
+        figures.note_with_target(&format!("put_p999_ms{suffix}"), tail, Under(1.0));
         figures.note(format!("put_longest_ms{suffix}"), longest);
         figures.note(format!("moved_per_byte{suffix}"), moved);
         figures.note(format!("evicted_per_byte{suffix}"), evicted);

@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 use epg_cache_client::{Client, Key, Options};
 use tempfile::TempDir;
 
-use super::Setting;
+use super::Settings;
 use crate::{
     figures::Figures,
     rig::{daemon::Daemon, machine},
@@ -20,7 +20,7 @@ const CONNECTIONS: usize = 2000;
 /// The second size is about the largest value that still goes through a connection's own buffers.
 const VALUE_BYTES: [usize; 2] = [1000, 60_000];
 
-pub fn run(_: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn run(_: &Settings, figures: &mut Figures) -> Result<()> {
     let folder = TempDir::new()?;
     let [certificate, key] = ["tls.crt", "tls.key"].map(|name| folder.path().join(name));
     let certified = rcgen::generate_simple_self_signed(["127.0.0.1".into()])?;

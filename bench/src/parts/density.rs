@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::Setting;
+use super::Settings;
 use crate::{
     figures::{Figures, Target::AtLeast},
     rig::{
@@ -15,7 +15,7 @@ use crate::{
 const MEMORY_MIB: usize = 64;
 const FILLS: usize = 5;
 
-pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn run(setting: &Settings, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     println!("Held in {MEMORY_MIB} MiB, after {FILLS} times as much was put:");
     let runtime = machine::runtime()?;
@@ -29,7 +29,7 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
         let density = bytes as f64 / (MEMORY_MIB << 20) as f64;
         println!("  {name:<10} {density:.3} of it, in {entries} entries");
         match server {
-            Server::Ours(_) => figures.judge("density", density, AtLeast(0.9)),
+            Server::Ours(_) => figures.note_with_target("density", density, AtLeast(0.9)),
             Server::Peer(_) => figures.note(format!("density_{name}"), density),
         }
     }

@@ -8,12 +8,12 @@ use epg_cache::config::Size;
 use epg_cache_client::{Entry, Key, Stats, blocking::Client};
 use epg_cache_engine::{Plan, Policy, Usage};
 
-use super::{Setting, hits};
+use super::{Settings, hits};
 use crate::{
     figures::{Figures, Target, table, take_turns},
     rig::{
         daemon::Daemon,
-        guide_day::{self, Lived},
+        guide_day::{self, SimulationResult},
         local::{Contender, OurClient},
         machine::{self, Core},
         trace::Trace,
@@ -46,7 +46,7 @@ fn for_each_policy<T: Send>(run: impl Fn(Policy) -> T + Sync) -> [T; 2] {
     })
 }
 
-pub fn traces(setting: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn traces(setting: &Settings, figures: &mut Figures) -> Result<()> {
     let (mut rows, mut savings, mut worst) = (Vec::new(), Vec::new(), f64::MIN);
     for trace in &setting.traces {
         for capacity in trace.capacities() {
@@ -60,27 +60,27 @@ pub fn traces(setting: &Setting, figures: &mut Figures) -> Result<()> {
     }
     println!("{}", table(["miss ratios", "capacity", "lru", "adaptive", "fewer misses"], rows));
     let mean = savings.iter().sum::<f64>() / savings.len() as f64;
-    figures.judge("adaptive_fewer_misses_percent", 100.0 * mean, Target::AtLeast(4.0));
-    figures.judge("adaptive_worst_loss_points", 100.0 * worst, Target::AtMost(1.0));
+    figures.note_with_target("adaptive_fewer_misses_percent", 100.0 * mean, Target::AtLeast(4.0));
+    figures.note_with_target("adaptive_worst_loss_points", 100.0 * worst, Target::AtMost(1.0));
     Ok(())
 }
 
-pub fn guide_days(setting: &Setting, figures: &mut Figures) -> Result<()> {
-    let miss_ratio = |run: &Lived| {
+pub fn guide_days(setting: &Settings, figures: &mut Figures) -> Result<()> {
+    let miss_ratio = |run: &SimulationResult| {
         let Usage { hits, misses, .. } = run.stats.total;
         misses as f64 / (hits + misses) as f64
     };
     let (mut runs, mut rows, mut least_saving) = (Vec::new(), Vec::new(), f64::MAX);
     for mib in DAY_MIBS {
         let [lru, adaptive] =
-            for_each_policy(|policy| guide_day::live(setting.seed, DAYS, mib << 20, policy));
+            for_each_policy(|policy| guide_day::simulate(setting.seed, DAYS, mib << 20, policy));
         let [lru, adaptive] = [lru?, adaptive?];
         let saving = 1.0 - adaptive.database_time.div_duration_f64(lru.database_time);
         if lru.stats.total.evicted > 0 {
             least_saving = least_saving.min(saving);
         }
         figures.note(format!("guide_time_saved_percent_{mib}"), 100.0 * saving);
-        let time = |run: &Lived| format!("{} s", run.database_time.as_secs());
+        let time = |run: &SimulationResult| format!("{} s", run.database_time.as_secs());
         let [lru_misses, misses] = [&lru, &adaptive].map(|run| percent(miss_ratio(run)));
         rows.push([
             format!("{mib} MiB"),
@@ -95,7 +95,11 @@ pub fn guide_days(setting: &Setting, figures: &mut Figures) -> Result<()> {
     let head =
         ["memory", "lru misses", "adaptive misses", "lru time", "adaptive time", "time saved"];
     println!("{}", table(head, rows));
-    figures.judge("guide_time_saved_percent", 100.0 * least_saving, Target::AtLeast(25.0));
+    figures.note_with_target(
+        "guide_time_saved_percent",
+        100.0 * least_saving,
+        Target::AtLeast(25.0),
+    );
 
     // Compare what each run's sizing curve predicts with the real runs at the other sizes.
     let mut worst: f64 = 0.0;
@@ -109,13 +113,13 @@ pub fn guide_days(setting: &Setting, figures: &mut Figures) -> Result<()> {
         }
     }
     ensure!(runs.iter().all(|run| !run.stats.curve.points.is_empty()), "a run had no curve");
-    figures.judge("guide_sizing_error_points", 100.0 * worst, Target::AtMost(2.0));
+    figures.note_with_target("guide_sizing_error_points", 100.0 * worst, Target::AtMost(2.0));
     Ok(())
 }
 
 /// Compares the time of a direct hit under the two policies. A reader runs the same code under
 /// both, but the daemon writes to memory next to what the reader reads.
-pub fn hit_cost(setting: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn hit_cost(setting: &Settings, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     let (workload, mut daemons) = (Workload::new(hits::MAIN_SIZE), Vec::new());
     for policy in POLICIES {
@@ -127,13 +131,13 @@ pub fn hit_cost(setting: &Setting, figures: &mut Figures) -> Result<()> {
     );
     let [lru, adaptive] = take_turns(6 * setting.rounds, |index| readers[index].time(&workload))?;
     println!("A direct hit takes {lru} ns under lru, and {adaptive} ns under adaptive.");
-    figures.judge("adaptive_hit_vs_lru", adaptive.ratio_to(&lru), Target::AtMost(1.05));
+    figures.note_with_target("adaptive_hit_vs_lru", adaptive.ratio_to(&lru), Target::AtMost(1.05));
     Ok(())
 }
 
 /// Runs each trace on a real daemon, and compares its miss ratio and sizing curve with simulated
 /// replays.
-pub fn agreement(setting: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn agreement(setting: &Settings, figures: &mut Figures) -> Result<()> {
     let (mut rows, mut worst_gap, mut worst_error) = (Vec::new(), 0f64, 0f64);
     let points = setting
         .traces
@@ -172,8 +176,8 @@ pub fn agreement(setting: &Setting, figures: &mut Figures) -> Result<()> {
         "{}",
         table(["miss ratios", "held", "replay", "daemon", "curve's error, points"], rows)
     );
-    figures.judge("daemon_vs_replay_points", 100.0 * worst_gap, Target::AtMost(1.0));
-    figures.judge("trace_sizing_error_points", 100.0 * worst_error, Target::AtMost(2.0));
+    figures.note_with_target("daemon_vs_replay_points", 100.0 * worst_gap, Target::AtMost(1.0));
+    figures.note_with_target("trace_sizing_error_points", 100.0 * worst_error, Target::AtMost(2.0));
     Ok(())
 }
 

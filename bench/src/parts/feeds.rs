@@ -10,7 +10,7 @@ use epg_cache_client::{Entry, Key};
 use epg_cache_testkit::{Kind, TIMEOUT};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
-use super::Setting;
+use super::Settings;
 use crate::{
     figures::{Figures, Samples, take_turns},
     rig::{
@@ -26,7 +26,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(11);
 pub const POLL_INTERVAL: Duration = Duration::from_micros(20);
 const IMPORTED_ROWS: usize = 30_000;
 
-pub fn commit_to_miss(_: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn commit_to_miss(_: &Settings, figures: &mut Figures) -> Result<()> {
     println!("From a commit returning until a direct read misses, over {COMMITS} commits:");
     for (name, kind) in DATABASES {
         let FollowedDatabase { sql, daemon, .. } = &mut FollowedDatabase::start(kind)?;
@@ -58,7 +58,7 @@ pub fn commit_to_miss(_: &Setting, figures: &mut Figures) -> Result<()> {
     Ok(())
 }
 
-pub fn trigger_cost(setting: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn trigger_cost(setting: &Settings, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     println!("An import of {IMPORTED_ROWS} rows into PostgreSQL, without and with the triggers:");
     let FollowedDatabase { sql, .. } = &mut FollowedDatabase::start(Kind::Postgres)?;

@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 use epg_cache_client::{Entry, Invalidation, Key};
 use epg_cache_testkit::{Process, Redis, TIMEOUT, Topology};
 
-use super::{Setting, feeds::POLL_INTERVAL};
+use super::{Settings, feeds::POLL_INTERVAL};
 use crate::{
     figures::{Figures, Samples, Target},
     rig::{
@@ -25,7 +25,7 @@ const PAUSE: Duration = Duration::from_millis(2);
 const IDLE_TIME: Duration = Duration::from_secs(10);
 const FLEET_SIZES: [usize; 2] = [3, 30];
 
-pub fn run(_: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn run(_: &Settings, figures: &mut Figures) -> Result<()> {
     println!(
         "Until a direct read misses on the last member, over {CHANGES} invalidations, in ms \
          (median, 99th percentile), and the CPU of the server that has the log:"
@@ -41,7 +41,7 @@ pub fn run(_: &Setting, figures: &mut Figures) -> Result<()> {
         }
     }
     let p99_ms = figures.get("fleet_p99_ms_single_3").expect("it was measured");
-    figures.judge("fleet_p99_ms", p99_ms, Target::AtMost(5.0));
+    figures.note_with_target("fleet_p99_ms", p99_ms, Target::AtMost(5.0));
     database_cost(figures)
 }
 

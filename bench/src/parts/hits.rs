@@ -4,7 +4,7 @@ use std::array;
 
 use anyhow::{Result, ensure};
 
-use super::Setting;
+use super::Settings;
 use crate::{
     figures::{Figures, Samples, Target::AtLeast, table, take_turns},
     rig::{
@@ -34,7 +34,7 @@ pub fn time_name(contender: &str, bytes: usize) -> String {
     format!("hit_ns_{contender}_{bytes}")
 }
 
-pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn run(setting: &Settings, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     let mut rows = CONTENDERS.map(|(_, name)| array::from_fn::<_, 4, _>(|_| name.to_owned()));
     for ((bytes, _), column) in SIZES.into_iter().zip(1..) {
@@ -49,7 +49,7 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
             match TARGETS.iter().find(|(peer, _)| *peer == id) {
                 _ if id == "direct" => {}
                 _ if bytes != MAIN_SIZE => figures.note(format!("{name}_{bytes}"), ratio),
-                Some(&(_, bound)) => figures.judge(&name, ratio, AtLeast(bound)),
+                Some(&(_, bound)) => figures.note_with_target(&name, ratio, AtLeast(bound)),
                 None => figures.note(name, ratio),
             }
         }

@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::Result;
 
-use super::{Setting, hits::MAIN_SIZE};
+use super::{Settings, hits::MAIN_SIZE};
 use crate::{
     figures::{Figures, Samples, Target::Under},
     rig::{
@@ -19,7 +19,7 @@ use crate::{
 
 const SAMPLE_TIME: Duration = Duration::from_millis(500);
 
-pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn run(setting: &Settings, figures: &mut Figures) -> Result<()> {
     println!("An idle daemon, in percent of a core:");
     let workload = Workload::new(MAIN_SIZE);
     let mut measure = |name: &str, daemon: &Daemon| {
@@ -33,7 +33,7 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
         };
         let percents = Samples((0..setting.rounds).map(sample).collect::<Result<_>>()?);
         println!("  {name:<12} {percents:.2}");
-        figures.judge(&format!("idle_percent_{name}"), percents.median(), Under(1.0));
+        figures.note_with_target(&format!("idle_percent_{name}"), percents.median(), Under(1.0));
         anyhow::Ok(())
     };
     measure("alone", &Daemon::start(256, &[])?)?;

@@ -5,7 +5,7 @@ use std::{env, fs, path::Path, process::Command};
 use anyhow::{Result, ensure};
 use tempfile::TempDir;
 
-use super::{Setting, hits::MAIN_SIZE};
+use super::{Settings, hits::MAIN_SIZE};
 use crate::{
     figures::{Figures, Samples, Target::AtLeast, table, take_turns},
     rig::{
@@ -22,7 +22,7 @@ const MEMORY_MIB: usize = 64;
 const REQUESTS: usize = 1 << 18;
 const SOURCE: &str = env!("CARGO_MANIFEST_DIR");
 
-pub fn python(setting: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn python(setting: &Settings, figures: &mut Figures) -> Result<()> {
     let interpreter = env::current_exe()?.with_file_name("../python/bin/python");
     let names = ["epg_cache", "pymemcache"];
     let [ours, theirs] = time_contenders("python", names, setting, figures, || {
@@ -30,11 +30,11 @@ pub fn python(setting: &Setting, figures: &mut Figures) -> Result<()> {
         command.arg(Path::new(SOURCE).join("languages/hits.py"));
         command
     })?;
-    figures.judge("python_vs_pymemcache", theirs.ratio_to(&ours), AtLeast(20.0));
+    figures.note_with_target("python_vs_pymemcache", theirs.ratio_to(&ours), AtLeast(20.0));
     Ok(())
 }
 
-pub fn php(setting: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn php(setting: &Settings, figures: &mut Figures) -> Result<()> {
     let libraries = env::current_exe()?.with_file_name("");
     let names = ["epg_cache", "apcu", "memcached"];
     let [ours, apcu, memcached] = time_contenders("php", names, setting, figures, || {
@@ -55,7 +55,7 @@ pub fn php(setting: &Setting, figures: &mut Figures) -> Result<()> {
 fn time_contenders<const N: usize>(
     language: &str,
     names: [&str; N],
-    setting: &Setting,
+    setting: &Settings,
     figures: &mut Figures,
     script: impl Fn() -> Command,
 ) -> Result<[Samples; N]> {

@@ -13,7 +13,7 @@ use rand_distr::{Exp1, Zipf};
 use tempfile::TempDir;
 use tokio::time;
 
-use super::Setting;
+use super::Settings;
 use crate::{
     figures::{Figures, Target, table, take_turns},
     rig::{machine, nginx::Nginx, viewer::Viewer},
@@ -37,7 +37,7 @@ fn length_s(title: u64) -> u64 {
     LENGTHS_S[title as usize % LENGTHS_S.len()]
 }
 
-pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn run(setting: &Settings, figures: &mut Figures) -> Result<()> {
     let library = TempDir::new()?;
     // Titles of the same length are hard links to one file, so that the origin never waits for its
     // disk.
@@ -71,7 +71,7 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
             plays.iter().fold((0, 0), |sum, play| (sum.0 + play.0, sum.1 + play.1));
         let share = (origin.sent_bytes()? - before) as f64 / (seconds * BYTES_PER_SECOND) as f64;
         if fetched.is_empty() {
-            figures.judge("media_stalls", stalls as f64, Target::AtMost(0.0));
+            figures.note_with_target("media_stalls", stalls as f64, Target::AtMost(0.0));
             println!("The proxy takes {:.0} MiB.", machine::own_memory_mib(&ours)?);
         }
         fetched.push(share);
@@ -84,7 +84,11 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     }
     println!("{}", table(["", "seconds played", "bytes from the origin", "stalls"], rows));
     println!("nginx holds {} MiB of {}.", nginx.held_bytes()? >> 20, SPACE_BYTES >> 20);
-    figures.judge("media_origin_bytes_vs_nginx", fetched[0] / fetched[1], Target::AtMost(0.8));
+    figures.note_with_target(
+        "media_origin_bytes_vs_nginx",
+        fetched[0] / fetched[1],
+        Target::AtMost(0.8),
+    );
 
     let download = |index: usize| {
         let began = Instant::now();
@@ -104,7 +108,11 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     let [ours, theirs] = take_turns(2 * setting.rounds, download)?;
     ensure!(sent == Some(origin.sent_bytes()?), "not every download was a hit");
     println!("On hits epg-cache sends {ours} MB/s, and nginx {theirs}.");
-    figures.judge("media_throughput_vs_nginx", ours.ratio_to(&theirs), Target::AtLeast(0.8));
+    figures.note_with_target(
+        "media_throughput_vs_nginx",
+        ours.ratio_to(&theirs),
+        Target::AtLeast(0.8),
+    );
     Ok(())
 }
 

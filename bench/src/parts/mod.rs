@@ -28,7 +28,7 @@ use crate::{
 };
 
 /// The inputs from the command line, which every part gets.
-pub struct Setting {
+pub struct Settings {
     pub rounds: usize,
     pub guide: Guide,
     pub traces: Vec<Trace>,
@@ -86,7 +86,7 @@ pub enum Part {
 }
 
 impl Part {
-    pub fn run(self, setting: &Setting, figures: &mut Figures) -> Result<()> {
+    pub fn run(self, setting: &Settings, figures: &mut Figures) -> Result<()> {
         let run = match self {
             Self::Hits => hits::run,
             Self::Readers => readers::run,

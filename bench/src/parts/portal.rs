@@ -16,7 +16,7 @@ use epg_cache_client::{Stats, Usage};
 use epg_cache_testkit::{Database, Kind, Process, wait_for};
 use futures_util::future::{join_all, try_join_all};
 
-use super::Setting;
+use super::Settings;
 use crate::{
     figures::{Figures, Samples, Target::AtMost, table, take_turns},
     rig::{
@@ -81,7 +81,7 @@ impl Tally {
     }
 }
 
-pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn run(setting: &Settings, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Other)?;
     let database = Database::start_with(Kind::Postgres, &["--max_connections=200"]);
     guide::import(&setting.guide.file, &database.url())?;
@@ -216,8 +216,9 @@ fn report(
     let ideal = in_memory.0.iter().zip(&no_cache.0).map(|(hit, miss)| 0.99 * hit + 0.01 * miss);
     let ideal = Samples(ideal.collect());
     let suffix = if viewers == 1 { String::new() } else { format!("_at_{viewers}") };
-    let mut note_at_most =
-        |name, figure, bound| figures.judge(&format!("{name}{suffix}"), figure, AtMost(bound));
+    let mut note_at_most = |name, figure, bound| {
+        figures.note_with_target(&format!("{name}{suffix}"), figure, AtMost(bound))
+    };
     note_at_most("page_99_vs_ideal", at_99.ratio_to(&ideal), 1.15);
     note_at_most("page_0_vs_no_cache", at_0.ratio_to(no_cache), 1.12);
     note_at_most("pages_failed", tallies.iter().map(|tally| f64::from(tally.failed)).sum(), 0.0);

@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Result, ensure};
 use epg_cache_testkit::{Database, Kind};
 
-use super::Setting;
+use super::Settings;
 use crate::{
     figures::{Figures, Samples, Target::Under, take_turns},
     rig::{
@@ -27,7 +27,7 @@ const IDLE_TIME: Duration = Duration::from_secs(10);
 const WRITERS: usize = 16;
 const WRITE_TIME: Duration = Duration::from_secs(1);
 
-pub fn large_schema(_: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn large_schema(_: &Settings, figures: &mut Figures) -> Result<()> {
     // Autovacuum is off, because its CPU time would be counted as our cost.
     let database = Database::start_with(Kind::Postgres, &["--autovacuum=off"]);
     let mut sql = database.connect();
@@ -63,12 +63,12 @@ pub fn large_schema(_: &Setting, figures: &mut Figures) -> Result<()> {
     println!("PostgreSQL with {TABLES} tables and {PARTITIONS} partitions of {COLUMNS} columns:");
     println!("  server and daemon use {percent:.2}% of a core at rest");
     println!("  Sync takes {after_rows:.1} ms after a write, and {after_ddl:.0} ms after DDL");
-    figures.judge("large_schema_idle_percent", percent, Under(2.0));
-    figures.judge("large_schema_sync_ms", after_rows.median(), Under(10.0));
+    figures.note_with_target("large_schema_idle_percent", percent, Under(2.0));
+    figures.note_with_target("large_schema_sync_ms", after_rows.median(), Under(10.0));
     Ok(())
 }
 
-pub fn concurrent_writers(setting: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn concurrent_writers(setting: &Settings, figures: &mut Figures) -> Result<()> {
     println!("Commits a second from {WRITERS} writers of single rows, with fsync on:");
     // The delay stands in for a disk that takes that much longer to flush.
     for (name, delay_us) in [("local_disk", 0), ("slow_disk", 1000)] {

@@ -5,7 +5,7 @@ use std::{io, thread};
 use anyhow::{Result, ensure};
 use epg_cache_client::{Status, blocking::Client};
 
-use super::{Setting, hits::MAIN_SIZE};
+use super::{Settings, hits::MAIN_SIZE};
 use crate::{
     figures::{Figures, Samples, Target::AtLeast, take_turns},
     rig::{
@@ -17,7 +17,7 @@ use crate::{
     },
 };
 
-pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn run(setting: &Settings, figures: &mut Figures) -> Result<()> {
     ensure!(thread::available_parallelism()?.get() > 1, "two readers need two cores");
     machine::pin(Core::Main)?;
     let daemon = Daemon::start(64, &[])?;
@@ -33,7 +33,7 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     let one =
         Samples(first.0.iter().zip(second.0).map(|(rate, other)| rate.midpoint(other)).collect());
     println!("Millions of hits a second: {one:.2} with one reader, {both:.2} with two.");
-    figures.judge("direct_two_readers", both.ratio_to(&one), AtLeast(1.8));
+    figures.note_with_target("direct_two_readers", both.ratio_to(&one), AtLeast(1.8));
     Ok(())
 }
 

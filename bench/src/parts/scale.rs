@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 use epg_cache_client::{Entry, Invalidation, Key};
 use futures_util::future::try_join_all;
 
-use super::{Setting, hits::MAIN_SIZE};
+use super::{Settings, hits::MAIN_SIZE};
 use crate::{
     figures::{Figures, Target::Under, table, take_turns},
     rig::{
@@ -28,7 +28,7 @@ const DROPPED_ENTRIES: usize = 2000;
 /// Long enough for a sweep to begin and to end.
 const SWEEP_TIME: Duration = Duration::from_millis(600);
 
-pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn run(setting: &Settings, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     let rounds = setting.rounds;
     let runtime = machine::runtime()?;
@@ -66,7 +66,7 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
         ("put", "a put, in µs of the daemon's CPU", puts),
         ("invalidation", "an invalidation, in µs", calls),
     ] {
-        figures.judge(&format!("scale_{name}"), large.ratio_to(&small), Under(1.5));
+        figures.note_with_target(&format!("scale_{name}"), large.ratio_to(&small), Under(1.5));
         rows.push([what.into(), format!("{small:.1}"), format!("{large:.1}")]);
     }
     // The sweep has no target, because no client waits for it. It visits each region of the index
@@ -78,7 +78,7 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     let mut row = ["memory beyond the segments, in MiB"; 3].map(String::from);
     for ((daemon, mib), cell) in daemons.iter().zip(SIZES_MIB).zip(&mut row[1..]) {
         let own = machine::own_memory_mib(&daemon.process)?;
-        figures.judge(&format!("extra_mib_at_{mib}"), own, Under(48.0));
+        figures.note_with_target(&format!("extra_mib_at_{mib}"), own, Under(48.0));
         *cell = format!("{own:.1}");
     }
     println!("{}", table(["a full cache of", "256 MiB", "2.5 GiB"], rows.into_iter().chain([row])));

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use epg_cache_proto::{GetRequest, Key, cache_client::CacheClient, get_response};
 use futures_util::future::try_join_all;
 
-use super::Setting;
+use super::Settings;
 use crate::{
     figures::{Figures, Samples, Target::AtLeast, table, take_turns},
     rig::{
@@ -22,7 +22,7 @@ use crate::{
 const MEMORY_MIB: usize = 64;
 const PAGE_KEYS: usize = 9;
 
-pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn run(setting: &Settings, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     machine::stop_preempting()?;
     let workload = Workload::new(empty_tonic::VALUE.len());
@@ -31,7 +31,11 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
     let puts = puts(setting)?;
     for (name, bound, times) in [("pipeline", 1.0, &pages), ("put", 0.9, &puts)] {
         let [ours, memcached, redis] = times;
-        figures.judge(&format!("{name}_vs_memcached"), memcached.ratio_to(ours), AtLeast(bound));
+        figures.note_with_target(
+            &format!("{name}_vs_memcached"),
+            memcached.ratio_to(ours),
+            AtLeast(bound),
+        );
         figures.note(format!("{name}_vs_redis"), redis.ratio_to(ours));
         for (server, time) in SERVERS.iter().zip(times) {
             figures.note(format!("{name}_cpu_us_{server}"), time.median());
@@ -44,13 +48,13 @@ pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
 
     let [ours, empty] = unary(setting, &workload)?;
     println!("A unary Get takes {ours:.1} µs, and one to an empty tonic service {empty:.1}.");
-    figures.judge("unary_vs_empty_tonic", empty.ratio_to(&ours), AtLeast(0.85));
+    figures.note_with_target("unary_vs_empty_tonic", empty.ratio_to(&ours), AtLeast(0.85));
     figures.note("unary_cpu_us_ours", ours.median());
     figures.note("unary_cpu_us_empty_tonic", empty.median());
     Ok(())
 }
 
-pub fn memcached_port(setting: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn memcached_port(setting: &Settings, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     machine::stop_preempting()?;
     let workload = Workload::new(empty_tonic::VALUE.len());
@@ -58,7 +62,7 @@ pub fn memcached_port(setting: &Setting, figures: &mut Figures) -> Result<()> {
     let servers = [Peer::start_our_daemon(MEMORY_MIB)?, memcached].map(Server::Peer);
     let [ours, theirs] = gets::<1, _>(setting, &workload, &servers)?;
     println!("Server CPU for a get: {ours:.1} µs on our port, and {theirs:.1} in memcached.");
-    figures.judge("memcached_door_vs_memcached", theirs.ratio_to(&ours), AtLeast(1.0));
+    figures.note_with_target("memcached_door_vs_memcached", theirs.ratio_to(&ours), AtLeast(1.0));
     let [ours, theirs] = gets::<PAGE_KEYS, _>(setting, &workload, &servers)?;
     println!("For a get of nine keys: {ours:.1} µs, and {theirs:.1}.");
     figures.note("memcached_door_page_vs_memcached", theirs.ratio_to(&ours));
@@ -67,7 +71,7 @@ pub fn memcached_port(setting: &Setting, figures: &mut Figures) -> Result<()> {
 
 /// Each server's CPU time for a round trip with this many keys.
 fn gets<const KEYS: usize, const N: usize>(
-    setting: &Setting,
+    setting: &Settings,
     workload: &Workload,
     servers: &[Server; N],
 ) -> Result<[Samples; N]> {
@@ -87,7 +91,7 @@ fn gets<const KEYS: usize, const N: usize>(
     })
 }
 
-fn puts(setting: &Setting) -> Result<[Samples; 3]> {
+fn puts(setting: &Settings) -> Result<[Samples; 3]> {
     let (servers, runtime) = (Server::start_all(MEMORY_MIB, Tuning::Speed)?, machine::runtime()?);
     let mut connections = runtime.block_on(try_join_all(servers.iter().map(Server::connect)))?;
     let fresh = [(); 3].map(|()| setting.guide.fresh_entries());
@@ -114,7 +118,7 @@ fn puts(setting: &Setting) -> Result<[Samples; 3]> {
 }
 
 /// The CPU time for a unary `Get` in our daemon, and in a tonic service that does no work.
-fn unary(setting: &Setting, workload: &Workload) -> Result<[Samples; 2]> {
+fn unary(setting: &Settings, workload: &Workload) -> Result<[Samples; 2]> {
     let (daemon, (empty, address)) = (Daemon::start(MEMORY_MIB, &[])?, empty_tonic::start()?);
     daemon.fill(workload)?;
     let (runtime, mut stubs) = (machine::runtime()?, Vec::new());

@@ -14,7 +14,7 @@ use epg_cache_testkit::{Database, Kind, Sql};
 use futures_util::future::try_join_all;
 
 use super::{
-    Setting,
+    Settings,
     portal::{self, Tally},
 };
 use crate::{
@@ -38,7 +38,7 @@ const UPDATE_SQL: &str =
 const QUERY_COUNT_SQL: &str = r"SELECT coalesce(sum(calls), 0) FROM pg_stat_statements
     WHERE query ~ '^\s*(SELECT|WITH)' AND query ~ 'FROM (channel|programme)'";
 
-pub fn run(setting: &Setting, figures: &mut Figures) -> Result<()> {
+pub fn run(setting: &Settings, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Other)?;
     let database =
         Database::start_with(Kind::Postgres, &["--shared_preload_libraries=pg_stat_statements"]);
@@ -77,7 +77,7 @@ fn while_committing(mut sql: Sql, work: impl FnOnce() -> Result<()>) -> Result<(
 }
 
 fn pages(
-    setting: &Setting,
+    setting: &Settings,
     database: &Database,
     daemon: &Daemon,
     figures: &mut Figures,
@@ -122,8 +122,16 @@ fn pages(
             "  {name:<9} {rates:.0} pages a second, {queries_per_page:.2} queries a page, longest {longest:.0?}"
         );
     }
-    figures.judge("commit_storm_vs_no_cache", cached.ratio_to(&uncached), Target::AtLeast(0.9));
-    figures.judge("commit_storm_queries_vs_no_cache", queries[0] / queries[1], Target::Under(1.0));
+    figures.note_with_target(
+        "commit_storm_vs_no_cache",
+        cached.ratio_to(&uncached),
+        Target::AtLeast(0.9),
+    );
+    figures.note_with_target(
+        "commit_storm_queries_vs_no_cache",
+        queries[0] / queries[1],
+        Target::Under(1.0),
+    );
     Ok(())
 }
 
@@ -158,7 +166,7 @@ fn slow_loads(daemon: &Daemon, figures: &mut Figures) -> Result<()> {
         (waits.iter().max().copied().unwrap_or_default(), waits.iter().sum::<Duration>() / calls);
     println!("With one key whose load takes {SLOW_LOAD:?}: {calls} calls shared {loads} loads,");
     println!("  and waited {mean:.0?} on average and {longest:.0?} at most.");
-    figures.judge(
+    figures.note_with_target(
         "commit_storm_longest_wait_in_loads",
         longest.div_duration_f64(SLOW_LOAD),
         Target::AtMost(2.0),

@@ -91,7 +91,7 @@ impl Clock for Time {
     }
 }
 
-pub struct Lived {
+pub struct SimulationResult {
     pub database_time: Duration,
     pub stats: Stats,
 }
@@ -108,7 +108,12 @@ struct Portal {
     database_time: Duration,
 }
 
-pub fn live(seed: u64, days: u64, memory_bytes: usize, policy: Policy) -> Result<Lived> {
+pub fn simulate(
+    seed: u64,
+    days: u64,
+    memory_bytes: usize,
+    policy: Policy,
+) -> Result<SimulationResult> {
     let plan = Plan::new(memory_bytes, policy).context("too little memory")?;
     let (mut random, time) = (StdRng::seed_from_u64(seed), Time::default());
     let writer = Writer::on_heap(plan.geometry, InstanceId(random.random()));
@@ -128,7 +133,7 @@ pub fn live(seed: u64, days: u64, memory_bytes: usize, policy: Policy) -> Result
             portal.serve(request, second)?;
         }
     }
-    Ok(Lived { database_time: portal.database_time, stats: portal.engine.stats() })
+    Ok(SimulationResult { database_time: portal.database_time, stats: portal.engine.stats() })
 }
 
 impl Portal {

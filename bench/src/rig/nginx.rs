@@ -68,7 +68,7 @@ impl Nginx {
         let mut command = Command::new("nginx");
         command.env("PATH", "/usr/local/sbin:/usr/sbin:/usr/local/bin:/usr/bin");
         command.args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(folder.path());
-        let _process = Process::spawn(&mut command).stopped_by(Signal::TERM);
+        let _process = Process::spawn(&mut command).with_stop_signal(Signal::TERM);
         wait_until("nginx", || TcpStream::connect(&address).is_ok());
         Ok(Self { address, _process, folder })
     }

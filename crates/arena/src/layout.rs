@@ -100,7 +100,7 @@ impl Stamp {
     pub const DATABASE: Self = Self(1);
     /// The first stamp whose meaning the engine assigns. An entry lists those of these stamps that
     /// cover it.
-    pub const FIRST_LISTED: Self = Self(2);
+    pub const FIRST_ASSIGNABLE: Self = Self(2);
 }
 
 /// The number of a bucket in the index.
@@ -171,7 +171,7 @@ impl Geometry {
     }
 
     pub(crate) fn is_valid(&self) -> bool {
-        self.stamps >= Stamp::FIRST_LISTED.0.into()
+        self.stamps >= Stamp::FIRST_ASSIGNABLE.0.into()
             && self.buckets > 0
             && self.arena_start() < self.words as usize
     }

@@ -61,4 +61,4 @@ pub use write::Writer;
 /// How far ahead a daemon sets its liveness deadline. A new daemon waits this long before it
 /// confirms any invalidation, because readers that still map its predecessor's segment cannot see
 /// new invalidations.
-pub const LIVENESS: std::time::Duration = std::time::Duration::from_secs(1);
+pub const LIVENESS_PERIOD: std::time::Duration = std::time::Duration::from_secs(1);

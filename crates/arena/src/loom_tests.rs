@@ -17,7 +17,7 @@ impl Clock for StoppedClock {
     }
 }
 
-const STAMP: Stamp = Stamp::FIRST_LISTED;
+const STAMP: Stamp = Stamp::FIRST_ASSIGNABLE;
 const OLD: &[u8] = b"old-old-old-old-";
 const NEW: &[u8] = b"NEW+NEW+NEW+NEW+";
 

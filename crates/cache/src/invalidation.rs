@@ -1,7 +1,7 @@
 //! A caller's invalidations, and `Sync`.
 
 use bytes::Bytes;
-use epg_cache_arena::{Function, KeyRef, LIVENESS};
+use epg_cache_arena::{Function, KeyRef, LIVENESS_PERIOD};
 use epg_cache_engine::Presence;
 use tokio::time;
 
@@ -89,7 +89,7 @@ impl Cache {
         if self.local.with_engine(|engine| engine.is_stopped()) {
             return Err(Stopping);
         }
-        if let Some(remaining) = LIVENESS.checked_sub(self.uptime()) {
+        if let Some(remaining) = LIVENESS_PERIOD.checked_sub(self.uptime()) {
             time::sleep(remaining).await;
         }
         Ok(())

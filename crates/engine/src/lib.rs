@@ -40,7 +40,8 @@ mod tests;
 use std::{collections::HashSet, time::Duration};
 
 use epg_cache_arena::{
-    CasId, Clock, Function, HintCollector, KeyRef, LIVENESS, Moment, Segment, Stamp, Ticket, Writer,
+    CasId, Clock, Function, HintCollector, KeyRef, LIVENESS_PERIOD, Moment, Segment, Stamp, Ticket,
+    Writer,
 };
 
 pub use self::{
@@ -218,7 +219,7 @@ impl<C: Clock> Engine<C> {
     }
 
     /// Does one slice of the periodic work, and returns whether more is waiting. Call it many times
-    /// within [`LIVENESS`], or readers take the daemon for dead.
+    /// within [`LIVENESS_PERIOD`], or readers take the daemon for dead.
     pub fn maintain(&mut self) -> bool {
         self.renew_liveness();
         self.end_overdue_leases();
@@ -273,7 +274,7 @@ impl<C: Clock> Engine<C> {
 
     fn renew_liveness(&mut self) {
         if !self.is_stopped {
-            self.store.set_deadline(Deadline::Alive, self.store.now().after(LIVENESS));
+            self.store.set_deadline(Deadline::Alive, self.store.now().after(LIVENESS_PERIOD));
         }
     }
 

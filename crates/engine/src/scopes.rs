@@ -23,7 +23,7 @@ const OWN_STAMPS: u16 = 1024;
 const SHARED_STAMPS: u16 = 256;
 const KIND_STAMPS: u16 = OWN_STAMPS + SHARED_STAMPS;
 /// Covers the entries that name no table.
-const ANY_TABLE: Stamp = Stamp::FIRST_LISTED;
+const ANY_TABLE: Stamp = Stamp::FIRST_ASSIGNABLE;
 const FIRST_PAGE: u16 = ANY_TABLE.0 + 1;
 const FIRST_TAG: u16 = FIRST_PAGE + 3 * KIND_STAMPS;
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::response::{IntoResponse, Response};
-use epg_cache_net::{Access, STALL_TIMEOUT, Scrape, admins};
+use epg_cache_net::{Access, STALL_TIMEOUT, Scrape, admin_auth};
 use http::{StatusCode, header, request::Parts};
 use prometheus::TEXT_FORMAT;
 use tokio::time;
@@ -16,11 +16,12 @@ pub fn check(access: &Access, is_local: bool, request: &Parts) -> Result<(), Box
     let is_forwarded = ["forwarded", "via", "x-forwarded-for", "x-real-ip"]
         .iter()
         .any(|&name| request.headers.contains_key(name));
-    if !access.wants_tokens() && (!is_local || is_forwarded) {
+    if !access.requires_tokens() && (!is_local || is_forwarded) {
         let remedy = "this is for admins; start the proxy with --admin-token-file\n";
         return Err((StatusCode::FORBIDDEN, remedy).into_response().into());
     }
-    admins::check(access, &request.headers, &[]).map_err(|refusal| refusal.into_response().into())
+    admin_auth::check(access, &request.headers, &[])
+        .map_err(|refusal| refusal.into_response().into())
 }
 
 /// Drops a title from both tiers. Answers 500 unless the disk confirms in time that its files are

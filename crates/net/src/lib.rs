@@ -6,7 +6,7 @@
 //! |---|---|
 //! | `listener`, `socket_file` | accept TCP and Unix connections, up to a limit |
 //! | `access` | checks tokens and performs TLS handshakes, from files that can be reloaded |
-//! | `admins` | checks that an HTTP request comes from an admin |
+//! | `admin_auth` | checks that an HTTP request comes from an admin |
 //! | `budget` | limits the memory of messages in flight |
 //! | `file`, `pem` | read small files of settings, tokens, certificates and keys |
 //! | `scrape` | renders metrics for Prometheus |
@@ -14,7 +14,7 @@
 //! | `warnings` | logs warnings, with a rate limit |
 
 mod access;
-pub mod admins;
+pub mod admin_auth;
 pub mod budget;
 mod file;
 mod listener;
@@ -28,7 +28,7 @@ use std::time::Duration;
 
 pub use self::{
     access::{
-        Access, AccessError, AccessFiles, Certificates, Credential, Denied, Protocol, Role, Stream,
+        Access, AccessError, AccessFiles, Certificates, Denied, Protocol, Role, Stream, TokenDigest,
     },
     file::{FileError, read_bytes, read_text},
     listener::{Admission, BindError, ConnectionLimit, Listener, Socket, peer_name},

@@ -6,7 +6,7 @@ use std::sync::{
 };
 
 use epg_cache_cache::Cause;
-use epg_cache_net::{Admission, Certificates, Credential, Denied, Role, STALL_TIMEOUT};
+use epg_cache_net::{Admission, Certificates, Denied, Role, STALL_TIMEOUT, TokenDigest};
 use http::HeaderMap;
 use parking_lot::Mutex;
 use tokio::{
@@ -25,7 +25,7 @@ pub struct Caller {
     admission: Admission,
     certificates: Certificates,
     /// The tokens that it has used, each with what for. The files' limit bounds them.
-    grants: Mutex<Vec<(Credential, Role)>>,
+    grants: Mutex<Vec<(TokenDigest, Role)>>,
     open_calls: Semaphore,
     calls_made: AtomicU64,
 }
@@ -103,7 +103,7 @@ impl Caller {
             time::sleep(STALL_TIMEOUT.min(limit / 4)).await;
             let calls = self.calls_made.load(Relaxed);
             if calls == 0
-                && self.common.access.wants_tokens()
+                && self.common.access.requires_tokens()
                 && since.elapsed() >= 3 * STALL_TIMEOUT
             {
                 return;

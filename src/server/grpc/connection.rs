@@ -55,7 +55,7 @@ enum News {
 
 pub async fn serve(server: Arc<Server>, socket: Socket, admission: Admission) {
     let common = server.common.clone();
-    let (reloads, who) = (common.access.reloads(), net::peer_name(&socket));
+    let (reloads, who) = (common.access.subscribe_to_reloads(), net::peer_name(&socket));
     let opening = async {
         let stream = common.tls_handshake(socket, Protocol::Grpc).await?;
         Some((Certificates::of(&stream), time::timeout(STALL_TIMEOUT, open(stream)).await.ok()??))

@@ -8,7 +8,7 @@ use axum::{
     middleware::Next,
     response::Response,
 };
-use epg_cache_net::{admins, admins::Refused};
+use epg_cache_net::admin_auth::{self, Refused};
 
 use super::Site;
 use crate::server::meters::Refusal;
@@ -27,7 +27,7 @@ const CONFINING_HEADERS: [(&str, &str); 5] = [
 ];
 
 pub fn check(site: &Site, headers: &HeaderMap) -> Result<(), Refused> {
-    admins::check(&site.common.access, headers, &site.hosts)
+    admin_auth::check(&site.common.access, headers, &site.hosts)
 }
 
 pub async fn admins_only(

@@ -219,7 +219,7 @@ impl Database {
         };
         let mut command = server_command(program, self.folder.path());
         let mut server = Process::spawn(command.args(flags.split(' ')).args(&self.flags))
-            .stopped_by(crash_signal);
+            .with_stop_signal(crash_signal);
         wait_until("the database to answer", || {
             assert!(server.is_running(), "the database did not start");
             Sql::connect(&self.root_url("")).is_ok()

@@ -36,7 +36,7 @@ impl Process {
 
     /// Sets the signal that stops the process when this handle is dropped.
     #[must_use]
-    pub fn stopped_by(mut self, signal: Signal) -> Self {
+    pub fn with_stop_signal(mut self, signal: Signal) -> Self {
         self.stop_signal = signal;
         self
     }

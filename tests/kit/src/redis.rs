@@ -42,7 +42,7 @@ impl RedisServer {
         fs::write(&path, format!("port {port}\nrequirepass {PASSWORD}\n{config}\n"))
             .expect("a file");
         command.arg(path).args(flags).current_dir(&_folder);
-        let process = Process::spawn(&mut command).stopped_by(Signal::KILL);
+        let process = Process::spawn(&mut command).with_stop_signal(Signal::KILL);
         let server = Self { port, process, command, _folder };
         server.wait_for_reply("PING", "PONG");
         server
@@ -54,7 +54,7 @@ impl RedisServer {
         if self.process.is_running() {
             self.process.kill();
         }
-        self.process = Process::spawn(&mut self.command).stopped_by(Signal::KILL);
+        self.process = Process::spawn(&mut self.command).with_stop_signal(Signal::KILL);
         self.wait_for_reply("PING", "PONG");
     }
 

@@ -163,7 +163,7 @@ fn a_standby_or_a_transaction_pooler_is_an_error_at_the_start() {
         database.write_private("pooler.ini", &settings);
         let mut process =
             Process::spawn(server_command("pgbouncer", &database.path("")).arg("pooler.ini"))
-                .stopped_by(Signal::KILL);
+                .with_stop_signal(Signal::KILL);
         process.wait_for_line("process up");
         (database.url_at(port), process)
     };

@@ -158,26 +158,26 @@ fn a_name_without_a_schema_means_every_watched_table_of_that_name() {
 
 #[test]
 #[ignore = "needs PostgreSQL"]
-fn the_catalog_is_surveyed_only_after_a_definition_has_changed() {
+fn the_catalog_is_reread_only_after_a_definition_has_changed() {
     let database = guide_database(Kind::Postgres, &["--log_statement=all", "--autovacuum=off"]);
     let mut site = Site::on(&database.url(), database);
-    let surveys =
+    let catalog_reads =
         |site: &Site| site.database.server().log().matches("WITH RECURSIVE watched").count();
     // The first temporary table brings a new schema.
     site.commit("CREATE TEMPORARY TABLE first ()");
-    let before = surveys(&site);
+    let before = catalog_reads(&site);
     for number in 0..5 {
         site.commit(&format!(
             "UPDATE programme SET title = '{number}'; CREATE TEMPORARY TABLE t{number} ()"
         ));
     }
-    assert_eq!(surveys(&site), before);
+    assert_eq!(catalog_reads(&site), before);
     site.commit("ALTER TABLE channel RENAME name TO title");
-    let before = surveys(&site);
+    let before = catalog_reads(&site);
     site.commit("VACUUM ANALYZE programme");
-    assert_eq!(surveys(&site), before);
+    assert_eq!(catalog_reads(&site), before);
     site.commit("ALTER TABLE programme RENAME title TO name");
-    assert!(surveys(&site) > before);
+    assert!(catalog_reads(&site) > before);
 }
 
 #[test]

@@ -17,8 +17,8 @@ use std::{
 
 use self::mapping::{Access, Mapping};
 use crate::{
-    Clock, Geometry, HintCollector, HintWriter, InstanceId, LAYOUT_VERSION, LIVENESS, Segment,
-    SystemClock, Writer, hints::HINT_BYTES, layout::header, words::WORD_BYTES,
+    Clock, Geometry, HintCollector, HintWriter, InstanceId, LAYOUT_VERSION, LIVENESS_PERIOD,
+    Segment, SystemClock, Writer, hints::HINT_BYTES, layout::header, words::WORD_BYTES,
 };
 
 /// Where Linux keeps POSIX shared memory.
@@ -63,7 +63,7 @@ fn remove_if_abandoned(name: &str) -> io::Result<bool> {
     // A daemon locks its file before it reserves memory pages. So a file with no pages may belong
     // to a daemon that is starting and has not locked it yet.
     let is_new = metadata.blocks() == 0
-        && !metadata.modified()?.elapsed().is_ok_and(|age| age > 60 * LIVENESS);
+        && !metadata.modified()?.elapsed().is_ok_and(|age| age > 60 * LIVENESS_PERIOD);
     if is_new || !mapping::is_ours(&metadata) || file.try_lock().is_err() {
         return Ok(false);
     }
@@ -115,7 +115,7 @@ pub fn create(geometry: Geometry, instance: InstanceId) -> io::Result<Created> {
 
 /// Lets a Unix group read a daemon's main segment and write to its hint segment. Without this, only
 /// the daemon's user has access.
-pub fn share(instance: InstanceId, group: u32) -> io::Result<()> {
+pub fn share_with_group(instance: InstanceId, group: u32) -> io::Result<()> {
     for (suffix, mode) in [("", 0o640), (HINTS_SUFFIX, 0o660)] {
         let file = mapping::open(&(segment_name(instance) + suffix), Access::ReadOnly)?;
         fchown(&file, None, Some(group))?;
@@ -137,9 +137,9 @@ pub enum AttachError {
     #[error("the daemon has layout version {0}, and this client reads {LAYOUT_VERSION}")]
     Layout(u32),
     #[error("{DIRECTORY}/{0} is not here: the daemon is on another host or in another container")]
-    Elsewhere(String),
+    NotFound(String),
     #[error("the segment is closed to this user, who must be in the daemon's --group")]
-    Closed,
+    PermissionDenied,
     #[error("cannot map {DIRECTORY}/{0}: {1}")]
     Io(String, io::Error),
     #[error("the segment {0:?} is not this daemon's")]
@@ -162,8 +162,8 @@ pub fn attach(name: &str, layout_version: u32, instance: &[u8]) -> Result<Attach
     let map = |name: String, access, bytes| {
         Mapping::open(&name, access, bytes).and_then(Mapping::guarded).map(Arc::new).map_err(
             |error| match error.kind() {
-                io::ErrorKind::NotFound => AttachError::Elsewhere(name),
-                io::ErrorKind::PermissionDenied => AttachError::Closed,
+                io::ErrorKind::NotFound => AttachError::NotFound(name),
+                io::ErrorKind::PermissionDenied => AttachError::PermissionDenied,
                 _ => AttachError::Io(name, error),
             },
         )
@@ -172,7 +172,7 @@ pub fn attach(name: &str, layout_version: u32, instance: &[u8]) -> Result<Attach
         .filter(|segment| segment.instance() == instance)
         .ok_or_else(mismatch)?;
     let (before, deadline, after) = (SystemClock.now(), segment.alive_until(), SystemClock.now());
-    if deadline <= before || deadline > after.after(LIVENESS) {
+    if deadline <= before || deadline > after.after(LIVENESS_PERIOD) {
         return Err(AttachError::Clock);
     }
     let hints = map(format!("{name}{HINTS_SUFFIX}"), Access::ReadWrite, Some(HINT_BYTES))?;

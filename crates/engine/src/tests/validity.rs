@@ -110,7 +110,7 @@ fn a_put_that_has_already_expired_takes_the_older_value_with_it() {
 fn readers_miss_once_the_daemon_has_been_silent_for_a_second_or_has_stopped() {
     let mut rig = Rig::new(1 << 20);
     rig.put(key("a"), OLD);
-    rig.clock.now.set(rig.clock.now().after(LIVENESS));
+    rig.clock.now.set(rig.clock.now().after(LIVENESS_PERIOD));
     assert_eq!(rig.get_directly(key("a")), None);
     rig.engine.maintain();
     assert_eq!(rig.get_directly(key("a")), Some(OLD));

@@ -19,7 +19,7 @@ use tokio::{sync::watch, time};
 use self::{tls::Tls, tokens::Tokens};
 pub use self::{
     tls::{Certificates, Protocol, Stream},
-    tokens::{Credential, Denied, Role},
+    tokens::{Denied, Role, TokenDigest},
 };
 use super::{STALL_TIMEOUT, Socket, peer_name};
 use crate::FileError;
@@ -73,15 +73,15 @@ impl Access {
 
     /// Returns a receiver that is notified of each reload. Subscribe before the first access check,
     /// and check again after each notification.
-    pub fn reloads(&self) -> watch::Receiver<()> {
+    pub fn subscribe_to_reloads(&self) -> watch::Receiver<()> {
         self.reloads.subscribe()
     }
 
-    pub fn wants_tokens(&self) -> bool {
+    pub fn requires_tokens(&self) -> bool {
         self.loaded.load().tokens.is_some()
     }
 
-    pub fn wants_certificates(&self) -> bool {
+    pub fn requires_client_certificates(&self) -> bool {
         self.files.tls_client_ca.is_some()
     }
 
@@ -90,13 +90,13 @@ impl Access {
     }
 
     /// Returns the token that let the request through, if it needed one.
-    pub fn check(&self, headers: &HeaderMap, role: Role) -> Result<Option<Credential>, Denied> {
+    pub fn check(&self, headers: &HeaderMap, role: Role) -> Result<Option<TokenDigest>, Denied> {
         let Some(tokens) = &self.loaded.load().tokens else { return Ok(None) };
-        let credential = Credential::in_headers(headers)?;
+        let credential = TokenDigest::in_headers(headers)?;
         tokens.check(credential, role).map(|()| Some(credential))
     }
 
-    pub fn still_allows(&self, credential: Credential, role: Role) -> bool {
+    pub fn still_allows(&self, credential: TokenDigest, role: Role) -> bool {
         self.loaded
             .load()
             .tokens

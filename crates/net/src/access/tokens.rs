@@ -48,9 +48,9 @@ pub enum Denied {
 
 /// The SHA-256 digest of a token.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Credential([u8; 32]);
+pub struct TokenDigest([u8; 32]);
 
-impl Credential {
+impl TokenDigest {
     fn of(token: &[u8]) -> Self {
         Self(Sha256::digest(token).into())
     }
@@ -66,7 +66,7 @@ impl Credential {
     }
 }
 
-pub struct Tokens(Vec<(Credential, Role)>);
+pub struct Tokens(Vec<(TokenDigest, Role)>);
 
 impl Tokens {
     pub fn read(files: &[(PathBuf, Role)]) -> Result<Option<Self>, AccessError> {
@@ -77,7 +77,7 @@ impl Tokens {
         Ok((!tokens.is_empty()).then_some(Self(tokens)))
     }
 
-    pub fn check(&self, given: Credential, needed: Role) -> Result<(), Denied> {
+    pub fn check(&self, given: TokenDigest, needed: Role) -> Result<(), Denied> {
         let (mut is_known, mut is_allowed) = (Choice::from(0), Choice::from(0));
         for (credential, role) in &self.0 {
             let is_same = credential.0.ct_eq(&given.0);
@@ -94,7 +94,7 @@ impl Tokens {
 
 /// Never returns an empty list. A file with no tokens is an error, because a file that is still
 /// being written must not open the daemon to everyone.
-fn read_file(path: &Path) -> Result<Vec<Credential>, AccessError> {
+fn read_file(path: &Path) -> Result<Vec<TokenDigest>, AccessError> {
     let unusable = |problem| AccessError::File(FileError::unusable(path, problem));
     let text = read_text(path)?;
     let tokens =
@@ -102,5 +102,5 @@ fn read_file(path: &Path) -> Result<Vec<Credential>, AccessError> {
     if tokens.len() > MAX_TOKENS_PER_FILE {
         return Err(unusable(format!("it holds over {MAX_TOKENS_PER_FILE} tokens")));
     }
-    Ok(tokens.into_iter().map(|token| Credential::of(token.as_bytes())).collect())
+    Ok(tokens.into_iter().map(|token| TokenDigest::of(token.as_bytes())).collect())
 }

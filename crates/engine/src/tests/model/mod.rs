@@ -104,7 +104,7 @@ impl Run<'_> {
             930..935 => self.leave(),
             935..965 => {
                 self.rig.engine.maintain();
-                self.reference.alive_until = self.reference.now.after(LIVENESS);
+                self.reference.alive_until = self.reference.now.after(LIVENESS_PERIOD);
             }
             _ => self.pass_time(),
         }
@@ -189,10 +189,10 @@ impl Run<'_> {
     /// Now and then the daemon is frozen meanwhile.
     fn pass_time(&mut self) {
         if self.random.random_bool(0.03) {
-            self.rig.clock.now.set(self.rig.clock.now().after(LIVENESS));
+            self.rig.clock.now.set(self.rig.clock.now().after(LIVENESS_PERIOD));
         } else {
             self.rig.wait(Duration::from_millis(self.random.random_range(0..200)));
-            self.reference.alive_until = self.rig.clock.now().after(LIVENESS);
+            self.reference.alive_until = self.rig.clock.now().after(LIVENESS_PERIOD);
         }
         self.reference.now = self.rig.clock.now();
     }

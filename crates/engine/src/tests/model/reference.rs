@@ -85,7 +85,7 @@ impl Reference {
             events: Vec::new(),
             held: Vec::new(),
             now,
-            alive_until: now.after(LIVENESS),
+            alive_until: now.after(LIVENESS_PERIOD),
             fresh_until: Moment::NEVER,
             in_fleet_until: Moment::NEVER,
         }
