@@ -3,7 +3,8 @@
 from epg_cache import Key
 from kit import ROOT, TARGET, Client, Daemon, repository, run
 
-CRATES = ["epg-cache-arena", "epg-cache-proto", "epg-cache-client", "epg-cache"]
+LIBRARIES = ["arena", "cache", "client", "engine", "feed", "media", "net", "proto"]
+CRATES = [*(f"epg-cache-{name}" for name in LIBRARIES), "epg-cache"]
 BUILD_SECONDS = 900
 
 
@@ -20,11 +21,11 @@ def test_cargo_installs_it_from_a_git_url(spawn, tmp_path):
 
 def test_cargo_installs_it_from_its_packaged_crates(spawn, tmp_path):
     flags = ["--no-verify", "--allow-dirty", "--target-dir", tmp_path]
-    run("cargo", "package", *(f"-p{it}" for it in CRATES), *flags, cwd=ROOT, timeout=BUILD_SECONDS)
+    run("cargo", "package", *(f"-p{name}" for name in CRATES), *flags, cwd=ROOT, timeout=BUILD_SECONDS)
     for crate in (tmp_path / "package").glob("*.crate"):
         run("tar", "-xf", crate, cwd=tmp_path)
-    *libraries, daemon = (next(tmp_path.glob(f"{it}-[0-9]*")) for it in CRATES)
-    # These stand in for a registry that has the three libraries.
-    paths = {it.name.rsplit("-", 1)[0]: it for it in libraries}
-    patches = [f'--config=patch.crates-io.{name}.path="{it}"' for name, it in paths.items()]
+    *libraries, daemon = (next(tmp_path.glob(f"{name}-[0-9]*")) for name in CRATES)
+    # These stand in for a registry that has the libraries.
+    paths = {path.name.rsplit("-", 1)[0]: path for path in libraries}
+    patches = [f'--config=patch.crates-io.{name}.path="{path}"' for name, path in paths.items()]
     install_and_use(spawn, tmp_path, "--path", daemon, "--locked", *patches)
