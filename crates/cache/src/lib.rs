@@ -40,7 +40,7 @@ pub use epg_cache_engine::{
     Point, Policy, Put, PutOptions, Scope, Stats, Usage,
 };
 use epg_cache_engine::{Engine, SLICE_BYTES};
-use tokio::task;
+use tokio::{sync::Semaphore, task};
 
 pub use self::{
     batch::{BatchReply, Next},
@@ -71,6 +71,8 @@ pub struct Cache {
     local: Arc<LocalCache>,
     upstream: Arc<dyn Upstream>,
     max_value_bytes: usize,
+    /// Large values are updated one at a time, so their copies need no memory budget.
+    large_update: Arc<Semaphore>,
 }
 
 impl Cache {
@@ -79,7 +81,7 @@ impl Cache {
         upstream: Arc<dyn Upstream>,
         max_value_bytes: usize,
     ) -> Self {
-        Self { local, upstream, max_value_bytes }
+        Self { local, upstream, max_value_bytes, large_update: Arc::new(Semaphore::new(1)) }
     }
 
     /// The limit on a value. A port checks it before it reads the value from its client.

@@ -30,7 +30,7 @@ pub fn fields(mut message: &[u8]) -> impl Iterator<Item = Field<'_>> {
 fn read_field<'a>(input: &mut &'a [u8]) -> Option<Field<'a>> {
     let mut open_groups = 0_usize;
     loop {
-        let key = read_varint(input)?;
+        let key = read_varint(input).filter(|key| key >> 3 != 0)?;
         let mut contents = None;
         match key & 7 {
             VARINT => _ = read_varint(input)?,
@@ -112,7 +112,8 @@ mod tests {
         let group = b"\x2b\x0a\x01x\x33\x34\x2c";
         let whole = [b"\x08\x96\x01\x1112345678\x1a\x02hi\x251234", &group[..], b"\x32\0"].concat();
         let expected = [(1, None), (2, None), (3, Some(2)), (4, None), (5, None), (6, Some(0))];
-        for damage in [&b""[..], b"\x0a\x05abc", b"\x0c\x08\0", b"\x0e\x08\0", b"\x0b", &[0x80; 11]]
+        for damage in
+            [&b""[..], b"\x0a\x05abc", b"\x0c\x08\0", b"\x0e\x08\0", b"\x0b", b"\0\0", &[0x80; 11]]
         {
             let message = [&whole, damage].concat();
             let read =

@@ -67,7 +67,7 @@ impl Session {
         let (count, reply) = match outcome {
             StoreOutcome::Accepted => (Count::CasHits, "STORED"),
             StoreOutcome::Absent => (Count::CasMisses, "NOT_FOUND"),
-            StoreOutcome::Conflict => (Count::CasBadval, "EXISTS"),
+            StoreOutcome::Conflict | StoreOutcome::Skipped => (Count::CasBadval, "EXISTS"),
         };
         self.server.counts.add(count, 1);
         Ok(reply)

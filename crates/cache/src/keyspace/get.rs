@@ -6,7 +6,7 @@ use epg_cache_arena::{Clock, KeyRef, Moment, SystemClock};
 use smallvec::SmallVec;
 
 use super::Connection;
-use crate::{Answer, BATCH_KEYS, BatchReply, Get, Item, Lookup, Stopping};
+use crate::{Answer, BATCH_KEYS, BatchReply, Get, Item, Lookup, SHARED_COPY_BYTES, Stopping};
 
 impl Connection {
     /// Answers the first names as [`crate::Cache::get_batch`] does, and returns how many. After
@@ -39,9 +39,9 @@ impl Connection {
         R: Send + 'static,
         E: From<Stopping>,
     {
-        // With a limit of zero, every copy is made with no lock and within a reservation.
-        let get =
-            Get { key: self.keyspace.rules.key(name), claim: None, waits: false, max_bytes: 0 };
+        // If the value has become this small meanwhile, it fits the reservation for the larger one.
+        let max_bytes = SHARED_COPY_BYTES.min(bytes);
+        let get = Get { key: self.keyspace.rules.key(name), claim: None, waits: false, max_bytes };
         let (lookup, reservation) = self.keyspace.cache.get_large(&get, bytes, reserve).await?;
         let Lookup::Answered(answer) = lookup else { unreachable!("this lookup does not wait") };
         self.note_read(name, &answer, || SystemClock.now());

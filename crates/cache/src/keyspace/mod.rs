@@ -20,8 +20,8 @@ use std::{num::NonZeroU64, sync::Arc};
 
 use epg_cache_arena::{Clock, SystemClock};
 use epg_cache_engine::{Mode, WriterGroup};
+use epg_cache_proto::limits::MAX_PARAMS_BYTES;
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
 
 use self::tickets::MissTickets;
 pub use self::{
@@ -37,6 +37,10 @@ const STOCK_CLIENTS: WriterGroup = WriterGroup(NonZeroU64::MIN);
 /// Why a store or an update has failed. The client should be told.
 #[derive(Debug, thiserror::Error)]
 pub enum WriteError {
+    #[error("the key has {0} bytes, and the limit is {MAX_PARAMS_BYTES}")]
+    NameTooLong(usize),
+    #[error("the value has {found} bytes, and the limit is {limit}")]
+    ValueTooLarge { found: usize, limit: usize },
     #[error("the value does not fit in the cache")]
     OutOfMemory,
     /// The result depends on changes that a feed has yet to report.
@@ -61,8 +65,6 @@ pub struct Keyspace {
     /// Whether a connection may carry the commands of several clients, and a client use several.
     are_connections_shared: bool,
     tickets: Mutex<MissTickets>,
-    /// Large values are updated one at a time, so their copies need no memory budget.
-    large_update: Arc<Semaphore>,
     warn: Box<dyn Fn(String) + Send + Sync>,
 }
 
@@ -80,7 +82,6 @@ impl Keyspace {
             rules,
             are_connections_shared,
             tickets: Mutex::new(MissTickets::new(template, are_connections_shared)),
-            large_update: Arc::new(Semaphore::new(1)),
             warn: Box::new(warn),
         })
     }
@@ -111,6 +112,10 @@ pub struct Connection {
 impl Connection {
     /// Invalidates a key, in the whole fleet. Returns whether it had a value here.
     pub async fn delete(&self, name: &[u8]) -> Result<bool, SyncError> {
+        // No entry has such a name, and the other members would take it for damage and flush.
+        if name.len() > MAX_PARAMS_BYTES {
+            return Ok(false);
+        }
         let what = Invalidation::of_key(self.keyspace.rules.key(name));
         self.keyspace.cache.invalidate_as(&self.cause, self.author(), &what).await
     }

@@ -11,6 +11,7 @@
 use bytes::Bytes;
 use epg_cache_arena::{CasId, Clock, SystemClock};
 use epg_cache_engine::Mode;
+use epg_cache_proto::limits::MAX_PARAMS_BYTES;
 
 use super::{Connection, WriteError, put_options, tickets::Attempt};
 use crate::{Lifetime, Outcome, Put, PutOptions};
@@ -44,11 +45,15 @@ pub enum StoreOutcome {
     Absent,
     /// The key holds a value that the condition rules out, or another write came first.
     Conflict,
+    /// A [`Condition::IfAbsent`] store of rows was not made, because puts are suspended just now.
+    /// Many backends fill the cache that way, and an error would fail their web pages.
+    Skipped,
 }
 
 impl Connection {
     pub async fn store(&self, store: Store<'_>) -> Result<StoreOutcome, WriteError> {
         let Store { name, value, condition, flags, lifetime } = store;
+        self.check_limits(name, value).inspect_err(|_| self.abandon_store(name, condition))?;
         let (rule, now) = (self.keyspace.rules.rule(name), SystemClock.now());
         // `None` if this store takes no part in the table of tickets.
         let ticket = match condition {
@@ -103,6 +108,17 @@ impl Connection {
         });
     }
 
+    fn check_limits(&self, name: &[u8], value: &[u8]) -> Result<(), WriteError> {
+        let limit = self.keyspace.cache.max_value_bytes;
+        if name.len() > MAX_PARAMS_BYTES {
+            Err(WriteError::NameTooLong(name.len()))
+        } else if value.len() > limit {
+            Err(WriteError::ValueTooLarge { found: value.len(), limit })
+        } else {
+            Ok(())
+        }
+    }
+
     fn report(
         &self,
         condition: Condition,
@@ -116,9 +132,8 @@ impl Connection {
             (Always, Outcome::Suspended) if !ignores_database => Ok(StoreOutcome::Accepted),
             (_, Outcome::Suspended) => {
                 self.keyspace.warn_of_suspension();
-                // Many backends fill the cache with `IfAbsent`, and an error would fail their web pages.
                 let is_fill = condition == IfAbsent && !ignores_database;
-                if is_fill { Ok(StoreOutcome::Conflict) } else { Err(WriteError::Suspended) }
+                if is_fill { Ok(StoreOutcome::Skipped) } else { Err(WriteError::Suspended) }
             }
             (_, Outcome::Absent) => Ok(StoreOutcome::Absent),
             (_, Outcome::Conflict) | (IfAbsent | IfUnchanged(_), Outcome::Overtaken) => {

@@ -152,7 +152,7 @@ impl Connection {
         E: Send + 'static,
         F: Fn(Vec<u8>) -> Result<Vec<u8>, E> + Send + 'static,
     {
-        let permit = self.keyspace.large_update.clone().acquire_owned().await;
+        let permit = self.keyspace.cache.large_update.clone().acquire_owned().await;
         let (keyspace, name) = (self.keyspace.clone(), name.to_vec());
         let retry = move || {
             let (_permit, key) = (permit, keyspace.rules.key(&name));
