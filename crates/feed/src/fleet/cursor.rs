@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use epg_cache_cache::{Cause, LocalCache, Scope, Source};
 
-use super::{Shared, link::History, record::Record, stream::Id};
+use super::{Shared, connection::History, record::Record, stream::Id};
 use crate::{Changes, FeedError, feeds::tables_changed_by};
 
 pub struct Cursor {

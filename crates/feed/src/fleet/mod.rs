@@ -14,16 +14,16 @@
 //! finds the log on another primary, and no append or heartbeat counts unless most of the witnesses
 //! still name the primary that it went to.
 
+mod connection;
 mod cursor;
-mod link;
+mod members;
 mod outbox;
 mod primary;
+mod quorum;
 mod record;
-mod roster;
 mod session;
 mod stream;
 mod url;
-mod witnesses;
 
 use std::{sync::Arc, time::Duration};
 
@@ -34,7 +34,7 @@ use tokio::time;
 
 pub use self::url::Log;
 use self::{
-    cursor::Cursor, outbox::Outbox, primary::Finder, record::Author, roster::Roster,
+    cursor::Cursor, members::Roster, outbox::Outbox, primary::Finder, record::Author,
     session::Session,
 };
 use super::{Feed, FeedError, supervisor::STEP_TIMEOUT};

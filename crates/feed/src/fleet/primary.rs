@@ -5,9 +5,9 @@ use parking_lot::Mutex;
 use redis::{InfoDict, cmd};
 
 use super::{
-    link::{Dialer, Link, role},
+    connection::{Dialer, Link, role},
+    quorum::{Node, Question, Witnesses, slot_ranges},
     url::{Host, Log},
-    witnesses::{Node, Question, Witnesses, slot_ranges},
 };
 use crate::FeedError;
 

@@ -10,8 +10,8 @@ use tokio::{task::JoinSet, time};
 
 use super::{
     Shared,
+    connection::{Dialer, History},
     cursor::Follower,
-    link::{Dialer, History},
     primary::Primary,
     stream::{Head, Stream},
 };

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use redis::{Cmd, RedisResult, cmd, streams::StreamReadReply};
 
 use super::{
-    link::Link,
+    connection::Link,
     record::{Author, Record},
 };
 use crate::FeedError;

@@ -9,7 +9,7 @@ use redis::{Value, cmd, from_redis_value};
 use tokio::{sync::watch, task::JoinSet, time};
 
 use super::{
-    link::{Dialer, Link, is_unknown_command},
+    connection::{Dialer, Link, is_unknown_command},
     url::{Host, Login},
 };
 use crate::FeedError;

@@ -15,7 +15,7 @@ use tokio::{
 };
 
 use super::{
-    link::Link,
+    connection::Link,
     record::{Author, printable},
 };
 use crate::FeedError;
