@@ -1,4 +1,7 @@
-//! Where a source reports what it has heard.
+//! Passes the changes that a source reports on to the cache.
+//!
+//! Each session gets its own [`ChangeSink`], which the supervisor closes when the session ends. A
+//! closed sink ignores all calls, so a task that outlives its session cannot disturb the next one.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -8,14 +11,14 @@ use parking_lot::Mutex;
 
 use super::{Catalog, names::TableName};
 
-/// Some of the database.
+/// A set of tables: either some that are listed, or all of the database's.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Extent {
+pub enum TableSet {
     Tables(BTreeSet<TableName>),
     All,
 }
 
-impl Extent {
+impl TableSet {
     pub const NONE: Self = Self::Tables(BTreeSet::new());
 
     pub fn add(&mut self, other: &Self) {
@@ -29,29 +32,30 @@ impl Extent {
         match self {
             Self::All => work(&[Scope::Database]),
             Self::Tables(tables) => {
-                let labels: Vec<_> = tables.iter().map(ToString::to_string).collect();
-                work(&labels.iter().map(|label| Scope::Table(label)).collect::<Vec<_>>());
+                let names: Vec<_> = tables.iter().map(ToString::to_string).collect();
+                work(&names.iter().map(|name| Scope::Table(name)).collect::<Vec<_>>());
             }
         }
     }
 }
 
-impl<'a> FromIterator<&'a TableName> for Extent {
+impl<'a> FromIterator<&'a TableName> for TableSet {
     fn from_iter<I: IntoIterator<Item = &'a TableName>>(tables: I) -> Self {
         Self::Tables(tables.into_iter().cloned().collect())
     }
 }
 
-/// One session's way to the cache.
+/// The handle through which one session invalidates and holds tables, and publishes its catalog.
 #[derive(Clone)]
-pub struct Changes {
+pub struct ChangeSink {
     cause: Cause,
     catalog: Arc<ArcSwapOption<Catalog>>,
-    /// Emptied when the session ends, since a task of it may run on for a moment.
+    /// `None` once the session has ended. An aborted task can keep running for a moment, so
+    /// dropping the tasks is not enough.
     cache: Arc<Mutex<Option<Arc<LocalCache>>>>,
 }
 
-impl Changes {
+impl ChangeSink {
     pub fn open(name: &str, cache: Arc<LocalCache>, catalog: Arc<ArcSwapOption<Catalog>>) -> Self {
         let cause = Cause { source: Source::Database, who: name.into() };
         Self { cause, catalog, cache: Arc::new(Mutex::new(Some(cache))) }
@@ -65,44 +69,47 @@ impl Changes {
         self.catalog.load_full()
     }
 
-    /// Does nothing once the session has ended, and the session does not end meanwhile.
+    /// Runs `work`, unless the sink is closed. [`Self::close`] waits until `work` has returned.
     pub fn while_open(&self, work: impl FnOnce(&LocalCache)) {
         if let Some(cache) = &*self.cache.lock() {
             work(cache);
         }
     }
 
-    /// Drops the entries that depend on these tables.
-    pub fn invalidate(&self, extent: &Extent) {
-        self.while_open(|cache| self.drop_entries(cache, extent));
+    /// Invalidates the entries that depend on these tables.
+    pub fn invalidate(&self, tables: &TableSet) {
+        self.while_open(|cache| self.invalidate_in(cache, tables));
     }
 
-    /// Lets nothing that depends on these tables be cached, until the next call names others.
-    pub fn hold(&self, extent: &Extent) {
-        self.while_open(|cache| extent.with_scopes(|scopes| cache.hold(&self.cause, scopes)));
+    /// Holds these tables, so that nothing which depends on them is cached. Each call replaces the
+    /// set of held tables.
+    pub fn hold(&self, tables: &TableSet) {
+        self.while_open(|cache| tables.with_scopes(|scopes| cache.hold(&self.cause, scopes)));
     }
 
-    /// Puts a catalog in force, and drops what depends on a table that differs from the last one.
+    /// Replaces the catalog, and invalidates each table that differs between the old catalog and
+    /// the new. The first catalog invalidates all tables.
     pub fn publish(&self, catalog: Catalog) {
         self.while_open(|cache| {
             let catalog = Arc::new(catalog);
-            // In this order, a put that went by the old catalog has a ticket that is overtaken.
+            // Swap before invalidating. A put whose names were resolved by the old catalog then has
+            // a ticket from before the invalidation, and is overtaken.
             let old = self.catalog.swap(Some(catalog.clone()));
             if let Some(warning) = &catalog.warning
                 && old.as_ref().is_none_or(|old| old.warning != catalog.warning)
             {
                 tracing::warn!("{}: {warning}", self.cause.who);
             }
-            self.drop_entries(
+            self.invalidate_in(
                 cache,
-                &old.map_or(Extent::All, |old| catalog.differences(&old).collect()),
+                &old.map_or(TableSet::All, |old| catalog.differences(&old).collect()),
             );
         });
     }
 
-    fn drop_entries(&self, cache: &LocalCache, extent: &Extent) {
-        if *extent != Extent::NONE {
-            extent.with_scopes(|scopes| cache.invalidate(&self.cause, scopes));
+    fn invalidate_in(&self, cache: &LocalCache, tables: &TableSet) {
+        if *tables != TableSet::NONE {
+            tables.with_scopes(|scopes| cache.invalidate(&self.cause, scopes));
         }
     }
 }

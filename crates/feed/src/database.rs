@@ -1,4 +1,4 @@
-//! Which database `--database` names.
+//! Parses `--database` into the kind of database and its location.
 
 use std::{
     fmt,
@@ -7,7 +7,7 @@ use std::{
 
 use super::{
     FeedError,
-    url::{Flag, Server},
+    url::{Flag, ServerUrl},
 };
 
 const DATABASE: Flag = Flag {
@@ -16,43 +16,44 @@ const DATABASE: Flag = Flag {
     password_variable: "EPG_CACHE_DATABASE_PASSWORD",
 };
 
-/// A database to follow. It displays without its password or its parameters.
+/// A database to follow. Its `Display` leaves out the password and the URL's parameters.
 pub struct Database {
-    pub(super) place: Place,
+    pub(super) location: Location,
 }
 
-pub(super) enum Place {
-    Postgres(Server),
-    MySql(Server),
+pub(super) enum Location {
+    Postgres(ServerUrl),
+    MySql(ServerUrl),
     Sqlite(PathBuf),
 }
 
 impl Database {
     pub fn new(url: &str, password_file: Option<&Path>) -> Result<Self, FeedError> {
-        let wrong = || DATABASE.wrong_form();
-        let (scheme, rest) = url.trim().split_once(':').ok_or_else(wrong)?;
-        let server = |usual_variable| Server::new(&DATABASE, rest, usual_variable, password_file);
-        let place = match scheme.to_ascii_lowercase().as_str() {
-            "postgres" | "postgresql" => Place::Postgres(server("PGPASSWORD")?),
-            "mysql" | "mariadb" => Place::MySql(server("MYSQL_PWD")?),
-            "sqlite" => Place::Sqlite(
-                path::absolute(rest.strip_prefix("//").unwrap_or(rest)).map_err(|_| wrong())?,
+        let invalid = || DATABASE.invalid_form();
+        let (scheme, rest) = url.trim().split_once(':').ok_or_else(invalid)?;
+        let server =
+            |standard_variable| ServerUrl::new(&DATABASE, rest, standard_variable, password_file);
+        let location = match scheme.to_ascii_lowercase().as_str() {
+            "postgres" | "postgresql" => Location::Postgres(server("PGPASSWORD")?),
+            "mysql" | "mariadb" => Location::MySql(server("MYSQL_PWD")?),
+            "sqlite" => Location::Sqlite(
+                path::absolute(rest.strip_prefix("//").unwrap_or(rest)).map_err(|_| invalid())?,
             ),
-            _ => return Err(wrong()),
+            _ => return Err(invalid()),
         };
-        Ok(Self { place })
+        Ok(Self { location })
     }
 }
 
 impl fmt::Display for Database {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (scheme, server) = match &self.place {
-            Place::Postgres(server) => ("postgres", server),
-            Place::MySql(server) => ("mysql", server),
-            Place::Sqlite(path) => return write!(f, "sqlite:{}", path.display()),
+        let (scheme, server) = match &self.location {
+            Location::Postgres(server) => ("postgres", server),
+            Location::MySql(server) => ("mysql", server),
+            Location::Sqlite(path) => return write!(f, "sqlite:{}", path.display()),
         };
         let user = server.user.as_ref().map(|user| format!("{user}@")).unwrap_or_default();
-        write!(f, "{scheme}://{user}{}", server.location)
+        write!(f, "{scheme}://{user}{}", server.hosts_and_path)
     }
 }
 
@@ -68,11 +69,11 @@ mod tests {
             ("tv:a@b/c:d#e?f%@db:5432/epg", "a@b/c:d#e?f%"),
             ("db:5432/epg?user=tv&password=a+b%26", "a+b&"),
         ] {
-            let server = Server::parse(&DATABASE, text).unwrap();
+            let server = ServerUrl::parse(&DATABASE, text).unwrap();
             assert_eq!(server.password().unwrap().as_deref(), Some(password));
             assert!(!server.driver_url("postgres").contains("password"));
             assert_eq!(
-                Database { place: Place::Postgres(server) }.to_string(),
+                Database { location: Location::Postgres(server) }.to_string(),
                 "postgres://tv@db:5432/epg"
             );
         }
@@ -87,7 +88,7 @@ mod tests {
             "tv@db?port=1&password=s3@cret",
         ] {
             assert!(
-                Server::parse(&DATABASE, text)
+                ServerUrl::parse(&DATABASE, text)
                     .is_err_and(|error| !error.to_string().contains("s3")),
                 "{text}"
             );

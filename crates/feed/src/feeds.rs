@@ -1,4 +1,8 @@
-//! All that a daemon follows, as one: a database, a fleet, both or neither.
+//! Combines a daemon's feeds: a database, a fleet, both or neither.
+//!
+//! The server uses [`Feeds`] for health and for the list of members. The cache calls it through the
+//! [`Upstream`] trait, to resolve table names, to publish invalidations to the fleet, and for
+//! `Sync`.
 
 use std::{future, sync::Arc, time::Duration};
 
@@ -9,6 +13,7 @@ use futures_util::future::{BoxFuture, select_all, try_join_all};
 
 use super::{Database, Feed, FeedError, Log, MembersError, Status, fleet::Fleet, follow};
 
+/// All the feeds of one daemon. They run until this is dropped.
 pub struct Feeds {
     database: Option<Arc<Feed>>,
     fleet: Option<Fleet>,
@@ -16,7 +21,8 @@ pub struct Feeds {
 }
 
 impl Feeds {
-    /// Returns once the first attempt at each has an outcome. The fleet knows a daemon by `address`.
+    /// Starts the feeds, and returns once the first attempt of each has succeeded or failed. Only a
+    /// configuration error is returned. `address` becomes part of this daemon's name in the fleet.
     pub async fn start(
         database: Option<Database>,
         log: Option<Log>,
@@ -25,19 +31,22 @@ impl Feeds {
         cache: Arc<LocalCache>,
     ) -> Result<Self, FeedError> {
         let database = match database {
-            Some(it) => Some(Arc::new(follow(&it, max_staleness, cache.clone()).await?)),
+            Some(database) => {
+                Some(Arc::new(follow(&database, max_staleness, cache.clone()).await?))
+            }
             None => None,
         };
         let fleet = match log {
-            Some(it) => {
-                Some(Fleet::join(it, address, max_staleness, &cache, database.clone()).await?)
+            Some(log) => {
+                Some(Fleet::join(log, address, max_staleness, &cache, database.clone()).await?)
             }
             None => None,
         };
         Ok(Self { database, fleet, warnings: Warnings::default() })
     }
 
-    /// From now on, health says so if a rule names a table that is not watched.
+    /// Registers the key rules. The database's feed is unhealthy while any of them names an
+    /// unwatched table.
     pub fn check_rules(&self, rules: &KeyRules) {
         self.database.iter().for_each(|database| database.check_rules(rules));
     }
@@ -46,16 +55,21 @@ impl Feeds {
         self.all().map(Feed::status).collect()
     }
 
-    /// Resolves when all are healthy if they were not, or the reverse.
+    /// Waits until the overall health differs from `was_healthy`. The feeds are healthy overall
+    /// when every one of them is.
     pub async fn health_changed(&self, was_healthy: bool) {
         loop {
-            let health = Vec::from_iter(self.all().map(|it| (it, it.status().problem.is_none())));
+            let health =
+                Vec::from_iter(self.all().map(|feed| (feed, feed.status().problem.is_none())));
             if health.iter().all(|&(_, is_healthy)| is_healthy) != was_healthy {
                 return;
             } else if health.is_empty() {
                 return future::pending().await;
             }
-            select_all(health.iter().map(|&(it, now)| Box::pin(it.health_changed(now)))).await;
+            select_all(
+                health.iter().map(|&(feed, is_healthy)| Box::pin(feed.health_changed(is_healthy))),
+            )
+            .await;
         }
     }
 
@@ -63,7 +77,7 @@ impl Feeds {
         self.fleet.as_ref().ok_or(MembersError::NoFleet)?.members().await
     }
 
-    /// Takes this daemon off the fleet's list.
+    /// Removes this daemon from the fleet's list of members.
     pub async fn leave(&self) {
         if let Some(fleet) = &self.fleet {
             fleet.leave().await;
@@ -71,7 +85,7 @@ impl Feeds {
     }
 
     fn all(&self) -> impl Iterator<Item = &Feed> {
-        self.database.as_deref().into_iter().chain(self.fleet.as_ref().map(|it| &it.feed))
+        self.database.as_deref().into_iter().chain(self.fleet.as_ref().map(|fleet| &fleet.feed))
     }
 }
 
@@ -79,8 +93,8 @@ impl Upstream for Feeds {
     fn resolve_tables(&self, names: &[String]) -> Result<ResolvedTables, NotWatched> {
         let Some(database) = &self.database else { return Ok(ResolvedTables::AsNamed) };
         let warn = |error: &NotWatched| self.warnings.warn(format!("a put was refused: {error}"));
-        let labels = database.labels(names).inspect_err(warn)?;
-        Ok(labels.map_or(ResolvedTables::Unreachable, ResolvedTables::Known))
+        let resolved = database.resolve_tables(names).inspect_err(warn)?;
+        Ok(resolved.map_or(ResolvedTables::Unreachable, ResolvedTables::Known))
     }
 
     fn tables_changed_by(&self, names: &[String]) -> Vec<String> {
@@ -106,5 +120,5 @@ impl Upstream for Feeds {
 
 /// See [`Upstream::tables_changed_by`].
 pub(crate) fn tables_changed_by(database: Option<&Feed>, names: &[String]) -> Vec<String> {
-    database.map_or_else(|| names.to_vec(), |database| database.labels_changed_by(names))
+    database.map_or_else(|| names.to_vec(), |database| database.tables_changed_by(names))
 }

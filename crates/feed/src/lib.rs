@@ -1,7 +1,28 @@
-//! Follows a database and a fleet's log, and drops what their changes make old.
+//! Follows a database and a fleet's log, and invalidates the entries that their changes make stale.
 //!
-//! A [`Source`] knows one kind of database, or the log. The supervisor owns all that they share:
-//! heartbeats, the deadline, reconnecting, `Sync` and health. [`Feeds`] are a daemon's sources as one.
+//! A *feed* is a [`Source`], which knows one kind of database or the fleet's log, run by a
+//! supervisor. The supervisor does all that the sources have in common: heartbeats, reconnecting,
+//! `Sync`, health, and the deadline after which the cache stops serving. If a feed breaks in any
+//! way, that deadline passes and reads miss.
+//!
+//! [`Feeds`] combines a daemon's feeds, and is this crate's entry point. Calls go both ways between
+//! it and the cache. The feeds report changes directly to a [`LocalCache`]. The cache cannot depend
+//! on this crate, so it calls the feeds through its own [`Upstream`](epg_cache_cache::Upstream)
+//! trait, which `Feeds` implements.
+//!
+//! | module | job |
+//! |---|---|
+//! | `feeds` | combines a daemon's feeds, and implements `Upstream` |
+//! | `supervisor` | keeps one source connected, runs its heartbeats and moves its deadline |
+//! | `changes` | passes the changes that a source reports on to the cache |
+//! | `catalog` | lists the watched tables, and resolves the names that clients give |
+//! | `names` | parses table names by each database's rules |
+//! | `postgres`, `mysql`, `sqlite` | the source for each kind of database |
+//! | `fleet` | the source for the fleet's log, and the code that appends to the log |
+//! | `database` | parses `--database` |
+//! | `url` | parses the URL of a database server or of Redis |
+//! | `password` | reads a password file, and spots likely mistakes in a password |
+//! | `tls` | turns a URL's TLS parameters into a rustls configuration |
 
 mod catalog;
 mod changes;
@@ -23,7 +44,7 @@ use epg_cache_cache::LocalCache;
 use epg_cache_net::FileError;
 use tokio::task::JoinSet;
 
-use self::{catalog::Catalog, changes::Changes, database::Place, supervisor::Feed};
+use self::{catalog::Catalog, changes::ChangeSink, database::Location, supervisor::Feed};
 pub use self::{
     database::Database,
     feeds::Feeds,
@@ -32,42 +53,47 @@ pub use self::{
     supervisor::Status,
 };
 
+/// What a feed follows. This decides which entries its deadline covers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Kind {
-    /// Vouches for the entries that follow it. A new session cannot tell what was missed.
+    /// The deadline covers the entries that depend on the database. A new session cannot tell which
+    /// changes it has missed, so the supervisor invalidates all of those entries.
     Database,
-    /// Vouches for every entry. A new session finds out for itself what was missed.
+    /// The deadline covers every entry. A new session works out for itself what it has missed.
     Fleet,
 }
 
-/// One kind of database, or a fleet's log.
+/// A supplier of changes: one kind of database, or a fleet's log. A value of this type is one
+/// *session*, which lasts from `connect` until the first error.
 trait Source: Sized + Send + 'static {
     const KIND: Kind = Kind::Database;
 
-    /// All that it takes to connect.
+    /// What `connect` needs. The same value is used for every session.
     type Settings: Send + Sync + 'static;
 
-    /// Starts to report changes as they come. What runs in the background goes into `tasks`, and
-    /// the end of any of those ends the session.
+    /// Connects, and starts to report changes to `sink` as they arrive. Background work must be
+    /// spawned in `tasks`. The session ends as soon as any of those tasks ends.
     fn connect(
         settings: &Self::Settings,
-        changes: Changes,
+        sink: ChangeSink,
         tasks: &mut JoinSet<FeedError>,
     ) -> impl Future<Output = Result<Self, FeedError>> + Send;
 
     /// Returns once every change that was committed before the call, and after `connect`, has been
-    /// reported. Its answer says what is wrong all the same, such as a table that cannot be cached.
+    /// reported. `Ok(Some(_))` describes a problem that makes the feed unhealthy but does not end
+    /// the session, such as a table that cannot be cached.
     fn heartbeat(&mut self) -> impl Future<Output = Result<Option<String>, FeedError>> + Send;
 }
 
-/// Why a source cannot be followed. It never holds a password.
+/// Why a source cannot be followed. The message never contains a password.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum FeedError {
-    /// It may pass by itself.
+    /// A problem that may go away by itself, such as an unreachable server.
     #[error("{0}")]
     Transient(String),
-    /// Somebody must change a setting. At the start this stops the daemon.
+    /// A problem that lasts until somebody changes a setting. If a feed's first attempt fails with
+    /// this, the daemon does not start.
     #[error("{0}")]
     Config(String),
 }
@@ -79,35 +105,39 @@ impl From<FileError> for FeedError {
 }
 
 impl FeedError {
-    fn timed_out(span: Duration) -> Self {
-        Self::Transient(format!("it has not answered within {span:?}"))
+    fn timed_out(timeout: Duration) -> Self {
+        Self::Transient(format!("it has not answered within {timeout:?}"))
     }
 
-    /// An error's message, with those of its causes that it does not repeat.
+    /// Returns an error's message, followed by the message of each cause that it does not already
+    /// contain.
     fn describe(error: &dyn Error) -> String {
         let mut text = error.to_string();
-        for cause in iter::successors(error.source(), |&it| it.source()).map(|it| it.to_string()) {
+        for cause in
+            iter::successors(error.source(), |&cause| cause.source()).map(|cause| cause.to_string())
+        {
             if !text.contains(&cause) {
                 text = format!("{text}: {cause}");
             }
         }
-        // OpenSSL takes these, so other clients of the same server work.
-        if ["UnsupportedCertVersion", "CaUsedAsEndEntity"].iter().any(|it| text.contains(it)) {
+        // OpenSSL accepts such certificates, so the server's other clients work, and the operator
+        // needs a hint.
+        if ["UnsupportedCertVersion", "CaUsedAsEndEntity"].iter().any(|name| text.contains(name)) {
             text += "; the server needs a certificate of X.509 version 3 with CA:FALSE";
         }
         text
     }
 }
 
-/// Starts to follow a database, and returns once the first attempt has an outcome.
+/// Starts to follow a database. Returns once the first attempt has succeeded or failed.
 async fn follow(
     database: &Database,
     max_staleness: Duration,
     cache: Arc<LocalCache>,
 ) -> Result<Feed, FeedError> {
     let name = database.to_string();
-    match &database.place {
-        Place::Postgres(server) => {
+    match &database.location {
+        Location::Postgres(server) => {
             Feed::start::<postgres::Session>(
                 name,
                 postgres::Settings::new(server)?,
@@ -116,11 +146,11 @@ async fn follow(
             )
             .await
         }
-        Place::MySql(server) => {
+        Location::MySql(server) => {
             Feed::start::<mysql::Session>(name, mysql::Settings::new(server)?, max_staleness, cache)
                 .await
         }
-        Place::Sqlite(path) => {
+        Location::Sqlite(path) => {
             Feed::start::<sqlite::Session>(
                 name,
                 sqlite::Files::new(path.clone()),

@@ -1,11 +1,14 @@
-//! Table names, read as each database reads them in a query.
+//! Parses table names by the rules that each database applies in a query.
+//!
+//! Quotes are removed and case is folded, so two spellings of one table give the same
+//! [`TableName`].
 
 use std::fmt;
 
-/// PostgreSQL cuts a longer name short.
+/// PostgreSQL truncates a longer name to this length.
 const POSTGRES_NAME_BYTES: usize = 63;
 
-/// A table, spelt as its database compares it.
+/// A table's name, normalised so that two names are equal if the database treats them as equal.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TableName {
     pub schema: String,
@@ -13,7 +16,7 @@ pub struct TableName {
 }
 
 impl TableName {
-    /// Stands for all watched tables with this name.
+    /// Returns a wildcard that stands for the watched tables with this name in every schema.
     pub fn in_any_schema(name: &str) -> Self {
         Self { schema: "*".into(), name: name.into() }
     }
@@ -33,12 +36,13 @@ pub enum Dialect {
 }
 
 impl Dialect {
-    /// A name that the database itself reported.
+    /// Normalises a name that the database itself reported. Such a name is treated as if quoted.
     pub fn table(self, schema: &str, name: &str) -> TableName {
         TableName { schema: self.fold(schema, true), name: self.fold(name, true) }
     }
 
-    /// Reads `table` or `schema.table`, with either part quoted or not.
+    /// Parses `table` or `schema.table`, where either part may be quoted. Returns the schema, if
+    /// there is one, and the table.
     pub fn parse(self, text: &str) -> Option<(Option<String>, String)> {
         let (first, rest) = self.identifier(text)?;
         let Some(rest) = rest.strip_prefix('.') else {
@@ -48,32 +52,35 @@ impl Dialect {
         rest.is_empty().then_some((Some(first), second))
     }
 
+    /// Parses one identifier, and returns it with the rest of the text.
     fn identifier(self, text: &str) -> Option<(String, &str)> {
         let text = text.trim_start();
-        let close = match (self, text.chars().next()?) {
+        let closing_quote = match (self, text.chars().next()?) {
             (_, '"') => '"',
             (Self::MySql { .. } | Self::Sqlite, '`') => '`',
             (Self::Sqlite, '[') => ']',
             _ => {
-                let end =
-                    text.find(|it: char| it == '.' || it.is_whitespace()).unwrap_or(text.len());
+                let end = text
+                    .find(|character: char| character == '.' || character.is_whitespace())
+                    .unwrap_or(text.len());
                 return (end > 0)
                     .then(|| (self.fold(&text[..end], false), text[end..].trim_start()));
             }
         };
         let (mut name, mut rest) = (String::new(), &text[1..]);
         loop {
-            let (part, after) = rest.split_once(close)?;
+            let (part, after) = rest.split_once(closing_quote)?;
             name += part;
             // A doubled quote stands for one.
-            let Some(more) = after.strip_prefix(close) else {
+            let Some(more) = after.strip_prefix(closing_quote) else {
                 return Some((self.fold(&name, true), after.trim_start()));
             };
-            name.push(close);
+            name.push(closing_quote);
             rest = more;
         }
     }
 
+    /// Applies the database's rules for the case and length of an identifier.
     fn fold(self, name: &str, is_quoted: bool) -> String {
         match self {
             Self::Postgres => {

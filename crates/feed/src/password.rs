@@ -1,17 +1,20 @@
-//! Passwords as people save them.
+//! Reads a password from a file, and spots likely mistakes in a password.
 //!
-//! Any character may belong to a password, so none is taken off its line. If the login is refused,
-//! the error says what looks like a slip.
+//! Any character may be part of a password, so its line is never trimmed or unquoted. Instead, if
+//! the login is refused, the error points out what looks like a mistake, such as a trailing space.
 
-/// The one line that is neither blank nor a comment. Any other file is taken whole.
+/// Returns the password in a file's text. That is the only non-blank line, or else the only one
+/// that is neither blank nor a `#` comment. If there is no such single line, it is the whole text
+/// without its trailing newlines.
 pub fn in_file(text: &str) -> &str {
-    let filled = || text.lines().filter(|line| !line.chars().all(is_blank));
-    let not_comments = filled().filter(|line| !line.trim_start().starts_with('#'));
-    only(filled()).or(only(not_comments)).unwrap_or(text.trim_end_matches('\n'))
+    let non_blank = || text.lines().filter(|line| !line.chars().all(is_blank));
+    let not_comments = non_blank().filter(|line| !line.trim_start().starts_with('#'));
+    only(non_blank()).or(only(not_comments)).unwrap_or(text.trim_end_matches('\n'))
 }
 
-/// The end of a sentence about the password, which shows none of its text.
-pub fn likely_slip(password: &str) -> Option<String> {
+/// Describes a likely mistake, in words that complete "the password ...". The result contains no
+/// part of the password.
+pub fn likely_mistake(password: &str) -> Option<String> {
     let blank_name = |blank: char| match blank {
         ' ' => "a space",
         '\t' => "a tab",
@@ -20,7 +23,7 @@ pub fn likely_slip(password: &str) -> Option<String> {
         _ => "an invisible character",
     };
     let (first, last) = (password.chars().next(), password.chars().next_back());
-    let slip = match (first, last) {
+    let mistake = match (first, last) {
         (None, _) => "is empty",
         _ if password.trim().contains('\n') => "has several lines",
         (_, Some(last)) if is_blank(last) => return Some(format!("ends in {}", blank_name(last))),
@@ -32,14 +35,15 @@ pub fn likely_slip(password: &str) -> Option<String> {
         _ if password.contains(char::REPLACEMENT_CHARACTER) => "is not in UTF-8",
         _ => return None,
     };
-    Some(slip.into())
+    Some(mistake.into())
 }
 
-/// Text that is copied from a web page can have spaces of no width.
+/// Zero-width spaces count as blank, because text that is copied from a web page can contain them.
 fn is_blank(character: char) -> bool {
     character.is_whitespace() || matches!(character, '\u{200b}' | '\u{feff}')
 }
 
+/// Returns the item if there is exactly one.
 fn only<T>(mut items: impl Iterator<Item = T>) -> Option<T> {
     items.next().filter(|_| items.next().is_none())
 }
@@ -49,7 +53,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn blank_lines_and_comments_go_and_the_line_stays_whole() {
+    fn blank_lines_and_comments_are_skipped_and_the_password_is_not_trimmed() {
         for (text, password) in [
             ("s3cret", "s3cret"),
             ("\n s3cret \n \t\n\n", " s3cret "),
@@ -63,8 +67,8 @@ mod tests {
     }
 
     #[test]
-    fn a_slip_is_named_without_the_password() {
-        for (password, named) in [
+    fn a_mistake_is_described_without_showing_the_password() {
+        for (password, expected) in [
             ("s3cret ", "ends in a space"),
             ("s3cret\n", "ends in a line break"),
             ("\ts3cret", "starts with a tab"),
@@ -75,9 +79,9 @@ mod tests {
             ("s3cr\u{fffd}t", "UTF-8"),
             ("", "empty"),
         ] {
-            let slip = likely_slip(password).unwrap();
-            assert!(slip.contains(named) && !slip.contains("s3"), "{slip}");
+            let mistake = likely_mistake(password).unwrap();
+            assert!(mistake.contains(expected) && !mistake.contains("s3"), "{mistake}");
         }
-        assert_eq!(likely_slip("s3 cret#"), None);
+        assert_eq!(likely_mistake("s3 cret#"), None);
     }
 }

@@ -1,8 +1,11 @@
-//! Keeps a source connected, and vouches for the cache only as far as its heartbeats reach.
+//! Keeps a source connected, and lets the cache serve only while the source's heartbeats succeed.
 //!
-//! A quiet database and a dead link look alike. So the supervisor notes the time, has the source
-//! catch up with all that was committed by then, and lets readers trust the cache until that time
-//! plus `--max-staleness`. Whatever breaks, that deadline passes by itself.
+//! A quiet database and a dead connection look alike, so silence proves nothing. The supervisor
+//! notes the time, and runs a heartbeat, in which the source catches up with all that was committed
+//! by then. Only after that does it move the cache's deadline, to the noted time plus
+//! `--max-staleness`. Whatever breaks, the deadline passes without further action, and reads miss.
+//!
+//! When a session fails, the supervisor starts a new one, with exponential backoff.
 
 use std::{
     collections::BTreeSet,
@@ -26,34 +29,37 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     Catalog, FeedError, Kind, Source,
-    changes::{Changes, Extent},
+    changes::{ChangeSink, TableSet},
 };
 
-/// Changes that only a heartbeat finds, such as a table swapped in PostgreSQL, can wait this long.
-const LONGEST_REST: Duration = Duration::from_millis(500);
-/// For connecting, and for a heartbeat.
+/// The longest wait between two heartbeats. A change that only a heartbeat detects, such as a table
+/// swap in PostgreSQL, can go unnoticed for this long.
+const MAX_HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
+/// The timeout for connecting, and for each heartbeat.
 pub const STEP_TIMEOUT: Duration = Duration::from_secs(5);
-/// Less than a client's usual limit, so that the reason reaches it.
-const LONGEST_SYNC: Duration = Duration::from_secs(5);
+/// This is shorter than a client's usual timeout, so that the client learns why `Sync` failed.
+const SYNC_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a refused put is shown among the warnings.
-const REFUSAL_SHOWN: Duration = Duration::from_secs(60);
-const FIRST_PAUSE: Duration = Duration::from_millis(50);
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+const REFUSED_PUT_WARNING_PERIOD: Duration = Duration::from_secs(60);
+const MIN_BACKOFF: Duration = Duration::from_millis(50);
+const MAX_BACKOFF: Duration = Duration::from_secs(2);
 
+/// A snapshot of one feed's health.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Status {
     pub kind: Kind,
     pub name: String,
-    /// `None` while it is healthy.
+    /// Why the feed is unhealthy, or `None` if it is healthy.
     pub problem: Option<String>,
-    /// What may cost hits or hide a change, though it is healthy.
+    /// Conditions that may cost hits or hide a change, but do not make the feed unhealthy.
     pub warnings: Vec<String>,
+    /// The time since the feed was last known to be up to date, or the uptime if it never was.
     pub lag: Duration,
 }
 
 impl Status {
-    /// Why a wait of this length came to nothing.
-    pub(super) fn explain(self, waited: Duration) -> String {
+    /// Returns the error message for a caller that has waited this long for the feed, in vain.
+    pub(super) fn timeout_message(self, waited: Duration) -> String {
         let problem = self.problem.unwrap_or_else(|| FeedError::timed_out(waited).to_string());
         format!("{}: {problem}", self.name)
     }
@@ -61,11 +67,12 @@ impl Status {
 
 #[derive(Clone, Default)]
 struct Progress {
-    /// Every change committed before this has been applied.
+    /// Every change that was committed before this moment has been applied.
     fresh_as_of: Option<Moment>,
-    fault: Option<FeedError>,
+    error: Option<FeedError>,
 }
 
+/// The state that a [`Feed`] shares with its supervisor task.
 struct Shared {
     kind: Kind,
     name: String,
@@ -77,41 +84,43 @@ struct Shared {
     /// Each rule's prefix, with the tables that it names.
     rules: OnceLock<Vec<(String, Vec<String>)>>,
     /// Why a put was last refused, and when.
-    refusal: Mutex<Option<(String, Moment)>>,
+    last_refused_put: Mutex<Option<(String, Moment)>>,
 }
 
-/// A source that is being followed, until this is dropped.
+/// A handle to a supervised source. Dropping it stops the supervisor.
 pub struct Feed {
     shared: Arc<Shared>,
     _supervisor: AbortOnDropHandle<()>,
 }
 
 impl Feed {
+    /// Spawns the supervisor, and waits for its first attempt to connect and run a heartbeat. Only
+    /// a configuration error is returned. After a transient error, the supervisor keeps trying.
     pub(super) async fn start<S: Source>(
         name: String,
         settings: S::Settings,
         max_staleness: Duration,
         cache: Arc<LocalCache>,
     ) -> Result<Self, FeedError> {
-        let (progress, mut first) = watch::channel(Progress::default());
-        let (catalog, heartbeat_wanted) = (Arc::default(), Notify::new());
+        let (progress, mut first_report) = watch::channel(Progress::default());
         let shared = Arc::new(Shared {
             kind: S::KIND,
             name,
             max_staleness,
             cache,
-            catalog,
+            catalog: Arc::default(),
             progress,
-            heartbeat_wanted,
+            heartbeat_wanted: Notify::new(),
             rules: OnceLock::new(),
-            refusal: Mutex::default(),
+            last_refused_put: Mutex::default(),
         });
-        shared.vouch_until(Moment::PAST);
+        shared.set_deadline(Moment::PAST);
         let _supervisor =
             AbortOnDropHandle::new(tokio::spawn(shared.clone().supervise::<S>(settings)));
-        // The sender is in `shared`, and every step of an attempt has a limit.
-        let _ = first.changed().await;
-        match &first.borrow().fault {
+        // This cannot fail, because `shared` owns the sender. It cannot hang, because every step of
+        // an attempt has a timeout.
+        let _ = first_report.changed().await;
+        match &first_report.borrow().error {
             Some(FeedError::Config(reason)) => {
                 Err(FeedError::Config(format!("cannot follow {}: {reason}", shared.name)))
             }
@@ -119,18 +128,27 @@ impl Feed {
         }
     }
 
-    /// The engine's labels for the tables that a put names, unless the database is out of reach.
-    pub fn labels(&self, names: &[String]) -> Result<Option<Vec<String>>, NotWatched> {
-        let labels = self.shared.catalog.load().as_ref().map(|it| it.labels(names)).transpose();
+    /// Resolves the table names of a put to the names under which their changes are reported.
+    ///
+    /// Returns `None` if the names cannot be checked: either there is no catalog yet, or a name is
+    /// unknown while a deadline has passed, so that the catalog may be out of date.
+    pub fn resolve_tables(&self, names: &[String]) -> Result<Option<Vec<String>>, NotWatched> {
+        let resolved = self
+            .shared
+            .catalog
+            .load()
+            .as_ref()
+            .map(|catalog| catalog.resolve_tables(names))
+            .transpose();
         let deadlines_valid = || self.shared.cache.deadlines_valid();
-        let labels =
-            labels.or_else(|unknown| if deadlines_valid() { Err(unknown) } else { Ok(None) });
-        labels.inspect_err(|unknown| {
-            *self.shared.refusal.lock() = Some((unknown.to_string(), SystemClock.now()));
+        let resolved =
+            resolved.or_else(|unknown| if deadlines_valid() { Err(unknown) } else { Ok(None) });
+        resolved.inspect_err(|unknown| {
+            *self.shared.last_refused_put.lock() = Some((unknown.to_string(), SystemClock.now()));
         })
     }
 
-    /// It is unhealthy while one of these names a table that is not watched.
+    /// Registers the key rules. The feed is unhealthy while any of them names an unwatched table.
     pub fn check_rules(&self, rules: &KeyRules) {
         let tables = rules.iter().map(|rule| (rule.prefix.clone(), rule.tables.clone()));
         self.shared.rules.get_or_init(|| tables.collect());
@@ -139,31 +157,32 @@ impl Feed {
         }
     }
 
-    /// The labels that changes to these tables would drop.
-    pub fn labels_changed_by(&self, names: &[String]) -> Vec<String> {
-        // Without a catalog nothing of the database's has been cached.
+    /// Returns the resolved names of all tables that a write to these tables can change.
+    pub fn tables_changed_by(&self, names: &[String]) -> Vec<String> {
+        // Until there is a catalog, nothing that depends on the database has been cached.
         let Some(catalog) = self.shared.catalog.load_full() else { return names.to_vec() };
-        let labels: BTreeSet<_> =
-            names.iter().flat_map(|it| catalog.labels_changed_by(it)).collect();
-        labels.into_iter().collect()
+        let resolved: BTreeSet<_> =
+            names.iter().flat_map(|name| catalog.tables_changed_by(name)).collect();
+        resolved.into_iter().collect()
     }
 
     /// Returns once every change committed before the call has been applied.
     pub async fn sync(&self) -> Result<(), String> {
-        let (asked, mut progress) = (SystemClock.now(), self.shared.progress.subscribe());
+        let called_at = SystemClock.now();
+        let mut progress = self.shared.progress.subscribe();
         self.shared.heartbeat_wanted.notify_one();
-        let caught_up = progress.wait_for(|it| it.fresh_as_of > Some(asked));
-        if time::timeout(LONGEST_SYNC, caught_up).await.is_ok_and(|it| it.is_ok()) {
+        let caught_up = progress.wait_for(|progress| progress.fresh_as_of > Some(called_at));
+        if time::timeout(SYNC_TIMEOUT, caught_up).await.is_ok_and(|result| result.is_ok()) {
             return Ok(());
         }
-        Err(self.status().explain(LONGEST_SYNC))
+        Err(self.status().timeout_message(SYNC_TIMEOUT))
     }
 
     pub fn status(&self) -> Status {
         self.shared.status()
     }
 
-    /// Resolves when the feed is healthy if it was not, or the reverse.
+    /// Waits until the feed's health differs from `was_healthy`.
     pub async fn health_changed(&self, was_healthy: bool) {
         let mut progress = self.shared.progress.subscribe();
         loop {
@@ -183,20 +202,22 @@ impl Feed {
 
 impl Shared {
     fn status(&self) -> Status {
-        let Progress { fresh_as_of, fault } = self.progress.borrow().clone();
+        let Progress { fresh_as_of, error } = self.progress.borrow().clone();
         let lag = fresh_as_of.map_or(self.cache.uptime(), |moment| SystemClock.now().since(moment));
-        let fault = fault.or_else(|| {
+        let error = error.or_else(|| {
             (lag >= self.max_staleness).then(|| FeedError::timed_out(self.max_staleness))
         });
-        let refusal = self.refusal.lock().clone();
-        let refusal = refusal.filter(|(_, time)| SystemClock.now().since(*time) < REFUSAL_SHOWN);
-        let of_catalog = self.catalog.load().as_ref().and_then(|catalog| catalog.warning.clone());
-        let of_puts = refusal.map(|(reason, _)| format!("a put was refused: {reason}"));
+        let refused_put = self.last_refused_put.lock().clone();
+        let refused_put = refused_put
+            .filter(|(_, time)| SystemClock.now().since(*time) < REFUSED_PUT_WARNING_PERIOD);
+        let catalog_warning =
+            self.catalog.load().as_ref().and_then(|catalog| catalog.warning.clone());
+        let put_warning = refused_put.map(|(reason, _)| format!("a put was refused: {reason}"));
         Status {
             kind: self.kind,
             name: self.name.clone(),
-            problem: fault.map(|fault| fault.to_string()).or_else(|| self.problem_with_rules()),
-            warnings: of_catalog.into_iter().chain(of_puts).collect(),
+            problem: error.map(|error| error.to_string()).or_else(|| self.problem_with_rules()),
+            warnings: catalog_warning.into_iter().chain(put_warning).collect(),
             lag,
         }
     }
@@ -204,90 +225,96 @@ impl Shared {
     fn problem_with_rules(&self) -> Option<String> {
         let catalog = self.catalog.load_full()?;
         self.rules.get()?.iter().find_map(|(prefix, tables)| {
-            let unknown = catalog.labels(tables).err()?;
+            let unknown = catalog.resolve_tables(tables).err()?;
             Some(format!(
                 "nothing is cached under the prefix {prefix:?}, since its rule's {unknown}"
             ))
         })
     }
 
-    fn vouch_until(&self, deadline: Moment) {
+    /// Lets the cache serve the entries that this feed covers until `deadline`.
+    fn set_deadline(&self, deadline: Moment) {
         match self.kind {
             Kind::Database => self.cache.set_fresh_until(deadline),
             Kind::Fleet => self.cache.set_in_fleet_until(deadline),
         }
     }
 
+    /// Runs one session after another, until the task is aborted.
     async fn supervise<S: Source>(self: Arc<Self>, settings: S::Settings) {
-        let mut pause = FIRST_PAUSE;
+        let mut backoff = MIN_BACKOFF;
         loop {
-            let (changes, mut tasks) = (
-                Changes::open(&self.name, self.cache.clone(), self.catalog.clone()),
-                JoinSet::new(),
-            );
+            let sink = ChangeSink::open(&self.name, self.cache.clone(), self.catalog.clone());
+            let mut tasks = JoinSet::new();
             let began = SystemClock.now();
-            // Drivers panic at what they were not built for, such as an unknown way to log in.
-            let session = AssertUnwindSafe(self.run_session::<S>(&settings, &changes, &mut tasks));
+            // A driver may panic on input that it does not support, such as an unknown
+            // authentication method.
+            let session = AssertUnwindSafe(self.run_session::<S>(&settings, &sink, &mut tasks));
             let panicked =
                 |_| Err(FeedError::Transient("its driver has panicked; see the log".into()));
-            let Err(fault) = session.catch_unwind().await.unwrap_or_else(panicked);
-            changes.close();
+            let Err(error) = session.catch_unwind().await.unwrap_or_else(panicked);
+            sink.close();
             drop(tasks);
-            // A session that breaks as soon as it works must not make a busy loop.
-            if self.progress.borrow().fresh_as_of > Some(began.after(LONGEST_PAUSE)) {
-                pause = FIRST_PAUSE;
+            // Reset the backoff only after a session that worked for a while. Otherwise sessions
+            // that fail right after their first heartbeat would make a busy loop.
+            if self.progress.borrow().fresh_as_of > Some(began.after(MAX_BACKOFF)) {
+                backoff = MIN_BACKOFF;
             }
-            self.report(None, Some(fault));
-            time::sleep(pause).await;
-            pause = LONGEST_PAUSE.min(2 * pause);
+            self.report_progress(None, Some(error));
+            time::sleep(backoff).await;
+            backoff = MAX_BACKOFF.min(2 * backoff);
         }
     }
 
     async fn run_session<S: Source>(
         &self,
         settings: &S::Settings,
-        changes: &Changes,
+        sink: &ChangeSink,
         tasks: &mut JoinSet<FeedError>,
     ) -> Result<Infallible, FeedError> {
-        let mut source = in_time(S::connect(settings, changes.clone(), tasks)).await?;
+        let mut source = with_step_timeout(S::connect(settings, sink.clone(), tasks)).await?;
         if S::KIND == Kind::Database {
-            // Anything may have changed while nobody was listening.
-            changes.invalidate(&Extent::All);
+            // Any table may have changed while no session was connected.
+            sink.invalidate(&TableSet::All);
         }
-        let beating = async {
+        let heartbeats = async {
             loop {
                 let began = SystemClock.now();
-                let problem = in_time(source.heartbeat()).await?;
-                self.vouch_until(began.after(self.max_staleness));
-                self.report(Some(began), problem.map(FeedError::Transient));
-                let rest = LONGEST_REST.min(self.max_staleness / 4);
-                let _ = time::timeout(rest, self.heartbeat_wanted.notified()).await;
+                let problem = with_step_timeout(source.heartbeat()).await?;
+                self.set_deadline(began.after(self.max_staleness));
+                self.report_progress(Some(began), problem.map(FeedError::Transient));
+                let interval = MAX_HEARTBEAT_INTERVAL.min(self.max_staleness / 4);
+                let _ = time::timeout(interval, self.heartbeat_wanted.notified()).await;
             }
         };
         tokio::select! {
-            // A task knows better why a connection broke than the heartbeat that runs into it.
+            // Prefer a task's error. It says more about why a connection broke than the error of a
+            // heartbeat that then tries to use the connection.
             biased;
-            Some(ended) = tasks.join_next() => Err(ended.unwrap_or_else(|it| FeedError::Transient(it.to_string()))),
-            ended = beating => ended,
+            Some(ended) = tasks.join_next() => Err(ended.unwrap_or_else(|error| FeedError::Transient(error.to_string()))),
+            ended = heartbeats => ended,
         }
     }
 
-    fn report(&self, fresh_as_of: Option<Moment>, fault: Option<FeedError>) {
+    /// Publishes the result of a heartbeat or of a failed session, and logs any change of state.
+    fn report_progress(&self, fresh_as_of: Option<Moment>, error: Option<FeedError>) {
         let before = self.progress.borrow().clone();
-        let is_first = before.fresh_as_of.is_none() && before.fault.is_none();
-        match &fault {
-            // It ends the start, and is printed then.
+        let is_first = before.fresh_as_of.is_none() && before.error.is_none();
+        match &error {
+            // `Feed::start` returns this error, and the daemon prints it as it exits.
             Some(FeedError::Config(_)) if is_first => {}
-            _ if fault == before.fault && !is_first => {}
-            Some(fault) => tracing::warn!("{}: {fault}", self.name),
+            _ if error == before.error && !is_first => {}
+            Some(error) => tracing::warn!("{}: {error}", self.name),
             None => tracing::info!("following {}", self.name),
         }
         self.progress
-            .send_replace(Progress { fresh_as_of: fresh_as_of.or(before.fresh_as_of), fault });
+            .send_replace(Progress { fresh_as_of: fresh_as_of.or(before.fresh_as_of), error });
     }
 }
 
-async fn in_time<T>(step: impl Future<Output = Result<T, FeedError>>) -> Result<T, FeedError> {
+async fn with_step_timeout<T>(
+    step: impl Future<Output = Result<T, FeedError>>,
+) -> Result<T, FeedError> {
     time::timeout(STEP_TIMEOUT, step)
         .await
         .unwrap_or_else(|_| Err(FeedError::timed_out(STEP_TIMEOUT)))

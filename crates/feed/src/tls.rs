@@ -1,7 +1,9 @@
-//! `sslmode` and its files, with the meanings that libpq gives them.
+//! Turns a URL's `sslmode`, `sslrootcert`, `sslcert` and `sslkey` into a rustls configuration. The
+//! parameters mean what they mean in libpq.
 //!
-//! rustls reads only certificates of X.509 version 3, and the databases' manuals have recipes that
-//! make version 1. So where a certificate is not verified, only its public key is read.
+//! rustls parses only certificates of X.509 version 3, but the recipes in the databases' manuals
+//! produce version 1. So when a certificate does not have to be verified, only its public key is
+//! read, by a parser that accepts any version.
 
 use std::{path::Path, sync::Arc};
 
@@ -23,7 +25,7 @@ use x509_cert::{
     der::{Decode, Encode},
 };
 
-use super::{FeedError, url::Server};
+use super::{FeedError, url::ServerUrl};
 
 const SYSTEM_ROOTS: &str = "system";
 
@@ -38,7 +40,7 @@ pub enum Mode {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Roots {
     System,
-    /// Mozilla's, as they were when the daemon was built.
+    /// Mozilla's root certificates, as they were when the daemon was built.
     BuiltIn,
     File(String),
 }
@@ -49,43 +51,49 @@ pub struct Tls {
     /// `None` if the server's certificate is not to be verified.
     pub(super) roots: Option<Roots>,
     pub(super) checks_name: bool,
-    /// The files of the client's certificate and its key.
+    /// The paths of the client's certificate and of its private key.
     identity: Option<(String, String)>,
 }
 
 impl Tls {
+    /// Removes the TLS parameters from the URL, and checks that they are consistent. `default_mode`
+    /// applies if there is no `sslmode`.
     pub(super) fn take_from(
-        server: &mut Server,
-        usual_mode: Option<&str>,
+        server: &mut ServerUrl,
+        default_mode: Option<&str>,
     ) -> Result<Self, FeedError> {
         let [mode, roots, certificate, key] =
             ["sslmode", "sslrootcert", "sslcert", "sslkey"].map(|name| server.take_param(name));
         let roots =
             roots.map(|file| if file == SYSTEM_ROOTS { Roots::System } else { Roots::File(file) });
         let is_system = roots == Some(Roots::System);
-        let wrong = |reason: &str| Err(server.flag.wrong(reason));
-        let (mode, roots, checks_name) = match mode.as_deref().or(usual_mode) {
+        let invalid = |reason: &str| Err(server.flag.invalid(reason));
+        let (mode, roots, checks_name) = match mode.as_deref().or(default_mode) {
             Some("verify-full") => (Mode::Require, roots.or(Some(Roots::System)), true),
-            // Anyone can get a public certificate for some name.
+            // Anyone can get a certificate from a public CA for a name of their own, so the
+            // system's roots prove nothing unless the name is checked too.
             None if is_system => (Mode::Require, roots, true),
-            Some(_) if is_system => return wrong("sslrootcert=system needs sslmode=verify-full"),
+            Some(_) if is_system => return invalid("sslrootcert=system needs sslmode=verify-full"),
             Some("verify-ca") if roots.is_none() => {
-                return wrong("sslmode=verify-ca needs sslrootcert=FILE");
+                return invalid("sslmode=verify-ca needs sslrootcert=FILE");
             }
             Some("require" | "verify-ca") => (Mode::Require, roots, false),
             None | Some("allow" | "prefer") => (Mode::Prefer, roots, false),
             Some("disable") => (Mode::Disable, None, false),
             Some(_) => {
-                return wrong("sslmode must be disable, prefer, require, verify-ca or verify-full");
+                return invalid(
+                    "sslmode must be disable, prefer, require, verify-ca or verify-full",
+                );
             }
         };
         if certificate.is_some() != key.is_some() {
-            return wrong("sslcert and sslkey go together");
+            return invalid("sslcert and sslkey go together");
         }
         Ok(Self { mode, roots, checks_name, identity: certificate.zip(key) })
     }
 
-    /// Reads the files afresh, so that renewed ones need no restart.
+    /// Builds the configuration. The files are read at each call, so renewed certificates need no
+    /// restart.
     pub fn config(&self) -> Result<ClientConfig, FeedError> {
         let provider = Arc::new(aws_lc_rs::default_provider());
         let verifier = Verifier {
@@ -128,16 +136,16 @@ fn load_identity(
     let chain = pem::certificates(chain_file)?;
     let key = provider.key_provider.load_private_key(pem::private_key(key_file)?);
     let key = key.map_err(|error| FileError::unusable(key_file, error))?;
-    let certified =
+    let certified_key =
         public_key(&chain[0]).map_err(|error| FileError::unusable(chain_file, error))?;
-    if key.public_key().is_some_and(|own| own != certified) {
+    if key.public_key().is_some_and(|public_key| public_key != certified_key) {
         let problem = format!("it is not the key of {}", chain_file.display());
         return Err(FileError::unusable(key_file, problem));
     }
     Ok(CertifiedKey::new(chain, key))
 }
 
-/// Of a certificate of any version.
+/// Extracts the public key from a certificate of any X.509 version.
 fn public_key(certificate: &CertificateDer<'_>) -> Result<SubjectPublicKeyInfoDer<'static>, Error> {
     if let Ok(parsed) = ParsedCertificate::try_from(certificate) {
         return Ok(parsed.subject_public_key_info());
@@ -147,6 +155,8 @@ fn public_key(certificate: &CertificateDer<'_>) -> Result<SubjectPublicKeyInfoDe
     Ok(key.map_err(|_| CertificateError::BadEncoding)?.into())
 }
 
+/// Checks as much of the server's certificate as `sslmode` asks for. The handshake's signature is
+/// always checked.
 #[derive(Debug)]
 struct Verifier {
     roots: Option<RootCertStore>,
@@ -189,7 +199,8 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        // rustls has no such call for a bare key. A scheme of TLS 1.2 can mean several algorithms.
+        // rustls cannot verify a TLS 1.2 signature against a raw public key, so it is done here.
+        // One TLS 1.2 scheme can stand for several algorithms, and any of them may match.
         let key = public_key(certificate)?;
         let key = RawPublicKeyEntity::try_from(&key).map_err(|_| CertificateError::BadEncoding)?;
         let is_signed = (self.algorithms.mapping.iter())

@@ -1,7 +1,8 @@
-//! One connection to one Redis server.
+//! Opens a connection to one Redis server, and classifies the driver's errors.
 //!
-//! The driver's own Sentinel and Cluster clients move to a new primary without a word. A member
-//! must know of each move, so it uses plain connections.
+//! The driver's own Sentinel and Cluster clients switch to a new primary silently. A member must
+//! know of every switch, because Redis may have lost log entries in it. So only plain connections
+//! are used.
 
 use std::sync::Arc;
 
@@ -17,52 +18,58 @@ use tokio_util::{either::Either, task::AbortOnDropHandle};
 use super::url::{Host, Log, Login};
 use crate::{FeedError, supervisor::STEP_TIMEOUT};
 
-/// Without these there is no log. Its scripts call the last four.
-const NEEDED: [&str; 7] = ["INFO", "XREAD", "EVAL", "TIME", "EXISTS", "XADD", "XINFO"];
+/// The commands that the log needs. The last four are called from its Lua scripts.
+const REQUIRED_COMMANDS: [&str; 7] = ["INFO", "XREAD", "EVAL", "TIME", "EXISTS", "XADD", "XINFO"];
 
-/// What it takes to open a link. Its files are read for each session, so new ones need no restart.
+/// The settings for opening connections. Each session builds a new one, which reads the password
+/// and certificate files again, so changing them needs no restart.
 #[derive(Clone)]
-pub struct Dialer {
+pub struct Connector {
     pub login: Login,
     pub db: u16,
     tls: Option<TlsConnector>,
 }
 
-/// A name for the history of a server's data.
+/// Identifies the history of a server's data. If it changes, log entries may have been lost.
 #[derive(Clone, PartialEq, Eq)]
-pub enum History {
-    /// Its replication id, which every restart and failover changes.
-    Data(String),
-    /// Its run id, where it hides the other. That stays if it turns replica and then primary again,
-    /// so it proves nothing about a time in which a member was not connected.
-    Process(String),
+pub enum HistoryId {
+    /// The server's replication id, which changes at every restart and failover.
+    ReplicationId(String),
+    /// The server's run id, for a server that hides its replication id. The run id stays the same
+    /// if the server becomes a replica and then a primary again, so it proves nothing about a
+    /// period in which the member was not connected.
+    RunId(String),
 }
 
-/// It closes with the last of its clones.
+/// A connection to one server. Clones share it, and it closes when the last clone is dropped.
 #[derive(Clone)]
-pub struct Link {
-    connection: MultiplexedConnection,
+pub struct Connection {
+    multiplexed: MultiplexedConnection,
     _driver: Arc<AbortOnDropHandle<()>>,
 }
 
-impl Dialer {
+impl Connector {
     pub fn new(log: &Log) -> Result<Self, FeedError> {
-        let tls = log.tls.as_ref().map(|it| it.config()).transpose()?;
-        Ok(Self { login: log.login()?, db: log.db, tls: tls.map(|it| Arc::new(it).into()) })
+        let tls = log.tls.as_ref().map(|tls| tls.config()).transpose()?;
+        Ok(Self { login: log.login()?, db: log.db, tls: tls.map(|config| Arc::new(config).into()) })
     }
 
+    /// Returns a connector for sentinels, which have their own login and no databases to select.
     pub fn with_login(&self, login: Login) -> Self {
         Self { login, db: 0, tls: self.tls.clone() }
     }
 
-    pub async fn open(&self, host: &Host) -> Result<Link, FeedError> {
-        // Less than the supervisor allows for all of connecting, so that the host is named.
-        let limit = STEP_TIMEOUT / 2;
-        let opened = time::timeout(limit, self.connect(host)).await;
-        opened.map_or(Err(FeedError::timed_out(limit)), |it| Ok(it?)).map_err(|it| it.at(host))
+    pub async fn open(&self, host: &Host) -> Result<Connection, FeedError> {
+        // This expires before the supervisor's timeout for all of `connect`, so that the error can
+        // name the host.
+        let timeout = STEP_TIMEOUT / 2;
+        let opened = time::timeout(timeout, self.connect(host)).await;
+        opened
+            .map_or(Err(FeedError::timed_out(timeout)), |result| Ok(result?))
+            .map_err(|error| error.with_host(host))
     }
 
-    async fn connect(&self, host: &Host) -> RedisResult<Link> {
+    async fn connect(&self, host: &Host) -> RedisResult<Connection> {
         let socket = TcpStream::connect((&*host.name, host.port)).await?;
         socket.set_nodelay(true)?;
         let stream = match &self.tls {
@@ -75,63 +82,69 @@ impl Dialer {
         };
         let config = AsyncConnectionConfig::new().set_response_timeout(Some(STEP_TIMEOUT));
         let settings = RedisConnectionInfo::default().set_skip_set_lib_name();
-        let (connection, driver) =
+        let (multiplexed, driver) =
             MultiplexedConnection::new_with_config(&settings, stream, config).await?;
-        let link =
-            Link { connection, _driver: Arc::new(AbortOnDropHandle::new(tokio::spawn(driver))) };
-        // The driver could send these, but would not pass on why Redis refuses them.
+        let connection = Connection {
+            multiplexed,
+            _driver: Arc::new(AbortOnDropHandle::new(tokio::spawn(driver))),
+        };
+        // The driver could send `AUTH` and `SELECT` itself, but it would not pass on Redis's reason
+        // for refusing them.
         if let Some(password) = &self.login.password {
-            link.ask::<()>(cmd("AUTH").arg(&self.login.user).arg(password)).await?;
+            connection.query::<()>(cmd("AUTH").arg(&self.login.user).arg(password)).await?;
         }
         if self.db != 0 {
-            link.ask::<()>(cmd("SELECT").arg(self.db)).await?;
+            connection.query::<()>(cmd("SELECT").arg(self.db)).await?;
         }
-        Ok(link)
+        Ok(connection)
     }
 }
 
-impl Link {
-    pub async fn ask<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
-        command.query_async(&mut self.connection.clone()).await
+impl Connection {
+    pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
+        command.query_async(&mut self.multiplexed.clone()).await
     }
 
-    /// It fails unless the server is a primary.
-    pub async fn history(&self) -> Result<History, FeedError> {
-        let mut info: InfoDict = self.ask(cmd("INFO").arg("replication")).await?;
+    /// Returns the id of the server's history. Fails unless the server is a primary.
+    pub async fn history_id(&self) -> Result<HistoryId, FeedError> {
+        let mut info: InfoDict = self.query(cmd("INFO").arg("replication")).await?;
         if !info.contains_key(&"master_replid") {
-            info = self.ask(&cmd("INFO")).await?;
+            info = self.query(&cmd("INFO")).await?;
         }
         if role(&info)? != "master" {
             return Err(FeedError::Transient("the server is not the primary any more".into()));
         }
         // Some servers that imitate Redis show an id of zeros.
         let id = |name| info.get::<String>(name).filter(|id| !id.trim_matches('0').is_empty());
-        let history = id("master_replid").map(History::Data).or(id("run_id").map(History::Process));
-        history.ok_or(FeedError::Config(
+        let history_id = id("master_replid")
+            .map(HistoryId::ReplicationId)
+            .or(id("run_id").map(HistoryId::RunId));
+        history_id.ok_or(FeedError::Config(
             "its INFO has neither master_replid nor run_id, so a restart or a failover could lose an \
              invalidation unnoticed; use a server that shows one of them"
                 .into(),
         ))
     }
 
-    /// If the work meets an unknown command, its error names all that a member needs and lacks here.
-    pub async fn explain<T>(
+    /// Runs `work`. If that fails on what may be an unknown command, tries each required command,
+    /// and returns an error that lists all those which the server lacks.
+    pub async fn diagnose_missing_commands<T>(
         &self,
         work: impl Future<Output = Result<T, FeedError>>,
     ) -> Result<T, FeedError> {
-        let fault = match work.await {
-            Err(fault) if fault.to_string().to_ascii_lowercase().contains("unknown") => fault,
+        let error = match work.await {
+            Err(error) if error.to_string().to_ascii_lowercase().contains("unknown") => error,
             outcome => return outcome,
         };
         let mut missing = Vec::new();
-        for name in NEEDED {
-            // Without arguments, none of them changes anything.
-            if self.ask::<()>(&cmd(name)).await.is_err_and(|error| is_unknown_command(&error)) {
+        for name in REQUIRED_COMMANDS {
+            // None of these commands changes anything when it is sent without arguments.
+            if self.query::<()>(&cmd(name)).await.is_err_and(|error| is_unknown_command(&error)) {
                 missing.push(name);
             }
         }
         if missing.is_empty() {
-            return Err(fault);
+            return Err(error);
         }
         let missing = missing.join(", ");
         Err(FeedError::Config(format!(
@@ -141,17 +154,18 @@ impl Link {
 }
 
 pub fn role(info: &InfoDict) -> Result<String, FeedError> {
-    let lack =
+    let reason =
         "its INFO has no role, so a replica could pass for the primary; use a server that shows it";
-    info.get("role").ok_or(FeedError::Config(lack.into()))
+    info.get("role").ok_or(FeedError::Config(reason.into()))
 }
 
 pub fn is_unknown_command(error: &RedisError) -> bool {
     error.detail().is_some_and(|detail| detail.starts_with("unknown command"))
 }
 
-/// Parts of the errors that only a change of settings ends. Scripts have their own words for NOPERM.
-const MISTAKES: [&str; 8] = [
+/// Prefixes of the error replies that only a change of settings can fix. Inside a script, Redis
+/// reports NOPERM as "ERR ACL failure".
+const CONFIG_ERROR_PREFIXES: [&str; 8] = [
     "WRONGPASS",
     "NOPERM",
     "WRONGTYPE",
@@ -170,26 +184,32 @@ impl From<RedisError> for FeedError {
                 false => Self::Transient(error.to_string()),
             };
         };
-        // Redis repeats the arguments of a command that it does not know, and AUTH may be one.
-        // Its place in a script, "@user_script", would be taken for the end of a password.
-        let detail = error.detail().and_then(|it| it.split(", with args").next());
-        let detail = detail.map(|it| it.rsplit_once(" script: ").map_or(it, |(before, _)| before));
+        // Cut two things from the message. The first is the arguments of an unknown command, which
+        // Redis repeats, and which for AUTH include the password. The second is the position in a
+        // script, "@user_script": the code that redacts passwords from the daemon's output would
+        // take its `@` for the end of one.
+        let detail = error.detail().and_then(|detail| detail.split(", with args").next());
+        let detail = detail
+            .map(|detail| detail.rsplit_once(" script: ").map_or(detail, |(before, _)| before));
         match format!("{code} {}", detail.unwrap_or_default()) {
             _ if code == "NOAUTH" => {
                 Self::Config("it wants a password; see --fleet-password-file".into())
             }
-            // Redis 7.0 does not say which command it is.
-            said if said.starts_with("ERR The user executing the script") => {
-                Self::Config(format!("{said}; it needs +time +exists +xadd +xinfo|stream"))
+            // Redis 7.0 does not say which command the script may not run.
+            message if message.starts_with("ERR The user executing the script") => {
+                Self::Config(format!("{message}; it needs +time +exists +xadd +xinfo|stream"))
             }
-            said if MISTAKES.iter().any(|it| said.starts_with(it)) => Self::Config(said),
-            said => Self::Transient(said),
+            message if CONFIG_ERROR_PREFIXES.iter().any(|prefix| message.starts_with(prefix)) => {
+                Self::Config(message)
+            }
+            message => Self::Transient(message),
         }
     }
 }
 
 impl FeedError {
-    pub(super) fn at(self, host: &Host) -> Self {
+    /// Prefixes the message with the host that the error came from.
+    pub(super) fn with_host(self, host: &Host) -> Self {
         match self {
             Self::Transient(reason) => Self::Transient(format!("{host}: {reason}")),
             Self::Config(reason) => Self::Config(format!("{host}: {reason}")),

@@ -1,18 +1,27 @@
 //! Shares invalidations between daemons, through a log that is a Redis stream.
 //!
+//! Each member applies its own invalidations first, and then appends them to the log. It also reads
+//! the log, and applies those of the other members.
+//!
+//! Redis can lose an append that it has acknowledged, in a restart or a failover. That is harmless
+//! as long as every member drops everything *after* the lost append. Two rules ensure this:
+//!
+//! - A member drops everything whenever it finds the log on another primary, or on a restarted one.
+//! - With Sentinel or Cluster, an append or a heartbeat succeeds only if a quorum (a majority of
+//!   the sentinels or chosen nodes) still names the server that it went to as the primary.
+//!
 //! | module | job |
 //! |---|---|
-//! | `url`, `link` | where the log is, and one connection to a server |
-//! | `primary`, `witnesses` | which server has the log now |
-//! | `stream`, `record` | the log, and what one of its entries says |
-//! | `session`, `cursor` | following the log, and how far this member has come |
-//! | `outbox` | what this member has yet to append |
-//! | `roster` | the list of members, which is only for people to read |
-//!
-//! Redis may lose what it has acknowledged, in a restart or a failover. That does no harm as long as
-//! every member drops everything *after* the lost append. So a member drops everything whenever it
-//! finds the log on another primary, and no append or heartbeat counts unless most of the witnesses
-//! still name the primary that it went to.
+//! | `url` | parses `--fleet` and its related options |
+//! | `connection` | opens a connection to one Redis server, and classifies the driver's errors |
+//! | `primary` | finds the server that has the log |
+//! | `quorum` | asks the sentinels or a Cluster's nodes which server is the primary |
+//! | `stream` | reads and appends to the log |
+//! | `record` | encodes and decodes one log entry |
+//! | `session` | follows the log on one primary, and runs the heartbeat |
+//! | `cursor` | applies log entries, and tracks this member's position in the log |
+//! | `outbox` | queues the invalidations that this member has yet to append |
+//! | `members` | keeps the list of members, which is only for monitoring |
 
 mod connection;
 mod cursor;
@@ -34,15 +43,17 @@ use tokio::time;
 
 pub use self::url::Log;
 use self::{
-    cursor::Cursor, members::Roster, outbox::Outbox, primary::Finder, record::Author,
+    cursor::Cursor, members::MemberList, outbox::Outbox, primary::PrimaryFinder, record::Author,
     session::Session,
 };
 use super::{Feed, FeedError, supervisor::STEP_TIMEOUT};
 
-/// How long after its last heartbeat a link that has broken may keep a caller waiting for its return.
-const GRACE: Duration = Duration::from_secs(1);
-/// The admin page and a daemon that stops wait no longer for the list of members.
-const ROSTER_PATIENCE: Duration = Duration::from_secs(1);
+/// When the feed is unhealthy, `publish` waits for it to recover until this long after the last
+/// successful heartbeat.
+const RECONNECT_GRACE: Duration = Duration::from_secs(1);
+/// The timeout for listing the members and for leaving the list. It bounds the wait of the admin
+/// page, and of a daemon that is stopping.
+const MEMBERS_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
 pub enum MembersError {
@@ -52,18 +63,18 @@ pub enum MembersError {
     OutOfReach(String),
 }
 
-/// What outlasts a session.
+/// The state that is kept from one session to the next.
 pub struct Shared {
     log: Log,
     author: Author,
     database: Option<Arc<Feed>>,
-    finder: Finder,
+    finder: PrimaryFinder,
     cursor: Mutex<Option<Cursor>>,
     outbox: Outbox,
-    roster: Roster,
+    member_list: MemberList,
 }
 
-/// This daemon's place in a fleet, until it is dropped.
+/// This daemon's membership of a fleet. The log is followed until this is dropped.
 pub struct Fleet {
     pub feed: Feed,
     shared: Arc<Shared>,
@@ -77,10 +88,16 @@ impl Fleet {
         cache: &Arc<LocalCache>,
         database: Option<Arc<Feed>>,
     ) -> Result<Self, FeedError> {
-        let (name, author) = (log.to_string(), Author::new(cache.instance(), address));
+        let name = log.to_string();
+        let author = Author::new(cache.instance(), address);
         let shared = Arc::new(Shared {
-            roster: Roster::new(log.key("members"), author.clone(), max_staleness, cache.clone()),
-            finder: Finder::default(),
+            member_list: MemberList::new(
+                log.key("members"),
+                author.clone(),
+                max_staleness,
+                cache.clone(),
+            ),
+            finder: PrimaryFinder::default(),
             cursor: Mutex::default(),
             outbox: Outbox::default(),
             log,
@@ -92,32 +109,33 @@ impl Fleet {
         Ok(Self { feed, shared })
     }
 
-    /// Returns once it is in the log. It stays in the outbox even if this fails or is dropped.
-    pub async fn publish(&self, what: &Invalidation) -> Result<(), String> {
+    /// Queues an invalidation, and returns once it is in the log. If this call fails or is
+    /// cancelled, the invalidation stays in the outbox and is appended later.
+    pub async fn publish(&self, invalidation: &Invalidation) -> Result<(), String> {
         let outbox = &self.shared.outbox;
-        let receipt = outbox.push(record::encode(what));
-        let broken = async {
+        let sequence = outbox.push(record::encode(invalidation));
+        let feed_is_down = async {
             self.feed.health_changed(true).await;
-            time::sleep(GRACE.saturating_sub(self.feed.status().lag)).await;
+            time::sleep(RECONNECT_GRACE.saturating_sub(self.feed.status().lag)).await;
         };
         tokio::select! {
             biased;
-            outcome = outbox.confirmed(receipt) => outcome.map_err(|it| format!("{}: {it}", self.shared.log)),
-            _ = time::timeout(STEP_TIMEOUT, broken) => Err(self.feed.status().explain(STEP_TIMEOUT)),
+            outcome = outbox.wait_until_confirmed(sequence) => outcome.map_err(|reason| format!("{}: {reason}", self.shared.log)),
+            _ = time::timeout(STEP_TIMEOUT, feed_is_down) => Err(self.feed.status().timeout_message(STEP_TIMEOUT)),
         }
     }
 
     pub async fn members(&self) -> Result<Vec<Member>, MembersError> {
-        let listed = time::timeout(ROSTER_PATIENCE, self.shared.roster.list()).await;
-        listed.unwrap_or(Err(FeedError::timed_out(ROSTER_PATIENCE))).map_err(|fault| {
+        let listed = time::timeout(MEMBERS_TIMEOUT, self.shared.member_list.list()).await;
+        listed.unwrap_or(Err(FeedError::timed_out(MEMBERS_TIMEOUT))).map_err(|error| {
             let status = self.feed.status();
-            let problem = status.problem.unwrap_or_else(|| fault.to_string());
+            let problem = status.problem.unwrap_or_else(|| error.to_string());
             MembersError::OutOfReach(format!("{}: {problem}", status.name))
         })
     }
 
     pub async fn leave(&self) {
-        // If this fails, the others list it as silent for a while.
-        let _ = time::timeout(ROSTER_PATIENCE, self.shared.roster.leave()).await;
+        // If this fails, the other members list this one as silent until its row expires.
+        let _ = time::timeout(MEMBERS_TIMEOUT, self.shared.member_list.leave()).await;
     }
 }

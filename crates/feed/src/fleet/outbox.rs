@@ -1,7 +1,8 @@
-//! The invalidations that this member has applied, and that are not yet sure to be in the log.
+//! Queues the invalidations that this member has applied, until they are confirmed to be in the
+//! log.
 //!
-//! They wait here through any outage, since not every caller hears of a failure or acts on it.
-//! One may be appended twice, which drops too much but never too little.
+//! They stay queued through any outage, because not every caller learns of a failure or retries. An
+//! invalidation may be appended twice, which can drop too much but never too little.
 
 use std::collections::VecDeque;
 
@@ -13,25 +14,26 @@ use super::{
     stream::{BATCH_ENTRIES, MAX_ENTRIES},
 };
 
-/// Twice the largest invalidation, roughly.
+/// The limit on queued payloads, which is roughly twice the largest invalidation.
 const MAX_BYTES: usize = 32 << 20;
 
-/// A place in the order in which entries were pushed.
+/// Numbers the payloads in the order in which they were pushed.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Receipt(u64);
+pub struct SequenceNumber(u64);
 
 #[derive(Default)]
 struct Queue {
-    drops: VecDeque<(Receipt, Bytes)>,
+    payloads: VecDeque<(SequenceNumber, Bytes)>,
     bytes: usize,
-    last: Receipt,
+    last: SequenceNumber,
 }
 
 #[derive(Default)]
 struct Outcome {
-    confirmed: Receipt,
-    /// Why Redis took no append at the last try, as when its memory is full.
-    refusal: Option<String>,
+    /// Every payload up to and including this one is in the log.
+    confirmed: SequenceNumber,
+    /// Why Redis refused the latest append, for example because its memory is full.
+    append_error: Option<String>,
 }
 
 #[derive(Default)]
@@ -41,56 +43,66 @@ pub struct Outbox {
 }
 
 impl Outbox {
-    /// Past a limit, all that waits is replaced by one entry that drops everything.
-    pub fn push(&self, drops: Vec<Bytes>) -> Receipt {
-        let mut receipt = Receipt::default();
+    /// Queues the payloads, and returns the sequence number of the last. If the queue grows past
+    /// its limits, all of it is replaced by one payload that invalidates everything.
+    pub fn push(&self, payloads: Vec<Bytes>) -> SequenceNumber {
+        let mut sequence = SequenceNumber::default();
         self.queue.send_modify(|queue| {
-            for drop in drops {
+            for payload in payloads {
                 queue.last.0 += 1;
-                queue.bytes += drop.len();
-                queue.drops.push_back((queue.last, drop));
+                queue.bytes += payload.len();
+                queue.payloads.push_back((queue.last, payload));
             }
-            if queue.drops.len() > MAX_ENTRIES || queue.bytes > MAX_BYTES {
-                (queue.drops, queue.bytes) = ([(queue.last, EVERYTHING)].into(), 0);
+            if queue.payloads.len() > MAX_ENTRIES || queue.bytes > MAX_BYTES {
+                (queue.payloads, queue.bytes) = ([(queue.last, EVERYTHING)].into(), 0);
             }
-            receipt = queue.last;
+            sequence = queue.last;
         });
-        receipt
+        sequence
     }
 
-    /// While Redis refuses, this fails at once: a memcached connection's reads wait behind it.
-    pub async fn confirmed(&self, receipt: Receipt) -> Result<(), String> {
+    /// Waits until the payload with this number is in the log. While Redis refuses appends, this
+    /// fails at once, because a wait would block the reads that follow on a memcached connection.
+    pub async fn wait_until_confirmed(&self, sequence: SequenceNumber) -> Result<(), String> {
         let mut outcome = self.outcome.subscribe();
-        let outcome = outcome.wait_for(|it| it.confirmed >= receipt || it.refusal.is_some()).await;
+        let outcome = outcome
+            .wait_for(|outcome| outcome.confirmed >= sequence || outcome.append_error.is_some())
+            .await;
         let outcome = outcome.expect("a sender in `self`");
-        outcome.refusal.clone().filter(|_| outcome.confirmed < receipt).map_or(Ok(()), Err)
+        outcome.append_error.clone().filter(|_| outcome.confirmed < sequence).map_or(Ok(()), Err)
     }
 
-    /// Waits for entries, and returns the oldest with the receipt of the last. They stay here.
-    pub async fn oldest(&self) -> (Vec<Bytes>, Receipt) {
+    /// Waits until the queue is not empty. Returns a batch of the oldest payloads, and the sequence
+    /// number of the last of them. They stay queued until [`Self::confirm`] is called.
+    pub async fn oldest_batch(&self) -> (Vec<Bytes>, SequenceNumber) {
         let mut queue = self.queue.subscribe();
-        let queue = queue.wait_for(|it| !it.drops.is_empty()).await.expect("a sender in `self`");
-        let batch = queue.drops.iter().take(BATCH_ENTRIES);
-        let last = queue.drops[batch.len() - 1].0;
-        (batch.map(|(_, drop)| drop.clone()).collect(), last)
+        let queue =
+            queue.wait_for(|queue| !queue.payloads.is_empty()).await.expect("a sender in `self`");
+        let batch = queue.payloads.iter().take(BATCH_ENTRIES);
+        let last = queue.payloads[batch.len() - 1].0;
+        (batch.map(|(_, payload)| payload.clone()).collect(), last)
     }
 
-    pub fn confirm(&self, last: Receipt) {
+    /// Records that all payloads up to and including `last` are in the log, and removes them.
+    pub fn confirm(&self, last: SequenceNumber) {
         self.queue.send_modify(|queue| {
-            while let Some((_, drop)) = queue.drops.pop_front_if(|(it, _)| *it <= last) {
-                queue.bytes -= drop.len();
+            while let Some((_, payload)) =
+                queue.payloads.pop_front_if(|(sequence, _)| *sequence <= last)
+            {
+                queue.bytes -= payload.len();
             }
         });
-        self.outcome
-            .send_modify(|it| *it = Outcome { confirmed: last.max(it.confirmed), refusal: None });
+        self.outcome.send_modify(|outcome| {
+            *outcome = Outcome { confirmed: last.max(outcome.confirmed), append_error: None }
+        });
     }
 
-    pub fn refuse(&self, reason: String) {
-        self.outcome.send_modify(|it| it.refusal = Some(reason));
+    pub fn set_append_error(&self, reason: String) {
+        self.outcome.send_modify(|outcome| outcome.append_error = Some(reason));
     }
 
-    pub fn refusal(&self) -> Option<String> {
-        self.outcome.borrow().refusal.clone()
+    pub fn append_error(&self) -> Option<String> {
+        self.outcome.borrow().append_error.clone()
     }
 }
 
@@ -102,21 +114,24 @@ mod tests {
 
     #[test]
     fn an_overflow_becomes_everything_and_an_earlier_batch_does_not_confirm_it() {
-        for (drop, count) in [(vec![1], MAX_ENTRIES), (vec![1; MAX_BYTES / 2], 2)] {
+        for (payload, count) in [(vec![1], MAX_ENTRIES), (vec![1; MAX_BYTES / 2], 2)] {
             let outbox = Outbox::default();
-            let first = outbox.push(vec![drop.into(); count]);
-            let (batch, under_way) = outbox.oldest().now_or_never().unwrap();
+            let first = outbox.push(vec![payload.into(); count]);
+            let (batch, in_flight) = outbox.oldest_batch().now_or_never().unwrap();
             assert_eq!(batch.len(), count.min(BATCH_ENTRIES));
             let second = outbox.push(vec![Bytes::from("x")]);
-            outbox.confirm(under_way);
-            assert!(outbox.confirmed(second).now_or_never().is_none());
+            outbox.confirm(in_flight);
+            assert!(outbox.wait_until_confirmed(second).now_or_never().is_none());
 
-            assert_eq!(outbox.oldest().now_or_never(), Some((vec![EVERYTHING], second)));
-            outbox.refuse("full".into());
-            assert_eq!(outbox.confirmed(second).now_or_never(), Some(Err("full".into())));
+            assert_eq!(outbox.oldest_batch().now_or_never(), Some((vec![EVERYTHING], second)));
+            outbox.set_append_error("full".into());
+            assert_eq!(
+                outbox.wait_until_confirmed(second).now_or_never(),
+                Some(Err("full".into()))
+            );
             outbox.confirm(second);
-            assert!(outbox.confirmed(first).now_or_never() == Some(Ok(())));
-            assert_eq!(outbox.oldest().now_or_never(), None);
+            assert!(outbox.wait_until_confirmed(first).now_or_never() == Some(Ok(())));
+            assert_eq!(outbox.oldest_batch().now_or_never(), None);
         }
     }
 }

@@ -1,31 +1,37 @@
-//! Finds the server that has the log: the one in the URL, or the one that the witnesses name.
+//! Finds the primary, which is the server that has the log.
+//!
+//! With a single Redis, that is the host in the URL. With Sentinel or Cluster, it is the server
+//! that a majority of the *voters* name. The voters are the sentinels in the URL, or some of the
+//! Cluster's nodes.
 
 use futures_util::future::select_ok;
 use parking_lot::Mutex;
 use redis::{InfoDict, cmd};
 
 use super::{
-    connection::{Dialer, Link, role},
-    quorum::{Node, Question, Witnesses, slot_ranges},
+    connection::{Connection, Connector, role},
+    quorum::{Node, PrimaryQuery, Quorum, slot_ranges},
     url::{Host, Log},
 };
 use crate::FeedError;
 
-/// Of a Cluster's nodes. More would cost more with every heartbeat, and be no surer.
-const MAX_WITNESSES: usize = 7;
+/// The most nodes of a Cluster that vote. More would add to the cost of every heartbeat, without
+/// making the result safer.
+const MAX_VOTERS: usize = 7;
 
 pub struct Primary {
-    pub link: Link,
+    pub connection: Connection,
     pub host: Host,
-    /// With what they called it. A single Redis has none.
-    witnesses: Option<(Witnesses, Node)>,
+    /// The voters, and the node that they named as the primary. A single Redis has no quorum.
+    quorum: Option<(Quorum, Node)>,
 }
 
 impl Primary {
-    /// Fails unless most witnesses, asked after this call began, still name this server.
+    /// Fails unless a majority of the voters, asked after this call began, still name this server.
+    /// With a single Redis it always succeeds.
     pub async fn confirm(&self) -> Result<(), FeedError> {
-        let Some((witnesses, known)) = &self.witnesses else { return Ok(()) };
-        match witnesses.ask().await? {
+        let Some((quorum, known)) = &self.quorum else { return Ok(()) };
+        match quorum.agreed_primary().await? {
             named if named.id == known.id => Ok(()),
             named => Err(FeedError::Transient(format!("the primary is now {}", named.host))),
         }
@@ -33,50 +39,64 @@ impl Primary {
 }
 
 #[derive(Default)]
-pub struct Finder {
-    /// A Cluster's witnesses at the last look, through which it is found if the URL's hosts are down.
+pub struct PrimaryFinder {
+    /// The Cluster's voters, as last discovered. The Cluster can be reached through them if the
+    /// URL's hosts are down.
     discovered: Mutex<Vec<Node>>,
 }
 
-/// What a server that is no sentinel leads to.
-enum Lead {
+/// What a host in a URL without `+sentinel` turns out to be: a single Redis, or a Cluster's node.
+enum Topology {
     Single(Primary),
-    /// Its witnesses, and the slot of the log.
+    /// The Cluster's voters, and the hash slot of the log.
     Cluster(Vec<Node>, u16),
 }
 
-impl Finder {
-    pub async fn find(&self, log: &Log, dialer: &Dialer) -> Result<Primary, FeedError> {
-        let (hosts, question) = match &log.sentinels {
-            Some(it) => (log.hosts.clone(), Question::Master(it.master.clone(), it.login.clone())),
-            None => match self.first_lead(log, dialer).await? {
-                Lead::Single(primary) => return Ok(primary),
-                Lead::Cluster(nodes, slot) => {
+impl PrimaryFinder {
+    pub async fn find(&self, log: &Log, connector: &Connector) -> Result<Primary, FeedError> {
+        let (hosts, query) = match &log.sentinels {
+            Some(sentinels) => (
+                log.hosts.clone(),
+                PrimaryQuery::Sentinel(sentinels.master.clone(), sentinels.login.clone()),
+            ),
+            None => match self.discover_topology(log, connector).await? {
+                Topology::Single(primary) => return Ok(primary),
+                Topology::Cluster(nodes, slot) => {
                     self.discovered.lock().clone_from(&nodes);
-                    (nodes.into_iter().map(|it| it.host).collect(), Question::Slot(slot))
+                    (nodes.into_iter().map(|node| node.host).collect(), PrimaryQuery::Cluster(slot))
                 }
             },
         };
-        let witnesses = Witnesses::call(hosts, &question, dialer);
-        let named = witnesses.ask().await?;
-        let (link, host) = (dialer.open(&named.host).await?, named.host.clone());
-        Ok(Primary { link, host, witnesses: Some((witnesses, named)) })
+        let quorum = Quorum::start(hosts, &query, connector);
+        let named = quorum.agreed_primary().await?;
+        let (connection, host) = (connector.open(&named.host).await?, named.host.clone());
+        Ok(Primary { connection, host, quorum: Some((quorum, named)) })
     }
 
-    async fn first_lead(&self, log: &Log, dialer: &Dialer) -> Result<Lead, FeedError> {
+    /// Probes the URL's hosts and the remembered nodes concurrently, and returns the first usable
+    /// answer.
+    async fn discover_topology(
+        &self,
+        log: &Log,
+        connector: &Connector,
+    ) -> Result<Topology, FeedError> {
         let known = &self.discovered.lock().clone();
-        let remembered = known.iter().map(|it| &it.host).filter(|it| !log.hosts.contains(it));
-        let is_known = |node: &Node| known.iter().any(|it| it.id == node.id);
+        let remembered =
+            known.iter().map(|node| &node.host).filter(|host| !log.hosts.contains(host));
+        let is_known = |node: &Node| known.iter().any(|known_node| known_node.id == node.id);
         let attempts = log.hosts.iter().chain(remembered).map(|host| {
             Box::pin(async move {
-                let link = dialer.open(host).await?;
-                match follow(log, host, link).await.map_err(|it| it.at(host))? {
-                    lead if log.hosts.contains(host) => Ok(lead),
-                    // Its address may have passed to another Cluster's node.
-                    Lead::Cluster(nodes, slot) if nodes.iter().any(is_known) => {
-                        Ok(Lead::Cluster(nodes, slot))
+                let connection = connector.open(host).await?;
+                match probe(log, host, connection).await.map_err(|error| error.with_host(host))? {
+                    topology if log.hosts.contains(host) => Ok(topology),
+                    // A remembered address may have been reassigned to a node of another Cluster,
+                    // so its answer counts only if it includes a known node.
+                    Topology::Cluster(nodes, slot) if nodes.iter().any(is_known) => {
+                        Ok(Topology::Cluster(nodes, slot))
                     }
-                    _ => Err(FeedError::Transient("it has left the Cluster".into()).at(host)),
+                    _ => {
+                        Err(FeedError::Transient("it has left the Cluster".into()).with_host(host))
+                    }
                 }
             })
         });
@@ -84,27 +104,36 @@ impl Finder {
     }
 }
 
-async fn follow(log: &Log, host: &Host, link: Link) -> Result<Lead, FeedError> {
-    let info: InfoDict = link.explain(async { Ok(link.ask(&cmd("INFO")).await?) }).await?;
+/// Asks a server whether it is a single Redis or part of a Cluster.
+async fn probe(log: &Log, host: &Host, connection: Connection) -> Result<Topology, FeedError> {
+    let info: InfoDict = connection
+        .diagnose_missing_commands(async { Ok(connection.query(&cmd("INFO")).await?) })
+        .await?;
     if info.get("cluster_enabled") != Some(1) {
-        return single(log, host.clone(), link, &info).map(Lead::Single);
+        return check_single_server(log, host.clone(), connection, &info).map(Topology::Single);
     }
-    let serving = Vec::from_iter(slot_ranges(&link, host).await?.into_iter().flat_map(|it| it.1));
+    let serving = Vec::from_iter(
+        slot_ranges(&connection, host).await?.into_iter().flat_map(|(_, nodes)| nodes),
+    );
     if serving.is_empty() {
         return Err(FeedError::Transient("no node of its Cluster has a slot".into()));
     }
-    let all: String = link.ask(cmd("CLUSTER").arg("NODES")).await?;
-    let slot = link.ask(cmd("CLUSTER").arg("KEYSLOT").arg(log.key("log"))).await?;
-    Ok(Lead::Cluster(choose_witnesses(&all, &serving), slot))
+    let cluster_nodes: String = connection.query(cmd("CLUSTER").arg("NODES")).await?;
+    let slot = connection.query(cmd("CLUSTER").arg("KEYSLOT").arg(log.key("log"))).await?;
+    Ok(Topology::Cluster(choose_voters(&cluster_nodes, &serving), slot))
 }
 
-/// The nodes with the lowest ids, failed ones too: members on the two sides of a partition must choose
-/// the same, so that their majorities overlap. Those that serve have the addresses meant for clients.
-fn choose_witnesses(cluster_nodes: &str, serving: &[Node]) -> Vec<Node> {
+/// Chooses the voters from the output of `CLUSTER NODES`: the nodes with the lowest ids, including
+/// failed ones. Members on the two sides of a partition must choose the same voters, so that their
+/// majorities overlap.
+///
+/// If a node is in `serving`, its address is taken from there, because `CLUSTER SLOTS` gives the
+/// addresses that are meant for clients.
+fn choose_voters(cluster_nodes: &str, serving: &[Node]) -> Vec<Node> {
     let node = |line: &str| {
         let mut words = line.split(' ');
         let (id, address, flags) = (words.next()?, words.next()?, words.next()?);
-        if let Some(node) = serving.iter().find(|it| it.id == id) {
+        if let Some(node) = serving.iter().find(|node| node.id == id) {
             return Some(node.clone());
         }
         let (name, port) = address.split('@').next()?.rsplit_once(':')?;
@@ -113,20 +142,27 @@ fn choose_witnesses(cluster_nodes: &str, serving: &[Node]) -> Vec<Node> {
     };
     let mut nodes = Vec::from_iter(cluster_nodes.lines().filter_map(node));
     nodes.sort_by(|one, other| one.id.cmp(&other.id));
-    nodes.truncate(MAX_WITNESSES);
+    nodes.truncate(MAX_VOTERS);
     nodes
 }
 
-fn single(log: &Log, host: Host, link: Link, info: &InfoDict) -> Result<Primary, FeedError> {
+/// Checks that a server outside a Cluster can be used as the fleet's only Redis.
+fn check_single_server(
+    log: &Log,
+    host: Host,
+    connection: Connection,
+    info: &InfoDict,
+) -> Result<Primary, FeedError> {
     let reason = if info.contains_key(&"sentinel_masters") {
         "it is a sentinel; write redis+sentinel://HOST:PORT/MASTER"
     } else if log.hosts != [host.clone()] {
-        // Members could choose different ones, and never hear from each other.
+        // With several unrelated hosts, members could choose different ones and never see each
+        // other's invalidations.
         "it is in no Cluster; name one host, or the sentinels with redis+sentinel://"
     } else if role(info)? != "master" {
         "it is a replica; name the primary, or the sentinels with redis+sentinel://"
     } else {
-        return Ok(Primary { link, host, witnesses: None });
+        return Ok(Primary { connection, host, quorum: None });
     };
     Err(FeedError::Config(reason.into()))
 }
@@ -136,15 +172,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_failed_node_is_a_witness_and_a_stranger_is_none() {
+    fn a_failed_node_votes_but_one_in_handshake_or_without_an_address_does_not() {
         let listed = "c 10.0.0.3:7@17 myself,master - 0 0 1 connected 0-16383\n\
             a ::1:8@18,name slave,fail c 0 0 1 disconnected\n\
             b 10.0.0.2:9@19 handshake - 0 0 0 connected\n\
             d :0@0 master,noaddr - 0 0 0 disconnected\n";
         let serving = Node { id: "c".into(), host: Host { name: "redis-c".into(), port: 7 } };
-        let chosen = choose_witnesses(listed, &[serving]);
+        let chosen = choose_voters(listed, &[serving]);
         assert_eq!(
-            Vec::from_iter(chosen.iter().map(|it| it.host.to_string())),
+            Vec::from_iter(chosen.iter().map(|node| node.host.to_string())),
             ["[::1]:8", "redis-c:7"]
         );
     }

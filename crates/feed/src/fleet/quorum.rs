@@ -1,7 +1,11 @@
-//! Asks sentinels, or a Cluster's nodes, which server is the primary.
+//! Asks the *voters*, which are sentinels or a Cluster's nodes, which server is the primary.
 //!
-//! A primary that has been replaced does not know it at once. It goes on taking appends that will be
-//! lost, and shows a head that has stopped moving. Only the others can tell.
+//! A primary that has been replaced does not find out at once. It keeps accepting appends that will
+//! be lost, and its log gets none of the entries that go to the new primary. Only the other servers
+//! can tell, so an answer needs a majority of the voters.
+//!
+//! Each request starts a numbered *round*. A vote counts only if the voter was asked after that
+//! round began, so an old answer can never confirm a primary.
 
 use std::{ops::RangeInclusive, time::Duration};
 
@@ -9,53 +13,57 @@ use redis::{Value, cmd, from_redis_value};
 use tokio::{sync::watch, task::JoinSet, time};
 
 use super::{
-    connection::{Dialer, Link, is_unknown_command},
+    connection::{Connection, Connector, is_unknown_command},
     url::{Host, Login},
 };
 use crate::FeedError;
 
-/// Between two attempts at a witness that fails.
-const PAUSE: Duration = Duration::from_millis(100);
+/// The delay before a voter is asked again after a failure.
+const RETRY_DELAY: Duration = Duration::from_millis(100);
 
+/// A Redis server. Its id is its node id in a Cluster, and its address under Sentinel.
 #[derive(Debug, Clone)]
 pub struct Node {
     pub id: String,
     pub host: Host,
 }
 
+/// How to ask a voter for the primary.
 #[derive(Clone)]
-pub enum Question {
-    /// For sentinels: their name for the primary, and their own login.
-    Master(String, Option<Login>),
-    /// For a Cluster's nodes: the slot of the log.
-    Slot(u16),
+pub enum PrimaryQuery {
+    /// Asks a sentinel. Holds the sentinels' name for the primary, and their own login if they have
+    /// one.
+    Sentinel(String, Option<Login>),
+    /// Asks a Cluster's node who serves this hash slot, which is the log's.
+    Cluster(u16),
 }
 
-/// A witness's latest answer, after the number of the round that had begun when it was asked.
+/// A voter's latest answer, with the number of the latest round at the time that it was asked.
 type Answer = Option<(u64, Result<Node, FeedError>)>;
 
-/// Each is asked by a task of its own, so that a slow one holds up nothing.
-pub struct Witnesses {
+/// A set of voters. Each is queried by its own task, so a slow voter does not delay the others.
+pub struct Quorum {
     round: watch::Sender<u64>,
     answers: watch::Sender<Vec<Answer>>,
     _tasks: JoinSet<()>,
 }
 
-impl Witnesses {
-    pub fn call(hosts: Vec<Host>, question: &Question, dialer: &Dialer) -> Self {
-        let (round, answers) = (watch::Sender::new(0), watch::Sender::new(vec![None; hosts.len()]));
+impl Quorum {
+    pub fn start(hosts: Vec<Host>, query: &PrimaryQuery, connector: &Connector) -> Self {
+        let round = watch::Sender::new(0);
+        let answers = watch::Sender::new(vec![None; hosts.len()]);
         let mut tasks = JoinSet::new();
-        for (place, host) in hosts.into_iter().enumerate() {
-            let (question, dialer) = (question.clone(), dialer.clone());
+        for (index, host) in hosts.into_iter().enumerate() {
+            let (query, connector) = (query.clone(), connector.clone());
             let (mut round, answers) = (round.subscribe(), answers.clone());
             tasks.spawn(async move {
-                let mut link = None;
+                let mut connection = None;
                 while round.changed().await.is_ok() {
                     let number = *round.borrow_and_update();
-                    let answer = question.put(&host, &dialer, &mut link).await;
-                    answers.send_modify(|all| all[place] = Some((number, answer)));
-                    if link.is_none() {
-                        time::sleep(PAUSE).await;
+                    let answer = query.ask(&host, &connector, &mut connection).await;
+                    answers.send_modify(|all| all[index] = Some((number, answer)));
+                    if connection.is_none() {
+                        time::sleep(RETRY_DELAY).await;
                     }
                 }
             });
@@ -63,82 +71,95 @@ impl Witnesses {
         Self { round, answers, _tasks: tasks }
     }
 
-    /// The server that most of them name when they are asked now.
-    pub async fn ask(&self) -> Result<Node, FeedError> {
-        let (mut round, mut answers) = (0, self.answers.subscribe());
+    /// Starts a round, and returns the server that a majority of the voters name as the primary.
+    pub async fn agreed_primary(&self) -> Result<Node, FeedError> {
+        let mut round = 0;
+        let mut answers = self.answers.subscribe();
         self.round.send_modify(|number| {
             *number += 1;
             round = *number;
         });
         loop {
-            if let Some(outcome) = verdict(&answers.borrow_and_update(), round) {
+            if let Some(outcome) = tally(&answers.borrow_and_update(), round) {
                 return outcome;
             }
-            // The sender is in `self`, and every step of a witness's task has a limit.
+            // This cannot fail, because `self` owns the sender. It cannot hang, because every step
+            // of a voter's task has a timeout.
             let _ = answers.changed().await;
         }
     }
 }
 
-/// `None` while an answer that is still out could make a majority.
-fn verdict(answers: &[Answer], round: u64) -> Option<Result<Node, FeedError>> {
-    let given = answers.iter().flatten().filter(|(asked, _)| *asked >= round).map(|(_, it)| it);
-    let votes = |node: &Node| given.clone().flatten().filter(|it| it.id == node.id).count();
-    let leader = given.clone().flatten().max_by_key(|it| votes(it));
-    let (most, needed) = (leader.map_or(0, votes), answers.len() / 2 + 1);
-    if most >= needed {
+/// Counts the votes for a round. Returns the server with a majority, or an error once no majority
+/// is possible. Returns `None` while outstanding answers could still make one.
+fn tally(answers: &[Answer], round: u64) -> Option<Result<Node, FeedError>> {
+    let fresh = answers
+        .iter()
+        .flatten()
+        .filter(|(asked_in_round, _)| *asked_in_round >= round)
+        .map(|(_, answer)| answer);
+    let votes = |node: &Node| fresh.clone().flatten().filter(|vote| vote.id == node.id).count();
+    let leader = fresh.clone().flatten().max_by_key(|node| votes(node));
+    let leader_votes = leader.map_or(0, votes);
+    let needed = answers.len() / 2 + 1;
+    if leader_votes >= needed {
         return leader.cloned().map(Ok);
     }
-    let still_out = answers.len() - given.clone().count();
-    (most + still_out < needed).then(|| {
-        let lack = format!("fewer than {needed} of {} servers agree on the primary", answers.len());
-        let faults = given.clone().filter_map(|it| it.as_ref().err());
-        Err(match faults.max_by_key(|it| matches!(it, FeedError::Config(_))) {
-            Some(fault @ FeedError::Config(_)) if most == 0 => fault.clone(),
-            Some(fault) => FeedError::Transient(format!("{lack}; {fault}")),
-            None => FeedError::Transient(lack),
+    let outstanding = answers.len() - fresh.clone().count();
+    (leader_votes + outstanding < needed).then(|| {
+        let no_majority =
+            format!("fewer than {needed} of {} servers agree on the primary", answers.len());
+        let errors = fresh.clone().filter_map(|answer| answer.as_ref().err());
+        Err(match errors.max_by_key(|error| matches!(error, FeedError::Config(_))) {
+            Some(error @ FeedError::Config(_)) if leader_votes == 0 => error.clone(),
+            Some(error) => FeedError::Transient(format!("{no_majority}; {error}")),
+            None => FeedError::Transient(no_majority),
         })
     })
 }
 
-impl Question {
-    /// Leaves in `kept` a link that is good for the next time.
-    async fn put(
+impl PrimaryQuery {
+    /// Asks one voter. The connection in `cached` is tried first. Afterwards `cached` holds a
+    /// working connection, or `None` if the voter failed.
+    async fn ask(
         &self,
         host: &Host,
-        dialer: &Dialer,
-        kept: &mut Option<Link>,
+        connector: &Connector,
+        cached: &mut Option<Connection>,
     ) -> Result<Node, FeedError> {
-        // A link that was idle may have been closed by a restart, which says nothing about now.
-        if let Some(link) = kept
-            && let Ok(node) = self.put_over(link, host).await
+        // An idle connection may have been closed by an earlier restart of the voter. So a failure
+        // on it does not count, and a new connection is tried.
+        if let Some(connection) = cached
+            && let Ok(node) = self.ask_over(connection, host).await
         {
             return Ok(node);
         }
-        *kept = None;
-        let link = self.open(host, dialer).await?;
-        let node = self.put_over(&link, host).await.map_err(|it| it.at(host))?;
-        *kept = Some(link);
+        *cached = None;
+        let connection = self.open(host, connector).await?;
+        let node = self.ask_over(&connection, host).await.map_err(|error| error.with_host(host))?;
+        *cached = Some(connection);
         Ok(node)
     }
 
-    /// Sentinels with no login of their own get Redis's, if they ask for one.
-    async fn open(&self, host: &Host, dialer: &Dialer) -> Result<Link, FeedError> {
-        let Self::Master(_, login) = self else { return dialer.open(host).await };
-        let link = dialer.with_login(login.clone().unwrap_or_default()).open(host).await?;
-        match link.ask::<()>(&cmd("PING")).await {
+    /// Connects to a voter. A sentinel gets the sentinels' own login, if there is one. If it still
+    /// demands a password, it gets the login for Redis.
+    async fn open(&self, host: &Host, connector: &Connector) -> Result<Connection, FeedError> {
+        let Self::Sentinel(_, login) = self else { return connector.open(host).await };
+        let connection = connector.with_login(login.clone().unwrap_or_default()).open(host).await?;
+        match connection.query::<()>(&cmd("PING")).await {
             Err(error) if error.code() == Some("NOAUTH") => {
-                dialer.with_login(dialer.login.clone()).open(host).await
+                connector.with_login(connector.login.clone()).open(host).await
             }
-            _ => Ok(link),
+            _ => Ok(connection),
         }
     }
 
-    async fn put_over(&self, link: &Link, witness: &Host) -> Result<Node, FeedError> {
+    async fn ask_over(&self, connection: &Connection, voter: &Host) -> Result<Node, FeedError> {
         match self {
-            Self::Master(master, _) => {
+            Self::Sentinel(master, _) => {
                 let mut command = cmd("SENTINEL");
-                let named = link.ask(command.arg("GET-MASTER-ADDR-BY-NAME").arg(master)).await;
+                let named =
+                    connection.query(command.arg("GET-MASTER-ADDR-BY-NAME").arg(master)).await;
                 let named: Option<(String, u16)> =
                     named.map_err(|error| match is_unknown_command(&error) {
                         true => FeedError::Config("it is no sentinel".into()),
@@ -149,8 +170,8 @@ impl Question {
                 let host = named.map(|(name, port)| Host { name, port }).ok_or_else(unknown)?;
                 Ok(Node { id: host.to_string(), host })
             }
-            Self::Slot(slot) => {
-                let mut ranges = slot_ranges(link, witness).await?.into_iter();
+            Self::Cluster(slot) => {
+                let mut ranges = slot_ranges(connection, voter).await?.into_iter();
                 let nodes = ranges.find(|(slots, _)| slots.contains(slot)).map(|(_, nodes)| nodes);
                 let primary = nodes.into_iter().flatten().next();
                 primary.ok_or_else(|| FeedError::Transient(format!("no node serves slot {slot}")))
@@ -159,16 +180,17 @@ impl Question {
     }
 }
 
-/// A Cluster as the node at `host` sees it. Each range's primary comes before its replicas.
+/// Returns a Cluster's slot ranges and the nodes that serve them, as the node at `host` sees them.
+/// Each range's primary comes before its replicas.
 pub async fn slot_ranges(
-    link: &Link,
+    connection: &Connection,
     host: &Host,
 ) -> Result<Vec<(RangeInclusive<u16>, Vec<Node>)>, FeedError> {
     let node = |value: Value| {
         let mut fields = value.into_sequence().ok()?.into_iter();
         let name: Option<String> = from_redis_value(fields.next()?).ok()?;
-        // A node that does not know its address means the one by which it was reached.
-        let name = name.filter(|it| !it.is_empty()).unwrap_or_else(|| host.name.clone());
+        // An empty address means the host that was asked, which may not know its own address.
+        let name = name.filter(|name| !name.is_empty()).unwrap_or_else(|| host.name.clone());
         let host = Host { name, port: from_redis_value(fields.next()?).ok()? };
         Some(Node { id: from_redis_value(fields.next()?).ok()?, host })
     };
@@ -177,7 +199,7 @@ pub async fn slot_ranges(
         let mut slot = || from_redis_value::<u16>(fields.next()?).ok();
         Some((slot()?..=slot()?, fields.map(node).collect::<Option<_>>()?))
     };
-    let ranges: Vec<Value> = link.ask(cmd("CLUSTER").arg("SLOTS")).await?;
+    let ranges: Vec<Value> = connection.query(cmd("CLUSTER").arg("SLOTS")).await?;
     let ranges = ranges.into_iter().map(range).collect::<Option<_>>();
     ranges.ok_or(FeedError::Transient("its answer to CLUSTER SLOTS has an unknown form".into()))
 }
@@ -194,7 +216,8 @@ mod tests {
                 if mark == '!' { Err(FeedError::Transient(String::new())) } else { Ok(node) };
             Some((if mark.is_ascii_digit() { 1 } else { 2 }, given))
         };
-        verdict(&Vec::from_iter(answers.chars().map(answer)), 2).map(|it| it.ok().map(|it| it.id))
+        tally(&Vec::from_iter(answers.chars().map(answer)), 2)
+            .map(|result| result.ok().map(|node| node.id))
     }
 
     #[test]

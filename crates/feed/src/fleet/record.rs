@@ -1,13 +1,13 @@
-//! What one entry of the log says.
+//! Encodes and decodes one entry of the log.
 //!
 //! | field | value |
 //! |---|---|
-//! | `by` | the instance id of the member that appended it |
+//! | `by` | the instance id of the member that appended the entry |
 //! | `name` | that member's name |
-//! | `drop` | an `InvalidateRequest` of `cache.proto`, or nothing for everything |
+//! | `drop` | the *payload*: an encoded `InvalidateRequest` of `cache.proto`, or empty to invalidate everything |
 //!
-//! Members of different versions share a log. One that does not understand all of an entry drops
-//! everything.
+//! A member that does not fully understand a log entry drops everything, so old and new versions
+//! can share a fleet.
 
 use std::mem;
 
@@ -17,12 +17,15 @@ use epg_cache_cache::Invalidation;
 use epg_cache_proto::{Address, InvalidateRequest, limits};
 use prost::Message;
 
-/// A larger invalidation takes several entries, so that the log's length bounds its size.
-const MAX_DROP_BYTES: usize = 32 << 10;
+/// A larger invalidation is split over several log entries, so that the limit on the number of
+/// entries also bounds the log's size.
+const MAX_PAYLOAD_BYTES: usize = 32 << 10;
 const MAX_NAME_CHARS: usize = 200;
 
+/// The payload that invalidates everything.
 pub const EVERYTHING: Bytes = Bytes::new();
 
+/// The member that appended a log entry.
 #[derive(Clone)]
 pub struct Author {
     pub id: String,
@@ -36,55 +39,67 @@ impl Author {
     }
 }
 
-/// A name that came through Redis, made fit for a terminal.
+/// Makes a name that was read from Redis safe to print, by removing control characters and limiting
+/// its length.
 pub fn printable(name: &str) -> String {
-    name.chars().filter(|it| !it.is_control()).take(MAX_NAME_CHARS).collect()
+    name.chars().filter(|character| !character.is_control()).take(MAX_NAME_CHARS).collect()
 }
 
+/// A decoded log entry.
 pub struct Record {
     pub author: Author,
-    pub what: Invalidation,
+    pub invalidation: Invalidation,
 }
 
 impl Record {
-    pub fn decode(by: Option<String>, name: Option<String>, drop: Option<Vec<u8>>) -> Self {
+    pub fn decode(
+        author_id: Option<String>,
+        name: Option<String>,
+        payload: Option<Vec<u8>>,
+    ) -> Self {
         let name = printable(name.as_deref().unwrap_or("an unknown writer"));
-        let request = drop.and_then(|bytes| {
-            // Unknown fields are passed over, which shows in the length.
-            InvalidateRequest::decode(&*bytes).ok().filter(|it| it.encoded_len() == bytes.len())
+        let request = payload.and_then(|bytes| {
+            // The decoder skips unknown fields. They are detected because the message would then
+            // encode to fewer bytes than it came in.
+            InvalidateRequest::decode(&*bytes)
+                .ok()
+                .filter(|request| request.encoded_len() == bytes.len())
         });
-        let request = request.filter(|it| limits::check_invalidate(it).is_ok());
+        let request = request.filter(|request| limits::check_invalidate(request).is_ok());
         Self {
-            author: Author { id: by.unwrap_or_default(), name },
-            what: request.map_or(Invalidation::Everything, Invalidation::from),
+            author: Author { id: author_id.unwrap_or_default(), name },
+            invalidation: request.map_or(Invalidation::Everything, Invalidation::from),
         }
     }
 }
 
-/// The `drop` field of each entry that it takes.
-pub fn encode(what: &Invalidation) -> Vec<Bytes> {
-    let Invalidation::Selected(selection) = what else { return vec![EVERYTHING] };
+/// Encodes an invalidation as one payload for each log entry that it needs.
+pub fn encode(invalidation: &Invalidation) -> Vec<Bytes> {
+    let Invalidation::Selected(selection) = invalidation else { return vec![EVERYTHING] };
     let request = InvalidateRequest::from(selection.clone());
-    if request.encoded_len() <= MAX_DROP_BYTES {
+    if request.encoded_len() <= MAX_PAYLOAD_BYTES {
         return vec![request.encode_to_vec().into()];
     }
-    // Messages that are joined read as one. The limits keep each of these pieces within an entry.
-    let (mut numbers, none) = (request, InvalidateRequest::default);
-    let keys = mem::take(&mut numbers.keys).into_iter();
-    let [tables, tags] = [&mut numbers.tables, &mut numbers.tags].map(mem::take);
+    // Concatenated protobuf messages decode as one merged message. So each key, table and tag is
+    // encoded on its own, and the pieces are packed into payloads. The protocol's limits ensure
+    // that each piece fits in one payload, as do the remaining fields together.
+    let mut remainder = request;
+    let empty = InvalidateRequest::default;
+    let keys = mem::take(&mut remainder.keys).into_iter();
+    let [tables, tags] = [&mut remainder.tables, &mut remainder.tags].map(mem::take);
     let pieces = keys
-        .map(|it| InvalidateRequest { keys: vec![it], ..none() })
-        .chain(tables.into_iter().map(|it| InvalidateRequest { tables: vec![it], ..none() }))
-        .chain(tags.into_iter().map(|it| InvalidateRequest { tags: vec![it], ..none() }));
-    let (mut full, mut open) = (Vec::new(), numbers.encode_to_vec());
-    for piece in pieces.map(|it| it.encode_to_vec()) {
-        if open.len() + piece.len() > MAX_DROP_BYTES {
-            full.push(mem::take(&mut open).into());
+        .map(|key| InvalidateRequest { keys: vec![key], ..empty() })
+        .chain(tables.into_iter().map(|table| InvalidateRequest { tables: vec![table], ..empty() }))
+        .chain(tags.into_iter().map(|tag| InvalidateRequest { tags: vec![tag], ..empty() }));
+    let (mut payloads, mut current) = (Vec::new(), remainder.encode_to_vec());
+    for piece in pieces.map(|piece| piece.encode_to_vec()) {
+        if current.len() + piece.len() > MAX_PAYLOAD_BYTES {
+            payloads.push(mem::take(&mut current).into());
         }
-        open.extend(piece);
+        current.extend(piece);
     }
-    full.push(open.into());
-    full
+    payloads.push(current.into());
+    payloads
 }
 
 #[cfg(test)]
@@ -96,39 +111,41 @@ mod tests {
 
     use super::*;
 
-    fn decode(drop: &[u8]) -> Invalidation {
-        Record::decode(None, None, Some(drop.into())).what
+    fn decode(payload: &[u8]) -> Invalidation {
+        Record::decode(None, None, Some(payload.into())).invalidation
     }
 
     #[test]
     fn the_largest_invalidation_comes_back_whole_from_entries_of_bounded_size() {
-        let ids = || (0..MAX_BATCH_KEYS as u32).map(|it| u32::MAX - it);
-        let names = || ids().map(|it| format!("{it:MAX_LABEL_BYTES$}")).collect();
+        let ids = || (0..MAX_BATCH_KEYS as u32).map(|offset| u32::MAX - offset);
+        let names = || ids().map(|id| format!("{id:MAX_LABEL_BYTES$}")).collect();
         let params = Bytes::from(vec![7; MAX_PARAMS_BYTES]);
         let request = InvalidateRequest {
             keys: ids()
-                .map(|it| Key { page_id: it, func_id: it, params: params.clone() })
+                .map(|id| Key { page_id: id, func_id: id, params: params.clone() })
                 .collect(),
             page_ids: ids().collect(),
-            functions: ids().map(|it| Function { page_id: it, func_id: it }).collect(),
+            functions: ids().map(|id| Function { page_id: id, func_id: id }).collect(),
             tables: names(),
             tags: names(),
             all_tables: true,
         };
-        let drops = encode(&Invalidation::from(request.clone()));
-        for drop in &drops {
-            assert!(drop.len() <= MAX_DROP_BYTES && decode(drop) != Invalidation::Everything);
+        let payloads = encode(&Invalidation::from(request.clone()));
+        for payload in &payloads {
+            assert!(
+                payload.len() <= MAX_PAYLOAD_BYTES && decode(payload) != Invalidation::Everything
+            );
         }
-        assert!(decode(&drops.concat()) == Invalidation::from(request));
+        assert!(decode(&payloads.concat()) == Invalidation::from(request));
     }
 
     #[test]
-    fn what_is_not_understood_in_full_drops_everything() {
+    fn a_payload_that_is_not_fully_understood_drops_everything() {
         let page = InvalidateRequest { page_ids: vec![1], ..InvalidateRequest::default() };
         let (known, field_15) = (page.encode_to_vec(), [15 << 3, 1]);
         assert_eq!(decode(&known), Invalidation::from(page));
-        for drop in [&[&known[..], &field_15].concat()[..], &known[..2], b"", b"\x2a\x00"] {
-            assert_eq!(decode(drop), Invalidation::Everything);
+        for payload in [&[&known[..], &field_15].concat()[..], &known[..2], b"", b"\x2a\x00"] {
+            assert_eq!(decode(payload), Invalidation::Everything);
         }
     }
 }

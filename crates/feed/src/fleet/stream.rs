@@ -1,8 +1,9 @@
-//! The log, as a Redis stream.
+//! Reads and appends to the log, which is a Redis stream.
 //!
-//! An entry's id is `EPOCH-NUMBER`. The epoch is the time at which the stream was made, in
-//! microseconds, and the numbers have no gaps. So a reader can tell from an id alone whether it has
-//! missed anything, to a trim, a delete or a flush.
+//! A log entry's id is `EPOCH-NUMBER`. The epoch is the time at which the stream was created, in
+//! microseconds. The numbers are consecutive, because a Lua script assigns them. So a reader can
+//! tell from the next id alone whether it has missed anything because the log was trimmed, deleted
+//! or flushed.
 
 use std::{fmt, str::FromStr, time::Duration};
 
@@ -10,17 +11,19 @@ use bytes::Bytes;
 use redis::{Cmd, RedisResult, cmd, streams::StreamReadReply};
 
 use super::{
-    connection::Link,
+    connection::Connection,
     record::{Author, Record},
 };
 use crate::FeedError;
 
-/// Redis trims whole nodes of the stream, so it keeps up to a hundred more.
+/// The length to which the log is trimmed. Redis trims only whole nodes of a stream, so it keeps up
+/// to a hundred entries more.
 pub const MAX_ENTRIES: usize = 10_000;
-/// In one read, and in one append.
+/// The most log entries in one read, and in one append.
 pub const BATCH_ENTRIES: usize = 128;
 
-/// Sets `head` to the last id that was given out. A missing stream is made, empty.
+/// The start of both scripts. It sets `head` to the last id that was assigned, after creating an
+/// empty stream if there is none.
 const FIND_HEAD: &str = "
 local now, head = redis.call('TIME')
 if redis.call('EXISTS', KEYS[1]) == 0 then
@@ -32,7 +35,8 @@ for at = 1, #info, 2 do
 end
 ";
 const RETURN_HEAD: &str = "return {head, now[1] * 1000 + math.floor(now[2] / 1000)}";
-/// Takes the length to keep, the author's id and name, and what each entry drops.
+/// Appends log entries. Its arguments are the length to trim to, the author's id and name, and then
+/// one payload for each entry.
 const APPEND: &str = "
 local epoch, number = string.match(head, '(%d+)-(%d+)')
 for at = 4, #ARGV do
@@ -48,6 +52,7 @@ pub struct Id {
 }
 
 impl Id {
+    /// Whether this id comes directly after `last`, with no gap.
     pub fn follows(self, last: Self) -> bool {
         self.epoch == last.epoch && self.number.checked_sub(1) == Some(last.number)
     }
@@ -58,8 +63,9 @@ impl FromStr for Id {
 
     fn from_str(text: &str) -> Result<Self, FeedError> {
         let parts = text.split_once('-');
-        let id = parts
-            .and_then(|it| Some(Self { epoch: it.0.parse().ok()?, number: it.1.parse().ok()? }));
+        let id = parts.and_then(|(epoch, number)| {
+            Some(Self { epoch: epoch.parse().ok()?, number: number.parse().ok()? })
+        });
         id.ok_or_else(|| FeedError::Transient(format!("{text:?} is no id of a stream's entry")))
     }
 }
@@ -70,53 +76,59 @@ impl fmt::Display for Id {
     }
 }
 
+/// The end of the log: the last id that was assigned.
 pub struct Head {
     pub id: Id,
-    /// When it was read, by Redis's clock.
+    /// When the head was read, by Redis's clock.
     pub unix_ms: u64,
 }
 
 #[derive(Clone)]
 pub struct Stream {
-    pub link: Link,
+    pub connection: Connection,
     pub key: String,
 }
 
 impl Stream {
     pub async fn head(&self) -> Result<Head, FeedError> {
-        let (id, unix_ms): (String, _) = self.link.ask(&self.script(RETURN_HEAD)).await?;
+        let (id, unix_ms): (String, _) = self.connection.query(&self.script(RETURN_HEAD)).await?;
         Ok(Head { id: id.parse()?, unix_ms })
     }
 
-    pub async fn append(&self, author: &Author, drops: &[Bytes]) -> RedisResult<()> {
+    pub async fn append(&self, author: &Author, payloads: &[Bytes]) -> RedisResult<()> {
         let mut command = self.script(APPEND);
         command.arg(MAX_ENTRIES).arg(&author.id).arg(&author.name);
-        drops.iter().for_each(|it| _ = command.arg(&**it));
-        self.link.ask(&command).await
+        payloads.iter().for_each(|payload| _ = command.arg(&**payload));
+        self.connection.query(&command).await
     }
 
-    /// Some of the entries after this one. With a `wait`, the link can do nothing else meanwhile.
+    /// Reads a batch of the log entries that follow `after`. With `block_for`, waits up to that
+    /// long for an entry, and the connection can run no other command meanwhile.
     pub async fn read(
         &self,
         after: Id,
-        wait: Option<Duration>,
+        block_for: Option<Duration>,
     ) -> Result<Vec<(Id, Record)>, FeedError> {
         let mut command = cmd("XREAD");
         command
             .arg("COUNT")
             .arg(BATCH_ENTRIES)
-            .arg(wait.map(|it| ("BLOCK", it.as_millis() as u64)));
+            .arg(block_for.map(|timeout| ("BLOCK", timeout.as_millis() as u64)));
         command.arg("STREAMS").arg(&self.key).arg(after.to_string());
-        let reply: Option<StreamReadReply> = self.link.ask(&command).await?;
-        let entries = reply.into_iter().flat_map(|it| it.keys).flat_map(|it| it.ids);
+        let reply: Option<StreamReadReply> = self.connection.query(&command).await?;
+        let entries = reply.into_iter().flat_map(|reply| reply.keys).flat_map(|stream| stream.ids);
         entries
-            .map(|it| {
-                Ok((it.id.parse()?, Record::decode(it.get("by"), it.get("name"), it.get("drop"))))
+            .map(|entry| {
+                Ok((
+                    entry.id.parse()?,
+                    Record::decode(entry.get("by"), entry.get("name"), entry.get("drop")),
+                ))
             })
             .collect()
     }
 
-    /// Sent whole each time: it is short, and Redis forgets scripts in a restart or a failover.
+    /// Builds the `EVAL` of [`FIND_HEAD`] followed by `ending`. `EVALSHA` is not used, because the
+    /// script is short, and Redis forgets scripts in a restart or a failover.
     fn script(&self, ending: &str) -> Cmd {
         let mut command = cmd("EVAL");
         command.arg([FIND_HEAD, ending].concat()).arg(1).arg(&self.key);

@@ -1,4 +1,6 @@
-//! Where a fleet's log is, as the options say.
+//! Parses `--fleet` and its related options, which say where a fleet's log is and how to log in.
+//!
+//! No error message here repeats the URL, since a malformed URL could have a password in any part.
 
 use std::{fmt, path::Path};
 
@@ -7,7 +9,7 @@ use percent_encoding::percent_decode_str;
 use crate::{
     FeedError,
     tls::{Mode, Tls},
-    url::{Flag, Server},
+    url::{Flag, ServerUrl},
 };
 
 const FLEET: Flag = Flag {
@@ -39,13 +41,14 @@ pub struct Sentinels {
     pub login: Option<Login>,
 }
 
-/// A fleet to join. It displays without its login or its parameters.
+/// The settings of a fleet to join: its name, and the Redis that has its log. Its `Display` leaves
+/// out the login and the URL's parameters.
 pub struct Log {
     name: String,
     scheme: String,
-    server: Server,
+    server: ServerUrl,
     pub(super) hosts: Vec<Host>,
-    /// Whether the hosts are sentinels.
+    /// Set if `hosts` are sentinels, and `None` if they are Redis servers.
     pub(super) sentinels: Option<Sentinels>,
     pub(super) db: u16,
     pub(super) tls: Option<Tls>,
@@ -65,54 +68,57 @@ impl Log {
             }
             return Ok(None);
         };
-        let (scheme, rest) = url.trim().split_once(':').ok_or(FLEET.wrong_form())?;
+        let (scheme, rest) = url.trim().split_once(':').ok_or(FLEET.invalid_form())?;
         let scheme = scheme.to_ascii_lowercase();
         let (base, has_sentinels) =
             scheme.strip_suffix("+sentinel").map_or((&*scheme, false), |base| (base, true));
-        let mut server = Server::new(&FLEET, rest, "REDISCLI_AUTH", password_file)?;
+        let mut server = ServerUrl::new(&FLEET, rest, "REDISCLI_AUTH", password_file)?;
         let tls = match base {
             "redis" => None,
             "rediss" => Some(Tls::take_from(&mut server, Some("verify-full"))?),
-            _ => return Err(FLEET.wrong_form()),
+            _ => return Err(FLEET.invalid_form()),
         };
-        if tls.as_ref().is_some_and(|it| it.mode != Mode::Require) {
-            return Err(FLEET.wrong("sslmode must be require, verify-ca or verify-full"));
+        if tls.as_ref().is_some_and(|tls| tls.mode != Mode::Require) {
+            return Err(FLEET.invalid("sslmode must be require, verify-ca or verify-full"));
         }
-        let location = server.location.clone();
-        let mut parts = location.trim_end_matches('/').split('/');
-        let usual_port = if has_sentinels { SENTINEL_PORT } else { REDIS_PORT };
-        let hosts = parts.next().and_then(|it| Host::parse_all(it, usual_port));
+        let hosts_and_path = server.hosts_and_path.clone();
+        let mut parts = hosts_and_path.trim_end_matches('/').split('/');
+        let default_port = if has_sentinels { SENTINEL_PORT } else { REDIS_PORT };
+        let hosts = parts.next().and_then(|hosts| Host::parse_all(hosts, default_port));
         let sentinels = has_sentinels.then(|| Sentinels::take_from(&mut server, parts.next()));
         let db =
-            parts.next().map_or(Some(0), |it| it.parse().ok()).filter(|_| parts.next().is_none());
+            parts.next().map_or(Some(0), |db| db.parse().ok()).filter(|_| parts.next().is_none());
         if !server.params.is_empty() {
-            // Its name could be the end of a password.
-            return Err(FLEET.wrong(
+            // The parameter's name is not shown, because it could be the rest of a password that
+            // contains an `&`.
+            return Err(FLEET.invalid(
                 "it has an unknown parameter; rediss takes sslmode, sslrootcert, sslcert and sslkey, \
                  and +sentinel takes sentinel_user and sentinel_password",
             ));
         }
         Ok(Some(Self {
             name: checked_name(name.unwrap_or(DEFAULT_NAME))?,
-            hosts: hosts.ok_or(FLEET.wrong_form())?,
+            hosts: hosts.ok_or(FLEET.invalid_form())?,
             sentinels: sentinels.transpose()?,
-            db: db.ok_or(FLEET.wrong_form())?,
+            db: db.ok_or(FLEET.invalid_form())?,
             scheme,
             server,
             tls,
         }))
     }
 
-    /// The braces keep all of a fleet's keys in one slot of a Cluster.
+    /// Returns the name of one of the fleet's Redis keys. The braces are a hash tag, which keeps
+    /// all of a fleet's keys in one slot of a Cluster.
     pub(super) fn key(&self, part: &str) -> String {
         format!("epg-cache:{{{}}}:{part}", self.name)
     }
 
-    pub(super) fn explain_refusal(&self, fault: FeedError) -> FeedError {
-        self.server.explain_refusal(fault)
+    pub(super) fn add_password_hint(&self, error: FeedError) -> FeedError {
+        self.server.add_password_hint(error)
     }
 
-    /// As in redis-cli, a word before the `@` is a password unless there is another.
+    /// Returns the login. As in redis-cli, a single word before the `@` is the password. It is the
+    /// user's name only if a password is given as well.
     pub(super) fn login(&self) -> Result<Login, FeedError> {
         let user = self.server.user.clone();
         Ok(match self.server.password()? {
@@ -122,10 +128,12 @@ impl Log {
     }
 }
 
-/// A name that differs by a stray space would make a second fleet, and nobody would be told.
+/// Trims and validates a fleet's name. A name that differed by a stray space would silently create
+/// a second fleet.
 fn checked_name(name: &str) -> Result<String, FeedError> {
     let name = name.trim();
-    let is_plain = name.chars().all(|it| it.is_alphanumeric() || "-_.".contains(it));
+    let is_plain =
+        name.chars().all(|character| character.is_alphanumeric() || "-_.".contains(character));
     if is_plain && (1..=MAX_NAME_BYTES).contains(&name.len()) {
         return Ok(name.into());
     }
@@ -135,11 +143,12 @@ fn checked_name(name: &str) -> Result<String, FeedError> {
 }
 
 impl Sentinels {
-    fn take_from(server: &mut Server, master: Option<&str>) -> Result<Self, FeedError> {
-        let master = percent_decode_str(master.ok_or(FLEET.wrong_form())?).decode_utf8_lossy();
-        let login = match ["sentinel_user", "sentinel_password"].map(|it| server.take_param(it)) {
+    fn take_from(server: &mut ServerUrl, master: Option<&str>) -> Result<Self, FeedError> {
+        let master = percent_decode_str(master.ok_or(FLEET.invalid_form())?).decode_utf8_lossy();
+        let login = match ["sentinel_user", "sentinel_password"].map(|name| server.take_param(name))
+        {
             [None, None] => None,
-            [Some(_), None] => return Err(FLEET.wrong("sentinel_user needs sentinel_password")),
+            [Some(_), None] => return Err(FLEET.invalid("sentinel_user needs sentinel_password")),
             [user, password] => Some(Login { user, password }),
         };
         Ok(Self { master: master.into(), login })
@@ -147,12 +156,12 @@ impl Sentinels {
 }
 
 impl Host {
-    fn parse_all(text: &str, usual_port: u16) -> Option<Vec<Self>> {
+    fn parse_all(text: &str, default_port: u16) -> Option<Vec<Self>> {
         let mut hosts = Vec::new();
         for text in text.split(',').map(str::trim) {
             let (name, port) = match text.rsplit_once(':').filter(|_| !text.ends_with(']')) {
                 Some((name, port)) => (name, port.parse().ok()?),
-                None => (text, usual_port),
+                None => (text, default_port),
             };
             let host = Self { name: name.trim_matches(['[', ']']).into(), port };
             // A sentinel that is named twice must not have two votes.
@@ -160,7 +169,8 @@ impl Host {
                 hosts.push(host);
             }
         }
-        (hosts.len() <= MAX_HOSTS && hosts.iter().all(|it| !it.name.is_empty())).then_some(hosts)
+        (hosts.len() <= MAX_HOSTS && hosts.iter().all(|host| !host.name.is_empty()))
+            .then_some(hosts)
     }
 }
 
@@ -173,7 +183,7 @@ impl fmt::Display for Host {
 
 impl fmt::Display for Log {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "fleet {} at {}://{}", self.name, self.scheme, self.server.location)
+        write!(f, "fleet {} at {}://{}", self.name, self.scheme, self.server.hosts_and_path)
     }
 }
 
@@ -182,7 +192,7 @@ mod tests {
     use super::*;
 
     fn parse(url: &str, name: &str) -> Result<Log, String> {
-        Log::new(Some(url), Some(name), None).map(Option::unwrap).map_err(|it| it.to_string())
+        Log::new(Some(url), Some(name), None).map(Option::unwrap).map_err(|error| error.to_string())
     }
 
     #[test]
@@ -197,7 +207,7 @@ mod tests {
             let log = parse(url, " tv ").unwrap();
             let found = Vec::from_iter(log.hosts.iter().map(Host::to_string)).join(" ");
             assert_eq!((&*found, log.db), (hosts, db));
-            assert_eq!(log.sentinels.as_ref().map(|it| &*it.master), master);
+            assert_eq!(log.sentinels.as_ref().map(|sentinels| &*sentinels.master), master);
             assert_eq!(log.login().unwrap().password.unwrap(), "s3cret");
             assert_eq!(log.key("log"), "epg-cache:{tv}:log");
             assert!(!log.to_string().contains("s3cret"));
@@ -205,8 +215,8 @@ mod tests {
     }
 
     #[test]
-    fn a_mistake_is_named_and_the_password_is_not() {
-        for (url, name, named) in [
+    fn an_error_describes_the_mistake_without_showing_the_password() {
+        for (url, name, expected) in [
             ("r:6379", "tv", "must be redis://"),
             ("http://:s3cret@r", "tv", "must be redis://"),
             ("redis://:s3cret@", "tv", "must be redis://"),
@@ -221,7 +231,7 @@ mod tests {
             ("redis://r", "", "--fleet-name"),
         ] {
             let error = parse(url, name).err().unwrap();
-            assert!(error.contains(named) && !error.contains("s3cret"), "{url}: {error}");
+            assert!(error.contains(expected) && !error.contains("s3cret"), "{url}: {error}");
         }
     }
 }

@@ -60,25 +60,25 @@ enum PlainFallback {
 
 #[derive(Clone)]
 pub struct Settings {
-    server: url::Server,
+    server: url::ServerUrl,
     options: Opts,
     tls: Tls,
     fallback: Arc<Mutex<PlainFallback>>,
 }
 
 impl Settings {
-    pub(crate) fn new(server: &url::Server) -> Result<Self, FeedError> {
+    pub(crate) fn new(server: &url::ServerUrl) -> Result<Self, FeedError> {
         let mut server = server.clone();
         let mut tls = ssl_mode::take_from(&mut server)?;
         let parsed = Opts::from_url(&server.driver_url("mysql"));
-        let parsed = parsed.map_err(|error| server.flag.wrong(error))?;
+        let parsed = parsed.map_err(|error| server.flag.invalid(error))?;
         if parsed.db_name().is_none() {
             return Err(FeedError::Config(
                 "--database names no database; write mysql://USER@HOST/NAME".into(),
             ));
         }
         match (parsed.socket(), tls.mode) {
-            (Some(_), Mode::Require) => return Err(server.flag.wrong("a socket takes no TLS")),
+            (Some(_), Mode::Require) => return Err(server.flag.invalid("a socket takes no TLS")),
             (Some(_), _) => tls.mode = Mode::Disable,
             (None, _) => {}
         }
@@ -100,7 +100,7 @@ impl Settings {
     pub async fn connect(&self) -> Result<Conn, FeedError> {
         let options = OptsBuilder::from_opts(self.options.clone()).pass(self.server.password()?);
         let login = self.log_in(options.into()).await;
-        let mut connection = login.map_err(|error| self.server.explain_refusal(error))?;
+        let mut connection = login.map_err(|error| self.server.add_password_hint(error))?;
         connection.query_drop(SESSION_SETUP).await?;
         Ok(connection)
     }

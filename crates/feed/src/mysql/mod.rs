@@ -69,7 +69,7 @@ use self::{
     unlogged::UnloggedDetector,
     visibility::{LogProgress, QUIET_PERIOD, Visibility, VisibilityChecker},
 };
-use super::{FeedError, Source, changes::Changes};
+use super::{FeedError, Source, changes::ChangeSink};
 
 /// The bounds of the delay between two checks of whether a pending change is visible.
 const MIN_BACKOFF: Duration = Duration::from_millis(1);
@@ -95,7 +95,7 @@ impl Source for Session {
 
     async fn connect(
         settings: &Settings,
-        changes: Changes,
+        sink: ChangeSink,
         tasks: &mut JoinSet<FeedError>,
     ) -> Result<Self, FeedError> {
         let (switchover, [query_connection, log_connection]) =
@@ -104,7 +104,7 @@ impl Source for Session {
         let (log, start, marker) = server.open_log(log_connection).await?;
         let unlogged = UnloggedDetector::begin(&mut server).await?;
         grants::check(&mut server, &Vec::from_iter(unlogged.tables().cloned())).await?;
-        let pending = Pending::new(changes, marker).into();
+        let pending = Pending::new(sink, marker).into();
         let (progress_sender, progress) = watch::channel(LogProgress::new(start));
         let checker = VisibilityChecker::new(server, progress.clone()).into();
         let shared = Arc::new(Shared { checker, pending, has_pending: Notify::new() });

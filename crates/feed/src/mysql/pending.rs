@@ -17,13 +17,13 @@ use super::{
     schema::Schema,
     statement::{Effect, Verb},
 };
-use crate::changes::{Changes, Extent};
+use crate::changes::{ChangeSink, TableSet};
 
 /// A commit that takes longer than this to become visible is reported as a problem.
 const SLOW_COMMIT_THRESHOLD: Duration = Duration::from_secs(5);
 
 struct Batch {
-    extent: Extent,
+    affected: TableSet,
     alters_schema: bool,
     /// The marker of the batch's last transaction: once that is visible, the whole batch is. `None`
     /// until an event has supplied the marker.
@@ -58,8 +58,8 @@ impl LoggedChanges {
 
     fn add(&mut self, batch: &Batch) {
         self.alters_schema |= batch.alters_schema;
-        match (&mut self.tables, &batch.extent) {
-            (Some(own), Extent::Tables(tables)) => {
+        match (&mut self.tables, &batch.affected) {
+            (Some(own), TableSet::Tables(tables)) => {
                 own.extend(tables.iter().map(|table| table.name.clone()));
             }
             _ => self.tables = None,
@@ -68,7 +68,7 @@ impl LoggedChanges {
 }
 
 pub struct Pending {
-    changes: Changes,
+    sink: ChangeSink,
     /// `None` until everything that was committed before the log was opened is visible.
     schema: Option<Schema>,
     awaited: Option<Batch>,
@@ -80,16 +80,16 @@ pub struct Pending {
 impl Pending {
     /// Starts by holding all tables. Commits from before the log was opened may not be visible yet,
     /// and could have changed anything.
-    pub fn new(changes: Changes, start: CommitMarker) -> Self {
-        changes.hold(&Extent::All);
+    pub fn new(sink: ChangeSink, start: CommitMarker) -> Self {
+        sink.hold(&TableSet::All);
         let all = Batch {
-            extent: Extent::All,
+            affected: TableSet::All,
             alters_schema: true,
             marker: Some(start),
             since: Instant::now(),
         };
         Self {
-            changes,
+            sink,
             schema: None,
             awaited: Some(all),
             filling: None,
@@ -100,21 +100,21 @@ impl Pending {
     /// Records an event's change, if it has one, and the marker that will show when the change is
     /// visible. Returns whether there is now a new marker to wait for.
     pub fn add_event(&mut self, change: Option<Change>, marker: Option<CommitMarker>) -> bool {
-        let (extent, alters_schema) =
-            change.map_or((Extent::NONE, false), |change| self.affected_by(change));
-        if extent != Extent::NONE || alters_schema {
+        let (affected, alters_schema) =
+            change.map_or((TableSet::NONE, false), |change| self.affected_by(change));
+        if affected != TableSet::NONE || alters_schema {
             let empty = || Batch {
-                extent: Extent::NONE,
+                affected: TableSet::NONE,
                 alters_schema,
                 marker: None,
                 since: Instant::now(),
             };
             let batch = self.filling.get_or_insert_with(empty);
-            let before = batch.extent.clone();
-            batch.extent.add(&extent);
+            let before = batch.affected.clone();
+            batch.affected.add(&affected);
             batch.alters_schema |= alters_schema;
             batch.marker = None;
-            if batch.extent != before {
+            if batch.affected != before {
                 self.update_hold();
             }
         }
@@ -149,20 +149,20 @@ impl Pending {
     /// Invalidates tables whose changes bypassed the log. Those changes are already visible, so
     /// they need no hold.
     pub fn invalidate_unlogged(&mut self, tables: &BTreeSet<String>, schema: Option<Schema>) {
-        let mut extent = Extent::NONE;
+        let mut affected = TableSet::NONE;
         // Until the first schema has been read, everything is held.
         for schema in self.schema.iter().chain(&schema) {
-            tables.iter().for_each(|table| extent.add(&schema.affected_by_own_table(table)));
+            tables.iter().for_each(|table| affected.add(&schema.affected_by_own_table(table)));
         }
         self.publish_schema(schema);
-        self.changes.invalidate(&extent);
+        self.sink.invalidate(&affected);
     }
 
     /// Prevents anything that depends on the database from being cached until the next session
     /// begins.
     pub fn suspend_caching(&self) {
-        self.changes.hold(&Extent::All);
-        self.changes.close();
+        self.sink.hold(&TableSet::All);
+        self.sink.close();
     }
 
     /// The marker to wait for next, and whether the schema must be read again after it.
@@ -192,7 +192,7 @@ impl Pending {
 
     fn publish_schema(&mut self, schema: Option<Schema>) {
         if let Some(schema) = schema {
-            self.changes.publish(schema.catalog.clone());
+            self.sink.publish(schema.catalog.clone());
             self.schema = Some(schema);
         }
     }
@@ -202,7 +202,7 @@ impl Pending {
     }
 
     /// The tables that a change can affect, and whether it may alter the schema.
-    fn affected_by(&self, change: Change) -> (Extent, bool) {
+    fn affected_by(&self, change: Change) -> (TableSet, bool) {
         // While DDL is pending, the schema that we have may lack tables and foreign keys.
         let current =
             self.schema.as_ref().filter(|_| !self.batches().any(|batch| batch.alters_schema));
@@ -218,18 +218,18 @@ impl Pending {
             }
             Change::Rows { .. }
             | Change::Statement(Effect::HostedWrite | Effect::WritesAnything, _) => {
-                (Extent::All, false)
+                (TableSet::All, false)
             }
-            Change::Statement(Effect::Nothing, _) => (Extent::NONE, false),
+            Change::Statement(Effect::Nothing, _) => (TableSet::NONE, false),
             Change::Statement(Effect::AltersNamedTables | Effect::Unknown, _) | Change::Unknown => {
-                (Extent::All, true)
+                (TableSet::All, true)
             }
         }
     }
 
     fn update_hold(&self) {
-        let mut held = Extent::NONE;
-        self.batches().for_each(|batch| held.add(&batch.extent));
-        self.changes.hold(&held);
+        let mut held = TableSet::NONE;
+        self.batches().for_each(|batch| held.add(&batch.affected));
+        self.sink.hold(&held);
     }
 }

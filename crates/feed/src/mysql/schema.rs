@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use mysql_async::prelude::Queryable;
 
 use super::{grants, hosted_writes, server::Server, statement};
-use crate::{Catalog, FeedError, catalog::reachable, changes::Extent, names::TableName};
+use crate::{Catalog, FeedError, catalog::reachable, changes::TableSet, names::TableName};
 
 /// Lists each table, and whether its engine stores its own rows. Other engines present rows that
 /// are stored elsewhere.
@@ -76,21 +76,21 @@ impl Schema {
     }
 
     /// A hosted service's own tables are in `mysql`, and no foreign key leads from them.
-    pub fn affected_by_hosted_write(&self) -> Extent {
-        if self.database == "mysql" { Extent::All } else { Extent::NONE }
+    pub fn affected_by_hosted_write(&self) -> TableSet {
+        if self.database == "mysql" { TableSet::All } else { TableSet::NONE }
     }
 
-    pub fn affected_by_own_table(&self, name: &str) -> Extent {
+    pub fn affected_by_own_table(&self, name: &str) -> TableSet {
         self.affected_by_rows(&self.database, name)
     }
 
-    pub fn affected_by_rows(&self, schema: &str, table: &str) -> Extent {
+    pub fn affected_by_rows(&self, schema: &str, table: &str) -> TableSet {
         if hosted_writes::is_hosted_table(schema, table) {
             return self.affected_by_hosted_write();
         }
         let table = self.catalog.dialect.table(schema, table);
         if self.proxy_tables.contains(&table) {
-            return Extent::All;
+            return TableSet::All;
         }
         // Even if the table is hidden from our user, an entry that names no table may have read it.
         let hidden = (table.schema == self.database).then_some(&table);
@@ -103,11 +103,11 @@ impl Schema {
 
     /// The tables that DDL with this text can change. A table that it creates appears in the next
     /// catalog.
-    pub fn affected_by_ddl(&self, text: &str) -> Extent {
+    pub fn affected_by_ddl(&self, text: &str) -> TableSet {
         let text = text.to_ascii_lowercase();
         let is_named = |table: &&TableName| statement::mentions(&text, &table.name);
         if self.proxy_tables.iter().any(|table| is_named(&table)) {
-            return Extent::All;
+            return TableSet::All;
         }
         // The text may also name a table that is hidden from our user. The placeholder invalidates
         // the entries that name no table, which may have read that one.

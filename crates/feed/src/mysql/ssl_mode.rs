@@ -6,7 +6,7 @@
 use crate::{
     FeedError,
     tls::{Roots, Tls},
-    url::Server,
+    url::ServerUrl,
 };
 
 /// Each parameter's name in lower case and without hyphens or underscores, paired with libpq's name
@@ -22,7 +22,7 @@ const NAMES: [(&str, &str); 5] = [
 const SWITCHES: [&str; 4] = ["require_ssl", "verify_ca", "verify_identity", "built_in_roots"];
 
 /// Removes the TLS parameters from the URL, and returns the settings that they describe.
-pub fn take_from(server: &mut Server) -> Result<Tls, FeedError> {
+pub fn take_from(server: &mut ServerUrl) -> Result<Tls, FeedError> {
     let flag = server.flag;
     for (name, value) in &mut server.params {
         let normalised = name.replace(['-', '_'], "").to_ascii_lowercase();
@@ -31,7 +31,7 @@ pub fn take_from(server: &mut Server) -> Result<Tls, FeedError> {
         }
         if name == "sslmode" {
             *value = libpq_mode(value).map(String::from).ok_or_else(|| {
-                flag.wrong(
+                flag.invalid(
                     "ssl-mode must be DISABLED, PREFERRED, REQUIRED, VERIFY_CA or VERIFY_IDENTITY",
                 )
             })?;
@@ -39,14 +39,14 @@ pub fn take_from(server: &mut Server) -> Result<Tls, FeedError> {
     }
     let [is_required, verifies_ca, verifies_identity, has_built_in_roots] = SWITCHES.map(|name| {
         let switch = server.take_param(name).map(|value| value.parse::<bool>()).transpose();
-        switch.map_err(|_| flag.wrong(format!("{name} must be true or false")))
+        switch.map_err(|_| flag.invalid(format!("{name} must be true or false")))
     });
     let switches = [is_required?, verifies_ca?, verifies_identity?, has_built_in_roots?];
     let has = |wanted: &str| server.params.iter().any(|(name, _)| name == wanted);
     let (has_mode, has_ca_file) = (has("sslmode"), has("sslrootcert"));
     match switches {
         _ if has_mode && switches != [None; 4] => {
-            Err(flag.wrong(format!("ssl-mode does not go with any of {}", SWITCHES.join(", "))))
+            Err(flag.invalid(format!("ssl-mode does not go with any of {}", SWITCHES.join(", "))))
         }
         [Some(true), verifies_ca, verifies_identity, has_built_in_roots] => {
             let mut tls = Tls::take_from(server, Some("verify-full"))?;
@@ -54,7 +54,7 @@ pub fn take_from(server: &mut Server) -> Result<Tls, FeedError> {
             if verifies_ca == Some(false) {
                 (tls.roots, tls.checks_name) = (None, false);
             } else if !has_ca_file && has_built_in_roots == Some(false) {
-                return Err(flag.wrong("built_in_roots=false needs ssl-ca=FILE"));
+                return Err(flag.invalid("built_in_roots=false needs ssl-ca=FILE"));
             } else if !has_ca_file {
                 tls.roots = Some(Roots::BuiltIn);
             }
@@ -82,7 +82,7 @@ mod tests {
     use super::*;
     use crate::{
         Database,
-        database::Place,
+        database::Location,
         tls::{
             Mode,
             Mode::{Disable, Prefer, Require},
@@ -91,7 +91,9 @@ mod tests {
 
     fn parse(params: &str) -> Result<(Mode, Option<Roots>, bool), FeedError> {
         let url = format!("mysql://tv@db/tv?{params}");
-        let Place::MySql(mut server) = Database::new(&url, None)?.place else { unreachable!() };
+        let Location::MySql(mut server) = Database::new(&url, None)?.location else {
+            unreachable!()
+        };
         let tls = take_from(&mut server)?;
         assert_eq!(server.params, []);
         Ok((tls.mode, tls.roots, tls.checks_name))

@@ -15,7 +15,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use crate::{
     FeedError,
     tls::{Mode, Tls},
-    url::Server,
+    url::ServerUrl,
 };
 
 /// The first version that has `CREATE OR REPLACE TRIGGER`.
@@ -42,7 +42,7 @@ type Stream = <MakeRustlsConnect as MakeTlsConnect<Socket>>::Stream;
 pub type Login = (Client, Connection<Socket, Stream>);
 
 pub struct Settings {
-    server: Server,
+    server: ServerUrl,
     /// One configuration for each host in the URL. The driver could try the hosts itself, but it
     /// would stop at one that hangs or is a standby.
     hosts: Vec<Config>,
@@ -50,7 +50,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub(crate) fn new(server: &Server) -> Result<Arc<Self>, FeedError> {
+    pub(crate) fn new(server: &ServerUrl) -> Result<Arc<Self>, FeedError> {
         let mut server = server.clone();
         let tls = Tls::take_from(&mut server, None)?;
         server.params.retain(|(name, value)| {
@@ -66,7 +66,7 @@ impl Settings {
             .any(|(name, value)| name == "target_session_attrs" && value.ends_with("standby"))
         {
             let reason = "target_session_attrs asks for a standby, which hears no NOTIFY; follow the primary";
-            return Err(server.flag.wrong(reason));
+            return Err(server.flag.invalid(reason));
         }
         let hosts = server.each_host().map(|host| config(&host, &tls)).collect::<Result<_, _>>()?;
         Ok(Arc::new(Self { server, hosts, tls }))
@@ -107,7 +107,7 @@ impl Settings {
             }
             result => result,
         }
-        .map_err(|error| self.server.explain_refusal(login_error(error)))
+        .map_err(|error| self.server.add_password_hint(login_error(error)))
     }
 }
 
@@ -135,9 +135,9 @@ pub fn spawn_connection(
     Ok(client)
 }
 
-fn config(server: &Server, tls: &Tls) -> Result<Config, FeedError> {
+fn config(server: &ServerUrl, tls: &Tls) -> Result<Config, FeedError> {
     let config = server.driver_url("postgres").parse::<Config>();
-    let mut config = config.map_err(|error| server.flag.wrong(FeedError::describe(&error)))?;
+    let mut config = config.map_err(|error| server.flag.invalid(FeedError::describe(&error)))?;
     if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
         // The same default as psql has on Debian.
         config.host_path("/var/run/postgresql");

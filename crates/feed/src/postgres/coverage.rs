@@ -17,7 +17,7 @@ use super::introspection::{Kind, Relation, RelationInfo, SchemaSnapshot};
 use crate::{
     Catalog, FeedError,
     catalog::reachable,
-    changes::Extent,
+    changes::TableSet,
     names::{Dialect, TableName},
 };
 
@@ -81,7 +81,7 @@ impl SchemaSnapshot {
 
     /// Builds the catalog. Also returns the tables to hold: the watched ones whose changes could go
     /// unreported.
-    pub fn to_catalog(&self) -> (Catalog, Extent) {
+    pub fn to_catalog(&self) -> (Catalog, TableSet) {
         let (mut catalog, mut held) = (Catalog::new(Dialect::Postgres), BTreeSet::new());
         let tables_by_name = self.watched_by_name();
         let mut add = |WatchedTable { name, written_through }: &WatchedTable<'_>, is_bare: bool| {
@@ -116,7 +116,7 @@ impl SchemaSnapshot {
             }
         }
         catalog.warning = self.warning(|name| tables_by_name.contains_key(name));
-        (catalog, if self.is_empty() { Extent::All } else { Extent::Tables(held) })
+        (catalog, if self.is_empty() { TableSet::All } else { TableSet::Tables(held) })
     }
 
     /// The watched tables, grouped by their name without its schema.

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     Database, FeedError,
-    database::Place,
+    database::Location,
     names::{Dialect, TableName},
 };
 
@@ -56,7 +56,7 @@ impl Editor {
     /// Connects to the primary and reads its hook. Returns `None` for a kind of database that needs
     /// no hook.
     pub async fn open(database: &Database) -> Result<Option<Self>, FeedError> {
-        let Place::Postgres(server) = &database.place else { return Ok(None) };
+        let Location::Postgres(server) = &database.location else { return Ok(None) };
         let mut _connection = JoinSet::new();
         let settings = Settings::new(server)?;
         let client = connect::spawn_connection(

@@ -50,7 +50,7 @@ use self::{
 };
 use super::{
     FeedError, Source,
-    changes::{Changes, Extent},
+    changes::{ChangeSink, TableSet},
     names::{Dialect, TableName},
 };
 
@@ -59,7 +59,7 @@ use super::{
 const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
 
 pub(super) struct Session {
-    changes: Changes,
+    sink: ChangeSink,
     _listener: Client,
     /// Heartbeats are sent from this second connection. A pooler could hand a connection its own
     /// notification, even though it loses those of other connections.
@@ -83,13 +83,13 @@ impl Source for Session {
 
     async fn connect(
         settings: &Arc<Settings>,
-        changes: Changes,
+        sink: ChangeSink,
         tasks: &mut JoinSet<FeedError>,
     ) -> Result<Self, FeedError> {
         let random = getrandom::u64().map_err(|error| FeedError::Transient(error.to_string()))?;
         let channel = format!("epg_cache_{random:x}");
         let (received_sender, mut last_received) = watch::channel(0);
-        let (heartbeat_channel, listener_changes) = (channel.clone(), changes.clone());
+        let (heartbeat_channel, listener_sink) = (channel.clone(), sink.clone());
         let on_message = move |message| match message {
             AsyncMessage::Notification(notification)
                 if notification.channel() == heartbeat_channel =>
@@ -97,7 +97,7 @@ impl Source for Session {
                 received_sender.send_replace(notification.payload().parse().unwrap_or(0));
             }
             AsyncMessage::Notification(notification) => {
-                invalidate_notified_table(&listener_changes, notification.payload())
+                invalidate_notified_table(&listener_sink, notification.payload())
             }
             _ => {}
         };
@@ -128,7 +128,7 @@ impl Source for Session {
         listener.batch_execute("SET idle_session_timeout = 0").await?;
         tasks.spawn(switchover::watch(role, settings.clone()));
         Ok(Self {
-            changes,
+            sink,
             _listener: listener,
             settings: settings.clone(),
             role_query: ServerRoleQuery::new(&control).await?,
@@ -200,13 +200,13 @@ impl Session {
         (self.snapshot, definitions) = self.ddl.take_baseline_with(client, read).await?;
         let (catalog, held) = self.snapshot.to_catalog();
         // The hold comes first: a table that is new to the catalog may be one without a trigger.
-        self.changes.hold(&held);
-        self.changes.publish(catalog);
+        self.sink.hold(&held);
+        self.sink.publish(catalog);
 
         // An entry does not record which views and functions its query used, so a change to any of
         // them invalidates all tables.
         if !self.definitions.is_subset(&definitions) {
-            self.changes.invalidate(&Extent::All);
+            self.sink.invalidate(&TableSet::All);
         }
         self.definitions = definitions;
         Ok(())
@@ -221,10 +221,10 @@ fn heartbeat_sql(channel: &str, number: u64) -> String {
 /// Invalidates the tables that a notification affects. Any client may send one, which is safe
 /// because it can only drop entries. A payload that names no table of our catalog is ignored: if
 /// the catalog is out of date, the next reload invalidates that table.
-fn invalidate_notified_table(changes: &Changes, payload: &str) {
+fn invalidate_notified_table(sink: &ChangeSink, payload: &str) {
     if let (Some(catalog), Some((Some(schema), name))) =
-        (changes.catalog(), Dialect::Postgres.parse(payload))
+        (sink.catalog(), Dialect::Postgres.parse(payload))
     {
-        changes.invalidate(&catalog.changed_by(&TableName { schema, name }).collect());
+        sink.invalidate(&catalog.changed_by(&TableName { schema, name }).collect());
     }
 }

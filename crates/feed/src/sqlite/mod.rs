@@ -43,7 +43,7 @@ use self::{
 };
 use super::{
     Catalog, FeedError, Source,
-    changes::{Changes, Extent},
+    changes::{ChangeSink, TableSet},
     names::Dialect,
 };
 
@@ -53,7 +53,7 @@ const OTHER_LINK_CHECKS: usize = 10;
 
 struct Watcher {
     files: Arc<Files>,
-    changes: Changes,
+    sink: ChangeSink,
     /// The last state, or `None` if it was too recent to be stable.
     stable_state: Mutex<Option<State>>,
 }
@@ -69,7 +69,7 @@ impl Watcher {
             .zip(state.as_ref().ok())
             .is_some_and(|(old, new)| new.is_unchanged_since(old))
         {
-            self.changes.invalidate(&Extent::All);
+            self.sink.invalidate(&TableSet::All);
         }
         let state = state.map_err(unreadable)?;
         *stable_state = Some(state.clone())
@@ -89,11 +89,11 @@ impl Source for Session {
 
     async fn connect(
         files: &Arc<Files>,
-        changes: Changes,
+        sink: ChangeSink,
         tasks: &mut JoinSet<FeedError>,
     ) -> Result<Self, FeedError> {
         let watcher =
-            Arc::new(Watcher { files: files.clone(), changes, stable_state: Mutex::new(None) });
+            Arc::new(Watcher { files: files.clone(), sink, stable_state: Mutex::new(None) });
         let poller = watcher.clone();
         tasks.spawn(async move {
             let mut timer = PollTimer::new();
@@ -124,7 +124,7 @@ impl Source for Session {
             let is_current = is_stable && self.watcher.poll()?.0.is_unchanged_since(&state);
             match tables.map_err(|error| FeedError::Transient(error.to_string()))? {
                 Ok(catalog) => {
-                    self.watcher.changes.publish(catalog);
+                    self.watcher.sink.publish(catalog);
                     self.listed_in = Some(state).filter(|_| is_current);
                 }
                 Err(error)
@@ -145,7 +145,7 @@ impl Source for Session {
 impl Session {
     /// Holds all tables for as long as a commit could go unnoticed.
     async fn check_aliases(&self) -> Result<(), FeedError> {
-        let Watcher { files, changes, .. } = &*self.watcher;
+        let Watcher { files, sink, .. } = &*self.watcher;
         let check = || {
             files.state().and_then(|state| files.alias_checker.check(&state)).map_err(unreadable)
         };
@@ -156,8 +156,8 @@ impl Session {
                 problem = check();
             }
         }
-        let problem = problem.inspect_err(|_| changes.invalidate(&Extent::All))?;
-        changes.hold(&if problem.is_some() { Extent::All } else { Extent::NONE });
+        let problem = problem.inspect_err(|_| sink.invalidate(&TableSet::All))?;
+        sink.hold(&if problem.is_some() { TableSet::All } else { TableSet::NONE });
         problem.map_or(Ok(()), |problem| Err(FeedError::Config(problem.to_string())))
     }
 
