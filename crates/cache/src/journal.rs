@@ -1,5 +1,7 @@
-//! The latest invalidations, and who or what caused them. Repeats are counted in one record, so that
-//! a busy table cannot push out a rare flush. A key's params may be private, and are never kept.
+//! A short history of the latest invalidations, and of who or what caused them, for monitoring.
+//!
+//! Repeats of an invalidation are counted in one record, so that a busy table cannot push out a
+//! rare flush. A key's params may be private, so they are never recorded.
 
 use std::{collections::BTreeMap, fmt::Write};
 
@@ -10,8 +12,10 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 const MAX_RECORDS: usize = 100;
+/// A record's description lists this many scopes, and only counts the rest.
 const MAX_NAMED_SCOPES: usize = 4;
 
+/// The feed or port through which an invalidation came.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Source {
@@ -24,27 +28,31 @@ pub enum Source {
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize)]
 pub struct Cause {
     pub source: Source,
-    /// A feed's name, another member's, or where a caller is.
+    /// The name of a feed or of another member, or the caller's address. When the fleet's feed
+    /// drops everything of its own accord, this is the reason.
     pub who: String,
 }
 
+/// One invalidation, with all its repeats.
 #[derive(Debug, Clone, Serialize)]
 pub struct Record {
     #[serde(flatten)]
     pub cause: Cause,
+    /// A description of the invalidated scopes.
     pub what: String,
     pub count: u64,
-    /// Of the latest.
+    /// The time of the latest repeat.
     pub unix_ms: u64,
 }
 
 #[derive(Default)]
-pub struct Journal(Mutex<Pages>);
+pub struct Journal(Mutex<State>);
 
 #[derive(Default)]
-struct Pages {
-    /// Each one's count and time, the oldest first.
+struct State {
+    /// Maps a cause and a description to their count and latest time. The least recent comes first.
     records: LinkedHashMap<(Cause, String), (u64, u64)>,
+    /// The number of invalidations from each source, including those whose records were pushed out.
     totals: BTreeMap<Source, u64>,
 }
 
@@ -53,17 +61,18 @@ impl Journal {
         if scopes.is_empty() {
             return;
         }
-        let (subject, now) = ((cause.clone(), describe(scopes)), SystemClock.unix_ms());
-        let Pages { records, totals } = &mut *self.0.lock();
+        let record_key = (cause.clone(), describe(scopes));
+        let now = SystemClock.unix_ms();
+        let State { records, totals } = &mut *self.0.lock();
         *totals.entry(cause.source).or_default() += 1;
-        let (count, _) = records.remove(&subject).unwrap_or_default();
-        records.insert(subject, (count + 1, now));
+        let (count, _) = records.remove(&record_key).unwrap_or_default();
+        records.insert(record_key, (count + 1, now));
         if records.len() > MAX_RECORDS {
             records.pop_front();
         }
     }
 
-    /// The newest first.
+    /// Returns the records, the newest first.
     pub fn records(&self) -> Vec<Record> {
         let record = |((cause, what), &(count, unix_ms)): (&(Cause, String), _)| Record {
             cause: cause.clone(),
@@ -84,7 +93,7 @@ fn describe(scopes: &[Scope<'_>]) -> String {
         Scope::Everything => "everything".into(),
         Scope::Database => "all tables".into(),
         Scope::Page(page) => format!("page {page}"),
-        Scope::Function(it) => format!("function {}/{}", it.page_id, it.func_id),
+        Scope::Function(function) => format!("function {}/{}", function.page_id, function.func_id),
         Scope::Table(name) => format!("table {name}"),
         Scope::Tag(name) => format!("tag {name}"),
         Scope::Key(key) => format!("a key of {}/{}", key.function.page_id, key.function.func_id),
@@ -102,14 +111,14 @@ mod tests {
 
     #[test]
     fn repeats_share_a_record_and_only_the_latest_records_are_kept() {
-        let (journal, cause) =
-            (Journal::default(), Cause { source: Source::Grpc, who: "a".into() });
+        let journal = Journal::default();
+        let cause = Cause { source: Source::Grpc, who: "a".into() };
         for page in 0..500 {
             journal.note(&cause, &[Scope::Page(page)]);
             journal.note(&cause, &[Scope::Table("t"); 6]);
         }
         let records = journal.records();
-        let newest = [0, 1].map(|it| (&*records[it].what, records[it].count));
+        let newest = [0, 1].map(|index| (&*records[index].what, records[index].count));
         assert_eq!(
             newest,
             [("table t, table t, table t, table t and 2 more", 500), ("page 499", 1)]

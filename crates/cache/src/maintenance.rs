@@ -1,5 +1,9 @@
-//! The thread that does the engine's periodic work. It is no task, so that a busy runtime cannot
-//! make the daemon look dead.
+//! The thread that runs the engine's periodic work, and repairs the hint segment if it was
+//! truncated.
+//!
+//! That work includes renewing the liveness deadline, after which readers treat the daemon as dead.
+//! So it runs on its own thread and not as an async task, which a busy runtime could delay for too
+//! long.
 
 use std::{
     io,
@@ -13,12 +17,12 @@ use epg_cache_arena::shm::HintFile;
 
 use crate::{LocalCache, local::Engine};
 
-/// The rest between rounds, which is also how late a lease may end.
-const REST: Duration = Duration::from_millis(20);
-/// The longest round.
-const ROUND: Duration = Duration::from_millis(30);
+/// The sleep between two rounds of work. An overdue lease may be ended this much too late.
+const INTERVAL: Duration = Duration::from_millis(20);
+/// A round starts no further slice of work after this long.
+const MAX_ROUND_TIME: Duration = Duration::from_millis(30);
 
-/// Runs until it is dropped.
+/// A handle to the maintenance thread. Dropping it stops the thread and waits for it.
 pub struct Maintenance {
     running: Option<(Sender<()>, JoinHandle<()>)>,
 }
@@ -28,12 +32,12 @@ impl Maintenance {
         let (stop, stopped) = channel::bounded(0);
         let thread = thread::Builder::new().name("maintenance".into()).spawn(move || {
             let mut has_warned = false;
-            while stopped.recv_timeout(REST) == Err(RecvTimeoutError::Timeout) {
+            while stopped.recv_timeout(INTERVAL) == Err(RecvTimeoutError::Timeout) {
                 let start = Instant::now();
-                while cache.with_engine_for_slice(Engine::maintain) && start.elapsed() < ROUND {}
-                let mended = hint_file.repair();
-                if !has_warned && !matches!(mended, Ok(false)) {
-                    tracing::warn!(?mended, "the hint segment was cut short; some counts are lost");
+                while cache.with_engine_for_slice(Engine::maintain) && start.elapsed() < MAX_ROUND_TIME {}
+                let repaired = hint_file.repair();
+                if !has_warned && !matches!(repaired, Ok(false)) {
+                    tracing::warn!(mended = ?repaired, "the hint segment was cut short; some counts are lost");
                     has_warned = true;
                 }
             }
@@ -46,7 +50,8 @@ impl Drop for Maintenance {
     fn drop(&mut self) {
         if let Some((stop, thread)) = self.running.take() {
             drop(stop);
-            // A panic in the engine has already ended the process.
+            // The result can be ignored, because a panic in the engine would already have ended the
+            // process.
             let _ = thread.join();
         }
     }
