@@ -1,6 +1,6 @@
 //! Follows a database and a fleet's log, and invalidates the entries that their changes make stale.
 //!
-//! A *feed* is a [`Source`], which knows one kind of database or the fleet's log, run by a
+//! A *feed* is a `Source`, which knows one kind of database or the fleet's log, run by a
 //! supervisor. The supervisor does all that the sources have in common: heartbeats, reconnecting,
 //! `Sync`, health, and the deadline after which the cache stops serving. If a feed breaks in any
 //! way, that deadline passes and reads miss.
