@@ -8,17 +8,17 @@
 //! | `advice` | the estimate for other sizes of memory, in words |
 //! | `in_place`, `seldom` | running a connection's futures in its one task |
 
-mod advice;
 mod buffered;
-mod common;
 mod grpc;
 mod http;
-mod in_place;
 mod memcached;
 mod memory;
-mod meters;
+mod metrics;
 mod poll_when_woken;
 mod ports;
+mod repoll;
+mod shared_state;
+mod sizing;
 
 use std::{
     io,
@@ -36,7 +36,7 @@ use tokio::runtime::{self, Runtime};
 use tokio_util::sync::CancellationToken;
 
 pub use self::memory::MemoryError;
-use self::{common::Common, memory::Reserved, ports::Ports};
+use self::{memory::Reserved, ports::Ports, shared_state::Common};
 use crate::config::{Group, Options, Secret};
 
 /// How long calls that are under way at a shutdown may take to finish.

@@ -31,7 +31,7 @@ use super::{
     error::CallError,
     reply::{RESULT_BYTES, Reply, SMALL_VALUE_BYTES},
 };
-use crate::server::meters::{Call, Timer};
+use crate::server::metrics::{Call, Timer};
 
 // A handed value may be in no arena, so it cannot be deferred.
 const _: () = assert!(MAX_HANDED_BYTES <= MAX_BATCH_RESPONSE_BYTES);

@@ -25,7 +25,7 @@ use super::{
     caller::{Caller, MAX_OPEN_CALLS},
     calls::Calls,
 };
-use crate::server::in_place::in_place;
+use crate::server::repoll::in_place;
 
 /// Above the limit on calls. A client queues what is past this one, and so would never hear of that.
 const MAX_STREAMS: u32 = 2 * MAX_OPEN_CALLS as u32;

@@ -7,7 +7,7 @@ use epg_cache_net::{Denied, STALL_TIMEOUT, budget::Exhausted};
 use epg_cache_proto::limits::Invalid;
 use tonic::{Code, Status, metadata::MetadataValue};
 
-use crate::server::meters::Refusal;
+use crate::server::metrics::Refusal;
 
 #[derive(Debug, thiserror::Error)]
 pub enum CallError {

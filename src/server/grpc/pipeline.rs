@@ -17,7 +17,7 @@ use super::{
     outbox::Outbox,
     reply::Reply,
 };
-use crate::server::in_place::step_aside;
+use crate::server::repoll::step_aside;
 
 /// After so many, the stream's waits and the connection's other calls get their turn.
 const REQUESTS_IN_A_ROW: u64 = 64;

@@ -7,10 +7,10 @@ use epg_cache_cache::{Point, Stats, Usage};
 use epg_cache_feed::Status;
 use epg_cache_proto as proto;
 
-use crate::server::advice;
+use crate::server::sizing;
 
 pub fn response(stats: Stats, feeds: Vec<Status>, uptime: Duration) -> proto::StatsResponse {
-    let advice = advice::on_memory(&stats, uptime);
+    let advice = sizing::on_memory(&stats, uptime);
     let Stats { memory, total, functions, curve, .. } = stats;
     let point =
         |Point { memory_bytes, miss_ratio }| proto::SizingPoint { memory_bytes, miss_ratio };

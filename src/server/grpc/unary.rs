@@ -20,7 +20,7 @@ use super::{
     reply::{self, Message},
     stats,
 };
-use crate::server::meters::Call;
+use crate::server::metrics::Call;
 
 /// Covers the most functions, each with counts of the greatest length.
 const STATS_BYTES: usize = 160 << 10;

@@ -11,7 +11,7 @@ use axum::{
 use epg_cache_net::admin_auth::{self, Refused};
 
 use super::Site;
-use crate::server::meters::Refusal;
+use crate::server::metrics::Refusal;
 
 const CONFINING_HEADERS: [(&str, &str); 5] = [
     (

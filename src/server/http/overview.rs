@@ -9,7 +9,7 @@ use epg_cache_proto::Member;
 use serde_json::{Value, json};
 
 use super::Site;
-use crate::server::advice;
+use crate::server::sizing;
 
 pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {
     let (common, cache) = (&site.common, &site.common.cache);
@@ -47,7 +47,7 @@ pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {
             "policy": stats.curve.policy.name(),
             "reads": stats.curve.reads,
             "curve": stats.curve.points,
-            "advice": advice::on_memory(&stats, cache.uptime()),
+            "advice": sizing::on_memory(&stats, cache.uptime()),
         },
         "map": map,
         "history": site.history.samples(),

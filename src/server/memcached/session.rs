@@ -19,7 +19,7 @@ use super::{
 };
 use crate::server::{
     buffered::{self, BufferedSocket, Disconnect},
-    meters::{Call, Meters, Refusal},
+    metrics::{Call, Meters, Refusal},
 };
 
 pub const OUT_OF_MEMORY: &str = "SERVER_ERROR out of memory storing object";

@@ -10,7 +10,7 @@ use epg_cache_arena::{Clock, SystemClock};
 use epg_cache_cache::Stats;
 
 use super::{Server, VERSION, command::UNKNOWN};
-use crate::server::{buffered::BufferedSocket, meters::label};
+use crate::server::{buffered::BufferedSocket, metrics::label};
 
 label! { Count:
     TotalConnections "total_connections",

@@ -11,7 +11,7 @@ use super::{
     stats::Count,
     wire::CloseReason,
 };
-use crate::server::meters::Refusal;
+use crate::server::metrics::Refusal;
 
 const TERMINATOR: &[u8] = b"\r\n";
 

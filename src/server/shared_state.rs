@@ -10,7 +10,7 @@ use epg_cache_net::{
 };
 use epg_cache_proto::limits::{MAX_BATCH_KEYS, MAX_PARAMS_BYTES};
 
-use super::meters::{Meters, Refusal};
+use super::metrics::{Meters, Refusal};
 use crate::config::Options;
 
 /// A request may be this much over a limit, and still get an error that names the field.
