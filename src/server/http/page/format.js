@@ -5,7 +5,8 @@ const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignif
 
 export const count = (number) => (number < 10_000 ? plain : compact).format(number < 100 ? number : Math.round(number));
 
-export const counted = (number, one, many = `${one}s`) => `${count(number)} ${number === 1 ? one : many}`;
+export const countWithNoun = (number, singular, plural = `${singular}s`) =>
+  `${count(number)} ${number === 1 ? singular : plural}`;
 
 /** Rounded down, so that 100% means every one. */
 export const percent = (share) => (Number.isNaN(share) ? "–" : `${plain.format(Math.floor(share * 1000) / 10)}%`);
@@ -15,27 +16,27 @@ export function bytes(number) {
   return `${plain.format(number / 1024 ** power)} ${["B", "KiB", "MiB", "GiB"][power]}`;
 }
 
-export function span(ms) {
+export function duration(ms) {
   const units = [[86_400_000, "d"], [3_600_000, "h"], [60_000, "min"], [1000, "s"]];
   const [size, name] = units.find(([size]) => ms >= 2 * size) ?? [1, "ms"];
   return `${Math.floor(ms / size)} ${name}`;
 }
 
 export function element(name, className, ...children) {
-  const made = Object.assign(document.createElement(name), { className });
-  made.append(...children);
-  return made;
+  const node = Object.assign(document.createElement(name), { className });
+  node.append(...children);
+  return node;
 }
 
-export function withShare(made, share) {
-  made.style.setProperty("--share", `${100 * (share || 0)}%`);
-  return made;
+export function withShare(node, share) {
+  node.style.setProperty("--share", `${100 * (share || 0)}%`);
+  return node;
 }
 
 /** Changes only the children that differ, so that a selection in the others stays. */
-export function show(parent, children) {
-  children.forEach((child, place) => {
-    const old = parent.children[place];
+export function updateChildren(parent, children) {
+  children.forEach((child, index) => {
+    const old = parent.children[index];
     if (!old) parent.append(child);
     else if (!old.isEqualNode(child)) old.replaceWith(child);
   });

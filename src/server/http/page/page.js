@@ -1,131 +1,156 @@
 // Asks the daemon how it is every two seconds, and shows the answer.
 
-import { between, draw } from "./charts.js";
-import { bytes, count, counted, element, percent, show, span, withShare } from "./format.js";
+import { draw, trafficBetween } from "./charts.js";
+import { bytes, count, countWithNoun, duration, element, percent, updateChildren, withShare } from "./format.js";
 import { showFunctions } from "./functions.js";
 
-const PAUSE_MS = 2000;
-const PATIENCE_MS = 5000;
-const SOURCES = { database: "a change in", fleet: "the fleet:", grpc: "a call from", memcached: "a memcached client at" };
+const REFRESH_INTERVAL_MS = 2000;
+const REQUEST_TIMEOUT_MS = 5000;
+const SOURCE_PHRASES = {
+  database: "a change in",
+  fleet: "the fleet:",
+  grpc: "a call from",
+  memcached: "a memcached client at",
+};
 
 const byId = (id) => document.getElementById(id);
 const [main, signIn] = [document.querySelector("main"), byId("sign-in")];
 let latest;
 let timer;
 
-function write(id, text) {
+function setText(id, text) {
   if (byId(id).textContent !== text) byId(id).textContent = text;
 }
 
-function verdict(tone, text) {
-  byId("verdict").className = tone;
-  write("verdict", text);
-  document.title = tone === "bad" ? `⚠ ${text} · epg-cache` : "epg-cache";
+function setStatus(state, text) {
+  byId("verdict").className = state;
+  setText("verdict", text);
+  document.title = state === "bad" ? `⚠ ${text} · epg-cache` : "epg-cache";
 }
 
 function showTraffic(overview) {
   const { history, total, uptime_ms: nowMs } = overview;
   const now = [nowMs, total.hits, total.misses];
-  const since = (ms) => between(history.findLast(([time]) => time <= nowMs - ms) ?? [0, 0, 0], now);
-  write("ratio", percent(since(60_000).ratio));
-  write("ratio-note", `in the last minute · ${percent(since(Infinity).ratio)} since the start`);
-  write("rate", count(since(10_000).rate));
+  const since = (ms) => trafficBetween(history.findLast(([time]) => time <= nowMs - ms) ?? [0, 0, 0], now);
+  setText("ratio", percent(since(60_000).ratio));
+  setText("ratio-note", `in the last minute · ${percent(since(Infinity).ratio)} since the start`);
+  setText("rate", count(since(10_000).rate));
   const direct = total.hits ? `${percent(total.direct_hits / total.hits)} of hits direct · ` : "";
-  write("rate-note", `${direct}${count(overview.leases)} loading, ${count(overview.waiters)} waiting`);
+  setText("rate-note", `${direct}${count(overview.leases)} loading, ${count(overview.waiters)} waiting`);
   draw(byId("ratio-chart"), overview, "ratio", percent);
   draw(byId("rate-chart"), overview, "rate", count);
 }
 
 function showMemory({ memory, total, map }) {
-  write("used", bytes(memory.used_bytes));
-  write("used-note", `of ${bytes(memory.capacity_bytes)} · ${counted(total.entries, "entry", "entries")}`);
+  setText("used", bytes(memory.used_bytes));
+  setText("used-note", `of ${bytes(memory.capacity_bytes)} · ${countWithNoun(total.entries, "entry", "entries")}`);
   const largest = memory.free_blocks > 1 ? `, the largest ${bytes(memory.largest_free_block_bytes)}` : "";
-  write("free", `${bytes(memory.free_bytes)} free in ${counted(memory.free_blocks, "block")}${largest}`);
-  show(byId("map"), map.map((used) => withShare(element("i", ""), used / 100)));
+  setText("free", `${bytes(memory.free_bytes)} free in ${countWithNoun(memory.free_blocks, "block")}${largest}`);
+  updateChildren(byId("map"), map.map((used) => withShare(element("i", ""), used / 100)));
 }
 
 function showSizing({ sizing: { policy, reads, curve, advice }, memory }) {
-  write("sizing-note", `estimated for the policy ${policy}${curve.length ? `, from ${count(reads)} reads` : ""}`);
-  write("advice", advice);
-  const most = Math.max(...curve.map((it) => it.miss_ratio));
+  setText("sizing-note", `estimated for the policy ${policy}${curve.length ? `, from ${count(reads)} reads` : ""}`);
+  setText("advice", advice);
+  const maxMissRatio = Math.max(...curve.map((point) => point.miss_ratio));
   const column = ({ memory_bytes: size, miss_ratio: ratio }) => {
-    const isOwn = size === memory.capacity_bytes;
-    const bar = element("div", "", withShare(element("i", ""), ratio / most), `${(100 * ratio).toFixed(1)}%`);
-    return element("li", isOwn ? "own" : "", element("span", "note", bytes(size), isOwn ? " now" : ""), bar);
+    const isCurrent = size === memory.capacity_bytes;
+    const bar = element("div", "", withShare(element("i", ""), ratio / maxMissRatio), `${(100 * ratio).toFixed(1)}%`);
+    return element("li", isCurrent ? "own" : "", element("span", "note", bytes(size), isCurrent ? " now" : ""), bar);
   };
   byId("sizes").hidden = !curve.length;
-  show(byId("sizes"), curve.map(column));
+  updateChildren(byId("sizes"), curve.map(column));
 }
 
 function showFleet({ fleet }) {
   byId("fleet").hidden = !fleet;
   if (!fleet) return;
-  const silent = fleet.members.filter((it) => !it.healthy);
-  write("fleet-note", fleet.problem ?? counted(fleet.members.length, "member") + (silent.length ? `, ${silent.length} silent` : ""));
-  const row = (it) => {
-    const ratio = it.hits / (it.hits + it.misses);
-    const name = element("th", "", element("b", "", it.name), element("span", "note", it.is_self ? " this one" : ""));
-    const cells = [[it.healthy ? "healthy" : "silent"], [span(it.lag_ms)], [percent(ratio), withShare(element("i", "bar ratio"), ratio)]];
-    cells.push([count(it.hits + it.misses)], [count(it.entries)]);
-    return element("tr", it.healthy ? "good" : "bad", name, ...cells.map((parts) => element("td", "", ...parts)));
+  const silent = fleet.members.filter((member) => !member.healthy);
+  const silentNote = silent.length ? `, ${silent.length} silent` : "";
+  setText("fleet-note", fleet.problem ?? countWithNoun(fleet.members.length, "member") + silentNote);
+  const row = (member) => {
+    const ratio = member.hits / (member.hits + member.misses);
+    const selfNote = member.is_self ? " this one" : "";
+    const name = element("th", "", element("b", "", member.name), element("span", "note", selfNote));
+    const cells = [
+      [member.healthy ? "healthy" : "silent"],
+      [duration(member.lag_ms)],
+      [percent(ratio), withShare(element("i", "bar ratio"), ratio)],
+    ];
+    cells.push([count(member.hits + member.misses)], [count(member.entries)]);
+    return element("tr", member.healthy ? "good" : "bad", name, ...cells.map((parts) => element("td", "", ...parts)));
   };
   byId("members").hidden = !fleet.members.length;
-  show(byId("members").tBodies[0], [...silent, ...fleet.members.filter((it) => it.healthy)].map(row));
+  updateChildren(byId("members").tBodies[0], [...silent, ...fleet.members.filter((member) => member.healthy)].map(row));
 }
 
-function item(tone, title, aside, detail = "", detailAside = "") {
-  const notes = [aside, detail, detailAside].map((text, place) => element(place === 1 ? "p" : "span", "note", text));
-  return element("li", tone, element("b", "", title), ...notes);
+function listItem(state, title, aside, detail = "", detailAside = "") {
+  const notes = [aside, detail, detailAside].map((text, index) => element(index === 1 ? "p" : "span", "note", text));
+  return element("li", state, element("b", "", title), ...notes);
 }
 
-function showList(id, items, ifNone) {
-  show(byId(id), items.length ? items : [element("li", "note", ifNone)]);
+function showList(id, items, emptyText) {
+  updateChildren(byId(id), items.length ? items : [element("li", "note", emptyText)]);
 }
 
 function showOverview(overview) {
   const { feeds, functions, invalidations, unix_ms: unixMs } = (latest = overview);
-  const named = (some) => some.map((it) => `the ${it.kind}`).join(" and ");
-  const behind = feeds.filter((it) => it.problem);
-  if (behind.length) verdict("bad", `Not up to date with ${named(behind)}`);
-  else verdict("good", feeds.length ? `Working, and up to date with ${named(feeds)}` : "Working; follows no database");
-  const connections = counted(overview.connections, "connection");
-  write("about", `${connections} · up ${span(overview.uptime_ms)} · version ${overview.version}`);
-  const rare = functions.filter((it) => it.rarely_hit).length;
-  const rareNote = rare ? ` · ${count(rare)} rarely hit before being invalidated, and not worth caching` : "";
-  write("functions-note", functions.length ? `since the start${rareNote}` : "Nothing has been read or put yet.");
+  const kindsOf = (list) => list.map((feed) => `the ${feed.kind}`).join(" and ");
+  const failingFeeds = feeds.filter((feed) => feed.problem);
+  if (failingFeeds.length) setStatus("bad", `Not up to date with ${kindsOf(failingFeeds)}`);
+  else setStatus("good", feeds.length ? `Working, and up to date with ${kindsOf(feeds)}` : "Working; follows no database");
+  const connections = countWithNoun(overview.connections, "connection");
+  setText("about", `${connections} · up ${duration(overview.uptime_ms)} · version ${overview.version}`);
+  const rarelyHitCount = functions.filter((row) => row.rarely_hit).length;
+  const rarelyHitNote = rarelyHitCount
+    ? ` · ${count(rarelyHitCount)} rarely hit before being invalidated, and not worth caching`
+    : "";
+  setText("functions-note", functions.length ? `since the start${rarelyHitNote}` : "Nothing has been read or put yet.");
   showTraffic(overview);
   showFunctions(overview);
   showSizing(overview);
   showMemory(overview);
   showFleet(overview);
-  const feed = (it) => item(it.problem ? "bad" : "good", it.name, `lag ${span(it.lag_ms)}`, [it.problem ?? "healthy", ...it.warnings].join(". Warning: "));
-  showList("feeds", feeds.map(feed), "None. Entries end only when they are invalidated, expire or make room.");
-  const ago = (ms) => (ms < 2000 ? "just now" : `${span(ms)} ago`);
-  const record = (it) =>
-    item("", it.what, ago(unixMs - it.unix_ms), `${SOURCES[it.source]} ${it.who}`, it.count > 1 ? `${count(it.count)} times` : "");
-  showList("invalidations", invalidations.map(record), "None yet.");
+  const feedItem = (feed) =>
+    listItem(
+      feed.problem ? "bad" : "good",
+      feed.name,
+      `lag ${duration(feed.lag_ms)}`,
+      [feed.problem ?? "healthy", ...feed.warnings].join(". Warning: "),
+    );
+  showList("feeds", feeds.map(feedItem), "None. Entries end only when they are invalidated, expire or make room.");
+  const ago = (ms) => (ms < 2000 ? "just now" : `${duration(ms)} ago`);
+  const invalidationItem = (record) =>
+    listItem(
+      "",
+      record.what,
+      ago(unixMs - record.unix_ms),
+      `${SOURCE_PHRASES[record.source]} ${record.who}`,
+      record.count > 1 ? `${count(record.count)} times` : "",
+    );
+  showList("invalidations", invalidations.map(invalidationItem), "None yet.");
 }
 
 async function refresh() {
   const token = sessionStorage.getItem("token");
   try {
     const headers = token ? { authorization: `Bearer ${token}` } : {};
-    const response = await fetch("overview.json", { headers, signal: AbortSignal.timeout(PATIENCE_MS) });
+    const response = await fetch("overview.json", { headers, signal: AbortSignal.timeout(REQUEST_TIMEOUT_MS) });
     const overview = response.ok ? await response.json() : null;
     signIn.hidden = ![401, 403].includes(response.status);
     main.hidden = !overview;
     main.classList.remove("stale");
     if (overview) showOverview(overview);
-    else if (signIn.hidden || token) verdict("bad", `Refused: ${(await response.text()).trim()}`);
-    else verdict("warn", "A token is needed");
+    else if (signIn.hidden || token) setStatus("bad", `Refused: ${(await response.text()).trim()}`);
+    else setStatus("warn", "A token is needed");
   } catch (error) {
     console.warn(error);
     main.classList.add("stale");
     const since = latest ? ` since ${new Date(latest.unix_ms).toLocaleTimeString()}` : "";
-    verdict("bad", `No answer from the daemon${since}`);
+    setStatus("bad", `No answer from the daemon${since}`);
   }
   clearTimeout(timer);
-  if (signIn.hidden) timer = setTimeout(refresh, PAUSE_MS);
+  if (signIn.hidden) timer = setTimeout(refresh, REFRESH_INTERVAL_MS);
 }
 
 signIn.onsubmit = (event) => {
