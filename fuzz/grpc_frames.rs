@@ -16,7 +16,7 @@ mod error {
         MessageTooLarge { found: usize, limit: usize },
         TooManyFields(usize),
         Undecodable(#[from] prost::DecodeError),
-        CutShort,
+        Truncated,
         Compressed,
         Exhausted(#[from] epg_cache_net::budget::Exhausted),
     }
@@ -30,7 +30,7 @@ use epg_cache_proto::{
     pipeline_request::Request,
 };
 use error::CallError;
-use frames::{Frames, HEAD_BYTES, Lists};
+use frames::{MessageReader, PREFIX_BYTES, RepeatedFields};
 use libfuzzer_sys::arbitrary::{self, Unstructured};
 use prost::Message;
 use tokio::runtime::{Builder, Runtime};
@@ -63,9 +63,9 @@ type Outcome = (Vec<Bytes>, Option<String>);
 fn read_at_once(mut body: &[u8]) -> Outcome {
     let mut messages = Vec::new();
     let error = loop {
-        let Some((&[compressed, length @ ..], rest)) = body.split_first_chunk::<HEAD_BYTES>()
+        let Some((&[compressed, length @ ..], rest)) = body.split_first_chunk::<PREFIX_BYTES>()
         else {
-            break (!body.is_empty()).then_some(CallError::CutShort);
+            break (!body.is_empty()).then_some(CallError::Truncated);
         };
         let found = u32::from_be_bytes(length) as usize;
         if compressed != 0 {
@@ -74,7 +74,7 @@ fn read_at_once(mut body: &[u8]) -> Outcome {
             break Some(CallError::MessageTooLarge { found, limit: MAX_MESSAGE_BYTES });
         }
         let Some((message, rest)) = rest.split_at_checked(found) else {
-            break Some(CallError::CutShort);
+            break Some(CallError::Truncated);
         };
         messages.push(Bytes::copy_from_slice(message));
         body = rest;
@@ -83,8 +83,9 @@ fn read_at_once(mut body: &[u8]) -> Outcome {
 }
 
 async fn read_over_http2(body: &[u8], frame_bytes: usize) -> Outcome {
-    let (near, far) = tokio::io::duplex(1 << 16);
-    let (client, server) = tokio::join!(h2::client::handshake(near), h2::server::handshake(far));
+    let (client_io, server_io) = tokio::io::duplex(1 << 16);
+    let (client, server) =
+        tokio::join!(h2::client::handshake(client_io), h2::server::handshake(server_io));
     let ((mut client, sending), mut server) = (client.unwrap(), server.unwrap());
     let request = http::Request::post("http://localhost/").body(()).unwrap();
     let (_response, mut stream) = client.send_request(request, false).unwrap();
@@ -94,12 +95,12 @@ async fn read_over_http2(body: &[u8], frame_bytes: usize) -> Outcome {
     stream.send_data(Bytes::new(), true).unwrap();
     let reading = async {
         let (request, _respond) = server.accept().await.unwrap().unwrap();
-        let account = epg_cache_net::budget::MemoryBudget::new(MAX_MESSAGE_BYTES).open();
-        let mut frames = Frames::new(request.into_body(), account, MAX_MESSAGE_BYTES);
+        let budget = epg_cache_net::budget::MemoryBudget::new(MAX_MESSAGE_BYTES).open();
+        let mut reader = MessageReader::new(request.into_body(), budget, MAX_MESSAGE_BYTES);
         let mut messages = Vec::new();
         let all = async {
-            while frames.has_more().await? {
-                messages.push(frames.next().await?);
+            while reader.has_more().await? {
+                messages.push(reader.next().await?);
             }
             Ok::<_, CallError>(())
         };
@@ -136,19 +137,21 @@ fn long_message(input: &mut Unstructured<'_>, depth: usize) -> arbitrary::Result
 
 fn check_decoding(kind: u8, input: &mut Unstructured<'_>) -> arbitrary::Result<()> {
     let message = Bytes::from(long_message(input, 0)?);
-    let in_batch = |batch: &BatchGetRequest| batch.keys.len();
-    let in_put = |put: &PutRequest| put.tables.len() + put.tags.len();
+    let batch_items = |batch: &BatchGetRequest| batch.keys.len();
+    let put_items = |put: &PutRequest| put.tables.len() + put.tags.len();
     match kind % 4 {
-        0 => check(message, Lists::AtTheTop, in_batch),
-        1 => check(message, Lists::AtTheTop, in_put),
-        2 => check(message, Lists::AlsoPackedIn(2), |request: &InvalidateRequest| {
+        0 => check(message, RepeatedFields::TopLevel, batch_items),
+        1 => check(message, RepeatedFields::TopLevel, put_items),
+        2 => check(message, RepeatedFields::AlsoPackedIn(2), |request: &InvalidateRequest| {
             let InvalidateRequest { keys, page_ids, functions, tables, tags, .. } = request;
             keys.len() + page_ids.len() + functions.len() + tables.len() + tags.len()
         }),
-        _ => check(message, Lists::OneLevelDown, |call: &PipelineRequest| match &call.request {
-            Some(Request::BatchGet(batch)) => in_batch(batch),
-            Some(Request::Put(put)) => in_put(put),
-            _ => 0,
+        _ => check(message, RepeatedFields::OneLevelDown, |call: &PipelineRequest| {
+            match &call.request {
+                Some(Request::BatchGet(batch)) => batch_items(batch),
+                Some(Request::Put(put)) => put_items(put),
+                _ => 0,
+            }
         }),
     }
     Ok(())
@@ -156,15 +159,15 @@ fn check_decoding(kind: u8, input: &mut Unstructured<'_>) -> arbitrary::Result<(
 
 fn check<M: Message + Default + PartialEq>(
     message: Bytes,
-    lists: Lists,
+    repeated: RepeatedFields,
     items: impl Fn(&M) -> usize,
 ) {
-    match (frames::decode::<M>(message.clone(), lists), M::decode(message)) {
-        (Ok(decoded), Ok(plain)) => assert!(decoded == plain && items(&decoded) <= MAX_ITEMS),
-        (Err(CallError::TooManyFields(_)), Ok(plain)) => {
+    match (frames::decode::<M>(message.clone(), repeated), M::decode(message)) {
+        (Ok(decoded), Ok(expected)) => assert!(decoded == expected && items(&decoded) <= MAX_ITEMS),
+        (Err(CallError::TooManyFields(_)), Ok(expected)) => {
             // Written as a client writes it, without unknown or repeated fields, it would pass.
-            let again = frames::decode::<M>(plain.encode_to_vec().into(), lists);
-            assert!(again.is_ok() || items(&plain) > MAX_BATCH_KEYS);
+            let reencoded = frames::decode::<M>(expected.encode_to_vec().into(), repeated);
+            assert!(reencoded.is_ok() || items(&expected) > MAX_BATCH_KEYS);
         }
         (Err(_), Err(_)) => {}
         (ours, _) => panic!("it disagrees with protobuf: {:?}", ours.err()),

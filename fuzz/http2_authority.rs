@@ -37,7 +37,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 });
 
 fn rewritten(sent: &[u8], read_bytes: usize) -> Vec<u8> {
-    let (mut socket, mut arrived) = (authority::Mended::new(sent, true), vec![0; sent.len()]);
+    let (mut socket, mut arrived) =
+        (authority::AuthorityFilter::new(sent, true), vec![0; sent.len()]);
     for part in arrived.chunks_mut(read_bytes) {
         let (mut context, mut buffer) = (Context::from_waker(Waker::noop()), ReadBuf::new(part));
         assert!(Pin::new(&mut socket).poll_read(&mut context, &mut buffer).is_ready());
@@ -49,15 +50,15 @@ fn rewritten(sent: &[u8], read_bytes: usize) -> Vec<u8> {
 fn check_garbage(sent: &[u8], read_bytes: usize) {
     let mut arrived = rewritten(sent, read_bytes);
     assert_eq!(arrived, rewritten(sent, sent.len()));
-    let mut at = PREFACE.len();
-    while let Some(&[high, middle, low, kind, ..]) = sent.get(at..at + 9) {
-        let end = sent.len().min(at + 9 + u32::from_be_bytes([0, high, middle, low]) as usize);
-        for place in (at + 9..end).filter(|_| [HEADERS, CONTINUATION].contains(&kind)) {
-            if (sent[place], arrived[place]) == (b'%', b'_') {
-                arrived[place] = b'%';
+    let mut offset = PREFACE.len();
+    while let Some(&[high, middle, low, kind, ..]) = sent.get(offset..offset + 9) {
+        let end = sent.len().min(offset + 9 + u32::from_be_bytes([0, high, middle, low]) as usize);
+        for index in (offset + 9..end).filter(|_| [HEADERS, CONTINUATION].contains(&kind)) {
+            if (sent[index], arrived[index]) == (b'%', b'_') {
+                arrived[index] = b'%';
             }
         }
-        at = end;
+        offset = end;
     }
     assert_eq!(arrived, sent);
 }
@@ -126,11 +127,11 @@ fn field(input: &mut Unstructured<'_>) -> Result<Expected> {
 }
 
 fn integer(pattern: u8, prefix_bits: u8, value: usize) -> Expected {
-    let full = (1 << prefix_bits) - 1;
-    let Some(mut rest) = value.checked_sub(full) else {
+    let prefix_max = (1 << prefix_bits) - 1;
+    let Some(mut rest) = value.checked_sub(prefix_max) else {
         return unchanged(&[pattern | value as u8]);
     };
-    let mut bytes = vec![pattern | full as u8];
+    let mut bytes = vec![pattern | prefix_max as u8];
     while rest >= 0x80 {
         bytes.push(rest as u8 | 0x80);
         rest >>= 7;

@@ -14,28 +14,28 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         let Ok(parsed) = request.command else { continue };
         let (name, key, numbers) = match parsed {
             Command::Retrieve { keys, .. } => {
-                assert!(command::may_be_long(line) && !request.is_quiet);
+                assert!(command::may_be_long(line) && !request.is_noreply);
                 keys.for_each(check_key);
                 continue;
             }
             Command::Store(Storage { verb, key, flags, exptime, bytes }) => {
                 assert!(i32::try_from(bytes).is_ok());
-                let (name, serial) = match verb {
-                    Verb::Cas(serial) => ("cas".into(), serial.to_string()),
+                let (name, cas_id) = match verb {
+                    Verb::Cas(cas_id) => ("cas".into(), cas_id.to_string()),
                     _ => (format!("{verb:?}").to_lowercase(), String::new()),
                 };
-                (name, key, format!("{flags} {exptime} {bytes} {serial}"))
+                (name, key, format!("{flags} {exptime} {bytes} {cas_id}"))
             }
-            Command::Count { key, amount, is_upward } => {
-                (if is_upward { "incr" } else { "decr" }.into(), key, amount.to_string())
+            Command::IncrDecr { key, amount, is_increment } => {
+                (if is_increment { "incr" } else { "decr" }.into(), key, amount.to_string())
             }
             Command::Touch { key, exptime } => ("touch".into(), key, exptime.to_string()),
             Command::Delete { key } => ("delete".into(), key, "0".into()),
             _ => continue,
         };
         check_key(key);
-        let again = [name.as_bytes(), key, numbers.as_bytes(), b"\r"].join(&b' ');
-        assert_eq!(command::parse(&again).command, Ok(parsed));
+        let rewritten = [name.as_bytes(), key, numbers.as_bytes(), b"\r"].join(&b' ');
+        assert_eq!(command::parse(&rewritten).command, Ok(parsed));
     }
 });
 

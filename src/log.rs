@@ -20,10 +20,10 @@ use std::{
 use crossbeam::channel::{self, Receiver, Sender};
 use tracing_subscriber::{EnvFilter, filter::LevelFilter};
 
-const QUEUED_LINES: usize = 1024;
+const MAX_QUEUED_LINES: usize = 1024;
 const MAX_QUEUED_LINE_BYTES: usize = 8 << 10;
 /// How long a process that is ending waits for its last lines to be read.
-const LONGEST_FLUSH: Duration = Duration::from_secs(1);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 static QUEUE: OnceLock<Sender<Message>> = OnceLock::new();
 static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
@@ -38,15 +38,17 @@ enum Message {
 pub fn start() -> io::Result<()> {
     // A copy of the descriptor, so that a blocked write holds none of the standard library's locks.
     let output = io::stderr().as_fd().try_clone_to_owned().map(File::from).ok();
-    if let Some(output) = output.filter(|file| !file.metadata().is_ok_and(|kind| kind.is_file())) {
-        let (queue, messages) = channel::bounded(QUEUED_LINES);
+    if let Some(output) =
+        output.filter(|file| !file.metadata().is_ok_and(|metadata| metadata.is_file()))
+    {
+        let (queue, messages) = channel::bounded(MAX_QUEUED_LINES);
         thread::Builder::new().name("log".into()).spawn(|| write_queue(messages, output))?;
         QUEUE.get_or_init(|| queue);
     }
     let filter = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into());
     tracing_subscriber::fmt()
         .with_env_filter(filter.from_env_lossy())
-        .with_writer(|| Lines)
+        .with_writer(|| EventWriter)
         .with_ansi(io::stderr().is_terminal())
         .with_target(false)
         .log_internal_errors(false)
@@ -66,19 +68,20 @@ pub fn start() -> io::Result<()> {
 
 /// Writes a line with its line end, or counts it as dropped.
 pub fn write(line: &[u8]) {
-    let is_taken = match QUEUE.get() {
-        Some(queue) => queue.try_send(Message::Line(shortened(line))).is_ok(),
+    let is_accepted = match QUEUE.get() {
+        Some(queue) => queue.try_send(Message::Line(truncated(line))).is_ok(),
         None => io::stderr().write_all(line).is_ok(),
     };
-    DROPPED_LINES.fetch_add(u64::from(!is_taken), Relaxed);
+    DROPPED_LINES.fetch_add(u64::from(!is_accepted), Relaxed);
 }
 
 /// Waits a short while for the queued lines to be written.
 pub fn flush() {
-    let (deadline, (done, awaited)) = (Instant::now() + LONGEST_FLUSH, channel::bounded(0));
+    let deadline = Instant::now() + FLUSH_TIMEOUT;
+    let (done, done_receiver) = channel::bounded(0);
     if QUEUE.get().is_some_and(|queue| queue.send_deadline(Message::Flush(done), deadline).is_ok())
     {
-        let _ = awaited.recv_deadline(deadline);
+        let _ = done_receiver.recv_deadline(deadline);
     }
 }
 
@@ -86,7 +89,7 @@ pub fn dropped_lines() -> u64 {
     DROPPED_LINES.load(Relaxed)
 }
 
-fn shortened(line: &[u8]) -> Vec<u8> {
+fn truncated(line: &[u8]) -> Vec<u8> {
     match line.get(..MAX_QUEUED_LINE_BYTES) {
         Some(start) => [start, b"...\n"].concat(),
         None => line.into(),
@@ -114,9 +117,9 @@ fn write_queue(messages: Receiver<Message>, mut output: File) {
 }
 
 /// `tracing` writes each event in one call.
-struct Lines;
+struct EventWriter;
 
-impl Write for Lines {
+impl Write for EventWriter {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         write(line);
         Ok(line.len())

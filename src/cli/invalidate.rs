@@ -41,22 +41,23 @@ struct Scopes {
 }
 
 pub fn run(Args { scopes, target }: Args) -> Result<(), Failure> {
-    let mut what =
+    let mut invalidation =
         if scopes.all_tables { Invalidation::new().all_tables() } else { Invalidation::new() };
-    what = scopes.pages.into_iter().fold(what, Invalidation::page);
-    what = scopes.tables.into_iter().fold(what, Invalidation::table);
-    what = scopes.tags.into_iter().fold(what, Invalidation::tag);
+    invalidation = scopes.pages.into_iter().fold(invalidation, Invalidation::page);
+    invalidation = scopes.tables.into_iter().fold(invalidation, Invalidation::table);
+    invalidation = scopes.tags.into_iter().fold(invalidation, Invalidation::tag);
     for &[page, func] in scopes.functions.as_chunks().0 {
-        what = what.function(page, func);
+        invalidation = invalidation.function(page, func);
     }
     for [page, func, params] in scopes.keys.as_chunks().0 {
-        what = what.key(&Key::new(id(page)?, id(func)?, params.as_bytes()));
+        invalidation =
+            invalidation.key(&Key::new(parse_id(page)?, parse_id(func)?, params.as_bytes()));
     }
     let client = target.connect_without_waiting()?;
-    Ok(if scopes.all { client.invalidate_all() } else { client.invalidate(what) }?)
+    Ok(if scopes.all { client.invalidate_all() } else { client.invalidate(invalidation) }?)
 }
 
-fn id(text: &OsString) -> Result<u32, Failure> {
+fn parse_id(text: &OsString) -> Result<u32, Failure> {
     let id = text.to_str().and_then(|text| text.parse().ok());
     id.ok_or_else(|| {
         Failure::Input(format!("--key takes PAGE_ID FUNC_ID PARAMS, and {text:?} is not an id"))

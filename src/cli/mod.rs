@@ -52,8 +52,10 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    let command = Cli::command().mut_subcommands(|it| it.mut_args(unset_if_empty));
-    let Cli { command } = match command.try_get_matches().and_then(|it| Cli::from_arg_matches(&it))
+    let command = Cli::command().mut_subcommands(|subcommand| subcommand.mut_args(unset_if_empty));
+    let Cli { command } = match command
+        .try_get_matches()
+        .and_then(|matches| Cli::from_arg_matches(&matches))
     {
         Ok(cli) => cli,
         Err(error) if !error.use_stderr() || redact(&error.to_string()) == error.to_string() => {

@@ -39,7 +39,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
-    let mut entry = Entry::new(read(args.file.as_deref().filter(|&path| path != "-"))?);
+    let mut entry = Entry::new(read_value(args.file.as_deref().filter(|&path| path != "-"))?);
     entry = args.ttl.into_iter().fold(entry, Entry::ttl);
     entry = args.tables.into_iter().fold(entry, Entry::table);
     entry = args.tags.into_iter().fold(entry, Entry::tag);
@@ -52,12 +52,15 @@ pub fn run(args: Args) -> Result<(), Failure> {
     }
 }
 
-fn read(path: Option<&Path>) -> Result<Vec<u8>, Failure> {
+fn read_value(path: Option<&Path>) -> Result<Vec<u8>, Failure> {
     let name = path.map_or("standard input".into(), Path::to_string_lossy);
-    let (mut value, most) = (Vec::new(), MAX_VALUE_BYTES as u64 + 1);
+    let mut value = Vec::new();
+    let read_limit = MAX_VALUE_BYTES as u64 + 1;
     let length = match path {
-        Some(path) => File::open(path).and_then(|file| file.take(most).read_to_end(&mut value)),
-        None => io::stdin().take(most).read_to_end(&mut value),
+        Some(path) => {
+            File::open(path).and_then(|file| file.take(read_limit).read_to_end(&mut value))
+        }
+        None => io::stdin().take(read_limit).read_to_end(&mut value),
     };
     match length {
         Ok(..=MAX_VALUE_BYTES) => Ok(value),

@@ -4,30 +4,33 @@ use std::ops::Range;
 
 /// Hides the password of any URL in a message that repeats what a user typed.
 pub fn redact(message: &str) -> String {
-    let line = |line: &str| {
+    let redact_line = |line: &str| {
         let mut line = line.to_owned();
-        if let Some(password) = password_in(&line) {
+        if let Some(password) = find_password(&line) {
             line.replace_range(password, "***");
         }
-        line.find("password=").map_or(line.clone(), |at| format!("{}password=***", &line[..at]))
+        line.find("password=")
+            .map_or(line.clone(), |index| format!("{}password=***", &line[..index]))
     };
-    message.split('\n').map(line).collect::<Vec<_>>().join("\n")
+    message.split('\n').map(redact_line).collect::<Vec<_>>().join("\n")
 }
 
-fn password_in(line: &str) -> Option<Range<usize>> {
-    let start = line.match_indices("://").find_map(|(at, mark)| {
-        let user = at + mark.len();
+fn find_password(line: &str) -> Option<Range<usize>> {
+    let start = line.match_indices("://").find_map(|(index, separator)| {
+        let user_start = index + separator.len();
         // Redis's password may stand alone.
-        if ["redis", "rediss", "+sentinel"].iter().any(|it| line[..at].to_lowercase().ends_with(it))
+        if ["redis", "rediss", "+sentinel"]
+            .iter()
+            .any(|scheme| line[..index].to_lowercase().ends_with(scheme))
         {
-            return Some(user);
+            return Some(user_start);
         }
-        let url = line[user..].split(' ').next()?;
+        let url = line[user_start..].split(' ').next()?;
         let (authority, path) = url.split_once('/').unwrap_or((url, ""));
         // A password may hold a slash, and then its `@` is in what looks like the path.
         let has_no_password = is_user_host_and_port(authority) && !path.contains('@');
         let colon = authority.find(':').filter(|_| !has_no_password)?;
-        Some(user + colon + 1)
+        Some(user_start + colon + 1)
     })?;
     Some(start..line.rfind('@')?).filter(|range| !range.is_empty())
 }

@@ -23,13 +23,13 @@ impl Service {
         log::start()?;
         raise_file_limit();
         let runtime = runtime::Builder::new_current_thread().enable_io().build()?;
-        let entered = runtime.enter();
+        let runtime_guard = runtime.enter();
         let signals = [
             signal(SignalKind::terminate())?,
             signal(SignalKind::interrupt())?,
             signal(SignalKind::hangup())?,
         ];
-        drop(entered);
+        drop(runtime_guard);
         Ok(Self { runtime, signals })
     }
 

@@ -48,7 +48,7 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<(), Failure> {
     let client = args.target.connect_without_waiting()?;
     let mut output = io::stdout().lock();
-    let mut report = Ok(ask(args, &client)?);
+    let mut report = Ok(fetch_report(args, &client)?);
     loop {
         if args.watch && !args.json && output.is_terminal() {
             output.write_all(CLEAR_SCREEN.as_bytes())?;
@@ -66,18 +66,23 @@ pub fn run(args: &Args) -> Result<(), Failure> {
             return Ok(output.flush()?);
         }
         thread::sleep(Duration::from_secs(1));
-        report = ask(args, &client);
+        report = fetch_report(args, &client);
     }
 }
 
-fn ask(args: &Args, client: &Client) -> Result<String, Error> {
+fn fetch_report(args: &Args, client: &Client) -> Result<String, Error> {
     Ok(match (args.fleet, args.json) {
         (true, true) => json!({ "members": client.members()? }).to_string(),
         (true, false) => fleet_table(&client.members()?).trim_fmt(),
         (false, true) => serde_json::to_string(&client.stats()?).expect("only numbers and text"),
         (false, false) => {
             let stats = client.stats()?;
-            format!("{}\n{}\n\n{}", summary(&stats), table(&stats).trim_fmt(), sizing(&stats))
+            format!(
+                "{}\n{}\n\n{}",
+                summary(&stats),
+                function_table(&stats).trim_fmt(),
+                sizing_chart(&stats)
+            )
         }
     })
 }
@@ -107,35 +112,41 @@ fn summary(Stats { memory, total, uptime_ms, feeds, functions, .. }: &Stats) -> 
         text +=
             &format!("note    {count} put(s) had no ticket, so a late one could not be refused\n");
     }
-    for it in functions.iter().filter(|it| it.rarely_hit) {
+    for function in functions.iter().filter(|function| function.rarely_hit) {
         text += &format!(
             "note    page {} func {} is not worth caching: its entries rarely last until a hit\n",
-            it.page_id, it.func_id
+            function.page_id, function.func_id
         );
     }
     text
 }
 
-fn sizing(Stats { sizing, memory, .. }: &Stats) -> String {
+fn sizing_chart(Stats { sizing, memory, .. }: &Stats) -> String {
     const BAR_WIDTH: f64 = 40.0;
     let mut text =
         format!("Misses by size of memory, estimated for the policy {}:\n", sizing.policy);
-    let most = sizing.curve.iter().fold(f64::MIN_POSITIVE, |most, it| it.miss_ratio.max(most));
-    for it in &sizing.curve {
-        let bar = "#".repeat((BAR_WIDTH * it.miss_ratio / most).round() as usize);
-        let mark = if it.memory_bytes == memory.capacity_bytes { "now" } else { "" };
-        let (size, percent) = (size(it.memory_bytes).to_string(), 100.0 * it.miss_ratio);
+    let max_miss_ratio = sizing
+        .curve
+        .iter()
+        .fold(f64::MIN_POSITIVE, |max_miss_ratio, point| point.miss_ratio.max(max_miss_ratio));
+    for point in &sizing.curve {
+        let bar = "#".repeat((BAR_WIDTH * point.miss_ratio / max_miss_ratio).round() as usize);
+        let mark = if point.memory_bytes == memory.capacity_bytes { "now" } else { "" };
+        let (size, percent) = (size(point.memory_bytes).to_string(), 100.0 * point.miss_ratio);
         text += format!("{mark:>5} {size:>10} {percent:>5.1}% {bar}").trim_end();
         text += "\n";
     }
     text + &sizing.advice
 }
 
-fn table(stats: &Stats) -> Table {
+fn function_table(stats: &Stats) -> Table {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).set_header(COLUMNS);
-    for it in &stats.functions {
-        table.add_row(row([it.page_id.to_string(), it.func_id.to_string()], &it.usage));
+    for function in &stats.functions {
+        table.add_row(row(
+            [function.page_id.to_string(), function.func_id.to_string()],
+            &function.usage,
+        ));
     }
     table.add_row(row(["total".into(), String::new()], &stats.total));
     table.column_iter_mut().for_each(|column| column.set_cell_alignment(CellAlignment::Right));
@@ -146,18 +157,23 @@ fn fleet_table(members: &[Member]) -> Table {
     let mut table = Table::new();
     table.load_style(presets::NOTHING);
     table.set_header(["member", "state", "lag", "hit ratio", "hits", "misses", "entries"]);
-    for it in members {
+    for member in members {
         let texts = [
-            format!("{}{}", it.name, if it.is_self { " (this one)" } else { "" }),
-            if it.healthy { "healthy" } else { "silent" }.into(),
-            format!("{} ms", it.lag_ms),
-            hit_ratio(it.hits, it.misses),
+            format!("{}{}", member.name, if member.is_self { " (this one)" } else { "" }),
+            if member.healthy { "healthy" } else { "silent" }.into(),
+            format!("{} ms", member.lag_ms),
+            hit_ratio(member.hits, member.misses),
         ];
         table.add_row(
-            texts.into_iter().chain([it.hits, it.misses, it.entries].map(|it| it.to_string())),
+            texts
+                .into_iter()
+                .chain([member.hits, member.misses, member.entries].map(|count| count.to_string())),
         );
     }
-    table.column_iter_mut().skip(2).for_each(|it| it.set_cell_alignment(CellAlignment::Right));
+    table
+        .column_iter_mut()
+        .skip(2)
+        .for_each(|column| column.set_cell_alignment(CellAlignment::Right));
     table
 }
 
@@ -177,10 +193,10 @@ fn row(name: [String; 2], usage: &Usage) -> Vec<String> {
         usage.expired,
         usage.invalidated,
     ];
-    let held = [
+    let leading_cells = [
         usage.entries.to_string(),
         size(usage.payload_bytes).to_string(),
         hit_ratio(usage.hits, usage.misses),
     ];
-    name.into_iter().chain(held).chain(counts.map(|count| count.to_string())).collect()
+    name.into_iter().chain(leading_cells).chain(counts.map(|count| count.to_string())).collect()
 }

@@ -50,7 +50,7 @@ impl Target {
         // No flag takes the token itself, which would show in the list of processes.
         options = env::var("EPG_CACHE_TOKEN")
             .into_iter()
-            .filter(|it| !it.is_empty())
+            .filter(|token| !token.is_empty())
             .fold(options, Options::token);
         options = self.token_file.iter().fold(options, Options::token_file);
         options = self.ca_file.iter().fold(options, Options::ca_file);

@@ -12,10 +12,10 @@ use toml::Value;
 pub fn read<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
     let text = read_text(path)?;
     // Text copied from a web page has no-break spaces.
-    let spaced = text.replace('\u{a0}', " ");
-    toml::from_str(&text).or_else(|_| toml::from_str(&spaced)).map_err(|error| {
-        let before =
-            &spaced.as_bytes()[..error.span().map_or(0, |span| span.start).min(spaced.len())];
+    let with_plain_spaces = text.replace('\u{a0}', " ");
+    toml::from_str(&text).or_else(|_| toml::from_str(&with_plain_spaces)).map_err(|error| {
+        let before = &with_plain_spaces.as_bytes()
+            [..error.span().map_or(0, |span| span.start).min(with_plain_spaces.len())];
         let line = 1 + before.iter().filter(|&&byte| byte == b'\n').count();
         FileError::Content(path.into(), line, error.message().into())
     })
@@ -31,7 +31,7 @@ fn parse<T: FromStr<Err: Display>, E: Error>(value: Value) -> Result<T, E> {
     }
 }
 
-pub fn one<'de, D, T>(deserializer: D) -> Result<Option<T>, D::Error>
+pub fn optional<'de, D, T>(deserializer: D) -> Result<Option<T>, D::Error>
 where
     D: Deserializer<'de>,
     T: FromStr<Err: Display>,

@@ -15,7 +15,7 @@ use epg_cache_net::{AccessFiles, FileError, Role};
 use epg_cache_proto::Address;
 use serde::Deserialize;
 
-use super::{Http, Secret, Size, Span, file};
+use super::{Http, Secret, Size, TimeSpan, file};
 use crate::log;
 
 const DEFAULT_ADDRESS: &str = "127.0.0.1:7413";
@@ -30,7 +30,7 @@ const DEFAULT_MAX_CONNECTIONS: usize = 4096;
 pub struct MediaOptions {
     /// The video server, or a folder of it: http://HOST[:PORT][/PATH], or https
     #[arg(long, env = "EPG_CACHE_MEDIA_ORIGIN", hide_env_values = true, value_name = "URL")]
-    #[serde(deserialize_with = "file::one")]
+    #[serde(deserialize_with = "file::optional")]
     pub origin: Option<Secret>,
 
     /// Where to serve viewers: HOST:PORT or unix:PATH; repeat it for more [default: 127.0.0.1:7413]
@@ -40,52 +40,52 @@ pub struct MediaOptions {
 
     /// The memory for chunks [default: 256MiB]
     #[arg(long, env = "EPG_CACHE_MEDIA_MEMORY", value_name = "SIZE")]
-    #[serde(deserialize_with = "file::one")]
+    #[serde(deserialize_with = "file::optional")]
     pub memory: Option<Size>,
 
     /// Which chunks stay in memory [default: next-use]
     #[arg(long, env = "EPG_CACHE_MEDIA_POLICY", ignore_case = true)]
-    #[serde(deserialize_with = "file::one")]
+    #[serde(deserialize_with = "file::optional")]
     pub policy: Option<MediaPolicy>,
 
     /// The number of titles whose openings `ahic` keeps [default: 20]
     #[arg(long, env = "EPG_CACHE_MEDIA_HOT_TITLES", value_name = "COUNT")]
-    #[serde(alias = "hot_titles", deserialize_with = "file::one")]
+    #[serde(alias = "hot_titles", deserialize_with = "file::optional")]
     pub hot_titles: Option<u16>,
 
     /// A folder of its own for popular titles and openings [default: no disk]
     #[arg(long, env = "EPG_CACHE_MEDIA_DISK", value_name = "DIR")]
-    #[serde(deserialize_with = "file::one")]
+    #[serde(deserialize_with = "file::optional")]
     pub disk: Option<PathBuf>,
 
     /// The most that this folder takes
     #[arg(long, env = "EPG_CACHE_MEDIA_DISK_SIZE", value_name = "SIZE")]
-    #[serde(alias = "disk_size", deserialize_with = "file::one")]
+    #[serde(alias = "disk_size", deserialize_with = "file::optional")]
     pub disk_size: Option<Size>,
 
     /// The period in which viewings are counted for the disk [default: 1d]
     #[arg(long, env = "EPG_CACHE_MEDIA_PERIOD", value_name = "TIME")]
-    #[serde(deserialize_with = "file::one")]
-    pub period: Option<Span>,
+    #[serde(deserialize_with = "file::optional")]
+    pub period: Option<TimeSpan>,
 
     /// The bits a second of a title that does not tell its own, such as 800k [default: 2M]
     #[arg(long, env = "EPG_CACHE_MEDIA_BITRATE", value_name = "RATE")]
-    #[serde(deserialize_with = "file::one")]
+    #[serde(deserialize_with = "file::optional")]
     pub bitrate: Option<Bitrate>,
 
     /// How long the origin may be silent [default: 10s]
     #[arg(long, env = "EPG_CACHE_MEDIA_ORIGIN_TIMEOUT", value_name = "TIME")]
-    #[serde(alias = "origin_timeout", deserialize_with = "file::one")]
-    pub origin_timeout: Option<Span>,
+    #[serde(alias = "origin_timeout", deserialize_with = "file::optional")]
+    pub origin_timeout: Option<TimeSpan>,
 
     /// The most connections of viewers [default: 4096]
     #[arg(long, env = "EPG_CACHE_MEDIA_MAX_CONNECTIONS", value_name = "COUNT")]
-    #[serde(alias = "max_connections", deserialize_with = "file::one")]
+    #[serde(alias = "max_connections", deserialize_with = "file::optional")]
     pub max_connections: Option<NonZeroU16>,
 
     /// Where to serve /metrics, /healthz and /readyz [default: off]
     #[arg(long, env = "EPG_CACHE_MEDIA_HTTP", value_name = "ADDR")]
-    #[serde(deserialize_with = "file::one")]
+    #[serde(deserialize_with = "file::optional")]
     pub http: Option<Http>,
 
     /// Tokens that may PURGE and read metrics, one on each line
@@ -95,22 +95,22 @@ pub struct MediaOptions {
         value_name = "FILE",
         help_heading = "Access"
     )]
-    #[serde(alias = "admin_token_file", deserialize_with = "file::one")]
+    #[serde(alias = "admin_token_file", deserialize_with = "file::optional")]
     pub admin_token_file: Option<PathBuf>,
 
     /// The certificate chain for the TCP addresses, in PEM
     #[arg(long, env = "EPG_CACHE_MEDIA_TLS_CERT", value_name = "FILE", help_heading = "Access")]
-    #[serde(alias = "tls_cert", deserialize_with = "file::one")]
+    #[serde(alias = "tls_cert", deserialize_with = "file::optional")]
     pub tls_cert: Option<PathBuf>,
 
     /// Its private key, in PEM
     #[arg(long, env = "EPG_CACHE_MEDIA_TLS_KEY", value_name = "FILE", help_heading = "Access")]
-    #[serde(alias = "tls_key", deserialize_with = "file::one")]
+    #[serde(alias = "tls_key", deserialize_with = "file::optional")]
     pub tls_key: Option<PathBuf>,
 
     /// Trust these CAs for an https origin, instead of the system's
     #[arg(long, env = "EPG_CACHE_MEDIA_ORIGIN_CA", value_name = "FILE", help_heading = "Access")]
-    #[serde(alias = "origin_ca", deserialize_with = "file::one")]
+    #[serde(alias = "origin_ca", deserialize_with = "file::optional")]
     pub origin_ca: Option<PathBuf>,
 }
 
@@ -219,10 +219,12 @@ impl FromStr for Bitrate {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let lower = text.trim().to_ascii_lowercase();
-        let number = ["bit/s", "b/s", "bps", "bit"].iter().find_map(|it| lower.strip_suffix(it));
-        let bits =
-            parse_size::parse_size(number.unwrap_or(&lower).trim()).ok().filter(|&it| it >= 8000);
-        bits.map(|it| Self(it as f64))
+        let number =
+            ["bit/s", "b/s", "bps", "bit"].iter().find_map(|unit| lower.strip_suffix(unit));
+        let bits = parse_size::parse_size(number.unwrap_or(&lower).trim())
+            .ok()
+            .filter(|&bits| bits >= 8000);
+        bits.map(|bits| Self(bits as f64))
             .ok_or_else(|| format!("{text:?} is not a bitrate of at least 8k, such as 2.5M"))
     }
 }

@@ -15,8 +15,8 @@ mod values;
 
 pub use self::{
     media::MediaOptions,
-    names::Names,
-    rules::Rules,
+    names::FunctionNames,
+    rules::MemcachedRules,
     serve::{DEFAULT_HTTP_ADDRESS, Options, PolicyName},
-    values::{Group, Http, Secret, Size, Span, Staleness, duration},
+    values::{Group, Http, Secret, Size, Staleness, TimeSpan, duration},
 };

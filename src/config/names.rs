@@ -20,14 +20,14 @@ struct Named {
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "Vec<Named>")]
-pub struct Names(HashMap<Function, String>);
+pub struct FunctionNames(HashMap<Function, String>);
 
-impl TryFrom<Vec<Named>> for Names {
+impl TryFrom<Vec<Named>> for FunctionNames {
     type Error = String;
 
-    fn try_from(listed: Vec<Named>) -> Result<Self, String> {
+    fn try_from(tables: Vec<Named>) -> Result<Self, String> {
         let mut names = HashMap::new();
-        for Named { page_id, func_id, name } in listed {
+        for Named { page_id, func_id, name } in tables {
             if names.insert(Function { page_id, func_id }, name).is_some() {
                 return Err(format!("page {page_id}, func {func_id} has two names"));
             }
@@ -36,7 +36,7 @@ impl TryFrom<Vec<Named>> for Names {
     }
 }
 
-impl Names {
+impl FunctionNames {
     pub fn get(&self, function: Function) -> Option<&str> {
         self.0.get(&function).map(String::as_str)
     }

@@ -35,28 +35,29 @@ impl Rule {
         } else if self.ignore_database && !self.tables.is_empty() {
             Err("it names tables, yet ignores the database; leave one of the two out".into())
         } else {
-            limits::check_labels(&self.tables, &self.tags, MAX_LABELS).map_err(|it| it.to_string())
+            limits::check_labels(&self.tables, &self.tags, MAX_LABELS)
+                .map_err(|error| error.to_string())
         }
     }
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "Vec<Rule>")]
-pub struct Rules(pub KeyRules);
+pub struct MemcachedRules(pub KeyRules);
 
-impl TryFrom<Vec<Rule>> for Rules {
+impl TryFrom<Vec<Rule>> for MemcachedRules {
     type Error = String;
 
-    fn try_from(listed: Vec<Rule>) -> Result<Self, String> {
-        if listed.len() > MAX_RULES {
-            return Err(format!("there are {} rules, and the limit is {MAX_RULES}", listed.len()));
+    fn try_from(rules: Vec<Rule>) -> Result<Self, String> {
+        if rules.len() > MAX_RULES {
+            return Err(format!("there are {} rules, and the limit is {MAX_RULES}", rules.len()));
         }
-        for (place, rule) in listed.iter().enumerate() {
-            let is_repeated = listed[..place].iter().any(|it| it.prefix == rule.prefix);
+        for (index, rule) in rules.iter().enumerate() {
+            let is_repeated = rules[..index].iter().any(|earlier| earlier.prefix == rule.prefix);
             let checked = if is_repeated { Err("there are two".into()) } else { rule.check() };
             checked.map_err(|problem| format!("the rule for {:?}: {problem}", rule.prefix))?;
         }
-        Ok(Self(listed.into_iter().map(KeyRule::from).collect()))
+        Ok(Self(rules.into_iter().map(KeyRule::from).collect()))
     }
 }
 

@@ -13,7 +13,7 @@ use epg_cache_net::FileError;
 use epg_cache_proto::{Address, DEFAULT_ADDRESS};
 use serde::Deserialize;
 
-use super::{Group, Http, Names, Rules, Secret, Size, Span, Staleness, file};
+use super::{FunctionNames, Group, Http, MemcachedRules, Secret, Size, Staleness, TimeSpan, file};
 
 pub const DEFAULT_HTTP_ADDRESS: &str = "127.0.0.1:7412";
 
@@ -22,17 +22,17 @@ pub const DEFAULT_HTTP_ADDRESS: &str = "127.0.0.1:7412";
 pub struct Options {
     /// The size of the cache, index included [default: 256MiB, or half of the free /dev/shm]
     #[arg(long, env = "EPG_CACHE_MEMORY", value_name = "SIZE")]
-    #[serde(deserialize_with = "file::one")]
+    #[serde(deserialize_with = "file::optional")]
     pub memory: Option<Size>,
 
     /// The largest value, up to half of the memory [default: an eighth of it]
     #[arg(long, env = "EPG_CACHE_MAX_VALUE", value_name = "SIZE")]
-    #[serde(alias = "max_value", deserialize_with = "file::one")]
+    #[serde(alias = "max_value", deserialize_with = "file::optional")]
     pub max_value: Option<Size>,
 
     /// Which entries make room for new ones [default: lru]
     #[arg(long, env = "EPG_CACHE_POLICY", ignore_case = true)]
-    #[serde(deserialize_with = "file::one")]
+    #[serde(deserialize_with = "file::optional")]
     pub policy: Option<PolicyName>,
 
     /// Where to serve gRPC: HOST:PORT or unix:PATH; repeat it for more [default: 127.0.0.1:7411]
@@ -42,7 +42,7 @@ pub struct Options {
 
     /// Where to serve the admin page, /metrics, /healthz and /readyz, or `off` [default: 127.0.0.1:7412]
     #[arg(long, env = "EPG_CACHE_HTTP", value_name = "ADDR")]
-    #[serde(deserialize_with = "file::one")]
+    #[serde(deserialize_with = "file::optional")]
     pub http: Option<Http>,
 
     /// Where to speak memcached's text protocol: HOST:PORT or unix:PATH [default: nowhere]
@@ -54,59 +54,59 @@ pub struct Options {
     #[arg(long, env = "EPG_CACHE_SHARED_CONNECTIONS", value_parser = BoolishValueParser::new())]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
     #[arg(hide_possible_values = true)]
-    #[serde(alias = "shared_connections", deserialize_with = "file::one")]
+    #[serde(alias = "shared_connections", deserialize_with = "file::optional")]
     pub shared_connections: Option<bool>,
 
     /// Only the file has these.
     #[arg(skip)]
     #[serde(rename = "memcached-rule", alias = "memcached_rule")]
-    pub memcached_rules: Rules,
+    pub memcached_rules: MemcachedRules,
 
     /// The database to follow: postgres://USER@HOST/NAME, mysql://USER@HOST/NAME or sqlite:PATH
     #[arg(long, env = "EPG_CACHE_DATABASE", hide_env_values = true, value_name = "URL")]
-    #[serde(deserialize_with = "file::one")]
+    #[serde(deserialize_with = "file::optional")]
     pub database: Option<Secret>,
 
     /// A file that holds its password, which may also be in EPG_CACHE_DATABASE_PASSWORD
     #[arg(long, env = "EPG_CACHE_DATABASE_PASSWORD_FILE", value_name = "FILE")]
-    #[serde(alias = "database_password_file", deserialize_with = "file::one")]
+    #[serde(alias = "database_password_file", deserialize_with = "file::optional")]
     pub database_password_file: Option<PathBuf>,
 
     /// Share invalidations through this Redis: redis://HOST or redis+sentinel://HOST,HOST/MASTER;
     /// rediss for TLS
     #[arg(long, env = "EPG_CACHE_FLEET", hide_env_values = true, value_name = "URL")]
-    #[serde(deserialize_with = "file::one")]
+    #[serde(deserialize_with = "file::optional")]
     pub fleet: Option<Secret>,
 
     /// Which of the fleets on that Redis to join [default: default]
     #[arg(long, env = "EPG_CACHE_FLEET_NAME", value_name = "NAME")]
-    #[serde(alias = "fleet_name", deserialize_with = "file::one")]
+    #[serde(alias = "fleet_name", deserialize_with = "file::optional")]
     pub fleet_name: Option<String>,
 
     /// A file that holds Redis's password, which may also be in EPG_CACHE_FLEET_PASSWORD
     #[arg(long, env = "EPG_CACHE_FLEET_PASSWORD_FILE", value_name = "FILE")]
-    #[serde(alias = "fleet_password_file", deserialize_with = "file::one")]
+    #[serde(alias = "fleet_password_file", deserialize_with = "file::optional")]
     pub fleet_password_file: Option<PathBuf>,
 
     /// The longest that old rows may be served when the database or the fleet cannot be heard [default: 2s]
     #[arg(long, env = "EPG_CACHE_MAX_STALENESS", value_name = "TIME")]
-    #[serde(alias = "max_staleness", deserialize_with = "file::one")]
+    #[serde(alias = "max_staleness", deserialize_with = "file::optional")]
     pub max_staleness: Option<Staleness>,
 
     /// The most gRPC connections, and the most memcached ones [default: 4096]
     #[arg(long, env = "EPG_CACHE_MAX_CONNECTIONS", value_name = "COUNT")]
-    #[serde(alias = "max_connections", deserialize_with = "file::one")]
+    #[serde(alias = "max_connections", deserialize_with = "file::optional")]
     pub max_connections: Option<NonZeroU16>,
 
     /// How long a connection may go without a call [default: 1h]
     #[arg(long, env = "EPG_CACHE_IDLE_TIMEOUT", value_name = "TIME")]
-    #[serde(alias = "idle_timeout", deserialize_with = "file::one")]
-    pub idle_timeout: Option<Span>,
+    #[serde(alias = "idle_timeout", deserialize_with = "file::optional")]
+    pub idle_timeout: Option<TimeSpan>,
 
     /// Only the file has these.
     #[arg(skip)]
     #[serde(rename = "function")]
-    pub function_names: Names,
+    pub function_names: FunctionNames,
 
     /// Tokens that may read and put, one on each line
     #[arg(
@@ -115,37 +115,37 @@ pub struct Options {
         value_name = "FILE",
         help_heading = "Access"
     )]
-    #[serde(alias = "backend_token_file", deserialize_with = "file::one")]
+    #[serde(alias = "backend_token_file", deserialize_with = "file::optional")]
     pub backend_token_file: Option<PathBuf>,
 
     /// Tokens that may invalidate and sync
     #[arg(long, env = "EPG_CACHE_SYNC_TOKEN_FILE", value_name = "FILE", help_heading = "Access")]
-    #[serde(alias = "sync_token_file", deserialize_with = "file::one")]
+    #[serde(alias = "sync_token_file", deserialize_with = "file::optional")]
     pub sync_token_file: Option<PathBuf>,
 
     /// Tokens that may do everything, and read statistics
     #[arg(long, env = "EPG_CACHE_ADMIN_TOKEN_FILE", value_name = "FILE", help_heading = "Access")]
-    #[serde(alias = "admin_token_file", deserialize_with = "file::one")]
+    #[serde(alias = "admin_token_file", deserialize_with = "file::optional")]
     pub admin_token_file: Option<PathBuf>,
 
     /// The certificate chain for gRPC and HTTP over TCP, in PEM
     #[arg(long, env = "EPG_CACHE_TLS_CERT", value_name = "FILE", help_heading = "Access")]
-    #[serde(alias = "tls_cert", deserialize_with = "file::one")]
+    #[serde(alias = "tls_cert", deserialize_with = "file::optional")]
     pub tls_cert: Option<PathBuf>,
 
     /// Its private key, in PEM
     #[arg(long, env = "EPG_CACHE_TLS_KEY", value_name = "FILE", help_heading = "Access")]
-    #[serde(alias = "tls_key", deserialize_with = "file::one")]
+    #[serde(alias = "tls_key", deserialize_with = "file::optional")]
     pub tls_key: Option<PathBuf>,
 
     /// Take only gRPC clients whose certificates come from these CAs
     #[arg(long, env = "EPG_CACHE_TLS_CLIENT_CA", value_name = "FILE", help_heading = "Access")]
-    #[serde(alias = "tls_client_ca", deserialize_with = "file::one")]
+    #[serde(alias = "tls_client_ca", deserialize_with = "file::optional")]
     pub tls_client_ca: Option<PathBuf>,
 
     /// Let this group read from shared memory, and use the Unix sockets
     #[arg(long, env = "EPG_CACHE_GROUP", value_name = "NAME", help_heading = "Access")]
-    #[serde(deserialize_with = "file::one")]
+    #[serde(deserialize_with = "file::optional")]
     pub group: Option<Group>,
 
     /// A DNS name by which the HTTP port may be read without a token; repeat it for more
@@ -163,7 +163,7 @@ pub struct Options {
     #[arg(long, env = "EPG_CACHE_INSECURE", value_parser = BoolishValueParser::new(), help_heading = "Access")]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
     #[arg(hide_possible_values = true)]
-    #[serde(deserialize_with = "file::one")]
+    #[serde(deserialize_with = "file::optional")]
     pub insecure: Option<bool>,
 }
 
@@ -244,10 +244,10 @@ mod tests {
     const TEXT: &str =
         "# 节目单\nmemory = \"1.5 GiB\"\nmax_value = 4096\nlisten = \"unix:/run/a\"\n";
 
-    fn load(bytes: &[u8], set: Options) -> Result<Options, String> {
+    fn load(bytes: &[u8], from_flags: Options) -> Result<Options, String> {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, bytes).unwrap();
-        set.with_file(file.path()).map_err(|error| error.to_string())
+        from_flags.with_file(file.path()).map_err(|error| error.to_string())
     }
 
     #[test]
@@ -274,15 +274,15 @@ mod tests {
     }
 
     #[test]
-    fn what_is_already_set_wins() {
-        let set = Options { memory: Some(Size(9)), ..Options::default() };
-        let options = load(TEXT.as_bytes(), set).unwrap();
+    fn flags_and_variables_override_the_file() {
+        let from_flags = Options { memory: Some(Size(9)), ..Options::default() };
+        let options = load(TEXT.as_bytes(), from_flags).unwrap();
         assert_eq!((options.memory, options.max_value), (Some(Size(9)), Some(Size(4096))));
     }
 
     #[test]
     fn an_error_names_what_is_wrong() {
-        for (text, named) in [
+        for (text, expected) in [
             (&b"memroy = \"64M\""[..], "memroy"),
             (b"[serve]\nmemory = \"64M\"", "serve"),
             (b"\nmemory = \"lots\"", "line 2"),
@@ -307,7 +307,7 @@ mod tests {
             (b"memcached-rule = [{prefix = 'a', tables = 'b', ignore-database = true}]", "yet"),
         ] {
             let error = load(text, Options::default()).unwrap_err();
-            assert!(error.contains(named), "{error}");
+            assert!(error.contains(expected), "{error}");
         }
     }
 }

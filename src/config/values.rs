@@ -48,19 +48,19 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     let span =
         text.trim().parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
     span.ok()
-        .filter(|it| !it.is_zero())
+        .filter(|span| !span.is_zero())
         .ok_or_else(|| "write a time above zero, such as 30s or 5m".into())
 }
 
 /// A [`duration`] as a type.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Span(pub Duration);
+pub struct TimeSpan(pub Duration);
 
-impl FromStr for Span {
+impl FromStr for TimeSpan {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        duration(text).map(|it| Self(it.min(YEAR)))
+        duration(text).map(|span| Self(span.min(YEAR)))
     }
 }
 
@@ -72,8 +72,8 @@ impl FromStr for Group {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let named = uzers::get_group_by_name(text.trim()).map(|it| it.gid());
-        named
+        let id_by_name = uzers::get_group_by_name(text.trim()).map(|group| group.gid());
+        id_by_name
             .or(text.trim().parse().ok())
             .map(Self)
             .ok_or_else(|| format!("there is no group {text:?}"))

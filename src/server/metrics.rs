@@ -11,7 +11,7 @@ const BUCKET_SECONDS: [f64; 12] =
     [2e-6, 1e-5, 5e-5, 2.5e-4, 1e-3, 5e-3, 0.025, 0.1, 0.5, 2.0, 10.0, 60.0];
 
 /// Declares an enum of names to count under. There is a series for each, and none for a caller's text.
-macro_rules! label {
+macro_rules! label_enum {
     ($name:ident: $($variant:ident $value:literal),* $(,)?) => {
         #[derive(Debug, Clone, Copy, PartialEq, Eq)]
         pub enum $name {
@@ -24,9 +24,9 @@ macro_rules! label {
     };
 }
 
-pub(super) use label;
+pub(super) use label_enum;
 
-label! { Call:
+label_enum! { Call:
     Get "get",
     BatchGet "batch_get",
     Put "put",
@@ -40,7 +40,7 @@ label! { Call:
     MemcachedOther "memcached_other",
 }
 
-label! { Refusal:
+label_enum! { Refusal:
     Connections "connections",
     Calls "calls",
     Bytes "bytes",
@@ -49,12 +49,12 @@ label! { Refusal:
     Tls "tls",
 }
 
-pub struct Meters {
+pub struct Metrics {
     latency: (HistogramVec, Vec<Histogram>),
     refusals: (IntCounterVec, Vec<IntCounter>),
 }
 
-impl Default for Meters {
+impl Default for Metrics {
     fn default() -> Self {
         let help = "The daemon's time for a call, from its request to its answer being ready.";
         let options = HistogramOpts::new("epg_cache_call_duration_seconds", help);
@@ -62,19 +62,20 @@ impl Default for Meters {
         let help = "Connections and calls that were turned away, by the limit or the check.";
         let refusals = IntCounterVec::new(Opts::new("epg_cache_refusals_total", help), &["reason"]);
         let (latency, refusals) = (latency.expect("a valid name"), refusals.expect("a valid name"));
-        let calls = Call::VALUES.iter().map(|it| latency.with_label_values(&[it])).collect();
-        let reasons = Refusal::VALUES.iter().map(|it| refusals.with_label_values(&[it])).collect();
+        let calls = Call::VALUES.iter().map(|call| latency.with_label_values(&[call])).collect();
+        let reasons =
+            Refusal::VALUES.iter().map(|reason| refusals.with_label_values(&[reason])).collect();
         Self { latency: (latency, calls), refusals: (refusals, reasons) }
     }
 }
 
-impl Meters {
+impl Metrics {
     /// Counts the time until the result is dropped.
-    pub fn time(&self, call: Call) -> Timer<'_> {
+    pub fn start_timer(&self, call: Call) -> Timer<'_> {
         Timer(&self.latency.1[call as usize], Instant::now())
     }
 
-    pub fn refuse(&self, reason: Refusal) {
+    pub fn count_refusal(&self, reason: Refusal) {
         self.refusals.1[reason as usize].inc();
     }
 

@@ -36,11 +36,11 @@ use tokio::runtime::{self, Runtime};
 use tokio_util::sync::CancellationToken;
 
 pub use self::memory::MemoryError;
-use self::{memory::Reserved, ports::Ports, shared_state::Common};
+use self::{memory::ReservedMemory, ports::Ports, shared_state::SharedState};
 use crate::config::{Group, Options, Secret};
 
 /// How long calls that are under way at a shutdown may take to finish.
-const GRACE: Duration = Duration::from_secs(5);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 /// More would only queue for the engine's lock.
 const MAX_WORKER_THREADS: usize = 8;
 const MAX_LARGE_COPY_THREADS: usize = 16;
@@ -78,20 +78,22 @@ pub struct Daemon {
 impl Daemon {
     /// Returns once the daemon is listening.
     pub fn start(options: Options) -> Result<Self, StartError> {
-        let (stop, (report, started)) = (CancellationToken::new(), mpsc::channel());
+        let stop = CancellationToken::new();
+        let (result_sender, result_receiver) = mpsc::channel();
         let access = Arc::new(Access::read(access_files(&options))?);
-        let (stopped, shared) = (stop.clone(), access.clone());
-        let thread = thread::Builder::new().name("daemon".into()).spawn(move || {
-            match Running::start(&options, shared) {
-                Ok((running, addresses)) => {
-                    _ = report.send(Ok(addresses));
-                    running.run_until(&stopped);
-                }
-                Err(error) => _ = report.send(Err(error)),
-            }
-        })?;
+        let (thread_stop, thread_access) = (stop.clone(), access.clone());
+        let thread =
+            thread::Builder::new().name("daemon".into()).spawn(
+                move || match RunningDaemon::start(&options, thread_access) {
+                    Ok((running, addresses)) => {
+                        _ = result_sender.send(Ok(addresses));
+                        running.run_until(&thread_stop);
+                    }
+                    Err(error) => _ = result_sender.send(Err(error)),
+                },
+            )?;
         let mut daemon = Self { addresses: Vec::new(), access, stop, thread: Some(thread) };
-        daemon.addresses = started.recv().map_err(io::Error::other)??;
+        daemon.addresses = result_receiver.recv().map_err(io::Error::other)??;
         Ok(daemon)
     }
 
@@ -128,74 +130,75 @@ fn access_files(options: &Options) -> AccessFiles {
     }
 }
 
-struct Running {
+struct RunningDaemon {
     runtime: Runtime,
-    common: Arc<Common>,
+    shared: Arc<SharedState>,
     _maintenance: Maintenance,
 }
 
-impl Running {
+impl RunningDaemon {
     fn start(options: &Options, access: Arc<Access>) -> Result<(Self, Vec<Address>), StartError> {
         let password_file = options.database_password_file.as_deref();
         let database =
             options.database.as_ref().map(|url| Database::new(url.expose(), password_file));
         let database = database.transpose().map_err(StartError::FeedUrl)?;
-        let log = Log::new(
+        let fleet_log = Log::new(
             options.fleet.as_ref().map(Secret::expose),
             options.fleet_name.as_deref(),
             options.fleet_password_file.as_deref(),
         );
-        let log = log.map_err(StartError::FeedUrl)?;
+        let fleet_log = fleet_log.map_err(StartError::FeedUrl)?;
         let cores = thread::available_parallelism().map_or(1, usize::from);
         let runtime = runtime::Builder::new_multi_thread()
             .worker_threads(cores.min(MAX_WORKER_THREADS))
             .max_blocking_threads(MAX_LARGE_COPY_THREADS)
             .enable_all()
             .build()?;
-        let entered = runtime.enter();
+        let runtime_guard = runtime.enter();
 
         // Sockets first: a daemon that cannot have its address must leave nothing behind.
         let ports = Ports::bind(options, &access)?;
-        let Reserved { local, hint_file, max_value } = memory::reserve(options)?;
+        let ReservedMemory { local, hint_file, max_value } = memory::reserve(options)?;
         if let Some(Group(id)) = options.group {
             shm::share_with_group(local.instance(), id).map_err(StartError::Group)?;
         }
         let maintenance = Maintenance::start(local.clone(), hint_file)?;
 
         let max_staleness = options.max_staleness.unwrap_or_default().0;
-        let addresses: Vec<_> = ports.grpc.iter().map(|it| it.address().clone()).collect();
-        let feeds = Feeds::start(database, log, &addresses[0], max_staleness, local.clone());
+        let addresses: Vec<_> =
+            ports.grpc.iter().map(|listener| listener.address().clone()).collect();
+        let feeds = Feeds::start(database, fleet_log, &addresses[0], max_staleness, local.clone());
         let feeds = Arc::new(runtime.block_on(feeds).map_err(StartError::Feed)?);
         feeds.check_rules(&options.memcached_rules.0);
 
         let cache = Cache::new(local, feeds.clone(), max_value.0);
-        let common = Common::new(cache, feeds, access, options);
-        let tasks = &common.shutdown.tasks;
+        let shared = SharedState::new(cache, feeds, access, options);
+        let tasks = &shared.shutdown.tasks;
         if let Some(listener) = ports.http {
             tracing::info!("the admin page, metrics and probes are on {}", listener.address());
-            tasks.spawn(http::Site::new(common.clone(), options).serve(listener));
+            tasks.spawn(http::Server::new(shared.clone(), options).serve(listener));
         }
-        let memcached = memcached::Server::new(common.clone(), options);
+        let memcached = memcached::Server::new(shared.clone(), options);
         for listener in ports.memcached {
             tracing::info!("memcached's protocol on {}", listener.address());
             tasks.spawn(memcached.clone().serve(listener));
         }
-        let grpc = runtime.block_on(grpc::Server::new(common.clone()));
+        let grpc = runtime.block_on(grpc::Server::new(shared.clone()));
         for listener in ports.grpc {
             tracing::info!("listening on {}", listener.address());
             tasks.spawn(grpc.clone().serve(listener));
         }
-        drop(entered);
-        Ok((Self { runtime, common, _maintenance: maintenance }, addresses))
+        drop(runtime_guard);
+        Ok((Self { runtime, shared, _maintenance: maintenance }, addresses))
     }
 
     fn run_until(self, stop: &CancellationToken) {
-        let Common { cache, feeds, shutdown, .. } = &*self.common;
+        let SharedState { cache, feeds, shutdown, .. } = &*self.shared;
         self.runtime.block_on(async {
             stop.cancelled().await;
             // Readers must stop trusting this segment before a successor can have the address.
             cache.stop();
-            shutdown.finish(GRACE).await;
+            shutdown.finish(SHUTDOWN_TIMEOUT).await;
             feeds.leave().await;
         });
     }

@@ -13,21 +13,21 @@ use std::{
     task::{Context, Poll, Wake, Waker},
 };
 
-struct Flag {
+struct WakeFlag {
     is_woken: AtomicBool,
-    task: Waker,
+    task_waker: Waker,
 }
 
-impl Wake for Flag {
+impl Wake for WakeFlag {
     fn wake(self: Arc<Self>) {
         self.is_woken.store(true, Release);
-        self.task.wake_by_ref();
+        self.task_waker.wake_by_ref();
     }
 }
 
 pub struct PollWhenWoken<F> {
     future: Pin<Box<F>>,
-    flag: Option<Arc<Flag>>,
+    flag: Option<Arc<WakeFlag>>,
 }
 
 impl<F> PollWhenWoken<F> {
@@ -40,14 +40,17 @@ impl<F: Future> Future for PollWhenWoken<F> {
     type Output = F::Output;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
-        let is_asleep =
-            |it: &Arc<Flag>| !it.is_woken.load(Acquire) && it.task.will_wake(context.waker());
-        if self.flag.as_ref().is_some_and(is_asleep) {
+        let can_skip_poll = |flag: &Arc<WakeFlag>| {
+            !flag.is_woken.load(Acquire) && flag.task_waker.will_wake(context.waker())
+        };
+        if self.flag.as_ref().is_some_and(can_skip_poll) {
             return Poll::Pending;
         }
         // A new flag each time, so that no wake can be lost in lowering one.
-        let flag =
-            Arc::new(Flag { is_woken: AtomicBool::new(false), task: context.waker().clone() });
+        let flag = Arc::new(WakeFlag {
+            is_woken: AtomicBool::new(false),
+            task_waker: context.waker().clone(),
+        });
         self.flag = Some(flag.clone());
         self.future.as_mut().poll(&mut Context::from_waker(&flag.into()))
     }

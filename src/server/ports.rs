@@ -18,7 +18,7 @@ impl Ports {
         let group_id = options.group.map(|group| group.0);
         let bind = |address: &Address, flag| Listener::bind(address, group_id, flag);
         let bind_all = |addresses: &[Address], flag| {
-            addresses.iter().map(|it| bind(it, flag)).collect::<Result<_, _>>()
+            addresses.iter().map(|address| bind(address, flag)).collect::<Result<_, _>>()
         };
         let ports = Self {
             grpc: bind_all(&options.listen(), "--listen")?,
@@ -43,7 +43,7 @@ impl Ports {
             has_tokens || access.requires_client_certificates(),
             "configure tokens or --tls-client-ca",
         );
-        let kinds = [
+        let ports = [
             (&self.grpc[..], grpc),
             (self.http.as_slice(), (has_tokens, "configure --admin-token-file")),
             (
@@ -51,9 +51,11 @@ impl Ports {
                 (false, "memcached's protocol has no login, so keep it on this host"),
             ),
         ];
-        for (listeners, (is_guarded, remedy)) in kinds {
-            for address in listeners.iter().filter(|it| !it.is_local()).map(Listener::address) {
-                match (is_guarded, is_insecure) {
+        for (listeners, (is_authenticated, remedy)) in ports {
+            for address in
+                listeners.iter().filter(|listener| !listener.is_local()).map(Listener::address)
+            {
+                match (is_authenticated, is_insecure) {
                     (false, false) => return Err(StartError::Exposed(address.clone(), remedy)),
                     (false, true) => tracing::warn!("anyone who can reach {address} can use it"),
                     _ if access.has_tls() => {}

@@ -17,43 +17,44 @@ use std::{
 use futures_util::task::AtomicWaker;
 
 /// After this many, other tasks get their turn.
-const POLLS_IN_A_ROW: usize = 8;
+const MAX_CONSECUTIVE_POLLS: usize = 8;
 
-const RESTING: u8 = 0;
+const IDLE: u8 = 0;
 const POLLING: u8 = 1;
 const WOKEN: u8 = 2;
 
 #[derive(Default)]
-struct Relay {
+struct RepollWaker {
     /// Only ever swapped, so each change sees all that came before the last.
     state: AtomicU8,
-    task: AtomicWaker,
+    task_waker: AtomicWaker,
 }
 
-impl Wake for Relay {
+impl Wake for RepollWaker {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        if self.state.swap(WOKEN, AcqRel) == RESTING {
-            self.task.wake();
+        if self.state.swap(WOKEN, AcqRel) == IDLE {
+            self.task_waker.wake();
         }
     }
 }
 
 /// Polls the future again at once if it was woken while it was being polled.
-pub async fn in_place<F: Future>(future: F) -> F::Output {
-    let (mut future, relay) = (pin!(future), Arc::new(Relay::default()));
-    let waker = Waker::from(relay.clone());
+pub async fn repoll_on_wake<F: Future>(future: F) -> F::Output {
+    let mut future = pin!(future);
+    let repoll = Arc::new(RepollWaker::default());
+    let waker = Waker::from(repoll.clone());
     poll_fn(|context| {
-        for _ in 0..POLLS_IN_A_ROW {
-            relay.state.swap(POLLING, AcqRel);
+        for _ in 0..MAX_CONSECUTIVE_POLLS {
+            repoll.state.swap(POLLING, AcqRel);
             if let ready @ Poll::Ready(_) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
                 return ready;
             }
-            relay.task.register(context.waker());
-            if relay.state.swap(RESTING, AcqRel) == POLLING {
+            repoll.task_waker.register(context.waker());
+            if repoll.state.swap(IDLE, AcqRel) == POLLING {
                 return Poll::Pending;
             }
         }
@@ -64,10 +65,10 @@ pub async fn in_place<F: Future>(future: F) -> F::Output {
 }
 
 /// Lets the other parts of the task run. Tokio's `yield_now` would put the whole task off.
-pub async fn step_aside() {
-    let mut has_stepped = false;
+pub async fn yield_within_task() {
+    let mut has_yielded = false;
     poll_fn(|context| {
-        if mem::replace(&mut has_stepped, true) {
+        if mem::replace(&mut has_yielded, true) {
             return Poll::Ready(());
         }
         context.waker().wake_by_ref();
@@ -83,31 +84,31 @@ mod tests {
 
     use super::*;
 
-    async fn waking_itself(times: usize) {
+    async fn wake_self(times: usize) {
         for _ in 0..times {
-            step_aside().await;
+            yield_within_task().await;
         }
     }
 
     #[tokio::test]
-    async fn a_future_that_wakes_itself_goes_on_at_once_but_not_for_ever() {
-        assert_eq!(in_place(waking_itself(POLLS_IN_A_ROW - 1)).now_or_never(), Some(()));
-        assert_eq!(in_place(waking_itself(POLLS_IN_A_ROW)).now_or_never(), None);
-        tokio::spawn(in_place(waking_itself(100))).await.unwrap();
+    async fn a_future_that_wakes_itself_is_polled_again_at_once_up_to_a_limit() {
+        assert_eq!(repoll_on_wake(wake_self(MAX_CONSECUTIVE_POLLS - 1)).now_or_never(), Some(()));
+        assert_eq!(repoll_on_wake(wake_self(MAX_CONSECUTIVE_POLLS)).now_or_never(), None);
+        tokio::spawn(repoll_on_wake(wake_self(100))).await.unwrap();
     }
 
     #[tokio::test(flavor = "multi_thread")]
     async fn no_wake_from_another_thread_is_lost() {
-        let ((ask, mut asked), (answer, answered)) =
-            (mpsc::unbounded_channel(), std::sync::mpsc::channel());
-        tokio::spawn(in_place(async move {
-            while let Some(number) = asked.recv().await {
-                answer.send(number).unwrap();
+        let (request_sender, mut requests) = mpsc::unbounded_channel();
+        let (reply_sender, replies) = std::sync::mpsc::channel();
+        tokio::spawn(repoll_on_wake(async move {
+            while let Some(number) = requests.recv().await {
+                reply_sender.send(number).unwrap();
             }
         }));
         for number in 0..20_000 {
-            ask.send(number).unwrap();
-            assert_eq!(answered.recv_timeout(epg_cache_testkit::TIMEOUT), Ok(number));
+            request_sender.send(number).unwrap();
+            assert_eq!(replies.recv_timeout(epg_cache_testkit::TIMEOUT), Ok(number));
         }
     }
 }

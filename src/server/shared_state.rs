@@ -10,7 +10,7 @@ use epg_cache_net::{
 };
 use epg_cache_proto::limits::{MAX_BATCH_KEYS, MAX_PARAMS_BYTES};
 
-use super::metrics::{Meters, Refusal};
+use super::metrics::{Metrics, Refusal};
 use crate::config::Options;
 
 /// A request may be this much over a limit, and still get an error that names the field.
@@ -18,7 +18,7 @@ const MESSAGE_MARGIN_BYTES: usize = 1 << 20;
 const DEFAULT_MAX_CONNECTIONS: usize = 4096;
 const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(3600);
 
-pub struct Common {
+pub struct SharedState {
     pub cache: Cache,
     /// For health and the list of members. Everything else goes through the cache.
     pub feeds: Arc<Feeds>,
@@ -29,21 +29,21 @@ pub struct Common {
     pub grpc_connections: ConnectionLimit,
     pub memcached_connections: ConnectionLimit,
     pub idle_timeout: Duration,
-    pub meters: Meters,
+    pub metrics: Metrics,
     pub warnings: Warnings,
 }
 
-impl Common {
+impl SharedState {
     pub fn new(
         cache: Cache,
         feeds: Arc<Feeds>,
         access: Arc<Access>,
         options: &Options,
     ) -> Arc<Self> {
-        let largest_batch = MAX_BATCH_KEYS * MAX_PARAMS_BYTES;
-        let max_message_bytes = cache.max_value_bytes().max(largest_batch) + MESSAGE_MARGIN_BYTES;
-        let connections =
-            options.max_connections.map_or(DEFAULT_MAX_CONNECTIONS, |it| it.get().into());
+        let max_batch_bytes = MAX_BATCH_KEYS * MAX_PARAMS_BYTES;
+        let max_message_bytes = cache.max_value_bytes().max(max_batch_bytes) + MESSAGE_MARGIN_BYTES;
+        let max_connections =
+            options.max_connections.map_or(DEFAULT_MAX_CONNECTIONS, |count| count.get().into());
         Arc::new(Self {
             cache,
             feeds,
@@ -51,10 +51,10 @@ impl Common {
             budget: MemoryBudget::new(max_message_bytes),
             shutdown: Shutdown::default(),
             access,
-            grpc_connections: ConnectionLimit::new(connections),
-            memcached_connections: ConnectionLimit::new(connections),
-            idle_timeout: options.idle_timeout.map_or(DEFAULT_IDLE_TIMEOUT, |it| it.0),
-            meters: Meters::default(),
+            grpc_connections: ConnectionLimit::new(max_connections),
+            memcached_connections: ConnectionLimit::new(max_connections),
+            idle_timeout: options.idle_timeout.map_or(DEFAULT_IDLE_TIMEOUT, |timeout| timeout.0),
+            metrics: Metrics::default(),
             warnings: Warnings::default(),
         })
     }
@@ -63,23 +63,30 @@ impl Common {
     pub async fn accept<F>(
         &self,
         listener: Listener,
-        places: &ConnectionLimit,
+        limit: &ConnectionLimit,
         serve: impl Fn(Socket, Admission) -> F,
     ) where
         F: Future<Output = ()> + Send + 'static,
     {
         listener
-            .run(places, &self.shutdown, |it| self.refuse(Refusal::Connections, it), serve)
+            .run(
+                limit,
+                &self.shutdown,
+                |problem| self.report_refusal(Refusal::Connections, problem),
+                serve,
+            )
             .await;
     }
 
     /// Shakes hands if TLS is configured.
     pub async fn tls_handshake(&self, socket: Socket, protocol: Protocol) -> Option<Stream> {
-        self.access.tls_handshake(socket, protocol, |it| self.refuse(Refusal::Tls, it)).await
+        self.access
+            .tls_handshake(socket, protocol, |problem| self.report_refusal(Refusal::Tls, problem))
+            .await
     }
 
-    fn refuse(&self, refusal: Refusal, problem: String) {
-        self.meters.refuse(refusal);
+    fn report_refusal(&self, refusal: Refusal, problem: String) {
+        self.metrics.count_refusal(refusal);
         self.warnings.warn(problem);
     }
 }

@@ -13,137 +13,143 @@ use std::{
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 const PREFACE_BYTES: usize = 24;
-const FRAME_HEAD_BYTES: usize = 9;
+const FRAME_HEADER_BYTES: usize = 9;
 const HEADERS: u8 = 1;
 const CONTINUATION: u8 = 9;
 const PADDED: u8 = 0x08;
 const PRIORITY: u8 = 0x20;
 const PRIORITY_BYTES: usize = 5;
-const NAME: &[u8] = b":authority";
+const AUTHORITY: &[u8] = b":authority";
 /// In HPACK's static table.
-const NAME_INDEX: u32 = 1;
+const AUTHORITY_INDEX: u32 = 1;
 
 /// What a number in a header block stands for (RFC 7541, section 6).
 #[derive(Clone, Copy)]
-enum Number {
+enum IntegerKind {
     /// An indexed field or a table size, which nothing follows.
-    Whole,
+    Standalone,
     NameIndex,
     NameLength {
         is_plain: bool,
     },
     ValueLength {
-        is_mended: bool,
+        is_rewritten: bool,
     },
 }
 
 /// What the next byte of a header block is.
 #[derive(Clone, Copy)]
-enum Field {
+enum HpackState {
     Start,
-    RestOfNumber { kind: Number, sum: u32, shift: u32 },
+    RestOfInteger { kind: IntegerKind, sum: u32, shift: u32 },
     NameLength,
     Name { bytes_left: u32, is_authority: bool },
     ValueLength { is_authority: bool },
-    Value { bytes_left: u32, is_mended: bool },
+    Value { bytes_left: u32, is_rewritten: bool },
 }
 
-impl Field {
-    fn after(self, byte: &mut u8) -> Self {
+impl HpackState {
+    fn advance(self, byte: &mut u8) -> Self {
         let (next, has_top_bit) = (*byte, *byte & 0x80 != 0);
-        let number = |kind, mask: u8| match next & mask {
-            prefix if prefix == mask => Self::RestOfNumber { kind, sum: mask.into(), shift: 0 },
-            prefix => Self::after_number(kind, prefix.into()),
+        let start_integer = |kind, mask: u8| match next & mask {
+            prefix if prefix == mask => Self::RestOfInteger { kind, sum: mask.into(), shift: 0 },
+            prefix => Self::after_integer(kind, prefix.into()),
         };
         match self {
             Self::Start => match next {
-                0x80.. => number(Number::Whole, 0x7f),
-                0x40.. => number(Number::NameIndex, 0x3f),
-                0x20.. => number(Number::Whole, 0x1f),
-                _ => number(Number::NameIndex, 0x0f),
+                0x80.. => start_integer(IntegerKind::Standalone, 0x7f),
+                0x40.. => start_integer(IntegerKind::NameIndex, 0x3f),
+                0x20.. => start_integer(IntegerKind::Standalone, 0x1f),
+                _ => start_integer(IntegerKind::NameIndex, 0x0f),
             },
-            Self::RestOfNumber { kind, sum, shift } => {
+            Self::RestOfInteger { kind, sum, shift } => {
                 // `h2` refuses a number that overflows.
                 let sum = sum.wrapping_add(u32::from(next & 0x7f).unbounded_shl(shift));
                 match has_top_bit {
-                    true => Self::RestOfNumber { kind, sum, shift: shift.saturating_add(7) },
-                    false => Self::after_number(kind, sum),
+                    true => Self::RestOfInteger { kind, sum, shift: shift.saturating_add(7) },
+                    false => Self::after_integer(kind, sum),
                 }
             }
-            Self::NameLength => number(Number::NameLength { is_plain: !has_top_bit }, 0x7f),
+            Self::NameLength => {
+                start_integer(IntegerKind::NameLength { is_plain: !has_top_bit }, 0x7f)
+            }
             Self::Name { bytes_left, is_authority } => {
-                let is_authority = is_authority && next == NAME[NAME.len() - bytes_left as usize];
+                let is_authority =
+                    is_authority && next == AUTHORITY[AUTHORITY.len() - bytes_left as usize];
                 match bytes_left - 1 {
                     0 => Self::ValueLength { is_authority },
                     bytes_left => Self::Name { bytes_left, is_authority },
                 }
             }
-            Self::ValueLength { is_authority } => {
-                number(Number::ValueLength { is_mended: is_authority && !has_top_bit }, 0x7f)
-            }
-            Self::Value { bytes_left, is_mended } => {
-                *byte = if is_mended && next == b'%' { b'_' } else { next };
-                Self::after_number(Number::ValueLength { is_mended }, bytes_left - 1)
+            Self::ValueLength { is_authority } => start_integer(
+                IntegerKind::ValueLength { is_rewritten: is_authority && !has_top_bit },
+                0x7f,
+            ),
+            Self::Value { bytes_left, is_rewritten } => {
+                *byte = if is_rewritten && next == b'%' { b'_' } else { next };
+                Self::after_integer(IntegerKind::ValueLength { is_rewritten }, bytes_left - 1)
             }
         }
     }
 
-    fn after_number(kind: Number, value: u32) -> Self {
+    fn after_integer(kind: IntegerKind, value: u32) -> Self {
         match (kind, value) {
-            (Number::Whole, _) | (Number::ValueLength { .. }, 0) => Self::Start,
-            (Number::NameIndex, 0) => Self::NameLength,
-            (Number::NameIndex, index) => Self::ValueLength { is_authority: index == NAME_INDEX },
-            (Number::NameLength { .. }, 0) => Self::ValueLength { is_authority: false },
-            (Number::NameLength { is_plain }, bytes_left) => Self::Name {
+            (IntegerKind::Standalone, _) | (IntegerKind::ValueLength { .. }, 0) => Self::Start,
+            (IntegerKind::NameIndex, 0) => Self::NameLength,
+            (IntegerKind::NameIndex, index) => {
+                Self::ValueLength { is_authority: index == AUTHORITY_INDEX }
+            }
+            (IntegerKind::NameLength { .. }, 0) => Self::ValueLength { is_authority: false },
+            (IntegerKind::NameLength { is_plain }, bytes_left) => Self::Name {
                 bytes_left,
-                is_authority: is_plain && bytes_left as usize == NAME.len(),
+                is_authority: is_plain && bytes_left as usize == AUTHORITY.len(),
             },
-            (Number::ValueLength { is_mended }, bytes_left) => {
-                Self::Value { bytes_left, is_mended }
+            (IntegerKind::ValueLength { is_rewritten }, bytes_left) => {
+                Self::Value { bytes_left, is_rewritten }
             }
         }
     }
 }
 
 /// Follows a connection's frames, so that only header blocks are touched.
-struct Mender {
-    head: [u8; FRAME_HEAD_BYTES],
-    head_bytes: usize,
+struct Rewriter {
+    header: [u8; FRAME_HEADER_BYTES],
+    header_bytes_read: usize,
     payload_bytes: usize,
     /// How much of the payload has passed.
-    place: usize,
+    offset: usize,
     padding_bytes: usize,
-    field: Field,
+    hpack: HpackState,
 }
 
-impl Mender {
+impl Rewriter {
     fn new() -> Self {
         Self {
-            head: [0; _],
-            head_bytes: 0,
+            header: [0; _],
+            header_bytes_read: 0,
             payload_bytes: PREFACE_BYTES,
-            place: 0,
+            offset: 0,
             padding_bytes: 0,
-            field: Field::Start,
+            hpack: HpackState::Start,
         }
     }
 
-    fn repair(&mut self, mut bytes: &mut [u8]) {
+    fn rewrite(&mut self, mut bytes: &mut [u8]) {
         loop {
             let (payload, rest) =
-                bytes.split_at_mut((self.payload_bytes - self.place).min(bytes.len()));
-            if matches!(self.head[3], HEADERS | CONTINUATION) {
-                self.mend_headers(payload);
+                bytes.split_at_mut((self.payload_bytes - self.offset).min(bytes.len()));
+            if matches!(self.header[3], HEADERS | CONTINUATION) {
+                self.rewrite_headers(payload);
             }
-            self.place += payload.len();
+            self.offset += payload.len();
             let Some((next, rest)) = rest.split_first_mut() else { return };
-            self.head[self.head_bytes] = *next;
-            self.head_bytes = (self.head_bytes + 1) % FRAME_HEAD_BYTES;
-            if let (0, [high, middle, low, kind, ..]) = (self.head_bytes, self.head) {
+            self.header[self.header_bytes_read] = *next;
+            self.header_bytes_read = (self.header_bytes_read + 1) % FRAME_HEADER_BYTES;
+            if let (0, [high, middle, low, kind, ..]) = (self.header_bytes_read, self.header) {
                 self.payload_bytes = u32::from_be_bytes([0, high, middle, low]) as usize;
-                (self.place, self.padding_bytes) = (0, 0);
+                (self.offset, self.padding_bytes) = (0, 0);
                 if kind == HEADERS {
-                    self.field = Field::Start;
+                    self.hpack = HpackState::Start;
                 }
             }
             bytes = rest;
@@ -151,33 +157,34 @@ impl Mender {
     }
 
     /// The length of the padding and a priority may come before the block, and padding after it.
-    fn mend_headers(&mut self, payload: &mut [u8]) {
-        let has = |flag| self.head[3] == HEADERS && self.head[4] & flag != 0;
-        let is_padded = has(PADDED);
-        let block_start = usize::from(is_padded) + if has(PRIORITY) { PRIORITY_BYTES } else { 0 };
-        for (place, byte) in (self.place..).zip(payload) {
-            if is_padded && place == 0 {
+    fn rewrite_headers(&mut self, payload: &mut [u8]) {
+        let has_flag = |flag| self.header[3] == HEADERS && self.header[4] & flag != 0;
+        let is_padded = has_flag(PADDED);
+        let block_start =
+            usize::from(is_padded) + if has_flag(PRIORITY) { PRIORITY_BYTES } else { 0 };
+        for (offset, byte) in (self.offset..).zip(payload) {
+            if is_padded && offset == 0 {
                 self.padding_bytes = (*byte).into();
-            } else if place >= block_start && place + self.padding_bytes < self.payload_bytes {
-                self.field = self.field.after(byte);
+            } else if offset >= block_start && offset + self.padding_bytes < self.payload_bytes {
+                self.hpack = self.hpack.advance(byte);
             }
         }
     }
 }
 
 /// A connection from its first byte on.
-pub struct Mended<S> {
+pub struct AuthorityFilter<S> {
     socket: S,
-    mender: Option<Mender>,
+    rewriter: Option<Rewriter>,
 }
 
-impl<S> Mended<S> {
-    pub fn new(socket: S, is_needed: bool) -> Self {
-        Self { socket, mender: is_needed.then(Mender::new) }
+impl<S> AuthorityFilter<S> {
+    pub fn new(socket: S, is_enabled: bool) -> Self {
+        Self { socket, rewriter: is_enabled.then(Rewriter::new) }
     }
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for Mended<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for AuthorityFilter<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -185,14 +192,14 @@ impl<S: AsyncRead + Unpin> AsyncRead for Mended<S> {
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.socket).poll_read(context, buffer))?;
-        if let Some(mender) = &mut self.mender {
-            mender.repair(&mut buffer.filled_mut()[before..]);
+        if let Some(rewriter) = &mut self.rewriter {
+            rewriter.rewrite(&mut buffer.filled_mut()[before..]);
         }
         Poll::Ready(Ok(()))
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Mended<S> {
+impl<S: AsyncWrite + Unpin> AsyncWrite for AuthorityFilter<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -226,7 +233,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Mended<S> {
 mod tests {
     use super::*;
 
-    fn connection(escape: &str) -> Vec<u8> {
+    fn client_bytes(escape: &str) -> Vec<u8> {
         let frame = |kind: u8, payload: &[u8]| {
             [&(payload.len() as u32).to_be_bytes()[1..], &[kind, 0, 0, 0, 0, 1], payload].concat()
         };
@@ -248,10 +255,10 @@ mod tests {
 
     #[test]
     fn only_the_authority_changes_however_the_bytes_arrive() {
-        for size in 1..=connection("%").len() {
-            let (mut bytes, mut mender) = (connection("%"), Mender::new());
-            bytes.chunks_mut(size).for_each(|it| mender.repair(it));
-            assert!(bytes == connection("_"), "in pieces of {size}");
+        for size in 1..=client_bytes("%").len() {
+            let (mut bytes, mut rewriter) = (client_bytes("%"), Rewriter::new());
+            bytes.chunks_mut(size).for_each(|chunk| rewriter.rewrite(chunk));
+            assert!(bytes == client_bytes("_"), "in pieces of {size}");
         }
     }
 }

@@ -10,74 +10,81 @@ use epg_cache_proto::{Key, limits::MAX_BATCH_RESPONSE_BYTES};
 use super::{
     convert,
     error::CallError,
-    reply::{RESULT_BYTES, Reply, Results, SMALL_VALUE_BYTES},
+    reply::{BatchResults, RESULT_BYTES, Reply, SMALL_VALUE_BYTES},
 };
 
 /// The keys must be within the limits of a request.
-pub async fn answer(
+pub async fn get(
     cache: &Cache,
     budget: &Arc<ConnectionBudget>,
     mut keys: &[Key],
     claim: Option<Claim>,
 ) -> Result<Reply, CallError> {
-    let (room, framing_bytes) = (SMALL_VALUE_BYTES, (keys.len() + 1) * RESULT_BYTES);
-    let reservation = budget.reserve_response(room + framing_bytes).await?;
-    let mut draft = Draft { budget, results: Results::new(), room, framing_bytes, reservation };
+    let value_bytes_limit = SMALL_VALUE_BYTES;
+    let framing_bytes = (keys.len() + 1) * RESULT_BYTES;
+    let reservation = budget.reserve_response(value_bytes_limit + framing_bytes).await?;
+    let mut builder = ResponseBuilder {
+        budget,
+        results: BatchResults::new(),
+        value_bytes_limit,
+        framing_bytes,
+        reservation,
+    };
     while !keys.is_empty() {
-        let answered = cache.get_batch(keys.iter().map(protobuf::key), claim, &mut draft);
+        let answered = cache.get_batch(keys.iter().map(protobuf::key), claim, &mut builder);
         keys = &keys[answered..];
     }
-    Ok(Reply::Batch(draft.results, draft.reservation))
+    Ok(Reply::Batch(builder.results, builder.reservation))
 }
 
 /// A response that is being built.
-struct Draft<'a> {
+struct ResponseBuilder<'a> {
     budget: &'a Arc<ConnectionBudget>,
-    results: Results,
+    results: BatchResults,
     /// The most bytes of values that it may hold. The reservation covers these and the framing.
-    room: usize,
+    value_bytes_limit: usize,
     framing_bytes: usize,
     reservation: Reservation,
 }
 
-impl Draft<'_> {
-    fn room_left(&self) -> usize {
-        self.room - self.results.value_bytes()
+impl ResponseBuilder<'_> {
+    fn value_bytes_left(&self) -> usize {
+        self.value_bytes_limit - self.results.value_bytes()
     }
 
     /// A batch holds its request and its leases, so it takes more memory only if it need not wait.
-    fn try_make_room_for(&mut self, bytes: usize) -> bool {
+    fn try_grow_reservation(&mut self, bytes: usize) -> bool {
         if self.results.value_bytes() + bytes <= MAX_BATCH_RESPONSE_BYTES
             && let Some(larger) =
                 self.budget.try_reserve_shared(MAX_BATCH_RESPONSE_BYTES + self.framing_bytes)
         {
-            (self.room, self.reservation) = (MAX_BATCH_RESPONSE_BYTES, larger);
+            (self.value_bytes_limit, self.reservation) = (MAX_BATCH_RESPONSE_BYTES, larger);
             return true;
         }
         false
     }
 }
 
-impl Sink for Draft<'_> {
+impl Sink for ResponseBuilder<'_> {
     fn start_value(&mut self, bytes: usize) -> &mut Vec<u8> {
         self.results.start_value(bytes)
     }
 }
 
-impl BatchReply for Draft<'_> {
+impl BatchReply for ResponseBuilder<'_> {
     fn expect(&mut self, keys: usize, value_bytes: usize) {
-        self.results.reserve(keys, value_bytes.min(self.room_left()));
+        self.results.reserve(keys, value_bytes.min(self.value_bytes_left()));
     }
 
     fn start_key(&mut self) -> usize {
-        self.room_left()
+        self.value_bytes_left()
     }
 
     fn finish_key(&mut self, answer: Answer<()>) -> Next {
         match answer {
             Answer::Hit(()) => self.results.keep_value(),
             Answer::Miss(ticket, lease) => self.results.push(&convert::miss(ticket, lease)),
-            Answer::TooLarge(bytes) if self.try_make_room_for(bytes) => return Next::Retry,
+            Answer::TooLarge(bytes) if self.try_grow_reservation(bytes) => return Next::Retry,
             Answer::TooLarge(_) => self.results.push(&convert::deferred()),
         }
         Next::Continue

@@ -15,36 +15,36 @@ use tokio::{
 };
 
 use super::error::CallError;
-use crate::server::Common;
+use crate::server::SharedState;
 
 pub const MAX_OPEN_CALLS: usize = 256;
 
 pub struct Caller {
-    common: Arc<Common>,
+    shared: Arc<SharedState>,
     pub cause: Cause,
     admission: Admission,
     certificates: Certificates,
     /// The tokens that it has used, each with what for. The files' limit bounds them.
     grants: Mutex<Vec<(TokenDigest, Role)>>,
-    open_calls: Semaphore,
+    call_permits: Semaphore,
     calls_made: AtomicU64,
 }
 
 impl Caller {
     pub fn new(
-        common: Arc<Common>,
+        shared: Arc<SharedState>,
         cause: Cause,
         admission: Admission,
         certificates: Certificates,
     ) -> Self {
-        let (open_calls, calls_made) = (Semaphore::new(MAX_OPEN_CALLS), AtomicU64::new(0));
+        let (call_permits, calls_made) = (Semaphore::new(MAX_OPEN_CALLS), AtomicU64::new(0));
         Self {
-            common,
+            shared,
             cause,
             admission,
             certificates,
             grants: Mutex::default(),
-            open_calls,
+            call_permits,
             calls_made,
         }
     }
@@ -53,7 +53,7 @@ impl Caller {
     pub fn begin_call(&self) -> Result<SemaphorePermit<'_>, CallError> {
         match self.admission {
             Admission::Accepted => {
-                self.open_calls.try_acquire().map_err(|_| CallError::TooManyCalls)
+                self.call_permits.try_acquire().map_err(|_| CallError::TooManyCalls)
             }
             Admission::Rejected => Err(CallError::TooManyConnections),
         }
@@ -68,10 +68,10 @@ impl Caller {
             "Invalidate" | "InvalidateAll" | "Sync" => Role::Sync,
             _ => Role::Admin,
         };
-        if let Some(credential) = self.common.access.check(headers, role)? {
+        if let Some(token) = self.shared.access.check(headers, role)? {
             let mut grants = self.grants.lock();
-            if !grants.contains(&(credential, role)) {
-                grants.push((credential, role));
+            if !grants.contains(&(token, role)) {
+                grants.push((token, role));
             }
         }
         self.calls_made.fetch_add(1, Relaxed);
@@ -80,38 +80,39 @@ impl Caller {
 
     /// A call of health or reflection keeps the connection open, unless a token is wanted and lacking.
     pub fn note_standard_call(&self, headers: &HeaderMap) {
-        if let Ok(_) | Err(Denied::WrongRole(_)) = self.common.access.check(headers, Role::Admin) {
+        if let Ok(_) | Err(Denied::WrongRole(_)) = self.shared.access.check(headers, Role::Admin) {
             self.calls_made.fetch_add(1, Relaxed);
         }
     }
 
     /// Resolves when a reload has taken away a token or a certificate that it relied on.
     pub async fn revoked(&self, mut reloads: watch::Receiver<()>) {
-        let access = &self.common.access;
+        let access = &self.shared.access;
         while reloads.changed().await.is_ok()
             && access.still_trusts(&self.certificates)
-            && self.grants.lock().iter().all(|&(it, role)| access.still_allows(it, role))
-        {}
+            && self.grants.lock().iter().all(|&(token, role)| access.still_allows(token, role))
+        {
+        }
     }
 
     /// Resolves when it has had no call open for the idle limit. One that has yet to show a token
     /// gets less, so that strangers cannot sit on the places.
     pub async fn idle(&self) {
-        let limit = self.common.idle_timeout;
-        let (mut since, mut calls_seen) = (Instant::now(), 0);
+        let idle_timeout = self.shared.idle_timeout;
+        let (mut idle_since, mut calls_seen) = (Instant::now(), 0);
         loop {
-            time::sleep(STALL_TIMEOUT.min(limit / 4)).await;
+            time::sleep(STALL_TIMEOUT.min(idle_timeout / 4)).await;
             let calls = self.calls_made.load(Relaxed);
             if calls == 0
-                && self.common.access.requires_tokens()
-                && since.elapsed() >= 3 * STALL_TIMEOUT
+                && self.shared.access.requires_tokens()
+                && idle_since.elapsed() >= 3 * STALL_TIMEOUT
             {
                 return;
             } else if calls != calls_seen
-                || (calls > 0 && self.open_calls.available_permits() < MAX_OPEN_CALLS)
+                || (calls > 0 && self.call_permits.available_permits() < MAX_OPEN_CALLS)
             {
-                (since, calls_seen) = (Instant::now(), calls);
-            } else if since.elapsed() >= limit {
+                (idle_since, calls_seen) = (Instant::now(), calls);
+            } else if idle_since.elapsed() >= idle_timeout {
                 return;
             }
         }

@@ -39,7 +39,7 @@ const _: () = assert!(MAX_HANDED_BYTES <= MAX_BATCH_RESPONSE_BYTES);
 /// One connection's way to the cache.
 pub struct Calls {
     pub server: Arc<Server>,
-    pub account: Arc<ConnectionBudget>,
+    pub budget: Arc<ConnectionBudget>,
     pub caller: Caller,
 }
 
@@ -52,22 +52,22 @@ pub enum Step {
 pub struct Waiting {
     wait: Wait,
     lookup: CheckedGet,
-    _place: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 struct CheckedGet {
     key: Key,
     claim: Option<Claim>,
-    wait: Duration,
+    wait_timeout: Duration,
     defers_large: bool,
 }
 
 impl CheckedGet {
-    fn to_get(&self, waits: bool) -> Get<'_> {
+    fn to_get(&self, may_wait: bool) -> Get<'_> {
         Get {
             key: protobuf::key(&self.key),
             claim: self.claim,
-            waits,
+            waits: may_wait,
             max_bytes: SMALL_VALUE_BYTES,
         }
     }
@@ -79,32 +79,32 @@ impl CheckedGet {
 }
 
 /// Why a large value was not read.
-enum NotRead {
+enum LargeReadError {
     /// The caller is told to fetch it with a call of its own.
     Deferred,
     Failed(CallError),
 }
 
-impl From<Stopping> for NotRead {
+impl From<Stopping> for LargeReadError {
     fn from(stopping: Stopping) -> Self {
         Self::Failed(stopping.into())
     }
 }
 
 impl Calls {
-    pub fn time(&self, call: Call) -> Timer<'_> {
-        self.server.common.meters.time(call)
+    pub fn start_timer(&self, call: Call) -> Timer<'_> {
+        self.server.shared.metrics.start_timer(call)
     }
 
-    pub fn failed(&self, error: CallError) -> Status {
+    pub fn report_failure(&self, error: CallError) -> Status {
         if let Some(refusal) = error.refusal() {
-            self.server.common.meters.refuse(refusal);
+            self.server.shared.metrics.count_refusal(refusal);
         }
         error.into()
     }
 
     pub async fn start(&self, request: Request, owner: Option<Owner>) -> Result<Step, CallError> {
-        let _timer = self.time(match request {
+        let _timer = self.start_timer(match request {
             Request::Get(_) => Call::Get,
             Request::BatchGet(_) => Call::BatchGet,
             Request::Put(_) => Call::Put,
@@ -121,44 +121,47 @@ impl Calls {
         self.small_reply(payload).await.map(Step::Done)
     }
 
-    pub async fn finish(
+    pub async fn finish_wait(
         &self,
-        Waiting { wait, lookup, _place }: Waiting,
+        Waiting { wait, lookup, _permit }: Waiting,
     ) -> Result<Reply, CallError> {
-        let _timer = self.time(Call::LeaseWait);
-        let handed = match wait.until(Instant::now() + lookup.wait).await {
+        let _timer = self.start_timer(Call::LeaseWait);
+        let reply = match wait.until(Instant::now() + lookup.wait_timeout).await {
             Answer::Hit(value) if value.len() > SHARED_COPY_BYTES => {
-                self.copy_handed(value).await?
+                self.copy_loaded_value(value).await?
             }
             Answer::TooLarge(_) => None,
             answer => return self.small_reply(Payload::Get(convert::answer(answer))).await,
         };
-        if let Some(reply) = handed {
+        if let Some(reply) = reply {
             return Ok(reply);
         }
         // If the value has gone again, the caller does not wait for yet another load.
         match self.look_up(lookup, None).await? {
             Step::Done(reply) => Ok(reply),
-            Step::Waiting(_) => unreachable!("only a lookup with a place waits"),
+            Step::Waiting(_) => unreachable!("only a lookup with a permit waits"),
         }
     }
 
     /// `None` if there is no room for it soon.
-    async fn copy_handed(&self, value: Bytes) -> Result<Option<Reply>, Stopping> {
-        let room = self.account.reserve_response(value.len() + RESULT_BYTES);
-        let Ok(Ok(charge)) = time::timeout(QUEUE_TIMEOUT, room).await else { return Ok(None) };
+    async fn copy_loaded_value(&self, value: Bytes) -> Result<Option<Reply>, Stopping> {
+        let reserving = self.budget.reserve_response(value.len() + RESULT_BYTES);
+        let Ok(Ok(reservation)) = time::timeout(QUEUE_TIMEOUT, reserving).await else {
+            return Ok(None);
+        };
         let bytes = value.len();
         let copy = move || {
             let hit = Answer::Hit(Bytes::copy_from_slice(&value));
-            Some(Reply::Single(Payload::Get(convert::answer(hit)), charge))
+            Some(Reply::Single(Payload::Get(convert::answer(hit)), reservation))
         };
         run_copy(bytes, copy).await
     }
 
     /// For a payload that is already in memory, and so must be small.
     pub async fn small_reply(&self, payload: Payload) -> Result<Reply, CallError> {
-        let charge = self.account.reserve_response(payload.encoded_len() + RESULT_BYTES).await?;
-        Ok(Reply::Single(payload, charge))
+        let reservation =
+            self.budget.reserve_response(payload.encoded_len() + RESULT_BYTES).await?;
+        Ok(Reply::Single(payload, reservation))
     }
 
     async fn get(&self, request: GetRequest, owner: Option<Owner>) -> Result<Step, CallError> {
@@ -166,15 +169,16 @@ impl Calls {
         let lookup = CheckedGet {
             key: limits::check_key(request.key.as_ref())?.clone(),
             claim: convert::claim(request.lease_ms, owner)?,
-            wait: Duration::from_millis(request.wait_ms.into()),
+            wait_timeout: Duration::from_millis(request.wait_ms.into()),
             defers_large: request.defer_large,
         };
         drop(request);
-        let place = (!lookup.wait.is_zero()).then(|| self.server.waits.clone().try_acquire_owned());
-        let has_no_place = matches!(place, Some(Err(_)));
-        match self.look_up(lookup, place.and_then(Result::ok)).await? {
+        let permit = (!lookup.wait_timeout.is_zero())
+            .then(|| self.server.waiter_permits.clone().try_acquire_owned());
+        let too_many_waiters = matches!(permit, Some(Err(_)));
+        match self.look_up(lookup, permit.and_then(Result::ok)).await? {
             Step::Done(Reply::Single(Payload::Get(response), _))
-                if has_no_place && convert::is_held_by_other(&response) =>
+                if too_many_waiters && convert::is_held_by_other(&response) =>
             {
                 Err(CallError::TooManyWaits)
             }
@@ -186,36 +190,37 @@ impl Calls {
     async fn look_up(
         &self,
         mut lookup: CheckedGet,
-        place: Option<OwnedSemaphorePermit>,
+        permit: Option<OwnedSemaphorePermit>,
     ) -> Result<Step, CallError> {
-        let cache = &self.server.common.cache;
-        let mut charge = self.account.reserve_response(SMALL_VALUE_BYTES + RESULT_BYTES).await?;
-        let mut found = cache.get(&lookup.to_get(place.is_some()));
-        if let Lookup::Answered(Answer::TooLarge(bytes)) = found {
-            drop(charge);
+        let cache = &self.server.shared.cache;
+        let mut reservation =
+            self.budget.reserve_response(SMALL_VALUE_BYTES + RESULT_BYTES).await?;
+        let mut result = cache.get(&lookup.to_get(permit.is_some()));
+        if let Lookup::Answered(Answer::TooLarge(bytes)) = result {
+            drop(reservation);
             lookup.release_request_buffer();
-            let get = lookup.to_get(place.is_some());
+            let get = lookup.to_get(permit.is_some());
             let reserve = |bytes| self.reserve_large(lookup.defers_large, bytes);
-            (found, charge) = match Box::pin(cache.get_large(&get, bytes, reserve)).await {
-                Ok(result) => result,
-                Err(NotRead::Deferred) => {
+            (result, reservation) = match Box::pin(cache.get_large(&get, bytes, reserve)).await {
+                Ok(read) => read,
+                Err(LargeReadError::Deferred) => {
                     return self
                         .small_reply(Payload::Get(convert::deferred()))
                         .await
                         .map(Step::Done);
                 }
-                Err(NotRead::Failed(error)) => return Err(error),
+                Err(LargeReadError::Failed(error)) => return Err(error),
             };
         }
-        Ok(match found {
+        Ok(match result {
             Lookup::Answered(answer) => {
                 let response = convert::answer(answer.map(|item| item.value.into()));
-                Step::Done(Reply::Single(Payload::Get(response), charge))
+                Step::Done(Reply::Single(Payload::Get(response), reservation))
             }
             Lookup::Waiting(wait) => {
                 lookup.release_request_buffer();
-                let _place = place.expect("only a lookup with a place waits");
-                Step::Waiting(Box::new(Waiting { wait, lookup, _place }))
+                let _permit = permit.expect("only a lookup with a permit waits");
+                Step::Waiting(Box::new(Waiting { wait, lookup, _permit }))
             }
         })
     }
@@ -225,14 +230,17 @@ impl Calls {
         &self,
         defers_large: bool,
         bytes: usize,
-    ) -> Result<Reservation, NotRead> {
+    ) -> Result<Reservation, LargeReadError> {
         if !defers_large {
-            let reservation = self.account.reserve_response(bytes + RESULT_BYTES).await;
-            reservation.map_err(|exhausted| NotRead::Failed(exhausted.into()))
+            let reservation = self.budget.reserve_response(bytes + RESULT_BYTES).await;
+            reservation.map_err(|exhausted| LargeReadError::Failed(exhausted.into()))
         } else if bytes <= MAX_BATCH_RESPONSE_BYTES {
-            self.account.reserve_response_now(bytes + RESULT_BYTES).await.ok_or(NotRead::Deferred)
+            self.budget
+                .reserve_response_now(bytes + RESULT_BYTES)
+                .await
+                .ok_or(LargeReadError::Deferred)
         } else {
-            Err(NotRead::Deferred)
+            Err(LargeReadError::Deferred)
         }
     }
 
@@ -243,11 +251,11 @@ impl Calls {
     ) -> Result<Reply, CallError> {
         limits::check_keys(&request.keys)?;
         let claim = convert::claim(request.lease_ms, owner)?;
-        batch::answer(&self.server.common.cache, &self.account, &request.keys, claim).await
+        batch::get(&self.server.shared.cache, &self.budget, &request.keys, claim).await
     }
 
     async fn put(&self, request: PutRequest) -> Result<Payload, CallError> {
-        let cache = &self.server.common.cache;
+        let cache = &self.server.shared.cache;
         limits::check_put(&request, cache.max_value_bytes())?;
         let outcome = cache.put(convert::put(&request)?).await?;
         Ok(Payload::Put(convert::outcome(outcome)))
@@ -259,7 +267,7 @@ impl Calls {
             return Err(Invalid::Missing("ticket").into());
         }
         let ticket = Ticket::decode(&request.ticket)?;
-        self.server.common.cache.release(key, ticket, request.uncacheable)?;
+        self.server.shared.cache.release(key, ticket, request.uncacheable)?;
         Ok(Payload::Release(ReleaseResponse {}))
     }
 }

@@ -21,11 +21,11 @@ use tokio::{
 
 use super::{
     Server,
-    authority::Mended,
+    authority::AuthorityFilter,
     caller::{Caller, MAX_OPEN_CALLS},
     calls::Calls,
 };
-use crate::server::repoll::in_place;
+use crate::server::repoll::repoll_on_wake;
 
 /// Above the limit on calls. A client queues what is past this one, and so would never hear of that.
 const MAX_STREAMS: u32 = 2 * MAX_OPEN_CALLS as u32;
@@ -35,46 +35,52 @@ const STREAM_WINDOW_BYTES: u32 = 64 << 10;
 /// of this. One stream's window full of the smallest requests stays below that, but not four.
 const CONNECTION_WINDOW_BYTES: u32 = 64 * STREAM_WINDOW_BYTES;
 /// A peer is pinged this often, and dropped if it takes as long to answer.
-const KEEP_ALIVE: Duration = Duration::from_secs(20);
+const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(20);
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
-const NOT_GRPC: &[u8] = b"HTTP/1.1 505 HTTP Version Not Supported\r\nConnection: close\r\n\r\n\
+const NOT_GRPC_RESPONSE: &[u8] =
+    b"HTTP/1.1 505 HTTP Version Not Supported\r\nConnection: close\r\n\r\n\
     This is the gRPC port of epg-cache. Try `epg-cache stats`.\n";
 
-type Http2 = Connection<Mended<BufReader<Stream>>, Bytes>;
+type Http2Connection = Connection<AuthorityFilter<BufReader<Stream>>, Bytes>;
 
 /// What the futures beside a connection have to tell it.
-enum News {
+enum Event {
     CallEnded,
     /// No new call is taken.
-    Closing,
+    CloseGracefully,
     Idle,
     Stalled,
-    Over,
+    CloseNow,
 }
 
 pub async fn serve(server: Arc<Server>, socket: Socket, admission: Admission) {
-    let common = server.common.clone();
-    let (reloads, who) = (common.access.subscribe_to_reloads(), net::peer_name(&socket));
-    let opening = async {
-        let stream = common.tls_handshake(socket, Protocol::Grpc).await?;
-        Some((Certificates::of(&stream), time::timeout(STALL_TIMEOUT, open(stream)).await.ok()??))
+    let shared = server.shared.clone();
+    let reloads = shared.access.subscribe_to_reloads();
+    let who = net::peer_name(&socket);
+    let handshakes = async {
+        let stream = shared.tls_handshake(socket, Protocol::Grpc).await?;
+        Some((
+            Certificates::of(&stream),
+            time::timeout(STALL_TIMEOUT, http2_handshake(stream)).await.ok()??,
+        ))
     };
     if let Some(Some((certificates, connection))) =
-        common.shutdown.signal.run_until_cancelled(Box::pin(opening)).await
+        shared.shutdown.signal.run_until_cancelled(Box::pin(handshakes)).await
     {
-        let (account, cause) = (common.budget.open(), Cause { source: Source::Grpc, who });
-        let caller = Caller::new(common, cause, admission, certificates);
-        in_place(run(connection, &Calls { server, account, caller }, reloads)).await;
+        let budget = shared.budget.open();
+        let cause = Cause { source: Source::Grpc, who };
+        let caller = Caller::new(shared, cause, admission, certificates);
+        repoll_on_wake(run(connection, &Calls { server, budget, caller }, reloads)).await;
     }
 }
 
-async fn open(socket: Stream) -> Option<Http2> {
+async fn http2_handshake(socket: Stream) -> Option<Http2Connection> {
     let is_unix = matches!(socket, Stream::Left(Socket::Right(_)));
     // The buffer only serves to look at the first bytes: larger reads pass it by.
     let mut socket = BufReader::with_capacity(HTTP2_PREFACE.len(), socket);
     if !HTTP2_PREFACE.starts_with(socket.fill_buf().await.ok()?) {
-        socket.write_all(NOT_GRPC).await.ok()?;
+        socket.write_all(NOT_GRPC_RESPONSE).await.ok()?;
         socket.shutdown().await.ok()?;
         // Closing with the request unread would reset the connection, and lose the answer.
         let _ =
@@ -89,29 +95,36 @@ async fn open(socket: Stream) -> Option<Http2> {
         .max_header_list_size(MAX_HEADER_BYTES)
         .initial_window_size(STREAM_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
-        .handshake(Mended::new(socket, is_unix));
+        .handshake(AuthorityFilter::new(socket, is_unix));
     handshake.await.inspect_err(|error| tracing::debug!(?error, "a handshake failed")).ok()
 }
 
-async fn run(mut connection: Http2, calls: &Calls, reloads: watch::Receiver<()>) {
+async fn run(mut connection: Http2Connection, calls: &Calls, reloads: watch::Receiver<()>) {
     let pings = connection.ping_pong();
     // In the set, each is polled only when it has been woken.
-    let mut beside = FuturesUnordered::from_iter([
+    let mut events = FuturesUnordered::from_iter([
         Either::Left(
-            calls.server.common.shutdown.signal.cancelled().map(|()| News::Closing).boxed(),
+            calls
+                .server
+                .shared
+                .shutdown
+                .signal
+                .cancelled()
+                .map(|()| Event::CloseGracefully)
+                .boxed(),
         ),
-        Either::Left(calls.account.overdue().map(|()| News::Stalled).boxed()),
-        Either::Left(keep_alive(pings).map(|()| News::Over).boxed()),
-        Either::Left(calls.caller.revoked(reloads).map(|()| News::Over).boxed()),
-        Either::Left(calls.caller.idle().map(|()| News::Idle).boxed()),
+        Either::Left(calls.budget.overdue().map(|()| Event::Stalled).boxed()),
+        Either::Left(keep_alive(pings).map(|()| Event::CloseNow).boxed()),
+        Either::Left(calls.caller.revoked(reloads).map(|()| Event::CloseNow).boxed()),
+        Either::Left(calls.caller.idle().map(|()| Event::Idle).boxed()),
     ]);
     poll_fn(|context| {
         let is_open = loop {
             match connection.poll_accept(context) {
                 Poll::Pending => break true,
                 Poll::Ready(Some(Ok((request, respond)))) => {
-                    beside.push(Either::Right(
-                        super::route(calls, request, respond).map(|()| News::CallEnded),
+                    events.push(Either::Right(
+                        super::route(calls, request, respond).map(|()| Event::CallEnded),
                     ));
                 }
                 Poll::Ready(Some(Err(error))) => {
@@ -123,25 +136,26 @@ async fn run(mut connection: Http2, calls: &Calls, reloads: watch::Receiver<()>)
         };
         // Even if it has closed, for the requests that came with its end. Tokio's ration of work is
         // for the whole task: a flood would spend it all, and timers would then never fire.
-        while let Poll::Ready(Some(news)) = coop::unconstrained(beside.next()).poll_unpin(context) {
-            match news {
-                News::CallEnded => {}
-                News::Idle => {
+        while let Poll::Ready(Some(event)) = coop::unconstrained(events.next()).poll_unpin(context)
+        {
+            match event {
+                Event::CallEnded => {}
+                Event::Idle => {
                     // A watch on the daemon's health would never end by itself.
-                    beside.push(Either::Left(async { News::Closing }.boxed()));
-                    beside.push(Either::Left(
-                        time::sleep(STALL_TIMEOUT).map(|()| News::Over).boxed(),
+                    events.push(Either::Left(async { Event::CloseGracefully }.boxed()));
+                    events.push(Either::Left(
+                        time::sleep(STALL_TIMEOUT).map(|()| Event::CloseNow).boxed(),
                     ));
                 }
-                News::Closing => {
+                Event::CloseGracefully => {
                     connection.graceful_shutdown();
                     context.waker().wake_by_ref();
                 }
-                News::Stalled => {
+                Event::Stalled => {
                     tracing::warn!("closing a connection that stalled in the middle of a message");
                     return Poll::Ready(());
                 }
-                News::Over => return Poll::Ready(()),
+                Event::CloseNow => return Poll::Ready(()),
             }
         }
         if is_open { Poll::Pending } else { Poll::Ready(()) }
@@ -153,8 +167,11 @@ async fn run(mut connection: Http2, calls: &Calls, reloads: watch::Receiver<()>)
 async fn keep_alive(pings: Option<PingPong>) {
     let mut pings = pings.expect("a new connection has its pings");
     loop {
-        time::sleep(KEEP_ALIVE).await;
-        if !matches!(time::timeout(KEEP_ALIVE, pings.ping(Ping::opaque())).await, Ok(Ok(_))) {
+        time::sleep(KEEP_ALIVE_INTERVAL).await;
+        if !matches!(
+            time::timeout(KEEP_ALIVE_INTERVAL, pings.ping(Ping::opaque())).await,
+            Ok(Ok(_))
+        ) {
             return;
         }
     }
@@ -166,16 +183,16 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_peer_is_kept_for_as_long_as_it_answers_pings() {
-        let (near, far) = tokio::io::duplex(4096);
+        let (server_io, client_io) = tokio::io::duplex(4096);
         let (server, client) =
-            tokio::join!(h2::server::handshake(near), h2::client::handshake(far));
+            tokio::join!(h2::server::handshake(server_io), h2::client::handshake(client_io));
         let (mut server, (_requests, mut client)) = (server.unwrap(), client.unwrap());
         let pinging = tokio::spawn(keep_alive(server.ping_pong()));
         tokio::spawn(async move { while server.accept().await.is_some() {} });
 
-        assert!(time::timeout(10 * KEEP_ALIVE, &mut client).await.is_err());
+        assert!(time::timeout(10 * KEEP_ALIVE_INTERVAL, &mut client).await.is_err());
         assert!(!pinging.is_finished());
         // The client is still connected, but is no longer run.
-        assert!(time::timeout(3 * KEEP_ALIVE, pinging).await.is_ok());
+        assert!(time::timeout(3 * KEEP_ALIVE_INTERVAL, pinging).await.is_ok());
     }
 }

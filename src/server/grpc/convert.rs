@@ -77,5 +77,5 @@ pub fn outcome(outcome: Outcome) -> proto::PutResponse {
 }
 
 pub fn is_held_by_other(response: &proto::GetResponse) -> bool {
-    matches!(&response.result, Some(get_response::Result::Miss(it)) if it.lease() == proto::Lease::HeldByOther)
+    matches!(&response.result, Some(get_response::Result::Miss(miss)) if miss.lease() == proto::Lease::HeldByOther)
 }

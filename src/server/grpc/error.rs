@@ -25,7 +25,7 @@ pub enum CallError {
     #[error("the message does not follow cache.proto: {0}")]
     Undecodable(#[from] prost::DecodeError),
     #[error("the request ended before its message did")]
-    CutShort,
+    Truncated,
     #[error("no message came within {STALL_TIMEOUT:?}")]
     Stalled,
     #[error("the message is compressed; send it without compression")]
@@ -83,7 +83,7 @@ impl From<CallError> for Status {
             | CallError::MessageTooLarge { .. }
             | CallError::TooManyFields(_)
             | CallError::Undecodable(_)
-            | CallError::CutShort => Code::InvalidArgument,
+            | CallError::Truncated => Code::InvalidArgument,
             CallError::Stalled => Code::DeadlineExceeded,
             CallError::Compressed | CallError::UnknownMethod => Code::Unimplemented,
             CallError::Exhausted(_)

@@ -14,38 +14,38 @@ use prost::Message;
 
 use super::{error::CallError, wire_format};
 
-pub const HEAD_BYTES: usize = 5;
+pub const PREFIX_BYTES: usize = 5;
 /// More than any request within the limits has, with a packed byte counted as a field.
 const MAX_FIELDS: usize = 10 * MAX_BATCH_KEYS;
 
-pub struct Frames {
+pub struct MessageReader {
     body: RecvStream,
     unread: Bytes,
-    account: Arc<ConnectionBudget>,
+    budget: Arc<ConnectionBudget>,
     max_message_bytes: usize,
 }
 
-impl Frames {
-    pub fn new(body: RecvStream, account: Arc<ConnectionBudget>, max_message_bytes: usize) -> Self {
-        Self { body, unread: Bytes::new(), account, max_message_bytes }
+impl MessageReader {
+    pub fn new(body: RecvStream, budget: Arc<ConnectionBudget>, max_message_bytes: usize) -> Self {
+        Self { body, unread: Bytes::new(), budget, max_message_bytes }
     }
 
     /// Waits for the start of a message; false if the request ends first. May be cancelled.
     pub async fn has_more(&mut self) -> Result<bool, CallError> {
         while self.unread.is_empty() {
             let Some(data) = receive(&mut self.body).await else { return Ok(false) };
-            self.unread = data.map_err(|_| CallError::CutShort)?;
+            self.unread = data.map_err(|_| CallError::Truncated)?;
         }
         Ok(true)
     }
 
     /// Reads a message. If the client stalls within it, the budget closes its connection.
     pub async fn next(&mut self) -> Result<Bytes, CallError> {
-        let mut head = [0; HEAD_BYTES];
-        if self.unread.try_copy_to_slice(&mut head).is_err() {
-            head.copy_from_slice(&self.gather(HEAD_BYTES).await?);
+        let mut prefix = [0; PREFIX_BYTES];
+        if self.unread.try_copy_to_slice(&mut prefix).is_err() {
+            prefix.copy_from_slice(&self.read_exact(PREFIX_BYTES).await?);
         }
-        let [compressed, length @ ..] = head;
+        let [compressed, length @ ..] = prefix;
         let (found, limit) = (u32::from_be_bytes(length) as usize, self.max_message_bytes);
         if compressed != 0 {
             return Err(CallError::Compressed);
@@ -56,20 +56,20 @@ impl Frames {
         if found <= self.unread.len() {
             return Ok(self.unread.split_to(found));
         }
-        self.gather(found).await
+        self.read_exact(found).await
     }
 
-    async fn gather(&mut self, length: usize) -> Result<Bytes, CallError> {
-        let charge = self.account.reserve_request(length).await?;
+    async fn read_exact(&mut self, length: usize) -> Result<Bytes, CallError> {
+        let reservation = self.budget.reserve_request(length).await?;
         let mut bytes = Vec::with_capacity(length);
         while bytes.len() < length {
             if !self.has_more().await? {
-                return Err(CallError::CutShort);
+                return Err(CallError::Truncated);
             }
             let part = self.unread.split_to(self.unread.len().min(length - bytes.len()));
             bytes.extend_from_slice(&part);
         }
-        Ok(charge.attach(bytes))
+        Ok(reservation.attach(bytes))
     }
 }
 
@@ -81,28 +81,35 @@ pub async fn receive(body: &mut RecvStream) -> Option<Result<Bytes, h2::Error>> 
 
 /// Where a kind of message has its repeated fields.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Lists {
-    AtTheTop,
+pub enum RepeatedFields {
+    TopLevel,
     OneLevelDown,
     /// At the top, and as packed numbers in the field with this number.
     AlsoPackedIn(u64),
 }
 
 /// Counts a message's items first, since two bytes on the wire can make one of fifty in memory.
-pub fn decode<M: Message + Default>(message: Bytes, lists: Lists) -> Result<M, CallError> {
-    if message.len() > 2 * MAX_FIELDS && count_fields(&message, lists) > MAX_FIELDS {
+pub fn decode<M: Message + Default>(
+    message: Bytes,
+    repeated: RepeatedFields,
+) -> Result<M, CallError> {
+    if message.len() > 2 * MAX_FIELDS && count_fields(&message, repeated) > MAX_FIELDS {
         return Err(CallError::TooManyFields(MAX_FIELDS));
     }
     Ok(M::decode(message)?)
 }
 
 /// Stops once the count is over [`MAX_FIELDS`], or at damage, which the decoder then reports.
-fn count_fields(message: &[u8], lists: Lists) -> usize {
+fn count_fields(message: &[u8], repeated: RepeatedFields) -> usize {
     let mut count = 0;
     for field in wire_format::fields(message) {
-        count += 1 + match (field.contents, lists) {
-            (Some(packed), Lists::AlsoPackedIn(number)) if number == field.number => packed.len(),
-            (Some(inner), Lists::OneLevelDown) => count_fields(inner, Lists::AtTheTop),
+        count += 1 + match (field.contents, repeated) {
+            (Some(packed), RepeatedFields::AlsoPackedIn(number)) if number == field.number => {
+                packed.len()
+            }
+            (Some(inner), RepeatedFields::OneLevelDown) => {
+                count_fields(inner, RepeatedFields::TopLevel)
+            }
             _ => 0,
         };
         if count > MAX_FIELDS {

@@ -39,42 +39,43 @@ use http::{HeaderMap, Request, Response, StatusCode, header::CONTENT_TYPE};
 use tokio::sync::Semaphore;
 use tonic::service::Routes;
 
-use self::{calls::Calls, error::CallError, frames::Frames, outbox::Outbox};
-use super::Common;
+use self::{calls::Calls, error::CallError, frames::MessageReader, outbox::Outbox};
+use super::SharedState;
 
 const MAX_CALLS: usize = 16_384;
 /// Health and reflection need no token, so they cannot take the places of other calls.
 const MAX_STANDARD_CALLS: usize = 1024;
 
 pub struct Server {
-    common: Arc<Common>,
-    calls: Semaphore,
-    standard_calls: Semaphore,
-    waits: Arc<Semaphore>,
+    shared: Arc<SharedState>,
+    call_permits: Semaphore,
+    standard_call_permits: Semaphore,
+    waiter_permits: Arc<Semaphore>,
     standard_services: Routes,
 }
 
 impl Server {
-    pub async fn new(common: Arc<Common>) -> Arc<Self> {
+    pub async fn new(shared: Arc<SharedState>) -> Arc<Self> {
         Arc::new(Self {
-            calls: Semaphore::new(MAX_CALLS),
-            standard_calls: Semaphore::new(MAX_STANDARD_CALLS),
-            waits: Arc::new(Semaphore::new(MAX_WAITERS)),
-            standard_services: standard::services(common.feeds.clone(), &common.shutdown).await,
-            common,
+            call_permits: Semaphore::new(MAX_CALLS),
+            standard_call_permits: Semaphore::new(MAX_STANDARD_CALLS),
+            waiter_permits: Arc::new(Semaphore::new(MAX_WAITERS)),
+            standard_services: standard::services(shared.feeds.clone(), &shared.shutdown).await,
+            shared,
         })
     }
 
     pub async fn serve(self: Arc<Self>, listener: Listener) {
         let serve = |socket, admission| connection::serve(self.clone(), socket, admission);
-        self.common.accept(listener, &self.common.grpc_connections, serve).await;
+        self.shared.accept(listener, &self.shared.grpc_connections, serve).await;
     }
 }
 
 fn is_grpc(headers: &HeaderMap) -> bool {
-    let rest =
-        headers.get(CONTENT_TYPE).and_then(|it| it.as_bytes().strip_prefix(b"application/grpc"));
-    matches!(rest, Some([] | [b'+' | b';', ..]))
+    let suffix = headers
+        .get(CONTENT_TYPE)
+        .and_then(|value| value.as_bytes().strip_prefix(b"application/grpc"));
+    matches!(suffix, Some([] | [b'+' | b';', ..]))
 }
 
 async fn route(calls: &Calls, request: Request<RecvStream>, mut respond: SendResponse<Bytes>) {
@@ -84,27 +85,29 @@ async fn route(calls: &Calls, request: Request<RecvStream>, mut respond: SendRes
         *refusal.status_mut() = StatusCode::UNSUPPORTED_MEDIA_TYPE;
         return drop(respond.send_response(refusal, true));
     }
-    let (server, outbox) = (&calls.server, Outbox::default());
-    let failed = |error| calls.failed(error);
+    let server = &calls.server;
+    let outbox = Outbox::default();
+    let to_status = |error| calls.report_failure(error);
     let call = async {
-        let _own_place = calls.caller.begin_call().map_err(failed)?;
-        let no_place = |_| failed(CallError::TooManyCalls);
+        let _connection_permit = calls.caller.begin_call().map_err(to_status)?;
+        let too_many_calls = |_| to_status(CallError::TooManyCalls);
         let path = request.uri().path().strip_prefix('/');
-        if path.and_then(|it| it.split_once('/')).is_none_or(|(name, _)| name != SERVICE_NAME) {
-            let _place = server.standard_calls.try_acquire().map_err(no_place)?;
+        if path.and_then(|path| path.split_once('/')).is_none_or(|(name, _)| name != SERVICE_NAME) {
+            let _permit = server.standard_call_permits.try_acquire().map_err(too_many_calls)?;
             calls.caller.note_standard_call(request.headers());
             return Box::pin(standard::call(calls, request, &outbox)).await;
         }
-        let (head, body) = request.into_parts();
-        let method = &head.uri.path()[SERVICE_NAME.len() + 2..];
-        calls.caller.authorize(&head.headers, method).map_err(failed)?;
-        let _place = server.calls.try_acquire().map_err(no_place)?;
-        let frames = Frames::new(body, calls.account.clone(), server.common.max_message_bytes);
+        let (parts, body) = request.into_parts();
+        let method = &parts.uri.path()[SERVICE_NAME.len() + 2..];
+        calls.caller.authorize(&parts.headers, method).map_err(to_status)?;
+        let _permit = server.call_permits.try_acquire().map_err(too_many_calls)?;
+        let reader =
+            MessageReader::new(body, calls.budget.clone(), server.shared.max_message_bytes);
         match method {
-            "Pipeline" => Box::pin(pipeline::run(calls, frames, &outbox)).await,
-            _ => unary::call(calls, method, frames).await.map(|it| outbox.send(it)),
+            "Pipeline" => Box::pin(pipeline::run(calls, reader, &outbox)).await,
+            _ => unary::call(calls, method, reader).await.map(|message| outbox.send(message)),
         }
-        .map_err(failed)
+        .map_err(to_status)
     };
     if let Err(error) = outbox.deliver(respond, pin!(call)).await {
         tracing::debug!(?error, "a client gave up a call");

@@ -20,19 +20,19 @@ pub struct Outbox(Mutex<Queue>);
 
 #[derive(Default)]
 struct Queue {
-    has_begun: bool,
+    headers_due: bool,
     parts: Vec<Bytes>,
 }
 
 impl Outbox {
     /// Sends the response's head, which a streaming client may await before its first request.
-    pub fn begin(&self) {
-        self.0.lock().has_begun = true;
+    pub fn send_headers(&self) {
+        self.0.lock().headers_due = true;
     }
 
     pub fn send(&self, Message(head, tail): Message) {
         let mut queue = self.0.lock();
-        queue.has_begun = true;
+        queue.headers_due = true;
         queue.parts.push(head);
         queue.parts.extend(tail);
     }
@@ -46,9 +46,10 @@ impl Outbox {
     ) -> Result<(), h2::Error> {
         let mut stream = None;
         let outcome = poll_fn(|context| {
-            let (outcome, mut queue) = (call.as_mut().poll(context), self.0.lock());
-            if queue.has_begun && stream.is_none() {
-                stream = Some(respond.send_response(head(HeaderMap::new()), false)?);
+            let outcome = call.as_mut().poll(context);
+            let mut queue = self.0.lock();
+            if queue.headers_due && stream.is_none() {
+                stream = Some(respond.send_response(response_head(HeaderMap::new()), false)?);
             }
             if let Some(stream) = &mut stream {
                 flush(&mut queue.parts, stream)?;
@@ -63,7 +64,7 @@ impl Outbox {
         let trailers = trailers(outcome.await?);
         match stream {
             Some(mut stream) => stream.send_trailers(trailers),
-            None => respond.send_response(head(trailers), true).map(drop),
+            None => respond.send_response(response_head(trailers), true).map(drop),
         }
     }
 }
@@ -73,7 +74,7 @@ impl Outbox {
 fn flush(parts: &mut Vec<Bytes>, stream: &mut SendStream<Bytes>) -> Result<(), h2::Error> {
     struct Joined {
         bytes: Vec<u8>,
-        _charged: Vec<Bytes>,
+        _reserved_parts: Vec<Bytes>,
     }
 
     impl AsRef<[u8]> for Joined {
@@ -85,7 +86,7 @@ fn flush(parts: &mut Vec<Bytes>, stream: &mut SendStream<Bytes>) -> Result<(), h
     for run in parts.chunk_by_mut(|left, right| left.len().max(right.len()) < TINY_MESSAGE_BYTES) {
         let data = match run {
             [only] => mem::take(only),
-            _ => Bytes::from_owner(Joined { bytes: run.concat(), _charged: run.to_vec() }),
+            _ => Bytes::from_owner(Joined { bytes: run.concat(), _reserved_parts: run.to_vec() }),
         };
         stream.send_data(data, false)?;
     }
@@ -94,7 +95,7 @@ fn flush(parts: &mut Vec<Bytes>, stream: &mut SendStream<Bytes>) -> Result<(), h
     Ok(())
 }
 
-fn head(mut headers: HeaderMap) -> Response<()> {
+fn response_head(mut headers: HeaderMap) -> Response<()> {
     headers.insert(CONTENT_TYPE, GRPC_CONTENT_TYPE);
     let mut head = Response::new(());
     *head.headers_mut() = headers;

@@ -13,14 +13,14 @@ use parking_lot::Mutex;
 use super::{
     calls::{Calls, Step, Waiting},
     error::CallError,
-    frames::{self, Frames, Lists},
+    frames::{self, MessageReader, RepeatedFields},
     outbox::Outbox,
     reply::Reply,
 };
-use crate::server::repoll::step_aside;
+use crate::server::repoll::yield_within_task;
 
 /// After so many, the stream's waits and the connection's other calls get their turn.
-const REQUESTS_IN_A_ROW: u64 = 64;
+const MAX_CONSECUTIVE_REQUESTS: u64 = 64;
 
 struct Pipeline<'a> {
     calls: &'a Calls,
@@ -30,41 +30,48 @@ struct Pipeline<'a> {
     new_waits: Mutex<Vec<(u64, Box<Waiting>)>>,
 }
 
-pub async fn run(calls: &Calls, frames: Frames, outbox: &Outbox) -> Result<(), CallError> {
+pub async fn run(calls: &Calls, reader: MessageReader, outbox: &Outbox) -> Result<(), CallError> {
     let owner = Owner::unique();
     let pipeline = Pipeline { calls, outbox, owner, new_waits: Mutex::default() };
-    outbox.begin();
-    let (mut taking, mut waits) = (pin!(pipeline.take_requests(frames)), FuturesUnordered::new());
-    let ending = poll_fn(|context| {
-        let ending = taking.poll_unpin(context);
-        waits.extend(pipeline.new_waits.lock().drain(..).map(|(id, it)| pipeline.finish(id, it)));
+    outbox.send_headers();
+    let mut requests = pin!(pipeline.handle_requests(reader));
+    let mut waits = FuturesUnordered::new();
+    let outcome = poll_fn(|context| {
+        let outcome = requests.poll_unpin(context);
+        waits.extend(
+            pipeline
+                .new_waits
+                .lock()
+                .drain(..)
+                .map(|(id, waiting)| pipeline.finish_wait(id, waiting)),
+        );
         while !waits.is_empty() && waits.poll_next_unpin(context)?.is_ready() {}
-        ending
+        outcome
     })
     .await;
-    if matches!(ending, Ok(()) | Err(CallError::Stopping(_))) {
+    if matches!(outcome, Ok(()) | Err(CallError::Stopping(_))) {
         // No put can come now, so nobody should wait for one: least of all this stream.
         pipeline.release_leases();
         while waits.next().await.transpose()?.is_some() {}
     }
-    ending
+    outcome
 }
 
 impl Pipeline<'_> {
-    async fn take_requests(&self, mut frames: Frames) -> Result<(), CallError> {
-        let mut stopping = pin!(self.calls.server.common.shutdown.signal.cancelled());
+    async fn handle_requests(&self, mut reader: MessageReader) -> Result<(), CallError> {
+        let mut stopping = pin!(self.calls.server.shared.shutdown.signal.cancelled());
         for count in 1_u64.. {
-            if count % REQUESTS_IN_A_ROW == 0 {
-                step_aside().await;
+            if count % MAX_CONSECUTIVE_REQUESTS == 0 {
+                yield_within_task().await;
             }
             tokio::select! {
                 // What has arrived by the shutdown is still answered.
                 biased;
-                has_more = frames.has_more() => if !has_more? { break },
+                has_more = reader.has_more() => if !has_more? { break },
                 () = &mut stopping => return Err(Stopping.into()),
             }
             let PipelineRequest { id, request } =
-                frames::decode(frames.next().await?, Lists::OneLevelDown)?;
+                frames::decode(reader.next().await?, RepeatedFields::OneLevelDown)?;
             let step = match request {
                 Some(request) => self.calls.start(request, Some(self.owner)).await,
                 None => Err(Invalid::Missing("request").into()),
@@ -72,29 +79,29 @@ impl Pipeline<'_> {
             match step {
                 Ok(Step::Done(reply)) => self.outbox.send(reply.encode(Some(id))),
                 Ok(Step::Waiting(waiting)) => self.new_waits.lock().push((id, waiting)),
-                Err(error) => self.outbox.send(self.failure(error).await?.encode(Some(id))),
+                Err(error) => self.outbox.send(self.failure_reply(error).await?.encode(Some(id))),
             }
         }
         Ok(())
     }
 
-    async fn finish(&self, id: u64, waiting: Box<Waiting>) -> Result<(), CallError> {
-        let reply = match self.calls.finish(*waiting).await {
+    async fn finish_wait(&self, id: u64, waiting: Box<Waiting>) -> Result<(), CallError> {
+        let reply = match self.calls.finish_wait(*waiting).await {
             Ok(reply) => reply,
-            Err(error) => self.failure(error).await?,
+            Err(error) => self.failure_reply(error).await?,
         };
         self.outbox.send(reply.encode(Some(id)));
         Ok(())
     }
 
-    async fn failure(&self, error: CallError) -> Result<Reply, CallError> {
-        let status = self.calls.failed(error);
+    async fn failure_reply(&self, error: CallError) -> Result<Reply, CallError> {
+        let status = self.calls.report_failure(error);
         let failure = Failure { code: status.code().into(), message: status.message().into() };
         self.calls.small_reply(Payload::Failure(failure)).await
     }
 
     fn release_leases(&self) {
-        self.calls.server.common.cache.release_all(self.owner);
+        self.calls.server.shared.cache.release_all(self.owner);
     }
 }
 

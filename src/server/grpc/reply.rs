@@ -11,12 +11,12 @@ use epg_cache_proto::{
 use prost::Message as _;
 
 use super::{
-    frames::HEAD_BYTES,
+    frames::PREFIX_BYTES,
     wire_format::{nested_bytes, number_field_bytes, open_nested_fields, write_number_field},
 };
 
 /// A longer value is sent from where it lies.
-const COPIED_VALUE_BYTES: usize = 64 << 10;
+const MAX_COPIED_VALUE_BYTES: usize = 64 << 10;
 /// Covers a miss with its ticket, or the framing of a hit.
 pub const RESULT_BYTES: usize = 64;
 /// Every call starts with room for a value of this size.
@@ -35,69 +35,70 @@ pub struct Message(pub Bytes, pub Option<Bytes>);
 /// One of the responses that a `Pipeline` can carry, and the room for it.
 pub enum Reply {
     Single(Payload, Reservation),
-    Batch(Results, Reservation),
+    Batch(BatchResults, Reservation),
 }
 
 impl Reply {
     /// As a `PipelineResponse` if there is an id, and otherwise as the bare response.
     pub fn encode(self, id: Option<u64>) -> Message {
         match (id, self) {
-            (_, Self::Batch(results, charge)) => results.frame(id, charge),
+            (_, Self::Batch(results, reservation)) => results.frame(id, reservation),
             (
                 _,
                 Self::Single(
                     Payload::Get(GetResponse { result: Some(get_response::Result::Hit(hit)) }),
-                    charge,
+                    reservation,
                 ),
-            ) if hit.value.len() > COPIED_VALUE_BYTES => {
-                let (mut head, path) = (Vec::new(), [HIT_FIELD, VALUE_FIELD]);
+            ) if hit.value.len() > MAX_COPIED_VALUE_BYTES => {
+                let mut head = Vec::new();
+                let path = [HIT_FIELD, VALUE_FIELD];
                 write_head(id, GET_FIELD, nested_bytes(path.len(), hit.value.len()), &mut head);
                 open_nested_fields(&path, hit.value.len(), &mut head);
-                Message(head.into(), Some(charge.attach(hit.value)))
+                Message(head.into(), Some(reservation.attach(hit.value)))
             }
-            (Some(id), Self::Single(payload, charge)) => {
-                message(&PipelineResponse { id, response: Some(payload) }, charge)
+            (Some(id), Self::Single(payload, reservation)) => {
+                message(&PipelineResponse { id, response: Some(payload) }, reservation)
             }
-            (None, Self::Single(payload, charge)) => match payload {
-                Payload::Get(bare) => message(&bare, charge),
-                Payload::BatchGet(bare) => message(&bare, charge),
-                Payload::Put(bare) => message(&bare, charge),
-                Payload::Release(bare) => message(&bare, charge),
+            (None, Self::Single(payload, reservation)) => match payload {
+                Payload::Get(bare) => message(&bare, reservation),
+                Payload::BatchGet(bare) => message(&bare, reservation),
+                Payload::Put(bare) => message(&bare, reservation),
+                Payload::Release(bare) => message(&bare, reservation),
                 Payload::Failure(_) => unreachable!("a call of its own fails with a status"),
             },
         }
     }
 }
 
-pub fn message(message: &impl prost::Message, charge: Reservation) -> Message {
+pub fn message(message: &impl prost::Message, reservation: Reservation) -> Message {
     let length = message.encoded_len();
-    let mut bytes = Vec::with_capacity(HEAD_BYTES + length);
-    write_length(length, &mut bytes);
+    let mut bytes = Vec::with_capacity(PREFIX_BYTES + length);
+    write_prefix(length, &mut bytes);
     encode_into(message, &mut bytes);
-    Message(charge.attach(bytes), None)
+    Message(reservation.attach(bytes), None)
 }
 
 /// A `BatchGetResponse` in the making, into which the arena copies its values.
-pub struct Results {
+pub struct BatchResults {
     /// Room for a head, whole results, and perhaps the start of a value that came to nothing.
     bytes: Vec<u8>,
-    whole_bytes: usize,
+    complete_bytes: usize,
     value_bytes: usize,
     started_value_bytes: usize,
 }
 
-impl Results {
+impl BatchResults {
     pub fn new() -> Self {
         Self {
             bytes: Vec::new(),
-            whole_bytes: RESULT_BYTES,
+            complete_bytes: RESULT_BYTES,
             value_bytes: 0,
             started_value_bytes: 0,
         }
     }
 
     pub fn reserve(&mut self, results: usize, value_bytes: usize) {
-        let wanted = self.whole_bytes + results * RESULT_BYTES + value_bytes;
+        let wanted = self.complete_bytes + results * RESULT_BYTES + value_bytes;
         self.bytes.reserve(wanted.saturating_sub(self.bytes.len()));
     }
 
@@ -108,40 +109,45 @@ impl Results {
 
     /// Says that the value which was started last is a hit.
     pub fn keep_value(&mut self) {
-        self.whole_bytes = self.bytes.len();
+        self.complete_bytes = self.bytes.len();
         self.value_bytes += self.started_value_bytes;
     }
 
     pub fn push(&mut self, result: &GetResponse) {
-        open_nested_fields(&[RESULTS_FIELD], result.encoded_len(), self.whole());
+        open_nested_fields(&[RESULTS_FIELD], result.encoded_len(), self.discard_incomplete());
         encode_into(result, &mut self.bytes);
-        self.whole_bytes = self.bytes.len();
+        self.complete_bytes = self.bytes.len();
     }
 
-    fn whole(&mut self) -> &mut Vec<u8> {
-        self.bytes.resize(self.whole_bytes, 0);
+    fn discard_incomplete(&mut self) -> &mut Vec<u8> {
+        self.bytes.resize(self.complete_bytes, 0);
         &mut self.bytes
     }
 
-    fn frame(mut self, id: Option<u64>, charge: Reservation) -> Message {
+    fn frame(mut self, id: Option<u64>, reservation: Reservation) -> Message {
         let mut head = [0; RESULT_BYTES];
         let mut rest = &mut head[..];
-        write_head(id, BATCH_GET_FIELD, self.whole_bytes - RESULT_BYTES, &mut rest);
+        write_head(id, BATCH_GET_FIELD, self.complete_bytes - RESULT_BYTES, &mut rest);
         let unused = rest.len();
-        self.whole()[unused..RESULT_BYTES].copy_from_slice(&head[..RESULT_BYTES - unused]);
+        self.discard_incomplete()[unused..RESULT_BYTES]
+            .copy_from_slice(&head[..RESULT_BYTES - unused]);
         // The charge is for the length, so the capacity must not be far above it.
-        self.bytes.shrink_to(self.whole_bytes + self.whole_bytes / 8);
-        let mut bytes = charge.attach(self.bytes);
+        self.bytes.shrink_to(self.complete_bytes + self.complete_bytes / 8);
+        let mut bytes = reservation.attach(self.bytes);
         bytes.advance(unused);
         Message(bytes, None)
     }
 }
 
-impl Sink for Results {
+impl Sink for BatchResults {
     fn start_value(&mut self, bytes: usize) -> &mut Vec<u8> {
         self.started_value_bytes = bytes;
         self.reserve(1, bytes);
-        open_nested_fields(&[RESULTS_FIELD, HIT_FIELD, VALUE_FIELD], bytes, self.whole());
+        open_nested_fields(
+            &[RESULTS_FIELD, HIT_FIELD, VALUE_FIELD],
+            bytes,
+            self.discard_incomplete(),
+        );
         &mut self.bytes
     }
 }
@@ -149,13 +155,13 @@ impl Sink for Results {
 /// What comes before a response of this length: gRPC's frame, and with an id the start of a
 /// `PipelineResponse` that has the response in `field`.
 fn write_head(id: Option<u64>, field: u8, bytes: usize, out: &mut impl BufMut) {
-    let Some(id) = id else { return write_length(bytes, out) };
-    write_length(number_field_bytes(id) + nested_bytes(1, bytes), out);
+    let Some(id) = id else { return write_prefix(bytes, out) };
+    write_prefix(number_field_bytes(id) + nested_bytes(1, bytes), out);
     write_number_field(ID_FIELD, id, out);
     open_nested_fields(&[field], bytes, out);
 }
 
-fn write_length(bytes: usize, out: &mut impl BufMut) {
+fn write_prefix(bytes: usize, out: &mut impl BufMut) {
     out.put_u8(0);
     out.put_u32(bytes as u32);
 }
@@ -186,8 +192,9 @@ mod tests {
         payload: fn(M) -> Payload,
     ) {
         let encoded = |id| {
-            let charge = MemoryBudget::new(4 << 20).open().try_reserve_shared(4 << 20).unwrap();
-            let Message(head, tail) = reply(charge).encode(id);
+            let reservation =
+                MemoryBudget::new(4 << 20).open().try_reserve_shared(4 << 20).unwrap();
+            let Message(head, tail) = reply(reservation).encode(id);
             let mut bytes = Bytes::from([head, tail.unwrap_or_default()].concat());
             assert_eq!((bytes.get_u8(), bytes.get_u32() as usize), (0, bytes.len()));
             bytes
@@ -201,10 +208,10 @@ mod tests {
     }
 
     #[test]
-    fn prost_reads_a_hit_that_was_framed_by_hand() {
+    fn prost_decodes_a_hit_that_was_encoded_without_it() {
         for bytes in LENGTHS {
             check(
-                |charge| Reply::Single(Payload::Get(hit(bytes)), charge),
+                |reservation| Reply::Single(Payload::Get(hit(bytes)), reservation),
                 hit(bytes),
                 Payload::Get,
             );
@@ -214,8 +221,8 @@ mod tests {
     #[test]
     fn prost_reads_a_batch_and_finds_no_trace_of_abandoned_values() {
         for bytes in LENGTHS {
-            let reply = |charge| {
-                let mut results = Results::new();
+            let reply = |reservation| {
+                let mut results = BatchResults::new();
                 results.start_value(5).extend(b"torn!");
                 results.start_value(bytes).extend(vec![7; bytes]);
                 results.keep_value();
@@ -223,12 +230,16 @@ mod tests {
                 results.push(&convert::deferred());
                 results.start_value(5).extend(b"torn!");
                 assert_eq!(results.value_bytes(), bytes);
-                Reply::Batch(results, charge)
+                Reply::Batch(results, reservation)
             };
             let results = vec![hit(bytes), convert::deferred()];
             check(reply, BatchGetResponse { results }, Payload::BatchGet);
         }
         let empty = BatchGetResponse::default();
-        check(|charge| Reply::Batch(Results::new(), charge), empty, Payload::BatchGet);
+        check(
+            |reservation| Reply::Batch(BatchResults::new(), reservation),
+            empty,
+            Payload::BatchGet,
+        );
     }
 }

@@ -20,20 +20,20 @@ use super::{calls::Calls, error::CallError, frames, outbox::Outbox, reply::Messa
 /// Their requests hold one name.
 const MAX_REQUEST_BYTES: usize = 4 << 10;
 /// The server as a whole, and its one service.
-const CHECKED: [&str; 2] = ["", SERVICE_NAME];
+const HEALTH_SERVICE_NAMES: [&str; 2] = ["", SERVICE_NAME];
 
 pub async fn services(feeds: Arc<Feeds>, shutdown: &Shutdown) -> Routes {
     let (mut reporter, health) = tonic_health::server::health_reporter();
     let mut is_healthy = feeds.problem().is_none();
-    report(&reporter, is_healthy).await;
+    report_health(&reporter, is_healthy).await;
     let signal = shutdown.signal.clone();
     shutdown.tasks.spawn(async move {
         while signal.run_until_cancelled(feeds.health_changed(is_healthy)).await.is_some() {
             is_healthy = !is_healthy;
-            report(&reporter, is_healthy).await;
+            report_health(&reporter, is_healthy).await;
         }
-        report(&reporter, false).await;
-        for service in CHECKED {
+        report_health(&reporter, false).await;
+        for service in HEALTH_SERVICE_NAMES {
             // This ends the watches, which would hold their connections open.
             reporter.clear_service_status(service).await;
         }
@@ -43,10 +43,13 @@ pub async fn services(feeds: Arc<Feeds>, shutdown: &Shutdown) -> Routes {
             .register_encoded_file_descriptor_set(DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let (sound, limit) = ("descriptors made by the build", MAX_REQUEST_BYTES);
+    let why_valid = "descriptors made by the build";
+    let limit = MAX_REQUEST_BYTES;
     Routes::new(health.max_decoding_message_size(limit))
-        .add_service(reflection().build_v1().expect(sound).max_decoding_message_size(limit))
-        .add_service(reflection().build_v1alpha().expect(sound).max_decoding_message_size(limit))
+        .add_service(reflection().build_v1().expect(why_valid).max_decoding_message_size(limit))
+        .add_service(
+            reflection().build_v1alpha().expect(why_valid).max_decoding_message_size(limit),
+        )
         .prepare()
 }
 
@@ -60,28 +63,28 @@ pub async fn call(
     let request = request.map(|body| StreamBody::new(stream::unfold(body, next)));
     let Ok(response) = calls.server.standard_services.clone().oneshot(request).await;
     let (head, mut body) = response.into_parts();
-    outcome(&head.headers)?;
-    outbox.begin();
+    check_status(&head.headers)?;
+    outbox.send_headers();
     while let Some(frame) = body.frame().await {
         match frame?.into_data() {
             Ok(data) => {
-                let charge =
-                    calls.account.reserve_response(data.len()).await.map_err(CallError::from)?;
-                outbox.send(Message(charge.attach(data), None));
+                let reservation =
+                    calls.budget.reserve_response(data.len()).await.map_err(CallError::from)?;
+                outbox.send(Message(reservation.attach(data), None));
             }
-            Err(last) => return last.trailers_ref().map_or(Ok(()), outcome),
+            Err(trailers) => return trailers.trailers_ref().map_or(Ok(()), check_status),
         }
     }
     Ok(())
 }
 
-fn outcome(headers: &HeaderMap) -> Result<(), Status> {
-    Status::from_header_map(headers).filter(|it| it.code() != Code::Ok).map_or(Ok(()), Err)
+fn check_status(headers: &HeaderMap) -> Result<(), Status> {
+    Status::from_header_map(headers).filter(|status| status.code() != Code::Ok).map_or(Ok(()), Err)
 }
 
-async fn report(reporter: &HealthReporter, is_healthy: bool) {
+async fn report_health(reporter: &HealthReporter, is_healthy: bool) {
     let status = if is_healthy { ServingStatus::Serving } else { ServingStatus::NotServing };
-    for service in CHECKED {
+    for service in HEALTH_SERVICE_NAMES {
         reporter.set_service_status(service, status).await;
     }
 }

@@ -10,7 +10,7 @@ use epg_cache_proto as proto;
 use crate::server::sizing;
 
 pub fn response(stats: Stats, feeds: Vec<Status>, uptime: Duration) -> proto::StatsResponse {
-    let advice = sizing::on_memory(&stats, uptime);
+    let advice = sizing::recommendation(&stats, uptime);
     let Stats { memory, total, functions, curve, .. } = stats;
     let point =
         |Point { memory_bytes, miss_ratio }| proto::SizingPoint { memory_bytes, miss_ratio };

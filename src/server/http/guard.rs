@@ -10,10 +10,10 @@ use axum::{
 };
 use epg_cache_net::admin_auth::{self, Refused};
 
-use super::Site;
+use super::Server;
 use crate::server::metrics::Refusal;
 
-const CONFINING_HEADERS: [(&str, &str); 5] = [
+const SECURITY_HEADERS: [(&str, &str); 5] = [
     (
         "content-security-policy",
         "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; \
@@ -26,21 +26,22 @@ const CONFINING_HEADERS: [(&str, &str); 5] = [
     ("cache-control", "no-store"),
 ];
 
-pub fn check(site: &Site, headers: &HeaderMap) -> Result<(), Refused> {
-    admin_auth::check(&site.common.access, headers, &site.hosts)
+pub fn check_admin(server: &Server, headers: &HeaderMap) -> Result<(), Refused> {
+    admin_auth::check(&server.shared.access, headers, &server.allowed_hosts)
 }
 
-pub async fn admins_only(
-    State(site): State<Arc<Site>>,
+pub async fn require_admin(
+    State(server): State<Arc<Server>>,
     request: Request,
     next: Next,
 ) -> Result<Response, Refused> {
-    check(&site, request.headers()).inspect_err(|_| site.common.meters.refuse(Refusal::Denied))?;
+    check_admin(&server, request.headers())
+        .inspect_err(|_| server.shared.metrics.count_refusal(Refusal::Denied))?;
     Ok(next.run(request).await)
 }
 
-pub async fn confine(mut response: Response) -> Response {
-    for (name, value) in CONFINING_HEADERS {
+pub async fn add_security_headers(mut response: Response) -> Response {
+    for (name, value) in SECURITY_HEADERS {
         response.headers_mut().insert(name, HeaderValue::from_static(value));
     }
     response

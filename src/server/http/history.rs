@@ -7,8 +7,8 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::time::{self, MissedTickBehavior};
 
-const STEP: Duration = Duration::from_secs(2);
-const SPAN_MS: u64 = 3_600_000;
+const SAMPLE_INTERVAL: Duration = Duration::from_secs(2);
+const RETENTION_MS: u64 = 3_600_000;
 
 /// The uptime in milliseconds, and the hits and the misses until then.
 #[derive(Clone, Copy, Serialize)]
@@ -20,10 +20,10 @@ pub struct History(Mutex<VecDeque<Sample>>);
 impl History {
     /// Never returns.
     pub async fn record(&self, cache: &Cache) {
-        let mut ticks = time::interval(STEP);
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut interval = time::interval(SAMPLE_INTERVAL);
+        interval.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
-            ticks.tick().await;
+            interval.tick().await;
             let total = cache.stats().total;
             self.add(Sample(cache.uptime().as_millis() as u64, total.hits, total.misses));
         }
@@ -31,7 +31,7 @@ impl History {
 
     fn add(&self, sample: Sample) {
         let mut samples = self.0.lock();
-        while samples.pop_front_if(|it| it.0 + SPAN_MS < sample.0).is_some() {}
+        while samples.pop_front_if(|oldest| oldest.0 + RETENTION_MS < sample.0).is_some() {}
         samples.push_back(sample);
     }
 
@@ -49,6 +49,6 @@ mod tests {
     fn an_hour_is_kept() {
         let history = History::default();
         (0..=5000).for_each(|step| history.add(Sample(2000 * step, step, 0)));
-        assert!(history.samples().iter().map(|it| it.1).eq(3200..=5000));
+        assert!(history.samples().iter().map(|sample| sample.1).eq(3200..=5000));
     }
 }

@@ -14,45 +14,48 @@ use epg_cache_cache::{Source, Stats, Usage};
 use epg_cache_net::Scrape;
 use prometheus::TEXT_FORMAT;
 
-use super::Site;
-use crate::server::Common;
+use super::Server;
+use crate::server::SharedState;
 
-type Field = fn(&Usage) -> u64;
+type UsageField = fn(&Usage) -> u64;
 
-const BY_FUNCTION: [(&str, &str, Field); 11] = [
-    ("entries", "Entries held.", |it| it.entries),
-    ("payload_bytes", "Params and values held.", |it| it.payload_bytes),
-    ("hits_total", "Hits on every path.", |it| it.hits),
-    ("direct_hits_total", "Hits that were read from shared memory.", |it| it.direct_hits),
-    ("misses_total", "Misses on every path.", |it| it.misses),
-    ("puts_total", "Puts, whatever became of them.", |it| it.puts),
-    ("overtaken_puts_total", "Puts refused for an invalidation after their ticket.", |it| {
-        it.overtaken_puts
+const PER_FUNCTION_METRICS: [(&str, &str, UsageField); 11] = [
+    ("entries", "Entries held.", |usage| usage.entries),
+    ("payload_bytes", "Params and values held.", |usage| usage.payload_bytes),
+    ("hits_total", "Hits on every path.", |usage| usage.hits),
+    ("direct_hits_total", "Hits that were read from shared memory.", |usage| usage.direct_hits),
+    ("misses_total", "Misses on every path.", |usage| usage.misses),
+    ("puts_total", "Puts, whatever became of them.", |usage| usage.puts),
+    ("overtaken_puts_total", "Puts refused for an invalidation after their ticket.", |usage| {
+        usage.overtaken_puts
     }),
-    ("unconditional_puts_total", "Puts that had no ticket.", |it| it.unconditional_puts),
-    ("evicted_total", "Entries that made room for others.", |it| it.evicted),
-    ("expired_total", "Entries that reached their time.", |it| it.expired),
-    ("invalidated_total", "Entries dropped by an invalidation.", |it| it.invalidated),
+    ("unconditional_puts_total", "Puts that had no ticket.", |usage| usage.unconditional_puts),
+    ("evicted_total", "Entries that made room for others.", |usage| usage.evicted),
+    ("expired_total", "Entries that reached their time.", |usage| usage.expired),
+    ("invalidated_total", "Entries dropped by an invalidation.", |usage| usage.invalidated),
 ];
 
 fn add_usage(scrape: &Scrape, stats: &Stats) -> prometheus::Result<()> {
-    for (name, help, field) in BY_FUNCTION {
+    for (name, help, field) in PER_FUNCTION_METRICS {
         let rows = stats.functions.iter();
-        let other = field(&stats.total)
-            .saturating_sub(rows.clone().fold(0, |sum: u64, it| sum.saturating_add(field(&it.1))));
+        let other = field(&stats.total).saturating_sub(
+            rows.clone().fold(0, |sum: u64, (_, usage)| sum.saturating_add(field(usage))),
+        );
         let series = rows
-            .map(|(id, usage)| ([id.page_id, id.func_id].map(|it| it.to_string()), field(usage)))
+            .map(|(id, usage)| {
+                ([id.page_id, id.func_id].map(|number| number.to_string()), field(usage))
+            })
             .chain([(["other".into(), "other".into()], other)]);
         scrape.add(
             (name, help),
             ["page_id", "func_id"],
-            series.map(|(ids, it)| (ids, it as f64)),
+            series.map(|(ids, value)| (ids, value as f64)),
         )?;
     }
     Ok(())
 }
 
-fn add_state(scrape: &Scrape, common: &Common, stats: &Stats) -> prometheus::Result<()> {
+fn add_state(scrape: &Scrape, shared: &SharedState, stats: &Stats) -> prometheus::Result<()> {
     let Stats { memory, .. } = stats;
     for (name, help, number) in [
         ("memory_capacity_bytes", "The whole cache, index included.", memory.capacity_bytes),
@@ -63,12 +66,12 @@ fn add_state(scrape: &Scrape, common: &Common, stats: &Stats) -> prometheus::Res
         ("memory_moved_bytes_total", "Moved by compaction.", memory.moved_bytes),
         ("leases", "Keys that are being loaded.", stats.leases),
         ("lease_waiters", "Callers that wait for another's load.", stats.waiters),
-        ("uptime_seconds", "The time since the daemon started.", common.cache.uptime().as_secs()),
+        ("uptime_seconds", "The time since the daemon started.", shared.cache.uptime().as_secs()),
     ] {
         scrape.add_one((name, help), number)?;
     }
-    let ports = [("grpc", &common.grpc_connections), ("memcached", &common.memcached_connections)];
-    let open = ports.map(|(port, places)| ([port], places.open_count() as f64));
+    let ports = [("grpc", &shared.grpc_connections), ("memcached", &shared.memcached_connections)];
+    let open = ports.map(|(port, limit)| ([port], limit.open_count() as f64));
     scrape.add(("connections", "Open connections."), ["protocol"], open)?;
     let sources = [
         ("database", Source::Database),
@@ -76,33 +79,34 @@ fn add_state(scrape: &Scrape, common: &Common, stats: &Stats) -> prometheus::Res
         ("grpc", Source::Grpc),
         ("memcached", Source::Memcached),
     ];
-    let totals = sources.map(|(name, it)| ([name], common.cache.invalidation_count(it) as f64));
+    let totals =
+        sources.map(|(name, source)| ([name], shared.cache.invalidation_count(source) as f64));
     scrape.add(("invalidations_total", "Invalidations, by their cause."), ["source"], totals)?;
     let version = [([env!("CARGO_PKG_VERSION")], 1.0)];
     scrape.add(("build_info", "Always 1, with the daemon's version."), ["version"], version)
 }
 
-fn add_feeds(scrape: &Scrape, common: &Common) -> prometheus::Result<()> {
-    let feeds = common.feeds.statuses();
-    let health = feeds.iter().map(|it| ([&it.name], it.problem.is_none().into()));
+fn add_feeds(scrape: &Scrape, shared: &SharedState) -> prometheus::Result<()> {
+    let feeds = shared.feeds.statuses();
+    let health = feeds.iter().map(|feed| ([&feed.name], feed.problem.is_none().into()));
     scrape.add(("feed_healthy", "1 while the feed is followed in full."), ["feed"], health)?;
-    let lags = feeds.iter().map(|it| ([&it.name], it.lag.as_secs_f64()));
+    let lags = feeds.iter().map(|feed| ([&feed.name], feed.lag.as_secs_f64()));
     scrape.add(("feed_lag_seconds", "How long ago it was last up to date."), ["feed"], lags)
 }
 
-fn render(common: &Common) -> prometheus::Result<String> {
-    let (scrape, stats) = (Scrape::default(), common.cache.stats());
+fn render(shared: &SharedState) -> prometheus::Result<String> {
+    let (scrape, stats) = (Scrape::default(), shared.cache.stats());
     add_usage(&scrape, &stats)?;
-    add_state(&scrape, common, &stats)?;
-    add_feeds(&scrape, common)?;
-    scrape.into_text(crate::log::dropped_lines(), common.meters.families())
+    add_state(&scrape, shared, &stats)?;
+    add_feeds(&scrape, shared)?;
+    scrape.into_text(crate::log::dropped_lines(), shared.metrics.families())
 }
 
-pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {
+pub async fn serve(State(server): State<Arc<Server>>) -> impl IntoResponse {
     // With all its rows this takes some milliseconds, for which no call should wait.
-    let _turn = site.scrape_turn.lock().await;
-    let common = site.common.clone();
-    match tokio::task::spawn_blocking(move || render(&common)).await {
+    let _guard = server.scrape_lock.lock().await;
+    let shared = server.shared.clone();
+    match tokio::task::spawn_blocking(move || render(&shared)).await {
         Ok(Ok(text)) => Ok(([(CONTENT_TYPE, TEXT_FORMAT)], text)),
         failure => Err((StatusCode::INTERNAL_SERVER_ERROR, format!("{failure:?}\n"))),
     }

@@ -30,30 +30,31 @@ use hyper_util::{
 use tokio::{sync::Mutex, time};
 
 use self::history::History;
-use super::Common;
-use crate::config::{Names, Options};
+use super::SharedState;
+use crate::config::{FunctionNames, Options};
 
 const MAX_CONNECTIONS: usize = 256;
-const MAX_HEAD_BYTES: usize = 32 << 10;
-const LONGEST_CONNECTION: Duration = Duration::from_secs(30);
+const MAX_HEADER_BYTES: usize = 32 << 10;
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub struct Site {
-    common: Arc<Common>,
-    names: Names,
-    hosts: Vec<String>,
+pub struct Server {
+    shared: Arc<SharedState>,
+    function_names: FunctionNames,
+    allowed_hosts: Vec<String>,
     history: History,
-    scrape_turn: Mutex<()>,
+    scrape_lock: Mutex<()>,
 }
 
-impl Site {
-    pub fn new(common: Arc<Common>, options: &Options) -> Arc<Self> {
-        let (names, hosts) = (options.function_names.clone(), options.http_host.clone());
+impl Server {
+    pub fn new(shared: Arc<SharedState>, options: &Options) -> Arc<Self> {
+        let (function_names, allowed_hosts) =
+            (options.function_names.clone(), options.http_host.clone());
         Arc::new(Self {
-            common,
-            names,
-            hosts,
+            shared,
+            function_names,
+            allowed_hosts,
             history: History::default(),
-            scrape_turn: Mutex::new(()),
+            scrape_lock: Mutex::new(()),
         })
     }
 
@@ -61,58 +62,62 @@ impl Site {
         let routes = Router::new()
             .route("/metrics", get(metrics::serve))
             .route("/overview.json", get(overview::serve))
-            .route_layer(middleware::from_fn_with_state(self.clone(), guard::admins_only))
-            .route("/", file("text/html; charset=utf-8", include_str!("page/index.html")))
-            .route("/page.css", file("text/css; charset=utf-8", include_str!("page/page.css")))
+            .route_layer(middleware::from_fn_with_state(self.clone(), guard::require_admin))
+            .route("/", static_file("text/html; charset=utf-8", include_str!("page/index.html")))
+            .route(
+                "/page.css",
+                static_file("text/css; charset=utf-8", include_str!("page/page.css")),
+            )
             .route("/page.js", script(include_str!("page/page.js")))
             .route("/charts.js", script(include_str!("page/charts.js")))
             .route("/format.js", script(include_str!("page/format.js")))
             .route("/functions.js", script(include_str!("page/functions.js")))
             .route("/healthz", get(async || "alive\n"))
             .route("/readyz", get(readiness))
-            .layer(middleware::map_response(guard::confine))
+            .layer(middleware::map_response(guard::add_security_headers))
             .with_state(self.clone());
-        let busy =
+        let busy_routes =
             Router::new().fallback((StatusCode::SERVICE_UNAVAILABLE, "too many connections\n"));
         let serve = |socket, admission| {
-            let routes = if admission == Admission::Accepted { &routes } else { &busy };
-            answer(self.common.clone(), socket, routes.clone())
+            let routes = if admission == Admission::Accepted { &routes } else { &busy_routes };
+            serve_connection(self.shared.clone(), socket, routes.clone())
         };
-        let (places, common) = (ConnectionLimit::new(MAX_CONNECTIONS), &self.common);
+        let limit = ConnectionLimit::new(MAX_CONNECTIONS);
+        let shared = &self.shared;
         tokio::select! {
-            () = common.accept(listener, &places, serve) => {}
-            () = self.history.record(&common.cache) => {}
+            () = shared.accept(listener, &limit, serve) => {}
+            () = self.history.record(&shared.cache) => {}
         }
     }
 }
 
-async fn answer(common: Arc<Common>, socket: Socket, routes: Router) {
+async fn serve_connection(shared: Arc<SharedState>, socket: Socket, routes: Router) {
     let serving = async {
-        let Some(stream) = common.tls_handshake(socket, Protocol::Http).await else { return };
+        let Some(stream) = shared.tls_handshake(socket, Protocol::Http).await else { return };
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(STALL_TIMEOUT)
-            .max_buf_size(MAX_HEAD_BYTES)
+            .max_buf_size(MAX_HEADER_BYTES)
             .keep_alive(false)
             .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes));
-        let _ = time::timeout(LONGEST_CONNECTION, connection).await;
+        let _ = time::timeout(CONNECTION_TIMEOUT, connection).await;
     };
-    common.shutdown.signal.run_until_cancelled(serving).await;
+    shared.shutdown.signal.run_until_cancelled(serving).await;
 }
 
-fn file(kind: &'static str, text: &'static str) -> MethodRouter<Arc<Site>> {
-    get(([(CONTENT_TYPE, kind)], text))
+fn static_file(content_type: &'static str, text: &'static str) -> MethodRouter<Arc<Server>> {
+    get(([(CONTENT_TYPE, content_type)], text))
 }
 
-fn script(text: &'static str) -> MethodRouter<Arc<Site>> {
-    file("text/javascript; charset=utf-8", text)
+fn script(text: &'static str) -> MethodRouter<Arc<Server>> {
+    static_file("text/javascript; charset=utf-8", text)
 }
 
-async fn readiness(State(site): State<Arc<Site>>, headers: HeaderMap) -> (StatusCode, String) {
-    let Some(problem) = site.common.feeds.problem() else {
+async fn readiness(State(server): State<Arc<Server>>, headers: HeaderMap) -> (StatusCode, String) {
+    let Some(problem) = server.shared.feeds.problem() else {
         return (StatusCode::OK, "ready\n".into());
     };
-    let reason = match guard::check(&site, &headers) {
+    let reason = match guard::check_admin(&server, &headers) {
         Ok(()) => format!("{problem}\n"),
         Err(_) => "not ready\n".into(),
     };

@@ -8,27 +8,27 @@ use epg_cache_feed::MembersError;
 use epg_cache_proto::Member;
 use serde_json::{Value, json};
 
-use super::Site;
+use super::Server;
 use crate::server::sizing;
 
-pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {
-    let (common, cache) = (&site.common, &site.common.cache);
-    let fleet = match common.feeds.members().await {
-        Ok(members) => json!({ "members": Vec::from_iter(members.iter().map(member)) }),
+pub async fn serve(State(server): State<Arc<Server>>) -> impl IntoResponse {
+    let (shared, cache) = (&server.shared, &server.shared.cache);
+    let fleet = match shared.feeds.members().await {
+        Ok(members) => json!({ "members": Vec::from_iter(members.iter().map(member_json)) }),
         Err(MembersError::NoFleet) => Value::Null,
         Err(error) => json!({ "members": [], "problem": error.to_string() }),
     };
     let (stats, map) = (cache.stats(), cache.memory_map());
     let functions = stats.functions.iter().map(|(id, usage)| {
         json!({
-            "page": id.page_id, "func": id.func_id, "name": site.names.get(*id),
+            "page": id.page_id, "func": id.func_id, "name": server.function_names.get(*id),
             "usage": usage, "rarely_hit": usage.is_rarely_hit(),
         })
     });
-    let feeds = common.feeds.statuses().into_iter().map(|it| {
+    let feeds = shared.feeds.statuses().into_iter().map(|feed| {
         json!({
-            "kind": it.kind, "name": it.name, "problem": it.problem, "warnings": it.warnings,
-            "lag_ms": it.lag.as_millis(),
+            "kind": feed.kind, "name": feed.name, "problem": feed.problem, "warnings": feed.warnings,
+            "lag_ms": feed.lag.as_millis(),
         })
     });
     let overview = json!({
@@ -39,7 +39,7 @@ pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {
         "total": stats.total,
         "leases": stats.leases,
         "waiters": stats.waiters,
-        "connections": common.grpc_connections.open_count() + common.memcached_connections.open_count(),
+        "connections": shared.grpc_connections.open_count() + shared.memcached_connections.open_count(),
         "functions": Vec::from_iter(functions),
         "feeds": Vec::from_iter(feeds),
         "fleet": fleet,
@@ -47,16 +47,16 @@ pub async fn serve(State(site): State<Arc<Site>>) -> impl IntoResponse {
             "policy": stats.curve.policy.name(),
             "reads": stats.curve.reads,
             "curve": stats.curve.points,
-            "advice": sizing::on_memory(&stats, cache.uptime()),
+            "advice": sizing::recommendation(&stats, cache.uptime()),
         },
         "map": map,
-        "history": site.history.samples(),
+        "history": server.history.samples(),
         "invalidations": cache.recent_invalidations(),
     });
     ([(CONTENT_TYPE, "application/json")], overview.to_string())
 }
 
-fn member(Member { name, is_self, healthy, lag_ms, hits, misses, entries }: &Member) -> Value {
+fn member_json(Member { name, is_self, healthy, lag_ms, hits, misses, entries }: &Member) -> Value {
     json!({
         "name": name, "is_self": is_self, "healthy": healthy, "lag_ms": lag_ms,
         "hits": hits, "misses": misses, "entries": entries,

@@ -19,10 +19,10 @@ pub enum Command<'a> {
     Delete {
         key: &'a [u8],
     },
-    Count {
+    IncrDecr {
         key: &'a [u8],
         amount: u64,
-        is_upward: bool,
+        is_increment: bool,
     },
     Touch {
         key: &'a [u8],
@@ -62,24 +62,24 @@ pub enum Verb {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum BadLine {
     /// The answer, after which the connection goes on.
-    Mistake(&'static str),
+    Invalid(&'static str),
     MetaProtocol,
     /// A web page can make a browser send one, with commands in its body.
     Http,
 }
 
-pub const UNKNOWN: &str = "ERROR";
-const FORMAT: BadLine = BadLine::Mistake("CLIENT_ERROR bad command line format");
-const EXPTIME: BadLine = BadLine::Mistake("CLIENT_ERROR invalid exptime argument");
-const AMOUNT: BadLine = BadLine::Mistake("CLIENT_ERROR invalid numeric delta argument");
+pub const UNKNOWN_COMMAND: &str = "ERROR";
+const BAD_FORMAT: BadLine = BadLine::Invalid("CLIENT_ERROR bad command line format");
+const BAD_EXPTIME: BadLine = BadLine::Invalid("CLIENT_ERROR invalid exptime argument");
+const BAD_AMOUNT: BadLine = BadLine::Invalid("CLIENT_ERROR invalid numeric delta argument");
 const DELETE_USAGE: BadLine =
-    BadLine::Mistake("CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]");
+    BadLine::Invalid("CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]");
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Request<'a> {
     pub command: Result<Command<'a>, BadLine>,
     /// `noreply`, which silences errors too: the client would take one for its next answer.
-    pub is_quiet: bool,
+    pub is_noreply: bool,
 }
 
 /// The parts of a line between its spaces.
@@ -105,50 +105,56 @@ pub fn may_be_long(start: &[u8]) -> bool {
 /// `line` is without its `\n`.
 pub fn parse(line: &[u8]) -> Request<'_> {
     let mut words = Words(line.strip_suffix(b"\r").unwrap_or(line));
-    let loud = |command| Request { command, is_quiet: false };
+    let with_reply = |command| Request { command, is_noreply: false };
     let name = words.next().unwrap_or_default();
-    let counts = match name {
+    let allowed_counts = match name {
         b"get" | b"gets" | b"gat" | b"gats" if { words }.next().is_some() => {
-            return loud(retrieval(name, words));
+            return with_reply(parse_retrieval(name, words));
         }
-        b"stats" => return loud(Ok(Command::Stats { topic: words.next() })),
-        b"version" => return loud(Ok(Command::Version)),
-        b"quit" => return loud(Ok(Command::Quit)),
-        b"mg" | b"ms" | b"md" | b"ma" | b"mn" | b"me" => return loud(Err(BadLine::MetaProtocol)),
+        b"stats" => return with_reply(Ok(Command::Stats { topic: words.next() })),
+        b"version" => return with_reply(Ok(Command::Version)),
+        b"quit" => return with_reply(Ok(Command::Quit)),
+        b"mg" | b"ms" | b"md" | b"ma" | b"mn" | b"me" => {
+            return with_reply(Err(BadLine::MetaProtocol));
+        }
         b"set" | b"add" | b"replace" | b"append" | b"prepend" => 4..=5,
         b"cas" => 5..=6,
         b"delete" => 1..=3,
         b"incr" | b"decr" | b"touch" => 2..=3,
         b"flush_all" => 0..=2,
         b"verbosity" => 1..=2,
-        _ if words.last().is_some_and(|it| it.starts_with(b"HTTP/")) => {
-            return loud(Err(BadLine::Http));
+        _ if words.last().is_some_and(|word| word.starts_with(b"HTTP/")) => {
+            return with_reply(Err(BadLine::Http));
         }
-        _ => return loud(Err(BadLine::Mistake(UNKNOWN))),
+        _ => return with_reply(Err(BadLine::Invalid(UNKNOWN_COMMAND))),
     };
-    let (mut arguments, mut count) = ([&b""[..]; 7], 0);
-    for (place, word) in arguments.iter_mut().zip(words) {
-        (*place, count) = (word, count + 1);
+    let mut arguments = [&b""[..]; 7];
+    let mut count = 0;
+    for (slot, word) in arguments.iter_mut().zip(words) {
+        (*slot, count) = (word, count + 1);
     }
-    if !counts.contains(&count) {
-        return loud(Err(BadLine::Mistake(UNKNOWN)));
+    if !allowed_counts.contains(&count) {
+        return with_reply(Err(BadLine::Invalid(UNKNOWN_COMMAND)));
     }
     // A key may be called that.
-    let is_quiet = arguments[..count].ends_with(&[b"noreply"]) && (name, count) != (b"delete", 1);
-    Request { command: update(name, &arguments[..count - usize::from(is_quiet)]), is_quiet }
+    let is_noreply = arguments[..count].ends_with(&[b"noreply"]) && (name, count) != (b"delete", 1);
+    Request {
+        command: parse_update(name, &arguments[..count - usize::from(is_noreply)]),
+        is_noreply,
+    }
 }
 
-fn retrieval<'a>(name: &[u8], mut keys: Words<'a>) -> Result<Command<'a>, BadLine> {
+fn parse_retrieval<'a>(name: &[u8], mut keys: Words<'a>) -> Result<Command<'a>, BadLine> {
     let exptime =
-        name.starts_with(b"gat").then(|| number(keys.next()).ok_or(EXPTIME)).transpose()?;
+        name.starts_with(b"gat").then(|| number(keys.next()).ok_or(BAD_EXPTIME)).transpose()?;
     for word in keys {
         key(Some(word))?;
     }
     Ok(Command::Retrieve { keys, with_cas_id: name.ends_with(b"s"), exptime })
 }
 
-fn update<'a>(name: &[u8], arguments: &[&'a [u8]]) -> Result<Command<'a>, BadLine> {
-    let word = |place: usize| arguments.get(place).copied();
+fn parse_update<'a>(name: &[u8], arguments: &[&'a [u8]]) -> Result<Command<'a>, BadLine> {
+    let word = |index: usize| arguments.get(index).copied();
     let verb = match name {
         b"delete" => {
             // Old PHP clients send a delay of zero.
@@ -158,39 +164,41 @@ fn update<'a>(name: &[u8], arguments: &[&'a [u8]]) -> Result<Command<'a>, BadLin
             };
         }
         b"incr" | b"decr" => {
-            let (key, amount) = (key(word(0))?, number(word(1)).ok_or(AMOUNT)?);
-            return Ok(Command::Count { key, amount, is_upward: name == b"incr" });
+            let (key, amount) = (key(word(0))?, number(word(1)).ok_or(BAD_AMOUNT)?);
+            return Ok(Command::IncrDecr { key, amount, is_increment: name == b"incr" });
         }
         b"touch" => {
             return Ok(Command::Touch {
                 key: key(word(0))?,
-                exptime: number(word(1)).ok_or(EXPTIME)?,
+                exptime: number(word(1)).ok_or(BAD_EXPTIME)?,
             });
         }
         b"flush_all" => {
             return Ok(Command::FlushAll {
-                exptime: number(word(0).or(Some(b"0"))).ok_or(EXPTIME)?,
+                exptime: number(word(0).or(Some(b"0"))).ok_or(BAD_EXPTIME)?,
             });
         }
-        b"verbosity" => return number::<u32>(word(0)).map(|_| Command::Verbosity).ok_or(FORMAT),
+        b"verbosity" => {
+            return number::<u32>(word(0)).map(|_| Command::Verbosity).ok_or(BAD_FORMAT);
+        }
         b"add" => Verb::Add,
         b"replace" => Verb::Replace,
         b"append" => Verb::Append,
         b"prepend" => Verb::Prepend,
-        b"cas" => Verb::Cas(number(word(4)).ok_or(FORMAT)?),
+        b"cas" => Verb::Cas(number(word(4)).ok_or(BAD_FORMAT)?),
         _ => Verb::Set,
     };
     Ok(Command::Store(Storage {
         verb,
         key: key(word(0))?,
-        flags: number(word(1)).ok_or(FORMAT)?,
-        exptime: number(word(2)).ok_or(FORMAT)?,
-        bytes: number::<i32>(word(3)).and_then(|it| it.try_into().ok()).ok_or(FORMAT)?,
+        flags: number(word(1)).ok_or(BAD_FORMAT)?,
+        exptime: number(word(2)).ok_or(BAD_FORMAT)?,
+        bytes: number::<i32>(word(3)).and_then(|bytes| bytes.try_into().ok()).ok_or(BAD_FORMAT)?,
     }))
 }
 
 fn key(word: Option<&[u8]>) -> Result<&[u8], BadLine> {
-    word.filter(|it| it.len() <= MAX_KEY_BYTES).ok_or(FORMAT)
+    word.filter(|key| key.len() <= MAX_KEY_BYTES).ok_or(BAD_FORMAT)
 }
 
 pub fn number<N: FromStr>(word: Option<&[u8]>) -> Option<N> {

@@ -29,7 +29,7 @@ impl Session {
         let flush = self.cache.flush();
         let delay = match lifetime(exptime) {
             None => Duration::ZERO,
-            Some(Lifetime::For(span)) => span,
+            Some(Lifetime::For(duration)) => duration,
             Some(Lifetime::UntilUnixMs(ms)) => {
                 Duration::from_millis(ms.saturating_sub(SystemClock.unix_ms()))
             }
@@ -38,12 +38,12 @@ impl Session {
             *self.server.delayed_flush.lock() = None;
             return flush.await;
         }
-        let later = tokio::spawn(async move {
+        let task = tokio::spawn(async move {
             time::sleep(delay).await;
             // Nobody is left to tell, and the fleet's log gets it as soon as it can be reached.
             let _ = flush.await;
         });
-        *self.server.delayed_flush.lock() = Some(AbortOnDropHandle::new(later));
+        *self.server.delayed_flush.lock() = Some(AbortOnDropHandle::new(task));
         Ok(())
     }
 }

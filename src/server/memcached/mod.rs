@@ -25,7 +25,7 @@ use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::{session::Session, stats::Counts};
-use super::Common;
+use super::SharedState;
 use crate::config::Options;
 
 /// Clients choose their features by it, so it starts as the release whose protocol this is.
@@ -34,23 +34,23 @@ const VERSION: &str = concat!("1.6.0-epg-cache-", env!("CARGO_PKG_VERSION"));
 const THIRTY_DAYS: i64 = 30 * 86_400;
 
 pub struct Server {
-    common: Arc<Common>,
+    shared: Arc<SharedState>,
     keyspace: Arc<Keyspace>,
     counts: Counts,
     delayed_flush: Mutex<Option<AbortOnDropHandle<()>>>,
 }
 
 impl Server {
-    pub fn new(common: Arc<Common>, options: &Options) -> Arc<Self> {
-        let shared = common.clone();
+    pub fn new(shared: Arc<SharedState>, options: &Options) -> Arc<Self> {
+        let shared_for_warnings = shared.clone();
         let keyspace = Keyspace::new(
-            common.cache.clone(),
+            shared.cache.clone(),
             options.memcached_rules.0.clone(),
             options.shared_connections.unwrap_or_default(),
-            move |problem| warn(&shared, problem),
+            move |problem| warn(&shared_for_warnings, problem),
         );
         Arc::new(Self {
-            common,
+            shared,
             keyspace,
             counts: Counts::default(),
             delayed_flush: Mutex::default(),
@@ -59,16 +59,16 @@ impl Server {
 
     pub async fn serve(self: Arc<Self>, listener: Listener) {
         let serve = |socket, admission| Session::new(self.clone(), socket).run(admission);
-        self.common.accept(listener, &self.common.memcached_connections, serve).await;
+        self.shared.accept(listener, &self.shared.memcached_connections, serve).await;
     }
 
     fn warn(&self, problem: impl Display) {
-        warn(&self.common, problem);
+        warn(&self.shared, problem);
     }
 }
 
-fn warn(common: &Common, problem: impl Display) {
-    common.warnings.warn(format!("memcached client: {problem}"));
+fn warn(shared: &SharedState, problem: impl Display) {
+    shared.warnings.warn(format!("memcached client: {problem}"));
 }
 
 fn lifetime(exptime: i64) -> Option<Lifetime> {

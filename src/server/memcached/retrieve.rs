@@ -28,9 +28,10 @@ impl Session {
             if names.is_empty() {
                 return Ok("END".into());
             }
-            let mut values = Values::new(&mut self.socket.output, &names, with_cas_id);
-            let answered = self.cache.get_batch(&names, &mut values);
-            let (Values { mut hits, too_large, .. }, last) = (values, names[answered - 1]);
+            let mut writer = ValueWriter::new(&mut self.socket.output, &names, with_cas_id);
+            let answered = self.cache.get_batch(&names, &mut writer);
+            let ValueWriter { mut hits, too_large, .. } = writer;
+            let last = names[answered - 1];
             if let Some(bytes) = too_large {
                 hits += u64::from(Box::pin(self.send_large(last, bytes, with_cas_id)).await?);
             }
@@ -69,7 +70,7 @@ impl Session {
 
 /// Writes the hits of one batch to the output. It stops the batch at a value that is too large, and
 /// when the output should be sent.
-struct Values<'a> {
+struct ValueWriter<'a> {
     output: &'a mut Vec<u8>,
     /// The current key's name, and those after it.
     names: &'a [&'a [u8]],
@@ -82,14 +83,14 @@ struct Values<'a> {
     too_large: Option<usize>,
 }
 
-impl<'a> Values<'a> {
+impl<'a> ValueWriter<'a> {
     fn new(output: &'a mut Vec<u8>, names: &'a [&'a [u8]], with_cas_id: bool) -> Self {
         let meta = ItemMeta::default();
         Self { output, names, with_cas_id, start: 0, meta, hits: 0, too_large: None }
     }
 }
 
-impl Sink for Values<'_> {
+impl Sink for ValueWriter<'_> {
     fn set_item_meta(&mut self, meta: ItemMeta) {
         self.meta = meta;
     }
@@ -102,7 +103,7 @@ impl Sink for Values<'_> {
     }
 }
 
-impl BatchReply for Values<'_> {
+impl BatchReply for ValueWriter<'_> {
     fn start_key(&mut self) -> usize {
         self.start = self.output.len();
         OUTPUT_BYTES

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::server::{
     buffered::{self, BufferedSocket, Disconnect},
-    metrics::{Call, Meters, Refusal},
+    metrics::{Call, Metrics, Refusal},
 };
 
 pub const OUT_OF_MEMORY: &str = "SERVER_ERROR out of memory storing object";
@@ -35,9 +35,9 @@ pub struct Session {
 
 impl Session {
     pub fn new(server: Arc<Server>, socket: Socket) -> Self {
-        let common = &server.common;
+        let shared = &server.shared;
         let cause = Cause { source: Source::Memcached, who: peer_name(&socket) };
-        let socket = BufferedSocket::new(socket, common.budget.open(), &common.shutdown);
+        let socket = BufferedSocket::new(socket, shared.budget.open(), &shared.shutdown);
         server.counts.add(Count::TotalConnections, 1);
         Self { cache: server.keyspace.connect(cause), server, socket }
     }
@@ -46,11 +46,11 @@ impl Session {
         if admission == Admission::Rejected {
             return wire::close(self.socket, &CloseReason::TooManyConnections).await;
         }
-        let (budget, common) = (self.socket.budget.clone(), self.server.common.clone());
+        let (budget, shared) = (self.socket.budget.clone(), self.server.shared.clone());
         let commands = AtomicU64::new(0);
         let serving = async {
             loop {
-                if let Err(reason) = self.serve_one(&common.meters).await {
+                if let Err(reason) = self.serve_one(&shared.metrics).await {
                     break reason;
                 }
                 commands.fetch_add(1, Relaxed);
@@ -59,10 +59,10 @@ impl Session {
         let reason = tokio::select! {
             biased;
             reason = serving => reason,
-            timeout = buffered::watchdog(&budget, &commands, common.idle_timeout) => timeout.into(),
+            timeout = buffered::watchdog(&budget, &commands, shared.idle_timeout) => timeout.into(),
         };
         if matches!(reason, CloseReason::Exhausted(_)) {
-            common.meters.refuse(Refusal::Bytes);
+            shared.metrics.count_refusal(Refusal::Bytes);
         }
         if !matches!(reason, CloseReason::Disconnect(Disconnect::Closed)) {
             self.server.warn(&reason);
@@ -70,23 +70,23 @@ impl Session {
         wire::close(self.socket, &reason).await;
     }
 
-    async fn serve_one(&mut self, meters: &Meters) -> Result<(), CloseReason> {
+    async fn serve_one(&mut self, metrics: &Metrics) -> Result<(), CloseReason> {
         let line = wire::read_line(&mut self.socket).await?;
         let request = command::parse(&line);
         let reply = match request.command {
             Ok(command) => {
-                let _timer = meters.time(match command {
+                let _timer = metrics.start_timer(match command {
                     Command::Retrieve { .. } => Call::MemcachedGet,
                     Command::Store(_) => Call::MemcachedStore,
                     _ => Call::MemcachedOther,
                 });
                 self.execute(command).await?
             }
-            Err(BadLine::Mistake(reply)) => reply.into(),
+            Err(BadLine::Invalid(reply)) => reply.into(),
             Err(BadLine::MetaProtocol) => return Err(CloseReason::Meta),
             Err(BadLine::Http) => return Err(CloseReason::Http),
         };
-        if !request.is_quiet {
+        if !request.is_noreply {
             self.socket.write_line(&reply);
         }
         Ok(())
@@ -98,13 +98,15 @@ impl Session {
                 self.retrieve(keys, with_cas_id, exptime).await?
             }
             Command::Store(storage) => self.store(storage).await?,
-            Command::Count { key, amount, is_upward } => self.count(key, amount, is_upward).await,
+            Command::IncrDecr { key, amount, is_increment } => {
+                self.incr_or_decr(key, amount, is_increment).await
+            }
             Command::Touch { key, exptime } => self.touch(key, exptime).await,
             Command::Delete { key } => self.delete(key).await.unwrap_or_else(server_error),
             Command::FlushAll { exptime } => {
                 self.flush_all(exptime).await.map_or_else(server_error, |()| "OK".into())
             }
-            Command::Stats { topic } => self.server.report(topic, &mut self.socket).into(),
+            Command::Stats { topic } => self.server.write_stats(topic, &mut self.socket).into(),
             Command::Version => format!("VERSION {VERSION}").into(),
             // Only the operator may set the log's level.
             Command::Verbosity => "OK".into(),

@@ -9,10 +9,10 @@ use std::{
 use epg_cache_arena::{Clock, SystemClock};
 use epg_cache_cache::Stats;
 
-use super::{Server, VERSION, command::UNKNOWN};
-use crate::server::{buffered::BufferedSocket, metrics::label};
+use super::{Server, VERSION, command::UNKNOWN_COMMAND};
+use crate::server::{buffered::BufferedSocket, metrics::label_enum};
 
-label! { Count:
+label_enum! { Count:
     TotalConnections "total_connections",
     CmdSet "cmd_set",
     CmdFlush "cmd_flush",
@@ -43,16 +43,20 @@ impl Counts {
     }
 
     fn sum(&self, counts: [Count; 2]) -> u64 {
-        counts.iter().map(|&it| self.0[it as usize].load(Relaxed)).sum()
+        counts.iter().map(|&count| self.0[count as usize].load(Relaxed)).sum()
     }
 }
 
 impl Server {
     /// Writes all of the answer but its last line, which it returns.
-    pub(super) fn report(&self, topic: Option<&[u8]>, socket: &mut BufferedSocket) -> &'static str {
+    pub(super) fn write_stats(
+        &self,
+        topic: Option<&[u8]>,
+        socket: &mut BufferedSocket,
+    ) -> &'static str {
         let mut stat =
             |name: &str, value: &dyn Display| socket.write_line(&format!("STAT {name} {value}"));
-        let (cache, counts) = (&self.common.cache, &self.counts);
+        let (cache, counts) = (&self.shared.cache, &self.counts);
         match topic {
             None => {
                 let Stats { memory, total, .. } = cache.stats();
@@ -61,14 +65,14 @@ impl Server {
                 stat("time", &(SystemClock.unix_ms() / 1000));
                 stat("version", &VERSION);
                 stat("pointer_size", &usize::BITS);
-                stat("max_connections", &self.common.memcached_connections.limit);
-                stat("curr_connections", &self.common.memcached_connections.open_count());
+                stat("max_connections", &self.shared.memcached_connections.limit);
+                stat("curr_connections", &self.shared.memcached_connections.open_count());
                 stat("cmd_get", &counts.sum([Count::GetHits, Count::GetMisses]));
                 stat("cmd_touch", &counts.sum([Count::TouchHits, Count::TouchMisses]));
                 Count::VALUES
                     .iter()
                     .zip(&counts.0)
-                    .for_each(|(name, it)| stat(name, &it.load(Relaxed)));
+                    .for_each(|(name, counter)| stat(name, &counter.load(Relaxed)));
                 stat("limit_maxbytes", &memory.capacity_bytes);
                 stat("bytes", &memory.used_bytes);
                 stat("curr_items", &total.entries);
@@ -77,8 +81,8 @@ impl Server {
             }
             Some(b"settings") => {
                 stat("maxbytes", &cache.segment_bytes());
-                stat("maxconns", &self.common.memcached_connections.limit);
-                stat("item_size_max", &self.common.cache.max_value_bytes());
+                stat("maxconns", &self.shared.memcached_connections.limit);
+                stat("item_size_max", &self.shared.cache.max_value_bytes());
                 stat("evictions", &"on");
                 stat("cas_enabled", &"yes");
                 stat("binding_protocol", &"ascii");
@@ -86,10 +90,10 @@ impl Server {
             // Monitors ask for these. There are no slab classes to list.
             Some(b"items" | b"slabs" | b"sizes") => {}
             Some(b"reset") => {
-                counts.0.iter().for_each(|it| it.store(0, Relaxed));
+                counts.0.iter().for_each(|counter| counter.store(0, Relaxed));
                 return "RESET";
             }
-            Some(_) => return UNKNOWN,
+            Some(_) => return UNKNOWN_COMMAND,
         }
         "END"
     }

@@ -19,7 +19,7 @@ impl Session {
     pub async fn store(&mut self, storage: Storage<'_>) -> Result<Reply, CloseReason> {
         let Storage { verb, key, bytes, .. } = storage;
         self.server.counts.add(Count::CmdSet, 1);
-        let refusal = if bytes > self.server.common.cache.max_value_bytes() {
+        let refusal = if bytes > self.server.shared.cache.max_value_bytes() {
             self.server.counts.add(Count::StoreTooLarge, 1);
             self.server.warn("a value is over the limit; --max-value and --memory raise it");
             self.socket.skip(bytes + TERMINATOR.len()).await?;
@@ -34,7 +34,7 @@ impl Session {
                     return Ok(reply.map_or_else(write_error, Reply::from));
                 }
                 Err(exhausted) => {
-                    self.server.common.meters.refuse(Refusal::Bytes);
+                    self.server.shared.metrics.count_refusal(Refusal::Bytes);
                     self.server.warn(exhausted);
                     OUT_OF_MEMORY
                 }

@@ -24,12 +24,12 @@ impl Session {
         reply.into()
     }
 
-    pub async fn count(&self, name: &[u8], amount: u64, is_upward: bool) -> Reply {
-        let (hits, misses) = match is_upward {
+    pub async fn incr_or_decr(&self, name: &[u8], amount: u64, is_increment: bool) -> Reply {
+        let (hits, misses) = match is_increment {
             true => (Count::IncrHits, Count::IncrMisses),
             false => (Count::DecrHits, Count::DecrMisses),
         };
-        let edit = move |old: Vec<u8>| step_counter(&old, amount, is_upward);
+        let edit = move |old: Vec<u8>| step_counter(&old, amount, is_increment);
         let (count, reply) = match self.cache.update(name, MAX_COUNTER_BYTES, edit).await {
             Ok(UpdateOutcome::Updated(new)) => {
                 (hits, String::from_utf8_lossy(new.trim_ascii_end()).into_owned().into())
@@ -46,10 +46,10 @@ impl Session {
 }
 
 /// An increment wraps around, and a decrement stops at zero.
-fn step_counter(value: &[u8], amount: u64, is_upward: bool) -> Result<Vec<u8>, NotANumber> {
+fn step_counter(value: &[u8], amount: u64, is_increment: bool) -> Result<Vec<u8>, NotANumber> {
     let digits = value.trim_ascii_start().split(u8::is_ascii_whitespace).next();
     let old: u64 = command::number(digits).ok_or(NotANumber)?;
-    let new = if is_upward { old.wrapping_add(amount) } else { old.saturating_sub(amount) };
+    let new = if is_increment { old.wrapping_add(amount) } else { old.saturating_sub(amount) };
     // memcached pads a number that has become shorter, and programs were written against that.
     Ok(format!("{new:<0$}", value.len()).into())
 }
