@@ -1,5 +1,9 @@
-//! A request's messages are the same however HTTP/2 cuts it up. A message decodes as protobuf says,
-//! unless it has too many fields, and then it was past the limits of a request anyway.
+//! Fuzzes the reading and decoding of gRPC requests, and checks two properties:
+//!
+//! - A request yields the same messages however HTTP/2 splits it into frames.
+//! - A message decodes just as it does with prost alone, unless it is refused for having too many
+//!   fields. A refused message must exceed the request limits anyway, or pass once it is
+//!   re-encoded.
 
 #![no_main]
 
@@ -8,7 +12,7 @@ mod frames;
 #[path = "../src/server/grpc/wire_format.rs"]
 pub mod wire_format;
 
-/// What those files take from the rest of the daemon.
+/// A stub of the only type that those files import from the rest of the daemon.
 mod error {
     #[derive(Debug, thiserror::Error)]
     #[error("{self:?}")]
@@ -38,7 +42,7 @@ use tokio::runtime::{Builder, Runtime};
 const MAX_MESSAGE_BYTES: usize = 300;
 /// `h2` closes a connection that has a hundred small frames unread.
 const MAX_FRAMES: usize = 90;
-/// No accepted message makes more items than this in memory.
+/// No accepted message may decode to more items than this.
 const MAX_ITEMS: usize = 20 * MAX_BATCH_KEYS;
 
 static RUNTIME: LazyLock<Runtime> =
@@ -118,7 +122,7 @@ async fn read_over_http2(body: &[u8], frame_bytes: usize) -> Outcome {
     }
 }
 
-/// Fields are counted only in a long message, so it is made of pieces that repeat.
+/// Builds a message from repeated pieces, because fields are counted only in long messages.
 fn long_message(input: &mut Unstructured<'_>, depth: usize) -> arbitrary::Result<Vec<u8>> {
     let mut message = Vec::new();
     for _ in 0..input.int_in_range(1..=3)? {
@@ -165,7 +169,8 @@ fn check<M: Message + Default + PartialEq>(
     match (frames::decode::<M>(message.clone(), repeated), M::decode(message)) {
         (Ok(decoded), Ok(expected)) => assert!(decoded == expected && items(&decoded) <= MAX_ITEMS),
         (Err(CallError::TooManyFields(_)), Ok(expected)) => {
-            // Written as a client writes it, without unknown or repeated fields, it would pass.
+            // When encoded as a client would encode it, with no unknown or duplicate fields, the
+            // message must pass unless it exceeds the limits.
             let reencoded = frames::decode::<M>(expected.encode_to_vec().into(), repeated);
             assert!(reencoded.is_ok() || items(&expected) > MAX_BATCH_KEYS);
         }

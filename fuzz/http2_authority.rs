@@ -1,5 +1,8 @@
-//! The rewrite turns each `%` of a plain `:authority` into `_` and changes no other byte, however the
-//! header block is encoded, framed and read. In garbage it changes nothing but a `%` of a header frame.
+//! Fuzzes the rewriting of the `:authority` header, and checks two properties:
+//!
+//! - Each `%` in an `:authority` without Huffman coding becomes `_`, and no other byte changes,
+//!   however the header block is encoded, framed and read.
+//! - In arbitrary input, the only bytes that may change are `%` bytes in header frames.
 
 #![no_main]
 
@@ -23,7 +26,7 @@ const PADDED: u8 = 0x08;
 const PRIORITY: u8 = 0x20;
 const HUFFMAN: u8 = 0x80;
 
-/// Each byte as it is sent, and as it must arrive.
+/// Pairs of a byte as it is sent and the same byte as it must arrive.
 type Expected = Vec<(u8, u8)>;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -104,7 +107,7 @@ fn frame(kind: u8, flags: u8, payload: Expected) -> Expected {
     [unchanged(&head), payload].concat()
 }
 
-/// One of the representations of RFC 7541, section 6.
+/// Generates a header field in one of the representations of RFC 7541, section 6.
 fn field(input: &mut Unstructured<'_>) -> Result<Expected> {
     let (pattern, prefix_bits) =
         *input.choose(&[(0x40, 6), (0x00, 4), (0x10, 4), (0x80, 7), (0x20, 5)])?;

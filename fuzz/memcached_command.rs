@@ -1,5 +1,6 @@
-//! No line makes the parser panic, and what it accepts is within its limits and means the same when
-//! it is written out again. `scripts/fuzz` runs this.
+//! Fuzzes the memcached command parser. No line may make it panic. An accepted command must be
+//! within the limits, and must parse to the same command when it is written out again.
+//! `scripts/fuzz` runs this.
 
 #![no_main]
 

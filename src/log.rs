@@ -1,7 +1,8 @@
-//! The log on standard error, for which nothing ever waits.
+//! Writes the log to standard error without ever waiting for its reader.
 //!
-//! A pipe, a socket or a terminal blocks its writer when the reader stops. So lines for those go
-//! through a queue to a thread of their own, and are dropped and counted while the queue is full.
+//! A pipe, a socket or a terminal blocks its writer when the reader stops reading. So unless
+//! standard error is a regular file, lines go through a queue to a separate thread. While the queue
+//! is full, lines are dropped and counted.
 
 use std::{
     backtrace::{Backtrace, BacktraceStatus},
@@ -30,13 +31,15 @@ static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
 
 enum Message {
     Line(Vec<u8>),
-    /// Dropped once all that came before it has been written.
+    /// The log thread drops this sender once it has written all earlier lines, which wakes
+    /// [`flush`].
     Flush(Sender<()>),
 }
 
 /// Sends the events of `tracing`, and panics, to standard error.
 pub fn start() -> io::Result<()> {
-    // A copy of the descriptor, so that a blocked write holds none of the standard library's locks.
+    // Write to a duplicate of the descriptor, so that a blocked write holds none of the standard
+    // library's locks.
     let output = io::stderr().as_fd().try_clone_to_owned().map(File::from).ok();
     if let Some(output) =
         output.filter(|file| !file.metadata().is_ok_and(|metadata| metadata.is_file()))
@@ -66,7 +69,7 @@ pub fn start() -> io::Result<()> {
     Ok(())
 }
 
-/// Writes a line with its line end, or counts it as dropped.
+/// Writes a line, which must include its line ending, or counts it as dropped.
 pub fn write(line: &[u8]) {
     let is_accepted = match QUEUE.get() {
         Some(queue) => queue.try_send(Message::Line(truncated(line))).is_ok(),
@@ -116,7 +119,7 @@ fn write_queue(messages: Receiver<Message>, mut output: File) {
     }
 }
 
-/// `tracing` writes each event in one call.
+/// The writer for `tracing`, which writes each event in a single call, so each call is one message.
 struct EventWriter;
 
 impl Write for EventWriter {

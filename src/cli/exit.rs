@@ -1,4 +1,4 @@
-//! The exit codes, which scripts rely on.
+//! The ways in which a command can fail, and their exit codes, which scripts rely on.
 
 use std::{
     io::{self, ErrorKind},
@@ -49,7 +49,8 @@ impl Failure {
     pub fn report(self) -> ExitCode {
         let code = match &self {
             Self::Miss => return ExitCode::from(1),
-            // As in `epg-cache stats | head`.
+            // The reader has closed the pipe, as in `epg-cache stats | head`, which is not a
+            // failure.
             Self::Output(error) if error.kind() == ErrorKind::BrokenPipe => {
                 return ExitCode::SUCCESS;
             }

@@ -1,4 +1,4 @@
-//! `epg-cache get`
+//! `epg-cache get`: prints one value's bytes.
 
 use std::io::{self, Write};
 

@@ -1,4 +1,4 @@
-//! `epg-cache hook`
+//! `epg-cache hook`: installs or removes the triggers by which PostgreSQL reports its changes.
 
 use std::{
     io::{self, Write},

@@ -1,4 +1,5 @@
-//! `epg-cache invalidate`
+//! `epg-cache invalidate`: invalidates entries by key, page, function, table or tag, or all at
+//! once.
 
 use std::{ffi::OsString, os::unix::ffi::OsStrExt};
 

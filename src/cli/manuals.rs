@@ -1,4 +1,4 @@
-//! `epg-cache manuals`
+//! `epg-cache manuals`: writes the man pages and the shell completions, for packaging.
 
 use std::{fs, path::PathBuf};
 
@@ -24,7 +24,8 @@ pub fn run(Args { share }: &Args, mut command: Command) -> Result<(), Failure> {
     ] {
         let mut script = Vec::new();
         clap_complete::generate(shell, &mut command, &name, &mut script);
-        // For bash, it spells the hyphen in our name in two ways, and then never finds a subcommand.
+        // In the bash script, `clap_complete` encodes the hyphen in the program's name in two
+        // different ways, so the script would never find a subcommand.
         let script = String::from_utf8_lossy(&script).replace("epg__subcmd__cache", "epg__cache");
         fs::write(folder(path)?.join(file), script)?;
     }

@@ -1,4 +1,4 @@
-//! `epg-cache media`
+//! `epg-cache media`: runs the video cache until a signal stops it.
 
 use std::path::PathBuf;
 

@@ -1,4 +1,14 @@
-//! The command line, with a file for each command.
+//! The command line: parses the arguments, and runs one command.
+//!
+//! | module | job |
+//! |---|---|
+//! | `serve`, `media` | the commands that run the daemon and the video cache |
+//! | `get`, `put`, `invalidate`, `sync`, `stats` | the commands that call a running daemon |
+//! | `hook` | the command that installs or removes PostgreSQL's triggers |
+//! | `manuals` | the hidden command that writes man pages and shell completions |
+//! | `service` | logging, the open-file limit and signals, for `serve` and `media` |
+//! | `target` | the arguments that name a daemon and a key |
+//! | `exit`, `redact` | exit codes, and error messages with passwords hidden |
 
 mod exit;
 mod get;
@@ -79,7 +89,8 @@ pub fn main() -> ExitCode {
     code
 }
 
-/// Compose files and unit files pass on a variable that is not set as an empty one.
+/// Treats an empty environment variable as unset. Docker Compose files and systemd units pass on an
+/// unset variable as an empty one.
 fn unset_if_empty(arg: Arg) -> Arg {
     let is_empty = arg.get_env().and_then(env::var_os).is_some_and(|value| value.is_empty());
     if is_empty { arg.env(None) } else { arg }

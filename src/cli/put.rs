@@ -1,4 +1,4 @@
-//! `epg-cache put`
+//! `epg-cache put`: stores a value from a file or standard input.
 
 use std::{
     fs::File,

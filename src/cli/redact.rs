@@ -18,7 +18,8 @@ pub fn redact(message: &str) -> String {
 fn find_password(line: &str) -> Option<Range<usize>> {
     let start = line.match_indices("://").find_map(|(index, separator)| {
         let user_start = index + separator.len();
-        // Redis's password may stand alone.
+        // A Redis URL may have a password with no user name or colon, so hide everything before the
+        // `@`.
         if ["redis", "rediss", "+sentinel"]
             .iter()
             .any(|scheme| line[..index].to_lowercase().ends_with(scheme))

@@ -1,4 +1,4 @@
-//! `epg-cache serve`
+//! `epg-cache serve`: runs the daemon until a signal stops it.
 
 use std::path::PathBuf;
 

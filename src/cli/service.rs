@@ -1,4 +1,4 @@
-//! What the commands that run until they are stopped share: the log, limits and signals.
+//! The set-up that `serve` and `media` share: logging, the open-file limit and signal handling.
 
 use std::io;
 
@@ -13,12 +13,13 @@ use crate::log;
 
 pub struct Service {
     runtime: Runtime,
-    /// To terminate, to interrupt, and to hang up.
+    /// SIGTERM, SIGINT and SIGHUP, in that order.
     signals: [Signal; 3],
 }
 
 impl Service {
-    /// Call it before the start, so that no signal can leave anything behind.
+    /// Call this before starting the daemon or the video cache, so that a signal during the start
+    /// cannot kill the process before it has cleaned up.
     pub fn prepare() -> io::Result<Self> {
         log::start()?;
         raise_file_limit();
@@ -33,7 +34,7 @@ impl Service {
         Ok(Self { runtime, signals })
     }
 
-    /// Returns when it is time to stop.
+    /// Blocks until SIGTERM or SIGINT arrives, and calls `reload` on each SIGHUP.
     pub fn run(self, reload: impl Fn() -> Result<(), AccessError>) {
         let [mut terminate, mut interrupt, mut hang_up] = self.signals;
         self.runtime.block_on(async {

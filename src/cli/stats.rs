@@ -1,4 +1,4 @@
-//! `epg-cache stats`
+//! `epg-cache stats`: prints a daemon's statistics or its fleet's members, as tables or JSON.
 
 use std::{
     io::{self, IsTerminal, Write},
@@ -55,7 +55,7 @@ pub fn run(args: &Args) -> Result<(), Failure> {
         }
         match report {
             Ok(report) => writeln!(output, "{report}")?,
-            // A watch outlasts a restart of the daemon.
+            // `--watch` keeps going while the daemon restarts.
             Err(error @ Error::Unavailable(_)) => {
                 output.flush()?;
                 writeln!(io::stderr(), "{error}")?;
@@ -125,10 +125,8 @@ fn sizing_chart(Stats { sizing, memory, .. }: &Stats) -> String {
     const BAR_WIDTH: f64 = 40.0;
     let mut text =
         format!("Misses by size of memory, estimated for the policy {}:\n", sizing.policy);
-    let max_miss_ratio = sizing
-        .curve
-        .iter()
-        .fold(f64::MIN_POSITIVE, |max_miss_ratio, point| point.miss_ratio.max(max_miss_ratio));
+    let max_miss_ratio =
+        sizing.curve.iter().fold(f64::MIN_POSITIVE, |max, point| point.miss_ratio.max(max));
     for point in &sizing.curve {
         let bar = "#".repeat((BAR_WIDTH * point.miss_ratio / max_miss_ratio).round() as usize);
         let mark = if point.memory_bytes == memory.capacity_bytes { "now" } else { "" };

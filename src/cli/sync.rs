@@ -1,4 +1,4 @@
-//! `epg-cache sync`
+//! `epg-cache sync`: waits until every change committed so far has reached the cache.
 
 use super::{Failure, target::Target};
 

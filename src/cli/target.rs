@@ -1,4 +1,4 @@
-//! What the commands share: which daemon, and which key.
+//! The arguments that several commands share: which daemon to call, and which key.
 
 use std::{env, ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf, time::Duration};
 
@@ -35,12 +35,14 @@ pub struct Target {
 }
 
 impl Target {
-    /// For `get` and `put`, which ask the daemon itself: its segment outlives a crash by a second.
+    /// Connects for `get` and `put`. They call the daemon instead of reading shared memory, because
+    /// a segment stays readable for a second after a crash.
     pub fn connect(&self) -> Result<Client, Error> {
         Client::connect_with(&self.server, self.options().timeout(self.timeout))
     }
 
-    /// The other commands make their own attempt, so the client's first need not be waited out.
+    /// Connects for the other commands. Their calls make their own attempt to connect, so this
+    /// waits only briefly for the client's first attempt.
     pub fn connect_without_waiting(&self) -> Result<Client, Error> {
         Client::connect_with(&self.server, self.options().timeout(Duration::from_millis(100)))
     }

@@ -1,4 +1,5 @@
-//! Reads a TOML file as editors really save it. Its values are spelt as on the command line.
+//! Reads a TOML config file, tolerating the encodings and line endings that editors produce. Values
+//! are written just as on the command line.
 
 use std::{fmt::Display, path::Path, str::FromStr};
 
@@ -11,7 +12,8 @@ use toml::Value;
 
 pub fn read<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
     let text = read_text(path)?;
-    // Text copied from a web page has no-break spaces.
+    // Text copied from a web page may contain no-break spaces, so retry with plain spaces if
+    // parsing fails.
     let with_plain_spaces = text.replace('\u{a0}', " ");
     toml::from_str(&text).or_else(|_| toml::from_str(&with_plain_spaces)).map_err(|error| {
         let before = &with_plain_spaces.as_bytes()

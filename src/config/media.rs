@@ -1,4 +1,5 @@
-//! The options of `media`: flags, variables and keys of a file, as for the daemon.
+//! The options of `media`. As for `serve`, each is a flag, an environment variable and a key of the
+//! config file.
 
 use std::{
     num::NonZeroU16,
@@ -115,7 +116,7 @@ pub struct MediaOptions {
 }
 
 impl MediaOptions {
-    /// Fills in from a TOML file what is not set yet.
+    /// Reads a TOML file, and takes from it each option that is not yet set.
     pub fn with_file(self, path: &Path) -> Result<Self, FileError> {
         let file: Self = file::read(path)?;
         Ok(Self {
@@ -210,7 +211,7 @@ impl FromStr for MediaPolicy {
     }
 }
 
-/// Bits a second. Unlike a size's, its units are powers of 1,000.
+/// A rate in bits per second. Its units are powers of 1,000, unlike those of a [`Size`].
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Bitrate(pub f64);
 

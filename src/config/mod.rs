@@ -1,10 +1,11 @@
-//! Options, from flags, variables and a TOML file.
+//! The options of `serve` and `media`, from flags, environment variables and a TOML file.
 //!
 //! | module | job |
 //! |---|---|
 //! | `serve`, `media` | the options of those commands |
-//! | `rules`, `names` | the tables that only the daemon's file has |
-//! | `file`, `values` | reading a file, and sizes, times and secrets |
+//! | `rules`, `names` | the `[[memcached-rule]]` and `[[function]]` tables of the daemon's config file |
+//! | `file` | reads a config file |
+//! | `values` | parses sizes, durations, groups and secrets |
 
 mod file;
 mod media;

@@ -1,4 +1,5 @@
-//! What people call the functions, for the admin page.
+//! Reads the `[[function]]` tables of the config file, which give functions names for the admin
+//! page.
 
 use std::collections::HashMap;
 
@@ -7,6 +8,7 @@ use serde::Deserialize;
 
 use super::file;
 
+/// One `[[function]]` table.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 struct Named {

@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::file;
 
-/// Each key is compared with the rules in turn.
+/// The number of rules is limited because each key is compared with them one by one.
 const MAX_RULES: usize = 256;
 
 #[derive(Deserialize)]

@@ -1,5 +1,5 @@
-//! The options of `serve`. One struct declares each as a flag, a variable and a key of the file;
-//! they count in that order.
+//! The options of `serve`. One struct declares each option as a flag, an environment variable and a
+//! key of the config file. A flag overrides a variable, and a variable overrides the file.
 
 use std::{
     num::NonZeroU16,
@@ -57,7 +57,7 @@ pub struct Options {
     #[serde(alias = "shared_connections", deserialize_with = "file::optional")]
     pub shared_connections: Option<bool>,
 
-    /// Only the file has these.
+    /// These can be set only in the config file.
     #[arg(skip)]
     #[serde(rename = "memcached-rule", alias = "memcached_rule")]
     pub memcached_rules: MemcachedRules,
@@ -103,7 +103,7 @@ pub struct Options {
     #[serde(alias = "idle_timeout", deserialize_with = "file::optional")]
     pub idle_timeout: Option<TimeSpan>,
 
-    /// Only the file has these.
+    /// These can be set only in the config file.
     #[arg(skip)]
     #[serde(rename = "function")]
     pub function_names: FunctionNames,
@@ -168,7 +168,7 @@ pub struct Options {
 }
 
 impl Options {
-    /// Fills in from a TOML file what is not set yet.
+    /// Reads a TOML file, and takes from it each option that is not yet set.
     pub fn with_file(self, path: &Path) -> Result<Self, FileError> {
         let file: Self = file::read(path)?;
         Ok(Self {

@@ -1,4 +1,4 @@
-//! The values of options, as people type them.
+//! The types of option values, and their parsers, which accept the usual ways of typing each value.
 
 use std::{convert::Infallible, fmt, str::FromStr, time::Duration};
 
@@ -43,7 +43,7 @@ impl FromStr for Http {
     }
 }
 
-/// A span such as `30s` or `1h 30m`. A bare number is in seconds, as in memcached.
+/// Parses a duration such as `30s` or `1h 30m`. A bare number is in seconds, as in memcached.
 pub fn duration(text: &str) -> Result<Duration, String> {
     let span =
         text.trim().parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
@@ -52,7 +52,7 @@ pub fn duration(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "write a time above zero, such as 30s or 5m".into())
 }
 
-/// A [`duration`] as a type.
+/// A [`duration`] that implements `FromStr`. Anything longer than a year is reduced to a year.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct TimeSpan(pub Duration);
 
@@ -64,7 +64,7 @@ impl FromStr for TimeSpan {
     }
 }
 
-/// A group's id, from its name or its number.
+/// A Unix group's id, parsed from its name or its number.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Group(pub u32);
 
@@ -101,7 +101,8 @@ impl FromStr for Staleness {
     }
 }
 
-/// Text that may hold a password. Any text is taken, since an error would repeat it.
+/// Text that may contain a password. Parsing never fails, because the error message would repeat
+/// the text.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Secret(String);
 

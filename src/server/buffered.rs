@@ -1,9 +1,9 @@
 //! A socket for a protocol of lines and counted blocks, such as memcached's. It bounds the memory
 //! and the time that one client can take, and knows nothing of what the bytes mean.
 //!
-//! Replies collect until the input runs out, so pipelined commands share one write. What does not
-//! fit the two small buffers is reserved from the memory budget. A client may be silent for long
-//! only between commands.
+//! Replies are buffered until the input runs out, so pipelined commands share one write. Memory for
+//! anything that does not fit the two small buffers is reserved from the memory budget. A client
+//! may be silent for a long time only between commands.
 
 use std::{
     io,
@@ -29,7 +29,7 @@ use tokio_util::sync::WaitForCancellationFutureOwned;
 use super::poll_when_woken::PollWhenWoken;
 
 const READ_BYTES: usize = 16 << 10;
-/// Replies are sent once they come to this much.
+/// Buffered replies are sent once they reach this size.
 pub const OUTPUT_BYTES: usize = 64 << 10;
 /// The largest output buffer that a connection keeps between commands.
 const IDLE_OUTPUT_BYTES: usize = 32 << 10;
@@ -60,7 +60,7 @@ impl From<Elapsed> for Disconnect {
 
 pub struct BufferedSocket {
     socket: Socket,
-    /// Received, and not yet parsed.
+    /// Bytes that have been received but not yet parsed.
     pub input: BytesMut,
     /// Replies that have yet to be sent.
     pub output: Vec<u8>,
@@ -128,7 +128,7 @@ impl BufferedSocket {
         Ok(())
     }
 
-    /// Adds to the input, in the middle of a command.
+    /// Reads more input in the middle of a command, so the stall timeout applies.
     pub async fn read_more(&mut self) -> Result<(), Disconnect> {
         self.flush().await?;
         self.input.reserve(READ_BYTES);
@@ -145,7 +145,8 @@ impl BufferedSocket {
     pub async fn send(&mut self, bytes: &[u8]) -> Result<(), Disconnect> {
         for mut rest in [&self.output[..], bytes] {
             while !rest.is_empty() {
-                // Few writes have to wait, so the first try goes without a timer, which reads the clock.
+                // Few writes have to wait, so the first attempt has no timeout. Starting a timer
+                // would read the clock.
                 let written = match self.socket.write(rest).now_or_never() {
                     Some(written) => written?,
                     None => {
@@ -180,8 +181,9 @@ impl BufferedSocket {
     }
 }
 
-/// Resolves when a connection must be closed: it has held reserved memory for too long, or its count
-/// of `commands` has stood still for `idle_timeout`. A timer for each command would cost too much.
+/// Resolves when a connection must be closed: it has held reserved memory for too long, or its
+/// count of `commands` has not changed for `idle_timeout`. A timer for each command would cost too
+/// much.
 pub fn watchdog(
     budget: &ConnectionBudget,
     commands: &AtomicU64,

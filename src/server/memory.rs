@@ -1,4 +1,4 @@
-//! Settles the sizes, and reserves the segments.
+//! Chooses the cache's size and the largest value size, and reserves the shared segments.
 
 use std::{io, sync::Arc};
 
@@ -60,6 +60,8 @@ pub fn reserve(options: &Options) -> Result<ReservedMemory, MemoryError> {
     Ok(ReservedMemory { local, hint_file, max_value })
 }
 
+/// Applies the defaults and checks the limits. `free` is the free space for segments. Returns the
+/// cache's size and the largest value size.
 fn choose_sizes(
     memory: Option<Size>,
     max_value: Option<Size>,

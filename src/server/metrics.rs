@@ -1,4 +1,5 @@
-//! What the ways in count of themselves: how long calls take, and whom they turn away.
+//! The metrics that the ports record: how long calls take, and how many connections and calls are
+//! refused. `http::metrics` serves them together with the cache's own statistics.
 
 use std::time::Instant;
 
@@ -10,7 +11,8 @@ use prometheus::{
 const BUCKET_SECONDS: [f64; 12] =
     [2e-6, 1e-5, 5e-5, 2.5e-4, 1e-3, 5e-3, 0.025, 0.1, 0.5, 2.0, 10.0, 60.0];
 
-/// Declares an enum of names to count under. There is a series for each, and none for a caller's text.
+/// Declares an enum of label values. Each variant has one series, and a caller's text never becomes
+/// a label, so the number of series is fixed.
 macro_rules! label_enum {
     ($name:ident: $($variant:ident $value:literal),* $(,)?) => {
         #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -49,6 +51,7 @@ label_enum! { Refusal:
     Tls "tls",
 }
 
+/// Each field holds a metric family and its series, which are indexed by [`Call`] or [`Refusal`].
 pub struct Metrics {
     latency: (HistogramVec, Vec<Histogram>),
     refusals: (IntCounterVec, Vec<IntCounter>),
@@ -70,7 +73,7 @@ impl Default for Metrics {
 }
 
 impl Metrics {
-    /// Counts the time until the result is dropped.
+    /// Starts timing a call. The latency is recorded when the timer is dropped.
     pub fn start_timer(&self, call: Call) -> Timer<'_> {
         Timer(&self.latency.1[call as usize], Instant::now())
     }
@@ -84,7 +87,8 @@ impl Metrics {
     }
 }
 
-/// Prometheus's own timer clones a handle that all threads share.
+/// Records a call's latency when dropped. It borrows the histogram, whereas the `prometheus`
+/// crate's timer would clone a handle that all threads share.
 #[must_use]
 pub struct Timer<'a>(&'a Histogram, Instant);
 

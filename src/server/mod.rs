@@ -1,12 +1,16 @@
-//! The daemon: its start and stop, and the ways in.
+//! The daemon: its start and stop, and the ports on which it serves clients.
 //!
 //! | module | job |
 //! |---|---|
-//! | `grpc`, `memcached`, `http` | the ways in |
-//! | `ports`, `memory` | the addresses and the memory that the options ask for |
-//! | `common`, `budget`, `meters` | what the ways in share: the cache, room for messages, and counts |
-//! | `advice` | the estimate for other sizes of memory, in words |
-//! | `in_place`, `seldom` | running a connection's futures in its one task |
+//! | `grpc`, `memcached`, `http` | one port each, with its protocol |
+//! | `ports` | binds the addresses, and refuses to expose one to the network by mistake |
+//! | `memory` | chooses the cache's size, and creates the shared segments |
+//! | `shared_state` | what all ports share, such as the cache, the memory budget and the metrics |
+//! | `metrics` | call latencies, and counts of refused connections and calls |
+//! | `sizing` | turns the miss-ratio curve into a recommendation for `--memory` |
+//! | `buffered` | a socket with bounded buffers and timeouts, for the memcached port |
+//! | `repoll` | polls a future that wakes itself again, without going through the scheduler |
+//! | `poll_when_woken` | skips polling a future until that future itself has been woken |
 
 mod buffered;
 mod grpc;
@@ -39,9 +43,9 @@ pub use self::memory::MemoryError;
 use self::{memory::ReservedMemory, ports::Ports, shared_state::SharedState};
 use crate::config::{Group, Options, Secret};
 
-/// How long calls that are under way at a shutdown may take to finish.
+/// How long calls that are in progress at a shutdown may take to finish.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
-/// More would only queue for the engine's lock.
+/// More threads than this would only queue for the engine's lock.
 const MAX_WORKER_THREADS: usize = 8;
 const MAX_LARGE_COPY_THREADS: usize = 16;
 
@@ -67,7 +71,8 @@ pub enum StartError {
     System(#[from] io::Error),
 }
 
-/// A running daemon, on threads of its own. Dropping it finishes its calls and removes its segments.
+/// A daemon that runs on its own threads. Dropping it lets the calls in progress finish, and
+/// removes the shared segments.
 pub struct Daemon {
     addresses: Vec<Address>,
     access: Arc<Access>,
@@ -76,7 +81,7 @@ pub struct Daemon {
 }
 
 impl Daemon {
-    /// Returns once the daemon is listening.
+    /// Starts the daemon, and returns once it is listening.
     pub fn start(options: Options) -> Result<Self, StartError> {
         let stop = CancellationToken::new();
         let (result_sender, result_receiver) = mpsc::channel();
@@ -97,12 +102,13 @@ impl Daemon {
         Ok(daemon)
     }
 
-    /// Reads the files of tokens and certificates again. If that fails, the old ones stay in force.
+    /// Reads the token and certificate files again. If that fails, the old tokens and certificates
+    /// stay in force.
     pub fn reload(&self) -> Result<(), AccessError> {
         self.access.reload()
     }
 
-    /// Where it serves gRPC.
+    /// The addresses on which the daemon serves gRPC.
     pub fn addresses(&self) -> &[Address] {
         &self.addresses
     }
@@ -111,7 +117,7 @@ impl Daemon {
 impl Drop for Daemon {
     fn drop(&mut self) {
         self.stop.cancel();
-        // A panic there has already been printed.
+        // If the daemon's thread panicked, the panic has already been printed.
         let _ = self.thread.take().map(JoinHandle::join);
     }
 }
@@ -130,6 +136,7 @@ fn access_files(options: &Options) -> AccessFiles {
     }
 }
 
+/// The parts of a [`Daemon`] that its own thread owns.
 struct RunningDaemon {
     runtime: Runtime,
     shared: Arc<SharedState>,
@@ -156,7 +163,8 @@ impl RunningDaemon {
             .build()?;
         let runtime_guard = runtime.enter();
 
-        // Sockets first: a daemon that cannot have its address must leave nothing behind.
+        // Bind the sockets first, so that a daemon whose address is taken leaves no segments
+        // behind.
         let ports = Ports::bind(options, &access)?;
         let ReservedMemory { local, hint_file, max_value } = memory::reserve(options)?;
         if let Some(Group(id)) = options.group {
@@ -196,7 +204,7 @@ impl RunningDaemon {
         let SharedState { cache, feeds, shutdown, .. } = &*self.shared;
         self.runtime.block_on(async {
             stop.cancelled().await;
-            // Readers must stop trusting this segment before a successor can have the address.
+            // Direct readers must stop using this segment before a new daemon can bind the address.
             cache.stop();
             shutdown.finish(SHUTDOWN_TIMEOUT).await;
             feeds.leave().await;

@@ -1,5 +1,7 @@
-//! A future that waits beside a busy one, and is polled only when it has itself been woken.
-//! Looking at a timer or a cancellation token for each request would cost more than parsing that.
+//! A wrapper that polls its future only after that future itself has been woken.
+//!
+//! A timer or a cancellation token often shares a task with a busy connection. Polling it on every
+//! request would cost more than parsing the request.
 
 use std::{
     pin::Pin,
@@ -13,6 +15,7 @@ use std::{
     task::{Context, Poll, Wake, Waker},
 };
 
+/// A waker that records the wake-up, and passes it on to the task.
 struct WakeFlag {
     is_woken: AtomicBool,
     task_waker: Waker,
@@ -46,7 +49,7 @@ impl<F: Future> Future for PollWhenWoken<F> {
         if self.flag.as_ref().is_some_and(can_skip_poll) {
             return Poll::Pending;
         }
-        // A new flag each time, so that no wake can be lost in lowering one.
+        // Use a new flag for each poll. Clearing the old flag could lose a concurrent wake-up.
         let flag = Arc::new(WakeFlag {
             is_woken: AtomicBool::new(false),
             task_waker: context.waker().clone(),

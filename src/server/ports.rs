@@ -1,4 +1,4 @@
-//! The daemon's addresses, and the rule that none is open to a network by mistake.
+//! Binds the daemon's addresses, and checks that none is exposed to the network by mistake.
 
 use epg_cache_net::{Access, Listener};
 use epg_cache_proto::Address;
@@ -13,7 +13,7 @@ pub struct Ports {
 }
 
 impl Ports {
-    /// Must be called inside a runtime.
+    /// Binds every address in the options. This must be called inside a Tokio runtime.
     pub fn bind(options: &Options, access: &Access) -> Result<Self, StartError> {
         let group_id = options.group.map(|group| group.0);
         let bind = |address: &Address, flag| Listener::bind(address, group_id, flag);
@@ -26,7 +26,8 @@ impl Ports {
             http: match &options.http {
                 Some(Http::Off) => None,
                 Some(Http::At(address)) => Some(bind(address, "--http")?),
-                // Several daemons share a host with no further flags.
+                // Failing to bind the default address is not fatal, so that several daemons can
+                // share a host without extra flags.
                 None => bind(&Address::Tcp(DEFAULT_HTTP_ADDRESS.into()), "--http")
                     .inspect_err(|error| tracing::warn!("going on without HTTP: {error}"))
                     .ok(),
@@ -36,7 +37,8 @@ impl Ports {
         Ok(ports)
     }
 
-    /// By what was bound, since a name may stand for any address.
+    /// Refuses a port that other hosts can reach without authentication, unless `--insecure` is
+    /// set. The check uses the bound addresses, because a host name may resolve to any address.
     fn check_exposure(&self, access: &Access, is_insecure: bool) -> Result<(), StartError> {
         let has_tokens = access.requires_tokens();
         let grpc = (

@@ -1,7 +1,7 @@
-//! Runs a future whose parts wake each other, without a trip through the scheduler each time.
+//! Runs a future whose parts wake each other, without going through the scheduler for each wake-up.
 //!
-//! Tokio puts a task that wakes itself at the back of its queue, and rouses another thread to take
-//! it. That costs more than answering a request.
+//! When a task wakes itself, Tokio puts it at the back of the run queue and wakes another thread to
+//! take it. That costs more than answering a request.
 
 use std::{
     future::poll_fn,
@@ -16,16 +16,19 @@ use std::{
 
 use futures_util::task::AtomicWaker;
 
-/// After this many, other tasks get their turn.
+/// After this many polls in a row, the task yields to the scheduler so that other tasks can run.
 const MAX_CONSECUTIVE_POLLS: usize = 8;
 
 const IDLE: u8 = 0;
 const POLLING: u8 = 1;
 const WOKEN: u8 = 2;
 
+/// A waker that wakes the task only if the future is idle. During a poll, it just records that
+/// another poll is needed.
 #[derive(Default)]
 struct RepollWaker {
-    /// Only ever swapped, so each change sees all that came before the last.
+    /// `IDLE`, `POLLING` or `WOKEN`. Every access is a swap, so each one synchronises with all the
+    /// earlier ones.
     state: AtomicU8,
     task_waker: AtomicWaker,
 }
@@ -42,7 +45,7 @@ impl Wake for RepollWaker {
     }
 }
 
-/// Polls the future again at once if it was woken while it was being polled.
+/// Runs `future`, and polls it again at once whenever it was woken during a poll.
 pub async fn repoll_on_wake<F: Future>(future: F) -> F::Output {
     let mut future = pin!(future);
     let repoll = Arc::new(RepollWaker::default());
@@ -64,7 +67,7 @@ pub async fn repoll_on_wake<F: Future>(future: F) -> F::Output {
     .await
 }
 
-/// Lets the other parts of the task run. Tokio's `yield_now` would put the whole task off.
+/// Lets the other futures in this task run. Tokio's `yield_now` would defer the whole task.
 pub async fn yield_within_task() {
     let mut has_yielded = false;
     poll_fn(|context| {

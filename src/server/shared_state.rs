@@ -1,4 +1,4 @@
-//! What the ways in share.
+//! The state that all ports share.
 
 use std::{sync::Arc, time::Duration};
 
@@ -13,14 +13,16 @@ use epg_cache_proto::limits::{MAX_BATCH_KEYS, MAX_PARAMS_BYTES};
 use super::metrics::{Metrics, Refusal};
 use crate::config::Options;
 
-/// A request may be this much over a limit, and still get an error that names the field.
+/// A request may exceed a limit by this much and still be decoded, so that its error can name the
+/// field that is too large.
 const MESSAGE_MARGIN_BYTES: usize = 1 << 20;
 const DEFAULT_MAX_CONNECTIONS: usize = 4096;
 const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(3600);
 
 pub struct SharedState {
     pub cache: Cache,
-    /// For health and the list of members. Everything else goes through the cache.
+    /// Used only for the feeds' status and the list of members. Everything else goes through
+    /// `cache`.
     pub feeds: Arc<Feeds>,
     pub max_message_bytes: usize,
     pub budget: MemoryBudget,
@@ -59,7 +61,7 @@ impl SharedState {
         })
     }
 
-    /// Serves each connection in a task until the shutdown.
+    /// Accepts connections until the shutdown, and serves each one in its own task.
     pub async fn accept<F>(
         &self,
         listener: Listener,
@@ -78,7 +80,7 @@ impl SharedState {
             .await;
     }
 
-    /// Shakes hands if TLS is configured.
+    /// Performs the TLS handshake if TLS is configured. Returns `None` if the handshake fails.
     pub async fn tls_handshake(&self, socket: Socket, protocol: Protocol) -> Option<Stream> {
         self.access
             .tls_handshake(socket, protocol, |problem| self.report_refusal(Refusal::Tls, problem))

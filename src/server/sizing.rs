@@ -1,4 +1,5 @@
-//! What the miss-ratio curve means for `--memory`, in a sentence.
+//! Turns the miss-ratio curve into a recommendation for `--memory`, which `epg-cache stats` and the
+//! admin page show.
 
 use std::time::Duration;
 
@@ -7,9 +8,11 @@ use epg_cache_cache::{Point, Stats};
 use super::memory::{MAX_MEMORY, MIN_MEMORY};
 use crate::config::Size;
 
-/// A size hits as often as another if it misses at most this share more often...
+/// One size counts as being as good as another if its miss ratio is higher by at most this fraction
+/// of the other's, plus [`ABSOLUTE_TOLERANCE`].
 const RELATIVE_TOLERANCE: f64 = 0.02;
-/// ...and on this share of the reads besides, but never over a quarter more often.
+/// A further allowance, as a fraction of all reads. It is capped at a quarter of the other size's
+/// miss ratio.
 const ABSOLUTE_TOLERANCE: f64 = 0.001;
 const DAY: Duration = Duration::from_secs(86_400);
 
@@ -29,6 +32,8 @@ pub fn recommendation(Stats { curve, memory, .. }: &Stats, uptime: Duration) -> 
     }
 }
 
+/// Names the smallest size that is as good as the current one, and the smallest that is as good as
+/// the largest. `points` must be sorted by size. Returns `None` if they lack the current size.
 fn compare_sizes(points: &[Point], memory_bytes: u64) -> Option<String> {
     let current = points.iter().find(|point| point.memory_bytes == memory_bytes)?;
     let smallest_as_good_as = |&Point { miss_ratio: target, .. }: &Point| {

@@ -1,8 +1,10 @@
-//! Lets gRPC's C core, and so its Python, PHP, Ruby and C++ clients, use a Unix socket as they come.
+//! Lets gRPC's C core, and so its Python, PHP, Ruby and C++ clients, use a Unix socket with their
+//! default settings.
 //!
-//! They name the socket's percent-encoded path as the `:authority`, and `h2` resets a call whose host
-//! holds a `%`. Nothing here reads that header, so each `%` in it becomes a `_` on the way in. They
-//! send it without Huffman coding, and its length stays, so HPACK's tables stay in step.
+//! These clients send the socket's percent-encoded path as the `:authority` header, and `h2` resets
+//! a call whose host contains a `%`. The daemon never reads that header, so this module replaces
+//! each `%` in it with `_` before `h2` sees it. The clients send the header without Huffman coding,
+//! and its length does not change, so the HPACK tables on both sides stay consistent.
 
 use std::{
     io,
@@ -20,13 +22,13 @@ const PADDED: u8 = 0x08;
 const PRIORITY: u8 = 0x20;
 const PRIORITY_BYTES: usize = 5;
 const AUTHORITY: &[u8] = b":authority";
-/// In HPACK's static table.
+/// The index of `:authority` in HPACK's static table.
 const AUTHORITY_INDEX: u32 = 1;
 
-/// What a number in a header block stands for (RFC 7541, section 6).
+/// The meaning of an integer in a header block (RFC 7541, section 6).
 #[derive(Clone, Copy)]
 enum IntegerKind {
-    /// An indexed field or a table size, which nothing follows.
+    /// An indexed field or a table size update. No name or value follows it.
     Standalone,
     NameIndex,
     NameLength {
@@ -37,7 +39,7 @@ enum IntegerKind {
     },
 }
 
-/// What the next byte of a header block is.
+/// The HPACK parser's state, which says what the next byte of a header block is.
 #[derive(Clone, Copy)]
 enum HpackState {
     Start,
@@ -49,6 +51,7 @@ enum HpackState {
 }
 
 impl HpackState {
+    /// Consumes one byte, rewrites it if necessary, and returns the next state.
     fn advance(self, byte: &mut u8) -> Self {
         let (next, has_top_bit) = (*byte, *byte & 0x80 != 0);
         let start_integer = |kind, mask: u8| match next & mask {
@@ -111,12 +114,12 @@ impl HpackState {
     }
 }
 
-/// Follows a connection's frames, so that only header blocks are touched.
+/// Tracks a connection's frame boundaries, so that only header blocks are rewritten.
 struct Rewriter {
     header: [u8; FRAME_HEADER_BYTES],
     header_bytes_read: usize,
     payload_bytes: usize,
-    /// How much of the payload has passed.
+    /// How many bytes of the current frame's payload have been read.
     offset: usize,
     padding_bytes: usize,
     hpack: HpackState,
@@ -156,7 +159,8 @@ impl Rewriter {
         }
     }
 
-    /// The length of the padding and a priority may come before the block, and padding after it.
+    /// Rewrites part of a HEADERS or CONTINUATION payload. This skips the padding length and the
+    /// priority that may precede the header block, and the padding that may follow it.
     fn rewrite_headers(&mut self, payload: &mut [u8]) {
         let has_flag = |flag| self.header[3] == HEADERS && self.header[4] & flag != 0;
         let is_padded = has_flag(PADDED);
@@ -172,7 +176,8 @@ impl Rewriter {
     }
 }
 
-/// A connection from its first byte on.
+/// A socket that rewrites `:authority` in what is read from it. It must see the connection from the
+/// first byte.
 pub struct AuthorityFilter<S> {
     socket: S,
     rewriter: Option<Rewriter>,
@@ -245,7 +250,8 @@ mod tests {
             frame(4, b""),
             frame(HEADERS, short(escape).as_bytes()),
             frame(0, short("%").repeat(20).as_bytes()),
-            // By its index, and after a value that reads like its name.
+            // An `:authority` that is named by its index, and then a header that follows the value
+            // ":authority" and must not change.
             frame(HEADERS, format!("A\x01{escape}@\x01x\n:authority@\x01y\x01%").as_bytes()),
             frame(HEADERS, first),
             frame(CONTINUATION, second),

@@ -13,7 +13,8 @@ use super::{
     reply::{BatchResults, RESULT_BYTES, Reply, SMALL_VALUE_BYTES},
 };
 
-/// The keys must be within the limits of a request.
+/// Looks up the keys and builds the response. The caller must have checked the keys against the
+/// request limits.
 pub async fn get(
     cache: &Cache,
     budget: &Arc<ConnectionBudget>,
@@ -41,7 +42,8 @@ pub async fn get(
 struct ResponseBuilder<'a> {
     budget: &'a Arc<ConnectionBudget>,
     results: BatchResults,
-    /// The most bytes of values that it may hold. The reservation covers these and the framing.
+    /// The most value bytes that the response may hold. The reservation covers these and the
+    /// framing.
     value_bytes_limit: usize,
     framing_bytes: usize,
     reservation: Reservation,
@@ -52,7 +54,8 @@ impl ResponseBuilder<'_> {
         self.value_bytes_limit - self.results.value_bytes()
     }
 
-    /// A batch holds its request and its leases, so it takes more memory only if it need not wait.
+    /// Tries to reserve enough memory for a further value of `bytes` bytes. This never waits,
+    /// because the batch is holding its request and its leases.
     fn try_grow_reservation(&mut self, bytes: usize) -> bool {
         if self.results.value_bytes() + bytes <= MAX_BATCH_RESPONSE_BYTES
             && let Some(larger) =

@@ -1,4 +1,5 @@
-//! The other end of one connection: who it is, and whether it may stay.
+//! The client of one connection: its authorisation, its limit on open calls, and when to disconnect
+//! it.
 
 use std::sync::{
     Arc,
@@ -24,7 +25,8 @@ pub struct Caller {
     pub cause: Cause,
     admission: Admission,
     certificates: Certificates,
-    /// The tokens that it has used, each with what for. The files' limit bounds them.
+    /// The tokens that this client has used, each with the role that it was used for. The list is
+    /// bounded because a token file may hold only a limited number of tokens.
     grants: Mutex<Vec<(TokenDigest, Role)>>,
     call_permits: Semaphore,
     calls_made: AtomicU64,
@@ -37,7 +39,8 @@ impl Caller {
         admission: Admission,
         certificates: Certificates,
     ) -> Self {
-        let (call_permits, calls_made) = (Semaphore::new(MAX_OPEN_CALLS), AtomicU64::new(0));
+        let call_permits = Semaphore::new(MAX_OPEN_CALLS);
+        let calls_made = AtomicU64::new(0);
         Self {
             shared,
             cause,
@@ -49,7 +52,8 @@ impl Caller {
         }
     }
 
-    /// A place for any call, with a token or without.
+    /// Takes one of the connection's call permits. Every call needs one, whether or not it has a
+    /// token.
     pub fn begin_call(&self) -> Result<SemaphorePermit<'_>, CallError> {
         match self.admission {
             Admission::Accepted => {
@@ -59,7 +63,7 @@ impl Caller {
         }
     }
 
-    /// Lets a call of the `Cache` service through, or not.
+    /// Checks that a call's token allows this method of the `Cache` service.
     pub fn authorize(&self, headers: &HeaderMap, method: &str) -> Result<(), CallError> {
         let role = match method {
             "Get" | "BatchGet" | "Put" | "Release" | "Pipeline" | "NewTicket" | "Attach" => {
@@ -78,14 +82,15 @@ impl Caller {
         Ok(())
     }
 
-    /// A call of health or reflection keeps the connection open, unless a token is wanted and lacking.
+    /// Counts a health or reflection call as activity for the idle timeout, unless tokens are
+    /// required and the call has no valid one.
     pub fn note_standard_call(&self, headers: &HeaderMap) {
         if let Ok(_) | Err(Denied::WrongRole(_)) = self.shared.access.check(headers, Role::Admin) {
             self.calls_made.fetch_add(1, Relaxed);
         }
     }
 
-    /// Resolves when a reload has taken away a token or a certificate that it relied on.
+    /// Resolves when a reload has revoked a token or a certificate that this client has used.
     pub async fn revoked(&self, mut reloads: watch::Receiver<()>) {
         let access = &self.shared.access;
         while reloads.changed().await.is_ok()
@@ -95,8 +100,9 @@ impl Caller {
         }
     }
 
-    /// Resolves when it has had no call open for the idle limit. One that has yet to show a token
-    /// gets less, so that strangers cannot sit on the places.
+    /// Resolves when the client has had no open call for the idle timeout. If tokens are required,
+    /// a client that has not yet presented one gets a short timeout, so that unauthenticated
+    /// clients cannot use up the connection limit.
     pub async fn idle(&self) {
         let idle_timeout = self.shared.idle_timeout;
         let (mut idle_since, mut calls_seen) = (Instant::now(), 0);

@@ -1,7 +1,7 @@
-//! The four calls that come both alone and on a `Pipeline`.
+//! `Get`, `BatchGet`, `Put` and `Release`, which can arrive as unary calls or on a `Pipeline`.
 //!
-//! Each takes room for its response before it copies a value out of the arena. It starts with room
-//! for a small one, and asks for more only when the cache says how much.
+//! A call reserves memory for its response before it copies a value out of the arena. It first
+//! reserves enough for a small value, and reserves more only when the cache reports a larger size.
 
 use std::{sync::Arc, time::Duration};
 
@@ -33,19 +33,21 @@ use super::{
 };
 use crate::server::metrics::{Call, Timer};
 
-// A handed value may be in no arena, so it cannot be deferred.
+// A value that a put passes straight to its waiters may not be stored in the arena. The client
+// could not fetch it later, so it must be small enough never to need deferring.
 const _: () = assert!(MAX_HANDED_BYTES <= MAX_BATCH_RESPONSE_BYTES);
 
-/// One connection's way to the cache.
+/// The state that all calls on one connection share.
 pub struct Calls {
     pub server: Arc<Server>,
     pub budget: Arc<ConnectionBudget>,
     pub caller: Caller,
 }
 
+/// The result of starting a request.
 pub enum Step {
     Done(Reply),
-    /// It waits for a lease, and the requests behind it may go ahead.
+    /// The request is waiting for another caller's load. Later requests may run in the meantime.
     Waiting(Box<Waiting>),
 }
 
@@ -72,7 +74,8 @@ impl CheckedGet {
         }
     }
 
-    /// The key points into the request's buffer. A slow call must not keep that and its reservation.
+    /// Copies the key out of the request's buffer, so that a slow call does not hold on to that
+    /// buffer and its reservation.
     fn release_request_buffer(&mut self) {
         self.key.params = Bytes::copy_from_slice(&self.key.params);
     }
@@ -96,6 +99,7 @@ impl Calls {
         self.server.shared.metrics.start_timer(call)
     }
 
+    /// Converts an error to a gRPC status, and counts it in the metrics if it is a refusal.
     pub fn report_failure(&self, error: CallError) -> Status {
         if let Some(refusal) = error.refusal() {
             self.server.shared.metrics.count_refusal(refusal);
@@ -121,29 +125,31 @@ impl Calls {
         self.small_reply(payload).await.map(Step::Done)
     }
 
+    /// Waits for another caller's load to end or for the wait to time out, and builds the reply.
     pub async fn finish_wait(
         &self,
         Waiting { wait, lookup, _permit }: Waiting,
     ) -> Result<Reply, CallError> {
         let _timer = self.start_timer(Call::LeaseWait);
-        let reply = match wait.until(Instant::now() + lookup.wait_timeout).await {
+        let copied = match wait.until(Instant::now() + lookup.wait_timeout).await {
             Answer::Hit(value) if value.len() > SHARED_COPY_BYTES => {
                 self.copy_loaded_value(value).await?
             }
             Answer::TooLarge(_) => None,
             answer => return self.small_reply(Payload::Get(convert::answer(answer))).await,
         };
-        if let Some(reply) = reply {
+        if let Some(reply) = copied {
             return Ok(reply);
         }
-        // If the value has gone again, the caller does not wait for yet another load.
+        // Read the value from the arena. If it is no longer there, do not wait for another load.
         match self.look_up(lookup, None).await? {
             Step::Done(reply) => Ok(reply),
             Step::Waiting(_) => unreachable!("only a lookup with a permit waits"),
         }
     }
 
-    /// `None` if there is no room for it soon.
+    /// Copies a value that another caller has loaded into a reply. Returns `None` if no memory can
+    /// be reserved for it within `QUEUE_TIMEOUT`.
     async fn copy_loaded_value(&self, value: Bytes) -> Result<Option<Reply>, Stopping> {
         let reserving = self.budget.reserve_response(value.len() + RESULT_BYTES);
         let Ok(Ok(reservation)) = time::timeout(QUEUE_TIMEOUT, reserving).await else {
@@ -157,7 +163,8 @@ impl Calls {
         run_copy(bytes, copy).await
     }
 
-    /// For a payload that is already in memory, and so must be small.
+    /// Reserves memory for a payload that has already been built. The payload must be small,
+    /// because it is in memory before the budget covers it.
     pub async fn small_reply(&self, payload: Payload) -> Result<Reply, CallError> {
         let reservation =
             self.budget.reserve_response(payload.encoded_len() + RESULT_BYTES).await?;
@@ -186,7 +193,8 @@ impl Calls {
         }
     }
 
-    /// The lookup may wait for another caller's load only if it has a `place` among the waiters.
+    /// Looks up one key. The lookup may wait for another caller's load only if it has a waiter's
+    /// `permit`.
     async fn look_up(
         &self,
         mut lookup: CheckedGet,
@@ -225,7 +233,8 @@ impl Calls {
         })
     }
 
-    /// A caller that `defers_large` would rather fetch the value separately than be held up by it.
+    /// Reserves memory for a large value. If `defers_large` is set, the caller prefers to fetch the
+    /// value with a separate call, so this does not wait for memory that other connections hold.
     async fn reserve_large(
         &self,
         defers_large: bool,

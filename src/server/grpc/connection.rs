@@ -1,5 +1,5 @@
-//! One HTTP/2 connection. It and all its calls share a task, so a request is read, answered and
-//! written on one thread, with no queue in between.
+//! Runs one HTTP/2 connection. The connection and all its calls share one task, so a request is
+//! read, handled and answered on one thread, with no queue in between.
 
 use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
 
@@ -27,12 +27,14 @@ use super::{
 };
 use crate::server::repoll::repoll_on_wake;
 
-/// Above the limit on calls. A client queues what is past this one, and so would never hear of that.
+/// This is higher than the limit on open calls. A client silently queues calls beyond HTTP/2's
+/// stream limit, so with a lower value it would never get the error about too many calls.
 const MAX_STREAMS: u32 = 2 * MAX_OPEN_CALLS as u32;
 const MAX_HEADER_BYTES: u32 = 16 << 10;
 const STREAM_WINDOW_BYTES: u32 = 64 << 10;
-/// h2 counts each small unread frame as 256 bytes, and drops a connection when those come to half
-/// of this. One stream's window full of the smallest requests stays below that, but not four.
+/// `h2` counts each small unread frame as 256 bytes, and drops a connection when their total
+/// reaches half of this window. One stream window full of the smallest requests stays below that,
+/// but four do not.
 const CONNECTION_WINDOW_BYTES: u32 = 64 * STREAM_WINDOW_BYTES;
 /// A peer is pinged this often, and dropped if it takes as long to answer.
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(20);
@@ -44,12 +46,14 @@ const NOT_GRPC_RESPONSE: &[u8] =
 
 type Http2Connection = Connection<AuthorityFilter<BufReader<Stream>>, Bytes>;
 
-/// What the futures beside a connection have to tell it.
+/// The result of a future that runs in the connection's task: a call, a timer or a watcher.
 enum Event {
     CallEnded,
-    /// No new call is taken.
+    /// Accept no new calls, and close once the open ones have ended.
     CloseGracefully,
+    /// The client has reached its idle timeout.
     Idle,
+    /// The client has held reserved memory for too long.
     Stalled,
     CloseNow,
 }
@@ -77,12 +81,13 @@ pub async fn serve(server: Arc<Server>, socket: Socket, admission: Admission) {
 
 async fn http2_handshake(socket: Stream) -> Option<Http2Connection> {
     let is_unix = matches!(socket, Stream::Left(Socket::Right(_)));
-    // The buffer only serves to look at the first bytes: larger reads pass it by.
+    // The buffer is only for peeking at the first bytes. Larger reads bypass it.
     let mut socket = BufReader::with_capacity(HTTP2_PREFACE.len(), socket);
     if !HTTP2_PREFACE.starts_with(socket.fill_buf().await.ok()?) {
         socket.write_all(NOT_GRPC_RESPONSE).await.ok()?;
         socket.shutdown().await.ok()?;
-        // Closing with the request unread would reset the connection, and lose the answer.
+        // Closing with unread input would reset the connection, and the client could lose the
+        // response.
         let _ =
             time::timeout(STALL_TIMEOUT / 10, tokio::io::copy(&mut socket, &mut tokio::io::sink()))
                 .await;
@@ -90,7 +95,8 @@ async fn http2_handshake(socket: Stream) -> Option<Http2Connection> {
     }
     let handshake = Builder::new()
         .max_concurrent_streams(MAX_STREAMS)
-        // Deadlines run out together after a pause, and h2 would take over 20 for an attack.
+        // After a pause, many calls reach their deadlines and are reset together. By default, `h2`
+        // treats more than 20 such resets as an attack.
         .max_pending_accept_reset_streams(MAX_STREAMS as usize)
         .max_header_list_size(MAX_HEADER_BYTES)
         .initial_window_size(STREAM_WINDOW_BYTES)
@@ -101,18 +107,10 @@ async fn http2_handshake(socket: Stream) -> Option<Http2Connection> {
 
 async fn run(mut connection: Http2Connection, calls: &Calls, reloads: watch::Receiver<()>) {
     let pings = connection.ping_pong();
-    // In the set, each is polled only when it has been woken.
+    let shutdown = &calls.server.shared.shutdown;
+    // `FuturesUnordered` polls each future only when that future has been woken.
     let mut events = FuturesUnordered::from_iter([
-        Either::Left(
-            calls
-                .server
-                .shared
-                .shutdown
-                .signal
-                .cancelled()
-                .map(|()| Event::CloseGracefully)
-                .boxed(),
-        ),
+        Either::Left(shutdown.signal.cancelled().map(|()| Event::CloseGracefully).boxed()),
         Either::Left(calls.budget.overdue().map(|()| Event::Stalled).boxed()),
         Either::Left(keep_alive(pings).map(|()| Event::CloseNow).boxed()),
         Either::Left(calls.caller.revoked(reloads).map(|()| Event::CloseNow).boxed()),
@@ -134,14 +132,16 @@ async fn run(mut connection: Http2Connection, calls: &Calls, reloads: watch::Rec
                 Poll::Ready(None) => break false,
             }
         };
-        // Even if it has closed, for the requests that came with its end. Tokio's ration of work is
-        // for the whole task: a flood would spend it all, and timers would then never fire.
+        // Poll the calls even if the connection has closed, because requests may have arrived
+        // together with the close. `unconstrained` is needed because Tokio's cooperative budget is
+        // for the whole task: a flood of requests would use it up, and the timers would never fire.
         while let Poll::Ready(Some(event)) = coop::unconstrained(events.next()).poll_unpin(context)
         {
             match event {
                 Event::CallEnded => {}
                 Event::Idle => {
-                    // A watch on the daemon's health would never end by itself.
+                    // Close gracefully first, and by force after a timeout, because a health
+                    // `Watch` stream never ends by itself.
                     events.push(Either::Left(async { Event::CloseGracefully }.boxed()));
                     events.push(Either::Left(
                         time::sleep(STALL_TIMEOUT).map(|()| Event::CloseNow).boxed(),
@@ -192,7 +192,7 @@ mod tests {
 
         assert!(time::timeout(10 * KEEP_ALIVE_INTERVAL, &mut client).await.is_err());
         assert!(!pinging.is_finished());
-        // The client is still connected, but is no longer run.
+        // The client is still connected, but is no longer polled, so it answers no pings.
         assert!(time::timeout(3 * KEEP_ALIVE_INTERVAL, pinging).await.is_ok());
     }
 }

@@ -1,4 +1,4 @@
-//! Between the messages of the protocol and the cache's types.
+//! Converts between the protocol's messages and the cache's types.
 
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ pub fn claim(lease_ms: u32, owner: Option<Owner>) -> Result<Option<Claim>, CallE
     Ok((lease_ms > 0).then(|| Claim { length: Duration::from_millis(lease_ms.into()), owner }))
 }
 
-/// The request must have passed its checks.
+/// The request must already have passed `limits::check_put`.
 pub fn put(request: &proto::PutRequest) -> Result<Put<'_>, CallError> {
     Ok(Put {
         key: key(limits::check_key(request.key.as_ref())?),

@@ -53,7 +53,8 @@ pub enum CallError {
 }
 
 impl CallError {
-    /// How it is counted, if it turns a sound request away. The listener counts connections.
+    /// The reason under which the metrics count this error, if it refuses a valid request. Refused
+    /// connections are counted by the listener instead.
     pub fn refusal(&self) -> Option<Refusal> {
         match self {
             Self::Exhausted(_) => Some(Refusal::Bytes),

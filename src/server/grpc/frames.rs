@@ -1,4 +1,4 @@
-//! Reads the messages of a request, within the budget.
+//! Reads the length-prefixed messages of a gRPC request, within the memory budget.
 //!
 //! ```text
 //! | compressed: 1 byte | length: 4 bytes, big-endian | a protobuf message |
@@ -15,7 +15,8 @@ use prost::Message;
 use super::{error::CallError, wire_format};
 
 pub const PREFIX_BYTES: usize = 5;
-/// More than any request within the limits has, with a packed byte counted as a field.
+/// No request within the limits has this many fields, even with each byte of a packed field counted
+/// as one.
 const MAX_FIELDS: usize = 10 * MAX_BATCH_KEYS;
 
 pub struct MessageReader {
@@ -30,7 +31,8 @@ impl MessageReader {
         Self { body, unread: Bytes::new(), budget, max_message_bytes }
     }
 
-    /// Waits for the start of a message; false if the request ends first. May be cancelled.
+    /// Waits for the start of the next message, and returns false if the request ends first. This
+    /// is safe to cancel.
     pub async fn has_more(&mut self) -> Result<bool, CallError> {
         while self.unread.is_empty() {
             let Some(data) = receive(&mut self.body).await else { return Ok(false) };
@@ -39,7 +41,8 @@ impl MessageReader {
         Ok(true)
     }
 
-    /// Reads a message. If the client stalls within it, the budget closes its connection.
+    /// Reads one message. If the client stalls partway, the reservation becomes overdue, which
+    /// closes the connection.
     pub async fn next(&mut self) -> Result<Bytes, CallError> {
         let mut prefix = [0; PREFIX_BYTES];
         if self.unread.try_copy_to_slice(&mut prefix).is_err() {
@@ -59,6 +62,8 @@ impl MessageReader {
         self.read_exact(found).await
     }
 
+    /// Reserves memory for `length` bytes, and collects them from as many HTTP/2 frames as it
+    /// takes.
     async fn read_exact(&mut self, length: usize) -> Result<Bytes, CallError> {
         let reservation = self.budget.reserve_request(length).await?;
         let mut bytes = Vec::with_capacity(length);
@@ -73,22 +78,24 @@ impl MessageReader {
     }
 }
 
-/// The next bytes of a request, in return for which its sender may send as many more.
+/// Receives the next bytes of a request, and releases as much of the flow-control window to the
+/// sender.
 pub async fn receive(body: &mut RecvStream) -> Option<Result<Bytes, h2::Error>> {
-    // That fails only if the stream has ended meanwhile, and the next call says so.
+    // `release_capacity` fails only if the stream has ended, which the next call reports.
     Some(body.data().await?.inspect(|data| _ = body.flow_control().release_capacity(data.len())))
 }
 
-/// Where a kind of message has its repeated fields.
+/// Where a message type has its repeated fields.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum RepeatedFields {
     TopLevel,
     OneLevelDown,
-    /// At the top, and as packed numbers in the field with this number.
+    /// At the top level, and also as packed numbers in the field with this number.
     AlsoPackedIn(u64),
 }
 
-/// Counts a message's items first, since two bytes on the wire can make one of fifty in memory.
+/// Decodes a message, unless it has too many fields. They are counted first, because two bytes on
+/// the wire can decode to an item of fifty bytes in memory.
 pub fn decode<M: Message + Default>(
     message: Bytes,
     repeated: RepeatedFields,
@@ -99,7 +106,8 @@ pub fn decode<M: Message + Default>(
     Ok(M::decode(message)?)
 }
 
-/// Stops once the count is over [`MAX_FIELDS`], or at damage, which the decoder then reports.
+/// Stops counting once the count exceeds [`MAX_FIELDS`], or at malformed input, which the decoder
+/// then reports.
 fn count_fields(message: &[u8], repeated: RepeatedFields) -> usize {
     let mut count = 0;
     for field in wire_format::fields(message) {

@@ -1,16 +1,21 @@
-//! The gRPC port: its limits, and the route of each call.
+//! The gRPC port: its limits, and the routing of each call.
 //!
-//! Health and reflection are tonic's services. The `Cache` service does its own framing, because
-//! tonic's buffers a message before the handler can ask the budget for room, and keeps a stream's
+//! Health and reflection use tonic's services. The `Cache` service does its own framing, because
+//! tonic buffers a message before the handler can reserve memory for it, and keeps a stream's
 //! largest buffer for as long as the stream lives.
 //!
 //! | module | job |
 //! |---|---|
-//! | `connection`, `authority`, `caller` | one HTTP/2 connection, and who is on it |
-//! | `frames`, `outbox`, `reply`, `wire_format` | reading and writing messages |
-//! | `unary`, `pipeline`, `standard` | single calls, the stream, and tonic's services |
-//! | `calls`, `batch`, `stats` | what the calls do |
-//! | `convert`, `error` | between the protocol and the cache's types |
+//! | `connection` | runs one HTTP/2 connection and all its calls |
+//! | `authority` | rewrites the `:authority` header that gRPC's C core sends over a Unix socket |
+//! | `caller` | one client's authorisation, call limit and idle timeout |
+//! | `frames` | reads and decodes request messages |
+//! | `reply`, `outbox` | encode response messages, and queue them for sending |
+//! | `wire_format` | the parts of protobuf's encoding that are handled without prost |
+//! | `unary`, `pipeline` | unary calls, and the `Pipeline` stream |
+//! | `standard` | the health and reflection services |
+//! | `calls`, `batch`, `stats` | `Get`, `Put`, `Release`, `BatchGet` and `Stats` |
+//! | `convert`, `error` | convert between the protocol's types and the cache's, including errors |
 
 mod authority;
 mod batch;
@@ -43,7 +48,8 @@ use self::{calls::Calls, error::CallError, frames::MessageReader, outbox::Outbox
 use super::SharedState;
 
 const MAX_CALLS: usize = 16_384;
-/// Health and reflection need no token, so they cannot take the places of other calls.
+/// Health and reflection calls need no token, so they have a separate limit and cannot use up the
+/// permits of other calls.
 const MAX_STANDARD_CALLS: usize = 1024;
 
 pub struct Server {
@@ -80,7 +86,7 @@ fn is_grpc(headers: &HeaderMap) -> bool {
 
 async fn route(calls: &Calls, request: Request<RecvStream>, mut respond: SendResponse<Bytes>) {
     if !is_grpc(request.headers()) {
-        // An error of gRPC's has the status 200, which a probe would take for success.
+        // A gRPC error has HTTP status 200, which an HTTP health probe would mistake for success.
         let mut refusal = Response::new(());
         *refusal.status_mut() = StatusCode::UNSUPPORTED_MEDIA_TYPE;
         return drop(respond.send_response(refusal, true));

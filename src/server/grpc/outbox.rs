@@ -1,7 +1,7 @@
-//! The response to one call, on its way to the transport.
+//! Queues the response messages of one call, and passes them to `h2`.
 //!
-//! Whatever a call has queued is handed over as soon as it has to wait for anything. The transport
-//! takes it all at once, whatever the peer's window: the charges that messages carry are the limit.
+//! The queue is flushed whenever the call has to wait for anything. `h2` accepts all of it at once,
+//! whatever the peer's flow-control window, so only the messages' reservations limit the memory.
 
 use std::{future::poll_fn, mem, pin::Pin, task::Poll};
 
@@ -25,8 +25,9 @@ struct Queue {
 }
 
 impl Outbox {
-    /// Sends the response's head, which a streaming client may await before its first request.
-    pub fn send_headers(&self) {
+    /// Queues the response headers. A streaming client may wait for them before it sends its first
+    /// request.
+    pub fn queue_headers(&self) {
         self.0.lock().headers_due = true;
     }
 
@@ -37,8 +38,8 @@ impl Outbox {
         queue.parts.extend(tail);
     }
 
-    /// Runs the call that fills this, and ends the response with its outcome. Returns early if the
-    /// client gives it up.
+    /// Runs `call`, which fills this outbox, and ends the response with its status. Returns early
+    /// if the client cancels the call.
     pub async fn deliver(
         &self,
         mut respond: SendResponse<Bytes>,
@@ -69,8 +70,8 @@ impl Outbox {
     }
 }
 
-/// Joins runs of tiny messages. Each would be an HTTP/2 frame of its own, and a peer takes
-/// thousands of those for an attack.
+/// Sends the queued parts, joining consecutive tiny ones. Otherwise each would be a separate HTTP/2
+/// frame, and a peer treats thousands of tiny frames as an attack.
 fn flush(parts: &mut Vec<Bytes>, stream: &mut SendStream<Bytes>) -> Result<(), h2::Error> {
     struct Joined {
         bytes: Vec<u8>,
@@ -106,7 +107,8 @@ fn trailers(outcome: Result<(), Status>) -> HeaderMap {
     let mut trailers = HeaderMap::with_capacity(2);
     match outcome {
         Ok(()) => _ = trailers.insert(Status::GRPC_STATUS, HeaderValue::from_static("0")),
-        // That fails only for a message that cannot be escaped, and the code is set before it.
+        // `add_header` fails only if the message cannot be escaped, and it has set the status code
+        // by then.
         Err(status) => _ = status.add_header(&mut trailers),
     }
     trailers

@@ -1,5 +1,5 @@
-//! One `Pipeline` stream. Its requests are taken in order, while those that wait do so beside them.
-//! Its leases end with it.
+//! One `Pipeline` stream. Requests are handled in order, except that one which waits for another
+//! caller's load does not block those after it. The stream's leases are released when it ends.
 
 use std::{future::poll_fn, pin::pin};
 
@@ -19,21 +19,23 @@ use super::{
 };
 use crate::server::repoll::yield_within_task;
 
-/// After so many, the stream's waits and the connection's other calls get their turn.
+/// After this many requests, the loop yields so that the stream's waiting requests and the
+/// connection's other calls can run.
 const MAX_CONSECUTIVE_REQUESTS: u64 = 64;
 
 struct Pipeline<'a> {
     calls: &'a Calls,
     outbox: &'a Outbox,
     owner: Owner,
-    /// With their ids, on their way from the requests to the waits.
+    /// Requests that have just started to wait, with their ids. `handle_requests` adds them, and
+    /// `run` takes them out to poll them.
     new_waits: Mutex<Vec<(u64, Box<Waiting>)>>,
 }
 
 pub async fn run(calls: &Calls, reader: MessageReader, outbox: &Outbox) -> Result<(), CallError> {
     let owner = Owner::unique();
     let pipeline = Pipeline { calls, outbox, owner, new_waits: Mutex::default() };
-    outbox.send_headers();
+    outbox.queue_headers();
     let mut requests = pin!(pipeline.handle_requests(reader));
     let mut waits = FuturesUnordered::new();
     let outcome = poll_fn(|context| {
@@ -50,7 +52,8 @@ pub async fn run(calls: &Calls, reader: MessageReader, outbox: &Outbox) -> Resul
     })
     .await;
     if matches!(outcome, Ok(()) | Err(CallError::Stopping(_))) {
-        // No put can come now, so nobody should wait for one: least of all this stream.
+        // No more puts can arrive on this stream, so release its leases before draining its waiting
+        // requests, which may be waiting for those very leases.
         pipeline.release_leases();
         while waits.next().await.transpose()?.is_some() {}
     }
@@ -65,7 +68,7 @@ impl Pipeline<'_> {
                 yield_within_task().await;
             }
             tokio::select! {
-                // What has arrived by the shutdown is still answered.
+                // Requests that arrived before the shutdown are still answered.
                 biased;
                 has_more = reader.has_more() => if !has_more? { break },
                 () = &mut stopping => return Err(Stopping.into()),

@@ -1,6 +1,7 @@
-//! Encodes responses. Each carries its charge until the transport has sent its last byte.
+//! Encodes responses. Each one holds its reservation until the transport has sent its last byte.
 //!
-//! What leads up to a value is written by hand, so that a value is copied only once.
+//! The protobuf fields that enclose a large or batched value are encoded here and not by prost, so
+//! that the value is copied only once.
 
 use bytes::{Buf, BufMut, Bytes};
 use epg_cache_arena::Sink;
@@ -15,13 +16,13 @@ use super::{
     wire_format::{nested_bytes, number_field_bytes, open_nested_fields, write_number_field},
 };
 
-/// A longer value is sent from where it lies.
+/// A longer value is sent from its own buffer, without being copied into the message.
 const MAX_COPIED_VALUE_BYTES: usize = 64 << 10;
-/// Covers a miss with its ticket, or the framing of a hit.
+/// Enough for a miss with its ticket, or for the framing of a hit.
 pub const RESULT_BYTES: usize = 64;
-/// Every call starts with room for a value of this size.
+/// A lookup first reserves enough memory for a value of this size.
 pub const SMALL_VALUE_BYTES: usize = epg_cache_cache::SHARED_COPY_BYTES;
-/// The numbers in `cache.proto` of the fields that lead to a value.
+/// The numbers in `cache.proto` of the fields that enclose a value.
 const ID_FIELD: u8 = 1;
 const GET_FIELD: u8 = 2;
 const BATCH_GET_FIELD: u8 = 3;
@@ -29,17 +30,18 @@ const RESULTS_FIELD: u8 = 1;
 const HIT_FIELD: u8 = 1;
 const VALUE_FIELD: u8 = 1;
 
-/// A framed message, in one part or two.
+/// A length-prefixed message. The second part, if there is one, is a large value in its own buffer.
 pub struct Message(pub Bytes, pub Option<Bytes>);
 
-/// One of the responses that a `Pipeline` can carry, and the room for it.
+/// One of the responses that a `Pipeline` can carry, with the memory that is reserved for it.
 pub enum Reply {
     Single(Payload, Reservation),
     Batch(BatchResults, Reservation),
 }
 
 impl Reply {
-    /// As a `PipelineResponse` if there is an id, and otherwise as the bare response.
+    /// Encodes the reply as a `PipelineResponse` if there is an id, and otherwise as the bare
+    /// response.
     pub fn encode(self, id: Option<u64>) -> Message {
         match (id, self) {
             (_, Self::Batch(results, reservation)) => results.frame(id, reservation),
@@ -78,10 +80,13 @@ pub fn message(message: &impl prost::Message, reservation: Reservation) -> Messa
     Message(reservation.attach(bytes), None)
 }
 
-/// A `BatchGetResponse` in the making, into which the arena copies its values.
+/// An encoded `BatchGetResponse` that is being built. Values are copied into it straight from the
+/// arena.
 pub struct BatchResults {
-    /// Room for a head, whole results, and perhaps the start of a value that came to nothing.
+    /// `RESULT_BYTES` of space for the message's head, then the complete results, and then perhaps
+    /// a value that was started but not kept.
     bytes: Vec<u8>,
+    /// Where the complete results end in `bytes`.
     complete_bytes: usize,
     value_bytes: usize,
     started_value_bytes: usize,
@@ -102,12 +107,12 @@ impl BatchResults {
         self.bytes.reserve(wanted.saturating_sub(self.bytes.len()));
     }
 
-    /// Of all the hits so far.
+    /// The total size of the values of all hits so far.
     pub fn value_bytes(&self) -> usize {
         self.value_bytes
     }
 
-    /// Says that the value which was started last is a hit.
+    /// Keeps the value that was started last, as a hit.
     pub fn keep_value(&mut self) {
         self.complete_bytes = self.bytes.len();
         self.value_bytes += self.started_value_bytes;
@@ -131,7 +136,7 @@ impl BatchResults {
         let unused = rest.len();
         self.discard_incomplete()[unused..RESULT_BYTES]
             .copy_from_slice(&head[..RESULT_BYTES - unused]);
-        // The charge is for the length, so the capacity must not be far above it.
+        // The reservation covers only the buffer's length, so the capacity must not be much larger.
         self.bytes.shrink_to(self.complete_bytes + self.complete_bytes / 8);
         let mut bytes = reservation.attach(self.bytes);
         bytes.advance(unused);
@@ -152,8 +157,8 @@ impl Sink for BatchResults {
     }
 }
 
-/// What comes before a response of this length: gRPC's frame, and with an id the start of a
-/// `PipelineResponse` that has the response in `field`.
+/// Writes what precedes a response of `bytes` bytes: gRPC's length prefix and, if there is an id,
+/// the start of a `PipelineResponse` that holds the response in `field`.
 fn write_head(id: Option<u64>, field: u8, bytes: usize, out: &mut impl BufMut) {
     let Some(id) = id else { return write_prefix(bytes, out) };
     write_prefix(number_field_bytes(id) + nested_bytes(1, bytes), out);
@@ -208,7 +213,7 @@ mod tests {
     }
 
     #[test]
-    fn prost_decodes_a_hit_that_was_encoded_without_it() {
+    fn prost_decodes_a_hit_that_this_module_encoded() {
         for bytes in LENGTHS {
             check(
                 |reservation| Reply::Single(Payload::Get(hit(bytes)), reservation),

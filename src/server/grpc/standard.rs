@@ -17,9 +17,9 @@ use tower::ServiceExt;
 
 use super::{calls::Calls, error::CallError, frames, outbox::Outbox, reply::Message};
 
-/// Their requests hold one name.
+/// A health or reflection request holds just one name.
 const MAX_REQUEST_BYTES: usize = 4 << 10;
-/// The server as a whole, and its one service.
+/// The names that a health check may ask about. The empty name means the server as a whole.
 const HEALTH_SERVICE_NAMES: [&str; 2] = ["", SERVICE_NAME];
 
 pub async fn services(feeds: Arc<Feeds>, shutdown: &Shutdown) -> Routes {
@@ -34,7 +34,7 @@ pub async fn services(feeds: Arc<Feeds>, shutdown: &Shutdown) -> Routes {
         }
         report_health(&reporter, false).await;
         for service in HEALTH_SERVICE_NAMES {
-            // This ends the watches, which would hold their connections open.
+            // This ends the `Watch` streams, which would otherwise keep their connections open.
             reporter.clear_service_status(service).await;
         }
     });
@@ -64,7 +64,7 @@ pub async fn call(
     let Ok(response) = calls.server.standard_services.clone().oneshot(request).await;
     let (head, mut body) = response.into_parts();
     check_status(&head.headers)?;
-    outbox.send_headers();
+    outbox.queue_headers();
     while let Some(frame) = body.frame().await {
         match frame?.into_data() {
             Ok(data) => {

@@ -1,4 +1,4 @@
-//! The answer to `Stats`.
+//! Builds the response to `Stats`.
 
 use std::time::Duration;
 

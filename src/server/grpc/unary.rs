@@ -22,9 +22,10 @@ use super::{
 };
 use crate::server::metrics::Call;
 
-/// Covers the most functions, each with counts of the greatest length.
+/// Enough for a `Stats` response with the maximum number of functions, each with the largest
+/// possible counts.
 const MAX_STATS_BYTES: usize = 160 << 10;
-/// Its number in `InvalidateRequest`.
+/// The field number of `page_ids` in `InvalidateRequest`.
 const PAGE_IDS_FIELD: u64 = 2;
 
 pub async fn call(

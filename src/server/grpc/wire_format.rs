@@ -1,7 +1,8 @@
-//! The little of protobuf's wire format that this port handles by hand. prost has the same
+//! The few parts of protobuf's wire format that this port handles itself. prost has the same
 //! functions, but hides them from its documentation and may change them in any release.
 //!
-//! A message is a row of fields. Each starts with a varint that holds its number and its wire type.
+//! A message is a sequence of fields. Each starts with a varint that holds its number and its wire
+//! type.
 
 use bytes::BufMut;
 
@@ -20,8 +21,8 @@ pub struct Field<'a> {
     pub contents: Option<&'a [u8]>,
 }
 
-/// The fields of a message, up to its end or its first damage. It reads at least as far as prost
-/// does, so prost refuses any message in which this stops early.
+/// Iterates over the fields of a message, up to its end or the first malformed field. It reads at
+/// least as far as prost does, so prost refuses any message in which this stops early.
 pub fn fields(mut message: &[u8]) -> impl Iterator<Item = Field<'_>> {
     std::iter::from_fn(move || read_field(&mut message))
 }

@@ -1,4 +1,5 @@
-//! Keeps what the port tells of the cache from all but admins, and from other sites' pages.
+//! Access control for the HTTP port. Only admins may read data about the cache, and security
+//! headers stop other sites' web pages from reading or embedding a response.
 
 use std::sync::Arc;
 

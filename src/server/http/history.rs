@@ -1,4 +1,4 @@
-//! Hits and misses over the last hour.
+//! Samples the hit and miss counts, and keeps the last hour of them for the admin page's charts.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -10,7 +10,7 @@ use tokio::time::{self, MissedTickBehavior};
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(2);
 const RETENTION_MS: u64 = 3_600_000;
 
-/// The uptime in milliseconds, and the hits and the misses until then.
+/// The uptime in milliseconds, and the total hits and total misses at that time.
 #[derive(Clone, Copy, Serialize)]
 pub struct Sample(u64, u64, u64);
 
@@ -18,7 +18,7 @@ pub struct Sample(u64, u64, u64);
 pub struct History(Mutex<VecDeque<Sample>>);
 
 impl History {
-    /// Never returns.
+    /// Adds a sample every [`SAMPLE_INTERVAL`]. This never returns.
     pub async fn record(&self, cache: &Cache) {
         let mut interval = time::interval(SAMPLE_INTERVAL);
         interval.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -35,7 +35,7 @@ impl History {
         samples.push_back(sample);
     }
 
-    /// The oldest first.
+    /// Returns the samples, oldest first.
     pub fn samples(&self) -> Vec<Sample> {
         self.0.lock().iter().copied().collect()
     }

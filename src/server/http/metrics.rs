@@ -1,7 +1,7 @@
 //! `/metrics`, in Prometheus's text format.
 //!
-//! The engine keeps rows for a fixed number of functions. What later ones do is under
-//! `page_id="other"`, so that a sum is always the total.
+//! The engine keeps statistics for a fixed number of functions. Any further functions are reported
+//! together under `page_id="other"`, so the sum of a metric's series is always the total.
 
 use std::sync::Arc;
 
@@ -103,7 +103,8 @@ fn render(shared: &SharedState) -> prometheus::Result<String> {
 }
 
 pub async fn serve(State(server): State<Arc<Server>>) -> impl IntoResponse {
-    // With all its rows this takes some milliseconds, for which no call should wait.
+    // With many functions, rendering takes some milliseconds. It runs on a blocking thread, one
+    // scrape at a time, so that no call has to wait for it.
     let _guard = server.scrape_lock.lock().await;
     let shared = server.shared.clone();
     match tokio::task::spawn_blocking(move || render(&shared)).await {

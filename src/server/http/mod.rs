@@ -1,10 +1,13 @@
-//! The HTTP port: probes, metrics and the admin page. Nothing here changes the cache.
+//! The HTTP port: health probes, metrics and the admin page. Nothing here changes the cache.
 //!
 //! | module | job |
 //! |---|---|
-//! | `guard` | who may read what tells of the cache |
+//! | `guard` | admin authentication and security headers |
 //! | `metrics` | `/metrics`, for Prometheus |
-//! | `overview`, `history` | what the page in `page/` shows |
+//! | `overview` | `/overview.json`, the data that the admin page shows |
+//! | `history` | the last hour's hits and misses, for the admin page's charts |
+//!
+//! The admin page's HTML, CSS and JavaScript are in `page/`, and are compiled into the binary.
 
 mod guard;
 mod history;
@@ -35,6 +38,7 @@ use crate::config::{FunctionNames, Options};
 
 const MAX_CONNECTIONS: usize = 256;
 const MAX_HEADER_BYTES: usize = 32 << 10;
+/// A connection serves one request, and is closed if that takes longer than this.
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Server {
@@ -113,6 +117,7 @@ fn script(text: &'static str) -> MethodRouter<Arc<Server>> {
     static_file("text/javascript; charset=utf-8", text)
 }
 
+/// Answers `/readyz`. Anyone may ask, but only an admin is told why the daemon is not ready.
 async fn readiness(State(server): State<Arc<Server>>, headers: HeaderMap) -> (StatusCode, String) {
     let Some(problem) = server.shared.feeds.problem() else {
         return (StatusCode::OK, "ready\n".into());

@@ -1,4 +1,5 @@
-//! All that the admin page shows, as one JSON object. Its form is the page's own, and may change.
+//! `/overview.json`: everything that the admin page shows, as one JSON object. The format is
+//! private to the admin page, and may change.
 
 use std::sync::Arc;
 

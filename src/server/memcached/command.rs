@@ -1,7 +1,7 @@
-//! Reads one command line. What it accepts, and the words in which it refuses, are memcached 1.6's,
-//! except that a number too large for its field is refused and not cut short.
+//! Parses one command line. The accepted syntax and the error messages are those of memcached 1.6,
+//! except that a number too large for its field is refused instead of being truncated.
 //!
-//! The fuzzer compiles this file alone, so it uses nothing of the daemon.
+//! The fuzzer compiles this file on its own, so it must import nothing from the rest of the daemon.
 
 use std::str::FromStr;
 
@@ -61,10 +61,11 @@ pub enum Verb {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum BadLine {
-    /// The answer, after which the connection goes on.
+    /// An unknown or malformed command. The client gets this reply, and the connection stays open.
     Invalid(&'static str),
     MetaProtocol,
-    /// A web page can make a browser send one, with commands in its body.
+    /// An HTTP request. It ends the connection, because a web page can make a browser send one with
+    /// memcached commands in its body.
     Http,
 }
 
@@ -78,11 +79,12 @@ const DELETE_USAGE: BadLine =
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Request<'a> {
     pub command: Result<Command<'a>, BadLine>,
-    /// `noreply`, which silences errors too: the client would take one for its next answer.
+    /// Whether the command has `noreply`. That suppresses errors too, because the client would
+    /// mistake one for the reply to its next command.
     pub is_noreply: bool,
 }
 
-/// The parts of a line between its spaces.
+/// An iterator over the space-separated words of a line.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Words<'a>(&'a [u8]);
 
@@ -97,12 +99,13 @@ impl<'a> Iterator for Words<'a> {
     }
 }
 
-/// Only a line that lists keys has reason to be long.
+/// Whether a line with this start may exceed the usual length limit. Only the commands that list
+/// keys may.
 pub fn may_be_long(start: &[u8]) -> bool {
     matches!(Words(start).next(), Some(b"get" | b"gets" | b"gat" | b"gats"))
 }
 
-/// `line` is without its `\n`.
+/// Parses a line, which must not include its `\n`.
 pub fn parse(line: &[u8]) -> Request<'_> {
     let mut words = Words(line.strip_suffix(b"\r").unwrap_or(line));
     let with_reply = |command| Request { command, is_noreply: false };
@@ -136,7 +139,7 @@ pub fn parse(line: &[u8]) -> Request<'_> {
     if !allowed_counts.contains(&count) {
         return with_reply(Err(BadLine::Invalid(UNKNOWN_COMMAND)));
     }
-    // A key may be called that.
+    // In `delete noreply`, "noreply" is the key.
     let is_noreply = arguments[..count].ends_with(&[b"noreply"]) && (name, count) != (b"delete", 1);
     Request {
         command: parse_update(name, &arguments[..count - usize::from(is_noreply)]),

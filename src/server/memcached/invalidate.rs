@@ -23,7 +23,7 @@ impl Session {
         Ok(reply.into())
     }
 
-    /// As in memcached, each one calls off a delayed one that has not happened yet.
+    /// As in memcached, each `flush_all` cancels any delayed flush that is still pending.
     pub async fn flush_all(&self, exptime: i64) -> Result<(), SyncError> {
         self.server.counts.add(Count::CmdFlush, 1);
         let flush = self.cache.flush();
@@ -40,7 +40,8 @@ impl Session {
         }
         let task = tokio::spawn(async move {
             time::sleep(delay).await;
-            // Nobody is left to tell, and the fleet's log gets it as soon as it can be reached.
+            // The client already has its reply, so an error cannot be reported. The flush still
+            // reaches the fleet's log as soon as that is reachable.
             let _ = flush.await;
         });
         *self.server.delayed_flush.lock() = Some(AbortOnDropHandle::new(task));

@@ -3,9 +3,9 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `wire`, `command` | reading a line, and what it means |
-//! | `session` | one connection's commands, in order |
-//! | `retrieve`, `store`, `update`, `invalidate` | reading, writing, changing and dropping values |
+//! | `wire`, `command` | read a command line, and parse it |
+//! | `session` | runs one connection's commands in order |
+//! | `retrieve`, `store`, `update`, `invalidate` | the commands that read, write, change and delete values |
 //! | `stats` | the counts that `stats` reports |
 
 mod command;
@@ -28,7 +28,8 @@ use self::{session::Session, stats::Counts};
 use super::SharedState;
 use crate::config::Options;
 
-/// Clients choose their features by it, so it starts as the release whose protocol this is.
+/// Clients choose features by the version, so it starts with the memcached release whose protocol
+/// this port speaks.
 const VERSION: &str = concat!("1.6.0-epg-cache-", env!("CARGO_PKG_VERSION"));
 /// An expiry time above this is a Unix time.
 const THIRTY_DAYS: i64 = 30 * 86_400;

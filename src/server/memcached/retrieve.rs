@@ -46,7 +46,8 @@ impl Session {
         }
     }
 
-    /// Sends a value that is too large for the output buffer. Returns false if it has gone meanwhile.
+    /// Sends a value that is too large for the output buffer. Returns false if the entry no longer
+    /// exists.
     async fn send_large(
         &mut self,
         name: &[u8],

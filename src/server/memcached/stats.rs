@@ -1,4 +1,5 @@
-//! `stats`, under memcached's names. Commands are counted for this port, and memory for the cache.
+//! The `stats` command, which uses memcached's names. The command counts cover only this port,
+//! while the memory and item figures cover the whole cache.
 
 use std::{
     fmt::Display,
@@ -48,7 +49,7 @@ impl Counts {
 }
 
 impl Server {
-    /// Writes all of the answer but its last line, which it returns.
+    /// Writes the reply except for its last line, which is returned.
     pub(super) fn write_stats(
         &self,
         topic: Option<&[u8]>,
@@ -87,7 +88,7 @@ impl Server {
                 stat("cas_enabled", &"yes");
                 stat("binding_protocol", &"ascii");
             }
-            // Monitors ask for these. There are no slab classes to list.
+            // Monitoring tools ask for these, but this cache has no slab classes to list.
             Some(b"items" | b"slabs" | b"sizes") => {}
             Some(b"reset") => {
                 counts.0.iter().for_each(|counter| counter.store(0, Relaxed));

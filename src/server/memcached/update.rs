@@ -50,6 +50,7 @@ fn step_counter(value: &[u8], amount: u64, is_increment: bool) -> Result<Vec<u8>
     let digits = value.trim_ascii_start().split(u8::is_ascii_whitespace).next();
     let old: u64 = command::number(digits).ok_or(NotANumber)?;
     let new = if is_increment { old.wrapping_add(amount) } else { old.saturating_sub(amount) };
-    // memcached pads a number that has become shorter, and programs were written against that.
+    // memcached pads a number that has become shorter with spaces, and existing programs expect
+    // that.
     Ok(format!("{new:<0$}", value.len()).into())
 }

@@ -66,7 +66,8 @@ async fn read_rest_of_line(socket: &mut BufferedSocket) -> Result<Bytes, CloseRe
     if !command::may_be_long(&socket.input) {
         return Err(CloseReason::LongLine);
     }
-    // No key is answered before the line is whole, because a client may not read until it has sent it.
+    // No key is answered until the whole line has arrived, because a client may not read replies
+    // until it has finished sending.
     let (mut line, mut _earlier_reservation) = (Vec::new(), None);
     for max_bytes in [UNSHARED_LINE_BYTES, MAX_RETRIEVAL_LINE_BYTES] {
         let reservation = socket.budget.reserve_request(max_bytes).await?;

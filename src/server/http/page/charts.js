@@ -1,4 +1,4 @@
-// A line over the last hour, or over the daemon's life if that is shorter.
+// Draws a line chart of the last hour's traffic, or of the daemon's uptime if that is shorter.
 
 const MINUTE_MS = 60_000;
 const [LEFT, TOP, BOTTOM] = [44, 8, 20];
@@ -11,25 +11,29 @@ function svgElement(name, attributes, text = "") {
   return node;
 }
 
-/** What happened between two samples. */
+/** Returns the hit ratio and the reads per second between two samples. */
 export function trafficBetween([fromMs, oldHits, oldMisses], [ms, hits, misses]) {
   const reads = hits - oldHits + misses - oldMisses;
   return { ms, ratio: (hits - oldHits) / reads, rate: (1000 * reads) / (ms - fromMs) || 0 };
 }
 
-/** Each point keeps its bounds as time passes, so that the line moves and does not shimmer. */
+/**
+ * Reduces the samples to one point for each `stepMs`. The steps are aligned to the uptime, so a point
+ * covers the same samples after each refresh, and the line scrolls without changing shape.
+ */
 function downsample(samples, stepMs) {
   const slot = (sample) => Math.floor(sample?.[0] / stepMs);
   const kept = samples.filter((sample, index) => slot(sample) !== slot(samples[index - 1]));
   return kept.slice(1).map((sample, index) => trafficBetween(kept[index], sample));
 }
 
+/** Rounds up to a number that suits the top of an axis. */
 function roundUp(number) {
   const unit = 10 ** Math.floor(Math.log10(number));
   return unit * [1, 2, 3, 4, 6, 8, 10].find((multiple) => multiple * unit >= number);
 }
 
-/** `measure` is "ratio" or "rate". The line has a gap where there is no number. */
+/** Draws a chart. `measure` is "ratio" or "rate". The line has a gap wherever the value is NaN. */
 export function draw(svg, { history, uptime_ms: nowMs, unix_ms: unixMs }, measure, format) {
   const [width, baseline] = [svg.clientWidth, svg.clientHeight - BOTTOM];
   const minutes = [2, 4, 10, 20, 30].find((length) => length * MINUTE_MS >= nowMs) ?? 60;

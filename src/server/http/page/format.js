@@ -1,4 +1,5 @@
-// Numbers as people read them, and elements whose text can never be taken for markup.
+// Formats numbers for display, and builds DOM elements. Strings are always inserted as text, so they
+// can never be interpreted as markup.
 
 const plain = new Intl.NumberFormat("en", { maximumFractionDigits: 1 });
 const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
@@ -8,7 +9,7 @@ export const count = (number) => (number < 10_000 ? plain : compact).format(numb
 export const countWithNoun = (number, singular, plural = `${singular}s`) =>
   `${count(number)} ${number === 1 ? singular : plural}`;
 
-/** Rounded down, so that 100% means every one. */
+/** Formats a fraction as a percentage. It rounds down, so 100% is shown only if it is exact. */
 export const percent = (share) => (Number.isNaN(share) ? "–" : `${plain.format(Math.floor(share * 1000) / 10)}%`);
 
 export function bytes(number) {
@@ -28,12 +29,13 @@ export function element(name, className, ...children) {
   return node;
 }
 
+/** Sets the CSS variable `--share`, which gives a bar its length or a cell its shade. */
 export function withShare(node, share) {
   node.style.setProperty("--share", `${100 * (share || 0)}%`);
   return node;
 }
 
-/** Changes only the children that differ, so that a selection in the others stays. */
+/** Replaces only the children that differ, so that text selected in the others stays selected. */
 export function updateChildren(parent, children) {
   children.forEach((child, index) => {
     const old = parent.children[index];

@@ -1,4 +1,4 @@
-// The table of functions, sorted by any column.
+// Shows the table of functions, which the user can sort by any column.
 
 import { bytes, count, element, percent, updateChildren, withShare } from "./format.js";
 
@@ -60,7 +60,7 @@ export function showFunctions(overview) {
   headers.forEach((header, index) => {
     header.ariaSort = COLUMNS[index] !== order.column ? null : order.sign > 0 ? "ascending" : "descending";
   });
-  // A function that nobody has read has no ratio, and comes last either way.
+  // A function that nobody has read has no hit ratio, and comes last in both sort directions.
   const rank = (row) =>
     Number.isNaN(order.column.value(row)) ? Number.MAX_VALUE : order.sign * order.column.value(row);
   const cells = (row) => COLUMNS.map(({ cell }, index) => element(index ? "td" : "th", "", ...cell(row, total)));

@@ -1,4 +1,4 @@
-// Asks the daemon how it is every two seconds, and shows the answer.
+// The admin page's entry point. It fetches overview.json every two seconds, and shows the result.
 
 import { draw, trafficBetween } from "./charts.js";
 import { bytes, count, countWithNoun, duration, element, percent, updateChildren, withShare } from "./format.js";
@@ -22,6 +22,7 @@ function setText(id, text) {
   if (byId(id).textContent !== text) byId(id).textContent = text;
 }
 
+/** Sets the status line in the header. `state` is a CSS class: "good", "warn" or "bad". */
 function setStatus(state, text) {
   byId("verdict").className = state;
   setText("verdict", text);
