@@ -9,7 +9,7 @@ use epg_cache_arena::{
 
 use super::{
     Engine, Lifetime, Mode, Outcome, Owner, Presence, Put,
-    drops::Change,
+    key_history::Change,
     leases::Grant,
     scopes::{Digest, Stamps},
     sizing::Origin,

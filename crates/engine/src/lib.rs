@@ -20,10 +20,10 @@
 
 mod admission;
 mod batch;
-mod drops;
 mod eviction;
 mod get;
 mod invalidation_log;
+mod key_history;
 mod leases;
 mod list;
 mod options;
@@ -57,8 +57,8 @@ pub use self::{
     stats::{Memory, Usage},
 };
 use self::{
-    drops::Drops,
     invalidation_log::InvalidationLog,
+    key_history::Drops,
     leases::Leases,
     scopes::Scopes,
     store::{Deadline, Store},

@@ -6,7 +6,7 @@
 //!
 //! A key has four slots to choose from, and takes the oldest. A mistaken key costs only hit ratio.
 
-use super::{STEPS, badge::MOST_READS};
+use super::{STEPS, policy_bits::MOST_READS};
 
 /// The table's share of the memory. It has a slot for each 384 bytes.
 const SHARE_DIVISOR: u64 = 96;

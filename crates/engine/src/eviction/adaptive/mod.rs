@@ -19,11 +19,11 @@
 //! | `habits` | load times and invalidations, for each function |
 //! | `trust` | how much popularity counts, against recency |
 
-mod badge;
+mod frequency_weight;
+mod function_stats;
 mod ghosts;
-mod habits;
+mod policy_bits;
 mod queues;
-mod trust;
 
 use std::time::Duration;
 
@@ -31,11 +31,11 @@ use epg_cache_arena::Offset;
 
 pub use self::ghosts::own_bytes;
 use self::{
-    badge::{Badge, MOMENTS, MOST_READS},
+    frequency_weight::Trust,
+    function_stats::Habits,
     ghosts::{Ghost, Ghosts},
-    habits::Habits,
+    policy_bits::{Badge, MOMENTS, MOST_READS},
     queues::{CLASSES_IN_AN_OCTAVE, Queues},
-    trust::Trust,
 };
 use super::{Entries, Eviction, Loss, Profile};
 
@@ -80,7 +80,7 @@ impl Adaptive {
     fn class(&self, profile: &Profile, badge: Badge, discount: f32) -> u8 {
         let popularity = self.trust.level() * POPULARITY[usize::from(badge.reads)];
         let size = (profile.bytes as f32).log2() - LARGEST_OCTAVE;
-        let octaves = habits::octaves(badge.cost) - size - discount + popularity;
+        let octaves = function_stats::octaves(badge.cost) - size - discount + popularity;
         Queues::class_near(octaves * CLASSES_IN_AN_OCTAVE as f32)
     }
 }

@@ -10,7 +10,7 @@ use std::iter;
 
 use epg_cache_arena::Offset;
 
-use super::badge::{Badge, CLASSES};
+use super::policy_bits::{Badge, CLASSES};
 use crate::{eviction::Entries, list::List};
 
 pub const CLASSES_IN_AN_OCTAVE: u8 = 4;

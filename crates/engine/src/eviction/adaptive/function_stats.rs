@@ -4,7 +4,7 @@ use std::{collections::HashMap, time::Duration};
 
 use epg_cache_arena::Function;
 
-use super::badge::MOST_COST;
+use super::policy_bits::MOST_COST;
 use crate::stats::MAX_FUNCTIONS;
 
 /// Added to every load time. Any miss costs about this, and below it the times are mostly noise.
