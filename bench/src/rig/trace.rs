@@ -87,7 +87,7 @@ impl Trace {
     /// Simulates a cache on this trace. The capacity counts only the objects' own bytes. Every miss
     /// is followed by a put, and all loads have the same cost.
     pub fn replay(&self, policy: Policy, capacity_bytes: u64) -> Replay {
-        let (mut cache, mut misses) = (Simulation::whole(policy, capacity_bytes), 0u64);
+        let (mut cache, mut misses) = (Simulation::unsampled(policy, capacity_bytes), 0u64);
         let function = Function { page_id: 0, func_id: 0 };
         for &key in &self.requests {
             if !cache.read(key) {
@@ -95,7 +95,7 @@ impl Trace {
                 cache.put(Object { key, function, bytes: self.sizes[key as usize] }, None, ());
             }
         }
-        let objects = (0..self.sizes.len() as u32).filter_map(|key| cache.note(key)).count();
+        let objects = (0..self.sizes.len() as u32).filter_map(|key| cache.metadata(key)).count();
         Replay { miss_ratio: misses as f64 / self.requests.len() as f64, objects }
     }
 }

@@ -1,4 +1,15 @@
-//! A put's place in time, and whether it may be published.
+//! Decides whether a put may be stored.
+//!
+//! A caller reads a value from the database, and puts it some time later. If the data changed in
+//! between, storing the value would bring stale data back. So each put has a tick that says when
+//! its value was read: the ticket's tick, or the current one if there is no ticket. The put is
+//! *overtaken*, and refused, if its key or one of its scopes has changed after that tick.
+//!
+//! `admit` runs once for each put, and works out its tick, stamps, expiry and CAS id. `check_put`
+//! changes nothing, and runs before each slice of work, including the one that publishes the value.
+//! It also checks the put's [`Mode`], the deadlines, the holds and the expiry.
+//!
+//! This is not an admission policy in the sense of TinyLFU: no put is refused for being unpopular.
 
 use std::{mem, time::Duration};
 
@@ -12,19 +23,21 @@ use super::{
     key_history::Change,
     leases::Grant,
     scopes::{Digest, Stamps},
-    sizing::Origin,
+    sizing::LoadInfo,
     store::NewValue,
 };
 
-/// A prime, since a coarse clock gives round times.
-pub const SPENT_TICKETS: usize = 61;
+/// The size of the table of recently used tickets. Timestamps index this table and are often
+/// multiples of 1,000, so its size is prime.
+pub const USED_TICKET_SLOTS: usize = 61;
 
-/// A put that has been counted and given its place in time.
+/// A put whose tick, stamps, expiry and CAS id have been worked out. It may still be refused.
 pub struct Admitted<'a> {
     pub put: Put<'a>,
     pub digest: Digest,
-    origin: Origin,
-    /// The key must not have been dropped after this. The entry's own tick may be earlier.
+    load_info: LoadInfo,
+    /// A change of the key after this tick overtakes the put. The entry's own tick may be earlier,
+    /// if it is inherited from the old entry.
     since: Tick,
     validity: Validity,
     item_meta: ItemMeta,
@@ -33,17 +46,17 @@ pub struct Admitted<'a> {
 
 impl Admitted<'_> {
     pub fn new_value(&self) -> NewValue<'_> {
-        let Self { put, validity, item_meta, origin, ref stamps, .. } = *self;
+        let Self { put, validity, item_meta, load_info, ref stamps, .. } = *self;
         let entry =
             NewEntry { key: put.key, validity, item_meta, stamps, value_bytes: put.value.len() };
-        NewValue { entry, bytes: put.value, origin }
+        NewValue { entry, bytes: put.value, load_info }
     }
 
     pub fn cas_id(&self) -> CasId {
         self.item_meta.cas_id
     }
 
-    /// Its stamps, but for the one for everything.
+    /// The stamps of all the scopes that cover the put, except [`Stamp::EVERYTHING`].
     fn scopes(&self) -> impl Iterator<Item = Stamp> {
         self.stamps
             .iter()
@@ -60,9 +73,9 @@ impl<C: Clock> Engine<C> {
         };
         let mode = put.options.mode;
         let now = self.store.now();
-        let (expiry, span) = match put.lifetime {
+        let (expiry, ttl) = match put.lifetime {
             None => (None, None),
-            Some(Lifetime::For(span)) => (Some(Expiry::At(now.after(span))), Some(span)),
+            Some(Lifetime::For(ttl)) => (Some(Expiry::At(now.after(ttl))), Some(ttl)),
             Some(Lifetime::UntilUnixMs(ms)) => (Some(Expiry::AtUnixMs(ms)), None),
         };
         let tables = (!put.ignores_database).then_some(put.tables);
@@ -70,28 +83,34 @@ impl<C: Clock> Engine<C> {
         let mut admitted = Admitted {
             put,
             digest: self.scopes.digest(put.key),
-            origin: Origin { load: put.ticket.and_then(|it| self.load_time(it, now)), span },
+            load_info: LoadInfo {
+                load_time: put.ticket.and_then(|ticket| self.load_time(ticket, now)),
+                ttl,
+            },
             since: tick,
             validity: Validity { tick, expiry, ignores_database: put.ignores_database },
             item_meta: ItemMeta { cas_id: self.last_cas_id, flags: put.options.flags },
             stamps: self.scopes.covering(put.key.function, tables, put.tags),
         };
         match mode {
-            Mode::Amend(_) | Mode::Touch(_) => self.inherit(&mut admitted),
-            _ if put.options.author.is_some() => self.excuse_own_drops(&mut admitted),
+            Mode::Amend(_) | Mode::Touch(_) => self.inherit_from_old_entry(&mut admitted),
+            _ if put.options.author.is_some() => self.ignore_own_invalidations(&mut admitted),
             _ => {}
         }
         Ok(admitted)
     }
 
-    /// A ticket that serves a batch or a whole import tells only how long its first value took.
+    /// Returns the time since the ticket was issued, which is how long the value took to load.
+    /// Returns `None` if the ticket was used recently: when a batch or an import shares one ticket,
+    /// that time is meaningful only for the first value.
     fn load_time(&mut self, Ticket { issued, .. }: Ticket, now: Moment) -> Option<Duration> {
-        let slot = &mut self.spent_tickets[issued.0 as usize % SPENT_TICKETS];
+        let slot = &mut self.used_tickets[issued.0 as usize % USED_TICKET_SLOTS];
         (mem::replace(slot, issued) != issued).then(|| now.since(issued))
     }
 
-    /// If the old entry is not the one that the put means, the put is refused later.
-    fn inherit(&self, admitted: &mut Admitted<'_>) {
+    /// Copies from the old entry what an `Amend` or a `Touch` leaves unchanged. If that entry has
+    /// the wrong CAS id, [`Self::check_put`] refuses the put later.
+    fn inherit_from_old_entry(&self, admitted: &mut Admitted<'_>) {
         let Some(old) = self.store.find(admitted.put.key) else { return };
         let (validity, item_meta) = (old.validity(), old.item_meta());
         admitted.stamps = old.stamps().collect();
@@ -103,8 +122,9 @@ impl<C: Clock> Engine<C> {
         };
     }
 
-    /// A load that nobody else has overtaken is as good as one that begins now.
-    fn excuse_own_drops(&self, admitted: &mut Admitted<'_>) {
+    /// Keeps an author's own deletes and flushes from overtaking its put. If nothing else has
+    /// overtaken the put, it gets the current tick, as if its value had just been read.
+    fn ignore_own_invalidations(&self, admitted: &mut Admitted<'_>) {
         let (segment, since) = (self.segment(), admitted.since);
         if !self.has_key_changed(admitted, admitted.put.options.author)
             && !admitted.scopes().any(|stamp| segment.was_stamped_after(stamp, since))
@@ -127,7 +147,7 @@ impl<C: Clock> Engine<C> {
     fn has_key_changed(&self, admitted: &Admitted<'_>, excepted: Option<Owner>) -> bool {
         let Admitted { put, digest, since, .. } = *admitted;
         if matches!(put.options.mode, Mode::Swap(_) | Mode::Amend(_) | Mode::Touch(_)) {
-            // The serial tells that exactly.
+            // Comparing the CAS id already detects any change of the key.
             return false;
         }
         if let Some(lease) = self.lease_of_put(admitted) {
@@ -135,19 +155,19 @@ impl<C: Clock> Engine<C> {
         }
         let Some(ticket) = put.ticket else {
             return !put.options.ignores_concurrent_deletes
-                && self.drops.deleted_after(digest, since, excepted);
+                && self.key_history.deleted_after(digest, since, excepted);
         };
         let live_tick = || self.store.find_live(put.key).map(|entry| entry.validity().tick);
-        let was_written = match self.drops.written_after(digest, since, put.options.group) {
+        let was_written = match self.key_history.written_after(digest, since, put.options.group) {
             Change::Certain => true,
             Change::Possible => live_tick() >= Some(since),
-            // A load that has lost its lease must not replace its successor's value.
+            // A load that has lost its lease must not replace the value of a later load.
             Change::None => ticket.lease.is_some() && live_tick() > Some(since),
         };
-        was_written || self.drops.deleted_after(digest, since, excepted)
+        was_written || self.key_history.deleted_after(digest, since, excepted)
     }
 
-    /// The tick from which a lease holder's value is out of date, if it is.
+    /// Returns the tick from which a lease holder's value is stale, or `None` if it is current.
     pub(super) fn stale_from(&self, admitted: &Admitted<'_>, lease: Grant) -> Option<Tick> {
         let clock = self.store.clock();
         if admitted.validity.expiry.is_some_and(|expiry| expiry.has_passed(clock.now(), clock)) {
@@ -157,22 +177,24 @@ impl<C: Clock> Engine<C> {
         self.log.stale_from(&stamps, admitted.since).into_iter().chain(lease.key_changed).min()
     }
 
-    /// Returns the ticket's tick. One from this daemon's future was made up.
+    /// Returns the ticket's tick. A ticket with this daemon's instance id and a tick that has not
+    /// been reached yet cannot be genuine, and is an error.
     pub(super) fn check_ticket(&self, ticket: Ticket) -> Result<Tick, MalformedTicket> {
         let segment = self.store.segment();
-        let is_made_up = ticket.instance == segment.instance() && ticket.tick > segment.tick();
-        if is_made_up { Err(MalformedTicket) } else { Ok(ticket.tick) }
+        let is_from_future = ticket.instance == segment.instance() && ticket.tick > segment.tick();
+        if is_from_future { Err(MalformedTicket) } else { Ok(ticket.tick) }
     }
 
-    /// Why the value may not be published at this moment.
+    /// Returns the reason why the value may not be published at this moment, or `None` if it may.
     pub(super) fn check_put(&self, admitted: &Admitted<'_>) -> Option<Outcome> {
         let Admitted { put, validity, stamps, .. } = admitted;
         if let Some(refusal) = self.unmet_condition(put) {
             return Some(refusal);
         }
-        // A touch keeps the serial, and may have come between an upload's slices.
+        // A touch may have changed the expiry between an upload's slices. It keeps the CAS id, so
+        // the check above does not detect it.
         if matches!(put.options.mode, Mode::Amend(_))
-            && self.store.find(put.key).is_some_and(|it| it.validity().expiry != validity.expiry)
+            && self.store.find(put.key).is_some_and(|old| old.validity().expiry != validity.expiry)
         {
             return Some(Outcome::Conflict);
         }
@@ -192,6 +214,7 @@ impl<C: Clock> Engine<C> {
         }
     }
 
+    /// Returns the outcome of a put whose [`Mode`] rules it out, or `None` if the mode allows it.
     pub(super) fn unmet_condition(&self, put: &Put<'_>) -> Option<Outcome> {
         if put.options.mode == Mode::Set {
             return None;
@@ -203,8 +226,8 @@ impl<C: Clock> Engine<C> {
             (Presence::Live(_), Mode::Add) => Some(Outcome::Conflict),
             (
                 Presence::Live(found),
-                Mode::Swap(meant) | Mode::Amend(meant) | Mode::Touch(meant),
-            ) => (found != meant).then_some(Outcome::Conflict),
+                Mode::Swap(expected) | Mode::Amend(expected) | Mode::Touch(expected),
+            ) => (found != expected).then_some(Outcome::Conflict),
         }
     }
 }

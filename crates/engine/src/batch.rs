@@ -1,10 +1,12 @@
-//! Lookups of several keys at once, which overlap their waits for memory.
+//! Looks up several keys at once. Their entries are prefetched together, so that the CPU cache
+//! misses overlap.
 
 use epg_cache_arena::{Clock, KeyRef, Read, Sink};
 
 use super::{Answer, Claim, Engine};
 
-/// The processor can await only so many prefetches. A longer list of keys makes several batches.
+/// The processor can have only a limited number of prefetches in flight, so a longer list of keys
+/// is split into batches of this size.
 pub const BATCH_KEYS: usize = 16;
 
 pub struct Batch<'a, C> {

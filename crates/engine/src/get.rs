@@ -1,4 +1,8 @@
 //! Lookups, and the leases and waits that follow a miss.
+//!
+//! A miss returns a ticket, and also a lease if the caller asked for one and nobody else holds it.
+//! The engine never blocks: a caller who waits gets a [`WaiterId`], and its answer comes later from
+//! [`Engine::take_wakeups`]. Each waiter is answered once. The `leases` module explains the rules.
 
 use std::collections::VecDeque;
 
@@ -9,19 +13,23 @@ use epg_cache_arena::{
 
 use super::{
     Claim, Engine, Owner, WaiterId,
-    leases::{Grant, Succession, Waiter},
+    leases::{Grant, Handover, Waiter},
     scopes::Digest,
 };
 
-/// The largest value that waiters can be handed. They must read a larger one from the arena.
+/// The largest value that is passed directly to waiters. They must read a larger one from the
+/// arena.
 pub const MAX_HANDED_BYTES: usize = 3 << 20;
 
-/// The variants mean what `Lease` in `cache.proto` says.
+/// What a miss says about the key's lease.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Lease {
     NotAsked,
+    /// The caller holds the lease. It should load the value, and then put it or release the lease.
     Granted,
+    /// Another caller holds the lease, and is loading the value.
     HeldByOther,
+    /// Waiting would not help, so the caller should load the value without a lease.
     Unavailable,
 }
 
@@ -30,8 +38,8 @@ pub enum Lease {
 pub enum Answer<V = Bytes> {
     Hit(V),
     Miss(Ticket, Lease),
-    /// There is a value of this many bytes, which is more than the caller takes. This counts as
-    /// neither a hit nor a miss.
+    /// The value has this many bytes, which is more than the caller accepts. This counts as neither
+    /// a hit nor a miss.
     TooLarge(usize),
 }
 
@@ -99,8 +107,9 @@ impl<C: Clock> Engine<C> {
             return Lookup::Answered(self.miss(get.key, get.claim));
         };
         let segment = self.segment();
-        let asked = segment.deadlines_valid(false, self.store.now()).then(|| segment.tick());
-        let waiter = (!holder.is_hit_for_miss).then(|| self.leases.wait(digest, get.claim, asked));
+        let asked_at = segment.deadlines_valid(false, self.store.now()).then(|| segment.tick());
+        let waiter =
+            (!holder.is_hit_for_miss).then(|| self.leases.wait(digest, get.claim, asked_at));
         match waiter.flatten() {
             Some(waiter) => Lookup::Waiting(waiter),
             None => Lookup::Answered(self.count_miss(get.key.function, Lease::Unavailable, None)),
@@ -121,7 +130,7 @@ impl<C: Clock> Engine<C> {
         self.grant(digest, key, claim)
     }
 
-    /// Answers a claim on a key that nobody is loading.
+    /// Tries to grant a lease on a key that nobody is loading, and returns the miss.
     fn grant<V>(&mut self, digest: Digest, key: KeyRef<'_>, claim: Claim) -> Answer<V> {
         let now = self.store.now();
         let id = if self.is_stopped { None } else { self.leases.grant(digest, key, claim, now) };
@@ -139,19 +148,20 @@ impl<C: Clock> Engine<C> {
         Answer::Miss(Ticket { lease: id, ..self.new_ticket() }, lease)
     }
 
-    /// Ends a wait whose time is up, or whose caller has gone. `None` if it was already answered.
+    /// Ends a wait that has timed out, or whose caller has gone. Returns `None` if the waiter was
+    /// already answered.
     pub fn stop_waiting(&mut self, id: WaiterId) -> Option<Answer> {
         let waiter = self.leases.stop_waiting(id)?;
         Some(self.count_miss(waiter.function, Lease::HeldByOther, None))
     }
 
-    /// The answers for waiters that the calls since the last one have brought.
+    /// Takes the answers for all waiters whose wait has ended since the last call.
     pub fn take_wakeups(&mut self) -> impl Iterator<Item = (WaiterId, Answer)> {
         self.wakeups.drain(..)
     }
 
-    /// Gives up the lease that a ticket names, if it is still held. If the value is `uncacheable`,
-    /// nobody takes over.
+    /// Releases the lease that a ticket names, if it is still held. A waiter takes the lease over,
+    /// unless the value is `uncacheable`: then all waiters are told to load for themselves.
     pub fn release(
         &mut self,
         key: KeyRef<'_>,
@@ -161,15 +171,19 @@ impl<C: Clock> Engine<C> {
         self.check_ticket(ticket)?;
         let digest = self.scopes.digest(key);
         if self.lease_of(digest, key, ticket).is_some() {
-            if uncacheable { self.dismiss_waiters(digest, false) } else { self.pass_on(digest) }
+            if uncacheable {
+                self.dismiss_waiters(digest, false)
+            } else {
+                self.hand_over_lease(digest)
+            }
         }
         Ok(())
     }
 
-    /// Gives up all the leases of a stream that has ended.
+    /// Releases all the leases of an owner that has gone.
     pub fn release_all(&mut self, owner: Owner) {
-        while let Some(digest) = self.leases.one_of(owner) {
-            self.take_back(digest);
+        while let Some(digest) = self.leases.any_held_by(owner) {
+            self.revoke_lease(digest);
         }
     }
 
@@ -187,47 +201,49 @@ impl<C: Clock> Engine<C> {
     pub(super) fn end_overdue_leases(&mut self) {
         let now = self.store.now();
         while let Some(digest) = self.leases.overdue(now) {
-            self.take_back(digest);
+            self.revoke_lease(digest);
         }
     }
 
-    /// Ends a lease whose holder may still put. The next load gets a later tick than the holder's.
-    fn take_back(&mut self, digest: Digest) {
+    /// Takes a lease away from a holder who may still put. The tick advances, so that the next
+    /// load's value can be recognised as newer than that holder's.
+    fn revoke_lease(&mut self, digest: Digest) {
         self.store.advance_tick();
-        self.pass_on(digest);
+        self.hand_over_lease(digest);
     }
 
-    pub(super) fn pass_on(&mut self, digest: Digest) {
-        let Succession { heir, dismissed } = self.leases.pass_on(digest, self.store.now());
-        let lease = if heir.is_some() { Lease::Unavailable } else { Lease::NotAsked };
-        if let Some((heir, id)) = heir {
-            let answer = self.count_miss(heir.function, Lease::Granted, Some(id));
-            self.wakeups.push((heir.id, answer));
+    /// Ends a lease that produced no value for its waiters, and lets one of them take it over.
+    pub(super) fn hand_over_lease(&mut self, digest: Digest) {
+        let Handover { next_holder, dismissed } = self.leases.hand_over(digest, self.store.now());
+        let lease = if next_holder.is_some() { Lease::Unavailable } else { Lease::NotAsked };
+        if let Some((next_holder, id)) = next_holder {
+            let answer = self.count_miss(next_holder.function, Lease::Granted, Some(id));
+            self.wakeups.push((next_holder.id, answer));
         }
         self.wake_with_miss(dismissed, lease);
     }
 
-    /// Ends a lease, and tells all its waiters to load for themselves.
+    /// Ends a lease, marks its key hit-for-miss, and tells all its waiters to load for themselves.
     pub(super) fn dismiss_waiters(&mut self, digest: Digest, was_suspended: bool) {
         self.leases.mark_hit_for_miss(digest, self.store.now(), was_suspended);
         let waiters = self.leases.end(digest);
         self.wake_with_miss(waiters, Lease::Unavailable);
     }
 
-    /// Ends a lease, and hands all its waiters a value that is good at this moment.
+    /// Ends a lease, and gives all its waiters a value that is current.
     pub(super) fn serve_waiters(&mut self, digest: Digest, value: &Bytes) {
         let waiters = self.leases.end(digest);
         self.wake_with_hit(waiters, value);
     }
 
-    /// Hands a value that was not stored to the waiters who asked before it went out of date.
-    pub(super) fn serve_in_time(
+    /// Gives a value that was not stored to the waiters who asked before it became stale.
+    pub(super) fn serve_early_waiters(
         &mut self,
         digest: Digest,
         value: &Bytes,
         stale_from: Option<Tick>,
     ) {
-        let waiters = self.leases.take_in_time(digest, stale_from);
+        let waiters = self.leases.take_early_waiters(digest, stale_from);
         self.wake_with_hit(waiters, value);
     }
 

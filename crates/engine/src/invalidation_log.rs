@@ -1,7 +1,8 @@
 //! The latest invalidations in order, and the stamps that are held.
 //!
-//! A stamp tells only its last invalidation. To share an overtaken value with the callers who asked
-//! in time, the engine needs the first one after the value's ticket.
+//! A stamp holds only the tick of its latest invalidation. But an overtaken value may still be
+//! given to the waiters who asked before it became stale, and for that the engine needs the *first*
+//! invalidation after the value's ticket. This log keeps enough recent ones to find it.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
@@ -12,16 +13,18 @@ const MAX_RECORDS: usize = 4096;
 struct Record {
     stamp: Stamp,
     tick: Tick,
-    /// The same tick, except at the end of a hold: nothing that was read during one can be trusted.
+    /// The tick from which values are stale. This equals `tick`, except at the end of a hold. There
+    /// it is the start of the hold, because nothing that was read during a hold can be trusted.
     effective_from: Tick,
 }
 
 #[derive(Default)]
 pub struct InvalidationLog {
     records: VecDeque<Record>,
-    /// Every invalidation after this tick has its records.
+    /// The log is complete after this tick. Earlier records have been discarded.
     complete_after: Tick,
-    /// The stamps under which nothing may be stored just now, and since when.
+    /// The stamps under which nothing may be stored at present, each with the tick when its hold
+    /// began.
     held: HashMap<Stamp, Tick>,
 }
 
@@ -30,16 +33,16 @@ impl InvalidationLog {
         self.push(Record { stamp, tick, effective_from: tick });
     }
 
-    /// The stamps that would be taken or let go, if these were the held ones.
+    /// Returns the stamps whose hold would begin or end if `held` became the set of held stamps.
     pub fn hold_changes(&self, held: &HashSet<Stamp>) -> Vec<Stamp> {
-        let taken = held.iter().filter(|stamp| !self.held.contains_key(stamp));
-        taken.chain(self.held.keys().filter(|stamp| !held.contains(stamp))).copied().collect()
+        let added = held.iter().filter(|stamp| !self.held.contains_key(stamp));
+        added.chain(self.held.keys().filter(|stamp| !held.contains(stamp))).copied().collect()
     }
 
-    /// Takes a stamp that is not held, or lets go of one that is.
+    /// Begins a hold on a stamp that is not held, or ends the hold on one that is.
     pub fn toggle_hold(&mut self, stamp: Stamp, tick: Tick) {
         match self.held.remove(&stamp) {
-            Some(taken) => self.push(Record { stamp, tick, effective_from: taken }),
+            Some(held_since) => self.push(Record { stamp, tick, effective_from: held_since }),
             None => _ = self.held.insert(stamp, tick),
         }
     }
@@ -48,8 +51,9 @@ impl InvalidationLog {
         !self.held.is_empty() && stamps.any(|stamp| self.held.contains_key(&stamp))
     }
 
-    /// The tick from which a value with these stamps, loaded after `loaded`, is out of date. `None`
-    /// if it is still current.
+    /// Returns the tick from which a value with these stamps, whose load began at the tick
+    /// `loaded`, is stale. Returns `None` if it is still current. If the log does not reach back
+    /// far enough, the value counts as stale from the beginning.
     pub fn stale_from(&self, stamps: &[Stamp], loaded: Tick) -> Option<Tick> {
         if loaded < self.complete_after {
             return Some(Tick::default());
@@ -62,9 +66,9 @@ impl InvalidationLog {
 
     fn push(&mut self, record: Record) {
         if self.records.len() == MAX_RECORDS
-            && let Some(forgotten) = self.records.pop_front()
+            && let Some(discarded) = self.records.pop_front()
         {
-            self.complete_after = forgotten.tick;
+            self.complete_after = discarded.tick;
         }
         self.records.push_back(record);
     }

@@ -1,9 +1,11 @@
-//! When a key was last deleted or overwritten, and by whom. Only puts look here: a deleted key's
-//! entry is removed at once, and readers have a stamp for everything.
+//! Remembers when each key was last deleted or overwritten, and by whom, so that a put whose value
+//! was read before that can be refused. Only puts need this. Readers do not, because a deleted
+//! key's entry is removed at once, and a flush writes a stamp that they check.
 //!
-//! Keys are kept in set-associative tables of a fixed size. A full set folds its oldest key into a
-//! summary, which then answers for all keys of the set. So a put is refused needlessly only if
-//! more keys than a set holds have changed in its own set since its ticket.
+//! Keys are kept in set-associative tables of a fixed size. When a set is full, its oldest key is
+//! merged into the set's summary, and a change in the summary counts as a possible change of every
+//! key in that set. So no change is ever forgotten. A put is refused needlessly only if, since its
+//! ticket, more keys have changed in its set than the set can hold.
 
 use epg_cache_arena::Tick;
 
@@ -13,15 +15,16 @@ const SETS: usize = 1 << 14;
 const WAYS: usize = 4;
 const NOBODY: u64 = 0;
 
-/// The latest change and its author, and the latest by anybody else.
+/// The tick and author of the latest change, and the tick of the latest change by anybody else.
+/// That is enough to find the latest change while ignoring any one author.
 #[derive(Clone, Copy, Default)]
-struct History {
+struct LatestChanges {
     author: u64,
     latest: u64,
     latest_by_others: u64,
 }
 
-impl History {
+impl LatestChanges {
     fn of(tick: Tick, author: Option<Owner>) -> Self {
         Self { author: author.map_or(NOBODY, |owner| owner.0), latest: tick.0, latest_by_others: 0 }
     }
@@ -37,22 +40,22 @@ impl History {
     }
 }
 
-/// A digest and its [`History`]. Plain arrays start in zeroed pages, which take no memory until
-/// they are written.
+/// A key's digest and its [`LatestChanges`]. This is a plain array so that the table starts as
+/// zeroed memory pages, which take no physical memory until they are written.
 type Slot = [u64; 4];
 
-fn history(&[_, author, latest, latest_by_others]: &Slot) -> History {
-    History { author, latest, latest_by_others }
+fn changes_in(&[_, author, latest, latest_by_others]: &Slot) -> LatestChanges {
+    LatestChanges { author, latest, latest_by_others }
 }
 
-fn slot(digest: Digest, History { author, latest, latest_by_others }: History) -> Slot {
+fn slot(digest: Digest, LatestChanges { author, latest, latest_by_others }: LatestChanges) -> Slot {
     [digest.0, author, latest, latest_by_others]
 }
 
 struct KeyTable {
-    /// For each set: its summary, and then its keys.
+    /// Each set is one slot for its summary, followed by `WAYS` slots for keys.
     slots: Vec<Slot>,
-    /// The latest change in any set, which spares most puts a wait for memory.
+    /// The latest change in any set. Checking it first saves most puts a CPU cache miss.
     latest: Tick,
 }
 
@@ -65,13 +68,13 @@ impl KeyTable {
         self.latest = tick;
         let set = &mut self.slots.as_chunks_mut::<{ 1 + WAYS }>().0[digest.0 as usize % SETS];
         let [summary, ways @ ..] = set;
-        let own_or_oldest = |way: &&mut Slot| (way[0] != digest.0, history(way).latest);
-        let way = ways.iter_mut().min_by_key(own_or_oldest).expect("a set has ways");
+        let same_key_or_oldest = |way: &&mut Slot| (way[0] != digest.0, changes_in(way).latest);
+        let way = ways.iter_mut().min_by_key(same_key_or_oldest).expect("a set has ways");
         if way[0] != digest.0 {
-            *summary = slot(Digest(0), history(summary).merge(history(way)));
+            *summary = slot(Digest(0), changes_in(summary).merge(changes_in(way)));
             *way = [0; _];
         }
-        *way = slot(digest, history(way).merge(History::of(tick, author)));
+        *way = slot(digest, changes_in(way).merge(LatestChanges::of(tick, author)));
     }
 
     fn changed_after(&self, digest: Digest, tick: Tick, excepted: Option<Owner>) -> Change {
@@ -80,7 +83,7 @@ impl KeyTable {
         }
         let [summary, ways @ ..] =
             &self.slots.as_chunks::<{ 1 + WAYS }>().0[digest.0 as usize % SETS];
-        let is_later = |slot: &Slot| history(slot).latest_except(excepted) > tick;
+        let is_later = |slot: &Slot| changes_in(slot).latest_except(excepted) > tick;
         if ways.iter().any(|way| way[0] == digest.0 && is_later(way)) {
             Change::Certain
         } else if is_later(summary) {
@@ -94,27 +97,32 @@ impl KeyTable {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Change {
     None,
-    /// Its set has overflowed.
+    /// The key's set has overflowed, so the change may have been to another key.
     Possible,
     Certain,
 }
 
-pub struct Drops {
-    flushes: History,
+pub struct KeyHistory {
+    flushes: LatestChanges,
     deletes: KeyTable,
-    /// Puts without a ticket. They are kept apart, so that a flood of them cannot crowd out deletes.
+    /// Puts without a ticket. They have their own table, so that a flood of them cannot push the
+    /// deletes out.
     writes: KeyTable,
 }
 
-impl Default for Drops {
+impl Default for KeyHistory {
     fn default() -> Self {
-        Self { flushes: History::default(), deletes: KeyTable::new(), writes: KeyTable::new() }
+        Self {
+            flushes: LatestChanges::default(),
+            deletes: KeyTable::new(),
+            writes: KeyTable::new(),
+        }
     }
 }
 
-impl Drops {
+impl KeyHistory {
     pub fn note_flush(&mut self, tick: Tick, author: Option<Owner>) {
-        self.flushes = self.flushes.merge(History::of(tick, author));
+        self.flushes = self.flushes.merge(LatestChanges::of(tick, author));
     }
 
     pub fn note_delete(&mut self, digest: Digest, tick: Tick, author: Option<Owner>) {
@@ -147,18 +155,22 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_set_that_overflows_forgets_no_delete_and_blames_no_key_for_an_earlier_one() {
-        let (mut drops, author) = (Drops::default(), Some(Owner(7)));
+    fn an_overflowing_set_keeps_every_delete_and_reports_none_from_before_the_tick() {
+        let (mut key_history, author) = (KeyHistory::default(), Some(Owner(7)));
         let in_one_set = |number: u64| Digest(number * SETS as u64 + 1);
         for number in 1..=20 {
-            drops.note_delete(in_one_set(number), Tick(number), author.filter(|_| number > 2));
+            key_history.note_delete(
+                in_one_set(number),
+                Tick(number),
+                author.filter(|_| number > 2),
+            );
             for earlier in 1..=number {
-                assert!(drops.deleted_after(in_one_set(earlier), Tick(earlier - 1), None));
+                assert!(key_history.deleted_after(in_one_set(earlier), Tick(earlier - 1), None));
             }
             let within_ways = Tick(number.saturating_sub(WAYS as u64));
-            assert!(!drops.deleted_after(in_one_set(99), within_ways, None));
+            assert!(!key_history.deleted_after(in_one_set(99), within_ways, None));
         }
-        assert!(drops.deleted_after(in_one_set(2), Tick(1), author));
-        assert!(!drops.deleted_after(in_one_set(3), Tick(2), author));
+        assert!(key_history.deleted_after(in_one_set(2), Tick(1), author));
+        assert!(!key_history.deleted_after(in_one_set(3), Tick(2), author));
     }
 }

@@ -1,10 +1,15 @@
-//! Who is loading which key, and who waits for them.
+//! The table of leases: who is loading which key, and who is waiting for that load.
 //!
-//! This is only the bookkeeping. The table hands back the waiters whose wait is over, and the
-//! engine gives them their answers. Nobody stays in a queue for more than two loads.
+//! Leases prevent a cache stampede. When many callers miss the same key, the first gets a lease and
+//! loads the value, while the others wait in a queue and then share that value. If the lease ends
+//! without a value for them, one waiter takes it over. Nobody waits for more than two loads.
 //!
-//! Queueing behind a load that cannot be shared only adds delay. So a key whose load came to nothing
-//! is marked for a moment, as by Varnish's hit-for-miss, and nobody queues behind its next load.
+//! This module only does the bookkeeping. It returns the waiters whose wait is over, and the `get`
+//! module answers them.
+//!
+//! Waiting for a load whose value cannot be shared only adds delay. So when waiting has not helped,
+//! the key is marked *hit-for-miss* for a short time, as in Varnish, and nobody queues behind its
+//! next load.
 
 use std::{
     collections::{BTreeSet, HashMap, VecDeque},
@@ -23,22 +28,22 @@ pub const MAX_LEASES: usize = 16_384;
 pub const MAX_WAITERS: usize = 8192;
 const MAX_PARAMS_BYTES: usize = 8 << 20;
 const MAX_HIT_FOR_MISS_KEYS: usize = 4096;
-/// From the end of a load that came to nothing, until the start of the next.
-const HIT_FOR_MISS: Duration = Duration::from_secs(2);
+/// How long a hit-for-miss mark lasts. Nobody queues behind a load that starts within this time.
+const HIT_FOR_MISS_DURATION: Duration = Duration::from_secs(2);
 
-/// A stream of requests or a connection. Its leases end with it.
+/// Identifies a caller across its requests, so that all its leases can be released when it goes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Owner(pub u64);
 
 impl Owner {
-    /// One that no other caller in this process has, and never zero.
+    /// Returns an owner that is unique in this process, and never zero.
     pub fn unique() -> Self {
         static NEXT: AtomicU64 = AtomicU64::new(1);
         Self(NEXT.fetch_add(1, Relaxed))
     }
 }
 
-/// A caller's wish to be the one who loads a key.
+/// A request for a lease, which is granted if the key misses and nobody else is loading it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Claim {
     pub length: Duration,
@@ -49,17 +54,19 @@ pub struct Claim {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct WaiterId {
     digest: Digest,
-    serial: NonZeroU64,
+    sequence: NonZeroU64,
 }
 
 pub(super) struct Waiter {
     pub id: WaiterId,
     pub function: Function,
     pub claim: Option<Claim>,
-    /// The tick when it asked. `None` if a feed was behind, so that changes may have gone unstamped.
-    asked: Option<Tick>,
+    /// The tick when the waiter asked for the key. `None` if a feed was behind at the time, because
+    /// the database may then have had changes that were not stamped yet.
+    asked_at: Option<Tick>,
 }
 
+/// A lease that is currently held.
 #[derive(Clone, Copy)]
 pub(super) struct Grant {
     pub id: LeaseId,
@@ -71,9 +78,11 @@ pub(super) struct Grant {
 }
 
 impl Waiter {
-    /// Then the load is as new as one of its own would be, and the second that it waits for.
+    /// Whether the waiter asked before this lease was granted. If so, the load is at least as
+    /// recent as the waiter's own would have been, and it is the second load that the waiter waits
+    /// for.
     fn asked_before(&self, grant: &Grant) -> bool {
-        self.id.serial < grant.id.0
+        self.id.sequence < grant.id.0
     }
 }
 
@@ -86,15 +95,17 @@ struct Load {
 
 struct HitForMiss {
     until: Moment,
-    /// Then the mark ends with the suspension.
+    /// Whether a suspended put caused the mark. If so, the mark is removed when the suspension
+    /// ends.
     was_suspended: bool,
 }
 
-/// What became of the waiters of a lease that ended with no value for them. Any others wait on.
-pub(super) struct Succession {
-    /// It holds the lease now.
-    pub heir: Option<(Waiter, LeaseId)>,
-    /// They must load for themselves.
+/// The result of handing over a lease that produced no value. Waiters that are not listed here stay
+/// in the queue.
+pub(super) struct Handover {
+    /// The waiter who has taken over, and its new lease.
+    pub next_holder: Option<(Waiter, LeaseId)>,
+    /// The waiters who must load for themselves.
     pub dismissed: VecDeque<Waiter>,
 }
 
@@ -103,11 +114,12 @@ pub(super) struct Leases {
     loads: HashMap<Digest, Load, foldhash::fast::RandomState>,
     by_deadline: BTreeSet<(Moment, Digest)>,
     by_owner: BTreeSet<(Owner, Digest)>,
-    /// The oldest first.
+    /// The marked keys, with the oldest mark first.
     hit_for_miss: LinkedHashMap<Digest, HitForMiss>,
     params_bytes: usize,
     waiters: usize,
-    serial: u64,
+    /// Numbers both leases and waiters, so that their ids show which came first.
+    sequence: u64,
 }
 
 impl Leases {
@@ -130,13 +142,13 @@ impl Leases {
 
     pub fn mark_hit_for_miss(&mut self, digest: Digest, now: Moment, was_suspended: bool) {
         self.hit_for_miss
-            .insert(digest, HitForMiss { until: now.after(HIT_FOR_MISS), was_suspended });
+            .insert(digest, HitForMiss { until: now.after(HIT_FOR_MISS_DURATION), was_suspended });
         if self.hit_for_miss.len() > MAX_HIT_FOR_MISS_KEYS {
             self.hit_for_miss.pop_front();
         }
     }
 
-    /// The key has had a value that could be shared.
+    /// Removes the mark, because a load of the key has produced a value that could be shared.
     pub fn unmark_hit_for_miss(&mut self, digest: Digest) {
         self.hit_for_miss.remove(&digest);
         if let Some(load) = self.loads.get_mut(&digest) {
@@ -148,7 +160,8 @@ impl Leases {
         self.hit_for_miss.retain(|_, mark| !mark.was_suspended);
     }
 
-    /// `None` if the table is full, or the digest taken.
+    /// Grants a lease. Returns `None` if the table is full, or if a key with this digest already
+    /// has a lease.
     pub fn grant(
         &mut self,
         digest: Digest,
@@ -169,25 +182,25 @@ impl Leases {
         Some(grant.id)
     }
 
-    /// Joins the queue behind a lease. `None` if too many wait already.
+    /// Adds a waiter to the queue behind a lease. Returns `None` if there are too many waiters.
     pub fn wait(
         &mut self,
         digest: Digest,
         claim: Option<Claim>,
-        asked: Option<Tick>,
+        asked_at: Option<Tick>,
     ) -> Option<WaiterId> {
-        let id = WaiterId { digest, serial: self.next_serial() };
+        let id = WaiterId { digest, sequence: self.next_sequence() };
         let load = self.loads.get_mut(&digest).filter(|_| self.waiters < MAX_WAITERS)?;
-        load.waiters.push_back(Waiter { id, function: load.function, claim, asked });
+        load.waiters.push_back(Waiter { id, function: load.function, claim, asked_at });
         self.waiters += 1;
         Some(id)
     }
 
-    /// `None` if the wait is already over.
+    /// Removes a waiter from its queue. Returns `None` if its wait is already over.
     pub fn stop_waiting(&mut self, id: WaiterId) -> Option<Waiter> {
         let waiters = &mut self.loads.get_mut(&id.digest)?.waiters;
-        let waiter =
-            waiters.remove(waiters.binary_search_by_key(&id.serial, |it| it.id.serial).ok()?);
+        let waiter = waiters
+            .remove(waiters.binary_search_by_key(&id.sequence, |waiter| waiter.id.sequence).ok()?);
         if waiters.len() < waiters.capacity() / 4 {
             waiters.shrink_to_fit();
         }
@@ -204,15 +217,20 @@ impl Leases {
         load.waiters
     }
 
-    /// Removes the waiters for whom the holder's value is right, if it is out of date from this tick.
-    pub fn take_in_time(&mut self, digest: Digest, stale_from: Option<Tick>) -> VecDeque<Waiter> {
-        let is_in_time = |asked: Tick| stale_from.is_none_or(|tick| asked < tick);
-        self.take(digest, |waiter, grant| {
-            waiter.asked_before(grant) || waiter.asked.is_some_and(is_in_time)
+    /// Removes and returns the waiters who may be given the holder's value, which is stale from the
+    /// tick `stale_from`. They are those who asked before that tick, or before the load began.
+    pub fn take_early_waiters(
+        &mut self,
+        digest: Digest,
+        stale_from: Option<Tick>,
+    ) -> VecDeque<Waiter> {
+        let is_in_time = |asked_at: Tick| stale_from.is_none_or(|tick| asked_at < tick);
+        self.take_waiters(digest, |waiter, grant| {
+            waiter.asked_before(grant) || waiter.asked_at.is_some_and(is_in_time)
         })
     }
 
-    fn take(
+    fn take_waiters(
         &mut self,
         digest: Digest,
         is_taken: impl Fn(&Waiter, &Grant) -> bool,
@@ -226,41 +244,47 @@ impl Leases {
         taken
     }
 
-    /// Ends a lease, and gives a new one to the first waiter who wants it. Waiters on the holder's
-    /// own stream come last, since that may be frozen.
-    pub fn pass_on(&mut self, digest: Digest, now: Moment) -> Succession {
+    /// Ends a lease, and gives a new one to the first waiter who asked for a lease. Waiters with
+    /// the same owner as the old holder are chosen last, since that owner may be frozen.
+    pub fn hand_over(&mut self, digest: Digest, now: Moment) -> Handover {
         let next = self.loads.get(&digest).and_then(|load| {
-            let mut willing =
-                load.waiters.iter().filter_map(|it| Some((it.id, it.claim?, load.grant)));
-            let is_other = |claim: Claim| claim.owner.is_none() || claim.owner != load.grant.owner;
-            willing.clone().find(|(_, claim, _)| is_other(*claim)).or_else(|| willing.next())
+            let mut candidates = load
+                .waiters
+                .iter()
+                .filter_map(|waiter| Some((waiter.id, waiter.claim?, load.grant)));
+            let has_other_owner =
+                |claim: Claim| claim.owner.is_none() || claim.owner != load.grant.owner;
+            candidates
+                .clone()
+                .find(|(_, claim, _)| has_other_owner(*claim))
+                .or_else(|| candidates.next())
         });
         let Some((id, claim, old)) = next else {
             if self.loads.get(&digest).is_some_and(|load| load.grant.is_hit_for_miss) {
                 self.mark_hit_for_miss(digest, now, false);
             }
-            return Succession { heir: None, dismissed: self.end(digest) };
+            return Handover { next_holder: None, dismissed: self.end(digest) };
         };
-        let heir = self.stop_waiting(id).expect("a waiter just found");
-        let mut dismissed = self.take(digest, Waiter::asked_before);
+        let next_holder = self.stop_waiting(id).expect("a waiter just found");
+        let mut dismissed = self.take_waiters(digest, Waiter::asked_before);
         if !dismissed.is_empty() {
-            // Two loads in a row have come to nothing, so nobody should wait for a third.
+            // Two loads in a row have failed, so nobody should wait for a third.
             self.mark_hit_for_miss(digest, now, false);
-            dismissed.extend(self.take(digest, |_, _| true));
+            dismissed.extend(self.take_waiters(digest, |_, _| true));
         }
         self.end_grant(digest, old);
         let grant = self.start_grant(digest, claim, now);
         self.loads.entry(digest).and_modify(|load| load.grant = grant);
-        Succession { heir: Some((heir, grant.id)), dismissed }
+        Handover { next_holder: Some((next_holder, grant.id)), dismissed }
     }
 
-    /// A lease whose time is up at `now`.
+    /// Returns the digest of a key whose lease has expired by `now`, if there is one.
     pub fn overdue(&self, now: Moment) -> Option<Digest> {
         self.by_deadline.first().filter(|(until, _)| *until <= now).map(|(_, digest)| *digest)
     }
 
-    /// One of the leases that an owner holds.
-    pub fn one_of(&self, owner: Owner) -> Option<Digest> {
+    /// Returns the digest of any one key on which this owner holds a lease.
+    pub fn any_held_by(&self, owner: Owner) -> Option<Digest> {
         let all = (owner, Digest(0))..=(owner, Digest(u64::MAX));
         self.by_owner.range(all).next().map(|(_, digest)| *digest)
     }
@@ -270,7 +294,7 @@ impl Leases {
         self.by_deadline.insert((until, digest));
         self.by_owner.extend(claim.owner.map(|owner| (owner, digest)));
         Grant {
-            id: LeaseId(self.next_serial()),
+            id: LeaseId(self.next_sequence()),
             until,
             owner: claim.owner,
             key_changed: None,
@@ -285,18 +309,21 @@ impl Leases {
         }
     }
 
-    fn next_serial(&mut self) -> NonZeroU64 {
-        self.serial += 1;
-        NonZeroU64::MIN.saturating_add(self.serial)
+    fn next_sequence(&mut self) -> NonZeroU64 {
+        self.sequence += 1;
+        NonZeroU64::MIN.saturating_add(self.sequence)
     }
 
     #[cfg(test)]
     pub fn validate(&self) {
         let loads = || self.loads.iter();
-        assert_eq!(self.by_deadline, loads().map(|(id, it)| (it.grant.until, *id)).collect());
-        let owned = loads().filter_map(|(id, it)| Some((it.grant.owner?, *id)));
+        assert_eq!(
+            self.by_deadline,
+            loads().map(|(digest, load)| (load.grant.until, *digest)).collect()
+        );
+        let owned = loads().filter_map(|(digest, load)| Some((load.grant.owner?, *digest)));
         assert_eq!(self.by_owner, owned.collect());
-        assert_eq!(self.params_bytes, loads().map(|(_, it)| it.params.len()).sum::<usize>());
-        assert_eq!(self.waiters, loads().map(|(_, it)| it.waiters.len()).sum::<usize>());
+        assert_eq!(self.params_bytes, loads().map(|(_, load)| load.params.len()).sum::<usize>());
+        assert_eq!(self.waiters, loads().map(|(_, load)| load.waiters.len()).sum::<usize>());
     }
 }

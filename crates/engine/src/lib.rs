@@ -1,22 +1,25 @@
-//! The engine: the one writer of a segment. It stores and evicts entries, invalidates them, hands
-//! out tickets and leases, and counts.
+//! The cache engine, which is the only writer of a segment. It stores, evicts and invalidates
+//! entries, hands out tickets and leases, and keeps statistics.
 //!
-//! It has no threads and does no I/O, and it knows nothing of connections or protocols. Its clock is
-//! passed in, so a seed replays any run. In the daemon, only `epg-cache-cache` calls it.
+//! The engine has no threads, does no I/O, and knows nothing of networks or protocols. The clock is
+//! passed in, so a test can replay any run from its seed. In the daemon, only `epg-cache-cache`
+//! calls the engine.
 //!
 //! | module | job |
 //! |---|---|
 //! | `get`, `batch` | lookups, and the leases and waits that follow a miss |
 //! | `put`, `options` | the steps of a put, and what a put can ask for |
-//! | `admission`, `outcome` | whether a put may be stored, and what follows from the answer |
+//! | `admission` | whether a put may be stored |
+//! | `outcome` | what happens to the statistics, the old value and the waiters when a put ends |
 //! | `scopes` | which stamp stands for which page, function, table or tag |
-//! | `drops` | when each key was last deleted or overwritten |
+//! | `key_history` | when each key was last deleted or overwritten |
 //! | `invalidation_log` | the latest invalidations in order, and the held scopes |
-//! | `leases`, `stats` | who loads which key and who waits, and the counts |
-//! | `store` | the entries: in blocks, in the index and in eviction order |
-//! | `eviction`, `list` | the policies that choose a victim, and their linked lists |
+//! | `leases` | who is loading which key, and who is waiting for it |
+//! | `stats` | counts of hits, misses, puts and removals |
+//! | `store` | the entries: their blocks, the index and the eviction order |
+//! | `eviction`, `list` | the eviction policies, and the linked lists that they and the free blocks use |
 //! | `sizing` | the miss-ratio curve: how often a cache of another size would miss |
-//! | `plan` | how the memory is divided |
+//! | `plan` | how the memory is divided between the segment and the policy |
 
 mod admission;
 mod batch;
@@ -58,7 +61,7 @@ pub use self::{
 };
 use self::{
     invalidation_log::InvalidationLog,
-    key_history::Drops,
+    key_history::KeyHistory,
     leases::Leases,
     scopes::Scopes,
     store::{Deadline, Store},
@@ -69,14 +72,14 @@ pub const SLICE_BYTES: usize = 256 << 10;
 const SLICE_WORDS: u64 = SLICE_BYTES as u64 / WORD_BYTES;
 /// The unit of every size and offset in the arena.
 const WORD_BYTES: u64 = 8;
-/// From the start of one sweep to that of the next, however often the database changes.
+/// The shortest time between the starts of two sweeps, however often the database changes.
 const SWEEP_PERIOD: Duration = Duration::from_millis(400);
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Stats {
     pub memory: Memory,
     pub total: Usage,
-    /// In the order of their ids.
+    /// The usage of each function, sorted by id.
     pub functions: Vec<(Function, Usage)>,
     pub leases: u64,
     pub waiters: u64,
@@ -87,28 +90,29 @@ pub struct Engine<C> {
     store: Store<C>,
     hints: HintCollector,
     scopes: Scopes,
-    drops: Drops,
+    key_history: KeyHistory,
     last_cas_id: CasId,
-    /// When the tickets of some recent puts were issued.
-    spent_tickets: [Moment; admission::SPENT_TICKETS],
+    /// The issue times of the tickets that recent puts used, to detect a ticket that is used again.
+    used_tickets: [Moment; admission::USED_TICKET_SLOTS],
     leases: Leases,
+    /// Answers for waiters, until [`Self::take_wakeups`] collects them.
     wakeups: Vec<(WaiterId, Answer)>,
     log: InvalidationLog,
     is_stopped: bool,
 }
 
 impl<C: Clock> Engine<C> {
-    /// Takes over an empty segment with the plan's geometry.
+    /// Creates an engine on an empty segment, which must have the plan's geometry.
     pub fn new(plan: Plan, mut writer: Writer, hints: HintCollector, clock: C) -> Self {
         let (instance, geometry) = (writer.segment().instance(), *writer.segment().geometry());
         writer.set_fresh_until(Moment::NEVER);
         let mut engine = Self {
-            // Serials start at the time in microseconds. A put takes longer than one, so a serial that
-            // a client brings back after a restart is never given out again.
+            // CAS ids start at the current time in microseconds. A put takes longer than a
+            // microsecond, so a restarted daemon never reuses a CAS id that a client still has.
             last_cas_id: CasId(clock.unix_ms().saturating_mul(1000)),
             store: Store::new(plan, writer, clock),
-            spent_tickets: [Moment::NEVER; _],
-            drops: Drops::default(),
+            used_tickets: [Moment::NEVER; _],
+            key_history: KeyHistory::default(),
             hints,
             scopes: Scopes::new(instance, geometry.stamps()),
             leases: Leases::default(),
@@ -128,30 +132,37 @@ impl<C: Clock> Engine<C> {
         self.segment().ticket(self.store.now())
     }
 
-    /// Drops what the scopes cover, in a time that does not depend on how much that is.
+    /// Invalidates every entry that the scopes cover. The time that this takes does not depend on
+    /// the number of entries.
     pub fn invalidate(&mut self, scopes: &[Scope<'_>]) {
         self.invalidate_as(None, scopes);
     }
 
-    /// The author's own later puts are not overtaken by its dropping of a key or of everything.
+    /// Like [`Self::invalidate`], but records who asked. If an author deletes a key or flushes the
+    /// cache, that does not overtake the same author's later puts.
     pub fn invalidate_as(&mut self, author: Option<Owner>, scopes: &[Scope<'_>]) {
-        let stamps: Vec<_> = scopes.iter().flat_map(|&it| self.scopes.written_by(it)).collect();
-        // Keys go first: whoever sees the new tick must find them gone.
+        let stamps: Vec<_> =
+            scopes.iter().flat_map(|&scope| self.scopes.written_by(scope)).collect();
+        // Delete the keys before advancing the tick: a reader that sees the new tick must not find
+        // them.
         let keys = || {
-            scopes.iter().filter_map(|it| if let Scope::Key(key) = it { Some(*key) } else { None })
+            scopes
+                .iter()
+                .filter_map(|scope| if let Scope::Key(key) = scope { Some(*key) } else { None })
         };
         if keys().next().is_some() {
-            // Or the policy would take their entries for ones that were never read.
+            // Apply pending hits first, or the policy would think that these entries were never
+            // read.
             self.apply_hints();
         }
         keys().for_each(|key| self.store.delete(key));
         let tick = self.store.invalidate(&stamps);
         for digest in keys().map(|key| self.scopes.digest(key)) {
-            self.drops.note_delete(digest, tick, author);
+            self.key_history.note_delete(digest, tick, author);
             self.leases.note_key_change(digest, tick);
         }
         if stamps.contains(&Stamp::EVERYTHING) {
-            self.drops.note_flush(tick, author);
+            self.key_history.note_flush(tick, author);
         }
         for stamp in stamps {
             self.log.note(stamp, tick);
@@ -167,16 +178,18 @@ impl<C: Clock> Engine<C> {
         }
     }
 
-    /// Removes a key's value, whose successor could not be stored. No put is overtaken by this.
+    /// Removes a key's value because the value that should replace it could not be stored. Unlike
+    /// an invalidation, this overtakes no put.
     pub fn discard(&mut self, key: KeyRef<'_>) {
         self.store.discard(key);
     }
 
-    /// Lets nothing be cached under these scopes, until the next call names others. A scope is
-    /// invalidated when it is taken, and again when it is let go: a load may span the hold.
-    /// Returns whether the hold has changed.
+    /// Replaces the set of held scopes, under which nothing may be cached. A scope is invalidated
+    /// when its hold begins, and again when the hold ends, because a load may span the hold.
+    /// Returns whether the set has changed.
     pub fn hold(&mut self, scopes: &[Scope<'_>]) -> bool {
-        let held: HashSet<_> = scopes.iter().flat_map(|&it| self.scopes.written_by(it)).collect();
+        let held: HashSet<_> =
+            scopes.iter().flat_map(|&scope| self.scopes.written_by(scope)).collect();
         let changed = self.log.hold_changes(&held);
         if changed.is_empty() {
             return false;
@@ -189,15 +202,16 @@ impl<C: Clock> Engine<C> {
         true
     }
 
-    /// Past this moment, what follows the database is neither served nor stored. Report its changes
-    /// first. Until this is called, there is no such moment.
+    /// Sets the deadline after which entries that depend on the database are neither served nor
+    /// stored. Report the database's changes before extending it. Until the first call there is no
+    /// deadline.
     pub fn set_fresh_until(&mut self, deadline: Moment) {
         if !self.is_stopped {
             self.move_deadline(Deadline::Database, deadline);
         }
     }
 
-    /// As [`Self::set_fresh_until`], for every entry.
+    /// Like [`Self::set_fresh_until`], but for the fleet's deadline, which covers every entry.
     pub fn set_in_fleet_until(&mut self, deadline: Moment) {
         self.move_deadline(Deadline::Fleet, deadline);
     }
@@ -211,7 +225,8 @@ impl<C: Clock> Engine<C> {
         }
     }
 
-    /// A daemon that was frozen need not wait for its next maintenance to trust its own entries.
+    /// Renews the liveness deadline if it has passed, so that a daemon that was frozen can serve
+    /// its entries again without waiting for the next call of [`Self::maintain`].
     pub fn renew_lapsed_liveness(&mut self) {
         if self.store.now() >= self.segment().alive_until() {
             self.renew_liveness();
@@ -219,7 +234,7 @@ impl<C: Clock> Engine<C> {
     }
 
     /// Does one slice of the periodic work, and returns whether more is waiting. Call it many times
-    /// within [`LIVENESS_PERIOD`], or readers take the daemon for dead.
+    /// in each [`LIVENESS_PERIOD`], or readers will assume that the daemon has died.
     pub fn maintain(&mut self) -> bool {
         self.renew_liveness();
         self.end_overdue_leases();
@@ -247,8 +262,9 @@ impl<C: Clock> Engine<C> {
 
     pub fn stats(&mut self) -> Stats {
         self.collect_direct_counts();
-        let (store, (leases, waiters)) = (&self.store, self.leases.counts());
-        let (total, functions) = (store.ledger().total(), store.ledger().rows());
+        let store = &self.store;
+        let (leases, waiters) = self.leases.counts();
+        let (total, functions) = (store.usage_table().total(), store.usage_table().rows());
         let (memory, curve) = (store.memory(), store.miss_ratio_curve());
         Stats { memory, total, functions, leases, waiters, curve }
     }
@@ -263,7 +279,7 @@ impl<C: Clock> Engine<C> {
     fn collect_direct_counts(&mut self) {
         self.hints.collect(|function, direct| {
             self.store.count(function, |usage| {
-                // The counts come from strangers, and must not bring a total near overflow.
+                // Any reader can write these counts, so cap the totals well below overflow.
                 let add = |total: &mut u64, count: u64| *total = (*total + count).min(u64::MAX / 2);
                 add(&mut usage.hits, direct.hits);
                 add(&mut usage.direct_hits, direct.hits);
@@ -282,7 +298,7 @@ impl<C: Clock> Engine<C> {
         self.store.apply_hints(&mut self.hints);
     }
 
-    /// Checks every structure, and returns the entries with the last to be evicted first.
+    /// Checks every structure, and returns the entries in reverse eviction order.
     #[cfg(test)]
     fn validate(&self) -> Vec<epg_cache_arena::Entry<'_>> {
         self.leases.validate();

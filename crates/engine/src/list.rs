@@ -4,13 +4,14 @@
 //! links word   | offset of the previous block, or 0: 32 | of the next, or 0: 32 |
 //! ```
 //!
-//! A block is on one list at a time: one of the policy's if it is used, a size class if it is free.
+//! A block is on one list at a time: a list of the eviction policy if the block is used, or the
+//! free list of its size class if it is free.
 
 use std::iter;
 
 use epg_cache_arena::{BLOCK_LINKS_WORD, Offset, Writer};
 
-/// Where the links words are.
+/// Gives access to each block's links word.
 pub trait Links {
     fn links(&self, at: Offset) -> u64;
     fn set_links(&mut self, at: Offset, word: u64);
@@ -73,7 +74,7 @@ impl List {
 
     pub fn push_first(&mut self, blocks: &mut impl Links, block: Offset) {
         Neighbours { previous: None, next: self.first }.store(blocks, block);
-        self.adopt(blocks, block);
+        self.relink(blocks, block);
     }
 
     pub fn remove(&mut self, blocks: &mut impl Links, block: Offset) {
@@ -82,8 +83,9 @@ impl List {
         self.set_previous_of(blocks, next, previous);
     }
 
-    /// Points a block's neighbours at it, as is needed after it has moved with its links.
-    pub fn adopt(&mut self, blocks: &mut impl Links, block: Offset) {
+    /// Makes a block's neighbours point to it. This is needed after the block has been moved
+    /// together with its links word.
+    pub fn relink(&mut self, blocks: &mut impl Links, block: Offset) {
         let Neighbours { previous, next } = Neighbours::load(blocks, block);
         self.set_next_of(blocks, previous, Some(block));
         self.set_previous_of(blocks, next, Some(block));

@@ -1,4 +1,4 @@
-//! What a put asks for, and what becomes of it.
+//! The arguments, options and outcomes of a put.
 
 use std::{num::NonZeroU64, time::Duration};
 
@@ -13,21 +13,25 @@ pub enum Lifetime {
     UntilUnixMs(u64),
 }
 
-/// The fields mean what `PutRequest` in `cache.proto` says, and are within its limits.
+/// A request to store a value. The caller must already have checked the sizes and counts of its
+/// fields against the daemon's limits.
 #[derive(Debug, Clone, Copy)]
 pub struct Put<'a> {
     pub key: KeyRef<'a>,
     pub value: &'a Bytes,
+    /// The ticket from the miss that led to this put. A later invalidation overtakes the put.
     pub ticket: Option<Ticket>,
+    /// The tables that the value was read from. If there are none, it depends on every table.
     pub tables: &'a [String],
     pub tags: &'a [String],
     pub lifetime: Option<Lifetime>,
+    /// Whether the value is independent of the database, so that no change there invalidates it.
     pub ignores_database: bool,
     pub options: PutOptions,
 }
 
 impl<'a> Put<'a> {
-    /// With no ticket, labels or lifetime.
+    /// A put with no ticket, tables, tags or lifetime.
     pub fn plain(key: KeyRef<'a>, value: &'a Bytes) -> Self {
         let options = PutOptions::default();
         Self {
@@ -47,7 +51,7 @@ impl<'a> Put<'a> {
 #[derive(Debug, Clone, Copy, Default)]
 pub struct PutOptions {
     pub mode: Mode,
-    /// Stored with the value and returned with it. They mean nothing to the engine.
+    /// Opaque flags, which are stored with the value and returned with it.
     pub flags: u32,
     /// Deletes and flushes by the same author do not overtake the put. See
     /// [`super::Engine::invalidate_as`].
@@ -55,9 +59,11 @@ pub struct PutOptions {
     /// A put with no ticket overtakes the earlier tickets for its key, except within its own group.
     /// There the last write wins.
     pub group: Option<WriterGroup>,
-    /// For a caller who will not learn that its put was overtaken, and takes the old value for gone.
+    /// Removes the key's old value if the put is overtaken. This is for a caller who is not told
+    /// the outcome, and assumes that the old value is gone.
     pub drops_old_value_if_overtaken: bool,
-    /// If the put has no ticket, a delete of its key during the upload counts as having come first.
+    /// If the put has no ticket, a delete of its key during the upload is treated as having come
+    /// before the put, and does not overtake it.
     pub ignores_concurrent_deletes: bool,
 }
 
@@ -65,41 +71,48 @@ pub struct PutOptions {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct WriterGroup(pub NonZeroU64);
 
-/// What the key must hold at the moment of publishing.
+/// The condition of a put, which must be true at the moment when the value is published.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub enum Mode {
-    /// Anything or nothing.
+    /// Stores the value whether or not the key has one.
     #[default]
     Set,
-    /// Nothing.
+    /// Stores the value only if the key has none.
     Add,
-    /// Any value.
+    /// Stores the value only if the key already has one.
     Replace,
-    /// This value.
+    /// Compare-and-swap: stores the value only if the key's entry has this CAS id.
     Swap(CasId),
-    /// This value, which is all that changes: the entry keeps its tick, labels, flags and expiry.
+    /// Like `Swap`, but changes only the value and the CAS id. The entry keeps its tick, tables,
+    /// tags, flags and expiry.
     Amend(CasId),
-    /// This value, which the put repeats: only the entry's lifetime changes.
+    /// Like `Swap`, but changes only the entry's lifetime. The put must repeat the current value.
     Touch(CasId),
 }
 
-/// What a key holds.
+/// Whether a key has a value.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Presence {
     Absent,
-    /// A value that reads miss while a feed is behind. It may turn out to be current or not.
+    /// The key has a value, but reads miss it because a feed is behind. The value may turn out to
+    /// be current or stale.
     Hidden,
     Live(CasId),
 }
 
-/// The first four mean what `PutOutcome` in `cache.proto` says.
+/// How a put ended. The value was stored only if this is `Stored`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Outcome {
     Stored,
+    /// The value may be stale: its key or one of its scopes changed after it was read.
     Overtaken,
+    /// Changes that would invalidate the value cannot be detected at present, because a deadline
+    /// has passed or one of its scopes is held.
     Suspended,
+    /// The value had already expired.
     Declined,
-    /// It does not fit beside an upload, even with every entry gone.
+    /// The value does not fit beside the space that an upload has pinned, even with every entry
+    /// evicted.
     NoRoom,
     /// The [`Mode`] asks for a value, and there is none.
     Absent,

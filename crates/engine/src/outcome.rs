@@ -1,11 +1,12 @@
-//! What a put's outcome means for the counts, for an older value, and for the key's lease.
+//! The last step of a put, whether or not its value was stored: updates the statistics, removes the
+//! key's old value if that must not stay, and answers the callers who wait for the key.
 
 use epg_cache_arena::{Clock, Entry};
 
 use super::{Engine, MAX_HANDED_BYTES, Mode, Outcome, admission::Admitted, leases::Grant};
 
 impl<C: Clock> Engine<C> {
-    /// Every put ends here.
+    /// Applies the consequences of an outcome, and returns that outcome. Every put ends here.
     pub(super) fn finish_put(&mut self, admitted: &Admitted<'_>, outcome: Outcome) -> Outcome {
         let Admitted { put, digest, .. } = *admitted;
         let mode = put.options.mode;
@@ -17,15 +18,16 @@ impl<C: Clock> Engine<C> {
             );
         });
         let drops_old_value =
-            drops_old_value(admitted, outcome) && !self.has_successor(admitted, outcome);
+            drops_old_value(admitted, outcome) && !self.has_newer_value(admitted, outcome);
         if drops_old_value {
             self.discard(put.key);
         }
         let is_write = outcome == Outcome::Stored || drops_old_value;
         if is_write && put.ticket.is_none() && !matches!(mode, Mode::Touch(_)) {
-            // A load that began earlier may have read what this put replaces.
+            // A load that began earlier may have read the data that this put replaces, so record
+            // the write in order to overtake that load's put.
             let tick = self.store.advance_tick();
-            self.drops.note_write(digest, tick, put.options.group);
+            self.key_history.note_write(digest, tick, put.options.group);
             self.leases.note_key_change(digest, tick);
         }
         if outcome == Outcome::Stored {
@@ -39,8 +41,9 @@ impl<C: Clock> Engine<C> {
         outcome
     }
 
-    /// Whether the key's value came after the invalidation that overtook an upload with no ticket.
-    fn has_successor(&self, admitted: &Admitted<'_>, outcome: Outcome) -> bool {
+    /// Whether an upload with no ticket was overtaken, and a put that began later has stored a
+    /// value since. That value must not be removed.
+    fn has_newer_value(&self, admitted: &Admitted<'_>, outcome: Outcome) -> bool {
         let Admitted { put, .. } = admitted;
         let is_later = |entry: Entry<'_>| entry.item_meta().cas_id.0 > admitted.cas_id().0;
         outcome == Outcome::Overtaken
@@ -48,28 +51,29 @@ impl<C: Clock> Engine<C> {
             && self.store.find_live(put.key).is_some_and(is_later)
     }
 
-    /// A value that is too old for the cache is still right for those who asked in time.
+    /// Ends a lease whose holder's put was refused. A value that is too old to be cached is still
+    /// correct for the waiters who asked before it became stale, so they get it.
     fn end_unstored_load(&mut self, admitted: &Admitted<'_>, lease: Grant, outcome: Outcome) {
         let Admitted { put, digest, .. } = *admitted;
         if put.value.len() <= MAX_HANDED_BYTES {
-            self.serve_in_time(digest, put.value, self.stale_from(admitted, lease));
+            self.serve_early_waiters(digest, put.value, self.stale_from(admitted, lease));
             self.leases.unmark_hit_for_miss(digest);
         }
         if outcome == Outcome::Overtaken {
-            self.pass_on(digest)
+            self.hand_over_lease(digest)
         } else {
             self.dismiss_waiters(digest, outcome == Outcome::Suspended)
         }
     }
 }
 
-/// Whether a put that was not stored takes the key's older value with it.
+/// Whether the key's old value must be removed although the put was not stored.
 fn drops_old_value(Admitted { put, .. }: &Admitted<'_>, outcome: Outcome) -> bool {
     let mode = put.options.mode;
     match outcome {
         Outcome::Stored | Outcome::Absent | Outcome::Conflict => false,
         Outcome::Overtaken => put.options.drops_old_value_if_overtaken,
-        // Rows can be read again, but a lock or a session cannot.
+        // A query's result can be loaded again, but a lock or a session cannot.
         Outcome::Suspended => mode == Mode::Set && !put.ignores_database,
         Outcome::NoRoom => mode == Mode::Set,
         Outcome::Declined => true,

@@ -8,14 +8,15 @@ use super::{Policy, WORD_BYTES, scopes};
 pub struct Plan {
     pub geometry: Geometry,
     pub policy: Policy,
-    /// What the policy keeps in the daemon's own memory, since no reader needs it.
+    /// The size of the policy's tables. They are in the daemon's private memory, since no reader
+    /// needs them.
     pub(super) policy_bytes: u64,
 }
 
 impl Plan {
-    /// `None` if the memory is too small.
+    /// Returns `None` if the memory is too small.
     pub fn new(memory_bytes: usize, policy: Policy) -> Option<Self> {
-        let policy_bytes = policy.own_bytes(memory_bytes as u64);
+        let policy_bytes = policy.overhead_bytes(memory_bytes as u64);
         let segment_bytes = memory_bytes - policy_bytes as usize;
         let geometry = Geometry::new(segment_bytes, scopes::stamp_count(memory_bytes))?;
         Some(Self { geometry, policy, policy_bytes })

@@ -12,8 +12,8 @@ use super::{
     store::{SlicedWrite, WriteProgress},
 };
 
-/// A put that is under way. Once advanced, it pins a part of the arena. So run it to its end, and
-/// run large ones one at a time.
+/// A put that is being done in slices. From its first slice on, it may pin a part of the arena. So
+/// the caller must run it to its end, and should run large uploads one at a time.
 pub struct Upload<'a> {
     admitted: Admitted<'a>,
     write: SlicedWrite,
@@ -22,8 +22,9 @@ pub struct Upload<'a> {
 impl<'a> Upload<'a> {
     fn new(admitted: Admitted<'a>) -> Box<Self> {
         let Put { value, ignores_database, options, .. } = admitted.put;
-        // A condition depends on the old value, and a session or a lock cannot be loaded again.
-        // Only a large result of a query may give up its old value to make room.
+        // The old value must stay if the put's condition depends on it, or if it is something like
+        // a session or a lock, which cannot be loaded again. Only a large query result may have its
+        // old value removed to make room.
         let keeps_old_value =
             options.mode != Mode::Set || ignores_database || value.len() <= SLICE_BYTES;
         let write = SlicedWrite::new(&admitted.new_value(), keeps_old_value);

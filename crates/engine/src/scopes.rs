@@ -1,11 +1,12 @@
-//! Which stamp stands for which page, function, table or tag.
+//! Assigns a stamp to each page, function, table and tag. A stamp is a word in the segment that
+//! holds the tick of its scope's latest invalidation. The stamps are laid out in this order:
 //!
 //! ```text
 //! | everything | the database | any table | pages | functions | tables | tags |
 //! ```
 //!
-//! A name keeps its stamp for the daemon's life. Two names that share one are dropped together,
-//! which is too much but never too little.
+//! A name keeps its stamp for as long as the daemon runs. Two names that share a stamp are
+//! invalidated together, so a collision invalidates too much but never too little.
 
 use std::{
     borrow::Borrow,
@@ -18,14 +19,14 @@ use foldhash::quality::FixedState;
 use smallvec::{SmallVec, smallvec};
 
 /// This many pages, functions and tables each get a stamp of their own.
-const OWN_STAMPS: u16 = 1024;
-/// The later ones of each kind are hashed to this many.
+const DEDICATED_STAMPS: u16 = 1024;
+/// Any further names of each kind are hashed to this many shared stamps.
 const SHARED_STAMPS: u16 = 256;
-const KIND_STAMPS: u16 = OWN_STAMPS + SHARED_STAMPS;
-/// Covers the entries that name no table.
+const STAMPS_PER_KIND: u16 = DEDICATED_STAMPS + SHARED_STAMPS;
+/// Covers the entries that name no table. Every invalidation of a table also writes this stamp.
 const ANY_TABLE: Stamp = Stamp::FIRST_ASSIGNABLE;
 const FIRST_PAGE: u16 = ANY_TABLE.0 + 1;
-const FIRST_TAG: u16 = FIRST_PAGE + 3 * KIND_STAMPS;
+const FIRST_TAG: u16 = FIRST_PAGE + 3 * STAMPS_PER_KIND;
 
 pub type Stamps = SmallVec<[Stamp; 8]>;
 
@@ -38,7 +39,7 @@ pub fn stamp_count(memory_bytes: usize) -> u16 {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Scope<'a> {
     Everything,
-    /// Every entry but those that ignore the database.
+    /// Every entry except those that ignore the database.
     Database,
     Page(u32),
     Function(Function),
@@ -48,18 +49,23 @@ pub enum Scope<'a> {
     Key(KeyRef<'a>),
 }
 
-/// A hash of a whole key that has nothing to do with its CRC, so forged keys do not share it.
+/// A hash of a whole key. It is independent of the key's CRC, so keys that were forged to have the
+/// same CRC still have different digests.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Digest(pub u64);
 
-struct Kind<Name> {
+/// The range of stamps for one kind of scope: pages, functions or tables.
+struct StampRange<Name> {
     first: u16,
-    own: HashMap<Name, Stamp, FixedState>,
+    dedicated: HashMap<Name, Stamp, FixedState>,
 }
 
-impl<Name: Hash + Eq> Kind<Name> {
+impl<Name: Hash + Eq> StampRange<Name> {
     fn new(position: u16, hasher: FixedState) -> Self {
-        Self { first: FIRST_PAGE + position * KIND_STAMPS, own: HashMap::with_hasher(hasher) }
+        Self {
+            first: FIRST_PAGE + position * STAMPS_PER_KIND,
+            dedicated: HashMap::with_hasher(hasher),
+        }
     }
 
     fn stamp<N>(&mut self, name: &N) -> Stamp
@@ -67,22 +73,26 @@ impl<Name: Hash + Eq> Kind<Name> {
         N: Hash + Eq + ToOwned<Owned = Name> + ?Sized,
         Name: Borrow<N>,
     {
-        if let Some(&stamp) = self.own.get(name) {
+        if let Some(&stamp) = self.dedicated.get(name) {
             return stamp;
         }
-        let taken = self.own.len() as u16;
-        if taken < OWN_STAMPS {
-            return *self.own.entry(name.to_owned()).or_insert(Stamp(self.first + taken));
+        let taken = self.dedicated.len() as u16;
+        if taken < DEDICATED_STAMPS {
+            return *self.dedicated.entry(name.to_owned()).or_insert(Stamp(self.first + taken));
         }
-        Stamp(self.first + OWN_STAMPS + self.own.hasher().hash_one(name) as u16 % SHARED_STAMPS)
+        Stamp(
+            self.first
+                + DEDICATED_STAMPS
+                + self.dedicated.hasher().hash_one(name) as u16 % SHARED_STAMPS,
+        )
     }
 }
 
 pub struct Scopes {
     hasher: FixedState,
-    pages: Kind<u32>,
-    functions: Kind<Function>,
-    tables: Kind<String>,
+    pages: StampRange<u32>,
+    functions: StampRange<Function>,
+    tables: StampRange<String>,
     tag_stamps: u64,
 }
 
@@ -90,9 +100,9 @@ impl Scopes {
     pub fn new(instance: InstanceId, stamps: u32) -> Self {
         let hasher = FixedState::with_seed((instance.0 >> 64) as u64);
         Self {
-            pages: Kind::new(0, hasher.clone()),
-            functions: Kind::new(1, hasher.clone()),
-            tables: Kind::new(2, hasher.clone()),
+            pages: StampRange::new(0, hasher.clone()),
+            functions: StampRange::new(1, hasher.clone()),
+            tables: StampRange::new(2, hasher.clone()),
             tag_stamps: (stamps - u32::from(FIRST_TAG)).into(),
             hasher,
         }
@@ -102,7 +112,8 @@ impl Scopes {
         Digest(self.hasher.hash_one(key))
     }
 
-    /// The stamps that an entry lists. `tables` is `None` if it ignores the database.
+    /// Returns the stamps to store in an entry. `tables` is `None` if the entry ignores the
+    /// database.
     pub fn covering(
         &mut self,
         function: Function,
@@ -120,9 +131,9 @@ impl Scopes {
         stamps
     }
 
-    /// The stamps that an invalidation writes. A key has none.
+    /// Returns the stamps that an invalidation of this scope writes. There are none for a key.
     pub fn written_by(&mut self, scope: Scope<'_>) -> impl Iterator<Item = Stamp> + use<> {
-        let own = match scope {
+        let stamp = match scope {
             Scope::Everything => Some(Stamp::EVERYTHING),
             Scope::Database => Some(Stamp::DATABASE),
             Scope::Page(id) => Some(self.pages.stamp(&id)),
@@ -131,7 +142,7 @@ impl Scopes {
             Scope::Tag(name) => Some(self.tag(name)),
             Scope::Key(_) => None,
         };
-        own.into_iter().chain(matches!(scope, Scope::Table(_)).then_some(ANY_TABLE))
+        stamp.into_iter().chain(matches!(scope, Scope::Table(_)).then_some(ANY_TABLE))
     }
 
     fn tag(&self, name: &str) -> Stamp {

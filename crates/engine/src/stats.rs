@@ -1,59 +1,69 @@
-//! Counts, in total and for each function.
+//! The cache's statistics, in total and for each function.
 
 use std::collections::HashMap;
 
 use epg_cache_arena::Function;
 use serde::Serialize;
 
-/// Ids come from callers, so their number needs a limit. Later functions count only in the total.
+/// Callers choose the function ids, so the number that is tracked needs a limit. Any further
+/// functions are counted only in the total.
 pub const MAX_FUNCTIONS: usize = 1024;
 
-/// The fields mean what `Usage` in `cache.proto` says.
+/// The statistics of one function, or of the whole cache. The first two fields describe the
+/// present, and the others count from the engine's start.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize)]
 pub struct Usage {
     pub entries: u64,
+    /// The size of the entries' params and values.
     pub payload_bytes: u64,
     pub hits: u64,
+    /// The part of `hits` that came from direct reads.
     pub direct_hits: u64,
     pub misses: u64,
+    /// Puts with any outcome. A [`crate::Mode::Touch`] is not counted.
     pub puts: u64,
     pub overtaken_puts: u64,
     pub evicted: u64,
     pub expired: u64,
     pub invalidated: u64,
+    /// Puts that had neither a ticket nor a CAS id.
     pub unconditional_puts: u64,
 }
 
 impl Usage {
-    /// Whether it has had under one hit for every five entries that were invalidated or expired.
-    /// Evictions do not count: the adaptive policy sends such entries away early.
+    /// Whether there was less than one hit for every five entries that were invalidated or expired.
+    /// Evictions do not count, because the adaptive policy evicts rarely hit entries early.
     pub fn is_rarely_hit(&self) -> bool {
-        const ENOUGH_TO_TELL: u64 = 100;
-        let died = self.invalidated + self.expired;
-        died >= ENOUGH_TO_TELL && died > self.entries && self.hits < died / 5
+        const MIN_STALE_ENTRIES: u64 = 100;
+        let stale = self.invalidated + self.expired;
+        stale >= MIN_STALE_ENTRIES && stale > self.entries && self.hits < stale / 5
     }
 }
 
-/// The fields mean what `Memory` in `cache.proto` says.
+/// How the memory is used.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 pub struct Memory {
+    /// All the memory, including the index and the policy's tables. The other fields describe only
+    /// the arena.
     pub capacity_bytes: u64,
     pub used_bytes: u64,
     pub free_bytes: u64,
     pub free_blocks: u64,
     pub largest_free_block_bytes: u64,
+    /// The total size of the entries that were moved to gather free space, since the start.
     pub moved_bytes: u64,
 }
 
 #[derive(Default)]
-pub struct Ledger {
+pub struct UsageTable {
     total: Usage,
-    /// A row is never removed, so it has seen every entry of its function.
+    /// A row is never removed, so its counts include every entry that its function has had.
     functions: HashMap<Function, Usage, foldhash::fast::RandomState>,
 }
 
-impl Ledger {
-    /// Applies a change to the total, and to the function's row if it has or can have one.
+impl UsageTable {
+    /// Applies a change to the total and to the function's row. A missing row is created, unless
+    /// the table is full.
     pub fn count(&mut self, function: impl Into<Option<Function>>, change: impl Fn(&mut Usage)) {
         change(&mut self.total);
         let Some(function) = function.into() else { return };
@@ -68,7 +78,7 @@ impl Ledger {
         self.total
     }
 
-    /// In the order of their ids.
+    /// Returns the usage of each function, sorted by id.
     pub fn rows(&self) -> Vec<(Function, Usage)> {
         let mut rows: Vec<_> = self.functions.iter().map(|(id, row)| (*id, *row)).collect();
         rows.sort_unstable_by_key(|(function, _)| *function);

@@ -1,13 +1,13 @@
-//! The least recently used entry goes.
+//! The LRU policy, which evicts the least recently used entry.
 
 use std::time::Duration;
 
 use epg_cache_arena::Offset;
 
-use super::{Entries, Eviction, Loss};
+use super::{Entries, Eviction, RemovalReason};
 use crate::list::List;
 
-/// The most recently used first.
+/// All the entries, with the most recently used first.
 #[derive(Default)]
 pub struct Lru(List);
 
@@ -23,15 +23,15 @@ impl<E: Entries> Eviction<E> for Lru {
         }
     }
 
-    fn spare(&mut self, entries: &mut E, at: Offset) {
+    fn defer_eviction(&mut self, entries: &mut E, at: Offset) {
         self.hit(entries, at);
     }
 
     fn moved(&mut self, entries: &mut E, to: Offset) {
-        self.0.adopt(entries, to);
+        self.0.relink(entries, to);
     }
 
-    fn remove(&mut self, entries: &mut E, at: Offset, _: Loss) {
+    fn remove(&mut self, entries: &mut E, at: Offset, _: RemovalReason) {
         self.0.remove(entries, at);
     }
 

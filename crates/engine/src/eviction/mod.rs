@@ -1,7 +1,13 @@
-//! Which entry makes room for a new one.
+//! The eviction policies, which choose the entry to evict when a new one needs room.
 //!
 //! A policy sees entries only through [`Entries`], so the same code orders the blocks of the arena
 //! and the objects of a [`Simulation`].
+//!
+//! | module | job |
+//! |---|---|
+//! | `lru` | evicts the least recently used entry |
+//! | `adaptive` | evicts the entry that saves the least load time for its size |
+//! | `simulation` | runs a policy on keys and sizes alone, for the miss-ratio curve and for traces |
 
 mod adaptive;
 mod lru;
@@ -31,39 +37,39 @@ impl Policy {
         }
     }
 
-    /// What it keeps outside the entries, in a cache of this size.
-    pub(super) fn own_bytes(self, capacity_bytes: u64) -> u64 {
+    /// The memory that the policy needs outside the entries, in a cache of this size.
+    pub(super) fn overhead_bytes(self, capacity_bytes: u64) -> u64 {
         match self {
             Self::Lru => 0,
-            Self::Adaptive => adaptive::own_bytes(capacity_bytes),
+            Self::Adaptive => adaptive::overhead_bytes(capacity_bytes),
         }
     }
 
-    /// `own_bytes` is what it may take outside the entries.
-    pub(super) fn start<E: Entries>(
+    /// Creates the policy's state, which may use `overhead_bytes` of memory outside the entries.
+    pub(super) fn build<E: Entries>(
         self,
         capacity_bytes: u64,
-        own_bytes: u64,
+        overhead_bytes: u64,
     ) -> Box<dyn Eviction<E>> {
         match self {
             Self::Lru => Box::new(Lru::default()),
-            Self::Adaptive => Box::new(Adaptive::new(capacity_bytes, own_bytes)),
+            Self::Adaptive => Box::new(Adaptive::new(capacity_bytes, overhead_bytes)),
         }
     }
 }
 
-/// Why an entry goes.
+/// Why an entry is removed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Loss {
+pub enum RemovalReason {
     Replaced,
     Evicted,
     Expired,
     Invalidated,
 }
 
-impl Loss {
-    /// What an entry has died of; `None` if it is still good.
-    pub(super) fn of(
+impl RemovalReason {
+    /// Returns `Invalidated` or `Expired` if an entry is stale, and `None` if it is still valid.
+    pub(super) fn if_stale(
         validity: &Validity,
         stamps: impl Iterator<Item = Stamp>,
         segment: &Segment,
@@ -76,45 +82,47 @@ impl Loss {
     }
 }
 
-/// What a policy may know of an entry.
+/// What a policy can find out about an entry.
 #[derive(Debug, Clone, Copy)]
-pub struct Profile {
-    /// Of its key.
+pub struct EntryInfo {
+    /// The hash of the entry's key.
     pub hash: u32,
     pub function: Function,
     pub bytes: u64,
-    /// What it takes of the capacity: more than `bytes` if it is a sample that stands for others too.
-    pub room_bytes: u64,
+    /// How much of the capacity the entry uses. This exceeds `bytes` for a sampled entry that
+    /// represents other entries too.
+    pub charged_bytes: u64,
 }
 
-/// The bits that a policy may keep with each entry, beside its links.
-pub const BADGE_BITS: u32 = 29;
+/// How many bits a policy may store with each entry, in addition to the entry's list links.
+pub const POLICY_BITS: u32 = 29;
 
 pub trait Entries: Links {
-    fn profile(&self, at: Offset) -> Profile;
-    fn badge(&self, at: Offset) -> u32;
-    fn set_badge(&mut self, at: Offset, badge: u32);
+    fn info(&self, at: Offset) -> EntryInfo;
+    fn policy_bits(&self, at: Offset) -> u32;
+    fn set_policy_bits(&mut self, at: Offset, policy_bits: u32);
 }
 
-/// An order of entries. Every call takes a bounded time, however many there are.
+/// The interface of an eviction policy. Every call takes a bounded time, however many entries there
+/// are.
 pub trait Eviction<E>: Send {
-    /// `load` is how long the value took to make, if that is known.
-    fn insert(&mut self, entries: &mut E, at: Offset, load: Option<Duration>);
+    /// Adds a new entry. `load_time` is how long its value took to load, if that is known.
+    fn insert(&mut self, entries: &mut E, at: Offset, load_time: Option<Duration>);
 
     fn hit(&mut self, entries: &mut E, at: Offset);
 
-    /// Makes an entry the last to go, though nobody has read it.
-    fn spare(&mut self, entries: &mut E, at: Offset);
+    /// Moves an entry to the back of the eviction order, without counting a read.
+    fn defer_eviction(&mut self, entries: &mut E, at: Offset);
 
-    /// An entry has moved here, with its links and its badge.
+    /// Tells the policy that an entry was moved to this offset, with its links and its policy bits.
     fn moved(&mut self, entries: &mut E, to: Offset);
 
-    fn remove(&mut self, entries: &mut E, at: Offset, loss: Loss);
+    fn remove(&mut self, entries: &mut E, at: Offset, reason: RemovalReason);
 
-    /// The next to go.
+    /// The entry to evict next.
     fn victim(&self) -> Option<Offset>;
 
-    /// Checks its structures, and returns the entries with the last to go first.
+    /// Checks the policy's structures, and returns the entries in reverse eviction order.
     #[cfg(test)]
     fn validate(&self, entries: &E) -> Vec<Offset>;
 }

@@ -1,22 +1,25 @@
-//! From the simulations' counts to a miss ratio for each size.
+//! Turns the simulations' counts into a miss ratio for each size.
+//!
+//! The point for the current size is the measured miss ratio, and the curve never rises with size.
 
 use serde::Serialize;
 
-use super::{EIGHTHS, PRESENT};
+use super::{CURRENT_SIZE, SIZES_IN_EIGHTHS};
 use crate::{Plan, Policy};
 
-const LEAST_READS: u64 = 10_000;
-/// Until the entries have had time to be read again, every size looks alike.
-const LEAST_READS_FOR_AN_ENTRY: u64 = 2;
+const MIN_READS: u64 = 10_000;
+/// The curve also needs this many reads for each entry. Until entries have had time to be read
+/// again, every size gives the same result.
+const MIN_READS_PER_ENTRY: u64 = 2;
 
 pub(super) struct Counts {
     pub hits: u64,
     pub misses: u64,
     pub fills: f64,
-    pub heard: f64,
+    pub observed_hits: f64,
     pub entries: u64,
     /// The misses of each simulation.
-    pub modelled: [f64; EIGHTHS.len()],
+    pub simulated_misses: [f64; SIZES_IN_EIGHTHS.len()],
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]
@@ -28,42 +31,46 @@ pub struct Point {
 #[derive(Debug, Clone, PartialEq)]
 pub struct Curve {
     pub policy: Policy,
-    /// The reads that it rests on, and how many it needs.
+    /// The number of reads that the estimate is based on.
     pub reads: u64,
+    /// The number of reads that an estimate needs.
     pub needed_reads: u64,
-    /// From small to large, with the present size among them. Empty while there are too few reads.
+    /// The points in ascending order of size, including the current size. Empty while there are too
+    /// few reads.
     pub points: Vec<Point>,
 }
 
 impl Curve {
     pub(super) fn estimate(plan: Plan, counts: &Counts) -> Self {
         let reads = counts.hits.saturating_add(counts.misses);
-        let needed_reads = LEAST_READS.max(LEAST_READS_FOR_AN_ENTRY * counts.entries);
+        let needed_reads = MIN_READS.max(MIN_READS_PER_ENTRY * counts.entries);
         let point = |(eighths, misses): (u64, f64)| Point {
             memory_bytes: plan.memory_bytes() * eighths / 8,
             miss_ratio: (misses / reads as f64).clamp(0.0, 1.0),
         };
-        let points = EIGHTHS.into_iter().zip(counts.misses_by_size()).map(point);
+        let points = SIZES_IN_EIGHTHS.into_iter().zip(counts.misses_by_size()).map(point);
         let points = if reads < needed_reads { Vec::new() } else { points.collect() };
         Self { policy: plan.policy, reads, needed_reads, points }
     }
 }
 
 impl Counts {
-    fn misses_by_size(&self) -> [f64; EIGHTHS.len()] {
-        let (own, present) = (self.misses as f64, self.modelled[PRESENT]);
-        // A job that puts what nobody asked for makes fills that no size would turn into hits.
-        let asked_share = (own / self.fills.max(1.0)).min(1.0);
-        // The hits that were not heard of are taken to be like the others.
-        let hits_for_each = (self.hits as f64 / self.heard.max(1.0)).max(1.0);
-        let mut misses = [own; _];
-        for index in (0..PRESENT).rev() {
-            let added = hits_for_each * (self.modelled[index] - present);
-            misses[index] = misses[index + 1].max(own + added);
+    fn misses_by_size(&self) -> [f64; SIZES_IN_EIGHTHS.len()] {
+        let (real_misses, simulated_at_current) =
+            (self.misses as f64, self.simulated_misses[CURRENT_SIZE]);
+        // A job may put values that nobody asked for. No size would turn those fills into hits, so
+        // only the share of fills that followed a miss counts.
+        let requested_share = (real_misses / self.fills.max(1.0)).min(1.0);
+        // Assume that the hits that were not observed resemble those that were.
+        let hits_per_observed = (self.hits as f64 / self.observed_hits.max(1.0)).max(1.0);
+        let mut misses = [real_misses; _];
+        for index in (0..CURRENT_SIZE).rev() {
+            let added = hits_per_observed * (self.simulated_misses[index] - simulated_at_current);
+            misses[index] = misses[index + 1].max(real_misses + added);
         }
-        for index in PRESENT + 1..EIGHTHS.len() {
-            let saved = asked_share * (present - self.modelled[index]);
-            misses[index] = misses[index - 1].min(own - saved);
+        for index in CURRENT_SIZE + 1..SIZES_IN_EIGHTHS.len() {
+            let saved = requested_share * (simulated_at_current - self.simulated_misses[index]);
+            misses[index] = misses[index - 1].min(real_misses - saved);
         }
         misses
     }

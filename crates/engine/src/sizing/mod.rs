@@ -1,12 +1,22 @@
-//! How often reads would miss in a cache of another size.
+//! Estimates the miss-ratio curve: how often reads would miss if the cache had another size.
 //!
-//! A sample of the keys runs through small simulations of the running policy, one for each size. As
-//! in SHARDS, a key's hash decides whether it is in the sample. Its chance is in proportion to its
-//! entry's size, so every sampled entry stands for at least a *unit* of bytes. That bounds the
-//! simulations' memory, and no large value is left to luck.
+//! The engine runs a small simulation of the current policy for each of nine sizes, and feeds them
+//! a sample of the keys. As in SHARDS, a key's hash decides whether it is in the sample, so a
+//! sampled key is followed through all its reads.
 //!
-//! The daemon hears of a read as a hit, or as the put that follows a miss. It knows its own misses
-//! exactly, and takes from the simulations only how another size differs.
+//! A key's chance of being sampled is proportional to its entry's size. A *unit* is 1/4096 of the
+//! arena: an entry of a unit or more is always sampled, and a smaller sampled entry represents a
+//! unit of similar entries. That bounds the simulations' memory, and keeps the estimate from
+//! depending on which large values happen to be sampled.
+//!
+//! The simulations learn of a read from a hit, or from the put that follows a miss. The engine
+//! knows its real number of misses exactly, so it uses the simulations only for the difference
+//! between the current size and each other size.
+//!
+//! | module | job |
+//! |---|---|
+//! | `model` | the simulation of one size, with invalidation and expiry |
+//! | `curve` | turns the simulations' counts into miss ratios |
 
 mod curve;
 mod model;
@@ -22,38 +32,41 @@ use self::{
 };
 use super::{
     Plan, SWEEP_PERIOD, Usage, WORD_BYTES,
-    eviction::{Loss, Object},
+    eviction::{Object, RemovalReason},
 };
 
-/// The sizes, in eighths of the present one.
-const EIGHTHS: [u64; 9] = [2, 3, 4, 6, 8, 12, 16, 24, 32];
-const PRESENT: usize = 4;
-/// The present size holds this many units.
+/// The simulated sizes, in eighths of the current size.
+const SIZES_IN_EIGHTHS: [u64; 9] = [2, 3, 4, 6, 8, 12, 16, 24, 32];
+/// The index of the current size in `SIZES_IN_EIGHTHS`.
+const CURRENT_SIZE: usize = 4;
+/// The real arena holds this many units.
 const UNITS: u64 = 4096;
-/// Bounds the time that one drain of the hints takes. Further hits count as not heard of.
-const MAX_SAMPLES_IN_A_DRAIN: u32 = 2048;
-/// Counts halve this often, so that the curve follows the traffic and still covers a whole day.
+/// Limits the time that one drain of the hints takes. Any further hits are not observed.
+const MAX_SAMPLES_PER_DRAIN: u32 = 2048;
+/// The counts are halved this often, so that the curve follows the traffic but still covers a whole
+/// day.
 const HALF_LIFE: Duration = Duration::from_secs(12 * 3600);
 
-/// What a put knows of an entry, and the entry itself does not.
+/// Facts about a value that its put knows, but that are not stored in its entry.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Origin {
-    pub load: Option<Duration>,
-    /// Its lifetime, if that counts from the put.
-    pub span: Option<Duration>,
+pub struct LoadInfo {
+    pub load_time: Option<Duration>,
+    /// The entry's lifetime, if that was given as a duration and not as a time of day.
+    pub ttl: Option<Duration>,
 }
 
 pub struct Sizing {
     plan: Plan,
     unit_bytes: u64,
-    models: [Model; EIGHTHS.len()],
-    /// Entries that were stored where there was none.
+    models: [Model; SIZES_IN_EIGHTHS.len()],
+    /// The number of entries that were stored for a key that had no valid entry.
     fills: f64,
-    /// Hits, in the sample or not. A fast reader's ring overflows, so it may have had more.
-    heard: f64,
+    /// The number of hits that were reported here, sampled or not. The real number may be higher,
+    /// because a fast reader's hint ring overflows.
+    observed_hits: f64,
     samples_in_drain: u32,
-    /// What the halvings have taken from the daemon's counts of hits and of misses.
-    forgotten: [u64; 2],
+    /// How much the halvings have subtracted from the engine's totals of hits and of misses.
+    subtracted: [u64; 2],
     next_halving: Moment,
     next_sweep: Moment,
 }
@@ -66,17 +79,17 @@ impl Sizing {
         Self {
             plan,
             unit_bytes,
-            models: EIGHTHS.map(model),
+            models: SIZES_IN_EIGHTHS.map(model),
             fills: 0.0,
-            heard: 0.0,
+            observed_hits: 0.0,
             samples_in_drain: 0,
-            forgotten: [0; _],
+            subtracted: [0; _],
             next_halving: now.after(HALF_LIFE),
             next_sweep: now,
         }
     }
 
-    /// `None` unless the entry is in the sample.
+    /// Returns the entry as an object for the simulations, or `None` if it is not in the sample.
     #[inline]
     fn sample(&self, entry: &Entry<'_>) -> Option<Object> {
         let (key, bytes) = (entry.hash().bits(), u64::from(entry.words()) * WORD_BYTES);
@@ -93,13 +106,13 @@ impl Sizing {
 
     #[inline]
     pub fn note_hit(&mut self, entry: &Entry<'_>, segment: &Segment, clock: &impl Clock) {
-        if self.samples_in_drain == MAX_SAMPLES_IN_A_DRAIN {
+        if self.samples_in_drain == MAX_SAMPLES_PER_DRAIN {
             return;
         }
-        self.heard += 1.0;
+        self.observed_hits += 1.0;
         if let Some(object) = self.sample(entry) {
             self.samples_in_drain += 1;
-            let known = self.models.iter().rev().find_map(|it| it.origin(object.key));
+            let known = self.models.iter().rev().find_map(|model| model.load_info(object.key));
             self.read(object, entry, known.unwrap_or_default(), segment, clock);
         }
     }
@@ -107,42 +120,44 @@ impl Sizing {
     pub fn note_put(
         &mut self,
         entry: &Entry<'_>,
-        origin: Origin,
+        load_info: LoadInfo,
         segment: &Segment,
         clock: &impl Clock,
     ) {
         self.fills += 1.0;
         if let Some(object) = self.sample(entry) {
-            self.read(object, entry, origin, segment, clock);
+            self.read(object, entry, load_info, segment, clock);
         }
     }
 
-    /// The put that follows then misses at every size, which makes no difference between them.
+    /// Removes an overwritten key from the simulations. The put that follows then misses at every
+    /// size, so a write adds nothing to the difference between sizes.
     pub fn note_replacement(&mut self, old: &Entry<'_>) {
         self.fills -= 1.0;
         if self.sample(old).is_some() {
-            self.note_drop(old.hash(), Loss::Replaced);
+            self.note_removal(old.hash(), RemovalReason::Replaced);
         }
     }
 
-    /// A larger cache may hold the key, even if this one does not.
-    pub fn note_drop(&mut self, hash: KeyHash, loss: Loss) {
-        self.models.iter_mut().for_each(|it| it.remove(hash.bits(), loss));
+    /// Removes a key from every simulation. A larger cache may hold it even if the real one does
+    /// not.
+    pub fn note_removal(&mut self, hash: KeyHash, reason: RemovalReason) {
+        self.models.iter_mut().for_each(|model| model.remove(hash.bits(), reason));
     }
 
     fn read(
         &mut self,
         object: Object,
         entry: &Entry<'_>,
-        origin: Origin,
+        load_info: LoadInfo,
         segment: &Segment,
         clock: &impl Clock,
     ) {
-        // A hint may come after its entry's end.
-        if Loss::of(&entry.validity(), entry.stamps(), segment, clock).is_some() {
+        // A hint may arrive after its entry was invalidated or expired.
+        if RemovalReason::if_stale(&entry.validity(), entry.stamps(), segment, clock).is_some() {
             return;
         }
-        let version = LazyCell::new(|| Arc::new(Version::loaded_now(entry, origin, clock)));
+        let version = LazyCell::new(|| Arc::new(Version::loaded_now(entry, load_info, clock)));
         for model in &mut self.models {
             if !model.read(object.key, segment, clock) {
                 model.misses += (self.unit_bytes as f64 / f64::from(object.bytes)).max(1.0);
@@ -151,16 +166,17 @@ impl Sizing {
         }
     }
 
-    /// Does one slice of freeing what has died, as the real sweep does. Returns whether more is left.
+    /// Does one slice of removing stale entries from the simulations, as the real sweep does.
+    /// Returns whether more is left.
     pub fn sweep(&mut self, segment: &Segment, clock: &impl Clock) -> bool {
         let now = clock.now();
-        if let Some(model) = self.models.iter_mut().find(|it| it.unswept_from.is_some()) {
+        if let Some(model) = self.models.iter_mut().find(|model| model.sweep_cursor.is_some()) {
             model.sweep(segment, clock);
         } else if now >= self.next_sweep {
             self.next_sweep = now.after(SWEEP_PERIOD);
-            self.models.iter_mut().for_each(|it| it.begin_sweep(segment.tick(), now));
+            self.models.iter_mut().for_each(|model| model.begin_sweep(segment.tick(), now));
         }
-        self.models.iter().any(|it| it.unswept_from.is_some())
+        self.models.iter().any(|model| model.sweep_cursor.is_some())
     }
 
     pub fn is_due_to_halve(&self, now: Moment) -> bool {
@@ -169,24 +185,24 @@ impl Sizing {
 
     pub fn halve(&mut self, total: &Usage, now: Moment) {
         self.next_halving = now.after(HALF_LIFE);
-        self.models.iter_mut().for_each(|it| it.misses /= 2.0);
-        (self.fills, self.heard) = (self.fills / 2.0, self.heard / 2.0);
-        for (forgotten, count) in self.forgotten.iter_mut().zip([total.hits, total.misses]) {
-            *forgotten += count.saturating_sub(*forgotten) / 2;
+        self.models.iter_mut().for_each(|model| model.misses /= 2.0);
+        (self.fills, self.observed_hits) = (self.fills / 2.0, self.observed_hits / 2.0);
+        for (subtracted, count) in self.subtracted.iter_mut().zip([total.hits, total.misses]) {
+            *subtracted += count.saturating_sub(*subtracted) / 2;
         }
     }
 
     pub fn curve(&self, total: &Usage) -> Curve {
-        let hits = total.hits.saturating_sub(self.forgotten[0]);
-        let misses = total.misses.saturating_sub(self.forgotten[1]);
-        let modelled = self.models.each_ref().map(|it| it.misses);
+        let hits = total.hits.saturating_sub(self.subtracted[0]);
+        let misses = total.misses.saturating_sub(self.subtracted[1]);
+        let simulated_misses = self.models.each_ref().map(|model| model.misses);
         let counts = Counts {
             hits,
             misses,
             fills: self.fills,
-            heard: self.heard,
+            observed_hits: self.observed_hits,
             entries: total.entries,
-            modelled,
+            simulated_misses,
         };
         Curve::estimate(self.plan, &counts)
     }

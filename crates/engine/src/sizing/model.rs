@@ -1,49 +1,56 @@
-//! The sample in a cache of one size, where entries are invalidated and expire as real ones do.
+//! Simulates the sampled keys in a cache of one size. The simulated entries are invalidated and
+//! expire as real ones do.
 
 use std::sync::Arc;
 
 use epg_cache_arena::{Clock, Entry, Expiry, Moment, Segment, Tick, Validity};
 
-use super::Origin;
+use super::LoadInfo;
 use crate::{
     Policy,
-    eviction::{Loss, Object, Simulation},
+    eviction::{Object, RemovalReason, Simulation},
     scopes::Stamps,
 };
 
 const SLOTS_PER_SLICE: usize = 1024;
 
-/// A value as it was loaded. The models that miss at the same read share it.
+/// The validity of one simulated load of a value. All models that miss on the same read share it.
 pub struct Version {
     validity: Validity,
     stamps: Stamps,
-    origin: Origin,
+    load_info: LoadInfo,
 }
 
 impl Version {
-    /// What a load at this moment would put, going by an entry that is still good.
-    pub fn loaded_now(entry: &Entry<'_>, origin: Origin, clock: &impl Clock) -> Self {
+    /// Describes the value that a load would put at this moment, based on a real entry that is
+    /// valid.
+    pub fn loaded_now(entry: &Entry<'_>, load_info: LoadInfo, clock: &impl Clock) -> Self {
         let validity = entry.validity();
-        let expiry = origin.span.map(|it| Expiry::At(clock.now().after(it))).or(validity.expiry);
-        Self { validity: Validity { expiry, ..validity }, stamps: entry.stamps().collect(), origin }
+        let expiry =
+            load_info.ttl.map(|ttl| Expiry::At(clock.now().after(ttl))).or(validity.expiry);
+        Self {
+            validity: Validity { expiry, ..validity },
+            stamps: entry.stamps().collect(),
+            load_info,
+        }
     }
 
-    fn cause_of_death(&self, segment: &Segment, clock: &impl Clock) -> Option<Loss> {
-        Loss::of(&self.validity, self.stamps.iter().copied(), segment, clock)
+    fn stale_reason(&self, segment: &Segment, clock: &impl Clock) -> Option<RemovalReason> {
+        RemovalReason::if_stale(&self.validity, self.stamps.iter().copied(), segment, clock)
     }
 
-    fn end(&self, clock: &impl Clock) -> Moment {
-        self.validity.expiry.map_or(Moment::NEVER, |it| it.moment(clock.now(), clock))
+    fn expires_at(&self, clock: &impl Clock) -> Moment {
+        self.validity.expiry.map_or(Moment::NEVER, |expiry| expiry.moment(clock.now(), clock))
     }
 }
 
 pub struct Model {
     cache: Simulation<Arc<Version>>,
-    /// Scaled up to all keys.
+    /// The number of misses, scaled up from the sample to all keys.
     pub misses: f64,
-    /// The next slot of a sweep that is under way.
-    pub unswept_from: Option<usize>,
-    /// When the last sweep began.
+    /// The next slot to check, while a sweep is under way.
+    pub sweep_cursor: Option<usize>,
+    /// The tick when the last sweep began.
     swept_at: Tick,
     first_expiry: Moment,
 }
@@ -53,49 +60,52 @@ impl Model {
         Self {
             cache: Simulation::sampled(policy, capacity_bytes, unit_bytes),
             misses: 0.0,
-            unswept_from: None,
+            sweep_cursor: None,
             swept_at: Tick::default(),
             first_expiry: Moment::NEVER,
         }
     }
 
-    pub fn origin(&self, key: u32) -> Option<Origin> {
-        self.cache.note(key).map(|it| it.origin)
+    pub fn load_info(&self, key: u32) -> Option<LoadInfo> {
+        self.cache.metadata(key).map(|version| version.load_info)
     }
 
-    /// Whether a read of this key hits.
+    /// Simulates a read, and returns whether it hit.
     pub fn read(&mut self, key: u32, segment: &Segment, clock: &impl Clock) -> bool {
-        if let Some(loss) = self.cache.note(key).and_then(|it| it.cause_of_death(segment, clock)) {
-            self.cache.remove(key, loss);
+        if let Some(reason) =
+            self.cache.metadata(key).and_then(|version| version.stale_reason(segment, clock))
+        {
+            self.cache.remove(key, reason);
         }
         self.cache.read(key)
     }
 
     pub fn put(&mut self, object: Object, version: Arc<Version>, clock: &impl Clock) {
-        self.first_expiry = self.first_expiry.min(version.end(clock));
-        self.cache.put(object, version.origin.load, version);
+        self.first_expiry = self.first_expiry.min(version.expires_at(clock));
+        self.cache.put(object, version.load_info.load_time, version);
     }
 
-    pub fn remove(&mut self, key: u32, loss: Loss) {
-        self.cache.remove(key, loss);
+    pub fn remove(&mut self, key: u32, reason: RemovalReason) {
+        self.cache.remove(key, reason);
     }
 
-    /// Does nothing unless something may have died.
+    /// Starts a sweep, but only if an entry may have been invalidated or expired since the last
+    /// one.
     pub fn begin_sweep(&mut self, tick: Tick, now: Moment) {
         if tick != self.swept_at || self.first_expiry <= now {
-            (self.unswept_from, self.swept_at, self.first_expiry) = (Some(0), tick, Moment::NEVER);
+            (self.sweep_cursor, self.swept_at, self.first_expiry) = (Some(0), tick, Moment::NEVER);
         }
     }
 
     pub fn sweep(&mut self, segment: &Segment, clock: &impl Clock) {
-        let Some(start) = self.unswept_from else { return };
+        let Some(start) = self.sweep_cursor else { return };
         let has_more = self.cache.sweep(start..start + SLOTS_PER_SLICE, |version| {
-            let cause = version.cause_of_death(segment, clock);
-            if cause.is_none() {
-                self.first_expiry = self.first_expiry.min(version.end(clock));
+            let reason = version.stale_reason(segment, clock);
+            if reason.is_none() {
+                self.first_expiry = self.first_expiry.min(version.expires_at(clock));
             }
-            cause
+            reason
         });
-        self.unswept_from = has_more.then_some(start + SLOTS_PER_SLICE);
+        self.sweep_cursor = has_more.then_some(start + SLOTS_PER_SLICE);
     }
 }

@@ -1,7 +1,8 @@
 //! The periodic pass that gathers scattered free space at the arena's end.
 //!
-//! A pass may move every entry, so it starts only when that is worth it: a good share of the arena
-//! is in scattered holes, and as much has been freed since the last pass.
+//! A pass may move every entry, so it starts only when that is worthwhile: the scattered holes add
+//! up to at least 1/16 of the used space, and at least as much has been freed since the last pass
+//! began.
 
 use epg_cache_arena::Clock;
 
@@ -9,7 +10,7 @@ use super::{Store, heap::State, reclaim::STEP_WORDS};
 use crate::SLICE_WORDS;
 
 /// The most words that a pass may have to move for each word that it gathers.
-const WORTHWHILE_COST: u64 = 16;
+const MAX_MOVED_PER_GAINED: u64 = 16;
 
 #[derive(Default)]
 pub struct Compaction {
@@ -23,12 +24,12 @@ impl<C: Clock> Store<C> {
         if !self.compaction.is_under_way && self.is_compaction_due() {
             self.compaction =
                 Compaction { is_under_way: true, freed_words_at_last_start: self.freed_words };
-            self.heap.bookmark = self.heap.start();
+            self.heap.cursor = self.heap.start();
         }
         let mut spent_words = 0;
         while self.compaction.is_under_way && spent_words < SLICE_WORDS {
             spent_words += STEP_WORDS + u64::from(step(self));
-            self.compaction.is_under_way = self.heap.bookmark != self.heap.end();
+            self.compaction.is_under_way = self.heap.cursor != self.heap.end();
         }
         self.compaction.is_under_way
     }
@@ -38,25 +39,25 @@ impl<C: Clock> Store<C> {
         let scattered = heap.free_words() - heap.largest_hole().map_or(0, |hole| hole.words);
         let freed = self.freed_words - self.compaction.freed_words_at_last_start;
         let gain = u64::from(scattered).min(freed);
-        gain > 0 && gain * WORTHWHILE_COST >= u64::from(heap.words() - heap.free_words())
+        gain > 0 && gain * MAX_MOVED_PER_GAINED >= u64::from(heap.words() - heap.free_words())
     }
 }
 
-/// Takes the bookmark past one block, and returns the words moved.
+/// Advances the cursor past one block, and returns the number of words moved.
 fn step(store: &mut Store<impl Clock>) -> u32 {
-    let block = store.heap.block(store.heap.bookmark);
+    let block = store.heap.block(store.heap.cursor);
     let next = store.heap.block(block.end());
-    // An entry larger than a slice stays: moving it would hold up puts, and its readers.
+    // An entry larger than a slice is not moved, because that would delay puts and its readers.
     if block.state == State::Free
         && next.state == State::Used
         && u64::from(next.words) <= SLICE_WORDS
     {
         let window = store.heap.claim(block);
         let window = store.slide(window);
-        store.heap.bookmark = store.heap.free(window).at;
+        store.heap.cursor = store.heap.free(window).at;
         next.words
     } else {
-        store.heap.bookmark = next.at;
+        store.heap.cursor = next.at;
         0
     }
 }

@@ -1,15 +1,15 @@
-//! The entries, and the only way to them for the rest of the engine.
+//! Holds the entries. The rest of the engine reaches them only through [`Store`].
 //!
-//! Each entry is in a block of the heap, in the index, in the eviction order and in the counts.
-//! This module changes the four together.
+//! Each entry has a block in the heap, is linked in the index and in the eviction order, and is
+//! counted in the statistics. This module always changes those four together.
 //!
 //! | module | job |
 //! |---|---|
 //! | `write` | writing a value into a block and publishing it, at once or in slices |
 //! | `reclaim` | making room for one put |
-//! | `compaction`, `sweep` | periodic work: gathering free space, and freeing dead entries |
-//! | `prefetch` | asking for memory before it is needed |
-//! | `heap` | the arena as blocks |
+//! | `compaction`, `sweep` | periodic work: gathering free space, and freeing stale entries |
+//! | `prefetch` | prefetching memory into the CPU cache before it is needed |
+//! | `heap` | the allocator, which divides the arena into blocks |
 
 mod compaction;
 mod heap;
@@ -33,9 +33,9 @@ use self::{
 };
 use crate::{
     Curve, Plan, Usage, WORD_BYTES,
-    eviction::{Entries, Eviction, Loss},
-    sizing::{Origin, Sizing},
-    stats::{Ledger, Memory},
+    eviction::{Entries, Eviction, RemovalReason},
+    sizing::{LoadInfo, Sizing},
+    stats::{Memory, UsageTable},
 };
 
 /// One of the deadlines in the segment's header. Once it has passed, readers miss what it covers.
@@ -51,14 +51,14 @@ pub enum Deadline {
 
 pub struct Store<C> {
     heap: Heap,
-    ledger: Ledger,
+    usage_table: UsageTable,
     clock: C,
     sizing: Sizing,
     sweep: Sweep,
     compaction: Compaction,
     plan: Plan,
     order: Box<dyn Eviction<Heap>>,
-    /// The latest hit that the daemon served, if it has yet to move its entry in the eviction order.
+    /// The latest hit that the daemon served, until it is applied to the eviction order.
     last_hit: Option<Hint>,
     moved_words: u64,
     /// The total size of the blocks whose entries were removed, since the start.
@@ -71,11 +71,11 @@ impl<C: Clock> Store<C> {
             sweep: Sweep::new(writer.segment().geometry().buckets()),
             compaction: Compaction::default(),
             heap: Heap::new(writer),
-            ledger: Ledger::default(),
+            usage_table: UsageTable::default(),
             sizing: Sizing::new(plan, clock.now()),
             clock,
             plan,
-            order: plan.policy.start(plan.arena_bytes(), plan.policy_bytes),
+            order: plan.policy.build(plan.arena_bytes(), plan.policy_bytes),
             last_hit: None,
             moved_words: 0,
             freed_words: 0,
@@ -107,12 +107,12 @@ impl<C: Clock> Store<C> {
 
     /// The key's entry, unless that is invalidated or expired.
     pub fn find_live(&self, key: KeyRef<'_>) -> Option<Entry<'_>> {
-        self.find(key).filter(|entry| self.cause_of_death(entry).is_none())
+        self.find(key).filter(|entry| self.stale_reason(entry).is_none())
     }
 
-    /// Whether an entry is invalidated or expired. Returns `None` if it is still valid.
-    pub fn cause_of_death(&self, entry: &Entry<'_>) -> Option<Loss> {
-        Loss::of(&entry.validity(), entry.stamps(), self.segment(), &self.clock)
+    /// Returns whether an entry was invalidated or has expired, or `None` if it is still valid.
+    pub fn stale_reason(&self, entry: &Entry<'_>) -> Option<RemovalReason> {
+        RemovalReason::if_stale(&entry.validity(), entry.stamps(), self.segment(), &self.clock)
     }
 
     /// Advances the tick and writes it to these stamps, which invalidates all that they cover.
@@ -137,19 +137,19 @@ impl<C: Clock> Store<C> {
 
     /// Removes a key's entry because the key was invalidated.
     pub fn delete(&mut self, key: KeyRef<'_>) {
-        self.remove_key(key, Loss::Invalidated);
-        self.sizing.note_drop(self.segment().hash(key), Loss::Invalidated);
+        self.remove_key(key, RemovalReason::Invalidated);
+        self.sizing.note_removal(self.segment().hash(key), RemovalReason::Invalidated);
     }
 
     /// Removes a key's entry because a put meant to replace it.
     pub fn discard(&mut self, key: KeyRef<'_>) {
-        self.remove_key(key, Loss::Replaced);
+        self.remove_key(key, RemovalReason::Replaced);
     }
 
     /// Changes the counts of a function, and the total.
     #[inline]
     pub fn count(&mut self, function: impl Into<Option<Function>>, change: impl Fn(&mut Usage)) {
-        self.ledger.count(function, change);
+        self.usage_table.count(function, change);
     }
 
     /// Counts a hit that the daemon served. The entry moves in the eviction order at the next call,
@@ -158,7 +158,7 @@ impl<C: Clock> Store<C> {
         self.apply_last_hit();
         self.prefetch_neighbours(hint.offset);
         self.last_hit = Some(hint);
-        self.ledger.count(function, |usage| usage.hits += 1);
+        self.usage_table.count(function, |usage| usage.hits += 1);
     }
 
     /// Applies all hits so far to the eviction order. A hint holds an entry's offset, so this must
@@ -180,17 +180,17 @@ impl<C: Clock> Store<C> {
         self.sizing.is_due_to_halve(self.now())
     }
 
-    /// Lets the miss-ratio curve forget half of the traffic so far.
+    /// Halves the counts behind the miss-ratio curve, so that recent traffic weighs more.
     pub fn halve_sizing_counts(&mut self) {
-        self.sizing.halve(&self.ledger.total(), self.now());
+        self.sizing.halve(&self.usage_table.total(), self.now());
     }
 
-    pub fn ledger(&self) -> &Ledger {
-        &self.ledger
+    pub fn usage_table(&self) -> &UsageTable {
+        &self.usage_table
     }
 
     pub fn miss_ratio_curve(&self) -> Curve {
-        self.sizing.curve(&self.ledger.total())
+        self.sizing.curve(&self.usage_table.total())
     }
 
     pub fn memory(&self) -> Memory {
@@ -224,16 +224,16 @@ impl<C: Clock> Store<C> {
     }
 
     /// Publishes the finished entry in a pinned block. Its key must have no entry.
-    fn insert(&mut self, block: Block, origin: Origin) {
+    fn insert(&mut self, block: Block, load_info: LoadInfo) {
         self.shorten_chain(block.at);
         self.heap.occupy(block);
-        self.order.insert(&mut self.heap, block.at, origin.load);
+        self.order.insert(&mut self.heap, block.at, load_info.load_time);
         self.writer_mut().link(block.at);
         let writer = self.heap.writer();
         let entry = writer.entry(block.at);
-        self.sizing.note_put(&entry, origin, writer.segment(), &self.clock);
+        self.sizing.note_put(&entry, load_info, writer.segment(), &self.clock);
         self.sweep.note_entry(writer.bucket_of(block.at), &entry, &self.clock);
-        self.ledger.count(entry.function(), |usage| {
+        self.usage_table.count(entry.function(), |usage| {
             usage.entries += 1;
             usage.payload_bytes += entry.payload_bytes() as u64;
         });
@@ -247,36 +247,36 @@ impl<C: Clock> Store<C> {
         let oldest = writer.chain(bucket).nth(MAX_CHAIN - 1);
         if let Some(oldest) = oldest {
             let same_hash = writer.chain(bucket).filter(|entry| entry.hash() == hash).last();
-            self.remove(same_hash.unwrap_or(oldest).offset(), Loss::Evicted);
+            self.remove(same_hash.unwrap_or(oldest).offset(), RemovalReason::Evicted);
         }
     }
 
-    fn remove_key(&mut self, key: KeyRef<'_>, loss: Loss) {
+    fn remove_key(&mut self, key: KeyRef<'_>, reason: RemovalReason) {
         if let Some(entry) = self.find(key) {
-            self.remove(entry.offset(), loss);
+            self.remove(entry.offset(), reason);
         }
     }
 
-    /// Returns the hole that the entry leaves. An entry that was already invalidated or expired is
-    /// counted as that, whatever `loss` says.
-    fn remove(&mut self, at: Offset, loss: Loss) -> Block {
+    /// Removes an entry, and returns the hole that it leaves. An entry that was already invalidated
+    /// or expired is counted as such, whatever `reason` says.
+    fn remove(&mut self, at: Offset, reason: RemovalReason) -> Block {
         let entry = self.heap.writer().entry(at);
-        let loss = self.cause_of_death(&entry).unwrap_or(loss);
-        self.ledger.count(entry.function(), |usage| {
+        let reason = self.stale_reason(&entry).unwrap_or(reason);
+        self.usage_table.count(entry.function(), |usage| {
             usage.entries -= 1;
             usage.payload_bytes -= entry.payload_bytes() as u64;
-            match loss {
-                Loss::Replaced => {}
-                Loss::Evicted => usage.evicted += 1,
-                Loss::Expired => usage.expired += 1,
-                Loss::Invalidated => usage.invalidated += 1,
+            match reason {
+                RemovalReason::Replaced => {}
+                RemovalReason::Evicted => usage.evicted += 1,
+                RemovalReason::Expired => usage.expired += 1,
+                RemovalReason::Invalidated => usage.invalidated += 1,
             }
         });
-        if loss == Loss::Replaced {
+        if reason == RemovalReason::Replaced {
             self.sizing.note_replacement(&entry);
         }
         self.writer_mut().unlink(at);
-        self.order.remove(&mut self.heap, at, loss);
+        self.order.remove(&mut self.heap, at, reason);
         let block = self.heap.block(at);
         self.freed_words += u64::from(block.words);
         self.heap.free(block)
@@ -284,7 +284,7 @@ impl<C: Clock> Store<C> {
 
     /// Removes the policy's victim. Returns false if there is none.
     fn evict(&mut self) -> bool {
-        self.order.victim().map(|victim| self.remove(victim, Loss::Evicted)).is_some()
+        self.order.victim().map(|victim| self.remove(victim, RemovalReason::Evicted)).is_some()
     }
 
     fn apply_last_hit(&mut self) {
@@ -300,8 +300,8 @@ impl<C: Clock> Store<C> {
             .chain(writer.segment().geometry().bucket_of(hint.hash))
             .find(|entry| entry.offset() == hint.offset && entry.hash() == hint.hash);
         if let Some(entry) = found {
-            // The miss-ratio curve needs a fair sample of the hits. Hints from a ring that has
-            // overflowed have lost their repeats, so they are no such sample.
+            // The miss-ratio curve needs an unbiased sample of the hits. Hints from a ring that has
+            // overflowed have lost their repeats, so they would bias it.
             if hits == Hits::One {
                 self.sizing.note_hit(&entry, writer.segment(), &self.clock);
             }
@@ -313,29 +313,29 @@ impl<C: Clock> Store<C> {
     /// that it leaves.
     fn move_to_hole(&mut self, block: Block) -> Option<Block> {
         let target = self.heap.allocate(self.writer().entry(block.at).words())?;
-        let badge = self.heap.badge(block.at);
+        let policy_bits = self.heap.policy_bits(block.at);
         self.writer_mut().relocate(block.at, target.at);
         self.heap.occupy(target);
-        self.note_move(target.at, badge);
+        self.note_move(target.at, policy_bits);
         Some(self.heap.free(block))
     }
 
     /// Calls [`Heap::slide`], and tells the policy where the entry went.
     fn slide(&mut self, window: Block) -> Block {
-        let badge = self.heap.badge(window.end());
+        let policy_bits = self.heap.policy_bits(window.end());
         let behind = self.heap.slide(window);
-        self.note_move(window.at, badge);
+        self.note_move(window.at, policy_bits);
         behind
     }
 
-    fn note_move(&mut self, to: Offset, badge: u32) {
-        self.heap.set_badge(to, badge);
+    fn note_move(&mut self, to: Offset, policy_bits: u32) {
+        self.heap.set_policy_bits(to, policy_bits);
         self.order.moved(&mut self.heap, to);
         self.moved_words += u64::from(self.heap.block(to).words);
     }
 
-    /// Checks that heap, index, order and counts hold the same entries, and returns them with the
-    /// last to be evicted first.
+    /// Checks that the heap, the index, the eviction order and the statistics agree on the entries,
+    /// and returns the entries in reverse eviction order.
     #[cfg(test)]
     pub fn validate(&self) -> Vec<Entry<'_>> {
         use epg_cache_arena::Bucket;
@@ -347,7 +347,8 @@ impl<C: Clock> Store<C> {
         let used: Vec<_> = blocks.map(|block| block.at).collect();
         let order = self.order.validate(&self.heap);
         let buckets = (0..self.segment().geometry().buckets()).map(Bucket);
-        let indexed = buckets.flat_map(|it| writer.chain(it)).map(|it| it.offset()).collect();
+        let indexed =
+            buckets.flat_map(|bucket| writer.chain(bucket)).map(|entry| entry.offset()).collect();
         for mut offsets in [order.clone(), indexed] {
             offsets.sort_unstable();
             assert_eq!(offsets, used);
@@ -356,13 +357,18 @@ impl<C: Clock> Store<C> {
         for entry in &entries {
             assert!(self.heap.block(entry.offset()).words - entry.words() < 3);
             let found = writer.find(KeyRef { function: entry.function(), params: &entry.params() });
-            assert_eq!(found.map(|it| it.offset()), Some(entry.offset()));
+            assert_eq!(found.map(|found| found.offset()), Some(entry.offset()));
         }
-        let rows = self.ledger.rows().into_iter().map(|(function, usage)| (Some(function), usage));
-        for (function, usage) in rows.chain([(None, self.ledger.total())]) {
-            let own = entries.iter().filter(|it| function.is_none_or(|id| it.function() == id));
+        let rows =
+            self.usage_table.rows().into_iter().map(|(function, usage)| (Some(function), usage));
+        for (function, usage) in rows.chain([(None, self.usage_table.total())]) {
+            let own =
+                entries.iter().filter(|entry| function.is_none_or(|id| entry.function() == id));
             assert_eq!(own.clone().count() as u64, usage.entries);
-            assert_eq!(own.map(|it| it.payload_bytes() as u64).sum::<u64>(), usage.payload_bytes);
+            assert_eq!(
+                own.map(|entry| entry.payload_bytes() as u64).sum::<u64>(),
+                usage.payload_bytes
+            );
         }
         entries
     }

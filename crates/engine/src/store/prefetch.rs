@@ -1,4 +1,4 @@
-//! Asks the processor for memory a step before it is needed. Nothing here changes any state.
+//! Prefetches memory into the CPU cache a step before it is needed. Nothing here changes any state.
 
 use epg_cache_arena::{Bucket, Clock, KeyRef, Offset};
 use smallvec::SmallVec;

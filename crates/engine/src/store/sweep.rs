@@ -1,8 +1,8 @@
 //! Frees the entries that were invalidated or have expired. Readers already miss them.
 //!
-//! The sweep walks the index, whose order no move disturbs. It remembers for each region of buckets
-//! which stamps its entries list and when the first of them expires. So it visits only the regions
-//! in which an entry may have died.
+//! The sweep walks the index, because moving an entry does not change its position there. For each
+//! region of buckets, it remembers which stamps the entries have and when the first entry expires.
+//! So it visits only the regions that may contain a stale entry.
 
 use std::mem;
 
@@ -12,35 +12,36 @@ use super::Store;
 use crate::SWEEP_PERIOD;
 
 const REGION_BUCKETS: u32 = 256;
-/// Regions that one slice may find clean.
-const LOOKS_PER_SLICE: usize = 4096;
+/// How many regions one slice may check while looking for a region to sweep.
+const REGIONS_PER_SLICE: usize = 4096;
 
-/// A set of stamps that may seem to hold more than it does, but never less.
+/// A Bloom filter of stamps, with one hash function. It has false positives but no false negatives.
 #[derive(Clone, Copy, Default)]
-struct Filter([u64; 8]);
+struct StampFilter([u64; 8]);
 
-impl Filter {
+impl StampFilter {
     const ALL: Self = Self([u64::MAX; _]);
 
     fn add(&mut self, stamp: Stamp) {
-        // Each kind's stamps are numbered from a round start, so their low bits would coincide.
+        // The stamps of the different kinds start a multiple of 256 apart, so their low bits would
+        // collide. Multiplying spreads them out.
         let bit = (u32::from(stamp.0).wrapping_mul(0x9e37_79b9) >> 23) as usize;
         self.0[bit / 64] |= 1 << (bit % 64);
     }
 
-    fn meets(&self, other: &Self) -> bool {
+    fn intersects(&self, other: &Self) -> bool {
         self.0.iter().zip(other.0).any(|(ours, theirs)| ours & theirs != 0)
     }
 }
 
 #[derive(Clone, Copy)]
 struct Region {
-    stamps: Filter,
+    stamps: StampFilter,
     first_expiry: Moment,
 }
 
 impl Region {
-    const EMPTY: Self = Self { stamps: Filter([0; _]), first_expiry: Moment::NEVER };
+    const EMPTY: Self = Self { stamps: StampFilter([0; _]), first_expiry: Moment::NEVER };
 
     fn add(&mut self, entry: &Entry<'_>, clock: &impl Clock) {
         entry.stamps().for_each(|stamp| self.stamps.add(stamp));
@@ -54,9 +55,10 @@ pub struct Sweep {
     regions: Vec<Region>,
     next_region: usize,
     next_pass: Moment,
-    /// What was invalidated before this pass began, and what since.
-    sought: Filter,
-    invalidated: Filter,
+    /// The stamps that this pass looks for: those that were invalidated before it began.
+    invalidated_before_pass: StampFilter,
+    /// The stamps that were invalidated since this pass began. The next pass looks for them.
+    invalidated_during_pass: StampFilter,
 }
 
 impl Sweep {
@@ -65,16 +67,17 @@ impl Sweep {
             regions: vec![Region::EMPTY; buckets.div_ceil(REGION_BUCKETS) as usize],
             next_region: 0,
             next_pass: Moment::PAST,
-            sought: Filter::default(),
-            invalidated: Filter::default(),
+            invalidated_before_pass: StampFilter::default(),
+            invalidated_during_pass: StampFilter::default(),
         }
     }
 
     pub fn note_invalidation(&mut self, stamp: Stamp) {
         match stamp {
-            // No entry lists these two, and every entry lists some other.
-            Stamp::EVERYTHING | Stamp::DATABASE => self.invalidated = Filter::ALL,
-            listed => self.invalidated.add(listed),
+            // Entries do not list these two stamps. But every entry lists some stamp, so a full
+            // filter matches them all.
+            Stamp::EVERYTHING | Stamp::DATABASE => self.invalidated_during_pass = StampFilter::ALL,
+            listed => self.invalidated_during_pass.add(listed),
         }
     }
 
@@ -86,18 +89,19 @@ impl Sweep {
 impl<C: Clock> Store<C> {
     /// Sweeps at most one region. Returns whether the pass has more to do.
     pub fn advance_sweep(&mut self) -> bool {
-        let (now, sweep) = (self.now(), &mut self.sweep);
+        let now = self.now();
+        let sweep = &mut self.sweep;
         if sweep.next_region == 0 {
             if now < sweep.next_pass {
                 return false;
             }
             sweep.next_pass = now.after(SWEEP_PERIOD);
-            sweep.sought = mem::take(&mut sweep.invalidated);
+            sweep.invalidated_before_pass = mem::take(&mut sweep.invalidated_during_pass);
         }
-        let end = sweep.regions.len().min(sweep.next_region + LOOKS_PER_SLICE);
+        let end = sweep.regions.len().min(sweep.next_region + REGIONS_PER_SLICE);
         let due = (sweep.next_region..end).find(|&index| {
             let region = &sweep.regions[index];
-            region.stamps.meets(&sweep.sought) || region.first_expiry <= now
+            region.stamps.intersects(&sweep.invalidated_before_pass) || region.first_expiry <= now
         });
         sweep.next_region = due.map_or(end, |index| index + 1) % sweep.regions.len();
         if let Some(index) = due {
@@ -107,21 +111,22 @@ impl<C: Clock> Store<C> {
     }
 }
 
-/// Returns what there is to remember of the survivors.
+/// Removes a region's stale entries, and returns the summary of the entries that remain.
 fn sweep_region(store: &mut Store<impl Clock>, index: u32) -> Region {
-    let (writer, start) = (store.writer(), index * REGION_BUCKETS);
+    let writer = store.writer();
+    let start = index * REGION_BUCKETS;
     let end = (start + REGION_BUCKETS).min(store.segment().geometry().buckets());
     let buckets = (start..end).map(Bucket);
     buckets.clone().for_each(|bucket| store.prefetch_first_entry(bucket));
-    let (mut dead, mut survivors) = (Vec::new(), Region::EMPTY);
+    let (mut stale, mut remaining) = (Vec::new(), Region::EMPTY);
     for entry in buckets.flat_map(|bucket| writer.chain(bucket)) {
-        match store.cause_of_death(&entry) {
-            Some(loss) => dead.push((entry.offset(), loss)),
-            None => survivors.add(&entry, &store.clock),
+        match store.stale_reason(&entry) {
+            Some(reason) => stale.push((entry.offset(), reason)),
+            None => remaining.add(&entry, &store.clock),
         }
     }
-    for (at, loss) in dead {
-        store.remove(at, loss);
+    for (at, reason) in stale {
+        store.remove(at, reason);
     }
-    survivors
+    remaining
 }

@@ -1,7 +1,7 @@
 //! Writes a value into a block and publishes it. Whether it may be stored is decided elsewhere.
 //!
 //! Readers see a key's old value or its new one, and never find the key missing in between. The
-//! exception is a [`SlicedWrite`] that is allowed to give up the old value for its room.
+//! exception is a [`SlicedWrite`] that is allowed to remove the old value to make room.
 
 use epg_cache_arena::{Clock, NewEntry, Offset};
 
@@ -10,16 +10,16 @@ use super::{
     heap::Block,
     reclaim::{Progress, SpaceReclaimer},
 };
-use crate::{SLICE_BYTES, SLICE_WORDS, eviction::Loss, sizing::Origin};
+use crate::{SLICE_BYTES, SLICE_WORDS, eviction::RemovalReason, sizing::LoadInfo};
 
 /// A write that is done in one go may take this much work to make room.
 const AT_ONCE_WORDS: u64 = 2 * SLICE_WORDS;
 
-/// All that goes into the store with one put.
+/// Everything that one put stores.
 pub struct NewValue<'a> {
     pub entry: NewEntry<'a>,
     pub bytes: &'a [u8],
-    pub origin: Origin,
+    pub load_info: LoadInfo,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -27,7 +27,7 @@ pub enum WriteProgress {
     Published,
     /// The value does not fit, even with every entry evicted.
     NoRoom,
-    /// It takes more slices of work.
+    /// The write needs more slices of work.
     Unfinished,
 }
 
@@ -58,20 +58,20 @@ impl<C: Clock> Store<C> {
             if self.heap.block(at).words >= words {
                 self.overwrite(at, value);
                 return WriteProgress::Published;
-            } else if self.cause_of_death(&self.writer().entry(at)).is_some() {
-                self.remove(at, Loss::Replaced);
+            } else if self.stale_reason(&self.writer().entry(at)).is_some() {
+                self.remove(at, RemovalReason::Replaced);
                 old = None;
             } else {
-                self.order.spare(&mut self.heap, at);
+                self.order.defer_eviction(&mut self.heap, at);
             }
         }
         let mut reclaimer = SpaceReclaimer::new(words);
         match reclaimer.advance(self, AT_ONCE_WORDS) {
-            Progress::Cleared(block) => {
+            Progress::Ready(block) => {
                 self.write_whole(block, value);
                 match old {
                     Some(_) => self.replace(block, value),
-                    None => self.insert(block, value.origin),
+                    None => self.insert(block, value.load_info),
                 }
                 WriteProgress::Published
             }
@@ -107,14 +107,14 @@ impl<C: Clock> Store<C> {
         let key = value.entry.key;
         if write.keeps_old_value {
             if let Some(old) = self.find(key).map(|entry| entry.offset()) {
-                self.order.spare(&mut self.heap, old);
+                self.order.defer_eviction(&mut self.heap, old);
             }
         } else if self.heap.free_words() < value.entry.words() {
             // The old value stays readable only if no other entry has to be evicted for that.
             self.discard(key);
         }
         match write.reclaimer.advance(self, SLICE_WORDS) {
-            Progress::Cleared(block) => {
+            Progress::Ready(block) => {
                 self.writer_mut().write_header(block.at, &value.entry);
                 write.block = Some(block);
                 WriteProgress::Unfinished
@@ -145,10 +145,10 @@ impl<C: Clock> Store<C> {
     fn overwrite(&mut self, old: Offset, value: &NewValue<'_>) {
         let (bucket, words) = (self.writer().bucket_of(old), value.entry.words());
         self.writer_mut().set_busy(bucket, true);
-        let hole = self.remove(old, Loss::Replaced);
+        let hole = self.remove(old, RemovalReason::Replaced);
         let block = self.heap.allocate(words).unwrap_or_else(|| self.heap.cut_from(hole, words));
         self.write_whole(block, value);
-        self.insert(block, value.origin);
+        self.insert(block, value.load_info);
         self.writer_mut().set_busy(bucket, false);
     }
 
@@ -157,7 +157,7 @@ impl<C: Clock> Store<C> {
         let bucket = self.writer().bucket_of(block.at);
         self.writer_mut().set_busy(bucket, true);
         self.discard(value.entry.key);
-        self.insert(block, value.origin);
+        self.insert(block, value.load_info);
         self.writer_mut().set_busy(bucket, false);
     }
 

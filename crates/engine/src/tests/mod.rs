@@ -1,4 +1,14 @@
-//! The engine on a heap segment and a clock that the test moves.
+//! Tests of the engine, on a segment in ordinary memory and with a clock that the test advances.
+//!
+//! | module | what it tests |
+//! |---|---|
+//! | `validity` | no read returns a stale value, or another key's |
+//! | `options` | conditional puts, and which changes overtake a put |
+//! | `leases` | leases and waiters |
+//! | `memory` | making room, sweeping and compaction |
+//! | `eviction` | the adaptive policy |
+//! | `sizing` | the miss-ratio curve |
+//! | `model` | random calls, compared with a reference implementation |
 
 mod eviction;
 mod leases;
@@ -38,8 +48,8 @@ fn key(params: &(impl AsRef<[u8]> + ?Sized)) -> KeyRef<'_> {
     KeyRef { function: Function { page_id: 1, func_id: 2 }, params: params.as_ref() }
 }
 
-/// The options with which `epg-cache-cache` puts for a stock client's connection. With no author,
-/// they are those of a gRPC call.
+/// With an author, returns the options that `epg-cache-cache` uses for callers who do not handle
+/// tickets themselves. With none, returns the default options in this mode.
 fn options_of(author: Option<Owner>, mode: Mode) -> PutOptions {
     PutOptions {
         mode,
@@ -50,17 +60,18 @@ fn options_of(author: Option<Owner>, mode: Mode) -> PutOptions {
     }
 }
 
-struct Rig {
+struct Fixture {
     engine: Engine<TestClock>,
     clock: TestClock,
     hints: HintWriter,
     stripe: Stripe,
-    /// For [`Self::read_through`].
+    /// Whether [`Self::read_through`] uses direct reads.
     reads_directly: bool,
+    /// The lifetime of the entries that [`Self::read_through`] puts.
     lifetime: Option<Lifetime>,
 }
 
-impl Rig {
+impl Fixture {
     fn new(memory_bytes: usize) -> Self {
         Self::with_policy(memory_bytes, Policy::Lru)
     }
@@ -75,7 +86,8 @@ impl Rig {
     }
 
     fn start(plan: Plan, instance: InstanceId) -> Self {
-        let (clock, (collector, hints)) = (TestClock::default(), HintCollector::on_heap());
+        let clock = TestClock::default();
+        let (collector, hints) = HintCollector::on_heap();
         let writer = Writer::on_heap(plan.geometry, instance);
         let engine = Engine::new(plan, writer, collector, clock.clone());
         Self {
@@ -132,14 +144,21 @@ impl Rig {
         direct
     }
 
-    /// Reads as a backend does, which on a miss loads for so long and puts. Returns whether it hit.
-    fn read_through(&mut self, func_id: u32, number: u32, bytes: usize, load: Duration) -> bool {
+    /// Reads as a backend does: on a miss, it spends `load_time` loading the value and then puts
+    /// it. Returns whether the read hit.
+    fn read_through(
+        &mut self,
+        func_id: u32,
+        number: u32,
+        bytes: usize,
+        load_time: Duration,
+    ) -> bool {
         let (function, params) = (Function { page_id: 1, func_id }, number.to_le_bytes());
         let key = KeyRef { function, params: &params };
         let found = if self.reads_directly { self.get_directly(key) } else { self.get(key) };
         if found.is_none() {
             let (ticket, value) = (Some(self.engine.new_ticket()), vec![0; bytes].into());
-            self.wait(load);
+            self.wait(load_time);
             let put = Put { ticket, lifetime: self.lifetime, ..Put::plain(key, &value) };
             assert_eq!(self.engine.put(put), Ok(Outcome::Stored));
         }

@@ -1,4 +1,4 @@
-//! Nothing old, and nothing of another key's.
+//! Tests that a read never returns a stale value, or the value of another key.
 
 use epg_cache_arena::{MAX_CHAIN, MalformedTicket, Tick};
 
@@ -24,106 +24,112 @@ fn an_invalidation_in_the_middle_of_an_upload_leaves_nothing_of_it() {
     let (value, tags) = (Bytes::from(vec![7; 4 * SLICE_BYTES]), ["sport".to_owned()]);
     for scope in scopes_of(key("a")) {
         for slices_before in 0..5 {
-            let mut rig = Rig::new(4 << 20);
+            let mut fixture = Fixture::new(4 << 20);
             let put = Put { tags: &tags, ..Put::plain(key("a"), &value) };
-            let mut upload = rig.engine.begin_upload(put).unwrap();
+            let mut upload = fixture.engine.begin_upload(put).unwrap();
             for _ in 0..slices_before {
-                assert_eq!(rig.engine.advance_upload(&mut upload), None);
-                assert_eq!(rig.get_both_ways(key("a")), None);
+                assert_eq!(fixture.engine.advance_upload(&mut upload), None);
+                assert_eq!(fixture.get_both_ways(key("a")), None);
             }
-            rig.engine.invalidate(&[scope]);
-            assert_eq!(rig.engine.advance_upload(&mut upload), Some(Outcome::Overtaken));
-            assert_eq!(rig.get_both_ways(key("a")), None);
-            assert_eq!(rig.engine.stats().memory.used_bytes, 0);
+            fixture.engine.invalidate(&[scope]);
+            assert_eq!(fixture.engine.advance_upload(&mut upload), Some(Outcome::Overtaken));
+            assert_eq!(fixture.get_both_ways(key("a")), None);
+            assert_eq!(fixture.engine.stats().memory.used_bytes, 0);
         }
     }
 }
 
 #[test]
-fn names_past_the_exact_stamps_are_still_invalidated() {
-    let mut rig = Rig::new(1 << 20);
+fn names_that_share_a_stamp_are_still_invalidated() {
+    let mut fixture = Fixture::new(1 << 20);
     for id in 0..3000 {
         let key = KeyRef { function: Function { page_id: id, func_id: id }, params: b"" };
         let tables = [format!("table{id}")];
         for scope in [Scope::Page(id), Scope::Function(key.function), Scope::Table(&tables[0])] {
-            rig.engine.put(Put { tables: &tables, ..Put::plain(key, &OLD) }).unwrap();
-            assert!(rig.get(key).is_some());
-            rig.engine.invalidate(&[scope]);
-            assert_eq!(rig.get(key), None);
+            fixture.engine.put(Put { tables: &tables, ..Put::plain(key, &OLD) }).unwrap();
+            assert!(fixture.get(key).is_some());
+            fixture.engine.invalidate(&[scope]);
+            assert_eq!(fixture.get(key), None);
         }
     }
-    let stats = rig.engine.stats();
+    let stats = fixture.engine.stats();
     assert_eq!((stats.functions.len(), stats.total.puts), (MAX_FUNCTIONS, 9000));
 }
 
 #[test]
 fn a_ticket_of_another_daemon_is_overtaken_and_one_from_the_future_is_refused() {
-    let mut rig = Rig::new(1 << 20);
-    let ticket = Rig::with_instance(1 << 20, InstanceId(5)).engine.new_ticket();
+    let mut fixture = Fixture::new(1 << 20);
+    let ticket = Fixture::with_instance(1 << 20, InstanceId(5)).engine.new_ticket();
     let value = OLD;
     let put = Put { ticket: Some(ticket), ..Put::plain(key("a"), &value) };
-    assert_eq!(rig.engine.put(put), Ok(Outcome::Overtaken));
+    assert_eq!(fixture.engine.put(put), Ok(Outcome::Overtaken));
 
-    let before = rig.engine.stats();
-    let ticket = Some(Ticket { tick: Tick(1), ..rig.engine.new_ticket() });
-    assert_eq!(rig.engine.put(Put { ticket, ..put }), Err(MalformedTicket));
-    assert_eq!(rig.engine.stats(), before);
+    let before = fixture.engine.stats();
+    let ticket = Some(Ticket { tick: Tick(1), ..fixture.engine.new_ticket() });
+    assert_eq!(fixture.engine.put(Put { ticket, ..put }), Err(MalformedTicket));
+    assert_eq!(fixture.engine.stats(), before);
 }
 
 #[test]
 fn an_entry_misses_from_the_instant_of_its_expiry() {
     for lifetime in [Lifetime::For(SECOND), Lifetime::UntilUnixMs(UNIX_MS_AT_START + 1000)] {
-        let mut rig = Rig::new(1 << 20);
-        rig.engine.put(Put { lifetime: Some(lifetime), ..Put::plain(key("a"), &OLD) }).unwrap();
-        rig.wait(SECOND - Duration::from_nanos(1));
-        assert_eq!(rig.get_both_ways(key("a")), Some(OLD));
-        rig.wait(Duration::from_nanos(1));
-        assert_eq!(rig.get_both_ways(key("a")), None);
+        let mut fixture = Fixture::new(1 << 20);
+        fixture.engine.put(Put { lifetime: Some(lifetime), ..Put::plain(key("a"), &OLD) }).unwrap();
+        fixture.wait(SECOND - Duration::from_nanos(1));
+        assert_eq!(fixture.get_both_ways(key("a")), Some(OLD));
+        fixture.wait(Duration::from_nanos(1));
+        assert_eq!(fixture.get_both_ways(key("a")), None);
     }
 }
 
 #[test]
-fn setting_the_wall_clock_ends_only_entries_that_end_at_a_time_of_day() {
-    let mut rig = Rig::new(1 << 20);
+fn setting_the_wall_clock_expires_only_entries_with_an_absolute_expiry() {
+    let mut fixture = Fixture::new(1 << 20);
     for (params, lifetime) in
         [("span", Lifetime::For(SECOND)), ("day", Lifetime::UntilUnixMs(UNIX_MS_AT_START + 1000))]
     {
-        rig.engine.put(Put { lifetime: Some(lifetime), ..Put::plain(key(params), &OLD) }).unwrap();
+        fixture
+            .engine
+            .put(Put { lifetime: Some(lifetime), ..Put::plain(key(params), &OLD) })
+            .unwrap();
     }
-    rig.clock.wall_jump_ms.set(3_600_000);
-    assert_eq!((rig.get_both_ways(key("span")), rig.get_both_ways(key("day"))), (Some(OLD), None));
+    fixture.clock.wall_jump_ms.set(3_600_000);
+    assert_eq!(
+        (fixture.get_both_ways(key("span")), fixture.get_both_ways(key("day"))),
+        (Some(OLD), None)
+    );
 }
 
 #[test]
-fn a_put_that_has_already_expired_takes_the_older_value_with_it() {
-    let mut rig = Rig::new(1 << 20);
-    rig.put(key("a"), OLD);
+fn a_put_that_has_already_expired_removes_the_older_value() {
+    let mut fixture = Fixture::new(1 << 20);
+    fixture.put(key("a"), OLD);
     let lifetime = Some(Lifetime::UntilUnixMs(UNIX_MS_AT_START));
     assert_eq!(
-        rig.engine.put(Put { lifetime, ..Put::plain(key("a"), &OLD) }),
+        fixture.engine.put(Put { lifetime, ..Put::plain(key("a"), &OLD) }),
         Ok(Outcome::Declined)
     );
-    assert_eq!(rig.get_both_ways(key("a")), None);
+    assert_eq!(fixture.get_both_ways(key("a")), None);
 }
 
 #[test]
 fn readers_miss_once_the_daemon_has_been_silent_for_a_second_or_has_stopped() {
-    let mut rig = Rig::new(1 << 20);
-    rig.put(key("a"), OLD);
-    rig.clock.now.set(rig.clock.now().after(LIVENESS_PERIOD));
-    assert_eq!(rig.get_directly(key("a")), None);
-    rig.engine.maintain();
-    assert_eq!(rig.get_directly(key("a")), Some(OLD));
+    let mut fixture = Fixture::new(1 << 20);
+    fixture.put(key("a"), OLD);
+    fixture.clock.now.set(fixture.clock.now().after(LIVENESS_PERIOD));
+    assert_eq!(fixture.get_directly(key("a")), None);
+    fixture.engine.maintain();
+    assert_eq!(fixture.get_directly(key("a")), Some(OLD));
 
-    rig.engine.stop();
-    rig.engine.maintain();
-    assert_eq!(rig.get_both_ways(key("a")), None);
-    assert_eq!(rig.put(key("a"), OLD), Outcome::Suspended);
+    fixture.engine.stop();
+    fixture.engine.maintain();
+    assert_eq!(fixture.get_both_ways(key("a")), None);
+    assert_eq!(fixture.put(key("a"), OLD), Outcome::Suspended);
 }
 
 #[test]
 fn a_held_table_caches_nothing_and_a_load_that_spans_the_hold_is_refused() {
-    let (mut rig, value) = (Rig::new(1 << 20), OLD);
+    let (mut fixture, value) = (Fixture::new(1 << 20), OLD);
     let (held, other) = (["programme".to_owned()], ["channel".to_owned()]);
     let puts = [
         Put { tables: &held, ..Put::plain(key("held"), &value) },
@@ -131,17 +137,18 @@ fn a_held_table_caches_nothing_and_a_load_that_spans_the_hold_is_refused() {
         Put { tables: &other, ..Put::plain(key("other"), &value) },
         Put { ignores_database: true, ..Put::plain(key("token"), &value) },
     ];
-    for (scope, spared) in [(Scope::Table("programme"), 2), (Scope::Database, 3)] {
-        assert_eq!(puts.map(|put| rig.engine.put(put)), [Ok(Outcome::Stored); 4]);
-        rig.engine.hold(&[scope]);
-        let ticket = Some(rig.engine.new_ticket());
+    for (scope, first_unaffected) in [(Scope::Table("programme"), 2), (Scope::Database, 3)] {
+        assert_eq!(puts.map(|put| fixture.engine.put(put)), [Ok(Outcome::Stored); 4]);
+        fixture.engine.hold(&[scope]);
+        let ticket = Some(fixture.engine.new_ticket());
         for (index, put) in puts.into_iter().enumerate() {
-            assert_eq!(rig.get_both_ways(put.key).is_some(), index >= spared);
-            let expected = if index >= spared { Outcome::Stored } else { Outcome::Suspended };
-            assert_eq!(rig.engine.put(put), Ok(expected));
+            assert_eq!(fixture.get_both_ways(put.key).is_some(), index >= first_unaffected);
+            let expected =
+                if index >= first_unaffected { Outcome::Stored } else { Outcome::Suspended };
+            assert_eq!(fixture.engine.put(put), Ok(expected));
         }
-        rig.engine.hold(&[]);
-        assert_eq!(rig.engine.put(Put { ticket, ..puts[0] }), Ok(Outcome::Overtaken));
+        fixture.engine.hold(&[]);
+        assert_eq!(fixture.engine.put(Put { ticket, ..puts[0] }), Ok(Outcome::Overtaken));
     }
 }
 
@@ -154,16 +161,16 @@ fn forged(number: u32) -> Vec<u8> {
 #[test]
 fn forged_keys_displace_only_each_other() {
     assert_eq!(crc32fast::hash(&forged(1)), crc32fast::hash(&forged(2)));
-    let mut rig = Rig::new(1 << 20);
+    let mut fixture = Fixture::new(1 << 20);
     let honest: Vec<_> = (0..8000).map(|number| format!("channel={number}")).collect();
     for params in &honest {
-        rig.put(key(params), OLD);
+        fixture.put(key(params), OLD);
     }
     for number in 0..100_000 {
-        assert_eq!(rig.put(key(&forged(number)), forged(number)), Outcome::Stored);
+        assert_eq!(fixture.put(key(&forged(number)), forged(number)), Outcome::Stored);
     }
-    assert_eq!(rig.get_both_ways(key(&forged(99_999))).unwrap(), forged(99_999));
-    assert_eq!(rig.get_both_ways(key(&forged(0))), None);
-    assert!(honest.iter().all(|params| rig.get(key(params)) == Some(OLD)));
-    assert!(rig.engine.validate().len() <= honest.len() + MAX_CHAIN);
+    assert_eq!(fixture.get_both_ways(key(&forged(99_999))).unwrap(), forged(99_999));
+    assert_eq!(fixture.get_both_ways(key(&forged(0))), None);
+    assert!(honest.iter().all(|params| fixture.get(key(params)) == Some(OLD)));
+    assert!(fixture.engine.validate().len() <= honest.len() + MAX_CHAIN);
 }

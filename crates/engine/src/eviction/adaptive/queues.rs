@@ -1,42 +1,49 @@
-//! Whose term ends first, with no heap.
+//! Finds the entry whose time runs out first, without the cost of a binary heap.
 //!
-//! PutOptions come in classes, each a fifth longer than the one before. Within a class they end in the
-//! order in which they began, so a class is a queue, and only the queues' ends are compared.
+//! An entry's *eviction time* is the time when it was last stored or hit, plus its priority.
+//! Priorities are rounded to classes, each about a fifth higher than the one before. The entries of
+//! one class have the same priority, so their eviction times are in the order of their arrival.
+//! Each class is therefore a FIFO queue, and only the oldest entries of the queues need comparing.
 //!
-//! Time passes only when an entry is evicted, and then up to the first end of a term. So no entry is
-//! older than its term, and eight bits say when it began.
+//! Time is virtual, like GreedyDual's inflation value. It advances only when an entry is evicted,
+//! and then only to the earliest eviction time. So no entry's age exceeds its priority. Each class
+//! measures time in a unit in which its priority is under 256, so eight bits are enough to record
+//! when an entry joined its queue.
 
 use std::iter;
 
 use epg_cache_arena::Offset;
 
-use super::policy_bits::{Badge, CLASSES};
+use super::policy_bits::{CLASSES, PolicyBits};
 use crate::{eviction::Entries, list::List};
 
-pub const CLASSES_IN_AN_OCTAVE: u8 = 4;
-/// The terms of an octave's classes, in that octave's unit of time.
-const TERMS: [u8; CLASSES_IN_AN_OCTAVE as usize] = [128, 152, 181, 215];
+pub const CLASSES_PER_DOUBLING: u8 = 4;
+/// The priorities of the four classes within one doubling. The unit of time doubles with every four
+/// classes, so the same numbers serve for all of them.
+const PRIORITIES: [u8; CLASSES_PER_DOUBLING as usize] = [128, 152, 181, 215];
 
-/// Wide enough never to wrap.
+/// The virtual time, which is wide enough never to wrap around.
 type Time = u128;
 
 pub struct Queues {
     lists: [List; CLASSES],
-    /// When the term of each queue's oldest entry ends.
-    ends: [Time; CLASSES],
+    /// The eviction time of each queue's oldest entry.
+    eviction_times: [Time; CLASSES],
+    /// A bit for each queue that is not empty.
     in_use: u128,
-    /// The class with the least of those ends, if any is in use.
+    /// The class with the earliest of those eviction times, unless all the queues are empty.
     first: u8,
     now: Time,
 }
 
 impl Default for Queues {
     fn default() -> Self {
-        Self { lists: [List::default(); _], ends: [0; _], in_use: 0, first: 0, now: 0 }
+        Self { lists: [List::default(); _], eviction_times: [0; _], in_use: 0, first: 0, now: 0 }
     }
 }
 
 impl Queues {
+    /// Rounds a level to the nearest class that exists.
     pub fn class_near(level: f32) -> u8 {
         ((level + 0.5) as u8).min(CLASSES as u8 - 1)
     }
@@ -45,72 +52,83 @@ impl Queues {
         self.in_use.checked_ilog2().unwrap_or(0) as u8
     }
 
-    pub fn first_to_end(&self) -> Option<Offset> {
+    pub fn victim(&self) -> Option<Offset> {
         self.lists[usize::from(self.first)].last()
     }
 
-    pub fn end_first_term(&mut self) {
-        self.now = self.now.max(self.ends[usize::from(self.first)]);
+    /// Advances the virtual time to the earliest eviction time.
+    pub fn advance_to_victim(&mut self) {
+        self.now = self.now.max(self.eviction_times[usize::from(self.first)]);
     }
 
-    /// Begins a term of the badge's class.
-    pub fn push(&mut self, entries: &mut impl Entries, at: Offset, badge: Badge) {
-        let class = badge.class;
-        Badge { began: (self.now >> (class / CLASSES_IN_AN_OCTAVE)) as u8, ..badge }
-            .pin(entries, at);
+    /// Adds an entry to the queue of `bits.class`, and stores its bits with the current time.
+    pub fn push(&mut self, entries: &mut impl Entries, at: Offset, bits: PolicyBits) {
+        let class = bits.class;
+        PolicyBits { queued_at: (self.now >> (class / CLASSES_PER_DOUBLING)) as u8, ..bits }
+            .store(entries, at);
         self.lists[usize::from(class)].push_first(entries, at);
         if self.in_use >> class & 1 == 0 {
-            self.note_new_end(entries, class);
+            self.update_oldest(entries, class);
         }
     }
 
     pub fn remove(&mut self, entries: &mut impl Entries, at: Offset) {
-        let class = Badge::of(entries, at).class;
+        let class = PolicyBits::load(entries, at).class;
         let list = &mut self.lists[usize::from(class)];
         let was_oldest = list.last() == Some(at);
         list.remove(entries, at);
         if was_oldest {
-            self.note_new_end(entries, class);
+            self.update_oldest(entries, class);
         }
     }
 
-    pub fn adopt(&mut self, entries: &mut impl Entries, at: Offset) {
-        self.lists[usize::from(Badge::of(entries, at).class)].adopt(entries, at);
+    pub fn relink(&mut self, entries: &mut impl Entries, at: Offset) {
+        self.lists[usize::from(PolicyBits::load(entries, at).class)].relink(entries, at);
     }
 
-    fn end_of(&self, Badge { class, began, .. }: Badge) -> Time {
-        let octave = class / CLASSES_IN_AN_OCTAVE;
-        let (now, term) = (self.now >> octave, TERMS[usize::from(class % CLASSES_IN_AN_OCTAVE)]);
-        (now - Time::from((now as u8).wrapping_sub(began)) + Time::from(term)) << octave
+    fn eviction_time(&self, PolicyBits { class, queued_at, .. }: PolicyBits) -> Time {
+        let log2_unit = class / CLASSES_PER_DOUBLING;
+        let (now, priority) =
+            (self.now >> log2_unit, PRIORITIES[usize::from(class % CLASSES_PER_DOUBLING)]);
+        (now - Time::from((now as u8).wrapping_sub(queued_at)) + Time::from(priority)) << log2_unit
     }
 
-    fn note_new_end(&mut self, entries: &impl Entries, class: u8) {
+    /// Updates `in_use`, `eviction_times` and `first` after a queue's oldest entry has changed.
+    fn update_oldest(&mut self, entries: &impl Entries, class: u8) {
         self.in_use &= !(1 << class);
         if let Some(oldest) = self.lists[usize::from(class)].last() {
             self.in_use |= 1 << class;
-            self.ends[usize::from(class)] = self.end_of(Badge::of(entries, oldest));
+            self.eviction_times[usize::from(class)] =
+                self.eviction_time(PolicyBits::load(entries, oldest));
         }
-        let rests = iter::successors(Some(self.in_use), |&bits| Some(bits & bits.checked_sub(1)?));
-        let classes = rests.take_while(|&bits| bits != 0).map(|bits| bits.trailing_zeros() as u8);
-        self.first = classes.min_by_key(|&it| self.ends[usize::from(it)]).unwrap_or(0);
+        let masks = iter::successors(Some(self.in_use), |&mask| Some(mask & mask.checked_sub(1)?));
+        let classes = masks.take_while(|&mask| mask != 0).map(|mask| mask.trailing_zeros() as u8);
+        self.first =
+            classes.min_by_key(|&class| self.eviction_times[usize::from(class)]).unwrap_or(0);
     }
 
-    /// Checks the queues, and returns the entries with the latest end first.
+    /// Checks the queues, and returns the entries with the latest eviction time first.
     #[cfg(test)]
     pub fn validate(&self, entries: &impl Entries) -> Vec<Offset> {
-        let end = |&at: &Offset| self.end_of(Badge::of(entries, at));
+        let eviction_time = |&at: &Offset| self.eviction_time(PolicyBits::load(entries, at));
         let mut all = Vec::new();
         for (class, list) in self.lists.iter().enumerate().rev() {
             let queue = list.validate(entries);
             assert_eq!(self.in_use >> class & 1 == 0, queue.is_empty());
-            assert!(queue.iter().all(|&at| usize::from(Badge::of(entries, at).class) == class));
-            assert!(queue.iter().rev().map(end).is_sorted());
-            assert!(queue.last().is_none_or(|it| end(it) == self.ends[class]));
+            assert!(
+                queue.iter().all(|&at| usize::from(PolicyBits::load(entries, at).class) == class)
+            );
+            assert!(queue.iter().rev().map(eviction_time).is_sorted());
+            assert!(
+                queue
+                    .last()
+                    .is_none_or(|oldest| eviction_time(oldest) == self.eviction_times[class])
+            );
             all.extend(queue);
         }
-        all.sort_by_key(|it| std::cmp::Reverse(end(it)));
-        assert_eq!(all.last().copied(), self.first_to_end());
-        assert!(all.last().is_none_or(|it| end(it) >= self.now));
+        all.sort_by_key(|at| std::cmp::Reverse(eviction_time(at)));
+        assert_eq!(all.last().copied(), self.victim());
+        assert!(all.last().is_none_or(|victim| eviction_time(victim) >= self.now));
         all
     }
 }

@@ -1,31 +1,31 @@
-//! What the heap knows of a block.
+//! A block's header, which is one tag word. These are boundary tags, as in many allocators.
 //!
 //! ```text
-//! tag word   | the policy's badge: 29 | the block before is free: 1 | state: 2 | size in words: 32 |
+//! tag word   | policy bits: 29 | the block before is free: 1 | state: 2 | size in words: 32 |
 //! ```
 //!
 //! A free block repeats its size in its last word, so that the block after it can find its start.
 
 use epg_cache_arena::{BLOCK_TAG_WORD, Offset, Writer};
 
-use crate::eviction::BADGE_BITS;
+use crate::eviction::POLICY_BITS;
 
-/// A tag, links, and the size again.
+/// A free block needs room for its tag, its links, and the copy of its size.
 pub const MIN_FREE_WORDS: u32 = 3;
 
 const STATE_SHIFT: u32 = 32;
 const FOLLOWS_FREE: u64 = 1 << 34;
-const BADGE_SHIFT: u32 = u64::BITS - BADGE_BITS;
+const POLICY_BITS_SHIFT: u32 = u64::BITS - POLICY_BITS;
 
-pub(super) fn badge(writer: &Writer, at: Offset) -> u32 {
-    (writer.load(at.plus(BLOCK_TAG_WORD)) >> BADGE_SHIFT) as u32
+pub(super) fn policy_bits(writer: &Writer, at: Offset) -> u32 {
+    (writer.load(at.plus(BLOCK_TAG_WORD)) >> POLICY_BITS_SHIFT) as u32
 }
 
-/// Storing the block again wipes it.
-pub(super) fn set_badge(writer: &mut Writer, at: Offset, badge: u32) {
+/// Sets the policy's bits in a block's tag. [`Block::store`] and [`Block::store_tag`] clear them.
+pub(super) fn set_policy_bits(writer: &mut Writer, at: Offset, policy_bits: u32) {
     let tag = at.plus(BLOCK_TAG_WORD);
-    let kept = writer.load(tag) << BADGE_BITS >> BADGE_BITS;
-    writer.store(tag, u64::from(badge) << BADGE_SHIFT | kept);
+    let kept = writer.load(tag) << POLICY_BITS >> POLICY_BITS;
+    writer.store(tag, u64::from(policy_bits) << POLICY_BITS_SHIFT | kept);
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -33,7 +33,7 @@ pub enum State {
     Free = 0,
     /// Holds a linked entry, which may be moved or evicted.
     Used = 1,
-    /// Being cleared or filled: it holds no entry, and stays where it is.
+    /// The block is reserved for a put or a move. It holds no published entry, and is never moved.
     Pinned = 2,
 }
 
@@ -66,7 +66,8 @@ impl Block {
             .then(|| Self::load(writer, self.at.minus(writer.load(self.at.minus(1)) as u32)))
     }
 
-    /// Writes the tag, and tells the next block. When a block is split, store the lower part first.
+    /// Writes the tag, and records in the next block's tag whether this block is free. When a block
+    /// is split, store the lower part first.
     pub(super) fn store(&self, writer: &mut Writer) {
         self.store_tag(writer);
         let next_tag = self.end().plus(BLOCK_TAG_WORD);

@@ -1,4 +1,4 @@
-//! The free blocks, on lists in ascending size classes.
+//! The holes (free blocks), on segregated free lists: one list for each size class.
 //!
 //! Small sizes have a class each. Above them every power of two is cut into 32 classes, so the
 //! blocks of a class differ by at most 3%. A bitmap of the classes in use finds a good fit in
@@ -11,8 +11,8 @@ use crate::list::List;
 
 const SPLIT_BITS: u32 = 5;
 const CLASSES: usize = ((u32::BITS - SPLIT_BITS + 1) << SPLIT_BITS) as usize;
-/// How many blocks of one class a search looks at.
-const LOOKS: usize = 4;
+/// The most blocks of one class that a search examines.
+const MAX_PROBES: usize = 4;
 
 fn class_of(words: u32) -> usize {
     let shift = words.ilog2().saturating_sub(SPLIT_BITS);
@@ -66,22 +66,26 @@ impl Holes {
         self.map.note(hole, -1);
     }
 
-    /// A hole of at least `words`, and of little more if there is one.
-    pub fn fit(&self, writer: &Writer, words: u32) -> Option<Block> {
+    /// Finds a hole of at least `words`, and prefers one that is only a little larger.
+    pub fn find_fit(&self, writer: &Writer, words: u32) -> Option<Block> {
         let class = class_of(words);
-        let in_class = self.some_of(writer, class).find(|hole| hole.words >= words);
-        in_class.or_else(|| self.some_of(writer, self.first_in_use_from(class + 1)?).next())
+        let in_class = self.first_few_in(writer, class).find(|hole| hole.words >= words);
+        in_class.or_else(|| self.first_few_in(writer, self.first_in_use_from(class + 1)?).next())
     }
 
     /// The largest hole, to within the width of a class.
     pub fn largest(&self, writer: &Writer) -> Option<Block> {
         let index = self.in_use.iter().rposition(|&bits| bits != 0)?;
         let class = index * 64 + self.in_use[index].ilog2() as usize;
-        self.some_of(writer, class).max_by_key(|hole| hole.words)
+        self.first_few_in(writer, class).max_by_key(|hole| hole.words)
     }
 
-    fn some_of<'a>(&self, writer: &'a Writer, class: usize) -> impl Iterator<Item = Block> + 'a {
-        self.lists[class].iter(writer).take(LOOKS).map(|at| Block::load(writer, at))
+    fn first_few_in<'a>(
+        &self,
+        writer: &'a Writer,
+        class: usize,
+    ) -> impl Iterator<Item = Block> + 'a {
+        self.lists[class].iter(writer).take(MAX_PROBES).map(|at| Block::load(writer, at))
     }
 
     fn first_in_use_from(&self, class: usize) -> Option<usize> {

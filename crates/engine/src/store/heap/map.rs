@@ -1,7 +1,8 @@
-//! How much of each part of the arena is free, for a picture of it.
+//! Tracks how much of each part of the arena is free, so that a memory map can be drawn.
 //!
-//! A hole may span hundreds of cells, so only its two edges are noted: each turns free space on or
-//! off from there to the arena's end. A change then takes constant time, and a reading one pass.
+//! The arena is divided into equal cells. A hole may span hundreds of them, so only its two edges
+//! are recorded, as in a difference array: the start marks everything after it as free, and the end
+//! cancels that. An update then takes constant time, and reading the map takes one pass.
 
 use std::ops::Range;
 
@@ -11,16 +12,16 @@ const MAX_CELLS: usize = 512;
 
 #[derive(Clone, Copy, Default)]
 struct Edges {
-    /// Starts less ends.
+    /// The number of holes that start in this cell, minus the number that end in it.
     balance: i64,
-    /// What they add to the cell's own free words.
+    /// The free words that those edges add to this cell. It may be negative.
     words: i64,
 }
 
 pub struct FreeMap {
     arena: Range<usize>,
     cell_bits: u32,
-    /// With one more, for an edge at the arena's very end.
+    /// There is one extra cell, for an edge at the very end of the arena.
     cells: Vec<Edges>,
 }
 
@@ -33,16 +34,17 @@ impl FreeMap {
     /// `sign` is 1 for a new hole, and -1 for one that is gone.
     pub fn note(&mut self, hole: Block, sign: i64) {
         for (edge, sign) in [(hole.at, sign), (hole.end(), -sign)] {
-            let place = edge.index() - self.arena.start;
-            let cell = place >> self.cell_bits;
+            let position = edge.index() - self.arena.start;
+            let cell = position >> self.cell_bits;
             self.cells[cell].balance += sign;
-            self.cells[cell].words += sign * (((cell + 1) << self.cell_bits) - place) as i64;
+            self.cells[cell].words += sign * (((cell + 1) << self.cell_bits) - position) as i64;
         }
     }
 
-    /// For each cell in order, its free words and all its words.
+    /// Returns each cell's free words and total words, in order.
     pub fn cells(&self) -> impl Iterator<Item = (u64, u64)> {
-        let (cell_words, mut open) = (1 << self.cell_bits, 0);
+        let cell_words = 1 << self.cell_bits;
+        let mut open = 0;
         self.arena.clone().step_by(cell_words).zip(&self.cells).map(move |(start, edges)| {
             let free = open * cell_words as i64 + edges.words;
             open += edges.balance;
@@ -54,7 +56,7 @@ impl FreeMap {
     pub fn validate(&self, holes: &[Block]) {
         let mut expected = vec![0; self.cells().count()];
         for hole in holes {
-            let [mut from, to] = [hole.at, hole.end()].map(|it| it.index() - self.arena.start);
+            let [mut from, to] = [hole.at, hole.end()].map(|edge| edge.index() - self.arena.start);
             while from < to {
                 let cell = from >> self.cell_bits;
                 let next = to.min((cell + 1) << self.cell_bits);

@@ -1,7 +1,14 @@
-//! The arena as blocks: taking, splitting, merging and moving them.
+//! The allocator: it divides the arena into blocks, and splits, merges and moves them.
 //!
-//! Blocks tile the arena, and a pinned word closes it. No two free blocks touch. Nothing here
-//! decides which entry should go.
+//! Blocks cover the arena without gaps, and a pinned one-word block marks its end. A free block is
+//! called a *hole*. Holes are merged at once, so no two are adjacent. Nothing here decides which
+//! entry to evict.
+//!
+//! | module | job |
+//! |---|---|
+//! | `block` | a block's header: its size, its state and the policy's bits |
+//! | `holes` | the free lists |
+//! | `map` | how much of each part of the arena is free, for the memory map |
 
 mod block;
 mod holes;
@@ -13,7 +20,7 @@ pub use self::block::{Block, State};
 use self::{block::MIN_FREE_WORDS, holes::Holes, map::FreeMap};
 use crate::{
     WORD_BYTES,
-    eviction::{Entries, Profile},
+    eviction::{Entries, EntryInfo},
     list::Links,
 };
 
@@ -21,10 +28,11 @@ pub struct Heap {
     writer: Writer,
     holes: Holes,
     start: Offset,
-    /// The pinned word that closes the arena.
+    /// The pinned one-word block that marks the arena's end.
     end: Offset,
-    /// A place that its user can come back to: merges keep it at the start of a block.
-    pub bookmark: Offset,
+    /// The position of the compaction pass. When blocks merge, the heap keeps it at a block's
+    /// start.
+    pub cursor: Offset,
 }
 
 impl Heap {
@@ -33,7 +41,7 @@ impl Heap {
         let (start, end) = (arena.start, arena.end.minus(1));
         Block { at: end, words: 1, state: State::Pinned }.store_tag(&mut writer);
         let holes = Holes::new(FreeMap::new(start.index()..end.index()));
-        let mut heap = Self { writer, holes, start, end, bookmark: start };
+        let mut heap = Self { writer, holes, start, end, cursor: start };
         heap.free(Block { at: start, words: heap.words(), state: State::Pinned });
         heap
     }
@@ -43,7 +51,8 @@ impl Heap {
         self.writer.segment()
     }
 
-    /// For the index and the contents of entries. Only the heap may write a block's tag.
+    /// Gives access to the index and to the contents of entries. Only the heap may write a block's
+    /// tag.
     #[inline]
     pub fn writer(&self) -> &Writer {
         &self.writer
@@ -88,7 +97,7 @@ impl Heap {
 
     /// Pins a block of `words`, cut from a hole that fits well.
     pub fn allocate(&mut self, words: u32) -> Option<Block> {
-        let hole = self.holes.fit(&self.writer, words)?;
+        let hole = self.holes.find_fit(&self.writer, words)?;
         Some(self.cut_from(hole, words))
     }
 
@@ -104,23 +113,23 @@ impl Heap {
         self.store(Block { state: State::Pinned, ..hole })
     }
 
-    /// Frees what a block has beyond `words`, unless that is too little to be a hole.
+    /// Shrinks a block to `words` and frees the rest, unless the rest is too small to be a hole.
     pub fn trim(&mut self, block: Block, words: u32) -> Block {
-        let spare = block.words - words;
-        if spare < MIN_FREE_WORDS {
+        let surplus = block.words - words;
+        if surplus < MIN_FREE_WORDS {
             return block;
         }
         let kept = self.store(Block { words, ..block });
-        self.free(Block { at: kept.end(), words: spare, ..block });
+        self.free(Block { at: kept.end(), words: surplus, ..block });
         kept
     }
 
-    /// Says that a pinned block now holds an entry.
+    /// Marks a pinned block as holding an entry.
     pub fn occupy(&mut self, block: Block) {
         Block { state: State::Used, ..block }.store_tag(&mut self.writer);
     }
 
-    /// Returns the hole that the block has become a part of.
+    /// Frees a block, and returns the hole that it is part of after merging with its neighbours.
     pub fn free(&mut self, block: Block) -> Block {
         let hole = self.merge(block, State::Free);
         self.holes.insert(&mut self.writer, hole);
@@ -133,7 +142,7 @@ impl Heap {
     }
 
     /// Moves the entry that follows a pinned block to that block's start. Returns the pinned block
-    /// in its new place, behind the entry.
+    /// in its new position, after the entry.
     pub fn slide(&mut self, window: Block) -> Block {
         let obstacle = self.block(window.end());
         let words = self.writer.entry(obstacle.at).words();
@@ -158,8 +167,8 @@ impl Heap {
 
     fn store(&mut self, block: Block) -> Block {
         block.store(&mut self.writer);
-        if (block.at..block.end()).contains(&self.bookmark) {
-            self.bookmark = block.at;
+        if (block.at..block.end()).contains(&self.cursor) {
+            self.cursor = block.at;
         }
         block
     }
@@ -170,7 +179,8 @@ impl Heap {
         let mut blocks: Vec<Block> = Vec::new();
         loop {
             let block = self.block(blocks.last().map_or(self.start, Block::end));
-            let hole_before = blocks.last().copied().filter(|it| it.state == State::Free);
+            let hole_before =
+                blocks.last().copied().filter(|previous| previous.state == State::Free);
             assert_eq!(block.hole_before(&self.writer), hole_before);
             assert!(block.state != State::Free || hole_before.is_none(), "holes touch");
             if block.at == self.end {
@@ -179,9 +189,10 @@ impl Heap {
             assert!(block.words >= MIN_FREE_WORDS && block.end() <= self.end);
             blocks.push(block);
         }
-        let holes: Vec<_> = blocks.iter().copied().filter(|it| it.state == State::Free).collect();
+        let holes: Vec<_> =
+            blocks.iter().copied().filter(|block| block.state == State::Free).collect();
         assert_eq!(self.holes.validate(&self.writer), holes);
-        assert!(self.bookmark == self.end || blocks.iter().any(|it| it.at == self.bookmark));
+        assert!(self.cursor == self.end || blocks.iter().any(|block| block.at == self.cursor));
         blocks
     }
 }
@@ -197,17 +208,22 @@ impl Links for Heap {
 }
 
 impl Entries for Heap {
-    fn profile(&self, at: Offset) -> Profile {
+    fn info(&self, at: Offset) -> EntryInfo {
         let entry = self.writer.entry(at);
         let bytes = u64::from(entry.words()) * WORD_BYTES;
-        Profile { hash: entry.hash().bits(), function: entry.function(), bytes, room_bytes: bytes }
+        EntryInfo {
+            hash: entry.hash().bits(),
+            function: entry.function(),
+            bytes,
+            charged_bytes: bytes,
+        }
     }
 
-    fn badge(&self, at: Offset) -> u32 {
-        block::badge(&self.writer, at)
+    fn policy_bits(&self, at: Offset) -> u32 {
+        block::policy_bits(&self.writer, at)
     }
 
-    fn set_badge(&mut self, at: Offset, badge: u32) {
-        block::set_badge(&mut self.writer, at, badge);
+    fn set_policy_bits(&mut self, at: Offset, policy_bits: u32) {
+        block::set_policy_bits(&mut self.writer, at, policy_bits);
     }
 }

@@ -1,11 +1,11 @@
-//! Leases and waits. A waiter gets a value exactly if it was right when the waiter asked, and never
-//! waits for more than two loads.
+//! The model's leases and waits. A waiter must get a value if and only if that value was correct
+//! when the waiter asked, and must never wait for more than two loads.
 
 use epg_cache_arena::LeaseId;
 
 use super::*;
 
-const STREAMS: u64 = 3;
+const OWNERS: u64 = 3;
 const MAX_LOADS: usize = 12;
 
 /// A caller that has a ticket, and may put with it at any time.
@@ -22,17 +22,17 @@ pub struct Load {
 pub struct Waiter {
     id: WaiterId,
     key: KeyRef<'static>,
-    /// How many events came before it asked.
+    /// How many events came before the waiter asked.
     since: usize,
     step: usize,
-    was_in_step: bool,
-    /// The loads that it has been queued behind.
+    were_deadlines_valid: bool,
+    /// The leases that the waiter has been queued behind.
     leases: Vec<LeaseId>,
 }
 
 impl Run<'_> {
     fn holder(&self, key: KeyRef<'_>) -> Option<LeaseId> {
-        let engine = &self.rig.engine;
+        let engine = &self.fixture.engine;
         engine.leases.holder(engine.scopes.digest(key), key).map(|grant| grant.id)
     }
 
@@ -46,26 +46,26 @@ impl Run<'_> {
         let (since, held) = (self.reference.events.len(), self.reference.held.clone());
         self.loads.push(Load { key, ticket, since, step: self.step, held });
         if self.loads.len() > MAX_LOADS {
-            // Its caller has hung.
+            // Forget the oldest load, as if its caller had hung.
             self.loads.remove(0);
         }
     }
 
     pub fn take_ticket(&mut self) {
         let key = self.any_key();
-        self.begin_load(key, self.rig.engine.new_ticket());
+        self.begin_load(key, self.fixture.engine.new_ticket());
     }
 
     pub fn ask(&mut self) {
-        let (key, owner) = (self.any_key(), Some(Owner(self.random.random_range(1..=STREAMS))));
+        let (key, owner) = (self.any_key(), Some(Owner(self.random.random_range(1..=OWNERS))));
         let claim = self.random.random_bool(0.9).then_some(Claim { length: SECOND, owner });
         let get = Get { key, claim, waits: self.random.random_bool(0.9), max_bytes: usize::MAX };
-        self.rig.engine.end_overdue_leases();
+        self.fixture.engine.end_overdue_leases();
         self.check_wakeups(None);
         // A lease that was just passed on began before this call.
         self.step += 1;
         let holder = self.holder(key);
-        match self.rig.engine.get(&get) {
+        match self.fixture.engine.get(&get) {
             Lookup::Answered(Answer::Hit(value)) => self.check_read(key, Some(value)),
             Lookup::Answered(Answer::Miss(ticket, lease)) => {
                 self.check_read(key, None);
@@ -76,14 +76,14 @@ impl Run<'_> {
             }
             Lookup::Waiting(id) => {
                 assert_eq!(self.reference.read(key), None);
-                let (since, was_in_step) =
+                let (since, were_deadlines_valid) =
                     (self.reference.events.len(), self.reference.deadlines_valid(false));
                 self.waiters.push(Waiter {
                     id,
                     key,
                     since,
                     step: self.step,
-                    was_in_step,
+                    were_deadlines_valid,
                     leases: Vec::new(),
                 });
             }
@@ -97,41 +97,44 @@ impl Run<'_> {
         }
         let load = self.loads.remove(self.random.random_range(0..self.loads.len()));
         match self.random.random_range(0..20) {
-            0 => self.rig.engine.release_all(Owner(self.random.random_range(1..=STREAMS))),
-            way @ 1..5 => self.rig.engine.release(load.key, load.ticket, way == 1).unwrap(),
+            0 => self.fixture.engine.release_all(Owner(self.random.random_range(1..=OWNERS))),
+            choice @ 1..5 => {
+                self.fixture.engine.release(load.key, load.ticket, choice == 1).unwrap()
+            }
             _ => self.start_write(load.key, PutOptions::default(), Some(load)),
         }
     }
 
-    pub fn leave(&mut self) {
+    pub fn cancel_wait(&mut self) {
         if let Some(waiter) = self.waiters.pop() {
-            let answer = self.rig.engine.stop_waiting(waiter.id);
+            let answer = self.fixture.engine.stop_waiting(waiter.id);
             assert!(matches!(answer, Some(Answer::Miss(_, Lease::HeldByOther))));
             self.misses += 1;
         }
     }
 
     /// Whether a query of the waiter's own could have given this value.
-    fn is_right_for(&self, waiter: &Waiter, Write { item, load, .. }: &Write<'_>) -> bool {
+    fn is_correct_for(&self, waiter: &Waiter, Write { item, load, .. }: &Write<'_>) -> bool {
         let load = load.as_ref().expect("a lease holder has a ticket");
         waiter.step < load.step
-            || waiter.was_in_step
-                && item.ends > self.reference.now
+            || waiter.were_deadlines_valid
+                && item.expires_at > self.reference.now
                 && item.holds(&load.held).is_empty()
                 && !self.reference.events[load.since..waiter.since]
                     .iter()
-                    .any(|event| event.outdates(item))
+                    .any(|event| event.makes_stale(item))
     }
 
-    /// `put` is the one that has just ended, whether it held the lease, and its outcome.
+    /// Checks the answers that waiters got. If a put has just ended, `put` holds that put, whether
+    /// it held the lease, and its outcome.
     pub fn check_wakeups(&mut self, put: Option<(&Write<'_>, bool, Outcome)>) {
-        let mut wakeups: Vec<_> = self.rig.engine.take_wakeups().collect();
+        let mut wakeups: Vec<_> = self.fixture.engine.take_wakeups().collect();
         for mut waiter in std::mem::take(&mut self.waiters) {
-            let due = put.filter(|(write, ..)| write.item.key == waiter.key).and_then(
+            let expected = put.filter(|(write, ..)| write.item.key == waiter.key).and_then(
                 |(write, holds_lease, outcome)| {
                     let is_shared = outcome != Outcome::Stored
                         && holds_lease
-                        && self.is_right_for(&waiter, write);
+                        && self.is_correct_for(&waiter, write);
                     if outcome != Outcome::Stored && holds_lease {
                         self.count(if is_shared {
                             "shared though not stored"
@@ -145,7 +148,10 @@ impl Run<'_> {
             let answer = wakeups.extract_if(.., |(id, _)| *id == waiter.id).next();
             match answer.map(|(_, answer)| answer) {
                 Some(Answer::Hit(value)) => {
-                    assert!(due == Some(value), "a waiter got a value that was not right for it");
+                    assert!(
+                        expected == Some(value),
+                        "a waiter got a value that was not right for it"
+                    );
                     self.hits += 1;
                     continue;
                 }
@@ -167,7 +173,7 @@ impl Run<'_> {
                     self.waiters.push(waiter);
                 }
             }
-            assert!(due.is_none(), "a waiter did not get a value that was right for it");
+            assert!(expected.is_none(), "a waiter did not get a value that was right for it");
         }
         assert_eq!(wakeups, []);
     }

@@ -1,4 +1,5 @@
-//! Random calls against a plain reference, with every structure validated after each.
+//! A model test: makes random calls, compares each result with a simple reference implementation,
+//! and validates every structure after each call.
 //!
 //! | module | job |
 //! |---|---|
@@ -25,16 +26,17 @@ use super::*;
 
 const NAMES: [&str; 4] = ["channel", "programme", "频道", "genre"];
 const AUTHORS: [Option<Owner>; 4] = [None, None, Some(Owner(1)), Some(Owner(2))];
-/// Most calls are for these few, so that they meet.
+/// Most calls use these few keys, so that the calls interact.
 const HOT_KEYS: usize = 4;
-/// Keys differ in their ids, and in how many of these their params have.
+/// A key's params are a prefix of this, so keys differ in their ids and in the length of their
+/// params.
 const LETTERS: &[u8] = b"pppppppppppppppppppp";
 
 /// Every subset of [`NAMES`].
 static NAME_SETS: LazyLock<Vec<Vec<String>>> = LazyLock::new(|| {
-    let subset = |bits: usize| (0..NAMES.len()).filter(move |place| bits >> place & 1 == 1);
+    let subset = |bits: usize| (0..NAMES.len()).filter(move |position| bits >> position & 1 == 1);
     (0..1 << NAMES.len())
-        .map(|bits| subset(bits).map(|place| NAMES[place].into()).collect())
+        .map(|bits| subset(bits).map(|position| NAMES[position].into()).collect())
         .collect()
 });
 
@@ -45,14 +47,14 @@ struct Size {
     steps: usize,
 }
 
-/// In the second, a large value is written in several slices.
+/// With the second size, a large value is written in several slices.
 const SIZES: [Size; 2] = [
     Size { memory_bytes: 256 << 10, largest_value: 20_000, steps: 6000 },
     Size { memory_bytes: 2 << 20, largest_value: 600_000, steps: 1500 },
 ];
 
 struct Run<'a> {
-    rig: Rig,
+    fixture: Fixture,
     policy: Policy,
     size: Size,
     random: StdRng,
@@ -78,7 +80,8 @@ impl Run<'_> {
         KeyRef { function, params: &LETTERS[..number as usize / 21] }
     }
 
-    /// In calm spells nothing is invalidated, so that the arena fills up and must evict.
+    /// Whether the run is in a phase with no invalidations, in which the arena fills up and must
+    /// evict.
     fn is_calm(&self) -> bool {
         self.step * 4 / self.size.steps % 2 == 1
     }
@@ -101,46 +104,51 @@ impl Run<'_> {
             890..900 => self.hold(),
             900..910 => self.move_deadline(),
             910..930 => self.take_ticket(),
-            930..935 => self.leave(),
+            930..935 => self.cancel_wait(),
             935..965 => {
-                self.rig.engine.maintain();
+                self.fixture.engine.maintain();
                 self.reference.alive_until = self.reference.now.after(LIVENESS_PERIOD);
             }
             _ => self.pass_time(),
         }
         self.check_wakeups(None);
         let now = self.reference.now;
-        self.reference.items.retain(|item| item.ends > now);
+        self.reference.items.retain(|item| item.expires_at > now);
         let live = self.live_keys();
         assert!(live == Vec::from_iter(self.reference.items.iter().map(|item| item.key)));
     }
 
-    /// The engine's live entries in its order, once it has heard of the direct hits. Only LRU's
-    /// order is foretold, so the reference adopts any other.
+    /// Applies the direct hits, and returns the keys of the engine's valid entries in reverse
+    /// eviction order. The reference predicts only LRU's order, so under another policy it copies
+    /// the engine's.
     fn live_keys(&mut self) -> Vec<KeyRef<'static>> {
-        let engine = &mut self.rig.engine;
+        let engine = &mut self.fixture.engine;
         engine.apply_hints();
         let entries = engine.validate().into_iter();
         let live: Vec<_> = entries
-            .filter(|entry| engine.store.cause_of_death(entry).is_none())
+            .filter(|entry| engine.store.stale_reason(entry).is_none())
             .map(|entry| KeyRef {
                 function: entry.function(),
                 params: &LETTERS[..entry.params().len()],
             })
             .collect();
         if self.policy != Policy::Lru {
-            let place = |item: &Item| live.iter().position(|&key| key == item.key);
-            self.reference.items.sort_by_cached_key(|item| place(item).unwrap_or(usize::MAX));
+            let position = |item: &Item| live.iter().position(|&key| key == item.key);
+            self.reference.items.sort_by_cached_key(|item| position(item).unwrap_or(usize::MAX));
         }
         live
     }
 
     fn get(&mut self) {
-        // Several in a row, so that direct and served hits must be put in order.
+        // Read several times in a row, so that the engine must order direct hits and its own
+        // correctly.
         for _ in 0..self.random.random_range(1..4) {
             let key = self.any_key();
-            let found =
-                if self.random.random() { self.rig.get(key) } else { self.rig.get_directly(key) };
+            let found = if self.random.random() {
+                self.fixture.get(key)
+            } else {
+                self.fixture.get_directly(key)
+            };
             self.check_read(key, found);
         }
     }
@@ -162,14 +170,14 @@ impl Run<'_> {
             _ => Scope::Key(key),
         };
         let author = *AUTHORS.choose(&mut self.random).unwrap();
-        self.rig.engine.invalidate_as(author, &[scope]);
+        self.fixture.engine.invalidate_as(author, &[scope]);
         self.reference.note(Event::Invalidation(scope, author));
     }
 
     fn hold(&mut self) {
         let scopes = NAMES.map(Scope::Table).into_iter().chain([Scope::Database]);
         let held: Vec<_> = scopes.filter(|_| self.random.random_bool(0.05)).collect();
-        self.rig.engine.hold(&held);
+        self.fixture.engine.hold(&held);
         let before = std::mem::replace(&mut self.reference.held, held.clone());
         self.reference.note(Event::Hold { before, after: held });
     }
@@ -178,23 +186,24 @@ impl Run<'_> {
         let soon = self.reference.now.after(SECOND / 5);
         let deadline = if self.random.random_bool(0.15) { soon } else { Moment::NEVER };
         if self.random.random() {
-            self.rig.engine.set_fresh_until(deadline);
+            self.fixture.engine.set_fresh_until(deadline);
             self.reference.fresh_until = deadline;
         } else {
-            self.rig.engine.set_in_fleet_until(deadline);
+            self.fixture.engine.set_in_fleet_until(deadline);
             self.reference.in_fleet_until = deadline;
         }
     }
 
-    /// Now and then the daemon is frozen meanwhile.
+    /// Advances the clock. Sometimes the daemon is frozen meanwhile, so its liveness deadline
+    /// passes.
     fn pass_time(&mut self) {
         if self.random.random_bool(0.03) {
-            self.rig.clock.now.set(self.rig.clock.now().after(LIVENESS_PERIOD));
+            self.fixture.clock.now.set(self.fixture.clock.now().after(LIVENESS_PERIOD));
         } else {
-            self.rig.wait(Duration::from_millis(self.random.random_range(0..200)));
-            self.reference.alive_until = self.rig.clock.now().after(LIVENESS_PERIOD);
+            self.fixture.wait(Duration::from_millis(self.random.random_range(0..200)));
+            self.reference.alive_until = self.fixture.clock.now().after(LIVENESS_PERIOD);
         }
-        self.reference.now = self.rig.clock.now();
+        self.reference.now = self.fixture.clock.now();
     }
 }
 
@@ -205,13 +214,14 @@ fn run(seed: u64, policy: Policy, seen: &mut BTreeMap<String, usize>) {
     random.fill(&mut bytes[..]);
     let bytes = Bytes::from(bytes);
     let value = |_| {
-        let most = size.largest_value / [20_000, 600, 60, 60, 6, 6, 1].choose(&mut random).unwrap();
+        let max_bytes =
+            size.largest_value / [20_000, 600, 60, 60, 6, 6, 1].choose(&mut random).unwrap();
         let start = random.random_range(0..size.largest_value);
-        bytes.slice(start..start + random.random_range(0..=most))
+        bytes.slice(start..start + random.random_range(0..=max_bytes))
     };
     let values = &Vec::from_iter((0..2000).map(value));
     let mut run = Run {
-        rig: Rig::with_policy(size.memory_bytes, policy),
+        fixture: Fixture::with_policy(size.memory_bytes, policy),
         policy,
         size,
         random,
@@ -227,7 +237,7 @@ fn run(seed: u64, policy: Policy, seen: &mut BTreeMap<String, usize>) {
     };
     (0..size.steps).for_each(|_| run.step());
 
-    let Stats { total, memory, .. } = run.rig.engine.stats();
+    let Stats { total, memory, .. } = run.fixture.engine.stats();
     assert_eq!((total.hits, total.misses), (run.hits, run.misses));
     let counts = [total.evicted, total.expired, total.invalidated, memory.moved_bytes];
     for (case, count) in ["evicted", "expired", "invalidated", "moved"].into_iter().zip(counts) {

@@ -1,4 +1,5 @@
-//! The cache as a list of items and a history of events, with no stamps, hashes or limits.
+//! The reference implementation: the cache as a list of items and a history of events, with no
+//! stamps, hashes or limits.
 
 use epg_cache_arena::Tick;
 
@@ -10,7 +11,7 @@ pub struct Item {
     pub value: Bytes,
     pub tables: &'static [String],
     pub tags: &'static [String],
-    pub ends: Moment,
+    pub expires_at: Moment,
     pub ignores_database: bool,
     pub tick: Tick,
     pub cas_id: CasId,
@@ -32,14 +33,15 @@ impl Item {
         }
     }
 
-    /// The held scopes that concern it. To an item that names no table, all tables are one.
+    /// Returns the held scopes that cover this item. For an item that names no table, all held
+    /// tables count as the same scope.
     pub fn holds(&self, held: &[Scope<'static>]) -> Vec<Scope<'static>> {
-        let as_seen = |&scope| match scope {
+        let normalise = |&scope| match scope {
             Scope::Table(_) if self.tables.is_empty() => Scope::Table("any"),
             other => other,
         };
         let mut own =
-            Vec::from_iter(held.iter().filter(|scope| self.is_covered_by(scope)).map(as_seen));
+            Vec::from_iter(held.iter().filter(|scope| self.is_covered_by(scope)).map(normalise));
         own.dedup();
         own
     }
@@ -56,8 +58,8 @@ pub enum Event {
 }
 
 impl Event {
-    /// Whether a value that was read before this may be out of date after it.
-    pub fn outdates(&self, item: &Item) -> bool {
+    /// Whether this event may make the item stale, if its value was read before the event.
+    pub fn makes_stale(&self, item: &Item) -> bool {
         match self {
             Self::Invalidation(scope, _) => item.is_covered_by(scope),
             Self::Hold { before, after } => item.holds(before) != item.holds(after),
@@ -92,7 +94,7 @@ impl Reference {
     }
 
     pub fn note(&mut self, event: Event) {
-        self.items.retain(|item| !event.outdates(item));
+        self.items.retain(|item| !event.makes_stale(item));
         self.events.push(event);
     }
 
@@ -116,7 +118,7 @@ impl Reference {
         Some(self.items[0].value.clone())
     }
 
-    /// Why a put may not be stored now.
+    /// Returns the reason why a put may not be stored now, or `None` if it may.
     pub fn refusal(&self, write: &Write<'_>, holds_lease: bool) -> Option<Outcome> {
         let (item, old) = (&write.item, self.find(write.item.key));
         match (write.put.options.mode, old) {
@@ -126,7 +128,8 @@ impl Reference {
                 return Some(Outcome::Suspended);
             }
             (Mode::Replace, _) => {}
-            (Mode::Amend(cas_id), Some(old)) if cas_id == old.cas_id && item.ends == old.ends => {}
+            (Mode::Amend(cas_id), Some(old))
+                if cas_id == old.cas_id && item.expires_at == old.expires_at => {}
             (Mode::Swap(cas_id) | Mode::Touch(cas_id), Some(old)) if cas_id == old.cas_id => {}
             _ => return Some(Outcome::Conflict),
         }
@@ -141,7 +144,7 @@ impl Reference {
         } else if !item.holds(&self.held).is_empty() {
             Some(Outcome::Suspended)
         } else {
-            (item.ends <= self.now).then_some(Outcome::Declined)
+            (item.expires_at <= self.now).then_some(Outcome::Declined)
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Puts of every mode. Each must have exactly the outcome that the reference foretells.
+//! The model's puts, in every mode. Each must have exactly the outcome that the reference predicts.
 
 use super::*;
 use crate::store::SLACK_DIVISOR;
@@ -7,23 +7,23 @@ const MAX_UPLOADS: usize = 2;
 
 pub struct Write<'a> {
     pub put: Put<'a>,
-    /// What it would store.
+    /// The item that the put would store.
     pub item: Item,
     /// How many events came before its value was read.
     pub since: usize,
     pub load: Option<Load>,
-    /// The latest cas_id before it began.
+    /// The latest CAS id that was given out before the put began.
     cas_id: CasId,
 }
 
 impl Write<'_> {
     pub fn is_overtaken_by(&self, event: &Event) -> bool {
         let PutOptions { mode, author, .. } = self.put.options;
-        let has_serial = matches!(mode, Mode::Swap(_) | Mode::Amend(_) | Mode::Touch(_));
+        let checks_cas_id = matches!(mode, Mode::Swap(_) | Mode::Amend(_) | Mode::Touch(_));
         let is_exempt = self.put.ignores_database && author.is_some() && self.put.ticket.is_none();
-        event.outdates(&self.item)
+        event.makes_stale(&self.item)
             && match event {
-                Event::Invalidation(Scope::Key(_), _) => !has_serial && !is_exempt,
+                Event::Invalidation(Scope::Key(_), _) => !checks_cas_id && !is_exempt,
                 Event::Write(_, writer) => {
                     self.put.ticket.is_some() && (author.is_none() || writer.is_none())
                 }
@@ -59,7 +59,7 @@ impl<'a> Run<'a> {
 
     pub fn start_write(&mut self, key: KeyRef<'static>, options: PutOptions, load: Option<Load>) {
         let write = self.new_write(key, options, load);
-        let (holds_lease, engine) = (self.holds_lease(&write), &mut self.rig.engine);
+        let (holds_lease, engine) = (self.holds_lease(&write), &mut self.fixture.engine);
         let has_room = self.uploads.len() < MAX_UPLOADS;
         let started = if has_room && self.random.random_bool(0.15) {
             engine.begin_upload(write.put).map(Started::Unfinished)
@@ -100,13 +100,13 @@ impl<'a> Run<'a> {
             ..Put::plain(key, self.values.choose(random).unwrap())
         };
         put.options.ignores_concurrent_deletes = put.ignores_database && options.author.is_some();
-        let tick = self.rig.engine.segment().tick();
+        let tick = self.fixture.engine.segment().tick();
         let mut item = Item {
             key,
             value: put.value.clone(),
             tables,
             tags,
-            ends: span.map_or(Moment::NEVER, |span| reference.now.after(span)),
+            expires_at: span.map_or(Moment::NEVER, |span| reference.now.after(span)),
             ignores_database: put.ignores_database,
             tick: put.ticket.map_or(tick, |ticket| ticket.tick),
             cas_id: CasId::default(),
@@ -114,12 +114,12 @@ impl<'a> Run<'a> {
         match (options.mode, reference.find(key).cloned()) {
             (Mode::Amend(_), Some(old)) => item = Item { value: item.value, ..old },
             (Mode::Touch(_), Some(old)) => {
-                item = Item { value: item.value, ends: item.ends, ..old }
+                item = Item { value: item.value, expires_at: item.expires_at, ..old }
             }
             _ => {}
         }
         let since = load.as_ref().map_or(reference.events.len(), |load| load.since);
-        let mut write = Write { put, item, since, load, cas_id: self.rig.engine.last_cas_id };
+        let mut write = Write { put, item, since, load, cas_id: self.fixture.engine.last_cas_id };
         let is_own = |event: &Event| matches!(event, Event::Invalidation(Scope::Key(_) | Scope::Everything, author) if *author == options.author);
         let mut overtaking =
             reference.events[since..].iter().filter(|event| write.is_overtaken_by(event));
@@ -136,7 +136,7 @@ impl<'a> Run<'a> {
         let (write, mut upload) =
             self.uploads.swap_remove(self.random.random_range(0..self.uploads.len()));
         let holds_lease = self.holds_lease(&write);
-        match self.rig.engine.advance_upload(&mut upload) {
+        match self.fixture.engine.advance_upload(&mut upload) {
             Some(outcome) => {
                 self.count(if outcome == Outcome::Stored {
                     "stored in slices"
@@ -167,8 +167,8 @@ impl<'a> Run<'a> {
             Outcome::Overtaken => {
                 let is_later =
                     self.reference.find(key).is_some_and(|item| item.cas_id.0 > write.cas_id.0);
-                let has_successor = write.put.ticket.is_none() && is_later;
-                author.is_some() && matches!(mode, Mode::Set | Mode::Replace) && !has_successor
+                let has_newer_value = write.put.ticket.is_none() && is_later;
+                author.is_some() && matches!(mode, Mode::Set | Mode::Replace) && !has_newer_value
             }
             Outcome::Suspended => mode == Mode::Set && !write.put.ignores_database,
             Outcome::NoRoom => mode == Mode::Set,
@@ -179,7 +179,7 @@ impl<'a> Run<'a> {
             self.reference.note(Event::Write(key, author));
         }
         if outcome == Outcome::Stored {
-            let cas_id = self.rig.cas_id(key);
+            let cas_id = self.fixture.cas_id(key);
             assert!(old.is_none_or(|old| (old.cas_id == cas_id) == matches!(mode, Mode::Touch(_))));
             self.reference.items.insert(0, Item { cas_id, ..write.item.clone() });
         }
@@ -188,11 +188,13 @@ impl<'a> Run<'a> {
         }
     }
 
-    /// How many victims it takes is the engine's choice. Which ones is not, nor is waste.
+    /// Checks the evictions that a put caused. The engine may choose how many entries to evict, but
+    /// must evict them in order, and must not leave too much space free.
     fn check_room_made(&mut self, write: &Write<'_>, is_stored: bool) {
         let (key, live) = (write.item.key, self.live_keys());
         assert!(!is_stored || live.contains(&key));
-        // Meanwhile an old value may be spared, or be the first to go if nothing depends on it.
+        // While room is made, the key's old value may be moved to the back of the eviction order.
+        // Or it may be removed first, if the put's mode does not depend on it.
         if !is_stored && live.first() == Some(&key) {
             let old = self.reference.remove(key).unwrap();
             self.reference.items.insert(0, old);
@@ -201,7 +203,7 @@ impl<'a> Run<'a> {
         }
         if is_stored && self.uploads.is_empty() && live.len() < self.reference.items.len() {
             let (free_bytes, size) =
-                (self.rig.engine.store.memory().free_bytes as usize, self.size);
+                (self.fixture.engine.store.memory().free_bytes as usize, self.size);
             assert!(
                 free_bytes < size.memory_bytes / SLACK_DIVISOR as usize + 2 * size.largest_value
             );
