@@ -1,6 +1,7 @@
-//! Seeded days of a guide's queries, run through the real engine on a clock of their own.
+//! Simulates days of a programme guide's queries from a seed, and runs them through the real engine
+//! with a simulated clock.
 //!
-//! The sizes, costs and shares are assumptions, and no measurement of a real portal.
+//! The sizes, costs and shares are assumptions. They were not measured on a real portal.
 
 use std::{cell::Cell, f64::consts::TAU, rc::Rc, time::Duration};
 
@@ -19,25 +20,26 @@ use rand_distr::{Exp1, StandardNormal, Zipf};
 
 const HOUR: u64 = 3600;
 const DAY: u64 = 24 * HOUR;
-/// Viewers' reads in a second. The peak is at 21:00.
+/// The viewers' mean number of reads in a second. The rate peaks at 21:00.
 const MEAN_RATE: f64 = 18.0;
 const PEAK_OVER_MEAN: f64 = 0.9;
 const CRAWLER_RATE: f64 = 2.0;
 const CHANNELS: u64 = 300;
 const TITLES: u64 = 60_000;
-/// The programmes of a channel, at two an hour, from a week ago to a week ahead.
+/// The number of programmes on a channel, at two an hour, from a week ago to a week ahead.
 const SLOTS: u64 = 14 * 48;
-/// A table, and the seconds between its changes.
-const CHANGES: [(&str, u64); 4] =
+/// Each table, and the number of seconds between its changes.
+const TABLE_CHANGE_PERIODS: [(&str, u64); 4] =
     [("channel", DAY), ("title", DAY), ("programme", 6 * HOUR), ("audience", 20)];
-/// The seconds between corrections, each to one channel's programmes.
-const CORRECTION: u64 = 120;
+/// The number of seconds between corrections. Each one changes one channel's programmes.
+const CORRECTION_PERIOD: u64 = 120;
 
 struct Query {
-    /// Of the viewers' reads.
+    /// This query's share of the viewers' reads.
     share: f64,
-    /// Medians: each key has its own size, and each load its own time.
+    /// The median size of a result. Each key has its own size.
     bytes: f64,
+    /// The median load time. Each load takes its own time.
     load_ms: f64,
     table: &'static str,
     subject: Subject,
@@ -45,11 +47,11 @@ struct Query {
 
 #[derive(Clone, Copy)]
 enum Subject {
-    /// One of so many, by Zipf's law.
+    /// One of this many items, chosen by Zipf's law.
     Any(u64),
-    /// A channel in the present five minutes, which the entry does not outlast.
+    /// A channel in the current five minutes. The entry expires at the end of them.
     Now,
-    /// A channel in a slot of so many seconds, most often one near the present.
+    /// A channel in a time slot of this many seconds, usually one near the present.
     Near(u64),
 }
 
@@ -79,9 +81,9 @@ const QUERIES: [Query; 8] = {
 };
 
 #[derive(Clone, Default)]
-struct Time(Rc<Cell<Moment>>);
+struct SimulatedClock(Rc<Cell<Moment>>);
 
-impl Clock for Time {
+impl Clock for SimulatedClock {
     fn now(&self) -> Moment {
         self.0.get()
     }
@@ -96,12 +98,14 @@ pub struct SimulationResult {
     pub stats: Stats,
 }
 
-/// A query, and a channel and a slot, or a number and zero.
+/// An index into [`QUERIES`], and the query's params: a channel and a slot, or an item's number and
+/// zero.
 type Request = (usize, [u64; 2]);
 
 struct Portal {
-    engine: Engine<Time>,
-    /// It is asked the same whatever the cache does.
+    engine: Engine<SimulatedClock>,
+    /// The calls to this generator do not depend on hits or misses, so every run with the same seed
+    /// gets the same requests.
     random: StdRng,
     filler: Bytes,
     crawled: u64,
@@ -115,15 +119,15 @@ pub fn simulate(
     policy: Policy,
 ) -> Result<SimulationResult> {
     let plan = Plan::new(memory_bytes, policy).context("too little memory")?;
-    let (mut random, time) = (StdRng::seed_from_u64(seed), Time::default());
+    let (mut random, clock) = (StdRng::seed_from_u64(seed), SimulatedClock::default());
     let writer = Writer::on_heap(plan.geometry, InstanceId(random.random()));
-    let engine = Engine::new(plan, writer, HintCollector::on_heap().0, time.clone());
+    let engine = Engine::new(plan, writer, HintCollector::on_heap().0, clock.clone());
     let filler = Bytes::from(vec![0; 200_000]);
     let mut portal = Portal { engine, random, filler, crawled: 0, database_time: Duration::ZERO };
-    // From a midnight that has a week behind it.
+    // Start at midnight after one week, so that viewers can look a week into the past.
     for second in 7 * DAY..(7 + days) * DAY {
-        time.0.set(Moment::PAST.after(Duration::from_secs(second)));
-        portal.change(second);
+        clock.0.set(Moment::PAST.after(Duration::from_secs(second)));
+        portal.apply_changes(second);
         while portal.engine.maintain() {}
         let phase = TAU * ((second + 3 * HOUR) % DAY) as f64 / DAY as f64;
         let rate = CRAWLER_RATE + MEAN_RATE * (1.0 + PEAK_OVER_MEAN * phase.cos());
@@ -137,38 +141,40 @@ pub fn simulate(
 }
 
 impl Portal {
-    fn change(&mut self, second: u64) {
-        for (table, period) in CHANGES {
+    fn apply_changes(&mut self, second: u64) {
+        for (table, period) in TABLE_CHANGE_PERIODS {
             if second % period == 4 * HOUR % period {
                 self.engine.invalidate(&[Scope::Table(table)]);
             }
         }
-        if second.is_multiple_of(CORRECTION) {
+        if second.is_multiple_of(CORRECTION_PERIOD) {
             let channel = self.random.random_range(1..=CHANNELS).to_string();
             self.engine.invalidate(&[Scope::Tag(&channel)]);
         }
     }
 
-    /// Every title and every programme, in turn.
+    /// Returns the crawler's next request. The crawler visits every title and every programme in
+    /// turn.
     fn crawl(&mut self, second: u64) -> Request {
         self.crawled += 1;
-        let (turn, slot) = (self.crawled / 2, second / (HOUR / 2) - SLOTS / 2);
+        let (position, slot) = (self.crawled / 2, second / (HOUR / 2) - SLOTS / 2);
         match self.crawled % 2 {
-            0 => (TITLE, [1 + turn % TITLES, 0]),
-            _ => (PROGRAMME, [1 + turn / SLOTS % CHANNELS, slot + turn % SLOTS]),
+            0 => (TITLE, [1 + position % TITLES, 0]),
+            _ => (PROGRAMME, [1 + position / SLOTS % CHANNELS, slot + position % SLOTS]),
         }
     }
 
     fn view(&mut self, second: u64) -> Result<Request> {
-        let indices: [_; QUERIES.len()] = std::array::from_fn(|it| it);
-        let index = *indices.choose_weighted(&mut self.random, |&it| QUERIES[it].share)?;
+        let indices: [_; QUERIES.len()] = std::array::from_fn(|index| index);
+        let index = *indices.choose_weighted(&mut self.random, |&index| QUERIES[index].share)?;
         let mut rank = |count| anyhow::Ok(self.random.sample(Zipf::new(count as f64, 0.9)?) as u64);
         let params = match QUERIES[index].subject {
             Subject::Any(count) => [rank(count)?, 0],
             Subject::Now => [rank(CHANNELS)?, second / 300],
             Subject::Near(slot_seconds) => {
                 let channel = rank(CHANNELS)?;
-                // Most look at the coming hours, and some at what they have missed.
+                // Most viewers look at the coming hours, and some at programmes that they have
+                // missed.
                 let mean_hours = if self.random.random_bool(0.8) { 2.0 } else { -24.0 };
                 let hours = (mean_hours * self.random.sample::<f64, _>(Exp1)).max(-7.0 * 24.0);
                 [channel, second.saturating_add_signed((hours * 3600.0) as i64) / slot_seconds]
@@ -191,18 +197,19 @@ impl Portal {
         };
 
         self.database_time += load;
-        let mut own = SmallRng::seed_from_u64((index as u64) << 56 ^ params[0] << 32 ^ params[1]);
-        let size = query.bytes * spread(own.sample(StandardNormal), 0.6);
+        let mut key_random =
+            SmallRng::seed_from_u64((index as u64) << 56 ^ params[0] << 32 ^ params[1]);
+        let size = query.bytes * spread(key_random.sample(StandardNormal), 0.6);
         let value = self.filler.slice(..size as usize);
-        let is_of_a_channel = !matches!(query.subject, Subject::Any(_));
+        let has_channel = !matches!(query.subject, Subject::Any(_));
         let put = Put {
-            // The clock stands still within a second, so the miss is moved back instead.
+            // The clock only advances in whole seconds, so backdate the ticket by the load time.
             ticket: Some(Ticket {
                 issued: Moment(ticket.issued.0 - load.as_nanos() as u64),
                 ..ticket
             }),
             tables: &[query.table.into()],
-            tags: &Vec::from_iter(is_of_a_channel.then(|| params[0].to_string())),
+            tags: &Vec::from_iter(has_channel.then(|| params[0].to_string())),
             lifetime: matches!(query.subject, Subject::Now)
                 .then_some(Lifetime::UntilUnixMs((second / 300 + 1) * 300_000)),
             ..Put::plain(key, &value)
