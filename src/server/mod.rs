@@ -33,7 +33,7 @@ use std::{
 
 use epg_cache_arena::shm;
 use epg_cache_cache::{Cache, Maintenance};
-use epg_cache_feed::{Database, FeedError, Feeds, Log};
+use epg_cache_feed::{Database, FeedError, Feeds, FleetConfig};
 use epg_cache_net::{Access, AccessError, AccessFiles, BindError, Role};
 use epg_cache_proto::Address;
 use tokio::runtime::{self, Runtime};
@@ -149,7 +149,7 @@ impl RunningDaemon {
         let database =
             options.database.as_ref().map(|url| Database::new(url.expose(), password_file));
         let database = database.transpose().map_err(StartError::FeedUrl)?;
-        let fleet_log = Log::new(
+        let fleet_log = FleetConfig::new(
             options.fleet.as_ref().map(Secret::expose),
             options.fleet_name.as_deref(),
             options.fleet_password_file.as_deref(),

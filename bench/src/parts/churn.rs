@@ -5,7 +5,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use epg_cache_arena::{Function, InstanceId, KeyRef, SystemClock, shm};
-use epg_cache_engine::{Answer, Engine, Get, Lookup, Outcome, Plan, Policy, Put};
+use epg_cache_engine::{Answer, Engine, Get, Lookup, MemoryPlan, Outcome, Policy, Put};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::Settings;
@@ -85,7 +85,7 @@ struct ChurnResult {
 /// eviction order, so victims lie all over the arena. Measuring starts once the puts have added up
 /// to twice the memory.
 fn churn(sizes: &[usize], policy: Policy, rounds: usize) -> Result<ChurnResult> {
-    let plan = Plan::new(MEMORY_BYTES, policy).context("too little memory")?;
+    let plan = MemoryPlan::new(MEMORY_BYTES, policy).context("too little memory")?;
     let created = shm::create(plan.geometry, InstanceId(rand::random()))?;
     let mut engine = Engine::new(plan, created.writer, created.hints, SystemClock);
     let noise: Bytes = (0..2 * MAX_VALUE_BYTES as usize).map(|_| rand::random::<u8>()).collect();
@@ -98,7 +98,7 @@ fn churn(sizes: &[usize], policy: Policy, rounds: usize) -> Result<ChurnResult> 
         let key =
             KeyRef { function: Function { page_id: 1, func_id: 2 }, params: params.as_bytes() };
         let value = noise.slice(from..from + sizes[index]);
-        match engine.get(&Get { key, claim: None, waits: false, max_bytes: usize::MAX }) {
+        match engine.get(&Get { key, lease_request: None, waits: false, max_bytes: usize::MAX }) {
             Lookup::Answered(Answer::Hit(found)) if found == value => continue,
             Lookup::Answered(Answer::Miss(..)) => {}
             _ => bail!("the wrong bytes came back"),

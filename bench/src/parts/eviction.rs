@@ -6,7 +6,7 @@ use std::thread;
 use anyhow::{Context, Result, ensure};
 use epg_cache::config::Size;
 use epg_cache_client::{Entry, Key, Stats, blocking::Client};
-use epg_cache_engine::{Plan, Policy, Usage};
+use epg_cache_engine::{MemoryPlan, Policy, Usage};
 
 use super::{Settings, hits};
 use crate::{
@@ -184,7 +184,7 @@ pub fn agreement(setting: &Settings, figures: &mut Figures) -> Result<()> {
 /// The smallest `--memory`, in whole memory pages, whose arena has at least this size.
 fn memory_for(arena_bytes: u64, policy: Policy) -> usize {
     let is_enough = |&memory: &usize| {
-        Plan::new(memory, policy).is_some_and(|plan| plan.arena_bytes() >= arena_bytes)
+        MemoryPlan::new(memory, policy).is_some_and(|plan| plan.arena_bytes() >= arena_bytes)
     };
     let least = (arena_bytes as usize).next_multiple_of(4096);
     (least..).step_by(4096).find(is_enough).expect("a larger memory has a larger arena")

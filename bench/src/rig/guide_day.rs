@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use epg_cache_arena::{Clock, Function, HintCollector, InstanceId, KeyRef, Moment, Ticket, Writer};
 use epg_cache_engine::{
-    Answer, Engine, Get, Lifetime, Lookup, Outcome, Plan, Policy, Put, Scope, Stats,
+    Answer, Engine, Get, Lifetime, Lookup, MemoryPlan, Outcome, Policy, Put, Scope, Stats,
 };
 use rand::{
     RngExt, SeedableRng,
@@ -118,7 +118,7 @@ pub fn simulate(
     memory_bytes: usize,
     policy: Policy,
 ) -> Result<SimulationResult> {
-    let plan = Plan::new(memory_bytes, policy).context("too little memory")?;
+    let plan = MemoryPlan::new(memory_bytes, policy).context("too little memory")?;
     let (mut random, clock) = (StdRng::seed_from_u64(seed), SimulatedClock::default());
     let writer = Writer::on_heap(plan.geometry, InstanceId(random.random()));
     let engine = Engine::new(plan, writer, HintCollector::on_heap().0, clock.clone());
@@ -191,7 +191,7 @@ impl Portal {
         let (function, bytes) =
             (Function { page_id: 1, func_id: index as u32 }, params.map(u64::to_le_bytes));
         let key = KeyRef { function, params: bytes.as_flattened() };
-        let get = Get { key, claim: None, waits: false, max_bytes: usize::MAX };
+        let get = Get { key, lease_request: None, waits: false, max_bytes: usize::MAX };
         let Lookup::Answered(Answer::Miss(ticket, _)) = self.engine.get(&get) else {
             return Ok(());
         };

@@ -207,8 +207,7 @@ enum epg_cache_code epg_cache_batch_add(struct epg_cache_batch *batch,
 // Returns `EPG_CACHE_CODE_LOAD` and sets `index` to a key that the caller must load and supply, or
 // returns `EPG_CACHE_CODE_OK` once every key has a value. Waits for keys that other callers are
 // loading.
-enum epg_cache_code epg_cache_batch_next(struct epg_cache_batch *batch,
-                                         size_t *index);
+enum epg_cache_code epg_cache_batch_next(struct epg_cache_batch *batch, size_t *index);
 
 // Fills `value` with the value of the key at `index`. Call this once `epg_cache_batch_next` has
 // returned `EPG_CACHE_CODE_OK`.

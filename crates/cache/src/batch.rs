@@ -4,7 +4,7 @@
 use epg_cache_arena::{ItemMeta, KeyRef, Sink};
 use epg_cache_engine::SLICE_BYTES;
 
-use crate::{Answer, BATCH_KEYS, Cache, Claim};
+use crate::{Answer, BATCH_KEYS, Cache, LeaseRequest};
 
 /// A reply that is being built. Its methods run under the engine's lock, so they must not block or
 /// call the cache.
@@ -37,29 +37,29 @@ impl Cache {
     pub fn get_batch<'k>(
         &self,
         keys: impl ExactSizeIterator<Item = KeyRef<'k>> + Clone,
-        claim: Option<Claim>,
+        lease_request: Option<LeaseRequest>,
         reply: &mut impl BatchReply,
     ) -> usize {
-        self.get_batch_observed(keys, claim, reply, |_| {})
+        self.get_batch_observed(keys, lease_request, reply, |_| {})
     }
 
     /// Also shows each key's final answer to `observe`, under the lock.
     pub(crate) fn get_batch_observed<'k>(
         &self,
         keys: impl ExactSizeIterator<Item = KeyRef<'k>> + Clone,
-        claim: Option<Claim>,
+        lease_request: Option<LeaseRequest>,
         reply: &mut impl BatchReply,
         mut observe: impl FnMut(Answer<()>),
     ) -> usize {
         let keys = keys.take(BATCH_KEYS);
         self.local.with_engine(|engine| {
             let mut batch = engine.batch(keys.clone());
-            reply.expect(keys.len(), batch.likely_bytes());
+            reply.expect(keys.len(), batch.estimated_bytes());
             let (mut sink, mut answered) = (CountingSink { reply, copied_bytes: 0 }, 0);
             for key in keys {
                 let next = loop {
                     let max_bytes = sink.reply.start_key();
-                    let answer = batch.get(key, claim, max_bytes, &mut sink);
+                    let answer = batch.get(key, lease_request, max_bytes, &mut sink);
                     match sink.reply.finish_key(answer) {
                         Next::Retry => {}
                         next => {

@@ -78,7 +78,7 @@ impl Cache {
                 }
                 // The value is replaced faster than it can be copied. A miss is always a safe answer.
                 Lookup::Answered(Answer::TooLarge(_)) => {
-                    let lease = get.claim.map_or(Lease::NotAsked, |_| Lease::Unavailable);
+                    let lease = get.lease_request.map_or(Lease::NotAsked, |_| Lease::Unavailable);
                     let miss = Answer::Miss(self.new_ticket(), lease);
                     return Ok((Lookup::Answered(miss), reservation));
                 }

@@ -36,8 +36,8 @@ use std::{sync::Arc, time::Duration};
 
 use epg_cache_arena::InstanceId;
 pub use epg_cache_engine::{
-    Answer, BATCH_KEYS, Claim, Get, Lease, Lifetime, MAX_HANDED_BYTES, MAX_WAITERS, Outcome, Owner,
-    Point, Policy, Put, PutOptions, Scope, Stats, Usage,
+    Answer, BATCH_KEYS, Get, Lease, LeaseRequest, Lifetime, MAX_WAITER_VALUE_BYTES, MAX_WAITERS,
+    Outcome, Owner, Point, Policy, Put, PutOptions, Scope, Stats, Usage,
 };
 use epg_cache_engine::{Engine, SLICE_BYTES};
 use tokio::{sync::Semaphore, task};

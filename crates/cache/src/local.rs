@@ -8,7 +8,7 @@ use epg_cache_arena::{
     Clock, InstanceId, Moment, Segment, SystemClock,
     shm::{self, HintFile},
 };
-use epg_cache_engine::{Answer, Plan, Policy, Scope, Stats, WaiterId};
+use epg_cache_engine::{Answer, MemoryPlan, Policy, Scope, Stats, WaiterId};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
@@ -37,7 +37,7 @@ pub(crate) struct Locked {
 impl LocalCache {
     /// Creates the segments in shared memory. The [`HintFile`] is for [`crate::Maintenance`].
     pub fn create(memory_bytes: usize, policy: Policy) -> io::Result<(Arc<Self>, HintFile)> {
-        let plan = Plan::new(memory_bytes, policy).ok_or(io::ErrorKind::InvalidInput)?;
+        let plan = MemoryPlan::new(memory_bytes, policy).ok_or(io::ErrorKind::InvalidInput)?;
         let mut id = [0; 16];
         getrandom::fill(&mut id).map_err(io::Error::other)?;
         let created = shm::create(plan.geometry, InstanceId(u128::from_le_bytes(id)))?;

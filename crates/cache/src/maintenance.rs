@@ -37,7 +37,7 @@ impl Maintenance {
                 while cache.with_engine_for_slice(Engine::maintain) && start.elapsed() < MAX_ROUND_TIME {}
                 let repaired = hint_file.repair();
                 if !has_warned && !matches!(repaired, Ok(false)) {
-                    tracing::warn!(mended = ?repaired, "the hint segment was cut short; some counts are lost");
+                    tracing::warn!(repaired = ?repaired, "the hint segment was cut short; some counts are lost");
                     has_warned = true;
                 }
             }

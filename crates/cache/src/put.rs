@@ -1,7 +1,7 @@
 //! Stores a value. The tables that it names are first resolved by the database's catalog.
 
 use epg_cache_arena::{KeyRef, MalformedTicket};
-use epg_cache_engine::{SLICE_BYTES, Started};
+use epg_cache_engine::{PutProgress, SLICE_BYTES};
 
 use crate::{Cache, LocalCache, NotWatched, Outcome, Put, ResolvedTables, Stopping, run_copy};
 
@@ -50,7 +50,9 @@ impl Cache {
         Ok(match &tables {
             ResolvedTables::AsNamed => self.local.put(put),
             ResolvedTables::Known(tables) => self.local.put(Put { tables, ..put }),
-            ResolvedTables::Unreachable => self.local.with_engine(|engine| engine.suspend(put)),
+            ResolvedTables::Unreachable => {
+                self.local.with_engine(|engine| engine.refuse_as_suspended(put))
+            }
         }?)
     }
 }
@@ -59,8 +61,8 @@ impl LocalCache {
     /// Runs a put to its end on this thread. Other calls get the lock between its slices.
     pub(crate) fn put(&self, put: Put<'_>) -> Result<Outcome, MalformedTicket> {
         let mut upload = match self.with_engine(|engine| engine.start_put(put))? {
-            Started::Done(outcome) => return Ok(outcome),
-            Started::Unfinished(upload) => upload,
+            PutProgress::Done(outcome) => return Ok(outcome),
+            PutProgress::Unfinished(upload) => upload,
         };
         // A small value pins little of the arena, and its thread must not wait for a large upload.
         let _guard = (put.value.len() > SLICE_BYTES).then(|| self.large_upload.lock());

@@ -10,7 +10,7 @@ use tokio::{
     time::{self, Instant},
 };
 
-use crate::{Answer, Lease, LocalCache, MAX_HANDED_BYTES};
+use crate::{Answer, Lease, LocalCache, MAX_WAITER_VALUE_BYTES};
 
 /// Waiters share one copy of a value up to this size.
 pub const SHARED_COPY_BYTES: usize = 64 << 10;
@@ -27,7 +27,9 @@ impl SharedCopy {
     /// Turns the engine's answer into what [`Wait::until`] returns.
     pub fn detach(&mut self, answer: Answer) -> Answer {
         match answer {
-            Answer::Hit(value) if value.len() > MAX_HANDED_BYTES => Answer::TooLarge(value.len()),
+            Answer::Hit(value) if value.len() > MAX_WAITER_VALUE_BYTES => {
+                Answer::TooLarge(value.len())
+            }
             Answer::Hit(value) if value.len() <= SHARED_COPY_BYTES => {
                 self.last.take_if(|(original, _)| !ptr::eq::<[u8]>(&**original, &*value));
                 let (_, copy) =

@@ -217,7 +217,7 @@ async fn a_batch_ends_after_its_keys_or_after_one_slice_of_copying() {
 async fn read_while_growing(replacements: usize) -> (Answer<usize>, Vec<usize>) {
     let (fixture, mut reserved) = (&Fixture::new(), Vec::new());
     fixture.put(LARGE).await;
-    let claim = Some(Claim { length: Duration::from_secs(60), owner: None });
+    let lease_request = Some(LeaseRequest { length: Duration::from_secs(60), owner: None });
     let reserve = |bytes| {
         reserved.push(bytes);
         let is_replaced = reserved.len() <= replacements;
@@ -228,7 +228,7 @@ async fn read_while_growing(replacements: usize) -> (Answer<usize>, Vec<usize>) 
             Ok::<_, Stopping>(())
         }
     };
-    let get = Get { key: KEY, claim, waits: false, max_bytes: 100 };
+    let get = Get { key: KEY, lease_request, waits: false, max_bytes: 100 };
     let (Lookup::Answered(answer), ()) =
         fixture.cache.get_large(&get, LARGE, reserve).await.unwrap()
     else {

@@ -93,7 +93,7 @@ impl<C: Clock> Engine<C> {
             stamps: self.scopes.covering(put.key.function, tables, put.tags),
         };
         match mode {
-            Mode::Amend(_) | Mode::Touch(_) => self.inherit_from_old_entry(&mut admitted),
+            Mode::UpdateValue(_) | Mode::Touch(_) => self.inherit_from_old_entry(&mut admitted),
             _ if put.options.author.is_some() => self.ignore_own_invalidations(&mut admitted),
             _ => {}
         }
@@ -108,7 +108,7 @@ impl<C: Clock> Engine<C> {
         (mem::replace(slot, issued) != issued).then(|| now.since(issued))
     }
 
-    /// Copies from the old entry what an `Amend` or a `Touch` leaves unchanged. If that entry has
+    /// Copies from the old entry what an `UpdateValue` or a `Touch` leaves unchanged. If that entry has
     /// the wrong CAS id, [`Self::check_put`] refuses the put later.
     fn inherit_from_old_entry(&self, admitted: &mut Admitted<'_>) {
         let Some(old) = self.store.find(admitted.put.key) else { return };
@@ -146,7 +146,10 @@ impl<C: Clock> Engine<C> {
     /// the put's value was read.
     fn has_key_changed(&self, admitted: &Admitted<'_>, excepted: Option<Owner>) -> bool {
         let Admitted { put, digest, since, .. } = *admitted;
-        if matches!(put.options.mode, Mode::Swap(_) | Mode::Amend(_) | Mode::Touch(_)) {
+        if matches!(
+            put.options.mode,
+            Mode::CompareAndSwap(_) | Mode::UpdateValue(_) | Mode::Touch(_)
+        ) {
             // Comparing the CAS id already detects any change of the key.
             return false;
         }
@@ -193,7 +196,7 @@ impl<C: Clock> Engine<C> {
         }
         // A touch may have changed the expiry between an upload's slices. It keeps the CAS id, so
         // the check above does not detect it.
-        if matches!(put.options.mode, Mode::Amend(_))
+        if matches!(put.options.mode, Mode::UpdateValue(_))
             && self.store.find(put.key).is_some_and(|old| old.validity().expiry != validity.expiry)
         {
             return Some(Outcome::Conflict);
@@ -226,7 +229,9 @@ impl<C: Clock> Engine<C> {
             (Presence::Live(_), Mode::Add) => Some(Outcome::Conflict),
             (
                 Presence::Live(found),
-                Mode::Swap(expected) | Mode::Amend(expected) | Mode::Touch(expected),
+                Mode::CompareAndSwap(expected)
+                | Mode::UpdateValue(expected)
+                | Mode::Touch(expected),
             ) => (found != expected).then_some(Outcome::Conflict),
         }
     }

@@ -3,7 +3,7 @@
 
 use epg_cache_arena::{Clock, KeyRef, Read, Sink};
 
-use super::{Answer, Claim, Engine};
+use super::{Answer, Engine, LeaseRequest};
 
 /// The processor can have only a limited number of prefetches in flight, so a longer list of keys
 /// is split into batches of this size.
@@ -11,29 +11,29 @@ pub const BATCH_KEYS: usize = 16;
 
 pub struct Batch<'a, C> {
     engine: &'a mut Engine<C>,
-    likely_bytes: usize,
+    estimated_bytes: usize,
 }
 
 impl<C: Clock> Engine<C> {
     /// Prefetches these keys' entries. [`Batch::get`] then looks them up one by one.
     pub fn batch<'k>(&mut self, keys: impl Iterator<Item = KeyRef<'k>>) -> Batch<'_, C> {
-        let likely_bytes = self.store.prefetch_batch(keys);
+        let estimated_bytes = self.store.prefetch_batch(keys);
         self.apply_hints();
-        Batch { engine: self, likely_bytes }
+        Batch { engine: self, estimated_bytes }
     }
 }
 
 impl<C: Clock> Batch<'_, C> {
     /// The total size of the values, if none of them turns out to be invalidated or expired.
-    pub fn likely_bytes(&self) -> usize {
-        self.likely_bytes
+    pub fn estimated_bytes(&self) -> usize {
+        self.estimated_bytes
     }
 
     /// Looks a key up for a caller who does not wait. On a hit, the sink holds the value.
     pub fn get(
         &mut self,
         key: KeyRef<'_>,
-        claim: Option<Claim>,
+        lease_request: Option<LeaseRequest>,
         max_bytes: usize,
         sink: &mut impl Sink,
     ) -> Answer<()> {
@@ -43,7 +43,7 @@ impl<C: Clock> Batch<'_, C> {
                 Answer::Hit(())
             }
             Read::TooLarge(bytes) => Answer::TooLarge(bytes),
-            Read::Miss | Read::Contended => self.engine.miss(key, claim),
+            Read::Miss | Read::Contended => self.engine.miss(key, lease_request),
         }
     }
 }

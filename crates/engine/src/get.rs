@@ -12,14 +12,14 @@ use epg_cache_arena::{
 };
 
 use super::{
-    Claim, Engine, Owner, WaiterId,
+    Engine, LeaseRequest, Owner, WaiterId,
     leases::{Grant, Handover, Waiter},
     scopes::Digest,
 };
 
 /// The largest value that is passed directly to waiters. They must read a larger one from the
 /// arena.
-pub const MAX_HANDED_BYTES: usize = 3 << 20;
+pub const MAX_WAITER_VALUE_BYTES: usize = 3 << 20;
 
 /// What a miss says about the key's lease.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -56,7 +56,7 @@ impl<V> Answer<V> {
 #[derive(Debug, Clone, Copy)]
 pub struct Get<'a> {
     pub key: KeyRef<'a>,
-    pub claim: Option<Claim>,
+    pub lease_request: Option<LeaseRequest>,
     /// Whether to queue behind another caller's lease.
     pub waits: bool,
     /// The largest value to copy.
@@ -90,7 +90,7 @@ impl<C: Clock> Engine<C> {
             }
             Read::TooLarge(bytes) => Answer::TooLarge(bytes),
             Read::Miss | Read::Contended if get.waits => return self.wait(get),
-            Read::Miss | Read::Contended => self.miss(get.key, get.claim),
+            Read::Miss | Read::Contended => self.miss(get.key, get.lease_request),
         })
     }
 
@@ -104,20 +104,24 @@ impl<C: Clock> Engine<C> {
         self.end_overdue_leases();
         let digest = self.scopes.digest(get.key);
         let Some(holder) = self.leases.holder(digest, get.key) else {
-            return Lookup::Answered(self.miss(get.key, get.claim));
+            return Lookup::Answered(self.miss(get.key, get.lease_request));
         };
         let segment = self.segment();
         let asked_at = segment.deadlines_valid(false, self.store.now()).then(|| segment.tick());
-        let waiter =
-            (!holder.is_hit_for_miss).then(|| self.leases.wait(digest, get.claim, asked_at));
+        let waiter = (!holder.is_hit_for_miss)
+            .then(|| self.leases.wait(digest, get.lease_request, asked_at));
         match waiter.flatten() {
             Some(waiter) => Lookup::Waiting(waiter),
             None => Lookup::Answered(self.count_miss(get.key.function, Lease::Unavailable, None)),
         }
     }
 
-    pub(super) fn miss<V>(&mut self, key: KeyRef<'_>, claim: Option<Claim>) -> Answer<V> {
-        let Some(claim) = claim else {
+    pub(super) fn miss<V>(
+        &mut self,
+        key: KeyRef<'_>,
+        lease_request: Option<LeaseRequest>,
+    ) -> Answer<V> {
+        let Some(lease_request) = lease_request else {
             return self.count_miss(key.function, Lease::NotAsked, None);
         };
         self.end_overdue_leases();
@@ -127,13 +131,19 @@ impl<C: Clock> Engine<C> {
                 if holder.is_hit_for_miss { Lease::Unavailable } else { Lease::HeldByOther };
             return self.count_miss(key.function, lease, None);
         }
-        self.grant(digest, key, claim)
+        self.grant(digest, key, lease_request)
     }
 
     /// Tries to grant a lease on a key that nobody is loading, and returns the miss.
-    fn grant<V>(&mut self, digest: Digest, key: KeyRef<'_>, claim: Claim) -> Answer<V> {
+    fn grant<V>(
+        &mut self,
+        digest: Digest,
+        key: KeyRef<'_>,
+        lease_request: LeaseRequest,
+    ) -> Answer<V> {
         let now = self.store.now();
-        let id = if self.is_stopped { None } else { self.leases.grant(digest, key, claim, now) };
+        let id =
+            if self.is_stopped { None } else { self.leases.grant(digest, key, lease_request, now) };
         let lease = if id.is_some() { Lease::Granted } else { Lease::Unavailable };
         self.count_miss(key.function, lease, id)
     }

@@ -45,7 +45,7 @@ impl Owner {
 
 /// A request for a lease, which is granted if the key misses and nobody else is loading it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Claim {
+pub struct LeaseRequest {
     pub length: Duration,
     pub owner: Option<Owner>,
 }
@@ -60,7 +60,7 @@ pub struct WaiterId {
 pub(super) struct Waiter {
     pub id: WaiterId,
     pub function: Function,
-    pub claim: Option<Claim>,
+    pub lease_request: Option<LeaseRequest>,
     /// The tick when the waiter asked for the key. `None` if a feed was behind at the time, because
     /// the database may then have had changes that were not stamped yet.
     asked_at: Option<Tick>,
@@ -166,7 +166,7 @@ impl Leases {
         &mut self,
         digest: Digest,
         key: KeyRef<'_>,
-        claim: Claim,
+        lease_request: LeaseRequest,
         now: Moment,
     ) -> Option<LeaseId> {
         if self.loads.len() == MAX_LEASES
@@ -176,7 +176,7 @@ impl Leases {
             return None;
         }
         self.params_bytes += key.params.len();
-        let grant = self.start_grant(digest, claim, now);
+        let grant = self.start_grant(digest, lease_request, now);
         let (function, params) = (key.function, key.params.into());
         self.loads.insert(digest, Load { function, params, grant, waiters: VecDeque::new() });
         Some(grant.id)
@@ -186,12 +186,12 @@ impl Leases {
     pub fn wait(
         &mut self,
         digest: Digest,
-        claim: Option<Claim>,
+        lease_request: Option<LeaseRequest>,
         asked_at: Option<Tick>,
     ) -> Option<WaiterId> {
         let id = WaiterId { digest, sequence: self.next_sequence() };
         let load = self.loads.get_mut(&digest).filter(|_| self.waiters < MAX_WAITERS)?;
-        load.waiters.push_back(Waiter { id, function: load.function, claim, asked_at });
+        load.waiters.push_back(Waiter { id, function: load.function, lease_request, asked_at });
         self.waiters += 1;
         Some(id)
     }
@@ -251,15 +251,16 @@ impl Leases {
             let mut candidates = load
                 .waiters
                 .iter()
-                .filter_map(|waiter| Some((waiter.id, waiter.claim?, load.grant)));
-            let has_other_owner =
-                |claim: Claim| claim.owner.is_none() || claim.owner != load.grant.owner;
+                .filter_map(|waiter| Some((waiter.id, waiter.lease_request?, load.grant)));
+            let has_other_owner = |lease_request: LeaseRequest| {
+                lease_request.owner.is_none() || lease_request.owner != load.grant.owner
+            };
             candidates
                 .clone()
-                .find(|(_, claim, _)| has_other_owner(*claim))
+                .find(|(_, lease_request, _)| has_other_owner(*lease_request))
                 .or_else(|| candidates.next())
         });
-        let Some((id, claim, old)) = next else {
+        let Some((id, lease_request, old)) = next else {
             if self.loads.get(&digest).is_some_and(|load| load.grant.is_hit_for_miss) {
                 self.mark_hit_for_miss(digest, now, false);
             }
@@ -273,7 +274,7 @@ impl Leases {
             dismissed.extend(self.take_waiters(digest, |_, _| true));
         }
         self.end_grant(digest, old);
-        let grant = self.start_grant(digest, claim, now);
+        let grant = self.start_grant(digest, lease_request, now);
         self.loads.entry(digest).and_modify(|load| load.grant = grant);
         Handover { next_holder: Some((next_holder, grant.id)), dismissed }
     }
@@ -289,14 +290,14 @@ impl Leases {
         self.by_owner.range(all).next().map(|(_, digest)| *digest)
     }
 
-    fn start_grant(&mut self, digest: Digest, claim: Claim, now: Moment) -> Grant {
-        let until = now.after(claim.length);
+    fn start_grant(&mut self, digest: Digest, lease_request: LeaseRequest, now: Moment) -> Grant {
+        let until = now.after(lease_request.length);
         self.by_deadline.insert((until, digest));
-        self.by_owner.extend(claim.owner.map(|owner| (owner, digest)));
+        self.by_owner.extend(lease_request.owner.map(|owner| (owner, digest)));
         Grant {
             id: LeaseId(self.next_sequence()),
             until,
-            owner: claim.owner,
+            owner: lease_request.owner,
             key_changed: None,
             is_hit_for_miss: self.hit_for_miss.get(&digest).is_some_and(|mark| now < mark.until),
         }

@@ -50,11 +50,11 @@ use epg_cache_arena::{
 pub use self::{
     batch::{BATCH_KEYS, Batch},
     eviction::{Object, Policy, Simulation},
-    get::{Answer, Get, Lease, Lookup, MAX_HANDED_BYTES},
-    leases::{Claim, MAX_WAITERS, Owner, WaiterId},
+    get::{Answer, Get, Lease, Lookup, MAX_WAITER_VALUE_BYTES},
+    leases::{LeaseRequest, MAX_WAITERS, Owner, WaiterId},
     options::{Lifetime, Mode, Outcome, Presence, Put, PutOptions, WriterGroup},
-    plan::Plan,
-    put::{Started, Upload},
+    plan::MemoryPlan,
+    put::{PutProgress, Upload},
     scopes::Scope,
     sizing::{Curve, Point},
     stats::{Memory, Usage},
@@ -103,7 +103,7 @@ pub struct Engine<C> {
 
 impl<C: Clock> Engine<C> {
     /// Creates an engine on an empty segment, which must have the plan's geometry.
-    pub fn new(plan: Plan, mut writer: Writer, hints: HintCollector, clock: C) -> Self {
+    pub fn new(plan: MemoryPlan, mut writer: Writer, hints: HintCollector, clock: C) -> Self {
         let (instance, geometry) = (writer.segment().instance(), *writer.segment().geometry());
         writer.set_fresh_until(Moment::NEVER);
         let mut engine = Self {

@@ -82,10 +82,10 @@ pub enum Mode {
     /// Stores the value only if the key already has one.
     Replace,
     /// Compare-and-swap: stores the value only if the key's entry has this CAS id.
-    Swap(CasId),
+    CompareAndSwap(CasId),
     /// Like `Swap`, but changes only the value and the CAS id. The entry keeps its tick, tables,
     /// tags, flags and expiry.
-    Amend(CasId),
+    UpdateValue(CasId),
     /// Like `Swap`, but changes only the entry's lifetime. The put must repeat the current value.
     Touch(CasId),
 }

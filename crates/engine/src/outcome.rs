@@ -3,7 +3,7 @@
 
 use epg_cache_arena::{Clock, Entry};
 
-use super::{Engine, MAX_HANDED_BYTES, Mode, Outcome, admission::Admitted, leases::Grant};
+use super::{Engine, MAX_WAITER_VALUE_BYTES, Mode, Outcome, admission::Admitted, leases::Grant};
 
 impl<C: Clock> Engine<C> {
     /// Applies the consequences of an outcome, and returns that outcome. Every put ends here.
@@ -55,7 +55,7 @@ impl<C: Clock> Engine<C> {
     /// correct for the waiters who asked before it became stale, so they get it.
     fn end_unstored_load(&mut self, admitted: &Admitted<'_>, lease: Grant, outcome: Outcome) {
         let Admitted { put, digest, .. } = *admitted;
-        if put.value.len() <= MAX_HANDED_BYTES {
+        if put.value.len() <= MAX_WAITER_VALUE_BYTES {
             self.serve_early_waiters(digest, put.value, self.stale_from(admitted, lease));
             self.leases.unmark_hit_for_miss(digest);
         }

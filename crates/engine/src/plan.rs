@@ -5,7 +5,7 @@ use epg_cache_arena::Geometry;
 use super::{Policy, WORD_BYTES, scopes};
 
 #[derive(Debug, Clone, Copy)]
-pub struct Plan {
+pub struct MemoryPlan {
     pub geometry: Geometry,
     pub policy: Policy,
     /// The size of the policy's tables. They are in the daemon's private memory, since no reader
@@ -13,7 +13,7 @@ pub struct Plan {
     pub(super) policy_bytes: u64,
 }
 
-impl Plan {
+impl MemoryPlan {
     /// Returns `None` if the memory is too small.
     pub fn new(memory_bytes: usize, policy: Policy) -> Option<Self> {
         let policy_bytes = policy.overhead_bytes(memory_bytes as u64);

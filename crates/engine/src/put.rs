@@ -32,7 +32,7 @@ impl<'a> Upload<'a> {
     }
 }
 
-pub enum Started<'a> {
+pub enum PutProgress<'a> {
     Done(Outcome),
     /// The put takes more than a slice or two of work. Its key is unchanged so far.
     Unfinished(Box<Upload<'a>>),
@@ -42,8 +42,8 @@ impl<C: Clock> Engine<C> {
     /// Runs a put to its end, for a caller that shares the engine with nobody.
     pub fn put(&mut self, put: Put<'_>) -> Result<Outcome, MalformedTicket> {
         let mut upload = match self.start_put(put)? {
-            Started::Done(outcome) => return Ok(outcome),
-            Started::Unfinished(upload) => upload,
+            PutProgress::Done(outcome) => return Ok(outcome),
+            PutProgress::Unfinished(upload) => upload,
         };
         loop {
             if let Some(outcome) = self.advance_upload(&mut upload) {
@@ -53,9 +53,9 @@ impl<C: Clock> Engine<C> {
     }
 
     /// From this call on, an invalidation overtakes the put even if it has no ticket.
-    pub fn start_put<'a>(&mut self, put: Put<'a>) -> Result<Started<'a>, MalformedTicket> {
+    pub fn start_put<'a>(&mut self, put: Put<'a>) -> Result<PutProgress<'a>, MalformedTicket> {
         if put.value.len() > SLICE_BYTES {
-            return self.begin_upload(put).map(Started::Unfinished);
+            return self.begin_upload(put).map(PutProgress::Unfinished);
         }
         // Each prefetch comes a step before its memory is needed.
         let bucket = self.store.prefetch_for_put(put.key);
@@ -66,15 +66,15 @@ impl<C: Clock> Engine<C> {
             outcome_of(self.store.write_at_once(&admitted.new_value()))
         });
         let Some(outcome) = outcome else {
-            return Ok(Started::Unfinished(Upload::new(admitted)));
+            return Ok(PutProgress::Unfinished(Upload::new(admitted)));
         };
         // This prefetch is for the next put.
         self.store.prefetch_victim();
-        Ok(Started::Done(self.finish_put(&admitted, outcome)))
+        Ok(PutProgress::Done(self.finish_put(&admitted, outcome)))
     }
 
     /// Answers a put whose tables cannot be resolved, because the database is out of reach.
-    pub fn suspend(&mut self, put: Put<'_>) -> Result<Outcome, MalformedTicket> {
+    pub fn refuse_as_suspended(&mut self, put: Put<'_>) -> Result<Outcome, MalformedTicket> {
         let admitted = self.admit(Put { tables: &[], ..put })?;
         let outcome = self.unmet_condition(&put).unwrap_or(Outcome::Suspended);
         Ok(self.finish_put(&admitted, outcome))

@@ -11,7 +11,7 @@ use epg_cache_net::Warnings;
 use epg_cache_proto::{Address, Member};
 use futures_util::future::{BoxFuture, select_all, try_join_all};
 
-use super::{Database, Feed, FeedError, Log, MembersError, Status, fleet::Fleet, follow};
+use super::{Database, Feed, FeedError, FleetConfig, MembersError, Status, fleet::Fleet, follow};
 
 /// All the feeds of one daemon. They run until this is dropped.
 pub struct Feeds {
@@ -25,7 +25,7 @@ impl Feeds {
     /// configuration error is returned. `address` becomes part of this daemon's name in the fleet.
     pub async fn start(
         database: Option<Database>,
-        log: Option<Log>,
+        log: Option<FleetConfig>,
         address: &Address,
         max_staleness: Duration,
         cache: Arc<LocalCache>,

@@ -48,7 +48,7 @@ use self::{catalog::Catalog, changes::ChangeSink, database::Location, supervisor
 pub use self::{
     database::Database,
     feeds::Feeds,
-    fleet::{Log, MembersError},
+    fleet::{FleetConfig, MembersError},
     postgres::hook,
     supervisor::Status,
 };

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use epg_cache_arena::Sink;
-use epg_cache_cache::{Answer, BatchReply, Cache, Claim, Next, protobuf};
+use epg_cache_cache::{Answer, BatchReply, Cache, LeaseRequest, Next, protobuf};
 use epg_cache_net::budget::{ConnectionBudget, Reservation};
 use epg_cache_proto::{Key, limits::MAX_BATCH_RESPONSE_BYTES};
 
@@ -19,7 +19,7 @@ pub async fn get(
     cache: &Cache,
     budget: &Arc<ConnectionBudget>,
     mut keys: &[Key],
-    claim: Option<Claim>,
+    lease_request: Option<LeaseRequest>,
 ) -> Result<Reply, CallError> {
     let value_bytes_limit = SMALL_VALUE_BYTES;
     let framing_bytes = (keys.len() + 1) * RESULT_BYTES;
@@ -32,7 +32,7 @@ pub async fn get(
         reservation,
     };
     while !keys.is_empty() {
-        let answered = cache.get_batch(keys.iter().map(protobuf::key), claim, &mut builder);
+        let answered = cache.get_batch(keys.iter().map(protobuf::key), lease_request, &mut builder);
         keys = &keys[answered..];
     }
     Ok(Reply::Batch(builder.results, builder.reservation))

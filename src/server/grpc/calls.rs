@@ -8,8 +8,8 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use epg_cache_arena::Ticket;
 use epg_cache_cache::{
-    Answer, Claim, Get, Lookup, MAX_HANDED_BYTES, Owner, SHARED_COPY_BYTES, Stopping, Wait,
-    protobuf, run_copy,
+    Answer, Get, LeaseRequest, Lookup, MAX_WAITER_VALUE_BYTES, Owner, SHARED_COPY_BYTES, Stopping,
+    Wait, protobuf, run_copy,
 };
 use epg_cache_net::budget::{ConnectionBudget, QUEUE_TIMEOUT, Reservation};
 use epg_cache_proto::{
@@ -35,7 +35,7 @@ use crate::server::metrics::{Call, Timer};
 
 // A value that a put passes straight to its waiters may not be stored in the arena. The client
 // could not fetch it later, so it must be small enough never to need deferring.
-const _: () = assert!(MAX_HANDED_BYTES <= MAX_BATCH_RESPONSE_BYTES);
+const _: () = assert!(MAX_WAITER_VALUE_BYTES <= MAX_BATCH_RESPONSE_BYTES);
 
 /// The state that all calls on one connection share.
 pub struct Calls {
@@ -59,7 +59,7 @@ pub struct Waiting {
 
 struct CheckedGet {
     key: Key,
-    claim: Option<Claim>,
+    lease_request: Option<LeaseRequest>,
     wait_timeout: Duration,
     defers_large: bool,
 }
@@ -68,7 +68,7 @@ impl CheckedGet {
     fn to_get(&self, may_wait: bool) -> Get<'_> {
         Get {
             key: protobuf::key(&self.key),
-            claim: self.claim,
+            lease_request: self.lease_request,
             waits: may_wait,
             max_bytes: SMALL_VALUE_BYTES,
         }
@@ -175,7 +175,7 @@ impl Calls {
         limits::check_ms("wait_ms", request.wait_ms)?;
         let lookup = CheckedGet {
             key: limits::check_key(request.key.as_ref())?.clone(),
-            claim: convert::claim(request.lease_ms, owner)?,
+            lease_request: convert::lease_request(request.lease_ms, owner)?,
             wait_timeout: Duration::from_millis(request.wait_ms.into()),
             defers_large: request.defer_large,
         };
@@ -259,8 +259,8 @@ impl Calls {
         owner: Option<Owner>,
     ) -> Result<Reply, CallError> {
         limits::check_keys(&request.keys)?;
-        let claim = convert::claim(request.lease_ms, owner)?;
-        batch::get(&self.server.shared.cache, &self.budget, &request.keys, claim).await
+        let lease_request = convert::lease_request(request.lease_ms, owner)?;
+        batch::get(&self.server.shared.cache, &self.budget, &request.keys, lease_request).await
     }
 
     async fn put(&self, request: PutRequest) -> Result<Payload, CallError> {

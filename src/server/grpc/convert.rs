@@ -5,15 +5,19 @@ use std::time::Duration;
 use bytes::Bytes;
 use epg_cache_arena::Ticket;
 use epg_cache_cache::{
-    Answer, Claim, Lease, Lifetime, Outcome, Owner, Put, PutOptions, protobuf::key,
+    Answer, Lease, LeaseRequest, Lifetime, Outcome, Owner, Put, PutOptions, protobuf::key,
 };
 use epg_cache_proto::{self as proto, get_response, limits, put_request::Expiry};
 
 use super::error::CallError;
 
-pub fn claim(lease_ms: u32, owner: Option<Owner>) -> Result<Option<Claim>, CallError> {
+pub fn lease_request(
+    lease_ms: u32,
+    owner: Option<Owner>,
+) -> Result<Option<LeaseRequest>, CallError> {
     limits::check_ms("lease_ms", lease_ms)?;
-    Ok((lease_ms > 0).then(|| Claim { length: Duration::from_millis(lease_ms.into()), owner }))
+    Ok((lease_ms > 0)
+        .then(|| LeaseRequest { length: Duration::from_millis(lease_ms.into()), owner }))
 }
 
 /// The request must already have passed `limits::check_put`.

@@ -41,7 +41,12 @@ impl Connection {
     {
         // If the value has become this small meanwhile, it fits the reservation for the larger one.
         let max_bytes = SHARED_COPY_BYTES.min(bytes);
-        let get = Get { key: self.keyspace.rules.key(name), claim: None, waits: false, max_bytes };
+        let get = Get {
+            key: self.keyspace.rules.key(name),
+            lease_request: None,
+            waits: false,
+            max_bytes,
+        };
         let (lookup, reservation) = self.keyspace.cache.get_large(&get, bytes, reserve).await?;
         let Lookup::Answered(answer) = lookup else { unreachable!("this lookup does not wait") };
         self.note_read(name, &answer, || SystemClock.now());

@@ -13,7 +13,7 @@ use epg_cache_arena::{CasId, Clock, SystemClock};
 use epg_cache_engine::Mode;
 use epg_cache_proto::limits::MAX_PARAMS_BYTES;
 
-use super::{Connection, WriteError, put_options, tickets::Attempt};
+use super::{Connection, WriteError, put_options, tickets::StoreResult};
 use crate::{Lifetime, Outcome, Put, PutOptions};
 
 /// What the key must hold for a store to happen.
@@ -67,7 +67,7 @@ impl Connection {
             Condition::Always => Mode::Set,
             Condition::IfAbsent => Mode::Add,
             Condition::IfPresent => Mode::Replace,
-            Condition::IfUnchanged(cas_id) => Mode::Swap(cas_id),
+            Condition::IfUnchanged(cas_id) => Mode::CompareAndSwap(cas_id),
         };
         let options = PutOptions {
             flags,
@@ -104,7 +104,7 @@ impl Connection {
             self.keyspace.cache.local.with_engine(|engine| engine.discard(key));
         }
         self.with_tickets(name, |tickets| {
-            tickets.note_store(self.owner, name, Attempt::Failed, SystemClock.now())
+            tickets.note_store(self.owner, name, StoreResult::Failed, SystemClock.now())
         });
     }
 
@@ -147,11 +147,11 @@ impl Connection {
 }
 
 /// Whether the client is likely to follow this store with another for the same miss.
-fn attempt(condition: Condition, outcome: Outcome) -> Attempt {
+fn attempt(condition: Condition, outcome: Outcome) -> StoreResult {
     match (condition, outcome) {
-        (_, Outcome::Absent | Outcome::Conflict | Outcome::NoRoom) => Attempt::Failed,
-        (Condition::IfAbsent | Condition::IfPresent, Outcome::Suspended) => Attempt::Failed,
-        (Condition::IfAbsent, _) => Attempt::Added,
-        _ => Attempt::Final,
+        (_, Outcome::Absent | Outcome::Conflict | Outcome::NoRoom) => StoreResult::Failed,
+        (Condition::IfAbsent | Condition::IfPresent, Outcome::Suspended) => StoreResult::Failed,
+        (Condition::IfAbsent, _) => StoreResult::Added,
+        _ => StoreResult::Final,
     }
 }

@@ -15,7 +15,7 @@
 //! 1. Each miss expects one store. If the key misses again before a store has used the ticket, the
 //!    oldest ticket is kept, and one more store is expected. A load may take any length of time, so
 //!    a ticket has no expiry until a store arrives.
-//! 2. A store is *final* unless it is an add or has failed (see [`Attempt`]). A final store
+//! 2. A store is *final* unless it is an add or has failed (see [`StoreResult`]). A final store
 //!    discards the ticket, if no more stores are expected.
 //! 3. After any other store, the ticket is kept for [`RETENTION`], because another store may
 //!    follow. An add may have stored only a placeholder, and a store whose condition failed is
@@ -70,7 +70,7 @@ const MAX_FILTERS: usize = 5;
 
 /// The result of a store, as far as it shows whether another store may follow for the same miss.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Attempt {
+pub enum StoreResult {
     /// The store's condition failed or could not be decided, or its value was too large.
     Failed,
     /// An add that was stored or overtaken. Its value may be a placeholder for the real one.
@@ -186,17 +186,17 @@ impl MissTickets {
     }
 
     /// Counts a store against the key's misses, and either discards the ticket or sets its expiry.
-    pub fn note_store(&mut self, owner: Owner, key: &[u8], attempt: Attempt, now: Moment) {
+    pub fn note_store(&mut self, owner: Owner, key: &[u8], attempt: StoreResult, now: Moment) {
         let hash = self.hash(owner, key);
         let Some(mut miss) = self.find(hash, now) else { return };
         miss.expected_stores = miss.expected_stores.saturating_sub(1);
-        miss.first_used = miss.first_used.or((attempt != Attempt::Failed).then_some(now));
-        if attempt == Attempt::Final && miss.expected_stores == 0 {
+        miss.first_used = miss.first_used.or((attempt != StoreResult::Failed).then_some(now));
+        if attempt == StoreResult::Final && miss.expected_stores == 0 {
             self.discard(hash, miss, now);
         } else {
             let window_start = miss
                 .first_used
-                .filter(|_| self.are_connections_shared && attempt == Attempt::Final);
+                .filter(|_| self.are_connections_shared && attempt == StoreResult::Final);
             let expires_at =
                 window_start.map_or(now.after(RETENTION), |start| start.after(SHARED_WINDOW));
             self.insert(hash, Miss { expires_at, ..miss }, now);
@@ -286,10 +286,10 @@ mod tests {
         assert_eq!(misses.ticket(Owner(2), b"a", false, late), None);
         for _ in 0..2 {
             assert_eq!(misses.ticket(ME, b"a", false, late), Some(ticket_at(1)));
-            misses.note_store(ME, b"a", Attempt::Final, late);
+            misses.note_store(ME, b"a", StoreResult::Final, late);
         }
         assert_eq!(misses.ticket(ME, b"a", false, late), None);
-        for attempt in [Attempt::Failed, Attempt::Added] {
+        for attempt in [StoreResult::Failed, StoreResult::Added] {
             misses.note_miss(ME, b"a", ticket_at(9000));
             misses.note_store(ME, b"a", attempt, late);
             let tickets =
@@ -308,10 +308,10 @@ mod tests {
                 misses.ticket(ME, b"a", false, ticket_at(now).issued),
                 Some(ticket_at(expected))
             );
-            misses.note_store(ME, b"a", Attempt::Final, ticket_at(now).issued);
+            misses.note_store(ME, b"a", StoreResult::Final, ticket_at(now).issued);
         }
         (0..50).for_each(|_| misses.note_miss(ME, b"a", ticket_at(20)));
-        misses.note_store(ME, b"a", Attempt::Final, ticket_at(30).issued);
+        misses.note_store(ME, b"a", StoreResult::Final, ticket_at(30).issued);
         let tickets = [31, 32].map(|now| misses.ticket(ME, b"a", false, ticket_at(now).issued));
         assert_eq!(tickets, [Some(ticket_at(20)), None]);
     }

@@ -8,7 +8,7 @@ use std::convert::Infallible;
 
 use bytes::Bytes;
 use epg_cache_arena::{Clock, KeyRef, Read, Segment, SystemClock};
-use epg_cache_engine::{Mode, Presence, SLICE_BYTES, Started};
+use epg_cache_engine::{Mode, Presence, PutProgress, SLICE_BYTES};
 use tokio::task;
 
 use super::{Condition, Connection, WriteError, put_options};
@@ -173,8 +173,8 @@ impl<E, F: Fn(Vec<u8>) -> Result<Vec<u8>, E>> Update<F> {
             match read(engine.segment(), key, small_bytes.min(self.max_bytes)) {
                 Ok(old) => self.put_successor(key, old, |put| {
                     match engine.start_put(put).expect(NO_TICKET) {
-                        Started::Done(outcome) => Some(outcome),
-                        Started::Unfinished(_) => None,
+                        PutProgress::Done(outcome) => Some(outcome),
+                        PutProgress::Unfinished(_) => None,
                     }
                 }),
                 Err(Read::TooLarge(bytes)) => {
@@ -208,7 +208,7 @@ impl<E, F: Fn(Vec<u8>) -> Result<Vec<u8>, E>> Update<F> {
             Err(error) => return Some(Attempt::Done(UpdateOutcome::Rejected(error))),
         };
         let (mode, lifetime) = match self.change {
-            Change::Value => (Mode::Amend(old.meta.cas_id), None),
+            Change::Value => (Mode::UpdateValue(old.meta.cas_id), None),
             Change::Lifetime(lifetime) => (Mode::Touch(old.meta.cas_id), lifetime),
         };
         let options = put_options(self.author, mode);

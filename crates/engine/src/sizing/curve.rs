@@ -5,7 +5,7 @@
 use serde::Serialize;
 
 use super::{CURRENT_SIZE, SIZES_IN_EIGHTHS};
-use crate::{Plan, Policy};
+use crate::{MemoryPlan, Policy};
 
 const MIN_READS: u64 = 10_000;
 /// The curve also needs this many reads for each entry. Until entries have had time to be read
@@ -41,7 +41,7 @@ pub struct Curve {
 }
 
 impl Curve {
-    pub(super) fn estimate(plan: Plan, counts: &Counts) -> Self {
+    pub(super) fn estimate(plan: MemoryPlan, counts: &Counts) -> Self {
         let reads = counts.hits.saturating_add(counts.misses);
         let needed_reads = MIN_READS.max(MIN_READS_PER_ENTRY * counts.entries);
         let point = |(eighths, misses): (u64, f64)| Point {

@@ -31,7 +31,7 @@ use self::{
     model::{Model, Version},
 };
 use super::{
-    Plan, SWEEP_PERIOD, Usage, WORD_BYTES,
+    MemoryPlan, SWEEP_PERIOD, Usage, WORD_BYTES,
     eviction::{Object, RemovalReason},
 };
 
@@ -56,7 +56,7 @@ pub struct LoadInfo {
 }
 
 pub struct Sizing {
-    plan: Plan,
+    plan: MemoryPlan,
     unit_bytes: u64,
     models: [Model; SIZES_IN_EIGHTHS.len()],
     /// The number of entries that were stored for a key that had no valid entry.
@@ -72,7 +72,7 @@ pub struct Sizing {
 }
 
 impl Sizing {
-    pub fn new(plan: Plan, now: Moment) -> Self {
+    pub fn new(plan: MemoryPlan, now: Moment) -> Self {
         let arena_bytes = plan.arena_bytes();
         let unit_bytes = (arena_bytes / UNITS).max(1);
         let model = |eighths| Model::new(plan.policy, arena_bytes * eighths / 8, unit_bytes);

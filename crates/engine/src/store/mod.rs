@@ -32,7 +32,7 @@ use self::{
     sweep::Sweep,
 };
 use crate::{
-    Curve, Plan, Usage, WORD_BYTES,
+    Curve, MemoryPlan, Usage, WORD_BYTES,
     eviction::{Entries, Eviction, RemovalReason},
     sizing::{LoadInfo, Sizing},
     stats::{Memory, UsageTable},
@@ -56,7 +56,7 @@ pub struct Store<C> {
     sizing: Sizing,
     sweep: Sweep,
     compaction: Compaction,
-    plan: Plan,
+    plan: MemoryPlan,
     order: Box<dyn Eviction<Heap>>,
     /// The latest hit that the daemon served, until it is applied to the eviction order.
     last_hit: Option<Hint>,
@@ -66,7 +66,7 @@ pub struct Store<C> {
 }
 
 impl<C: Clock> Store<C> {
-    pub fn new(plan: Plan, writer: Writer, clock: C) -> Self {
+    pub fn new(plan: MemoryPlan, writer: Writer, clock: C) -> Self {
         Self {
             sweep: Sweep::new(writer.segment().geometry().buckets()),
             compaction: Compaction::default(),

@@ -136,7 +136,7 @@ fn an_append_in_slices_does_not_evict_the_value_that_it_extends() {
         let (old, new) = (Bytes::from(vec![1; 290_000]), Bytes::from(vec![1; 300_000]));
         (0..600).for_each(|number| _ = fixture.read_through(1, number, VALUE_BYTES, 50 * MS));
         assert_eq!(fixture.put(key("log"), old), Outcome::Stored);
-        let mode = Mode::Amend(fixture.cas_id(key("log")));
+        let mode = Mode::UpdateValue(fixture.cas_id(key("log")));
         fixture.upload(Put {
             options: PutOptions { mode, ..PutOptions::default() },
             ..Put::plain(key("log"), &new)

@@ -4,11 +4,16 @@ use super::*;
 use crate::leases::{MAX_LEASES, MAX_WAITERS};
 
 const VALUE: Bytes = Bytes::from_static(b"rows");
-const CLAIM: Claim = Claim { length: SECOND, owner: Some(Owner(1)) };
+const CLAIM: LeaseRequest = LeaseRequest { length: SECOND, owner: Some(Owner(1)) };
 
 impl Fixture {
-    fn ask(&mut self, params: &str, claim: Claim, waits: bool) -> Lookup {
-        self.engine.get(&Get { key: key(params), claim: Some(claim), waits, max_bytes: 100 })
+    fn ask(&mut self, params: &str, lease_request: LeaseRequest, waits: bool) -> Lookup {
+        self.engine.get(&Get {
+            key: key(params),
+            lease_request: Some(lease_request),
+            waits,
+            max_bytes: 100,
+        })
     }
 
     pub(super) fn lease(&mut self, params: &str) -> Ticket {
@@ -19,7 +24,7 @@ impl Fixture {
     }
 
     fn queue(&mut self, owner: u64) -> WaiterId {
-        match self.ask("a", Claim { owner: Some(Owner(owner)), ..CLAIM }, true) {
+        match self.ask("a", LeaseRequest { owner: Some(Owner(owner)), ..CLAIM }, true) {
             Lookup::Waiting(id) => id,
             other => panic!("{other:?}"),
         }
@@ -237,8 +242,8 @@ fn a_waiter_that_has_left_does_not_take_over() {
 #[test]
 fn an_expired_lease_goes_to_a_waiter_with_another_owner() {
     let mut fixture = Fixture::new(1 << 20);
-    let asked =
-        [1, 1, 2].map(|owner| fixture.ask("a", Claim { owner: Some(Owner(owner)), ..CLAIM }, true));
+    let asked = [1, 1, 2]
+        .map(|owner| fixture.ask("a", LeaseRequest { owner: Some(Owner(owner)), ..CLAIM }, true));
     fixture.wait(SECOND);
     fixture.engine.maintain();
     assert!(

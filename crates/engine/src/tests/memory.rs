@@ -127,7 +127,7 @@ fn a_small_put_never_does_more_than_a_few_slices_of_work_at_once() {
                     std::mem::replace(&mut moved, fixture.engine.store.memory().moved_bytes);
                 assert!(moved - before <= 4 * SLICE_BYTES as u64, "{} bytes", moved - before);
             };
-            if let Started::Unfinished(mut upload) =
+            if let PutProgress::Unfinished(mut upload) =
                 fixture.engine.start_put(Put::plain(key(&params), &value)).unwrap()
             {
                 unfinished += 1;
@@ -235,7 +235,7 @@ fn a_batch_reads_counts_and_orders_as_single_lookups_do() {
         assert!(fixture.get_directly(key(&7usize.to_le_bytes())).is_some());
     }
     let mut batch = batched.engine.batch(params.iter().map(|params| key(params)));
-    assert_eq!(batch.likely_bytes(), 4 * 30_000);
+    assert_eq!(batch.estimated_bytes(), 4 * 30_000);
     for params in &params {
         let mut value = Vec::new();
         let is_hit = matches!(batch.get(key(params), None, 30_000, &mut value), Answer::Hit(()));

@@ -77,15 +77,15 @@ impl Fixture {
     }
 
     fn with_policy(memory_bytes: usize, policy: Policy) -> Self {
-        let plan = Plan::new(memory_bytes, policy).unwrap();
+        let plan = MemoryPlan::new(memory_bytes, policy).unwrap();
         Self::start(plan, InstanceId(0x1234_5678_9abc_def0_0fed_cba9_8765_4321))
     }
 
     fn with_instance(memory_bytes: usize, instance: InstanceId) -> Self {
-        Self::start(Plan::new(memory_bytes, Policy::Lru).unwrap(), instance)
+        Self::start(MemoryPlan::new(memory_bytes, Policy::Lru).unwrap(), instance)
     }
 
-    fn start(plan: Plan, instance: InstanceId) -> Self {
+    fn start(plan: MemoryPlan, instance: InstanceId) -> Self {
         let clock = TestClock::default();
         let (collector, hints) = HintCollector::on_heap();
         let writer = Writer::on_heap(plan.geometry, instance);
@@ -117,7 +117,12 @@ impl Fixture {
     }
 
     fn get(&mut self, key: KeyRef<'_>) -> Option<Bytes> {
-        match self.engine.get(&Get { key, claim: None, waits: false, max_bytes: usize::MAX }) {
+        match self.engine.get(&Get {
+            key,
+            lease_request: None,
+            waits: false,
+            max_bytes: usize::MAX,
+        }) {
             Lookup::Answered(Answer::Hit(value)) => Some(value),
             Lookup::Answered(Answer::Miss(_, Lease::NotAsked)) => None,
             other => panic!("{other:?}"),

@@ -67,12 +67,15 @@ fn amend_and_touch_keep_everything_that_they_do_not_change() {
     expected.0.expiry = None;
     assert_eq!(state(&fixture), expected);
     assert_eq!(
-        fixture.engine.put(Put { lifetime, ..with_mode(Mode::Amend(cas_id), &longer) }),
+        fixture.engine.put(Put { lifetime, ..with_mode(Mode::UpdateValue(cas_id), &longer) }),
         Ok(Outcome::Stored)
     );
     expected.1.cas_id = fixture.cas_id(key("a"));
     assert_eq!(state(&fixture), expected);
-    assert_eq!(fixture.engine.put(with_mode(Mode::Amend(cas_id), &VALUE)), Ok(Outcome::Conflict));
+    assert_eq!(
+        fixture.engine.put(with_mode(Mode::UpdateValue(cas_id), &VALUE)),
+        Ok(Outcome::Conflict)
+    );
     assert_eq!(fixture.get_both_ways(key("a")), Some(longer));
 }
 
@@ -89,7 +92,7 @@ fn an_upload_meets_its_condition_at_the_end_in_a_full_arena() {
             }
             fixture.put(key(&number.to_le_bytes()), vec![0; 9000]);
         }
-        let mode = Mode::Swap(fixture.cas_id(key("a")));
+        let mode = Mode::CompareAndSwap(fixture.cas_id(key("a")));
         let mut upload = fixture.engine.begin_upload(with_mode(mode, &large)).unwrap();
         assert_eq!(fixture.engine.advance_upload(&mut upload), None);
         if is_disturbed {
@@ -116,8 +119,8 @@ fn a_put_whose_condition_cannot_be_checked_changes_nothing() {
         let modes = [
             Mode::Add,
             Mode::Replace,
-            Mode::Swap(cas_id),
-            Mode::Amend(cas_id),
+            Mode::CompareAndSwap(cas_id),
+            Mode::UpdateValue(cas_id),
             Mode::Touch(cas_id),
         ];
         for mode in modes.into_iter().chain(ignores_database.then_some(Mode::Set)) {
@@ -189,7 +192,7 @@ fn a_value_stays_until_its_larger_replacement_has_room() {
         (0..60_000_u32).for_each(|number| _ = fixture.put(key(&number.to_le_bytes()), ""));
         fixture.put(key("a"), "small");
         let put = Put { ignores_database, ..Put::plain(key("a"), &value) };
-        let Ok(Started::Unfinished(mut upload)) = fixture.engine.start_put(put) else {
+        let Ok(PutProgress::Unfinished(mut upload)) = fixture.engine.start_put(put) else {
             panic!("it takes slices")
         };
         while fixture.engine.advance_upload(&mut upload).is_none() {

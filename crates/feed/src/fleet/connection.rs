@@ -15,7 +15,7 @@ use tokio::{net::TcpStream, time};
 use tokio_rustls::TlsConnector;
 use tokio_util::{either::Either, task::AbortOnDropHandle};
 
-use super::url::{Host, Log, Login};
+use super::url::{FleetConfig, Host, Login};
 use crate::{FeedError, supervisor::STEP_TIMEOUT};
 
 /// The commands that the log needs. The last four are called from its Lua scripts.
@@ -49,7 +49,7 @@ pub struct Connection {
 }
 
 impl Connector {
-    pub fn new(log: &Log) -> Result<Self, FeedError> {
+    pub fn new(log: &FleetConfig) -> Result<Self, FeedError> {
         let tls = log.tls.as_ref().map(|tls| tls.config()).transpose()?;
         Ok(Self { login: log.login()?, db: log.db, tls: tls.map(|config| Arc::new(config).into()) })
     }

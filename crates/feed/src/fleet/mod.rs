@@ -41,7 +41,7 @@ use epg_cache_proto::{Address, Member};
 use parking_lot::Mutex;
 use tokio::time;
 
-pub use self::url::Log;
+pub use self::url::FleetConfig;
 use self::{
     cursor::Cursor, members::MemberList, outbox::Outbox, primary::PrimaryFinder, record::Author,
     session::Session,
@@ -60,12 +60,12 @@ pub enum MembersError {
     #[error("this daemon is in no fleet; start it with --fleet")]
     NoFleet,
     #[error("cannot list the members of {0}")]
-    OutOfReach(String),
+    Unreachable(String),
 }
 
 /// The state that is kept from one session to the next.
 pub struct Shared {
-    log: Log,
+    log: FleetConfig,
     author: Author,
     database: Option<Arc<Feed>>,
     finder: PrimaryFinder,
@@ -82,7 +82,7 @@ pub struct Fleet {
 
 impl Fleet {
     pub async fn join(
-        log: Log,
+        log: FleetConfig,
         address: &Address,
         max_staleness: Duration,
         cache: &Arc<LocalCache>,
@@ -130,7 +130,7 @@ impl Fleet {
         listed.unwrap_or(Err(FeedError::timed_out(MEMBERS_TIMEOUT))).map_err(|error| {
             let status = self.feed.status();
             let problem = status.problem.unwrap_or_else(|| error.to_string());
-            MembersError::OutOfReach(format!("{}: {problem}", status.name))
+            MembersError::Unreachable(format!("{}: {problem}", status.name))
         })
     }
 

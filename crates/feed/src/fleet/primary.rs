@@ -11,7 +11,7 @@ use redis::{InfoDict, cmd};
 use super::{
     connection::{Connection, Connector, role},
     quorum::{Node, PrimaryQuery, Quorum, slot_ranges},
-    url::{Host, Log},
+    url::{FleetConfig, Host},
 };
 use crate::FeedError;
 
@@ -53,7 +53,11 @@ enum Topology {
 }
 
 impl PrimaryFinder {
-    pub async fn find(&self, log: &Log, connector: &Connector) -> Result<Primary, FeedError> {
+    pub async fn find(
+        &self,
+        log: &FleetConfig,
+        connector: &Connector,
+    ) -> Result<Primary, FeedError> {
         let (hosts, query) = match &log.sentinels {
             Some(sentinels) => (
                 log.hosts.clone(),
@@ -77,7 +81,7 @@ impl PrimaryFinder {
     /// answer.
     async fn discover_topology(
         &self,
-        log: &Log,
+        log: &FleetConfig,
         connector: &Connector,
     ) -> Result<Topology, FeedError> {
         let known = &self.discovered.lock().clone();
@@ -105,7 +109,11 @@ impl PrimaryFinder {
 }
 
 /// Asks a server whether it is a single Redis or part of a Cluster.
-async fn probe(log: &Log, host: &Host, connection: Connection) -> Result<Topology, FeedError> {
+async fn probe(
+    log: &FleetConfig,
+    host: &Host,
+    connection: Connection,
+) -> Result<Topology, FeedError> {
     let info: InfoDict = connection
         .diagnose_missing_commands(async { Ok(connection.query(&cmd("INFO")).await?) })
         .await?;
@@ -148,7 +156,7 @@ fn choose_voters(cluster_nodes: &str, serving: &[Node]) -> Vec<Node> {
 
 /// Checks that a server outside a Cluster can be used as the fleet's only Redis.
 fn check_single_server(
-    log: &Log,
+    log: &FleetConfig,
     host: Host,
     connection: Connection,
     info: &InfoDict,

@@ -43,7 +43,7 @@ pub struct Sentinels {
 
 /// The settings of a fleet to join: its name, and the Redis that has its log. Its `Display` leaves
 /// out the login and the URL's parameters.
-pub struct Log {
+pub struct FleetConfig {
     name: String,
     scheme: String,
     server: ServerUrl,
@@ -54,7 +54,7 @@ pub struct Log {
     pub(super) tls: Option<Tls>,
 }
 
-impl Log {
+impl FleetConfig {
     /// Takes `--fleet`, `--fleet-name` and `--fleet-password-file`. Returns `None` if there is no fleet.
     pub fn new(
         url: Option<&str>,
@@ -181,7 +181,7 @@ impl fmt::Display for Host {
     }
 }
 
-impl fmt::Display for Log {
+impl fmt::Display for FleetConfig {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "fleet {} at {}://{}", self.name, self.scheme, self.server.hosts_and_path)
     }
@@ -191,8 +191,10 @@ impl fmt::Display for Log {
 mod tests {
     use super::*;
 
-    fn parse(url: &str, name: &str) -> Result<Log, String> {
-        Log::new(Some(url), Some(name), None).map(Option::unwrap).map_err(|error| error.to_string())
+    fn parse(url: &str, name: &str) -> Result<FleetConfig, String> {
+        FleetConfig::new(Some(url), Some(name), None)
+            .map(Option::unwrap)
+            .map_err(|error| error.to_string())
     }
 
     #[test]

@@ -58,8 +58,10 @@ impl Run<'_> {
 
     pub fn ask(&mut self) {
         let (key, owner) = (self.any_key(), Some(Owner(self.random.random_range(1..=OWNERS))));
-        let claim = self.random.random_bool(0.9).then_some(Claim { length: SECOND, owner });
-        let get = Get { key, claim, waits: self.random.random_bool(0.9), max_bytes: usize::MAX };
+        let lease_request =
+            self.random.random_bool(0.9).then_some(LeaseRequest { length: SECOND, owner });
+        let get =
+            Get { key, lease_request, waits: self.random.random_bool(0.9), max_bytes: usize::MAX };
         self.fixture.engine.end_overdue_leases();
         self.check_wakeups(None);
         // A lease that was just passed on began before this call.
@@ -69,7 +71,7 @@ impl Run<'_> {
             Lookup::Answered(Answer::Hit(value)) => self.check_read(key, Some(value)),
             Lookup::Answered(Answer::Miss(ticket, lease)) => {
                 self.check_read(key, None);
-                assert_eq!(lease == Lease::Granted, claim.is_some() && holder.is_none());
+                assert_eq!(lease == Lease::Granted, lease_request.is_some() && holder.is_none());
                 if lease == Lease::Granted {
                     self.begin_load(key, ticket);
                 }

@@ -128,9 +128,10 @@ impl Reference {
                 return Some(Outcome::Suspended);
             }
             (Mode::Replace, _) => {}
-            (Mode::Amend(cas_id), Some(old))
+            (Mode::UpdateValue(cas_id), Some(old))
                 if cas_id == old.cas_id && item.expires_at == old.expires_at => {}
-            (Mode::Swap(cas_id) | Mode::Touch(cas_id), Some(old)) if cas_id == old.cas_id => {}
+            (Mode::CompareAndSwap(cas_id) | Mode::Touch(cas_id), Some(old))
+                if cas_id == old.cas_id => {}
             _ => return Some(Outcome::Conflict),
         }
         let has_lost_lease =

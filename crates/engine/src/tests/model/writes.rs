@@ -19,7 +19,8 @@ pub struct Write<'a> {
 impl Write<'_> {
     pub fn is_overtaken_by(&self, event: &Event) -> bool {
         let PutOptions { mode, author, .. } = self.put.options;
-        let checks_cas_id = matches!(mode, Mode::Swap(_) | Mode::Amend(_) | Mode::Touch(_));
+        let checks_cas_id =
+            matches!(mode, Mode::CompareAndSwap(_) | Mode::UpdateValue(_) | Mode::Touch(_));
         let is_exempt = self.put.ignores_database && author.is_some() && self.put.ticket.is_none();
         event.makes_stale(&self.item)
             && match event {
@@ -45,8 +46,8 @@ impl<'a> Run<'a> {
         let mode = match self.random.random_range(0..10).max(if author.is_some() { 0 } else { 9 }) {
             0 | 1 => Mode::Add,
             2 => Mode::Replace,
-            3 => Mode::Swap(cas_id),
-            4 => Mode::Amend(cas_id),
+            3 => Mode::CompareAndSwap(cas_id),
+            4 => Mode::UpdateValue(cas_id),
             5 => Mode::Touch(cas_id),
             _ => Mode::Set,
         };
@@ -62,15 +63,15 @@ impl<'a> Run<'a> {
         let (holds_lease, engine) = (self.holds_lease(&write), &mut self.fixture.engine);
         let has_room = self.uploads.len() < MAX_UPLOADS;
         let started = if has_room && self.random.random_bool(0.15) {
-            engine.begin_upload(write.put).map(Started::Unfinished)
+            engine.begin_upload(write.put).map(PutProgress::Unfinished)
         } else if has_room {
             engine.start_put(write.put)
         } else {
             return;
         };
         match started.unwrap() {
-            Started::Done(outcome) => self.check_outcome(&write, holds_lease, outcome),
-            Started::Unfinished(upload) => {
+            PutProgress::Done(outcome) => self.check_outcome(&write, holds_lease, outcome),
+            PutProgress::Unfinished(upload) => {
                 self.check_room_made(&write, false);
                 self.uploads.push((write, upload));
             }
@@ -112,7 +113,7 @@ impl<'a> Run<'a> {
             cas_id: CasId::default(),
         };
         match (options.mode, reference.find(key).cloned()) {
-            (Mode::Amend(_), Some(old)) => item = Item { value: item.value, ..old },
+            (Mode::UpdateValue(_), Some(old)) => item = Item { value: item.value, ..old },
             (Mode::Touch(_), Some(old)) => {
                 item = Item { value: item.value, expires_at: item.expires_at, ..old }
             }
