@@ -9,8 +9,8 @@
 //! |---|---|
 //! | `get`, `batch` | lookups, and the leases and waits that follow a miss |
 //! | `put`, `options` | the steps of a put, and what a put can ask for |
-//! | `admission` | whether a put may be stored |
-//! | `outcome` | what happens to the statistics, the old value and the waiters when a put ends |
+//! | `put_check` | whether a put may be stored |
+//! | `put_finish` | what happens to the statistics, the old value and the waiters when a put ends |
 //! | `scopes` | which stamp stands for which page, function, table or tag |
 //! | `key_history` | when each key was last deleted or overwritten |
 //! | `invalidation_log` | the latest invalidations in order, and the held scopes |
@@ -21,7 +21,6 @@
 //! | `sizing` | the miss-ratio curve: how often a cache of another size would miss |
 //! | `plan` | how the memory is divided between the segment and the policy |
 
-mod admission;
 mod batch;
 mod eviction;
 mod get;
@@ -30,9 +29,10 @@ mod key_history;
 mod leases;
 mod list;
 mod options;
-mod outcome;
 mod plan;
 mod put;
+mod put_check;
+mod put_finish;
 mod scopes;
 mod sizing;
 mod stats;
@@ -93,7 +93,7 @@ pub struct Engine<C> {
     key_history: KeyHistory,
     last_cas_id: CasId,
     /// The issue times of the tickets that recent puts used, to detect a ticket that is used again.
-    used_tickets: [Moment; admission::USED_TICKET_SLOTS],
+    used_tickets: [Moment; put_check::USED_TICKET_SLOTS],
     leases: Leases,
     /// Answers for waiters, until [`Self::take_wakeups`] collects them.
     wakeups: Vec<(WaiterId, Answer)>,

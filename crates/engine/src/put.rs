@@ -8,7 +8,7 @@ use epg_cache_arena::{Clock, MalformedTicket};
 
 use super::{
     Engine, Mode, Outcome, Put, SLICE_BYTES,
-    admission::Admitted,
+    put_check::Admitted,
     store::{SlicedWrite, WriteProgress},
 };
 

@@ -3,7 +3,7 @@
 
 use epg_cache_arena::{Clock, Entry};
 
-use super::{Engine, MAX_WAITER_VALUE_BYTES, Mode, Outcome, admission::Admitted, leases::Grant};
+use super::{Engine, MAX_WAITER_VALUE_BYTES, Mode, Outcome, leases::Grant, put_check::Admitted};
 
 impl<C: Clock> Engine<C> {
     /// Applies the consequences of an outcome, and returns that outcome. Every put ends here.
