@@ -201,14 +201,16 @@ impl Client {
     /// was read before an invalidation, so prefer [`Self::get_or_load`].
     pub async fn put(&self, key: &Key, entry: impl Into<Entry>) -> Result<PutOutcome, Error> {
         let session = self.connection.session()?;
-        let Some(ticket) = self.ticket_or(Bytes::new()) else { return Ok(PutOutcome::Overtaken) };
+        let Some(ticket) = self.ticket_for_put(Bytes::new()) else {
+            return Ok(PutOutcome::Overtaken);
+        };
         self.send_put(&session, entry.into().into_request(key, ticket)).await
     }
 
     /// Returns the ticket for a put: this handle's if it has one, and otherwise `default`. Returns
     /// `None` if the handle's ticket was taken while the daemon was unavailable, in which case the
     /// put must not be sent.
-    pub(crate) fn ticket_or(&self, default: Bytes) -> Option<Bytes> {
+    pub(crate) fn ticket_for_put(&self, default: Bytes) -> Option<Bytes> {
         self.ticket.clone().map_or(Some(default), |Ticket(own)| own)
     }
 

@@ -38,7 +38,7 @@ pub(crate) enum Plan {
 impl Client {
     /// Returns the cached value, or runs `loader` and caches what it returns.
     ///
-    /// When several callers miss the same key at once, on any host, one of them runs its loader and
+    /// When several clients of one daemon miss the same key at once, one of them runs its loader and
     /// the others wait for that value. If the loader fails, panics or is cancelled, a waiting
     /// caller takes over. No caller waits for more than two loads by other callers.
     ///
@@ -48,9 +48,10 @@ impl Client {
     /// If the daemon is unavailable, or the key or the value exceeds a limit, the loader's value is
     /// returned without being cached. So the only possible error is the loader's own.
     ///
-    /// The put is sent in the background, except on a single-threaded runtime, where this call
-    /// waits for it. Either way, this client's later calls find the value. Other clients find it a
-    /// moment later: see [`Self::wait_for_puts`].
+    /// The put is usually sent in the background. This call waits for it on a single-threaded
+    /// runtime, if the value is over 128 KiB, or if too many puts are unanswered. Either way, this
+    /// client's later calls find the value. Other clients find it a moment later: see
+    /// [`Self::wait_for_puts`].
     pub async fn get_or_load<V, E, F>(
         &self,
         key: &Key,
@@ -68,14 +69,14 @@ impl Client {
         }
     }
 
-    /// Like [`Self::get_or_load`] for all the keys of a web page, with one round trip for the
-    /// misses.
+    /// Like [`Self::get_or_load`] for all the keys of a web page. The misses are requested together,
+    /// usually in one round trip.
     ///
     /// `loader` receives the index of a key. Up to 16 loaders run at a time, and the first error
     /// cancels the others. Batches that want the same keys, in any order, cannot deadlock.
     ///
     /// All the leases start together, so [`crate::Options::lease`] should cover the whole batch. A
-    /// loader that asks for another key of its own batch waits until that key's lease expires.
+    /// loader that asks for another key of its own batch may wait until that key's lease expires.
     pub async fn get_or_load_batch<V, E, F>(
         &self,
         keys: &[Key],
@@ -128,9 +129,10 @@ impl Client {
         let (loader, loads_left) = (&loader, &AtomicUsize::new(leased));
         let mut loads = stream::iter(work)
             .map(move |(index, plan)| async move {
-                let siblings = matches!(plan, Plan::LoadAndPut(..)).then_some(loads_left);
-                let value =
-                    self.execute_plan(&keys[index], plan, move || loader(index), siblings).await?;
+                let loads_left = matches!(plan, Plan::LoadAndPut(..)).then_some(loads_left);
+                let value = self
+                    .execute_plan(&keys[index], plan, move || loader(index), loads_left)
+                    .await?;
                 Ok((index, value))
             })
             .buffer_unordered(CONCURRENT_LOADS);
@@ -158,6 +160,7 @@ impl Client {
         let mut value = Vec::new();
         match direct.read(key, &mut value) {
             DirectRead::Hit => Plan::Return(value),
+            // Even a certain miss needs a lease from the daemon, but a dead daemon is not waited for.
             DirectRead::Miss | DirectRead::Unknown if direct.is_alive() => Plan::AskDaemon,
             DirectRead::Miss | DirectRead::Unknown => Plan::LoadOnly,
         }
@@ -239,12 +242,13 @@ impl Client {
                 let more_follow = loads_left.is_some_and(|count| count.fetch_sub(1, Relaxed) > 1);
                 self.put_loaded_value(&session, key, entry, ticket, lease, more_follow).await
             }
+            // With the other reference gone, `into` can reuse the buffer instead of copying it.
             _ => drop(entry),
         }
         Ok(value.into())
     }
 
-    /// Puts a loaded value: in the background if it is small and valid, and otherwise at once.
+    /// Puts a loaded value: in the background if it is small and valid, and otherwise waits for the result.
     /// `more_follow` says that more puts of the same batch are coming.
     async fn put_loaded_value(
         &self,
@@ -255,7 +259,7 @@ impl Client {
         lease: Option<Lease>,
         more_follow: bool,
     ) {
-        let Some(ticket) = self.ticket_or(ticket) else { return };
+        let Some(ticket) = self.ticket_for_put(ticket) else { return };
         let put = entry.into_request(key, ticket);
         let completion =
             PutCompletion { key: key.clone(), lease, ticket_names_lease: self.ticket.is_none() };

@@ -177,7 +177,7 @@ impl RunningDaemon {
             ports.grpc.iter().map(|listener| listener.address().clone()).collect();
         let feeds = Feeds::start(database, fleet_log, &addresses[0], max_staleness, local.clone());
         let feeds = Arc::new(runtime.block_on(feeds).map_err(StartError::Feed)?);
-        feeds.check_rules(&options.memcached_rules.0);
+        feeds.register_rules(&options.memcached_rules.0);
 
         let cache = Cache::new(local, feeds.clone(), max_value.0);
         let shared = SharedState::new(cache, feeds, access, options);

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use epg_cache_cache::{Point, Stats};
+use epg_cache_cache::{CurvePoint, Stats};
 
 use super::memory::{MAX_MEMORY, MIN_MEMORY};
 use crate::config::Size;
@@ -17,8 +17,9 @@ const ABSOLUTE_TOLERANCE: f64 = 0.001;
 const DAY: Duration = Duration::from_secs(86_400);
 
 pub fn recommendation(Stats { curve, memory, .. }: &Stats, uptime: Duration) -> String {
-    let is_allowed =
-        |point: &&Point| (MIN_MEMORY..=MAX_MEMORY).contains(&Size(point.memory_bytes as usize));
+    let is_allowed = |point: &&CurvePoint| {
+        (MIN_MEMORY..=MAX_MEMORY).contains(&Size(point.memory_bytes as usize))
+    };
     let points = Vec::from_iter(curve.points.iter().filter(is_allowed).copied());
     match compare_sizes(&points, memory.capacity_bytes) {
         Some(text) if uptime >= DAY => text,
@@ -34,16 +35,16 @@ pub fn recommendation(Stats { curve, memory, .. }: &Stats, uptime: Duration) -> 
 
 /// Names the smallest size that is as good as the current one, and the smallest that is as good as
 /// the largest. `points` must be sorted by size. Returns `None` if they lack the current size.
-fn compare_sizes(points: &[Point], memory_bytes: u64) -> Option<String> {
+fn compare_sizes(points: &[CurvePoint], memory_bytes: u64) -> Option<String> {
     let current = points.iter().find(|point| point.memory_bytes == memory_bytes)?;
-    let smallest_as_good_as = |&Point { miss_ratio: target, .. }: &Point| {
+    let smallest_as_good_as = |&CurvePoint { miss_ratio: target, .. }: &CurvePoint| {
         let max_miss_ratio =
             target * (1.0 + RELATIVE_TOLERANCE) + ABSOLUTE_TOLERANCE.min(target / 4.0);
         points.iter().find(|point| point.miss_ratio <= max_miss_ratio)
     };
     let (as_good, best) = (smallest_as_good_as(current)?, smallest_as_good_as(points.last()?)?);
-    let size = |point: &Point| Size(point.memory_bytes as usize);
-    let hit_percent = |point: &Point| format!("{:.1}%", 100.0 * (1.0 - point.miss_ratio));
+    let size = |point: &CurvePoint| Size(point.memory_bytes as usize);
+    let hit_percent = |point: &CurvePoint| format!("{:.1}%", 100.0 * (1.0 - point.miss_ratio));
     let current_size = size(current);
     let if_smaller = (as_good.memory_bytes < memory_bytes)
         .then(|| format!("{} would hit as often as your {current_size}.", size(as_good)));
@@ -71,7 +72,8 @@ mod tests {
     use super::*;
 
     fn recommendation_for(miss_ratios: [f64; 5]) -> String {
-        let point = |(mib, miss_ratio): (u64, f64)| Point { memory_bytes: mib << 20, miss_ratio };
+        let point =
+            |(mib, miss_ratio): (u64, f64)| CurvePoint { memory_bytes: mib << 20, miss_ratio };
         let points: Vec<_> =
             [64, 96, 256, 512, 1024].into_iter().zip(miss_ratios).map(point).collect();
         compare_sizes(&points, 256 << 20).unwrap()

@@ -89,7 +89,7 @@ impl Offset {
     }
 }
 
-/// A slot that holds the tick of the last invalidation of some scope.
+/// The index of a slot that holds the tick of the last invalidation of some scope.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Stamp(pub u16);
 

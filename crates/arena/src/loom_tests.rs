@@ -103,7 +103,7 @@ fn empty_segment() -> Writer {
     let mut writer = Writer::on_heap(Geometry::new(8 * 70, 3).unwrap(), InstanceId(1));
     assert_eq!(writer.segment().geometry().buckets(), 1);
     writer.set_alive_until(Moment::NEVER);
-    writer.set_fresh_until(Moment::NEVER);
+    writer.set_database_deadline(Moment::NEVER);
     writer
 }
 
@@ -195,7 +195,7 @@ fn whoever_sees_the_tick_of_an_invalidation_misses() {
 
 #[test]
 fn a_deadline_moved_on_after_an_invalidation_revives_nothing() {
-    for set_deadline in [Writer::set_fresh_until, Writer::set_in_fleet_until] {
+    for set_deadline in [Writer::set_database_deadline, Writer::set_fleet_deadline] {
         race(
             move |writer| {
                 put(writer, 0, b"a", OLD);

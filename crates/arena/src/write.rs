@@ -32,7 +32,7 @@ impl Writer {
     }
 
     /// Writes a header into zeroed words. Readers miss until [`Self::set_alive_until`] is called.
-    /// Entries that depend on the database also need [`Self::set_fresh_until`].
+    /// Entries that depend on the database also need [`Self::set_database_deadline`].
     pub(crate) fn format(words: Words, geometry: Geometry, instance: InstanceId) -> Self {
         for (index, value) in [
             (header::INSTANCE[0], instance.0 as u64),
@@ -59,13 +59,13 @@ impl Writer {
 
     /// Sets the deadline after which readers miss entries that depend on the database. Apply all
     /// known changes with [`Self::invalidate`] before moving it forward.
-    pub fn set_fresh_until(&mut self, deadline: Moment) {
+    pub fn set_database_deadline(&mut self, deadline: Moment) {
         self.segment.words[header::FRESH_UNTIL].store(deadline.0, Release);
     }
 
-    /// Like [`Self::set_fresh_until`], but the fleet's deadline also covers entries that ignore the
+    /// Like [`Self::set_database_deadline`], but the fleet's deadline also covers entries that ignore the
     /// database.
-    pub fn set_in_fleet_until(&mut self, deadline: Moment) {
+    pub fn set_fleet_deadline(&mut self, deadline: Moment) {
         self.segment.words[header::IN_FLEET_UNTIL].store(deadline.0, Release);
     }
 

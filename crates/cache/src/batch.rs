@@ -17,12 +17,12 @@ pub trait BatchReply: Sink {
 
     /// On a hit, the value is what was appended after the last [`Sink::start_value`]. After any
     /// other answer, whatever was appended for this key must be thrown away.
-    fn finish_key(&mut self, answer: Answer<()>) -> Next;
+    fn finish_key(&mut self, answer: Answer<()>) -> BatchAction;
 }
 
 /// What a batch does after a key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Next {
+pub enum BatchAction {
     Continue,
     /// Looks the same key up again, because the reply has made room for its value.
     Retry,
@@ -61,7 +61,7 @@ impl Cache {
                     let max_bytes = sink.reply.start_key();
                     let answer = batch.get(key, lease_request, max_bytes, &mut sink);
                     match sink.reply.finish_key(answer) {
-                        Next::Retry => {}
+                        BatchAction::Retry => {}
                         next => {
                             observe(answer);
                             break next;
@@ -69,7 +69,7 @@ impl Cache {
                     }
                 };
                 answered += 1;
-                if next == Next::Stop || sink.copied_bytes >= SLICE_BYTES {
+                if next == BatchAction::Stop || sink.copied_bytes >= SLICE_BYTES {
                     break;
                 }
             }

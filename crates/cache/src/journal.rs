@@ -35,7 +35,7 @@ pub struct Cause {
 
 /// One invalidation, with all its repeats.
 #[derive(Debug, Clone, Serialize)]
-pub struct Record {
+pub struct InvalidationRecord {
     #[serde(flatten)]
     pub cause: Cause,
     /// A description of the invalidated scopes.
@@ -73,12 +73,9 @@ impl Journal {
     }
 
     /// Returns the records, the newest first.
-    pub fn records(&self) -> Vec<Record> {
-        let record = |((cause, what), &(count, unix_ms)): (&(Cause, String), _)| Record {
-            cause: cause.clone(),
-            what: what.clone(),
-            count,
-            unix_ms,
+    pub fn records(&self) -> Vec<InvalidationRecord> {
+        let record = |((cause, what), &(count, unix_ms)): (&(Cause, String), _)| {
+            InvalidationRecord { cause: cause.clone(), what: what.clone(), count, unix_ms }
         };
         self.0.lock().records.iter().rev().map(record).collect()
     }

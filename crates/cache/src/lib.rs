@@ -1,14 +1,15 @@
-//! The one API over the engine. A port parses a request, calls this crate, and writes the reply.
+//! The one API over the engine. A port, which is the code that serves one protocol, parses a
+//! request, calls this crate, and writes the reply.
 //!
 //! | type | who uses it |
 //! |---|---|
 //! | [`Cache`] | A port whose clients handle tickets and name tables themselves, as gRPC's do. |
-//! | [`Keyspace`], [`Connection`] | A port for stock clients, such as memcached's. It keeps their tickets for them. |
-//! | [`LocalCache`] | The feeds, which report changes and move the deadlines. |
+//! | [`Keyspace`], [`Connection`] | A port for stock clients: unmodified ones, such as memcached's, that know nothing of tickets. |
+//! | [`LocalCache`] | The feeds, which report changes and extend the deadlines after which reads miss. |
 //! | [`Upstream`] | The feeds implement it, so that this crate can call them without depending on them. |
 //!
-//! One lock guards the engine, and nobody holds it for longer than one slice of work. A large value
-//! is written in slices, and read with no lock at all, as a direct reader does.
+//! One lock guards the engine, and long work releases it after each *slice*, which takes about as long
+//! as copying 256 KiB. A large value is written in slices, and read with no lock at all, as a direct reader does.
 //!
 //! | module | job |
 //! |---|---|
@@ -36,19 +37,19 @@ use std::{sync::Arc, time::Duration};
 
 use epg_cache_arena::InstanceId;
 pub use epg_cache_engine::{
-    Answer, BATCH_KEYS, Get, Lease, LeaseRequest, Lifetime, MAX_WAITER_VALUE_BYTES, MAX_WAITERS,
-    Outcome, Owner, Point, Policy, Put, PutOptions, Scope, Stats, Usage,
+    Answer, BATCH_KEYS, CurvePoint, Get, Lease, LeaseRequest, Lifetime, MAX_WAITER_VALUE_BYTES,
+    MAX_WAITERS, Outcome, Owner, Policy, Put, PutOptions, Scope, Stats, Usage,
 };
 use epg_cache_engine::{Engine, SLICE_BYTES};
 use tokio::{sync::Semaphore, task};
 
 pub use self::{
-    batch::{BatchReply, Next},
+    batch::{BatchAction, BatchReply},
     get::{Item, Lookup},
     invalidation::{Invalidation, Key, Selection, SyncError},
-    journal::{Cause, Record, Source},
+    journal::{Cause, InvalidationRecord, Source},
     keyspace::{
-        Condition, Connection, KeyRule, KeyRules, Keyspace, Side, Store, StoreOutcome,
+        Condition, Connection, KeyRule, KeyRules, Keyspace, Side, StoreOutcome, StoreRequest,
         UpdateOutcome, WriteError,
     },
     local::LocalCache,
@@ -58,8 +59,8 @@ pub use self::{
     wait::{SHARED_COPY_BYTES, Wait},
 };
 
-/// The daemon is shutting down. A new daemon may already have its address, and this one cannot
-/// answer for that one's entries.
+/// The daemon is shutting down. A new daemon may already serve its address, so this one can no
+/// longer confirm an invalidation.
 #[derive(Debug, thiserror::Error)]
 #[error("the daemon is stopping")]
 pub struct Stopping;
@@ -106,13 +107,13 @@ impl Cache {
         self.local.stats()
     }
 
-    /// The percentage in use of each of some hundreds of equal parts of the arena.
+    /// Divides the arena into at most 512 equal parts, and returns the percentage of each that is in use.
     pub fn memory_map(&self) -> Vec<u8> {
         self.local.with_engine(|engine| engine.memory_map())
     }
 
     /// The latest invalidations, the newest first.
-    pub fn recent_invalidations(&self) -> Vec<Record> {
+    pub fn recent_invalidations(&self) -> Vec<InvalidationRecord> {
         self.local.journal().records()
     }
 

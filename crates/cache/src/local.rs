@@ -23,8 +23,8 @@ pub struct LocalCache {
     /// For reads that take no lock.
     segment: Segment,
     journal: Journal,
-    /// A large upload pins a part of the arena, so only one runs at a time.
-    pub(crate) large_upload: Mutex<()>,
+    /// A large sliced put pins a part of the arena, so only one runs at a time.
+    pub(crate) large_put: Mutex<()>,
     started: Moment,
 }
 
@@ -46,7 +46,7 @@ impl LocalCache {
             segment: engine.segment().clone(),
             locked: Mutex::new(Locked { engine, waiters: HashMap::new() }),
             journal: Journal::default(),
-            large_upload: Mutex::new(()),
+            large_put: Mutex::new(()),
             started: SystemClock.now(),
         };
         Ok((Arc::new(cache), created.hint_file))
@@ -70,21 +70,21 @@ impl LocalCache {
     }
 
     /// Invalidates these scopes and suspends the puts under them, until the next call names others.
-    pub fn hold(&self, cause: &Cause, scopes: &[Scope<'_>]) {
-        if self.with_engine(|engine| engine.hold(scopes)) {
+    pub fn set_held_scopes(&self, cause: &Cause, scopes: &[Scope<'_>]) {
+        if self.with_engine(|engine| engine.set_held_scopes(scopes)) {
             self.journal.note(cause, scopes);
         }
     }
 
     /// After this deadline, entries that follow the database are neither served nor stored. Report
     /// the database's changes before moving it.
-    pub fn set_fresh_until(&self, deadline: Moment) {
-        self.with_engine(|engine| engine.set_fresh_until(deadline));
+    pub fn set_database_deadline(&self, deadline: Moment) {
+        self.with_engine(|engine| engine.set_database_deadline(deadline));
     }
 
-    /// The fleet's deadline. It works as [`Self::set_fresh_until`] does, but covers every entry.
-    pub fn set_in_fleet_until(&self, deadline: Moment) {
-        self.with_engine(|engine| engine.set_in_fleet_until(deadline));
+    /// The fleet's deadline. It works as [`Self::set_database_deadline`] does, but covers every entry.
+    pub fn set_fleet_deadline(&self, deadline: Moment) {
+        self.with_engine(|engine| engine.set_fleet_deadline(deadline));
     }
 
     /// Whether no deadline has passed, so that entries which follow the database are being served.

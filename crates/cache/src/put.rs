@@ -60,14 +60,14 @@ impl Cache {
 impl LocalCache {
     /// Runs a put to its end on this thread. Other calls get the lock between its slices.
     pub(crate) fn put(&self, put: Put<'_>) -> Result<Outcome, MalformedTicket> {
-        let mut upload = match self.with_engine(|engine| engine.start_put(put))? {
+        let mut sliced_put = match self.with_engine(|engine| engine.start_put(put))? {
             PutProgress::Done(outcome) => return Ok(outcome),
-            PutProgress::Unfinished(upload) => upload,
+            PutProgress::Unfinished(sliced_put) => sliced_put,
         };
-        // A small value pins little of the arena, and its thread must not wait for a large upload.
-        let _guard = (put.value.len() > SLICE_BYTES).then(|| self.large_upload.lock());
+        // A small value pins little of the arena, and its thread must not wait for a large sliced put.
+        let _guard = (put.value.len() > SLICE_BYTES).then(|| self.large_put.lock());
         loop {
-            let outcome = self.with_engine_for_slice(|engine| engine.advance_upload(&mut upload));
+            let outcome = self.with_engine_for_slice(|engine| engine.advance_put(&mut sliced_put));
             if let Some(outcome) = outcome {
                 return Ok(outcome);
             }

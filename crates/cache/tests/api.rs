@@ -91,10 +91,10 @@ impl BatchReply for Collected {
         usize::MAX
     }
 
-    fn finish_key(&mut self, answer: Answer<()>) -> Next {
+    fn finish_key(&mut self, answer: Answer<()>) -> BatchAction {
         let item = std::mem::take(&mut self.current);
         self.items.push((answer == Answer::Hit(())).then_some(item));
-        Next::Continue
+        BatchAction::Continue
     }
 }
 
@@ -110,7 +110,7 @@ fn value(connection: &mut Connection) -> Option<String> {
 
 async fn store(connection: &Connection, condition: Condition, value: &str) -> StoreOutcome {
     let value = &Bytes::copy_from_slice(value.as_bytes());
-    let store = Store { name: KEY.params, value, condition, flags: 0, lifetime: None };
+    let store = StoreRequest { name: KEY.params, value, condition, flags: 0, lifetime: None };
     connection.store(store).await.unwrap()
 }
 
@@ -171,9 +171,9 @@ async fn a_name_or_a_value_past_its_limit_reaches_neither_the_engine_nor_the_fle
     let fixture = Fixture::new();
     let (connection, name, value) = (fixture.connect(), vec![b'a'; 70_000], &Bytes::new());
     let store =
-        Store { name: &name, value, condition: Condition::Always, flags: 0, lifetime: None };
+        StoreRequest { name: &name, value, condition: Condition::Always, flags: 0, lifetime: None };
     assert!(matches!(connection.store(store).await, Err(WriteError::NameTooLong(70_000))));
-    let store = Store { name: KEY.params, value: &vec![7; 2 << 20].into(), ..store };
+    let store = StoreRequest { name: KEY.params, value: &vec![7; 2 << 20].into(), ..store };
     assert!(matches!(connection.store(store).await, Err(WriteError::ValueTooLarge { .. })));
     assert!(!connection.touch(&name, None).await.unwrap());
     assert!(!connection.delete(&name).await.unwrap());

@@ -32,6 +32,7 @@ const MAX_HIT_FOR_MISS_KEYS: usize = 4096;
 const HIT_FOR_MISS_DURATION: Duration = Duration::from_secs(2);
 
 /// Identifies a caller across its requests, so that all its leases can be released when it goes.
+/// It also names the author of a put or an invalidation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Owner(pub u64);
 
@@ -156,7 +157,7 @@ impl Leases {
         }
     }
 
-    pub fn unmark_suspended(&mut self) {
+    pub fn clear_hit_for_miss_of_suspended_keys(&mut self) {
         self.hit_for_miss.retain(|_, mark| !mark.was_suspended);
     }
 

@@ -54,9 +54,9 @@ pub use self::{
     leases::{LeaseRequest, MAX_WAITERS, Owner, WaiterId},
     options::{Lifetime, Mode, Outcome, Presence, Put, PutOptions, WriterGroup},
     plan::MemoryPlan,
-    put::{PutProgress, Upload},
+    put::{PutProgress, SlicedPut},
     scopes::Scope,
-    sizing::{Curve, Point},
+    sizing::{Curve, CurvePoint},
     stats::{Memory, Usage},
 };
 use self::{
@@ -72,7 +72,8 @@ pub const SLICE_BYTES: usize = 256 << 10;
 const SLICE_WORDS: u64 = SLICE_BYTES as u64 / WORD_BYTES;
 /// The unit of every size and offset in the arena.
 const WORD_BYTES: u64 = 8;
-/// The shortest time between the starts of two sweeps, however often the database changes.
+/// The shortest time between the starts of two sweeps, however often the database changes. A sweep
+/// is a background pass that frees invalidated and expired entries.
 const SWEEP_PERIOD: Duration = Duration::from_millis(400);
 
 #[derive(Debug, Clone, PartialEq)]
@@ -92,8 +93,9 @@ pub struct Engine<C> {
     scopes: Scopes,
     key_history: KeyHistory,
     last_cas_id: CasId,
-    /// The issue times of the tickets that recent puts used, to detect a ticket that is used again.
-    used_tickets: [Moment; put_check::USED_TICKET_SLOTS],
+    /// The issue times of the tickets that recent puts used. A ticket that many puts share then
+    /// gives only one sample of load time.
+    recent_ticket_times: [Moment; put_check::RECENT_TICKET_SLOTS],
     leases: Leases,
     /// Answers for waiters, until [`Self::take_wakeups`] collects them.
     wakeups: Vec<(WaiterId, Answer)>,
@@ -105,13 +107,13 @@ impl<C: Clock> Engine<C> {
     /// Creates an engine on an empty segment, which must have the plan's geometry.
     pub fn new(plan: MemoryPlan, mut writer: Writer, hints: HintCollector, clock: C) -> Self {
         let (instance, geometry) = (writer.segment().instance(), *writer.segment().geometry());
-        writer.set_fresh_until(Moment::NEVER);
+        writer.set_database_deadline(Moment::NEVER);
         let mut engine = Self {
             // CAS ids start at the current time in microseconds. A put takes longer than a
             // microsecond, so a restarted daemon never reuses a CAS id that a client still has.
             last_cas_id: CasId(clock.unix_ms().saturating_mul(1000)),
             store: Store::new(plan, writer, clock),
-            used_tickets: [Moment::NEVER; _],
+            recent_ticket_times: [Moment::NEVER; _],
             key_history: KeyHistory::default(),
             hints,
             scopes: Scopes::new(instance, geometry.stamps()),
@@ -174,7 +176,7 @@ impl<C: Clock> Engine<C> {
         if self.segment().deadlines_valid(entry.validity().ignores_database, self.store.now()) {
             Presence::Live(entry.item_meta().cas_id)
         } else {
-            Presence::Hidden
+            Presence::Unverified
         }
     }
 
@@ -187,7 +189,7 @@ impl<C: Clock> Engine<C> {
     /// Replaces the set of held scopes, under which nothing may be cached. A scope is invalidated
     /// when its hold begins, and again when the hold ends, because a load may span the hold.
     /// Returns whether the set has changed.
-    pub fn hold(&mut self, scopes: &[Scope<'_>]) -> bool {
+    pub fn set_held_scopes(&mut self, scopes: &[Scope<'_>]) -> bool {
         let held: HashSet<_> =
             scopes.iter().flat_map(|&scope| self.scopes.written_by(scope)).collect();
         let changed = self.log.hold_changes(&held);
@@ -198,21 +200,21 @@ impl<C: Clock> Engine<C> {
         for stamp in changed {
             self.log.toggle_hold(stamp, tick);
         }
-        self.leases.unmark_suspended();
+        self.leases.clear_hit_for_miss_of_suspended_keys();
         true
     }
 
     /// Sets the deadline after which entries that depend on the database are neither served nor
     /// stored. Report the database's changes before extending it. Until the first call there is no
     /// deadline.
-    pub fn set_fresh_until(&mut self, deadline: Moment) {
+    pub fn set_database_deadline(&mut self, deadline: Moment) {
         if !self.is_stopped {
             self.move_deadline(Deadline::Database, deadline);
         }
     }
 
-    /// Like [`Self::set_fresh_until`], but for the fleet's deadline, which covers every entry.
-    pub fn set_in_fleet_until(&mut self, deadline: Moment) {
+    /// Like [`Self::set_database_deadline`], but for the fleet's deadline, which covers every entry.
+    pub fn set_fleet_deadline(&mut self, deadline: Moment) {
         self.move_deadline(Deadline::Fleet, deadline);
     }
 
@@ -220,8 +222,9 @@ impl<C: Clock> Engine<C> {
         let now = self.store.now();
         let were_valid = self.segment().deadlines_valid(false, now);
         self.store.set_deadline(deadline, until);
+        // Once puts are no longer suspended, waiting for another caller's load is worthwhile again.
         if !were_valid && self.segment().deadlines_valid(false, now) {
-            self.leases.unmark_suspended();
+            self.leases.clear_hit_for_miss_of_suspended_keys();
         }
     }
 
@@ -239,9 +242,9 @@ impl<C: Clock> Engine<C> {
         self.renew_liveness();
         self.end_overdue_leases();
         self.apply_hints();
-        if self.store.is_halving_due() {
+        if self.store.is_sizing_decay_due() {
             self.collect_direct_counts();
-            self.store.halve_sizing_counts();
+            self.store.decay_sizing_counts();
         }
         self.store.maintain()
     }
@@ -251,8 +254,10 @@ impl<C: Clock> Engine<C> {
         self.is_stopped = true;
         self.store.set_deadline(Deadline::Alive, Moment::PAST);
         self.store.set_deadline(Deadline::Database, Moment::PAST);
+        // Every lease is overdue by the end of time, so this ends them all.
         while let Some(digest) = self.leases.overdue(Moment::NEVER) {
-            self.dismiss_waiters(digest, true);
+            let was_suspended = true;
+            self.dismiss_waiters(digest, was_suspended);
         }
     }
 

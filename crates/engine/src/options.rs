@@ -62,7 +62,7 @@ pub struct PutOptions {
     /// Removes the key's old value if the put is overtaken. This is for a caller who is not told
     /// the outcome, and assumes that the old value is gone.
     pub drops_old_value_if_overtaken: bool,
-    /// If the put has no ticket, a delete of its key during the upload is treated as having come
+    /// If the put has no ticket, a delete of its key during the sliced put is treated as having come
     /// before the put, and does not overtake it.
     pub ignores_concurrent_deletes: bool,
 }
@@ -83,10 +83,10 @@ pub enum Mode {
     Replace,
     /// Compare-and-swap: stores the value only if the key's entry has this CAS id.
     CompareAndSwap(CasId),
-    /// Like `Swap`, but changes only the value and the CAS id. The entry keeps its tick, tables,
+    /// Like `CompareAndSwap`, but changes only the value and the CAS id. The entry keeps its tick, tables,
     /// tags, flags and expiry.
     UpdateValue(CasId),
-    /// Like `Swap`, but changes only the entry's lifetime. The put must repeat the current value.
+    /// Like `CompareAndSwap`, but changes only the entry's lifetime. The put must repeat the current value.
     Touch(CasId),
 }
 
@@ -96,7 +96,7 @@ pub enum Presence {
     Absent,
     /// The key has a value, but reads miss it because a feed is behind. The value may turn out to
     /// be current or stale.
-    Hidden,
+    Unverified,
     Live(CasId),
 }
 
@@ -110,8 +110,8 @@ pub enum Outcome {
     /// has passed or one of its scopes is held.
     Suspended,
     /// The value had already expired.
-    Declined,
-    /// The value does not fit beside the space that an upload has pinned, even with every entry
+    AlreadyExpired,
+    /// The value does not fit beside the space that a sliced put has pinned, even with every entry
     /// evicted.
     NoRoom,
     /// The [`Mode`] asks for a value, and there is none.

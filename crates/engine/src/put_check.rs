@@ -5,11 +5,9 @@
 //! its value was read: the ticket's tick, or the current one if there is no ticket. The put is
 //! *overtaken*, and refused, if its key or one of its scopes has changed after that tick.
 //!
-//! `admit` runs once for each put, and works out its tick, stamps, expiry and CAS id. `check_put`
+//! `prepare_put` runs once for each put, and works out its tick, stamps, expiry and CAS id. `check_put`
 //! changes nothing, and runs before each slice of work, including the one that publishes the value.
 //! It also checks the put's [`Mode`], the deadlines, the holds and the expiry.
-//!
-//! This is not an admission policy in the sense of TinyLFU: no put is refused for being unpopular.
 
 use std::{mem, time::Duration};
 
@@ -29,22 +27,22 @@ use super::{
 
 /// The size of the table of recently used tickets. Timestamps index this table and are often
 /// multiples of 1,000, so its size is prime.
-pub const USED_TICKET_SLOTS: usize = 61;
+pub const RECENT_TICKET_SLOTS: usize = 61;
 
-/// A put whose tick, stamps, expiry and CAS id have been worked out. It may still be refused.
-pub struct Admitted<'a> {
+/// A put whose tick, stamps, expiry and CAS id have been worked out.
+pub struct PreparedPut<'a> {
     pub put: Put<'a>,
     pub digest: Digest,
     load_info: LoadInfo,
     /// A change of the key after this tick overtakes the put. The entry's own tick may be earlier,
     /// if it is inherited from the old entry.
-    since: Tick,
+    read_tick: Tick,
     validity: Validity,
     item_meta: ItemMeta,
     stamps: Stamps,
 }
 
-impl Admitted<'_> {
+impl PreparedPut<'_> {
     pub fn new_value(&self) -> NewValue<'_> {
         let Self { put, validity, item_meta, load_info, ref stamps, .. } = *self;
         let entry =
@@ -56,8 +54,9 @@ impl Admitted<'_> {
         self.item_meta.cas_id
     }
 
-    /// The stamps of all the scopes that cover the put, except [`Stamp::EVERYTHING`].
-    fn scopes(&self) -> impl Iterator<Item = Stamp> {
+    /// The stamps of all the scopes that cover the put, except [`Stamp::EVERYTHING`]. Flushes are
+    /// checked in the key history instead, which knows their authors.
+    fn covering_stamps(&self) -> impl Iterator<Item = Stamp> {
         self.stamps
             .iter()
             .copied()
@@ -66,7 +65,10 @@ impl Admitted<'_> {
 }
 
 impl<C: Clock> Engine<C> {
-    pub(super) fn admit<'a>(&mut self, put: Put<'a>) -> Result<Admitted<'a>, MalformedTicket> {
+    pub(super) fn prepare_put<'a>(
+        &mut self,
+        put: Put<'a>,
+    ) -> Result<PreparedPut<'a>, MalformedTicket> {
         let tick = match put.ticket {
             Some(ticket) => self.check_ticket(ticket)?,
             None => self.segment().tick(),
@@ -80,72 +82,81 @@ impl<C: Clock> Engine<C> {
         };
         let tables = (!put.ignores_database).then_some(put.tables);
         self.last_cas_id.0 += 1;
-        let mut admitted = Admitted {
+        let mut prepared = PreparedPut {
             put,
             digest: self.scopes.digest(put.key),
             load_info: LoadInfo {
                 load_time: put.ticket.and_then(|ticket| self.load_time(ticket, now)),
                 ttl,
             },
-            since: tick,
+            read_tick: tick,
             validity: Validity { tick, expiry, ignores_database: put.ignores_database },
             item_meta: ItemMeta { cas_id: self.last_cas_id, flags: put.options.flags },
             stamps: self.scopes.covering(put.key.function, tables, put.tags),
         };
         match mode {
-            Mode::UpdateValue(_) | Mode::Touch(_) => self.inherit_from_old_entry(&mut admitted),
-            _ if put.options.author.is_some() => self.ignore_own_invalidations(&mut admitted),
+            Mode::UpdateValue(_) | Mode::Touch(_) => self.inherit_from_old_entry(&mut prepared),
+            _ if put.options.author.is_some() => self.ignore_own_invalidations(&mut prepared),
             _ => {}
         }
-        Ok(admitted)
+        Ok(prepared)
     }
 
     /// Returns the time since the ticket was issued, which is how long the value took to load.
     /// Returns `None` if the ticket was used recently: when a batch or an import shares one ticket,
     /// that time is meaningful only for the first value.
     fn load_time(&mut self, Ticket { issued, .. }: Ticket, now: Moment) -> Option<Duration> {
-        let slot = &mut self.used_tickets[issued.0 as usize % USED_TICKET_SLOTS];
+        let slot = &mut self.recent_ticket_times[issued.0 as usize % RECENT_TICKET_SLOTS];
         (mem::replace(slot, issued) != issued).then(|| now.since(issued))
     }
 
     /// Copies from the old entry what an `UpdateValue` or a `Touch` leaves unchanged. If that entry has
     /// the wrong CAS id, [`Self::check_put`] refuses the put later.
-    fn inherit_from_old_entry(&self, admitted: &mut Admitted<'_>) {
-        let Some(old) = self.store.find(admitted.put.key) else { return };
+    fn inherit_from_old_entry(&self, prepared: &mut PreparedPut<'_>) {
+        let Some(old) = self.store.find(prepared.put.key) else { return };
         let (validity, item_meta) = (old.validity(), old.item_meta());
-        admitted.stamps = old.stamps().collect();
-        (admitted.validity, admitted.item_meta) = match admitted.put.options.mode {
+        prepared.stamps = old.stamps().collect();
+        (prepared.validity, prepared.item_meta) = match prepared.put.options.mode {
             Mode::Touch(_) => {
-                (Validity { expiry: admitted.validity.expiry, ..validity }, item_meta)
+                (Validity { expiry: prepared.validity.expiry, ..validity }, item_meta)
             }
-            _ => (validity, ItemMeta { cas_id: admitted.item_meta.cas_id, ..item_meta }),
+            _ => (validity, ItemMeta { cas_id: prepared.item_meta.cas_id, ..item_meta }),
         };
     }
 
     /// Keeps an author's own deletes and flushes from overtaking its put. If nothing else has
     /// overtaken the put, it gets the current tick, as if its value had just been read.
-    fn ignore_own_invalidations(&self, admitted: &mut Admitted<'_>) {
-        let (segment, since) = (self.segment(), admitted.since);
-        if !self.has_key_changed(admitted, admitted.put.options.author)
-            && !admitted.scopes().any(|stamp| segment.was_stamped_after(stamp, since))
+    fn ignore_own_invalidations(&self, prepared: &mut PreparedPut<'_>) {
+        let (segment, read_tick) = (self.segment(), prepared.read_tick);
+        if !self.is_overtaken_by_key_change(prepared, prepared.put.options.author)
+            && !prepared.covering_stamps().any(|stamp| segment.was_stamped_after(stamp, read_tick))
         {
-            admitted.since = segment.tick();
-            admitted.validity.tick = admitted.since;
+            prepared.read_tick = segment.tick();
+            prepared.validity.tick = prepared.read_tick;
         }
     }
 
     /// The lease that the put's ticket names, if it is still held.
     pub(super) fn lease_of_put(
         &self,
-        Admitted { put, digest, .. }: &Admitted<'_>,
+        PreparedPut { put, digest, .. }: &PreparedPut<'_>,
     ) -> Option<Grant> {
         self.lease_of(*digest, put.key, put.ticket?)
     }
 
-    /// Whether the key has been deleted, by anybody but `excepted`, or has had a newer value since
-    /// the put's value was read.
-    fn has_key_changed(&self, admitted: &Admitted<'_>, excepted: Option<Owner>) -> bool {
-        let Admitted { put, digest, since, .. } = *admitted;
+    /// Whether a change of the put's own key overtakes it.
+    ///
+    /// - With a lease: any delete, or put with no ticket, during the lease.
+    /// - With only a ticket: a delete or flush by anybody but `excepted`, a put with no ticket from
+    ///   outside its group, or a later load's value if this load has lost its lease.
+    /// - With no ticket: only such a delete or flush during a sliced put, unless its options say
+    ///   to ignore those.
+    fn is_overtaken_by_key_change(
+        &self,
+        prepared: &PreparedPut<'_>,
+        excepted: Option<Owner>,
+    ) -> bool {
+        let PreparedPut { put, digest, read_tick, .. } = *prepared;
         if matches!(
             put.options.mode,
             Mode::CompareAndSwap(_) | Mode::UpdateValue(_) | Mode::Touch(_)
@@ -153,35 +164,40 @@ impl<C: Clock> Engine<C> {
             // Comparing the CAS id already detects any change of the key.
             return false;
         }
-        if let Some(lease) = self.lease_of_put(admitted) {
+        if let Some(lease) = self.lease_of_put(prepared) {
             return lease.key_changed.is_some();
         }
         let Some(ticket) = put.ticket else {
             return !put.options.ignores_concurrent_deletes
-                && self.key_history.deleted_after(digest, since, excepted);
+                && self.key_history.deleted_after(digest, read_tick, excepted);
         };
         let live_tick = || self.store.find_live(put.key).map(|entry| entry.validity().tick);
-        let was_written = match self.key_history.written_after(digest, since, put.options.group) {
+        let was_written = match self.key_history.written_after(digest, read_tick, put.options.group)
+        {
             Change::Certain => true,
-            Change::Possible => live_tick() >= Some(since),
+            // The history has overflowed, so the entry must tell. A put with no ticket takes the
+            // current tick and then advances it, so an equal tick may belong to a later write.
+            Change::Possible => live_tick() >= Some(read_tick),
             // A load that has lost its lease must not replace the value of a later load.
-            Change::None => ticket.lease.is_some() && live_tick() > Some(since),
+            Change::None => ticket.lease.is_some() && live_tick() > Some(read_tick),
         };
-        was_written || self.key_history.deleted_after(digest, since, excepted)
+        was_written || self.key_history.deleted_after(digest, read_tick, excepted)
     }
 
     /// Returns the tick from which a lease holder's value is stale, or `None` if it is current.
-    pub(super) fn stale_from(&self, admitted: &Admitted<'_>, lease: Grant) -> Option<Tick> {
+    pub(super) fn stale_from(&self, prepared: &PreparedPut<'_>, lease: Grant) -> Option<Tick> {
         let clock = self.store.clock();
-        if admitted.validity.expiry.is_some_and(|expiry| expiry.has_passed(clock.now(), clock)) {
+        if prepared.validity.expiry.is_some_and(|expiry| expiry.has_passed(clock.now(), clock)) {
+            // An expired value counts as stale from the beginning.
             return Some(Tick::default());
         }
-        let stamps: Stamps = admitted.scopes().chain([Stamp::EVERYTHING]).collect();
-        self.log.stale_from(&stamps, admitted.since).into_iter().chain(lease.key_changed).min()
+        let stamps: Stamps = prepared.covering_stamps().chain([Stamp::EVERYTHING]).collect();
+        self.log.stale_from(&stamps, prepared.read_tick).into_iter().chain(lease.key_changed).min()
     }
 
     /// Returns the ticket's tick. A ticket with this daemon's instance id and a tick that has not
-    /// been reached yet cannot be genuine, and is an error.
+    /// been reached yet cannot be genuine, and is an error. Another daemon's ticket passes here, and
+    /// [`Self::check_put`] refuses its put as overtaken.
     pub(super) fn check_ticket(&self, ticket: Ticket) -> Result<Tick, MalformedTicket> {
         let segment = self.store.segment();
         let is_from_future = ticket.instance == segment.instance() && ticket.tick > segment.tick();
@@ -189,12 +205,12 @@ impl<C: Clock> Engine<C> {
     }
 
     /// Returns the reason why the value may not be published at this moment, or `None` if it may.
-    pub(super) fn check_put(&self, admitted: &Admitted<'_>) -> Option<Outcome> {
-        let Admitted { put, validity, stamps, .. } = admitted;
+    pub(super) fn check_put(&self, prepared: &PreparedPut<'_>) -> Option<Outcome> {
+        let PreparedPut { put, validity, stamps, .. } = prepared;
         if let Some(refusal) = self.unmet_condition(put) {
             return Some(refusal);
         }
-        // A touch may have changed the expiry between an upload's slices. It keeps the CAS id, so
+        // A touch may have changed the expiry between a sliced put's slices. It keeps the CAS id, so
         // the check above does not detect it.
         if matches!(put.options.mode, Mode::UpdateValue(_))
             && self.store.find(put.key).is_some_and(|old| old.validity().expiry != validity.expiry)
@@ -207,13 +223,13 @@ impl<C: Clock> Engine<C> {
             Some(Outcome::Suspended)
         } else if put.ticket.is_some_and(|ticket| ticket.instance != segment.instance())
             || segment.is_invalidated(validity, stamps.iter().copied())
-            || self.has_key_changed(admitted, None)
+            || self.is_overtaken_by_key_change(prepared, None)
         {
             Some(Outcome::Overtaken)
-        } else if self.log.holds_any(admitted.scopes()) {
+        } else if self.log.holds_any(prepared.covering_stamps()) {
             Some(Outcome::Suspended)
         } else {
-            validity.expiry?.has_passed(now, clock).then_some(Outcome::Declined)
+            validity.expiry?.has_passed(now, clock).then_some(Outcome::AlreadyExpired)
         }
     }
 
@@ -223,7 +239,7 @@ impl<C: Clock> Engine<C> {
             return None;
         }
         match (self.presence(put.key), put.options.mode) {
-            (Presence::Hidden, _) => Some(Outcome::Suspended),
+            (Presence::Unverified, _) => Some(Outcome::Suspended),
             (Presence::Absent, Mode::Add) | (Presence::Live(_), Mode::Set | Mode::Replace) => None,
             (Presence::Absent, _) => Some(Outcome::Absent),
             (Presence::Live(_), Mode::Add) => Some(Outcome::Conflict),

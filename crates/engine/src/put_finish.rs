@@ -3,12 +3,12 @@
 
 use epg_cache_arena::{Clock, Entry};
 
-use super::{Engine, MAX_WAITER_VALUE_BYTES, Mode, Outcome, leases::Grant, put_check::Admitted};
+use super::{Engine, MAX_WAITER_VALUE_BYTES, Mode, Outcome, leases::Grant, put_check::PreparedPut};
 
 impl<C: Clock> Engine<C> {
     /// Applies the consequences of an outcome, and returns that outcome. Every put ends here.
-    pub(super) fn finish_put(&mut self, admitted: &Admitted<'_>, outcome: Outcome) -> Outcome {
-        let Admitted { put, digest, .. } = *admitted;
+    pub(super) fn finish_put(&mut self, prepared: &PreparedPut<'_>, outcome: Outcome) -> Outcome {
+        let PreparedPut { put, digest, .. } = *prepared;
         let mode = put.options.mode;
         self.store.count(put.key.function, |usage| {
             usage.puts += u64::from(!matches!(mode, Mode::Touch(_)));
@@ -18,7 +18,7 @@ impl<C: Clock> Engine<C> {
             );
         });
         let drops_old_value =
-            drops_old_value(admitted, outcome) && !self.has_newer_value(admitted, outcome);
+            drops_old_value(prepared, outcome) && !self.has_newer_value(prepared, outcome);
         if drops_old_value {
             self.discard(put.key);
         }
@@ -35,17 +35,17 @@ impl<C: Clock> Engine<C> {
             if self.leases.holder(digest, put.key).is_some() {
                 self.serve_waiters(digest, put.value);
             }
-        } else if let Some(lease) = self.lease_of_put(admitted) {
-            self.end_unstored_load(admitted, lease, outcome);
+        } else if let Some(lease) = self.lease_of_put(prepared) {
+            self.end_unstored_load(prepared, lease, outcome);
         }
         outcome
     }
 
-    /// Whether an upload with no ticket was overtaken, and a put that began later has stored a
+    /// Whether a sliced put with no ticket was overtaken, and a put that began later has stored a
     /// value since. That value must not be removed.
-    fn has_newer_value(&self, admitted: &Admitted<'_>, outcome: Outcome) -> bool {
-        let Admitted { put, .. } = admitted;
-        let is_later = |entry: Entry<'_>| entry.item_meta().cas_id.0 > admitted.cas_id().0;
+    fn has_newer_value(&self, prepared: &PreparedPut<'_>, outcome: Outcome) -> bool {
+        let PreparedPut { put, .. } = prepared;
+        let is_later = |entry: Entry<'_>| entry.item_meta().cas_id.0 > prepared.cas_id().0;
         outcome == Outcome::Overtaken
             && put.ticket.is_none()
             && self.store.find_live(put.key).is_some_and(is_later)
@@ -53,10 +53,10 @@ impl<C: Clock> Engine<C> {
 
     /// Ends a lease whose holder's put was refused. A value that is too old to be cached is still
     /// correct for the waiters who asked before it became stale, so they get it.
-    fn end_unstored_load(&mut self, admitted: &Admitted<'_>, lease: Grant, outcome: Outcome) {
-        let Admitted { put, digest, .. } = *admitted;
+    fn end_unstored_load(&mut self, prepared: &PreparedPut<'_>, lease: Grant, outcome: Outcome) {
+        let PreparedPut { put, digest, .. } = *prepared;
         if put.value.len() <= MAX_WAITER_VALUE_BYTES {
-            self.serve_early_waiters(digest, put.value, self.stale_from(admitted, lease));
+            self.serve_early_waiters(digest, put.value, self.stale_from(prepared, lease));
             self.leases.unmark_hit_for_miss(digest);
         }
         if outcome == Outcome::Overtaken {
@@ -68,7 +68,7 @@ impl<C: Clock> Engine<C> {
 }
 
 /// Whether the key's old value must be removed although the put was not stored.
-fn drops_old_value(Admitted { put, .. }: &Admitted<'_>, outcome: Outcome) -> bool {
+fn drops_old_value(PreparedPut { put, .. }: &PreparedPut<'_>, outcome: Outcome) -> bool {
     let mode = put.options.mode;
     match outcome {
         Outcome::Stored | Outcome::Absent | Outcome::Conflict => false,
@@ -76,6 +76,6 @@ fn drops_old_value(Admitted { put, .. }: &Admitted<'_>, outcome: Outcome) -> boo
         // A query's result can be loaded again, but a lock or a session cannot.
         Outcome::Suspended => mode == Mode::Set && !put.ignores_database,
         Outcome::NoRoom => mode == Mode::Set,
-        Outcome::Declined => true,
+        Outcome::AlreadyExpired => true,
     }
 }

@@ -84,7 +84,9 @@ impl ChangeSink {
     /// Holds these tables, so that nothing which depends on them is cached. Each call replaces the
     /// set of held tables.
     pub fn hold(&self, tables: &TableSet) {
-        self.while_open(|cache| tables.with_scopes(|scopes| cache.hold(&self.cause, scopes)));
+        self.while_open(|cache| {
+            tables.with_scopes(|scopes| cache.set_held_scopes(&self.cause, scopes))
+        });
     }
 
     /// Replaces the catalog, and invalidates each table that differs between the old catalog and

@@ -47,8 +47,8 @@ impl Feeds {
 
     /// Registers the key rules. The database's feed is unhealthy while any of them names an
     /// unwatched table.
-    pub fn check_rules(&self, rules: &KeyRules) {
-        self.database.iter().for_each(|database| database.check_rules(rules));
+    pub fn register_rules(&self, rules: &KeyRules) {
+        self.database.iter().for_each(|database| database.register_rules(rules));
     }
 
     pub fn statuses(&self) -> Vec<Status> {

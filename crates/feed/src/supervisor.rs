@@ -5,7 +5,8 @@
 //! by then. Only after that does it move the cache's deadline, to the noted time plus
 //! `--max-staleness`. Whatever breaks, the deadline passes without further action, and reads miss.
 //!
-//! When a session fails, the supervisor starts a new one, with exponential backoff.
+//! A *source* is the driver for one kind of database, or for the fleet's log. A *session* lasts from
+//! its connect to its first error. The supervisor then starts a new one, with exponential backoff.
 
 use std::{
     collections::BTreeSet,
@@ -37,10 +38,10 @@ use super::{
 const MAX_HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
 /// The timeout for connecting, and for each heartbeat.
 pub const STEP_TIMEOUT: Duration = Duration::from_secs(5);
-/// This is shorter than a client's usual timeout, so that the client learns why `Sync` failed.
+/// This is shorter than a client's default `admin_timeout`, so that the client learns why `Sync` failed.
 const SYNC_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long a refused put is shown among the warnings.
-const REFUSED_PUT_WARNING_PERIOD: Duration = Duration::from_secs(60);
+/// How long a put that named an unwatched table is shown among the warnings.
+const UNWATCHED_PUT_WARNING_PERIOD: Duration = Duration::from_secs(60);
 const MIN_BACKOFF: Duration = Duration::from_millis(50);
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
 
@@ -83,8 +84,8 @@ struct Shared {
     heartbeat_wanted: Notify,
     /// Each rule's prefix, with the tables that it names.
     rules: OnceLock<Vec<(String, Vec<String>)>>,
-    /// Why a put was last refused, and when.
-    last_refused_put: Mutex<Option<(String, Moment)>>,
+    /// The error of the last put that named an unwatched table, and its time.
+    last_unwatched_put: Mutex<Option<(String, Moment)>>,
 }
 
 /// A handle to a supervised source. Dropping it stops the supervisor.
@@ -112,7 +113,7 @@ impl Feed {
             progress,
             heartbeat_wanted: Notify::new(),
             rules: OnceLock::new(),
-            last_refused_put: Mutex::default(),
+            last_unwatched_put: Mutex::default(),
         });
         shared.set_deadline(Moment::PAST);
         let _supervisor =
@@ -131,7 +132,7 @@ impl Feed {
     /// Resolves the table names of a put to the names under which their changes are reported.
     ///
     /// Returns `None` if the names cannot be checked: either there is no catalog yet, or a name is
-    /// unknown while a deadline has passed, so that the catalog may be out of date.
+    /// unknown while a feed is behind, in which case it may be a new table.
     pub fn resolve_tables(&self, names: &[String]) -> Result<Option<Vec<String>>, NotWatched> {
         let resolved = self
             .shared
@@ -144,12 +145,13 @@ impl Feed {
         let resolved =
             resolved.or_else(|unknown| if deadlines_valid() { Err(unknown) } else { Ok(None) });
         resolved.inspect_err(|unknown| {
-            *self.shared.last_refused_put.lock() = Some((unknown.to_string(), SystemClock.now()));
+            *self.shared.last_unwatched_put.lock() = Some((unknown.to_string(), SystemClock.now()));
         })
     }
 
     /// Registers the key rules. The feed is unhealthy while any of them names an unwatched table.
-    pub fn check_rules(&self, rules: &KeyRules) {
+    /// Only the first call has an effect.
+    pub fn register_rules(&self, rules: &KeyRules) {
         let tables = rules.iter().map(|rule| (rule.prefix.clone(), rule.tables.clone()));
         self.shared.rules.get_or_init(|| tables.collect());
         if let Some(problem) = self.shared.problem_with_rules() {
@@ -207,9 +209,9 @@ impl Shared {
         let error = error.or_else(|| {
             (lag >= self.max_staleness).then(|| FeedError::timed_out(self.max_staleness))
         });
-        let refused_put = self.last_refused_put.lock().clone();
+        let refused_put = self.last_unwatched_put.lock().clone();
         let refused_put = refused_put
-            .filter(|(_, time)| SystemClock.now().since(*time) < REFUSED_PUT_WARNING_PERIOD);
+            .filter(|(_, time)| SystemClock.now().since(*time) < UNWATCHED_PUT_WARNING_PERIOD);
         let catalog_warning =
             self.catalog.load().as_ref().and_then(|catalog| catalog.warning.clone());
         let put_warning = refused_put.map(|(reason, _)| format!("a put was refused: {reason}"));
@@ -235,8 +237,8 @@ impl Shared {
     /// Lets the cache serve the entries that this feed covers until `deadline`.
     fn set_deadline(&self, deadline: Moment) {
         match self.kind {
-            Kind::Database => self.cache.set_fresh_until(deadline),
-            Kind::Fleet => self.cache.set_in_fleet_until(deadline),
+            Kind::Database => self.cache.set_database_deadline(deadline),
+            Kind::Fleet => self.cache.set_fleet_deadline(deadline),
         }
     }
 
@@ -281,6 +283,8 @@ impl Shared {
             loop {
                 let began = SystemClock.now();
                 let problem = with_step_timeout(source.heartbeat()).await?;
+                // Even with a problem, the source has reported every change, so the cache keeps
+                // serving. The problem only marks the feed as unhealthy.
                 self.set_deadline(began.after(self.max_staleness));
                 self.report_progress(Some(began), problem.map(FeedError::Transient));
                 let interval = MAX_HEARTBEAT_INTERVAL.min(self.max_staleness / 4);

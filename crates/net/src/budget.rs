@@ -108,7 +108,10 @@ impl ConnectionBudget {
     }
 
     /// Like [`Self::reserve_response`], but never waits for memory that other connections hold.
-    pub async fn reserve_response_now(self: &Arc<Self>, bytes: usize) -> Option<Reservation> {
+    pub async fn reserve_response_unless_pool_full(
+        self: &Arc<Self>,
+        bytes: usize,
+    ) -> Option<Reservation> {
         if bytes > MAX_SMALL_MESSAGE_BYTES {
             self.try_reserve_shared(bytes)
         } else {

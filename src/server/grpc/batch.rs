@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use epg_cache_arena::Sink;
-use epg_cache_cache::{Answer, BatchReply, Cache, LeaseRequest, Next, protobuf};
+use epg_cache_cache::{Answer, BatchAction, BatchReply, Cache, LeaseRequest, protobuf};
 use epg_cache_net::budget::{ConnectionBudget, Reservation};
 use epg_cache_proto::{Key, limits::MAX_BATCH_RESPONSE_BYTES};
 
 use super::{
     convert,
     error::CallError,
-    reply::{BatchResults, RESULT_BYTES, Reply, SMALL_VALUE_BYTES},
+    reply::{BatchResults, RESULT_OVERHEAD_BYTES, Reply, SMALL_VALUE_BYTES},
 };
 
 /// Looks up the keys and builds the response. The caller must have checked the keys against the
@@ -22,7 +22,7 @@ pub async fn get(
     lease_request: Option<LeaseRequest>,
 ) -> Result<Reply, CallError> {
     let value_bytes_limit = SMALL_VALUE_BYTES;
-    let framing_bytes = (keys.len() + 1) * RESULT_BYTES;
+    let framing_bytes = (keys.len() + 1) * RESULT_OVERHEAD_BYTES;
     let reservation = budget.reserve_response(value_bytes_limit + framing_bytes).await?;
     let mut builder = ResponseBuilder {
         budget,
@@ -83,13 +83,15 @@ impl BatchReply for ResponseBuilder<'_> {
         self.value_bytes_left()
     }
 
-    fn finish_key(&mut self, answer: Answer<()>) -> Next {
+    fn finish_key(&mut self, answer: Answer<()>) -> BatchAction {
         match answer {
             Answer::Hit(()) => self.results.keep_value(),
             Answer::Miss(ticket, lease) => self.results.push(&convert::miss(ticket, lease)),
-            Answer::TooLarge(bytes) if self.try_grow_reservation(bytes) => return Next::Retry,
+            Answer::TooLarge(bytes) if self.try_grow_reservation(bytes) => {
+                return BatchAction::Retry;
+            }
             Answer::TooLarge(_) => self.results.push(&convert::deferred()),
         }
-        Next::Continue
+        BatchAction::Continue
     }
 }

@@ -29,12 +29,12 @@ use super::{
     caller::Caller,
     convert,
     error::CallError,
-    reply::{RESULT_BYTES, Reply, SMALL_VALUE_BYTES},
+    reply::{RESULT_OVERHEAD_BYTES, Reply, SMALL_VALUE_BYTES},
 };
 use crate::server::metrics::{Call, Timer};
 
-// A value that a put passes straight to its waiters may not be stored in the arena. The client
-// could not fetch it later, so it must be small enough never to need deferring.
+// A put that is refused can still pass its value to its waiters. That value is not in the arena, where
+// the client could fetch it later, so it must never be large enough to be deferred.
 const _: () = assert!(MAX_WAITER_VALUE_BYTES <= MAX_BATCH_RESPONSE_BYTES);
 
 /// The state that all calls on one connection share.
@@ -45,7 +45,7 @@ pub struct Calls {
 }
 
 /// The result of starting a request.
-pub enum Step {
+pub enum CallProgress {
     Done(Reply),
     /// The request is waiting for another caller's load. Later requests may run in the meantime.
     Waiting(Box<Waiting>),
@@ -53,18 +53,18 @@ pub enum Step {
 
 pub struct Waiting {
     wait: Wait,
-    lookup: CheckedGet,
+    validated: ValidatedGet,
     _permit: OwnedSemaphorePermit,
 }
 
-struct CheckedGet {
+struct ValidatedGet {
     key: Key,
     lease_request: Option<LeaseRequest>,
     wait_timeout: Duration,
     defers_large: bool,
 }
 
-impl CheckedGet {
+impl ValidatedGet {
     fn to_get(&self, may_wait: bool) -> Get<'_> {
         Get {
             key: protobuf::key(&self.key),
@@ -107,7 +107,11 @@ impl Calls {
         error.into()
     }
 
-    pub async fn start(&self, request: Request, owner: Option<Owner>) -> Result<Step, CallError> {
+    pub async fn start(
+        &self,
+        request: Request,
+        owner: Option<Owner>,
+    ) -> Result<CallProgress, CallError> {
         let _timer = self.start_timer(match request {
             Request::Get(_) => Call::Get,
             Request::BatchGet(_) => Call::BatchGet,
@@ -117,21 +121,22 @@ impl Calls {
         let payload = match request {
             Request::Get(request) => return self.get(request, owner).await,
             Request::BatchGet(request) => {
-                return self.batch_get(request, owner).await.map(Step::Done);
+                return self.batch_get(request, owner).await.map(CallProgress::Done);
             }
             Request::Put(request) => self.put(request).await?,
             Request::Release(request) => self.release(&request)?,
         };
-        self.small_reply(payload).await.map(Step::Done)
+        self.small_reply(payload).await.map(CallProgress::Done)
     }
 
     /// Waits for another caller's load to end or for the wait to time out, and builds the reply.
     pub async fn finish_wait(
         &self,
-        Waiting { wait, lookup, _permit }: Waiting,
+        Waiting { wait, validated, _permit }: Waiting,
     ) -> Result<Reply, CallError> {
         let _timer = self.start_timer(Call::LeaseWait);
-        let copied = match wait.until(Instant::now() + lookup.wait_timeout).await {
+        let copied = match wait.until(Instant::now() + validated.wait_timeout).await {
+            // This value still points into the holder's request, so copy it under our own reservation.
             Answer::Hit(value) if value.len() > SHARED_COPY_BYTES => {
                 self.copy_loaded_value(value).await?
             }
@@ -142,16 +147,16 @@ impl Calls {
             return Ok(reply);
         }
         // Read the value from the arena. If it is no longer there, do not wait for another load.
-        match self.look_up(lookup, None).await? {
-            Step::Done(reply) => Ok(reply),
-            Step::Waiting(_) => unreachable!("only a lookup with a permit waits"),
+        match self.look_up(validated, None).await? {
+            CallProgress::Done(reply) => Ok(reply),
+            CallProgress::Waiting(_) => unreachable!("only a lookup with a permit waits"),
         }
     }
 
-    /// Copies a value that another caller has loaded into a reply. Returns `None` if no memory can
+    /// Builds a reply from a copy of the lease holder's value. Returns `None` if no memory can
     /// be reserved for it within `QUEUE_TIMEOUT`.
     async fn copy_loaded_value(&self, value: Bytes) -> Result<Option<Reply>, Stopping> {
-        let reserving = self.budget.reserve_response(value.len() + RESULT_BYTES);
+        let reserving = self.budget.reserve_response(value.len() + RESULT_OVERHEAD_BYTES);
         let Ok(Ok(reservation)) = time::timeout(QUEUE_TIMEOUT, reserving).await else {
             return Ok(None);
         };
@@ -167,29 +172,34 @@ impl Calls {
     /// because it is in memory before the budget covers it.
     pub async fn small_reply(&self, payload: Payload) -> Result<Reply, CallError> {
         let reservation =
-            self.budget.reserve_response(payload.encoded_len() + RESULT_BYTES).await?;
+            self.budget.reserve_response(payload.encoded_len() + RESULT_OVERHEAD_BYTES).await?;
         Ok(Reply::Single(payload, reservation))
     }
 
-    async fn get(&self, request: GetRequest, owner: Option<Owner>) -> Result<Step, CallError> {
+    async fn get(
+        &self,
+        request: GetRequest,
+        owner: Option<Owner>,
+    ) -> Result<CallProgress, CallError> {
         limits::check_ms("wait_ms", request.wait_ms)?;
-        let lookup = CheckedGet {
+        let validated = ValidatedGet {
             key: limits::check_key(request.key.as_ref())?.clone(),
             lease_request: convert::lease_request(request.lease_ms, owner)?,
             wait_timeout: Duration::from_millis(request.wait_ms.into()),
             defers_large: request.defer_large,
         };
         drop(request);
-        let permit = (!lookup.wait_timeout.is_zero())
+        let permit = (!validated.wait_timeout.is_zero())
             .then(|| self.server.waiter_permits.clone().try_acquire_owned());
+        // With no permit left, the key is still looked up. The call fails only if it would have waited.
         let too_many_waiters = matches!(permit, Some(Err(_)));
-        match self.look_up(lookup, permit.and_then(Result::ok)).await? {
-            Step::Done(Reply::Single(Payload::Get(response), _))
+        match self.look_up(validated, permit.and_then(Result::ok)).await? {
+            CallProgress::Done(Reply::Single(Payload::Get(response), _))
                 if too_many_waiters && convert::is_held_by_other(&response) =>
             {
                 Err(CallError::TooManyWaits)
             }
-            step => Ok(step),
+            progress => Ok(progress),
         }
     }
 
@@ -197,25 +207,25 @@ impl Calls {
     /// `permit`.
     async fn look_up(
         &self,
-        mut lookup: CheckedGet,
+        mut validated: ValidatedGet,
         permit: Option<OwnedSemaphorePermit>,
-    ) -> Result<Step, CallError> {
+    ) -> Result<CallProgress, CallError> {
         let cache = &self.server.shared.cache;
         let mut reservation =
-            self.budget.reserve_response(SMALL_VALUE_BYTES + RESULT_BYTES).await?;
-        let mut result = cache.get(&lookup.to_get(permit.is_some()));
+            self.budget.reserve_response(SMALL_VALUE_BYTES + RESULT_OVERHEAD_BYTES).await?;
+        let mut result = cache.get(&validated.to_get(permit.is_some()));
         if let Lookup::Answered(Answer::TooLarge(bytes)) = result {
             drop(reservation);
-            lookup.release_request_buffer();
-            let get = lookup.to_get(permit.is_some());
-            let reserve = |bytes| self.reserve_large(lookup.defers_large, bytes);
+            validated.release_request_buffer();
+            let get = validated.to_get(permit.is_some());
+            let reserve = |bytes| self.reserve_large(validated.defers_large, bytes);
             (result, reservation) = match Box::pin(cache.get_large(&get, bytes, reserve)).await {
                 Ok(read) => read,
                 Err(LargeReadError::Deferred) => {
                     return self
                         .small_reply(Payload::Get(convert::deferred()))
                         .await
-                        .map(Step::Done);
+                        .map(CallProgress::Done);
                 }
                 Err(LargeReadError::Failed(error)) => return Err(error),
             };
@@ -223,29 +233,30 @@ impl Calls {
         Ok(match result {
             Lookup::Answered(answer) => {
                 let response = convert::answer(answer.map(|item| item.value.into()));
-                Step::Done(Reply::Single(Payload::Get(response), reservation))
+                CallProgress::Done(Reply::Single(Payload::Get(response), reservation))
             }
             Lookup::Waiting(wait) => {
-                lookup.release_request_buffer();
+                validated.release_request_buffer();
                 let _permit = permit.expect("only a lookup with a permit waits");
-                Step::Waiting(Box::new(Waiting { wait, lookup, _permit }))
+                CallProgress::Waiting(Box::new(Waiting { wait, validated, _permit }))
             }
         })
     }
 
-    /// Reserves memory for a large value. If `defers_large` is set, the caller prefers to fetch the
-    /// value with a separate call, so this does not wait for memory that other connections hold.
+    /// Reserves memory for a large value. With `defers_large`, the value is *deferred* if it is over
+    /// [`MAX_BATCH_RESPONSE_BYTES`], or if it would have to wait for memory that other connections
+    /// hold. The client then fetches it with a separate `Get`, which does not block its `Pipeline`.
     async fn reserve_large(
         &self,
         defers_large: bool,
         bytes: usize,
     ) -> Result<Reservation, LargeReadError> {
         if !defers_large {
-            let reservation = self.budget.reserve_response(bytes + RESULT_BYTES).await;
+            let reservation = self.budget.reserve_response(bytes + RESULT_OVERHEAD_BYTES).await;
             reservation.map_err(|exhausted| LargeReadError::Failed(exhausted.into()))
         } else if bytes <= MAX_BATCH_RESPONSE_BYTES {
             self.budget
-                .reserve_response_now(bytes + RESULT_BYTES)
+                .reserve_response_unless_pool_full(bytes + RESULT_OVERHEAD_BYTES)
                 .await
                 .ok_or(LargeReadError::Deferred)
         } else {

@@ -73,7 +73,7 @@ pub fn outcome(outcome: Outcome) -> proto::PutResponse {
         Outcome::Stored => proto::PutOutcome::Stored,
         Outcome::Overtaken => proto::PutOutcome::Overtaken,
         Outcome::Suspended => proto::PutOutcome::Suspended,
-        Outcome::Declined | Outcome::NoRoom | Outcome::Absent | Outcome::Conflict => {
+        Outcome::AlreadyExpired | Outcome::NoRoom | Outcome::Absent | Outcome::Conflict => {
             proto::PutOutcome::Declined
         }
     };

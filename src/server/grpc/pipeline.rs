@@ -11,7 +11,7 @@ use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
 
 use super::{
-    calls::{Calls, Step, Waiting},
+    calls::{CallProgress, Calls, Waiting},
     error::CallError,
     frames::{self, MessageReader, RepeatedFields},
     outbox::Outbox,
@@ -75,13 +75,13 @@ impl Pipeline<'_> {
             }
             let PipelineRequest { id, request } =
                 frames::decode(reader.next().await?, RepeatedFields::OneLevelDown)?;
-            let step = match request {
+            let progress = match request {
                 Some(request) => self.calls.start(request, Some(self.owner)).await,
                 None => Err(Invalid::Missing("request").into()),
             };
-            match step {
-                Ok(Step::Done(reply)) => self.outbox.send(reply.encode(Some(id))),
-                Ok(Step::Waiting(waiting)) => self.new_waits.lock().push((id, waiting)),
+            match progress {
+                Ok(CallProgress::Done(reply)) => self.outbox.send(reply.encode(Some(id))),
+                Ok(CallProgress::Waiting(waiting)) => self.new_waits.lock().push((id, waiting)),
                 Err(error) => self.outbox.send(self.failure_reply(error).await?.encode(Some(id))),
             }
         }

@@ -19,7 +19,7 @@ use super::{
 /// A longer value is sent from its own buffer, without being copied into the message.
 const MAX_COPIED_VALUE_BYTES: usize = 64 << 10;
 /// Enough for a miss with its ticket, or for the framing of a hit.
-pub const RESULT_BYTES: usize = 64;
+pub const RESULT_OVERHEAD_BYTES: usize = 64;
 /// A lookup first reserves enough memory for a value of this size.
 pub const SMALL_VALUE_BYTES: usize = epg_cache_cache::SHARED_COPY_BYTES;
 /// The numbers in `cache.proto` of the fields that enclose a value.
@@ -83,7 +83,7 @@ pub fn message(message: &impl prost::Message, reservation: Reservation) -> Messa
 /// An encoded `BatchGetResponse` that is being built. Values are copied into it straight from the
 /// arena.
 pub struct BatchResults {
-    /// `RESULT_BYTES` of space for the message's head, then the complete results, and then perhaps
+    /// `RESULT_OVERHEAD_BYTES` of space for the message's head, then the complete results, and then perhaps
     /// a value that was started but not kept.
     bytes: Vec<u8>,
     /// Where the complete results end in `bytes`.
@@ -96,14 +96,14 @@ impl BatchResults {
     pub fn new() -> Self {
         Self {
             bytes: Vec::new(),
-            complete_bytes: RESULT_BYTES,
+            complete_bytes: RESULT_OVERHEAD_BYTES,
             value_bytes: 0,
             started_value_bytes: 0,
         }
     }
 
     pub fn reserve(&mut self, results: usize, value_bytes: usize) {
-        let wanted = self.complete_bytes + results * RESULT_BYTES + value_bytes;
+        let wanted = self.complete_bytes + results * RESULT_OVERHEAD_BYTES + value_bytes;
         self.bytes.reserve(wanted.saturating_sub(self.bytes.len()));
     }
 
@@ -130,12 +130,12 @@ impl BatchResults {
     }
 
     fn frame(mut self, id: Option<u64>, reservation: Reservation) -> Message {
-        let mut head = [0; RESULT_BYTES];
+        let mut head = [0; RESULT_OVERHEAD_BYTES];
         let mut rest = &mut head[..];
-        write_head(id, BATCH_GET_FIELD, self.complete_bytes - RESULT_BYTES, &mut rest);
+        write_head(id, BATCH_GET_FIELD, self.complete_bytes - RESULT_OVERHEAD_BYTES, &mut rest);
         let unused = rest.len();
-        self.discard_incomplete()[unused..RESULT_BYTES]
-            .copy_from_slice(&head[..RESULT_BYTES - unused]);
+        self.discard_incomplete()[unused..RESULT_OVERHEAD_BYTES]
+            .copy_from_slice(&head[..RESULT_OVERHEAD_BYTES - unused]);
         // The reservation covers only the buffer's length, so the capacity must not be much larger.
         self.bytes.shrink_to(self.complete_bytes + self.complete_bytes / 8);
         let mut bytes = reservation.attach(self.bytes);

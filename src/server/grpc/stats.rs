@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use epg_cache_arena::Function;
-use epg_cache_cache::{Point, Stats, Usage};
+use epg_cache_cache::{CurvePoint, Stats, Usage};
 use epg_cache_feed::Status;
 use epg_cache_proto as proto;
 
@@ -13,7 +13,7 @@ pub fn response(stats: Stats, feeds: Vec<Status>, uptime: Duration) -> proto::St
     let advice = sizing::recommendation(&stats, uptime);
     let Stats { memory, total, functions, curve, .. } = stats;
     let point =
-        |Point { memory_bytes, miss_ratio }| proto::SizingPoint { memory_bytes, miss_ratio };
+        |CurvePoint { memory_bytes, miss_ratio }| proto::SizingPoint { memory_bytes, miss_ratio };
     let row = |(Function { page_id, func_id }, row)| proto::FunctionUsage {
         function: Some(proto::Function { page_id, func_id }),
         usage: Some(usage(row)),

@@ -13,7 +13,7 @@ use epg_cache_proto::{
 use tokio::time;
 
 use super::{
-    calls::{Calls, Step},
+    calls::{CallProgress, Calls},
     convert,
     error::CallError,
     frames::{self, MessageReader, RepeatedFields},
@@ -88,8 +88,8 @@ fn decode<M: prost::Message + Default>(message: Bytes) -> Result<M, CallError> {
 
 async fn data_call(calls: &Calls, request: Request) -> Result<Message, CallError> {
     let reply = match calls.start(request, None).await? {
-        Step::Done(reply) => reply,
-        Step::Waiting(waiting) => calls.finish_wait(*waiting).await?,
+        CallProgress::Done(reply) => reply,
+        CallProgress::Waiting(waiting) => calls.finish_wait(*waiting).await?,
     };
     Ok(reply.encode(None))
 }

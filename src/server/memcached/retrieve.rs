@@ -1,7 +1,7 @@
 //! `get`, `gets`, `gat` and `gats`. A small value is copied once, from the arena into the reply.
 
 use epg_cache_arena::{ItemMeta, Sink};
-use epg_cache_cache::{Answer, BATCH_KEYS, BatchReply, Item, Next};
+use epg_cache_cache::{Answer, BATCH_KEYS, BatchAction, BatchReply, Item};
 use smallvec::SmallVec;
 use tokio::task::coop;
 
@@ -110,7 +110,7 @@ impl BatchReply for ValueWriter<'_> {
         OUTPUT_BYTES
     }
 
-    fn finish_key(&mut self, answer: Answer<()>) -> Next {
+    fn finish_key(&mut self, answer: Answer<()>) -> BatchAction {
         self.names = &self.names[1..];
         match answer {
             Answer::Hit(()) => {
@@ -121,10 +121,10 @@ impl BatchReply for ValueWriter<'_> {
             Answer::TooLarge(bytes) => {
                 self.output.truncate(self.start);
                 self.too_large = Some(bytes);
-                return Next::Stop;
+                return BatchAction::Stop;
             }
         }
-        if self.output.len() < OUTPUT_BYTES { Next::Continue } else { Next::Stop }
+        if self.output.len() < OUTPUT_BYTES { BatchAction::Continue } else { BatchAction::Stop }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use epg_cache_arena::CasId;
-use epg_cache_cache::{Condition, Side, Store, StoreOutcome, UpdateOutcome, WriteError};
+use epg_cache_cache::{Condition, Side, StoreOutcome, StoreRequest, UpdateOutcome, WriteError};
 
 use super::{
     command::{Storage, Verb},
@@ -40,7 +40,7 @@ impl Session {
                 }
             }
         };
-        self.cache.abandon_store(key, condition(verb));
+        self.cache.handle_failed_store(key, condition(verb));
         Ok(refusal.into())
     }
 
@@ -59,7 +59,7 @@ impl Session {
         let (condition, lifetime) = (condition(verb), lifetime(exptime));
         let outcome = self
             .cache
-            .store(Store { name: key, value: &value, condition, flags, lifetime })
+            .store(StoreRequest { name: key, value: &value, condition, flags, lifetime })
             .await?;
         if !matches!(verb, Verb::Cas(_)) {
             return Ok(if outcome == StoreOutcome::Accepted { "STORED" } else { "NOT_STORED" });

@@ -26,7 +26,7 @@ use parking_lot::Mutex;
 use self::tickets::MissTickets;
 pub use self::{
     rules::{KeyRule, KeyRules},
-    store::{Condition, Store, StoreOutcome},
+    store::{Condition, StoreOutcome, StoreRequest},
     update::{Side, UpdateOutcome},
 };
 use crate::{Cache, Cause, Invalidation, Owner, PutError, PutOptions, Stopping, SyncError};

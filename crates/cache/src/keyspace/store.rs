@@ -5,8 +5,9 @@
 //! value had been evicted at once. Locks rely on [`Condition::IfAbsent`], so that is reported as
 //! having lost a race instead.
 //!
-//! If a key's rule ignores the database, its value is no copy of rows and cannot be loaded again.
-//! Such a key gets no ticket, and its store is either kept or answered with an error.
+//! A key whose rule ignores the database holds something that cannot be loaded again, such as a
+//! login session or a lock. It gets no ticket, and a suspended store of it returns an error instead
+//! of being dropped silently.
 
 use bytes::Bytes;
 use epg_cache_arena::{CasId, Clock, SystemClock};
@@ -28,7 +29,7 @@ pub enum Condition {
 
 /// What a store takes from its client. The rest comes from the rule for its key.
 #[derive(Debug, Clone, Copy)]
-pub struct Store<'a> {
+pub struct StoreRequest<'a> {
     pub name: &'a [u8],
     pub value: &'a Bytes,
     pub condition: Condition,
@@ -45,17 +46,19 @@ pub enum StoreOutcome {
     Absent,
     /// The key holds a value that the condition rules out, or another write came first.
     Conflict,
-    /// A [`Condition::IfAbsent`] store of rows was not made, because puts are suspended just now.
+    /// A [`Condition::IfAbsent`] store of a query result was skipped, because puts are suspended just now.
     /// Many backends fill the cache that way, and an error would fail their web pages.
     Skipped,
 }
 
 impl Connection {
-    pub async fn store(&self, store: Store<'_>) -> Result<StoreOutcome, WriteError> {
-        let Store { name, value, condition, flags, lifetime } = store;
-        self.check_limits(name, value).inspect_err(|_| self.abandon_store(name, condition))?;
+    pub async fn store(&self, store: StoreRequest<'_>) -> Result<StoreOutcome, WriteError> {
+        let StoreRequest { name, value, condition, flags, lifetime } = store;
+        self.check_limits(name, value)
+            .inspect_err(|_| self.handle_failed_store(name, condition))?;
         let (rule, now) = (self.keyspace.rules.rule(name), SystemClock.now());
-        // `None` if this store takes no part in the table of tickets.
+        // `None` means that the table of tickets was not consulted. `Some(None)` means that it has no
+        // ticket for this store, but must still be told how the store ended.
         let ticket = match condition {
             // The CAS id already proves that nothing has happened since the client's hit.
             Condition::IfUnchanged(_) => None,
@@ -71,9 +74,10 @@ impl Connection {
         };
         let options = PutOptions {
             flags,
-            // These two are reported as accepted, so the value that they meant to replace must go.
+            // In these two modes an overtaken store is reported as accepted, so the old value must
+            // not stay readable.
             drops_old_value_if_overtaken: matches!(mode, Mode::Set | Mode::Replace),
-            // A session must not be lost to a delete that overlaps its upload.
+            // A login session must not be lost to a delete that overlaps its sliced put.
             ignores_concurrent_deletes: rule.ignores_database,
             ..put_options(self.owner, mode)
         };
@@ -88,16 +92,17 @@ impl Connection {
             options,
         };
         let outcome = self.keyspace.cache.put(put).await;
-        let outcome = outcome.inspect_err(|_| self.abandon_store(name, condition))?;
+        let outcome = outcome.inspect_err(|_| self.handle_failed_store(name, condition))?;
         if ticket.is_some() {
-            let attempt = attempt(condition, outcome);
-            self.with_tickets(name, |tickets| tickets.note_store(self.owner, name, attempt, now));
+            let result = classify(condition, outcome);
+            self.with_tickets(name, |tickets| tickets.note_store(self.owner, name, result, now));
         }
-        self.report(condition, rule.ignores_database, outcome)
+        self.to_store_outcome(condition, rule.ignores_database, outcome)
     }
 
-    /// Call this for a store that the port has refused, for example because its value is too large.
-    pub fn abandon_store(&self, name: &[u8], condition: Condition) {
+    /// Notes a failed store for the key's ticket, and for an unconditional store removes the old
+    /// value. Call it when the port itself refuses a store, for example because it is too large.
+    pub fn handle_failed_store(&self, name: &[u8], condition: Condition) {
         // The client meant the old value to go, and may never read the error.
         if condition == Condition::Always {
             let key = self.keyspace.rules.key(name);
@@ -119,7 +124,7 @@ impl Connection {
         }
     }
 
-    fn report(
+    fn to_store_outcome(
         &self,
         condition: Condition,
         ignores_database: bool,
@@ -139,15 +144,14 @@ impl Connection {
             (_, Outcome::Conflict) | (IfAbsent | IfUnchanged(_), Outcome::Overtaken) => {
                 Ok(StoreOutcome::Conflict)
             }
-            (_, Outcome::Stored | Outcome::Declined) | (Always | IfPresent, Outcome::Overtaken) => {
-                Ok(StoreOutcome::Accepted)
-            }
+            (_, Outcome::Stored | Outcome::AlreadyExpired)
+            | (Always | IfPresent, Outcome::Overtaken) => Ok(StoreOutcome::Accepted),
         }
     }
 }
 
-/// Whether the client is likely to follow this store with another for the same miss.
-fn attempt(condition: Condition, outcome: Outcome) -> StoreResult {
+/// Classifies a store for the table of tickets, which keeps the ticket if another store may follow.
+fn classify(condition: Condition, outcome: Outcome) -> StoreResult {
     match (condition, outcome) {
         (_, Outcome::Absent | Outcome::Conflict | Outcome::NoRoom) => StoreResult::Failed,
         (Condition::IfAbsent | Condition::IfPresent, Outcome::Suspended) => StoreResult::Failed,

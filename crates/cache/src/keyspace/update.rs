@@ -1,7 +1,7 @@
 //! Read-modify-write: read a value, and store its successor unless it has changed since.
 //!
-//! A small value is updated under the engine's lock, so that nothing comes in between. A large one
-//! is copied and stored while other calls go on, and that is retried if one of them changes it.
+//! An update that fits in one slice of work runs under the engine's lock, so nothing comes in between.
+//! If the value is large, or making room is slow, it runs as a compare-and-swap loop on a blocking thread.
 //! An update is not counted as a hit.
 
 use std::convert::Infallible;
@@ -15,7 +15,7 @@ use super::{Condition, Connection, WriteError, put_options};
 use crate::{Item, Lifetime, LocalCache, Outcome, Owner, Put, Stopping, local::Engine};
 
 const LARGE_UPDATE_ATTEMPTS: usize = 8;
-const NO_TICKET: &str = "a put with no ticket has no malformed one";
+const NO_TICKET: &str = "only a ticket can be malformed, and an update has none";
 
 /// Where [`Connection::append`] adds its bytes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -103,7 +103,7 @@ impl Connection {
         let update =
             Update { author: self.owner, max_bytes, added_bytes, change: Change::Value, edit };
         let outcome = self.run_update(name, update).await;
-        outcome.inspect_err(|_| self.abandon_store(name, Condition::IfPresent))
+        outcome.inspect_err(|_| self.handle_failed_store(name, Condition::IfPresent))
     }
 
     /// Gives a value a new lifetime, and keeps its CAS id. Returns whether the key had a value.
@@ -113,6 +113,7 @@ impl Connection {
             max_bytes: self.keyspace.cache.max_value_bytes,
             added_bytes: 0,
             change: Change::Lifetime(lifetime),
+            // The value stays the same, but is copied and put again, so a touch costs as much as a put.
             edit: Ok::<_, Infallible>,
         };
         Ok(matches!(self.run_update(name, update).await?, UpdateOutcome::Updated(_)))
@@ -129,7 +130,7 @@ impl Connection {
     {
         let keyspace = &self.keyspace;
         let attempt = match update.try_at_once(&keyspace.cache.local, keyspace.rules.key(name)) {
-            None | Some(Attempt::Conflict) => Box::pin(self.update_large(name, update)).await?,
+            None | Some(Attempt::Conflict) => Box::pin(self.update_in_slices(name, update)).await?,
             Some(attempt) => attempt,
         };
         match attempt {
@@ -143,7 +144,7 @@ impl Connection {
         }
     }
 
-    async fn update_large<E, F>(
+    async fn update_in_slices<E, F>(
         &self,
         name: &[u8],
         update: Update<F>,
@@ -174,6 +175,7 @@ impl<E, F: Fn(Vec<u8>) -> Result<Vec<u8>, E>> Update<F> {
                 Ok(old) => self.put_successor(key, old, |put| {
                     match engine.start_put(put).expect(NO_TICKET) {
                         PutProgress::Done(outcome) => Some(outcome),
+                        // No slice has run yet, so the put holds no space and can be dropped.
                         PutProgress::Unfinished(_) => None,
                     }
                 }),
@@ -195,13 +197,13 @@ impl<E, F: Fn(Vec<u8>) -> Result<Vec<u8>, E>> Update<F> {
         }
     }
 
-    /// Edits the old value, and hands `put` the put that stores the result if the old value is
-    /// still there. Returns `None` if `put` does.
+    /// Edits the old value, and stores the result by a compare-and-swap through `run_put`. Returns
+    /// `None` if `run_put` could not finish at once.
     fn put_successor(
         &self,
         key: KeyRef<'_>,
         old: Item,
-        put: impl FnOnce(Put<'_>) -> Option<Outcome>,
+        run_put: impl FnOnce(Put<'_>) -> Option<Outcome>,
     ) -> Option<Attempt<E>> {
         let value = match (self.edit)(old.value) {
             Ok(value) => Bytes::from(value),
@@ -212,9 +214,12 @@ impl<E, F: Fn(Vec<u8>) -> Result<Vec<u8>, E>> Update<F> {
             Change::Lifetime(lifetime) => (Mode::Touch(old.meta.cas_id), lifetime),
         };
         let options = put_options(self.author, mode);
-        Some(match put(Put { lifetime, options, ..Put::plain(key, &value) })? {
-            // A put is declined if its lifetime is already over, which is what the caller asked for.
-            Outcome::Stored | Outcome::Declined => Attempt::Done(UpdateOutcome::Updated(value)),
+        Some(match run_put(Put { lifetime, options, ..Put::plain(key, &value) })? {
+            // A touch with an expiry in the past removes the entry, and counts as a success.
+            Outcome::Stored | Outcome::AlreadyExpired => {
+                Attempt::Done(UpdateOutcome::Updated(value))
+            }
+            // The put has the old entry's tick and stamps, so whatever overtook it dropped that entry.
             Outcome::Absent | Outcome::Overtaken => Attempt::Done(UpdateOutcome::Absent),
             Outcome::Conflict => Attempt::Conflict,
             Outcome::Suspended => Attempt::Suspended,
@@ -235,7 +240,8 @@ fn read(segment: &Segment, key: KeyRef<'_>, max_bytes: usize) -> Result<Item, Re
 fn explain_miss<E>(engine: &Engine, key: KeyRef<'_>) -> Attempt<E> {
     match engine.presence(key) {
         Presence::Absent => Attempt::Done(UpdateOutcome::Absent),
-        Presence::Hidden => Attempt::Suspended,
+        Presence::Unverified => Attempt::Suspended,
+        // The read raced with a write.
         Presence::Live(_) => Attempt::Conflict,
     }
 }

@@ -23,7 +23,7 @@ pub(super) struct Counts {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]
-pub struct Point {
+pub struct CurvePoint {
     pub memory_bytes: u64,
     pub miss_ratio: f64,
 }
@@ -37,14 +37,14 @@ pub struct Curve {
     pub needed_reads: u64,
     /// The points in ascending order of size, including the current size. Empty while there are too
     /// few reads.
-    pub points: Vec<Point>,
+    pub points: Vec<CurvePoint>,
 }
 
 impl Curve {
     pub(super) fn estimate(plan: MemoryPlan, counts: &Counts) -> Self {
         let reads = counts.hits.saturating_add(counts.misses);
         let needed_reads = MIN_READS.max(MIN_READS_PER_ENTRY * counts.entries);
-        let point = |(eighths, misses): (u64, f64)| Point {
+        let point = |(eighths, misses): (u64, f64)| CurvePoint {
             memory_bytes: plan.memory_bytes() * eighths / 8,
             miss_ratio: (misses / reads as f64).clamp(0.0, 1.0),
         };

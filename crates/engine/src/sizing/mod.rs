@@ -25,7 +25,7 @@ use std::{cell::LazyCell, sync::Arc, time::Duration};
 
 use epg_cache_arena::{Clock, Entry, KeyHash, Moment, Segment};
 
-pub use self::curve::{Curve, Point};
+pub use self::curve::{Curve, CurvePoint};
 use self::{
     curve::Counts,
     model::{Model, Version},

@@ -130,8 +130,8 @@ impl<C: Clock> Store<C> {
         let writer = self.writer_mut();
         match deadline {
             Deadline::Alive => writer.set_alive_until(until),
-            Deadline::Database => writer.set_fresh_until(until),
-            Deadline::Fleet => writer.set_in_fleet_until(until),
+            Deadline::Database => writer.set_database_deadline(until),
+            Deadline::Fleet => writer.set_fleet_deadline(until),
         }
     }
 
@@ -175,13 +175,13 @@ impl<C: Clock> Store<C> {
         self.advance_sweep() || self.advance_compaction() || sizing_has_more
     }
 
-    /// Whether [`Self::halve_sizing_counts`] should be called now.
-    pub fn is_halving_due(&self) -> bool {
+    /// Whether [`Self::decay_sizing_counts`] should be called now.
+    pub fn is_sizing_decay_due(&self) -> bool {
         self.sizing.is_due_to_halve(self.now())
     }
 
     /// Halves the counts behind the miss-ratio curve, so that recent traffic weighs more.
-    pub fn halve_sizing_counts(&mut self) {
+    pub fn decay_sizing_counts(&mut self) {
         self.sizing.halve(&self.usage_table.total(), self.now());
     }
 

@@ -137,7 +137,7 @@ fn an_append_in_slices_does_not_evict_the_value_that_it_extends() {
         (0..600).for_each(|number| _ = fixture.read_through(1, number, VALUE_BYTES, 50 * MS));
         assert_eq!(fixture.put(key("log"), old), Outcome::Stored);
         let mode = Mode::UpdateValue(fixture.cas_id(key("log")));
-        fixture.upload(Put {
+        fixture.sliced_put(Put {
             options: PutOptions { mode, ..PutOptions::default() },
             ..Put::plain(key("log"), &new)
         })

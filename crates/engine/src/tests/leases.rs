@@ -124,7 +124,7 @@ fn when_waiting_cannot_help_all_are_told_at_once() {
     ];
     for ending in endings {
         let (mut fixture, ticket, waiters) =
-            Fixture::with_queue_after(|fixture| fixture.engine.set_fresh_until(Moment::PAST));
+            Fixture::with_queue_after(|fixture| fixture.engine.set_database_deadline(Moment::PAST));
         ending(&mut fixture, ticket);
         let answers = fixture
             .wakeups()
@@ -165,10 +165,10 @@ fn an_overtaken_value_goes_to_those_who_asked_before_its_first_invalidation() {
 #[test]
 fn a_value_that_was_read_during_a_hold_goes_to_nobody_who_asked_after_its_load_began() {
     let mut fixture = Fixture::new(1 << 20);
-    fixture.engine.hold(&[Scope::Table("programme")]);
+    fixture.engine.set_held_scopes(&[Scope::Table("programme")]);
     let ticket = fixture.lease("a");
     fixture.queue(2);
-    fixture.engine.hold(&[]);
+    fixture.engine.set_held_scopes(&[]);
     assert_eq!(fixture.put_with(ticket), Outcome::Overtaken);
     fixture.next_holder();
 }
@@ -204,13 +204,13 @@ fn after_two_failed_loads_nobody_waits_until_a_value_comes() {
 #[test]
 fn callers_do_not_queue_while_the_feed_is_behind_and_queue_again_once_it_recovers() {
     let mut fixture = Fixture::new(1 << 20);
-    fixture.engine.set_fresh_until(Moment::PAST);
+    fixture.engine.set_database_deadline(Moment::PAST);
     let first = fixture.lease("a");
     assert_eq!(fixture.put_with(first), Outcome::Suspended);
     let second = fixture.lease("a");
     assert_eq!(lease_of(fixture.ask("a", CLAIM, true)), Some(Lease::Unavailable));
     assert_eq!(fixture.put_with(second), Outcome::Suspended);
-    fixture.engine.set_fresh_until(Moment::NEVER);
+    fixture.engine.set_database_deadline(Moment::NEVER);
     fixture.lease("a");
     fixture.queue(2);
 }

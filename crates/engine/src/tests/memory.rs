@@ -94,13 +94,13 @@ fn an_equal_entry_costs_exactly_one_victim_and_a_replacement_none() {
 }
 
 #[test]
-fn small_puts_go_on_between_the_slices_of_an_upload() {
+fn small_puts_go_on_between_the_slices_of_a_sliced_put() {
     let (mut fixture, count) = Fixture::scattered(3000);
     let (params, value) = (usize::MAX.to_le_bytes(), Bytes::from(vec![255; MEMORY_BYTES / 2]));
-    let mut upload = fixture.engine.begin_upload(Put::plain(key(&params), &value)).unwrap();
+    let mut sliced_put = fixture.engine.begin_sliced_put(Put::plain(key(&params), &value)).unwrap();
     let (mut number, mut random) = (count, StdRng::seed_from_u64(3));
     let outcome = loop {
-        if let Some(outcome) = fixture.engine.advance_upload(&mut upload) {
+        if let Some(outcome) = fixture.engine.advance_put(&mut sliced_put) {
             break outcome;
         }
         fixture.put_numbered(number, random.random_range(0..20_000));
@@ -127,12 +127,12 @@ fn a_small_put_never_does_more_than_a_few_slices_of_work_at_once() {
                     std::mem::replace(&mut moved, fixture.engine.store.memory().moved_bytes);
                 assert!(moved - before <= 4 * SLICE_BYTES as u64, "{} bytes", moved - before);
             };
-            if let PutProgress::Unfinished(mut upload) =
+            if let PutProgress::Unfinished(mut sliced_put) =
                 fixture.engine.start_put(Put::plain(key(&params), &value)).unwrap()
             {
                 unfinished += 1;
                 check_work(&fixture);
-                while fixture.engine.advance_upload(&mut upload).is_none() {
+                while fixture.engine.advance_put(&mut sliced_put).is_none() {
                     check_work(&fixture);
                 }
             }

@@ -104,9 +104,12 @@ impl Fixture {
         self.engine.put(Put::plain(key, &value.into())).unwrap()
     }
 
-    fn upload(&mut self, put: Put<'_>) -> Outcome {
-        let mut upload = self.engine.begin_upload(put).unwrap();
-        std::iter::repeat_with(|| self.engine.advance_upload(&mut upload)).flatten().next().unwrap()
+    fn sliced_put(&mut self, put: Put<'_>) -> Outcome {
+        let mut sliced_put = self.engine.begin_sliced_put(put).unwrap();
+        std::iter::repeat_with(|| self.engine.advance_put(&mut sliced_put))
+            .flatten()
+            .next()
+            .unwrap()
     }
 
     fn cas_id(&self, key: KeyRef<'_>) -> CasId {

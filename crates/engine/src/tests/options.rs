@@ -80,11 +80,11 @@ fn amend_and_touch_keep_everything_that_they_do_not_change() {
 }
 
 #[test]
-fn an_upload_meets_its_condition_at_the_end_in_a_full_arena() {
+fn a_sliced_put_meets_its_condition_at_the_end_in_a_full_arena() {
     let large = Bytes::from(vec![7; 3 * SLICE_BYTES]);
     for is_disturbed in [false, true] {
         let mut fixture = Fixture::new(4 << 20);
-        fixture.upload(Put::plain(key("a"), &large));
+        fixture.sliced_put(Put::plain(key("a"), &large));
         // Fill the arena, so that the old value is the next victim.
         for number in 0u32.. {
             if fixture.engine.store.memory().free_bytes < 20_000 {
@@ -93,13 +93,13 @@ fn an_upload_meets_its_condition_at_the_end_in_a_full_arena() {
             fixture.put(key(&number.to_le_bytes()), vec![0; 9000]);
         }
         let mode = Mode::CompareAndSwap(fixture.cas_id(key("a")));
-        let mut upload = fixture.engine.begin_upload(with_mode(mode, &large)).unwrap();
-        assert_eq!(fixture.engine.advance_upload(&mut upload), None);
+        let mut sliced_put = fixture.engine.begin_sliced_put(with_mode(mode, &large)).unwrap();
+        assert_eq!(fixture.engine.advance_put(&mut sliced_put), None);
         if is_disturbed {
             fixture.put(key("a"), VALUE.clone());
         }
         let outcome =
-            std::iter::repeat_with(|| fixture.engine.advance_upload(&mut upload)).flatten().next();
+            std::iter::repeat_with(|| fixture.engine.advance_put(&mut sliced_put)).flatten().next();
         let expected =
             if is_disturbed { (Outcome::Conflict, &VALUE) } else { (Outcome::Stored, &large) };
         assert!((outcome.unwrap(), &fixture.get(key("a")).unwrap()) == expected);
@@ -110,7 +110,7 @@ fn an_upload_meets_its_condition_at_the_end_in_a_full_arena() {
 #[test]
 fn a_put_whose_condition_cannot_be_checked_changes_nothing() {
     let deadline_setters: [fn(&mut Engine<TestClock>, Moment); 2] =
-        [Engine::set_fresh_until, Engine::set_in_fleet_until];
+        [Engine::set_database_deadline, Engine::set_fleet_deadline];
     for (set_deadline, ignores_database) in deadline_setters.into_iter().zip([false, true]) {
         let (mut fixture, old) = (Fixture::new(4 << 20), Bytes::from("old"));
         fixture.engine.put(Put { ignores_database, ..Put::plain(key("a"), &old) }).unwrap();
@@ -126,7 +126,7 @@ fn a_put_whose_condition_cannot_be_checked_changes_nothing() {
         for mode in modes.into_iter().chain(ignores_database.then_some(Mode::Set)) {
             let put = Put { ignores_database, ..with_mode(mode, &VALUE) };
             assert_eq!(
-                [fixture.engine.put(put).unwrap(), fixture.upload(put)],
+                [fixture.engine.put(put).unwrap(), fixture.sliced_put(put)],
                 [Outcome::Suspended; 2]
             );
         }
@@ -149,7 +149,7 @@ fn a_put_without_a_ticket_overtakes_earlier_tickets_even_once_it_is_evicted() {
         assert_eq!(fixture.engine.put(late), Ok(Outcome::Overtaken));
         assert_eq!(fixture.get_both_ways(key("a")), Some(newer));
         fixture.engine.discard(key("a"));
-        assert_eq!(fixture.upload(late), Outcome::Overtaken);
+        assert_eq!(fixture.sliced_put(late), Outcome::Overtaken);
     }
 }
 
@@ -192,10 +192,10 @@ fn a_value_stays_until_its_larger_replacement_has_room() {
         (0..60_000_u32).for_each(|number| _ = fixture.put(key(&number.to_le_bytes()), ""));
         fixture.put(key("a"), "small");
         let put = Put { ignores_database, ..Put::plain(key("a"), &value) };
-        let Ok(PutProgress::Unfinished(mut upload)) = fixture.engine.start_put(put) else {
+        let Ok(PutProgress::Unfinished(mut sliced_put)) = fixture.engine.start_put(put) else {
             panic!("it takes slices")
         };
-        while fixture.engine.advance_upload(&mut upload).is_none() {
+        while fixture.engine.advance_put(&mut sliced_put).is_none() {
             assert_eq!(fixture.get_both_ways(key("a")), Some("small".into()));
         }
         assert_eq!(fixture.get_both_ways(key("a")), Some(value));
@@ -203,13 +203,13 @@ fn a_value_stays_until_its_larger_replacement_has_room() {
 }
 
 #[test]
-fn an_overtaken_upload_leaves_a_later_value_alone() {
+fn an_overtaken_sliced_put_leaves_a_later_value_alone() {
     let mut fixture = Fixture::new(4 << 20);
     let options = options_of(ME, Mode::Set);
-    let mut upload =
-        fixture.engine.begin_upload(Put { options, ..Put::plain(key("a"), &VALUE) }).unwrap();
+    let mut sliced_put =
+        fixture.engine.begin_sliced_put(Put { options, ..Put::plain(key("a"), &VALUE) }).unwrap();
     fixture.engine.invalidate_as(OTHER, &[Scope::Key(key("a"))]);
     fixture.put(key("a"), "later");
-    assert_eq!(fixture.engine.advance_upload(&mut upload), Some(Outcome::Overtaken));
+    assert_eq!(fixture.engine.advance_put(&mut sliced_put), Some(Outcome::Overtaken));
     assert_eq!(fixture.get_both_ways(key("a")), Some("later".into()));
 }

@@ -124,6 +124,6 @@ fn hits_whose_hints_were_lost_still_count_against_a_smaller_size() {
         fixture.engine.maintain();
     }
     // A quarter of the memory holds 27% of the keys.
-    let Point { miss_ratio, .. } = fixture.engine.stats().curve.points[0];
+    let CurvePoint { miss_ratio, .. } = fixture.engine.stats().curve.points[0];
     assert!((0.7..0.78).contains(&miss_ratio), "{miss_ratio}");
 }

@@ -20,19 +20,19 @@ fn scopes_of(key: KeyRef<'_>) -> [Scope<'_>; 7] {
 }
 
 #[test]
-fn an_invalidation_in_the_middle_of_an_upload_leaves_nothing_of_it() {
+fn an_invalidation_in_the_middle_of_a_sliced_put_leaves_nothing_of_it() {
     let (value, tags) = (Bytes::from(vec![7; 4 * SLICE_BYTES]), ["sport".to_owned()]);
     for scope in scopes_of(key("a")) {
         for slices_before in 0..5 {
             let mut fixture = Fixture::new(4 << 20);
             let put = Put { tags: &tags, ..Put::plain(key("a"), &value) };
-            let mut upload = fixture.engine.begin_upload(put).unwrap();
+            let mut sliced_put = fixture.engine.begin_sliced_put(put).unwrap();
             for _ in 0..slices_before {
-                assert_eq!(fixture.engine.advance_upload(&mut upload), None);
+                assert_eq!(fixture.engine.advance_put(&mut sliced_put), None);
                 assert_eq!(fixture.get_both_ways(key("a")), None);
             }
             fixture.engine.invalidate(&[scope]);
-            assert_eq!(fixture.engine.advance_upload(&mut upload), Some(Outcome::Overtaken));
+            assert_eq!(fixture.engine.advance_put(&mut sliced_put), Some(Outcome::Overtaken));
             assert_eq!(fixture.get_both_ways(key("a")), None);
             assert_eq!(fixture.engine.stats().memory.used_bytes, 0);
         }
@@ -107,7 +107,7 @@ fn a_put_that_has_already_expired_removes_the_older_value() {
     let lifetime = Some(Lifetime::UntilUnixMs(UNIX_MS_AT_START));
     assert_eq!(
         fixture.engine.put(Put { lifetime, ..Put::plain(key("a"), &OLD) }),
-        Ok(Outcome::Declined)
+        Ok(Outcome::AlreadyExpired)
     );
     assert_eq!(fixture.get_both_ways(key("a")), None);
 }
@@ -139,7 +139,7 @@ fn a_held_table_caches_nothing_and_a_load_that_spans_the_hold_is_refused() {
     ];
     for (scope, first_unaffected) in [(Scope::Table("programme"), 2), (Scope::Database, 3)] {
         assert_eq!(puts.map(|put| fixture.engine.put(put)), [Ok(Outcome::Stored); 4]);
-        fixture.engine.hold(&[scope]);
+        fixture.engine.set_held_scopes(&[scope]);
         let ticket = Some(fixture.engine.new_ticket());
         for (index, put) in puts.into_iter().enumerate() {
             assert_eq!(fixture.get_both_ways(put.key).is_some(), index >= first_unaffected);
@@ -147,7 +147,7 @@ fn a_held_table_caches_nothing_and_a_load_that_spans_the_hold_is_refused() {
                 if index >= first_unaffected { Outcome::Stored } else { Outcome::Suspended };
             assert_eq!(fixture.engine.put(put), Ok(expected));
         }
-        fixture.engine.hold(&[]);
+        fixture.engine.set_held_scopes(&[]);
         assert_eq!(fixture.engine.put(Put { ticket, ..puts[0] }), Ok(Outcome::Overtaken));
     }
 }

@@ -60,7 +60,7 @@ struct Run<'a> {
     random: StdRng,
     values: &'a [Bytes],
     reference: Reference,
-    uploads: Vec<(Write<'a>, Box<Upload<'a>>)>,
+    sliced_puts: Vec<(Write<'a>, Box<SlicedPut<'a>>)>,
     loads: Vec<Load>,
     waiters: Vec<Waiter>,
     /// Counts the calls, and so tells which of two came first.
@@ -96,7 +96,7 @@ impl Run<'_> {
         match self.random.random_range(0..1000) {
             500..700 | 870..910 | 965.. if self.is_calm() && is_storing => self.put(),
             0..300 => self.put(),
-            300..400 => self.advance_upload(),
+            300..400 => self.advance_put(),
             400..600 => self.get(),
             600..780 => self.ask(),
             780..870 => self.end_load(),
@@ -177,7 +177,7 @@ impl Run<'_> {
     fn hold(&mut self) {
         let scopes = NAMES.map(Scope::Table).into_iter().chain([Scope::Database]);
         let held: Vec<_> = scopes.filter(|_| self.random.random_bool(0.05)).collect();
-        self.fixture.engine.hold(&held);
+        self.fixture.engine.set_held_scopes(&held);
         let before = std::mem::replace(&mut self.reference.held, held.clone());
         self.reference.note(Event::Hold { before, after: held });
     }
@@ -186,10 +186,10 @@ impl Run<'_> {
         let soon = self.reference.now.after(SECOND / 5);
         let deadline = if self.random.random_bool(0.15) { soon } else { Moment::NEVER };
         if self.random.random() {
-            self.fixture.engine.set_fresh_until(deadline);
+            self.fixture.engine.set_database_deadline(deadline);
             self.reference.fresh_until = deadline;
         } else {
-            self.fixture.engine.set_in_fleet_until(deadline);
+            self.fixture.engine.set_fleet_deadline(deadline);
             self.reference.in_fleet_until = deadline;
         }
     }
@@ -227,7 +227,7 @@ fn run(seed: u64, policy: Policy, seen: &mut BTreeMap<String, usize>) {
         random,
         values,
         reference: Reference::new(),
-        uploads: Vec::new(),
+        sliced_puts: Vec::new(),
         loads: Vec::new(),
         waiters: Vec::new(),
         step: 0,
@@ -257,7 +257,7 @@ fn check(policy: Policy) {
         run(rand::random(), policy, &mut seen);
     }
     println!("{seen:#?}");
-    let cases = "evicted, expired, invalidated, moved, Stored, Overtaken, Suspended, Declined, Absent, \
+    let cases = "evicted, expired, invalidated, moved, Stored, Overtaken, Suspended, AlreadyExpired, Absent, \
         Conflict, refused between slices, stored in slices, shared though not stored, too late to \
         share, waited twice, dismissed";
     assert!(seen["evicted"] > 500, "the arena was hardly ever full");

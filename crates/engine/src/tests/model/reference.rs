@@ -145,7 +145,7 @@ impl Reference {
         } else if !item.holds(&self.held).is_empty() {
             Some(Outcome::Suspended)
         } else {
-            (item.expires_at <= self.now).then_some(Outcome::Declined)
+            (item.expires_at <= self.now).then_some(Outcome::AlreadyExpired)
         }
     }
 }

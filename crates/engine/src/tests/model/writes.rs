@@ -3,7 +3,7 @@
 use super::*;
 use crate::store::SLACK_DIVISOR;
 
-const MAX_UPLOADS: usize = 2;
+const MAX_SLICED_PUTS: usize = 2;
 
 pub struct Write<'a> {
     pub put: Put<'a>,
@@ -61,9 +61,9 @@ impl<'a> Run<'a> {
     pub fn start_write(&mut self, key: KeyRef<'static>, options: PutOptions, load: Option<Load>) {
         let write = self.new_write(key, options, load);
         let (holds_lease, engine) = (self.holds_lease(&write), &mut self.fixture.engine);
-        let has_room = self.uploads.len() < MAX_UPLOADS;
+        let has_room = self.sliced_puts.len() < MAX_SLICED_PUTS;
         let started = if has_room && self.random.random_bool(0.15) {
-            engine.begin_upload(write.put).map(PutProgress::Unfinished)
+            engine.begin_sliced_put(write.put).map(PutProgress::Unfinished)
         } else if has_room {
             engine.start_put(write.put)
         } else {
@@ -71,9 +71,9 @@ impl<'a> Run<'a> {
         };
         match started.unwrap() {
             PutProgress::Done(outcome) => self.check_outcome(&write, holds_lease, outcome),
-            PutProgress::Unfinished(upload) => {
+            PutProgress::Unfinished(sliced_put) => {
                 self.check_room_made(&write, false);
-                self.uploads.push((write, upload));
+                self.sliced_puts.push((write, sliced_put));
             }
         }
     }
@@ -130,14 +130,14 @@ impl<'a> Run<'a> {
         write
     }
 
-    pub fn advance_upload(&mut self) {
-        if self.uploads.is_empty() {
+    pub fn advance_put(&mut self) {
+        if self.sliced_puts.is_empty() {
             return;
         }
-        let (write, mut upload) =
-            self.uploads.swap_remove(self.random.random_range(0..self.uploads.len()));
+        let (write, mut sliced_put) =
+            self.sliced_puts.swap_remove(self.random.random_range(0..self.sliced_puts.len()));
         let holds_lease = self.holds_lease(&write);
-        match self.fixture.engine.advance_upload(&mut upload) {
+        match self.fixture.engine.advance_put(&mut sliced_put) {
             Some(outcome) => {
                 self.count(if outcome == Outcome::Stored {
                     "stored in slices"
@@ -149,7 +149,7 @@ impl<'a> Run<'a> {
             None => {
                 assert_eq!(self.reference.refusal(&write, holds_lease), None);
                 self.check_room_made(&write, false);
-                self.uploads.push((write, upload));
+                self.sliced_puts.push((write, sliced_put));
             }
         }
     }
@@ -157,14 +157,15 @@ impl<'a> Run<'a> {
     fn check_outcome(&mut self, write: &Write<'_>, holds_lease: bool, outcome: Outcome) {
         let (key, PutOptions { mode, author, .. }) = (write.item.key, write.put.options);
         let expected = self.reference.refusal(write, holds_lease).unwrap_or(Outcome::Stored);
-        let lacks_room =
-            outcome == Outcome::NoRoom && expected == Outcome::Stored && !self.uploads.is_empty();
+        let lacks_room = outcome == Outcome::NoRoom
+            && expected == Outcome::Stored
+            && !self.sliced_puts.is_empty();
         assert!(outcome == expected || lacks_room, "{outcome:?}, not {expected:?}, for {mode:?}");
         self.count(format!("{outcome:?}"));
         self.check_wakeups(Some((write, holds_lease, outcome)));
 
         let changes_key = match outcome {
-            Outcome::Stored | Outcome::Declined => true,
+            Outcome::Stored | Outcome::AlreadyExpired => true,
             Outcome::Overtaken => {
                 let is_later =
                     self.reference.find(key).is_some_and(|item| item.cas_id.0 > write.cas_id.0);
@@ -202,7 +203,7 @@ impl<'a> Run<'a> {
         } else if write.put.options.mode == Mode::Set && !live.contains(&key) {
             self.reference.remove(key);
         }
-        if is_stored && self.uploads.is_empty() && live.len() < self.reference.items.len() {
+        if is_stored && self.sliced_puts.is_empty() && live.len() < self.reference.items.len() {
             let (free_bytes, size) =
                 (self.fixture.engine.store.memory().free_bytes as usize, self.size);
             assert!(
