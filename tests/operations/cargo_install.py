@@ -21,7 +21,14 @@ def test_cargo_installs_it_from_a_git_url(spawn, tmp_path):
 
 def test_cargo_installs_it_from_its_packaged_crates(spawn, tmp_path):
     flags = ["--no-verify", "--allow-dirty", "--target-dir", tmp_path]
-    run("cargo", "package", *(f"-p{name}" for name in CRATES), *flags, cwd=ROOT, timeout=BUILD_SECONDS)
+    run(
+        "cargo",
+        "package",
+        *(f"-p{name}" for name in CRATES),
+        *flags,
+        cwd=ROOT,
+        timeout=BUILD_SECONDS,
+    )
     for crate in (tmp_path / "package").glob("*.crate"):
         run("tar", "-xf", crate, cwd=tmp_path)
     *libraries, daemon = (next(tmp_path.glob(f"{name}-[0-9]*")) for name in CRATES)
