@@ -61,4 +61,6 @@ pub use epg_cache_proto::DEFAULT_ADDRESS;
 pub use error::Error;
 pub use key::{Key, KeyBuilder};
 pub use options::Options;
-pub use stats::{Feed, FunctionUsage, Member, Memory, Sizing, SizingPoint, Stats, Usage};
+pub use stats::{
+    Feed, FunctionUsage, Member, Memory, Sizing, SizingPoint, Stats, TableUsage, Usage,
+};

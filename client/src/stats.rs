@@ -93,6 +93,18 @@ mirror! {
 }
 
 mirror! {
+    /// What one table's changes have cost since the daemon started.
+    TableUsage {
+        name: String,
+        /// Invalidations of the table. Commits that are close together may count as one.
+        changes: u64,
+        dropped_entries: u64,
+        /// Puts that were overtaken or suspended because of this table.
+        refused_puts: u64,
+    }
+}
+
+mirror! {
     /// The estimated miss ratio at one memory size.
     SizingPoint {
         memory_bytes: u64,
@@ -139,6 +151,8 @@ pub struct Stats {
     pub functions: Vec<FunctionUsage>,
     pub feeds: Vec<Feed>,
     pub sizing: Sizing,
+    /// The 50 tables whose changes have cost the most, the costliest first.
+    pub tables: Vec<TableUsage>,
 }
 
 impl Stats {
@@ -161,6 +175,7 @@ impl Stats {
             total: Usage::from_proto(stats.total.unwrap_or_default()),
             functions: stats.functions.into_iter().map(row).collect(),
             feeds: stats.feeds.into_iter().map(Feed::from_proto).collect(),
+            tables: stats.tables.into_iter().map(TableUsage::from_proto).collect(),
         }
     }
 }

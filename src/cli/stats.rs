@@ -78,9 +78,10 @@ fn fetch_report(args: &Args, client: &Client) -> Result<String, Error> {
         (false, false) => {
             let stats = client.stats()?;
             format!(
-                "{}\n{}\n\n{}",
+                "{}\n{}\n\n{}{}",
                 summary(&stats),
                 function_table(&stats).trim_fmt(),
+                costly_tables(&stats),
                 sizing_chart(&stats)
             )
         }
@@ -149,6 +150,26 @@ fn function_table(stats: &Stats) -> Table {
     table.add_row(row(["total".into(), String::new()], &stats.total));
     table.column_iter_mut().for_each(|column| column.set_cell_alignment(CellAlignment::Right));
     table
+}
+
+/// Lists the database's tables that have cost the most. It is empty if none has cost anything.
+fn costly_tables(stats: &Stats) -> String {
+    const MAX_ROWS: usize = 10;
+    let costly = stats.tables.iter().filter(|usage| usage.dropped_entries + usage.refused_puts > 0);
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING);
+    table.set_header(["table", "changes", "dropped entries", "refused puts"]);
+    for usage in costly.take(MAX_ROWS) {
+        let counts = [usage.changes, usage.dropped_entries, usage.refused_puts];
+        // A client can choose the name, and it must not send commands to the terminal.
+        let name = usage.name.replace(char::is_control, "?");
+        table.add_row([name].into_iter().chain(counts.map(|count| count.to_string())));
+    }
+    table
+        .column_iter_mut()
+        .skip(1)
+        .for_each(|column| column.set_cell_alignment(CellAlignment::Right));
+    if table.is_empty() { String::new() } else { table.trim_fmt() + "\n\n" }
 }
 
 fn fleet_table(members: &[Member]) -> Table {

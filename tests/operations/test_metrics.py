@@ -26,6 +26,7 @@ def test_the_metrics_pass_promtool_and_tell_what_happened(spawn, tmp_path):
     cache.get_or_load(key, lambda: while_loading.update(scrape(daemon)) or "rows")
     assert [cache.get(key), cache.get(key), cache.get(Key(3, 4))] == [b"rows", b"rows", None]
     pymemcache.Client(daemon.memcached).delete("a", noreply=False)
+    cache.invalidate(tables=["programme"])
 
     found = scrape(daemon)
     assert (while_loading["leases"], found["leases"]) == (1, 0)
@@ -36,6 +37,7 @@ def test_the_metrics_pass_promtool_and_tell_what_happened(spawn, tmp_path):
         'call_duration_seconds_count{call="put"}': 1,
         'call_duration_seconds_count{call="memcached_other"}': 1,
         'invalidations_total{source="memcached"}': 1,
+        'table_changes_total{table="main.programme"}': 1,
         "memory_capacity_bytes": 32 << 20,
     }
     assert {name: found[name] for name in expected} == expected

@@ -38,7 +38,7 @@ use std::{sync::Arc, time::Duration};
 use epg_cache_arena::InstanceId;
 pub use epg_cache_engine::{
     Answer, BATCH_KEYS, CurvePoint, Get, Lease, LeaseRequest, Lifetime, MAX_WAITER_VALUE_BYTES,
-    MAX_WAITERS, Outcome, Owner, Policy, Put, PutOptions, Scope, Stats, Usage,
+    MAX_WAITERS, Outcome, Owner, Policy, Put, PutOptions, Scope, Stats, TableUsage, Usage,
 };
 use epg_cache_engine::{Engine, SLICE_BYTES};
 use tokio::{sync::Semaphore, task};
@@ -105,6 +105,11 @@ impl Cache {
 
     pub fn stats(&self) -> Stats {
         self.local.stats()
+    }
+
+    /// What each table's changes have cost, the costliest first.
+    pub fn table_usage(&self) -> Vec<(String, TableUsage)> {
+        self.local.table_usage()
     }
 
     /// Divides the arena into at most 512 equal parts, and returns the percentage of each that is in use.

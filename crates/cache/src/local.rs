@@ -8,7 +8,7 @@ use epg_cache_arena::{
     Clock, InstanceId, Moment, Segment, SystemClock,
     shm::{self, HintFile},
 };
-use epg_cache_engine::{Answer, MemoryPlan, Policy, Scope, Stats, WaiterId};
+use epg_cache_engine::{Answer, MemoryPlan, Policy, Scope, Stats, TableUsage, WaiterId};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
@@ -62,6 +62,15 @@ impl LocalCache {
 
     pub fn stats(&self) -> Stats {
         self.with_engine(Engine::stats)
+    }
+
+    pub fn table_usage(&self) -> Vec<(String, TableUsage)> {
+        self.with_engine(|engine| engine.table_usage())
+    }
+
+    /// Counts a change of tables that were held for it, and so are not passed to [`Self::invalidate`].
+    pub fn count_table_changes(&self, scopes: &[Scope<'_>]) {
+        self.with_engine(|engine| engine.count_table_changes(scopes));
     }
 
     /// Drops what the scopes cover.

@@ -8,6 +8,11 @@ use std::collections::{HashMap, HashSet, VecDeque};
 
 use epg_cache_arena::{Stamp, Tick};
 
+use crate::{
+    scopes::{ANY_TABLE, is_table},
+    table_stats::ChargedTable,
+};
+
 const MAX_RECORDS: usize = 4096;
 
 struct Record {
@@ -49,6 +54,16 @@ impl InvalidationLog {
 
     pub fn holds_any(&self, mut stamps: impl Iterator<Item = Stamp>) -> bool {
         !self.held.is_empty() && stamps.any(|stamp| self.held.contains_key(&stamp))
+    }
+
+    /// Finds a held table that suspends a put with these stamps: the one that was held first.
+    pub fn holding_table(&self, stamps: &[Stamp]) -> Option<ChargedTable> {
+        let entry_names_no_table = stamps.contains(&ANY_TABLE);
+        let applies =
+            |stamp: &Stamp| is_table(*stamp) && (entry_names_no_table || stamps.contains(stamp));
+        let held = self.held.iter().filter(|(stamp, _)| applies(stamp));
+        let (&table, _) = held.min_by_key(|&(stamp, since)| (since, stamp.0))?;
+        Some(ChargedTable { table, entry_names_no_table })
     }
 
     /// Returns the tick from which a value with these stamps, whose load began at the tick

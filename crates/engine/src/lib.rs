@@ -15,7 +15,7 @@
 //! | `key_history` | when each key was last deleted or overwritten |
 //! | `invalidation_log` | the latest invalidations in order, and the held scopes |
 //! | `leases` | who is loading which key, and who is waiting for it |
-//! | `stats` | counts of hits, misses, puts and removals |
+//! | `stats`, `table_stats` | counts of hits, misses, puts and removals, and of what each table's changes cost |
 //! | `store` | the entries: their blocks, the index and the eviction order |
 //! | `eviction`, `list` | the eviction policies, and the linked lists that they and the free blocks use |
 //! | `sizing` | the miss-ratio curve: how often a cache of another size would miss |
@@ -37,6 +37,7 @@ mod scopes;
 mod sizing;
 mod stats;
 mod store;
+mod table_stats;
 #[cfg(test)]
 mod tests;
 
@@ -58,6 +59,7 @@ pub use self::{
     scopes::Scope,
     sizing::{Curve, CurvePoint},
     stats::{Memory, Usage},
+    table_stats::TableUsage,
 };
 use self::{
     invalidation_log::InvalidationLog,
@@ -159,6 +161,7 @@ impl<C: Clock> Engine<C> {
         }
         keys().for_each(|key| self.store.delete(key));
         let tick = self.store.invalidate(&stamps);
+        self.store.table_stats_mut().count_changes(&stamps);
         for digest in keys().map(|key| self.scopes.digest(key)) {
             self.key_history.note_delete(digest, tick, author);
             self.leases.note_key_change(digest, tick);
@@ -259,6 +262,28 @@ impl<C: Clock> Engine<C> {
             let was_suspended = true;
             self.dismiss_waiters(digest, was_suspended);
         }
+    }
+
+    /// Counts a change of each of these tables, for a caller that holds tables instead of
+    /// invalidating them. One hold can last for many changes.
+    pub fn count_table_changes(&mut self, scopes: &[Scope<'_>]) {
+        let stamps = Vec::from_iter(scopes.iter().flat_map(|&scope| self.scopes.written_by(scope)));
+        self.store.table_stats_mut().count_changes(&stamps);
+    }
+
+    /// Returns the counts of the tables that have any, the costliest first. Only the first 1,024
+    /// tables have a stamp of their own, and are counted.
+    pub fn table_usage(&self) -> Vec<(String, TableUsage)> {
+        let named = self.scopes.tables().filter(|(name, _)| !name.is_empty());
+        let row = |(name, stamp): (&String, _)| {
+            self.store.table_stats().usage(stamp).map(|usage| (name.clone(), usage))
+        };
+        let mut rows = Vec::from_iter(named.filter_map(row));
+        let cost = |usage: &TableUsage| (usage.dropped_entries + usage.refused_puts, usage.changes);
+        rows.sort_by(|(name, usage), (other_name, other)| {
+            (cost(other), name).cmp(&(cost(usage), other_name))
+        });
+        rows
     }
 
     pub fn is_stopped(&self) -> bool {

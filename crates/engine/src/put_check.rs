@@ -23,6 +23,7 @@ use super::{
     scopes::{Digest, Stamps},
     sizing::LoadInfo,
     store::NewValue,
+    table_stats::ChargedTable,
 };
 
 /// The size of the table of recently used tickets. Timestamps index this table and are often
@@ -230,6 +231,27 @@ impl<C: Clock> Engine<C> {
             Some(Outcome::Suspended)
         } else {
             validity.expiry?.has_passed(now, clock).then_some(Outcome::AlreadyExpired)
+        }
+    }
+
+    /// Finds the table that has overtaken or suspended a put.
+    pub(super) fn table_to_charge(
+        &self,
+        prepared: &PreparedPut<'_>,
+        outcome: Outcome,
+    ) -> Option<ChargedTable> {
+        let PreparedPut { validity, stamps, .. } = prepared;
+        let segment = self.segment();
+        match outcome {
+            Outcome::Overtaken => {
+                self.store.table_stats().changed_table(validity, stamps.iter().copied(), segment)
+            }
+            Outcome::Suspended
+                if segment.deadlines_valid(validity.ignores_database, self.store.now()) =>
+            {
+                self.log.holding_table(stamps)
+            }
+            _ => None,
         }
     }
 

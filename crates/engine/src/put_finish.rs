@@ -17,6 +17,9 @@ impl<C: Clock> Engine<C> {
                 put.ticket.is_none() && matches!(mode, Mode::Set | Mode::Add | Mode::Replace),
             );
         });
+        if let Some(charged) = self.table_to_charge(prepared, outcome) {
+            self.store.table_stats_mut().count_refused_put(charged);
+        }
         let drops_old_value =
             drops_old_value(prepared, outcome) && !self.has_newer_value(prepared, outcome);
         if drops_old_value {

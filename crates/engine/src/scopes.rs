@@ -24,15 +24,21 @@ const DEDICATED_STAMPS: u16 = 1024;
 const SHARED_STAMPS: u16 = 256;
 const STAMPS_PER_KIND: u16 = DEDICATED_STAMPS + SHARED_STAMPS;
 /// Covers the entries that name no table. Every invalidation of a table also writes this stamp.
-const ANY_TABLE: Stamp = Stamp::FIRST_ASSIGNABLE;
+pub const ANY_TABLE: Stamp = Stamp::FIRST_ASSIGNABLE;
 const FIRST_PAGE: u16 = ANY_TABLE.0 + 1;
-const FIRST_TAG: u16 = FIRST_PAGE + 3 * STAMPS_PER_KIND;
+const FIRST_TABLE: u16 = FIRST_PAGE + 2 * STAMPS_PER_KIND;
+const FIRST_TAG: u16 = FIRST_TABLE + STAMPS_PER_KIND;
 
 pub type Stamps = SmallVec<[Stamp; 8]>;
 
 /// How many stamps a segment of this size should have.
 pub fn stamp_count(memory_bytes: usize) -> u16 {
     FIRST_TAG + (memory_bytes / 4096).clamp(4096, (u16::MAX - FIRST_TAG).into()) as u16
+}
+
+/// Whether this is the stamp of a named table.
+pub fn is_table(stamp: Stamp) -> bool {
+    (FIRST_TABLE..FIRST_TAG).contains(&stamp.0)
 }
 
 /// What an invalidation covers.
@@ -43,7 +49,8 @@ pub enum Scope<'a> {
     Database,
     Page(u32),
     Function(Function),
-    /// The entries that name this table, and those that name none.
+    /// The entries that name this table, and those that name none. The empty name stands for a table
+    /// that no entry can name.
     Table(&'a str),
     Tag(&'a str),
     Key(KeyRef<'a>),
@@ -61,11 +68,8 @@ struct StampRange<Name> {
 }
 
 impl<Name: Hash + Eq> StampRange<Name> {
-    fn new(position: u16, hasher: FixedState) -> Self {
-        Self {
-            first: FIRST_PAGE + position * STAMPS_PER_KIND,
-            dedicated: HashMap::with_hasher(hasher),
-        }
+    fn new(first: u16, hasher: FixedState) -> Self {
+        Self { first, dedicated: HashMap::with_hasher(hasher) }
     }
 
     fn stamp<N>(&mut self, name: &N) -> Stamp
@@ -100,9 +104,9 @@ impl Scopes {
     pub fn new(instance: InstanceId, stamps: u32) -> Self {
         let hasher = FixedState::with_seed((instance.0 >> 64) as u64);
         Self {
-            pages: StampRange::new(0, hasher.clone()),
-            functions: StampRange::new(1, hasher.clone()),
-            tables: StampRange::new(2, hasher.clone()),
+            pages: StampRange::new(FIRST_PAGE, hasher.clone()),
+            functions: StampRange::new(FIRST_PAGE + STAMPS_PER_KIND, hasher.clone()),
+            tables: StampRange::new(FIRST_TABLE, hasher.clone()),
             tag_stamps: (stamps - u32::from(FIRST_TAG)).into(),
             hasher,
         }
@@ -143,6 +147,11 @@ impl Scopes {
             Scope::Key(_) => None,
         };
         stamp.into_iter().chain(matches!(scope, Scope::Table(_)).then_some(ANY_TABLE))
+    }
+
+    /// The tables that have a stamp of their own.
+    pub fn tables(&self) -> impl Iterator<Item = (&String, Stamp)> {
+        self.tables.dedicated.iter().map(|(name, &stamp)| (name, stamp))
     }
 
     fn tag(&self, name: &str) -> Stamp {

@@ -26,16 +26,19 @@ pub struct Usage {
     pub evicted: u64,
     pub expired: u64,
     pub invalidated: u64,
+    /// The part of `invalidated` that named no table, and was dropped because some table changed.
+    pub invalidated_by_any_table: u64,
     /// Puts that had neither a ticket nor a CAS id.
     pub unconditional_puts: u64,
 }
 
 impl Usage {
     /// Whether there was less than one hit for every five entries that were invalidated or expired.
-    /// Evictions do not count, because the adaptive policy evicts rarely hit entries early.
+    /// Evictions do not count, because the adaptive policy evicts rarely hit entries early. Nor
+    /// do entries that named no table, which a busy table may have dropped through no fault of theirs.
     pub fn is_rarely_hit(&self) -> bool {
         const MIN_STALE_ENTRIES: u64 = 100;
-        let stale = self.invalidated + self.expired;
+        let stale = self.invalidated - self.invalidated_by_any_table + self.expired;
         stale >= MIN_STALE_ENTRIES && stale > self.entries && self.hits < stale / 5
     }
 }

@@ -1,15 +1,17 @@
 //! Builds the response to `Stats`.
 
-use std::time::Duration;
-
 use epg_cache_arena::Function;
-use epg_cache_cache::{CurvePoint, Stats, Usage};
+use epg_cache_cache::{Cache, CurvePoint, Stats, TableUsage, Usage};
 use epg_cache_feed::Status;
 use epg_cache_proto as proto;
 
 use crate::server::sizing;
 
-pub fn response(stats: Stats, feeds: Vec<Status>, uptime: Duration) -> proto::StatsResponse {
+/// The response must fit in the memory that is reserved for it.
+const MAX_TABLES: usize = 50;
+
+pub fn response(cache: &Cache, feeds: Vec<Status>) -> proto::StatsResponse {
+    let (stats, uptime) = (cache.stats(), cache.uptime());
     let advice = sizing::recommendation(&stats, uptime);
     let Stats { memory, total, functions, curve, .. } = stats;
     let point =
@@ -39,6 +41,7 @@ pub fn response(stats: Stats, feeds: Vec<Status>, uptime: Duration) -> proto::St
                 lag_ms: lag.as_millis() as u64,
             },
         )),
+        tables: cache.table_usage().into_iter().take(MAX_TABLES).map(table_usage).collect(),
         uptime_ms: uptime.as_millis() as u64,
         sizing: Some(proto::Sizing {
             policy: curve.policy.name().into(),
@@ -63,4 +66,9 @@ fn usage(usage: Usage) -> proto::Usage {
         invalidated: usage.invalidated,
         unconditional_puts: usage.unconditional_puts,
     }
+}
+
+fn table_usage((name, usage): (String, TableUsage)) -> proto::TableUsage {
+    let TableUsage { changes, dropped_entries, refused_puts, .. } = usage;
+    proto::TableUsage { name, changes, dropped_entries, refused_puts }
 }

@@ -22,9 +22,9 @@ use super::{
 };
 use crate::server::metrics::Call;
 
-/// Enough for a `Stats` response with the maximum number of functions, each with the largest
-/// possible counts.
-const MAX_STATS_BYTES: usize = 160 << 10;
+/// Enough for a `Stats` response with the maximum number of functions and tables, each with the
+/// largest possible counts.
+const MAX_STATS_BYTES: usize = 184 << 10;
 /// The field number of `page_ids` in `InvalidateRequest`.
 const PAGE_IDS_FIELD: u64 = 2;
 
@@ -68,10 +68,7 @@ pub async fn call(
         "Stats" => {
             let _timer = calls.start_timer(Call::Stats);
             let reservation = calls.budget.reserve_response(MAX_STATS_BYTES).await?;
-            reply::message(
-                &stats::response(cache.stats(), feeds.statuses(), cache.uptime()),
-                reservation,
-            )
+            reply::message(&stats::response(cache, feeds.statuses()), reservation)
         }
         "Members" => {
             let _timer = calls.start_timer(Call::Stats);

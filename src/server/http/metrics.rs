@@ -10,7 +10,7 @@ use axum::{
     http::{StatusCode, header::CONTENT_TYPE},
     response::IntoResponse,
 };
-use epg_cache_cache::{Source, Stats, Usage};
+use epg_cache_cache::{Source, Stats, TableUsage, Usage};
 use epg_cache_net::Scrape;
 use prometheus::TEXT_FORMAT;
 
@@ -86,6 +86,21 @@ fn add_state(scrape: &Scrape, shared: &SharedState, stats: &Stats) -> prometheus
     scrape.add(("build_info", "Always 1, with the daemon's version."), ["version"], version)
 }
 
+fn add_tables(scrape: &Scrape, shared: &SharedState) -> prometheus::Result<()> {
+    let tables = shared.cache.table_usage();
+    let add = |name_and_help, field: fn(&TableUsage) -> u64| {
+        let series = tables.iter().map(|(name, usage)| ([name], field(usage) as f64));
+        scrape.add(name_and_help, ["table"], series)
+    };
+    add(("table_changes_total", "Invalidations of the table."), |usage| usage.changes)?;
+    add(("table_dropped_entries_total", "Entries that they dropped."), |usage| {
+        usage.dropped_entries
+    })?;
+    add(("table_refused_puts_total", "Puts that they overtook or suspended."), |usage| {
+        usage.refused_puts
+    })
+}
+
 fn add_feeds(scrape: &Scrape, shared: &SharedState) -> prometheus::Result<()> {
     let feeds = shared.feeds.statuses();
     let health = feeds.iter().map(|feed| ([&feed.name], feed.problem.is_none().into()));
@@ -98,6 +113,7 @@ fn render(shared: &SharedState) -> prometheus::Result<String> {
     let (scrape, stats) = (Scrape::default(), shared.cache.stats());
     add_usage(&scrape, &stats)?;
     add_state(&scrape, shared, &stats)?;
+    add_tables(&scrape, shared)?;
     add_feeds(&scrape, shared)?;
     scrape.into_text(crate::log::dropped_lines(), shared.metrics.families())
 }

@@ -36,6 +36,7 @@ use crate::{
     eviction::{Entries, Eviction, RemovalReason},
     sizing::{LoadInfo, Sizing},
     stats::{Memory, UsageTable},
+    table_stats::TableStats,
 };
 
 /// One of the deadlines in the segment's header. Once it has passed, readers miss what it covers.
@@ -52,6 +53,7 @@ pub enum Deadline {
 pub struct Store<C> {
     heap: Heap,
     usage_table: UsageTable,
+    table_stats: TableStats,
     clock: C,
     sizing: Sizing,
     sweep: Sweep,
@@ -72,6 +74,7 @@ impl<C: Clock> Store<C> {
             compaction: Compaction::default(),
             heap: Heap::new(writer),
             usage_table: UsageTable::default(),
+            table_stats: TableStats::default(),
             sizing: Sizing::new(plan, clock.now()),
             clock,
             plan,
@@ -118,7 +121,9 @@ impl<C: Clock> Store<C> {
     /// Advances the tick and writes it to these stamps, which invalidates all that they cover.
     pub fn invalidate(&mut self, stamps: &[Stamp]) -> Tick {
         stamps.iter().for_each(|&stamp| self.sweep.note_invalidation(stamp));
-        self.writer_mut().invalidate(stamps.iter().copied())
+        let tick = self.writer_mut().invalidate(stamps.iter().copied());
+        self.table_stats.note_stamps(stamps, tick);
+        tick
     }
 
     /// Advances the tick and invalidates nothing, so that later tickets differ from earlier ones.
@@ -187,6 +192,14 @@ impl<C: Clock> Store<C> {
 
     pub fn usage_table(&self) -> &UsageTable {
         &self.usage_table
+    }
+
+    pub fn table_stats(&self) -> &TableStats {
+        &self.table_stats
+    }
+
+    pub fn table_stats_mut(&mut self) -> &mut TableStats {
+        &mut self.table_stats
     }
 
     pub fn miss_ratio_curve(&self) -> Curve {
@@ -262,9 +275,19 @@ impl<C: Clock> Store<C> {
     fn remove(&mut self, at: Offset, reason: RemovalReason) -> Block {
         let entry = self.heap.writer().entry(at);
         let reason = self.stale_reason(&entry).unwrap_or(reason);
+        let charged = (reason == RemovalReason::Invalidated)
+            .then(|| {
+                self.table_stats.changed_table(&entry.validity(), entry.stamps(), self.segment())
+            })
+            .flatten();
+        if let Some(charged) = charged {
+            self.table_stats.count_dropped_entry(charged);
+        }
         self.usage_table.count(entry.function(), |usage| {
             usage.entries -= 1;
             usage.payload_bytes -= entry.payload_bytes() as u64;
+            usage.invalidated_by_any_table +=
+                u64::from(charged.is_some_and(|charged| charged.entry_names_no_table));
             match reason {
                 RemovalReason::Replaced => {}
                 RemovalReason::Evicted => usage.evicted += 1,

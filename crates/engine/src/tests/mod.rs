@@ -8,6 +8,7 @@
 //! | `memory` | making room, sweeping and compaction |
 //! | `eviction` | the adaptive policy |
 //! | `sizing` | the miss-ratio curve |
+//! | `tables` | which table is charged for a dropped entry or a refused put |
 //! | `model` | random calls, compared with a reference implementation |
 
 mod eviction;
@@ -16,6 +17,7 @@ mod memory;
 mod model;
 mod options;
 mod sizing;
+mod tables;
 mod validity;
 
 use std::{cell::Cell, rc::Rc, time::Duration};

@@ -1,0 +1,101 @@
+//! Counts, for each table, its changes and what they have cost the cache.
+//!
+//! An invalidation only writes a stamp, and does not know which entries it covers. So an entry is
+//! charged to a table later, when it is removed, and a put when it is refused. An entry that names
+//! tables is charged to one of them that has changed. An entry that names no table is charged to the
+//! first table that changed after its load.
+
+use std::collections::{HashMap, VecDeque};
+
+use epg_cache_arena::{Segment, Stamp, Tick, Validity};
+
+use crate::scopes::{ANY_TABLE, is_table};
+
+/// If an entry is older than all of these, the oldest is charged, which is still a fair sample.
+const MAX_RECENT_CHANGES: usize = 4096;
+
+/// The counts of one table, since the engine's start.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct TableUsage {
+    pub changes: u64,
+    pub dropped_entries: u64,
+    /// Puts that a change had overtaken, or that a hold suspended.
+    pub refused_puts: u64,
+    /// The part of the last two that named no table, and so may never have read this one.
+    pub losses_naming_no_table: u64,
+}
+
+/// The table that is charged for an entry or a put.
+#[derive(Debug, Clone, Copy)]
+pub struct ChargedTable {
+    pub table: Stamp,
+    pub entry_names_no_table: bool,
+}
+
+#[derive(Default)]
+pub struct TableStats {
+    /// There is a row for each table's stamp at most, so its size is bounded.
+    rows: HashMap<Stamp, TableUsage, foldhash::fast::RandomState>,
+    /// The latest writes of tables' stamps, in order.
+    recent: VecDeque<(Tick, Stamp)>,
+}
+
+impl TableStats {
+    /// Remembers the tables among the stamps that were written at this tick.
+    pub fn note_stamps(&mut self, stamps: &[Stamp], tick: Tick) {
+        for &table in stamps.iter().filter(|&&stamp| is_table(stamp)) {
+            if self.recent.len() == MAX_RECENT_CHANGES {
+                self.recent.pop_front();
+            }
+            self.recent.push_back((tick, table));
+        }
+    }
+
+    /// Counts one change for each table among the stamps.
+    pub fn count_changes(&mut self, stamps: &[Stamp]) {
+        for &table in stamps.iter().filter(|&&stamp| is_table(stamp)) {
+            self.rows.entry(table).or_default().changes += 1;
+        }
+    }
+
+    /// Finds the table whose change has invalidated an entry with these stamps. There is none if the
+    /// whole cache or database was invalidated as well.
+    pub fn changed_table(
+        &self,
+        validity: &Validity,
+        mut stamps: impl Iterator<Item = Stamp>,
+        segment: &Segment,
+    ) -> Option<ChargedTable> {
+        if segment.is_invalidated(validity, std::iter::empty()) {
+            return None;
+        }
+        let stamp = stamps.find(|&stamp| {
+            (stamp == ANY_TABLE || is_table(stamp))
+                && segment.was_stamped_after(stamp, validity.tick)
+        })?;
+        if stamp != ANY_TABLE {
+            return Some(ChargedTable { table: stamp, entry_names_no_table: false });
+        }
+        let first_later = self.recent.partition_point(|&(tick, _)| tick <= validity.tick);
+        let &(_, table) = self.recent.get(first_later)?;
+        Some(ChargedTable { table, entry_names_no_table: true })
+    }
+
+    pub fn count_dropped_entry(&mut self, charged: ChargedTable) {
+        self.charge(charged).dropped_entries += 1;
+    }
+
+    pub fn count_refused_put(&mut self, charged: ChargedTable) {
+        self.charge(charged).refused_puts += 1;
+    }
+
+    pub fn usage(&self, table: Stamp) -> Option<TableUsage> {
+        self.rows.get(&table).copied()
+    }
+
+    fn charge(&mut self, charged: ChargedTable) -> &mut TableUsage {
+        let row = self.rows.entry(charged.table).or_default();
+        row.losses_naming_no_table += u64::from(charged.entry_names_no_table);
+        row
+    }
+}
