@@ -2,6 +2,7 @@
 //! key of the config file. A flag overrides a variable, and a variable overrides the file.
 
 use std::{
+    collections::HashSet,
     num::NonZeroU16,
     path::{Path, PathBuf},
     str::FromStr,
@@ -9,6 +10,7 @@ use std::{
 
 use clap::{ValueEnum, builder::BoolishValueParser};
 use epg_cache_cache::Policy;
+use epg_cache_feed::{Database, FeedError};
 use epg_cache_net::FileError;
 use epg_cache_proto::{Address, DEFAULT_ADDRESS};
 use serde::Deserialize;
@@ -71,6 +73,22 @@ pub struct Options {
     #[arg(long, env = "EPG_CACHE_DATABASE_PASSWORD_FILE", value_name = "FILE")]
     #[serde(alias = "database_password_file", deserialize_with = "file::optional")]
     pub database_password_file: Option<PathBuf>,
+
+    /// A table that no cached query reads, such as a log: its changes drop nothing. * and ? are
+    /// wildcards; repeat it for more
+    #[arg(
+        long = "ignore-table",
+        env = "EPG_CACHE_IGNORE_TABLE",
+        value_name = "TABLE",
+        value_delimiter = ','
+    )]
+    #[serde(
+        alias = "ignore_tables",
+        alias = "ignore-table",
+        alias = "ignore_table",
+        deserialize_with = "file::one_or_more"
+    )]
+    pub ignore_tables: Vec<String>,
 
     /// Share invalidations through this Redis: redis://HOST or redis+sentinel://HOST,HOST/MASTER;
     /// rediss for TLS
@@ -182,6 +200,8 @@ impl Options {
             memcached_rules: file.memcached_rules,
             database: self.database.or(file.database),
             database_password_file: self.database_password_file.or(file.database_password_file),
+            // The warning about a busy table suggests a line for the file, which a flag must not hide.
+            ignore_tables: unique([file.ignore_tables, self.ignore_tables].concat()),
             fleet: self.fleet.or(file.fleet),
             fleet_name: self.fleet_name.or(file.fleet_name),
             fleet_password_file: self.fleet_password_file.or(file.fleet_password_file),
@@ -201,12 +221,30 @@ impl Options {
         })
     }
 
+    /// The database to follow, with the tables to ignore in it.
+    pub fn database(&self) -> Result<Option<Database>, FeedError> {
+        let Some(url) = &self.database else {
+            return match self.ignore_tables.is_empty() {
+                true => Ok(None),
+                false => Err(FeedError::Config("--ignore-table needs --database URL".into())),
+            };
+        };
+        let database = Database::new(url.expose(), self.database_password_file.as_deref())?;
+        database.ignoring(&self.ignore_tables).map(Some)
+    }
+
     pub fn listen(&self) -> Vec<Address> {
         match &self.listen[..] {
             [] => vec![Address::Tcp(DEFAULT_ADDRESS.into())],
             addresses => addresses.to_vec(),
         }
     }
+}
+
+fn unique(mut names: Vec<String>) -> Vec<String> {
+    let mut seen = HashSet::new();
+    names.retain(|name| seen.insert(name.clone()));
+    names
 }
 
 /// The values of `--policy`.

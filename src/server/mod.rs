@@ -33,7 +33,7 @@ use std::{
 
 use epg_cache_arena::shm;
 use epg_cache_cache::{Cache, Maintenance};
-use epg_cache_feed::{Database, FeedError, Feeds, FleetConfig};
+use epg_cache_feed::{FeedError, Feeds, FleetConfig};
 use epg_cache_net::{Access, AccessError, AccessFiles, BindError, Role};
 use epg_cache_proto::Address;
 use tokio::runtime::{self, Runtime};
@@ -145,10 +145,7 @@ struct RunningDaemon {
 
 impl RunningDaemon {
     fn start(options: &Options, access: Arc<Access>) -> Result<(Self, Vec<Address>), StartError> {
-        let password_file = options.database_password_file.as_deref();
-        let database =
-            options.database.as_ref().map(|url| Database::new(url.expose(), password_file));
-        let database = database.transpose().map_err(StartError::FeedUrl)?;
+        let database = options.database().map_err(StartError::FeedUrl)?;
         let fleet_log = FleetConfig::new(
             options.fleet.as_ref().map(Secret::expose),
             options.fleet_name.as_deref(),

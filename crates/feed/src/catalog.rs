@@ -8,13 +8,16 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use epg_cache_cache::NotWatched;
 
-use super::names::{Dialect, TableName};
+use super::{
+    ignored::{IgnoredTables, Matcher},
+    names::{Dialect, TableName},
+};
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone)]
 pub struct Catalog {
     pub(super) dialect: Dialect,
-    /// A condition that the operator should know about, but which does not stop caching.
-    pub(super) warning: Option<String>,
+    /// Conditions that the operator should know about, but which do not stop caching.
+    pub(super) warnings: Vec<String>,
     /// The watched tables, each with a version. The source changes the version for any change to
     /// the table that it does not report in another way.
     tables: BTreeMap<TableName, u64>,
@@ -22,12 +25,63 @@ pub struct Catalog {
     unqualified: HashMap<String, TableName>,
     /// Maps a table to the other tables whose rows a write to it can change.
     dependents: HashMap<TableName, BTreeSet<TableName>>,
+    /// The tables whose changes drop nothing, and which no put may name. Such a table may also be in
+    /// `tables`, because a write to it can still change its dependents.
+    ignored: BTreeSet<TableName>,
+    /// The names of those tables without their schemas.
+    ignored_names: BTreeSet<String>,
+    /// The daemon's patterns. They also cover tables that its database user cannot see.
+    patterns: Matcher,
 }
 
 impl Catalog {
     pub(super) fn new(dialect: Dialect) -> Self {
-        let (tables, unqualified, dependents) = Default::default();
-        Self { dialect, warning: None, tables, unqualified, dependents }
+        let (warnings, tables, unqualified, dependents, ignored, ignored_names, patterns) =
+            Default::default();
+        Self {
+            dialect,
+            warnings,
+            tables,
+            unqualified,
+            dependents,
+            ignored,
+            ignored_names,
+            patterns,
+        }
+    }
+
+    pub(super) fn ignore(&mut self, table: TableName) {
+        self.ignored_names.insert(table.name.clone());
+        self.ignored.insert(table);
+    }
+
+    /// Ignores the tables that match the daemon's patterns, and warns of patterns that match none.
+    pub(super) fn ignore_matching(&mut self, patterns: &IgnoredTables) {
+        let matcher = patterns.matcher(self.dialect);
+        for table in Vec::from_iter(self.tables().filter(|table| matcher.matches(table)).cloned()) {
+            self.ignore(table);
+        }
+        self.warnings.extend(matcher.warn_of_unmatched(self.ignored.iter()));
+        self.patterns = matcher;
+    }
+
+    /// Whether this table's invalidations and holds may be skipped. That goes by the daemon's own
+    /// patterns alone, because they never change. A table that only a hook ignores can have entries
+    /// from before that, and can become watched at any time.
+    pub(super) fn skips_changes_of(&self, table: &TableName) -> bool {
+        // The empty name is a placeholder for any hidden table, so no pattern covers it.
+        !table.name.is_empty() && self.patterns.matches(table)
+    }
+
+    /// Returns the pattern for `--ignore-table` that matches the table with this resolved name.
+    pub(super) fn pattern_for(&self, resolved: &str) -> Option<String> {
+        let table = self.tables().find(|table| table.to_string() == resolved)?;
+        let name = self.dialect.quote(&table.name);
+        Some(if self.unqualified.get(&table.name) == Some(table) {
+            name
+        } else {
+            format!("{}.{name}", self.dialect.quote(&table.schema))
+        })
     }
 
     pub(super) fn watch(&mut self, table: TableName, needs_no_schema: bool, version: u64) {
@@ -80,6 +134,9 @@ impl Catalog {
             Dialect::Sqlite => "name the tables behind a view, or none",
         };
         let resolve = |name: &String| {
+            if let Some(advice) = self.why_ignored(name) {
+                return Err(NotWatched { name: name.clone(), advice });
+            }
             let table = self.find(name).filter(|table| self.watches(table));
             table
                 .map(|table| table.to_string())
@@ -94,10 +151,38 @@ impl Catalog {
     /// name, but invalidating it still drops the entries that name no table, which depend on all
     /// tables.
     pub fn tables_changed_by(&self, name: &str) -> Vec<String> {
-        let table = self.find(name);
-        let changed = table.iter().flat_map(|table| self.changed_by(table));
+        let mut tables = BTreeSet::from_iter(self.find(name));
+        // An ignored table may hide watched ones of the same name, and may have dependents itself.
+        if let Some((None, name)) = self.dialect.parse(name)
+            && self.ignored_names.contains(&name)
+        {
+            let all = self.tables().chain(&self.ignored);
+            tables.extend(all.filter(|table| table.name == name).cloned());
+        }
+        let changed = tables.iter().flat_map(|table| self.changed_by(table));
         let resolved: Vec<_> = changed.map(ToString::to_string).collect();
         if resolved.is_empty() { vec![String::new()] } else { resolved }
+    }
+
+    /// A name without a schema is refused if any table of that name is ignored, since a backend's
+    /// search path may lead to that one.
+    fn why_ignored(&self, text: &str) -> Option<&'static str> {
+        if self.ignored.is_empty() {
+            return None;
+        }
+        let is_ignored = match self.dialect.parse(text)? {
+            (Some(schema), name) => self.ignored.contains(&TableName { schema, name }),
+            (None, name) if self.ignored_names.contains(&name) => {
+                if self.unqualified.get(&name).is_some_and(|table| !self.ignored.contains(table)) {
+                    return Some(
+                        "a table of that name is ignored in one schema, so add the schema",
+                    );
+                }
+                true
+            }
+            (None, _) => false,
+        };
+        is_ignored.then_some("--ignore-table covers it, so its changes would not drop this entry")
     }
 
     fn find(&self, text: &str) -> Option<TableName> {

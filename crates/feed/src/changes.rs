@@ -1,5 +1,7 @@
 //! Passes the changes that a source reports on to the cache.
 //!
+//! Ignored tables are filtered out here, so a source may report them like any other.
+//!
 //! Each session gets its own [`ChangeSink`], which the supervisor closes when the session ends. A
 //! closed sink ignores all calls, so a task that outlives its session cannot disturb the next one.
 
@@ -9,7 +11,7 @@ use arc_swap::ArcSwapOption;
 use epg_cache_cache::{Cause, LocalCache, Scope, Source};
 use parking_lot::Mutex;
 
-use super::{Catalog, names::TableName};
+use super::{Catalog, ignored::IgnoredTables, names::TableName};
 
 /// A set of tables: either some that are listed, or all of the database's.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -27,16 +29,6 @@ impl TableSet {
             _ => *self = Self::All,
         }
     }
-
-    fn with_scopes(&self, work: impl FnOnce(&[Scope<'_>])) {
-        match self {
-            Self::All => work(&[Scope::Database]),
-            Self::Tables(tables) => {
-                let names: Vec<_> = tables.iter().map(ToString::to_string).collect();
-                work(&names.iter().map(|name| Scope::Table(name)).collect::<Vec<_>>());
-            }
-        }
-    }
 }
 
 impl<'a> FromIterator<&'a TableName> for TableSet {
@@ -50,15 +42,21 @@ impl<'a> FromIterator<&'a TableName> for TableSet {
 pub struct ChangeSink {
     cause: Cause,
     catalog: Arc<ArcSwapOption<Catalog>>,
+    ignored: Arc<IgnoredTables>,
     /// `None` once the session has ended. An aborted task can keep running for a moment, so
     /// dropping the tasks is not enough.
     cache: Arc<Mutex<Option<Arc<LocalCache>>>>,
 }
 
 impl ChangeSink {
-    pub fn open(name: &str, cache: Arc<LocalCache>, catalog: Arc<ArcSwapOption<Catalog>>) -> Self {
+    pub fn open(
+        name: &str,
+        cache: Arc<LocalCache>,
+        catalog: Arc<ArcSwapOption<Catalog>>,
+        ignored: Arc<IgnoredTables>,
+    ) -> Self {
         let cause = Cause { source: Source::Database, who: name.into() };
-        Self { cause, catalog, cache: Arc::new(Mutex::new(Some(cache))) }
+        Self { cause, catalog, ignored, cache: Arc::new(Mutex::new(Some(cache))) }
     }
 
     pub fn close(&self) {
@@ -67,6 +65,10 @@ impl ChangeSink {
 
     pub fn catalog(&self) -> Option<Arc<Catalog>> {
         self.catalog.load_full()
+    }
+
+    pub fn ignored(&self) -> &IgnoredTables {
+        &self.ignored
     }
 
     /// Runs `work`, unless the sink is closed. [`Self::close`] waits until `work` has returned.
@@ -85,22 +87,30 @@ impl ChangeSink {
     /// set of held tables.
     pub fn hold(&self, tables: &TableSet) {
         self.while_open(|cache| {
-            tables.with_scopes(|scopes| cache.set_held_scopes(&self.cause, scopes))
+            self.with_scopes(tables, |scopes| cache.set_held_scopes(&self.cause, scopes))
+        });
+    }
+
+    /// Counts a change of tables that were held for it.
+    pub fn count_changes(&self, tables: &TableSet) {
+        self.while_open(|cache| {
+            self.with_scopes(tables, |scopes| cache.count_table_changes(scopes))
         });
     }
 
     /// Replaces the catalog, and invalidates each table that differs between the old catalog and
     /// the new. The first catalog invalidates all tables.
-    pub fn publish(&self, catalog: Catalog) {
+    pub fn publish(&self, mut catalog: Catalog) {
+        catalog.ignore_matching(&self.ignored);
         self.while_open(|cache| {
             let catalog = Arc::new(catalog);
             // Swap before invalidating. A put whose names were resolved by the old catalog then has
             // a ticket from before the invalidation, and is overtaken.
             let old = self.catalog.swap(Some(catalog.clone()));
-            if let Some(warning) = &catalog.warning
-                && old.as_ref().is_none_or(|old| old.warning != catalog.warning)
-            {
-                tracing::warn!("{}: {warning}", self.cause.who);
+            for warning in &catalog.warnings {
+                if old.as_ref().is_none_or(|old| !old.warnings.contains(warning)) {
+                    tracing::warn!("{}: {warning}", self.cause.who);
+                }
             }
             self.invalidate_in(
                 cache,
@@ -110,8 +120,24 @@ impl ChangeSink {
     }
 
     fn invalidate_in(&self, cache: &LocalCache, tables: &TableSet) {
-        if *tables != TableSet::NONE {
-            tables.with_scopes(|scopes| cache.invalidate(&self.cause, scopes));
-        }
+        self.with_scopes(tables, |scopes| {
+            if !scopes.is_empty() {
+                cache.invalidate(&self.cause, scopes);
+            }
+        });
+    }
+
+    /// Calls `work` with the scopes of the tables that are not ignored.
+    fn with_scopes(&self, tables: &TableSet, work: impl FnOnce(&[Scope<'_>])) {
+        let TableSet::Tables(tables) = tables else { return work(&[Scope::Database]) };
+        let catalog = self.catalog.load();
+        let is_ignored =
+            |table| catalog.as_ref().is_some_and(|catalog| catalog.skips_changes_of(table));
+        // A placeholder for tables that are hidden from the daemon has an empty name.
+        let resolve = |table: &TableName| {
+            if table.name.is_empty() { String::new() } else { table.to_string() }
+        };
+        let names = Vec::from_iter(tables.iter().filter(|&table| !is_ignored(table)).map(resolve));
+        work(&Vec::from_iter(names.iter().map(|name| Scope::Table(name))));
     }
 }

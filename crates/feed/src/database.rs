@@ -3,10 +3,13 @@
 use std::{
     fmt,
     path::{self, Path, PathBuf},
+    sync::Arc,
 };
 
 use super::{
     FeedError,
+    ignored::IgnoredTables,
+    names::Dialect,
     url::{Flag, ServerUrl},
 };
 
@@ -19,6 +22,7 @@ const DATABASE: Flag = Flag {
 /// A database to follow. Its `Display` leaves out the password and the URL's parameters.
 pub struct Database {
     pub(super) location: Location,
+    pub(super) ignored: Arc<IgnoredTables>,
 }
 
 pub(super) enum Location {
@@ -41,7 +45,18 @@ impl Database {
             ),
             _ => return Err(invalid()),
         };
-        Ok(Self { location })
+        Ok(Self { location, ignored: Arc::default() })
+    }
+
+    /// Sets the patterns of the tables whose changes drop nothing.
+    pub fn ignoring(self, patterns: &[String]) -> Result<Self, FeedError> {
+        let dialect = match self.location {
+            Location::Postgres(_) => Dialect::Postgres,
+            // Case does not matter for checking a pattern's syntax.
+            Location::MySql(_) => Dialect::MySql { ignores_case: false },
+            Location::Sqlite(_) => Dialect::Sqlite,
+        };
+        Ok(Self { ignored: Arc::new(IgnoredTables::new(patterns, dialect)?), ..self })
     }
 }
 
@@ -73,7 +88,8 @@ mod tests {
             assert_eq!(server.password().unwrap().as_deref(), Some(password));
             assert!(!server.driver_url("postgres").contains("password"));
             assert_eq!(
-                Database { location: Location::Postgres(server) }.to_string(),
+                Database { location: Location::Postgres(server), ignored: Arc::default() }
+                    .to_string(),
                 "postgres://tv@db:5432/epg"
             );
         }

@@ -16,6 +16,8 @@
 //! | `supervisor` | keeps one source connected, runs its heartbeats and moves its deadline |
 //! | `changes` | passes the changes that a source reports on to the cache |
 //! | `catalog` | lists the watched tables, and resolves the names that clients give |
+//! | `ignored` | matches tables against the patterns of `--ignore-table` |
+//! | `busy` | notices tables that keep emptying the cache |
 //! | `names` | parses table names by each database's rules |
 //! | `postgres`, `mysql`, `sqlite` | the source for each kind of database |
 //! | `fleet` | the source for the fleet's log, and the code that appends to the log |
@@ -24,11 +26,13 @@
 //! | `password` | reads a password file, and spots likely mistakes in a password |
 //! | `tls` | turns a URL's TLS parameters into a rustls configuration |
 
+mod busy;
 mod catalog;
 mod changes;
 mod database;
 mod feeds;
 mod fleet;
+mod ignored;
 mod mysql;
 mod names;
 mod password;
@@ -135,29 +139,19 @@ async fn follow(
     max_staleness: Duration,
     cache: Arc<LocalCache>,
 ) -> Result<Feed, FeedError> {
-    let name = database.to_string();
+    let (name, ignored) = (database.to_string(), database.ignored.clone());
     match &database.location {
         Location::Postgres(server) => {
-            Feed::start::<postgres::Session>(
-                name,
-                postgres::Settings::new(server)?,
-                max_staleness,
-                cache,
-            )
-            .await
+            let settings = postgres::Settings::new(server)?;
+            Feed::start::<postgres::Session>(name, settings, ignored, max_staleness, cache).await
         }
         Location::MySql(server) => {
-            Feed::start::<mysql::Session>(name, mysql::Settings::new(server)?, max_staleness, cache)
-                .await
+            let settings = mysql::Settings::new(server)?;
+            Feed::start::<mysql::Session>(name, settings, ignored, max_staleness, cache).await
         }
         Location::Sqlite(path) => {
-            Feed::start::<sqlite::Session>(
-                name,
-                sqlite::Files::new(path.clone()),
-                max_staleness,
-                cache,
-            )
-            .await
+            let files = sqlite::Files::new(path.clone());
+            Feed::start::<sqlite::Session>(name, files, ignored, max_staleness, cache).await
         }
     }
 }

@@ -52,6 +52,17 @@ impl Dialect {
         rest.is_empty().then_some((Some(first), second))
     }
 
+    /// Writes a name as a query would, with quotes only where they are needed.
+    pub fn quote(self, name: &str) -> String {
+        let is_plain =
+            name.chars().all(|character| character.is_alphanumeric() || character == '_');
+        if is_plain && self.fold(name, false) == name {
+            name.into()
+        } else {
+            format!("\"{}\"", name.replace('"', "\"\""))
+        }
+    }
+
     /// Parses one identifier, and returns it with the rest of the text.
     fn identifier(self, text: &str) -> Option<(String, &str)> {
         let text = text.trim_start();
@@ -110,6 +121,7 @@ mod tests {
             (Dialect::Sqlite, "MAIN.[My Table]", Some("main"), "my table"),
         ] {
             assert_eq!(dialect.parse(text), Some((schema.map(String::from), name.into())));
+            assert_eq!(dialect.parse(&dialect.quote(name)), Some((None, name.into())));
         }
         for text in ["", ".", "a.", ".a", "a b", "a.b.c", "\"a", "\"a\"b"] {
             assert_eq!(Dialect::Postgres.parse(text), None, "{text}");

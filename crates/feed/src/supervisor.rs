@@ -30,7 +30,9 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     Catalog, FeedError, Kind, Source,
+    busy::BusyTables,
     changes::{ChangeSink, TableSet},
+    ignored::IgnoredTables,
 };
 
 /// The longest wait between two heartbeats. A change that only a heartbeat detects, such as a table
@@ -80,6 +82,8 @@ struct Shared {
     max_staleness: Duration,
     cache: Arc<LocalCache>,
     catalog: Arc<ArcSwapOption<Catalog>>,
+    ignored: Arc<IgnoredTables>,
+    busy_tables: Mutex<BusyTables>,
     progress: watch::Sender<Progress>,
     heartbeat_wanted: Notify,
     /// Each rule's prefix, with the tables that it names.
@@ -100,6 +104,7 @@ impl Feed {
     pub(super) async fn start<S: Source>(
         name: String,
         settings: S::Settings,
+        ignored: Arc<IgnoredTables>,
         max_staleness: Duration,
         cache: Arc<LocalCache>,
     ) -> Result<Self, FeedError> {
@@ -110,6 +115,8 @@ impl Feed {
             max_staleness,
             cache,
             catalog: Arc::default(),
+            ignored,
+            busy_tables: Mutex::default(),
             progress,
             heartbeat_wanted: Notify::new(),
             rules: OnceLock::new(),
@@ -212,14 +219,19 @@ impl Shared {
         let refused_put = self.last_unwatched_put.lock().clone();
         let refused_put = refused_put
             .filter(|(_, time)| SystemClock.now().since(*time) < UNWATCHED_PUT_WARNING_PERIOD);
-        let catalog_warning =
-            self.catalog.load().as_ref().and_then(|catalog| catalog.warning.clone());
+        let catalog_warnings = self
+            .catalog
+            .load()
+            .as_ref()
+            .map(|catalog| catalog.warnings.clone())
+            .unwrap_or_default();
+        let busy_warning = self.busy_tables.lock().warning();
         let put_warning = refused_put.map(|(reason, _)| format!("a put was refused: {reason}"));
         Status {
             kind: self.kind,
             name: self.name.clone(),
             problem: error.map(|error| error.to_string()).or_else(|| self.problem_with_rules()),
-            warnings: catalog_warning.into_iter().chain(put_warning).collect(),
+            warnings: catalog_warnings.into_iter().chain(put_warning).chain(busy_warning).collect(),
             lag,
         }
     }
@@ -234,6 +246,15 @@ impl Shared {
         })
     }
 
+    fn check_busy_tables(&self) {
+        if let Some(catalog) = self.catalog.load_full()
+            && let Some(warning) =
+                self.busy_tables.lock().update(&self.cache, &catalog, &self.ignored)
+        {
+            tracing::warn!("{}: {warning}", self.name);
+        }
+    }
+
     /// Lets the cache serve the entries that this feed covers until `deadline`.
     fn set_deadline(&self, deadline: Moment) {
         match self.kind {
@@ -246,7 +267,12 @@ impl Shared {
     async fn supervise<S: Source>(self: Arc<Self>, settings: S::Settings) {
         let mut backoff = MIN_BACKOFF;
         loop {
-            let sink = ChangeSink::open(&self.name, self.cache.clone(), self.catalog.clone());
+            let sink = ChangeSink::open(
+                &self.name,
+                self.cache.clone(),
+                self.catalog.clone(),
+                self.ignored.clone(),
+            );
             let mut tasks = JoinSet::new();
             let began = SystemClock.now();
             // A driver may panic on input that it does not support, such as an unknown
@@ -286,6 +312,10 @@ impl Shared {
                 // Even with a problem, the source has reported every change, so the cache keeps
                 // serving. The problem only marks the feed as unhealthy.
                 self.set_deadline(began.after(self.max_staleness));
+                // A table that is held for a problem costs entries too, but is not busy.
+                if problem.is_none() {
+                    self.check_busy_tables();
+                }
                 self.report_progress(Some(began), problem.map(FeedError::Transient));
                 let interval = MAX_HEARTBEAT_INTERVAL.min(self.max_staleness / 4);
                 let _ = time::timeout(interval, self.heartbeat_wanted.notified()).await;

@@ -4,6 +4,7 @@
 //!
 //! - `suite`: no stale value is served after a commit.
 //! - `checker`: the staleness checker.
+//! - `busy_tables`: ignored tables, and the warning about a table that keeps emptying the cache.
 //! - `unchanged_backend`: a backend that uses the memcached port.
 //!
 //! For particular databases:
@@ -14,6 +15,7 @@
 //! - `sqlite` and `sqlite_mounts`: SQLite.
 //! - `passwords` and `tls`: credentials and encryption, including those for Redis.
 
+mod busy_tables;
 mod checker;
 mod mariadb;
 mod mysql_family;
@@ -145,7 +147,23 @@ impl Site {
     }
 
     fn with_staleness(url: &str, database: Database, max_staleness: &str) -> Self {
-        let daemon = follow(url, max_staleness);
+        Self::with_daemon(follow(url, max_staleness), database)
+    }
+
+    /// For PostgreSQL. The daemon's user does not own the tables, so it cannot add triggers.
+    fn with_read_only_user(database: Database) -> Self {
+        let password = epg_cache_testkit::PASSWORD;
+        database.connect_as_root().run(&format!("CREATE ROLE reader LOGIN PASSWORD '{password}'"));
+        Self::on(&database.url().replace("//tv:", "//reader:"), database)
+    }
+
+    fn with_flags(database: Database, flags: &[&str]) -> Self {
+        let url = database.url();
+        let flags = [&["--database", &url, "--max-staleness=1h"], flags].concat();
+        Self::with_daemon(Daemon::start_with("8M", &flags), database)
+    }
+
+    fn with_daemon(daemon: Daemon, database: Database) -> Self {
         let site = Self { sql: database.connect(), cache: daemon.client(), daemon, database };
         site.sync();
         site

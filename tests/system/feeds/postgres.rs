@@ -86,8 +86,7 @@ fn changes_that_fire_no_ordinary_trigger_are_heard() {
 #[ignore = "needs PostgreSQL"]
 fn a_table_without_its_trigger_caches_nothing_even_after_a_restart() {
     let database = guide_database(Kind::Postgres, &[]);
-    database.connect_as_root().run(&format!("CREATE ROLE reader LOGIN PASSWORD '{PASSWORD}'"));
-    let mut site = Site::on(&database.url().replace("//tv:", "//reader:"), database);
+    let mut site = Site::with_read_only_user(database);
     let swap = "CREATE TABLE staging (LIKE programme); DROP TABLE programme; ALTER TABLE staging RENAME TO programme";
     assert_eq!(site.survivors(&["programme", "channel", ""], swap), ["channel"]);
     for _ in 0..2 {

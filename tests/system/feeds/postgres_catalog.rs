@@ -2,7 +2,6 @@
 //! tables, views, functions and other schemas.
 
 use epg_cache_client::Invalidation;
-use epg_cache_testkit::PASSWORD;
 
 use super::*;
 
@@ -40,8 +39,7 @@ fn a_hook_for_a_whole_schema_covers_its_new_tables() {
 #[ignore = "needs PostgreSQL"]
 fn a_new_table_that_the_daemon_may_not_watch_stops_entries_that_name_no_table() {
     let database = guide_database(Kind::Postgres, &[]);
-    database.connect_as_root().run(&format!("CREATE ROLE reader LOGIN PASSWORD '{PASSWORD}'"));
-    let mut site = Site::on(&database.url().replace("//tv:", "//reader:"), database);
+    let mut site = Site::with_read_only_user(database);
     assert_eq!(site.survivors(&["channel", ""], "CREATE TABLE rating (stars INT)"), ["channel"]);
     let expected = [PutOutcome::Suspended, PutOutcome::Suspended, PutOutcome::Stored].map(Ok);
     assert_eq!(["", "rating", "channel"].map(|table| site.put(table)), expected);

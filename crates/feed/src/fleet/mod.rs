@@ -104,8 +104,14 @@ impl Fleet {
             author,
             database,
         });
-        let feed =
-            Feed::start::<Session>(name, shared.clone(), max_staleness, cache.clone()).await?;
+        let feed = Feed::start::<Session>(
+            name,
+            shared.clone(),
+            Arc::default(),
+            max_staleness,
+            cache.clone(),
+        )
+        .await?;
         Ok(Self { feed, shared })
     }
 

@@ -177,6 +177,7 @@ impl Pending {
         self.publish_schema(schema);
         if let Some(batch) = self.awaited.take() {
             self.logged.add(&batch);
+            self.sink.count_changes(&batch.affected);
         }
         self.update_hold();
     }

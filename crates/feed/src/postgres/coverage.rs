@@ -115,7 +115,10 @@ impl SchemaSnapshot {
                 catalog.add_dependent(group.clone(), table);
             }
         }
-        catalog.warning = self.warning(|name| tables_by_name.contains_key(name));
+        for table in self.unwatched().filter(|table| self.ignored.matches(&table.name)) {
+            catalog.ignore(table.name.clone());
+        }
+        catalog.warnings.extend(self.warning(|name| tables_by_name.contains_key(name)));
         (catalog, if self.is_empty() { TableSet::All } else { TableSet::Tables(held) })
     }
 
@@ -151,7 +154,10 @@ impl SchemaSnapshot {
 
     fn warning(&self, is_watched_name: impl Fn(&str) -> bool) -> Option<String> {
         let deserves_warning = |other: &&RelationInfo| {
-            other.is_standalone && other.kind != Kind::View && !self.excluded.contains(&other.name)
+            other.is_standalone
+                && other.kind != Kind::View
+                && !self.excluded.contains(&other.name)
+                && !self.ignored.matches(&other.name)
         };
         let tables = || self.unwatched().filter(deserves_warning);
         let mut names = Vec::from_iter(tables().map(|table| &table.name));

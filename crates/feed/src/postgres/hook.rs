@@ -4,7 +4,7 @@
 //! or printed for a DBA to run. The editor holds an advisory lock for as long as it is connected,
 //! so two commands cannot overwrite each other's list of watched tables.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::Arc};
 
 use tokio::task::JoinSet;
 use tokio_postgres::Client;
@@ -20,6 +20,7 @@ use super::{
 use crate::{
     Database, FeedError,
     database::Location,
+    ignored::IgnoredTables,
     names::{Dialect, TableName},
 };
 
@@ -39,6 +40,7 @@ pub struct Editor {
     schema: String,
     list: WatchList,
     all_relations: Vec<RelationInfo>,
+    ignored: Arc<IgnoredTables>,
     _connection: JoinSet<FeedError>,
 }
 
@@ -49,6 +51,8 @@ pub struct Plan {
     pub watched: Vec<String>,
     /// The schemas in which tables that are created later will be watched too.
     pub schemas: Vec<String>,
+    /// The patterns of the tables that are left out all the same.
+    pub ignored: Vec<String>,
     pub warnings: Vec<String>,
 }
 
@@ -76,28 +80,45 @@ impl Editor {
             };
         let all_relations = introspector.all_relations(&client).await?;
         list.tables = &list.tables | &tables_watched_by(&list, &all_relations);
-        Ok(Some(Self { client, introspector, schema, list, all_relations, _connection }))
+        let ignored = database.ignored.clone();
+        Ok(Some(Self { client, introspector, schema, list, all_relations, ignored, _connection }))
     }
 
     /// Plans to watch these tables too or, if none are given, the whole current schema.
+    ///
+    /// Ignored tables lose their triggers. The hook keeps the patterns, so that no daemon adds
+    /// triggers to a matching table later. An install of the whole schema replaces the kept patterns,
+    /// and any other adds to them.
     pub async fn install(&self, names: &[String]) -> Result<Plan, FeedError> {
         let (mut list, mut added) = (self.list.clone(), WatchList::default());
+        let ignored = self.ignored.matcher(Dialect::Postgres);
         for name in names {
             let table = self.find(name).await?;
-            added.tables.insert(
-                table.ok_or_else(|| FeedError::Config(format!("there is no table {name:?}")))?,
-            );
+            let table =
+                table.ok_or_else(|| FeedError::Config(format!("there is no table {name:?}")))?;
+            if ignored.matches(&table) {
+                return Err(FeedError::Config(format!(
+                    "{table} is named by both --table and --ignore-table"
+                )));
+            }
+            added.tables.insert(table);
         }
+        added.ignored.extend(self.ignored.patterns().iter().cloned());
         if names.is_empty() {
+            list.ignored.clear();
             added.schemas.insert(current_schema(&self.client).await?);
             added.tables = tables_watched_by(&added, &self.all_relations);
             if added.tables.is_empty() {
-                let reason =
-                    "the schema has no tables; create them first, or name others with --table";
+                let reason = if added.ignored.is_empty() {
+                    "the schema has no tables; create them first, or name others with --table"
+                } else {
+                    "the schema has no tables that are not ignored"
+                };
                 return Err(FeedError::Config(reason.into()));
             }
         }
-        let mut warnings = Vec::new();
+        let all_names = self.all_relations.iter().map(|relation| &relation.name);
+        let mut warnings = Vec::from_iter(ignored.warn_of_unmatched(all_names));
         for table in added.tables.clone() {
             match self.kind_of(&table) {
                 Some(Kind::MaterializedView) => {
@@ -119,12 +140,15 @@ impl Editor {
         });
         list.tables.append(&mut added.tables);
         list.schemas.append(&mut added.schemas);
+        list.ignored.append(&mut added.ignored);
+        list.tables.retain(|table| !ignored.matches(table));
         if connect::query_text(&self.client, "SHOW max_prepared_transactions").await? != "0" {
             let warning = "max_prepared_transactions is above zero, and PREPARE TRANSACTION fails after a write to a watched table";
             warnings.push(warning.into());
         }
         let triggers = snapshot.relations().map(|table| sql::create_triggers(table, &self.schema));
-        let mut plan = self.plan(list, &sql::create_function(&self.schema), triggers.collect());
+        let statements = triggers.collect::<String>() + &self.drop_unneeded_triggers(&list).await?;
+        let mut plan = self.plan(list, &sql::create_function(&self.schema), statements);
         plan.warnings.append(&mut warnings);
         Ok(plan)
     }
@@ -163,13 +187,19 @@ impl Editor {
             }
             return Ok(plan);
         }
+        let statements = self.drop_unneeded_triggers(&kept).await?;
+        Ok(self.plan(kept, "", statements))
+    }
+
+    /// Returns the SQL that drops the triggers which the installed list needs, and `kept` does not.
+    async fn drop_unneeded_triggers(&self, kept: &WatchList) -> Result<String, FeedError> {
         let (before, after) =
             (self.snapshot(&self.list.tables).await?, self.snapshot(&kept.tables).await?);
         let needed: BTreeSet<_> = after.relations().map(|table| &table.name).collect();
         let unneeded = before
             .relations()
             .filter(|table| table.kind.takes_triggers() && !needed.contains(&table.name));
-        Ok(self.plan(kept, "", unneeded.map(|table| sql::drop_triggers(&table.name)).collect()))
+        Ok(unneeded.map(|table| sql::drop_triggers(&table.name)).collect())
     }
 
     /// Makes a plan that runs `before`, stores the list of watched tables, and runs `after`.
@@ -186,6 +216,7 @@ impl Editor {
             watched: watched.iter().map(ToString::to_string).collect(),
             warnings: gone.iter().map(warning).collect(),
             schemas: list.schemas.iter().cloned().collect(),
+            ignored: list.ignored.iter().cloned().collect(),
             ..Plan::of(&[before, &sql::write_list(&self.schema, &list), &after].concat())
         }
     }
@@ -223,11 +254,17 @@ impl Editor {
 
 impl Plan {
     fn of(statements: &str) -> Self {
-        let (watched, schemas, warnings) = Default::default();
+        let (watched, schemas, ignored, warnings) = Default::default();
         // This lock matters when a DBA runs the printed SQL: it keeps the daemons from adding
         // triggers at the same time.
         let lock = format!("DO $$ BEGIN PERFORM pg_advisory_xact_lock({HOOK_LOCK}); END $$;\n");
-        Self { sql: format!("{BEGIN}{lock}{statements}COMMIT;\n"), watched, schemas, warnings }
+        Self {
+            sql: format!("{BEGIN}{lock}{statements}COMMIT;\n"),
+            watched,
+            schemas,
+            ignored,
+            warnings,
+        }
     }
 }
 

@@ -9,7 +9,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use tokio_postgres::{Client, Row, Statement, types::Oid};
 
 use super::sql::{self, FUNCTION, REPLICA_TRIGGER, STATEMENT_TRIGGER, WatchList};
-use crate::{FeedError, names::TableName};
+use crate::{
+    FeedError,
+    ignored::Matcher,
+    names::{Dialect, TableName},
+};
 
 const HOOKS: &str = "
     SELECT nspname::text, coalesce(obj_description(p.oid, 'pg_proc'), ''), pg_function_is_visible(p.oid)
@@ -152,6 +156,7 @@ impl RelationInfo {
 
 /// The existing tables that a hook with this list is meant to watch.
 pub fn tables_watched_by(list: &WatchList, all_relations: &[RelationInfo]) -> BTreeSet<TableName> {
+    let ignored = Matcher::new(&list.ignored, Dialect::Postgres);
     let may_be_added = |table: &&RelationInfo| {
         table.kind.takes_triggers() && table.is_standalone && !list.excluded.contains(&table.name)
     };
@@ -163,6 +168,7 @@ pub fn tables_watched_by(list: &WatchList, all_relations: &[RelationInfo]) -> BT
         BTreeSet::from_iter(in_schemas.map(|table| (&table.name.name, table.owner)));
     let same_name_and_owner =
         addable().filter(|table| names_and_owners.contains(&(&table.name.name, table.owner)));
+    let same_name_and_owner = same_name_and_owner.filter(|table| !ignored.matches(&table.name));
     let listed = all_relations.iter().filter(|relation| list.tables.contains(&relation.name));
     listed.chain(same_name_and_owner).map(|table| table.name.clone()).collect()
 }
@@ -263,6 +269,7 @@ impl Introspector {
             involved: rows.iter().map(Relation::from_row).collect::<Result<_, _>>()?,
             all_relations,
             excluded: BTreeSet::new(),
+            ignored: Matcher::default(),
         })
     }
 }
@@ -275,6 +282,8 @@ pub struct SchemaSnapshot {
     all_relations: Vec<RelationInfo>,
     /// Tables that were left out on purpose.
     pub excluded: BTreeSet<TableName>,
+    /// The patterns of ignored tables: the daemon's own, and those in the hooks.
+    pub ignored: Matcher,
 }
 
 impl SchemaSnapshot {

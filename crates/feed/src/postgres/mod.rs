@@ -51,6 +51,7 @@ use self::{
 use super::{
     FeedError, Source,
     changes::{ChangeSink, TableSet},
+    ignored::Matcher,
     names::{Dialect, TableName},
 };
 
@@ -192,7 +193,13 @@ impl Session {
                 |relation: &&RelationInfo| relation.kind == Kind::MaterializedView;
             watched
                 .extend(all_relations.iter().filter(is_materialized).map(|view| view.name.clone()));
+            // The daemon's own patterns also apply to tables that have triggers.
+            let own_patterns = self.sink.ignored().patterns();
+            let ignored = Matcher::new(own_patterns, Dialect::Postgres);
+            watched.retain(|table| !ignored.matches(table));
             let mut snapshot = introspector.snapshot(client, all_relations, &watched).await?;
+            let patterns = hooks.iter().flat_map(|hook| &hook.list.ignored).chain(own_patterns);
+            snapshot.ignored = Matcher::new(patterns, Dialect::Postgres);
             snapshot.excluded = hooks.into_iter().flat_map(|hook| hook.list.excluded).collect();
             Ok((snapshot, introspector.definitions(client).await?))
         };

@@ -27,6 +27,8 @@ pub struct WatchList {
     pub schemas: BTreeSet<String>,
     /// Tables that are not watched, even though `schemas` covers them.
     pub excluded: BTreeSet<TableName>,
+    /// Patterns of further such tables, including tables that are created later.
+    pub ignored: BTreeSet<String>,
 }
 
 /// The JSON in the function's comment. It is stored in users' databases, so every later version
@@ -40,14 +42,16 @@ struct Comment {
     schemas: BTreeSet<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     excluded: Vec<(String, String)>,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    ignored: BTreeSet<String>,
 }
 
 pub fn parse_comment(text: &str) -> Option<WatchList> {
-    let Comment { watched, schemas, excluded } = serde_json::from_str(text).ok()?;
+    let Comment { watched, schemas, excluded, ignored } = serde_json::from_str(text).ok()?;
     let names = |pairs: Vec<_>| {
         pairs.into_iter().map(|(schema, name)| TableName { schema, name }).collect()
     };
-    Some(WatchList { tables: names(watched), schemas, excluded: names(excluded) })
+    Some(WatchList { tables: names(watched), schemas, excluded: names(excluded), ignored })
 }
 
 fn function(schema: &str) -> String {
@@ -69,12 +73,19 @@ END $$;\n",
     )
 }
 
-pub fn write_list(schema: &str, WatchList { tables, schemas, excluded }: &WatchList) -> String {
+pub fn write_list(
+    schema: &str,
+    WatchList { tables, schemas, excluded, ignored }: &WatchList,
+) -> String {
     let pairs = |names: &BTreeSet<TableName>| {
         names.iter().map(|table| (table.schema.clone(), table.name.clone())).collect()
     };
-    let comment =
-        Comment { watched: pairs(tables), schemas: schemas.clone(), excluded: pairs(excluded) };
+    let comment = Comment {
+        watched: pairs(tables),
+        schemas: schemas.clone(),
+        excluded: pairs(excluded),
+        ignored: ignored.clone(),
+    };
     let comment = serde_json::json!(comment).to_string();
     format!("COMMENT ON FUNCTION {} IS {};\n", function(schema), escape_literal(&comment))
 }

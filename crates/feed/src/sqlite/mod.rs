@@ -51,6 +51,9 @@ use super::{
 /// reported.
 const OTHER_LINK_CHECKS: usize = 10;
 
+const IGNORING_HAS_NO_EFFECT: &str = "--ignore-table saves no entries: SQLite does not say which table \
+    a commit changed, so every commit drops all that follows the database";
+
 struct Watcher {
     files: Arc<Files>,
     sink: ChangeSink,
@@ -123,7 +126,10 @@ impl Source for Session {
             let tables = task::spawn_blocking(move || list_tables(&state_to_list)).await;
             let is_current = is_stable && self.watcher.poll()?.0.is_unchanged_since(&state);
             match tables.map_err(|error| FeedError::Transient(error.to_string()))? {
-                Ok(catalog) => {
+                Ok(mut catalog) => {
+                    if !self.watcher.sink.ignored().patterns().is_empty() {
+                        catalog.warnings.push(IGNORING_HAS_NO_EFFECT.into());
+                    }
                     self.watcher.sink.publish(catalog);
                     self.listed_in = Some(state).filter(|_| is_current);
                 }
