@@ -4,24 +4,15 @@ use epg_cache_client::{Error, Invalidation};
 
 use super::*;
 
-macro_rules! for_each_server {
-    ($($test:ident),* $(,)?) => {$(
-        mod $test {
-            #[test]
-            #[ignore = "needs PostgreSQL"]
-            fn postgres() {
-                super::$test(epg_cache_testkit::Kind::Postgres);
-            }
-
-            crate::feeds::for_mysql_family!($test);
-        }
-    )*};
+mod an_ignored_table_drops_nothing_but_what_it_cascades_to {
+    crate::feeds::for_servers!(an_ignored_table_drops_nothing_but_what_it_cascades_to);
 }
 
-for_each_server!(
-    an_ignored_table_drops_nothing_but_what_it_cascades_to,
-    a_table_that_keeps_emptying_the_cache_is_named_with_a_line_of_config_that_works,
-);
+mod a_table_that_keeps_emptying_the_cache_is_named_with_a_line_of_config_that_works {
+    crate::feeds::for_servers!(
+        a_table_that_keeps_emptying_the_cache_is_named_with_a_line_of_config_that_works
+    );
+}
 
 const LOG: &str = "INSERT INTO access_log VALUES (1)";
 const TRIGGERED: &str = "SELECT DISTINCT tgrelid::regclass::text FROM pg_trigger

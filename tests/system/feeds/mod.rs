@@ -57,19 +57,27 @@ macro_rules! for_mysql_family {
 }
 use for_mysql_family;
 
+/// Like `for_mysql_family`, with a third test for PostgreSQL.
+macro_rules! for_servers {
+    ($test:ident) => {
+        #[test]
+        #[ignore = "needs PostgreSQL"]
+        fn postgres() {
+            super::$test(epg_cache_testkit::Kind::Postgres);
+        }
+
+        crate::feeds::for_mysql_family!($test);
+    };
+}
+use for_servers;
+
 /// Declares a test for each kind of database.
 macro_rules! for_each_database {
     ($($test:ident),* $(,)?) => {$(
         mod $test {
             use epg_cache_testkit::Kind;
 
-            #[test]
-            #[ignore = "needs PostgreSQL"]
-            fn postgres() {
-                super::$test(Kind::Postgres);
-            }
-
-            crate::feeds::for_mysql_family!($test);
+            crate::feeds::for_servers!($test);
 
             #[test]
             fn sqlite() {
