@@ -107,7 +107,7 @@ impl Cache {
         self.local.stats()
     }
 
-    /// What each table's changes have cost, the costliest first.
+    /// What each table's changes have cost, in no particular order.
     pub fn table_usage(&self) -> Vec<(String, TableUsage)> {
         self.local.table_usage()
     }

@@ -271,19 +271,14 @@ impl<C: Clock> Engine<C> {
         self.store.table_stats_mut().count_changes(&stamps);
     }
 
-    /// Returns the counts of the tables that have any, the costliest first. Only the first 1,024
+    /// Returns the counts of the tables that have any, in no particular order. Only the first 1,024
     /// tables have a stamp of their own, and are counted.
     pub fn table_usage(&self) -> Vec<(String, TableUsage)> {
         let named = self.scopes.tables().filter(|(name, _)| !name.is_empty());
         let row = |(name, stamp): (&String, _)| {
             self.store.table_stats().usage(stamp).map(|usage| (name.clone(), usage))
         };
-        let mut rows = Vec::from_iter(named.filter_map(row));
-        let cost = |usage: &TableUsage| (usage.dropped_entries + usage.refused_puts, usage.changes);
-        rows.sort_by(|(name, usage), (other_name, other)| {
-            (cost(other), name).cmp(&(cost(usage), other_name))
-        });
-        rows
+        named.filter_map(row).collect()
     }
 
     pub fn is_stopped(&self) -> bool {
@@ -299,7 +294,7 @@ impl<C: Clock> Engine<C> {
         Stats { memory, total, functions, leases, waiters, curve }
     }
 
-    /// Cuts the arena into some hundreds of equal parts, and returns the percentage of each that is
+    /// Divides the arena into at most 512 equal parts, and returns the percentage of each that is
     /// in use, rounded up.
     pub fn memory_map(&self) -> Vec<u8> {
         self.store.memory_map()

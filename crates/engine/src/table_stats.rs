@@ -25,6 +25,16 @@ pub struct TableUsage {
     pub losses_naming_no_table: u64,
 }
 
+impl TableUsage {
+    /// Sorts by the entries and puts that each table has cost, then by its changes and its name.
+    pub fn sort_costliest_first(rows: &mut [(String, Self)]) {
+        let cost = |usage: &Self| (usage.dropped_entries + usage.refused_puts, usage.changes);
+        rows.sort_by(|(name, usage), (other_name, other)| {
+            cost(other).cmp(&cost(usage)).then_with(|| name.cmp(other_name))
+        });
+    }
+}
+
 /// The table that is charged for an entry or a put.
 #[derive(Debug, Clone, Copy)]
 pub struct ChargedTable {

@@ -25,8 +25,8 @@ pub struct Catalog {
     unqualified: HashMap<String, TableName>,
     /// Maps a table to the other tables whose rows a write to it can change.
     dependents: HashMap<TableName, BTreeSet<TableName>>,
-    /// The tables whose changes drop nothing, and which no put may name. Such a table may also be in
-    /// `tables`, because a write to it can still change its dependents.
+    /// The tables that the daemon or a hook ignores, which no put may name. Such a table may also be
+    /// in `tables`, because a write to it can still change its dependents.
     ignored: BTreeSet<TableName>,
     /// The names of those tables without their schemas.
     ignored_names: BTreeSet<String>,

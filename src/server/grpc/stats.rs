@@ -12,6 +12,8 @@ const MAX_TABLES: usize = 50;
 
 pub fn response(cache: &Cache, feeds: Vec<Status>) -> proto::StatsResponse {
     let (stats, uptime) = (cache.stats(), cache.uptime());
+    let mut tables = cache.table_usage();
+    TableUsage::sort_costliest_first(&mut tables);
     let advice = sizing::recommendation(&stats, uptime);
     let Stats { memory, total, functions, curve, .. } = stats;
     let point =
@@ -41,7 +43,7 @@ pub fn response(cache: &Cache, feeds: Vec<Status>) -> proto::StatsResponse {
                 lag_ms: lag.as_millis() as u64,
             },
         )),
-        tables: cache.table_usage().into_iter().take(MAX_TABLES).map(table_usage).collect(),
+        tables: tables.into_iter().take(MAX_TABLES).map(table_usage).collect(),
         uptime_ms: uptime.as_millis() as u64,
         sizing: Some(proto::Sizing {
             policy: curve.policy.name().into(),

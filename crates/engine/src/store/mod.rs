@@ -219,7 +219,7 @@ impl<C: Clock> Store<C> {
         }
     }
 
-    /// Cuts the arena into some hundreds of equal parts, and returns the percentage of each that is
+    /// Divides the arena into at most 512 equal parts, and returns the percentage of each that is
     /// in use, rounded up.
     pub fn memory_map(&self) -> Vec<u8> {
         let cells = self.heap.free_map().cells();

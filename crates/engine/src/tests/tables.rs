@@ -11,7 +11,9 @@ fn counts(fixture: &mut Fixture) -> Vec<(String, [u64; 4])> {
         let TableUsage { changes, dropped_entries, refused_puts, losses_naming_no_table } = usage;
         (name, [changes, dropped_entries, refused_puts, losses_naming_no_table])
     };
-    fixture.engine.table_usage().into_iter().map(row).collect()
+    let mut rows = fixture.engine.table_usage();
+    TableUsage::sort_costliest_first(&mut rows);
+    rows.into_iter().map(row).collect()
 }
 
 #[test]

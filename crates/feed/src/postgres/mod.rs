@@ -194,11 +194,11 @@ impl Session {
             watched
                 .extend(all_relations.iter().filter(is_materialized).map(|view| view.name.clone()));
             // The daemon's own patterns also apply to tables that have triggers.
-            let own_patterns = self.sink.ignored().patterns();
-            let ignored = Matcher::new(own_patterns, Dialect::Postgres);
+            let own = self.sink.ignored();
+            let ignored = own.matcher(Dialect::Postgres);
             watched.retain(|table| !ignored.matches(table));
             let mut snapshot = introspector.snapshot(client, all_relations, &watched).await?;
-            let patterns = hooks.iter().flat_map(|hook| &hook.list.ignored).chain(own_patterns);
+            let patterns = hooks.iter().flat_map(|hook| &hook.list.ignored).chain(own.patterns());
             snapshot.ignored = Matcher::new(patterns, Dialect::Postgres);
             snapshot.excluded = hooks.into_iter().flat_map(|hook| hook.list.excluded).collect();
             Ok((snapshot, introspector.definitions(client).await?))
