@@ -30,7 +30,7 @@ use std::sync::LazyLock;
 
 use bytes::Bytes;
 use epg_cache_proto::{
-    BatchGetRequest, InvalidateRequest, PipelineRequest, PutRequest, limits::MAX_BATCH_KEYS,
+    BatchGetRequest, InvalidateRequest, PipelineRequest, PutRequest, Rows, limits::MAX_BATCH_KEYS,
     pipeline_request::Request,
 };
 use error::CallError;
@@ -43,7 +43,7 @@ const MAX_MESSAGE_BYTES: usize = 300;
 /// `h2` closes a connection that has a hundred small frames unread.
 const MAX_FRAMES: usize = 90;
 /// No accepted message may decode to more items than this.
-const MAX_ITEMS: usize = 20 * MAX_BATCH_KEYS;
+const MAX_ITEMS: usize = 30 * MAX_BATCH_KEYS;
 
 static RUNTIME: LazyLock<Runtime> =
     LazyLock::new(|| Builder::new_current_thread().enable_time().build().unwrap());
@@ -126,8 +126,8 @@ async fn read_over_http2(body: &[u8], frame_bytes: usize) -> Outcome {
 fn long_message(input: &mut Unstructured<'_>, depth: usize) -> arbitrary::Result<Vec<u8>> {
     let mut message = Vec::new();
     for _ in 0..input.int_in_range(1..=3)? {
-        if depth < 2 && input.arbitrary()? {
-            let (number, inner) = (input.int_in_range(1..=6)?, long_message(input, depth + 1)?);
+        if depth < 3 && input.arbitrary()? {
+            let (number, inner) = (input.int_in_range(1..=9)?, long_message(input, depth + 1)?);
             wire_format::open_nested_fields(&[number], inner.len(), &mut message);
             message.extend(inner);
         } else {
@@ -142,21 +142,27 @@ fn long_message(input: &mut Unstructured<'_>, depth: usize) -> arbitrary::Result
 fn check_decoding(kind: u8, input: &mut Unstructured<'_>) -> arbitrary::Result<()> {
     let message = Bytes::from(long_message(input, 0)?);
     let batch_items = |batch: &BatchGetRequest| batch.keys.len();
-    let put_items = |put: &PutRequest| put.tables.len() + put.tags.len();
+    let rows_items = |rows: &[Rows]| rows.iter().map(|rows| 1 + rows.values.len()).sum::<usize>();
+    let put_items = |put: &PutRequest| put.tables.len() + put.tags.len() + rows_items(&put.rows);
     match kind % 4 {
         0 => check(message, RepeatedFields::TopLevel, batch_items),
-        1 => check(message, RepeatedFields::TopLevel, put_items),
-        2 => check(message, RepeatedFields::AlsoPackedIn(2), |request: &InvalidateRequest| {
-            let InvalidateRequest { keys, page_ids, functions, tables, tags, .. } = request;
-            keys.len() + page_ids.len() + functions.len() + tables.len() + tags.len()
+        1 => check(message, RepeatedFields::Put, put_items),
+        2 => check(message, RepeatedFields::Invalidate, |request: &InvalidateRequest| {
+            let InvalidateRequest { keys, page_ids, functions, tables, tags, rows, .. } = request;
+            keys.len()
+                + page_ids.len()
+                + functions.len()
+                + tables.len()
+                + tags.len()
+                + rows_items(rows)
         }),
-        _ => check(message, RepeatedFields::OneLevelDown, |call: &PipelineRequest| {
-            match &call.request {
+        _ => {
+            check(message, RepeatedFields::Pipeline, |call: &PipelineRequest| match &call.request {
                 Some(Request::BatchGet(batch)) => batch_items(batch),
                 Some(Request::Put(put)) => put_items(put),
                 _ => 0,
-            }
-        }),
+            })
+        }
     }
     Ok(())
 }

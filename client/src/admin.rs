@@ -2,11 +2,11 @@
 //! confirms it.
 
 use epg_cache_proto::{
-    Function, InvalidateAllRequest, InvalidateRequest, MembersRequest, StatsRequest, SyncRequest,
-    limits,
+    Function, InvalidateAllRequest, InvalidateRequest, InvalidateResponse, MembersRequest,
+    StatsRequest, SyncRequest, limits,
 };
 
-use crate::{Client, Error, Key, Member, Stats, connection::Stub};
+use crate::{Client, Error, Key, Member, Rows, Stats, connection::Stub};
 
 /// Selects the entries for [`Client::invalidate`] to drop. Each method adds to the selection, and
 /// an entry is dropped if any part matches it.
@@ -45,6 +45,13 @@ impl Invalidation {
         self
     }
 
+    /// Selects what a change to these rows would drop: the entries that may have read them, those that
+    /// name their whole table, and those that depend on the database but name no table.
+    pub fn rows(mut self, Rows(rows): Rows) -> Self {
+        self.0.rows.push(rows);
+        self
+    }
+
     /// Selects every entry that has this tag.
     pub fn tag(mut self, tag: impl Into<String>) -> Self {
         self.0.tags.push(tag.into());
@@ -62,8 +69,27 @@ impl Client {
     /// Drops the selected entries. Once this returns, no new read gets any of them.
     pub async fn invalidate(&self, invalidation: Invalidation) -> Result<(), Error> {
         limits::check_invalidate(&invalidation.0).map_err(Error::invalid)?;
-        let request = &invalidation.0;
-        self.admin(|mut stub| async move { stub.invalidate(request.clone()).await }).await.map(drop)
+        let request = invalidation.0;
+        let result = self.send_invalidation(&request).await;
+        // A daemon that does not know rows skips them, and calls the request empty if it has nothing
+        // else. It has no entries by rows either, so their tables are the right thing to drop.
+        let skipped_rows = match &result {
+            Ok(response) => !response.knows_rows,
+            Err(error) => matches!(error, Error::Invalid(_)),
+        };
+        if request.rows.is_empty() || !skipped_rows {
+            return result.map(drop);
+        }
+        let tables = request.rows.into_iter().map(|rows| rows.table).collect();
+        let by_table = InvalidateRequest { tables, ..InvalidateRequest::default() };
+        self.send_invalidation(&by_table).await.map(drop)
+    }
+
+    async fn send_invalidation(
+        &self,
+        request: &InvalidateRequest,
+    ) -> Result<InvalidateResponse, Error> {
+        self.admin(|mut stub| async move { stub.invalidate(request.clone()).await }).await
     }
 
     /// Drops every entry. Once this returns, no new read gets an entry that was put before the

@@ -9,7 +9,8 @@ use std::{cell::RefCell, fmt, future, sync::Arc};
 use tokio::runtime::Handle;
 
 use crate::{
-    Entry, Error, Invalidation, Key, Lookup, Member, Options, PutOutcome, Stats, Status, Ticket,
+    Entry, Error, Invalidation, Key, Lookup, Member, Options, PutOutcome, Stats, Status,
+    TableConfig, Ticket,
     connection::DirectRead,
     load::Plan,
     process::{PerProcess, RunningClient, block_on},
@@ -65,6 +66,11 @@ impl Client {
             Ok(running) => running.client.status(),
             Err(error) => Status::Unavailable(error.into_reason()),
         }
+    }
+
+    /// See [`crate::Client::table_configs`].
+    pub fn table_configs(&self) -> Arc<[TableConfig]> {
+        self.running().map(|running| running.client.table_configs()).unwrap_or_default()
     }
 
     /// See [`crate::Client::with_new_ticket`].

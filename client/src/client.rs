@@ -11,7 +11,7 @@ use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
-    Entry, Error, Key, Options, PutOutcome, Status, Ticket,
+    Entry, Error, Key, Options, PutOutcome, Status, TableConfig, Ticket,
     connection::{self, Connection, Direct, DirectRead, RemoteRead, Session, Stub},
 };
 
@@ -112,6 +112,13 @@ impl Client {
     /// Reports whether reads currently use shared memory, use gRPC or are impossible, and why.
     pub fn status(&self) -> Status {
         self.connection.status()
+    }
+
+    /// Lists the tables whose [`crate::Rows`] the daemon accepts. It makes no call, and is empty while
+    /// the daemon is unavailable. A backend that must work with any daemon names the whole table unless
+    /// it is listed here.
+    pub fn table_configs(&self) -> Arc<[TableConfig]> {
+        self.connection.try_session().map(|session| session.tables.clone()).unwrap_or_default()
     }
 
     /// Returns a handle with a ticket that is issued by this call. A put through that handle is

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use epg_cache_proto::{self as proto, PutRequest, put_request::Expiry};
 
-use crate::Key;
+use crate::{Key, Rows};
 
 /// A value to cache, with the conditions that invalidate or expire it.
 ///
@@ -24,6 +24,17 @@ impl Entry {
     /// tables no longer invalidate it, so name every table that the query reads.
     pub fn table(mut self, name: impl Into<String>) -> Self {
         self.0.tables.push(name.into());
+        self
+    }
+
+    /// Names a table, and says that the value was read from only these of its rows. Changes to its
+    /// other rows then leave the entry alone, even if [`Self::table`] names it too. Call it once for
+    /// each set of rows that the query reads.
+    pub fn rows(mut self, Rows(rows): Rows) -> Self {
+        if !self.0.tables.contains(&rows.table) {
+            self.0.tables.push(rows.table.clone());
+        }
+        self.0.rows.push(rows);
         self
     }
 

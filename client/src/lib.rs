@@ -35,7 +35,7 @@
 //! |---|---|
 //! | `client`, `load`, `admin` | The async client: plain reads and writes, `get_or_load`, and admin calls. |
 //! | `blocking`, `process` | The blocking client, and its background thread in each process. |
-//! | `key`, `entry`, `options`, `stats`, `error` | The types that calls take and return. |
+//! | `key`, `entry`, `rows`, `options`, `stats`, `error` | The types that calls take and return. |
 //! | `connection` | The gRPC connections, the shared-memory mapping, and reconnection. |
 //! | `binding` | The unstable interface that the C and Python wrappers use. |
 
@@ -51,6 +51,7 @@ mod key;
 mod load;
 mod options;
 mod process;
+mod rows;
 mod stats;
 
 pub use admin::Invalidation;
@@ -61,6 +62,7 @@ pub use epg_cache_proto::DEFAULT_ADDRESS;
 pub use error::Error;
 pub use key::{Key, KeyBuilder};
 pub use options::Options;
+pub use rows::{Rows, TableConfig};
 pub use stats::{
     Feed, FunctionUsage, Member, Memory, Sizing, SizingPoint, Stats, TableUsage, Usage,
 };

@@ -3,14 +3,16 @@
 //! The daemon enforces the limits. A client runs the same checks before it sends, because a message
 //! far above a limit would end its whole `Pipeline`.
 
-use crate::{InvalidateRequest, Key, PutRequest, put_request::Expiry};
+use crate::{InvalidateRequest, Key, PutRequest, Rows, put_request::Expiry};
 
 /// Bytes in a key's parameters.
 pub const MAX_PARAMS_BYTES: usize = 16 << 10;
-/// Tables per entry, and separately tags per entry.
+/// Tables per entry, and separately its tags and its items of `rows`.
 pub const MAX_LABELS: usize = 16;
-/// Bytes in the name of a table or a tag.
+/// Bytes in the name of a table, a column or a tag, and in a value of `rows`.
 pub const MAX_LABEL_BYTES: usize = 255;
+/// Values in all the `rows` of a put or an invalidation together.
+pub const MAX_ROW_VALUES: usize = 1024;
 /// Keys in a batch, and items in each list of an invalidation.
 pub const MAX_BATCH_KEYS: usize = 1024;
 /// Bytes of values in the response to a batch. It leaves room below gRPC's usual 4 MiB.
@@ -37,6 +39,8 @@ pub enum Invalid {
     ZeroTtl,
     #[error("the request names nothing to invalidate; InvalidateAll drops everything")]
     NothingToInvalidate,
+    #[error("the rows of {0:?} {1}")]
+    Rows(String, &'static str),
 }
 
 #[inline]
@@ -86,6 +90,32 @@ pub fn check_labels(tables: &[String], tags: &[String], max_names: usize) -> Che
     Ok(())
 }
 
+/// Checks a list of `rows`, which may have up to `max_items` items.
+pub fn check_rows(rows: &[Rows], max_items: usize) -> Checked {
+    check_at_most("rows", rows.len(), max_items, "items")?;
+    let value_count = rows.iter().map(|rows| rows.values.len()).sum();
+    check_at_most("rows.values", value_count, MAX_ROW_VALUES, "items")?;
+    for Rows { table, column, values, window } in rows {
+        check_at_most("rows.table", table.len(), MAX_LABEL_BYTES, "bytes")?;
+        check_at_most("rows.column", column.len(), MAX_LABEL_BYTES, "bytes")?;
+        for value in values {
+            check_at_most("a value in rows", value.len(), MAX_LABEL_BYTES, "bytes")?;
+        }
+        let problem = match (column.is_empty(), values.is_empty(), window) {
+            _ if table.is_empty() => return Err(Invalid::Missing("rows.table")),
+            (true, false, _) => "have values but no column",
+            (false, true, _) => "name a column but no value",
+            (true, true, None) => "have neither a column nor a window; name the table instead",
+            (_, _, Some(window)) if window.to_unix_ms < window.from_unix_ms => {
+                "have a window that ends before it starts"
+            }
+            _ => continue,
+        };
+        return Err(Invalid::Rows(table.clone(), problem));
+    }
+    Ok(())
+}
+
 /// Checks every field of a put except its ticket, and returns its key.
 pub fn check_put(put: &PutRequest, max_value_bytes: usize) -> Checked<&Key> {
     let key = check_key(put.key.as_ref())?;
@@ -96,6 +126,17 @@ pub fn check_put(put: &PutRequest, max_value_bytes: usize) -> Checked<&Key> {
         return Err(Invalid::ZeroTtl);
     }
     check_labels(&put.tables, &put.tags, MAX_LABELS)?;
+    check_rows(&put.rows, MAX_LABELS)?;
+    for Rows { table, .. } in &put.rows {
+        let problem = if put.ignore_database {
+            "are named by an entry that ignores the database; leave one of the two out"
+        } else if !put.tables.contains(table) {
+            "need that name in tables too"
+        } else {
+            continue;
+        };
+        return Err(Invalid::Rows(table.clone(), problem));
+    }
     Ok(key)
 }
 
@@ -107,5 +148,6 @@ pub fn check_invalidate(request: &InvalidateRequest) -> Checked {
     check_keys(&request.keys)?;
     check_at_most("page_ids", request.page_ids.len(), MAX_BATCH_KEYS, "items")?;
     check_at_most("functions", request.functions.len(), MAX_BATCH_KEYS, "items")?;
+    check_rows(&request.rows, MAX_BATCH_KEYS)?;
     check_labels(&request.tables, &request.tags, MAX_BATCH_KEYS)
 }

@@ -59,7 +59,10 @@ impl Failure {
             | Self::Config(_)
             | Self::Database(FeedError::Config(_))
             | Self::Start(
-                StartError::FeedUrl(_) | StartError::Access(_) | StartError::Exposed(..),
+                StartError::FeedUrl(_)
+                | StartError::KeyRule(_)
+                | StartError::Access(_)
+                | StartError::Exposed(..),
             )
             | Self::Media(media::StartError::Access(_))
             | Self::Call(Error::Invalid(_))

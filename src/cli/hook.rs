@@ -1,4 +1,4 @@
-//! `epg-cache hook`: installs or removes the triggers by which PostgreSQL reports its changes.
+//! `epg-cache hook`: installs or removes the triggers by which PostgreSQL and SQLite report changes.
 
 use std::{
     io::{self, Write},
@@ -24,7 +24,7 @@ enum Action {
 #[derive(clap::Args)]
 pub struct Args {
     action: Action,
-    /// The daemon's TOML file, for its database and its ignored tables; flags and variables win over it
+    /// The daemon's TOML file, for its database, ignored tables and [[table]]s; flags and variables win over it
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// The database, as a user who owns the tables
@@ -66,7 +66,7 @@ pub fn run(args: &Args) -> Result<(), Failure> {
 }
 
 async fn edit(args: &Args, database: &Database) -> Result<(), Failure> {
-    let Some(editor) = Editor::open(database).await? else {
+    let Some(mut editor) = Editor::open(database).await? else {
         return Ok(writeln!(
             io::stderr(),
             "{database} needs no hook: `epg-cache serve --database` is enough"
@@ -87,6 +87,9 @@ async fn edit(args: &Args, database: &Database) -> Result<(), Failure> {
     writeln!(io::stdout(), "Watching {watched}.")?;
     if !plan.schemas.is_empty() {
         writeln!(io::stdout(), "New tables in {} will be watched too.", plan.schemas.join(", "))?;
+    }
+    if !plan.by_rows.is_empty() {
+        writeln!(io::stdout(), "Reporting the changed rows of {}.", plan.by_rows.join(", "))?;
     }
     if !plan.ignored.is_empty() {
         writeln!(io::stdout(), "Ignoring {}.", plan.ignored.join(", "))?;

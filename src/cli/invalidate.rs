@@ -1,11 +1,11 @@
-//! `epg-cache invalidate`: invalidates entries by key, page, function, table or tag, or all at
+//! `epg-cache invalidate`: invalidates entries by key, page, function, table, rows or tag, or all at
 //! once.
 
 use std::{ffi::OsString, os::unix::ffi::OsStrExt};
 
-use epg_cache_client::{Invalidation, Key};
+use epg_cache_client::{Invalidation, Key, Rows};
 
-use super::{Failure, target::Target};
+use super::{Failure, rows, target::Target};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -33,6 +33,9 @@ struct Scopes {
     /// The entries that name this table, and those that name none
     #[arg(long = "table", value_name = "TABLE")]
     tables: Vec<String>,
+    /// The entries that a change to these rows would drop, such as programme.channel_id=7
+    #[arg(long, value_name = rows::VALUE_NAME, value_parser = rows::parse)]
+    rows: Vec<Rows>,
     /// The entries with this label
     #[arg(long = "tag", value_name = "TAG")]
     tags: Vec<String>,
@@ -46,6 +49,7 @@ pub fn run(Args { scopes, target }: Args) -> Result<(), Failure> {
         if scopes.all_tables { Invalidation::new().all_tables() } else { Invalidation::new() };
     invalidation = scopes.pages.into_iter().fold(invalidation, Invalidation::page);
     invalidation = scopes.tables.into_iter().fold(invalidation, Invalidation::table);
+    invalidation = scopes.rows.into_iter().fold(invalidation, Invalidation::rows);
     invalidation = scopes.tags.into_iter().fold(invalidation, Invalidation::tag);
     for &[page, func] in scopes.functions.as_chunks().0 {
         invalidation = invalidation.function(page, func);

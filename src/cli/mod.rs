@@ -18,6 +18,7 @@ mod manuals;
 mod media;
 mod put;
 mod redact;
+mod rows;
 mod serve;
 mod service;
 mod stats;

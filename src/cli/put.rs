@@ -7,11 +7,11 @@ use std::{
     time::Duration,
 };
 
-use epg_cache_client::{Entry, PutOutcome};
+use epg_cache_client::{Entry, PutOutcome, Rows};
 use epg_cache_proto::limits::MAX_VALUE_BYTES;
 
 use super::{
-    Failure,
+    Failure, rows,
     target::{KeyArgs, Target},
 };
 use crate::config::{Size, duration};
@@ -28,6 +28,9 @@ pub struct Args {
     /// A table that the value was read from; repeat it for more
     #[arg(long = "table", value_name = "TABLE")]
     tables: Vec<String>,
+    /// The only rows of a table that it was read from, such as programme.channel_id=7; repeat it for more
+    #[arg(long, value_name = rows::VALUE_NAME, value_parser = rows::parse)]
+    rows: Vec<Rows>,
     /// A label to invalidate it by; repeat it for more
     #[arg(long = "tag", value_name = "TAG")]
     tags: Vec<String>,
@@ -42,6 +45,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
     let mut entry = Entry::new(read_value(args.file.as_deref().filter(|&path| path != "-"))?);
     entry = args.ttl.into_iter().fold(entry, Entry::ttl);
     entry = args.tables.into_iter().fold(entry, Entry::table);
+    entry = args.rows.into_iter().fold(entry, Entry::rows);
     entry = args.tags.into_iter().fold(entry, Entry::tag);
     if args.ignore_database {
         entry = entry.ignore_database();

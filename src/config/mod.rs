@@ -3,7 +3,7 @@
 //! | module | job |
 //! |---|---|
 //! | `serve`, `media` | the options of those commands |
-//! | `rules`, `names` | the `[[memcached-rule]]` and `[[function]]` tables of the daemon's config file |
+//! | `rules`, `names`, `tables` | the `[[key-rule]]`, `[[function]]` and `[[table]]` sections of the daemon's config file |
 //! | `file` | reads a config file |
 //! | `values` | parses sizes, durations, groups and secrets |
 
@@ -12,12 +12,12 @@ mod media;
 mod names;
 mod rules;
 mod serve;
+mod tables;
 mod values;
 
 pub use self::{
     media::MediaOptions,
     names::FunctionNames,
-    rules::MemcachedRules,
     serve::{DEFAULT_HTTP_ADDRESS, Options, PolicyName},
     values::{Group, Http, Secret, Size, Staleness, TimeSpan, duration},
 };

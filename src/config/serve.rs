@@ -9,13 +9,17 @@ use std::{
 };
 
 use clap::{ValueEnum, builder::BoolishValueParser};
-use epg_cache_cache::Policy;
-use epg_cache_feed::{Database, FeedError};
+use epg_cache_cache::{KeyRules, Policy};
+use epg_cache_feed::{Database, FeedError, TableConfig, TableConfigs};
 use epg_cache_net::FileError;
 use epg_cache_proto::{Address, DEFAULT_ADDRESS};
 use serde::Deserialize;
 
-use super::{FunctionNames, Group, Http, MemcachedRules, Secret, Size, Staleness, TimeSpan, file};
+use super::{
+    FunctionNames, Group, Http, Secret, Size, Staleness, TimeSpan, file,
+    rules::{self, Rules},
+    tables::Table,
+};
 
 pub const DEFAULT_HTTP_ADDRESS: &str = "127.0.0.1:7412";
 
@@ -62,7 +66,17 @@ pub struct Options {
     /// These can be set only in the config file.
     #[arg(skip)]
     #[serde(rename = "memcached-rule", alias = "memcached_rule")]
-    pub memcached_rules: MemcachedRules,
+    pub memcached_rules: Rules,
+
+    /// These can be set only in the config file.
+    #[arg(skip)]
+    #[serde(rename = "key-rule", alias = "key_rule")]
+    pub key_rules: Rules,
+
+    /// These can be set only in the config file.
+    #[arg(skip)]
+    #[serde(rename = "table")]
+    pub tables: Vec<Table>,
 
     /// The database to follow: postgres://USER@HOST/NAME, mysql://USER@HOST/NAME or sqlite:PATH
     #[arg(long, env = "EPG_CACHE_DATABASE", hide_env_values = true, value_name = "URL")]
@@ -198,6 +212,8 @@ impl Options {
             memcached: if self.memcached.is_empty() { file.memcached } else { self.memcached },
             shared_connections: self.shared_connections.or(file.shared_connections),
             memcached_rules: file.memcached_rules,
+            key_rules: file.key_rules,
+            tables: file.tables,
             database: self.database.or(file.database),
             database_password_file: self.database_password_file.or(file.database_password_file),
             // The warning about a busy table suggests a line for the file, which a flag must not hide.
@@ -221,7 +237,7 @@ impl Options {
         })
     }
 
-    /// The database to follow, with the tables to ignore in it.
+    /// The database to follow, with the tables to ignore in it and those whose rows may be named.
     pub fn database(&self) -> Result<Option<Database>, FeedError> {
         let Some(url) = &self.database else {
             return match self.ignore_tables.is_empty() {
@@ -230,7 +246,23 @@ impl Options {
             };
         };
         let database = Database::new(url.expose(), self.database_password_file.as_deref())?;
-        database.ignoring(&self.ignore_tables).map(Some)
+        database.with_tables(&self.ignore_tables, &self.listed_tables()).map(Some)
+    }
+
+    /// The `[[table]]` sections, with their names parsed as this database does.
+    pub fn table_configs(&self, database: Option<&Database>) -> Result<TableConfigs, FeedError> {
+        match database {
+            Some(database) => Ok(database.table_configs().clone()),
+            None => TableConfigs::without_database(&self.listed_tables()),
+        }
+    }
+
+    pub fn key_rules(&self, configs: &TableConfigs) -> Result<KeyRules, String> {
+        rules::combine(&self.key_rules, &self.memcached_rules, configs)
+    }
+
+    fn listed_tables(&self) -> Vec<TableConfig> {
+        self.tables.iter().cloned().map(TableConfig::from).collect()
     }
 
     pub fn listen(&self) -> Vec<Address> {

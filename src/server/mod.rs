@@ -66,6 +66,8 @@ pub enum StartError {
     #[error("{0}")]
     FeedUrl(FeedError),
     #[error("{0}")]
+    KeyRule(String),
+    #[error("{0}")]
     Feed(FeedError),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
@@ -146,6 +148,8 @@ struct RunningDaemon {
 impl RunningDaemon {
     fn start(options: &Options, access: Arc<Access>) -> Result<(Self, Vec<Address>), StartError> {
         let database = options.database().map_err(StartError::FeedUrl)?;
+        let configs = options.table_configs(database.as_ref()).map_err(StartError::FeedUrl)?;
+        let key_rules = options.key_rules(&configs).map_err(StartError::KeyRule)?;
         let fleet_log = FleetConfig::new(
             options.fleet.as_ref().map(Secret::expose),
             options.fleet_name.as_deref(),
@@ -172,9 +176,10 @@ impl RunningDaemon {
         let max_staleness = options.max_staleness.unwrap_or_default().0;
         let addresses: Vec<_> =
             ports.grpc.iter().map(|listener| listener.address().clone()).collect();
-        let feeds = Feeds::start(database, fleet_log, &addresses[0], max_staleness, local.clone());
+        let feeds =
+            Feeds::start(database, configs, fleet_log, &addresses[0], max_staleness, local.clone());
         let feeds = Arc::new(runtime.block_on(feeds).map_err(StartError::Feed)?);
-        feeds.register_rules(&options.memcached_rules.0);
+        feeds.register_rules(&key_rules);
 
         let cache = Cache::new(local, feeds.clone(), max_value.0);
         let shared = SharedState::new(cache, feeds, access, options);
@@ -183,7 +188,7 @@ impl RunningDaemon {
             tracing::info!("the admin page, metrics and probes are on {}", listener.address());
             tasks.spawn(http::Server::new(shared.clone(), options).serve(listener));
         }
-        let memcached = memcached::Server::new(shared.clone(), options);
+        let memcached = memcached::Server::new(shared.clone(), key_rules, options);
         for listener in ports.memcached {
             tracing::info!("memcached's protocol on {}", listener.address());
             tasks.spawn(memcached.clone().serve(listener));

@@ -1,6 +1,8 @@
 //! The staleness checker. Writers commit rising version numbers and call `Sync`, while readers load
 //! those numbers through the cache and the test injects faults. A read that began after a `Sync` on
 //! its daemon must not see a version older than the one that was committed before that `Sync`.
+//!
+//! Its entries name no table, a table, or if the daemon is configured for that, a row.
 
 use std::{
     sync::{
@@ -11,7 +13,7 @@ use std::{
     time::Duration,
 };
 
-use epg_cache_client::{Entry, Options, blocking::Client};
+use epg_cache_client::{Entry, Options, Rows, blocking::Client};
 use epg_cache_testkit::{Database, Sql};
 
 use crate::harness::*;
@@ -95,9 +97,9 @@ impl Run {
     ) {
         let mut sql = ReconnectingSql(url, None);
         for round in (0..).take_while(|_| !self.is_over.load(SeqCst)) {
-            let (index, names_table) = (round % 2, round % 4 < 2);
+            let index = round % 2;
             let (key, oldest_allowed) =
-                (key(&(round % 4).to_string()), progress.synced[index].load(SeqCst));
+                (key(&(round % 6).to_string()), progress.synced[index].load(SeqCst));
             let mut is_hit = true;
             let mut loader = || {
                 is_hit = false;
@@ -110,10 +112,14 @@ impl Run {
                 // widen that window.
                 thread::sleep(Duration::from_millis(round as u64 % 5 * 8));
                 let entry = Entry::new(&*version);
-                Ok::<_, ()>((
-                    if names_table { entry.table(COUNTERS[index]) } else { entry },
-                    version,
-                ))
+                let entry = match round % 6 / 2 {
+                    0 => entry,
+                    1 if !cache.table_configs().is_empty() => {
+                        entry.rows(Rows::of(COUNTERS[index]).matching("id", [1]))
+                    }
+                    _ => entry.table(COUNTERS[index]),
+                };
+                Ok::<_, ()>((entry, version))
             };
             let seen = if uses_tickets {
                 cache.get_or_load(&key, || loader().map(|(entry, _)| entry))
@@ -161,9 +167,9 @@ impl Run {
 
 pub fn create_counters(database: &Database) {
     for name in COUNTERS {
-        database
-            .connect()
-            .run(&format!("CREATE TABLE {name} (version INT); INSERT INTO {name} VALUES (0)"));
+        database.connect().run(&format!(
+            "CREATE TABLE {name} (id INT, version INT); INSERT INTO {name} VALUES (1, 0)"
+        ));
     }
 }
 

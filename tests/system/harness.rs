@@ -44,14 +44,19 @@ impl Daemon {
     }
 
     pub fn start_with(memory: &str, args: &[&str]) -> Self {
+        Self::start_program(BINARY, memory, args)
+    }
+
+    /// Starts another build of the daemon. A restart uses this one.
+    pub fn start_program(program: &str, memory: &str, args: &[&str]) -> Self {
         let folder = TempDir::new().unwrap();
         let address = format!("unix:{}/cache.sock", folder.path().display());
         let flags = args.iter().map(ToString::to_string).collect();
-        Self { process: serve(&address, memory, args).0, address, folder, flags }
+        Self { process: serve(program, &address, memory, args).0, address, folder, flags }
     }
 
     pub fn start_on_tcp(memory: &str) -> Self {
-        let (process, address) = serve("127.0.0.1:0", memory, &[""; 0]);
+        let (process, address) = serve(BINARY, "127.0.0.1:0", memory, &[""; 0]);
         Self { process, address, folder: TempDir::new().unwrap(), flags: Vec::new() }
     }
 
@@ -61,7 +66,7 @@ impl Daemon {
     }
 
     pub fn restart(&mut self, memory: &str) {
-        self.process = serve(&self.address, memory, &self.flags).0;
+        self.process = serve(BINARY, &self.address, memory, &self.flags).0;
     }
 
     pub fn client(&self) -> Client {
@@ -135,8 +140,14 @@ impl Drop for Daemon {
     }
 }
 
-fn serve(address: &str, memory: &str, flags: &[impl AsRef<OsStr>]) -> (Process, String) {
-    let mut command = epg_cache(&["serve", "--listen", address, "--memory", memory]);
+fn serve(
+    program: &str,
+    address: &str,
+    memory: &str,
+    flags: &[impl AsRef<OsStr>],
+) -> (Process, String) {
+    let mut command = Command::new(program);
+    command.env_clear().args(["serve", "--listen", address, "--memory", memory]);
     let mut process = Process::spawn(command.args(flags).env("EPG_CACHE_HTTP", "off"));
     let address = process.wait_for_line("listening on ");
     (process, address)

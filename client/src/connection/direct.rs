@@ -60,7 +60,7 @@ impl Direct {
                 DirectRead::Hit
             }
             Read::Miss => DirectRead::Miss,
-            Read::TooLarge(_) | Read::Contended => DirectRead::Unknown,
+            Read::TooLarge(_) | Read::Contended | Read::PerhapsInvalidated => DirectRead::Unknown,
         }
     }
 

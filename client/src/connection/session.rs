@@ -16,8 +16,9 @@ use std::{
 };
 
 use epg_cache_proto::{
-    BatchGetRequest, GetRequest, Key, PipelineRequest, PipelineResponse, PutRequest, PutResponse,
-    pipeline_request::Request, pipeline_response::Response,
+    AttachResponse, BatchGetRequest, GetRequest, Key, PipelineRequest, PipelineResponse,
+    PutRequest, PutResponse, limits::MAX_VALUE_BYTES, pipeline_request::Request,
+    pipeline_response::Response,
 };
 use tokio::{
     sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc::UnboundedSender, oneshot, watch},
@@ -26,7 +27,7 @@ use tokio::{
 use tonic::Status;
 
 use super::{PutCompletion, RemoteRead, Warnings, background_puts::BackgroundPuts, lock};
-use crate::{Error, PutOutcome};
+use crate::{Error, PutOutcome, TableConfig};
 
 /// The id of requests whose responses nobody awaits.
 pub const IGNORED_RESPONSE_ID: u64 = 0;
@@ -70,6 +71,7 @@ impl RequestTable {
 
 pub struct Session {
     pub max_value_bytes: usize,
+    pub tables: Arc<[TableConfig]>,
     requests: UnboundedSender<PipelineRequest>,
     table: Mutex<RequestTable>,
     /// Index 0 is for calls that are answered at once, and index 1 for calls that may wait for a
@@ -90,11 +92,13 @@ impl Session {
     pub(super) fn new(
         requests: UnboundedSender<PipelineRequest>,
         end_reason: watch::Sender<Option<Error>>,
-        max_value_bytes: usize,
+        daemon: &AttachResponse,
         warnings: Arc<Warnings>,
     ) -> Self {
         Self {
-            max_value_bytes,
+            max_value_bytes: (daemon.limits)
+                .map_or(MAX_VALUE_BYTES, |limits| limits.max_value_bytes as usize),
+            tables: daemon.tables.iter().map(TableConfig::from_proto).collect(),
             requests,
             table: Mutex::default(),
             permits: [(); 2].map(|()| Arc::new(Semaphore::new(MAX_CALLS_IN_FLIGHT))),

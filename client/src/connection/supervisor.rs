@@ -3,7 +3,7 @@
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
-use epg_cache_proto::{AttachRequest, AttachResponse, PipelineResponse, limits::MAX_VALUE_BYTES};
+use epg_cache_proto::{AttachRequest, AttachResponse, PipelineResponse};
 use futures_util::StreamExt;
 use tokio::{
     sync::{mpsc, watch},
@@ -85,10 +85,8 @@ async fn open_session(
         _ => Error::status(status),
     })?;
     let attach_response = stub.attach(AttachRequest {}).await.map_err(Error::status)?.into_inner();
-    let max_value_bytes =
-        attach_response.limits.map_or(MAX_VALUE_BYTES, |limits| limits.max_value_bytes as usize);
     Ok((
-        Session::new(requests, end_reason, max_value_bytes, connection.warnings.clone()),
+        Session::new(requests, end_reason, &attach_response, connection.warnings.clone()),
         attach_response,
         responses.into_inner(),
     ))

@@ -5,14 +5,15 @@
 //!       1  the block's list links                   used by the engine; readers ignore it
 //!       2  | key hash: 32 | next in the bucket's chain: 32 |
 //!       3  | page id: 32  | function id: 32 |
-//!       4  the tick of the ticket that it was put with
-//!       5  | options: 8 | stamps listed: 8 | params bytes: 16 | value bytes: 32 |
+//!       4  its tick: it is known to be valid after all invalidations up to that one
+//!       5  | options: 4 | fingerprint words: 8 | stamps listed: 8 | params bytes: 15 | value bytes: 29 |
 //!       6  the CAS id
 //!          expiry, if the options say so
 //!          the memcached flags, if the options say so
 //!          the stamps that cover it, four to a word
 //!          params, padded to a word
 //!          value, padded to a word
+//!          the fingerprints of its tags and rows    used by the engine; readers ignore them
 //! ```
 //!
 //! A reader may be looking at a block that has since been freed and reused. So every length and
@@ -47,23 +48,38 @@ const PREFETCHED_WORDS: usize = 1024;
 struct Shape(u64);
 
 impl Shape {
-    const EXPIRES: u64 = 1 << 56;
-    const IGNORES_DATABASE: u64 = 1 << 57;
-    const HAS_FLAGS: u64 = 1 << 58;
+    const VALUE_BYTES: Range<u32> = 0..29;
+    const PARAMS_BYTES: Range<u32> = 29..44;
+    const STAMP_COUNT: Range<u32> = 44..52;
+    const FINGERPRINT_WORDS: Range<u32> = 52..60;
+    const EXPIRES: u64 = 1 << 60;
+    const IGNORES_DATABASE: u64 = 1 << 61;
+    const HAS_FLAGS: u64 = 1 << 62;
+
+    /// Returns a word that has `length` in these bits.
+    fn field(bits: Range<u32>, length: usize) -> u64 {
+        assert!(length >> bits.len() == 0, "a length within its limit");
+        (length as u64) << bits.start
+    }
+
+    #[inline]
+    fn get(self, bits: Range<u32>) -> usize {
+        (self.0 >> bits.start & ((1 << (bits.end - bits.start)) - 1)) as usize
+    }
 
     #[inline]
     fn value_bytes(self) -> usize {
-        self.0 as u32 as usize
+        self.get(Self::VALUE_BYTES)
     }
 
     #[inline]
     fn params_bytes(self) -> usize {
-        usize::from((self.0 >> 32) as u16)
+        self.get(Self::PARAMS_BYTES)
     }
 
     #[inline]
     fn stamp_count(self) -> usize {
-        usize::from((self.0 >> 48) as u8)
+        self.get(Self::STAMP_COUNT)
     }
 
     #[inline]
@@ -90,6 +106,11 @@ impl Shape {
     #[inline]
     fn value(self) -> Range<usize> {
         self.params().end..self.params().end + words_for(self.value_bytes())
+    }
+
+    #[inline]
+    fn fingerprints(self) -> Range<usize> {
+        self.value().end..self.value().end + self.get(Self::FINGERPRINT_WORDS)
     }
 }
 
@@ -121,6 +142,9 @@ pub struct NewEntry<'a> {
     pub validity: Validity,
     pub item_meta: ItemMeta,
     pub stamps: &'a [Stamp],
+    /// If there are any, a later stamp means only that the entry may have been invalidated. The engine
+    /// then decides by these words, whose format is its own.
+    pub fingerprints: &'a [u64],
     pub value_bytes: usize,
 }
 
@@ -131,18 +155,16 @@ impl NewEntry<'_> {
     ///
     /// If a length does not fit its field. The limits of a request are all far lower.
     pub fn words(&self) -> u32 {
-        self.shape().value().end as u32
+        self.shape().fingerprints().end as u32
     }
 
     fn shape(&self) -> Shape {
-        let value = u32::try_from(self.value_bytes).expect("a value within the limit");
-        let params = u16::try_from(self.key.params.len()).expect("params within the limit");
-        let stamps = u8::try_from(self.stamps.len()).expect("labels within the limit");
         let option = |is_set: bool, option: u64| if is_set { option } else { 0 };
         Shape(
-            u64::from(value)
-                | u64::from(params) << 32
-                | u64::from(stamps) << 48
+            Shape::field(Shape::VALUE_BYTES, self.value_bytes)
+                | Shape::field(Shape::PARAMS_BYTES, self.key.params.len())
+                | Shape::field(Shape::STAMP_COUNT, self.stamps.len())
+                | Shape::field(Shape::FINGERPRINT_WORDS, self.fingerprints.len())
                 | option(self.item_meta.flags != 0, Shape::HAS_FLAGS)
                 | option(self.validity.expiry.is_some(), Shape::EXPIRES)
                 | option(self.validity.ignores_database, Shape::IGNORES_DATABASE),
@@ -169,6 +191,9 @@ impl NewEntry<'_> {
             );
         }
         words::copy_in(self.key.params, &block[shape.params()]);
+        for (word, &fingerprint) in block[shape.fingerprints()].iter().zip(self.fingerprints) {
+            word.store(fingerprint, Relaxed);
+        }
     }
 }
 
@@ -191,7 +216,7 @@ impl<'a> Entry<'a> {
     pub(crate) fn at(segment: &'a [AtomicU64], offset: Offset) -> Option<Self> {
         let rest = segment.get(offset.index()..)?;
         let shape = Shape(rest.get(SHAPE_WORD)?.load(Relaxed));
-        Some(Self { offset, block: rest.get(..shape.value().end)?, shape })
+        Some(Self { offset, block: rest.get(..shape.fingerprints().end)?, shape })
     }
 
     #[inline]
@@ -258,6 +283,11 @@ impl<'a> Entry<'a> {
         })
     }
 
+    #[inline]
+    pub fn fingerprints(&self) -> impl ExactSizeIterator<Item = u64> + use<'a> {
+        self.block[self.shape.fingerprints()].iter().map(|word| word.load(Relaxed))
+    }
+
     /// Prefetches the entry into the CPU cache, starting at `from_word`.
     #[inline]
     pub fn prefetch(&self, from_word: usize) {
@@ -275,6 +305,10 @@ impl<'a> Entry<'a> {
     #[inline]
     pub(crate) fn next(&self) -> Option<Offset> {
         Offset::from_bits(self.block[CHAIN_WORD].load(Relaxed) as u32)
+    }
+
+    pub(crate) fn set_tick(&self, tick: Tick) {
+        self.block[TICK_WORD].store(tick.0, Relaxed);
     }
 
     pub(crate) fn set_next(&self, next: Option<Offset>) {

@@ -18,7 +18,7 @@ use std::{num::NonZeroU32, ops::Range};
 use crate::{KeyHash, words::WORD_BYTES};
 
 /// Raise this with any change to either segment, the hash or the ticket.
-pub const LAYOUT_VERSION: u32 = 5;
+pub const LAYOUT_VERSION: u32 = 6;
 
 /// The largest segment that 32-bit word offsets can address.
 pub const MAX_SEGMENT_BYTES: u64 = 32 << 30;
@@ -90,7 +90,7 @@ impl Offset {
 }
 
 /// The index of a slot that holds the tick of the last invalidation of some scope.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Stamp(pub u16);
 
 impl Stamp {

@@ -31,6 +31,16 @@ fn block(writer: &Writer, word: u32) -> Offset {
 }
 
 fn put(writer: &mut Writer, word: u32, params: &[u8], value: &[u8]) {
+    put_with_fingerprints(writer, word, params, value, &[]);
+}
+
+fn put_with_fingerprints(
+    writer: &mut Writer,
+    word: u32,
+    params: &[u8],
+    value: &[u8],
+    fingerprints: &[u64],
+) {
     let validity =
         Validity { tick: writer.segment().tick(), expiry: None, ignores_database: false };
     let entry = NewEntry {
@@ -38,6 +48,7 @@ fn put(writer: &mut Writer, word: u32, params: &[u8], value: &[u8]) {
         validity,
         item_meta: Default::default(),
         stamps: &[STAMP],
+        fingerprints,
         value_bytes: value.len(),
     };
     let at = block(writer, word);
@@ -52,6 +63,7 @@ enum Outcome {
     New,
     Miss,
     Contended,
+    PerhapsInvalidated,
 }
 
 fn read(segment: &Segment) -> Outcome {
@@ -61,6 +73,7 @@ fn read(segment: &Segment) -> Outcome {
         Read::Hit(_) if value == NEW => Outcome::New,
         Read::Miss => Outcome::Miss,
         Read::Contended => Outcome::Contended,
+        Read::PerhapsInvalidated => Outcome::PerhapsInvalidated,
         other => panic!("{other:?} with {:?}", String::from_utf8_lossy(&value)),
     }
 }
@@ -188,6 +201,36 @@ fn whoever_sees_the_tick_of_an_invalidation_misses() {
         let writing = thread::spawn(move || writer.invalidate([STAMP]));
         if segment.tick() == Tick(1) {
             assert_eq!(read(&segment), Outcome::Miss);
+        }
+        writing.join().unwrap();
+    });
+}
+
+#[test]
+fn a_bystander_is_never_reported_as_a_miss_while_it_is_revalidated() {
+    race(
+        |writer| put_with_fingerprints(writer, 0, b"a", OLD, &[2]),
+        |writer| {
+            writer.invalidate([STAMP]);
+            writer.revalidate(block(writer, 0));
+        },
+        &[Outcome::Old, Outcome::PerhapsInvalidated],
+    );
+}
+
+#[test]
+fn a_revalidation_does_not_hide_a_later_invalidation() {
+    loom::model(|| {
+        let mut writer = empty_segment();
+        put_with_fingerprints(&mut writer, 0, b"a", OLD, &[2]);
+        let segment = writer.segment().clone();
+        let writing = thread::spawn(move || {
+            writer.invalidate([STAMP]);
+            writer.revalidate(block(&writer, 0));
+            writer.invalidate([STAMP]);
+        });
+        if segment.tick() == Tick(2) {
+            assert_eq!(read(&segment), Outcome::PerhapsInvalidated);
         }
         writing.join().unwrap();
     });

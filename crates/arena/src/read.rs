@@ -31,6 +31,9 @@ pub enum Read {
     TooLarge(usize),
     /// The writer kept changing the key's bucket. Only the writer can tell what it holds.
     Contended,
+    /// The entry shares a stamp with something that was invalidated. Only the writer can tell whether
+    /// the entry itself was.
+    PerhapsInvalidated,
 }
 
 /// Where a value is copied to.
@@ -120,14 +123,15 @@ impl Segment {
                 }
                 // Read the clock here, so that its latency overlaps with the prefetch.
                 let now = clock.now();
-                let live = self
-                    .chain_from(before.first())
-                    .find(|entry| entry.has_key(key, hash))
-                    .filter(|entry| self.may_serve(entry, now, clock));
+                let found = self.chain_from(before.first()).find(|entry| entry.has_key(key, hash));
+                let live = found.ok_or(Read::Miss).and_then(|entry| self.check(entry, now, clock));
                 // Check the version before the copy as well, so that a garbage length never sizes
                 // the buffer.
                 if unchanged() {
-                    let Some(entry) = live else { return Read::Miss };
+                    let entry = match live {
+                        Ok(entry) => entry,
+                        Err(refusal) => return refusal,
+                    };
                     if entry.value_bytes() > max_bytes {
                         return Read::TooLarge(entry.value_bytes());
                     }
@@ -157,16 +161,31 @@ impl Segment {
         self.words[header::VERSION_EPOCH].load(Relaxed)
     }
 
+    /// Returns the entry if it may be served, and otherwise the result of the read.
     #[inline]
-    fn may_serve(&self, entry: &Entry<'_>, now: Moment, clock: &impl Clock) -> bool {
+    fn check<'a>(
+        &self,
+        entry: Entry<'a>,
+        now: Moment,
+        clock: &impl Clock,
+    ) -> Result<Entry<'a>, Read> {
         let validity = entry.validity();
         // Read the deadlines before the stamps. A deadline guarantees only that the stamps written
         // before it are visible.
         let deadlines_valid = self.deadlines_valid(validity.ignores_database, now);
         fence(Acquire);
-        deadlines_valid
-            && !self.is_invalidated(&validity, entry.stamps())
-            && !validity.expiry.is_some_and(|expiry| expiry.has_passed(now, clock))
+        if !deadlines_valid
+            || self.is_flushed(&validity)
+            || validity.expiry.is_some_and(|expiry| expiry.has_passed(now, clock))
+        {
+            Err(Read::Miss)
+        } else if !entry.stamps().any(|stamp| self.was_stamped_after(stamp, validity.tick)) {
+            Ok(entry)
+        } else if entry.fingerprints().len() == 0 {
+            Err(Read::Miss)
+        } else {
+            Err(Read::PerhapsInvalidated)
+        }
     }
 
     /// A ticket for a load that starts after this call.
@@ -197,17 +216,12 @@ impl Segment {
             && (ignores_database || is_before(header::FRESH_UNTIL))
     }
 
-    /// Whether any scope of an entry was invalidated after the entry's tick.
+    /// Whether one of the two scopes that entries do not list, which are everything and the database,
+    /// covers an entry and was invalidated after its tick.
     #[inline]
-    pub fn is_invalidated(
-        &self,
-        validity: &Validity,
-        mut listed: impl Iterator<Item = Stamp>,
-    ) -> bool {
+    pub fn is_flushed(&self, validity: &Validity) -> bool {
         let is_later = |stamp| self.was_stamped_after(stamp, validity.tick);
-        is_later(Stamp::EVERYTHING)
-            || (!validity.ignores_database && is_later(Stamp::DATABASE))
-            || listed.any(is_later)
+        is_later(Stamp::EVERYTHING) || (!validity.ignores_database && is_later(Stamp::DATABASE))
     }
 
     #[inline]
@@ -251,7 +265,14 @@ mod tests {
         let at = writer.segment().geometry().arena().start;
         writer.write_header(
             at,
-            &NewEntry { key: KEY, validity, item_meta, stamps: &[], value_bytes },
+            &NewEntry {
+                key: KEY,
+                validity,
+                item_meta,
+                stamps: &[],
+                fingerprints: &[],
+                value_bytes,
+            },
         );
         writer.write_value(at, 0, value);
         writer.link(at);

@@ -3,7 +3,7 @@
 //! Readers get correct results because the writer follows these rules:
 //!
 //! - An entry is written completely before it is linked. While it is linked, only its chain link
-//!   changes.
+//!   and its tick change.
 //! - Unlinking or moving an entry changes its bucket's version before the old block is written to.
 //! - A bucket is marked busy while its chain is inconsistent.
 //!
@@ -78,6 +78,12 @@ impl Writer {
         }
         self.segment.words[header::TICK].store(tick.0, Release);
         tick
+    }
+
+    /// Gives an entry the current tick, because none of the invalidations since its own has covered it.
+    /// A reader may see either tick, and both are true, so the bucket's version stays.
+    pub fn revalidate(&mut self, at: Offset) {
+        self.entry(at).set_tick(self.segment.tick());
     }
 
     /// Reads one of the engine's own words.

@@ -5,7 +5,7 @@ use epg_cache_arena::{Function, KeyRef, LIVENESS_PERIOD};
 use epg_cache_engine::Presence;
 use tokio::time;
 
-use crate::{Cache, Cause, LocalCache, Owner, Scope, Stopping};
+use crate::{Cache, Cause, LocalCache, Owner, ResolveError, Resolved, Rows, Scope, Stopping};
 
 /// What a caller asks to drop.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -22,6 +22,8 @@ pub struct Selection {
     pub functions: Vec<Function>,
     /// Named as the caller wrote them. Each member of a fleet resolves them by its own database.
     pub tables: Vec<String>,
+    /// These too are as the caller wrote them.
+    pub rows: Vec<Rows>,
     pub tags: Vec<String>,
     /// Covers every entry that follows the database.
     pub all_tables: bool,
@@ -52,11 +54,27 @@ pub enum SyncError {
     Stopping(#[from] Stopping),
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum InvalidateError {
+    /// Nothing was dropped.
+    #[error(transparent)]
+    Resolve(#[from] ResolveError),
+    #[error(transparent)]
+    Sync(#[from] SyncError),
+}
+
 impl Cache {
     /// Once this returns, no reader of this daemon gets what the invalidation covers, and it is in
     /// the fleet's log.
-    pub async fn invalidate(&self, cause: &Cause, what: &Invalidation) -> Result<(), SyncError> {
-        self.invalidate_as(cause, None, what).await.map(drop)
+    pub async fn invalidate(
+        &self,
+        cause: &Cause,
+        what: &Invalidation,
+    ) -> Result<(), InvalidateError> {
+        if let Invalidation::Selected(selection) = what {
+            self.upstream.check_rows(&selection.rows)?;
+        }
+        Ok(self.invalidate_as(cause, None, what).await.map(drop)?)
     }
 
     /// The author's own later puts are not overtaken by this. Returns whether a key that it names
@@ -67,7 +85,7 @@ impl Cache {
         author: Option<Owner>,
         what: &Invalidation,
     ) -> Result<bool, SyncError> {
-        let resolve = |names: &[String]| self.upstream.tables_changed_by(names);
+        let resolve = |tables: &[String], rows: &[Rows]| self.upstream.changed_by(tables, rows);
         let had_value = self.local.apply_as(cause, author, what, resolve);
         self.upstream.publish(what).await.map_err(SyncError::NotPublished)?;
         self.wait_until_sole_daemon().await?;
@@ -98,12 +116,12 @@ impl Cache {
 
 impl LocalCache {
     /// Applies an invalidation that another member of the fleet has published. `resolve` does the
-    /// job of [`crate::Upstream::tables_changed_by`].
+    /// job of [`crate::Upstream::changed_by`].
     pub fn apply(
         &self,
         cause: &Cause,
         what: &Invalidation,
-        resolve: impl FnOnce(&[String]) -> Vec<String>,
+        resolve: impl FnOnce(&[String], &[Rows]) -> Resolved,
     ) {
         self.apply_as(cause, None, what, resolve);
     }
@@ -113,18 +131,18 @@ impl LocalCache {
         cause: &Cause,
         author: Option<Owner>,
         what: &Invalidation,
-        resolve: impl FnOnce(&[String]) -> Vec<String>,
+        resolve: impl FnOnce(&[String], &[Rows]) -> Resolved,
     ) -> bool {
         let Invalidation::Selected(selection) = what else {
             return self.invalidate_as(cause, author, &[Scope::Everything]);
         };
-        let Selection { keys, page_ids, functions, tables, tags, all_tables } = selection;
-        let tables = resolve(tables);
+        let Selection { keys, page_ids, functions, tables, rows, tags, all_tables } = selection;
+        let changed = resolve(tables, rows);
         let scopes: Vec<_> = (keys.iter())
             .map(|key| Scope::Key(KeyRef { function: key.function, params: &key.params }))
             .chain(page_ids.iter().copied().map(Scope::Page))
             .chain(functions.iter().copied().map(Scope::Function))
-            .chain(tables.iter().map(|name| Scope::Table(name)))
+            .chain(changed.scopes())
             .chain(tags.iter().map(|name| Scope::Tag(name)))
             .chain(all_tables.then_some(Scope::Database))
             .collect();

@@ -1,7 +1,7 @@
 //! A short history of the latest invalidations, and of who or what caused them, for monitoring.
 //!
 //! Repeats of an invalidation are counted in one record, so that a busy table cannot push out a
-//! rare flush. A key's params may be private, so they are never recorded.
+//! rare flush. A key's params and a row's values may be private, so they are never recorded.
 
 use std::{collections::BTreeMap, fmt::Write};
 
@@ -86,12 +86,15 @@ impl Journal {
 }
 
 fn describe(scopes: &[Scope<'_>]) -> String {
+    let mut scopes = scopes.to_vec();
+    scopes.dedup_by(|one, other| matches!((one, other), (Scope::Rows(one), Scope::Rows(other)) if one.table == other.table));
     let named = scopes.iter().take(MAX_NAMED_SCOPES).map(|scope| match scope {
         Scope::Everything => "everything".into(),
         Scope::Database => "all tables".into(),
         Scope::Page(page) => format!("page {page}"),
         Scope::Function(function) => format!("function {}/{}", function.page_id, function.func_id),
         Scope::Table(name) => format!("table {name}"),
+        Scope::Rows(rows) => format!("rows of {}", rows.table),
         Scope::Tag(name) => format!("tag {name}"),
         Scope::Key(key) => format!("a key of {}/{}", key.function.page_id, key.function.func_id),
     });

@@ -38,7 +38,8 @@ use std::{sync::Arc, time::Duration};
 use epg_cache_arena::InstanceId;
 pub use epg_cache_engine::{
     Answer, BATCH_KEYS, CurvePoint, Get, Lease, LeaseRequest, Lifetime, MAX_WAITER_VALUE_BYTES,
-    MAX_WAITERS, Outcome, Owner, Policy, Put, PutOptions, Scope, Stats, TableUsage, Usage,
+    MAX_WAITERS, Outcome, Owner, Policy, Put, PutOptions, Rows, Scope, Stats, TableUsage, Usage,
+    Window,
 };
 use epg_cache_engine::{Engine, SLICE_BYTES};
 use tokio::{sync::Semaphore, task};
@@ -46,16 +47,16 @@ use tokio::{sync::Semaphore, task};
 pub use self::{
     batch::{BatchAction, BatchReply},
     get::{Item, Lookup},
-    invalidation::{Invalidation, Key, Selection, SyncError},
+    invalidation::{InvalidateError, Invalidation, Key, Selection, SyncError},
     journal::{Cause, InvalidationRecord, Source},
     keyspace::{
-        Condition, Connection, KeyRule, KeyRules, Keyspace, Side, StoreOutcome, StoreRequest,
-        UpdateOutcome, WriteError,
+        Condition, Connection, KeyRows, KeyRule, KeyRules, Keyspace, Side, StoreOutcome,
+        StoreRequest, UpdateOutcome, WriteError,
     },
     local::LocalCache,
     maintenance::Maintenance,
     put::PutError,
-    upstream::{NotWatched, ResolvedTables, Upstream},
+    upstream::{Resolution, ResolveError, Resolved, Upstream},
     wait::{SHARED_COPY_BYTES, Wait},
 };
 

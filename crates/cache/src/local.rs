@@ -68,6 +68,11 @@ impl LocalCache {
         self.with_engine(|engine| engine.table_usage())
     }
 
+    /// How many entries and puts were lost to invalidations of all tables.
+    pub fn losses_to_all_tables(&self) -> u64 {
+        self.with_engine(|engine| engine.losses_to_all_tables())
+    }
+
     /// Counts a change of tables that were held for it, and so are not passed to [`Self::invalidate`].
     pub fn count_table_changes(&self, scopes: &[Scope<'_>]) {
         self.with_engine(|engine| engine.count_table_changes(scopes));

@@ -6,7 +6,7 @@
 use epg_cache_arena::{Function, KeyRef};
 use epg_cache_proto::{self as proto, InvalidateRequest};
 
-use crate::{Invalidation, Key, Selection};
+use crate::{Invalidation, Key, Rows, Selection, Window};
 
 #[inline]
 pub fn key(key: &proto::Key) -> KeyRef<'_> {
@@ -14,10 +14,27 @@ pub fn key(key: &proto::Key) -> KeyRef<'_> {
     KeyRef { function, params: &key.params }
 }
 
+/// The rows must have passed `limits::check_rows`.
+pub fn rows(proto::Rows { table, column, values, window }: proto::Rows) -> Rows {
+    let window = window.map_or(Window::ALWAYS, |proto::Window { from_unix_ms, to_unix_ms }| {
+        Window::spanning(from_unix_ms, to_unix_ms.saturating_sub(1).max(from_unix_ms))
+    });
+    Rows { table, column, values, window }
+}
+
+fn rows_to_proto(Rows { table, column, values, window }: Rows) -> proto::Rows {
+    let (from_unix_ms, to_unix_ms) = window.unix_ms();
+    let needs_window = window != Window::ALWAYS || column.is_empty();
+    let window = needs_window.then_some(proto::Window { from_unix_ms, to_unix_ms });
+    proto::Rows { table, column, values, window }
+}
+
 /// The request must have passed `limits::check_invalidate`.
 impl From<InvalidateRequest> for Invalidation {
     fn from(request: InvalidateRequest) -> Self {
-        let InvalidateRequest { keys, page_ids, functions, tables, tags, all_tables } = request;
+        let InvalidateRequest { keys, page_ids, functions, tables, tags, all_tables, rows } =
+            request;
+        let rows = rows.into_iter().map(self::rows).collect();
         let keys = keys.into_iter().map(|proto::Key { page_id, func_id, params }| Key {
             function: Function { page_id, func_id },
             params,
@@ -25,13 +42,14 @@ impl From<InvalidateRequest> for Invalidation {
         let functions = (functions.into_iter())
             .map(|proto::Function { page_id, func_id }| Function { page_id, func_id });
         let (keys, functions) = (keys.collect(), functions.collect());
-        Self::Selected(Selection { keys, page_ids, functions, tables, tags, all_tables })
+        Self::Selected(Selection { keys, page_ids, functions, tables, rows, tags, all_tables })
     }
 }
 
 impl From<Selection> for InvalidateRequest {
     fn from(selection: Selection) -> Self {
-        let Selection { keys, page_ids, functions, tables, tags, all_tables } = selection;
+        let Selection { keys, page_ids, functions, tables, rows, tags, all_tables } = selection;
+        let rows = rows.into_iter().map(rows_to_proto).collect();
         let keys = keys.into_iter().map(|Key { function, params }| proto::Key {
             page_id: function.page_id,
             func_id: function.func_id,
@@ -40,6 +58,6 @@ impl From<Selection> for InvalidateRequest {
         let functions = (functions.into_iter())
             .map(|Function { page_id, func_id }| proto::Function { page_id, func_id });
         let (keys, functions) = (keys.collect(), functions.collect());
-        Self { keys, page_ids, functions, tables, tags, all_tables }
+        Self { keys, page_ids, functions, tables, tags, all_tables, rows }
     }
 }

@@ -1,14 +1,16 @@
-//! Stores a value. The tables that it names are first resolved by the database's catalog.
+//! Stores a value. The tables and rows that it names are first resolved by the database's catalog.
 
 use epg_cache_arena::{KeyRef, MalformedTicket};
 use epg_cache_engine::{PutProgress, SLICE_BYTES};
 
-use crate::{Cache, LocalCache, NotWatched, Outcome, Put, ResolvedTables, Stopping, run_copy};
+use crate::{
+    Cache, LocalCache, Outcome, Put, Resolution, ResolveError, Resolved, Stopping, run_copy,
+};
 
 #[derive(Debug, thiserror::Error)]
 pub enum PutError {
     #[error(transparent)]
-    NotWatched(#[from] NotWatched),
+    Resolve(#[from] ResolveError),
     #[error(transparent)]
     Ticket(#[from] MalformedTicket),
     #[error(transparent)]
@@ -22,9 +24,11 @@ impl Cache {
         if put.value.len() <= SLICE_BYTES {
             return self.put_on_this_thread(put);
         }
-        let Put { key, value, ticket, tables, tags, lifetime, ignores_database, options } = put;
+        let Put { key, value, ticket, tables, rows, tags, lifetime, ignores_database, options } =
+            put;
         let (cache, function, params) = (self.clone(), key.function, key.params.to_vec());
-        let (value, tables, tags) = (value.clone(), tables.to_vec(), tags.to_vec());
+        let (value, tables, rows, tags) =
+            (value.clone(), tables.to_vec(), rows.to_vec(), tags.to_vec());
         let bytes = value.len();
         let store = move || {
             cache.put_on_this_thread(Put {
@@ -32,6 +36,7 @@ impl Cache {
                 value: &value,
                 ticket,
                 tables: &tables,
+                rows: &rows,
                 tags: &tags,
                 lifetime,
                 ignores_database,
@@ -42,15 +47,17 @@ impl Cache {
     }
 
     fn put_on_this_thread(&self, put: Put<'_>) -> Result<Outcome, PutError> {
-        let tables = if put.ignores_database {
-            ResolvedTables::AsNamed
+        let resolution = if put.ignores_database {
+            Resolution::AsNamed
         } else {
-            self.upstream.resolve_tables(put.tables)?
+            self.upstream.resolve(put.tables, put.rows)?
         };
-        Ok(match &tables {
-            ResolvedTables::AsNamed => self.local.put(put),
-            ResolvedTables::Known(tables) => self.local.put(Put { tables, ..put }),
-            ResolvedTables::Unreachable => {
+        Ok(match &resolution {
+            Resolution::AsNamed => self.local.put(put),
+            Resolution::Known(Resolved { tables, rows }) => {
+                self.local.put(Put { tables, rows, ..put })
+            }
+            Resolution::Unreachable => {
                 self.local.with_engine(|engine| engine.refuse_as_suspended(put))
             }
         }?)

@@ -2,16 +2,19 @@
 
 use futures_util::future::BoxFuture;
 
-use crate::Invalidation;
+use crate::{Invalidation, Rows, Scope};
 
 /// The database and the fleet that a daemon follows. It may have either, both or neither.
 pub trait Upstream: Send + Sync {
-    /// Turns the table names of a put into the names under which their changes are reported.
-    fn resolve_tables(&self, names: &[String]) -> Result<ResolvedTables, NotWatched>;
+    /// Turns the tables and rows of a put into the form in which their changes are reported.
+    fn resolve(&self, tables: &[String], rows: &[Rows]) -> Result<Resolution, ResolveError>;
 
-    /// Returns the resolved names of all tables whose rows a write to these tables can change, such
-    /// as by a cascade. With no database, those are the given names.
-    fn tables_changed_by(&self, names: &[String]) -> Vec<String>;
+    /// Checks that the daemon is configured for the rows of an invalidation.
+    fn check_rows(&self, rows: &[Rows]) -> Result<(), ResolveError>;
+
+    /// Returns all that a write to these tables and rows can change, such as by a cascade. Rows that the
+    /// daemon is not configured for stand for their whole table.
+    fn changed_by(&self, tables: &[String], rows: &[Rows]) -> Resolved;
 
     /// Resolves once an invalidation is in the fleet's log, or at once if there is no fleet.
     fn publish<'a>(&'a self, invalidation: &'a Invalidation) -> BoxFuture<'a, Result<(), String>>;
@@ -23,20 +26,35 @@ pub trait Upstream: Send + Sync {
     fn problem(&self) -> Option<String>;
 }
 
-/// The result of resolving the table names of a put.
-pub enum ResolvedTables {
-    /// No database is followed, so the names are used as they are.
+/// Tables and rows in the form in which their changes are reported.
+#[derive(Debug, Default)]
+pub struct Resolved {
+    pub tables: Vec<String>,
+    pub rows: Vec<Rows>,
+}
+
+impl Resolved {
+    /// The scopes that a change to these tables and rows invalidates.
+    pub fn scopes(&self) -> impl Iterator<Item = Scope<'_>> {
+        self.tables.iter().map(|name| Scope::Table(name)).chain(self.rows.iter().map(Scope::Rows))
+    }
+}
+
+/// The result of resolving the tables and rows of a put.
+pub enum Resolution {
+    /// There is nothing to resolve, so they are used as they are.
     AsNamed,
-    Known(Vec<String>),
+    Known(Resolved),
     /// The database cannot be reached, so an unknown name may be a new table as well as a mistake.
     /// The put is suspended.
     Unreachable,
 }
 
-/// A put names a table whose changes the daemon would not hear of.
+/// A request names something whose changes the daemon would not hear of.
 #[derive(Debug, thiserror::Error)]
-#[error("tables names {name:?}, which is not a watched table; {advice}")]
-pub struct NotWatched {
-    pub name: String,
-    pub advice: &'static str,
+pub enum ResolveError {
+    #[error("tables names {name:?}, which is not a watched table; {advice}")]
+    NotWatched { name: String, advice: &'static str },
+    #[error("rows of {table:?} cannot be named: {problem}")]
+    Rows { table: String, problem: String },
 }

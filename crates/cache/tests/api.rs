@@ -17,12 +17,16 @@ const LARGE: usize = 300 << 10;
 struct Published(Mutex<Vec<Invalidation>>);
 
 impl Upstream for Published {
-    fn resolve_tables(&self, _: &[String]) -> Result<ResolvedTables, NotWatched> {
-        Ok(ResolvedTables::AsNamed)
+    fn resolve(&self, _: &[String], _: &[Rows]) -> Result<Resolution, ResolveError> {
+        Ok(Resolution::AsNamed)
     }
 
-    fn tables_changed_by(&self, names: &[String]) -> Vec<String> {
-        names.to_vec()
+    fn check_rows(&self, _: &[Rows]) -> Result<(), ResolveError> {
+        Ok(())
+    }
+
+    fn changed_by(&self, tables: &[String], rows: &[Rows]) -> Resolved {
+        Resolved { tables: tables.to_vec(), rows: rows.to_vec() }
     }
 
     fn publish<'a>(&'a self, invalidation: &'a Invalidation) -> BoxFuture<'a, Result<(), String>> {

@@ -43,7 +43,7 @@ impl<C: Clock> Batch<'_, C> {
                 Answer::Hit(())
             }
             Read::TooLarge(bytes) => Answer::TooLarge(bytes),
-            Read::Miss | Read::Contended => self.engine.miss(key, lease_request),
+            _ => self.engine.miss(key, lease_request),
         }
     }
 }

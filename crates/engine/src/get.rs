@@ -89,8 +89,8 @@ impl<C: Clock> Engine<C> {
                 Answer::Hit(())
             }
             Read::TooLarge(bytes) => Answer::TooLarge(bytes),
-            Read::Miss | Read::Contended if get.waits => return self.wait(get),
-            Read::Miss | Read::Contended => self.miss(get.key, get.lease_request),
+            _ if get.waits => return self.wait(get),
+            _ => self.miss(get.key, get.lease_request),
         })
     }
 

@@ -11,7 +11,9 @@
 //! | `put`, `options` | the steps of a put, and what a put can ask for |
 //! | `put_check` | whether a put may be stored |
 //! | `put_finish` | what happens to the statistics, the old value and the waiters when a put ends |
-//! | `scopes` | which stamp stands for which page, function, table or tag |
+//! | `scopes` | which stamp stands for which page, function, table, tag or row value |
+//! | `rows`, `fingerprint` | some rows of a table, and how an entry stores its tags and rows |
+//! | `staleness` | whether an entry is stale, or only shares a stamp with something that is |
 //! | `key_history` | when each key was last deleted or overwritten |
 //! | `invalidation_log` | the latest invalidations in order, and the held scopes |
 //! | `leases` | who is loading which key, and who is waiting for it |
@@ -23,6 +25,7 @@
 
 mod batch;
 mod eviction;
+mod fingerprint;
 mod get;
 mod invalidation_log;
 mod key_history;
@@ -33,15 +36,17 @@ mod plan;
 mod put;
 mod put_check;
 mod put_finish;
+mod rows;
 mod scopes;
 mod sizing;
+mod staleness;
 mod stats;
 mod store;
 mod table_stats;
 #[cfg(test)]
 mod tests;
 
-use std::{collections::HashSet, time::Duration};
+use std::time::Duration;
 
 use epg_cache_arena::{
     CasId, Clock, Function, HintCollector, KeyRef, LIVENESS_PERIOD, Moment, Segment, Stamp, Ticket,
@@ -56,13 +61,13 @@ pub use self::{
     options::{Lifetime, Mode, Outcome, Presence, Put, PutOptions, WriterGroup},
     plan::MemoryPlan,
     put::{PutProgress, SlicedPut},
+    rows::{Rows, Window},
     scopes::Scope,
     sizing::{Curve, CurvePoint},
     stats::{Memory, Usage},
     table_stats::TableUsage,
 };
 use self::{
-    invalidation_log::InvalidationLog,
     key_history::KeyHistory,
     leases::Leases,
     scopes::Scopes,
@@ -101,7 +106,6 @@ pub struct Engine<C> {
     leases: Leases,
     /// Answers for waiters, until [`Self::take_wakeups`] collects them.
     wakeups: Vec<(WaiterId, Answer)>,
-    log: InvalidationLog,
     is_stopped: bool,
 }
 
@@ -121,7 +125,6 @@ impl<C: Clock> Engine<C> {
             scopes: Scopes::new(instance, geometry.stamps()),
             leases: Leases::default(),
             wakeups: Vec::new(),
-            log: InvalidationLog::default(),
             is_stopped: false,
         };
         engine.renew_liveness();
@@ -145,8 +148,7 @@ impl<C: Clock> Engine<C> {
     /// Like [`Self::invalidate`], but records who asked. If an author deletes a key or flushes the
     /// cache, that does not overtake the same author's later puts.
     pub fn invalidate_as(&mut self, author: Option<Owner>, scopes: &[Scope<'_>]) {
-        let stamps: Vec<_> =
-            scopes.iter().flat_map(|&scope| self.scopes.written_by(scope)).collect();
+        let writes = self.scopes.written_by(scopes);
         // Delete the keys before advancing the tick: a reader that sees the new tick must not find
         // them.
         let keys = || {
@@ -160,17 +162,14 @@ impl<C: Clock> Engine<C> {
             self.apply_hints();
         }
         keys().for_each(|key| self.store.delete(key));
-        let tick = self.store.invalidate(&stamps);
-        self.store.table_stats_mut().count_changes(&stamps);
+        let tick = self.store.invalidate(&writes);
+        self.store.table_stats_mut().count_changes(&writes);
         for digest in keys().map(|key| self.scopes.digest(key)) {
             self.key_history.note_delete(digest, tick, author);
             self.leases.note_key_change(digest, tick);
         }
-        if stamps.contains(&Stamp::EVERYTHING) {
+        if scopes.contains(&Scope::Everything) {
             self.key_history.note_flush(tick, author);
-        }
-        for stamp in stamps {
-            self.log.note(stamp, tick);
         }
     }
 
@@ -193,18 +192,11 @@ impl<C: Clock> Engine<C> {
     /// when its hold begins, and again when the hold ends, because a load may span the hold.
     /// Returns whether the set has changed.
     pub fn set_held_scopes(&mut self, scopes: &[Scope<'_>]) -> bool {
-        let held: HashSet<_> =
-            scopes.iter().flat_map(|&scope| self.scopes.written_by(scope)).collect();
-        let changed = self.log.hold_changes(&held);
-        if changed.is_empty() {
-            return false;
+        let has_changed = self.store.set_holds(&self.scopes.written_by(scopes));
+        if has_changed {
+            self.leases.clear_hit_for_miss_of_suspended_keys();
         }
-        let tick = self.store.invalidate(&changed);
-        for stamp in changed {
-            self.log.toggle_hold(stamp, tick);
-        }
-        self.leases.clear_hit_for_miss_of_suspended_keys();
-        true
+        has_changed
     }
 
     /// Sets the deadline after which entries that depend on the database are neither served nor
@@ -267,8 +259,8 @@ impl<C: Clock> Engine<C> {
     /// Counts a change of each of these tables, for a caller that holds tables instead of
     /// invalidating them. One hold can last for many changes.
     pub fn count_table_changes(&mut self, scopes: &[Scope<'_>]) {
-        let stamps = Vec::from_iter(scopes.iter().flat_map(|&scope| self.scopes.written_by(scope)));
-        self.store.table_stats_mut().count_changes(&stamps);
+        let writes = self.scopes.written_by(scopes);
+        self.store.table_stats_mut().count_changes(&writes);
     }
 
     /// Returns the counts of the tables that have any, in no particular order. Only the first 1,024
@@ -279,6 +271,14 @@ impl<C: Clock> Engine<C> {
             self.store.table_stats().usage(stamp).map(|usage| (name.clone(), usage))
         };
         named.filter_map(row).collect()
+    }
+
+    /// How many entries and puts were lost to invalidations of all tables.
+    pub fn losses_to_all_tables(&self) -> u64 {
+        self.store
+            .table_stats()
+            .usage(Stamp::DATABASE)
+            .map_or(0, |usage| usage.losses_naming_no_table)
     }
 
     pub fn is_stopped(&self) -> bool {

@@ -5,7 +5,7 @@ use std::{num::NonZeroU64, time::Duration};
 use bytes::Bytes;
 use epg_cache_arena::{CasId, KeyRef, Ticket};
 
-use super::Owner;
+use super::{Owner, Rows};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Lifetime {
@@ -23,6 +23,8 @@ pub struct Put<'a> {
     pub ticket: Option<Ticket>,
     /// The tables that the value was read from. If there are none, it depends on every table.
     pub tables: &'a [String],
+    /// Narrows some of those tables: the value was read from only these of their rows.
+    pub rows: &'a [Rows],
     pub tags: &'a [String],
     pub lifetime: Option<Lifetime>,
     /// Whether the value is independent of the database, so that no change there invalidates it.
@@ -39,6 +41,7 @@ impl<'a> Put<'a> {
             value,
             ticket: None,
             tables: &[],
+            rows: &[],
             tags: &[],
             lifetime: None,
             ignores_database: false,

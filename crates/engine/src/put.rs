@@ -75,7 +75,7 @@ impl<C: Clock> Engine<C> {
 
     /// Answers a put whose tables cannot be resolved, because the database is out of reach.
     pub fn refuse_as_suspended(&mut self, put: Put<'_>) -> Result<Outcome, MalformedTicket> {
-        let prepared = self.prepare_put(Put { tables: &[], ..put })?;
+        let prepared = self.prepare_put(Put { tables: &[], rows: &[], ..put })?;
         let outcome = self.unmet_condition(&put).unwrap_or(Outcome::Suspended);
         Ok(self.finish_put(&prepared, outcome))
     }

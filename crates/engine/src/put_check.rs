@@ -20,7 +20,7 @@ use super::{
     Engine, Lifetime, Mode, Outcome, Owner, Presence, Put,
     key_history::Change,
     leases::Grant,
-    scopes::{Digest, Stamps},
+    scopes::{Digest, EntryScopes},
     sizing::LoadInfo,
     store::NewValue,
     table_stats::ChargedTable,
@@ -40,14 +40,15 @@ pub struct PreparedPut<'a> {
     read_tick: Tick,
     validity: Validity,
     item_meta: ItemMeta,
-    stamps: Stamps,
+    scopes: EntryScopes,
 }
 
 impl PreparedPut<'_> {
     pub fn new_value(&self) -> NewValue<'_> {
-        let Self { put, validity, item_meta, load_info, ref stamps, .. } = *self;
+        let Self { put, validity, item_meta, load_info, ref scopes, .. } = *self;
+        let (EntryScopes { stamps, fingerprints }, value_bytes) = (scopes, put.value.len());
         let entry =
-            NewEntry { key: put.key, validity, item_meta, stamps, value_bytes: put.value.len() };
+            NewEntry { key: put.key, validity, item_meta, stamps, fingerprints, value_bytes };
         NewValue { entry, bytes: put.value, load_info }
     }
 
@@ -55,13 +56,12 @@ impl PreparedPut<'_> {
         self.item_meta.cas_id
     }
 
-    /// The stamps of all the scopes that cover the put, except [`Stamp::EVERYTHING`]. Flushes are
-    /// checked in the key history instead, which knows their authors.
-    fn covering_stamps(&self) -> impl Iterator<Item = Stamp> {
-        self.stamps
-            .iter()
-            .copied()
-            .chain((!self.validity.ignores_database).then_some(Stamp::DATABASE))
+    /// The stamps that cover the put although its entry does not list them.
+    fn unlisted_stamps(&self) -> &'static [Stamp] {
+        match self.validity.ignores_database {
+            true => &[Stamp::EVERYTHING],
+            false => &[Stamp::EVERYTHING, Stamp::DATABASE],
+        }
     }
 }
 
@@ -81,7 +81,6 @@ impl<C: Clock> Engine<C> {
             Some(Lifetime::For(ttl)) => (Some(Expiry::At(now.after(ttl))), Some(ttl)),
             Some(Lifetime::UntilUnixMs(ms)) => (Some(Expiry::AtUnixMs(ms)), None),
         };
-        let tables = (!put.ignores_database).then_some(put.tables);
         self.last_cas_id.0 += 1;
         let mut prepared = PreparedPut {
             put,
@@ -93,7 +92,7 @@ impl<C: Clock> Engine<C> {
             read_tick: tick,
             validity: Validity { tick, expiry, ignores_database: put.ignores_database },
             item_meta: ItemMeta { cas_id: self.last_cas_id, flags: put.options.flags },
-            stamps: self.scopes.covering(put.key.function, tables, put.tags),
+            scopes: self.scopes.covering(&put),
         };
         match mode {
             Mode::UpdateValue(_) | Mode::Touch(_) => self.inherit_from_old_entry(&mut prepared),
@@ -116,7 +115,7 @@ impl<C: Clock> Engine<C> {
     fn inherit_from_old_entry(&self, prepared: &mut PreparedPut<'_>) {
         let Some(old) = self.store.find(prepared.put.key) else { return };
         let (validity, item_meta) = (old.validity(), old.item_meta());
-        prepared.stamps = old.stamps().collect();
+        prepared.scopes = EntryScopes::of(&old);
         (prepared.validity, prepared.item_meta) = match prepared.put.options.mode {
             Mode::Touch(_) => {
                 (Validity { expiry: prepared.validity.expiry, ..validity }, item_meta)
@@ -129,8 +128,12 @@ impl<C: Clock> Engine<C> {
     /// overtaken the put, it gets the current tick, as if its value had just been read.
     fn ignore_own_invalidations(&self, prepared: &mut PreparedPut<'_>) {
         let (segment, read_tick) = (self.segment(), prepared.read_tick);
+        // Flushes are checked in the key history, which knows their authors.
+        let database_changed = !prepared.validity.ignores_database
+            && segment.was_stamped_after(Stamp::DATABASE, read_tick);
         if !self.is_overtaken_by_key_change(prepared, prepared.put.options.author)
-            && !prepared.covering_stamps().any(|stamp| segment.was_stamped_after(stamp, read_tick))
+            && !database_changed
+            && self.store.log().covering(&prepared.scopes, read_tick).next().is_none()
         {
             prepared.read_tick = segment.tick();
             prepared.validity.tick = prepared.read_tick;
@@ -192,8 +195,10 @@ impl<C: Clock> Engine<C> {
             // An expired value counts as stale from the beginning.
             return Some(Tick::default());
         }
-        let stamps: Stamps = prepared.covering_stamps().chain([Stamp::EVERYTHING]).collect();
-        self.log.stale_from(&stamps, prepared.read_tick).into_iter().chain(lease.key_changed).min()
+        let log = self.store.log();
+        let stale_from =
+            log.stale_from(&prepared.scopes, prepared.unlisted_stamps(), prepared.read_tick);
+        stale_from.into_iter().chain(lease.key_changed).min()
     }
 
     /// Returns the ticket's tick. A ticket with this daemon's instance id and a tick that has not
@@ -207,7 +212,7 @@ impl<C: Clock> Engine<C> {
 
     /// Returns the reason why the value may not be published at this moment, or `None` if it may.
     pub(super) fn check_put(&self, prepared: &PreparedPut<'_>) -> Option<Outcome> {
-        let PreparedPut { put, validity, stamps, .. } = prepared;
+        let PreparedPut { put, validity, scopes, .. } = prepared;
         if let Some(refusal) = self.unmet_condition(put) {
             return Some(refusal);
         }
@@ -223,11 +228,11 @@ impl<C: Clock> Engine<C> {
         if !segment.deadlines_valid(validity.ignores_database, now) {
             Some(Outcome::Suspended)
         } else if put.ticket.is_some_and(|ticket| ticket.instance != segment.instance())
-            || segment.is_invalidated(validity, stamps.iter().copied())
+            || self.store.staleness().is_invalidated(validity, scopes)
             || self.is_overtaken_by_key_change(prepared, None)
         {
             Some(Outcome::Overtaken)
-        } else if self.log.holds_any(prepared.covering_stamps()) {
+        } else if self.store.log().holds_on(scopes, prepared.unlisted_stamps()).next().is_some() {
             Some(Outcome::Suspended)
         } else {
             validity.expiry?.has_passed(now, clock).then_some(Outcome::AlreadyExpired)
@@ -240,16 +245,16 @@ impl<C: Clock> Engine<C> {
         prepared: &PreparedPut<'_>,
         outcome: Outcome,
     ) -> Option<ChargedTable> {
-        let PreparedPut { validity, stamps, .. } = prepared;
+        let PreparedPut { validity, scopes, .. } = prepared;
         let segment = self.segment();
         match outcome {
             Outcome::Overtaken => {
-                self.store.table_stats().changed_table(validity, stamps.iter().copied(), segment)
+                self.store.table_stats().changed_table(validity, scopes, &self.store.staleness())
             }
             Outcome::Suspended
                 if segment.deadlines_valid(validity.ignores_database, self.store.now()) =>
             {
-                self.log.holding_table(stamps)
+                self.store.log().holding_table(scopes)
             }
             _ => None,
         }

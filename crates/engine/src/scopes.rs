@@ -1,12 +1,17 @@
-//! Assigns a stamp to each page, function, table and tag. A stamp is a word in the segment that
-//! holds the tick of its scope's latest invalidation. The stamps are laid out in this order:
+//! Assigns a stamp to each page, function, table, tag and row value. A stamp is a word in the segment
+//! that holds the tick of its scope's latest invalidation. The stamps are laid out in this order:
 //!
 //! ```text
-//! | everything | the database | any table | pages | functions | tables | tags |
+//! | everything | the database | any table | pages | functions | tables | tables' rows | hashed |
 //! ```
 //!
-//! A name keeps its stamp for as long as the daemon runs. Two names that share a stamp are
-//! invalidated together, so a collision invalidates too much but never too little.
+//! A table has two stamps. Entries that name the whole table list the first, which any change to the
+//! table writes. Entries that name some of its rows list the second, which is written only by a change
+//! whose values are not known. They also list a hashed stamp for each value, as tags do.
+//!
+//! A name keeps its stamp for as long as the daemon runs. Tags and values that share a stamp are told
+//! apart by their fingerprints. Other names that share one are invalidated together, which is too much
+//! but never too little.
 
 use std::{
     borrow::Borrow,
@@ -14,9 +19,14 @@ use std::{
     hash::{BuildHasher, Hash},
 };
 
-use epg_cache_arena::{Function, InstanceId, KeyRef, Stamp};
+use epg_cache_arena::{Entry, Function, InstanceId, KeyRef, Stamp};
 use foldhash::quality::FixedState;
 use smallvec::{SmallVec, smallvec};
+
+use crate::{
+    Put, Rows, Window,
+    fingerprint::{Fingerprint, FingerprintList, FingerprintWords},
+};
 
 /// This many pages, functions and tables each get a stamp of their own.
 const DEDICATED_STAMPS: u16 = 1024;
@@ -27,18 +37,26 @@ const STAMPS_PER_KIND: u16 = DEDICATED_STAMPS + SHARED_STAMPS;
 pub const ANY_TABLE: Stamp = Stamp::FIRST_ASSIGNABLE;
 const FIRST_PAGE: u16 = ANY_TABLE.0 + 1;
 const FIRST_TABLE: u16 = FIRST_PAGE + 2 * STAMPS_PER_KIND;
-const FIRST_TAG: u16 = FIRST_TABLE + STAMPS_PER_KIND;
+const FIRST_TABLE_ROWS: u16 = FIRST_TABLE + STAMPS_PER_KIND;
+const FIRST_HASHED: u16 = FIRST_TABLE_ROWS + STAMPS_PER_KIND;
+/// An entry has room for this many values of rows. If it names more, only their windows are kept.
+const MAX_ENTRY_VALUES: usize = 200;
 
 pub type Stamps = SmallVec<[Stamp; 8]>;
 
 /// How many stamps a segment of this size should have.
 pub fn stamp_count(memory_bytes: usize) -> u16 {
-    FIRST_TAG + (memory_bytes / 4096).clamp(4096, (u16::MAX - FIRST_TAG).into()) as u16
+    FIRST_HASHED + (memory_bytes / 4096).clamp(4096, (u16::MAX - FIRST_HASHED).into()) as u16
 }
 
 /// Whether this is the stamp of a named table.
 pub fn is_table(stamp: Stamp) -> bool {
-    (FIRST_TABLE..FIRST_TAG).contains(&stamp.0)
+    (FIRST_TABLE..FIRST_TABLE_ROWS).contains(&stamp.0)
+}
+
+/// The second stamp of a table, which the entries that name some of its rows list.
+fn rows_stamp(table: Stamp) -> Stamp {
+    Stamp(table.0 + STAMPS_PER_KIND)
 }
 
 /// What an invalidation covers.
@@ -52,8 +70,46 @@ pub enum Scope<'a> {
     /// The entries that name this table, and those that name none. The empty name stands for a table
     /// that no entry can name.
     Table(&'a str),
+    /// The entries that may have read these rows, and those that name their whole table or no table.
+    Rows(&'a Rows),
     Tag(&'a str),
     Key(KeyRef<'a>),
+}
+
+/// One write of a stamp, and which of the entries that list the stamp it is meant for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct StampWrite {
+    pub stamp: Stamp,
+    pub fingerprint: Fingerprint,
+    pub window: Window,
+}
+
+impl StampWrite {
+    pub fn for_all(stamp: Stamp) -> Self {
+        Self { stamp, fingerprint: Fingerprint::ALL, window: Window::ALWAYS }
+    }
+
+    /// The stamp of the table whose change this write reports, if there is one.
+    pub fn table(&self) -> Option<Stamp> {
+        match self.stamp.0 {
+            FIRST_TABLE..FIRST_TABLE_ROWS => Some(self.stamp),
+            FIRST_TABLE_ROWS..FIRST_HASHED => Some(Stamp(self.stamp.0 - STAMPS_PER_KIND)),
+            _ => self.fingerprint.table(),
+        }
+    }
+}
+
+/// What an entry stores of the scopes that cover it.
+#[derive(Debug, Clone)]
+pub struct EntryScopes {
+    pub stamps: Stamps,
+    pub fingerprints: FingerprintWords,
+}
+
+impl EntryScopes {
+    pub fn of(entry: &Entry<'_>) -> Self {
+        Self { stamps: entry.stamps().collect(), fingerprints: entry.fingerprints().collect() }
+    }
 }
 
 /// A hash of a whole key. It is independent of the key's CRC, so keys that were forged to have the
@@ -97,7 +153,7 @@ pub struct Scopes {
     pages: StampRange<u32>,
     functions: StampRange<Function>,
     tables: StampRange<String>,
-    tag_stamps: u64,
+    hashed_stamps: u64,
 }
 
 impl Scopes {
@@ -107,7 +163,7 @@ impl Scopes {
             pages: StampRange::new(FIRST_PAGE, hasher.clone()),
             functions: StampRange::new(FIRST_PAGE + STAMPS_PER_KIND, hasher.clone()),
             tables: StampRange::new(FIRST_TABLE, hasher.clone()),
-            tag_stamps: (stamps - u32::from(FIRST_TAG)).into(),
+            hashed_stamps: (stamps - u32::from(FIRST_HASHED)).into(),
             hasher,
         }
     }
@@ -116,37 +172,83 @@ impl Scopes {
         Digest(self.hasher.hash_one(key))
     }
 
-    /// Returns the stamps to store in an entry. `tables` is `None` if the entry ignores the
-    /// database.
-    pub fn covering(
-        &mut self,
-        function: Function,
-        tables: Option<&[String]>,
-        tags: &[String],
-    ) -> Stamps {
+    /// Returns the stamps and fingerprints to store in an entry.
+    pub fn covering(&mut self, put: &Put<'_>) -> EntryScopes {
+        let function = put.key.function;
         let mut stamps: Stamps =
             smallvec![self.pages.stamp(&function.page_id), self.functions.stamp(&function)];
-        match tables {
-            None => {}
-            Some([]) => stamps.push(ANY_TABLE),
-            Some(names) => stamps.extend(names.iter().map(|name| self.tables.stamp(name.as_str()))),
+        let (tables, rows) =
+            if put.ignores_database { Default::default() } else { (put.tables, put.rows) };
+        if tables.is_empty() && !put.ignores_database {
+            stamps.push(ANY_TABLE);
         }
-        stamps.extend(tags.iter().map(|tag| self.tag(tag)));
-        stamps
+        for name in tables {
+            let table = self.tables.stamp(name.as_str());
+            let is_narrowed = rows.iter().any(|rows| rows.table == *name);
+            stamps.push(if is_narrowed { rows_stamp(table) } else { table });
+        }
+        let mut fingerprints = FingerprintList::new();
+        let mut list = |write: StampWrite| {
+            stamps.push(write.stamp);
+            fingerprints.push(write.fingerprint, write.window);
+        };
+        put.tags.iter().for_each(|tag| list(self.tag(tag)));
+        let values_fit =
+            rows.iter().map(|rows| rows.values.len()).sum::<usize>() <= MAX_ENTRY_VALUES;
+        for rows in rows {
+            let table = self.tables.stamp(rows.table.as_str());
+            if values_fit && !rows.values.is_empty() {
+                self.values(table, rows).for_each(&mut list);
+            } else {
+                list(self.time_alone(table, rows));
+            }
+        }
+        EntryScopes { stamps, fingerprints: fingerprints.words }
     }
 
-    /// Returns the stamps that an invalidation of this scope writes. There are none for a key.
-    pub fn written_by(&mut self, scope: Scope<'_>) -> impl Iterator<Item = Stamp> + use<> {
-        let stamp = match scope {
-            Scope::Everything => Some(Stamp::EVERYTHING),
-            Scope::Database => Some(Stamp::DATABASE),
-            Scope::Page(id) => Some(self.pages.stamp(&id)),
-            Scope::Function(function) => Some(self.functions.stamp(&function)),
-            Scope::Table(name) => Some(self.tables.stamp(name)),
-            Scope::Tag(name) => Some(self.tag(name)),
-            Scope::Key(_) => None,
-        };
-        stamp.into_iter().chain(matches!(scope, Scope::Table(_)).then_some(ANY_TABLE))
+    /// Returns what an invalidation of these scopes writes, sorted and with no repeats. A key has no
+    /// stamp.
+    pub fn written_by(&mut self, scopes: &[Scope<'_>]) -> Vec<StampWrite> {
+        let mut writes = Vec::new();
+        let for_all = StampWrite::for_all;
+        for &scope in scopes {
+            match scope {
+                Scope::Everything => writes.push(for_all(Stamp::EVERYTHING)),
+                Scope::Database => writes.push(for_all(Stamp::DATABASE)),
+                Scope::Page(id) => writes.push(for_all(self.pages.stamp(&id))),
+                Scope::Function(function) => writes.push(for_all(self.functions.stamp(&function))),
+                Scope::Table(name) => {
+                    let table = self.tables.stamp(name);
+                    writes.extend([ANY_TABLE, table, rows_stamp(table)].map(for_all));
+                }
+                Scope::Rows(rows) => {
+                    let table = self.tables.stamp(rows.table.as_str());
+                    writes.extend([
+                        for_all(ANY_TABLE),
+                        for_all(table),
+                        self.time_alone(table, rows),
+                    ]);
+                    writes.extend(self.values(table, rows));
+                    if rows.values.is_empty() && !rows.column.is_empty() {
+                        let fingerprint = self.column(table, &rows.column);
+                        let (stamp, window) = (rows_stamp(table), rows.window);
+                        writes.push(StampWrite { stamp, fingerprint, window });
+                    }
+                }
+                Scope::Tag(name) => writes.push(self.tag(name)),
+                Scope::Key(_) => {}
+            }
+        }
+        writes.sort_unstable();
+        writes.dedup_by(|later, earlier| {
+            let merges = (later.stamp, later.fingerprint) == (earlier.stamp, earlier.fingerprint)
+                && later.window.touches(earlier.window);
+            if merges {
+                earlier.window = earlier.window.hull(later.window);
+            }
+            merges
+        });
+        writes
     }
 
     /// The tables that have a stamp of their own.
@@ -154,7 +256,29 @@ impl Scopes {
         self.tables.dedicated.iter().map(|(name, &stamp)| (name, stamp))
     }
 
-    fn tag(&self, name: &str) -> Stamp {
-        Stamp(FIRST_TAG + (self.hasher.hash_one(name) % self.tag_stamps) as u16)
+    fn tag(&self, name: &str) -> StampWrite {
+        self.hashed(Fingerprint::of_tag(self.hasher.hash_one(name)), Window::ALWAYS)
+    }
+
+    fn column(&self, table: Stamp, column: &str) -> Fingerprint {
+        Fingerprint::of_column(table, self.hasher.hash_one(column))
+    }
+
+    fn values(&self, table: Stamp, rows: &Rows) -> impl Iterator<Item = StampWrite> {
+        let column = self.column(table, &rows.column);
+        let write =
+            move |value| self.hashed(column.of_value(self.hasher.hash_one(value)), rows.window);
+        rows.values.iter().map(write)
+    }
+
+    /// Entries that select a table's rows by time alone list this in place of a value, and every change
+    /// to its rows writes it.
+    fn time_alone(&self, table: Stamp, rows: &Rows) -> StampWrite {
+        self.hashed(self.column(table, "").of_value(0), rows.window)
+    }
+
+    fn hashed(&self, fingerprint: Fingerprint, window: Window) -> StampWrite {
+        let stamp = FIRST_HASHED + (self.hasher.hash_one(fingerprint) % self.hashed_stamps) as u16;
+        StampWrite { stamp: Stamp(stamp), fingerprint, window }
     }
 }

@@ -26,7 +26,7 @@ pub struct Usage {
     pub evicted: u64,
     pub expired: u64,
     pub invalidated: u64,
-    /// The part of `invalidated` that named no table, and was dropped because some table changed.
+    /// The part of `invalidated` that was dropped by a change to a table which it had not named.
     pub invalidated_by_any_table: u64,
     /// Puts that had neither a ticket nor a CAS id.
     pub unconditional_puts: u64,

@@ -3,13 +3,17 @@
 //! An invalidation only writes a stamp, and does not know which entries it covers. So an entry is
 //! charged to a table later, when it is removed, and a put when it is refused. An entry that names
 //! tables is charged to one of them that has changed. An entry that names no table is charged to the
-//! first table that changed after its load.
+//! first table that changed after its load. What an invalidation of all tables drops is charged to the
+//! stamp of the database, as if the entry had named no table.
 
 use std::collections::{HashMap, VecDeque};
 
-use epg_cache_arena::{Segment, Stamp, Tick, Validity};
+use epg_cache_arena::{Clock, Stamp, Tick, Validity};
 
-use crate::scopes::{ANY_TABLE, is_table};
+use crate::{
+    scopes::{ANY_TABLE, EntryScopes, StampWrite, is_table},
+    staleness::Staleness,
+};
 
 /// If an entry is older than all of these, the oldest is charged, which is still a fair sample.
 const MAX_RECENT_CHANGES: usize = 4096;
@@ -52,8 +56,8 @@ pub struct TableStats {
 
 impl TableStats {
     /// Remembers the tables among the stamps that were written at this tick.
-    pub fn note_stamps(&mut self, stamps: &[Stamp], tick: Tick) {
-        for &table in stamps.iter().filter(|&&stamp| is_table(stamp)) {
+    pub fn note_stamps(&mut self, stamps: impl Iterator<Item = Stamp>, tick: Tick) {
+        for table in stamps.filter(|&stamp| is_table(stamp)) {
             if self.recent.len() == MAX_RECENT_CHANGES {
                 self.recent.pop_front();
             }
@@ -61,30 +65,30 @@ impl TableStats {
         }
     }
 
-    /// Counts one change for each table among the stamps.
-    pub fn count_changes(&mut self, stamps: &[Stamp]) {
-        for &table in stamps.iter().filter(|&&stamp| is_table(stamp)) {
+    /// Counts one change for each table whose stamp is written.
+    pub fn count_changes(&mut self, writes: &[StampWrite]) {
+        for table in writes.iter().map(|write| write.stamp).filter(|&stamp| is_table(stamp)) {
             self.rows.entry(table).or_default().changes += 1;
         }
     }
 
-    /// Finds the table whose change has invalidated an entry with these stamps. There is none if the
-    /// whole cache or database was invalidated as well.
+    /// Finds the table whose change has invalidated an entry with these scopes. There is none if the
+    /// whole cache was invalidated as well.
     pub fn changed_table(
         &self,
         validity: &Validity,
-        mut stamps: impl Iterator<Item = Stamp>,
-        segment: &Segment,
+        scopes: &EntryScopes,
+        staleness: &Staleness<'_, impl Clock>,
     ) -> Option<ChargedTable> {
-        if segment.is_invalidated(validity, std::iter::empty()) {
+        if staleness.segment.was_stamped_after(Stamp::EVERYTHING, validity.tick) {
             return None;
+        } else if staleness.segment.is_flushed(validity) {
+            return Some(ChargedTable { table: Stamp::DATABASE, entry_names_no_table: true });
         }
-        let stamp = stamps.find(|&stamp| {
-            (stamp == ANY_TABLE || is_table(stamp))
-                && segment.was_stamped_after(stamp, validity.tick)
-        })?;
-        if stamp != ANY_TABLE {
-            return Some(ChargedTable { table: stamp, entry_names_no_table: false });
+        let write = (staleness.log.covering(scopes, validity.tick).map(|covering| covering.write))
+            .find(|write| write.stamp == ANY_TABLE || write.table().is_some())?;
+        if let Some(table) = write.table() {
+            return Some(ChargedTable { table, entry_names_no_table: false });
         }
         let first_later = self.recent.partition_point(|&(tick, _)| tick <= validity.tick);
         let &(_, table) = self.recent.get(first_later)?;

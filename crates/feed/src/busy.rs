@@ -3,6 +3,8 @@
 //! An entry that names no table is dropped by a change to any table, even a log that no cached query
 //! reads. Only such entries count here, because ignoring a table would not help the entries that
 //! name it. A table must cause losses again and again, so that a single import is not reported.
+//!
+//! If the database does not say which table has changed, the warning says how to make it do so.
 
 use std::{
     cmp::Reverse,
@@ -22,6 +24,8 @@ const INTERVALS: usize = 12;
 const MIN_BUSY_INTERVALS: usize = 4;
 const MIN_LOSSES: u64 = 10;
 const MAX_NAMED_TABLES: usize = 5;
+/// Stands for the tables behind invalidations of all tables. No real table has this name.
+const UNKNOWN_TABLE: &str = "";
 
 /// Counts since the daemon's start.
 #[derive(Default)]
@@ -53,10 +57,16 @@ impl BusyTables {
         }
         self.next_sample = now.after(INTERVAL);
         let tables = cache.table_usage().into_iter();
-        let losses = tables.map(|(name, usage)| (name, usage.losses_naming_no_table)).collect();
+        let losses = tables.map(|(name, usage)| (name, usage.losses_naming_no_table));
+        let losses = losses.chain([(UNKNOWN_TABLE.into(), cache.losses_to_all_tables())]).collect();
         self.add(Sample { puts: cache.stats().total.puts, losses });
-        let busy = self.busiest().into_iter().filter_map(|name| catalog.pattern_for(name));
-        let warning = describe(busy.collect(), ignored);
+        let busy = self.busiest();
+        let patterns = busy.iter().filter_map(|name| catalog.pattern_for(name));
+        let warning = describe(patterns.collect(), ignored).or_else(|| {
+            let reason =
+                catalog.why_tables_are_unknown.filter(|_| busy.contains(&UNKNOWN_TABLE))?;
+            Some(format!("commits keep emptying the cache, because {reason}"))
+        });
         let is_new = warning != self.warning;
         self.warning = warning;
         self.warning.as_deref().filter(|_| is_new)

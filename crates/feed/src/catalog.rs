@@ -6,12 +6,16 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use epg_cache_cache::NotWatched;
+use epg_cache_cache::{ResolveError, Resolved, Rows};
 
 use super::{
+    changes::{Extent, TableSet},
     ignored::{IgnoredTables, Matcher},
-    names::{Dialect, TableName},
+    names::{Dialect, TableName, list_some},
+    rows::{ChangedRows, RowRule, TableConfigs},
 };
+
+pub(super) const NO_TABLE_CONFIG: &str = "the daemon's config file has no [[table]] for them";
 
 #[derive(Debug, Clone)]
 pub struct Catalog {
@@ -32,21 +36,28 @@ pub struct Catalog {
     ignored_names: BTreeSet<String>,
     /// The daemon's patterns. They also cover tables that its database user cannot see.
     patterns: Matcher,
+    /// For each watched table that has a `[[table]]`, its rule, or why it does not fit the table.
+    pub(super) row_rules: BTreeMap<TableName, Result<RowRule, String>>,
+    /// The tables whose triggers send the changed rows as well as the table's name. Only PostgreSQL has any.
+    pub(super) with_row_triggers: BTreeSet<TableName>,
+    /// Set if most commits drop all tables, so that naming tables gains nothing. It says why, and what to do.
+    pub(super) why_tables_are_unknown: Option<&'static str>,
 }
 
 impl Catalog {
     pub(super) fn new(dialect: Dialect) -> Self {
-        let (warnings, tables, unqualified, dependents, ignored, ignored_names, patterns) =
-            Default::default();
         Self {
             dialect,
-            warnings,
-            tables,
-            unqualified,
-            dependents,
-            ignored,
-            ignored_names,
-            patterns,
+            warnings: Vec::new(),
+            tables: BTreeMap::new(),
+            unqualified: HashMap::new(),
+            dependents: HashMap::new(),
+            ignored: BTreeSet::new(),
+            ignored_names: BTreeSet::new(),
+            patterns: Matcher::default(),
+            row_rules: BTreeMap::new(),
+            with_row_triggers: BTreeSet::new(),
+            why_tables_are_unknown: None,
         }
     }
 
@@ -62,7 +73,40 @@ impl Catalog {
             self.ignore(table);
         }
         self.warnings.extend(matcher.warn_of_unmatched(self.ignored.iter()));
+        let reason = self.why_tables_are_unknown.filter(|_| !patterns.patterns().is_empty());
+        self.warnings.extend(
+            reason.map(|reason| format!("--ignore-table saves no entries yet, because {reason}")),
+        );
         self.patterns = matcher;
+    }
+
+    /// Warns of each `[[table]]` that applies to no watched table.
+    pub(super) fn warn_of_unused(&mut self, configs: &TableConfigs) {
+        let watched = self.row_rules.keys().filter(|table| !self.ignored.contains(table));
+        self.warnings.extend(configs.warn_of_unused(watched));
+    }
+
+    /// Warns of tables that have a `[[table]]`, although their hook reports no rows or other columns.
+    pub(super) fn warn_of_unreported_rows(&mut self, tables: &[&TableName]) {
+        if !tables.is_empty() {
+            self.warnings.push(format!(
+                "the hook does not report the rows of {} as the config file describes them, so a change there may \
+                 drop all of the table's entries; run `epg-cache hook install --config FILE`",
+                list_some(tables)
+            ));
+        }
+    }
+
+    pub(super) fn row_rule(&self, table: &TableName) -> Option<&RowRule> {
+        self.row_rules.get(table)?.as_ref().ok()
+    }
+
+    /// Describes the first `[[table]]` that does not fit its table.
+    pub(super) fn problem_with_rows(&self) -> Option<String> {
+        self.row_rules.iter().find_map(|(table, rule)| {
+            let problem = rule.as_ref().err()?.clone();
+            Some(ResolveError::Rows { table: table.to_string(), problem }.to_string())
+        })
     }
 
     /// Whether this table's invalidations and holds may be skipped. That goes by the daemon's own
@@ -112,18 +156,54 @@ impl Catalog {
         itself.into_iter().chain(self.dependents.get(table).into_iter().flatten())
     }
 
-    /// The tables that are in only one of the two catalogs, or whose versions differ.
+    /// Like [`Self::changed_by`], for a write to some rows. `rows_by` reads those by a table's rule, and
+    /// returns `None` if it cannot.
+    pub(super) fn changed_by_rows(
+        &self,
+        written: &TableName,
+        rows_by: impl Fn(&RowRule) -> Option<ChangedRows>,
+    ) -> TableSet {
+        // PostgreSQL's dependents contain the same rows. MySQL's are reached by cascades.
+        let cascades = self.dependents.get(written).filter(|_| self.dialect != Dialect::Postgres);
+        let mut changed = TableSet::NONE;
+        for table in BTreeSet::from_iter(self.changed_by(written)) {
+            let rule = self
+                .row_rule(table)
+                .filter(|_| cascades.is_none_or(|cascades| !cascades.contains(table)));
+            changed.insert(table, rule.and_then(&rows_by).map_or(Extent::Whole, Extent::Rows));
+        }
+        changed
+    }
+
+    /// The tables that are in only one of the two catalogs, or whose versions or rules differ.
     pub(super) fn differences<'a>(
         &'a self,
         other: &'a Self,
     ) -> impl Iterator<Item = &'a TableName> {
-        self.tables()
-            .chain(other.tables())
-            .filter(|table| self.tables.get(table) != other.tables.get(table))
+        self.tables().chain(other.tables()).filter(|table| {
+            self.tables.get(table) != other.tables.get(table)
+                || self.row_rule(table) != other.row_rule(table)
+        })
     }
 
-    /// Resolves the table names of a put. Fails if any of them is not a watched table.
-    pub fn resolve_tables(&self, names: &[String]) -> Result<Vec<String>, NotWatched> {
+    /// Resolves the tables and rows of a put. Fails if a table is not watched, or is not configured for
+    /// the rows.
+    pub fn resolve(&self, tables: &[String], rows: &[Rows]) -> Result<Resolved, ResolveError> {
+        let tables = self.resolve_tables(tables)?;
+        let resolve = |rows: &Rows| {
+            let table = self.find(&rows.table);
+            let resolved =
+                match table.as_ref().and_then(|table| self.row_rules.get_key_value(table)) {
+                    Some((table, Ok(rule))) => rule.resolve(&table.to_string(), rows),
+                    Some((_, Err(problem))) => Err(problem.clone()),
+                    None => Err(NO_TABLE_CONFIG.into()),
+                };
+            resolved.map_err(|problem| ResolveError::Rows { table: rows.table.clone(), problem })
+        };
+        Ok(Resolved { tables, rows: rows.iter().map(resolve).collect::<Result<_, _>>()? })
+    }
+
+    fn resolve_tables(&self, names: &[String]) -> Result<Vec<String>, ResolveError> {
         let advice = match self.dialect {
             Dialect::Postgres => {
                 "watch it with `epg-cache hook install`, or for a plain view, name the tables behind it"
@@ -135,22 +215,37 @@ impl Catalog {
         };
         let resolve = |name: &String| {
             if let Some(advice) = self.why_ignored(name) {
-                return Err(NotWatched { name: name.clone(), advice });
+                return Err(ResolveError::NotWatched { name: name.clone(), advice });
             }
             let table = self.find(name).filter(|table| self.watches(table));
             table
                 .map(|table| table.to_string())
-                .ok_or_else(|| NotWatched { name: name.clone(), advice })
+                .ok_or_else(|| ResolveError::NotWatched { name: name.clone(), advice })
         };
         names.iter().map(resolve).collect()
     }
 
-    /// Returns the resolved names of the tables that a write to this table can change.
+    /// Returns all that a write to these tables and rows can change.
     ///
-    /// If there are none, as for an unknown name, it returns the empty name. No entry has that
-    /// name, but invalidating it still drops the entries that name no table, which depend on all
-    /// tables.
-    pub fn tables_changed_by(&self, name: &str) -> Vec<String> {
+    /// A name that leads to no watched table gives the empty name. No entry has that name, but
+    /// invalidating it still drops the entries that name no table, which depend on all tables.
+    pub fn changed_by_named(&self, tables: &[String], rows: &[Rows]) -> Resolved {
+        let mut changed = TableSet::NONE;
+        let whole = tables.iter().map(|name| (name, None));
+        for (name, rows) in whole.chain(rows.iter().map(|rows| (&rows.table, Some(rows)))) {
+            let written = self.find_all(name);
+            if written.iter().all(|table| self.changed_by(table).next().is_none()) {
+                changed.insert(&self.dialect.table("", ""), Extent::Whole);
+            }
+            for table in &written {
+                changed.add(&self.changed_by_rows(table, |rule| rule.changed_by(rows?).ok()));
+            }
+        }
+        changed.resolved(|_| true)
+    }
+
+    /// The tables that an invalidation of this name may mean.
+    fn find_all(&self, name: &str) -> BTreeSet<TableName> {
         let mut tables = BTreeSet::from_iter(self.find(name));
         // An ignored table may hide watched ones of the same name, and may have dependents itself.
         if let Some((None, name)) = self.dialect.parse(name)
@@ -159,9 +254,7 @@ impl Catalog {
             let all = self.tables().chain(&self.ignored);
             tables.extend(all.filter(|table| table.name == name).cloned());
         }
-        let changed = tables.iter().flat_map(|table| self.changed_by(table));
-        let resolved: Vec<_> = changed.map(ToString::to_string).collect();
-        if resolved.is_empty() { vec![String::new()] } else { resolved }
+        tables
     }
 
     /// A name without a schema is refused if any table of that name is ignored, since a backend's

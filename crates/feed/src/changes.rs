@@ -5,35 +5,69 @@
 //! Each session gets its own [`ChangeSink`], which the supervisor closes when the session ends. A
 //! closed sink ignores all calls, so a task that outlives its session cannot disturb the next one.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeMap, mem, sync::Arc};
 
 use arc_swap::ArcSwapOption;
-use epg_cache_cache::{Cause, LocalCache, Scope, Source};
+use epg_cache_cache::{Cause, LocalCache, Resolved, Scope, Source};
 use parking_lot::Mutex;
 
-use super::{Catalog, ignored::IgnoredTables, names::TableName};
+use super::{Catalog, database::TableSettings, names::TableName, rows::ChangedRows};
 
-/// A set of tables: either some that are listed, or all of the database's.
+/// Some tables, each whole or in some of its rows, or else all of the database's.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum TableSet {
-    Tables(BTreeSet<TableName>),
+    Tables(BTreeMap<TableName, Extent>),
     All,
 }
 
-impl TableSet {
-    pub const NONE: Self = Self::Tables(BTreeSet::new());
+/// How much of a table is meant.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Extent {
+    Whole,
+    Rows(ChangedRows),
+}
 
-    pub fn add(&mut self, other: &Self) {
-        match (&mut *self, other) {
-            (Self::Tables(own), Self::Tables(others)) => own.extend(others.iter().cloned()),
-            _ => *self = Self::All,
+impl TableSet {
+    pub const NONE: Self = Self::Tables(BTreeMap::new());
+
+    /// Returns whether the set has grown.
+    pub fn add(&mut self, other: &Self) -> bool {
+        let Self::Tables(tables) = other else { return mem::replace(self, Self::All) != Self::All };
+        tables.iter().filter(|(table, extent)| self.insert(table, (*extent).clone())).count() > 0
+    }
+
+    /// Returns whether the set has grown.
+    pub fn insert(&mut self, table: &TableName, added: Extent) -> bool {
+        let Self::Tables(tables) = self else { return false };
+        match (tables.get_mut(table), added) {
+            (Some(Extent::Whole), _) => false,
+            (Some(Extent::Rows(rows)), Extent::Rows(added)) => rows.merge(&added),
+            (_, added) => {
+                tables.insert(table.clone(), added);
+                true
+            }
         }
+    }
+
+    /// Returns the listed tables and rows that `keeps` accepts, under their resolved names.
+    pub fn resolved(&self, keeps: impl Fn(&TableName) -> bool) -> Resolved {
+        let mut resolved = Resolved::default();
+        let Self::Tables(tables) = self else { return resolved };
+        for (table, extent) in tables.iter().filter(|(table, _)| keeps(table)) {
+            // A placeholder for tables that are hidden from the daemon has an empty name.
+            let name = if table.name.is_empty() { String::new() } else { table.to_string() };
+            match extent {
+                Extent::Whole => resolved.tables.push(name),
+                Extent::Rows(rows) => resolved.rows.extend(rows.to_rows(&name)),
+            }
+        }
+        resolved
     }
 }
 
 impl<'a> FromIterator<&'a TableName> for TableSet {
     fn from_iter<I: IntoIterator<Item = &'a TableName>>(tables: I) -> Self {
-        Self::Tables(tables.into_iter().cloned().collect())
+        Self::Tables(tables.into_iter().map(|table| (table.clone(), Extent::Whole)).collect())
     }
 }
 
@@ -42,7 +76,7 @@ impl<'a> FromIterator<&'a TableName> for TableSet {
 pub struct ChangeSink {
     cause: Cause,
     catalog: Arc<ArcSwapOption<Catalog>>,
-    ignored: Arc<IgnoredTables>,
+    settings: Arc<TableSettings>,
     /// `None` once the session has ended. An aborted task can keep running for a moment, so
     /// dropping the tasks is not enough.
     cache: Arc<Mutex<Option<Arc<LocalCache>>>>,
@@ -53,10 +87,10 @@ impl ChangeSink {
         name: &str,
         cache: Arc<LocalCache>,
         catalog: Arc<ArcSwapOption<Catalog>>,
-        ignored: Arc<IgnoredTables>,
+        settings: Arc<TableSettings>,
     ) -> Self {
         let cause = Cause { source: Source::Database, who: name.into() };
-        Self { cause, catalog, ignored, cache: Arc::new(Mutex::new(Some(cache))) }
+        Self { cause, catalog, settings, cache: Arc::new(Mutex::new(Some(cache))) }
     }
 
     pub fn close(&self) {
@@ -67,8 +101,8 @@ impl ChangeSink {
         self.catalog.load_full()
     }
 
-    pub fn ignored(&self) -> &IgnoredTables {
-        &self.ignored
+    pub fn settings(&self) -> &Arc<TableSettings> {
+        &self.settings
     }
 
     /// Runs `work`, unless the sink is closed. [`Self::close`] waits until `work` has returned.
@@ -101,7 +135,8 @@ impl ChangeSink {
     /// Replaces the catalog, and invalidates each table that differs between the old catalog and
     /// the new. The first catalog invalidates all tables.
     pub fn publish(&self, mut catalog: Catalog) {
-        catalog.ignore_matching(&self.ignored);
+        catalog.ignore_matching(&self.settings.ignored);
+        catalog.warn_of_unused(&self.settings.configs);
         self.while_open(|cache| {
             let catalog = Arc::new(catalog);
             // Swap before invalidating. A put whose names were resolved by the old catalog then has
@@ -129,15 +164,13 @@ impl ChangeSink {
 
     /// Calls `work` with the scopes of the tables that are not ignored.
     fn with_scopes(&self, tables: &TableSet, work: impl FnOnce(&[Scope<'_>])) {
-        let TableSet::Tables(tables) = tables else { return work(&[Scope::Database]) };
+        if *tables == TableSet::All {
+            return work(&[Scope::Database]);
+        }
         let catalog = self.catalog.load();
-        let is_ignored =
-            |table| catalog.as_ref().is_some_and(|catalog| catalog.skips_changes_of(table));
-        // A placeholder for tables that are hidden from the daemon has an empty name.
-        let resolve = |table: &TableName| {
-            if table.name.is_empty() { String::new() } else { table.to_string() }
-        };
-        let names = Vec::from_iter(tables.iter().filter(|&table| !is_ignored(table)).map(resolve));
-        work(&Vec::from_iter(names.iter().map(|name| Scope::Table(name))));
+        let resolved = tables.resolved(|table| {
+            !catalog.as_ref().is_some_and(|catalog| catalog.skips_changes_of(table))
+        });
+        work(&Vec::from_iter(resolved.scopes()));
     }
 }

@@ -10,6 +10,7 @@ use super::{
     FeedError,
     ignored::IgnoredTables,
     names::Dialect,
+    rows::{TableConfig, TableConfigs},
     url::{Flag, ServerUrl},
 };
 
@@ -22,7 +23,14 @@ const DATABASE: Flag = Flag {
 /// A database to follow. Its `Display` leaves out the password and the URL's parameters.
 pub struct Database {
     pub(super) location: Location,
-    pub(super) ignored: Arc<IgnoredTables>,
+    pub(super) tables: Arc<TableSettings>,
+}
+
+/// What the daemon's options say about the database's tables.
+#[derive(Debug, Default)]
+pub struct TableSettings {
+    pub ignored: IgnoredTables,
+    pub configs: TableConfigs,
 }
 
 pub(super) enum Location {
@@ -45,18 +53,29 @@ impl Database {
             ),
             _ => return Err(invalid()),
         };
-        Ok(Self { location, ignored: Arc::default() })
+        Ok(Self { location, tables: Arc::default() })
     }
 
-    /// Sets the patterns of the tables whose changes drop nothing.
-    pub fn ignoring(self, patterns: &[String]) -> Result<Self, FeedError> {
+    /// Sets the patterns of the tables whose changes drop nothing, and the tables whose rows may be named.
+    pub fn with_tables(
+        self,
+        ignored: &[String],
+        configs: &[TableConfig],
+    ) -> Result<Self, FeedError> {
         let dialect = match self.location {
             Location::Postgres(_) => Dialect::Postgres,
-            // Case does not matter for checking a pattern's syntax.
-            Location::MySql(_) => Dialect::MySql { ignores_case: false },
+            // The server decides about case. It does not matter for checking a pattern's syntax, and a
+            // `[[table]]` may apply to every table whose name differs only in case.
+            Location::MySql(_) => Dialect::MySql { ignores_case: true },
             Location::Sqlite(_) => Dialect::Sqlite,
         };
-        Ok(Self { ignored: Arc::new(IgnoredTables::new(patterns, dialect)?), ..self })
+        let ignored = IgnoredTables::new(ignored, dialect)?;
+        let configs = TableConfigs::new(configs, dialect)?;
+        Ok(Self { tables: Arc::new(TableSettings { ignored, configs }), ..self })
+    }
+
+    pub fn table_configs(&self) -> &TableConfigs {
+        &self.tables.configs
     }
 }
 
@@ -88,7 +107,7 @@ mod tests {
             assert_eq!(server.password().unwrap().as_deref(), Some(password));
             assert!(!server.driver_url("postgres").contains("password"));
             assert_eq!(
-                Database { location: Location::Postgres(server), ignored: Arc::default() }
+                Database { location: Location::Postgres(server), tables: Arc::default() }
                     .to_string(),
                 "postgres://tv@db:5432/epg"
             );

@@ -6,16 +6,21 @@
 
 use std::{future, sync::Arc, time::Duration};
 
-use epg_cache_cache::{Invalidation, KeyRules, LocalCache, NotWatched, ResolvedTables, Upstream};
+use epg_cache_cache::{
+    Invalidation, KeyRules, LocalCache, Resolution, ResolveError, Resolved, Rows, Upstream,
+};
 use epg_cache_net::Warnings;
 use epg_cache_proto::{Address, Member};
 use futures_util::future::{BoxFuture, select_all, try_join_all};
 
-use super::{Database, Feed, FeedError, FleetConfig, MembersError, Status, fleet::Fleet, follow};
+use super::{
+    Database, Feed, FeedError, FleetConfig, MembersError, Status, TableConfigs, fleet::Fleet,
+    follow, resolver::Resolver,
+};
 
 /// All the feeds of one daemon. They run until this is dropped.
 pub struct Feeds {
-    database: Option<Arc<Feed>>,
+    resolver: Resolver,
     fleet: Option<Fleet>,
     warnings: Warnings,
 }
@@ -25,6 +30,7 @@ impl Feeds {
     /// configuration error is returned. `address` becomes part of this daemon's name in the fleet.
     pub async fn start(
         database: Option<Database>,
+        configs: TableConfigs,
         log: Option<FleetConfig>,
         address: &Address,
         max_staleness: Duration,
@@ -36,19 +42,24 @@ impl Feeds {
             }
             None => None,
         };
+        let resolver = Resolver { database, configs: Arc::new(configs) };
         let fleet = match log {
             Some(log) => {
-                Some(Fleet::join(log, address, max_staleness, &cache, database.clone()).await?)
+                Some(Fleet::join(log, address, max_staleness, &cache, resolver.clone()).await?)
             }
             None => None,
         };
-        Ok(Self { database, fleet, warnings: Warnings::default() })
+        Ok(Self { resolver, fleet, warnings: Warnings::default() })
     }
 
     /// Registers the key rules. The database's feed is unhealthy while any of them names an
     /// unwatched table.
     pub fn register_rules(&self, rules: &KeyRules) {
-        self.database.iter().for_each(|database| database.register_rules(rules));
+        self.resolver.database.iter().for_each(|database| database.register_rules(rules));
+    }
+
+    pub fn table_configs(&self) -> &TableConfigs {
+        &self.resolver.configs
     }
 
     pub fn statuses(&self) -> Vec<Status> {
@@ -85,20 +96,26 @@ impl Feeds {
     }
 
     fn all(&self) -> impl Iterator<Item = &Feed> {
-        self.database.as_deref().into_iter().chain(self.fleet.as_ref().map(|fleet| &fleet.feed))
+        self.resolver
+            .database
+            .as_deref()
+            .into_iter()
+            .chain(self.fleet.as_ref().map(|fleet| &fleet.feed))
     }
 }
 
 impl Upstream for Feeds {
-    fn resolve_tables(&self, names: &[String]) -> Result<ResolvedTables, NotWatched> {
-        let Some(database) = &self.database else { return Ok(ResolvedTables::AsNamed) };
-        let warn = |error: &NotWatched| self.warnings.warn(format!("a put was refused: {error}"));
-        let resolved = database.resolve_tables(names).inspect_err(warn)?;
-        Ok(resolved.map_or(ResolvedTables::Unreachable, ResolvedTables::Known))
+    fn resolve(&self, tables: &[String], rows: &[Rows]) -> Result<Resolution, ResolveError> {
+        let warn = |error: &ResolveError| self.warnings.warn(format!("a put was refused: {error}"));
+        self.resolver.resolve(tables, rows).inspect_err(warn)
     }
 
-    fn tables_changed_by(&self, names: &[String]) -> Vec<String> {
-        tables_changed_by(self.database.as_deref(), names)
+    fn check_rows(&self, rows: &[Rows]) -> Result<(), ResolveError> {
+        self.resolver.check_rows(rows)
+    }
+
+    fn changed_by(&self, tables: &[String], rows: &[Rows]) -> Resolved {
+        self.resolver.changed_by(tables, rows)
     }
 
     fn publish<'a>(&'a self, invalidation: &'a Invalidation) -> BoxFuture<'a, Result<(), String>> {
@@ -116,9 +133,4 @@ impl Upstream for Feeds {
         let describe = |status: Status| Some(format!("{}: {}", status.name, status.problem?));
         self.all().map(Feed::status).find_map(describe)
     }
-}
-
-/// See [`Upstream::tables_changed_by`].
-pub(crate) fn tables_changed_by(database: Option<&Feed>, names: &[String]) -> Vec<String> {
-    database.map_or_else(|| names.to_vec(), |database| database.tables_changed_by(names))
 }

@@ -16,6 +16,9 @@
 //! | `supervisor` | keeps one source connected, runs its heartbeats and moves its deadline |
 //! | `changes` | passes the changes that a source reports on to the cache |
 //! | `catalog` | lists the watched tables, and resolves the names that clients give |
+//! | `resolver` | resolves those names by the catalog or, with no database, by the config file |
+//! | `rows` | matches the rows that entries name with the rows that commits change |
+//! | `hook` | what `epg-cache hook` does for each kind of database |
 //! | `ignored` | matches tables against the patterns of `--ignore-table` |
 //! | `busy` | notices tables that keep emptying the cache |
 //! | `names` | parses table names by each database's rules |
@@ -32,11 +35,14 @@ mod changes;
 mod database;
 mod feeds;
 mod fleet;
+pub mod hook;
 mod ignored;
 mod mysql;
 mod names;
 mod password;
 mod postgres;
+mod resolver;
+mod rows;
 mod sqlite;
 mod supervisor;
 mod tls;
@@ -53,7 +59,7 @@ pub use self::{
     database::Database,
     feeds::Feeds,
     fleet::{FleetConfig, MembersError},
-    postgres::hook,
+    rows::{Equality, TableConfig, TableConfigs},
     supervisor::Status,
 };
 
@@ -139,19 +145,19 @@ async fn follow(
     max_staleness: Duration,
     cache: Arc<LocalCache>,
 ) -> Result<Feed, FeedError> {
-    let (name, ignored) = (database.to_string(), database.ignored.clone());
+    let (name, tables) = (database.to_string(), database.tables.clone());
     match &database.location {
         Location::Postgres(server) => {
             let settings = postgres::Settings::new(server)?;
-            Feed::start::<postgres::Session>(name, settings, ignored, max_staleness, cache).await
+            Feed::start::<postgres::Session>(name, settings, tables, max_staleness, cache).await
         }
         Location::MySql(server) => {
             let settings = mysql::Settings::new(server)?;
-            Feed::start::<mysql::Session>(name, settings, ignored, max_staleness, cache).await
+            Feed::start::<mysql::Session>(name, settings, tables, max_staleness, cache).await
         }
         Location::Sqlite(path) => {
             let files = sqlite::Files::new(path.clone());
-            Feed::start::<sqlite::Session>(name, files, ignored, max_staleness, cache).await
+            Feed::start::<sqlite::Session>(name, files, tables, max_staleness, cache).await
         }
     }
 }

@@ -28,6 +28,16 @@ impl fmt::Display for TableName {
     }
 }
 
+/// Lists the first few tables for a message, and counts the others.
+pub fn list_some(tables: &[&TableName]) -> String {
+    const MAX_LISTED: usize = 5;
+    let listed = Vec::from_iter(tables.iter().take(MAX_LISTED).map(ToString::to_string)).join(", ");
+    match tables.len().saturating_sub(MAX_LISTED) {
+        0 => listed,
+        count => format!("{listed} and {count} more"),
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Dialect {
     Postgres,
@@ -50,6 +60,14 @@ impl Dialect {
         };
         let (second, rest) = self.identifier(rest)?;
         rest.is_empty().then_some((Some(first), second))
+    }
+
+    /// Parses the name of a column, which may be quoted.
+    pub fn column(self, text: &str) -> Option<String> {
+        // MySQL ignores the case of columns on every server.
+        let dialect =
+            if let Self::MySql { .. } = self { Self::MySql { ignores_case: true } } else { self };
+        dialect.identifier(text).filter(|(_, rest)| rest.is_empty()).map(|(name, _)| name)
     }
 
     /// Writes a name as a query would, with quotes only where they are needed.

@@ -9,16 +9,18 @@
 //! its connect to its first error. The supervisor then starts a new one, with exponential backoff.
 
 use std::{
-    collections::BTreeSet,
     convert::Infallible,
     panic::AssertUnwindSafe,
-    sync::{Arc, OnceLock},
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
 use arc_swap::ArcSwapOption;
 use epg_cache_arena::{Clock, Moment, SystemClock};
-use epg_cache_cache::{KeyRules, LocalCache, NotWatched};
+use epg_cache_cache::{KeyRule, KeyRules, LocalCache, ResolveError, Resolved, Rows};
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::{
@@ -32,7 +34,7 @@ use super::{
     Catalog, FeedError, Kind, Source,
     busy::BusyTables,
     changes::{ChangeSink, TableSet},
-    ignored::IgnoredTables,
+    database::TableSettings,
 };
 
 /// The longest wait between two heartbeats. A change that only a heartbeat detects, such as a table
@@ -82,12 +84,13 @@ struct Shared {
     max_staleness: Duration,
     cache: Arc<LocalCache>,
     catalog: Arc<ArcSwapOption<Catalog>>,
-    ignored: Arc<IgnoredTables>,
+    tables: Arc<TableSettings>,
     busy_tables: Mutex<BusyTables>,
     progress: watch::Sender<Progress>,
     heartbeat_wanted: Notify,
-    /// Each rule's prefix, with the tables that it names.
-    rules: OnceLock<Vec<(String, Vec<String>)>>,
+    rules: OnceLock<KeyRules>,
+    /// Whether a put or a rule has named tables while that gained nothing.
+    has_named_tables: AtomicBool,
     /// The error of the last put that named an unwatched table, and its time.
     last_unwatched_put: Mutex<Option<(String, Moment)>>,
 }
@@ -104,7 +107,7 @@ impl Feed {
     pub(super) async fn start<S: Source>(
         name: String,
         settings: S::Settings,
-        ignored: Arc<IgnoredTables>,
+        tables: Arc<TableSettings>,
         max_staleness: Duration,
         cache: Arc<LocalCache>,
     ) -> Result<Self, FeedError> {
@@ -115,7 +118,8 @@ impl Feed {
             max_staleness,
             cache,
             catalog: Arc::default(),
-            ignored,
+            tables,
+            has_named_tables: AtomicBool::new(false),
             busy_tables: Mutex::default(),
             progress,
             heartbeat_wanted: Notify::new(),
@@ -128,51 +132,54 @@ impl Feed {
         // This cannot fail, because `shared` owns the sender. It cannot hang, because every step of
         // an attempt has a timeout.
         let _ = first_report.changed().await;
-        match &first_report.borrow().error {
-            Some(FeedError::Config(reason)) => {
+        let reason = match &first_report.borrow().error {
+            Some(FeedError::Config(reason)) => Some(reason.clone()),
+            _ => shared.catalog.load().as_ref().and_then(|catalog| catalog.problem_with_rows()),
+        };
+        match reason {
+            Some(reason) => {
                 Err(FeedError::Config(format!("cannot follow {}: {reason}", shared.name)))
             }
-            _ => Ok(Self { shared, _supervisor }),
+            None => Ok(Self { shared, _supervisor }),
         }
     }
 
-    /// Resolves the table names of a put to the names under which their changes are reported.
+    pub fn catalog(&self) -> Option<Arc<Catalog>> {
+        self.shared.catalog.load_full()
+    }
+
+    /// Resolves the tables and rows of a put to the form in which their changes are reported.
     ///
-    /// Returns `None` if the names cannot be checked: either there is no catalog yet, or a name is
+    /// Returns `None` if they cannot be checked: either there is no catalog yet, or a name is
     /// unknown while a feed is behind, in which case it may be a new table.
-    pub fn resolve_tables(&self, names: &[String]) -> Result<Option<Vec<String>>, NotWatched> {
-        let resolved = self
-            .shared
-            .catalog
-            .load()
-            .as_ref()
-            .map(|catalog| catalog.resolve_tables(names))
-            .transpose();
-        let deadlines_valid = || self.shared.cache.deadlines_valid();
-        let resolved =
-            resolved.or_else(|unknown| if deadlines_valid() { Err(unknown) } else { Ok(None) });
-        resolved.inspect_err(|unknown| {
-            *self.shared.last_unwatched_put.lock() = Some((unknown.to_string(), SystemClock.now()));
-        })
+    pub fn resolve(
+        &self,
+        tables: &[String],
+        rows: &[Rows],
+    ) -> Result<Option<Resolved>, ResolveError> {
+        let Some(catalog) = &*self.shared.catalog.load() else { return Ok(None) };
+        self.shared.note_named_tables(catalog, tables);
+        match catalog.resolve(tables, rows) {
+            Ok(resolved) => Ok(Some(resolved)),
+            Err(_) if !self.shared.cache.deadlines_valid() => Ok(None),
+            Err(error) => {
+                *self.shared.last_unwatched_put.lock() =
+                    Some((error.to_string(), SystemClock.now()));
+                Err(error)
+            }
+        }
     }
 
     /// Registers the key rules. The feed is unhealthy while any of them names an unwatched table.
     /// Only the first call has an effect.
     pub fn register_rules(&self, rules: &KeyRules) {
-        let tables = rules.iter().map(|rule| (rule.prefix.clone(), rule.tables.clone()));
-        self.shared.rules.get_or_init(|| tables.collect());
-        if let Some(problem) = self.shared.problem_with_rules() {
+        self.shared.rules.get_or_init(|| rules.clone());
+        if let Some(catalog) = self.catalog() {
+            rules.iter().for_each(|rule| self.shared.note_named_tables(&catalog, &rule.tables));
+        }
+        if let Some(problem) = self.shared.problem_with_config() {
             tracing::warn!("{}: {problem}", self.shared.name);
         }
-    }
-
-    /// Returns the resolved names of all tables that a write to these tables can change.
-    pub fn tables_changed_by(&self, names: &[String]) -> Vec<String> {
-        // Until there is a catalog, nothing that depends on the database has been cached.
-        let Some(catalog) = self.shared.catalog.load_full() else { return names.to_vec() };
-        let resolved: BTreeSet<_> =
-            names.iter().flat_map(|name| catalog.tables_changed_by(name)).collect();
-        resolved.into_iter().collect()
     }
 
     /// Returns once every change committed before the call has been applied.
@@ -219,37 +226,48 @@ impl Shared {
         let refused_put = self.last_unwatched_put.lock().clone();
         let refused_put = refused_put
             .filter(|(_, time)| SystemClock.now().since(*time) < UNWATCHED_PUT_WARNING_PERIOD);
-        let catalog_warnings = self
-            .catalog
-            .load()
-            .as_ref()
-            .map(|catalog| catalog.warnings.clone())
-            .unwrap_or_default();
+        let catalog_warnings = self.catalog.load().as_ref().map_or(Vec::new(), |catalog| {
+            let names_warning =
+                names_warning(catalog).filter(|_| self.has_named_tables.load(Relaxed));
+            catalog.warnings.iter().cloned().chain(names_warning).collect()
+        });
         let busy_warning = self.busy_tables.lock().warning();
         let put_warning = refused_put.map(|(reason, _)| format!("a put was refused: {reason}"));
         Status {
             kind: self.kind,
             name: self.name.clone(),
-            problem: error.map(|error| error.to_string()).or_else(|| self.problem_with_rules()),
-            warnings: catalog_warnings.into_iter().chain(put_warning).chain(busy_warning).collect(),
+            problem: error.map(|error| error.to_string()).or_else(|| self.problem_with_config()),
+            warnings: put_warning.into_iter().chain(catalog_warnings).chain(busy_warning).collect(),
             lag,
         }
     }
 
-    fn problem_with_rules(&self) -> Option<String> {
+    /// Describes a `[[table]]` or a key rule that does not fit the database.
+    fn problem_with_config(&self) -> Option<String> {
         let catalog = self.catalog.load_full()?;
-        self.rules.get()?.iter().find_map(|(prefix, tables)| {
-            let unknown = catalog.resolve_tables(tables).err()?;
-            Some(format!(
-                "nothing is cached under the prefix {prefix:?}, since its rule's {unknown}"
-            ))
-        })
+        let problem_of = |rule: &KeyRule| {
+            let rows = rule.rows.as_ref().map(|rows| rows.with_values(&[])).unwrap_or_default();
+            let (error, prefix) = (catalog.resolve(&rule.tables, &rows).err()?, rule.pattern());
+            Some(format!("nothing is cached under the prefix {prefix:?}, since its rule's {error}"))
+        };
+        catalog.problem_with_rows().or_else(|| self.rules.get()?.iter().find_map(problem_of))
+    }
+
+    /// Warns, once, if tables are named although that gains nothing.
+    fn note_named_tables(&self, catalog: &Catalog, tables: &[String]) {
+        if catalog.why_tables_are_unknown.is_some()
+            && !tables.is_empty()
+            && !self.has_named_tables.swap(true, Relaxed)
+            && let Some(warning) = names_warning(catalog)
+        {
+            tracing::warn!("{}: {warning}", self.name);
+        }
     }
 
     fn check_busy_tables(&self) {
         if let Some(catalog) = self.catalog.load_full()
             && let Some(warning) =
-                self.busy_tables.lock().update(&self.cache, &catalog, &self.ignored)
+                self.busy_tables.lock().update(&self.cache, &catalog, &self.tables.ignored)
         {
             tracing::warn!("{}: {warning}", self.name);
         }
@@ -271,7 +289,7 @@ impl Shared {
                 &self.name,
                 self.cache.clone(),
                 self.catalog.clone(),
-                self.ignored.clone(),
+                self.tables.clone(),
             );
             let mut tasks = JoinSet::new();
             let began = SystemClock.now();
@@ -344,6 +362,13 @@ impl Shared {
         self.progress
             .send_replace(Progress { fresh_as_of: fresh_as_of.or(before.fresh_as_of), error });
     }
+}
+
+fn names_warning(catalog: &Catalog) -> Option<String> {
+    let reason = catalog.why_tables_are_unknown?;
+    Some(format!(
+        "the tables and rows that puts and rules name have no effect yet, because {reason}"
+    ))
 }
 
 async fn with_step_timeout<T>(

@@ -3,7 +3,7 @@
 //! A call reserves memory for its response before it copies a value out of the arena. It first
 //! reserves enough for a small value, and reserves more only when the cache reports a larger size.
 
-use std::{sync::Arc, time::Duration};
+use std::{mem, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use epg_cache_arena::Ticket;
@@ -274,10 +274,11 @@ impl Calls {
         batch::get(&self.server.shared.cache, &self.budget, &request.keys, lease_request).await
     }
 
-    async fn put(&self, request: PutRequest) -> Result<Payload, CallError> {
+    async fn put(&self, mut request: PutRequest) -> Result<Payload, CallError> {
         let cache = &self.server.shared.cache;
         limits::check_put(&request, cache.max_value_bytes())?;
-        let outcome = cache.put(convert::put(&request)?).await?;
+        let rows = Vec::from_iter(mem::take(&mut request.rows).into_iter().map(protobuf::rows));
+        let outcome = cache.put(convert::put(&request, &rows)?).await?;
         Ok(Payload::Put(convert::outcome(outcome)))
     }
 

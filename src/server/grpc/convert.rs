@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use epg_cache_arena::Ticket;
 use epg_cache_cache::{
-    Answer, Lease, LeaseRequest, Lifetime, Outcome, Owner, Put, PutOptions, protobuf::key,
+    Answer, Lease, LeaseRequest, Lifetime, Outcome, Owner, Put, PutOptions, Rows, protobuf::key,
 };
 use epg_cache_proto::{self as proto, get_response, limits, put_request::Expiry};
 
@@ -20,8 +20,8 @@ pub fn lease_request(
         .then(|| LeaseRequest { length: Duration::from_millis(lease_ms.into()), owner }))
 }
 
-/// The request must already have passed `limits::check_put`.
-pub fn put(request: &proto::PutRequest) -> Result<Put<'_>, CallError> {
+/// The request must already have passed `limits::check_put`, and `rows` replace its own.
+pub fn put<'a>(request: &'a proto::PutRequest, rows: &'a [Rows]) -> Result<Put<'a>, CallError> {
     Ok(Put {
         key: key(limits::check_key(request.key.as_ref())?),
         value: &request.value,
@@ -29,6 +29,7 @@ pub fn put(request: &proto::PutRequest) -> Result<Put<'_>, CallError> {
             .then(|| Ticket::decode(&request.ticket))
             .transpose()?,
         tables: &request.tables,
+        rows,
         tags: &request.tags,
         lifetime: request.expiry.map(|expiry| match expiry {
             Expiry::TtlMs(ms) => Lifetime::For(Duration::from_millis(ms)),

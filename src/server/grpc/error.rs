@@ -1,7 +1,7 @@
 //! Every way in which a call can fail, and its gRPC status.
 
 use epg_cache_arena::MalformedTicket;
-use epg_cache_cache::{NotWatched, PutError, Stopping, SyncError};
+use epg_cache_cache::{InvalidateError, PutError, ResolveError, Stopping, SyncError};
 use epg_cache_feed::MembersError;
 use epg_cache_net::{Denied, STALL_TIMEOUT, budget::Exhausted};
 use epg_cache_proto::limits::Invalid;
@@ -20,7 +20,7 @@ pub enum CallError {
          raise the daemon's --max-value"
     )]
     MessageTooLarge { found: usize, limit: usize },
-    #[error("the message has over {0} fields, far past the limits on keys, tables and tags")]
+    #[error("the message has over {0} fields, far past the limits on keys, tables, rows and tags")]
     TooManyFields(usize),
     #[error("the message does not follow cache.proto: {0}")]
     Undecodable(#[from] prost::DecodeError),
@@ -43,7 +43,7 @@ pub enum CallError {
     #[error(transparent)]
     Denied(#[from] Denied),
     #[error(transparent)]
-    NotWatched(#[from] NotWatched),
+    Resolve(#[from] ResolveError),
     #[error(transparent)]
     SyncError(#[from] SyncError),
     #[error(transparent)]
@@ -69,9 +69,18 @@ impl CallError {
 impl From<PutError> for CallError {
     fn from(error: PutError) -> Self {
         match error {
-            PutError::NotWatched(error) => error.into(),
+            PutError::Resolve(error) => error.into(),
             PutError::Ticket(error) => error.into(),
             PutError::Stopping(error) => error.into(),
+        }
+    }
+}
+
+impl From<InvalidateError> for CallError {
+    fn from(error: InvalidateError) -> Self {
+        match error {
+            InvalidateError::Resolve(error) => error.into(),
+            InvalidateError::Sync(error) => error.into(),
         }
     }
 }
@@ -93,7 +102,7 @@ impl From<CallError> for Status {
             | CallError::TooManyWaits => Code::ResourceExhausted,
             CallError::Denied(Denied::WrongRole(_)) => Code::PermissionDenied,
             CallError::Denied(_) => Code::Unauthenticated,
-            CallError::NotWatched(_) | CallError::MembersError(MembersError::NoFleet) => {
+            CallError::Resolve(_) | CallError::MembersError(MembersError::NoFleet) => {
                 Code::FailedPrecondition
             }
             CallError::SyncError(_) | CallError::MembersError(_) | CallError::Stopping(_) => {

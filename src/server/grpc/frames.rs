@@ -17,7 +17,11 @@ use super::{error::CallError, wire_format};
 pub const PREFIX_BYTES: usize = 5;
 /// No request within the limits has this many fields, even with each byte of a packed field counted
 /// as one.
-const MAX_FIELDS: usize = 10 * MAX_BATCH_KEYS;
+const MAX_FIELDS: usize = 15 * MAX_BATCH_KEYS;
+/// The numbers of the fields in `cache.proto` that hold lists of their own.
+const PAGE_IDS_FIELD: u64 = 2;
+const INVALIDATE_ROWS_FIELD: u64 = 7;
+const PUT_ROWS_FIELD: u64 = 9;
 
 pub struct MessageReader {
     body: RecvStream,
@@ -89,9 +93,12 @@ pub async fn receive(body: &mut RecvStream) -> Option<Result<Bytes, h2::Error>> 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum RepeatedFields {
     TopLevel,
-    OneLevelDown,
-    /// At the top level, and also as packed numbers in the field with this number.
-    AlsoPackedIn(u64),
+    /// At the top level of a `PutRequest`, and in its rows.
+    Put,
+    /// At the top level of an `InvalidateRequest`, in its rows, and as its packed page ids.
+    Invalidate,
+    /// In the request that a `PipelineRequest` holds.
+    Pipeline,
 }
 
 /// Decodes a message, unless it has too many fields. They are counted first, because two bytes on
@@ -112,12 +119,16 @@ fn count_fields(message: &[u8], repeated: RepeatedFields) -> usize {
     let mut count = 0;
     for field in wire_format::fields(message) {
         count += 1 + match (field.contents, repeated) {
-            (Some(packed), RepeatedFields::AlsoPackedIn(number)) if number == field.number => {
-                packed.len()
+            (Some(page_ids), RepeatedFields::Invalidate) if field.number == PAGE_IDS_FIELD => {
+                page_ids.len()
             }
-            (Some(inner), RepeatedFields::OneLevelDown) => {
-                count_fields(inner, RepeatedFields::TopLevel)
+            (Some(rows), RepeatedFields::Invalidate) if field.number == INVALIDATE_ROWS_FIELD => {
+                count_fields(rows, RepeatedFields::TopLevel)
             }
+            (Some(rows), RepeatedFields::Put) if field.number == PUT_ROWS_FIELD => {
+                count_fields(rows, RepeatedFields::TopLevel)
+            }
+            (Some(request), RepeatedFields::Pipeline) => count_fields(request, RepeatedFields::Put),
             _ => 0,
         };
         if count > MAX_FIELDS {

@@ -74,7 +74,7 @@ impl Pipeline<'_> {
                 () = &mut stopping => return Err(Stopping.into()),
             }
             let PipelineRequest { id, request } =
-                frames::decode(reader.next().await?, RepeatedFields::OneLevelDown)?;
+                frames::decode(reader.next().await?, RepeatedFields::Pipeline)?;
             let progress = match request {
                 Some(request) => self.calls.start(request, Some(self.owner)).await,
                 None => Err(Invalid::Missing("request").into()),

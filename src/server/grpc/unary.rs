@@ -6,7 +6,7 @@ use epg_cache_cache::Invalidation;
 use epg_cache_net::STALL_TIMEOUT;
 use epg_cache_proto::{
     AttachResponse, InvalidateAllResponse, InvalidateRequest, InvalidateResponse, Limits,
-    MembersResponse, NewTicketResponse, SyncResponse,
+    MembersResponse, NewTicketResponse, SyncResponse, TableConfig,
     limits::{self, MAX_BATCH_KEYS, MAX_PARAMS_BYTES},
     pipeline_request::Request,
 };
@@ -25,8 +25,6 @@ use crate::server::metrics::Call;
 /// Enough for a `Stats` response with the maximum number of functions and tables, each with the
 /// largest possible counts.
 const MAX_STATS_BYTES: usize = 184 << 10;
-/// The field number of `page_ids` in `InvalidateRequest`.
-const PAGE_IDS_FIELD: u64 = 2;
 
 pub async fn call(
     calls: &Calls,
@@ -41,7 +39,9 @@ pub async fn call(
     Ok(match method {
         "Get" => data_call(calls, Request::Get(decode(message)?)).await?,
         "BatchGet" => data_call(calls, Request::BatchGet(decode(message)?)).await?,
-        "Put" => data_call(calls, Request::Put(decode(message)?)).await?,
+        "Put" => {
+            data_call(calls, Request::Put(frames::decode(message, RepeatedFields::Put)?)).await?
+        }
         "Release" => data_call(calls, Request::Release(decode(message)?)).await?,
         "NewTicket" => {
             let ticket = convert::ticket(cache.new_ticket());
@@ -54,11 +54,10 @@ pub async fn call(
         }
         "Invalidate" => {
             let _timer = calls.start_timer(Call::Invalidate);
-            let request: InvalidateRequest =
-                frames::decode(message, RepeatedFields::AlsoPackedIn(PAGE_IDS_FIELD))?;
+            let request: InvalidateRequest = frames::decode(message, RepeatedFields::Invalidate)?;
             limits::check_invalidate(&request)?;
             cache.invalidate(&calls.caller.cause, &request.into()).await?;
-            small_response(calls, InvalidateResponse {}).await?
+            small_response(calls, InvalidateResponse { knows_rows: true }).await?
         }
         "Sync" => {
             let _timer = calls.start_timer(Call::Sync);
@@ -98,6 +97,11 @@ async fn small_response(calls: &Calls, message: impl prost::Message) -> Result<M
 
 fn attach(calls: &Calls) -> AttachResponse {
     let instance = calls.server.shared.cache.instance();
+    let table = |config: &epg_cache_feed::TableConfig| TableConfig {
+        name: config.name.clone(),
+        scope_columns: config.scope_columns.clone(),
+        time_columns: config.time_columns.clone(),
+    };
     AttachResponse {
         segment_name: shm::segment_name(instance),
         layout_version: LAYOUT_VERSION,
@@ -107,5 +111,6 @@ fn attach(calls: &Calls) -> AttachResponse {
             max_params_bytes: MAX_PARAMS_BYTES as u32,
             max_batch_keys: MAX_BATCH_KEYS as u32,
         }),
+        tables: calls.server.shared.feeds.table_configs().iter().map(table).collect(),
     }
 }

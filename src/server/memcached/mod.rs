@@ -19,7 +19,7 @@ mod wire;
 
 use std::{fmt::Display, sync::Arc, time::Duration};
 
-use epg_cache_cache::{Keyspace, Lifetime};
+use epg_cache_cache::{KeyRules, Keyspace, Lifetime};
 use epg_cache_net::Listener;
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
@@ -42,11 +42,11 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(shared: Arc<SharedState>, options: &Options) -> Arc<Self> {
+    pub fn new(shared: Arc<SharedState>, rules: KeyRules, options: &Options) -> Arc<Self> {
         let shared_for_warnings = shared.clone();
         let keyspace = Keyspace::new(
             shared.cache.clone(),
-            options.memcached_rules.0.clone(),
+            rules,
             options.shared_connections.unwrap_or_default(),
             move |problem| warn(&shared_for_warnings, problem),
         );

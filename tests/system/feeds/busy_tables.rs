@@ -4,15 +4,10 @@ use epg_cache_client::{Error, Invalidation};
 
 use super::*;
 
-mod an_ignored_table_drops_nothing_but_what_it_cascades_to {
-    crate::feeds::for_servers!(an_ignored_table_drops_nothing_but_what_it_cascades_to);
-}
-
-mod a_table_that_keeps_emptying_the_cache_is_named_with_a_line_of_config_that_works {
-    crate::feeds::for_servers!(
-        a_table_that_keeps_emptying_the_cache_is_named_with_a_line_of_config_that_works
-    );
-}
+for_each_database!(
+    an_ignored_table_drops_nothing_but_what_it_cascades_to,
+    a_table_that_keeps_emptying_the_cache_is_named_with_a_line_of_config_that_works
+);
 
 const LOG: &str = "INSERT INTO access_log VALUES (1)";
 const TRIGGERED: &str = "SELECT DISTINCT tgrelid::regclass::text FROM pg_trigger
@@ -168,11 +163,20 @@ fn an_ignored_table_that_becomes_a_partition_is_not_cached_until_it_has_triggers
 }
 
 #[test]
-fn sqlite_says_that_ignoring_a_table_saves_nothing() {
-    let mut site =
-        Site::with_flags(database_with(Kind::Sqlite, ""), &["--ignore-table=access_log"]);
+fn sqlite_with_no_hook_says_why_its_cache_keeps_being_emptied() {
+    let database = database_with(Kind::Sqlite, "");
+    succeeds(hook(&database.url(), &["uninstall"]));
+    let mut site = Site::with_flags(database, &["--ignore-table=access_log"]);
     wait_until("the warning", || site.feed().warnings.concat().contains("saves no entries"));
     assert_eq!(site.survivors(&[""], LOG), [""; 0]);
+    let warning = wait_for("the warning", || {
+        site.query(TITLE, &[]);
+        site.commit(LOG);
+        site.feed().warnings.into_iter().find(|warning| warning.contains("keep emptying the cache"))
+    });
+    assert!(warning.ends_with("run `epg-cache hook install`"), "{warning}");
+    let function = &site.cache.stats().unwrap().functions[0];
+    assert!(function.usage.invalidated >= 100 && !function.rarely_hit);
 }
 
 #[test]

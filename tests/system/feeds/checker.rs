@@ -12,14 +12,20 @@ for_each_database!(
 
 fn check(
     kind: Kind,
+    has_hook: bool,
     uses_tickets: bool,
     scenario: impl FnOnce(&Run, &mut Database, &Route, &mut Daemon),
 ) -> Vec<String> {
     let mut database = Database::start(kind);
     checker::create_counters(&database);
-    succeeds(hook(&database.url(), &["install"]));
+    let tables =
+        checker::COUNTERS.map(|name| format!("[[table]]\nname = '{name}'\nscope-columns = 'id'\n"));
+    let config = config_flag(&database, &tables.concat());
+    if has_hook {
+        succeeds(hook(&database.url(), &["install", &config]));
+    }
     let ((route, url), writer_url) = (Route::to(&database), database.writer_url());
-    let mut daemon = follow(&url, "1h");
+    let mut daemon = Daemon::start_with("8M", &["--database", &url, "--max-staleness=1h", &config]);
     checker::check(
         &writer_url,
         &[daemon.address.clone()],
@@ -32,7 +38,18 @@ fn check(
 }
 
 fn no_read_after_a_sync_sees_an_older_version(kind: Kind) {
-    let violations = check(kind, true, |run, database, route, daemon| {
+    assert_fresh_through_faults(kind, true);
+}
+
+#[test]
+fn sqlite_needs_no_hook_to_stay_fresh() {
+    for kind in [Kind::Sqlite, Kind::SqliteWal] {
+        assert_fresh_through_faults(kind, false);
+    }
+}
+
+fn assert_fresh_through_faults(kind: Kind, has_hook: bool) {
+    let violations = check(kind, has_hook, true, |run, database, route, daemon| {
         for fault in 0..6 {
             run.wait_for_progress();
             match fault % 3 {
@@ -51,6 +68,6 @@ fn no_read_after_a_sync_sees_an_older_version(kind: Kind) {
 }
 
 fn the_checker_catches_readers_that_ignore_tickets(kind: Kind) {
-    let violations = check(kind, false, |run, _, _, _| run.wait_for_violation());
+    let violations = check(kind, true, false, |run, _, _, _| run.wait_for_violation());
     assert!(!violations.is_empty());
 }

@@ -5,6 +5,7 @@
 //! - `suite`: no stale value is served after a commit.
 //! - `checker`: the staleness checker.
 //! - `busy_tables`: ignored tables, and the warning about a table that keeps emptying the cache.
+//! - `rows`: entries that name rows.
 //! - `unchanged_backend`: a backend that uses the memcached port.
 //!
 //! For particular databases:
@@ -12,7 +13,8 @@
 //! - `postgres`, `postgres_catalog`, `postgres_hook` and `postgres_switchover`: PostgreSQL.
 //! - `mysql_family`: what MySQL and MariaDB have in common.
 //! - `mariadb` and `with_mysql`: what is tested on only one of those two.
-//! - `sqlite` and `sqlite_mounts`: SQLite.
+//! - `sqlite`, `sqlite_hook` and `sqlite_mounts`: SQLite.
+//! - `with_first_release`: the first release's hook, daemon and client beside this one's.
 //! - `passwords` and `tls`: credentials and encryption, including those for Redis.
 
 mod busy_tables;
@@ -24,11 +26,14 @@ mod postgres;
 mod postgres_catalog;
 mod postgres_hook;
 mod postgres_switchover;
+mod rows;
 mod sqlite;
+mod sqlite_hook;
 mod sqlite_mounts;
 mod suite;
 mod tls;
 mod unchanged_backend;
+mod with_first_release;
 mod with_mysql;
 
 use std::process::Output;
@@ -119,6 +124,17 @@ fn guide_database(kind: Kind, flags: &[&str]) -> Database {
     database.connect().run(TABLES);
     succeeds(hook(&database.url(), &["install"]));
     database
+}
+
+/// Writes a config file beside the database, and returns the flag that names it.
+fn config_flag(database: &Database, text: &str) -> String {
+    let path = database.path("cache.toml");
+    std::fs::write(&path, text).unwrap();
+    format!("--config={}", path.display())
+}
+
+fn is_sqlite(kind: Kind) -> bool {
+    matches!(kind, Kind::Sqlite | Kind::SqliteWal)
 }
 
 fn follow(url: &str, max_staleness: &str) -> Daemon {
@@ -239,7 +255,7 @@ enum Route {
 impl Route {
     /// Creates a route to the database, and returns it with the URL that uses it.
     fn to(database: &Database) -> (Self, String) {
-        if matches!(database.kind, Kind::Sqlite | Kind::SqliteWal) {
+        if is_sqlite(database.kind) {
             let route = Self::Symlink(database.path("link.db"));
             route.restore();
             return (route, format!("sqlite:{}", database.path("link.db").display()));

@@ -18,10 +18,6 @@ for_each_database!(
     a_daemon_starts_before_its_database,
 );
 
-fn is_sqlite(kind: Kind) -> bool {
-    matches!(kind, Kind::Sqlite | Kind::SqliteWal)
-}
-
 fn every_kind_of_write_drops_what_depends_on_it(kind: Kind) {
     const JOIN: &str = "SELECT title FROM programme JOIN showing ON id = programme_id ORDER BY id";
     let mut site = Site::start(kind);
@@ -34,9 +30,7 @@ fn every_kind_of_write_drops_what_depends_on_it(kind: Kind) {
         (truncate, ""),
     ] {
         site.query_and_assert_cached(JOIN, &["programme", "showing"]);
-        // SQLite does not say which table changed.
-        let expected: &[&str] = if is_sqlite(kind) { &[] } else { &["channel"] };
-        assert_eq!(site.survivors(&["channel", "showing", ""], write), expected, "{write}");
+        assert_eq!(site.survivors(&["channel", "showing", ""], write), ["channel"], "{write}");
         assert_eq!(site.query_and_assert_cached(JOIN, &["programme", "showing"]), rows);
     }
     assert_eq!(

@@ -12,7 +12,7 @@ mod hosted;
 mod joining;
 mod sharing;
 
-use epg_cache_client::{Entry, Error, Feed, Invalidation, PutOutcome, blocking::Client};
+use epg_cache_client::{Entry, Error, Feed, Invalidation, PutOutcome, Rows, blocking::Client};
 use epg_cache_testkit::{Redis, Relay, Topology};
 
 use crate::{harness::*, memcached::MemcachedPort};

@@ -174,3 +174,42 @@ fn a_daemon_in_no_fleet_says_so() {
     assert_eq!(output.status.code(), Some(4));
     assert!(text(&output.stderr).contains("in no fleet"));
 }
+
+#[test]
+#[ignore = "needs Redis"]
+fn rows_reach_every_member_and_one_that_is_not_configured_for_them_drops_their_table() {
+    let (redis, folder) = (Redis::start(Topology::Single), tempfile::TempDir::new().unwrap());
+    let (url, columns) = (redis.url(), ["channel_id", "channel_id", "source_id"]);
+    let daemons = columns.map(|column| {
+        let config = folder.path().join(column);
+        std::fs::write(&config, format!("[[table]]\nname = 'slot'\nscope-columns = '{column}'"))
+            .unwrap();
+        Daemon::start_with(
+            "8M",
+            &["--fleet", &url, "--max-staleness=1h", "--config", config.to_str().unwrap()],
+        )
+    });
+    let caches = daemons.each_ref().map(Daemon::client);
+    for (cache, column) in caches.iter().zip(columns) {
+        cache.sync().unwrap();
+        for value in ["1", "2"] {
+            cache
+                .put(
+                    &key(value),
+                    Entry::new("rows").rows(Rows::of("slot").matching(column, [value])),
+                )
+                .unwrap();
+        }
+        cache.put(&key("other"), Entry::new("rows").table("other")).unwrap();
+    }
+    // These need several log entries.
+    let values = (0..1000).map(|number| format!("{number:x>100}")).chain(["1".into()]);
+    caches[0]
+        .invalidate(Invalidation::new().rows(Rows::of("slot").matching("channel_id", values)))
+        .unwrap();
+    let cached = caches.map(|cache| {
+        cache.sync().unwrap();
+        ["1", "2", "other"].map(|name| cache.get(&key(name)).unwrap().is_some())
+    });
+    assert_eq!(cached, [[false, true, true], [false, true, true], [false, false, true]]);
+}

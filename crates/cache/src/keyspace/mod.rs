@@ -25,7 +25,7 @@ use parking_lot::Mutex;
 
 use self::tickets::MissTickets;
 pub use self::{
-    rules::{KeyRule, KeyRules},
+    rules::{KeyRows, KeyRule, KeyRules},
     store::{Condition, StoreOutcome, StoreRequest},
     update::{Side, UpdateOutcome},
 };

@@ -86,6 +86,7 @@ impl Connection {
             value,
             ticket: ticket.flatten(),
             tables: &rule.tables,
+            rows: &rule.rows_of(name),
             tags: &rule.tags,
             lifetime,
             ignores_database: rule.ignores_database,

@@ -15,7 +15,7 @@ mod simulation;
 
 use std::time::Duration;
 
-use epg_cache_arena::{Clock, Function, Offset, Segment, Stamp, Validity};
+use epg_cache_arena::{Function, Offset};
 
 pub use self::simulation::{Object, Simulation};
 use self::{adaptive::Adaptive, lru::Lru};
@@ -65,21 +65,6 @@ pub enum RemovalReason {
     Evicted,
     Expired,
     Invalidated,
-}
-
-impl RemovalReason {
-    /// Returns `Invalidated` or `Expired` if an entry is stale, and `None` if it is still valid.
-    pub(super) fn if_stale(
-        validity: &Validity,
-        stamps: impl Iterator<Item = Stamp>,
-        segment: &Segment,
-        clock: &impl Clock,
-    ) -> Option<Self> {
-        if segment.is_invalidated(validity, stamps) {
-            return Some(Self::Invalidated);
-        }
-        validity.expiry?.has_passed(clock.now(), clock).then_some(Self::Expired)
-    }
 }
 
 /// What a policy can find out about an entry.

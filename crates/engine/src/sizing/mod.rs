@@ -23,7 +23,7 @@ mod model;
 
 use std::{cell::LazyCell, sync::Arc, time::Duration};
 
-use epg_cache_arena::{Clock, Entry, KeyHash, Moment, Segment};
+use epg_cache_arena::{Clock, Entry, KeyHash, Moment};
 
 pub use self::curve::{Curve, CurvePoint};
 use self::{
@@ -33,6 +33,7 @@ use self::{
 use super::{
     MemoryPlan, SWEEP_PERIOD, Usage, WORD_BYTES,
     eviction::{Object, RemovalReason},
+    staleness::Staleness,
 };
 
 /// The simulated sizes, in eighths of the current size.
@@ -105,7 +106,7 @@ impl Sizing {
     }
 
     #[inline]
-    pub fn note_hit(&mut self, entry: &Entry<'_>, segment: &Segment, clock: &impl Clock) {
+    pub fn note_hit(&mut self, entry: &Entry<'_>, staleness: &Staleness<'_, impl Clock>) {
         if self.samples_in_drain == MAX_SAMPLES_PER_DRAIN {
             return;
         }
@@ -113,7 +114,7 @@ impl Sizing {
         if let Some(object) = self.sample(entry) {
             self.samples_in_drain += 1;
             let known = self.models.iter().rev().find_map(|model| model.load_info(object.key));
-            self.read(object, entry, known.unwrap_or_default(), segment, clock);
+            self.read(object, entry, known.unwrap_or_default(), staleness);
         }
     }
 
@@ -121,12 +122,11 @@ impl Sizing {
         &mut self,
         entry: &Entry<'_>,
         load_info: LoadInfo,
-        segment: &Segment,
-        clock: &impl Clock,
+        staleness: &Staleness<'_, impl Clock>,
     ) {
         self.fills += 1.0;
         if let Some(object) = self.sample(entry) {
-            self.read(object, entry, load_info, segment, clock);
+            self.read(object, entry, load_info, staleness);
         }
     }
 
@@ -150,16 +150,16 @@ impl Sizing {
         object: Object,
         entry: &Entry<'_>,
         load_info: LoadInfo,
-        segment: &Segment,
-        clock: &impl Clock,
+        staleness: &Staleness<'_, impl Clock>,
     ) {
         // A hint may arrive after its entry was invalidated or expired.
-        if RemovalReason::if_stale(&entry.validity(), entry.stamps(), segment, clock).is_some() {
+        if staleness.reason_of(entry).is_some() {
             return;
         }
+        let clock = staleness.clock;
         let version = LazyCell::new(|| Arc::new(Version::loaded_now(entry, load_info, clock)));
         for model in &mut self.models {
-            if !model.read(object.key, segment, clock) {
+            if !model.read(object.key, staleness) {
                 model.misses += (self.unit_bytes as f64 / f64::from(object.bytes)).max(1.0);
                 model.put(object, version.clone(), clock);
             }
@@ -168,13 +168,15 @@ impl Sizing {
 
     /// Does one slice of removing stale entries from the simulations, as the real sweep does.
     /// Returns whether more is left.
-    pub fn sweep(&mut self, segment: &Segment, clock: &impl Clock) -> bool {
-        let now = clock.now();
+    pub fn sweep(&mut self, staleness: &Staleness<'_, impl Clock>) -> bool {
+        let now = staleness.clock.now();
         if let Some(model) = self.models.iter_mut().find(|model| model.sweep_cursor.is_some()) {
-            model.sweep(segment, clock);
+            model.sweep(staleness);
         } else if now >= self.next_sweep {
             self.next_sweep = now.after(SWEEP_PERIOD);
-            self.models.iter_mut().for_each(|model| model.begin_sweep(segment.tick(), now));
+            self.models
+                .iter_mut()
+                .for_each(|model| model.begin_sweep(staleness.segment.tick(), now));
         }
         self.models.iter().any(|model| model.sweep_cursor.is_some())
     }

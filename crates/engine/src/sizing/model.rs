@@ -1,15 +1,19 @@
 //! Simulates the sampled keys in a cache of one size. The simulated entries are invalidated and
 //! expire as real ones do.
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
 
-use epg_cache_arena::{Clock, Entry, Expiry, Moment, Segment, Tick, Validity};
+use epg_cache_arena::{Clock, Entry, Expiry, Moment, Tick, Validity};
 
 use super::LoadInfo;
 use crate::{
     Policy,
     eviction::{Object, RemovalReason, Simulation},
-    scopes::Stamps,
+    scopes::EntryScopes,
+    staleness::Staleness,
 };
 
 const SLOTS_PER_SLICE: usize = 1024;
@@ -17,7 +21,9 @@ const SLOTS_PER_SLICE: usize = 1024;
 /// The validity of one simulated load of a value. All models that miss on the same read share it.
 pub struct Version {
     validity: Validity,
-    stamps: Stamps,
+    /// The tick up to which it is known to be valid, which replaces the one in `validity`.
+    valid_at: AtomicU64,
+    scopes: EntryScopes,
     load_info: LoadInfo,
 }
 
@@ -30,13 +36,20 @@ impl Version {
             load_info.ttl.map(|ttl| Expiry::At(clock.now().after(ttl))).or(validity.expiry);
         Self {
             validity: Validity { expiry, ..validity },
-            stamps: entry.stamps().collect(),
+            valid_at: validity.tick.0.into(),
+            scopes: EntryScopes::of(entry),
             load_info,
         }
     }
 
-    fn stale_reason(&self, segment: &Segment, clock: &impl Clock) -> Option<RemovalReason> {
-        RemovalReason::if_stale(&self.validity, self.stamps.iter().copied(), segment, clock)
+    /// A version that is not stale is revalidated, as a real entry would be.
+    fn stale_reason(&self, staleness: &Staleness<'_, impl Clock>) -> Option<RemovalReason> {
+        let validity = Validity { tick: Tick(self.valid_at.load(Relaxed)), ..self.validity };
+        let reason = staleness.reason(&validity, &self.scopes);
+        if reason.is_none() {
+            self.valid_at.store(staleness.segment.tick().0, Relaxed);
+        }
+        reason
     }
 
     fn expires_at(&self, clock: &impl Clock) -> Moment {
@@ -71,9 +84,9 @@ impl Model {
     }
 
     /// Simulates a read, and returns whether it hit.
-    pub fn read(&mut self, key: u32, segment: &Segment, clock: &impl Clock) -> bool {
+    pub fn read(&mut self, key: u32, staleness: &Staleness<'_, impl Clock>) -> bool {
         if let Some(reason) =
-            self.cache.metadata(key).and_then(|version| version.stale_reason(segment, clock))
+            self.cache.metadata(key).and_then(|version| version.stale_reason(staleness))
         {
             self.cache.remove(key, reason);
         }
@@ -97,12 +110,12 @@ impl Model {
         }
     }
 
-    pub fn sweep(&mut self, segment: &Segment, clock: &impl Clock) {
+    pub fn sweep(&mut self, staleness: &Staleness<'_, impl Clock>) {
         let Some(start) = self.sweep_cursor else { return };
         let has_more = self.cache.sweep(start..start + SLOTS_PER_SLICE, |version| {
-            let reason = version.stale_reason(segment, clock);
+            let reason = version.stale_reason(staleness);
             if reason.is_none() {
-                self.first_expiry = self.first_expiry.min(version.expires_at(clock));
+                self.first_expiry = self.first_expiry.min(version.expires_at(staleness.clock));
             }
             reason
         });

@@ -7,7 +7,7 @@
 //! |---|---|
 //! | `write` | writing a value into a block and publishing it, at once or in slices |
 //! | `reclaim` | making room for one put |
-//! | `compaction`, `sweep` | periodic work: gathering free space, and freeing stale entries |
+//! | `compaction`, `sweep` | periodic work: gathering free space, freeing stale entries, and revalidating bystanders |
 //! | `prefetch` | prefetching memory into the CPU cache before it is needed |
 //! | `heap` | the allocator, which divides the arena into blocks |
 
@@ -20,7 +20,7 @@ mod write;
 
 use epg_cache_arena::{
     Clock, Entry, Function, Hint, HintCollector, Hits, KeyRef, MAX_CHAIN, Moment, Offset, Read,
-    Segment, Sink, Stamp, Tick, Writer,
+    Segment, Sink, Tick, Writer,
 };
 
 #[cfg(test)]
@@ -34,7 +34,10 @@ use self::{
 use crate::{
     Curve, MemoryPlan, Usage, WORD_BYTES,
     eviction::{Entries, Eviction, RemovalReason},
+    invalidation_log::InvalidationLog,
+    scopes::{EntryScopes, StampWrite},
     sizing::{LoadInfo, Sizing},
+    staleness::Staleness,
     stats::{Memory, UsageTable},
     table_stats::TableStats,
 };
@@ -52,6 +55,7 @@ pub enum Deadline {
 
 pub struct Store<C> {
     heap: Heap,
+    log: InvalidationLog,
     usage_table: UsageTable,
     table_stats: TableStats,
     clock: C,
@@ -71,6 +75,7 @@ impl<C: Clock> Store<C> {
     pub fn new(plan: MemoryPlan, writer: Writer, clock: C) -> Self {
         Self {
             sweep: Sweep::new(writer.segment().geometry().buckets()),
+            log: InvalidationLog::new(writer.segment().geometry().stamps()),
             compaction: Compaction::default(),
             heap: Heap::new(writer),
             usage_table: UsageTable::default(),
@@ -97,9 +102,30 @@ impl<C: Clock> Store<C> {
         self.clock.now()
     }
 
-    /// Looks a key up as a direct reader does. It counts nothing.
+    /// Looks a key up as a direct reader does, but never returns [`Read::PerhapsInvalidated`]. It counts
+    /// no hit or miss.
     #[inline]
-    pub fn read(&self, key: KeyRef<'_>, max_bytes: usize, sink: &mut impl Sink) -> Read {
+    pub fn read(&mut self, key: KeyRef<'_>, max_bytes: usize, sink: &mut impl Sink) -> Read {
+        match self.segment().read(key, &self.clock, max_bytes, sink) {
+            Read::PerhapsInvalidated => self.revalidate_and_read(key, max_bytes, sink),
+            read => read,
+        }
+    }
+
+    #[cold]
+    fn revalidate_and_read(
+        &mut self,
+        key: KeyRef<'_>,
+        max_bytes: usize,
+        sink: &mut impl Sink,
+    ) -> Read {
+        let Some(entry) = self.find(key) else { return Read::Miss };
+        let at = entry.offset();
+        match self.stale_reason(&entry) {
+            // Direct readers would keep asking about an entry that stayed.
+            Some(reason) => _ = self.remove(at, reason),
+            None => self.writer_mut().revalidate(at),
+        }
         self.segment().read(key, &self.clock, max_bytes, sink)
     }
 
@@ -115,14 +141,39 @@ impl<C: Clock> Store<C> {
 
     /// Returns whether an entry was invalidated or has expired, or `None` if it is still valid.
     pub fn stale_reason(&self, entry: &Entry<'_>) -> Option<RemovalReason> {
-        RemovalReason::if_stale(&entry.validity(), entry.stamps(), self.segment(), &self.clock)
+        self.staleness().reason_of(entry)
     }
 
-    /// Advances the tick and writes it to these stamps, which invalidates all that they cover.
-    pub fn invalidate(&mut self, stamps: &[Stamp]) -> Tick {
-        stamps.iter().for_each(|&stamp| self.sweep.note_invalidation(stamp));
-        let tick = self.writer_mut().invalidate(stamps.iter().copied());
-        self.table_stats.note_stamps(stamps, tick);
+    pub fn staleness(&self) -> Staleness<'_, C> {
+        Staleness { segment: self.segment(), log: &self.log, clock: &self.clock }
+    }
+
+    pub fn log(&self) -> &InvalidationLog {
+        &self.log
+    }
+
+    /// Advances the tick and writes it to these stamps, which invalidates all that the writes cover.
+    pub fn invalidate(&mut self, writes: &[StampWrite]) -> Tick {
+        let tick = self.write_stamps(writes);
+        writes.iter().for_each(|&write| self.log.note(write, tick));
+        tick
+    }
+
+    /// Replaces the holds, and invalidates those that begin or end. Returns whether there are any.
+    pub fn set_holds(&mut self, held: &[StampWrite]) -> bool {
+        let changed = self.log.hold_changes(held);
+        if !changed.is_empty() {
+            let tick = self.write_stamps(&changed);
+            changed.iter().for_each(|&write| self.log.toggle_hold(write, tick));
+        }
+        !changed.is_empty()
+    }
+
+    fn write_stamps(&mut self, writes: &[StampWrite]) -> Tick {
+        let stamps = || writes.iter().map(|write| write.stamp);
+        stamps().for_each(|stamp| self.sweep.note_invalidation(stamp));
+        let tick = self.writer_mut().invalidate(stamps());
+        self.table_stats.note_stamps(stamps(), tick);
         tick
     }
 
@@ -176,7 +227,8 @@ impl<C: Clock> Store<C> {
 
     /// Does one slice of the periodic work, and returns whether more is waiting.
     pub fn maintain(&mut self) -> bool {
-        let sizing_has_more = self.sizing.sweep(self.heap.segment(), &self.clock);
+        let (sizing, _, staleness) = self.sizing_with_entries();
+        let sizing_has_more = sizing.sweep(&staleness);
         self.advance_sweep() || self.advance_compaction() || sizing_has_more
     }
 
@@ -236,15 +288,26 @@ impl<C: Clock> Store<C> {
         self.heap.writer_mut()
     }
 
-    /// Publishes the finished entry in a pinned block. Its key must have no entry.
+    /// Borrows the sizing models together with what they look at.
+    fn sizing_with_entries(&mut self) -> (&mut Sizing, &Writer, Staleness<'_, C>) {
+        let (writer, log, clock) = (self.heap.writer(), &self.log, &self.clock);
+        (&mut self.sizing, writer, Staleness { segment: writer.segment(), log, clock })
+    }
+
+    /// Publishes the finished entry in a pinned block. Its key must have no entry, and no
+    /// invalidation since its tick may have covered it.
     fn insert(&mut self, block: Block, load_info: LoadInfo) {
         self.shorten_chain(block.at);
         self.heap.occupy(block);
         self.order.insert(&mut self.heap, block.at, load_info.load_time);
+        if self.staleness().has_later_stamp(&self.writer().entry(block.at)) {
+            self.writer_mut().revalidate(block.at);
+        }
         self.writer_mut().link(block.at);
+        let (sizing, writer, staleness) = self.sizing_with_entries();
+        sizing.note_put(&writer.entry(block.at), load_info, &staleness);
         let writer = self.heap.writer();
         let entry = writer.entry(block.at);
-        self.sizing.note_put(&entry, load_info, writer.segment(), &self.clock);
         self.sweep.note_entry(writer.bucket_of(block.at), &entry, &self.clock);
         self.usage_table.count(entry.function(), |usage| {
             usage.entries += 1;
@@ -277,7 +340,11 @@ impl<C: Clock> Store<C> {
         let reason = self.stale_reason(&entry).unwrap_or(reason);
         let charged = (reason == RemovalReason::Invalidated)
             .then(|| {
-                self.table_stats.changed_table(&entry.validity(), entry.stamps(), self.segment())
+                self.table_stats.changed_table(
+                    &entry.validity(),
+                    &EntryScopes::of(&entry),
+                    &self.staleness(),
+                )
             })
             .flatten();
         if let Some(charged) = charged {
@@ -318,7 +385,7 @@ impl<C: Clock> Store<C> {
 
     /// Any reader can write any hint, so one is followed only if the index confirms it.
     fn apply_hint(&mut self, hint: Hint, hits: Hits) {
-        let writer = self.heap.writer();
+        let (sizing, writer, staleness) = self.sizing_with_entries();
         let found = writer
             .chain(writer.segment().geometry().bucket_of(hint.hash))
             .find(|entry| entry.offset() == hint.offset && entry.hash() == hint.hash);
@@ -326,7 +393,7 @@ impl<C: Clock> Store<C> {
             // The miss-ratio curve needs an unbiased sample of the hits. Hints from a ring that has
             // overflowed have lost their repeats, so they would bias it.
             if hits == Hits::One {
-                self.sizing.note_hit(&entry, writer.segment(), &self.clock);
+                sizing.note_hit(&entry, &staleness);
             }
             self.order.hit(&mut self.heap, hint.offset);
         }

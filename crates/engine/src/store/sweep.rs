@@ -1,10 +1,11 @@
-//! Frees the entries that were invalidated or have expired. Readers already miss them.
+//! Frees the entries that were invalidated or have expired. Readers already miss them. It also
+//! revalidates the bystanders, before the log forgets the invalidations that only shared their stamps.
 //!
 //! The sweep walks the index, because moving an entry does not change its position there. For each
 //! region of buckets, it remembers which stamps the entries have and when the first entry expires.
 //! So it visits only the regions that may contain a stale entry.
 
-use std::mem;
+use std::{mem, time::Duration};
 
 use epg_cache_arena::{Bucket, Clock, Entry, Moment, Stamp};
 
@@ -14,6 +15,9 @@ use crate::SWEEP_PERIOD;
 const REGION_BUCKETS: u32 = 256;
 /// How many regions one slice may check while looking for a region to sweep.
 const REGIONS_PER_SLICE: usize = 4096;
+/// Each valid entry that a pass visits postpones the next pass by this much, which is about twenty times
+/// what the visit took. Steady commits would otherwise keep the sweep of a large cache busy all the time.
+const PAUSE_PER_VALID_ENTRY: Duration = Duration::from_micros(1);
 
 /// A Bloom filter of stamps, with one hash function. It has false positives but no false negatives.
 #[derive(Clone, Copy, Default)]
@@ -54,7 +58,10 @@ impl Region {
 pub struct Sweep {
     regions: Vec<Region>,
     next_region: usize,
-    next_pass: Moment,
+    /// When the latest pass began.
+    pass_began: Option<Moment>,
+    /// The time from then to the next pass, unless [`SWEEP_PERIOD`] is longer.
+    pause: Duration,
     /// The stamps that this pass looks for: those that were invalidated before it began.
     invalidated_before_pass: StampFilter,
     /// The stamps that were invalidated since this pass began. The next pass looks for them.
@@ -66,7 +73,8 @@ impl Sweep {
         Self {
             regions: vec![Region::EMPTY; buckets.div_ceil(REGION_BUCKETS) as usize],
             next_region: 0,
-            next_pass: Moment::PAST,
+            pass_began: None,
+            pause: Duration::ZERO,
             invalidated_before_pass: StampFilter::default(),
             invalidated_during_pass: StampFilter::default(),
         }
@@ -92,10 +100,13 @@ impl<C: Clock> Store<C> {
         let now = self.now();
         let sweep = &mut self.sweep;
         if sweep.next_region == 0 {
-            if now < sweep.next_pass {
+            if sweep
+                .pass_began
+                .is_some_and(|began| now.since(began) < sweep.pause.max(SWEEP_PERIOD))
+            {
                 return false;
             }
-            sweep.next_pass = now.after(SWEEP_PERIOD);
+            (sweep.pass_began, sweep.pause) = (Some(now), Duration::ZERO);
             sweep.invalidated_before_pass = mem::take(&mut sweep.invalidated_during_pass);
         }
         let end = sweep.regions.len().min(sweep.next_region + REGIONS_PER_SLICE);
@@ -105,28 +116,39 @@ impl<C: Clock> Store<C> {
         });
         sweep.next_region = due.map_or(end, |index| index + 1) % sweep.regions.len();
         if let Some(index) = due {
-            self.sweep.regions[index] = sweep_region(self, index as u32);
+            sweep_region(self, index as u32);
         }
         self.sweep.next_region != 0
     }
 }
 
-/// Removes a region's stale entries, and returns the summary of the entries that remain.
-fn sweep_region(store: &mut Store<impl Clock>, index: u32) -> Region {
-    let writer = store.writer();
+/// Removes a region's stale entries, revalidates its bystanders, and summarises the entries that remain.
+fn sweep_region(store: &mut Store<impl Clock>, index: u32) {
+    let (writer, staleness) = (store.writer(), store.staleness());
     let start = index * REGION_BUCKETS;
     let end = (start + REGION_BUCKETS).min(store.segment().geometry().buckets());
     let buckets = (start..end).map(Bucket);
     buckets.clone().for_each(|bucket| store.prefetch_first_entry(bucket));
-    let (mut stale, mut remaining) = (Vec::new(), Region::EMPTY);
+    let (mut stale, mut bystanders) = (Vec::new(), Vec::new());
+    let (mut remaining, mut valid_count) = (Region::EMPTY, 0);
     for entry in buckets.flat_map(|bucket| writer.chain(bucket)) {
-        match store.stale_reason(&entry) {
-            Some(reason) => stale.push((entry.offset(), reason)),
-            None => remaining.add(&entry, &store.clock),
+        if let Some(reason) = staleness.reason_of(&entry) {
+            stale.push((entry.offset(), reason));
+            continue;
         }
+        if staleness.has_later_stamp(&entry) {
+            bystanders.push(entry.offset());
+        }
+        remaining.add(&entry, &store.clock);
+        valid_count += 1;
+    }
+    for at in bystanders {
+        store.writer_mut().revalidate(at);
     }
     for (at, reason) in stale {
         store.remove(at, reason);
     }
-    remaining
+    let sweep = &mut store.sweep;
+    sweep.regions[index as usize] = remaining;
+    sweep.pause += valid_count * PAUSE_PER_VALID_ENTRY;
 }

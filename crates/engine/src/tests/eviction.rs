@@ -185,15 +185,15 @@ fn the_keys_of_hundreds_of_busy_readers_outlast_those_that_nobody_read() {
             fixture.put(key(&number.to_le_bytes()), vec![0; 1000])
         };
         (0..3000).for_each(|number| _ = put(&mut fixture, number));
-        let read = |fixture: &Fixture, number: u32| {
+        let read = |fixture: &mut Fixture, number: u32| {
             fixture.get_directly(key(&number.to_le_bytes())).is_some()
         };
         for reader in 0..300 {
             fixture.stripe = fixture.hints.take_stripe();
-            assert!((0..1000).all(|_| read(&fixture, reader)));
+            assert!((0..1000).all(|_| read(&mut fixture, reader)));
         }
         (3000..5000).for_each(|number| _ = put(&mut fixture, number));
         assert!(fixture.engine.stats().total.evicted > 1000);
-        assert!((0..300).all(|reader| read(&fixture, reader)), "{policy:?}");
+        assert!((0..300).all(|reader| read(&mut fixture, reader)), "{policy:?}");
     }
 }

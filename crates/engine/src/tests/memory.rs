@@ -231,7 +231,7 @@ fn entries_that_are_never_read_again_are_evicted_without_a_move() {
 fn a_batch_reads_counts_and_orders_as_single_lookups_do() {
     let [(mut singly, count), (mut batched, _)] = [(); 2].map(|()| Fixture::scattered(30_000));
     let params = [3, count, 0, 3, count - 1].map(usize::to_le_bytes);
-    for fixture in [&singly, &batched] {
+    for fixture in [&mut singly, &mut batched] {
         assert!(fixture.get_directly(key(&7usize.to_le_bytes())).is_some());
     }
     let mut batch = batched.engine.batch(params.iter().map(|params| key(params)));

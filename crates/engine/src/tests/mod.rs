@@ -3,6 +3,7 @@
 //! | module | what it tests |
 //! |---|---|
 //! | `validity` | no read returns a stale value, or another key's |
+//! | `rows` | a change drops the entries of its rows, and bystanders stay |
 //! | `options` | conditional puts, and which changes overtake a put |
 //! | `leases` | leases and waiters |
 //! | `memory` | making room, sweeping and compaction |
@@ -16,11 +17,12 @@ mod leases;
 mod memory;
 mod model;
 mod options;
+mod rows;
 mod sizing;
 mod tables;
 mod validity;
 
-use std::{cell::Cell, rc::Rc, time::Duration};
+use std::{cell::Cell, ops::Range, rc::Rc, time::Duration};
 
 use bytes::Bytes;
 use epg_cache_arena::{Function, HintWriter, InstanceId, Read, Stripe};
@@ -48,6 +50,16 @@ impl Clock for TestClock {
 
 fn key(params: &(impl AsRef<[u8]> + ?Sized)) -> KeyRef<'_> {
     KeyRef { function: Function { page_id: 1, func_id: 2 }, params: params.as_ref() }
+}
+
+/// Rows of the table `programme`, in a range of minutes since 1970.
+fn rows(column: &str, values: &[&str], minutes: Range<i64>) -> Rows {
+    Rows {
+        table: "programme".into(),
+        column: column.into(),
+        values: values.iter().map(ToString::to_string).collect(),
+        window: Window::spanning(minutes.start * 60_000, minutes.end * 60_000 - 1),
+    }
 }
 
 /// With an author, returns the options that `epg-cache-cache` uses for callers who do not handle
@@ -134,10 +146,15 @@ impl Fixture {
         }
     }
 
+    fn read_directly(&self, key: KeyRef<'_>, value: &mut Vec<u8>) -> Read {
+        self.engine.segment().read(key, &self.clock, usize::MAX, value)
+    }
+
     /// Reads as a client on the same host does.
-    fn get_directly(&self, key: KeyRef<'_>) -> Option<Bytes> {
+    fn get_directly(&mut self, key: KeyRef<'_>) -> Option<Bytes> {
         let mut value = Vec::new();
-        match self.engine.segment().read(key, &self.clock, usize::MAX, &mut value) {
+        match self.read_directly(key, &mut value) {
+            Read::PerhapsInvalidated => return self.get(key),
             Read::Hit(hint) => self.hints.hit(self.stripe, key.function, hint),
             Read::Miss => {
                 self.hints.miss(self.stripe, key.function);

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use epg_cache_cache::{Cause, LocalCache, Scope, Source};
 
 use super::{Shared, connection::HistoryId, record::Record, stream::Id};
-use crate::{ChangeSink, FeedError, feeds::tables_changed_by};
+use crate::{ChangeSink, FeedError};
 
 pub struct Cursor {
     /// The history that `last` belongs to. Ids from different histories cannot be compared.
@@ -66,8 +66,9 @@ impl CursorHandle {
                     self.drop_everything(cache, "a gap in the log");
                 } else if author.id != self.shared.author.id {
                     let cause = Cause { source: Source::Fleet, who: author.name };
-                    let database = self.shared.database.as_deref();
-                    cache.apply(&cause, &invalidation, |names| tables_changed_by(database, names));
+                    cache.apply(&cause, &invalidation, |tables, rows| {
+                        self.shared.resolver.changed_by(tables, rows)
+                    });
                 }
             });
         }

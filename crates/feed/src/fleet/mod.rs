@@ -46,7 +46,7 @@ use self::{
     cursor::Cursor, members::MemberList, outbox::Outbox, primary::PrimaryFinder, record::Author,
     session::Session,
 };
-use super::{Feed, FeedError, supervisor::STEP_TIMEOUT};
+use super::{Feed, FeedError, resolver::Resolver, supervisor::STEP_TIMEOUT};
 
 /// When the feed is unhealthy, `publish` waits for it to recover until this long after the last
 /// successful heartbeat.
@@ -67,7 +67,7 @@ pub enum MembersError {
 pub struct Shared {
     log: FleetConfig,
     author: Author,
-    database: Option<Arc<Feed>>,
+    resolver: Resolver,
     finder: PrimaryFinder,
     cursor: Mutex<Option<Cursor>>,
     outbox: Outbox,
@@ -86,7 +86,7 @@ impl Fleet {
         address: &Address,
         max_staleness: Duration,
         cache: &Arc<LocalCache>,
-        database: Option<Arc<Feed>>,
+        resolver: Resolver,
     ) -> Result<Self, FeedError> {
         let name = log.to_string();
         let author = Author::new(cache.instance(), address);
@@ -102,7 +102,7 @@ impl Fleet {
             outbox: Outbox::default(),
             log,
             author,
-            database,
+            resolver,
         });
         let feed = Feed::start::<Session>(
             name,

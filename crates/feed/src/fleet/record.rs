@@ -14,7 +14,10 @@ use std::mem;
 use bytes::Bytes;
 use epg_cache_arena::InstanceId;
 use epg_cache_cache::Invalidation;
-use epg_cache_proto::{Address, InvalidateRequest, limits};
+use epg_cache_proto::{
+    Address, InvalidateRequest, Rows,
+    limits::{self, MAX_BATCH_KEYS},
+};
 use prost::Message;
 
 /// A larger invalidation is split over several log entries, so that the limit on the number of
@@ -80,33 +83,47 @@ pub fn encode(invalidation: &Invalidation) -> Vec<Bytes> {
     if request.encoded_len() <= MAX_PAYLOAD_BYTES {
         return vec![request.encode_to_vec().into()];
     }
-    // Concatenated protobuf messages decode as one merged message. So each key, table and tag is
-    // encoded on its own, and the pieces are packed into payloads. The protocol's limits ensure
+    // Concatenated protobuf messages decode as one merged message. So each key, table, tag and row
+    // value is encoded on its own, and the pieces are packed into payloads. The protocol's limits ensure
     // that each piece fits in one payload, as do the remaining fields together.
     let mut remainder = request;
     let empty = InvalidateRequest::default;
     let keys = mem::take(&mut remainder.keys).into_iter();
     let [tables, tags] = [&mut remainder.tables, &mut remainder.tags].map(mem::take);
+    let rows = mem::take(&mut remainder.rows).into_iter().flat_map(split_by_value);
     let pieces = keys
         .map(|key| InvalidateRequest { keys: vec![key], ..empty() })
         .chain(tables.into_iter().map(|table| InvalidateRequest { tables: vec![table], ..empty() }))
-        .chain(tags.into_iter().map(|tag| InvalidateRequest { tags: vec![tag], ..empty() }));
+        .chain(tags.into_iter().map(|tag| InvalidateRequest { tags: vec![tag], ..empty() }))
+        .chain(rows.map(|rows| InvalidateRequest { rows: vec![rows], ..empty() }));
     let (mut payloads, mut current) = (Vec::new(), remainder.encode_to_vec());
+    let mut piece_count = 0;
     for piece in pieces.map(|piece| piece.encode_to_vec()) {
-        if current.len() + piece.len() > MAX_PAYLOAD_BYTES {
+        // Splitting by value can give more items than one request may have.
+        if current.len() + piece.len() > MAX_PAYLOAD_BYTES || piece_count == MAX_BATCH_KEYS {
             payloads.push(mem::take(&mut current).into());
+            piece_count = 0;
         }
+        piece_count += 1;
         current.extend(piece);
     }
     payloads.push(current.into());
     payloads
 }
 
+fn split_by_value(mut rows: Rows) -> Vec<Rows> {
+    let values = mem::take(&mut rows.values);
+    if values.is_empty() {
+        return vec![rows];
+    }
+    values.into_iter().map(|value| Rows { values: vec![value], ..rows.clone() }).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use epg_cache_proto::{
         Function, Key,
-        limits::{MAX_BATCH_KEYS, MAX_LABEL_BYTES, MAX_PARAMS_BYTES},
+        limits::{MAX_LABEL_BYTES, MAX_PARAMS_BYTES},
     };
 
     use super::*;
@@ -129,6 +146,12 @@ mod tests {
             tables: names(),
             tags: names(),
             all_tables: true,
+            rows: vec![Rows {
+                table: "t".into(),
+                column: "c".into(),
+                values: names(),
+                window: None,
+            }],
         };
         let payloads = encode(&Invalidation::from(request.clone()));
         for payload in &payloads {
@@ -136,7 +159,10 @@ mod tests {
                 payload.len() <= MAX_PAYLOAD_BYTES && decode(payload) != Invalidation::Everything
             );
         }
-        assert!(decode(&payloads.concat()) == Invalidation::from(request));
+        let rows = split_by_value(request.rows[0].clone());
+        assert!(
+            decode(&payloads.concat()) == Invalidation::from(InvalidateRequest { rows, ..request })
+        );
     }
 
     #[test]

@@ -3,6 +3,8 @@
 //!
 //! An event that is not understood counts as a change to all tables.
 
+use std::{collections::HashMap, sync::Arc};
+
 use mysql_async::binlog::events::{Event, GtidEvent, QueryEvent, RotateEvent, TableMapEvent};
 
 use super::statement::{self, Effect, Verb};
@@ -15,21 +17,39 @@ const TABLE_MAP: u8 = 19;
 const HEARTBEATS: [u8; 2] = [27, 41];
 const ANONYMOUS_GTID: u8 = 34;
 const MYSQL_GTIDS: [u8; 2] = [33, 42];
+const TABLE_ID_BYTES: usize = 6;
+/// Only this much of a statement's rows is read. The rest counts as a change to the whole table, so that a huge
+/// import cannot hold up the log.
+const MAX_STATEMENT_BYTES: usize = 64 << 20;
 
-/// Whether an event of this kind can be ignored. Row events can, because the table map event that
-/// precedes them has already named their table.
+/// Whether an event of this kind can be ignored.
 fn is_harmless(kind: u8) -> bool {
     matches!(
         kind,
         // Server shutdown; a statement's context; commit; file data for a later LOAD DATA.
         3 | 5 | 13 | 14 | 16 | 9 | 11 | 17
-        // Rows, plain or partial; comments.
-        | 23..=25 | 30..=32 | 39 | 28 | 29
-        // MySQL's bookkeeping of GTIDs, groups and XA.
-        | 35..=38
-        // MariaDB's comments, checkpoints, GTIDs and encryption; its compressed rows.
-        | 160..=164 | 166..=171
+        // Comments; MySQL's bookkeeping of GTIDs, groups and XA.
+        | 28 | 29 | 35..=38
+        // MariaDB's comments, checkpoints, GTIDs and encryption.
+        | 160..=164
     )
+}
+
+fn has_plain_rows(kind: u8) -> bool {
+    matches!(kind, 23..=25 | 30..=32)
+}
+
+/// This includes MySQL's partial updates of JSON, and MariaDB's compressed rows.
+fn has_rows(kind: u8) -> bool {
+    has_plain_rows(kind) || matches!(kind, 39 | 166..=171)
+}
+
+/// Whether this is the last row event of its statement.
+fn ends_rows(event: &Event) -> bool {
+    /// A bit in a row event's flags, which follow its table id.
+    const ENDS_STATEMENT: u8 = 1;
+    has_rows(event.header().event_type_raw())
+        && event.data().get(TABLE_ID_BYTES).is_some_and(|flags| flags & ENDS_STATEMENT != 0)
 }
 
 /// Whether the event is a commit, SQL text (plain or compressed) or an XA prepare.
@@ -38,15 +58,10 @@ pub fn ends_transaction(event: &Event) -> bool {
 }
 
 /// The verb of the statement that ends with this event.
-pub fn verb(event: &Event, change: Option<&Change>) -> Option<Verb> {
-    /// A bit in a row event's flags, which follow its 6-byte table id.
-    const ENDS_STATEMENT: u8 = 1;
-    match (event.header().event_type_raw(), change) {
-        (_, Some(Change::Statement(_, text))) => statement::verb(text),
-        (23..=25 | 30..=32 | 39 | 166..=171, _) => {
-            event.data().get(6).filter(|flags| *flags & ENDS_STATEMENT != 0).map(|_| Verb::Write)
-        }
-        _ => None,
+pub fn verb(event: &Event, change: Option<&Change<'_>>) -> Option<Verb> {
+    match change {
+        Some(Change::Statement(_, text)) => statement::verb(text),
+        _ => ends_rows(event).then_some(Verb::Write),
     }
 }
 
@@ -78,8 +93,11 @@ pub enum CommitMarker {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Change {
-    Rows { schema: String, table: String },
+pub enum Change<'a> {
+    /// A statement is about to log rows of this table, or may reach it by a cascade.
+    TableMap(Arc<TableMapEvent<'static>>),
+    /// Rows of a table, with their event unless they are not to be read.
+    Rows(Arc<TableMapEvent<'static>>, Option<&'a Event>),
     Statement(Effect, String),
     Unknown,
 }
@@ -91,19 +109,28 @@ pub struct EventReader {
     /// Whether a format description event has been read. The stream's first rotate event comes
     /// before that, so it cannot be parsed yet. It only repeats the position that we asked for.
     has_format_description: bool,
+    /// The tables of the statement that is being read, by their ids.
+    tables: HashMap<u64, Arc<TableMapEvent<'static>>>,
+    statement_bytes: usize,
 }
 
 impl EventReader {
     pub fn new(position: Position) -> Self {
-        Self { position, gtid: None, has_format_description: false }
+        Self {
+            position,
+            gtid: None,
+            has_format_description: false,
+            tables: HashMap::new(),
+            statement_bytes: 0,
+        }
     }
 
     /// Advances the position past the event. Returns what the event changes, and the marker that
     /// will show when that is visible. An event may have neither.
-    pub fn interpret(
+    pub fn interpret<'a>(
         &mut self,
-        event: &Event,
-    ) -> Result<(Option<Change>, Option<CommitMarker>), FeedError> {
+        event: &'a Event,
+    ) -> Result<(Option<Change<'a>>, Option<CommitMarker>), FeedError> {
         let (kind, end) = (event.header().event_type_raw(), u64::from(event.header().log_pos()));
         let unreadable = |error: std::io::Error| {
             FeedError::Transient(format!("an event cannot be read: {error}"))
@@ -130,11 +157,11 @@ impl EventReader {
             }
             TABLE_MAP => {
                 let map: TableMapEvent<'_> = event.read_event().map_err(unreadable)?;
-                Some(Change::Rows {
-                    schema: map.database_name().into(),
-                    table: map.table_name().into(),
-                })
+                let map = Arc::new(map.into_owned());
+                self.tables.insert(map.table_id(), map.clone());
+                Some(Change::TableMap(map))
             }
+            _ if has_rows(kind) => Some(self.rows(event)),
             QUERY => Some(event.read_event::<QueryEvent<'_>>().map_or(Change::Unknown, |query| {
                 let text = query.query();
                 Change::Statement(statement::effect(&query.schema(), &text), text.into())
@@ -152,6 +179,20 @@ impl EventReader {
         }
         let by_position = (end != 0).then_some(CommitMarker::Position(self.position));
         Ok((change, self.gtid.clone().map(CommitMarker::Gtid).or(by_position)))
+    }
+
+    fn rows<'a>(&mut self, event: &'a Event) -> Change<'a> {
+        let id_bytes = event.data().iter().take(TABLE_ID_BYTES);
+        let table =
+            self.tables.get(&id_bytes.rfold(0, |id, &byte| id << 8 | u64::from(byte))).cloned();
+        self.statement_bytes += event.data().len();
+        let is_readable = has_plain_rows(event.header().event_type_raw())
+            && self.statement_bytes <= MAX_STATEMENT_BYTES;
+        if ends_rows(event) {
+            self.tables.clear();
+            self.statement_bytes = 0;
+        }
+        table.map_or(Change::Unknown, |table| Change::Rows(table, is_readable.then_some(event)))
     }
 }
 

@@ -7,7 +7,7 @@
 //! An event can arrive before its commit is visible to queries, by seconds under semi-synchronous
 //! replication. If its tables were only invalidated, a backend that missed in that interval would
 //! read the old rows again, and put them with a ticket that is newer than the invalidation. So a
-//! change *holds* its tables, and the hold is released only when the server shows that the commit
+//! change *holds* its tables or rows, and the hold is released only when the server shows that the commit
 //! is visible.
 //!
 //! A heartbeat checks the server's settings, asks for the head (the end) of the log, and waits
@@ -26,18 +26,21 @@
 //! | `statement` | classifies the SQL text in an event |
 //! | `hosted_writes` | recognises the writes that hosted services make to their own tables |
 //! | `schema` | maps a change to the tables that it can affect |
+//! | `columns`, `row_images` | read a table's columns, and their values in the changed rows |
 //! | `pending` | holds the tables of changes that are not yet visible |
 //! | `visibility` | decides when a logged commit is visible |
 //! | `unlogged` | detects changes that bypassed the log, using the next two modules |
 //! | `counters` | compares the server's statement counters with the log |
 //! | `table_status` | reads each table's timestamps and estimated row count |
 
+mod columns;
 mod counters;
 mod events;
 mod grants;
 mod hosted_writes;
 mod login;
 mod pending;
+mod row_images;
 mod schema;
 mod server;
 mod ssl_mode;
@@ -69,7 +72,7 @@ use self::{
     unlogged::UnloggedDetector,
     visibility::{LogProgress, QUIET_PERIOD, Visibility, VisibilityChecker},
 };
-use super::{FeedError, Source, changes::ChangeSink};
+use super::{FeedError, Source, changes::ChangeSink, database::TableSettings};
 
 /// The bounds of the delay between two checks of whether a pending change is visible.
 const MIN_BACKOFF: Duration = Duration::from_millis(1);
@@ -80,6 +83,7 @@ struct Shared {
     checker: sync::Mutex<VisibilityChecker>,
     pending: parking_lot::Mutex<Pending>,
     has_pending: Notify,
+    tables: Arc<TableSettings>,
 }
 
 pub(super) struct Session {
@@ -104,10 +108,11 @@ impl Source for Session {
         let (log, start, marker) = server.open_log(log_connection).await?;
         let unlogged = UnloggedDetector::begin(&mut server).await?;
         grants::check(&mut server, &Vec::from_iter(unlogged.tables().cloned())).await?;
+        let tables = sink.settings().clone();
         let pending = Pending::new(sink, marker).into();
         let (progress_sender, progress) = watch::channel(LogProgress::new(start));
         let checker = VisibilityChecker::new(server, progress.clone()).into();
-        let shared = Arc::new(Shared { checker, pending, has_pending: Notify::new() });
+        let shared = Arc::new(Shared { checker, pending, has_pending: Notify::new(), tables });
         shared.has_pending.notify_one();
         tasks.spawn(shared.clone().read_log(log, progress_sender));
         tasks.spawn(shared.clone().release_loop());
@@ -161,7 +166,11 @@ impl Session {
             switchover::close(mem::replace(&mut server.connection, new_connection)).await;
             findings.alters_schema = true;
         }
-        let schema = if findings.alters_schema { Some(Schema::read(server).await?) } else { None };
+        let schema = if findings.alters_schema {
+            Some(Schema::read(server, &self.shared.tables.configs).await?)
+        } else {
+            None
+        };
         self.shared.pending.lock().invalidate_unlogged(&findings.changed, schema);
         Ok(())
     }
@@ -238,8 +247,11 @@ impl Shared {
             if visibility != Visibility::Visible {
                 return Ok(visibility);
             }
-            let schema =
-                if alters_schema { Some(Schema::read(&mut checker.server).await?) } else { None };
+            let schema = if alters_schema {
+                Some(Schema::read(&mut checker.server, &self.tables.configs).await?)
+            } else {
+                None
+            };
             self.pending.lock().release_oldest(schema);
         }
         Ok(Visibility::Visible)

@@ -60,7 +60,7 @@ impl LoggedChanges {
         self.alters_schema |= batch.alters_schema;
         match (&mut self.tables, &batch.affected) {
             (Some(own), TableSet::Tables(tables)) => {
-                own.extend(tables.iter().map(|table| table.name.clone()));
+                own.extend(tables.keys().map(|table| table.name.clone()));
             }
             _ => self.tables = None,
         }
@@ -99,7 +99,7 @@ impl Pending {
 
     /// Records an event's change, if it has one, and the marker that will show when the change is
     /// visible. Returns whether there is now a new marker to wait for.
-    pub fn add_event(&mut self, change: Option<Change>, marker: Option<CommitMarker>) -> bool {
+    pub fn add_event(&mut self, change: Option<Change<'_>>, marker: Option<CommitMarker>) -> bool {
         let (affected, alters_schema) =
             change.map_or((TableSet::NONE, false), |change| self.affected_by(change));
         if affected != TableSet::NONE || alters_schema {
@@ -110,11 +110,10 @@ impl Pending {
                 since: Instant::now(),
             };
             let batch = self.filling.get_or_insert_with(empty);
-            let before = batch.affected.clone();
-            batch.affected.add(&affected);
+            let has_grown = batch.affected.add(&affected);
             batch.alters_schema |= alters_schema;
             batch.marker = None;
-            if batch.affected != before {
+            if has_grown {
                 self.update_hold();
             }
         }
@@ -152,7 +151,7 @@ impl Pending {
         let mut affected = TableSet::NONE;
         // Until the first schema has been read, everything is held.
         for schema in self.schema.iter().chain(&schema) {
-            tables.iter().for_each(|table| affected.add(&schema.affected_by_own_table(table)));
+            tables.iter().for_each(|table| _ = affected.add(&schema.affected_by_own_table(table)));
         }
         self.publish_schema(schema);
         self.sink.invalidate(&affected);
@@ -203,13 +202,16 @@ impl Pending {
     }
 
     /// The tables that a change can affect, and whether it may alter the schema.
-    fn affected_by(&self, change: Change) -> (TableSet, bool) {
+    fn affected_by(&self, change: Change<'_>) -> (TableSet, bool) {
         // While DDL is pending, the schema that we have may lack tables and foreign keys.
         let current =
             self.schema.as_ref().filter(|_| !self.batches().any(|batch| batch.alters_schema));
         match change {
-            Change::Rows { schema, table } if let Some(current) = current => {
-                (current.affected_by_rows(&schema, &table), false)
+            Change::TableMap(map) if let Some(current) = current => {
+                (current.affected_by_table_map(&map), false)
+            }
+            Change::Rows(map, event) if let Some(current) = current => {
+                (current.affected_by_rows(&map, event), false)
             }
             Change::Statement(Effect::AltersNamedTables, text) if let Some(current) = current => {
                 (current.affected_by_ddl(&text), true)
@@ -217,7 +219,8 @@ impl Pending {
             Change::Statement(Effect::HostedWrite, _) if let Some(schema) = &self.schema => {
                 (schema.affected_by_hosted_write(), false)
             }
-            Change::Rows { .. }
+            Change::TableMap(_)
+            | Change::Rows(..)
             | Change::Statement(Effect::HostedWrite | Effect::WritesAnything, _) => {
                 (TableSet::All, false)
             }
@@ -230,7 +233,7 @@ impl Pending {
 
     fn update_hold(&self) {
         let mut held = TableSet::NONE;
-        self.batches().for_each(|batch| held.add(&batch.affected));
+        self.batches().for_each(|batch| _ = held.add(&batch.affected));
         self.sink.hold(&held);
     }
 }

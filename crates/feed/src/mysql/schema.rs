@@ -6,10 +6,24 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use mysql_async::prelude::Queryable;
+use mysql_async::{
+    binlog::events::{Event, TableMapEvent},
+    prelude::Queryable,
+};
 
-use super::{grants, hosted_writes, server::Server, statement};
-use crate::{Catalog, FeedError, catalog::reachable, changes::TableSet, names::TableName};
+use super::{
+    columns::{self, LoggedColumn},
+    grants, hosted_writes, row_images,
+    server::Server,
+    statement,
+};
+use crate::{
+    Catalog, FeedError,
+    catalog::reachable,
+    changes::TableSet,
+    names::TableName,
+    rows::{ChangedRows, RowRule, TableConfigs},
+};
 
 /// Lists each table, and whether its engine stores its own rows. Other engines present rows that
 /// are stored elsewhere.
@@ -32,18 +46,29 @@ pub struct Schema {
     proxy_tables: BTreeSet<TableName>,
     /// Whether our user's grants may hide some of the database's tables.
     may_lack_tables: bool,
+    /// The columns of each table that has a `[[table]]`.
+    columns: BTreeMap<TableName, Vec<LoggedColumn>>,
 }
 
 impl Schema {
     /// Also checks the user's grants, and fails if they could hide a foreign key.
-    pub async fn read(server: &mut Server) -> Result<Self, FeedError> {
+    pub async fn read(server: &mut Server, configs: &TableConfigs) -> Result<Self, FeedError> {
         let (dialect, database) = (server.dialect, server.database.clone());
         let mut catalog = Catalog::new(dialect);
-        let mut proxy_tables = BTreeSet::new();
+        let (mut proxy_tables, mut columns) = (BTreeSet::new(), BTreeMap::new());
         let tables: Vec<(String, bool)> = server.connection.query(TABLES).await?;
         for (name, stores_own_rows) in &tables {
             let table = dialect.table(&database, name);
             if *stores_own_rows {
+                if let Some(config) = configs.of_table(&table) {
+                    let logged = columns::read(server, name).await?;
+                    let described =
+                        Vec::from_iter(logged.iter().map(|logged| logged.column.clone()));
+                    catalog
+                        .row_rules
+                        .insert(table.clone(), RowRule::new(config, dialect, &described));
+                    columns.insert(table.clone(), logged);
+                }
                 catalog.watch(table, true, 0);
             } else {
                 proxy_tables.insert(table);
@@ -71,8 +96,16 @@ impl Schema {
         }
         let names = Vec::from_iter(tables.into_iter().map(|(name, _)| name));
         let may_lack_tables = !grants::check(server, &names).await?;
+        server.note_imprecise_settings(&mut catalog).await?;
         let database = dialect.table(&database, "").schema;
-        Ok(Self { database, catalog, with_unwatched_ancestor, proxy_tables, may_lack_tables })
+        Ok(Self {
+            database,
+            catalog,
+            with_unwatched_ancestor,
+            proxy_tables,
+            may_lack_tables,
+            columns,
+        })
     }
 
     /// A hosted service's own tables are in `mysql`, and no foreign key leads from them.
@@ -81,10 +114,31 @@ impl Schema {
     }
 
     pub fn affected_by_own_table(&self, name: &str) -> TableSet {
-        self.affected_by_rows(&self.database, name)
+        self.affected_by_write(&self.database, name, |_| None)
     }
 
-    pub fn affected_by_rows(&self, schema: &str, table: &str) -> TableSet {
+    /// The tables that a statement which logs rows of this table can affect, apart from those rows.
+    pub fn affected_by_table_map(&self, map: &TableMapEvent<'_>) -> TableSet {
+        self.affected_by_write(&map.database_name(), &map.table_name(), |_| {
+            Some(ChangedRows::default())
+        })
+    }
+
+    /// With no event, all of the table's rows count as changed.
+    pub fn affected_by_rows(&self, map: &TableMapEvent<'_>, event: Option<&Event>) -> TableSet {
+        let (schema, table) = (map.database_name(), map.table_name());
+        let columns = self.columns.get(&self.catalog.dialect.table(&schema, &table));
+        self.affected_by_write(&schema, &table, |rule| {
+            row_images::changed_rows(event?, map, columns?, rule)
+        })
+    }
+
+    fn affected_by_write(
+        &self,
+        schema: &str,
+        table: &str,
+        rows_by: impl Fn(&RowRule) -> Option<ChangedRows>,
+    ) -> TableSet {
         if hosted_writes::is_hosted_table(schema, table) {
             return self.affected_by_hosted_write();
         }
@@ -98,7 +152,10 @@ impl Schema {
         // that table: it invalidates only the entries that name no table.
         let placeholder = self.catalog.dialect.table(&self.database, "");
         let hidden = hidden.or(self.may_lack_tables.then_some(&placeholder));
-        self.catalog.changed_by(&table).chain(hidden).chain(&self.with_unwatched_ancestor).collect()
+        let hidden = hidden.filter(|hidden| !self.catalog.watches(hidden));
+        let mut affected = self.catalog.changed_by_rows(&table, rows_by);
+        affected.add(&hidden.into_iter().chain(&self.with_unwatched_ancestor).collect());
+        affected
     }
 
     /// The tables that DDL with this text can change. A table that it creates appears in the next

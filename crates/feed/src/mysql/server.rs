@@ -12,7 +12,7 @@ use super::{
     events::{CommitMarker, Position},
     login::{ACCESS_DENIED, missing_grant},
 };
-use crate::{FeedError, names::Dialect};
+use crate::{Catalog, FeedError, names::Dialect};
 
 /// How often the server sends a heartbeat event on an idle log. It notices that a reader has gone
 /// only when it sends something.
@@ -61,6 +61,29 @@ impl Server {
     pub async fn check_settings_again(&mut self) -> Result<bool, FeedError> {
         let variables = checked_settings(&mut self.connection).await?;
         Ok(READ_ONLY_VARIABLES.iter().any(|name| !["", "OFF"].contains(&variables.get(name))))
+    }
+
+    /// Tells the catalog what the server's settings keep out of the log.
+    pub async fn note_imprecise_settings(
+        &mut self,
+        catalog: &mut Catalog,
+    ) -> Result<(), FeedError> {
+        let query = "SHOW GLOBAL VARIABLES WHERE variable_name IN ('binlog_format', 'binlog_row_image', 'log_bin_compress')";
+        let variables = named_values(&mut self.connection, query).await?;
+        catalog.why_tables_are_unknown = (variables.get("binlog_format") != "ROW").then_some(
+            "most writes are logged as SQL text, which drops all tables; set binlog_format = ROW",
+        );
+        for (name, imprecise, precise) in
+            [("binlog_row_image", "MINIMAL", "FULL"), ("log_bin_compress", "ON", "OFF")]
+        {
+            if variables.get(name) == imprecise && !catalog.row_rules.is_empty() {
+                catalog.warnings.push(format!(
+                    "the binary log hides the values of changed rows, so a write may drop all of its table's entries; \
+                     set {name} = {precise}"
+                ));
+            }
+        }
+        Ok(())
     }
 
     /// How many statements all sessions have started, whether or not they were logged.

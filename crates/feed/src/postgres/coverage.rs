@@ -13,15 +13,17 @@ use std::{
 use foldhash::quality::FixedState;
 use tokio_postgres::types::Oid;
 
-use super::introspection::{Kind, Relation, RelationInfo, SchemaSnapshot};
+use super::{
+    introspection::{Kind, Relation, RelationInfo, SchemaSnapshot},
+    row_sql, sql,
+};
 use crate::{
     Catalog, FeedError,
     catalog::reachable,
     changes::TableSet,
-    names::{Dialect, TableName},
+    names::{Dialect, TableName, list_some},
+    rows::HookColumns,
 };
-
-const MAX_NAMES_IN_WARNING: usize = 5;
 
 /// A watched table, with every table through which its rows can be written.
 struct WatchedTable<'a> {
@@ -44,10 +46,42 @@ impl SchemaSnapshot {
         self.relations().filter(|relation| !relation.reports_changes())
     }
 
-    /// The tables whose missing triggers we are allowed to add, each with the schema of the trigger
-    /// function to use.
-    pub fn repairable(&self) -> impl Iterator<Item = (&Relation, &str)> {
-        self.lacking_triggers().filter_map(|table| Some((table, table.repair_with.as_deref()?)))
+    /// The tables whose missing triggers we are allowed to add, each with the SQL that adds them.
+    pub fn repairable(&self) -> impl Iterator<Item = (&Relation, String)> {
+        self.relations().filter_map(|table| {
+            let schema = table.repair_with.as_deref()?;
+            let plain = (!table.has_triggers).then(|| sql::create_triggers(table, schema));
+            let wanted =
+                self.wanted_row_triggers.get(&table.name).filter(|(home, _)| home == schema);
+            let by_row = (wanted.filter(|_| self.reported_columns(table).is_none()))
+                .map(|(_, columns)| row_sql::create_triggers(table, schema, columns));
+            Some((table, plain.into_iter().chain(by_row).reduce(|plain, by_row| plain + &by_row)?))
+        })
+    }
+
+    /// Notes that the hook in this schema wants these tables' rows reported. That takes triggers on every
+    /// table through which they can be written.
+    pub fn want_row_triggers(&mut self, schema: &str, rows: &BTreeMap<TableName, HookColumns>) {
+        let mut wanted = BTreeMap::new();
+        for WatchedTable { name, written_through } in self.watched_by_name().into_values().flatten()
+        {
+            let Some(columns) = rows.get(&name) else { continue };
+            for Relation { name, .. } in
+                written_through.into_iter().filter(|relation| relation.kind.takes_triggers())
+            {
+                wanted.insert(
+                    name.clone(),
+                    (schema.to_owned(), rows.get(name).unwrap_or(columns).clone()),
+                );
+            }
+        }
+        self.wanted_row_triggers.append(&mut wanted);
+    }
+
+    /// The columns that a table's row triggers report, if those are in place as its hook wants them.
+    fn reported_columns(&self, table: &Relation) -> Option<&HookColumns> {
+        let (_, columns) = self.wanted_row_triggers.get(&table.name)?;
+        (table.row_columns_id == Some(row_sql::id(columns))).then_some(columns)
     }
 
     /// The problem to report in the feed's health status, if there is one.
@@ -109,7 +143,14 @@ impl SchemaSnapshot {
                 groups.push((group.name, tables));
             }
         }
+        self.add_row_rules(&mut catalog, tables_by_name.values().flatten());
         for (group, tables) in groups {
+            let rule = self.row_rules.get(&tables[0].name);
+            if let Some(rule @ Ok(_)) = rule
+                && tables.iter().all(|table| self.row_rules.get(&table.name) == Some(rule))
+            {
+                catalog.row_rules.insert(group.clone(), rule.clone());
+            }
             let changed = tables.iter().flat_map(|table| catalog.changed_by(&table.name));
             for table in Vec::from_iter(changed.cloned()) {
                 catalog.add_dependent(group.clone(), table);
@@ -119,7 +160,29 @@ impl SchemaSnapshot {
             catalog.ignore(table.name.clone());
         }
         catalog.warnings.extend(self.warning(|name| tables_by_name.contains_key(name)));
-        (catalog, if self.is_empty() { TableSet::All } else { TableSet::Tables(held) })
+        (catalog, if self.is_empty() { TableSet::All } else { held.iter().collect() })
+    }
+
+    fn add_row_rules<'a>(
+        &self,
+        catalog: &mut Catalog,
+        watched: impl Iterator<Item = &'a WatchedTable<'a>>,
+    ) {
+        catalog.row_rules = self.row_rules.clone();
+        let with_row_triggers =
+            self.relations().filter(|relation| relation.row_columns_id.is_some());
+        catalog.with_row_triggers =
+            with_row_triggers.map(|relation| relation.name.clone()).collect();
+        let is_unreported = |table: &&WatchedTable<'_>| {
+            let Some(rule) = catalog.row_rule(&table.name) else { return false };
+            let mut with_triggers =
+                table.written_through.iter().filter(|relation| relation.kind.takes_triggers());
+            with_triggers.any(|relation| {
+                !self.reported_columns(relation).is_some_and(|columns| rule.is_served_by(columns))
+            })
+        };
+        let unreported = Vec::from_iter(watched.filter(is_unreported).map(|table| &table.name));
+        catalog.warn_of_unreported_rows(&unreported);
     }
 
     /// The watched tables, grouped by their name without its schema.
@@ -167,19 +230,13 @@ impl SchemaSnapshot {
         if names.is_empty() || self.is_empty() {
             return None;
         }
-        let named =
-            Vec::from_iter(names.iter().take(MAX_NAMES_IN_WARNING).map(ToString::to_string));
-        let others = match names.len() - named.len() {
-            0 => String::new(),
-            count => format!(" and {count} more"),
-        };
         let has_foreign = tables().any(|table| table.kind == Kind::ForeignTable);
         let or_else =
             if has_foreign { ", or for a foreign table, give their entries a ttl" } else { "" };
         Some(format!(
-            "not watched: {}{others}; a change there drops nothing, not even entries that name no \
+            "not watched: {}; a change there drops nothing, not even entries that name no \
              table; if cached queries read them, run `epg-cache hook install`{or_else}",
-            named.join(", ")
+            list_some(&names)
         ))
     }
 }

@@ -1,8 +1,7 @@
-//! Plans and applies `hook install` and `hook uninstall`.
+//! Plans and applies `hook install` and `hook uninstall` on PostgreSQL.
 //!
-//! An [`Editor`] reads the installed hook, and makes a [`Plan`]: SQL that can be applied at once,
-//! or printed for a DBA to run. The editor holds an advisory lock for as long as it is connected,
-//! so two commands cannot overwrite each other's list of watched tables.
+//! The editor holds an advisory lock for as long as it is connected, so two commands cannot overwrite
+//! each other's list of watched tables.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -10,18 +9,20 @@ use tokio::task::JoinSet;
 use tokio_postgres::Client;
 
 use super::{
-    Settings, connect,
+    Settings, columns, connect,
     introspection::{
-        Introspector, Kind, RelationInfo, SchemaSnapshot, table_name, tables_watched_by,
+        Introspector, Kind, Relation, RelationInfo, SchemaSnapshot, table_name, tables_watched_by,
     },
+    row_sql,
     sql::{self, HOOK_LOCK, WatchList},
     switchover,
 };
 use crate::{
-    Database, FeedError,
-    database::Location,
-    ignored::IgnoredTables,
+    FeedError,
+    database::TableSettings,
+    hook::Plan,
     names::{Dialect, TableName},
+    url::ServerUrl,
 };
 
 /// The lock timeout is short, because writers queue behind a statement that waits for a table's
@@ -31,7 +32,7 @@ const FIND_TABLE: &str = "
     SELECT nspname::text, relname::text FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
     WHERE c.oid = to_regclass($1) AND relpersistence <> 't'";
 
-/// A connection to the database whose hook is to change.
+/// Its methods are those of [`crate::hook::Editor`].
 pub struct Editor {
     client: Client,
     introspector: Introspector,
@@ -40,27 +41,12 @@ pub struct Editor {
     schema: String,
     list: WatchList,
     all_relations: Vec<RelationInfo>,
-    ignored: Arc<IgnoredTables>,
+    tables: Arc<TableSettings>,
     _connection: JoinSet<FeedError>,
 }
 
-/// The SQL for a command, as one transaction that is safe to run more than once.
-pub struct Plan {
-    pub sql: String,
-    /// The tables that are watched once the SQL has run.
-    pub watched: Vec<String>,
-    /// The schemas in which tables that are created later will be watched too.
-    pub schemas: Vec<String>,
-    /// The patterns of the tables that are left out all the same.
-    pub ignored: Vec<String>,
-    pub warnings: Vec<String>,
-}
-
 impl Editor {
-    /// Connects to the primary and reads its hook. Returns `None` for a kind of database that needs
-    /// no hook.
-    pub async fn open(database: &Database) -> Result<Option<Self>, FeedError> {
-        let Location::Postgres(server) = &database.location else { return Ok(None) };
+    pub async fn open(server: &ServerUrl, tables: Arc<TableSettings>) -> Result<Self, FeedError> {
         let mut _connection = JoinSet::new();
         let settings = Settings::new(server)?;
         let client = connect::spawn_connection(
@@ -80,18 +66,14 @@ impl Editor {
             };
         let all_relations = introspector.all_relations(&client).await?;
         list.tables = &list.tables | &tables_watched_by(&list, &all_relations);
-        let ignored = database.ignored.clone();
-        Ok(Some(Self { client, introspector, schema, list, all_relations, ignored, _connection }))
+        Ok(Self { client, introspector, schema, list, all_relations, tables, _connection })
     }
 
-    /// Plans to watch these tables too or, if none are given, the whole current schema.
-    ///
-    /// Ignored tables lose their triggers. The hook keeps the patterns, so that no daemon adds
-    /// triggers to a matching table later. An install of the whole schema replaces the kept patterns,
-    /// and any other adds to them.
+    /// Ignored tables lose their triggers. The hook keeps the patterns, so that no daemon adds triggers to a
+    /// matching table later.
     pub async fn install(&self, names: &[String]) -> Result<Plan, FeedError> {
         let (mut list, mut added) = (self.list.clone(), WatchList::default());
-        let ignored = self.ignored.matcher(Dialect::Postgres);
+        let ignored = self.tables.ignored.matcher(Dialect::Postgres);
         for name in names {
             let table = self.find(name).await?;
             let table =
@@ -103,9 +85,10 @@ impl Editor {
             }
             added.tables.insert(table);
         }
-        added.ignored.extend(self.ignored.patterns().iter().cloned());
+        added.ignored.extend(self.tables.ignored.patterns().iter().cloned());
         if names.is_empty() {
             list.ignored.clear();
+            list.rows.clear();
             added.schemas.insert(current_schema(&self.client).await?);
             added.tables = tables_watched_by(&added, &self.all_relations);
             if added.tables.is_empty() {
@@ -148,12 +131,44 @@ impl Editor {
         }
         let triggers = snapshot.relations().map(|table| sql::create_triggers(table, &self.schema));
         let statements = triggers.collect::<String>() + &self.drop_unneeded_triggers(&list).await?;
+        let statements = statements + &self.report_rows(&mut list, &mut warnings).await?;
         let mut plan = self.plan(list, &sql::create_function(&self.schema), statements);
         plan.warnings.append(&mut warnings);
         Ok(plan)
     }
 
-    /// Plans to stop watching these tables or, if none are given, to remove the whole hook.
+    /// Adds each `[[table]]` to the list, and returns the SQL that gives the listed tables their row triggers,
+    /// and takes them from all others.
+    async fn report_rows(
+        &self,
+        list: &mut WatchList,
+        warnings: &mut Vec<String>,
+    ) -> Result<String, FeedError> {
+        let (mut snapshot, configs) = (self.snapshot(&list.tables).await?, &self.tables.configs);
+        let rules = columns::row_rules(&self.client, &snapshot, configs).await?;
+        warnings.extend(configs.warn_of_unused(rules.keys()));
+        for (table, rule) in rules {
+            let rule = rule.map_err(|problem| FeedError::Config(format!("{table}: {problem}")))?;
+            list.rows.insert(table, rule.columns().clone());
+        }
+        let has_rows = |relation: &Relation| relation.has_any_row_trigger;
+        if list.rows.is_empty() {
+            let had_rows = !self.list.rows.is_empty() || snapshot.relations().any(has_rows);
+            return Ok(if had_rows { row_sql::drop_function(&self.schema) } else { String::new() });
+        }
+        snapshot.want_row_triggers(&self.schema, &list.rows);
+        let triggers = snapshot.relations().filter_map(|relation| {
+            match snapshot.wanted_row_triggers.get(&relation.name) {
+                Some((schema, columns)) => {
+                    Some(row_sql::create_triggers(relation, schema, columns))
+                }
+                None => has_rows(relation).then(|| row_sql::drop_triggers(&relation.name)),
+            }
+        });
+        Ok(row_sql::create_function(&self.schema, list.rows.values())
+            + &triggers.collect::<String>())
+    }
+
     pub async fn uninstall(&self, names: &[String]) -> Result<Plan, FeedError> {
         let mut kept = if names.is_empty() { WatchList::default() } else { self.list.clone() };
         for name in names {
@@ -168,12 +183,15 @@ impl Editor {
                 FeedError::Config(format!("{name:?} is not on the list of watched tables"))
             })?;
             kept.tables.remove(&table);
+            kept.rows.remove(&table);
             if !kept.schemas.is_empty() {
                 kept.excluded.insert(table);
             }
         }
         if kept.tables.is_empty() {
-            let mut plan = Plan::of(&sql::drop_function(&self.schema));
+            let mut plan = plan_of(
+                &(row_sql::drop_function(&self.schema) + &sql::drop_function(&self.schema)),
+            );
             if self
                 .introspector
                 .hooks(&self.client)
@@ -199,7 +217,11 @@ impl Editor {
         let unneeded = before
             .relations()
             .filter(|table| table.kind.takes_triggers() && !needed.contains(&table.name));
-        Ok(unneeded.map(|table| sql::drop_triggers(&table.name)).collect())
+        let drop_triggers = |table: &Relation| {
+            let by_row = table.has_any_row_trigger.then(|| row_sql::drop_triggers(&table.name));
+            sql::drop_triggers(&table.name) + &by_row.unwrap_or_default()
+        };
+        Ok(unneeded.map(drop_triggers).collect())
     }
 
     /// Makes a plan that runs `before`, stores the list of watched tables, and runs `after`.
@@ -214,10 +236,15 @@ impl Editor {
             |table| format!("{table} is gone; it will be watched again if it is created anew");
         Plan {
             watched: watched.iter().map(ToString::to_string).collect(),
+            by_rows: watched
+                .iter()
+                .filter(|table| list.rows.contains_key(table))
+                .map(ToString::to_string)
+                .collect(),
             warnings: gone.iter().map(warning).collect(),
             schemas: list.schemas.iter().cloned().collect(),
             ignored: list.ignored.iter().cloned().collect(),
-            ..Plan::of(&[before, &sql::write_list(&self.schema, &list), &after].concat())
+            ..plan_of(&[before, &sql::write_list(&self.schema, &list), &after].concat())
         }
     }
 
@@ -233,7 +260,7 @@ impl Editor {
     }
 
     async fn snapshot(&self, tables: &BTreeSet<TableName>) -> Result<SchemaSnapshot, FeedError> {
-        self.introspector.snapshot(&self.client, self.all_relations.clone(), tables).await
+        self.introspector.snapshot(&self.client, self.all_relations.clone(), tables, false).await
     }
 
     async fn find(&self, name: &str) -> Result<Option<TableName>, FeedError> {
@@ -252,20 +279,11 @@ impl Editor {
     }
 }
 
-impl Plan {
-    fn of(statements: &str) -> Self {
-        let (watched, schemas, ignored, warnings) = Default::default();
-        // This lock matters when a DBA runs the printed SQL: it keeps the daemons from adding
-        // triggers at the same time.
-        let lock = format!("DO $$ BEGIN PERFORM pg_advisory_xact_lock({HOOK_LOCK}); END $$;\n");
-        Self {
-            sql: format!("{BEGIN}{lock}{statements}COMMIT;\n"),
-            watched,
-            schemas,
-            ignored,
-            warnings,
-        }
-    }
+fn plan_of(statements: &str) -> Plan {
+    // This lock matters when a DBA runs the printed SQL: it keeps the daemons from adding triggers at the
+    // same time.
+    let lock = format!("DO $$ BEGIN PERFORM pg_advisory_xact_lock({HOOK_LOCK}); END $$;\n");
+    Plan { sql: format!("{BEGIN}{lock}{statements}COMMIT;\n"), ..Plan::default() }
 }
 
 fn not_a_table(name: &TableName) -> FeedError {

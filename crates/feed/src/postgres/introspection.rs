@@ -8,15 +8,22 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use tokio_postgres::{Client, Row, Statement, types::Oid};
 
-use super::sql::{self, FUNCTION, REPLICA_TRIGGER, STATEMENT_TRIGGER, WatchList};
+use super::{
+    row_sql,
+    sql::{self, FUNCTION, REPLICA_TRIGGER, STATEMENT_TRIGGER, WatchList},
+};
 use crate::{
     FeedError,
     ignored::Matcher,
     names::{Dialect, TableName},
+    rows::{HookColumns, RowRule},
 };
 
+/// The last column says whether the function that reports rows is there too, with the same owner.
 const HOOKS: &str = "
-    SELECT nspname::text, coalesce(obj_description(p.oid, 'pg_proc'), ''), pg_function_is_visible(p.oid)
+    SELECT nspname::text, coalesce(obj_description(p.oid, 'pg_proc'), ''), pg_function_is_visible(p.oid),
+        EXISTS (SELECT FROM pg_proc rows WHERE rows.proname = $2 AND rows.pronargs = 0
+            AND (rows.pronamespace, rows.proowner) = (p.pronamespace, p.proowner))
     FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace
     WHERE proname = $1 AND pronargs = 0 AND nspname !~ '^pg_temp' ORDER BY p.oid";
 
@@ -36,7 +43,7 @@ const ALL_RELATIONS: &str = "
 /// Reads each watched table, its descendants, and all ancestors of those.
 ///
 /// `tgtype` 60 means "after each INSERT, UPDATE, DELETE or TRUNCATE statement", and 29 means "after
-/// each row". A catalog row's `xmin` changes whenever the row does. So the version reveals a
+/// each row". 4, 8, 16 and 32 each mean one of those four statements. A catalog row's `xmin` changes whenever the row does. So the version reveals a
 /// trigger that was disabled and enabled again, and each refresh of a materialized view.
 /// User-defined types can nest, so the version of a table that uses any of them depends on them
 /// all.
@@ -52,14 +59,16 @@ const INVOLVED_RELATIONS: &str = "
         c.oid IN (SELECT oid FROM watched) AS is_watched,
         coalesce(inherits.parents, '{}') AS parents,
         coalesce(ours.on_statements AND (ours.on_rows OR relkind = 'p'), false) AS has_triggers,
-        concat_ws(' ', c.oid, c.xmin, relfilenode, ours.versions, columns.versions,
+        concat_ws(' ', c.oid, c.xmin, relfilenode, ours.versions, by_row.versions, columns.versions,
             CASE WHEN columns.have_own_types
                 THEN (SELECT sum(xmin::text::bigint) FROM (SELECT xmin FROM pg_enum UNION ALL
                     SELECT a.xmin FROM pg_class t JOIN pg_attribute a ON attrelid = t.oid WHERE t.relkind = 'c'
                 ) AS parts) END,
             (SELECT sum(xmin::text::bigint) FROM pg_policy WHERE polrelid = c.oid),
             inherits.versions, n.xmin) AS version,
-        CASE WHEN NOT coalesce(ours.on_statements AND ours.on_rows, false) THEN (
+        CASE WHEN by_row.events = 60 AND (by_row.on_rows OR relkind = 'p') THEN by_row.id END AS row_columns_id,
+        by_row.versions IS NOT NULL AS has_any_row_trigger,
+        CASE WHEN $6 OR NOT coalesce(ours.on_statements AND ours.on_rows, false) THEN (
             SELECT home.nspname::text FROM pg_proc p JOIN pg_namespace home ON home.oid = pronamespace
             WHERE proname = $2 AND pronargs = 0 AND home.nspname !~ '^pg_temp'
             AND pg_has_role(relowner, 'USAGE') AND pg_has_role(proowner, relowner, 'USAGE')
@@ -79,7 +88,15 @@ const INVOLVED_RELATIONS: &str = "
             string_agg(concat(t.xmin, '/', p.xmin), ' ' ORDER BY tgname) AS versions
         FROM pg_trigger t JOIN pg_proc p ON p.oid = tgfoid
         WHERE tgrelid = c.oid AND proname = $2 AND tgqual IS NULL AND tgattr = ''
-    ) AS ours";
+    ) AS ours,
+    LATERAL (
+        SELECT bit_or(tgtype) FILTER (WHERE tgtype IN (4, 8, 16, 32) AND tgenabled = 'A') AS events,
+            bool_or(tgtype = 29 AND tgenabled = 'R') AS on_rows,
+            min(left(encode(tgargs, 'escape'), 8)) AS id,
+            string_agg(concat(t.xmin, '/', p.xmin), ' ' ORDER BY tgname) AS versions
+        FROM pg_trigger t JOIN pg_proc p ON p.oid = tgfoid
+        WHERE tgrelid = c.oid AND proname = $5 AND tgqual IS NULL AND tgattr = ''
+    ) AS by_row";
 
 /// Lists users' views and functions. Each comes with a count of those that have its name, since a
 /// new one may shadow it. Trigger functions are left out, because they cannot change a query's
@@ -98,6 +115,7 @@ pub struct Hook {
     pub list: WatchList,
     /// Whether the function is on the search path.
     pub is_visible: bool,
+    pub has_rows_function: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -177,7 +195,10 @@ pub fn tables_watched_by(list: &WatchList, all_relations: &[RelationInfo]) -> BT
 pub struct Relation {
     pub name: TableName,
     pub kind: Kind,
-    has_triggers: bool,
+    pub has_triggers: bool,
+    /// The [`row_sql::id`] of the columns that its row triggers report, if all of those are in place.
+    pub row_columns_id: Option<String>,
+    pub has_any_row_trigger: bool,
     /// The schema of the trigger function to use for a repair, if we own the table. The function's
     /// owner must own the table too, or a repair would let another user's code run with the
     /// privileges of the table's writers.
@@ -197,6 +218,8 @@ impl Relation {
             repair_with: row
                 .try_get::<_, Option<_>>("repair_with")?
                 .filter(|_| kind.takes_triggers()),
+            row_columns_id: row.try_get("row_columns_id")?,
+            has_any_row_trigger: row.try_get("has_any_row_trigger")?,
             is_watched: row.try_get("is_watched")?,
             parents: row.try_get("parents")?,
             version: row.try_get("version")?,
@@ -235,9 +258,19 @@ impl Introspector {
     pub async fn hooks(&self, client: &Client) -> Result<Vec<Hook>, FeedError> {
         let hook = |row: Row| {
             let list = sql::parse_comment(row.try_get(1)?).unwrap_or_default();
-            Ok(Hook { schema: row.try_get(0)?, list, is_visible: row.try_get(2)? })
+            Ok(Hook {
+                schema: row.try_get(0)?,
+                list,
+                is_visible: row.try_get(2)?,
+                has_rows_function: row.try_get(3)?,
+            })
         };
-        client.query(&self.hooks, &[&FUNCTION]).await?.into_iter().map(hook).collect()
+        client
+            .query(&self.hooks, &[&FUNCTION, &row_sql::FUNCTION])
+            .await?
+            .into_iter()
+            .map(hook)
+            .collect()
     }
 
     pub async fn all_relations(&self, client: &Client) -> Result<Vec<RelationInfo>, FeedError> {
@@ -251,25 +284,33 @@ impl Introspector {
         Ok(rows.iter().map(|row| row.try_get(0)).collect::<Result<_, _>>()?)
     }
 
+    /// If `repairs_rows`, it finds out for every table whether we may add triggers to it.
     pub async fn snapshot(
         &self,
         client: &Client,
         all_relations: Vec<RelationInfo>,
         watched: &BTreeSet<TableName>,
+        repairs_rows: bool,
     ) -> Result<SchemaSnapshot, FeedError> {
         let watched = all_relations.iter().filter(|relation| watched.contains(&relation.name));
         let watched = Vec::from_iter(watched.map(|relation| relation.oid));
         let rows = client
             .query(
                 &self.involved_relations,
-                &[&watched, &FUNCTION, &STATEMENT_TRIGGER, &REPLICA_TRIGGER],
+                &[
+                    &watched,
+                    &FUNCTION,
+                    &STATEMENT_TRIGGER,
+                    &REPLICA_TRIGGER,
+                    &row_sql::FUNCTION,
+                    &repairs_rows,
+                ],
             )
             .await?;
         Ok(SchemaSnapshot {
             involved: rows.iter().map(Relation::from_row).collect::<Result<_, _>>()?,
             all_relations,
-            excluded: BTreeSet::new(),
-            ignored: Matcher::default(),
+            ..SchemaSnapshot::default()
         })
     }
 }
@@ -284,6 +325,10 @@ pub struct SchemaSnapshot {
     pub excluded: BTreeSet<TableName>,
     /// The patterns of ignored tables: the daemon's own, and those in the hooks.
     pub ignored: Matcher,
+    /// The row triggers that the hooks want each table to have: the function's schema, and the columns.
+    pub wanted_row_triggers: BTreeMap<TableName, (String, HookColumns)>,
+    /// The daemon's own rules. See [`crate::Catalog`].
+    pub row_rules: BTreeMap<TableName, Result<RowRule, String>>,
 }
 
 impl SchemaSnapshot {

@@ -1,4 +1,4 @@
-//! Follows PostgreSQL through triggers that send the changed table's name with NOTIFY.
+//! Follows PostgreSQL through triggers that send the changed table's name, and its rows, with NOTIFY.
 //!
 //! `epg-cache hook install` creates the triggers. Notifications arrive in commit order, and only
 //! once the commit is visible, so each one can invalidate its table straight away.
@@ -17,19 +17,25 @@
 //! | `connect` | parses the URL, opens connections, and classifies the driver's errors |
 //! | `switchover` | finds the primary, and notices when the URL leads to a different one |
 //! | `server_role` | asks which server a connection has reached, and whether it accepts writes |
+//! | `notifications` | invalidates the tables and rows that the triggers report |
 //! | `ddl` | detects cheaply whether any definition may have changed |
 //! | `introspection` | reads the watched tables and their triggers from PostgreSQL's catalog |
+//! | `columns` | reads the columns of the tables that have a `[[table]]` |
 //! | `coverage` | works out from that what each write invalidates, and which tables to hold |
 //! | `repair` | adds missing triggers |
 //! | `sql` | generates the hook's SQL, and parses its list of watched tables |
+//! | `row_sql` | generates the part of the hook that reports changed rows |
 //! | `hook` | plans and applies `hook install` and `hook uninstall` |
 
+mod columns;
 mod connect;
 mod coverage;
 mod ddl;
 pub mod hook;
 mod introspection;
+mod notifications;
 mod repair;
+mod row_sql;
 mod server_role;
 mod sql;
 mod switchover;
@@ -44,6 +50,7 @@ pub(super) use self::connect::Settings;
 use self::{
     ddl::DdlDetector,
     introspection::{Introspector, Kind, RelationInfo, SchemaSnapshot},
+    notifications::NotificationReader,
     repair::{QUIET_PERIOD, Repairs},
     server_role::ServerRoleQuery,
     switchover::Candidate,
@@ -52,7 +59,7 @@ use super::{
     FeedError, Source,
     changes::{ChangeSink, TableSet},
     ignored::Matcher,
-    names::{Dialect, TableName},
+    names::Dialect,
 };
 
 /// How long to wait for a session's first notification before checking whether the listener's
@@ -90,17 +97,15 @@ impl Source for Session {
         let random = getrandom::u64().map_err(|error| FeedError::Transient(error.to_string()))?;
         let channel = format!("epg_cache_{random:x}");
         let (received_sender, mut last_received) = watch::channel(0);
-        let (heartbeat_channel, listener_sink) = (channel.clone(), sink.clone());
-        let on_message = move |message| match message {
-            AsyncMessage::Notification(notification)
-                if notification.channel() == heartbeat_channel =>
-            {
+        let (heartbeat_channel, mut reader) =
+            (channel.clone(), NotificationReader::new(sink.clone()));
+        let on_message = move |message| {
+            let AsyncMessage::Notification(notification) = message else { return };
+            // A heartbeat names no table, but the reader must know that it came between two others.
+            reader.read(&notification);
+            if notification.channel() == heartbeat_channel {
                 received_sender.send_replace(notification.payload().parse().unwrap_or(0));
             }
-            AsyncMessage::Notification(notification) => {
-                invalidate_notified_table(&listener_sink, notification.payload())
-            }
-            _ => {}
         };
         let Candidate { host, login, role, .. } = switchover::find_primary(settings).await?;
         let listener = connect::spawn_connection(login, tasks, on_message)?;
@@ -108,7 +113,13 @@ impl Source for Session {
         if connect::query_text(&control, "SELECT pg_is_in_recovery()").await? == "t" {
             return Err(connect::standby_error());
         }
-        listener.batch_execute(&format!("LISTEN {}; LISTEN {channel}", sql::CHANNEL)).await?;
+        listener
+            .batch_execute(&format!(
+                "LISTEN {}; LISTEN {}; LISTEN {channel}",
+                sql::CHANNEL,
+                row_sql::CHANNEL
+            ))
+            .await?;
         control.batch_execute(&heartbeat_sql(&channel, 1)).await?;
         if time::timeout(PROBE_TIMEOUT, last_received.changed()).await.is_err() {
             // The server sends pending notifications before it answers a query. So if the
@@ -194,10 +205,16 @@ impl Session {
             watched
                 .extend(all_relations.iter().filter(is_materialized).map(|view| view.name.clone()));
             // The daemon's own patterns also apply to tables that have triggers.
-            let own = self.sink.ignored();
+            let own = &self.sink.settings().ignored;
             let ignored = own.matcher(Dialect::Postgres);
             watched.retain(|table| !ignored.matches(table));
-            let mut snapshot = introspector.snapshot(client, all_relations, &watched).await?;
+            let with_rows = || hooks.iter().filter(|hook| hook.has_rows_function);
+            let repairs_rows = with_rows().next().is_some();
+            let mut snapshot =
+                introspector.snapshot(client, all_relations, &watched, repairs_rows).await?;
+            with_rows().for_each(|hook| snapshot.want_row_triggers(&hook.schema, &hook.list.rows));
+            snapshot.row_rules =
+                columns::row_rules(client, &snapshot, &self.sink.settings().configs).await?;
             let patterns = hooks.iter().flat_map(|hook| &hook.list.ignored).chain(own.patterns());
             snapshot.ignored = Matcher::new(patterns, Dialect::Postgres);
             snapshot.excluded = hooks.into_iter().flat_map(|hook| hook.list.excluded).collect();
@@ -223,15 +240,4 @@ impl Session {
 /// The SQL that sends a heartbeat. Its commit need not wait for the disk or a standby.
 fn heartbeat_sql(channel: &str, number: u64) -> String {
     format!("SET LOCAL synchronous_commit = off; NOTIFY {channel}, '{number}'")
-}
-
-/// Invalidates the tables that a notification affects. Any client may send one, which is safe
-/// because it can only drop entries. A payload that names no table of our catalog is ignored: if
-/// the catalog is out of date, the next reload invalidates that table.
-fn invalidate_notified_table(sink: &ChangeSink, payload: &str) {
-    if let (Some(catalog), Some((Some(schema), name))) =
-        (sink.catalog(), Dialect::Postgres.parse(payload))
-    {
-        sink.invalidate(&catalog.changed_by(&TableName { schema, name }).collect());
-    }
 }

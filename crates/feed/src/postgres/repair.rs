@@ -58,15 +58,14 @@ impl Repairs {
         // Start where the last round stopped, so that a table which stays locked does not use up
         // every round.
         let round_robin = tables.iter().cycle().skip(self.attempts % tables.len().max(1));
-        for &(table, schema) in round_robin.take(tables.len()) {
+        for (table, create_triggers) in round_robin.take(tables.len()) {
             self.attempts += 1;
             // The advisory lock excludes the `hook` commands. A trigger that is created while its
             // function is being dropped would make every write fail.
             let statements = format!(
-                "SET LOCAL lock_timeout = {}; SELECT pg_advisory_xact_lock_shared({}); {}",
+                "SET LOCAL lock_timeout = {}; SELECT pg_advisory_xact_lock_shared({}); {create_triggers}",
                 ROUND_TIME_LIMIT.as_millis(),
                 sql::HOOK_LOCK,
-                sql::create_triggers(table, schema)
             );
             let outcome = client.batch_execute(&statements).await;
             if outcome.is_ok() {

@@ -4,13 +4,13 @@
 //! survives when a table is swapped or recreated, any user can read it, and it is removed together
 //! with the function.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use postgres_protocol::escape::{escape_identifier, escape_literal};
 use serde::{Deserialize, Serialize};
 
 use super::introspection::{Kind, Relation};
-use crate::names::TableName;
+use crate::{names::TableName, rows::HookColumns};
 
 pub const CHANNEL: &str = "epg_cache";
 pub const FUNCTION: &str = "epg_cache_notify";
@@ -29,6 +29,8 @@ pub struct WatchList {
     pub excluded: BTreeSet<TableName>,
     /// Patterns of further such tables, including tables that are created later.
     pub ignored: BTreeSet<String>,
+    /// The tables whose changed rows are reported too, and with which columns.
+    pub rows: BTreeMap<TableName, HookColumns>,
 }
 
 /// The JSON in the function's comment. It is stored in users' databases, so every later version
@@ -44,21 +46,28 @@ struct Comment {
     excluded: Vec<(String, String)>,
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     ignored: BTreeSet<String>,
+    /// A schema, a table name, and that table's columns.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    rows: Vec<(String, String, HookColumns)>,
 }
 
 pub fn parse_comment(text: &str) -> Option<WatchList> {
-    let Comment { watched, schemas, excluded, ignored } = serde_json::from_str(text).ok()?;
+    let Comment { watched, schemas, excluded, ignored, rows } = serde_json::from_str(text).ok()?;
     let names = |pairs: Vec<_>| {
         pairs.into_iter().map(|(schema, name)| TableName { schema, name }).collect()
     };
-    Some(WatchList { tables: names(watched), schemas, excluded: names(excluded), ignored })
+    let rows = rows
+        .into_iter()
+        .map(|(schema, name, columns)| (TableName { schema, name }, columns))
+        .collect();
+    Some(WatchList { tables: names(watched), schemas, excluded: names(excluded), ignored, rows })
 }
 
 fn function(schema: &str) -> String {
     format!("{}.{FUNCTION}()", escape_identifier(schema))
 }
 
-fn quoted(table: &TableName) -> String {
+pub fn quoted(table: &TableName) -> String {
     format!("{}.{}", escape_identifier(&table.schema), escape_identifier(&table.name))
 }
 
@@ -75,7 +84,7 @@ END $$;\n",
 
 pub fn write_list(
     schema: &str,
-    WatchList { tables, schemas, excluded, ignored }: &WatchList,
+    WatchList { tables, schemas, excluded, ignored, rows }: &WatchList,
 ) -> String {
     let pairs = |names: &BTreeSet<TableName>| {
         names.iter().map(|table| (table.schema.clone(), table.name.clone())).collect()
@@ -85,6 +94,10 @@ pub fn write_list(
         schemas: schemas.clone(),
         excluded: pairs(excluded),
         ignored: ignored.clone(),
+        rows: rows
+            .iter()
+            .map(|(table, columns)| (table.schema.clone(), table.name.clone(), columns.clone()))
+            .collect(),
     };
     let comment = serde_json::json!(comment).to_string();
     format!("COMMENT ON FUNCTION {} IS {};\n", function(schema), escape_literal(&comment))

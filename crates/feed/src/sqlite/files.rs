@@ -83,15 +83,26 @@ pub struct State {
     /// Whether another process is using the index. If so, a write that changes only the log is not
     /// yet committed.
     pub is_index_in_use: bool,
-    /// Keeps the index file open. Closing any descriptor of a file releases all of the process's
+    /// These keep the files open. Closing any descriptor of a file releases all of the process's
     /// locks on it, including SQLite's. So code that has a connection open must keep a `State` for
     /// as long.
-    _index: Option<Arc<File>>,
+    pub main_file: Arc<File>,
+    pub index_file: Option<Arc<File>>,
 }
 
 impl State {
     pub fn has_log(&self) -> bool {
         self.log.is_some()
+    }
+
+    /// The main file's device and inode.
+    pub fn identity(&self) -> (u64, u64) {
+        self.main.identity
+    }
+
+    /// Whether the main file's size and time are still as they were.
+    pub fn is_main_unchanged(&self) -> io::Result<bool> {
+        Ok(FileState::of_main(&self.main_file.metadata()?) == self.main)
     }
 
     pub fn is_unchanged_since(&self, earlier: &Self) -> bool {
@@ -107,53 +118,61 @@ impl State {
 }
 
 /// A database's files. This outlives the sessions, so that the process never opens a second
-/// descriptor for the same index.
+/// descriptor for the same file.
 pub struct Files {
     path: PathBuf,
-    index: Mutex<Option<Arc<File>>>,
+    main: OpenFile,
+    index: OpenFile,
     pub(super) alias_checker: AliasChecker,
 }
 
 impl Files {
     pub fn new(path: PathBuf) -> Arc<Self> {
-        Arc::new(Self { path, index: Mutex::new(None), alias_checker: AliasChecker::default() })
+        let (main, index, alias_checker) = Default::default();
+        Arc::new(Self { path, main, index, alias_checker })
     }
 
     pub fn state(&self) -> io::Result<State> {
         let path = fs::canonicalize(&self.path)?;
-        let (index, mut commit) = (self.open_index(with_suffix(&path, "-shm"))?, [0; COMMIT_BYTES]);
+        let index = match self.index.open(&with_suffix(&path, "-shm")) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            other => Some(other?),
+        };
+        let mut commit = [0; COMMIT_BYTES];
         let has_read_header = index
             .as_ref()
             .is_some_and(|file| file.read_exact_at(&mut commit, COMMIT_OFFSET).is_ok());
         let is_locked = |file: &File| {
             fcntl_getlk(file, &Flock::from(FlockType::WriteLock)).is_ok_and(|lock| lock.is_some())
         };
+        let is_index_in_use = has_read_header && index.as_deref().is_some_and(is_locked);
+        let log = fs::metadata(with_suffix(&path, "-wal")).ok().filter(|log| log.len() > 0);
+        // Read after the log, so that a commit which a checkpoint has removed from the log is seen in the
+        // main file.
+        let main_file = self.main.open(&path)?;
         Ok(State {
             commit: (has_read_header && commit[..4] != [0; 4]).then_some(commit),
-            is_index_in_use: has_read_header && index.as_deref().is_some_and(is_locked),
-            log: fs::metadata(with_suffix(&path, "-wal"))
-                .ok()
-                .filter(|log| log.len() > 0)
-                .as_ref()
-                .map(FileState::of_log),
-            // Read after the log, so that a commit which a checkpoint has removed from the log is
-            // seen in the main file.
-            main: FileState::of_main(&fs::metadata(&path)?),
+            is_index_in_use,
+            log: log.as_ref().map(FileState::of_log),
+            main: FileState::of_main(&main_file.metadata()?),
             path,
-            _index: index,
+            main_file,
+            index_file: index,
         })
     }
+}
 
-    fn open_index(&self, path: PathBuf) -> io::Result<Option<Arc<File>>> {
-        let mut index = self.index.lock();
-        let opened = fs::metadata(&path).and_then(|found| match &*index {
+/// A descriptor that is reused for as long as its path leads to the same file.
+#[derive(Default)]
+struct OpenFile(Mutex<Option<Arc<File>>>);
+
+impl OpenFile {
+    fn open(&self, path: &Path) -> io::Result<Arc<File>> {
+        let mut kept = self.0.lock();
+        let found = fs::metadata(path).inspect_err(|_| *kept = None)?;
+        match &*kept {
             Some(open) if identity(&open.metadata()?) == identity(&found) => Ok(open.clone()),
-            _ => File::open(&path).map(Arc::new),
-        });
-        *index = match opened {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
-            other => Some(other?),
-        };
-        Ok(index.clone())
+            _ => Ok(kept.insert(Arc::new(File::open(path)?)).clone()),
+        }
     }
 }

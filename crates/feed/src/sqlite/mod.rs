@@ -1,13 +1,11 @@
 //! Follows SQLite by polling the database's files.
 //!
 //! SQLite does not notify other processes of a commit, and does not record which tables it changed.
-//! So the daemon compares the state of the files with their previous state, and any difference
-//! invalidates all tables. A background task polls continually, and each heartbeat polls too. A
-//! heartbeat also lists the tables again after a change, so that the names in puts can be checked.
+//! So the daemon compares the state of the files with their previous state. With no hook, any difference
+//! invalidates all tables. The hook's triggers note each change in two tables, which the daemon then reads.
 //!
-//! File timestamps have a limited resolution, so a second commit just after a first could leave the
-//! state the same. A state is therefore *stable* only once its timestamps are old enough. Until
-//! then, every poll counts as a change.
+//! A background task polls continually, and each heartbeat polls too. A heartbeat also reads the schema
+//! again if that may have changed. Until it has, every change invalidates all tables.
 //!
 //! `PRAGMA data_version` is not used, because it needs an open connection. Such a connection does
 //! not notice when the file is replaced, keeps an old write-ahead log alive beside the new file,
@@ -16,18 +14,29 @@
 //! | module | job |
 //! |---|---|
 //! | `files` | reads the state of the main file, the write-ahead log and the log's index |
-//! | `poll_timer` | decides when to poll |
+//! | `watcher`, `poll_timer` | poll the files, and decide when to |
+//! | `schema`, `coverage` | read the schema through SQLite, and work out which tables the hook covers |
+//! | `hook_reader` | reads from the hook's tables what has changed |
+//! | `pages`, `btree` | read a table straight from the files, with no lock |
+//! | `sql`, `hook` | generate the hook's SQL, and plan `hook install` and `hook uninstall` |
 //! | `aliases` | detects when writers use the file under another path, which could hide their commits |
 //! | `mounts` | finds where a bind-mounted file really is |
 
 mod aliases;
+mod btree;
+mod coverage;
 mod files;
+pub mod hook;
+mod hook_reader;
 mod mounts;
+mod pages;
 mod poll_timer;
+mod schema;
+mod sql;
+mod watcher;
 
-use std::{fmt::Display, os::unix::ffi::OsStrExt, sync::Arc, time::SystemTime};
+use std::{fmt::Display, os::unix::ffi::OsStrExt, sync::Arc};
 
-use parking_lot::Mutex;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::{Connection, OpenFlags};
 use tokio::{
@@ -39,47 +48,19 @@ pub(super) use self::files::Files;
 use self::{
     aliases::AliasProblem,
     files::{FINE_RESOLUTION, State},
-    poll_timer::{BUSY_INTERVAL, PollTimer},
+    hook_reader::{HookReader, SchemaVersion},
+    pages::Pages,
+    poll_timer::{BUSY_INTERVAL, PollTimer, SHORTEST_INTERVAL},
+    watcher::{Poll, Watcher},
 };
 use super::{
-    Catalog, FeedError, Source,
+    FeedError, Source,
     changes::{ChangeSink, TableSet},
-    names::Dialect,
 };
 
 /// How many checks in a row must find the file in use under another hard link before that is
 /// reported.
 const OTHER_LINK_CHECKS: usize = 10;
-
-const IGNORING_HAS_NO_EFFECT: &str = "--ignore-table saves no entries: SQLite does not say which table \
-    a commit changed, so every commit drops all that follows the database";
-
-struct Watcher {
-    files: Arc<Files>,
-    sink: ChangeSink,
-    /// The last state, or `None` if it was too recent to be stable.
-    stable_state: Mutex<Option<State>>,
-}
-
-impl Watcher {
-    /// Invalidates all tables, unless the files are still in the last stable state. Returns the
-    /// current state, and whether it is stable.
-    fn poll(&self) -> Result<(State, bool), FeedError> {
-        let mut stable_state = self.stable_state.lock();
-        let (before, state) = (SystemTime::now(), self.files.state());
-        if !stable_state
-            .as_ref()
-            .zip(state.as_ref().ok())
-            .is_some_and(|(old, new)| new.is_unchanged_since(old))
-        {
-            self.sink.invalidate(&TableSet::All);
-        }
-        let state = state.map_err(unreadable)?;
-        *stable_state = Some(state.clone())
-            .filter(|state| !state.is_recent(before) && !state.is_recent(SystemTime::now()));
-        Ok((state, stable_state.is_some()))
-    }
-}
 
 pub struct Session {
     watcher: Arc<Watcher>,
@@ -95,15 +76,14 @@ impl Source for Session {
         sink: ChangeSink,
         tasks: &mut JoinSet<FeedError>,
     ) -> Result<Self, FeedError> {
-        let watcher =
-            Arc::new(Watcher { files: files.clone(), sink, stable_state: Mutex::new(None) });
+        let watcher = Arc::new(Watcher::new(files.clone(), sink));
         let poller = watcher.clone();
         tasks.spawn(async move {
             let mut timer = PollTimer::new();
             time::sleep(BUSY_INTERVAL).await;
             loop {
                 match poller.poll() {
-                    Ok((State { path, .. }, _)) => timer.wait(&path).await,
+                    Ok(poll) => timer.wait(&poll.state.path).await,
                     Err(error) => return error,
                 }
             }
@@ -113,42 +93,67 @@ impl Source for Session {
 
     async fn heartbeat(&mut self) -> Result<Option<String>, FeedError> {
         self.check_aliases().await?;
-        let (mut state, mut is_stable) = self.watcher.poll()?;
+        let mut poll = self.poll_completely().await?;
         // Wait for the state to become stable, or the next poll would drop what is put right after
         // a `Sync`. The wait also lets a short-lived writer disconnect before we connect: only the
         // last connection to close can remove the log, and ours is read-only.
-        if !is_stable || state.has_log() && !self.has_listed(&state) {
+        if !poll.is_stable && !poll.is_exact
+            || poll.state.has_log() && self.must_read_schema(&poll.state)
+        {
             time::sleep(FINE_RESOLUTION).await;
-            (state, is_stable) = self.watcher.poll()?;
+            poll = self.poll_completely().await?;
         }
-        if !self.has_listed(&state) {
-            let state_to_list = state.clone();
-            let tables = task::spawn_blocking(move || list_tables(&state_to_list)).await;
-            let is_current = is_stable && self.watcher.poll()?.0.is_unchanged_since(&state);
-            match tables.map_err(|error| FeedError::Transient(error.to_string()))? {
-                Ok(mut catalog) => {
-                    if !self.watcher.sink.ignored().patterns().is_empty() {
-                        catalog.warnings.push(IGNORING_HAS_NO_EFFECT.into());
-                    }
-                    self.watcher.sink.publish(catalog);
-                    self.listed_in = Some(state).filter(|_| is_current);
-                }
-                Err(error)
-                    if is_current
-                        && error.sqlite_error_code() != Some(rusqlite::ErrorCode::DatabaseBusy) =>
-                {
-                    return Err(unreadable(error));
-                }
-                // A writer interfered. The list is only used to check names, so it can wait for the
-                // next heartbeat.
-                Err(_) => {}
-            }
+        if self.must_read_schema(&poll.state) {
+            self.read_schema(poll).await?;
         }
         Ok(None)
     }
 }
 
 impl Session {
+    /// This ends in time, because a poll gives up waiting for a writer.
+    async fn poll_completely(&self) -> Result<Poll, FeedError> {
+        loop {
+            match self.watcher.poll()? {
+                poll if poll.is_complete => return Ok(poll),
+                _ => time::sleep(SHORTEST_INTERVAL).await,
+            }
+        }
+    }
+
+    /// Publishes the catalog, and starts to use the hook if there is one.
+    async fn read_schema(&mut self, Poll { state, is_stable, .. }: Poll) -> Result<(), FeedError> {
+        let Watcher { files, sink, .. } = &*self.watcher;
+        let version =
+            Pages::open(&state).and_then(|pages| SchemaVersion::read(&state, &pages)).ok();
+        let (state_to_read, settings) = (state.clone(), sink.settings().clone());
+        let read = task::spawn_blocking(move || {
+            coverage::read(&connect_briefly(&state_to_read)?, &settings)
+        })
+        .await;
+        let is_current = is_stable && self.watcher.poll()?.state.is_unchanged_since(&state);
+        match read.map_err(|error| FeedError::Transient(error.to_string()))? {
+            Ok((catalog, coverage)) => {
+                sink.publish(catalog);
+                let start =
+                    |coverage| HookReader::start(&files.state().ok()?, version?, coverage).ok()?;
+                let uses_hook =
+                    coverage.is_some_and(|coverage| self.watcher.use_hook(|| start(coverage)));
+                self.listed_in = Some(state).filter(|_| is_current && !uses_hook);
+            }
+            Err(error)
+                if is_current
+                    && error.sqlite_error_code() != Some(rusqlite::ErrorCode::DatabaseBusy) =>
+            {
+                return Err(unreadable(error));
+            }
+            // A writer interfered. Every change drops all tables meanwhile, so this can wait for the next
+            // heartbeat.
+            Err(_) => {}
+        }
+        Ok(())
+    }
+
     /// Holds all tables for as long as a commit could go unnoticed.
     async fn check_aliases(&self) -> Result<(), FeedError> {
         let Watcher { files, sink, .. } = &*self.watcher;
@@ -167,8 +172,10 @@ impl Session {
         problem.map_or(Ok(()), |problem| Err(FeedError::Config(problem.to_string())))
     }
 
-    fn has_listed(&self, state: &State) -> bool {
-        self.listed_in.as_ref().is_some_and(|listed_in| state.is_unchanged_since(listed_in))
+    /// While the hook is in use, each poll checks the schema.
+    fn must_read_schema(&self, state: &State) -> bool {
+        !self.watcher.has_hook()
+            && !self.listed_in.as_ref().is_some_and(|listed_in| state.is_unchanged_since(listed_in))
     }
 }
 
@@ -176,22 +183,17 @@ fn unreadable(error: impl Display) -> FeedError {
     FeedError::Transient(format!("cannot read the file: {error}"))
 }
 
-/// Opens the database briefly, to list its tables.
+/// Opens the database, to read its schema.
 ///
 /// If there is no write-ahead log, the file is opened as immutable. That takes no lock and creates
 /// no file, but a concurrent writer can make the read fail or go wrong. The connection is always
 /// read-only, because a checkpoint could apply a log that belongs to a file which was just
 /// replaced.
-fn list_tables(state: &State) -> rusqlite::Result<Catalog> {
+fn connect_briefly(state: &State) -> rusqlite::Result<Connection> {
     let path = percent_encode(state.path.as_os_str().as_bytes(), NON_ALPHANUMERIC);
     let mode = if state.has_log() { "mode=ro" } else { "immutable=1" };
     let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI;
     let connection = Connection::open_with_flags(format!("file:{path}?{mode}"), flags)?;
     connection.busy_timeout(BUSY_INTERVAL)?;
-    let mut catalog = Catalog::new(Dialect::Sqlite);
-    let mut names = connection.prepare("SELECT name FROM sqlite_schema WHERE type = 'table'")?;
-    for name in names.query_map([], |row| row.get::<_, String>(0))? {
-        catalog.watch(Dialect::Sqlite.table("main", &name?), true, 0);
-    }
-    Ok(catalog)
+    Ok(connection)
 }

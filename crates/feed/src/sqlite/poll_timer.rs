@@ -1,5 +1,5 @@
-//! Decides when to poll the files: often while their folder is being written to, and otherwise
-//! seldom.
+//! Decides when to poll the files: at once after a write to their folder, often for a while after that, and
+//! otherwise seldom.
 //!
 //! Polling a hundred times a second costs an idle daemon over 1% of a core. But inotify events
 //! cannot replace polling: a commit in WAL mode becomes visible after its last write, through
@@ -15,17 +15,19 @@ use tokio::{
     time::{self, Instant},
 };
 
+pub const SHORTEST_INTERVAL: Duration = Duration::from_millis(1);
 pub const BUSY_INTERVAL: Duration = Duration::from_millis(10);
 const IDLE_INTERVAL: Duration = Duration::from_millis(100);
-/// How long polling stays frequent after a write. This covers a commit's wait for the disk, between
-/// its last write and the moment when it becomes visible.
+/// How long after a write the first two intervals last. They cover a commit's wait for a fast disk and for a
+/// slow one, between its last write and the moment when it becomes visible.
+const SHORTEST_AFTER_WRITE: Duration = Duration::from_millis(30);
 const BUSY_AFTER_WRITE: Duration = Duration::from_secs(1);
 
 pub struct PollTimer {
     /// The inotify instance, or `None` if none could be created. Without one, polling is always
     /// frequent.
     events: Option<Receiver>,
-    busy_until: Instant,
+    last_write: Option<Instant>,
 }
 
 impl PollTimer {
@@ -34,23 +36,29 @@ impl PollTimer {
         // An inotify descriptor is not a pipe, but can be read like one.
         let events =
             events.and_then(|descriptor| Receiver::from_owned_fd_unchecked(descriptor).ok());
-        Self { events, busy_until: Instant::now() }
+        Self { events, last_write: None }
     }
 
     /// Waits until the next poll is due. `file` is the resolved path at which the last poll found
     /// the database.
     pub async fn wait(&mut self, file: &Path) {
-        if let Some(events) = &mut self.events
-            && Instant::now() >= self.busy_until
-        {
-            if time::timeout(IDLE_INTERVAL, next_write(events, file)).await.is_err() {
-                return;
+        let interval = match self.last_write.map(|time| time.elapsed()) {
+            Some(quiet) if quiet < SHORTEST_AFTER_WRITE => {
+                return time::sleep(SHORTEST_INTERVAL).await;
             }
-            self.busy_until = Instant::now() + BUSY_AFTER_WRITE;
-            // Watch again at once, so that a write late in this busy period starts another.
-            let _ = watch(events, file);
+            Some(quiet) if quiet < BUSY_AFTER_WRITE => BUSY_INTERVAL,
+            _ => IDLE_INTERVAL,
+        };
+        let Some(events) = &mut self.events else { return time::sleep(BUSY_INTERVAL).await };
+        match time::timeout(interval, next_write(events, file)).await {
+            Ok(Ok(())) => {
+                self.last_write = Some(Instant::now());
+                // Watch again at once, so that a write late in this period starts another.
+                let _ = watch(events, file);
+            }
+            Ok(Err(_)) => time::sleep(BUSY_INTERVAL).await,
+            Err(_) => {}
         }
-        time::sleep(BUSY_INTERVAL).await;
     }
 }
 

@@ -114,8 +114,9 @@ fn a_new_import_into_postgres_shows_with_no_further_command() {
     portal.import(guide("旧"));
     tokio::runtime::Runtime::new().unwrap().block_on(async {
         let database = feed::Database::new(&postgres.url(), None).unwrap();
-        let editor = feed::hook::Editor::open(&database).await.unwrap().unwrap();
-        editor.apply(&editor.install(&[]).await.unwrap()).await.unwrap();
+        let mut editor = feed::hook::Editor::open(&database).await.unwrap().unwrap();
+        let plan = editor.install(&[]).await.unwrap();
+        editor.apply(&plan).await.unwrap();
     });
     shows_a_new_import_by_itself(&portal, &postgres.url());
 }

@@ -40,6 +40,23 @@ static NAME_SETS: LazyLock<Vec<Vec<String>>> = LazyLock::new(|| {
         .collect()
 });
 
+/// Selections from the first of [`NAMES`], each with a window of its own.
+static ROWS: LazyLock<Vec<Rows>> = LazyLock::new(|| {
+    let selections: [(_, &[_]); 6] = [
+        ("channel", &["1"]),
+        ("channel", &["2"]),
+        ("channel", &["1", "3"]),
+        ("channel", &[]),
+        ("source", &["1"]),
+        ("", &[]),
+    ];
+    let with_window = |(number, &(column, values)): (usize, &(_, &[_]))| {
+        let first_minute = (number * 7 % 24) as i64;
+        Rows { table: NAMES[0].into(), ..rows(column, values, first_minute..first_minute + 5) }
+    };
+    selections.iter().cycle().take(24).enumerate().map(with_window).collect()
+});
+
 #[derive(Clone, Copy)]
 struct Size {
     memory_bytes: usize,
@@ -94,13 +111,13 @@ impl Run<'_> {
         self.step += 1;
         let is_storing = self.reference.held.is_empty() && self.reference.deadlines_valid(false);
         match self.random.random_range(0..1000) {
-            500..700 | 870..910 | 965.. if self.is_calm() && is_storing => self.put(),
+            500..700 | 860..910 | 965.. if self.is_calm() && is_storing => self.put(),
             0..300 => self.put(),
             300..400 => self.advance_put(),
             400..600 => self.get(),
             600..780 => self.ask(),
-            780..870 => self.end_load(),
-            870..890 => self.invalidate(),
+            780..860 => self.end_load(),
+            860..890 => self.invalidate(),
             890..900 => self.hold(),
             900..910 => self.move_deadline(),
             910..930 => self.take_ticket(),
@@ -125,6 +142,12 @@ impl Run<'_> {
         let engine = &mut self.fixture.engine;
         engine.apply_hints();
         let entries = engine.validate().into_iter();
+        // The reference cannot tell when an entry is revalidated, so it copies the entry's tick.
+        for item in self.reference.items.iter_mut() {
+            let tick = engine.store.find(item.key).map_or(item.tick, |entry| entry.validity().tick);
+            assert!(tick == item.tick || !(item.tags.is_empty() && item.rows.is_empty()));
+            item.tick = tick;
+        }
         let live: Vec<_> = entries
             .filter(|entry| engine.store.stale_reason(entry).is_none())
             .map(|entry| KeyRef {
@@ -144,6 +167,13 @@ impl Run<'_> {
         // correctly.
         for _ in 0..self.random.random_range(1..4) {
             let key = self.any_key();
+            if self.fixture.read_directly(key, &mut Vec::new()) == Read::PerhapsInvalidated {
+                self.count(if self.reference.find(key).is_some() {
+                    "bystander"
+                } else {
+                    "no bystander"
+                });
+            }
             let found = if self.random.random() {
                 self.fixture.get(key)
             } else {
@@ -160,13 +190,14 @@ impl Run<'_> {
 
     fn invalidate(&mut self) {
         let (key, name) = (self.any_key(), *NAMES.choose(&mut self.random).unwrap());
-        let scope = match self.random.random_range(0..40) {
+        let scope = match self.random.random_range(0..60) {
             0 => Scope::Everything,
             1 => Scope::Database,
             2..5 => Scope::Table(name),
             5..11 => Scope::Page(key.function.page_id),
             11..19 => Scope::Function(key.function),
             19..24 => Scope::Tag(name),
+            24..44 => Scope::Rows(ROWS.choose(&mut self.random).unwrap()),
             _ => Scope::Key(key),
         };
         let author = *AUTHORS.choose(&mut self.random).unwrap();
@@ -176,7 +207,10 @@ impl Run<'_> {
 
     fn hold(&mut self) {
         let scopes = NAMES.map(Scope::Table).into_iter().chain([Scope::Database]);
-        let held: Vec<_> = scopes.filter(|_| self.random.random_bool(0.05)).collect();
+        let mut held: Vec<_> = scopes.filter(|_| self.random.random_bool(0.05)).collect();
+        if !held.contains(&Scope::Table(NAMES[0])) && self.random.random_bool(0.2) {
+            held.insert(0, Scope::Rows(ROWS.choose(&mut self.random).unwrap()));
+        }
         self.fixture.engine.set_held_scopes(&held);
         let before = std::mem::replace(&mut self.reference.held, held.clone());
         self.reference.note(Event::Hold { before, after: held });
@@ -259,7 +293,7 @@ fn check(policy: Policy) {
     println!("{seen:#?}");
     let cases = "evicted, expired, invalidated, moved, Stored, Overtaken, Suspended, AlreadyExpired, Absent, \
         Conflict, refused between slices, stored in slices, shared though not stored, too late to \
-        share, waited twice, dismissed";
+        share, waited twice, dismissed, bystander, no bystander";
     assert!(seen["evicted"] > 500, "the arena was hardly ever full");
     for case in cases.split(", ") {
         assert!(seen.get(case).is_some_and(|&count| count > 0), "{case} never came up");

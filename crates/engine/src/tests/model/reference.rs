@@ -10,6 +10,7 @@ pub struct Item {
     pub key: KeyRef<'static>,
     pub value: Bytes,
     pub tables: &'static [String],
+    pub rows: &'static [Rows],
     pub tags: &'static [String],
     pub expires_at: Moment,
     pub ignores_database: bool,
@@ -17,7 +18,19 @@ pub struct Item {
     pub cas_id: CasId,
 }
 
+/// Whether a change to some rows of a table concerns an entry that has read others of it.
+fn overlap(read: &Rows, changed: &Rows) -> bool {
+    let shares_value =
+        changed.values.is_empty() || changed.values.iter().any(|value| read.values.contains(value));
+    read.window.overlaps(changed.window)
+        && (read.values.is_empty() || read.column == changed.column && shares_value)
+}
+
 impl Item {
+    fn narrows(&self, table: &str) -> bool {
+        !self.ignores_database && self.rows.iter().any(|rows| rows.table == table)
+    }
+
     fn is_covered_by(&self, scope: &Scope<'_>) -> bool {
         match *scope {
             Scope::Everything => true,
@@ -28,6 +41,10 @@ impl Item {
                 !self.ignores_database
                     && (self.tables.is_empty() || self.tables.iter().any(|table| table == name))
             }
+            Scope::Rows(changed) if self.narrows(&changed.table) => {
+                self.rows.iter().any(|read| read.table == changed.table && overlap(read, changed))
+            }
+            Scope::Rows(changed) => self.is_covered_by(&Scope::Table(&changed.table)),
             Scope::Tag(name) => self.tags.iter().any(|tag| tag == name),
             Scope::Key(key) => self.key == key,
         }
@@ -36,8 +53,9 @@ impl Item {
     /// Returns the held scopes that cover this item. For an item that names no table, all held
     /// tables count as the same scope.
     pub fn holds(&self, held: &[Scope<'static>]) -> Vec<Scope<'static>> {
-        let normalise = |&scope| match scope {
-            Scope::Table(_) if self.tables.is_empty() => Scope::Table("any"),
+        let normalise = |&scope: &Scope<'static>| match scope {
+            Scope::Table(_) | Scope::Rows(_) if self.tables.is_empty() => Scope::Table("any"),
+            Scope::Rows(rows) if !self.narrows(&rows.table) => Scope::Table(&rows.table),
             other => other,
         };
         let mut own =

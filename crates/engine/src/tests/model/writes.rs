@@ -90,10 +90,14 @@ impl<'a> Run<'a> {
             &NAME_SETS[usize::from(bits) % NAME_SETS.len()][..]
         };
         let (tables, tags) = (some_names(), some_names());
+        let first = random.random_range(0..ROWS.len() - 2);
+        let names_rows = tables.first().is_some_and(|table| table == NAMES[0]);
+        let rows = &ROWS[first..][..if names_rows { random.random_range(0..=2) } else { 0 }];
         let span = random.random_bool(0.2).then(|| SECOND / 2 * random.random_range(0..8));
         let mut put = Put {
             ticket: load.as_ref().map(|load| load.ticket),
             tables,
+            rows,
             tags,
             lifetime: span.map(Lifetime::For),
             ignores_database: random.random_bool(0.2),
@@ -106,6 +110,7 @@ impl<'a> Run<'a> {
             key,
             value: put.value.clone(),
             tables,
+            rows,
             tags,
             expires_at: span.map_or(Moment::NEVER, |span| reference.now.after(span)),
             ignores_database: put.ignores_database,
