@@ -18,6 +18,18 @@ http {
 }
 """
 
+ROWS_CONFIG = """
+[[table]]
+name = "programme"
+scope-columns = ["channel_id"]
+time-columns = ["start", "stop"]
+time-step = "1h"
+
+[[table]]
+name = "odd"
+scope-columns = ["during", "table", '"a b"']
+"""
+
 
 @pytest.fixture
 def spawn(tmp_path):
@@ -42,6 +54,13 @@ def browser():
 @pytest.fixture
 def daemon(spawn, tmp_path):
     return Daemon(spawn, tmp_path)
+
+
+@pytest.fixture
+def rows_daemon(spawn, tmp_path):
+    """A daemon that lets entries and invalidations name rows."""
+    (tmp_path / "rows.toml").write_text(ROWS_CONFIG)
+    return Daemon(spawn, tmp_path, f"--config={tmp_path}/rows.toml")
 
 
 @pytest.fixture

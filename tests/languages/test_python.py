@@ -150,16 +150,18 @@ def test_a_backend_can_start_before_its_daemon(spawn, tmp_path, caplog):
     wait_for(lambda: cache.status().reads == "direct")
 
 
-def test_the_docs_run(daemon):
+def test_the_docs_run(rows_daemon):
     for code in [first_snippet("python.md", "python"), *snippets("python.md", "python")[1:]]:
-        check_snippet(code, run(sys.executable, "-c", code.replace("127.0.0.1:7411", daemon.tcp)))
+        code = code.replace("127.0.0.1:7411", rows_daemon.tcp)
+        check_snippet(code, run(sys.executable, "-c", code))
 
 
 def test_the_stubs_match_the_native_module_and_users_get_the_types(tmp_path):
     run(sys.executable, "-m", "mypy.stubtest", "epg_cache._native", cwd=tmp_path, timeout=300)
     program = """
 import epg_cache
-@epg_cache.Client().cached(1, 2)
+def read(hour: int) -> epg_cache.Rows: return epg_cache.Rows("a", b=[1, "c"], during=(hour, None))
+@epg_cache.Client().cached(1, 2, rows=read, tags=lambda hour: [f"{hour}"], ttl=lambda hour: 60)
 def rows(hour: int) -> list[str]: return []
 reveal_type((rows(1), epg_cache.Client().get(epg_cache.Key(1, 2, {"a": 1, "b": ["c"]}))))
 """

@@ -14,7 +14,7 @@ Use `Client` with threads or gevent, and `AsyncClient` with asyncio.
 from ._asyncio import AsyncClient
 from ._client import Client
 from ._codec import Codec
-from ._native import Entry, Key
+from ._native import Entry, Key, Rows
 from ._types import (
     Error,
     InvalidError,
@@ -35,6 +35,7 @@ __all__ = [
     "Key",
     "PutOutcome",
     "RefusedError",
+    "Rows",
     "Status",
     "UnavailableError",
     "Value",

@@ -2,14 +2,14 @@
 
 import json
 from collections.abc import Awaitable, Callable, Coroutine, Iterable
-from datetime import timedelta
+from datetime import datetime, timedelta
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 from ._base import BaseClient
 from ._codec import PLAIN_DATA, Codec
-from ._native import Call, Key
-from ._query import Query
+from ._native import Call, Key, Rows
+from ._query import PerCall, Query
 from ._types import PutOutcome, Status, Value
 from ._waiting import wait_in_task
 
@@ -59,23 +59,29 @@ class AsyncClient(BaseClient):
         func_id: int,
         *,
         tables: Iterable[str] = (),
-        tags: Iterable[str] = (),
-        ttl: float | timedelta | None = None,
+        rows: PerCall[Rows | Iterable[Rows]] = (),
+        tags: PerCall[Iterable[str]] = (),
+        ttl: PerCall[float | timedelta | None] = None,
+        expire_at: PerCall[float | datetime | None] = None,
         ignore_database: bool = False,
         ignore: Iterable[str] = (),
         codec: Codec = PLAIN_DATA,
     ) -> Callable[[Callable[P, Awaitable[T]]], Callable[P, Coroutine[Any, Any, T]]]:
         """See `Client.cached`."""
-        query = Query(page_id, func_id, tables, tags, ttl, ignore_database, ignore, codec)
+        query = Query(
+            page_id, func_id, tables, rows, tags, ttl, expire_at, ignore_database, ignore, codec
+        )
 
         def decorate(function: Callable[P, Awaitable[T]]) -> Callable[P, Coroutine[Any, Any, T]]:
             key = query.key_builder_for(function)
+            options_for = query.options_builder_for(function)
             self._registry.register((page_id, func_id), function)
 
             @wraps(function)
             async def cached(*args: P.args, **kwargs: P.kwargs) -> T:
                 async def load() -> Value:
-                    return query.entry(await function(*args, **kwargs))
+                    options = options_for(args, kwargs)
+                    return query.entry(await function(*args, **kwargs), options)
 
                 result: T = codec.loads(await self.get_or_load(key(args, kwargs), load))
                 return result
@@ -95,12 +101,13 @@ class AsyncClient(BaseClient):
         pages: Iterable[int] = (),
         functions: Iterable[tuple[int, int]] = (),
         tables: Iterable[str] = (),
+        rows: Rows | Iterable[Rows] = (),
         tags: Iterable[str] = (),
         all_tables: bool = False,
     ) -> None:
         """See `Client.invalidate`."""
         ids = list(keys), list(pages), list(functions)
-        await self._finish(self._connection.invalidate(*ids, tables, tags, all_tables))
+        await self._finish(self._connection.invalidate(*ids, tables, rows, tags, all_tables))
 
     async def invalidate_all(self) -> None:
         """See `Client.invalidate_all`."""

@@ -3,14 +3,14 @@
 import inspect
 import json
 from collections.abc import Callable, Iterable
-from datetime import timedelta
+from datetime import datetime, timedelta
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 from ._base import BaseClient
 from ._codec import PLAIN_DATA, Codec
-from ._native import Call, Key
-from ._query import Query
+from ._native import Call, Key, Rows
+from ._query import PerCall, Query
 from ._types import PutOutcome, Status, Value
 from ._waiting import is_in_event_loop, wait
 
@@ -69,8 +69,10 @@ class Client(BaseClient):
         func_id: int,
         *,
         tables: Iterable[str] = (),
-        tags: Iterable[str] = (),
-        ttl: float | timedelta | None = None,
+        rows: PerCall[Rows | Iterable[Rows]] = (),
+        tags: PerCall[Iterable[str]] = (),
+        ttl: PerCall[float | timedelta | None] = None,
+        expire_at: PerCall[float | datetime | None] = None,
         ignore_database: bool = False,
         ignore: Iterable[str] = (),
         codec: Codec = PLAIN_DATA,
@@ -79,19 +81,27 @@ class Client(BaseClient):
 
         Arguments named in `ignore` are left out of the key. The decorator raises ValueError if
         another function already has this page id and function id.
+
+        Each of `rows`, `tags`, `ttl` and `expire_at` may be a callable. On a miss, it is called
+        before the function, with the same arguments and with the function's defaults filled in.
+        If it raises, so does the call, and nothing is cached.
         """
-        query = Query(page_id, func_id, tables, tags, ttl, ignore_database, ignore, codec)
+        query = Query(
+            page_id, func_id, tables, rows, tags, ttl, expire_at, ignore_database, ignore, codec
+        )
 
         def decorate(function: Callable[P, T]) -> Callable[P, T]:
             if inspect.iscoroutinefunction(function):
                 raise TypeError("an async function needs AsyncClient.cached")
             key = query.key_builder_for(function)
+            options_for = query.options_builder_for(function)
             self._registry.register((page_id, func_id), function)
 
             @wraps(function)
             def cached(*args: P.args, **kwargs: P.kwargs) -> T:
                 def load() -> Value:
-                    return query.entry(function(*args, **kwargs))
+                    options = options_for(args, kwargs)
+                    return query.entry(function(*args, **kwargs), options)
 
                 result: T = codec.loads(self.get_or_load(key(args, kwargs), load))
                 return result
@@ -115,12 +125,13 @@ class Client(BaseClient):
         pages: Iterable[int] = (),
         functions: Iterable[tuple[int, int]] = (),
         tables: Iterable[str] = (),
+        rows: Rows | Iterable[Rows] = (),
         tags: Iterable[str] = (),
         all_tables: bool = False,
     ) -> None:
         """Drops every entry that any argument selects. Once this returns, no new read gets one."""
         ids = list(keys), list(pages), list(functions)
-        self._finish(self._connection.invalidate(*ids, tables, tags, all_tables))
+        self._finish(self._connection.invalidate(*ids, tables, rows, tags, all_tables))
 
     def invalidate_all(self) -> None:
         """Drops every entry."""

@@ -1,14 +1,18 @@
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
+from decimal import Decimal
 from types import GenericAlias
 from typing import Generic, Literal, TypeAlias, TypeVar, final
+from uuid import UUID
 
 from ._types import Value
 
 _T = TypeVar("_T")
 _Param: TypeAlias = str | bytes | int
+_RowValue: TypeAlias = str | int | UUID | Decimal
+_Time: TypeAlias = datetime | float | None
 
-__all__ = ["DEFAULT_ADDRESS", "Call", "Connection", "Entry", "Key", "Ticket"]
+__all__ = ["DEFAULT_ADDRESS", "Call", "Connection", "Entry", "Key", "Rows", "Ticket"]
 
 DEFAULT_ADDRESS: str
 
@@ -28,12 +32,25 @@ class Key:
     def params(self) -> bytes: ...
 
 @final
+class Rows:
+    def __new__(
+        cls,
+        table: str,
+        matching: Mapping[str, _RowValue | Iterable[_RowValue]] | None = None,
+        /,
+        *,
+        during: tuple[_Time, _Time] | None = None,
+        **column: _RowValue | Iterable[_RowValue],
+    ) -> Rows: ...
+
+@final
 class Entry:
     def __new__(
         cls,
         value: bytes | bytearray | str,
         *,
         tables: Iterable[str] | None = None,
+        rows: Rows | Iterable[Rows] | None = None,
         tags: Iterable[str] | None = None,
         ttl: float | timedelta | None = None,
         expire_at: float | datetime | None = None,
@@ -74,6 +91,7 @@ class Connection:
         pages: list[int],
         functions: list[tuple[int, int]],
         tables: Iterable[str],
+        rows: Rows | Iterable[Rows],
         tags: Iterable[str],
         all_tables: bool,
     ) -> Call[None]: ...

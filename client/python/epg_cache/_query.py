@@ -5,11 +5,16 @@ import inspect
 from collections.abc import Callable, Iterable
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 from uuid import UUID
 
 from ._codec import Codec
-from ._native import Entry, Key
+from ._native import Entry, Key, Rows
+
+T = TypeVar("T")
+
+PerCall: TypeAlias = T | Callable[..., T]
+"""An option of an entry, or a callable that computes it from the arguments of a call."""
 
 _ENCODED_BY_REPR = {type(None), bool, int, float, str, bytes, Decimal, date, timedelta, UUID}
 
@@ -22,8 +27,10 @@ class Query:
         page_id: int,
         func_id: int,
         tables: Iterable[str],
-        tags: Iterable[str],
-        ttl: float | timedelta | None,
+        rows: PerCall[Rows | Iterable[Rows]],
+        tags: PerCall[Iterable[str]],
+        ttl: PerCall[float | timedelta | None],
+        expire_at: PerCall[float | datetime | None],
         ignore_database: bool,
         ignore: Iterable[str],
         codec: Codec,
@@ -31,15 +38,48 @@ class Query:
         self._ids = (page_id, func_id)
         self._ignored = _names(ignore)
         self._codec = codec
-        self._entry_options: dict[str, Any] = {
+        self._fixed_options: dict[str, Any] = {
             "tables": _names(tables),
-            "tags": _names(tags),
-            "ttl": ttl,
             "ignore_database": ignore_database,
         }
+        self._computed_options: dict[str, Callable[..., object]] = {}
+        options = {"rows": rows, "tags": tags, "ttl": ttl, "expire_at": expire_at}
+        for name, option in options.items():
+            # An enum of tags is callable too, but it stands for its members.
+            if callable(option) and not isinstance(option, Iterable):
+                self._computed_options[name] = option
+            else:
+                self._fixed_options[name] = _snapshot(name, option)
 
-    def entry(self, result: object) -> Entry:
-        return Entry(self._codec.dumps(result), **self._entry_options)
+    def entry(self, result: object, options: dict[str, Any]) -> Entry:
+        return Entry(self._codec.dumps(result), **options)
+
+    def options_builder_for(
+        self, function: Callable[..., object]
+    ) -> Callable[[tuple[object, ...], dict[str, object]], dict[str, Any]]:
+        """Returns a function that gives the options of the entry for a call of `function`.
+
+        Use it before that call, which may change its own arguments.
+        """
+        signature = inspect.signature(function, follow_wrapped=False)
+
+        def options(args: tuple[object, ...], kwargs: dict[str, object]) -> dict[str, Any]:
+            if not self._computed_options:
+                return self._fixed_options
+            # A callable's own defaults could differ from the function's, and select other rows.
+            bound = signature.bind(*args, **kwargs)
+            bound.apply_defaults()
+            computed = {
+                name: _snapshot(name, compute(*bound.args, **bound.kwargs))
+                for name, compute in self._computed_options.items()
+            }
+            # With no rows, their table would go unnamed, though the query may have read it. So name
+            # no table at all, and let any change to the database drop the entry.
+            if computed.get("rows") == ():
+                computed["tables"] = ()
+            return self._fixed_options | computed
+
+        return options
 
     def key_builder_for(
         self, function: Callable[..., object]
@@ -68,6 +108,17 @@ class Query:
 
 def _names(names: Iterable[str]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
+
+
+def _snapshot(name: str, option: object) -> object:
+    """Copies a list of rows or tags, which may be an iterator or may change later."""
+    if name not in ("rows", "tags") or isinstance(option, (str, Rows)):
+        return option
+    # A callable that lacks a `return` gives None, which must not pass for an empty list.
+    if not isinstance(option, Iterable):
+        one = "a Rows" if name == "rows" else "a str"
+        raise TypeError(f"{name} must be {one} or an iterable of them, not {type(option).__name__}")
+    return tuple(option)
 
 
 def _encode(name: str, value: Any) -> str:

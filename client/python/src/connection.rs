@@ -13,6 +13,7 @@ use crate::{
     call::{Call, Reply, Ticket, Work},
     entry::{Entry, label_names},
     key::Key,
+    rows::Rows,
     to_exception,
 };
 
@@ -107,12 +108,14 @@ impl Connection {
         }))
     }
 
+    #[expect(clippy::too_many_arguments, reason = "they are the keywords of `Client.invalidate`")]
     fn invalidate(
         &self,
         keys: Vec<Py<Key>>,
         pages: Vec<u32>,
         functions: Vec<(u32, u32)>,
         tables: &Bound<'_, PyAny>,
+        rows: &Bound<'_, PyAny>,
         tags: &Bound<'_, PyAny>,
         all_tables: bool,
     ) -> PyResult<Call> {
@@ -124,6 +127,8 @@ impl Connection {
             .fold(invalidation, |invalidation, (page, func)| invalidation.function(page, func));
         invalidation =
             label_names(Some(tables))?.into_iter().fold(invalidation, Invalidation::table);
+        invalidation =
+            Rows::list_from(Some(rows))?.into_iter().fold(invalidation, Invalidation::rows);
         invalidation = label_names(Some(tags))?.into_iter().fold(invalidation, Invalidation::tag);
         let invalidation = if all_tables { invalidation.all_tables() } else { invalidation };
         Ok(self.begin(async |client| client.invalidate(invalidation).await.map(to_none)))

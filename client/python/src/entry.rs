@@ -8,10 +8,10 @@ use pyo3::{
     types::{PyByteArray, PyBytes, PyString},
 };
 
-use crate::{InvalidError, wrong_type};
+use crate::{InvalidError, rows::Rows, wrong_type};
 
-/// A value to cache, with the conditions that invalidate or expire it. Without `tables`, any change
-/// to the database invalidates it.
+/// A value to cache, with the conditions that invalidate or expire it. Without `tables` or `rows`,
+/// any change to the database invalidates it.
 #[pyclass(frozen, module = "epg_cache")]
 pub struct Entry(client::Entry);
 
@@ -27,10 +27,11 @@ impl Entry {
 #[pymethods]
 impl Entry {
     #[new]
-    #[pyo3(signature = (value, *, tables=None, tags=None, ttl=None, expire_at=None, ignore_database=false))]
+    #[pyo3(signature = (value, *, tables=None, rows=None, tags=None, ttl=None, expire_at=None, ignore_database=false))]
     fn new(
         value: &Bound<'_, PyAny>,
         tables: Option<&Bound<'_, PyAny>>,
+        rows: Option<&Bound<'_, PyAny>>,
         tags: Option<&Bound<'_, PyAny>>,
         ttl: Option<&Bound<'_, PyAny>>,
         expire_at: Option<&Bound<'_, PyAny>>,
@@ -38,6 +39,7 @@ impl Entry {
     ) -> PyResult<Self> {
         let mut entry = plain_entry(value, "a value must be bytes or str")?;
         entry = label_names(tables)?.into_iter().fold(entry, client::Entry::table);
+        entry = Rows::list_from(rows)?.into_iter().fold(entry, client::Entry::rows);
         entry = label_names(tags)?.into_iter().fold(entry, client::Entry::tag);
         entry = match (ttl, expire_at) {
             (None, None) => entry,

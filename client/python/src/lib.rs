@@ -9,12 +9,13 @@
 //! | `connection` | The client's calls, each of which returns a `Call`. |
 //! | `call` | A call in progress, which Python polls. |
 //! | `wakeup_fd` | The file descriptor on which Python waits between polls. |
-//! | `key`, `entry` | The `Key` and `Entry` classes, and conversions from Python values. |
+//! | `key`, `entry`, `rows` | The `Key`, `Entry` and `Rows` classes, and conversions from Python values. |
 
 mod call;
 mod connection;
 mod entry;
 mod key;
+mod rows;
 mod wakeup_fd;
 
 use epg_cache_client::Error;
@@ -48,6 +49,7 @@ mod _native {
         connection::Connection,
         entry::Entry,
         key::Key,
+        rows::Rows,
     };
 
     #[pymodule_export]
