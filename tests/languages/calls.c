@@ -74,6 +74,74 @@ static void invalidations(void) {
     IS(OK, epg_cache_sync(cache));
 }
 
+#define HOUR(hour) (1798156800000 + (hour) * 3600000LL)
+#define CHANNEL(id, ...) {.table = "programme", .column = "channel_id", .values = NAMES(id), __VA_ARGS__}
+
+static void supply_with_terms(void *terms, epg_cache_batch *batch) {
+    IS(OK, epg_cache_supply(batch, "v", 1, terms));
+}
+
+static void rows(void) {
+    epg_cache_rows read[] = {CHANNEL("1", .from_unix_ms = HOUR(3), .to_unix_ms = HOUR(6)), CHANNEL("2", )};
+    epg_cache_terms terms = {.rows = read, .rows_len = 2};
+    struct { epg_cache_rows changed; epg_cache_code then; } cases[] = {
+        {CHANNEL("1", ), EPG_CACHE_CODE_MISS},
+        {CHANNEL("2", .from_unix_ms = HOUR(9)), EPG_CACHE_CODE_MISS},
+        {CHANNEL("3", ), EPG_CACHE_CODE_OK},
+        {CHANNEL("1", .to_unix_ms = HOUR(3)), EPG_CACHE_CODE_OK},
+        {CHANNEL("1", .to_unix_ms = HOUR(4)), EPG_CACHE_CODE_MISS},
+        {CHANNEL("1", .from_unix_ms = HOUR(6)), EPG_CACHE_CODE_OK},
+        {CHANNEL("1", .from_unix_ms = HOUR(5)), EPG_CACHE_CODE_MISS},
+        {{.table = "programme", .from_unix_ms = HOUR(9)}, EPG_CACHE_CODE_MISS},
+    };
+    for (size_t index = 0; index < sizeof cases / sizeof *cases; index++) {
+        IS(OK, epg_cache_put(cache, 10, 1, "", 0, "v", 1, &terms));
+        IS(OK, epg_cache_get_or_load(cache, 10, 2, "", 0, supply_with_terms, &terms, &value));
+        IS(OK, epg_cache_invalidate_table(cache, "channel"));
+        IS(OK, epg_cache_invalidate_rows(cache, (epg_cache_rows[]){CHANNEL("9", ), cases[index].changed}, 2));
+        assert(epg_cache_get(cache, 10, 1, "", 0, &value) == cases[index].then);
+        assert(epg_cache_get(cache, 10, 2, "", 0, &value) == cases[index].then);
+    }
+
+#define BOTH_FAIL(code, cause, list, len) \
+    FAILS(code, cause, epg_cache_invalidate_rows(cache, list, len)); \
+    FAILS(code, cause, epg_cache_put(cache, 10, 3, "", 0, "", 0, &(epg_cache_terms){.rows = list, .rows_len = len}))
+#define ONE(...) (&(epg_cache_rows){__VA_ARGS__})
+    epg_cache_rows by_title = {.table = "programme", .column = "title", .values = NAMES("News")};
+    BOTH_FAIL(REFUSED, "scope-columns", &by_title, 1);
+    BOTH_FAIL(INVALID, "rows is null", NULL, 1);
+    BOTH_FAIL(INVALID, "negative", read, (size_t)-1);
+    BOTH_FAIL(INVALID, "too large", read, SIZE_MAX / 4);
+    BOTH_FAIL(INVALID, "table is null", ONE(.to_unix_ms = 1), 1);
+    BOTH_FAIL(INVALID, "neither", ONE(.table = "programme"), 1);
+    BOTH_FAIL(INVALID, "no value", ONE(.table = "programme", .column = "channel_id"), 1);
+    BOTH_FAIL(INVALID, "no column", ONE(.table = "programme", .values = NAMES("1")), 1);
+    BOTH_FAIL(INVALID, "UTF-8", ONE(.table = "programme", .column = "channel_id", .values = NAMES("\xff")), 1);
+    BOTH_FAIL(INVALID, "ends before", ONE(.table = "programme", .from_unix_ms = 2, .to_unix_ms = 1), 1);
+    BOTH_FAIL(INVALID, "reserved", ONE(.table = "programme", .reserved = {0, 1}), 1);
+    FAILS(INVALID, "nothing", epg_cache_invalidate_rows(cache, NULL, 0));
+
+    terms = (epg_cache_terms){.rows = &by_title, .rows_len = 1};
+    IS(OK, epg_cache_get_or_load(cache, 10, 3, "", 0, supply_with_terms, &terms, &value));
+    IS(OK, epg_cache_take_warning(cache, &value));
+    assert(strstr(value.data, "not cached") && strstr(value.data, "scope-columns"));
+    IS(MISS, epg_cache_get(cache, 10, 3, "", 0, &value));
+}
+
+/* A program that was built before `rows` existed passes this struct. */
+static void terms_without_rows(void) {
+    struct {
+        const char *const *tables, *const *tags;
+        uint64_t ttl_ms, expire_at_unix_ms;
+        bool ignore_database;
+        uint64_t reserved[4];
+    } terms = {.tables = NAMES("a")};
+    assert(sizeof terms == sizeof(epg_cache_terms));
+    IS(OK, epg_cache_put(cache, 11, 1, "", 0, "", 0, (void *)&terms));
+    IS(OK, epg_cache_invalidate_table(cache, "b"));
+    IS(OK, epg_cache_get(cache, 11, 1, "", 0, &value));
+}
+
 static void invalid_calls(void) {
     epg_cache *other = cache;
     FAILS(INVALID, "nonsense", epg_cache_connect("nonsense", NULL, &other));
@@ -142,7 +210,7 @@ static void finish(void) {
 int main(int argc, char **argv) {
     assert(argc == 2);
     IS(OK, epg_cache_connect(argv[1], "timeout=60&admin_timeout=60&lease=60&wait=60", &cache));
-    values(), invalidations(), invalid_calls(), signals();
+    values(), invalidations(), rows(), terms_without_rows(), invalid_calls(), signals();
     pthread_t threads[4];
     for (int index = 0; index < 4; index++) pthread_create(&threads[index], NULL, load_many, NULL);
     for (int index = 0; index < 4; index++) pthread_join(threads[index], NULL);

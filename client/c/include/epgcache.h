@@ -55,6 +55,25 @@ typedef struct epg_cache_batch epg_cache_batch;
 // A handle to one daemon.
 typedef struct epg_cache epg_cache;
 
+// Selects rows of one table by the values of a column, by time, or by both. The daemon's config
+// file must have a `[[table]]` that lists the column among its `scope-columns`, and for a time,
+// has `time-columns`. Zero the struct before you fill it.
+typedef struct epg_cache_rows {
+  // The table's name.
+  const char *table;
+  // The column's name, or null to select by time alone.
+  const char *column;
+  // A null-terminated list of the column's values, as text. A column needs at least one.
+  const char *const *values;
+  // If not zero, selects only rows whose time reaches this moment or a later one.
+  int64_t from_unix_ms;
+  // If not zero, selects only rows whose time starts before this moment. If it equals
+  // `from_unix_ms`, the window is that one instant.
+  int64_t to_unix_ms;
+  // Reserved for future options. Must be zero.
+  uint64_t reserved[2];
+} epg_cache_rows;
+
 // Receives a value from the library. Initialise it with `{0}`, reuse it for any number of calls,
 // and free it once with `epg_cache_buffer_free`. A NUL byte follows the value's `len` bytes, so
 // text can be used as a C string. Do not modify the fields.
@@ -84,7 +103,12 @@ typedef struct epg_cache_terms {
   // The value does not come from the database, so no database change invalidates it.
   bool ignore_database;
   // Reserved for future options. Must be zero.
-  uint64_t reserved[4];
+  uint64_t reserved[2];
+  // An array of the sets of rows that the value was read from. Each also names its table, and
+  // changes to that table's other rows do not invalidate the entry, even if `tables` lists it.
+  const struct epg_cache_rows *rows;
+  // The number of items in `rows`.
+  size_t rows_len;
 } epg_cache_terms;
 
 #ifdef __cplusplus
@@ -110,6 +134,13 @@ enum epg_cache_code epg_cache_invalidate_function(const struct epg_cache *cache,
 // Drops what a change to this table would drop: the entries that name it, and the entries that
 // depend on the database but name no table.
 enum epg_cache_code epg_cache_invalidate_table(const struct epg_cache *cache, const char *table);
+
+// Drops what a change to any of these `rows_len` sets of rows would drop: the entries that may have
+// read them, those that name their whole table, and those that depend on the database but name no
+// table.
+enum epg_cache_code epg_cache_invalidate_rows(const struct epg_cache *cache,
+                                              const struct epg_cache_rows *rows,
+                                              size_t rows_len);
 
 // Drops the entries that have this tag.
 enum epg_cache_code epg_cache_invalidate_tag(const struct epg_cache *cache, const char *tag);

@@ -9,6 +9,7 @@ use crate::{
     boundary::{Code, Failure, catch_errors, key, text},
     buffer::{Buffer, fill_from},
     connection::{Cache, client},
+    rows::{Rows, rows_list},
 };
 
 fn invalidate(
@@ -61,6 +62,21 @@ pub unsafe extern "C" fn epg_cache_invalidate_table(
 ) -> Code {
     // SAFETY: the header requires valid pointers.
     invalidate(cache, |selection| Ok(selection.table(unsafe { text("table", table) }?)))
+}
+
+/// Drops what a change to any of these `rows_len` sets of rows would drop: the entries that may have
+/// read them, those that name their whole table, and those that depend on the database but name no
+/// table.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn epg_cache_invalidate_rows(
+    cache: Option<&Cache>,
+    rows: *const Rows,
+    rows_len: usize,
+) -> Code {
+    invalidate(cache, |selection| {
+        // SAFETY: the header requires valid pointers.
+        Ok(unsafe { rows_list(rows, rows_len) }?.into_iter().fold(selection, Invalidation::rows))
+    })
 }
 
 /// Drops the entries that have this tag.

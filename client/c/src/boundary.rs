@@ -2,6 +2,7 @@
 //! return code and a thread-local message on the way out.
 
 use std::{
+    alloc::Layout,
     cell::RefCell,
     ffi::{CStr, CString, c_char},
     panic::{self, AssertUnwindSafe},
@@ -115,15 +116,24 @@ pub fn non_null<T>(name: &str, pointer: Option<T>) -> Result<T, Failure> {
 /// Borrows bytes from C. `start` must be null, or valid for `len` bytes.
 #[inline]
 pub unsafe fn bytes<'a>(name: &str, start: *const c_char, len: usize) -> Result<&'a [u8], Failure> {
+    // SAFETY: the caller guarantees that the pointer is valid.
+    unsafe { array(name, start.cast(), len) }
+}
+
+/// Borrows an array from C. `start` must be null, or valid for `len` items.
+#[inline]
+pub unsafe fn array<'a, T>(name: &str, start: *const T, len: usize) -> Result<&'a [T], Failure> {
     if len == 0 {
         return Ok(&[]);
     }
     non_null(name, (!start.is_null()).then_some(()))?;
     if isize::try_from(len).is_err() {
         return Err(Failure::invalid(format!("the length of {name} is negative")));
+    } else if Layout::array::<T>(len).is_err() {
+        return Err(Failure::invalid(format!("the length of {name} is too large")));
     }
     // SAFETY: the caller guarantees that the pointer is valid, and the length was checked above.
-    Ok(unsafe { slice::from_raw_parts(start.cast(), len) })
+    Ok(unsafe { slice::from_raw_parts(start, len) })
 }
 
 /// Borrows a UTF-8 string from C. `start` must be null, or NUL-terminated.
@@ -131,6 +141,18 @@ pub unsafe fn text<'a>(name: &str, start: *const c_char) -> Result<&'a str, Fail
     // SAFETY: the caller guarantees that the pointers are valid.
     let text = non_null(name, (!start.is_null()).then(|| unsafe { CStr::from_ptr(start) }))?;
     text.to_str().map_err(|_| Failure::invalid(format!("{name} is not UTF-8: {text:?}")))
+}
+
+/// Borrows a list of UTF-8 strings from C. `list` must be null, or end with a null.
+pub unsafe fn texts<'a>(what: &str, list: *const *const c_char) -> Result<Vec<&'a str>, Failure> {
+    if list.is_null() {
+        return Ok(Vec::new());
+    }
+    // SAFETY: the list is an array of strings that ends with a null, and nothing past that is read.
+    unsafe {
+        let items = (0..).map(|index| *list.add(index)).take_while(|item| !item.is_null());
+        items.map(|item| text(what, item)).collect()
+    }
 }
 
 /// Builds a key. `params` and `len` must meet the requirements of [`bytes`].

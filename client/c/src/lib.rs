@@ -7,7 +7,7 @@
 //! | module | job |
 //! |---|---|
 //! | `boundary` | Return codes, error messages, and the checks on arguments from C. |
-//! | `buffer`, `put_options` | The two structs whose fields are visible to C. |
+//! | `buffer`, `put_options`, `rows` | The structs whose fields are visible to C. |
 //! | `connection` | Creating and closing clients, their status and their warnings. |
 //! | `values` | Plain reads and writes. |
 //! | `loads` | `get_or_load`, for one key and for a batch. |
@@ -19,6 +19,7 @@ mod buffer;
 mod connection;
 mod loads;
 mod put_options;
+mod rows;
 mod values;
 
 #[test]
