@@ -2,8 +2,10 @@
 // Every call of the PHP client, with valid and invalid arguments. Usage: php calls.php ADDRESS
 
 require __DIR__ . '/../../client/php/src/Client.php';
+require __DIR__ . '/../../client/php/src/Rows.php';
 
 use EpgCache\Client;
+use EpgCache\Rows;
 
 set_error_handler(fn ($level, $message) => throw new ErrorException($message));
 
@@ -62,6 +64,7 @@ foreach ([
     [['tables' => 'logo'], ['b']],
     [['tags' => ['names'], 'tables' => ['programme']], ['a', 'b']],
     [['allTables' => true], ['a', 'b']],
+    [[[], [], [], [], [], true], ['a', 'b']],
 ] as [$arguments, $dropped]) {
     $cache->invalidate(...$arguments);
     $loaded = [];
@@ -73,6 +76,63 @@ foreach ([
 }
 same($cache->put(6, 1, '', ['value' => '', 'ttl' => 0]), 'declined');
 same($cache->put(6, 1, '', ['value' => '', 'expire_at' => time() - 1]), 'declined');
+
+$at = fn (int $hour) => 1798156800 + $hour * 3600;
+$channel = fn ($ids, ...$times) => new Rows('programme', ['channel_id' => $ids], ...$times);
+$entries = [
+    'early' => ['value' => '', 'rows' => $channel(1, $at(0), new DateTimeImmutable('2026-12-25 04:00 +01:00'))],
+    'late' => ['value' => '', 'rows' => [$channel('1', from: $at(18) + 0.5)]],
+    'two' => ['value' => '', 'rows' => [$channel([5 => 2, 'bbc1']), $channel(4)], 'tables' => 'channel'],
+    'table' => ['value' => '', 'rows' => [], 'tables' => 'programme'],
+];
+foreach ([
+    [['rows' => $channel(9)], ['table']],
+    [['rows' => $channel(1)], ['early', 'late', 'table']],
+    [['rows' => $channel('bbc1')], ['two', 'table']],
+    [['rows' => $channel(1, $at(3), $at(18))], ['table']],
+    [['rows' => $channel(1, to: 0)], ['table']],
+    [['rows' => [$channel(1, to: $at(1)), $channel(4)]], ['early', 'two', 'table']],
+    [['rows' => new Rows('programme', from: $at(99))], ['late', 'two', 'table']],
+    [['rows' => $channel(9), 'tables' => 'channel'], ['two', 'table']],
+    [['tables' => 'logo'], []],
+] as [$arguments, $dropped]) {
+    foreach ($entries as $name => $entry) {
+        $cache->put(9, 1, $name, $entry);
+        $cache->getOrLoad(9, 2, $name, fn () => $entry);
+    }
+    $cache->invalidate(...$arguments);
+    foreach ([1, 2] as $funcId) {
+        same(array_values(array_filter(array_keys($entries), fn ($name) => $cache->get(9, $funcId, $name) === null)), $dropped);
+    }
+}
+$rounded = $channel(1, new DateTime('1969-12-31 23:59:59.9985 UTC'), 2.0001);
+same([$rounded->fromUnixMs, $rounded->toUnixMs], [-2, 2001]);
+
+ini_set('error_log', 'rows-warnings');
+foreach ([
+    [Client::REFUSED, 'scope-columns', new Rows('programme', ['title' => 'News'])],
+    [Client::INVALID, 'no value', $channel([])],
+    [Client::INVALID, 'neither', new Rows('programme')],
+    [Client::INVALID, 'ends before', $channel(1, $at(2), $at(1))],
+] as [$code, $cause, $rows]) {
+    $entry = ['value' => 'loaded', 'rows' => $rows];
+    fails($code, $cause, fn () => $cache->put(9, 3, '', $entry));
+    fails($code, $cause, fn () => $cache->invalidate(rows: $rows));
+    same([$cache->getOrLoad(9, 3, '', fn () => $entry), $cache->get(9, 3)], ['loaded', null]);
+    same(str_contains(file_get_contents('rows-warnings'), $cause), true);
+}
+foreach (['null' => null, 'bool' => true, 'float' => [1.0], 'array' => [[1]]] as $type => $ids) {
+    fails(Client::INVALID, "channel_id must be a string or an int, not $type", fn () => $channel($ids));
+}
+fails(Client::INVALID, 'from must be', fn () => $channel(1, strtotime('no time')));
+fails(Client::INVALID, 'to must be', fn () => $channel(1, to: '2026-12-25'));
+fails(Client::INVALID, 'give seconds', fn () => $channel(1, $at(0) * 1000));
+fails(Client::INVALID, 'NAN', fn () => $channel(1, NAN));
+fails(Client::INVALID, 'one column', fn () => new Rows('programme', ['a' => 1, 'b' => 2]));
+fails(Client::INVALID, 'one column', fn () => new Rows('programme', [7]));
+fails(Client::INVALID, 'zero byte', fn () => $cache->invalidate(rows: $channel("1\0")));
+fails(Client::INVALID, 'a Rows', fn () => $cache->getOrLoad(9, 3, '', fn () => ['value' => '', 'rows' => 'programme']));
+same($cache->getOrLoad(9, 3, '', fn () => 'the lease was given up'), 'the lease was given up');
 
 $ended = $cache->withNewTicket(function (Client $transaction) use ($cache) {
     $cache->invalidateAll();

@@ -8,7 +8,16 @@ from pathlib import Path
 
 import pytest
 
-from kit import LIBRARY_ENV, ROOT, check_snippet, connect, first_snippet, run, server_program
+from kit import (
+    LIBRARY_ENV,
+    ROOT,
+    check_snippet,
+    connect,
+    first_snippet,
+    run,
+    server_program,
+    snippets,
+)
 
 CLASS = ROOT / "client/php/src/Client.php"
 
@@ -30,12 +39,12 @@ echo json_encode([$value, $cache->status()['reads'], getmypid(), $threads]);
 """
 
 
-def test_every_call_and_every_mistake(daemon, tmp_path):
+def test_every_call_and_every_mistake(rows_daemon, tmp_path):
     script = Path(__file__).with_name("calls.php")
-    assert run("php", script, daemon.tcp, env=LIBRARY_ENV, cwd=tmp_path) == "done"
+    assert run("php", script, rows_daemon.tcp, env=LIBRARY_ENV, cwd=tmp_path) == "done"
 
 
-def test_composer_installs_it_for_the_first_example_in_the_docs(daemon, tmp_path):
+def test_composer_installs_it_for_the_examples_in_the_docs(rows_daemon, tmp_path):
     def composer(*words):
         home = {"COMPOSER_HOME": str(tmp_path / "home"), "COMPOSER_DISABLE_NETWORK": "1"}
         run("composer", "--no-interaction", *words, cwd=tmp_path, env=os.environ | home)
@@ -44,9 +53,9 @@ def test_composer_installs_it_for_the_first_example_in_the_docs(daemon, tmp_path
     (tmp_path / "composer.json").write_text('{"repositories": {"packagist.org": false}}')
     composer("config", "repositories.epg-cache", "path", ROOT / "client/php")
     composer("require", "epg-cache/client:@dev")
-    code = first_snippet("php.md", "php").replace("127.0.0.1:7411", daemon.tcp)
-    (tmp_path / "first.php").write_text(code)
-    check_snippet(code, run("php", "first.php", cwd=tmp_path, env=LIBRARY_ENV))
+    for code in [first_snippet("php.md", "php"), *snippets("php.md", "php")[1:]]:
+        (tmp_path / "example.php").write_text(code.replace("127.0.0.1:7411", rows_daemon.tcp))
+        check_snippet(code, run("php", "example.php", cwd=tmp_path, env=LIBRARY_ENV))
 
 
 @pytest.fixture(

@@ -11,9 +11,9 @@ use FFI\CData;
  * A handle to one daemon, through libepgcache. Its connection lasts as long as the process.
  *
  * A key consists of a page id, a function id and params. Params are a string, or an array of names
- * and values. A value is a string, or an array with `value` and any of `tables`, `tags`, `ttl`,
- * `expire_at` (both in seconds) and `ignore_database`. A failed call throws a RuntimeException with
- * one of the codes below.
+ * and values. A value is a string, or an array with `value` and any of `tables`, `rows` (one Rows
+ * or an array of them), `tags`, `ttl`, `expire_at` (both in seconds) and `ignore_database`. A failed
+ * call throws a RuntimeException with one of the codes below.
  */
 final class Client
 {
@@ -27,7 +27,8 @@ final class Client
     private const MAX_ID = 0xFFFFFFFF;
     private const DECLARATIONS = <<<'C'
         typedef struct { char *data; size_t len; size_t capacity; } buffer;
-        typedef struct { char **tables; char **tags; uint64_t ttl_ms; uint64_t expire_at_unix_ms; bool ignore_database; uint64_t reserved[4]; } terms;
+        typedef struct { char *table; char *column; char **values; int64_t from_unix_ms; int64_t to_unix_ms; uint64_t reserved[2]; } rows;
+        typedef struct { char **tables; char **tags; uint64_t ttl_ms; uint64_t expire_at_unix_ms; bool ignore_database; uint64_t reserved[2]; rows *rows; size_t rows_len; } terms;
         const char *epg_cache_error(void);
         void epg_cache_buffer_free(buffer *);
         int epg_cache_connect_shared(const char *, const char *, void **);
@@ -55,8 +56,12 @@ final class Client
         int epg_cache_stats(void *, buffer *);
         int epg_cache_members(void *, buffer *);
         C;
+    /** FFI fails on any function that the library lacks. This is bound at its first use, so that all else works with an older library. */
+    private const ROWS_DECLARATION = 'int epg_cache_invalidate_rows(void *, void *, size_t);';
 
     private static FFI $c;
+    private static FFI $cForRows;
+    private static string $library;
     /** @var list<CData> Idle buffers. One is not enough, because a signal handler may use the cache during a call. */
     private static array $buffers = [];
     /** An object whose destructor cleans up if the shutdown function was skipped. */
@@ -79,6 +84,7 @@ final class Client
     {
         if (!isset(self::$c)) {
             self::$c = FFI::cdef(self::DECLARATIONS, $library);
+            self::$library = $library;
             // `exit` and fatal errors skip `finally` blocks, so clean up in a shutdown function. An
             // `exit` in an earlier shutdown function skips that too, but destructors still run.
             register_shutdown_function(self::endRequest(...));
@@ -176,7 +182,11 @@ final class Client
         }
     }
 
-    /** Drops every entry that any argument selects. Once this returns, no new read gets one. */
+    /**
+     * Drops every entry that any argument selects. Once this returns, no new read gets one.
+     *
+     * @param Rows|array<Rows> $rows
+     */
     public function invalidate(
         array $keys = [],
         array $pages = [],
@@ -184,7 +194,10 @@ final class Client
         string|array $tables = [],
         string|array $tags = [],
         bool $allTables = false,
+        Rows|array $rows = [],
     ): void {
+        $kept = [];
+        [$cRows, $rowsLength] = self::cRowsArray($rows, $kept);
         $calls = $allTables ? [['all_tables']] : [];
         foreach ($keys as [$pageId, $funcId, $params]) {
             $params = self::params($pageId, $funcId, $params);
@@ -203,6 +216,10 @@ final class Client
         }
         foreach ($calls as $call) {
             self::check(self::$c->{"epg_cache_invalidate_$call[0]"}($this->handle, ...array_slice($call, 1)));
+        }
+        if ($rowsLength > 0) {
+            self::$cForRows ??= FFI::cdef(self::ROWS_DECLARATION, self::$library);
+            self::check(self::$cForRows->epg_cache_invalidate_rows($this->handle, $cRows, $rowsLength));
         }
     }
 
@@ -270,6 +287,7 @@ final class Client
             match (true) {
                 $name === 'value' ? \is_string($field) : $field === null => null,
                 $name === 'tables', $name === 'tags' => $putOptions->$name = self::cStringArray((array) $field, $kept),
+                $name === 'rows' => [$putOptions->rows, $putOptions->rows_len] = self::cRowsArray($field, $kept),
                 ($name === 'ttl' || $name === 'expire_at') && $isTime && $field <= 0 => $putOptions->expire_at_unix_ms = 1,
                 $name === 'ttl' && $isTime => $putOptions->ttl_ms = (int) ceil($field * 1000),
                 $name === 'expire_at' && $isTime => $putOptions->expire_at_unix_ms = (int) ceil($field * 1000),
@@ -281,21 +299,53 @@ final class Client
         return self::check(self::$c->$function(...$arguments));
     }
 
+    /**
+     * Builds a C array of `epg_cache_rows`. Its memory stays valid for as long as `$kept` lives.
+     *
+     * @return array{?CData, int} the array and its length
+     */
+    private static function cRowsArray(mixed $rows, array &$kept): array
+    {
+        $items = \is_array($rows) ? array_values($rows) : [$rows];
+        if (!$items) {
+            return [null, 0];
+        }
+        $kept[] = $list = self::$c->new('rows[' . \count($items) . ']');
+        foreach ($items as $position => $item) {
+            if (!$item instanceof Rows) {
+                self::throwInvalid('rows must be a Rows or an array of them, not ' . get_debug_type($item));
+            }
+            $target = $list[$position];
+            $target->table = self::cString($item->table, $kept);
+            $target->column = self::cString($item->column ?? '', $kept);
+            $target->values = self::cStringArray($item->values, $kept);
+            // C takes zero for an open end, so a time of exactly zero moves outwards by a millisecond.
+            $target->from_unix_ms = $item->fromUnixMs === 0 ? -1 : $item->fromUnixMs ?? 0;
+            $target->to_unix_ms = $item->toUnixMs === 0 ? 1 : $item->toUnixMs ?? 0;
+        }
+        return [FFI::addr($list[0]), \count($items)];
+    }
+
     /** Builds a null-terminated C array of strings. Its memory stays valid for as long as `$kept` lives. */
     private static function cStringArray(array $texts, array &$kept): CData
     {
         $kept[] = $list = self::$c->new('char *[' . (\count($texts) + 1) . ']');
         foreach (array_values($texts) as $position => $text) {
-            $kept[] = $copy = self::$c->new('char[' . (\strlen(self::checkNoNul($text)) + 1) . ']');
-            FFI::memcpy($copy, $text, \strlen($text));
-            $list[$position] = FFI::addr($copy[0]);
+            $list[$position] = self::cString($text, $kept);
         }
         return FFI::addr($list[0]);
     }
 
+    private static function cString(string $text, array &$kept): CData
+    {
+        $kept[] = $copy = self::$c->new('char[' . (\strlen(self::checkNoNul($text)) + 1) . ']');
+        FFI::memcpy($copy, $text, \strlen($text));
+        return FFI::addr($copy[0]);
+    }
+
     private static function checkNoNul(string $text): string
     {
-        return str_contains($text, "\0") ? self::throwInvalid('a name cannot hold a zero byte') : $text;
+        return str_contains($text, "\0") ? self::throwInvalid('a name, or a value in rows, cannot hold a zero byte') : $text;
     }
 
     /** Calls a C function whose last argument is a buffer. Returns the buffer's contents, or null on a miss. */
