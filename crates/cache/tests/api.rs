@@ -74,6 +74,30 @@ fn cause() -> Cause {
     Cause { source: Source::Memcached, who: "a test".into() }
 }
 
+#[tokio::test]
+async fn an_update_of_a_bystander_succeeds() {
+    let fixture = Fixture::new();
+    let rows = |minute: i64| {
+        let window = Window::spanning(60_000 * minute, 60_000 * minute);
+        vec![Rows { table: "slot".into(), column: "id".into(), values: vec!["1".into()], window }]
+    };
+    // The first invalidation waits for a predecessor's readers.
+    fixture.cache.sync().await.unwrap();
+    for bytes in [1, LARGE] {
+        let (value, tables) = (vec![7; bytes].into(), ["slot".to_owned()]);
+        fixture
+            .cache
+            .put(Put { tables: &tables, rows: &rows(0), ..Put::plain(KEY, &value) })
+            .await
+            .unwrap();
+        let at_another_time =
+            Invalidation::Selected(Selection { rows: rows(9), ..Selection::default() });
+        fixture.cache.invalidate(&cause(), &at_another_time).await.unwrap();
+        let touched = fixture.connect().touch(KEY.params, None).await;
+        assert!(matches!(touched, Ok(true)), "{touched:?}");
+    }
+}
+
 #[derive(Default)]
 struct Collected {
     current: Item,

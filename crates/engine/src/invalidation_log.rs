@@ -24,8 +24,8 @@ use crate::{
 
 /// The ring grows to this size, which is 4 MiB.
 const MAX_RECORDS: u64 = 1 << 17;
-/// One question reads at most this many records, since it is asked under the engine's lock.
-const MAX_RECORDS_READ: usize = 4096;
+/// The walk along one stamp's chain compares at most this many of an entry's words, since it holds the engine's lock.
+const MAX_WORDS_COMPARED: usize = 8192;
 
 struct Record {
     fingerprint: Fingerprint,
@@ -139,7 +139,7 @@ impl InvalidationLog {
         after: Tick,
     ) -> impl Iterator<Item = Covering> {
         let [mut number, mut tick] = self.latest[usize::from(stamp.0)];
-        let mut records_left = MAX_RECORDS_READ / fingerprints.len().max(1);
+        let mut records_left = MAX_WORDS_COMPARED / fingerprints.len().max(1);
         std::iter::from_fn(move || {
             while tick > after.0 {
                 let Some(record) = self.record(number).filter(|_| records_left > 0) else {

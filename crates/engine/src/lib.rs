@@ -173,6 +173,11 @@ impl<C: Clock> Engine<C> {
         }
     }
 
+    /// Decides whether the key's entry is a bystander or stale, for a caller that will read the segment itself.
+    pub fn revalidate(&mut self, key: KeyRef<'_>) {
+        self.store.revalidate(key);
+    }
+
     pub fn presence(&self, key: KeyRef<'_>) -> Presence {
         let Some(entry) = self.store.find_live(key) else { return Presence::Absent };
         if self.segment().deadlines_valid(entry.validity().ignores_database, self.store.now()) {

@@ -171,6 +171,7 @@ impl<E, F: Fn(Vec<u8>) -> Result<Vec<u8>, E>> Update<F> {
     fn try_at_once(&self, cache: &LocalCache, key: KeyRef<'_>) -> Option<Attempt<E>> {
         let small_bytes = SLICE_BYTES.checked_sub(self.added_bytes)?;
         cache.with_engine(|engine| {
+            engine.revalidate(key);
             match read(engine.segment(), key, small_bytes.min(self.max_bytes)) {
                 Ok(old) => self.put_successor(key, old, |put| {
                     match engine.start_put(put).expect(NO_TICKET) {
@@ -188,6 +189,7 @@ impl<E, F: Fn(Vec<u8>) -> Result<Vec<u8>, E>> Update<F> {
     }
 
     fn try_in_slices(&self, cache: &LocalCache, key: KeyRef<'_>) -> Attempt<E> {
+        cache.with_engine(|engine| engine.revalidate(key));
         match read(cache.segment(), key, self.max_bytes) {
             Ok(old) => self
                 .put_successor(key, old, |put| Some(cache.put(put).expect(NO_TICKET)))
@@ -241,7 +243,7 @@ fn explain_miss<E>(engine: &Engine, key: KeyRef<'_>) -> Attempt<E> {
     match engine.presence(key) {
         Presence::Absent => Attempt::Done(UpdateOutcome::Absent),
         Presence::Unverified => Attempt::Suspended,
-        // The read raced with a write.
+        // The read raced with a write, or with an invalidation that shares a stamp with the entry.
         Presence::Live(_) => Attempt::Conflict,
     }
 }
