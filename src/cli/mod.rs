@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `serve`, `media` | the commands that run the daemon and the video cache |
 //! | `get`, `put`, `invalidate`, `sync`, `stats` | the commands that call a running daemon |
-//! | `hook` | the command that installs or removes PostgreSQL's triggers |
+//! | `hook` | the command that installs or removes the triggers in PostgreSQL or SQLite |
 //! | `manuals` | the hidden command that writes man pages and shell completions |
 //! | `service` | logging, the open-file limit and signals, for `serve` and `media` |
 //! | `target` | the arguments that name a daemon and a key |
@@ -53,7 +53,7 @@ enum Command {
     Sync(target::Target),
     /// Show memory and counts, in total and for each function
     Stats(stats::Args),
-    /// Set up or remove the triggers by which PostgreSQL reports its changes
+    /// Set up or remove the triggers by which PostgreSQL and SQLite report their changes
     Hook(hook::Args),
     /// Run the video cache: an HTTP proxy in front of a video server
     Media(Box<media::Args>),

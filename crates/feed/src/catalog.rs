@@ -167,12 +167,22 @@ impl Catalog {
         let cascades = self.dependents.get(written).filter(|_| self.dialect != Dialect::Postgres);
         let mut changed = TableSet::NONE;
         for table in BTreeSet::from_iter(self.changed_by(written)) {
-            let rule = self
-                .row_rule(table)
-                .filter(|_| cascades.is_none_or(|cascades| !cascades.contains(table)));
-            changed.insert(table, rule.and_then(&rows_by).map_or(Extent::Whole, Extent::Rows));
+            let is_cascade = cascades.is_some_and(|cascades| cascades.contains(table));
+            changed.insert(
+                table,
+                if is_cascade { Extent::Whole } else { self.extent_of(table, &rows_by) },
+            );
         }
         changed
+    }
+
+    /// The rows that `rows_by` reads by the table's rule, or else the whole table.
+    pub(super) fn extent_of(
+        &self,
+        table: &TableName,
+        rows_by: impl Fn(&RowRule) -> Option<ChangedRows>,
+    ) -> Extent {
+        self.row_rule(table).and_then(rows_by).map_or(Extent::Whole, Extent::Rows)
     }
 
     /// The tables that are in only one of the two catalogs, or whose versions or rules differ.

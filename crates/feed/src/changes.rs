@@ -30,6 +30,15 @@ pub enum Extent {
 impl TableSet {
     pub const NONE: Self = Self::Tables(BTreeMap::new());
 
+    pub fn contains(&self, table: &TableName) -> bool {
+        !matches!(self, Self::Tables(tables) if !tables.contains_key(table))
+    }
+
+    /// Whether some table is in the set with only some of its rows.
+    pub fn has_rows(&self) -> bool {
+        matches!(self, Self::Tables(tables) if tables.values().any(|extent| *extent != Extent::Whole))
+    }
+
     /// Returns whether the set has grown.
     pub fn add(&mut self, other: &Self) -> bool {
         let Self::Tables(tables) = other else { return mem::replace(self, Self::All) != Self::All };

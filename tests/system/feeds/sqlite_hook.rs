@@ -43,6 +43,7 @@ fn a_table_that_lacks_its_triggers_is_dropped_by_every_commit() {
     ] {
         let mut site = Site::start(Kind::Sqlite);
         site.commit(damage);
+        assert!(site.feed().warnings.concat().contains("no working triggers on main."), "{damage}");
         // The state must have become stable, or the next poll drops the table once more.
         wait_until("a stable file", || {
             site.put("programme").is_ok()
@@ -51,6 +52,58 @@ fn a_table_that_lacks_its_triggers_is_dropped_by_every_commit() {
         });
         assert_eq!(site.survivors(&["channel", "programme", ""], WRITE), ["channel"], "{damage}");
     }
+}
+
+#[test]
+fn an_earlier_trigger_that_ends_a_statement_hides_no_row_that_stays() {
+    let database = slot_database(Kind::Sqlite);
+    database
+        .connect()
+        .run("CREATE TRIGGER audit AFTER INSERT ON slot BEGIN INSERT INTO series VALUES (1); END");
+    let mut site = Site::with_config(database, CONFIG);
+    site.commit("VACUUM");
+    assert_eq!(site.dropped(&two_channels(), "SELECT 1 WHERE false"), [""; 0]);
+    assert!(
+        site.sql.try_run(&format!("INSERT OR FAIL INTO slot VALUES {}", slot(1, 1, 1))).is_err()
+    );
+    site.sync();
+    assert_eq!(
+        (site.sql.read("SELECT id FROM slot"), site.is_cached("1"), site.is_cached("2")),
+        ("1".into(), false, true)
+    );
+}
+
+#[test]
+fn a_backup_that_is_restored_after_a_slow_writer_hides_no_change() {
+    let mut site = Site::start(Kind::Sqlite);
+    let (path, backup) =
+        (site.database.path("tv.db"), fs::read(site.database.path("tv.db")).unwrap());
+    site.commit("PRAGMA locking_mode = EXCLUSIVE; UPDATE programme SET title = 'v2'");
+    site.sql = Database::start(Kind::Sqlite).connect();
+    site.sync();
+    assert_eq!(site.put("programme"), Ok(PutOutcome::Stored));
+    std::os::unix::fs::FileExt::write_all_at(
+        &fs::File::options().write(true).open(path).unwrap(),
+        &backup,
+        0,
+    )
+    .unwrap();
+    site.sync();
+    assert!(!site.is_cached("programme"));
+}
+
+#[test]
+fn odd_defaults_and_bytes_in_the_schema_fail_neither_the_feed_nor_a_write() {
+    let database = Database::start(Kind::Sqlite);
+    database.connect().run(
+        "CREATE TABLE slot (channel_id, source_id NOT NULL DEFAULT main UNIQUE, start, stop); CREATE TABLE cafe (name DEFAULT '~');
+        PRAGMA writable_schema = on; UPDATE sqlite_schema SET sql = replace(sql, '~', x'e9') WHERE name = 'cafe'",
+    );
+    let mut site = Site::with_config(database, CONFIG);
+    assert_eq!(
+        site.survivors(&["slot", "cafe"], "INSERT INTO slot (channel_id) VALUES (1)"),
+        ["cafe"]
+    );
 }
 
 #[test]
@@ -95,6 +148,11 @@ fn a_copy_with_as_many_other_changes_that_overwrites_the_file_hides_none() {
 fn a_row_that_is_displaced_through_any_key_is_reported() {
     for (columns, options, write) in [
         ("id INTEGER PRIMARY KEY", "", "REPLACE INTO slot (id, channel_id) VALUES (1, 3)"),
+        (
+            "id",
+            "; CREATE UNIQUE INDEX by_id ON slot (id)",
+            "REPLACE INTO slot (id, channel_id) VALUES (1, 3)",
+        ),
         ("id", "", "REPLACE INTO slot (rowid, channel_id) VALUES (1, 3)"),
         (
             "id, title, UNIQUE (id, title COLLATE NOCASE) ON CONFLICT REPLACE",
@@ -142,6 +200,7 @@ fn a_unique_index_that_the_triggers_do_not_know_drops_the_whole_table() {
 fn statements_return_and_do_the_same_with_the_hook() {
     let results = [false, true].map(|has_hook| {
         let database = slot_database(Kind::Sqlite);
+        database.connect().run("ALTER TABLE slot ADD code; CREATE UNIQUE INDEX by_code ON slot (code)");
         if has_hook {
             succeeds(hook(&database.url(), &["install", &config_flag(&database, CONFIG)]));
         }
@@ -160,7 +219,10 @@ fn statements_return_and_do_the_same_with_the_hook() {
             "REPLACE INTO slot (id, title) VALUES (10, changes())",
             "UPDATE OR IGNORE slot SET id = id + 10",
             "UPDATE slot SET channel_id = zeroblob(100000), start = 'soon'",
+            "DROP INDEX by_code",
+            "ALTER TABLE slot DROP COLUMN code",
             "ALTER TABLE slot DROP COLUMN stop",
+            "UPDATE slot SET title = 'last'",
             "DELETE FROM slot",
         ]
         .map(run)
@@ -178,10 +240,12 @@ fn no_trigger_scans_its_table() {
         // Statistics from when the table was nearly empty make a scan look cheap.
         database.connect().run(&format!(
             "CREATE TABLE slot (channel_id, source_id, start, stop, {key}; INSERT INTO slot (id, title) VALUES (0, 0); ANALYZE;
+            CREATE UNIQUE INDEX dropped ON slot (stop);
             WITH RECURSIVE n (id) AS (SELECT 1 UNION ALL SELECT id + 1 FROM n WHERE id < 5000) INSERT INTO slot (id, title) SELECT id, id FROM n"
         ));
         succeeds(hook(&database.url(), &["install", &config_flag(&database, CONFIG)]));
         let connection = Connection::open(database.path("tv.db")).unwrap();
+        connection.execute_batch("DROP INDEX dropped").unwrap();
         for sql in [
             "REPLACE INTO slot (id, title) VALUES (7, 7)",
             "UPDATE slot SET stop = 1 WHERE id = 7 AND title = 7",

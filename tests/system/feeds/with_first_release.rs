@@ -18,6 +18,11 @@ fn old_daemon(flags: &[&str]) -> Daemon {
     Daemon::start_program(PROGRAM, "8M", flags)
 }
 
+/// That release has another layout of shared memory, so its daemon is read over gRPC.
+fn client_of(daemon: &Daemon) -> Client {
+    connect(&daemon.address, false)
+}
+
 fn old_hook(database: &Database, action: &str) {
     succeeds(
         Command::new(PROGRAM)
@@ -64,10 +69,10 @@ fn this_hook_under_its_daemon_drops_whole_tables() {
     for kind in [Kind::Postgres, Kind::Sqlite, Kind::SqliteWal] {
         let database = slot_database(kind);
         succeeds(hook(&database.url(), &["install", &config_flag(&database, CONFIG)]));
-        let mut site = Site::with_daemon(
-            old_daemon(&["--database", &database.url(), "--max-staleness=1h"]),
-            database,
-        );
+        let daemon = old_daemon(&["--database", &database.url(), "--max-staleness=1h"]);
+        let mut site =
+            Site { sql: database.connect(), cache: client_of(&daemon), daemon, database };
+        site.sync();
         assert!(site.feed().healthy && site.cache.table_configs().is_empty());
         assert_every_write_drops_the_table(&mut site);
     }
@@ -82,7 +87,7 @@ fn an_invalidation_of_rows_reaches_its_daemon_directly_and_through_a_fleet() {
         old_daemon(&[&fleet]),
         Daemon::start_with("8M", &[&fleet, &config_flag(&database, CONFIG)]),
     ];
-    let [old, new] = daemons.each_ref().map(Daemon::client);
+    let [old, new] = daemons.each_ref().map(client_of);
     let rows = Invalidation::new().rows(channel(1));
     for (cache, invalidation) in
         [(&old, rows.clone()), (&old, rows.clone().tag("other")), (&new, rows)]

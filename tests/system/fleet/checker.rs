@@ -13,7 +13,7 @@ fn check(fleet: &[Member; 3], scenario: impl FnOnce(&Run)) -> Vec<String> {
     checker::create_counters(&database);
     let announce = |index: usize, counter: usize, version: u64| {
         let other_member = &fleet[(index + 1) % fleet.len()].cache;
-        let keys = [counter, counter + 2].map(|number| key(&number.to_string()));
+        let keys = [counter, counter + 2, counter + 4].map(|number| key(&number.to_string()));
         let announced = match version % 3 {
             0 => other_member.invalidate(Invalidation::new().table(COUNTERS[counter])),
             _ => other_member.invalidate(keys.iter().fold(Invalidation::new(), Invalidation::key)),

@@ -17,6 +17,7 @@ const TABLE_MAP: u8 = 19;
 const HEARTBEATS: [u8; 2] = [27, 41];
 const ANONYMOUS_GTID: u8 = 34;
 const MYSQL_GTIDS: [u8; 2] = [33, 42];
+const INSERTED_ROWS: [u8; 4] = [23, 30, 166, 169];
 const TABLE_ID_BYTES: usize = 6;
 /// Only this much of a statement's rows is read. The rest counts as a change to the whole table, so that a huge
 /// import cannot hold up the log.
@@ -94,10 +95,13 @@ pub enum CommitMarker {
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Change<'a> {
-    /// A statement is about to log rows of this table, or may reach it by a cascade.
-    TableMap(Arc<TableMapEvent<'static>>),
-    /// Rows of a table, with their event unless they are not to be read.
-    Rows(Arc<TableMapEvent<'static>>, Option<&'a Event>),
+    Rows {
+        table: Arc<TableMapEvent<'static>>,
+        /// `None` if the rows' values are not to be read.
+        event: Option<&'a Event>,
+        /// False for inserted rows.
+        may_cascade: bool,
+    },
     Statement(Effect, String),
     Unknown,
 }
@@ -157,9 +161,8 @@ impl EventReader {
             }
             TABLE_MAP => {
                 let map: TableMapEvent<'_> = event.read_event().map_err(unreadable)?;
-                let map = Arc::new(map.into_owned());
-                self.tables.insert(map.table_id(), map.clone());
-                Some(Change::TableMap(map))
+                self.tables.insert(map.table_id(), Arc::new(map.into_owned()));
+                None
             }
             _ if has_rows(kind) => Some(self.rows(event)),
             QUERY => Some(event.read_event::<QueryEvent<'_>>().map_or(Change::Unknown, |query| {
@@ -192,7 +195,12 @@ impl EventReader {
             self.tables.clear();
             self.statement_bytes = 0;
         }
-        table.map_or(Change::Unknown, |table| Change::Rows(table, is_readable.then_some(event)))
+        let may_cascade = !INSERTED_ROWS.contains(&event.header().event_type_raw());
+        table.map_or(Change::Unknown, |table| Change::Rows {
+            table,
+            event: is_readable.then_some(event),
+            may_cascade,
+        })
     }
 }
 

@@ -209,9 +209,12 @@ impl Shared {
                 if self.pending.lock().add_event(change, marker) {
                     self.has_pending.notify_one();
                 }
-                progress.send_modify(|progress| {
-                    progress.advance(reader.position, events::ends_transaction(&event))
-                });
+                let ends_transaction = events::ends_transaction(&event);
+                if ends_transaction {
+                    self.pending.lock().catch_up_hold();
+                }
+                progress
+                    .send_modify(|progress| progress.advance(reader.position, ends_transaction));
             }
             Ok(FeedError::Transient("the server has ended the binary log".into()))
         };

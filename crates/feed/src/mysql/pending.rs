@@ -73,6 +73,8 @@ pub struct Pending {
     schema: Option<Schema>,
     awaited: Option<Batch>,
     filling: Option<Batch>,
+    /// Whether the batches have rows that are not held yet.
+    is_hold_behind: bool,
     /// What has been counted or released since the last heartbeat.
     logged: LoggedChanges,
 }
@@ -93,6 +95,7 @@ impl Pending {
             schema: None,
             awaited: Some(all),
             filling: None,
+            is_hold_behind: false,
             logged: LoggedChanges::empty(),
         }
     }
@@ -113,8 +116,10 @@ impl Pending {
             let has_grown = batch.affected.add(&affected);
             batch.alters_schema |= alters_schema;
             batch.marker = None;
-            if has_grown {
-                self.update_hold();
+            self.is_hold_behind |= has_grown;
+            // An import has thousands of row events, and each update of the hold takes time for every held value.
+            if !affected.has_rows() {
+                self.catch_up_hold();
             }
         }
         let Some(batch) = self.filling.as_mut().filter(|batch| batch.marker.is_none()) else {
@@ -122,6 +127,13 @@ impl Pending {
         };
         batch.marker = marker;
         batch.marker.is_some()
+    }
+
+    /// Holds the rows that have been added since the last update. Call it at the end of each transaction.
+    pub fn catch_up_hold(&mut self) {
+        if self.is_hold_behind {
+            self.update_hold();
+        }
     }
 
     pub fn count_statement(&mut self, verb: Verb) {
@@ -173,6 +185,7 @@ impl Pending {
     }
 
     pub fn release_oldest(&mut self, schema: Option<Schema>) {
+        self.catch_up_hold();
         self.publish_schema(schema);
         if let Some(batch) = self.awaited.take() {
             self.logged.add(&batch);
@@ -207,11 +220,8 @@ impl Pending {
         let current =
             self.schema.as_ref().filter(|_| !self.batches().any(|batch| batch.alters_schema));
         match change {
-            Change::TableMap(map) if let Some(current) = current => {
-                (current.affected_by_table_map(&map), false)
-            }
-            Change::Rows(map, event) if let Some(current) = current => {
-                (current.affected_by_rows(&map, event), false)
+            Change::Rows { table, event, may_cascade } if let Some(current) = current => {
+                (current.affected_by_rows(&table, event, may_cascade), false)
             }
             Change::Statement(Effect::AltersNamedTables, text) if let Some(current) = current => {
                 (current.affected_by_ddl(&text), true)
@@ -219,8 +229,7 @@ impl Pending {
             Change::Statement(Effect::HostedWrite, _) if let Some(schema) = &self.schema => {
                 (schema.affected_by_hosted_write(), false)
             }
-            Change::TableMap(_)
-            | Change::Rows(..)
+            Change::Rows { .. }
             | Change::Statement(Effect::HostedWrite | Effect::WritesAnything, _) => {
                 (TableSet::All, false)
             }
@@ -231,7 +240,8 @@ impl Pending {
         }
     }
 
-    fn update_hold(&self) {
+    fn update_hold(&mut self) {
+        self.is_hold_behind = false;
         let mut held = TableSet::NONE;
         self.batches().for_each(|batch| _ = held.add(&batch.affected));
         self.sink.hold(&held);

@@ -1,11 +1,16 @@
 //! Reads the tables and foreign keys of the followed database, and maps a change to the tables that
 //! it can affect.
 //!
-//! The log does not show the rows that a foreign key's cascade changes. So a change to a table also
-//! affects all of its descendants by foreign key.
+//! The log does not show the rows that a foreign key's cascade changes. So an update or a delete also
+//! affects all of its table's descendants by foreign key.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    hash::BuildHasher,
+    sync::Once,
+};
 
+use foldhash::quality::FixedState;
 use mysql_async::{
     binlog::events::{Event, TableMapEvent},
     prelude::Queryable,
@@ -46,8 +51,8 @@ pub struct Schema {
     proxy_tables: BTreeSet<TableName>,
     /// Whether our user's grants may hide some of the database's tables.
     may_lack_tables: bool,
-    /// The columns of each table that has a `[[table]]`.
-    columns: BTreeMap<TableName, Vec<LoggedColumn>>,
+    /// The columns of each table that has a `[[table]]`, and whether it has been logged that its rows are unreadable.
+    columns: BTreeMap<TableName, (Vec<LoggedColumn>, Once)>,
 }
 
 impl Schema {
@@ -60,6 +65,7 @@ impl Schema {
         for (name, stores_own_rows) in &tables {
             let table = dialect.table(&database, name);
             if *stores_own_rows {
+                let mut version = 0;
                 if let Some(config) = configs.of_table(&table) {
                     let logged = columns::read(server, name).await?;
                     let described =
@@ -67,9 +73,14 @@ impl Schema {
                     catalog
                         .row_rules
                         .insert(table.clone(), RowRule::new(config, dialect, &described));
-                    columns.insert(table.clone(), logged);
+                    // The log may be behind the columns that were read here. A new order of columns therefore drops the table,
+                    // in case rows from before it are misread.
+                    version = FixedState::default().hash_one(Vec::from_iter(
+                        described.iter().map(|column| (&column.name, &column.description)),
+                    ));
+                    columns.insert(table.clone(), (logged, Once::new()));
                 }
-                catalog.watch(table, true, 0);
+                catalog.watch(table, true, version);
             } else {
                 proxy_tables.insert(table);
             }
@@ -114,22 +125,29 @@ impl Schema {
     }
 
     pub fn affected_by_own_table(&self, name: &str) -> TableSet {
-        self.affected_by_write(&self.database, name, |_| None)
-    }
-
-    /// The tables that a statement which logs rows of this table can affect, apart from those rows.
-    pub fn affected_by_table_map(&self, map: &TableMapEvent<'_>) -> TableSet {
-        self.affected_by_write(&map.database_name(), &map.table_name(), |_| {
-            Some(ChangedRows::default())
-        })
+        let may_cascade = true;
+        self.affected_by_write(&self.database, name, may_cascade, |_| None)
     }
 
     /// With no event, all of the table's rows count as changed.
-    pub fn affected_by_rows(&self, map: &TableMapEvent<'_>, event: Option<&Event>) -> TableSet {
+    pub fn affected_by_rows(
+        &self,
+        map: &TableMapEvent<'_>,
+        event: Option<&Event>,
+        may_cascade: bool,
+    ) -> TableSet {
         let (schema, table) = (map.database_name(), map.table_name());
-        let columns = self.columns.get(&self.catalog.dialect.table(&schema, &table));
-        self.affected_by_write(&schema, &table, |rule| {
-            row_images::changed_rows(event?, map, columns?, rule)
+        let name = self.catalog.dialect.table(&schema, &table);
+        self.affected_by_write(&schema, &table, may_cascade, |rule| {
+            let (columns, warning) = self.columns.get(&name)?;
+            let rows = row_images::changed_rows(event?, map, columns, rule);
+            if rows.is_none() {
+                warning.call_once(|| tracing::warn!(
+                    "a write drops all entries of {name}, because its rows cannot be read from the binary log; it may have a \
+                     hidden column, as for a unique key on long text or an index on an expression"
+                ));
+            }
+            rows
         })
     }
 
@@ -137,6 +155,7 @@ impl Schema {
         &self,
         schema: &str,
         table: &str,
+        may_cascade: bool,
         rows_by: impl Fn(&RowRule) -> Option<ChangedRows>,
     ) -> TableSet {
         if hosted_writes::is_hosted_table(schema, table) {
@@ -153,7 +172,13 @@ impl Schema {
         let placeholder = self.catalog.dialect.table(&self.database, "");
         let hidden = hidden.or(self.may_lack_tables.then_some(&placeholder));
         let hidden = hidden.filter(|hidden| !self.catalog.watches(hidden));
-        let mut affected = self.catalog.changed_by_rows(&table, rows_by);
+        let mut affected = if may_cascade || !self.catalog.watches(&table) {
+            self.catalog.changed_by_rows(&table, rows_by)
+        } else {
+            let mut own = TableSet::NONE;
+            own.insert(&table, self.catalog.extent_of(&table, rows_by));
+            own
+        };
         affected.add(&hidden.into_iter().chain(&self.with_unwatched_ancestor).collect());
         affected
     }

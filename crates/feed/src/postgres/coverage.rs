@@ -46,7 +46,7 @@ impl SchemaSnapshot {
         self.relations().filter(|relation| !relation.reports_changes())
     }
 
-    /// The tables whose missing triggers we are allowed to add, each with the SQL that adds them.
+    /// The tables whose triggers need a repair that we are allowed to make, each with its SQL.
     pub fn repairable(&self) -> impl Iterator<Item = (&Relation, String)> {
         self.relations().filter_map(|table| {
             let schema = table.repair_with.as_deref()?;
@@ -55,6 +55,10 @@ impl SchemaSnapshot {
                 self.wanted_row_triggers.get(&table.name).filter(|(home, _)| home == schema);
             let by_row = (wanted.filter(|_| self.reported_columns(table).is_none()))
                 .map(|(_, columns)| row_sql::create_triggers(table, schema, columns));
+            let is_harmful =
+                table.has_any_row_trigger && self.unfit_for_row_triggers.contains(&table.name);
+            let by_row =
+                if is_harmful { Some(row_sql::drop_triggers(&table.name)) } else { by_row };
             Some((table, plain.into_iter().chain(by_row).reduce(|plain, by_row| plain + &by_row)?))
         })
     }
@@ -62,10 +66,14 @@ impl SchemaSnapshot {
     /// Notes that the hook in this schema wants these tables' rows reported. That takes triggers on every
     /// table through which they can be written.
     pub fn want_row_triggers(&mut self, schema: &str, rows: &BTreeMap<TableName, HookColumns>) {
-        let mut wanted = BTreeMap::new();
+        let (mut wanted, mut unfit) = (BTreeMap::new(), Vec::new());
         for WatchedTable { name, written_through } in self.watched_by_name().into_values().flatten()
         {
             let Some(columns) = rows.get(&name) else { continue };
+            if written_through.iter().any(|relation| relation.kind == Kind::ForeignTable) {
+                unfit.extend(written_through.iter().map(|relation| relation.name.clone()));
+                continue;
+            }
             for Relation { name, .. } in
                 written_through.into_iter().filter(|relation| relation.kind.takes_triggers())
             {
@@ -76,6 +84,8 @@ impl SchemaSnapshot {
             }
         }
         self.wanted_row_triggers.append(&mut wanted);
+        self.unfit_for_row_triggers.extend(unfit);
+        self.wanted_row_triggers.retain(|table, _| !self.unfit_for_row_triggers.contains(table));
     }
 
     /// The columns that a table's row triggers report, if those are in place as its hook wants them.

@@ -43,7 +43,9 @@ const ALL_RELATIONS: &str = "
 /// Reads each watched table, its descendants, and all ancestors of those.
 ///
 /// `tgtype` 60 means "after each INSERT, UPDATE, DELETE or TRUNCATE statement", and 29 means "after
-/// each row". 4, 8, 16 and 32 each mean one of those four statements. A catalog row's `xmin` changes whenever the row does. So the version reveals a
+/// each row". 4, 8, 16 and 32 each mean one of those four statements.
+///
+/// A catalog row's `xmin` changes whenever the row does. So the version reveals a
 /// trigger that was disabled and enabled again, and each refresh of a materialized view.
 /// User-defined types can nest, so the version of a table that uses any of them depends on them
 /// all.
@@ -327,6 +329,8 @@ pub struct SchemaSnapshot {
     pub ignored: Matcher,
     /// The row triggers that the hooks want each table to have: the function's schema, and the columns.
     pub wanted_row_triggers: BTreeMap<TableName, (String, HookColumns)>,
+    /// The tables that share rows with a foreign table. PostgreSQL fails a write to those rows if a trigger wants to see them.
+    pub unfit_for_row_triggers: BTreeSet<TableName>,
     /// The daemon's own rules. See [`crate::Catalog`].
     pub row_rules: BTreeMap<TableName, Result<RowRule, String>>,
 }

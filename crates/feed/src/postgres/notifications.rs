@@ -4,9 +4,9 @@
 //! catalog is ignored: if the catalog is out of date, the next reload invalidates that table.
 //!
 //! A table with row triggers reports each statement twice: its rows, and then its bare name. The name is
-//! skipped only if it comes straight after the rows from the same session, and the catalog has shown all of
-//! the table's row triggers. PostgreSQL sends a repeated notification only once in a transaction, so the
-//! name could otherwise stand for a later statement whose row trigger is missing.
+//! skipped if it comes straight after the rows, from the same session. That is safe only while all of the table's row
+//! triggers are in place, because PostgreSQL sends a repeated notification just once in a transaction. For the same reason,
+//! a client that reports a table by hand should send a message with no rows on the channel for rows.
 
 use serde::Deserialize;
 use serde_json::Value;

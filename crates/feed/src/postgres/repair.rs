@@ -69,7 +69,7 @@ impl Repairs {
             );
             let outcome = client.batch_execute(&statements).await;
             if outcome.is_ok() {
-                tracing::info!("added the triggers to {}", table.name);
+                tracing::info!("repaired the triggers of {}", table.name);
             }
             let error =
                 outcome.err().filter(|error| error.code() != Some(&SqlState::LOCK_NOT_AVAILABLE));

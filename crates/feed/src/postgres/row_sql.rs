@@ -10,7 +10,7 @@
 //!
 //! A row has the text of each scope column, and then its first and its last time. A message with no `rows`
 //! stands for the whole table. The function sends that whenever it fails, as it does once a column has been
-//! renamed, so it never fails the application's statement. The format is stored in users' databases, so
+//! renamed, so it fails none of the application's statements. The format is stored in users' databases, so
 //! every later version must be able to read it.
 
 use std::{collections::BTreeMap, fmt::Write};
@@ -36,6 +36,8 @@ const STATEMENT_TRIGGERS: [(&str, &str, &str); 4] = [
     ("truncate", "TRUNCATE", ""),
 ];
 const REPLICA_TRIGGER: &str = "replicated";
+/// The second argument of a partitioned table's triggers.
+const PARTITIONED: &str = "partitioned";
 
 /// A statement with more old and new rows than this sends one span of time for each set of values.
 const MAX_EXACT_ROWS: usize = 100;
@@ -66,12 +68,17 @@ pub fn create_function<'a>(
         "#variable_conflict use_column
 DECLARE
     head text := '{{\"table\":' || pg_catalog.to_json(pg_catalog.format('%I.%I', TG_TABLE_SCHEMA, TG_TABLE_NAME))::text;
-    statement_count int; column_names text; summary text; items text[] := '{{}}'; item text; list text;
+    statement_count int; context text; column_names text; summary text; items text[] := '{{}}'; item text; list text;
 BEGIN
     IF TG_LEVEL = 'STATEMENT' AND TG_OP <> 'TRUNCATE' THEN BEGIN
         statement_count := 1 + coalesce(nullif(current_setting('epg_cache.statements', true), ''), '0')::int;
         item := set_config('epg_cache.statements', statement_count::text, true);
-        IF statement_count > {MAX_STATEMENTS} THEN NULL;
+        -- The transition tables lack the rows that MERGE moves to another partition.
+        IF TG_OP = 'UPDATE' AND TG_ARGV[1] = '{PARTITIONED}' THEN
+            GET DIAGNOSTICS context = PG_CONTEXT;
+            IF strpos(context, chr(10)) > 0 OR current_query() ~* 'merge|execute' IS NOT FALSE THEN statement_count := NULL; END IF;
+        END IF;
+        IF statement_count IS NULL OR statement_count > {MAX_STATEMENTS} THEN NULL;
 {branches}        END IF;
         IF cardinality(items) > {MAX_EXACT_ROWS} THEN
             EXECUTE 'WITH changed AS NOT MATERIALIZED (' || CASE TG_OP
@@ -141,17 +148,19 @@ fn branch(id: &str, columns: &HookColumns) -> String {
     )
 }
 
-/// A logical subscriber fires only the row trigger, which reports the whole table.
+/// The row trigger fires only in the replica role, as for a logical subscriber, and reports the whole table.
 pub fn create_triggers(
     relation: &Relation,
     function_schema: &str,
     columns: &HookColumns,
 ) -> String {
+    let is_partitioned = relation.kind == Kind::PartitionedTable;
+    let kind = if is_partitioned { format!(", '{PARTITIONED}'") } else { String::new() };
     let (table, call) =
-        (quoted(&relation.name), format!("{}('{}')", function(function_schema), id(columns)));
+        (quoted(&relation.name), format!("{}('{}'{kind})", function(function_schema), id(columns)));
     let by_statement = STATEMENT_TRIGGERS.map(|trigger| (trigger, "STATEMENT", "ALWAYS"));
     let by_row = ((REPLICA_TRIGGER, "INSERT OR UPDATE OR DELETE", ""), "ROW", "REPLICA");
-    let by_row = (relation.kind != Kind::PartitionedTable).then_some(by_row);
+    let by_row = (!is_partitioned).then_some(by_row);
     let mut sql = String::new();
     for ((name, events, transition_tables), each, when) in by_statement.into_iter().chain(by_row) {
         let _ = writeln!(

@@ -23,9 +23,24 @@ pub enum Equality {
     MySqlNumber,
     /// SQLite, with any affinity and any of its own collations.
     Dynamic,
+    /// The same, in a column that is meant for whole numbers.
+    DynamicInteger,
 }
 
 impl Equality {
+    /// Whether the text is a value of the column's type at all.
+    pub fn is_valid(self, value: &str) -> bool {
+        match self {
+            Self::Exact | Self::Caseless | Self::AsciiCaseless | Self::Dynamic => true,
+            Self::Uuid => self.fold(value).is_some_and(|digits| {
+                digits.len() == 32 && u128::from_str_radix(&digits, 16).is_ok()
+            }),
+            Self::PostgresNumber | Self::MySqlNumber | Self::DynamicInteger => {
+                value.trim().parse::<f64>().is_ok()
+            }
+        }
+    }
+
     /// Returns `None` if it is not known which other values are equal to this one.
     pub fn fold(self, value: &str) -> Option<String> {
         let unpadded = value.trim_end_matches(' ');
@@ -38,10 +53,13 @@ impl Equality {
             Self::PostgresNumber => {
                 postgres_number(value).map(spell).or_else(|| Some(value.into()))
             }
-            Self::MySqlNumber => Some(spell(leading_number(value)?)),
+            // MariaDB rounds a fraction when it looks it up in an index of whole numbers.
+            Self::MySqlNumber => {
+                leading_number(value).filter(|number| number.fract() == 0.0).map(spell)
+            }
             // SQLite's comparisons stop at a zero byte in some cases.
-            Self::Dynamic if value.contains('\0') => None,
-            Self::Dynamic => {
+            Self::Dynamic | Self::DynamicInteger if value.contains('\0') => None,
+            Self::Dynamic | Self::DynamicInteger => {
                 Some(value.trim().parse().map_or_else(|_| unpadded.to_ascii_lowercase(), spell))
             }
         }
@@ -77,6 +95,10 @@ fn leading_number(text: &str) -> Option<f64> {
 /// Removes case and accents. Collations disagree about letters such as ß, æ and ø, and ignore some other
 /// characters, so text that has any character outside these ranges is not folded.
 fn caseless(text: &str) -> Option<String> {
+    // Older collations take all characters beyond the first plane for the same.
+    if text.chars().any(|character| character.len_utf16() > 1) {
+        return None;
+    }
     let mut folded = String::new();
     for character in text.nfd().flat_map(char::to_lowercase) {
         match character {
@@ -134,6 +156,8 @@ mod tests {
             (Caseless, "📺"),
             (AsciiCaseless, "ü"),
             (MySqlNumber, "\n7"),
+            (MySqlNumber, "7.4"),
+            (Caseless, "\u{2f800}"),
             (Dynamic, "a\0b"),
         ] {
             assert_eq!(equality.fold(value), None, "{value}");

@@ -86,7 +86,9 @@ impl RowRule {
         let column = self.check(rows)?;
         let fold = |(name, equality): (&String, Equality)| {
             let values: Option<_> = rows.values.iter().map(|value| equality.fold(value)).collect();
-            Some((name.clone(), values?))
+            // A key rule may cut something such as `all` or `7,8` out of a key, and that can mean any rows.
+            let is_any_valid = rows.values.iter().any(|value| equality.is_valid(value));
+            Some((name.clone(), values.filter(|_| is_any_valid)?))
         };
         let (column, values) = column.and_then(fold).unwrap_or_default();
         Ok(Rows {

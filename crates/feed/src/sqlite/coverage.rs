@@ -62,11 +62,13 @@ pub fn read(
         BTreeMap::new(),
         BTreeMap::from_iter(catalog.tables().map(|name| (name.clone(), &schema.tables[name]))),
     );
-    let mut without_rows = Vec::new();
+    let (mut without_rows, ids_with_tokens) = (Vec::new(), schema::ids_with_tokens(connection)?);
     for (id, watched) in list.tables.iter().enumerate() {
         let name = schema::table_name(&watched.name);
         let is_covered = |table: &&&schema::Table| {
-            table.why_unwatchable.is_none() && schema.has_triggers(&sql::token_triggers(id, table))
+            !table.has_later_trigger
+                && ids_with_tokens.contains(&(id as i64,))
+                && schema.has_triggers(&sql::token_triggers(id, table))
         };
         let Some(&table) = others.get(&name).filter(is_covered) else { continue };
         let keys = if watched.rows.is_some() { table.keys(connection)? } else { None };

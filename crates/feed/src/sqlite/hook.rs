@@ -143,9 +143,9 @@ impl Editor {
             (WatchList { format: sql::FORMAT, tables: Vec::new(), ignored }, Vec::new());
         for (name, mut rows) in tables {
             let (id, table) = (list.tables.len(), &self.schema.tables[&name]);
-            if let Some(reason) = table.why_unwatchable {
+            if table.is_virtual {
                 plan.warnings.push(format!(
-                    "{name} cannot be watched, because {reason}; every commit counts as a change to it, unless it is ignored"
+                    "{name} cannot be watched, because it is a virtual table or part of one; every commit counts as a change to it, unless it is ignored"
                 ));
                 continue;
             }
@@ -157,7 +157,7 @@ impl Editor {
                 } else {
                     plan.warnings.push(format!(
                         "a change to {name} drops all of its entries, because a trigger cannot find the rows that REPLACE \
-                         displaces through a unique index that is partial or has an expression"
+                         displaces through a unique index that is partial, or has an expression as a column or a default"
                     ));
                     rows = None;
                 }

@@ -78,8 +78,8 @@ pub enum Look {
     /// A writer has disturbed the read. At most these tables had changed before it began, and the reader's position
     /// stays where it was.
     Disturbed(TableSet),
-    /// The coverage is out of date.
-    SchemaChanged,
+    /// The schema has changed, or a token has been deleted.
+    CoverageChanged,
 }
 
 pub struct HookReader {
@@ -105,12 +105,12 @@ impl HookReader {
             .then_some(reader))
     }
 
-    /// Fails if nothing can be told about any table.
+    /// An error means that any table may have changed.
     pub fn look(&mut self, state: &State, catalog: &Catalog) -> io::Result<Look> {
         let pages = Pages::open(state)?;
         if SchemaVersion::read(state, &pages)? != self.schema {
             return Ok(if pages.are_consistent()? {
-                Look::SchemaChanged
+                Look::CoverageChanged
             } else {
                 Look::Disturbed(TableSet::All)
             });
@@ -131,6 +131,9 @@ impl HookReader {
         if !pages.are_consistent()? {
             return Ok(Look::Disturbed(changed().map(|(_, (table, _))| table).collect()));
         }
+        if self.coverage.covered.keys().any(|id| !tokens.contains_key(id)) {
+            return Ok(Look::CoverageChanged);
+        }
         let (last_logged, is_continuous) = log?;
         let mut changes = TableSet::from_iter(
             changed()
@@ -142,6 +145,14 @@ impl HookReader {
         }
         (self.tokens, self.last_logged) = (tokens, last_logged);
         Ok(Look::Changed(changes))
+    }
+
+    /// Forgets the state of tables that were reported without a successful look. Entries may now hold a later state than
+    /// the reader knows, and a file that went back to the known one would otherwise seem unchanged.
+    pub fn forget(&mut self, tables: &TableSet) {
+        let is_reported = |(table, _): &(_, _)| tables.contains(table);
+        self.tokens.retain(|id, _| !self.coverage.covered.get(id).is_some_and(is_reported));
+        self.last_logged = None;
     }
 
     fn read_tokens(&self, pages: &Pages<'_>) -> io::Result<Tokens> {

@@ -1,8 +1,8 @@
 //! Follows SQLite by polling the database's files.
 //!
 //! SQLite does not notify other processes of a commit, and does not record which tables it changed.
-//! So the daemon compares the state of the files with their previous state. With no hook, any difference
-//! invalidates all tables. The hook's triggers note each change in two tables, which the daemon then reads.
+//! So the daemon compares the state of the files with their previous state. Any difference invalidates
+//! all tables, unless `epg-cache hook install` has added triggers that note each change in two tables of their own.
 //!
 //! A background task polls continually, and each heartbeat polls too. A heartbeat also reads the schema
 //! again if that may have changed. Until it has, every change invalidates all tables.
@@ -137,9 +137,11 @@ impl Session {
                 sink.publish(catalog);
                 let start =
                     |coverage| HookReader::start(&files.state().ok()?, version?, coverage).ok()?;
-                let uses_hook =
-                    coverage.is_some_and(|coverage| self.watcher.use_hook(|| start(coverage)));
-                self.listed_in = Some(state).filter(|_| is_current && !uses_hook);
+                // If the hook cannot be read just now, the next heartbeat tries again.
+                self.listed_in = Some(state).filter(|_| is_current && coverage.is_none());
+                if let Some(coverage) = coverage {
+                    self.watcher.use_hook(|| start(coverage));
+                }
             }
             Err(error)
                 if is_current

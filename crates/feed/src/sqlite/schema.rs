@@ -2,7 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use rusqlite::Connection;
+use rusqlite::{
+    Connection,
+    types::{FromSql, FromSqlResult, ValueRef},
+};
 
 use super::sql::{self, WatchList};
 use crate::{
@@ -10,8 +13,8 @@ use crate::{
     rows::{Column, Equality},
 };
 
-const OBJECTS: &str = "SELECT type, name, tbl_name, coalesce(rootpage, 0), coalesce(sql, '') FROM sqlite_schema ORDER BY name";
-const UNIQUE_INDEXES: &str = "SELECT name, partial, origin = 'pk' FROM pragma_index_list(?1) WHERE \"unique\" ORDER BY origin <> 'pk', name";
+const OBJECTS: &str = "SELECT type, name, tbl_name, coalesce(rootpage, 0), coalesce(sql, '') FROM sqlite_schema ORDER BY rowid";
+const UNIQUE_INDEXES: &str = "SELECT name, partial, origin FROM pragma_index_list(?1) WHERE \"unique\" ORDER BY origin <> 'pk', name";
 /// The name is null for an expression, and for a generated column.
 const KEY_COLUMNS: &str = "
     SELECT CASE WHEN hidden = 0 THEN c.name END, coll, CASE WHEN \"notnull\" THEN dflt_value END
@@ -19,6 +22,11 @@ const KEY_COLUMNS: &str = "
 /// Every index of a table that has row ids ends with one.
 const HAS_ROW_IDS: &str = "SELECT EXISTS (SELECT 1 FROM pragma_index_xinfo(?1) WHERE cid = -1)";
 const ROW_ID: &str = "_rowid_";
+/// A virtual table keeps its rows in tables that have its name, an underscore, and one of these.
+const SHADOW_SUFFIXES: [&str; 11] = [
+    "config", "content", "data", "docsize", "idx", "node", "parent", "rowid", "segdir", "segments",
+    "stat",
+];
 const OWN_COLLATIONS: [&str; 3] = ["BINARY", "NOCASE", "RTRIM"];
 
 pub struct Table {
@@ -26,8 +34,26 @@ pub struct Table {
     pub name: String,
     /// Zero for a virtual table.
     pub root_page: u32,
-    /// Why triggers would not see all its changes, if that is so.
-    pub why_unwatchable: Option<&'static str>,
+    /// Whether it is a virtual table or part of one, and so takes no triggers.
+    pub is_virtual: bool,
+    /// Whether an `AFTER` trigger was created on it after the hook's. SQLite fires the newest trigger first, and one that
+    /// fails or raises `IGNORE` can keep the row's change and yet stop the others.
+    pub has_later_trigger: bool,
+}
+
+pub struct Key {
+    pub columns: Vec<KeyColumn>,
+    /// The name of its index, if `DROP INDEX` can remove that.
+    pub droppable_index: Option<String>,
+}
+
+/// Text that need not be valid UTF-8.
+struct Lossy(String);
+
+impl FromSql for Lossy {
+    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
+        Ok(Self(String::from_utf8_lossy(value.as_bytes()?).into()))
+    }
 }
 
 /// One column of a unique key.
@@ -58,27 +84,31 @@ pub fn is_users(table: &TableName) -> bool {
 
 impl Schema {
     pub fn read(connection: &Connection) -> rusqlite::Result<Self> {
-        let objects: Vec<(String, String, String, u32, String)> = query(connection, OBJECTS, &[])?;
+        let objects = query(connection, OBJECTS, &[])?.into_iter();
+        let objects: Vec<(String, String, String, u32, String)> = objects
+            .map(|(kind, Lossy(name), Lossy(table), root_page, Lossy(sql))| {
+                (kind, name, table, root_page, sql)
+            })
+            .collect();
         let of_type =
             |wanted: &'static str| objects.iter().filter(move |(kind, ..)| kind == wanted);
-        let virtual_prefixes =
-            of_type("table").filter(|object| object.3 == 0).map(|(_, name, ..)| format!("{name}_"));
-        let virtual_prefixes = Vec::from_iter(virtual_prefixes);
+        let virtual_tables = Vec::from_iter(
+            of_type("table").filter(|object| object.3 == 0).map(|(_, name, ..)| &**name),
+        );
+        let is_shadow =
+            |(owner, suffix)| virtual_tables.contains(&owner) && SHADOW_SUFFIXES.contains(&suffix);
         let mut tables = BTreeMap::new();
         for &(_, ref name, _, root_page, _) in of_type("table") {
-            let is_virtual =
-                root_page == 0 || virtual_prefixes.iter().any(|prefix| name.starts_with(prefix));
-            let why_unwatchable = is_virtual.then_some("it is a virtual table, or part of one");
-            tables
-                .insert(table_name(name), Table { name: name.clone(), root_page, why_unwatchable });
+            let is_virtual = root_page == 0 || name.rsplit_once('_').is_some_and(is_shadow);
+            tables.insert(
+                table_name(name),
+                Table { name: name.clone(), root_page, is_virtual, has_later_trigger: false },
+            );
         }
-        for (.., table, _, sql) in of_type("trigger") {
-            if let Some(table) =
-                tables.get_mut(&table_name(table)).filter(|_| may_skip_later_triggers(sql))
-            {
-                table.why_unwatchable = Some(
-                    "one of its triggers can stop the others, by RAISE(IGNORE) or RAISE(FAIL)",
-                );
+        for (_, name, table, _, sql) in of_type("trigger") {
+            if let Some(table) = tables.get_mut(&table_name(table)) {
+                table.has_later_trigger = !name.starts_with(sql::PREFIX)
+                    && (table.has_later_trigger || may_fire_after(sql));
             }
         }
         let has_view = of_type("view").any(|(_, name, ..)| name == sql::VIEW);
@@ -99,14 +129,16 @@ impl Schema {
     }
 }
 
-/// Whether a trigger can end its statement after a row has changed, and yet keep that change.
-fn may_skip_later_triggers(sql: &str) -> bool {
-    let sql = sql.to_ascii_lowercase();
-    let is_word = |character: char| character.is_alphanumeric() || character == '_';
-    let words =
-        Vec::from_iter(sql.split(|character| !is_word(character)).filter(|word| !word.is_empty()));
-    words.contains(&"after")
-        && words.windows(2).any(|pair| matches!(pair, ["raise", "ignore" | "fail"]))
+fn may_fire_after(trigger_sql: &str) -> bool {
+    let is_in_word = |character: char| character.is_alphanumeric() || character == '_';
+    trigger_sql
+        .split(|character| !is_in_word(character))
+        .any(|word| word.eq_ignore_ascii_case("after"))
+}
+
+/// Whether a column's default is a literal, which means the same in a trigger.
+fn is_literal(sql: &str) -> bool {
+    sql.starts_with('\'') && sql.ends_with('\'') || sql.parse::<f64>().is_ok_and(f64::is_finite)
 }
 
 impl Table {
@@ -118,13 +150,17 @@ impl Table {
         let names: Vec<(String,)> =
             query(connection, "SELECT name FROM pragma_table_xinfo(?1)", &[&self.name])?;
         let column = |(name,): (String,)| {
-            let (_, collation, ..) = connection.column_metadata(None, &*self.name, &*name)?;
+            let (declared_type, collation, ..) =
+                connection.column_metadata(None, &*self.name, &*name)?;
             let collation = collation
                 .map(|name| name.to_string_lossy().to_ascii_uppercase())
                 .unwrap_or_default();
+            let is_integer = declared_type
+                .is_some_and(|name| name.to_string_lossy().to_ascii_uppercase().contains("INT"));
+            let equality = if is_integer { Equality::DynamicInteger } else { Equality::Dynamic };
             Ok(Column {
                 name: name.to_ascii_lowercase(),
-                equality: OWN_COLLATIONS.contains(&&*collation).then_some(Equality::Dynamic),
+                equality: OWN_COLLATIONS.contains(&&*collation).then_some(equality),
                 description: format!("the collation {collation}"),
                 can_hold_time: true,
             })
@@ -134,19 +170,28 @@ impl Table {
 
     /// Lists the unique keys, starting with the one that identifies a row. Returns `None` if a trigger could not
     /// look one of them up, as with an index on an expression or on only some rows.
-    pub fn keys(&self, connection: &Connection) -> rusqlite::Result<Option<Vec<Vec<KeyColumn>>>> {
+    pub fn keys(&self, connection: &Connection) -> rusqlite::Result<Option<Vec<Key>>> {
         let (mut keys, mut has_row_ids) = (Vec::new(), true);
-        for (index, is_partial, is_primary) in
-            query::<(String, bool, bool)>(connection, UNIQUE_INDEXES, &[&self.name])?
+        for (index, is_partial, origin) in
+            query::<(String, bool, String)>(connection, UNIQUE_INDEXES, &[&self.name])?
         {
             has_row_ids &=
-                !is_primary || connection.query_row(HAS_ROW_IDS, [&index], |row| row.get(0))?;
-            let columns: Vec<(Option<String>, _, _)> =
-                query(connection, KEY_COLUMNS, &[&self.name, &index])?;
-            let key = columns.into_iter().map(|(name, collation, default)| {
-                Some(KeyColumn { name: name?, collation, default })
-            });
-            keys.push(key.collect::<Option<_>>().filter(|_| !is_partial));
+                origin != "pk" || connection.query_row(HAS_ROW_IDS, [&index], |row| row.get(0))?;
+            let column = |(name, collation, default): (Option<String>, String, Option<Lossy>)| {
+                let default = default.map(|Lossy(sql)| sql);
+                let is_usable = !is_partial && default.as_deref().is_none_or(is_literal);
+                Some(KeyColumn { name: name.filter(|_| is_usable)?, collation, default })
+            };
+            let columns: Option<_> = query(connection, KEY_COLUMNS, &[&self.name, &index])?
+                .into_iter()
+                .map(column)
+                .collect();
+            keys.push(
+                columns.map(|columns| Key {
+                    columns,
+                    droppable_index: (origin == "c").then_some(index),
+                }),
+            );
         }
         if has_row_ids {
             let is_shadowed = self.columns(connection)?.iter().any(|column| column.name == ROW_ID);
@@ -155,10 +200,18 @@ impl Table {
                 collation: OWN_COLLATIONS[0].into(),
                 default: None,
             };
-            keys.insert(0, (!is_shadowed).then(|| vec![row_id]));
+            keys.insert(
+                0,
+                (!is_shadowed).then(|| Key { columns: vec![row_id], droppable_index: None }),
+            );
         }
         Ok(keys.into_iter().collect())
     }
+}
+
+/// The ids of the tables that still have their token. A tool that empties every table removes them.
+pub fn ids_with_tokens(connection: &Connection) -> rusqlite::Result<Vec<(i64,)>> {
+    query(connection, &format!("SELECT id FROM {}", sql::TOKENS), &[])
 }
 
 fn query<T>(connection: &Connection, sql: &str, params: &[&String]) -> rusqlite::Result<Vec<T>>

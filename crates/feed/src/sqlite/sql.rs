@@ -7,14 +7,14 @@
 //! | the table `epg_cache_rows` | a log of the latest old and new rows, which five more triggers write |
 //!
 //! A counter could repeat when the file is replaced by a copy, but a random token does not. No statement in a
-//! trigger can break a constraint, so the outer statement's `OR IGNORE` or `OR FAIL` makes no difference. They
-//! use no recent syntax, since the application's SQLite may be far older than ours.
+//! trigger can break a constraint, so it does not matter that the outer statement's conflict clause overrides theirs.
+//! They use no recent syntax, since the application's SQLite may be far older than ours.
 
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::schema::{KeyColumn, Table};
+use super::schema::{Key, KeyColumn, Table};
 use crate::rows::{HookColumns, MAX_SCOPE_COLUMNS};
 
 pub const PREFIX: &str = "epg_cache_";
@@ -96,31 +96,44 @@ pub fn token_triggers(id: usize, table: &Table) -> [Trigger; 3] {
 
 /// `REPLACE` fires no trigger for a row that it displaces. So before an insert or an update, the rows that
 /// have one of the new row's keys are logged too. `keys` starts with the key that identifies a row.
-pub fn row_triggers(
-    id: usize,
-    table: &Table,
-    keys: &[Vec<KeyColumn>],
-    columns: &HookColumns,
-) -> [Trigger; 5] {
+pub fn row_triggers(id: usize, table: &Table, keys: &[Key], columns: &HookColumns) -> [Trigger; 5] {
     let name = quoted(&table.name);
-    let [is_old, is_new] = ["OLD", "NEW"].map(|row| has_key(&keys[0], row, false));
-    // Every query is a lookup of one key in one table. With a join or an OR, SQLite may scan the table for each row.
-    let exists = |condition: &str| format!("EXISTS (SELECT 1 FROM {name} AS t WHERE {condition})");
-    let log = |condition: &str| log_row(id, &name, columns, condition);
-    let log_if_found =
-        |condition: String| format!("{}\n    WHERE {}", log(&condition), exists(&condition));
-    let displaced = || keys.iter().map(|key| has_key(key, "NEW", true));
-    let if_any_displaced = format!(
-        " WHEN {}",
-        Vec::from_iter(displaced().map(|condition| exists(&condition))).join(" OR ")
-    );
-    let others_displaced = displaced().map(|condition| format!("{condition} AND NOT ({is_old})"));
+    let logged =
+        Vec::from_iter(columns.scope.iter().chain(columns.time.first()).chain(columns.time.last()));
+    let key_columns = keys[1..].iter().flat_map(|key| &key.columns).map(|column| &column.name);
+    let droppable = BTreeSet::from_iter(logged.iter().copied().chain(key_columns));
+    let log = |row: &str, qualifier: &str, source: &str| {
+        let cell = |column: &&String| {
+            let value = format!("{qualifier}{}", quoted(column));
+            format!(
+                ",\n        (SELECT CASE WHEN length(CAST({value} AS BLOB)) > {MAX_VALUE_BYTES} THEN x'' ELSE {value} END{source})"
+            )
+        };
+        let cells: String = logged.iter().map(cell).collect();
+        format!(
+            "    INSERT INTO {LOG} (token, table_id, {}) SELECT random(), {id}{cells}\n    {}",
+            cell_columns(logged.len()),
+            stand_ins(&droppable, row)
+        )
+    };
+    let [log_old, log_new] = ["OLD", "NEW"].map(|row| log(row, &format!("{row}."), ""));
+    // Each key gets a query of its own. With a join or an OR, SQLite may scan the table for each row.
+    let displaced = |key: &Key| format!(" FROM {name} WHERE {}", has_key(key, "NEW"));
+    let log_if_found = |key: &Key, source: String| {
+        format!("{} WHERE {}", log("NEW", "", &source), finds(key, &source))
+    };
+    let by_insert = keys.iter().map(|key| log_if_found(key, displaced(key)));
+    let by_update = keys.iter().map(|key| {
+        log_if_found(key, format!("{} AND NOT ({})", displaced(key), has_key(&keys[0], "OLD")))
+    });
+    let finds_any = Vec::from_iter(keys.iter().map(|key| finds(key, &displaced(key)))).join(" OR ");
+    let if_any_displaced = format!(" WHEN (SELECT {finds_any} {})", stand_ins(&droppable, "NEW"));
     let triggers = [
-        ("BEFORE INSERT", &*if_any_displaced, displaced().map(log_if_found).collect()),
-        ("AFTER INSERT", "", vec![log(&is_new)]),
-        ("BEFORE UPDATE", "", others_displaced.map(log_if_found).chain([log(&is_old)]).collect()),
-        ("AFTER UPDATE", "", vec![log(&is_new)]),
-        ("BEFORE DELETE", "", vec![log(&is_old)]),
+        ("BEFORE INSERT", &*if_any_displaced, by_insert.collect()),
+        ("BEFORE UPDATE", "", by_update.collect()),
+        ("AFTER INSERT", "", vec![log_new.clone()]),
+        ("AFTER UPDATE", "", vec![log_old.clone(), log_new]),
+        ("AFTER DELETE", "", vec![log_old]),
     ];
     let trim =
         format!("    DELETE FROM {LOG} WHERE id <= (SELECT max(id) FROM {LOG}) - {LOG_ROWS}");
@@ -134,37 +147,33 @@ pub fn row_triggers(
     })
 }
 
+/// SQLite refuses to drop a column that a trigger needs. So the triggers name columns only in subqueries, inside a query
+/// on this clause. SQLite looks there for a name that it has not found in the table or the trigger's row, and gets a blob.
+fn stand_ins(columns: &BTreeSet<&String>, row: &str) -> String {
+    let blobs = Vec::from_iter(columns.iter().map(|column| format!("x'' AS {}", quoted(column))));
+    format!("FROM (SELECT {}) AS {row}", blobs.join(", "))
+}
+
+/// Whether a lookup by this key finds a row. Once the key's index has been dropped, the lookup would scan the table.
+fn finds(key: &Key, source: &str) -> String {
+    // SQLite may turn an EXISTS into a join, and then scan the table if its statistics are out of date.
+    let exists = format!("(SELECT 1{source})");
+    key.droppable_index.as_ref().map_or(exists.clone(), |index| {
+        let index = index.replace('\'', "''");
+        format!("CASE WHEN EXISTS (SELECT 1 FROM sqlite_master WHERE name = '{index}') THEN {exists} END")
+    })
+}
+
 /// With `ON CONFLICT REPLACE`, a null in a column that forbids it becomes the default, though only after the
 /// triggers that fire before the write.
-fn has_key(key: &[KeyColumn], row: &str, may_take_default: bool) -> String {
+fn has_key(key: &Key, row: &str) -> String {
     let equals = |KeyColumn { name, collation, default }: &KeyColumn| {
         let name = quoted(name);
-        let value = match default.as_ref().filter(|_| may_take_default) {
+        let value = match default {
             Some(default) => format!("coalesce({row}.{name}, {default})"),
             None => format!("{row}.{name}"),
         };
-        format!("t.{name} = {value} COLLATE {}", quoted(collation))
+        format!("{name} = {value} COLLATE {}", quoted(collation))
     };
-    Vec::from_iter(key.iter().map(equals)).join(" AND ")
-}
-
-/// SQLite refuses to drop a column that a trigger names as `NEW.column`. So each value is read from the table, inside a
-/// query that has a null of the same name. That null stands in for the column once it has been dropped.
-fn log_row(id: usize, table: &str, columns: &HookColumns, condition: &str) -> String {
-    let cell = |name: &String| {
-        let name = quoted(name);
-        let value = format!(
-            "CASE WHEN length(CAST({name} AS BLOB)) > {MAX_VALUE_BYTES} THEN x'' ELSE {name} END"
-        );
-        format!(
-            ",\n        (SELECT (SELECT {value} FROM {table} AS t WHERE {condition}) FROM (SELECT NULL AS {name}))"
-        )
-    };
-    let names = columns.scope.iter().chain(columns.time.first()).chain(columns.time.last());
-    let cells = Vec::from_iter(names.map(cell));
-    format!(
-        "    INSERT INTO {LOG} (token, table_id, {}) SELECT random(), {id}{}",
-        cell_columns(cells.len()),
-        cells.concat()
-    )
+    Vec::from_iter(key.columns.iter().map(equals)).join(" AND ")
 }

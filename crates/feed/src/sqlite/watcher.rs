@@ -58,14 +58,13 @@ impl Watcher {
     }
 
     /// Reports changes through the hook from now on. `start` must read the files' state itself, so that no poll
-    /// comes between that and its first look. Returns whether it gave a reader.
-    pub fn use_hook(&self, start: impl FnOnce() -> Option<HookReader>) -> bool {
+    /// comes between that and its first look.
+    pub fn use_hook(&self, start: impl FnOnce() -> Option<HookReader>) {
         let mut progress = self.progress.lock();
-        let Some(hook) = start() else { return false };
+        let Some(hook) = start() else { return };
         *progress = Progress { hook: Some(hook), ..Progress::default() };
         // The reader starts after every commit so far, and some of those may not have been reported.
         self.sink.invalidate(&TableSet::All);
-        true
     }
 
     pub fn poll(&self) -> Result<Poll, FeedError> {
@@ -107,12 +106,13 @@ impl Watcher {
                 let has_timed_out = since.elapsed() >= WRITER_TIMEOUT;
                 if has_timed_out {
                     changes.add(&perhaps_changed);
+                    hook.forget(&perhaps_changed);
                     // The schema is read again, which also reports a file that is damaged.
                     progress.hook.take_if(|_| perhaps_changed == TableSet::All);
                 }
                 has_timed_out
             }
-            Look::SchemaChanged => {
+            Look::CoverageChanged => {
                 (progress.hook, changes) = (None, TableSet::All);
                 true
             }

@@ -54,6 +54,7 @@ fn a_write_drops_the_entries_of_its_old_and_new_rows(kind: Kind) {
     let by_table = ["slot", "series", ""];
     assert_eq!(site.survivors(&by_table, &insert("(10, 2, 2, 0, 0, '', 1)")), ["series"]);
 
+    assert_eq!(site.dropped(&entries, "INSERT INTO series VALUES (3)"), [""; 0]);
     // MySQL's log does not show which rows a cascade reaches.
     let everything = entries.each_ref().map(|&(name, _)| name);
     let cascaded =
@@ -129,6 +130,30 @@ fn rows_are_reported_through_a_partition_and_through_its_parent() {
     let entries = ["1", "2", "3"].map(|id| (id, channel(id)));
     assert_eq!(site.dropped(&entries, "INSERT INTO slot_2 VALUES (1, 2, 0, 0)"), ["1"]);
     assert_eq!(site.dropped(&entries, "UPDATE slot SET channel_id = 2, source_id = 1"), ["1", "2"]);
+
+    let merge = "MERGE INTO slot USING (SELECT 1) AS one ON true WHEN MATCHED THEN UPDATE SET channel_id = 3, source_id = 2";
+    assert!(site.dropped(&entries, merge).contains(&"3"));
+    site.sql.run(&format!(
+        "CREATE FUNCTION move() RETURNS void LANGUAGE sql AS '{}'",
+        merge.replace("3, source_id = 2", "1, source_id = 1")
+    ));
+    site.sync();
+    assert!(site.dropped(&entries, "SELECT move()").contains(&"3"));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_table_that_gets_a_foreign_partition_loses_its_row_triggers() {
+    let database = Database::start(Kind::Postgres);
+    database.connect().run("CREATE TABLE slot (channel_id INT, source_id INT, start BIGINT, stop BIGINT) PARTITION BY LIST (source_id)");
+    let mut site = Site::with_config(database, CONFIG);
+    site.database.connect_as_root().run(
+        "CREATE FOREIGN DATA WRAPPER far; CREATE SERVER far FOREIGN DATA WRAPPER far;
+        CREATE FOREIGN TABLE slot_far PARTITION OF slot DEFAULT SERVER far",
+    );
+    wait_until("the repair", || {
+        site.sql.read("SELECT tgname FROM pg_trigger WHERE tgname LIKE '%by_row%'").is_empty()
+    });
 }
 
 #[test]

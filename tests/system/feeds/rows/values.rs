@@ -180,3 +180,15 @@ fn times_are_read_in_every_type(kind: Kind) {
         assert_eq!(dropped, expected, "{column_type} {value} {setting}");
     }
 }
+
+for_each_database!(text_that_is_no_value_of_the_columns_type_stands_for_any_value);
+
+fn text_that_is_no_value_of_the_columns_type_stands_for_any_value(kind: Kind) {
+    let mut site = Site::with_config(slot_database(kind), CONFIG);
+    let beside_a_number = ("2", Rows::of("slot").matching("channel_id", ["2", "2:monday"]));
+    let entries = [("all", channel("all")), ("2,7", channel("2,7")), beside_a_number];
+    assert_eq!(
+        site.dropped(&entries, &format!("INSERT INTO slot VALUES {}", slot(1, 7, 1))),
+        ["all", "2,7"]
+    );
+}
