@@ -4,11 +4,11 @@
 //! names. So a change to a row's fields needs a new cache key.
 
 use anyhow::Result;
-use epg_cache_client::{Client, Entry, Key, KeyBuilder};
+use epg_cache_client::{Client, Entry, Key, KeyBuilder, Rows};
 
 use crate::{
     database::Database,
-    queries::{self, ChannelPage, ChannelRow, ProgrammeRow},
+    queries::{self, ChannelPage, ChannelRow, Edges, ProgrammeRow, WINDOW},
 };
 
 const GRID_PAGE: u32 = 1;
@@ -42,7 +42,8 @@ impl Cached {
             .build();
         let load = async || {
             let rows = queries::channels(&self.database, page).await?;
-            anyhow::Ok(Entry::new(postcard::to_stdvec(&rows)?).table("channel").table("programme"))
+            let entry = Entry::new(postcard::to_stdvec(&rows)?).table("channel");
+            anyhow::Ok(self.having_read(entry, rows.guide.edges.iter().flat_map(rows_at_edges)))
         };
         Ok(postcard::from_bytes(&self.cache.get_or_load(&key, load).await?)?)
     }
@@ -61,12 +62,26 @@ impl Cached {
         };
         let keys: Vec<_> = channels.iter().map(key).collect();
         let load = |index: usize| async move {
-            let rows = queries::programmes(&self.database, &channels[index].id, from).await?;
-            anyhow::Ok(Entry::new(postcard::to_stdvec(&rows)?).table("programme"))
+            let channel = &channels[index].id;
+            let rows = queries::programmes(&self.database, channel, from).await?;
+            let read = Rows::of("programme").matching("channel_id", [channel]);
+            let read = read.during_unix_ms(1000 * from, 1000 * (from + WINDOW));
+            anyhow::Ok(self.having_read(Entry::new(postcard::to_stdvec(&rows)?), [read]))
         };
         let values = self.cache.get_or_load_batch(&keys, load).await?;
         let rows = values.iter().map(|value| postcard::from_bytes(value));
         Ok(draw(&rows.collect::<Result<Vec<_>, _>>()?))
+    }
+
+    /// Says which programmes an entry was read from. If there are none, or the daemon was not started with the
+    /// portal's `epg-cache.toml`, the entry depends on the whole table.
+    fn having_read(&self, entry: Entry, rows: impl IntoIterator<Item = Rows>) -> Entry {
+        let takes_rows = self.cache.table_configs().iter().any(|table| {
+            table.name == "programme"
+                && table.scope_columns.iter().any(|column| column == "channel_id")
+                && table.time_columns == ["start", "stop"]
+        });
+        rows.into_iter().filter(|_| takes_rows).fold(entry.table("programme"), Entry::rows)
     }
 
     /// Returns a function that starts a new key each time it is called. Use one such function for
@@ -81,4 +96,17 @@ impl Cached {
             if misses { key.clone().param("miss", rand::random::<u64>()) } else { key.clone() }
         }
     }
+}
+
+fn rows_at_edges(edges: &Edges) -> impl Iterator<Item = Rows> {
+    let of_first_page = Rows::of("programme").matching("channel_id", &edges.first_page);
+    let both_ends = |(rows, (first, last)): (Rows, (i64, i64))| {
+        [
+            rows.clone().during_unix_ms(i64::MIN, 1000 * first + 1),
+            rows.during_unix_ms(1000 * last, i64::MAX),
+        ]
+    };
+    [(Rows::of("programme"), edges.of_guide), (of_first_page, edges.of_first_page)]
+        .into_iter()
+        .flat_map(both_ends)
 }

@@ -13,6 +13,9 @@ pub const HAS_REAL_GUIDE: &str = "(
     EXISTS (SELECT 1 FROM channel WHERE id NOT LIKE 'made-up-%')
     OR EXISTS (SELECT 1 FROM programme WHERE description NOT LIKE 'A made-up programme on %'))";
 
+/// The first half of that, which reads no programme.
+pub const HAS_REAL_CHANNEL: &str = "EXISTS (SELECT 1 FROM channel WHERE id NOT LIKE 'made-up-%')";
+
 pub struct Channel {
     pub id: String,
     pub name: String,

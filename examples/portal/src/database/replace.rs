@@ -27,6 +27,9 @@ const CREATE: &str = "
         title TEXT NOT NULL, description TEXT NOT NULL);
     CREATE INDEX IF NOT EXISTS programme_by_channel ON programme (channel_id, start);
     CREATE INDEX IF NOT EXISTS programme_by_start ON programme (start);";
+/// What `epg-cache hook install --print --config epg-cache.toml` prints for those tables in SQLite, without its
+/// `BEGIN` and `COMMIT`. A backend keeps this with its other migrations.
+const SQLITE_HOOK: &str = include_str!("sqlite_hook.sql");
 /// Tables that version 0.1 created lack this column. The zone is a column and not a new table,
 /// because the cache's existing triggers and a reader's existing grants would not cover a new
 /// table.
@@ -97,8 +100,9 @@ fn replace_in_sqlite(
     connection.busy_timeout(TIMEOUT)?;
     connection.pragma_update(None, "journal_mode", "wal")?;
     let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-    transaction.execute_batch(CREATE)?;
     let query_bool = |sql: &str| transaction.query_row(sql, [], |row| row.get::<_, bool>(0));
+    let is_new = query_bool("SELECT count(*) = 0 FROM sqlite_schema")?;
+    transaction.execute_batch(CREATE)?;
     if replacing == Replacing::OnlyMadeUp && query_bool(&format!("SELECT {HAS_REAL_GUIDE}"))? {
         return Ok(Outcome::Kept);
     }
@@ -112,6 +116,9 @@ fn replace_in_sqlite(
         for row in rows {
             insert.execute(params_from_iter(row.iter().map(Param::for_sqlite)))?;
         }
+    }
+    if is_new {
+        transaction.execute_batch(SQLITE_HOOK)?;
     }
     transaction.commit()?;
     Ok(Outcome::Replaced)

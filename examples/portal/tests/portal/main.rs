@@ -1,7 +1,7 @@
 //! Tests of the portal's binary, with real databases, a real daemon and a real browser.
 //!
 //! - Importing: `importing`, `repairs` and `clock_changes`.
-//! - Serving: `serving`, `navigating` and `zones`.
+//! - Serving: `serving`, `rows`, `navigating` and `zones`.
 //! - Databases from version 0.1: `upgrading`.
 //!
 //! `site` is the fixture that runs the portal and its daemon.
@@ -10,6 +10,7 @@ mod clock_changes;
 mod importing;
 mod navigating;
 mod repairs;
+mod rows;
 mod serving;
 mod site;
 mod upgrading;

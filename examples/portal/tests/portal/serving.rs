@@ -1,6 +1,5 @@
 //! The grid page, through the cache.
 
-use epg_cache_feed as feed;
 use epg_cache_testkit::{Database, Kind, Process, wait_until};
 
 use super::*;
@@ -112,12 +111,7 @@ fn a_new_import_into_postgres_shows_with_no_further_command() {
     let postgres = Database::start(Kind::Postgres);
     let portal = Portal::on(postgres.url());
     portal.import(guide("旧"));
-    tokio::runtime::Runtime::new().unwrap().block_on(async {
-        let database = feed::Database::new(&postgres.url(), None).unwrap();
-        let mut editor = feed::hook::Editor::open(&database).await.unwrap().unwrap();
-        let plan = editor.install(&[]).await.unwrap();
-        editor.apply(&plan).await.unwrap();
-    });
+    rows::install_hook(&postgres.url(), true);
     shows_a_new_import_by_itself(&portal, &postgres.url());
 }
 

@@ -27,15 +27,13 @@ impl Site {
 
     pub fn with_flags(portal: &Portal, url: Option<&str>, flags: &[&str]) -> Self {
         let database = url.map(|url| url.parse().unwrap());
+        Self::with_options(portal, Options { database, ..Options::default() }, flags)
+    }
+
+    pub fn with_options(portal: &Portal, options: Options, flags: &[&str]) -> Self {
         let (memory, listen) = (Some(Size(4 << 20)), vec!["127.0.0.1:0".parse().unwrap()]);
-        let daemon = Daemon::start(Options {
-            memory,
-            listen,
-            http: Some(Http::Off),
-            database,
-            ..Options::default()
-        })
-        .unwrap();
+        let daemon =
+            Daemon::start(Options { memory, listen, http: Some(Http::Off), ..options }).unwrap();
         let server = daemon.addresses()[0].to_string();
         let mut process = Process::spawn(portal.command("serve").args(flags).args([
             "--listen=127.0.0.1:0",
