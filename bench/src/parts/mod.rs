@@ -15,8 +15,10 @@ mod media;
 mod portal;
 mod postgres;
 pub mod readers;
+mod rows;
 mod scale;
 mod served;
+mod steady_commits;
 mod storm;
 
 use anyhow::Result;
@@ -55,6 +57,10 @@ pub enum Part {
     Portal,
     /// The portal against no cache, while its table gets 50 commits a second
     CommitStorm,
+    /// The portal's hit ratio while single programmes keep changing
+    SteadyCommits,
+    /// What naming rows costs a hit and the memory, and how many bystanders are lost
+    Rows,
     /// The slowest puts into a full arena
     Churn,
     /// 2.5 GiB against 256 MiB
@@ -65,9 +71,9 @@ pub enum Part {
     Idle,
     /// From a commit until a direct read misses
     Feeds,
-    /// What PostgreSQL's triggers cost an import
+    /// What the triggers of PostgreSQL and SQLite cost an import
     Triggers,
-    /// What those triggers cost many writers of single rows
+    /// What PostgreSQL's triggers cost many writers of single rows
     Writers,
     /// The CPU at rest and the time of a Sync, with thousands of PostgreSQL tables
     LargeSchema,
@@ -97,6 +103,8 @@ impl Part {
             Self::Density => density::run,
             Self::Portal => portal::run,
             Self::CommitStorm => storm::run,
+            Self::SteadyCommits => steady_commits::run,
+            Self::Rows => rows::run,
             Self::Connections => connections::run,
             Self::Writers => postgres::concurrent_writers,
             Self::LargeSchema => postgres::large_schema,

@@ -76,8 +76,8 @@ pub fn concurrent_writers(setting: &Settings, figures: &mut Figures) -> Result<(
         let FollowedDatabase { database, sql, .. } =
             &mut FollowedDatabase::start_with(Kind::Postgres, &flags)?;
         let mut writers = Vec::from_iter((0..WRITERS).map(|_| database.connect()));
-        let [unwatched, watched] = take_turns(setting.rounds, |index| {
-            let (table, start) = (["unwatched", "watched"][index], Instant::now());
+        let [unwatched, watched, by_rows] = take_turns(setting.rounds, |index| {
+            let (table, start) = (["unwatched", "watched", "by_rows"][index], Instant::now());
             thread::scope(|scope| {
                 for (channel, writer) in (1..).zip(&mut writers) {
                     let rows = (0..).take_while(move |_| start.elapsed() < WRITE_TIME);
@@ -93,7 +93,13 @@ pub fn concurrent_writers(setting: &Settings, figures: &mut Figures) -> Result<(
             sql.run(&format!("TRUNCATE {table}"));
             Ok(commits / seconds)
         })?;
-        println!("  {name:<11} unwatched {unwatched:.0}, watched {watched:.0}");
+        println!(
+            "  {name:<11} unwatched {unwatched:.0}, watched {watched:.0}, by rows {by_rows:.0}"
+        );
+        figures.note(
+            format!("row_trigger_cost_{WRITERS}_writers_{name}"),
+            unwatched.ratio_to(&by_rows),
+        );
         figures
             .note(format!("trigger_cost_{WRITERS}_writers_{name}"), unwatched.ratio_to(&watched));
     }

@@ -1,17 +1,23 @@
 //! Starts the real `epg-cache` binary, alone or following a database.
 
+use std::fs;
+
 use anyhow::{Result, ensure};
 use epg_cache::config::Size;
 use epg_cache_client::{Key, Options, Status, blocking::Client};
 use epg_cache_testkit::{Database, Kind, Process, Sql};
-use tempfile::TempDir;
+use tempfile::{NamedTempFile, TempDir};
 
 use super::machine;
 
 const TABLES: &str = "
     CREATE TABLE watched (channel INT, start BIGINT, title VARCHAR(200), PRIMARY KEY (channel, start));
     CREATE TABLE unwatched (channel INT, start BIGINT, title VARCHAR(200), PRIMARY KEY (channel, start));
-    INSERT INTO watched VALUES (0, 0, '')";
+    CREATE TABLE by_rows (channel INT, start BIGINT, title VARCHAR(200), PRIMARY KEY (channel, start));
+    INSERT INTO watched VALUES (0, 0, '');
+    INSERT INTO by_rows VALUES (0, 0, '')";
+pub const BY_ROWS_CONFIG: &str =
+    "[[table]]\nname = 'by_rows'\nscope-columns = 'channel'\ntime-columns = 'start'";
 
 /// The kinds of database, each with its name in figures.
 pub const DATABASES: [(&str, Kind); 4] = [
@@ -62,13 +68,31 @@ impl Daemon {
         Self::start(memory_mib, &["--database", &url])
     }
 
+    /// Like [`Self::following`], but the hook and the daemon both get this config file and these flags.
+    pub fn configured(
+        database: Option<&Database>,
+        memory_mib: usize,
+        config: &str,
+        flags: &[&str],
+    ) -> Result<Self> {
+        let file = NamedTempFile::new()?;
+        fs::write(&file, config)?;
+        let mut own = vec![format!("--config={}", file.path().display())];
+        own.extend(database.map(|database| format!("--database={}", database.url())));
+        let flags = Vec::from_iter(own.iter().map(String::as_str).chain(flags.iter().copied()));
+        if database.is_some() {
+            machine::run(machine::program("epg-cache")?.args(["hook", "install"]).args(&flags))?;
+        }
+        Self::start(memory_mib, &flags)
+    }
+
     /// A client that asks over the Unix socket, as if it could not map the segment.
     pub fn indirect_client(&self) -> Result<Client> {
         Ok(Client::connect_with(&self.unix, Options::default().direct(false))?)
     }
 }
 
-/// A database with the tables `watched` and `unwatched`, and a daemon that follows it.
+/// A database with the tables `watched`, `unwatched` and `by_rows`, and a daemon that follows it.
 pub struct FollowedDatabase {
     pub sql: Sql,
     pub daemon: Daemon,
@@ -85,6 +109,15 @@ impl FollowedDatabase {
         let database = Database::start_with(kind, flags);
         let mut sql = database.connect();
         sql.run(TABLES);
-        Ok(Self { sql, daemon: Daemon::following(&database, 64, &["--table=watched"])?, database })
+        Ok(Self {
+            sql,
+            daemon: Daemon::configured(
+                Some(&database),
+                64,
+                BY_ROWS_CONFIG,
+                &["--ignore-table=unwatched"],
+            )?,
+            database,
+        })
     }
 }
