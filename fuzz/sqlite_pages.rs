@@ -1,5 +1,6 @@
-//! Fuzzes the reader of SQLite's B-trees. Any pages at all must give rows or an error, with no panic and no endless
-//! scan. A record that is built from known values must give those values, or the first few if it is cut short.
+//! Fuzzes the reader of SQLite's B-trees. Any pages at all must give rows or an error, with no
+//! panic and no endless scan. A record that is built from known values must give those values, or
+//! the first few if it is cut short.
 
 #![no_main]
 

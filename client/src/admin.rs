@@ -45,8 +45,8 @@ impl Invalidation {
         self
     }
 
-    /// Selects what a change to these rows would drop: the entries that may have read them, those that
-    /// name their whole table, and those that depend on the database but name no table.
+    /// Selects what a change to these rows would drop: the entries that may have read them, those
+    /// that name their whole table, and those that depend on the database but name no table.
     pub fn rows(mut self, Rows(rows): Rows) -> Self {
         self.0.rows.push(rows);
         self
@@ -71,8 +71,9 @@ impl Client {
         limits::check_invalidate(&invalidation.0).map_err(Error::invalid)?;
         let request = invalidation.0;
         let result = self.send_invalidation(&request).await;
-        // A daemon that does not know rows skips them, and calls the request empty if it has nothing
-        // else. It has no entries by rows either, so their tables are the right thing to drop.
+        // A daemon that does not know rows skips them, and calls the request empty if it has
+        // nothing else. It has no entries by rows either, so their tables are the right thing to
+        // drop.
         let skipped_rows = match &result {
             Ok(response) => !response.knows_rows,
             Err(error) => matches!(error, Error::Invalid(_)),

@@ -114,9 +114,9 @@ impl Client {
         self.connection.status()
     }
 
-    /// Lists the tables whose [`crate::Rows`] the daemon accepts. It makes no call, and is empty while
-    /// the daemon is unavailable. A backend that must work with any daemon names the whole table unless
-    /// it is listed here.
+    /// Lists the tables whose [`crate::Rows`] the daemon accepts. It makes no call, and is empty
+    /// while the daemon is unavailable. A backend that must work with any daemon names the whole
+    /// table unless it is listed here.
     pub fn table_configs(&self) -> Arc<[TableConfig]> {
         self.connection.try_session().map(|session| session.tables.clone()).unwrap_or_default()
     }

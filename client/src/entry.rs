@@ -28,8 +28,8 @@ impl Entry {
     }
 
     /// Names a table, and says that the value was read from only these of its rows. Changes to its
-    /// other rows then leave the entry alone, even if [`Self::table`] names it too. Call it once for
-    /// each set of rows that the query reads.
+    /// other rows then leave the entry alone, even if [`Self::table`] names it too. Call it once
+    /// for each set of rows that the query reads.
     pub fn rows(mut self, Rows(rows): Rows) -> Self {
         if !self.0.tables.contains(&rows.table) {
             self.0.tables.push(rows.table.clone());

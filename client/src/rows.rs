@@ -9,8 +9,9 @@ use epg_cache_proto::{self as proto, Window};
 
 /// Selects rows of one table by the values of a column, by time, or by both.
 ///
-/// The daemon's config file must have a `[[table]]` that lists the column among its `scope-columns`,
-/// and for a window, has `time-columns`. Otherwise the call fails with [`crate::Error::Refused`].
+/// The daemon's config file must have a `[[table]]` that lists the column among its
+/// `scope-columns`, and for a window, has `time-columns`. Otherwise the call fails with
+/// [`crate::Error::Refused`].
 ///
 /// ```
 /// use std::time::{Duration, SystemTime};
@@ -31,8 +32,8 @@ impl Rows {
         Self(proto::Rows { table: table.into(), ..proto::Rows::default() })
     }
 
-    /// Selects the rows in which the column equals one of the values, of which there must be at least
-    /// one. A second call replaces the first.
+    /// Selects the rows in which the column equals one of the values, of which there must be at
+    /// least one. A second call replaces the first.
     pub fn matching(
         mut self,
         column: impl Into<String>,

@@ -1,4 +1,5 @@
-//! `epg-cache hook`: installs or removes the triggers by which PostgreSQL and SQLite report changes.
+//! `epg-cache hook`: installs or removes the triggers by which PostgreSQL and SQLite report
+//! changes.
 
 use std::{
     io::{self, Write},
@@ -24,7 +25,8 @@ enum Action {
 #[derive(clap::Args)]
 pub struct Args {
     action: Action,
-    /// The daemon's TOML file, for its database, ignored tables and [[table]]s; flags and variables win over it
+    /// The daemon's TOML file, for its database, ignored tables and [[table]]s; flags and variables
+    /// win over it
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// The database, as a user who owns the tables

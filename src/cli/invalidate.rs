@@ -1,5 +1,5 @@
-//! `epg-cache invalidate`: invalidates entries by key, page, function, table, rows or tag, or all at
-//! once.
+//! `epg-cache invalidate`: invalidates entries by key, page, function, table, rows or tag, or all
+//! at once.
 
 use std::{ffi::OsString, os::unix::ffi::OsStrExt};
 

@@ -28,7 +28,8 @@ pub struct Args {
     /// A table that the value was read from; repeat it for more
     #[arg(long = "table", value_name = "TABLE")]
     tables: Vec<String>,
-    /// The only rows of a table that it was read from, such as programme.channel_id=7; repeat it for more
+    /// The only rows of a table that it was read from, such as programme.channel_id=7; repeat it
+    /// for more
     #[arg(long, value_name = rows::VALUE_NAME, value_parser = rows::parse)]
     rows: Vec<Rows>,
     /// A label to invalidate it by; repeat it for more

@@ -5,9 +5,9 @@ use jiff::Timestamp;
 
 pub const VALUE_NAME: &str = "TABLE[.COLUMN=VALUE,...][@FROM..TO]";
 
-/// Parses `programme.channel_id=7,8@2026-12-25T18:00Z..2026-12-25T21:00Z`. Either the values or the window
-/// may be left out, and so may either end of the window. A backslash makes the next character of a value
-/// plain text.
+/// Parses `programme.channel_id=7,8@2026-12-25T18:00Z..2026-12-25T21:00Z`. Either the values or the
+/// window may be left out, and so may either end of the window. A backslash makes the next
+/// character of a value plain text.
 pub fn parse(text: &str) -> Result<Rows, String> {
     let (selection, window) = match split(text, '@')[..] {
         [.., last] if last.len() < text.len() && last.contains("..") => {

@@ -1,4 +1,5 @@
-//! Reads and checks the `[[key-rule]]` sections of the config file. `[[memcached-rule]]` is their older name.
+//! Reads and checks the `[[key-rule]]` sections of the config file. `[[memcached-rule]]` is their
+//! older name.
 
 use epg_cache_cache::{KeyRows, KeyRule, KeyRules};
 use epg_cache_feed::TableConfigs;
@@ -41,8 +42,9 @@ impl Rule {
         }
     }
 
-    /// Splits the prefix at its placeholder. If `may_be_literal`, braces are plain text unless one of the
-    /// rule's tables has a `[[table]]`, because that is what they were before rules had placeholders.
+    /// Splits the prefix at its placeholder. If `may_be_literal`, braces are plain text unless one
+    /// of the rule's tables has a `[[table]]`, because that is what they were before rules had
+    /// placeholders.
     fn into_key_rule(
         self,
         configs: &TableConfigs,

@@ -1,5 +1,5 @@
-//! Reads the `[[table]]` sections of the config file. The feeds check them, since the rules for names
-//! depend on the database.
+//! Reads the `[[table]]` sections of the config file. The feeds check them, since the rules for
+//! names depend on the database.
 
 use std::{str::FromStr, time::Duration};
 

@@ -100,7 +100,8 @@ pub fn trigger_cost(setting: &Settings, figures: &mut Figures) -> Result<()> {
         [("PostgreSQL", "", Kind::Postgres), ("SQLite", "sqlite_", Kind::SqliteWal)]
     {
         let FollowedDatabase { sql, daemon, .. } = &mut FollowedDatabase::start(kind)?;
-        sql.run(&format!("CREATE TEMPORARY TABLE staged (channel INT, start BIGINT, title TEXT); INSERT INTO staged {}", imports[0].1[0]));
+        sql.run("CREATE TEMPORARY TABLE staged (channel INT, start BIGINT, title TEXT)");
+        sql.run(&format!("INSERT INTO staged VALUES {}", rows.join(",")));
         let empty = if kind == Kind::Postgres { "TRUNCATE" } else { "DELETE FROM" };
         let mut lines = Vec::new();
         for (name, sources, is_one_transaction) in &imports {

@@ -1,4 +1,5 @@
-//! What naming rows costs a hit and the memory, and how many entries outlive the changes to other rows.
+//! What naming rows costs a hit and the memory, and how many entries outlive the changes to other
+//! rows.
 
 use anyhow::{Result, ensure};
 use epg_cache_client::{Entry, Invalidation, PutOutcome, Rows};

@@ -1,6 +1,8 @@
-//! The portal's hit ratio while single programmes keep changing, against what exact invalidation would give.
+//! The portal's hit ratio while single programmes keep changing, against what exact invalidation
+//! would give.
 //!
-//! Exact invalidation drops an entry only if its value changes. It is worked out from the same requests and commits.
+//! Exact invalidation drops an entry only if its value changes. It is worked out from the same
+//! requests and commits.
 
 use std::{
     collections::HashSet,

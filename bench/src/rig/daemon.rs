@@ -68,7 +68,8 @@ impl Daemon {
         Self::start(memory_mib, &["--database", &url])
     }
 
-    /// Like [`Self::following`], but the hook and the daemon both get this config file and these flags.
+    /// Like [`Self::following`], but the hook and the daemon both get this config file and these
+    /// flags.
     pub fn configured(
         database: Option<&Database>,
         memory_mib: usize,

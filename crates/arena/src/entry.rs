@@ -142,8 +142,8 @@ pub struct NewEntry<'a> {
     pub validity: Validity,
     pub item_meta: ItemMeta,
     pub stamps: &'a [Stamp],
-    /// If there are any, a later stamp means only that the entry may have been invalidated. The engine
-    /// then decides by these words, whose format is its own.
+    /// If there are any, a later stamp means only that the entry may have been invalidated. The
+    /// engine then decides by these words, whose format is its own.
     pub fingerprints: &'a [u64],
     pub value_bytes: usize,
 }

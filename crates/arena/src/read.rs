@@ -31,8 +31,8 @@ pub enum Read {
     TooLarge(usize),
     /// The writer kept changing the key's bucket. Only the writer can tell what it holds.
     Contended,
-    /// The entry shares a stamp with something that was invalidated. Only the writer can tell whether
-    /// the entry itself was.
+    /// The entry shares a stamp with something that was invalidated. Only the writer can tell
+    /// whether the entry itself was.
     PerhapsInvalidated,
 }
 
@@ -216,8 +216,8 @@ impl Segment {
             && (ignores_database || is_before(header::FRESH_UNTIL))
     }
 
-    /// Whether one of the two scopes that entries do not list, which are everything and the database,
-    /// covers an entry and was invalidated after its tick.
+    /// Whether one of the two scopes that entries do not list, which are everything and the
+    /// database, covers an entry and was invalidated after its tick.
     #[inline]
     pub fn is_flushed(&self, validity: &Validity) -> bool {
         let is_later = |stamp| self.was_stamped_after(stamp, validity.tick);

@@ -80,8 +80,8 @@ impl Writer {
         tick
     }
 
-    /// Gives an entry the current tick, because none of the invalidations since its own has covered it.
-    /// A reader may see either tick, and both are true, so the bucket's version stays.
+    /// Gives an entry the current tick, because none of the invalidations since its own has covered
+    /// it. A reader may see either tick, and both are true, so the bucket's version stays.
     pub fn revalidate(&mut self, at: Offset) {
         self.entry(at).set_tick(self.segment.tick());
     }

@@ -87,7 +87,10 @@ impl Journal {
 
 fn describe(scopes: &[Scope<'_>]) -> String {
     let mut scopes = scopes.to_vec();
-    scopes.dedup_by(|one, other| matches!((one, other), (Scope::Rows(one), Scope::Rows(other)) if one.table == other.table));
+    scopes.dedup_by(|one, other| match (one, other) {
+        (Scope::Rows(one), Scope::Rows(other)) => one.table == other.table,
+        _ => false,
+    });
     let named = scopes.iter().take(MAX_NAMED_SCOPES).map(|scope| match scope {
         Scope::Everything => "everything".into(),
         Scope::Database => "all tables".into(),

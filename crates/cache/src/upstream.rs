@@ -12,8 +12,8 @@ pub trait Upstream: Send + Sync {
     /// Checks that the daemon is configured for the rows of an invalidation.
     fn check_rows(&self, rows: &[Rows]) -> Result<(), ResolveError>;
 
-    /// Returns all that a write to these tables and rows can change, such as by a cascade. Rows that the
-    /// daemon is not configured for stand for their whole table.
+    /// Returns all that a write to these tables and rows can change, such as by a cascade. Rows
+    /// that the daemon is not configured for stand for their whole table.
     fn changed_by(&self, tables: &[String], rows: &[Rows]) -> Resolved;
 
     /// Resolves once an invalidation is in the fleet's log, or at once if there is no fleet.

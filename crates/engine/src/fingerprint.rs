@@ -6,9 +6,9 @@
 //! a window      | 0 | first minute: 31 | last minute: 31                     | 1 |
 //! ```
 //!
-//! An entry ends with a list of such words. A window applies to the fingerprints after it, and those
-//! before the first window have no limit in time. Two fingerprints that collide are invalidated
-//! together, which is too much but never too little.
+//! An entry ends with a list of such words. A window applies to the fingerprints after it, and
+//! those before the first window have no limit in time. Two fingerprints that collide are
+//! invalidated together, which is too much but never too little.
 
 use epg_cache_arena::Stamp;
 use smallvec::SmallVec;
@@ -51,8 +51,8 @@ impl Fingerprint {
         Some(Stamp((self.0 >> TABLE_SHIFT) as u16)).filter(|stamp| stamp.0 != 0)
     }
 
-    /// Whether an invalidation with this fingerprint and window covers an entry with these words. The
-    /// entry must list the invalidation's stamp.
+    /// Whether an invalidation with this fingerprint and window covers an entry with these words.
+    /// The entry must list the invalidation's stamp.
     pub fn covers(self, window: Window, entry_words: &[u64]) -> bool {
         let mut overlaps = true;
         self == Self::ALL

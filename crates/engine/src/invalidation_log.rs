@@ -1,15 +1,15 @@
 //! The latest invalidations in order, and the scopes that are held.
 //!
-//! A stamp holds only the tick of its latest invalidation, and many tags and rows share it. This log
-//! knows exactly what each recent invalidation was meant for, and so answers two questions:
+//! A stamp holds only the tick of its latest invalidation, and many tags and rows share it. This
+//! log knows exactly what each recent invalidation was meant for, and so answers two questions:
 //!
 //! - Did one of them cover this entry, or is the entry a bystander that only shares a stamp?
-//! - Which was the *first* that covered it? An overtaken value may still be given to the waiters who
-//!   asked before that.
+//! - Which was the *first* that covered it? An overtaken value may still be given to the waiters
+//!   who asked before that.
 //!
-//! The records lie in a ring, and those of each stamp are chained from the newest to the oldest. Where
-//! the log does not reach back far enough, the entry counts as covered. The sweep gives bystanders a
-//! new tick, so the log need only reach back to the last sweep.
+//! The records lie in a ring, and those of each stamp are chained from the newest to the oldest.
+//! Where the log does not reach back far enough, the entry counts as covered. The sweep gives
+//! bystanders a new tick, so the log need only reach back to the last sweep.
 
 use std::collections::{HashMap, HashSet};
 
@@ -24,7 +24,8 @@ use crate::{
 
 /// The ring grows to this size, which is 4 MiB.
 const MAX_RECORDS: u64 = 1 << 17;
-/// The walk along one stamp's chain compares at most this many of an entry's words, since it holds the engine's lock.
+/// The walk along one stamp's chain compares at most this many of an entry's words, since it holds
+/// the engine's lock.
 const MAX_WORDS_COMPARED: usize = 8192;
 
 struct Record {
@@ -44,8 +45,8 @@ const _: () = assert!(size_of::<Record>() == 32);
 #[derive(Debug, Clone, Copy)]
 pub struct Covering {
     pub write: StampWrite,
-    /// The tick from which the entry is stale. For the end of a hold that is its start, because nothing
-    /// that was read during a hold can be trusted.
+    /// The tick from which the entry is stale. For the end of a hold that is its start, because
+    /// nothing that was read during a hold can be trusted.
     stale_from: Tick,
 }
 
@@ -53,10 +54,11 @@ pub struct InvalidationLog {
     records: Vec<Record>,
     /// The number of records so far, including those that were overwritten.
     count: u64,
-    /// The number and the tick of each stamp's latest record. These are plain words so that the table
-    /// starts as zeroed memory pages.
+    /// The number and the tick of each stamp's latest record. These are plain words so that the
+    /// table starts as zeroed memory pages.
     latest: Vec<[u64; 2]>,
-    /// The scopes under which nothing may be stored at present, each with the tick when its hold began.
+    /// The scopes under which nothing may be stored at present, each with the tick when its hold
+    /// began.
     held: HashMap<StampWrite, Tick, foldhash::fast::RandomState>,
 }
 
@@ -86,7 +88,8 @@ impl InvalidationLog {
         self.push(write, tick, held_since.unwrap_or(tick));
     }
 
-    /// The holds that cover an entry, with their starts. `unlisted` are further stamps that cover it.
+    /// The holds that cover an entry, with their starts. `unlisted` are further stamps that cover
+    /// it.
     pub fn holds_on(
         &self,
         scopes: &EntryScopes,
@@ -109,8 +112,8 @@ impl InvalidationLog {
         Some(ChargedTable { table, entry_names_no_table })
     }
 
-    /// Returns the tick from which a value with these scopes, whose load began at the tick `loaded`, is
-    /// stale. Returns `None` if it is still current.
+    /// Returns the tick from which a value with these scopes, whose load began at the tick
+    /// `loaded`, is stale. Returns `None` if it is still current.
     pub fn stale_from(
         &self,
         scopes: &EntryScopes,
@@ -124,14 +127,16 @@ impl InvalidationLog {
         covering.map(|covering| covering.stale_from).chain(holds).min()
     }
 
-    /// For each of an entry's stamps, finds the latest invalidation after `tick` that has covered it.
+    /// For each of an entry's stamps, finds the latest invalidation after `tick` that has covered
+    /// it.
     pub fn covering(&self, scopes: &EntryScopes, tick: Tick) -> impl Iterator<Item = Covering> {
         let latest_in = move |&stamp| self.covering_in(stamp, &scopes.fingerprints, tick).next();
         scopes.stamps.iter().filter_map(latest_in)
     }
 
-    /// Walks one stamp's chain back to the tick `after`, and yields the records that cover an entry with
-    /// these fingerprints. A chain that cannot be read that far covers it from the beginning of time.
+    /// Walks one stamp's chain back to the tick `after`, and yields the records that cover an entry
+    /// with these fingerprints. A chain that cannot be read that far covers it from the beginning
+    /// of time.
     fn covering_in(
         &self,
         stamp: Stamp,

@@ -173,7 +173,8 @@ impl<C: Clock> Engine<C> {
         }
     }
 
-    /// Decides whether the key's entry is a bystander or stale, for a caller that will read the segment itself.
+    /// Decides whether the key's entry is a bystander or stale, for a caller that will read the
+    /// segment itself.
     pub fn revalidate(&mut self, key: KeyRef<'_>) {
         self.store.revalidate(key);
     }

@@ -6,7 +6,8 @@
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Rows {
     pub table: String,
-    /// Empty to select by time alone. In an invalidation, that covers only the entries which do so too.
+    /// Empty to select by time alone. In an invalidation, that covers only the entries which do so
+    /// too.
     pub column: String,
     /// Empty for any value.
     pub values: Vec<String>,
@@ -21,7 +22,8 @@ pub struct Window {
 }
 
 const MS_PER_MINUTE: i64 = 60_000;
-/// A minute fits in 31 bits, which reach two thousand years each way. Times beyond count as the limit.
+/// A minute fits in 31 bits, which reach two thousand years each way. Times beyond count as the
+/// limit.
 const MINUTE_BITS: u32 = 31;
 const MIN_MINUTE: i32 = -(1 << (MINUTE_BITS - 1));
 const MAX_MINUTE: i32 = (1 << (MINUTE_BITS - 1)) - 1;

@@ -1,17 +1,18 @@
-//! Assigns a stamp to each page, function, table, tag and row value. A stamp is a word in the segment
-//! that holds the tick of its scope's latest invalidation. The stamps are laid out in this order:
+//! Assigns a stamp to each page, function, table, tag and row value. A stamp is a word in the
+//! segment that holds the tick of its scope's latest invalidation. The stamps are laid out in this
+//! order:
 //!
 //! ```text
 //! | everything | the database | any table | pages | functions | tables | tables' rows | hashed |
 //! ```
 //!
-//! A table has two stamps. Entries that name the whole table list the first, which any change to the
-//! table writes. Entries that name some of its rows list the second, which is written only by a change
-//! whose values are not known. They also list a hashed stamp for each value, as tags do.
+//! A table has two stamps. Entries that name the whole table list the first, which any change to
+//! the table writes. Entries that name some of its rows list the second, which is written only by a
+//! change whose values are not known. They also list a hashed stamp for each value, as tags do.
 //!
-//! A name keeps its stamp for as long as the daemon runs. Tags and values that share a stamp are told
-//! apart by their fingerprints. Other names that share one are invalidated together, which is too much
-//! but never too little.
+//! A name keeps its stamp for as long as the daemon runs. Tags and values that share a stamp are
+//! told apart by their fingerprints. Other names that share one are invalidated together, which is
+//! too much but never too little.
 
 use std::{
     borrow::Borrow,
@@ -70,7 +71,8 @@ pub enum Scope<'a> {
     /// The entries that name this table, and those that name none. The empty name stands for a table
     /// that no entry can name.
     Table(&'a str),
-    /// The entries that may have read these rows, and those that name their whole table or no table.
+    /// The entries that may have read these rows, and those that name their whole table or no
+    /// table.
     Rows(&'a Rows),
     Tag(&'a str),
     Key(KeyRef<'a>),
@@ -206,8 +208,8 @@ impl Scopes {
         EntryScopes { stamps, fingerprints: fingerprints.words }
     }
 
-    /// Returns what an invalidation of these scopes writes, sorted and with no repeats. A key has no
-    /// stamp.
+    /// Returns what an invalidation of these scopes writes, sorted and with no repeats. A key has
+    /// no stamp.
     pub fn written_by(&mut self, scopes: &[Scope<'_>]) -> Vec<StampWrite> {
         let mut writes = Vec::new();
         let for_all = StampWrite::for_all;
@@ -271,8 +273,8 @@ impl Scopes {
         rows.values.iter().map(write)
     }
 
-    /// Entries that select a table's rows by time alone list this in place of a value, and every change
-    /// to its rows writes it.
+    /// Entries that select a table's rows by time alone list this in place of a value, and every
+    /// change to its rows writes it.
     fn time_alone(&self, table: Stamp, rows: &Rows) -> StampWrite {
         self.hashed(self.column(table, "").of_value(0), rows.window)
     }

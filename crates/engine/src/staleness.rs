@@ -1,7 +1,7 @@
 //! Decides whether an entry is stale, for the engine's own use.
 //!
-//! A reader sees only the stamps, so it cannot tell an invalidated entry from a bystander, which merely
-//! shares a stamp with an invalidated tag or row. The engine can, because it has the log.
+//! A reader sees only the stamps, so it cannot tell an invalidated entry from a bystander, which
+//! merely shares a stamp with an invalidated tag or row. The engine can, because it has the log.
 
 use epg_cache_arena::{Clock, Entry, Segment, Validity};
 

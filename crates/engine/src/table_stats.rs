@@ -2,9 +2,9 @@
 //!
 //! An invalidation only writes a stamp, and does not know which entries it covers. So an entry is
 //! charged to a table later, when it is removed, and a put when it is refused. An entry that names
-//! tables is charged to one of them that has changed. An entry that names no table is charged to the
-//! first table that changed after its load. What an invalidation of all tables drops is charged to the
-//! stamp of the database, as if the entry had named no table.
+//! tables is charged to one of them that has changed. An entry that names no table is charged to
+//! the first table that changed after its load. What an invalidation of all tables drops is charged
+//! to the stamp of the database, as if the entry had named no table.
 
 use std::collections::{HashMap, VecDeque};
 
@@ -72,8 +72,8 @@ impl TableStats {
         }
     }
 
-    /// Finds the table whose change has invalidated an entry with these scopes. There is none if the
-    /// whole cache was invalidated as well.
+    /// Finds the table whose change has invalidated an entry with these scopes. There is none if
+    /// the whole cache was invalidated as well.
     pub fn changed_table(
         &self,
         validity: &Validity,

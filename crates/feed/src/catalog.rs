@@ -38,9 +38,11 @@ pub struct Catalog {
     patterns: Matcher,
     /// For each watched table that has a `[[table]]`, its rule, or why it does not fit the table.
     pub(super) row_rules: BTreeMap<TableName, Result<RowRule, String>>,
-    /// The tables whose triggers send the changed rows as well as the table's name. Only PostgreSQL has any.
+    /// The tables whose triggers send the changed rows as well as the table's name. Only PostgreSQL
+    /// has any.
     pub(super) with_row_triggers: BTreeSet<TableName>,
-    /// Set if most commits drop all tables, so that naming tables gains nothing. It says why, and what to do.
+    /// Set if most commits drop all tables, so that naming tables gains nothing. It says why, and
+    /// what to do.
     pub(super) why_tables_are_unknown: Option<&'static str>,
 }
 
@@ -86,7 +88,8 @@ impl Catalog {
         self.warnings.extend(configs.warn_of_unused(watched));
     }
 
-    /// Warns of tables that have a `[[table]]`, although their hook reports no rows or other columns.
+    /// Warns of tables that have a `[[table]]`, although their hook reports no rows or other
+    /// columns.
     pub(super) fn warn_of_unreported_rows(&mut self, tables: &[&TableName]) {
         if !tables.is_empty() {
             self.warnings.push(format!(
@@ -156,8 +159,8 @@ impl Catalog {
         itself.into_iter().chain(self.dependents.get(table).into_iter().flatten())
     }
 
-    /// Like [`Self::changed_by`], for a write to some rows. `rows_by` reads those by a table's rule, and
-    /// returns `None` if it cannot.
+    /// Like [`Self::changed_by`], for a write to some rows. `rows_by` reads those by a table's
+    /// rule, and returns `None` if it cannot.
     pub(super) fn changed_by_rows(
         &self,
         written: &TableName,
@@ -196,8 +199,8 @@ impl Catalog {
         })
     }
 
-    /// Resolves the tables and rows of a put. Fails if a table is not watched, or is not configured for
-    /// the rows.
+    /// Resolves the tables and rows of a put. Fails if a table is not watched, or is not configured
+    /// for the rows.
     pub fn resolve(&self, tables: &[String], rows: &[Rows]) -> Result<Resolved, ResolveError> {
         let tables = self.resolve_tables(tables)?;
         let resolve = |rows: &Rows| {

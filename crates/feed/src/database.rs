@@ -56,7 +56,8 @@ impl Database {
         Ok(Self { location, tables: Arc::default() })
     }
 
-    /// Sets the patterns of the tables whose changes drop nothing, and the tables whose rows may be named.
+    /// Sets the patterns of the tables whose changes drop nothing, and the tables whose rows may be
+    /// named.
     pub fn with_tables(
         self,
         ignored: &[String],
@@ -64,8 +65,8 @@ impl Database {
     ) -> Result<Self, FeedError> {
         let dialect = match self.location {
             Location::Postgres(_) => Dialect::Postgres,
-            // The server decides about case. It does not matter for checking a pattern's syntax, and a
-            // `[[table]]` may apply to every table whose name differs only in case.
+            // The server decides about case. It does not matter for checking a pattern's syntax,
+            // and a `[[table]]` may apply to every table whose name differs only in case.
             Location::MySql(_) => Dialect::MySql { ignores_case: true },
             Location::Sqlite(_) => Dialect::Sqlite,
         };

@@ -1,7 +1,7 @@
 //! `hook install` and `hook uninstall`, for the kinds of database that report changes by triggers.
 //!
-//! An [`Editor`] reads the installed hook, and makes a [`Plan`]: SQL that can be applied at once, or
-//! printed for a DBA to run.
+//! An [`Editor`] reads the installed hook, and makes a [`Plan`]: SQL that can be applied at once,
+//! or printed for a DBA to run.
 
 use crate::{Database, FeedError, database::Location, postgres, sqlite};
 
@@ -43,8 +43,8 @@ impl Editor {
 
     /// Plans to watch these tables too or, if none are given, the whole schema.
     ///
-    /// The hook keeps the patterns of the ignored tables, and the columns of each `[[table]]`. An install
-    /// of the whole schema replaces what it has kept, and any other adds to that.
+    /// The hook keeps the patterns of the ignored tables, and the columns of each `[[table]]`. An
+    /// install of the whole schema replaces what it has kept, and any other adds to that.
     pub async fn install(&mut self, names: &[String]) -> Result<Plan, FeedError> {
         match &mut self.0 {
             Backend::Postgres(editor) => editor.install(names).await,

@@ -21,6 +21,7 @@
 //! | `hook` | what `epg-cache hook` does for each kind of database |
 //! | `ignored` | matches tables against the patterns of `--ignore-table` |
 //! | `busy` | notices tables that keep emptying the cache |
+//! | `mistakes` | notices puts and rules that do not fit the database |
 //! | `names` | parses table names by each database's rules |
 //! | `postgres`, `mysql`, `sqlite` | the source for each kind of database |
 //! | `fleet` | the source for the fleet's log, and the code that appends to the log |
@@ -37,6 +38,7 @@ mod feeds;
 mod fleet;
 pub mod hook;
 mod ignored;
+mod mistakes;
 mod mysql;
 mod names;
 mod password;

@@ -1,5 +1,5 @@
-//! Resolves the tables and rows that requests name: by the database's catalog or, if the daemon follows
-//! no database, by its config file alone.
+//! Resolves the tables and rows that requests name: by the database's catalog or, if the daemon
+//! follows no database, by its config file alone.
 
 use std::sync::Arc;
 

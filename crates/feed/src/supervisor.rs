@@ -8,19 +8,11 @@
 //! A *source* is the driver for one kind of database, or for the fleet's log. A *session* lasts from
 //! its connect to its first error. The supervisor then starts a new one, with exponential backoff.
 
-use std::{
-    convert::Infallible,
-    panic::AssertUnwindSafe,
-    sync::{
-        Arc, OnceLock,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{convert::Infallible, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwapOption;
 use epg_cache_arena::{Clock, Moment, SystemClock};
-use epg_cache_cache::{KeyRule, KeyRules, LocalCache, ResolveError, Resolved, Rows};
+use epg_cache_cache::{KeyRules, LocalCache, ResolveError, Resolved, Rows};
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::{
@@ -35,6 +27,7 @@ use super::{
     busy::BusyTables,
     changes::{ChangeSink, TableSet},
     database::TableSettings,
+    mistakes::Mistakes,
 };
 
 /// The longest wait between two heartbeats. A change that only a heartbeat detects, such as a table
@@ -44,8 +37,6 @@ const MAX_HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
 pub const STEP_TIMEOUT: Duration = Duration::from_secs(5);
 /// This is shorter than a client's default `admin_timeout`, so that the client learns why `Sync` failed.
 const SYNC_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long a put that named an unwatched table is shown among the warnings.
-const UNWATCHED_PUT_WARNING_PERIOD: Duration = Duration::from_secs(60);
 const MIN_BACKOFF: Duration = Duration::from_millis(50);
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
 
@@ -88,11 +79,7 @@ struct Shared {
     busy_tables: Mutex<BusyTables>,
     progress: watch::Sender<Progress>,
     heartbeat_wanted: Notify,
-    rules: OnceLock<KeyRules>,
-    /// Whether a put or a rule has named tables while that gained nothing.
-    has_named_tables: AtomicBool,
-    /// The error of the last put that named an unwatched table, and its time.
-    last_unwatched_put: Mutex<Option<(String, Moment)>>,
+    mistakes: Mistakes,
 }
 
 /// A handle to a supervised source. Dropping it stops the supervisor.
@@ -114,17 +101,15 @@ impl Feed {
         let (progress, mut first_report) = watch::channel(Progress::default());
         let shared = Arc::new(Shared {
             kind: S::KIND,
+            mistakes: Mistakes::new(&name),
             name,
             max_staleness,
             cache,
             catalog: Arc::default(),
             tables,
-            has_named_tables: AtomicBool::new(false),
             busy_tables: Mutex::default(),
             progress,
             heartbeat_wanted: Notify::new(),
-            rules: OnceLock::new(),
-            last_unwatched_put: Mutex::default(),
         });
         shared.set_deadline(Moment::PAST);
         let _supervisor =
@@ -158,13 +143,12 @@ impl Feed {
         rows: &[Rows],
     ) -> Result<Option<Resolved>, ResolveError> {
         let Some(catalog) = &*self.shared.catalog.load() else { return Ok(None) };
-        self.shared.note_named_tables(catalog, tables);
+        self.shared.mistakes.note_named_tables(catalog, tables);
         match catalog.resolve(tables, rows) {
             Ok(resolved) => Ok(Some(resolved)),
             Err(_) if !self.shared.cache.deadlines_valid() => Ok(None),
             Err(error) => {
-                *self.shared.last_unwatched_put.lock() =
-                    Some((error.to_string(), SystemClock.now()));
+                self.shared.mistakes.note_refused_put(&error);
                 Err(error)
             }
         }
@@ -173,13 +157,7 @@ impl Feed {
     /// Registers the key rules. The feed is unhealthy while any of them names an unwatched table.
     /// Only the first call has an effect.
     pub fn register_rules(&self, rules: &KeyRules) {
-        self.shared.rules.get_or_init(|| rules.clone());
-        if let Some(catalog) = self.catalog() {
-            rules.iter().for_each(|rule| self.shared.note_named_tables(&catalog, &rule.tables));
-        }
-        if let Some(problem) = self.shared.problem_with_config() {
-            tracing::warn!("{}: {problem}", self.shared.name);
-        }
+        self.shared.mistakes.register_rules(rules, self.catalog().as_deref());
     }
 
     /// Returns once every change committed before the call has been applied.
@@ -223,44 +201,18 @@ impl Shared {
         let error = error.or_else(|| {
             (lag >= self.max_staleness).then(|| FeedError::timed_out(self.max_staleness))
         });
-        let refused_put = self.last_unwatched_put.lock().clone();
-        let refused_put = refused_put
-            .filter(|(_, time)| SystemClock.now().since(*time) < UNWATCHED_PUT_WARNING_PERIOD);
-        let catalog_warnings = self.catalog.load().as_ref().map_or(Vec::new(), |catalog| {
-            let names_warning =
-                names_warning(catalog).filter(|_| self.has_named_tables.load(Relaxed));
-            catalog.warnings.iter().cloned().chain(names_warning).collect()
-        });
-        let busy_warning = self.busy_tables.lock().warning();
-        let put_warning = refused_put.map(|(reason, _)| format!("a put was refused: {reason}"));
+        let catalog = self.catalog.load_full();
+        let mut warnings =
+            catalog.as_ref().map(|catalog| self.mistakes.warnings(catalog)).unwrap_or_default();
+        warnings.extend(self.busy_tables.lock().warning());
         Status {
             kind: self.kind,
             name: self.name.clone(),
-            problem: error.map(|error| error.to_string()).or_else(|| self.problem_with_config()),
-            warnings: put_warning.into_iter().chain(catalog_warnings).chain(busy_warning).collect(),
+            problem: error
+                .map(|error| error.to_string())
+                .or_else(|| self.mistakes.problem(catalog.as_ref()?)),
+            warnings,
             lag,
-        }
-    }
-
-    /// Describes a `[[table]]` or a key rule that does not fit the database.
-    fn problem_with_config(&self) -> Option<String> {
-        let catalog = self.catalog.load_full()?;
-        let problem_of = |rule: &KeyRule| {
-            let rows = rule.rows.as_ref().map(|rows| rows.with_values(&[])).unwrap_or_default();
-            let (error, prefix) = (catalog.resolve(&rule.tables, &rows).err()?, rule.pattern());
-            Some(format!("nothing is cached under the prefix {prefix:?}, since its rule's {error}"))
-        };
-        catalog.problem_with_rows().or_else(|| self.rules.get()?.iter().find_map(problem_of))
-    }
-
-    /// Warns, once, if tables are named although that gains nothing.
-    fn note_named_tables(&self, catalog: &Catalog, tables: &[String]) {
-        if catalog.why_tables_are_unknown.is_some()
-            && !tables.is_empty()
-            && !self.has_named_tables.swap(true, Relaxed)
-            && let Some(warning) = names_warning(catalog)
-        {
-            tracing::warn!("{}: {warning}", self.name);
         }
     }
 
@@ -362,13 +314,6 @@ impl Shared {
         self.progress
             .send_replace(Progress { fresh_as_of: fresh_as_of.or(before.fresh_as_of), error });
     }
-}
-
-fn names_warning(catalog: &Catalog) -> Option<String> {
-    let reason = catalog.why_tables_are_unknown?;
-    Some(format!(
-        "the tables and rows that puts and rules name have no effect yet, because {reason}"
-    ))
 }
 
 async fn with_step_timeout<T>(

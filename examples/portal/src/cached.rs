@@ -73,8 +73,8 @@ impl Cached {
         Ok(draw(&rows.collect::<Result<Vec<_>, _>>()?))
     }
 
-    /// Says which programmes an entry was read from. If there are none, or the daemon was not started with the
-    /// portal's `epg-cache.toml`, the entry depends on the whole table.
+    /// Says which programmes an entry was read from. If there are none, or the daemon was not
+    /// started with the portal's `epg-cache.toml`, the entry depends on the whole table.
     fn having_read(&self, entry: Entry, rows: impl IntoIterator<Item = Rows>) -> Entry {
         let takes_rows = self.cache.table_configs().iter().any(|table| {
             table.name == "programme"

@@ -92,8 +92,9 @@ pub struct GuideSummary {
     pub edges: Option<Edges>,
 }
 
-/// A [`GuideSummary`] depends only on the programmes at the start and the end of the guide, and of the first page's
-/// channels. Each pair of times is the latest start of a first programme, and the earliest start of a last one.
+/// A [`GuideSummary`] depends only on the programmes at the start and the end of the guide, and of
+/// the first page's channels. Each pair of times is the latest start of a first programme, and the
+/// earliest start of a last one.
 pub struct Edges {
     pub of_guide: (i64, i64),
     pub first_page: Vec<String>,

@@ -13,7 +13,7 @@
 //! - `postgres`, `postgres_catalog`, `postgres_hook` and `postgres_switchover`: PostgreSQL.
 //! - `mysql_family`: what MySQL and MariaDB have in common.
 //! - `mariadb` and `with_mysql`: what is tested on only one of those two.
-//! - `sqlite`, `sqlite_hook` and `sqlite_mounts`: SQLite.
+//! - `sqlite`, `sqlite_application`, `sqlite_hook` and `sqlite_mounts`: SQLite.
 //! - `with_first_release`: the first release's hook, daemon and client beside this one's.
 //! - `passwords` and `tls`: credentials and encryption, including those for Redis.
 
@@ -28,6 +28,7 @@ mod postgres_hook;
 mod postgres_switchover;
 mod rows;
 mod sqlite;
+mod sqlite_application;
 mod sqlite_hook;
 mod sqlite_mounts;
 mod suite;

@@ -96,8 +96,8 @@ fn a_checkpoint_hides_no_commit() {
 fn an_index_left_by_a_crash_hides_no_commit_of_an_exclusive_writer() {
     with_and_without_hook(|new_database| {
         let (database, crashed) = (new_database(Kind::SqliteWal), new_database(Kind::SqliteWal));
-        // A connection does without the WAL index (the `-shm` file) only if it is exclusive from its
-        // first statement.
+        // A connection does without the WAL index (the `-shm` file) only if it is exclusive from
+        // its first statement.
         let writer = rusqlite::Connection::open(database.path("tv.db")).unwrap();
         writer
             .execute_batch("PRAGMA locking_mode = EXCLUSIVE; UPDATE programme SET title = 'v2'")

@@ -1,5 +1,5 @@
-//! The first release's program beside this one, as during an upgrade. `scripts/build-first-release` builds it from
-//! its commit.
+//! The first release's program beside this one, as during an upgrade. `scripts/build-first-release`
+//! builds it from its commit.
 
 use std::process::Command;
 

@@ -48,8 +48,8 @@ impl KeyRows {
         self.tables.iter().map(rows).collect()
     }
 
-    /// Lists what the value may be. The value itself may contain the terminator, so each place where
-    /// that occurs gives a candidate.
+    /// Lists what the value may be. The value itself may contain the terminator, so each place
+    /// where that occurs gives a candidate.
     fn candidates<'a>(&self, rest: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
         let terminator = self.terminator.as_bytes();
         let first_end = if terminator.is_empty() { rest.len() } else { 0 };

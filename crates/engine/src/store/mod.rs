@@ -6,6 +6,7 @@
 //! | module | job |
 //! |---|---|
 //! | `write` | writing a value into a block and publishing it, at once or in slices |
+//! | `validity` | invalidating, and telling stale entries from bystanders |
 //! | `reclaim` | making room for one put |
 //! | `compaction`, `sweep` | periodic work: gathering free space, freeing stale entries, and revalidating bystanders |
 //! | `prefetch` | prefetching memory into the CPU cache before it is needed |
@@ -16,11 +17,12 @@ mod heap;
 mod prefetch;
 mod reclaim;
 mod sweep;
+mod validity;
 mod write;
 
 use epg_cache_arena::{
-    Clock, Entry, Function, Hint, HintCollector, Hits, KeyRef, MAX_CHAIN, Moment, Offset, Read,
-    Segment, Sink, Tick, Writer,
+    Clock, Entry, Function, Hint, HintCollector, Hits, KeyRef, MAX_CHAIN, Moment, Offset, Segment,
+    Writer,
 };
 
 #[cfg(test)]
@@ -35,7 +37,7 @@ use crate::{
     Curve, MemoryPlan, Usage, WORD_BYTES,
     eviction::{Entries, Eviction, RemovalReason},
     invalidation_log::InvalidationLog,
-    scopes::{EntryScopes, StampWrite},
+    scopes::EntryScopes,
     sizing::{LoadInfo, Sizing},
     staleness::Staleness,
     stats::{Memory, UsageTable},
@@ -102,34 +104,6 @@ impl<C: Clock> Store<C> {
         self.clock.now()
     }
 
-    /// Looks a key up as a direct reader does, but never returns [`Read::PerhapsInvalidated`]. It counts
-    /// no hit or miss.
-    #[inline]
-    pub fn read(&mut self, key: KeyRef<'_>, max_bytes: usize, sink: &mut impl Sink) -> Read {
-        match self.segment().read(key, &self.clock, max_bytes, sink) {
-            Read::PerhapsInvalidated => {
-                self.revalidate(key);
-                self.segment().read(key, &self.clock, max_bytes, sink)
-            }
-            read => read,
-        }
-    }
-
-    /// If one of its stamps is later than the key's entry, gives the entry the current tick or removes it. Direct readers
-    /// would keep asking about a stale entry that stayed.
-    #[cold]
-    pub fn revalidate(&mut self, key: KeyRef<'_>) {
-        let Some(entry) = self.find(key).filter(|entry| self.staleness().has_later_stamp(entry))
-        else {
-            return;
-        };
-        let at = entry.offset();
-        match self.stale_reason(&entry) {
-            Some(reason) => _ = self.remove(at, reason),
-            None => self.writer_mut().revalidate(at),
-        }
-    }
-
     /// The key's entry, even if that is invalidated or expired.
     pub fn find(&self, key: KeyRef<'_>) -> Option<Entry<'_>> {
         self.writer().find(key)
@@ -138,49 +112,6 @@ impl<C: Clock> Store<C> {
     /// The key's entry, unless that is invalidated or expired.
     pub fn find_live(&self, key: KeyRef<'_>) -> Option<Entry<'_>> {
         self.find(key).filter(|entry| self.stale_reason(entry).is_none())
-    }
-
-    /// Returns whether an entry was invalidated or has expired, or `None` if it is still valid.
-    pub fn stale_reason(&self, entry: &Entry<'_>) -> Option<RemovalReason> {
-        self.staleness().reason_of(entry)
-    }
-
-    pub fn staleness(&self) -> Staleness<'_, C> {
-        Staleness { segment: self.segment(), log: &self.log, clock: &self.clock }
-    }
-
-    pub fn log(&self) -> &InvalidationLog {
-        &self.log
-    }
-
-    /// Advances the tick and writes it to these stamps, which invalidates all that the writes cover.
-    pub fn invalidate(&mut self, writes: &[StampWrite]) -> Tick {
-        let tick = self.write_stamps(writes);
-        writes.iter().for_each(|&write| self.log.note(write, tick));
-        tick
-    }
-
-    /// Replaces the holds, and invalidates those that begin or end. Returns whether there are any.
-    pub fn set_holds(&mut self, held: &[StampWrite]) -> bool {
-        let changed = self.log.hold_changes(held);
-        if !changed.is_empty() {
-            let tick = self.write_stamps(&changed);
-            changed.iter().for_each(|&write| self.log.toggle_hold(write, tick));
-        }
-        !changed.is_empty()
-    }
-
-    fn write_stamps(&mut self, writes: &[StampWrite]) -> Tick {
-        let stamps = || writes.iter().map(|write| write.stamp);
-        stamps().for_each(|stamp| self.sweep.note_invalidation(stamp));
-        let tick = self.writer_mut().invalidate(stamps());
-        self.table_stats.note_stamps(stamps(), tick);
-        tick
-    }
-
-    /// Advances the tick and invalidates nothing, so that later tickets differ from earlier ones.
-    pub fn advance_tick(&mut self) -> Tick {
-        self.invalidate(&[])
     }
 
     pub fn set_deadline(&mut self, deadline: Deadline, until: Moment) {

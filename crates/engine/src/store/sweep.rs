@@ -1,5 +1,6 @@
 //! Frees the entries that were invalidated or have expired. Readers already miss them. It also
-//! revalidates the bystanders, before the log forgets the invalidations that only shared their stamps.
+//! revalidates the bystanders, before the log forgets the invalidations that only shared their
+//! stamps.
 //!
 //! The sweep walks the index, because moving an entry does not change its position there. For each
 //! region of buckets, it remembers which stamps the entries have and when the first entry expires.
@@ -15,8 +16,9 @@ use crate::SWEEP_PERIOD;
 const REGION_BUCKETS: u32 = 256;
 /// How many regions one slice may check while looking for a region to sweep.
 const REGIONS_PER_SLICE: usize = 4096;
-/// Each valid entry that a pass visits postpones the next pass by this much, which is about twenty times
-/// what the visit took. Steady commits would otherwise keep the sweep of a large cache busy all the time.
+/// Each valid entry that a pass visits postpones the next pass by this much, which is about twenty
+/// times what the visit took. Steady commits would otherwise keep the sweep of a large cache busy
+/// all the time.
 const PAUSE_PER_VALID_ENTRY: Duration = Duration::from_micros(1);
 
 /// A Bloom filter of stamps, with one hash function. It has false positives but no false negatives.
@@ -122,7 +124,8 @@ impl<C: Clock> Store<C> {
     }
 }
 
-/// Removes a region's stale entries, revalidates its bystanders, and summarises the entries that remain.
+/// Removes a region's stale entries, revalidates its bystanders, and summarises the entries that
+/// remain.
 fn sweep_region(store: &mut Store<impl Clock>, index: u32) {
     let (writer, staleness) = (store.writer(), store.staleness());
     let start = index * REGION_BUCKETS;

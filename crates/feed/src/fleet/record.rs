@@ -84,8 +84,8 @@ pub fn encode(invalidation: &Invalidation) -> Vec<Bytes> {
         return vec![request.encode_to_vec().into()];
     }
     // Concatenated protobuf messages decode as one merged message. So each key, table, tag and row
-    // value is encoded on its own, and the pieces are packed into payloads. The protocol's limits ensure
-    // that each piece fits in one payload, as do the remaining fields together.
+    // value is encoded on its own, and the pieces are packed into payloads. The protocol's limits
+    // ensure that each piece fits in one payload, as do the remaining fields together.
     let mut remainder = request;
     let empty = InvalidateRequest::default;
     let keys = mem::take(&mut remainder.keys).into_iter();

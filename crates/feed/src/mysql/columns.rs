@@ -1,4 +1,5 @@
-//! Reads the columns of a table that has a `[[table]]`. The log gives columns only by their position.
+//! Reads the columns of a table that has a `[[table]]`. The log gives columns only by their
+//! position.
 
 use mysql_async::prelude::Queryable;
 
@@ -15,8 +16,8 @@ const COLUMNS: &str = "
 const NUMBERS: [&str; 6] = ["tinyint", "smallint", "mediumint", "int", "bigint", "decimal"];
 const TEXTS: [&str; 6] = ["char", "varchar", "tinytext", "text", "mediumtext", "longtext"];
 const TIMES: [&str; 7] = ["int", "bigint", "decimal", "double", "date", "datetime", "timestamp"];
-/// The words of the collations that are not tailored to a language. A tailored one may take different
-/// letters for the same, as Lithuanian does with i and y.
+/// The words of the collations that are not tailored to a language. A tailored one may take
+/// different letters for the same, as Lithuanian does with i and y.
 const UNTAILORED: [&str; 12] = [
     "general", "unicode", "520", "0900", "uca1400", "nopad", "ai", "as", "ci", "cs", "bin",
     "mysql500",

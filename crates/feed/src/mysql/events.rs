@@ -19,8 +19,8 @@ const ANONYMOUS_GTID: u8 = 34;
 const MYSQL_GTIDS: [u8; 2] = [33, 42];
 const INSERTED_ROWS: [u8; 4] = [23, 30, 166, 169];
 const TABLE_ID_BYTES: usize = 6;
-/// Only this much of a statement's rows is read. The rest counts as a change to the whole table, so that a huge
-/// import cannot hold up the log.
+/// Only this much of a statement's rows is read. The rest counts as a change to the whole table, so
+/// that a huge import cannot hold up the log.
 const MAX_STATEMENT_BYTES: usize = 64 << 20;
 
 /// Whether an event of this kind can be ignored.

@@ -7,8 +7,8 @@
 //! An event can arrive before its commit is visible to queries, by seconds under semi-synchronous
 //! replication. If its tables were only invalidated, a backend that missed in that interval would
 //! read the old rows again, and put them with a ticket that is newer than the invalidation. So a
-//! change *holds* its tables or rows, and the hold is released only when the server shows that the commit
-//! is visible.
+//! change *holds* its tables or rows, and the hold is released only when the server shows that the
+//! commit is visible.
 //!
 //! A heartbeat checks the server's settings, asks for the head (the end) of the log, and waits
 //! until the log has been read that far. It then looks for changes that bypassed the log, such as a

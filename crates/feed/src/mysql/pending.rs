@@ -117,7 +117,8 @@ impl Pending {
             batch.alters_schema |= alters_schema;
             batch.marker = None;
             self.is_hold_behind |= has_grown;
-            // An import has thousands of row events, and each update of the hold takes time for every held value.
+            // An import has thousands of row events, and each update of the hold takes time for
+            // every held value.
             if !affected.has_rows() {
                 self.catch_up_hold();
             }
@@ -129,7 +130,8 @@ impl Pending {
         batch.marker.is_some()
     }
 
-    /// Holds the rows that have been added since the last update. Call it at the end of each transaction.
+    /// Holds the rows that have been added since the last update. Call it at the end of each
+    /// transaction.
     pub fn catch_up_hold(&mut self) {
         if self.is_hold_behind {
             self.update_hold();

@@ -1,7 +1,8 @@
 //! Reads the old and the new values of the rows in a row event.
 //!
-//! Each *image* of a row has a bitmap of its nulls, and then the values of the columns that the event lists.
-//! With `binlog_row_image = MINIMAL` it lists only some, and the others count as unknown.
+//! Each *image* of a row has a bitmap of its nulls, and then the values of the columns that the
+//! event lists. With `binlog_row_image = MINIMAL` it lists only some, and the others count as
+//! unknown.
 
 use mysql_async::{
     Value,

@@ -1,8 +1,8 @@
 //! Reads the tables and foreign keys of the followed database, and maps a change to the tables that
 //! it can affect.
 //!
-//! The log does not show the rows that a foreign key's cascade changes. So an update or a delete also
-//! affects all of its table's descendants by foreign key.
+//! The log does not show the rows that a foreign key's cascade changes. So an update or a delete
+//! also affects all of its table's descendants by foreign key.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -51,7 +51,8 @@ pub struct Schema {
     proxy_tables: BTreeSet<TableName>,
     /// Whether our user's grants may hide some of the database's tables.
     may_lack_tables: bool,
-    /// The columns of each table that has a `[[table]]`, and whether it has been logged that its rows are unreadable.
+    /// The columns of each table that has a `[[table]]`, and whether it has been logged that its
+    /// rows are unreadable.
     columns: BTreeMap<TableName, (Vec<LoggedColumn>, Once)>,
 }
 
@@ -73,8 +74,8 @@ impl Schema {
                     catalog
                         .row_rules
                         .insert(table.clone(), RowRule::new(config, dialect, &described));
-                    // The log may be behind the columns that were read here. A new order of columns therefore drops the table,
-                    // in case rows from before it are misread.
+                    // The log may be behind the columns that were read here. A new order of columns
+                    // therefore drops the table, in case rows from before it are misread.
                     version = FixedState::default().hash_one(Vec::from_iter(
                         described.iter().map(|column| (&column.name, &column.description)),
                     ));
@@ -142,10 +143,10 @@ impl Schema {
             let (columns, warning) = self.columns.get(&name)?;
             let rows = row_images::changed_rows(event?, map, columns, rule);
             if rows.is_none() {
-                warning.call_once(|| tracing::warn!(
-                    "a write drops all entries of {name}, because its rows cannot be read from the binary log; it may have a \
-                     hidden column, as for a unique key on long text or an index on an expression"
-                ));
+                let cause = "it may have a hidden column, as for a unique key on long text";
+                warning.call_once(|| {
+                    tracing::warn!("the rows of {name} cannot be read from the log; {cause}");
+                });
             }
             rows
         })

@@ -68,7 +68,8 @@ impl Server {
         &mut self,
         catalog: &mut Catalog,
     ) -> Result<(), FeedError> {
-        let query = "SHOW GLOBAL VARIABLES WHERE variable_name IN ('binlog_format', 'binlog_row_image', 'log_bin_compress')";
+        let query = "SHOW GLOBAL VARIABLES WHERE variable_name IN
+            ('binlog_format', 'binlog_row_image', 'log_bin_compress')";
         let variables = named_values(&mut self.connection, query).await?;
         catalog.why_tables_are_unknown = (variables.get("binlog_format") != "ROW").then_some(
             "most writes are logged as SQL text, which drops all tables; set binlog_format = ROW",

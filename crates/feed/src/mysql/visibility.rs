@@ -28,7 +28,8 @@ pub const QUIET_PERIOD: Duration = Duration::from_millis(100);
 const READER_TIMEOUT: Duration = Duration::from_millis(20);
 const MAX_TRANSACTION_ENDS: usize = 4096;
 
-/// How far the log has been read. Every transaction that ends by that position has been held or invalidated.
+/// How far the log has been read. Every transaction that ends by that position has been held or
+/// invalidated.
 pub struct LogProgress {
     pub read: Position,
     /// The positions at which the most recent transactions ended, in ascending order.

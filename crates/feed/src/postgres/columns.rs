@@ -25,7 +25,8 @@ const COLUMNS: &str = "
     FROM typed JOIN pg_type t ON t.oid = atttypid LEFT JOIN pg_collation c ON c.oid = attcollation
     WHERE typtype <> 'd'";
 
-/// Returns the rule of each watched table that has a `[[table]]`, or why that does not fit the table.
+/// Returns the rule of each watched table that has a `[[table]]`, or why that does not fit the
+/// table.
 pub async fn row_rules(
     client: &Client,
     snapshot: &SchemaSnapshot,

@@ -63,8 +63,8 @@ impl SchemaSnapshot {
         })
     }
 
-    /// Notes that the hook in this schema wants these tables' rows reported. That takes triggers on every
-    /// table through which they can be written.
+    /// Notes that the hook in this schema wants these tables' rows reported. That takes triggers on
+    /// every table through which they can be written.
     pub fn want_row_triggers(&mut self, schema: &str, rows: &BTreeMap<TableName, HookColumns>) {
         let (mut wanted, mut unfit) = (BTreeMap::new(), Vec::new());
         for WatchedTable { name, written_through } in self.watched_by_name().into_values().flatten()
@@ -88,7 +88,8 @@ impl SchemaSnapshot {
         self.wanted_row_triggers.retain(|table, _| !self.unfit_for_row_triggers.contains(table));
     }
 
-    /// The columns that a table's row triggers report, if those are in place as its hook wants them.
+    /// The columns that a table's row triggers report, if those are in place as its hook wants
+    /// them.
     fn reported_columns(&self, table: &Relation) -> Option<&HookColumns> {
         let (_, columns) = self.wanted_row_triggers.get(&table.name)?;
         (table.row_columns_id == Some(row_sql::id(columns))).then_some(columns)

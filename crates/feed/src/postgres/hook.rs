@@ -1,7 +1,7 @@
 //! Plans and applies `hook install` and `hook uninstall` on PostgreSQL.
 //!
-//! The editor holds an advisory lock for as long as it is connected, so two commands cannot overwrite
-//! each other's list of watched tables.
+//! The editor holds an advisory lock for as long as it is connected, so two commands cannot
+//! overwrite each other's list of watched tables.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -69,8 +69,8 @@ impl Editor {
         Ok(Self { client, introspector, schema, list, all_relations, tables, _connection })
     }
 
-    /// Ignored tables lose their triggers. The hook keeps the patterns, so that no daemon adds triggers to a
-    /// matching table later.
+    /// Ignored tables lose their triggers. The hook keeps the patterns, so that no daemon adds
+    /// triggers to a matching table later.
     pub async fn install(&self, names: &[String]) -> Result<Plan, FeedError> {
         let (mut list, mut added) = (self.list.clone(), WatchList::default());
         let ignored = self.tables.ignored.matcher(Dialect::Postgres);
@@ -137,8 +137,8 @@ impl Editor {
         Ok(plan)
     }
 
-    /// Adds each `[[table]]` to the list, and returns the SQL that gives the listed tables their row triggers,
-    /// and takes them from all others.
+    /// Adds each `[[table]]` to the list, and returns the SQL that gives the listed tables their
+    /// row triggers, and takes them from all others.
     async fn report_rows(
         &self,
         list: &mut WatchList,
@@ -280,8 +280,8 @@ impl Editor {
 }
 
 fn plan_of(statements: &str) -> Plan {
-    // This lock matters when a DBA runs the printed SQL: it keeps the daemons from adding triggers at the
-    // same time.
+    // This lock matters when a DBA runs the printed SQL: it keeps the daemons from adding triggers
+    // at the same time.
     let lock = format!("DO $$ BEGIN PERFORM pg_advisory_xact_lock({HOOK_LOCK}); END $$;\n");
     Plan { sql: format!("{BEGIN}{lock}{statements}COMMIT;\n"), ..Plan::default() }
 }

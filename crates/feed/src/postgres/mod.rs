@@ -1,4 +1,5 @@
-//! Follows PostgreSQL through triggers that send the changed table's name, and its rows, with NOTIFY.
+//! Follows PostgreSQL through triggers that send the changed table's name, and its rows, with
+//! NOTIFY.
 //!
 //! `epg-cache hook install` creates the triggers. Notifications arrive in commit order, and only
 //! once the commit is visible, so each one can invalidate its table straight away.
@@ -19,7 +20,7 @@
 //! | `server_role` | asks which server a connection has reached, and whether it accepts writes |
 //! | `notifications` | invalidates the tables and rows that the triggers report |
 //! | `ddl` | detects cheaply whether any definition may have changed |
-//! | `introspection` | reads the watched tables and their triggers from PostgreSQL's catalog |
+//! | `introspection`, `catalog_sql` | read the watched tables and their triggers from PostgreSQL's catalog |
 //! | `columns` | reads the columns of the tables that have a `[[table]]` |
 //! | `coverage` | works out from that what each write invalidates, and which tables to hold |
 //! | `repair` | adds missing triggers |
@@ -27,6 +28,7 @@
 //! | `row_sql` | generates the part of the hook that reports changed rows |
 //! | `hook` | plans and applies `hook install` and `hook uninstall` |
 
+mod catalog_sql;
 mod columns;
 mod connect;
 mod coverage;

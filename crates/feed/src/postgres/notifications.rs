@@ -1,12 +1,14 @@
 //! Invalidates what the hook's notifications report.
 //!
-//! Any client may send one, which is safe because it can only drop entries. One that names no table of our
-//! catalog is ignored: if the catalog is out of date, the next reload invalidates that table.
+//! Any client may send one, which is safe because it can only drop entries. One that names no table
+//! of our catalog is ignored: if the catalog is out of date, the next reload invalidates that
+//! table.
 //!
-//! A table with row triggers reports each statement twice: its rows, and then its bare name. The name is
-//! skipped if it comes straight after the rows, from the same session. That is safe only while all of the table's row
-//! triggers are in place, because PostgreSQL sends a repeated notification just once in a transaction. For the same reason,
-//! a client that reports a table by hand should send a message with no rows on the channel for rows.
+//! A table with row triggers reports each statement twice: its rows, and then its bare name. The
+//! name is skipped if it comes straight after the rows, from the same session. That is safe only
+//! while all of the table's row triggers are in place, because PostgreSQL sends a repeated
+//! notification just once in a transaction. For the same reason, a client that reports a table by
+//! hand should send a message with no rows on the channel for rows.
 
 use serde::Deserialize;
 use serde_json::Value;

@@ -1,17 +1,18 @@
-//! Generates the SQL that reports changed rows: a second function, and five more triggers on a table.
+//! Generates the SQL that reports changed rows: a second function, and five more triggers on a
+//! table.
 //!
-//! These come on top of the triggers in `sql`, which go on sending the table's name for daemons that know
-//! nothing of rows. Each fires just before the one that sends the name, because PostgreSQL fires triggers
-//! in the order of their names. A message is JSON:
+//! These come on top of the triggers in `sql`, which go on sending the table's name for daemons
+//! that know nothing of rows. Each fires just before the one that sends the name, because
+//! PostgreSQL fires triggers in the order of their names. A message is JSON:
 //!
 //! ```text
 //! {"table": "public.programme", "scope": ["channel_id"], "time": ["start", "stop"], "rows": [["7", 100, 160]]}
 //! ```
 //!
-//! A row has the text of each scope column, and then its first and its last time. A message with no `rows`
-//! stands for the whole table. The function sends that whenever it fails, as it does once a column has been
-//! renamed, so it fails none of the application's statements. The format is stored in users' databases, so
-//! every later version must be able to read it.
+//! A row has the text of each scope column, and then its first and its last time. A message with no
+//! `rows` stands for the whole table. The function sends that whenever it fails, as it does once a
+//! column has been renamed, so it fails none of the application's statements. The format is stored
+//! in users' databases, so every later version must be able to read it.
 
 use std::{collections::BTreeMap, fmt::Write};
 
@@ -27,8 +28,8 @@ pub const CHANNEL: &str = "epg_cache_rows";
 pub const FUNCTION: &str = "epg_cache_notify_rows";
 /// The start of each trigger's name. It sorts before the names of the other triggers.
 const TRIGGER_PREFIX: &str = "epg_cache_by_row_";
-/// The end of each trigger's name, its events, and its transition tables. A trigger that has transition
-/// tables serves one kind of event only.
+/// The end of each trigger's name, its events, and its transition tables. A trigger that has
+/// transition tables serves one kind of event only.
 const STATEMENT_TRIGGERS: [(&str, &str, &str); 4] = [
     ("insert", "INSERT", " REFERENCING NEW TABLE AS new_rows"),
     ("update", "UPDATE", " REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows"),
@@ -43,7 +44,8 @@ const PARTITIONED: &str = "partitioned";
 const MAX_EXACT_ROWS: usize = 100;
 /// With more sets than this, it sends the whole table.
 const MAX_GROUPS: usize = 20_000;
-/// So does each statement of a transaction after this many, which bounds the transaction's messages.
+/// So does each statement of a transaction after this many, which bounds the transaction's
+/// messages.
 const MAX_STATEMENTS: usize = 10_000;
 /// A message takes no further row once it is this long. PostgreSQL's limit is 8,000 bytes.
 const FULL_MESSAGE_BYTES: usize = 6000;
@@ -57,7 +59,8 @@ fn function(schema: &str) -> String {
     format!("{}.{FUNCTION}", escape_identifier(schema))
 }
 
-/// The function has a branch for each set of columns, since PostgreSQL keeps only the plans of static SQL.
+/// The function has a branch for each set of columns, since PostgreSQL keeps only the plans of
+/// static SQL.
 pub fn create_function<'a>(
     schema: &str,
     all_columns: impl Iterator<Item = &'a HookColumns>,
@@ -76,7 +79,9 @@ BEGIN
         -- The transition tables lack the rows that MERGE moves to another partition.
         IF TG_OP = 'UPDATE' AND TG_ARGV[1] = '{PARTITIONED}' THEN
             GET DIAGNOSTICS context = PG_CONTEXT;
-            IF strpos(context, chr(10)) > 0 OR current_query() ~* 'merge|execute' IS NOT FALSE THEN statement_count := NULL; END IF;
+            IF strpos(context, chr(10)) > 0 OR current_query() ~* 'merge|execute' IS NOT FALSE THEN
+                statement_count := NULL;
+            END IF;
         END IF;
         IF statement_count IS NULL OR statement_count > {MAX_STATEMENTS} THEN NULL;
 {branches}        END IF;
@@ -142,13 +147,18 @@ fn branch(id: &str, columns: &HookColumns) -> String {
         "        ELSIF TG_ARGV[0] = '{id}' THEN
             column_names := {names};
             summary := {summary};
-            IF TG_OP <> 'INSERT' THEN items := ARRAY({exact} FROM old_rows r LIMIT {MAX_EXACT_ROWS} + 1); END IF;
-            IF TG_OP <> 'DELETE' THEN items := items || ARRAY({exact} FROM new_rows r LIMIT {MAX_EXACT_ROWS} + 1); END IF;
+            IF TG_OP <> 'INSERT' THEN
+                items := ARRAY({exact} FROM old_rows r LIMIT {MAX_EXACT_ROWS} + 1);
+            END IF;
+            IF TG_OP <> 'DELETE' THEN
+                items := items || ARRAY({exact} FROM new_rows r LIMIT {MAX_EXACT_ROWS} + 1);
+            END IF;
 "
     )
 }
 
-/// The row trigger fires only in the replica role, as for a logical subscriber, and reports the whole table.
+/// The row trigger fires only in the replica role, as for a logical subscriber, and reports the
+/// whole table.
 pub fn create_triggers(
     relation: &Relation,
     function_schema: &str,

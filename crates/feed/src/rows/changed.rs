@@ -1,7 +1,7 @@
 //! Collects the changed rows of one table, as the windows of time in which each value has changed.
 //!
-//! Memory is bounded by becoming less exact: too many windows are joined into one, and a column with too
-//! many values counts as changed in every value.
+//! Memory is bounded by becoming less exact: too many windows are joined into one, and a column
+//! with too many values counts as changed in every value.
 
 use std::collections::BTreeMap;
 

@@ -26,8 +26,8 @@ pub struct TableConfig {
     pub utc_offset: Option<i32>,
 }
 
-/// The columns that a hook reports for each changed row, as the database spells them. Hooks store this,
-/// so every later version must be able to read it.
+/// The columns that a hook reports for each changed row, as the database spells them. Hooks store
+/// this, so every later version must be able to read it.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct HookColumns {
     pub scope: Vec<String>,
@@ -79,7 +79,8 @@ impl Default for TableConfigs {
 }
 
 impl TableConfigs {
-    /// For a daemon with no database. Names may then be quoted in any way, and their case is ignored.
+    /// For a daemon with no database. Names may then be quoted in any way, and their case is
+    /// ignored.
     pub fn without_database(configs: &[TableConfig]) -> Result<Self, FeedError> {
         Self::new(configs, Self::default().dialect)
     }

@@ -1,9 +1,9 @@
 //! Gives values that the database calls equal the same spelling.
 //!
-//! An entry names a value as text, and depends on the rows for which `column = 'text'` is true. Both that
-//! text and a changed row's value are *folded*. Values that are equal always fold to the same text, or one
-//! of them cannot be folded and stands for any value. Some values that differ fold to the same text too,
-//! which only drops too much.
+//! An entry names a value as text, and depends on the rows for which `column = 'text'` is true.
+//! Both that text and a changed row's value are *folded*. Values that are equal always fold to the
+//! same text, or one of them cannot be folded and stands for any value. Some values that differ
+//! fold to the same text too, which only drops too much.
 
 use unicode_normalization::UnicodeNormalization;
 
@@ -66,7 +66,8 @@ impl Equality {
     }
 }
 
-/// Numbers are compared as floating point, since databases sometimes do. Adding zero removes its sign.
+/// Numbers are compared as floating point, since databases sometimes do. Adding zero removes its
+/// sign.
 fn spell(number: f64) -> String {
     format!("{:e}", number + 0.0)
 }
@@ -92,8 +93,8 @@ fn leading_number(text: &str) -> Option<f64> {
     Some((1..=length).rev().find_map(|end| text[..end].parse().ok()).unwrap_or(0.0))
 }
 
-/// Removes case and accents. Collations disagree about letters such as ß, æ and ø, and ignore some other
-/// characters, so text that has any character outside these ranges is not folded.
+/// Removes case and accents. Collations disagree about letters such as ß, æ and ø, and ignore some
+/// other characters, so text that has any character outside these ranges is not folded.
 fn caseless(text: &str) -> Option<String> {
     // Older collations take all characters beyond the first plane for the same.
     if text.chars().any(|character| character.len_utf16() > 1) {

@@ -1,7 +1,7 @@
 //! Matches the rows that entries were read from with the rows that commits change.
 //!
-//! Both sides are brought into one form, in which the engine can compare them byte by byte. Whatever
-//! cannot be read with certainty stands for any value, or for any time.
+//! Both sides are brought into one form, in which the engine can compare them byte by byte.
+//! Whatever cannot be read with certainty stands for any value, or for any time.
 //!
 //! | module | job |
 //! |---|---|

@@ -86,7 +86,8 @@ impl RowRule {
         let column = self.check(rows)?;
         let fold = |(name, equality): (&String, Equality)| {
             let values: Option<_> = rows.values.iter().map(|value| equality.fold(value)).collect();
-            // A key rule may cut something such as `all` or `7,8` out of a key, and that can mean any rows.
+            // A key rule may cut something such as `all` or `7,8` out of a key, and that can mean
+            // any rows.
             let is_any_valid = rows.values.iter().any(|value| equality.is_valid(value));
             Some((name.clone(), values.filter(|_| is_any_valid)?))
         };
@@ -115,8 +116,8 @@ impl RowRule {
         Ok(changed)
     }
 
-    /// Adds the old or the new version of one changed row. `cell` gives its value in a scope column, and
-    /// `span` are its first and last time, which may be the wrong way round.
+    /// Adds the old or the new version of one changed row. `cell` gives its value in a scope
+    /// column, and `span` are its first and last time, which may be the wrong way round.
     pub fn add_row(&self, changed: &mut ChangedRows, cell: impl Fn(&str) -> Cell, span: [Cell; 2]) {
         let [start, stop] = span.map(|time| match time {
             Cell::Text(text) => time::window_of(&text, self.utc_offset),
@@ -136,8 +137,8 @@ impl RowRule {
         }
     }
 
-    /// Adds a row that a hook has reported: a cell for each of its scope columns, and then two times. The
-    /// hook may have been installed with other columns than this rule's.
+    /// Adds a row that a hook has reported: a cell for each of its scope columns, and then two
+    /// times. The hook may have been installed with other columns than this rule's.
     pub fn add_reported_row(
         &self,
         changed: &mut ChangedRows,

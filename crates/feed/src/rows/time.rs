@@ -11,10 +11,12 @@ const MAX_AHEAD_MS: i64 = 14 * HOUR_MS;
 const MAX_BEHIND_MS: i64 = 12 * HOUR_MS;
 /// Beyond this a number is more likely to be in milliseconds, or digits such as 20261225120000.
 const MAX_SECONDS: f64 = 1e11;
-/// As Unix seconds these would be in 1970. They are more likely a Julian day, or digits such as 20261225.
+/// As Unix seconds these would be in 1970. They are more likely a Julian day, or digits such as
+/// 20261225.
 const DAY_NUMBERS: [Range<f64>; 2] = [2.4e6..2.5e6, 1.9e7..2.2e7];
 
-/// Returns all the time that the value may stand for. `utc_offset` is that of a time without a zone.
+/// Returns all the time that the value may stand for. `utc_offset` is that of a time without a
+/// zone.
 pub fn window_of(value: &str, utc_offset: Option<i32>) -> Window {
     let span = match value.trim().parse() {
         Ok(seconds) => unix_seconds(seconds),

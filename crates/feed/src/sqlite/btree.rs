@@ -1,8 +1,8 @@
 //! Reads the rows of a table from the pages of its B-tree, and the values in a row's record.
 //!
-//! The pages may be read while a writer changes them, so any bytes at all give at worst an error or wrong
-//! rows. The format is that of <https://sqlite.org/fileformat2.html>. Overflow pages are not followed: the
-//! hook's rows are short, and a value that does not fit in its page is left out.
+//! The pages may be read while a writer changes them, so any bytes at all give at worst an error or
+//! wrong rows. The format is that of <https://sqlite.org/fileformat2.html>. Overflow pages are not
+//! followed: the hook's rows are short, and a value that does not fit in its page is left out.
 
 use std::io;
 
@@ -19,8 +19,9 @@ pub trait PageSource {
     fn page(&self, number: u32) -> io::Result<Vec<u8>>;
 }
 
-/// Calls `visit` with each row's id and the part of its record that lies in its page, in the order of the ids.
-/// It skips only the leaves before the one where `first_id` belongs, so it may start with lower ids.
+/// Calls `visit` with each row's id and the part of its record that lies in its page, in the order
+/// of the ids. It skips only the leaves before the one where `first_id` belongs, so it may start
+/// with lower ids.
 pub fn scan(
     pages: &impl PageSource,
     root: u32,

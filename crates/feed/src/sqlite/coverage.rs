@@ -1,7 +1,8 @@
 //! Turns a [`Schema`] into the cache's catalog, and finds out which tables the hook really covers.
 //!
-//! A table counts as covered only if its triggers are word for word what `hook install` would create for it now.
-//! That notices a table which was created again or renamed, a missing trigger, and a new unique index.
+//! A table counts as covered only if its triggers are word for word what `hook install` would
+//! create for it now. That notices a table which was created again or renamed, a missing trigger,
+//! and a new unique index.
 
 use std::collections::BTreeMap;
 
@@ -27,7 +28,8 @@ const NO_HOOK: &str =
 pub struct Coverage {
     pub tokens_root_page: u32,
     pub log_root_page: u32,
-    /// The tables whose triggers are in place, by their ids, each with the columns that are logged for its rows.
+    /// The tables whose triggers are in place, by their ids, each with the columns that are logged
+    /// for its rows.
     pub covered: BTreeMap<i64, (TableName, Option<HookColumns>)>,
     /// The tables that any commit may have changed.
     pub uncovered: TableSet,

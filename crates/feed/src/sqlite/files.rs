@@ -147,8 +147,8 @@ impl Files {
         };
         let is_index_in_use = has_read_header && index.as_deref().is_some_and(is_locked);
         let log = fs::metadata(with_suffix(&path, "-wal")).ok().filter(|log| log.len() > 0);
-        // Read after the log, so that a commit which a checkpoint has removed from the log is seen in the
-        // main file.
+        // Read after the log, so that a commit which a checkpoint has removed from the log is seen
+        // in the main file.
         let main_file = self.main.open(&path)?;
         Ok(State {
             commit: (has_read_header && commit[..4] != [0; 4]).then_some(commit),

@@ -1,7 +1,7 @@
 //! Plans and applies `hook install` and `hook uninstall` on SQLite.
 //!
-//! Every plan removes the whole hook and creates what is to remain, so it also mends a hook that a migration
-//! has damaged.
+//! Every plan removes the whole hook and creates what is to remain, so it also mends a hook that a
+//! migration has damaged.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -145,7 +145,8 @@ impl Editor {
             let (id, table) = (list.tables.len(), &self.schema.tables[&name]);
             if table.is_virtual {
                 plan.warnings.push(format!(
-                    "{name} cannot be watched, because it is a virtual table or part of one; every commit counts as a change to it, unless it is ignored"
+                    "{name} cannot be watched, because it is a virtual table or part of one; \
+                     every commit counts as a change to it, unless it is ignored"
                 ));
                 continue;
             }
@@ -156,8 +157,9 @@ impl Editor {
                     plan.by_rows.push(name.to_string());
                 } else {
                     plan.warnings.push(format!(
-                        "a change to {name} drops all of its entries, because a trigger cannot find the rows that REPLACE \
-                         displaces through a unique index that is partial, or has an expression as a column or a default"
+                        "a change to {name} drops all of its entries, because a trigger cannot \
+                         find the rows that REPLACE displaces through a unique index that is \
+                         partial, or has an expression as a column or a default"
                     ));
                     rows = None;
                 }

@@ -1,8 +1,8 @@
 //! Finds out from the hook's tables what has changed since the last look.
 //!
-//! A table whose token differs has changed. The log says in which rows, provided that it still has the very row
-//! that was its last at the previous look. Otherwise it has overflowed or the file has been replaced, and the
-//! changed tables count as changed in every row.
+//! A table whose token differs has changed. The log says in which rows, provided that it still has
+//! the very row that was its last at the previous look. Otherwise it has overflowed or the file has
+//! been replaced, and the changed tables count as changed in every row.
 
 use std::{
     collections::BTreeMap,
@@ -29,8 +29,8 @@ const SCHEMA_ROOT_PAGE: u32 = 1;
 const SCHEMA_COOKIE: std::ops::Range<usize> = 40..44;
 const ENCODING_OFFSET: usize = 59;
 
-/// Differs for another file, and after any change to the schema. The cookie alone would not do, since it can
-/// repeat in a file that is overwritten.
+/// Differs for another file, and after any change to the schema. The cookie alone would not do,
+/// since it can repeat in a file that is overwritten.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct SchemaVersion {
     file: (u64, u64),
@@ -75,8 +75,8 @@ type LogRow = (i64, Vec<u8>);
 
 pub enum Look {
     Changed(TableSet),
-    /// A writer has disturbed the read. At most these tables had changed before it began, and the reader's position
-    /// stays where it was.
+    /// A writer has disturbed the read. At most these tables had changed before it began, and the
+    /// reader's position stays where it was.
     Disturbed(TableSet),
     /// The schema has changed, or a token has been deleted.
     CoverageChanged,
@@ -90,8 +90,8 @@ pub struct HookReader {
 }
 
 impl HookReader {
-    /// Starts from the present state. Returns `None` if the schema no longer has this version, or a writer has
-    /// disturbed the read.
+    /// Starts from the present state. Returns `None` if the schema no longer has this version, or a
+    /// writer has disturbed the read.
     pub fn start(
         state: &State,
         schema: SchemaVersion,
@@ -147,8 +147,9 @@ impl HookReader {
         Ok(Look::Changed(changes))
     }
 
-    /// Forgets the state of tables that were reported without a successful look. Entries may now hold a later state than
-    /// the reader knows, and a file that went back to the known one would otherwise seem unchanged.
+    /// Forgets the state of tables that were reported without a successful look. Entries may now
+    /// hold a later state than the reader knows, and a file that went back to the known one would
+    /// otherwise seem unchanged.
     pub fn forget(&mut self, tables: &TableSet) {
         let is_reported = |(table, _): &(_, _)| tables.contains(table);
         self.tokens.retain(|id, _| !self.coverage.covered.get(id).is_some_and(is_reported));
@@ -163,8 +164,8 @@ impl HookReader {
         Ok(tokens)
     }
 
-    /// Calls `visit` with the table's id and the cells of each row after the last known one. Returns the log's last
-    /// row, and whether the visited rows follow the known one with no gap.
+    /// Calls `visit` with the table's id and the cells of each row after the last known one.
+    /// Returns the log's last row, and whether the visited rows follow the known one with no gap.
     fn read_log(
         &self,
         pages: &Pages<'_>,

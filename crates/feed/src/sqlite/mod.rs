@@ -1,11 +1,12 @@
 //! Follows SQLite by polling the database's files.
 //!
 //! SQLite does not notify other processes of a commit, and does not record which tables it changed.
-//! So the daemon compares the state of the files with their previous state. Any difference invalidates
-//! all tables, unless `epg-cache hook install` has added triggers that note each change in two tables of their own.
+//! So the daemon compares the state of the files with their previous state. Any difference
+//! invalidates all tables, unless `epg-cache hook install` has added triggers that note each change
+//! in two tables of their own.
 //!
-//! A background task polls continually, and each heartbeat polls too. A heartbeat also reads the schema
-//! again if that may have changed. Until it has, every change invalidates all tables.
+//! A background task polls continually, and each heartbeat polls too. A heartbeat also reads the
+//! schema again if that may have changed. Until it has, every change invalidates all tables.
 //!
 //! `PRAGMA data_version` is not used, because it needs an open connection. Such a connection does
 //! not notice when the file is replaced, keeps an old write-ahead log alive beside the new file,
@@ -149,8 +150,8 @@ impl Session {
             {
                 return Err(unreadable(error));
             }
-            // A writer interfered. Every change drops all tables meanwhile, so this can wait for the next
-            // heartbeat.
+            // A writer interfered. Every change drops all tables meanwhile, so this can wait for
+            // the next heartbeat.
             Err(_) => {}
         }
         Ok(())

@@ -1,9 +1,9 @@
 //! Reads the pages of a database as of its latest commit, without SQLite.
 //!
-//! A connection would take locks, which can fail a writer that has no busy timeout, and keep the last writer
-//! from removing the write-ahead log. This takes none and creates no file. Instead the caller asks afterwards
-//! whether a writer has disturbed the read, as with a seqlock. The offsets are those of
-//! <https://sqlite.org/fileformat2.html> and <https://sqlite.org/walformat.html>.
+//! A connection would take locks, which can fail a writer that has no busy timeout, and keep the
+//! last writer from removing the write-ahead log. This takes none and creates no file. Instead the
+//! caller asks afterwards whether a writer has disturbed the read, as with a seqlock. The offsets
+//! are those of <https://sqlite.org/fileformat2.html> and <https://sqlite.org/walformat.html>.
 
 use std::{fs::File, io, os::unix::fs::FileExt};
 
@@ -21,8 +21,8 @@ const LOG_HEADER_BYTES: u64 = 32;
 const LOG_SALT_OFFSET: u64 = 16;
 const FRAME_HEADER_BYTES: usize = 24;
 const INDEX_HEADER_BYTES: usize = 136;
-/// Each block of the index starts with this many bytes of page numbers, one for each frame. In the first
-/// block they include the header.
+/// Each block of the index starts with this many bytes of page numbers, one for each frame. In the
+/// first block they include the header.
 const INDEX_BLOCK_BYTES: u64 = 32 << 10;
 const INDEX_PAGE_NUMBER_BYTES: usize = 16 << 10;
 
@@ -84,8 +84,8 @@ impl<'a> Log<'a> {
         Ok(Self { index, header, file, page_numbers })
     }
 
-    /// Whether the index accounts for the whole log. One that nobody is using may have been left by a crash,
-    /// or be bypassed by a writer in exclusive locking mode.
+    /// Whether the index accounts for the whole log. One that nobody is using may have been left by
+    /// a crash, or be bypassed by a writer in exclusive locking mode.
     fn is_fully_indexed(&self, page_bytes: usize) -> bool {
         let next_salt_offset = frame_offset(self.page_numbers.len(), page_bytes) + 8;
         let has_salt =
@@ -126,12 +126,13 @@ impl<'a> Pages<'a> {
         Ok(pages)
     }
 
-    /// Whether all pages that were read so far belong to one commit. If not, each page of the main file is
-    /// still no older than the last commit before [`Self::open`].
+    /// Whether all pages that were read so far belong to one commit. If not, each page of the main
+    /// file is still no older than the last commit before [`Self::open`].
     pub fn are_consistent(&self) -> io::Result<bool> {
         let Some(log) = &self.log else {
             let main = &self.state.main_file;
-            // The header has a counter of commits, and in WAL mode a checkpoint changes the file's time.
+            // The header has a counter of commits, and in WAL mode a checkpoint changes the file's
+            // time.
             return Ok(!self.was_locked
                 && !is_write_locked(main)?
                 && read_at(main, 0)? == self.header

@@ -1,5 +1,5 @@
-//! Decides when to poll the files: at once after a write to their folder, often for a while after that, and
-//! otherwise seldom.
+//! Decides when to poll the files: at once after a write to their folder, often for a while after
+//! that, and otherwise seldom.
 //!
 //! Polling a hundred times a second costs an idle daemon over 1% of a core. But inotify events
 //! cannot replace polling: a commit in WAL mode becomes visible after its last write, through
@@ -18,8 +18,8 @@ use tokio::{
 pub const SHORTEST_INTERVAL: Duration = Duration::from_millis(1);
 pub const BUSY_INTERVAL: Duration = Duration::from_millis(10);
 const IDLE_INTERVAL: Duration = Duration::from_millis(100);
-/// How long after a write the first two intervals last. They cover a commit's wait for a fast disk and for a
-/// slow one, between its last write and the moment when it becomes visible.
+/// How long after a write the first two intervals last. They cover a commit's wait for a fast disk
+/// and for a slow one, between its last write and the moment when it becomes visible.
 const SHORTEST_AFTER_WRITE: Duration = Duration::from_millis(30);
 const BUSY_AFTER_WRITE: Duration = Duration::from_secs(1);
 

@@ -13,8 +13,12 @@ use crate::{
     rows::{Column, Equality},
 };
 
-const OBJECTS: &str = "SELECT type, name, tbl_name, coalesce(rootpage, 0), coalesce(sql, '') FROM sqlite_schema ORDER BY rowid";
-const UNIQUE_INDEXES: &str = "SELECT name, partial, origin FROM pragma_index_list(?1) WHERE \"unique\" ORDER BY origin <> 'pk', name";
+const OBJECTS: &str = "
+    SELECT type, name, tbl_name, coalesce(rootpage, 0), coalesce(sql, '')
+    FROM sqlite_schema ORDER BY rowid";
+const UNIQUE_INDEXES: &str = "
+    SELECT name, partial, origin FROM pragma_index_list(?1)
+    WHERE \"unique\" ORDER BY origin <> 'pk', name";
 /// The name is null for an expression, and for a generated column.
 const KEY_COLUMNS: &str = "
     SELECT CASE WHEN hidden = 0 THEN c.name END, coll, CASE WHEN \"notnull\" THEN dflt_value END
@@ -36,8 +40,9 @@ pub struct Table {
     pub root_page: u32,
     /// Whether it is a virtual table or part of one, and so takes no triggers.
     pub is_virtual: bool,
-    /// Whether an `AFTER` trigger was created on it after the hook's. SQLite fires the newest trigger first, and one that
-    /// fails or raises `IGNORE` can keep the row's change and yet stop the others.
+    /// Whether an `AFTER` trigger was created on it after the hook's. SQLite fires the newest
+    /// trigger first, and one that fails or raises `IGNORE` can keep the row's change and yet stop
+    /// the others.
     pub has_later_trigger: bool,
 }
 
@@ -168,8 +173,9 @@ impl Table {
         names.into_iter().map(column).collect()
     }
 
-    /// Lists the unique keys, starting with the one that identifies a row. Returns `None` if a trigger could not
-    /// look one of them up, as with an index on an expression or on only some rows.
+    /// Lists the unique keys, starting with the one that identifies a row. Returns `None` if a
+    /// trigger could not look one of them up, as with an index on an expression or on only some
+    /// rows.
     pub fn keys(&self, connection: &Connection) -> rusqlite::Result<Option<Vec<Key>>> {
         let (mut keys, mut has_row_ids) = (Vec::new(), true);
         for (index, is_partial, origin) in

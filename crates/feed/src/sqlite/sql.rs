@@ -1,4 +1,5 @@
-//! Generates the SQL of the hook. It is stored in users' databases, so every later version must recognise it.
+//! Generates the SQL of the hook. It is stored in users' databases, so every later version must
+//! recognise it.
 //!
 //! | object | holds |
 //! |---|---|
@@ -6,9 +7,10 @@
 //! | the table `epg_cache_tables` | a random token for each table, which three triggers replace at every change |
 //! | the table `epg_cache_rows` | a log of the latest old and new rows, which five more triggers write |
 //!
-//! A counter could repeat when the file is replaced by a copy, but a random token does not. No statement in a
-//! trigger can break a constraint, so it does not matter that the outer statement's conflict clause overrides theirs.
-//! They use no recent syntax, since the application's SQLite may be far older than ours.
+//! A counter could repeat when the file is replaced by a copy, but a random token does not. No
+//! statement in a trigger can break a constraint, so it does not matter that the outer statement's
+//! conflict clause overrides theirs. They use no recent syntax, since the application's SQLite may
+//! be far older than ours.
 
 use std::collections::BTreeSet;
 
@@ -22,7 +24,8 @@ pub const VIEW: &str = "epg_cache_hook";
 pub const TOKENS: &str = "epg_cache_tables";
 pub const LOG: &str = "epg_cache_rows";
 pub const FORMAT: u32 = 1;
-/// The log keeps this many rows. If more are written between two polls, their tables are dropped whole.
+/// The log keeps this many rows. If more are written between two polls, their tables are dropped
+/// whole.
 const LOG_ROWS: usize = 1 << 16;
 /// A longer value is logged as a blob, which stands for any value.
 const MAX_VALUE_BYTES: usize = 255;
@@ -94,8 +97,9 @@ pub fn token_triggers(id: usize, table: &Table) -> [Trigger; 3] {
         .map(|event| Trigger::new(id, event, format!("AFTER {event} ON {name} BEGIN {body} END")))
 }
 
-/// `REPLACE` fires no trigger for a row that it displaces. So before an insert or an update, the rows that
-/// have one of the new row's keys are logged too. `keys` starts with the key that identifies a row.
+/// `REPLACE` fires no trigger for a row that it displaces. So before an insert or an update, the
+/// rows that have one of the new row's keys are logged too. `keys` starts with the key that
+/// identifies a row.
 pub fn row_triggers(id: usize, table: &Table, keys: &[Key], columns: &HookColumns) -> [Trigger; 5] {
     let name = quoted(&table.name);
     let logged =
@@ -106,7 +110,8 @@ pub fn row_triggers(id: usize, table: &Table, keys: &[Key], columns: &HookColumn
         let cell = |column: &&String| {
             let value = format!("{qualifier}{}", quoted(column));
             format!(
-                ",\n        (SELECT CASE WHEN length(CAST({value} AS BLOB)) > {MAX_VALUE_BYTES} THEN x'' ELSE {value} END{source})"
+                ",\n        (SELECT CASE WHEN length(CAST({value} AS BLOB)) > {MAX_VALUE_BYTES} \
+                 THEN x'' ELSE {value} END{source})"
             )
         };
         let cells: String = logged.iter().map(cell).collect();
@@ -117,7 +122,8 @@ pub fn row_triggers(id: usize, table: &Table, keys: &[Key], columns: &HookColumn
         )
     };
     let [log_old, log_new] = ["OLD", "NEW"].map(|row| log(row, &format!("{row}."), ""));
-    // Each key gets a query of its own. With a join or an OR, SQLite may scan the table for each row.
+    // Each key gets a query of its own. With a join or an OR, SQLite may scan the table for each
+    // row.
     let displaced = |key: &Key| format!(" FROM {name} WHERE {}", has_key(key, "NEW"));
     let log_if_found = |key: &Key, source: String| {
         format!("{} WHERE {}", log("NEW", "", &source), finds(key, &source))
@@ -147,16 +153,19 @@ pub fn row_triggers(id: usize, table: &Table, keys: &[Key], columns: &HookColumn
     })
 }
 
-/// SQLite refuses to drop a column that a trigger needs. So the triggers name columns only in subqueries, inside a query
-/// on this clause. SQLite looks there for a name that it has not found in the table or the trigger's row, and gets a blob.
+/// SQLite refuses to drop a column that a trigger needs. So the triggers name columns only in
+/// subqueries, inside a query on this clause. SQLite looks there for a name that it has not found
+/// in the table or the trigger's row, and gets a blob.
 fn stand_ins(columns: &BTreeSet<&String>, row: &str) -> String {
     let blobs = Vec::from_iter(columns.iter().map(|column| format!("x'' AS {}", quoted(column))));
     format!("FROM (SELECT {}) AS {row}", blobs.join(", "))
 }
 
-/// Whether a lookup by this key finds a row. Once the key's index has been dropped, the lookup would scan the table.
+/// Whether a lookup by this key finds a row. Once the key's index has been dropped, the lookup
+/// would scan the table.
 fn finds(key: &Key, source: &str) -> String {
-    // SQLite may turn an EXISTS into a join, and then scan the table if its statistics are out of date.
+    // SQLite may turn an EXISTS into a join, and then scan the table if its statistics are out of
+    // date.
     let exists = format!("(SELECT 1{source})");
     key.droppable_index.as_ref().map_or(exists.clone(), |index| {
         let index = index.replace('\'', "''");
@@ -164,8 +173,8 @@ fn finds(key: &Key, source: &str) -> String {
     })
 }
 
-/// With `ON CONFLICT REPLACE`, a null in a column that forbids it becomes the default, though only after the
-/// triggers that fire before the write.
+/// With `ON CONFLICT REPLACE`, a null in a column that forbids it becomes the default, though only
+/// after the triggers that fire before the write.
 fn has_key(key: &Key, row: &str) -> String {
     let equals = |KeyColumn { name, collation, default }: &KeyColumn| {
         let name = quoted(name);

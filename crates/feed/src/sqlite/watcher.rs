@@ -1,8 +1,9 @@
 //! Polls the files, and invalidates what has changed.
 //!
-//! File timestamps have a limited resolution, so a second commit just after a first could leave the files' state
-//! the same. A state is therefore *stable* only once its timestamps are old enough. Until then, every poll
-//! counts as a change. With no hook, a change drops all tables. With one, the hook's tables say what to drop.
+//! File timestamps have a limited resolution, so a second commit just after a first could leave the
+//! files' state the same. A state is therefore *stable* only once its timestamps are old enough.
+//! Until then, every poll counts as a change. With no hook, a change drops all tables. With one,
+//! the hook's tables say what to drop.
 
 use std::{
     sync::Arc,
@@ -21,7 +22,8 @@ use crate::{
     changes::{ChangeSink, TableSet},
 };
 
-/// How long a writer may keep the hook's tables from being read, before all that it may have changed is dropped.
+/// How long a writer may keep the hook's tables from being read, before all that it may have
+/// changed is dropped.
 const WRITER_TIMEOUT: Duration = Duration::from_millis(250);
 
 pub struct Poll {
@@ -38,7 +40,8 @@ struct Progress {
     /// The last state whose changes were all reported, or `None` if it was too recent to be stable.
     stable_state: Option<State>,
     hook: Option<HookReader>,
-    /// Since when each look at the hook's tables has been disturbed, while there may be something to report.
+    /// Since when each look at the hook's tables has been disturbed, while there may be something
+    /// to report.
     disturbed_since: Option<Instant>,
 }
 
@@ -57,13 +60,14 @@ impl Watcher {
         self.progress.lock().hook.is_some()
     }
 
-    /// Reports changes through the hook from now on. `start` must read the files' state itself, so that no poll
-    /// comes between that and its first look.
+    /// Reports changes through the hook from now on. `start` must read the files' state itself, so
+    /// that no poll comes between that and its first look.
     pub fn use_hook(&self, start: impl FnOnce() -> Option<HookReader>) {
         let mut progress = self.progress.lock();
         let Some(hook) = start() else { return };
         *progress = Progress { hook: Some(hook), ..Progress::default() };
-        // The reader starts after every commit so far, and some of those may not have been reported.
+        // The reader starts after every commit so far, and some of those may not have been
+        // reported.
         self.sink.invalidate(&TableSet::All);
     }
 

@@ -27,8 +27,8 @@ const CREATE: &str = "
         title TEXT NOT NULL, description TEXT NOT NULL);
     CREATE INDEX IF NOT EXISTS programme_by_channel ON programme (channel_id, start);
     CREATE INDEX IF NOT EXISTS programme_by_start ON programme (start);";
-/// What `epg-cache hook install --print --config epg-cache.toml` prints for those tables in SQLite, without its
-/// `BEGIN` and `COMMIT`. A backend keeps this with its other migrations.
+/// What `epg-cache hook install --print --config epg-cache.toml` prints for those tables in SQLite,
+/// without its `BEGIN` and `COMMIT`. A backend keeps this with its other migrations.
 const SQLITE_HOOK: &str = include_str!("sqlite_hook.sql");
 /// Tables that version 0.1 created lack this column. The zone is a column and not a new table,
 /// because the cache's existing triggers and a reader's existing grants would not cover a new

@@ -1,6 +1,6 @@
-//! The staleness checker for rows. In each round, writers change random rows while readers load queries through the
-//! cache. After a `Sync`, every cached value must equal a fresh query, and the entries of a channel that nobody writes
-//! to must still be there.
+//! The staleness checker for rows. In each round, writers change random rows while readers load
+//! queries through the cache. After a `Sync`, every cached value must equal a fresh query, and the
+//! entries of a channel that nobody writes to must still be there.
 
 use std::{
     sync::atomic::{AtomicBool, Ordering::SeqCst},

@@ -131,7 +131,8 @@ fn rows_are_reported_through_a_partition_and_through_its_parent() {
     assert_eq!(site.dropped(&entries, "INSERT INTO slot_2 VALUES (1, 2, 0, 0)"), ["1"]);
     assert_eq!(site.dropped(&entries, "UPDATE slot SET channel_id = 2, source_id = 1"), ["1", "2"]);
 
-    let merge = "MERGE INTO slot USING (SELECT 1) AS one ON true WHEN MATCHED THEN UPDATE SET channel_id = 3, source_id = 2";
+    let merge = "MERGE INTO slot USING (SELECT 1) AS one ON true
+        WHEN MATCHED THEN UPDATE SET channel_id = 3, source_id = 2";
     assert!(site.dropped(&entries, merge).contains(&"3"));
     site.sql.run(&format!(
         "CREATE FUNCTION move() RETURNS void LANGUAGE sql AS '{}'",
@@ -145,7 +146,10 @@ fn rows_are_reported_through_a_partition_and_through_its_parent() {
 #[ignore = "needs PostgreSQL"]
 fn a_table_that_gets_a_foreign_partition_loses_its_row_triggers() {
     let database = Database::start(Kind::Postgres);
-    database.connect().run("CREATE TABLE slot (channel_id INT, source_id INT, start BIGINT, stop BIGINT) PARTITION BY LIST (source_id)");
+    database.connect().run(
+        "CREATE TABLE slot (channel_id INT, source_id INT, start BIGINT, stop BIGINT)
+        PARTITION BY LIST (source_id)",
+    );
     let mut site = Site::with_config(database, CONFIG);
     site.database.connect_as_root().run(
         "CREATE FOREIGN DATA WRAPPER far; CREATE SERVER far FOREIGN DATA WRAPPER far;

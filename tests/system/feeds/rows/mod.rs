@@ -2,7 +2,8 @@
 //!
 //! - `matching`: which entries each kind of write drops.
 //! - `values`: values and times in each database's own types.
-//! - `schema_changes`: columns and tables that change under the hook, and mistakes in the config file.
+//! - `schema_changes`: columns and tables that change under the hook, and mistakes in the config
+//!   file.
 //! - `requests`: invalidations, the command line and key rules, with no database.
 //! - `checker`: random writers beside readers.
 
@@ -77,7 +78,8 @@ impl Site {
         Self::with_flags(database, &[&flag])
     }
 
-    /// Caches an entry for each set of rows, commits `sql`, and returns the names of those that it dropped.
+    /// Caches an entry for each set of rows, commits `sql`, and returns the names of those that it
+    /// dropped.
     #[track_caller]
     pub fn dropped<'a>(&mut self, entries: &[(&'a str, Rows)], sql: &str) -> Vec<&'a str> {
         for (name, rows) in entries {

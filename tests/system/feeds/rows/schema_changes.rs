@@ -12,7 +12,8 @@ for_each_database!(
 
 fn a_column_that_is_renamed_or_dropped_fails_no_write_and_leaves_nothing_stale(kind: Kind) {
     let mut site = Site::with_config(slot_database(kind), CONFIG);
-    let swap = "ALTER TABLE slot RENAME COLUMN channel_id TO old_id; ALTER TABLE slot RENAME COLUMN source_id TO channel_id;
+    let swap = "ALTER TABLE slot RENAME COLUMN channel_id TO old_id;
+        ALTER TABLE slot RENAME COLUMN source_id TO channel_id;
         ALTER TABLE slot RENAME COLUMN old_id TO source_id";
     assert_eq!(site.dropped(&two_channels(), swap), ["1", "2"]);
     let dropped = site
