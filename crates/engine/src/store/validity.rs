@@ -15,17 +15,25 @@ impl<C: Clock> Store<C> {
     #[inline]
     pub fn read(&mut self, key: KeyRef<'_>, max_bytes: usize, sink: &mut impl Sink) -> Read {
         match self.segment().read(key, &self.clock, max_bytes, sink) {
-            Read::PerhapsInvalidated => {
-                self.revalidate(key);
-                self.segment().read(key, &self.clock, max_bytes, sink)
-            }
+            Read::PerhapsInvalidated => self.revalidate_and_read(key, max_bytes, sink),
             read => read,
         }
     }
 
+    #[cold]
+    #[inline(never)]
+    fn revalidate_and_read(
+        &mut self,
+        key: KeyRef<'_>,
+        max_bytes: usize,
+        sink: &mut impl Sink,
+    ) -> Read {
+        self.revalidate(key);
+        self.segment().read(key, &self.clock, max_bytes, sink)
+    }
+
     /// If one of its stamps is later than the key's entry, gives the entry the current tick or
     /// removes it. Direct readers would keep asking about a stale entry that stayed.
-    #[cold]
     pub fn revalidate(&mut self, key: KeyRef<'_>) {
         let Some(entry) = self.find(key).filter(|entry| self.staleness().has_later_stamp(entry))
         else {
