@@ -103,18 +103,18 @@ fn a_trigger_that_was_gone_for_a_moment_hides_no_change() {
 }
 
 #[test]
-fn a_copy_with_as_many_other_changes_that_overwrites_the_file_hides_none() {
+fn a_copy_with_other_changes_that_overwrites_the_file_hides_none() {
     for kind in KINDS {
         let site = Site::with_config(slot_database(kind), CONFIG);
         let Site { cache, daemon: _daemon, database, sql } = site;
         drop(sql);
         let (path, copy) = (database.path("tv.db"), database.path("copy.db"));
         fs::copy(&path, &copy).unwrap();
-        for (file, id) in [(&path, 3), (&copy, 1)] {
-            Connection::open(file)
-                .unwrap()
-                .execute_batch(&format!("INSERT INTO slot VALUES {}", slot(1, id, 1)))
-                .unwrap();
+        // The copy's log then has another row under the last id that the daemon knows, and one more.
+        for (file, row) in [(&path, slot(1, 3, 1)), (&copy, slot(1, 1, 1)), (&copy, slot(2, 4, 1))]
+        {
+            let insert = format!("INSERT INTO slot VALUES {row}");
+            Connection::open(file).unwrap().execute_batch(&insert).unwrap();
         }
         cache.sync().unwrap();
         for id in ["1", "3"] {
