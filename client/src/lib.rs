@@ -64,5 +64,5 @@ pub use key::{Key, KeyBuilder};
 pub use options::Options;
 pub use rows::{Rows, TableConfig};
 pub use stats::{
-    Feed, FunctionUsage, Member, Memory, Sizing, SizingPoint, Stats, TableUsage, Usage,
+    Feed, FunctionUsage, Import, Member, Memory, Sizing, SizingPoint, Stats, TableUsage, Usage,
 };

@@ -55,6 +55,10 @@ mirror! {
         invalidated: u64,
         /// Puts that came without a ticket.
         unconditional_puts: u64,
+        /// Misses that got the previous value while another caller reloaded it.
+        previous_values: u64,
+        /// Entries that hit again after a database change, because their rows were the same.
+        revalidated: u64,
     }
 }
 
@@ -70,6 +74,10 @@ mirror! {
         /// Conditions that may lower the hit ratio or hide a change, even while the feed is
         /// healthy.
         warnings: Vec<String>,
+        /// The scans of compared tables since the daemon started.
+        scans: u64,
+        /// The time that those scans took in total.
+        scan_ms: u64,
     }
 }
 
@@ -101,6 +109,21 @@ mirror! {
         dropped_entries: u64,
         /// Puts that were overtaken or suspended because of this table.
         refused_puts: u64,
+        /// Entries that a change had invalidated, and that hit again because their rows were the same.
+        kept_entries: u64,
+    }
+}
+
+mirror! {
+    /// What became of the entries that one burst of changes to a compared table had invalidated.
+    Import {
+        table: String,
+        started_unix_ms: u64,
+        /// Entries whose rows turned out to be the same, and which hit again.
+        kept_entries: u64,
+        dropped_entries: u64,
+        /// Entries that still await a verdict.
+        waiting_entries: u64,
     }
 }
 
@@ -153,6 +176,8 @@ pub struct Stats {
     pub sizing: Sizing,
     /// The 50 tables whose changes have cost the most, the costliest first.
     pub tables: Vec<TableUsage>,
+    /// The latest 50 imports into compared tables, the newest first.
+    pub imports: Vec<Import>,
 }
 
 impl Stats {
@@ -176,6 +201,7 @@ impl Stats {
             functions: stats.functions.into_iter().map(row).collect(),
             feeds: stats.feeds.into_iter().map(Feed::from_proto).collect(),
             tables: stats.tables.into_iter().map(TableUsage::from_proto).collect(),
+            imports: stats.imports.into_iter().map(Import::from_proto).collect(),
         }
     }
 }

@@ -19,6 +19,10 @@ pub const MAX_BATCH_KEYS: usize = 1024;
 pub const MAX_BATCH_RESPONSE_BYTES: usize = 3 << 20;
 /// The duration of a lease, and of a wait for another caller's lease.
 pub const MAX_LEASE_MS: u32 = 60_000;
+/// How long renewals can keep one lease.
+pub const MAX_LOAD_MS: u32 = 3_600_000;
+/// How long a previous value can be kept.
+pub const MAX_GRACE_MS: u32 = 86_400_000;
 /// The upper bound on a daemon's configurable limit on the size of a value.
 pub const MAX_VALUE_BYTES: usize = 256 << 20;
 
@@ -125,6 +129,7 @@ pub fn check_put(put: &PutRequest, max_value_bytes: usize) -> Checked<&Key> {
     if put.expiry == Some(Expiry::TtlMs(0)) {
         return Err(Invalid::ZeroTtl);
     }
+    check_at_most("grace_ms", put.grace_ms as usize, MAX_GRACE_MS as usize, "ms")?;
     check_labels(&put.tables, &put.tags, MAX_LABELS)?;
     check_rows(&put.rows, MAX_LABELS)?;
     for Rows { table, .. } in &put.rows {

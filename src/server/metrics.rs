@@ -33,6 +33,7 @@ label_enum! { Call:
     BatchGet "batch_get",
     Put "put",
     Release "release",
+    Renew "renew",
     LeaseWait "lease_wait",
     Invalidate "invalidate",
     Sync "sync",

@@ -111,7 +111,13 @@ impl Session {
     }
 
     pub async fn get(&self, key: Key, lease_ms: u32, wait_ms: u32) -> Result<RemoteRead, Error> {
-        let request = GetRequest { key: Some(key.clone()), lease_ms, wait_ms, defer_large: true };
+        let request = GetRequest {
+            key: Some(key.clone()),
+            lease_ms,
+            wait_ms,
+            defer_large: true,
+            ..GetRequest::default()
+        };
         match self.call(Request::Get(request), vec![key], wait_ms > 0).await? {
             Reply::Reads(mut reads) => reads.pop().ok_or_else(Error::unexpected_answer),
             Reply::Put(_) => Err(Error::unexpected_answer()),

@@ -3,7 +3,10 @@
 //! A small value is copied under the lock. For a larger one the answer is [`Answer::TooLarge`], and
 //! the port calls [`Cache::get_large`], which reserves memory first and copies with no lock.
 
+use std::time::Duration;
+
 use epg_cache_arena::{ItemMeta, KeyRef, MalformedTicket, Read, Sink, SystemClock, Ticket};
+use epg_cache_proto::limits::MAX_LOAD_MS;
 use tokio::sync::oneshot;
 
 use crate::{Answer, Cache, Get, Lease, Owner, Stopping, Wait, run_copy};
@@ -122,6 +125,18 @@ impl Cache {
         uncacheable: bool,
     ) -> Result<(), MalformedTicket> {
         self.local.with_engine(|engine| engine.release(key, ticket, uncacheable))
+    }
+
+    /// Makes the lease that a ticket names last for `length` from now. Returns whether it is still
+    /// held.
+    pub fn renew(
+        &self,
+        key: KeyRef<'_>,
+        ticket: Ticket,
+        length: Duration,
+    ) -> Result<bool, MalformedTicket> {
+        let max_load = Duration::from_millis(MAX_LOAD_MS.into());
+        self.local.with_engine(|engine| engine.renew(key, ticket, length, max_load))
     }
 
     /// Gives up all the leases of an owner who can put no more.

@@ -37,9 +37,9 @@ use std::{sync::Arc, time::Duration};
 
 use epg_cache_arena::InstanceId;
 pub use epg_cache_engine::{
-    Answer, BATCH_KEYS, CurvePoint, Get, Lease, LeaseRequest, Lifetime, MAX_WAITER_VALUE_BYTES,
-    MAX_WAITERS, Outcome, Owner, Policy, Put, PutOptions, Rows, Scope, Stats, TableUsage, Usage,
-    Window,
+    Answer, BATCH_KEYS, CurvePoint, Get, Import, Lease, LeaseRequest, Lifetime,
+    MAX_WAITER_VALUE_BYTES, MAX_WAITERS, Outcome, Owner, Policy, Put, PutOptions, Rows, Scope,
+    Stats, TableUsage, Usage, Window,
 };
 use epg_cache_engine::{Engine, SLICE_BYTES};
 use tokio::{sync::Semaphore, task};
@@ -111,6 +111,11 @@ impl Cache {
     /// What each table's changes have cost, in no particular order.
     pub fn table_usage(&self) -> Vec<(String, TableUsage)> {
         self.local.table_usage()
+    }
+
+    /// The latest imports into compared tables, the newest first.
+    pub fn imports(&self) -> Vec<Import> {
+        self.local.with_engine(|engine| engine.imports())
     }
 
     /// Divides the arena into at most 512 equal parts, and returns the percentage of each that is in use.

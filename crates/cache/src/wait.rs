@@ -1,14 +1,11 @@
 //! One caller's wait for a value that another caller is loading.
 
-use std::{ptr, sync::Arc};
+use std::{ptr, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use epg_cache_arena::{Function, KeyRef};
 use epg_cache_engine::WaiterId;
-use tokio::{
-    sync::oneshot,
-    time::{self, Instant},
-};
+use tokio::{sync::oneshot, time};
 
 use crate::{Answer, Lease, LocalCache, MAX_WAITER_VALUE_BYTES};
 
@@ -24,7 +21,7 @@ pub(crate) struct SharedCopy {
 }
 
 impl SharedCopy {
-    /// Turns the engine's answer into what [`Wait::until`] returns.
+    /// Turns the engine's answer into what [`Wait::finish`] returns.
     pub fn detach(&mut self, answer: Answer) -> Answer {
         match answer {
             Answer::Hit(value) if value.len() > MAX_WAITER_VALUE_BYTES => {
@@ -63,16 +60,27 @@ impl Wait {
         Self { cache, id, function, params, receiver: Some(receiver) }
     }
 
-    /// Waits for the load to end. If the deadline comes first, the answer is a miss.
+    /// Waits for the load to end. If the timeout comes first, the answer is a miss. With
+    /// `follows_renewals`, the timeout counts from the latest renewal of the lease.
     ///
     /// A hit of over [`SHARED_COPY_BYTES`] still lies in its sender's buffer, so copy it or drop it
     /// soon. [`Answer::TooLarge`] means that the value is in the cache, and must be looked up again.
-    pub async fn until(mut self, deadline: Instant) -> Answer {
-        if let Some(receiver) = &mut self.receiver
-            && let Ok(Ok(answer)) = time::timeout_at(deadline, receiver).await
+    pub async fn finish(mut self, timeout: Duration, follows_renewals: bool) -> Answer {
+        let mut time_left = timeout;
+        while let Some(receiver) = &mut self.receiver
+            && !time_left.is_zero()
         {
-            self.receiver = None;
-            return answer;
+            match time::timeout(time_left, receiver).await {
+                Ok(Ok(answer)) => {
+                    self.receiver = None;
+                    return answer;
+                }
+                Err(_) if follows_renewals => {
+                    let since = self.cache.with_engine(|engine| engine.time_since_renewal(self.id));
+                    time_left = timeout.saturating_sub(since.unwrap_or(timeout));
+                }
+                _ => break,
+            }
         }
         self.leave().expect("a waiter is either still queued or has been sent its answer")
     }

@@ -4,7 +4,7 @@
 //! The engine never blocks: a caller who waits gets a [`WaiterId`], and its answer comes later from
 //! [`Engine::take_wakeups`]. Each waiter is answered once. The `leases` module explains the rules.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, time::Duration};
 
 use bytes::Bytes;
 use epg_cache_arena::{
@@ -188,6 +188,30 @@ impl<C: Clock> Engine<C> {
             }
         }
         Ok(())
+    }
+
+    /// Makes the lease that a ticket names last for `length` from now, but for no longer than
+    /// `max_load` in all. Returns whether it is still held.
+    pub fn renew(
+        &mut self,
+        key: KeyRef<'_>,
+        ticket: Ticket,
+        length: Duration,
+        max_load: Duration,
+    ) -> Result<bool, MalformedTicket> {
+        self.check_ticket(ticket)?;
+        self.end_overdue_leases();
+        let digest = self.scopes.digest(key);
+        let is_held = self.lease_of(digest, key, ticket).is_some();
+        if is_held {
+            self.leases.renew(digest, self.store.now(), length, max_load);
+        }
+        Ok(is_held)
+    }
+
+    /// How long ago the lease that a waiter is queued behind was renewed, if it ever was.
+    pub fn time_since_renewal(&self, id: WaiterId) -> Option<Duration> {
+        self.leases.renewed_at(id).map(|renewed| self.store.now().since(renewed))
     }
 
     /// Releases all the leases of an owner that has gone.

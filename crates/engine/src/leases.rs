@@ -71,6 +71,9 @@ pub(super) struct Waiter {
 #[derive(Clone, Copy)]
 pub(super) struct Grant {
     pub id: LeaseId,
+    granted: Moment,
+    /// When the holder last renewed the lease, or took over one that had been renewed.
+    renewed: Option<Moment>,
     until: Moment,
     owner: Option<Owner>,
     /// When the key was first deleted or overwritten during this load.
@@ -183,6 +186,20 @@ impl Leases {
         Some(grant.id)
     }
 
+    /// Moves the end of a lease to `length` from now, but no further than `max_load` from its start.
+    pub fn renew(&mut self, digest: Digest, now: Moment, length: Duration, max_load: Duration) {
+        let Some(Load { grant, .. }) = self.loads.get_mut(&digest) else { return };
+        self.by_deadline.remove(&(grant.until, digest));
+        grant.until = now.after(length).min(grant.granted.after(max_load));
+        grant.renewed = Some(now);
+        self.by_deadline.insert((grant.until, digest));
+    }
+
+    /// When the lease that a waiter is queued behind was last renewed.
+    pub fn renewed_at(&self, id: WaiterId) -> Option<Moment> {
+        self.loads.get(&id.digest)?.grant.renewed
+    }
+
     /// Adds a waiter to the queue behind a lease. Returns `None` if there are too many waiters.
     pub fn wait(
         &mut self,
@@ -275,7 +292,9 @@ impl Leases {
             dismissed.extend(self.take_waiters(digest, |_, _| true));
         }
         self.end_grant(digest, old);
-        let grant = self.start_grant(digest, lease_request, now);
+        // The load is known to be long, so the waiters must not give up before its first renewal.
+        let renewed = old.renewed.map(|_| now);
+        let grant = Grant { renewed, ..self.start_grant(digest, lease_request, now) };
         self.loads.entry(digest).and_modify(|load| load.grant = grant);
         Handover { next_holder: Some((next_holder, grant.id)), dismissed }
     }
@@ -297,6 +316,8 @@ impl Leases {
         self.by_owner.extend(lease_request.owner.map(|owner| (owner, digest)));
         Grant {
             id: LeaseId(self.next_sequence()),
+            granted: now,
+            renewed: None,
             until,
             owner: lease_request.owner,
             key_changed: None,

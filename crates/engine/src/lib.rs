@@ -27,6 +27,7 @@ mod batch;
 mod eviction;
 mod fingerprint;
 mod get;
+mod imports;
 mod invalidation_log;
 mod key_history;
 mod leases;
@@ -57,6 +58,7 @@ pub use self::{
     batch::{BATCH_KEYS, Batch},
     eviction::{Object, Policy, Simulation},
     get::{Answer, Get, Lease, Lookup, MAX_WAITER_VALUE_BYTES},
+    imports::Import,
     leases::{LeaseRequest, MAX_WAITERS, Owner, WaiterId},
     options::{Lifetime, Mode, Outcome, Presence, Put, PutOptions, WriterGroup},
     plan::MemoryPlan,
@@ -277,6 +279,11 @@ impl<C: Clock> Engine<C> {
             self.store.table_stats().usage(stamp).map(|usage| (name.clone(), usage))
         };
         named.filter_map(row).collect()
+    }
+
+    /// The latest imports into compared tables, the newest first.
+    pub fn imports(&self) -> Vec<Import> {
+        Vec::new()
     }
 
     /// How many entries and puts were lost to invalidations of all tables.

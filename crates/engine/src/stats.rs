@@ -30,6 +30,10 @@ pub struct Usage {
     pub invalidated_by_any_table: u64,
     /// Puts that had neither a ticket nor a CAS id.
     pub unconditional_puts: u64,
+    /// The part of `misses` that got the previous value and no lease.
+    pub previous_values: u64,
+    /// Entries that became valid again after a database change, because their rows were the same.
+    pub revalidated: u64,
 }
 
 impl Usage {

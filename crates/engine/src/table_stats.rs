@@ -23,6 +23,8 @@ const MAX_RECENT_CHANGES: usize = 4096;
 pub struct TableUsage {
     pub changes: u64,
     pub dropped_entries: u64,
+    /// Entries that a change had invalidated, and that were revalidated.
+    pub kept_entries: u64,
     /// Puts that a change had overtaken, or that a hold suspended.
     pub refused_puts: u64,
     /// The part of the last two that named no table, and so may never have read this one.

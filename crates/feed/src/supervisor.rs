@@ -51,6 +51,9 @@ pub struct Status {
     pub warnings: Vec<String>,
     /// The time since the feed was last known to be up to date, or the uptime if it never was.
     pub lag: Duration,
+    /// The scans of compared tables so far, and the time that they took in total.
+    pub scans: u64,
+    pub scan_time: Duration,
 }
 
 impl Status {
@@ -213,6 +216,8 @@ impl Shared {
                 .or_else(|| self.mistakes.problem(catalog.as_ref()?)),
             warnings,
             lag,
+            scans: 0,
+            scan_time: Duration::ZERO,
         }
     }
 

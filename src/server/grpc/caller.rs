@@ -66,9 +66,8 @@ impl Caller {
     /// Checks that a call's token allows this method of the `Cache` service.
     pub fn authorize(&self, headers: &HeaderMap, method: &str) -> Result<(), CallError> {
         let role = match method {
-            "Get" | "BatchGet" | "Put" | "Release" | "Pipeline" | "NewTicket" | "Attach" => {
-                Role::Backend
-            }
+            "Get" | "BatchGet" | "Put" | "Release" | "Renew" | "Pipeline" | "NewTicket"
+            | "Attach" => Role::Backend,
             "Invalidate" | "InvalidateAll" | "Sync" => Role::Sync,
             _ => Role::Admin,
         };

@@ -1,4 +1,5 @@
-//! `Get`, `BatchGet`, `Put` and `Release`, which can arrive as unary calls or on a `Pipeline`.
+//! `Get`, `BatchGet`, `Put`, `Release` and `Renew`, which can arrive as unary calls or on a
+//! `Pipeline`.
 //!
 //! A call reserves memory for its response before it copies a value out of the arena. It first
 //! reserves enough for a small value, and reserves more only when the cache reports a larger size.
@@ -6,22 +7,19 @@
 use std::{mem, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use epg_cache_arena::Ticket;
 use epg_cache_cache::{
     Answer, Get, LeaseRequest, Lookup, MAX_WAITER_VALUE_BYTES, Owner, SHARED_COPY_BYTES, Stopping,
     Wait, protobuf, run_copy,
 };
 use epg_cache_net::budget::{ConnectionBudget, QUEUE_TIMEOUT, Reservation};
 use epg_cache_proto::{
-    BatchGetRequest, GetRequest, Key, PutRequest, ReleaseRequest, ReleaseResponse,
+    BatchGetRequest, GetRequest, Key, PutRequest, ReleaseRequest, ReleaseResponse, RenewRequest,
+    RenewResponse,
     limits::{self, Invalid, MAX_BATCH_RESPONSE_BYTES},
     pipeline_request::Request,
     pipeline_response::Response as Payload,
 };
-use tokio::{
-    sync::OwnedSemaphorePermit,
-    time::{self, Instant},
-};
+use tokio::{sync::OwnedSemaphorePermit, time};
 use tonic::Status;
 
 use super::{
@@ -61,6 +59,7 @@ struct ValidatedGet {
     key: Key,
     lease_request: Option<LeaseRequest>,
     wait_timeout: Duration,
+    waits_while_renewed: bool,
     defers_large: bool,
 }
 
@@ -117,6 +116,7 @@ impl Calls {
             Request::BatchGet(_) => Call::BatchGet,
             Request::Put(_) => Call::Put,
             Request::Release(_) => Call::Release,
+            Request::Renew(_) => Call::Renew,
         });
         let payload = match request {
             Request::Get(request) => return self.get(request, owner).await,
@@ -125,6 +125,7 @@ impl Calls {
             }
             Request::Put(request) => self.put(request).await?,
             Request::Release(request) => self.release(&request)?,
+            Request::Renew(request) => self.renew(&request)?,
         };
         self.small_reply(payload).await.map(CallProgress::Done)
     }
@@ -135,7 +136,8 @@ impl Calls {
         Waiting { wait, validated, _permit }: Waiting,
     ) -> Result<Reply, CallError> {
         let _timer = self.start_timer(Call::LeaseWait);
-        let copied = match wait.until(Instant::now() + validated.wait_timeout).await {
+        let copied = match wait.finish(validated.wait_timeout, validated.waits_while_renewed).await
+        {
             // This value still points into the holder's request, so copy it under our own reservation.
             Answer::Hit(value) if value.len() > SHARED_COPY_BYTES => {
                 self.copy_loaded_value(value).await?
@@ -186,6 +188,7 @@ impl Calls {
             key: limits::check_key(request.key.as_ref())?.clone(),
             lease_request: convert::lease_request(request.lease_ms, owner)?,
             wait_timeout: Duration::from_millis(request.wait_ms.into()),
+            waits_while_renewed: request.wait_while_renewed,
             defers_large: request.defer_large,
         };
         drop(request);
@@ -284,11 +287,17 @@ impl Calls {
 
     fn release(&self, request: &ReleaseRequest) -> Result<Payload, CallError> {
         let key = protobuf::key(limits::check_key(request.key.as_ref())?);
-        if request.ticket.is_empty() {
-            return Err(Invalid::Missing("ticket").into());
-        }
-        let ticket = Ticket::decode(&request.ticket)?;
+        let ticket = convert::required_ticket(&request.ticket)?;
         self.server.shared.cache.release(key, ticket, request.uncacheable)?;
         Ok(Payload::Release(ReleaseResponse {}))
+    }
+
+    fn renew(&self, request: &RenewRequest) -> Result<Payload, CallError> {
+        let key = protobuf::key(limits::check_key(request.key.as_ref())?);
+        let ticket = convert::required_ticket(&request.ticket)?;
+        let lease_request = convert::lease_request(request.lease_ms, None)?;
+        let length = lease_request.ok_or(Invalid::Missing("lease_ms"))?.length;
+        let held = self.server.shared.cache.renew(key, ticket, length)?;
+        Ok(Payload::Renew(RenewResponse { held }))
     }
 }

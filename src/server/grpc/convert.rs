@@ -7,7 +7,11 @@ use epg_cache_arena::Ticket;
 use epg_cache_cache::{
     Answer, Lease, LeaseRequest, Lifetime, Outcome, Owner, Put, PutOptions, Rows, protobuf::key,
 };
-use epg_cache_proto::{self as proto, get_response, limits, put_request::Expiry};
+use epg_cache_proto::{
+    self as proto, get_response,
+    limits::{self, Invalid},
+    put_request::Expiry,
+};
 
 use super::error::CallError;
 
@@ -40,6 +44,13 @@ pub fn put<'a>(request: &'a proto::PutRequest, rows: &'a [Rows]) -> Result<Put<'
     })
 }
 
+pub fn required_ticket(bytes: &[u8]) -> Result<Ticket, CallError> {
+    if bytes.is_empty() {
+        return Err(Invalid::Missing("ticket").into());
+    }
+    Ok(Ticket::decode(bytes)?)
+}
+
 pub fn ticket(ticket: Ticket) -> Bytes {
     Bytes::copy_from_slice(&ticket.encode())
 }
@@ -61,7 +72,8 @@ pub fn miss(issued: Ticket, lease: Lease) -> proto::GetResponse {
         Lease::HeldByOther => proto::Lease::HeldByOther,
         Lease::Unavailable => proto::Lease::Unavailable,
     };
-    let miss = proto::Miss { ticket: ticket(issued), lease: lease.into() };
+    let miss =
+        proto::Miss { ticket: ticket(issued), lease: lease.into(), ..proto::Miss::default() };
     proto::GetResponse { result: Some(get_response::Result::Miss(miss)) }
 }
 

@@ -66,6 +66,7 @@ impl Reply {
                 Payload::BatchGet(bare) => message(&bare, reservation),
                 Payload::Put(bare) => message(&bare, reservation),
                 Payload::Release(bare) => message(&bare, reservation),
+                Payload::Renew(bare) => message(&bare, reservation),
                 Payload::Failure(_) => unreachable!("a call of its own fails with a status"),
             },
         }

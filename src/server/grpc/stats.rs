@@ -1,7 +1,7 @@
 //! Builds the response to `Stats`.
 
 use epg_cache_arena::Function;
-use epg_cache_cache::{Cache, CurvePoint, Stats, TableUsage, Usage};
+use epg_cache_cache::{Cache, CurvePoint, Import, Stats, TableUsage, Usage};
 use epg_cache_feed::Status;
 use epg_cache_proto as proto;
 
@@ -35,15 +35,18 @@ pub fn response(cache: &Cache, feeds: Vec<Status>) -> proto::StatsResponse {
         total: Some(usage(total)),
         functions: functions.into_iter().map(row).collect(),
         feeds: Vec::from_iter(feeds.into_iter().map(
-            |Status { name, problem, warnings, lag, .. }| proto::Feed {
+            |Status { name, problem, warnings, lag, scans, scan_time, .. }| proto::Feed {
                 name,
                 healthy: problem.is_none(),
                 problem: problem.unwrap_or_default(),
                 warnings,
                 lag_ms: lag.as_millis() as u64,
+                scans,
+                scan_ms: scan_time.as_millis() as u64,
             },
         )),
         tables: tables.into_iter().take(MAX_TABLES).map(table_usage).collect(),
+        imports: cache.imports().into_iter().map(import).collect(),
         uptime_ms: uptime.as_millis() as u64,
         sizing: Some(proto::Sizing {
             policy: curve.policy.name().into(),
@@ -67,10 +70,17 @@ fn usage(usage: Usage) -> proto::Usage {
         expired: usage.expired,
         invalidated: usage.invalidated,
         unconditional_puts: usage.unconditional_puts,
+        previous_values: usage.previous_values,
+        revalidated: usage.revalidated,
     }
 }
 
 fn table_usage((name, usage): (String, TableUsage)) -> proto::TableUsage {
-    let TableUsage { changes, dropped_entries, refused_puts, .. } = usage;
-    proto::TableUsage { name, changes, dropped_entries, refused_puts }
+    let TableUsage { changes, dropped_entries, refused_puts, kept_entries, .. } = usage;
+    proto::TableUsage { name, changes, dropped_entries, refused_puts, kept_entries }
+}
+
+fn import(import: Import) -> proto::Import {
+    let Import { table, started_unix_ms, kept_entries, dropped_entries, waiting_entries } = import;
+    proto::Import { table, started_unix_ms, kept_entries, dropped_entries, waiting_entries }
 }

@@ -22,9 +22,9 @@ use super::{
 };
 use crate::server::metrics::Call;
 
-/// Enough for a `Stats` response with the maximum number of functions and tables, each with the
-/// largest possible counts.
-const MAX_STATS_BYTES: usize = 184 << 10;
+/// Enough for a `Stats` response with the maximum number of functions, tables and imports, each with
+/// the largest possible counts.
+const MAX_STATS_BYTES: usize = 232 << 10;
 
 pub async fn call(
     calls: &Calls,
@@ -43,6 +43,7 @@ pub async fn call(
             data_call(calls, Request::Put(frames::decode(message, RepeatedFields::Put)?)).await?
         }
         "Release" => data_call(calls, Request::Release(decode(message)?)).await?,
+        "Renew" => data_call(calls, Request::Renew(decode(message)?)).await?,
         "NewTicket" => {
             let ticket = convert::ticket(cache.new_ticket());
             small_response(calls, NewTicketResponse { ticket }).await?

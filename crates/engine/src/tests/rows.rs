@@ -155,6 +155,6 @@ fn an_entry_that_its_rows_dropped_is_charged_to_their_table() {
     assert_eq!(fixture.put_rows("b", &read, ticket), Outcome::Overtaken);
     fixture.maintain_for_a_second();
     let usage =
-        TableUsage { changes: 1, dropped_entries: 1, refused_puts: 1, losses_naming_no_table: 0 };
+        TableUsage { changes: 1, dropped_entries: 1, refused_puts: 1, ..TableUsage::default() };
     assert_eq!(fixture.engine.table_usage(), [("programme".to_owned(), usage)]);
 }

@@ -8,7 +8,8 @@ static VALUE: Bytes = Bytes::from_static(b"rows");
 fn counts(fixture: &mut Fixture) -> Vec<(String, [u64; 4])> {
     fixture.maintain_for_a_second();
     let row = |(name, usage): (String, TableUsage)| {
-        let TableUsage { changes, dropped_entries, refused_puts, losses_naming_no_table } = usage;
+        let TableUsage { changes, dropped_entries, refused_puts, losses_naming_no_table, .. } =
+            usage;
         (name, [changes, dropped_entries, refused_puts, losses_naming_no_table])
     };
     let mut rows = fixture.engine.table_usage();
