@@ -71,6 +71,15 @@ impl Expiry {
         self.moment(now, clock) <= now
     }
 
+    /// The expiry that comes this much later, on the same clock.
+    #[must_use]
+    pub fn after(self, duration: Duration) -> Self {
+        match self {
+            Self::At(moment) => Self::At(moment.after(duration)),
+            Self::AtUnixMs(ms) => Self::AtUnixMs(ms.saturating_add(duration.as_millis() as u64)),
+        }
+    }
+
     /// Converts the expiry to the monotonic clock, using the current wall-clock time.
     pub fn moment(self, now: Moment, clock: &impl Clock) -> Moment {
         match self {

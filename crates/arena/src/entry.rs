@@ -14,6 +14,7 @@
 //!          params, padded to a word
 //!          value, padded to a word
 //!          the fingerprints of its tags and rows    used by the engine; readers ignore them
+//!          three more words, if the options say so  used by the engine; readers ignore them
 //! ```
 //!
 //! A reader may be looking at a block that has since been freed and reused. So every length and
@@ -38,9 +39,13 @@ const SHAPE_WORD: usize = 5;
 const CAS_ID_WORD: usize = 6;
 const FIXED_WORDS: usize = 7;
 const STAMPS_PER_WORD: usize = 4;
+const TRAILER_WORDS: usize = 3;
 /// The most words of an entry to prefetch. Beyond this, the hardware prefetcher has detected the
 /// copy's pattern.
 const PREFETCHED_WORDS: usize = 1024;
+
+/// Words at the end of an entry that the engine may change while the entry is linked.
+pub type Trailer = [u64; TRAILER_WORDS];
 
 /// Word 5 of an entry: its options and the lengths of its parts, which determine each part's
 /// position.
@@ -55,6 +60,7 @@ impl Shape {
     const EXPIRES: u64 = 1 << 60;
     const IGNORES_DATABASE: u64 = 1 << 61;
     const HAS_FLAGS: u64 = 1 << 62;
+    const HAS_TRAILER: u64 = 1 << 63;
 
     /// Returns a word that has `length` in these bits.
     fn field(bits: Range<u32>, length: usize) -> u64 {
@@ -112,6 +118,12 @@ impl Shape {
     fn fingerprints(self) -> Range<usize> {
         self.value().end..self.value().end + self.get(Self::FINGERPRINT_WORDS)
     }
+
+    #[inline]
+    fn trailer(self) -> Range<usize> {
+        let start = self.fingerprints().end;
+        start..start + TRAILER_WORDS * usize::from(self.has(Self::HAS_TRAILER))
+    }
 }
 
 /// The fields that decide whether an entry is still valid, apart from its list of stamps.
@@ -145,6 +157,7 @@ pub struct NewEntry<'a> {
     /// If there are any, a later stamp means only that the entry may have been invalidated. The
     /// engine then decides by these words, whose format is its own.
     pub fingerprints: &'a [u64],
+    pub trailer: Option<Trailer>,
     pub value_bytes: usize,
 }
 
@@ -155,7 +168,7 @@ impl NewEntry<'_> {
     ///
     /// If a length does not fit its field. The limits of a request are all far lower.
     pub fn words(&self) -> u32 {
-        self.shape().fingerprints().end as u32
+        self.shape().trailer().end as u32
     }
 
     fn shape(&self) -> Shape {
@@ -165,6 +178,7 @@ impl NewEntry<'_> {
                 | Shape::field(Shape::PARAMS_BYTES, self.key.params.len())
                 | Shape::field(Shape::STAMP_COUNT, self.stamps.len())
                 | Shape::field(Shape::FINGERPRINT_WORDS, self.fingerprints.len())
+                | option(self.trailer.is_some(), Shape::HAS_TRAILER)
                 | option(self.item_meta.flags != 0, Shape::HAS_FLAGS)
                 | option(self.validity.expiry.is_some(), Shape::EXPIRES)
                 | option(self.validity.ignores_database, Shape::IGNORES_DATABASE),
@@ -191,10 +205,13 @@ impl NewEntry<'_> {
             );
         }
         words::copy_in(self.key.params, &block[shape.params()]);
-        for (word, &fingerprint) in block[shape.fingerprints()].iter().zip(self.fingerprints) {
-            word.store(fingerprint, Relaxed);
-        }
+        store_words(self.fingerprints, &block[shape.fingerprints()]);
+        self.trailer.inspect(|trailer| store_words(trailer, &block[shape.trailer()]));
     }
+}
+
+fn store_words(from: &[u64], to: &[AtomicU64]) {
+    to.iter().zip(from).for_each(|(word, &bits)| word.store(bits, Relaxed));
 }
 
 fn chain_word(hash: KeyHash, next: Option<Offset>) -> u64 {
@@ -216,7 +233,7 @@ impl<'a> Entry<'a> {
     pub(crate) fn at(segment: &'a [AtomicU64], offset: Offset) -> Option<Self> {
         let rest = segment.get(offset.index()..)?;
         let shape = Shape(rest.get(SHAPE_WORD)?.load(Relaxed));
-        Some(Self { offset, block: rest.get(..shape.fingerprints().end)?, shape })
+        Some(Self { offset, block: rest.get(..shape.trailer().end)?, shape })
     }
 
     #[inline]
@@ -288,6 +305,12 @@ impl<'a> Entry<'a> {
         self.block[self.shape.fingerprints()].iter().map(|word| word.load(Relaxed))
     }
 
+    #[inline]
+    pub fn trailer(&self) -> Option<Trailer> {
+        let words = self.block[self.shape.trailer()].first_chunk()?;
+        Some(words.each_ref().map(|word| word.load(Relaxed)))
+    }
+
     /// Prefetches the entry into the CPU cache, starting at `from_word`.
     #[inline]
     pub fn prefetch(&self, from_word: usize) {
@@ -309,6 +332,10 @@ impl<'a> Entry<'a> {
 
     pub(crate) fn set_tick(&self, tick: Tick) {
         self.block[TICK_WORD].store(tick.0, Relaxed);
+    }
+
+    pub(crate) fn set_trailer(&self, trailer: Trailer) {
+        store_words(&trailer, &self.block[self.shape.trailer()]);
     }
 
     pub(crate) fn set_next(&self, next: Option<Offset>) {

@@ -18,7 +18,7 @@ use std::{num::NonZeroU32, ops::Range};
 use crate::{KeyHash, words::WORD_BYTES};
 
 /// Raise this with any change to either segment, the hash or the ticket.
-pub const LAYOUT_VERSION: u32 = 6;
+pub const LAYOUT_VERSION: u32 = 7;
 
 /// The largest segment that 32-bit word offsets can address.
 pub const MAX_SEGMENT_BYTES: u64 = 32 << 30;

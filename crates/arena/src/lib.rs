@@ -46,7 +46,9 @@ mod loom_tests;
 
 pub use allocator::return_large_buffers_to_os;
 pub use clock::{Clock, Expiry, Moment, SystemClock};
-pub use entry::{BLOCK_LINKS_WORD, BLOCK_TAG_WORD, CasId, Entry, ItemMeta, NewEntry, Validity};
+pub use entry::{
+    BLOCK_LINKS_WORD, BLOCK_TAG_WORD, CasId, Entry, ItemMeta, NewEntry, Trailer, Validity,
+};
 #[cfg(not(loom))]
 pub use fork::fork_generation;
 pub use hints::{DirectCounts, Hint, HintCollector, HintWriter, Hits, Stripe};

@@ -44,6 +44,7 @@ fn put_with_fingerprints(
     let validity =
         Validity { tick: writer.segment().tick(), expiry: None, ignores_database: false };
     let entry = NewEntry {
+        trailer: None,
         key: key(params),
         validity,
         item_meta: Default::default(),

@@ -271,6 +271,7 @@ mod tests {
                 item_meta,
                 stamps: &[],
                 fingerprints: &[],
+                trailer: None,
                 value_bytes,
             },
         );

@@ -2,8 +2,8 @@
 //!
 //! Readers get correct results because the writer follows these rules:
 //!
-//! - An entry is written completely before it is linked. While it is linked, only its chain link
-//!   and its tick change.
+//! - An entry is written completely before it is linked. While it is linked, only its chain link,
+//!   its tick and its trailer change.
 //! - Unlinking or moving an entry changes its bucket's version before the old block is written to.
 //! - A bucket is marked busy while its chain is inconsistent.
 //!
@@ -13,7 +13,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use crate::{
     BLOCK_LINKS_WORD, Bucket, Entry, Geometry, InstanceId, KeyRef, Moment, NewEntry, Offset,
-    Segment, Stamp, Tick,
+    Segment, Stamp, Tick, Trailer,
     layout::{BucketWord, header},
     words::{self, WORD_BYTES, Words, fence},
 };
@@ -80,10 +80,24 @@ impl Writer {
         tick
     }
 
-    /// Gives an entry the current tick, because none of the invalidations since its own has covered
-    /// it. A reader may see either tick, and both are true, so the bucket's version stays.
+    /// Gives an entry the current tick, because its value is known to be current. A reader may see
+    /// either tick, and the old one can only make it miss, so the bucket's version stays.
     pub fn revalidate(&mut self, at: Offset) {
         self.entry(at).set_tick(self.segment.tick());
+    }
+
+    /// Replaces the trailer of an entry that has one.
+    pub fn set_trailer(&mut self, at: Offset, trailer: Trailer) {
+        self.entry(at).set_trailer(trailer);
+    }
+
+    /// Appends up to `max_bytes` of an entry's value to `out`, from `start_byte` on. That must be a
+    /// whole number of words.
+    pub fn read_value(&self, at: Offset, start_byte: usize, max_bytes: usize, out: &mut Vec<u8>) {
+        assert!(start_byte.is_multiple_of(WORD_BYTES), "a part starts on a word");
+        let entry = self.entry(at);
+        let bytes = max_bytes.min(entry.value_bytes() - start_byte);
+        words::copy_out(&entry.value()[start_byte / WORD_BYTES..], bytes, out);
     }
 
     /// Reads one of the engine's own words.

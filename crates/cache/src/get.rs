@@ -9,7 +9,7 @@ use epg_cache_arena::{ItemMeta, KeyRef, MalformedTicket, Read, Sink, SystemClock
 use epg_cache_proto::limits::MAX_LOAD_MS;
 use tokio::sync::oneshot;
 
-use crate::{Answer, Cache, Get, Lease, Owner, Stopping, Wait, run_copy};
+use crate::{Answer, Cache, Get, Lease, Owner, Stopping, Wait, local::Locked, run_copy};
 
 /// The most times that a large value is read, if it keeps changing meanwhile.
 const LARGE_READ_ATTEMPTS: usize = 3;
@@ -38,17 +38,21 @@ pub type Lookup = epg_cache_engine::Lookup<Item, Wait>;
 
 impl Cache {
     pub fn get(&self, get: &Get<'_>) -> Lookup {
+        self.local.with_lock(|locked| self.get_locked(locked, get))
+    }
+
+    pub(crate) fn get_locked(&self, locked: &mut Locked, get: &Get<'_>) -> Lookup {
         use epg_cache_engine::Lookup::{Answered, Waiting};
 
         let mut item = Item::default();
-        self.local.with_lock(|locked| match locked.engine.get_into(get, &mut item) {
+        match locked.engine.get_into(get, &mut item) {
             Answered(answer) => Answered(answer.map(|()| item)),
             Waiting(id) => {
                 let (sender, receiver) = oneshot::channel();
                 locked.waiters.insert(id, sender);
                 Waiting(Wait::new(self.local.clone(), id, get.key, receiver))
             }
-        })
+        }
     }
 
     /// Finishes a lookup that found a value of `bytes` too large. It never answers `TooLarge` itself.

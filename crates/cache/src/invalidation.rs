@@ -157,12 +157,16 @@ impl LocalCache {
         scopes: &[Scope<'_>],
     ) -> bool {
         self.journal().note(cause, scopes);
-        self.with_engine(|engine| {
+        let had_value = self.with_engine(|engine| {
             let had_value = scopes.iter().any(
                 |scope| matches!(*scope, Scope::Key(key) if engine.presence(key) != Presence::Absent),
             );
             engine.invalidate_as(author, scopes);
             had_value
-        })
+        });
+        if scopes.iter().any(|scope| !matches!(scope, Scope::Key(_))) {
+            self.changed.notify_one();
+        }
+        had_value
     }
 }

@@ -15,7 +15,9 @@
 //! |---|---|
 //! | `local`, `maintenance` | the engine behind its lock, and the thread for its periodic work |
 //! | `get`, `batch`, `wait` | lookups: of one key, of many, and behind another caller's lease |
+//! | `previous` | lookups that accept the previous value |
 //! | `put` | stores |
+//! | `revalidation` | what a database's feed calls so that entries are revalidated |
 //! | `invalidation`, `journal` | what a caller asks to drop, and the recent history of that |
 //! | `keyspace` | plain key names, a connection's tickets, conditional stores and read-modify-write |
 //! | `upstream` | the calls into the feeds |
@@ -28,8 +30,10 @@ mod journal;
 mod keyspace;
 mod local;
 mod maintenance;
+mod previous;
 pub mod protobuf;
 mod put;
+mod revalidation;
 mod upstream;
 mod wait;
 
@@ -38,8 +42,9 @@ use std::{sync::Arc, time::Duration};
 use epg_cache_arena::InstanceId;
 pub use epg_cache_engine::{
     Answer, BATCH_KEYS, CurvePoint, Get, Import, Lease, LeaseRequest, Lifetime,
-    MAX_WAITER_VALUE_BYTES, MAX_WAITERS, Outcome, Owner, Policy, Put, PutOptions, Rows, Scope,
-    Stats, TableUsage, Usage, Window,
+    MAX_WAITER_VALUE_BYTES, MAX_WAITERS, Outcome, Owner, PendingScan, Policy, Previous, Put,
+    PutOptions, Rows, Scan, Scanned, Scope, ScopeValue, Stats, TableUsage, TooManyGroups, Usage,
+    Window,
 };
 use epg_cache_engine::{Engine, SLICE_BYTES};
 use tokio::{sync::Semaphore, task};
@@ -55,6 +60,7 @@ pub use self::{
     },
     local::LocalCache,
     maintenance::Maintenance,
+    previous::LookupOrPrevious,
     put::PutError,
     upstream::{Resolution, ResolveError, Resolved, Upstream},
     wait::{SHARED_COPY_BYTES, Wait},

@@ -10,9 +10,9 @@ use epg_cache_arena::{
 };
 use epg_cache_engine::{Answer, MemoryPlan, Policy, Scope, Stats, TableUsage, WaiterId};
 use parking_lot::{Mutex, MutexGuard};
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 
-use crate::{Cause, journal::Journal, wait::SharedCopy};
+use crate::{Cause, Source, journal::Journal, wait::SharedCopy};
 
 pub(crate) type Engine = epg_cache_engine::Engine<SystemClock>;
 
@@ -25,6 +25,8 @@ pub struct LocalCache {
     journal: Journal,
     /// A large sliced put pins a part of the arena, so only one runs at a time.
     pub(crate) large_put: Mutex<()>,
+    /// Wakes the scanner after each invalidation.
+    pub(crate) changed: Notify,
     started: Moment,
 }
 
@@ -47,6 +49,7 @@ impl LocalCache {
             locked: Mutex::new(Locked { engine, waiters: HashMap::new() }),
             journal: Journal::default(),
             large_put: Mutex::new(()),
+            changed: Notify::new(),
             started: SystemClock.now(),
         };
         Ok((Arc::new(cache), created.hint_file))
@@ -78,15 +81,22 @@ impl LocalCache {
         self.with_engine(|engine| engine.count_table_changes(scopes));
     }
 
-    /// Drops what the scopes cover.
+    /// Drops what the scopes cover. Entries can outlive that only if the database is the cause.
     pub fn invalidate(&self, cause: &Cause, scopes: &[Scope<'_>]) {
-        self.invalidate_as(cause, None, scopes);
+        if cause.source != Source::Database {
+            self.invalidate_as(cause, None, scopes);
+            return;
+        }
+        self.journal.note(cause, scopes);
+        self.with_engine(|engine| engine.note_change(scopes));
+        self.changed.notify_one();
     }
 
     /// Invalidates these scopes and suspends the puts under them, until the next call names others.
     pub fn set_held_scopes(&self, cause: &Cause, scopes: &[Scope<'_>]) {
         if self.with_engine(|engine| engine.set_held_scopes(scopes)) {
             self.journal.note(cause, scopes);
+            self.changed.notify_one();
         }
     }
 

@@ -54,7 +54,7 @@ impl Cache {
         };
         Ok(match &resolution {
             Resolution::AsNamed => self.local.put(put),
-            Resolution::Known(Resolved { tables, rows }) => {
+            Resolution::Known(Resolved { tables, rows, .. }) => {
                 self.local.put(Put { tables, rows, ..put })
             }
             Resolution::Unreachable => {

@@ -31,12 +31,16 @@ pub trait Upstream: Send + Sync {
 pub struct Resolved {
     pub tables: Vec<String>,
     pub rows: Vec<Rows>,
+    /// Set if the names could not be resolved, and so may stand for any table.
+    pub is_any_table: bool,
 }
 
 impl Resolved {
     /// The scopes that a change to these tables and rows invalidates.
     pub fn scopes(&self) -> impl Iterator<Item = Scope<'_>> {
-        self.tables.iter().map(|name| Scope::Table(name)).chain(self.rows.iter().map(Scope::Rows))
+        let tables = self.tables.iter().map(|name| Scope::Table(name));
+        let any_table = self.is_any_table.then_some(Scope::Database);
+        tables.chain(self.rows.iter().map(Scope::Rows)).chain(any_table)
     }
 }
 

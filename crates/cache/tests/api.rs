@@ -26,7 +26,7 @@ impl Upstream for Published {
     }
 
     fn changed_by(&self, tables: &[String], rows: &[Rows]) -> Resolved {
-        Resolved { tables: tables.to_vec(), rows: rows.to_vec() }
+        Resolved { tables: tables.to_vec(), rows: rows.to_vec(), is_any_table: false }
     }
 
     fn publish<'a>(&'a self, invalidation: &'a Invalidation) -> BoxFuture<'a, Result<(), String>> {

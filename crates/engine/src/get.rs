@@ -121,31 +121,43 @@ impl<C: Clock> Engine<C> {
         key: KeyRef<'_>,
         lease_request: Option<LeaseRequest>,
     ) -> Answer<V> {
-        let Some(lease_request) = lease_request else {
-            return self.count_miss(key.function, Lease::NotAsked, None);
-        };
-        self.end_overdue_leases();
-        let digest = self.scopes.digest(key);
-        if let Some(holder) = self.leases.holder(digest, key) {
-            let lease =
-                if holder.is_hit_for_miss { Lease::Unavailable } else { Lease::HeldByOther };
-            return self.count_miss(key.function, lease, None);
-        }
-        self.grant(digest, key, lease_request)
+        let (ticket, lease) = self.ticket_and_lease(key, lease_request);
+        Answer::Miss(ticket, lease)
     }
 
-    /// Tries to grant a lease on a key that nobody is loading, and returns the miss.
-    fn grant<V>(
+    /// Counts a miss, and grants the lease if that is asked for and nobody holds it.
+    pub(super) fn ticket_and_lease(
         &mut self,
-        digest: Digest,
+        key: KeyRef<'_>,
+        lease_request: Option<LeaseRequest>,
+    ) -> (Ticket, Lease) {
+        let (lease, id) = match lease_request {
+            Some(lease_request) => self.ask_for_lease(key, lease_request),
+            None => (Lease::NotAsked, None),
+        };
+        (self.ticket_for_miss(key.function, id), lease)
+    }
+
+    fn ask_for_lease(
+        &mut self,
         key: KeyRef<'_>,
         lease_request: LeaseRequest,
-    ) -> Answer<V> {
-        let now = self.store.now();
-        let id =
-            if self.is_stopped { None } else { self.leases.grant(digest, key, lease_request, now) };
-        let lease = if id.is_some() { Lease::Granted } else { Lease::Unavailable };
-        self.count_miss(key.function, lease, id)
+    ) -> (Lease, Option<LeaseId>) {
+        self.end_overdue_leases();
+        let (digest, now) = (self.scopes.digest(key), self.store.now());
+        match self.leases.holder(digest, key) {
+            Some(holder) if !holder.is_hit_for_miss => (Lease::HeldByOther, None),
+            None if !self.is_stopped => match self.leases.grant(digest, key, lease_request, now) {
+                Some(id) => (Lease::Granted, Some(id)),
+                None => (Lease::Unavailable, None),
+            },
+            _ => (Lease::Unavailable, None),
+        }
+    }
+
+    fn ticket_for_miss(&mut self, function: Function, lease: Option<LeaseId>) -> Ticket {
+        self.store.count(function, |usage| usage.misses += 1);
+        Ticket { lease, ..self.new_ticket() }
     }
 
     fn count_miss<V>(
@@ -154,8 +166,7 @@ impl<C: Clock> Engine<C> {
         lease: Lease,
         id: Option<LeaseId>,
     ) -> Answer<V> {
-        self.store.count(function, |usage| usage.misses += 1);
-        Answer::Miss(Ticket { lease: id, ..self.new_ticket() }, lease)
+        Answer::Miss(self.ticket_for_miss(function, id), lease)
     }
 
     /// Ends a wait that has timed out, or whose caller has gone. Returns `None` if the waiter was

@@ -127,6 +127,18 @@ impl InvalidationLog {
         covering.map(|covering| covering.stale_from).chain(holds).min()
     }
 
+    /// Whether any invalidation after `tick` has covered an entry.
+    pub fn covers(&self, scopes: &EntryScopes, unlisted: &[Stamp], tick: Tick) -> bool {
+        let mut stamps = scopes.stamps.iter().chain(unlisted);
+        stamps.any(|&stamp| self.covering_in(stamp, &scopes.fingerprints, tick).next().is_some())
+    }
+
+    /// Whether a hold covers any rows of this table.
+    pub fn is_table_held(&self, table: Stamp) -> bool {
+        let mut stamps = [table, Stamp::DATABASE].into_iter();
+        stamps.any(|stamp| self.held.contains_key(&StampWrite::for_all(stamp)))
+    }
+
     /// For each of an entry's stamps, finds the latest invalidation after `tick` that has covered
     /// it.
     pub fn covering(&self, scopes: &EntryScopes, tick: Tick) -> impl Iterator<Item = Covering> {

@@ -14,16 +14,24 @@
 //! | `scopes` | which stamp stands for which page, function, table, tag or row value |
 //! | `rows`, `fingerprint` | some rows of a table, and how an entry stores its tags and rows |
 //! | `staleness` | whether an entry is stale, or only shares a stamp with something that is |
+//! | `revalidation` | the calls by which a feed lets stale entries become valid again |
+//! | `comparison`, `scan`, `checksums` | the compared tables, and the checksums of their rows |
+//! | `retention`, `change_times` | what is remembered of an entry that may stay while it is stale |
+//! | `previous` | lookups that accept the previous value |
+//! | `saved` | saving the entries at a stop, and restoring them |
 //! | `key_history` | when each key was last deleted or overwritten |
 //! | `invalidation_log` | the latest invalidations in order, and the held scopes |
 //! | `leases` | who is loading which key, and who is waiting for it |
-//! | `stats`, `table_stats` | counts of hits, misses, puts and removals, and of what each table's changes cost |
+//! | `stats`, `table_stats`, `imports` | counts of hits, misses, puts and removals, and of what each table's changes cost |
 //! | `store` | the entries: their blocks, the index and the eviction order |
 //! | `eviction`, `list` | the eviction policies, and the linked lists that they and the free blocks use |
 //! | `sizing` | the miss-ratio curve: how often a cache of another size would miss |
 //! | `plan` | how the memory is divided between the segment and the policy |
 
 mod batch;
+mod change_times;
+mod checksums;
+mod comparison;
 mod eviction;
 mod fingerprint;
 mod get;
@@ -34,10 +42,15 @@ mod leases;
 mod list;
 mod options;
 mod plan;
+mod previous;
 mod put;
 mod put_check;
 mod put_finish;
+mod retention;
+mod revalidation;
 mod rows;
+mod saved;
+mod scan;
 mod scopes;
 mod sizing;
 mod staleness;
@@ -56,14 +69,19 @@ use epg_cache_arena::{
 
 pub use self::{
     batch::{BATCH_KEYS, Batch},
-    eviction::{Object, Policy, Simulation},
+    comparison::PendingScan,
+    eviction::{Object, Policy, Rank, Simulation},
     get::{Answer, Get, Lease, Lookup, MAX_WAITER_VALUE_BYTES},
     imports::Import,
     leases::{LeaseRequest, MAX_WAITERS, Owner, WaiterId},
     options::{Lifetime, Mode, Outcome, Presence, Put, PutOptions, WriterGroup},
     plan::MemoryPlan,
+    previous::{CopyProgress, Previous},
     put::{PutProgress, SlicedPut},
+    revalidation::Heartbeat,
     rows::{Rows, Window},
+    saved::{Restore, RestoreOutcome, SavedEntry},
+    scan::{Scan, Scanned, ScopeValue, TooManyGroups},
     scopes::Scope,
     sizing::{Curve, CurvePoint},
     stats::{Memory, Usage},
@@ -72,6 +90,7 @@ pub use self::{
 use self::{
     key_history::KeyHistory,
     leases::Leases,
+    saved::WrittenKeys,
     scopes::Scopes,
     store::{Deadline, Store},
 };
@@ -108,6 +127,8 @@ pub struct Engine<C> {
     leases: Leases,
     /// Answers for waiters, until [`Self::take_wakeups`] collects them.
     wakeups: Vec<(WaiterId, Answer)>,
+    /// Set while entries are being restored.
+    written_keys: Option<WrittenKeys>,
     is_stopped: bool,
 }
 
@@ -127,6 +148,7 @@ impl<C: Clock> Engine<C> {
             scopes: Scopes::new(instance, geometry.stamps()),
             leases: Leases::default(),
             wakeups: Vec::new(),
+            written_keys: None,
             is_stopped: false,
         };
         engine.renew_liveness();
@@ -141,8 +163,8 @@ impl<C: Clock> Engine<C> {
         self.segment().ticket(self.store.now())
     }
 
-    /// Invalidates every entry that the scopes cover. The time that this takes does not depend on
-    /// the number of entries.
+    /// Invalidates every entry that the scopes cover, for good. The time that this takes does not
+    /// depend on the number of entries.
     pub fn invalidate(&mut self, scopes: &[Scope<'_>]) {
         self.invalidate_as(None, scopes);
     }
@@ -163,7 +185,10 @@ impl<C: Clock> Engine<C> {
             // read.
             self.apply_hints();
         }
-        keys().for_each(|key| self.store.delete(key));
+        for key in keys() {
+            self.store.delete(key);
+            self.note_write_during_restore(key);
+        }
         let tick = self.store.invalidate(&writes);
         self.store.table_stats_mut().count_changes(&writes);
         for digest in keys().map(|key| self.scopes.digest(key)) {
@@ -194,6 +219,7 @@ impl<C: Clock> Engine<C> {
     /// an invalidation, this overtakes no put.
     pub fn discard(&mut self, key: KeyRef<'_>) {
         self.store.discard(key);
+        self.note_write_during_restore(key);
     }
 
     /// Replaces the set of held scopes, under which nothing may be cached. A scope is invalidated
@@ -279,11 +305,6 @@ impl<C: Clock> Engine<C> {
             self.store.table_stats().usage(stamp).map(|usage| (name.clone(), usage))
         };
         named.filter_map(row).collect()
-    }
-
-    /// The latest imports into compared tables, the newest first.
-    pub fn imports(&self) -> Vec<Import> {
-        Vec::new()
     }
 
     /// How many entries and puts were lost to invalidations of all tables.

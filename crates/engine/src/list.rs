@@ -77,6 +77,11 @@ impl List {
         self.relink(blocks, block);
     }
 
+    pub fn push_last(&mut self, blocks: &mut impl Links, block: Offset) {
+        Neighbours { previous: self.last, next: None }.store(blocks, block);
+        self.relink(blocks, block);
+    }
+
     pub fn remove(&mut self, blocks: &mut impl Links, block: Offset) {
         let Neighbours { previous, next } = Neighbours::load(blocks, block);
         self.set_next_of(blocks, previous, next);

@@ -3,7 +3,7 @@
 use std::{num::NonZeroU64, time::Duration};
 
 use bytes::Bytes;
-use epg_cache_arena::{CasId, KeyRef, Ticket};
+use epg_cache_arena::{CasId, Expiry, KeyRef, Moment, Ticket};
 
 use super::{Owner, Rows};
 
@@ -11,6 +11,15 @@ use super::{Owner, Rows};
 pub enum Lifetime {
     For(Duration),
     UntilUnixMs(u64),
+}
+
+impl Lifetime {
+    pub(crate) fn expiry(self, now: Moment) -> Expiry {
+        match self {
+            Self::For(ttl) => Expiry::At(now.after(ttl)),
+            Self::UntilUnixMs(ms) => Expiry::AtUnixMs(ms),
+        }
+    }
 }
 
 /// A request to store a value. The caller must already have checked the sizes and counts of its
@@ -56,6 +65,8 @@ pub struct PutOptions {
     pub mode: Mode,
     /// Opaque flags, which are stored with the value and returned with it.
     pub flags: u32,
+    /// How long the value stays, as the previous value, after a database change or its expiry.
+    pub grace: Duration,
     /// Deletes and flushes by the same author do not overtake the put. See
     /// [`super::Engine::invalidate_as`].
     pub author: Option<Owner>,

@@ -23,10 +23,12 @@ impl<'a> SlicedPut<'a> {
     fn new(prepared: PreparedPut<'a>) -> Box<Self> {
         let Put { value, ignores_database, options, .. } = prepared.put;
         // The old value must stay if the put's condition depends on it, or if it is something like
-        // a session or a lock, which cannot be loaded again. Only a large query result may have its
-        // old value removed to make room.
-        let keeps_old_value =
-            options.mode != Mode::Set || ignores_database || value.len() <= SLICE_BYTES;
+        // a session or a lock, which cannot be loaded again, or if it serves as the previous value.
+        // Only a large query result may have its old value removed to make room.
+        let keeps_old_value = options.mode != Mode::Set
+            || ignores_database
+            || !options.grace.is_zero()
+            || value.len() <= SLICE_BYTES;
         let write = SlicedWrite::new(&prepared.new_value(), keeps_old_value);
         Box::new(Self { prepared, write })
     }

@@ -12,15 +12,15 @@
 use std::{mem, time::Duration};
 
 use epg_cache_arena::{
-    CasId, Clock, Expiry, ItemMeta, MalformedTicket, Moment, NewEntry, Stamp, Tick, Ticket,
-    Validity,
+    CasId, Clock, ItemMeta, MalformedTicket, Moment, NewEntry, Stamp, Tick, Ticket, Validity,
 };
 
 use super::{
     Engine, Lifetime, Mode, Outcome, Owner, Presence, Put,
     key_history::Change,
     leases::Grant,
-    scopes::{Digest, EntryScopes},
+    retention::Retention,
+    scopes::{Digest, EntryScopes, unlisted_stamps},
     sizing::LoadInfo,
     store::NewValue,
     table_stats::ChargedTable,
@@ -41,27 +41,25 @@ pub struct PreparedPut<'a> {
     validity: Validity,
     item_meta: ItemMeta,
     scopes: EntryScopes,
+    retention: Option<Retention>,
 }
 
 impl PreparedPut<'_> {
     pub fn new_value(&self) -> NewValue<'_> {
-        let Self { put, validity, item_meta, load_info, ref scopes, .. } = *self;
+        let Self { put, validity, item_meta, load_info, ref scopes, retention, .. } = *self;
         let (EntryScopes { stamps, fingerprints }, value_bytes) = (scopes, put.value.len());
+        let (key, trailer) = (put.key, retention.map(Retention::to_trailer));
         let entry =
-            NewEntry { key: put.key, validity, item_meta, stamps, fingerprints, value_bytes };
-        NewValue { entry, bytes: put.value, load_info }
+            NewEntry { key, validity, item_meta, stamps, fingerprints, trailer, value_bytes };
+        NewValue { entry, bytes: put.value, load_info, saved_rank: None }
     }
 
     pub fn cas_id(&self) -> CasId {
         self.item_meta.cas_id
     }
 
-    /// The stamps that cover the put although its entry does not list them.
     fn unlisted_stamps(&self) -> &'static [Stamp] {
-        match self.validity.ignores_database {
-            true => &[Stamp::EVERYTHING],
-            false => &[Stamp::EVERYTHING, Stamp::DATABASE],
-        }
+        unlisted_stamps(self.validity.ignores_database)
     }
 }
 
@@ -76,12 +74,12 @@ impl<C: Clock> Engine<C> {
         };
         let mode = put.options.mode;
         let now = self.store.now();
-        let (expiry, ttl) = match put.lifetime {
-            None => (None, None),
-            Some(Lifetime::For(ttl)) => (Some(Expiry::At(now.after(ttl))), Some(ttl)),
-            Some(Lifetime::UntilUnixMs(ms)) => (Some(Expiry::AtUnixMs(ms)), None),
-        };
+        let expiry = put.lifetime.map(|lifetime| lifetime.expiry(now));
+        let ttl = if let Some(Lifetime::For(ttl)) = put.lifetime { Some(ttl) } else { None };
         self.last_cas_id.0 += 1;
+        let (scopes, grace) = (self.scopes.covering(&put), put.options.grace);
+        let may_stay =
+            !grace.is_zero() || self.store.comparison().first_table_of(&scopes).is_some();
         let mut prepared = PreparedPut {
             put,
             digest: self.scopes.digest(put.key),
@@ -92,7 +90,8 @@ impl<C: Clock> Engine<C> {
             read_tick: tick,
             validity: Validity { tick, expiry, ignores_database: put.ignores_database },
             item_meta: ItemMeta { cas_id: self.last_cas_id, flags: put.options.flags },
-            scopes: self.scopes.covering(&put),
+            scopes,
+            retention: may_stay.then(|| Retention::new(grace, None)),
         };
         match mode {
             Mode::UpdateValue(_) | Mode::Touch(_) => self.inherit_from_old_entry(&mut prepared),
@@ -116,6 +115,9 @@ impl<C: Clock> Engine<C> {
         let Some(old) = self.store.find(prepared.put.key) else { return };
         let (validity, item_meta) = (old.validity(), old.item_meta());
         prepared.scopes = EntryScopes::of(&old);
+        let is_same_value = matches!(prepared.put.options.mode, Mode::Touch(_));
+        prepared.retention = Retention::of(&old)
+            .map(|old| Retention::new(old.grace, old.checksum.filter(|_| is_same_value)));
         (prepared.validity, prepared.item_meta) = match prepared.put.options.mode {
             Mode::Touch(_) => {
                 (Validity { expiry: prepared.validity.expiry, ..validity }, item_meta)

@@ -3,7 +3,9 @@
 
 use epg_cache_arena::{Clock, Entry};
 
-use super::{Engine, MAX_WAITER_VALUE_BYTES, Mode, Outcome, leases::Grant, put_check::PreparedPut};
+use super::{
+    Engine, MAX_WAITER_VALUE_BYTES, Mode, Outcome, Presence, leases::Grant, put_check::PreparedPut,
+};
 
 impl<C: Clock> Engine<C> {
     /// Applies the consequences of an outcome, and returns that outcome. Every put ends here.
@@ -20,12 +22,16 @@ impl<C: Clock> Engine<C> {
         if let Some(charged) = self.table_to_charge(prepared, outcome) {
             self.store.table_stats_mut().count_refused_put(charged);
         }
-        let drops_old_value =
-            drops_old_value(prepared, outcome) && !self.has_newer_value(prepared, outcome);
+        let drops_old_value = drops_old_value(prepared, outcome)
+            && !self.has_newer_value(prepared, outcome)
+            && !self.has_retained_value(prepared, outcome);
         if drops_old_value {
             self.discard(put.key);
         }
         let is_write = outcome == Outcome::Stored || drops_old_value;
+        if outcome == Outcome::Stored {
+            self.note_write_during_restore(put.key);
+        }
         if is_write && put.ticket.is_none() && !matches!(mode, Mode::Touch(_)) {
             // A load that began earlier may have read the data that this put replaces, so record
             // the write in order to overtake that load's put.
@@ -52,6 +58,19 @@ impl<C: Clock> Engine<C> {
         outcome == Outcome::Overtaken
             && put.ticket.is_none()
             && self.store.find_live(put.key).is_some_and(is_later)
+    }
+
+    /// Whether a load was refused because of the database, and the key's entry is no hit but may
+    /// still serve as the previous value, or be revalidated. The load has nothing against that value.
+    fn has_retained_value(
+        &self,
+        PreparedPut { put, .. }: &PreparedPut<'_>,
+        outcome: Outcome,
+    ) -> bool {
+        matches!(outcome, Outcome::Suspended | Outcome::Overtaken)
+            && put.ticket.is_some()
+            && self.store.find(put.key).is_some_and(|entry| entry.trailer().is_some())
+            && !matches!(self.presence(put.key), Presence::Live(_))
     }
 
     /// Ends a lease whose holder's put was refused. A value that is too old to be cached is still

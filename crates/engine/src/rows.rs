@@ -66,6 +66,11 @@ impl Window {
         Self { first: self.first.min(other.first), last: self.last.max(other.last) }
     }
 
+    /// The first and the last minute.
+    pub(crate) fn minutes(self) -> (i32, i32) {
+        (self.first, self.last)
+    }
+
     fn of_minutes(first: i64, last: i64) -> Self {
         let clamp = |minute: i64| minute.clamp(MIN_MINUTE.into(), MAX_MINUTE.into()) as i32;
         Self { first: clamp(first), last: clamp(last) }

@@ -26,7 +26,7 @@ use smallvec::{SmallVec, smallvec};
 
 use crate::{
     Put, Rows, Window,
-    fingerprint::{Fingerprint, FingerprintList, FingerprintWords},
+    fingerprint::{self, Fingerprint, FingerprintList, FingerprintWords, Fingerprinter},
 };
 
 /// This many pages, functions and tables each get a stamp of their own.
@@ -56,8 +56,17 @@ pub fn is_table(stamp: Stamp) -> bool {
 }
 
 /// The second stamp of a table, which the entries that name some of its rows list.
-fn rows_stamp(table: Stamp) -> Stamp {
+pub fn rows_stamp(table: Stamp) -> Stamp {
     Stamp(table.0 + STAMPS_PER_KIND)
+}
+
+/// The first stamp of the table that has this one as its first or its second.
+fn table_of(stamp: Stamp) -> Option<Stamp> {
+    match stamp.0 {
+        FIRST_TABLE..FIRST_TABLE_ROWS => Some(stamp),
+        FIRST_TABLE_ROWS..FIRST_HASHED => Some(Stamp(stamp.0 - STAMPS_PER_KIND)),
+        _ => None,
+    }
 }
 
 /// What an invalidation covers.
@@ -93,11 +102,7 @@ impl StampWrite {
 
     /// The stamp of the table whose change this write reports, if there is one.
     pub fn table(&self) -> Option<Stamp> {
-        match self.stamp.0 {
-            FIRST_TABLE..FIRST_TABLE_ROWS => Some(self.stamp),
-            FIRST_TABLE_ROWS..FIRST_HASHED => Some(Stamp(self.stamp.0 - STAMPS_PER_KIND)),
-            _ => self.fingerprint.table(),
-        }
+        table_of(self.stamp).or_else(|| self.fingerprint.table())
     }
 }
 
@@ -111,6 +116,41 @@ pub struct EntryScopes {
 impl EntryScopes {
     pub fn of(entry: &Entry<'_>) -> Self {
         Self { stamps: entry.stamps().collect(), fingerprints: entry.fingerprints().collect() }
+    }
+
+    /// The tables that the entry names, each with whether it names only some of its rows.
+    pub fn tables(&self) -> impl Iterator<Item = (Stamp, bool)> + Clone {
+        self.stamps.iter().filter_map(|&stamp| Some((table_of(stamp)?, !is_table(stamp))))
+    }
+
+    /// The entry's tags and values, each with its window.
+    pub fn listed(&self) -> impl Iterator<Item = (Fingerprint, Window)> {
+        fingerprint::listed_in(&self.fingerprints)
+    }
+
+    /// Keeps only the tables that `keeps` accepts, with their rows.
+    pub fn of_tables(&self, keeps: impl Fn(Stamp) -> bool) -> Self {
+        let is_kept = |table: Option<Stamp>| table.is_some_and(&keeps);
+        let stamps = self.stamps.iter().copied();
+        let mut kept = Stamps::from_iter(stamps.clone().filter(|&stamp| is_kept(table_of(stamp))));
+        let mut list = FingerprintList::new();
+        // The hashed stamps are in the order of the fingerprints.
+        let hashed = stamps.filter(|stamp| stamp.0 >= FIRST_HASHED);
+        for (stamp, (fingerprint, window)) in hashed.zip(self.listed()) {
+            if is_kept(fingerprint.table()) {
+                kept.push(stamp);
+                list.push(fingerprint, window);
+            }
+        }
+        Self { stamps: kept, fingerprints: list.words }
+    }
+}
+
+/// The stamps that cover an entry although it does not list them.
+pub fn unlisted_stamps(ignores_database: bool) -> &'static [Stamp] {
+    match ignores_database {
+        true => &[Stamp::EVERYTHING],
+        false => &[Stamp::EVERYTHING, Stamp::DATABASE],
     }
 }
 
@@ -152,6 +192,7 @@ impl<Name: Hash + Eq> StampRange<Name> {
 
 pub struct Scopes {
     hasher: FixedState,
+    pub fingerprinter: Fingerprinter,
     pages: StampRange<u32>,
     functions: StampRange<Function>,
     tables: StampRange<String>,
@@ -162,6 +203,7 @@ impl Scopes {
     pub fn new(instance: InstanceId, stamps: u32) -> Self {
         let hasher = FixedState::with_seed((instance.0 >> 64) as u64);
         Self {
+            fingerprinter: Fingerprinter::new(&instance.to_bytes()),
             pages: StampRange::new(FIRST_PAGE, hasher.clone()),
             functions: StampRange::new(FIRST_PAGE + STAMPS_PER_KIND, hasher.clone()),
             tables: StampRange::new(FIRST_TABLE, hasher.clone()),
@@ -232,7 +274,7 @@ impl Scopes {
                     ]);
                     writes.extend(self.values(table, rows));
                     if rows.values.is_empty() && !rows.column.is_empty() {
-                        let fingerprint = self.column(table, &rows.column);
+                        let fingerprint = self.fingerprinter.column(table, &rows.column);
                         let (stamp, window) = (rows_stamp(table), rows.window);
                         writes.push(StampWrite { stamp, fingerprint, window });
                     }
@@ -258,25 +300,45 @@ impl Scopes {
         self.tables.dedicated.iter().map(|(name, &stamp)| (name, stamp))
     }
 
-    fn tag(&self, name: &str) -> StampWrite {
-        self.hashed(Fingerprint::of_tag(self.hasher.hash_one(name)), Window::ALWAYS)
+    /// The stamp of a table, unless it shares that with others.
+    pub fn dedicated_table_stamp(&mut self, name: &str) -> Option<Stamp> {
+        Some(self.tables.stamp(name)).filter(|stamp| stamp.0 < FIRST_TABLE + DEDICATED_STAMPS)
     }
 
-    fn column(&self, table: Stamp, column: &str) -> Fingerprint {
-        Fingerprint::of_column(table, self.hasher.hash_one(column))
+    /// Puts an entry's scopes together from their parts, as [`EntryScopes::tables`] and
+    /// [`EntryScopes::listed`] return them.
+    pub fn assemble(
+        &mut self,
+        function: Function,
+        tables: impl Iterator<Item = (Stamp, bool)>,
+        listed: impl Iterator<Item = (Fingerprint, Window)>,
+    ) -> EntryScopes {
+        let mut stamps: Stamps =
+            smallvec![self.pages.stamp(&function.page_id), self.functions.stamp(&function)];
+        stamps.extend(
+            tables.map(|(table, is_narrowed)| if is_narrowed { rows_stamp(table) } else { table }),
+        );
+        let mut list = FingerprintList::new();
+        for (fingerprint, window) in listed {
+            stamps.push(self.hashed(fingerprint, window).stamp);
+            list.push(fingerprint, window);
+        }
+        EntryScopes { stamps, fingerprints: list.words }
+    }
+
+    fn tag(&self, name: &str) -> StampWrite {
+        self.hashed(self.fingerprinter.tag(name), Window::ALWAYS)
     }
 
     fn values(&self, table: Stamp, rows: &Rows) -> impl Iterator<Item = StampWrite> {
-        let column = self.column(table, &rows.column);
+        let column = self.fingerprinter.column(table, &rows.column);
         let write =
-            move |value| self.hashed(column.of_value(self.hasher.hash_one(value)), rows.window);
+            move |value: &String| self.hashed(self.fingerprinter.value(column, value), rows.window);
         rows.values.iter().map(write)
     }
 
-    /// Entries that select a table's rows by time alone list this in place of a value, and every
-    /// change to its rows writes it.
     fn time_alone(&self, table: Stamp, rows: &Rows) -> StampWrite {
-        self.hashed(self.column(table, "").of_value(0), rows.window)
+        self.hashed(self.fingerprinter.time_alone(table), rows.window)
     }
 
     fn hashed(&self, fingerprint: Fingerprint, window: Window) -> StampWrite {

@@ -101,6 +101,10 @@ impl TableStats {
         self.charge(charged).dropped_entries += 1;
     }
 
+    pub fn count_kept_entry(&mut self, table: Stamp) {
+        self.rows.entry(table).or_default().kept_entries += 1;
+    }
+
     pub fn count_refused_put(&mut self, charged: ChargedTable) {
         self.charge(charged).refused_puts += 1;
     }

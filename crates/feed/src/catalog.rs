@@ -213,7 +213,8 @@ impl Catalog {
                 };
             resolved.map_err(|problem| ResolveError::Rows { table: rows.table.clone(), problem })
         };
-        Ok(Resolved { tables, rows: rows.iter().map(resolve).collect::<Result<_, _>>()? })
+        let rows = rows.iter().map(resolve).collect::<Result<_, _>>()?;
+        Ok(Resolved { tables, rows, is_any_table: false })
     }
 
     fn resolve_tables(&self, names: &[String]) -> Result<Vec<String>, ResolveError> {

@@ -32,6 +32,7 @@ impl Resolver {
         Ok(Resolution::Known(Resolved {
             tables: tables.to_vec(),
             rows: rows.collect::<Result<_, _>>()?,
+            is_any_table: false,
         }))
     }
 
@@ -41,11 +42,15 @@ impl Resolver {
     }
 
     pub fn changed_by(&self, tables: &[String], rows: &[Rows]) -> Resolved {
-        // Until a database has a catalog, nothing that depends on it has been cached.
-        if let Some(catalog) = self.database.as_ref().and_then(|database| database.catalog()) {
-            return catalog.changed_by_named(tables, rows);
+        if let Some(database) = &self.database {
+            // Until there is a catalog, only entries from the state file depend on the database.
+            let is_any_table = !tables.is_empty() || !rows.is_empty();
+            return match database.catalog() {
+                Some(catalog) => catalog.changed_by_named(tables, rows),
+                None => Resolved { is_any_table, ..Resolved::default() },
+            };
         }
-        let mut changed = Resolved { tables: tables.to_vec(), rows: Vec::new() };
+        let mut changed = Resolved { tables: tables.to_vec(), ..Resolved::default() };
         for rows in rows {
             match self.by_config(rows, |rule| rule.changed_by(rows)) {
                 Ok(changed_rows) => changed.rows.extend(changed_rows.to_rows(&rows.table)),

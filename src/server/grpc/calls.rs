@@ -8,8 +8,8 @@ use std::{mem, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use epg_cache_cache::{
-    Answer, Get, LeaseRequest, Lookup, MAX_WAITER_VALUE_BYTES, Owner, SHARED_COPY_BYTES, Stopping,
-    Wait, protobuf, run_copy,
+    Answer, Get, Lease, LeaseRequest, Lookup, LookupOrPrevious, MAX_WAITER_VALUE_BYTES, Owner,
+    Previous, SHARED_COPY_BYTES, Stopping, Wait, protobuf, run_copy,
 };
 use epg_cache_net::budget::{ConnectionBudget, QUEUE_TIMEOUT, Reservation};
 use epg_cache_proto::{
@@ -61,6 +61,7 @@ struct ValidatedGet {
     wait_timeout: Duration,
     waits_while_renewed: bool,
     defers_large: bool,
+    accepts_previous: bool,
 }
 
 impl ValidatedGet {
@@ -190,6 +191,7 @@ impl Calls {
             wait_timeout: Duration::from_millis(request.wait_ms.into()),
             waits_while_renewed: request.wait_while_renewed,
             defers_large: request.defer_large,
+            accepts_previous: request.accept_previous,
         };
         drop(request);
         let permit = (!validated.wait_timeout.is_zero())
@@ -198,7 +200,7 @@ impl Calls {
         let too_many_waiters = matches!(permit, Some(Err(_)));
         match self.look_up(validated, permit.and_then(Result::ok)).await? {
             CallProgress::Done(Reply::Single(Payload::Get(response), _))
-                if too_many_waiters && convert::is_held_by_other(&response) =>
+                if too_many_waiters && convert::would_wait(&response) =>
             {
                 Err(CallError::TooManyWaits)
             }
@@ -216,7 +218,19 @@ impl Calls {
         let cache = &self.server.shared.cache;
         let mut reservation =
             self.budget.reserve_response(SMALL_VALUE_BYTES + RESULT_OVERHEAD_BYTES).await?;
-        let mut result = cache.get(&validated.to_get(permit.is_some()));
+        let get = validated.to_get(permit.is_some());
+        let mut result = match validated.accepts_previous.then(|| cache.get_or_previous(&get)) {
+            None => cache.get(&get),
+            Some(LookupOrPrevious::Lookup(lookup)) => lookup,
+            Some(LookupOrPrevious::Previous(previous, value @ Some(_))) => {
+                let response = Payload::Get(convert::previous(&previous, value));
+                return Ok(CallProgress::Done(Reply::Single(response, reservation)));
+            }
+            Some(LookupOrPrevious::Previous(previous, None)) => {
+                drop(reservation);
+                return Box::pin(self.large_previous(validated, previous, permit)).await;
+            }
+        };
         if let Lookup::Answered(Answer::TooLarge(bytes)) = result {
             drop(reservation);
             validated.release_request_buffer();
@@ -244,6 +258,38 @@ impl Calls {
                 CallProgress::Waiting(Box::new(Waiting { wait, validated, _permit }))
             }
         })
+    }
+
+    /// Finishes a lookup that found a large previous value.
+    async fn large_previous(
+        &self,
+        mut validated: ValidatedGet,
+        previous: Previous,
+        permit: Option<OwnedSemaphorePermit>,
+    ) -> Result<CallProgress, CallError> {
+        validated.release_request_buffer();
+        let is_loader = previous.lease == Lease::Granted;
+        let response = match self.reserve_large(validated.defers_large, previous.bytes).await {
+            Ok(reservation) => {
+                let (cache, key) = (&self.server.shared.cache, protobuf::key(&validated.key));
+                if let (value @ Some(_), reservation) =
+                    cache.copy_previous(key, previous, reservation).await?
+                {
+                    let response = Payload::Get(convert::previous(&previous, value));
+                    return Ok(CallProgress::Done(Reply::Single(response, reservation)));
+                } else if !is_loader {
+                    // Most likely the new value has arrived.
+                    validated.accepts_previous = false;
+                    return self.look_up(validated, permit).await;
+                }
+                convert::miss(previous.ticket, previous.lease)
+            }
+            Err(LargeReadError::Deferred) => convert::previous(&previous, None),
+            Err(LargeReadError::Failed(error)) if !is_loader => return Err(error),
+            // Others may wait for this caller, so it must learn of its lease.
+            Err(LargeReadError::Failed(_)) => convert::miss(previous.ticket, previous.lease),
+        };
+        self.small_reply(Payload::Get(response)).await.map(CallProgress::Done)
     }
 
     /// Reserves memory for a large value. With `defers_large`, the value is *deferred* if it is over

@@ -5,7 +5,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use epg_cache_arena::Ticket;
 use epg_cache_cache::{
-    Answer, Lease, LeaseRequest, Lifetime, Outcome, Owner, Put, PutOptions, Rows, protobuf::key,
+    Answer, Lease, LeaseRequest, Lifetime, Outcome, Owner, Previous, Put, PutOptions, Rows,
+    protobuf::key,
 };
 use epg_cache_proto::{
     self as proto, get_response,
@@ -40,7 +41,10 @@ pub fn put<'a>(request: &'a proto::PutRequest, rows: &'a [Rows]) -> Result<Put<'
             Expiry::ExpireAtUnixMs(ms) => Lifetime::UntilUnixMs(ms),
         }),
         ignores_database: request.ignore_database,
-        options: PutOptions::default(),
+        options: PutOptions {
+            grace: Duration::from_millis(request.grace_ms.into()),
+            ..PutOptions::default()
+        },
     })
 }
 
@@ -66,14 +70,24 @@ pub fn answer(answer: Answer) -> proto::GetResponse {
 }
 
 pub fn miss(issued: Ticket, lease: Lease) -> proto::GetResponse {
+    miss_with(issued, lease, proto::Miss::default())
+}
+
+/// A miss with its previous value, or with a note that the value is deferred.
+pub fn previous(found: &Previous, value: Option<Vec<u8>>) -> proto::GetResponse {
+    let (previous_deferred, previous) = (value.is_none(), value.map(Bytes::from));
+    let rest = proto::Miss { previous, previous_deferred, ..proto::Miss::default() };
+    miss_with(found.ticket, found.lease, rest)
+}
+
+fn miss_with(issued: Ticket, lease: Lease, rest: proto::Miss) -> proto::GetResponse {
     let lease = match lease {
         Lease::NotAsked => proto::Lease::Unspecified,
         Lease::Granted => proto::Lease::Granted,
         Lease::HeldByOther => proto::Lease::HeldByOther,
         Lease::Unavailable => proto::Lease::Unavailable,
     };
-    let miss =
-        proto::Miss { ticket: ticket(issued), lease: lease.into(), ..proto::Miss::default() };
+    let miss = proto::Miss { ticket: ticket(issued), lease: lease.into(), ..rest };
     proto::GetResponse { result: Some(get_response::Result::Miss(miss)) }
 }
 
@@ -93,6 +107,8 @@ pub fn outcome(outcome: Outcome) -> proto::PutResponse {
     proto::PutResponse { outcome: outcome.into() }
 }
 
-pub fn is_held_by_other(response: &proto::GetResponse) -> bool {
-    matches!(&response.result, Some(get_response::Result::Miss(miss)) if miss.lease() == proto::Lease::HeldByOther)
+/// Whether a caller that is willing to wait would have waited instead of getting this.
+pub fn would_wait(response: &proto::GetResponse) -> bool {
+    let Some(get_response::Result::Miss(miss)) = &response.result else { return false };
+    miss.lease() == proto::Lease::HeldByOther && miss.previous.is_none() && !miss.previous_deferred
 }

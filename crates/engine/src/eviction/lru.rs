@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use epg_cache_arena::Offset;
 
-use super::{Entries, Eviction, RemovalReason};
+use super::{Entries, Eviction, Rank, RemovalReason};
 use crate::list::List;
 
 /// All the entries, with the most recently used first.
@@ -37,6 +37,14 @@ impl<E: Entries> Eviction<E> for Lru {
 
     fn victim(&self) -> Option<Offset> {
         self.0.last()
+    }
+
+    fn ranked(&self, entries: &E) -> Vec<(Offset, Rank)> {
+        self.0.iter(entries).map(|at| (at, Rank::default())).collect()
+    }
+
+    fn restore(&mut self, entries: &mut E, at: Offset, _: Rank) {
+        self.0.push_last(entries, at);
     }
 
     #[cfg(test)]

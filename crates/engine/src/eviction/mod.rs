@@ -82,14 +82,19 @@ pub struct EntryInfo {
 /// How many bits a policy may store with each entry, in addition to the entry's list links.
 pub const POLICY_BITS: u32 = 29;
 
+/// What a policy knows of an entry besides its place in the order. The state file stores it, and
+/// may bring it to another policy.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Rank(pub Option<u32>);
+
 pub trait Entries: Links {
     fn info(&self, at: Offset) -> EntryInfo;
     fn policy_bits(&self, at: Offset) -> u32;
     fn set_policy_bits(&mut self, at: Offset, policy_bits: u32);
 }
 
-/// The interface of an eviction policy. Every call takes a bounded time, however many entries there
-/// are.
+/// The interface of an eviction policy. Every call but `ranked` takes a bounded time, however many
+/// entries there are.
 pub trait Eviction<E>: Send {
     /// Adds a new entry. `load_time` is how long its value took to load, if that is known.
     fn insert(&mut self, entries: &mut E, at: Offset, load_time: Option<Duration>);
@@ -106,6 +111,12 @@ pub trait Eviction<E>: Send {
 
     /// The entry to evict next.
     fn victim(&self) -> Option<Offset>;
+
+    /// Lists the entries in reverse eviction order.
+    fn ranked(&self, entries: &E) -> Vec<(Offset, Rank)>;
+
+    /// Adds an entry from such a list. It is evicted before those that were restored earlier.
+    fn restore(&mut self, entries: &mut E, at: Offset, rank: Rank);
 
     /// Checks the policy's structures, and returns the entries in reverse eviction order.
     #[cfg(test)]

@@ -7,6 +7,8 @@
 //! |---|---|
 //! | `write` | writing a value into a block and publishing it, at once or in slices |
 //! | `validity` | invalidating, and telling stale entries from bystanders |
+//! | `review`, `retained` | stale entries that stay, for their grace or to be revalidated |
+//! | `saved` | listing the entries for the state file, and restoring them |
 //! | `reclaim` | making room for one put |
 //! | `compaction`, `sweep` | periodic work: gathering free space, freeing stale entries, and revalidating bystanders |
 //! | `prefetch` | prefetching memory into the CPU cache before it is needed |
@@ -16,13 +18,16 @@ mod compaction;
 mod heap;
 mod prefetch;
 mod reclaim;
+mod retained;
+mod review;
+mod saved;
 mod sweep;
 mod validity;
 mod write;
 
 use epg_cache_arena::{
-    Clock, Entry, Function, Hint, HintCollector, Hits, KeyRef, MAX_CHAIN, Moment, Offset, Segment,
-    Writer,
+    CasId, Clock, Entry, Function, Hint, HintCollector, Hits, KeyRef, MAX_CHAIN, Moment, Offset,
+    Segment, Writer,
 };
 
 #[cfg(test)]
@@ -31,14 +36,18 @@ pub use self::write::{NewValue, SlicedWrite, WriteProgress};
 use self::{
     compaction::Compaction,
     heap::{Block, Heap},
+    retained::{EvictedFirst, Unconfirmed},
     sweep::Sweep,
 };
 use crate::{
     Curve, MemoryPlan, Usage, WORD_BYTES,
+    change_times::ChangeTimes,
+    comparison::Comparison,
     eviction::{Entries, Eviction, RemovalReason},
     invalidation_log::InvalidationLog,
+    retention::Retention,
     scopes::EntryScopes,
-    sizing::{LoadInfo, Sizing},
+    sizing::Sizing,
     staleness::Staleness,
     stats::{Memory, UsageTable},
     table_stats::TableStats,
@@ -58,6 +67,15 @@ pub enum Deadline {
 pub struct Store<C> {
     heap: Heap,
     log: InvalidationLog,
+    /// Only the invalidations that did not come from the database. Nothing outlives those.
+    explicit_log: InvalidationLog,
+    change_times: ChangeTimes,
+    database_deadline: Moment,
+    comparison: Comparison,
+    /// The latest put that a heartbeat has followed.
+    confirmed: CasId,
+    unconfirmed: Unconfirmed,
+    evicted_first: EvictedFirst,
     usage_table: UsageTable,
     table_stats: TableStats,
     clock: C,
@@ -78,6 +96,13 @@ impl<C: Clock> Store<C> {
         Self {
             sweep: Sweep::new(writer.segment().geometry().buckets()),
             log: InvalidationLog::new(writer.segment().geometry().stamps()),
+            explicit_log: InvalidationLog::new(writer.segment().geometry().stamps()),
+            change_times: ChangeTimes::default(),
+            database_deadline: Moment::NEVER,
+            comparison: Comparison::default(),
+            confirmed: CasId::default(),
+            unconfirmed: Unconfirmed::default(),
+            evicted_first: EvictedFirst::default(),
             compaction: Compaction::default(),
             heap: Heap::new(writer),
             usage_table: UsageTable::default(),
@@ -115,10 +140,13 @@ impl<C: Clock> Store<C> {
     }
 
     pub fn set_deadline(&mut self, deadline: Deadline, until: Moment) {
-        let writer = self.writer_mut();
+        let writer = self.heap.writer_mut();
         match deadline {
             Deadline::Alive => writer.set_alive_until(until),
-            Deadline::Database => writer.set_database_deadline(until),
+            Deadline::Database => {
+                writer.set_database_deadline(until);
+                self.database_deadline = until;
+            }
             Deadline::Fleet => writer.set_fleet_deadline(until),
         }
     }
@@ -226,18 +254,28 @@ impl<C: Clock> Store<C> {
         (&mut self.sizing, writer, Staleness { segment: writer.segment(), log, clock })
     }
 
-    /// Publishes the finished entry in a pinned block. Its key must have no entry, and no
-    /// invalidation since its tick may have covered it.
-    fn insert(&mut self, block: Block, load_info: LoadInfo) {
+    /// Publishes the finished entry in a pinned block. Its key must have no entry. Unless it names
+    /// an import whose verdict it awaits, no invalidation since its tick may have covered it.
+    fn insert(&mut self, block: Block, value: &NewValue<'_>) {
         self.shorten_chain(block.at);
         self.heap.occupy(block);
-        self.order.insert(&mut self.heap, block.at, load_info.load_time);
-        if self.staleness().has_later_stamp(&self.writer().entry(block.at)) {
+        match value.saved_rank {
+            Some(rank) => self.order.restore(&mut self.heap, block.at, rank),
+            None => self.order.insert(&mut self.heap, block.at, value.load_info.load_time),
+        }
+        let entry = self.writer().entry(block.at);
+        let retention = Retention::of(&entry);
+        if retention.is_none_or(|retention| retention.import.is_none())
+            && self.staleness().has_later_stamp(&entry)
+        {
             self.writer_mut().revalidate(block.at);
         }
         self.writer_mut().link(block.at);
-        let (sizing, writer, staleness) = self.sizing_with_entries();
-        sizing.note_put(&writer.entry(block.at), load_info, &staleness);
+        retention.inspect(|&retention| self.add_retained(block.at, retention));
+        if value.saved_rank.is_none() {
+            let (sizing, writer, staleness) = self.sizing_with_entries();
+            sizing.note_put(&writer.entry(block.at), value.load_info, &staleness);
+        }
         let writer = self.heap.writer();
         let entry = writer.entry(block.at);
         self.sweep.note_entry(writer.bucket_of(block.at), &entry, &self.clock);
@@ -268,6 +306,7 @@ impl<C: Clock> Store<C> {
     /// Removes an entry, and returns the hole that it leaves. An entry that was already invalidated
     /// or expired is counted as such, whatever `reason` says.
     fn remove(&mut self, at: Offset, reason: RemovalReason) -> Block {
+        Retention::of(&self.writer().entry(at)).inspect(|&kept| self.remove_retained(at, kept));
         let entry = self.heap.writer().entry(at);
         let reason = self.stale_reason(&entry).unwrap_or(reason);
         let charged = (reason == RemovalReason::Invalidated)
@@ -304,9 +343,9 @@ impl<C: Clock> Store<C> {
         self.heap.free(block)
     }
 
-    /// Removes the policy's victim. Returns false if there is none.
+    /// Evicts one entry. Returns false if there is none.
     fn evict(&mut self) -> bool {
-        self.order.victim().map(|victim| self.remove(victim, RemovalReason::Evicted)).is_some()
+        self.next_victim().map(|victim| self.remove(victim, RemovalReason::Evicted)).is_some()
     }
 
     fn apply_last_hit(&mut self) {
@@ -376,6 +415,7 @@ impl<C: Clock> Store<C> {
             assert_eq!(offsets, used);
         }
         let entries: Vec<_> = order.into_iter().map(|at| writer.entry(at)).collect();
+        self.validate_retained(&entries);
         for entry in &entries {
             assert!(self.heap.block(entry.offset()).words - entry.words() < 3);
             let found = writer.find(KeyRef { function: entry.function(), params: &entry.params() });

@@ -1,25 +1,25 @@
 //! Frees the entries that were invalidated or have expired. Readers already miss them. It also
 //! revalidates the bystanders, before the log forgets the invalidations that only shared their
-//! stamps.
+//! stamps, and reviews the entries that have a retention.
 //!
 //! The sweep walks the index, because moving an entry does not change its position there. For each
-//! region of buckets, it remembers which stamps the entries have and when the first entry expires.
-//! So it visits only the regions that may contain a stale entry.
+//! region of buckets, it remembers which stamps the entries have and when the first entry expires
+//! or is due for a review. So it visits only the regions that may contain a stale entry.
 
 use std::{mem, time::Duration};
 
 use epg_cache_arena::{Bucket, Clock, Entry, Moment, Stamp};
 
 use super::Store;
-use crate::SWEEP_PERIOD;
+use crate::{SWEEP_PERIOD, retention::Retention, scopes::rows_stamp};
 
-const REGION_BUCKETS: u32 = 256;
+pub const REGION_BUCKETS: u32 = 256;
 /// How many regions one slice may check while looking for a region to sweep.
 const REGIONS_PER_SLICE: usize = 4096;
-/// Each valid entry that a pass visits postpones the next pass by this much, which is about twenty
+/// Each entry that a pass leaves in place postpones the next pass by this much, which is about twenty
 /// times what the visit took. Steady commits would otherwise keep the sweep of a large cache busy
 /// all the time.
-const PAUSE_PER_VALID_ENTRY: Duration = Duration::from_micros(1);
+const PAUSE_PER_KEPT_ENTRY: Duration = Duration::from_micros(1);
 
 /// A Bloom filter of stamps, with one hash function. It has false positives but no false negatives.
 #[derive(Clone, Copy, Default)]
@@ -43,16 +43,16 @@ impl StampFilter {
 #[derive(Clone, Copy)]
 struct Region {
     stamps: StampFilter,
-    first_expiry: Moment,
+    first_due: Moment,
 }
 
 impl Region {
-    const EMPTY: Self = Self { stamps: StampFilter([0; _]), first_expiry: Moment::NEVER };
+    const EMPTY: Self = Self { stamps: StampFilter([0; _]), first_due: Moment::NEVER };
 
     fn add(&mut self, entry: &Entry<'_>, clock: &impl Clock) {
         entry.stamps().for_each(|stamp| self.stamps.add(stamp));
         if let Some(expiry) = entry.validity().expiry {
-            self.first_expiry = self.first_expiry.min(expiry.moment(clock.now(), clock));
+            self.first_due = self.first_due.min(expiry.moment(clock.now(), clock));
         }
     }
 }
@@ -64,6 +64,8 @@ pub struct Sweep {
     pass_began: Option<Moment>,
     /// The time from then to the next pass, unless [`SWEEP_PERIOD`] is longer.
     pause: Duration,
+    /// Whether the next pass need not wait for [`SWEEP_PERIOD`].
+    is_hurried: bool,
     /// The stamps that this pass looks for: those that were invalidated before it began.
     invalidated_before_pass: StampFilter,
     /// The stamps that were invalidated since this pass began. The next pass looks for them.
@@ -77,6 +79,7 @@ impl Sweep {
             next_region: 0,
             pass_began: None,
             pause: Duration::ZERO,
+            is_hurried: false,
             invalidated_before_pass: StampFilter::default(),
             invalidated_during_pass: StampFilter::default(),
         }
@@ -91,30 +94,45 @@ impl Sweep {
         }
     }
 
+    pub fn hurry(&mut self) {
+        self.is_hurried = true;
+    }
+
+    /// Has a bucket's region swept once this moment has passed.
+    pub fn note_due(&mut self, bucket: Bucket, due: Moment) {
+        let region = &mut self.regions[(bucket.0 / REGION_BUCKETS) as usize];
+        region.first_due = region.first_due.min(due);
+    }
+
     pub fn note_entry(&mut self, bucket: Bucket, entry: &Entry<'_>, clock: &impl Clock) {
         self.regions[(bucket.0 / REGION_BUCKETS) as usize].add(entry, clock);
     }
 }
 
 impl<C: Clock> Store<C> {
+    /// Has all the entries of a table swept, as soon as the pause allows.
+    pub fn review_table_soon(&mut self, table: Stamp) {
+        self.sweep.note_invalidation(table);
+        self.sweep.note_invalidation(rows_stamp(table));
+        self.sweep.hurry();
+    }
+
     /// Sweeps at most one region. Returns whether the pass has more to do.
     pub fn advance_sweep(&mut self) -> bool {
         let now = self.now();
         let sweep = &mut self.sweep;
         if sweep.next_region == 0 {
-            if sweep
-                .pass_began
-                .is_some_and(|began| now.since(began) < sweep.pause.max(SWEEP_PERIOD))
-            {
+            let period = if sweep.is_hurried { Duration::ZERO } else { SWEEP_PERIOD };
+            if sweep.pass_began.is_some_and(|began| now.since(began) < sweep.pause.max(period)) {
                 return false;
             }
-            (sweep.pass_began, sweep.pause) = (Some(now), Duration::ZERO);
+            (sweep.pass_began, sweep.pause, sweep.is_hurried) = (Some(now), Duration::ZERO, false);
             sweep.invalidated_before_pass = mem::take(&mut sweep.invalidated_during_pass);
         }
         let end = sweep.regions.len().min(sweep.next_region + REGIONS_PER_SLICE);
         let due = (sweep.next_region..end).find(|&index| {
             let region = &sweep.regions[index];
-            region.stamps.intersects(&sweep.invalidated_before_pass) || region.first_expiry <= now
+            region.stamps.intersects(&sweep.invalidated_before_pass) || region.first_due <= now
         });
         sweep.next_region = due.map_or(end, |index| index + 1) % sweep.regions.len();
         if let Some(index) = due {
@@ -132,10 +150,16 @@ fn sweep_region(store: &mut Store<impl Clock>, index: u32) {
     let end = (start + REGION_BUCKETS).min(store.segment().geometry().buckets());
     let buckets = (start..end).map(Bucket);
     buckets.clone().for_each(|bucket| store.prefetch_first_entry(bucket));
-    let (mut stale, mut bystanders) = (Vec::new(), Vec::new());
-    let (mut remaining, mut valid_count) = (Region::EMPTY, 0);
+    let (mut stale, mut bystanders, mut retained) = (Vec::new(), Vec::new(), Vec::new());
+    let (mut remaining, mut kept_count) = (Region::EMPTY, 0);
     for entry in buckets.flat_map(|bucket| writer.chain(bucket)) {
-        if let Some(reason) = staleness.reason_of(&entry) {
+        let reason = staleness.reason_of(&entry);
+        if let Some(retention) = Retention::of(&entry)
+            && (reason.is_some() || retention.checksum.is_none())
+        {
+            retained.push((entry.offset(), retention));
+            continue;
+        } else if let Some(reason) = reason {
             stale.push((entry.offset(), reason));
             continue;
         }
@@ -143,7 +167,7 @@ fn sweep_region(store: &mut Store<impl Clock>, index: u32) {
             bystanders.push(entry.offset());
         }
         remaining.add(&entry, &store.clock);
-        valid_count += 1;
+        kept_count += 1;
     }
     for at in bystanders {
         store.writer_mut().revalidate(at);
@@ -151,7 +175,14 @@ fn sweep_region(store: &mut Store<impl Clock>, index: u32) {
     for (at, reason) in stale {
         store.remove(at, reason);
     }
+    for (at, retention) in retained {
+        if let Some(due) = store.review(at, retention) {
+            store.writer().entry(at).stamps().for_each(|stamp| remaining.stamps.add(stamp));
+            remaining.first_due = remaining.first_due.min(due);
+            kept_count += 1;
+        }
+    }
     let sweep = &mut store.sweep;
     sweep.regions[index as usize] = remaining;
-    sweep.pause += valid_count * PAUSE_PER_VALID_ENTRY;
+    sweep.pause += kept_count * PAUSE_PER_KEPT_ENTRY;
 }

@@ -5,8 +5,8 @@ use epg_cache_arena::{Clock, Entry, KeyRef, Read, Sink, Tick};
 
 use super::Store;
 use crate::{
-    eviction::RemovalReason, invalidation_log::InvalidationLog, scopes::StampWrite,
-    staleness::Staleness,
+    eviction::RemovalReason, invalidation_log::InvalidationLog, retention::Retention,
+    scopes::StampWrite, staleness::Staleness,
 };
 
 impl<C: Clock> Store<C> {
@@ -16,6 +16,10 @@ impl<C: Clock> Store<C> {
     pub fn read(&mut self, key: KeyRef<'_>, max_bytes: usize, sink: &mut impl Sink) -> Read {
         match self.segment().read(key, &self.clock, max_bytes, sink) {
             Read::PerhapsInvalidated => self.revalidate_and_read(key, max_bytes, sink),
+            // An entry that awaits a verdict need not wait for the sweep.
+            Read::Miss if !self.comparison.is_empty() => {
+                self.revalidate_and_read(key, max_bytes, sink)
+            }
             read => read,
         }
     }
@@ -29,17 +33,24 @@ impl<C: Clock> Store<C> {
         sink: &mut impl Sink,
     ) -> Read {
         self.revalidate(key);
-        self.segment().read(key, &self.clock, max_bytes, sink)
+        match self.segment().read(key, &self.clock, max_bytes, sink) {
+            Read::PerhapsInvalidated => Read::Miss,
+            read => read,
+        }
     }
 
     /// If one of its stamps is later than the key's entry, gives the entry the current tick or
-    /// removes it. Direct readers would keep asking about a stale entry that stayed.
+    /// removes it. Direct readers would keep asking about a stale entry that stayed. An entry that
+    /// has a retention is reviewed instead.
     pub fn revalidate(&mut self, key: KeyRef<'_>) {
-        let Some(entry) = self.find(key).filter(|entry| self.staleness().has_later_stamp(entry))
-        else {
-            return;
-        };
+        let Some(entry) = self.find(key) else { return };
         let at = entry.offset();
+        if let Some(retention) = Retention::of(&entry) {
+            self.review_between_sweeps(at, retention);
+            return;
+        } else if !self.staleness().has_later_stamp(&entry) {
+            return;
+        }
         match self.stale_reason(&entry) {
             Some(reason) => _ = self.remove(at, reason),
             None => self.writer_mut().revalidate(at),
@@ -60,28 +71,44 @@ impl<C: Clock> Store<C> {
     }
 
     /// Advances the tick and writes it to these stamps, which invalidates all that the writes
-    /// cover.
+    /// cover, for good.
     pub fn invalidate(&mut self, writes: &[StampWrite]) -> Tick {
-        let tick = self.write_stamps(writes);
-        writes.iter().for_each(|&write| self.log.note(write, tick));
+        let tick = self.write_stamps(writes, false);
+        for log in [&mut self.log, &mut self.explicit_log] {
+            writes.iter().for_each(|&write| log.note(write, tick));
+        }
         tick
+    }
+
+    /// Like [`Self::invalidate`], for a change in the database, which entries may outlive.
+    pub fn note_change(&mut self, writes: &[StampWrite]) {
+        let tick = self.write_stamps(writes, true);
+        writes.iter().for_each(|&write| self.log.note(write, tick));
     }
 
     /// Replaces the holds, and invalidates those that begin or end. Returns whether there are any.
     pub fn set_holds(&mut self, held: &[StampWrite]) -> bool {
         let changed = self.log.hold_changes(held);
         if !changed.is_empty() {
-            let tick = self.write_stamps(&changed);
+            let tick = self.write_stamps(&changed, true);
             changed.iter().for_each(|&write| self.log.toggle_hold(write, tick));
         }
         !changed.is_empty()
     }
 
-    fn write_stamps(&mut self, writes: &[StampWrite]) -> Tick {
+    fn write_stamps(&mut self, writes: &[StampWrite], is_from_database: bool) -> Tick {
         let stamps = || writes.iter().map(|write| write.stamp);
         stamps().for_each(|stamp| self.sweep.note_invalidation(stamp));
         let tick = self.writer_mut().invalidate(stamps());
         self.table_stats.note_stamps(stamps(), tick);
+        if is_from_database {
+            // After an outage, the change may be as old as the deadline.
+            self.change_times.note(tick, self.now().min(self.database_deadline));
+        }
+        if self.comparison.note(writes, tick, is_from_database, &self.clock) {
+            // Only the entries that the sweep has found are evicted first.
+            self.sweep.hurry();
+        }
         tick
     }
 

@@ -10,7 +10,12 @@ use super::{
     heap::Block,
     reclaim::{Progress, SpaceReclaimer},
 };
-use crate::{SLICE_BYTES, SLICE_WORDS, eviction::RemovalReason, sizing::LoadInfo};
+use crate::{
+    SLICE_BYTES, SLICE_WORDS,
+    eviction::{Rank, RemovalReason},
+    retention::Retention,
+    sizing::LoadInfo,
+};
 
 /// A write that is done in one go may take this much work to make room.
 const AT_ONCE_WORDS: u64 = 2 * SLICE_WORDS;
@@ -20,6 +25,8 @@ pub struct NewValue<'a> {
     pub entry: NewEntry<'a>,
     pub bytes: &'a [u8],
     pub load_info: LoadInfo,
+    /// Set if the value comes from the state file.
+    pub saved_rank: Option<Rank>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -58,7 +65,10 @@ impl<C: Clock> Store<C> {
             if self.heap.block(at).words >= words {
                 self.overwrite(at, value);
                 return WriteProgress::Published;
-            } else if self.stale_reason(&self.writer().entry(at)).is_some() {
+            } else if let entry = self.writer().entry(at)
+                && self.stale_reason(&entry).is_some()
+                && !Retention::of(&entry).is_some_and(|retention| retention.has_grace())
+            {
                 self.remove(at, RemovalReason::Replaced);
                 old = None;
             } else {
@@ -71,7 +81,7 @@ impl<C: Clock> Store<C> {
                 self.write_whole(block, value);
                 match old {
                     Some(_) => self.replace(block, value),
-                    None => self.insert(block, value.load_info),
+                    None => self.insert(block, value),
                 }
                 WriteProgress::Published
             }
@@ -148,7 +158,7 @@ impl<C: Clock> Store<C> {
         let hole = self.remove(old, RemovalReason::Replaced);
         let block = self.heap.allocate(words).unwrap_or_else(|| self.heap.cut_from(hole, words));
         self.write_whole(block, value);
-        self.insert(block, value.load_info);
+        self.insert(block, value);
         self.writer_mut().set_busy(bucket, false);
     }
 
@@ -157,7 +167,7 @@ impl<C: Clock> Store<C> {
         let bucket = self.writer().bucket_of(block.at);
         self.writer_mut().set_busy(bucket, true);
         self.discard(value.entry.key);
-        self.insert(block, value.load_info);
+        self.insert(block, value);
         self.writer_mut().set_busy(bucket, false);
     }
 

@@ -47,7 +47,7 @@ use self::{
     policy_bits::{MAX_READS, PolicyBits, STEP_MODULUS},
     queues::{CLASSES_PER_DOUBLING, Queues},
 };
-use super::{Entries, EntryInfo, Eviction, RemovalReason};
+use super::{Entries, EntryInfo, Eviction, Rank, RemovalReason};
 
 /// The number of steps in a turnover.
 const STEPS_PER_TURNOVER: u64 = 64;
@@ -161,6 +161,25 @@ impl<E: Entries> Eviction<E> for Adaptive {
 
     fn victim(&self) -> Option<Offset> {
         self.queues.victim()
+    }
+
+    fn ranked(&self, entries: &E) -> Vec<(Offset, Rank)> {
+        let with_rank = |at| {
+            let bits = PolicyBits::load(entries, at);
+            (at, Rank(Some(PolicyBits { queued_at: self.queues.age(bits), ..bits }.pack())))
+        };
+        self.queues.ordered(entries).into_iter().map(with_rank).collect()
+    }
+
+    fn restore(&mut self, entries: &mut E, at: Offset, rank: Rank) {
+        let bits = rank.0.map(PolicyBits::unpack).unwrap_or_else(|| {
+            let info = entries.info(at);
+            let cost = self.function_stats.of(info.function).cost(None);
+            let bits = PolicyBits { cost, ..PolicyBits::default() };
+            PolicyBits { class: self.class(&info, bits, 0.0), ..bits }
+        });
+        let counted_at = self.wrapped_step();
+        self.queues.push_oldest(entries, at, PolicyBits { counted_at, ..bits }, bits.queued_at);
     }
 
     #[cfg(test)]

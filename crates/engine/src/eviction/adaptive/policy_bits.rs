@@ -4,6 +4,8 @@
 //! ```text
 //! | was hit: 1 | cost: 5 | counted at: 5 | reads: 3 | queued at: 8 | class: 7 |
 //! ```
+//!
+//! The state file stores these bits too, with the entry's age in place of `queued at`.
 
 use epg_cache_arena::Offset;
 
@@ -36,7 +38,14 @@ pub struct PolicyBits {
 
 impl PolicyBits {
     pub fn load(entries: &impl Entries, at: Offset) -> Self {
-        let bits = entries.policy_bits(at);
+        Self::unpack(entries.policy_bits(at))
+    }
+
+    pub fn store(self, entries: &mut impl Entries, at: Offset) {
+        entries.set_policy_bits(at, self.pack());
+    }
+
+    pub fn unpack(bits: u32) -> Self {
         Self {
             class: bits as u8 % CLASSES as u8,
             queued_at: (bits >> 7) as u8,
@@ -47,13 +56,12 @@ impl PolicyBits {
         }
     }
 
-    pub fn store(self, entries: &mut impl Entries, at: Offset) {
-        let bits = u32::from(self.class)
+    pub fn pack(self) -> u32 {
+        u32::from(self.class)
             | u32::from(self.queued_at) << 7
             | u32::from(self.reads) << 15
             | u32::from(self.counted_at) << 18
             | u32::from(self.cost) << 23
-            | u32::from(self.was_hit) << 28;
-        entries.set_policy_bits(at, bits);
+            | u32::from(self.was_hit) << 28
     }
 }

@@ -10,7 +10,7 @@
 //! measures time in a unit in which its priority is under 256, so eight bits are enough to record
 //! when an entry joined its queue.
 
-use std::iter;
+use std::{cmp::Reverse, iter};
 
 use epg_cache_arena::Offset;
 
@@ -24,6 +24,11 @@ const PRIORITIES: [u8; CLASSES_PER_DOUBLING as usize] = [128, 152, 181, 215];
 
 /// The virtual time, which is wide enough never to wrap around.
 type Time = u128;
+
+/// A class's priority, in its own unit of time.
+fn priority(class: u8) -> u8 {
+    PRIORITIES[usize::from(class % CLASSES_PER_DOUBLING)]
+}
 
 pub struct Queues {
     lists: [List; CLASSES],
@@ -72,6 +77,36 @@ impl Queues {
         }
     }
 
+    /// Adds an entry as the oldest of its class. Its age is as given, as far as the order allows.
+    pub fn push_oldest(
+        &mut self,
+        entries: &mut impl Entries,
+        at: Offset,
+        bits: PolicyBits,
+        age: u8,
+    ) {
+        let (class, list) = (bits.class, self.lists[usize::from(bits.class)]);
+        let oldest_age =
+            list.last().map_or(0, |oldest| self.age(PolicyBits::load(entries, oldest)));
+        let age = age.min(priority(class) - 1).max(oldest_age);
+        let queued_at = ((self.now >> (class / CLASSES_PER_DOUBLING)) as u8).wrapping_sub(age);
+        PolicyBits { queued_at, ..bits }.store(entries, at);
+        self.lists[usize::from(class)].push_last(entries, at);
+        self.update_oldest(entries, class);
+    }
+
+    /// The time since an entry joined its queue, in its class's unit.
+    pub fn age(&self, PolicyBits { class, queued_at, .. }: PolicyBits) -> u8 {
+        ((self.now >> (class / CLASSES_PER_DOUBLING)) as u8).wrapping_sub(queued_at)
+    }
+
+    /// Lists the entries with the latest eviction time first.
+    pub fn ordered(&self, entries: &impl Entries) -> Vec<Offset> {
+        let mut all = Vec::from_iter(self.lists.iter().rev().flat_map(|list| list.iter(entries)));
+        all.sort_by_key(|&at| Reverse(self.eviction_time(PolicyBits::load(entries, at))));
+        all
+    }
+
     pub fn remove(&mut self, entries: &mut impl Entries, at: Offset) {
         let class = PolicyBits::load(entries, at).class;
         let list = &mut self.lists[usize::from(class)];
@@ -86,11 +121,10 @@ impl Queues {
         self.lists[usize::from(PolicyBits::load(entries, at).class)].relink(entries, at);
     }
 
-    fn eviction_time(&self, PolicyBits { class, queued_at, .. }: PolicyBits) -> Time {
-        let log2_unit = class / CLASSES_PER_DOUBLING;
-        let (now, priority) =
-            (self.now >> log2_unit, PRIORITIES[usize::from(class % CLASSES_PER_DOUBLING)]);
-        (now - Time::from((now as u8).wrapping_sub(queued_at)) + Time::from(priority)) << log2_unit
+    fn eviction_time(&self, bits: PolicyBits) -> Time {
+        let log2_unit = bits.class / CLASSES_PER_DOUBLING;
+        let (now, priority) = (self.now >> log2_unit, Time::from(priority(bits.class)));
+        (now + priority - Time::from(self.age(bits))) << log2_unit
     }
 
     /// Updates `in_use`, `eviction_times` and `first` after a queue's oldest entry has changed.
@@ -111,7 +145,6 @@ impl Queues {
     #[cfg(test)]
     pub fn validate(&self, entries: &impl Entries) -> Vec<Offset> {
         let eviction_time = |&at: &Offset| self.eviction_time(PolicyBits::load(entries, at));
-        let mut all = Vec::new();
         for (class, list) in self.lists.iter().enumerate().rev() {
             let queue = list.validate(entries);
             assert_eq!(self.in_use >> class & 1 == 0, queue.is_empty());
@@ -124,9 +157,8 @@ impl Queues {
                     .last()
                     .is_none_or(|oldest| eviction_time(oldest) == self.eviction_times[class])
             );
-            all.extend(queue);
         }
-        all.sort_by_key(|at| std::cmp::Reverse(eviction_time(at)));
+        let all = self.ordered(entries);
         assert_eq!(all.last().copied(), self.victim());
         assert!(all.last().is_none_or(|victim| eviction_time(victim) >= self.now));
         all
