@@ -23,17 +23,22 @@ pub struct Table {
     time_step: Option<TimeSpan>,
     #[serde(default, alias = "time_zone", deserialize_with = "file::optional")]
     time_zone: Option<UtcOffset>,
+    #[serde(default, deserialize_with = "file::optional")]
+    compare: Option<bool>,
+    #[serde(default, alias = "compare_skips", deserialize_with = "file::one_or_more")]
+    compare_skips: Vec<String>,
 }
 
 impl From<Table> for TableConfig {
-    fn from(Table { name, scope_columns, time_columns, time_step, time_zone }: Table) -> Self {
-        let time_step = time_step.map_or(DEFAULT_TIME_STEP, |step| step.0);
+    fn from(table: Table) -> Self {
         Self {
-            name,
-            scope_columns,
-            time_columns,
-            time_step,
-            utc_offset: time_zone.map(|zone| zone.0),
+            name: table.name,
+            scope_columns: table.scope_columns,
+            time_columns: table.time_columns,
+            time_step: table.time_step.map_or(DEFAULT_TIME_STEP, |step| step.0),
+            utc_offset: table.time_zone.map(|zone| zone.0),
+            compare: table.compare.unwrap_or(false),
+            compare_skips: table.compare_skips,
         }
     }
 }

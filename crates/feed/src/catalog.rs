@@ -10,6 +10,7 @@ use epg_cache_cache::{ResolveError, Resolved, Rows};
 
 use super::{
     changes::{Extent, TableSet},
+    compare::ComparedTable,
     ignored::{IgnoredTables, Matcher},
     names::{Dialect, TableName, list_some},
     rows::{ChangedRows, RowRule, TableConfigs},
@@ -41,6 +42,8 @@ pub struct Catalog {
     /// The tables whose triggers send the changed rows as well as the table's name. Only PostgreSQL
     /// has any.
     pub(super) with_row_triggers: BTreeSet<TableName>,
+    /// The watched tables that have `compare = true`, by their resolved names.
+    pub(super) compared: BTreeMap<String, ComparedTable>,
     /// Set if most commits drop all tables, so that naming tables gains nothing. It says why, and
     /// what to do.
     pub(super) why_tables_are_unknown: Option<&'static str>,
@@ -59,6 +62,7 @@ impl Catalog {
             patterns: Matcher::default(),
             row_rules: BTreeMap::new(),
             with_row_triggers: BTreeSet::new(),
+            compared: BTreeMap::new(),
             why_tables_are_unknown: None,
         }
     }
@@ -84,7 +88,7 @@ impl Catalog {
 
     /// Warns of each `[[table]]` that applies to no watched table.
     pub(super) fn warn_of_unused(&mut self, configs: &TableConfigs) {
-        let watched = self.row_rules.keys().filter(|table| !self.ignored.contains(table));
+        let watched = self.tables.keys().filter(|table| !self.ignored.contains(table));
         self.warnings.extend(configs.warn_of_unused(watched));
     }
 
@@ -124,7 +128,7 @@ impl Catalog {
     pub(super) fn pattern_for(&self, resolved: &str) -> Option<String> {
         let table = self.tables().find(|table| table.to_string() == resolved)?;
         let name = self.dialect.quote(&table.name);
-        Some(if self.unqualified.get(&table.name) == Some(table) {
+        Some(if self.needs_no_schema(table) {
             name
         } else {
             format!("{}.{name}", self.dialect.quote(&table.schema))
@@ -144,6 +148,16 @@ impl Catalog {
 
     pub(super) fn tables(&self) -> impl Iterator<Item = &TableName> {
         self.tables.keys()
+    }
+
+    /// Whether puts may name this table.
+    pub(super) fn admits(&self, table: &TableName) -> bool {
+        self.watches(table) && !self.ignored.contains(table)
+    }
+
+    /// Whether the table's name without its schema refers to it.
+    pub(super) fn needs_no_schema(&self, table: &TableName) -> bool {
+        self.unqualified.get(&table.name) == Some(table)
     }
 
     pub(super) fn watches(&self, table: &TableName) -> bool {

@@ -11,7 +11,9 @@ use arc_swap::ArcSwapOption;
 use epg_cache_cache::{Cause, LocalCache, Resolved, Scope, Source};
 use parking_lot::Mutex;
 
-use super::{Catalog, database::TableSettings, names::TableName, rows::ChangedRows};
+use super::{
+    Catalog, compare::ComparedTable, database::TableSettings, names::TableName, rows::ChangedRows,
+};
 
 /// Some tables, each whole or in some of its rows, or else all of the database's.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -146,7 +148,12 @@ impl ChangeSink {
     pub fn publish(&self, mut catalog: Catalog) {
         catalog.ignore_matching(&self.settings.ignored);
         catalog.warn_of_unused(&self.settings.configs);
+        catalog.compared = ComparedTable::all_in(&catalog, &self.settings.configs);
         self.while_open(|cache| {
+            for name in cache.compare_tables(&Vec::from_iter(catalog.compared.keys().cloned())) {
+                let reason = "too many other tables were named before it; restart the daemon";
+                catalog.warnings.push(format!("{name} is not compared, since {reason}"));
+            }
             let catalog = Arc::new(catalog);
             // Swap before invalidating. A put whose names were resolved by the old catalog then has
             // a ticket from before the invalidation, and is overtaken.

@@ -18,6 +18,7 @@
 //! | `catalog` | lists the watched tables, and resolves the names that clients give |
 //! | `resolver` | resolves those names by the catalog or, with no database, by the config file |
 //! | `rows` | matches the rows that entries name with the rows that commits change |
+//! | `compare` | scans the compared tables after a change, so that unchanged entries hit again |
 //! | `hook` | what `epg-cache hook` does for each kind of database |
 //! | `ignored` | matches tables against the patterns of `--ignore-table` |
 //! | `busy` | notices tables that keep emptying the cache |
@@ -33,6 +34,7 @@
 mod busy;
 mod catalog;
 mod changes;
+mod compare;
 mod database;
 mod feeds;
 mod fleet;
@@ -56,7 +58,9 @@ use epg_cache_cache::LocalCache;
 use epg_cache_net::FileError;
 use tokio::task::JoinSet;
 
-use self::{catalog::Catalog, changes::ChangeSink, database::Location, supervisor::Feed};
+use self::{
+    catalog::Catalog, changes::ChangeSink, compare::Scanner, database::Location, supervisor::Feed,
+};
 pub use self::{
     database::Database,
     feeds::Feeds,
@@ -96,6 +100,11 @@ trait Source: Sized + Send + 'static {
     /// reported. `Ok(Some(_))` describes a problem that makes the feed unhealthy but does not end
     /// the session, such as a table that cannot be cached.
     fn heartbeat(&mut self) -> impl Future<Output = Result<Option<String>, FeedError>> + Send;
+
+    /// Returns what reads the compared tables of this session's database.
+    fn scanner(&self) -> Option<Box<dyn Scanner>> {
+        None
+    }
 }
 
 /// Why a source cannot be followed. The message never contains a password.

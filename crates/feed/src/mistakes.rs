@@ -48,6 +48,7 @@ impl Mistakes {
     pub fn note_named_tables(&self, catalog: &Catalog, tables: &[String]) {
         if let Some(reason) = catalog.why_tables_are_unknown
             && !tables.is_empty()
+            && catalog.compared.is_empty()
             && !self.has_named_tables.swap(true, Relaxed)
         {
             tracing::warn!("{}: {}", self.feed_name, names_have_no_effect(reason));

@@ -8,7 +8,7 @@
 //! A *source* is the driver for one kind of database, or for the fleet's log. A *session* lasts from
 //! its connect to its first error. The supervisor then starts a new one, with exponential backoff.
 
-use std::{convert::Infallible, panic::AssertUnwindSafe, sync::Arc, time::Duration};
+use std::{convert::Infallible, future, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwapOption;
 use epg_cache_arena::{Clock, Moment, SystemClock};
@@ -26,6 +26,7 @@ use super::{
     Catalog, FeedError, Kind, Source,
     busy::BusyTables,
     changes::{ChangeSink, TableSet},
+    compare::Scheduler,
     database::TableSettings,
     mistakes::Mistakes,
 };
@@ -83,6 +84,7 @@ struct Shared {
     progress: watch::Sender<Progress>,
     heartbeat_wanted: Notify,
     mistakes: Mistakes,
+    scheduler: Scheduler,
 }
 
 /// A handle to a supervised source. Dropping it stops the supervisor.
@@ -105,6 +107,7 @@ impl Feed {
         let shared = Arc::new(Shared {
             kind: S::KIND,
             mistakes: Mistakes::new(&name),
+            scheduler: Scheduler::new(&name, cache.clone()),
             name,
             max_staleness,
             cache,
@@ -165,11 +168,7 @@ impl Feed {
 
     /// Returns once every change committed before the call has been applied.
     pub async fn sync(&self) -> Result<(), String> {
-        let called_at = SystemClock.now();
-        let mut progress = self.shared.progress.subscribe();
-        self.shared.heartbeat_wanted.notify_one();
-        let caught_up = progress.wait_for(|progress| progress.fresh_as_of > Some(called_at));
-        if time::timeout(SYNC_TIMEOUT, caught_up).await.is_ok_and(|result| result.is_ok()) {
+        if time::timeout(SYNC_TIMEOUT, self.shared.next_heartbeat()).await.is_ok() {
             return Ok(());
         }
         Err(self.status().timeout_message(SYNC_TIMEOUT))
@@ -198,6 +197,15 @@ impl Feed {
 }
 
 impl Shared {
+    /// Asks for a heartbeat, and returns once one that began after this call has succeeded.
+    async fn next_heartbeat(&self) {
+        let called_at = SystemClock.now();
+        let mut progress = self.progress.subscribe();
+        self.heartbeat_wanted.notify_one();
+        // This cannot fail, because `self` owns the sender.
+        let _ = progress.wait_for(|progress| progress.fresh_as_of > Some(called_at)).await;
+    }
+
     fn status(&self) -> Status {
         let Progress { fresh_as_of, error } = self.progress.borrow().clone();
         let lag = fresh_as_of.map_or(self.cache.uptime(), |moment| SystemClock.now().since(moment));
@@ -208,16 +216,18 @@ impl Shared {
         let mut warnings =
             catalog.as_ref().map(|catalog| self.mistakes.warnings(catalog)).unwrap_or_default();
         warnings.extend(self.busy_tables.lock().warning());
+        let (scans, scan_time) = self.scheduler.totals();
         Status {
             kind: self.kind,
             name: self.name.clone(),
             problem: error
                 .map(|error| error.to_string())
-                .or_else(|| self.mistakes.problem(catalog.as_ref()?)),
+                .or_else(|| self.mistakes.problem(catalog.as_ref()?))
+                .or_else(|| self.scheduler.problem(catalog.as_ref()?)),
             warnings,
             lag,
-            scans: 0,
-            scan_time: Duration::ZERO,
+            scans,
+            scan_time,
         }
     }
 
@@ -280,13 +290,24 @@ impl Shared {
             // Any table may have changed while no session was connected.
             sink.invalidate(&TableSet::All);
         }
+        let scanner = source.scanner();
+        let scans = async {
+            match scanner {
+                Some(scanner) => self.scheduler.run(scanner, sink, || self.next_heartbeat()).await,
+                None => future::pending().await,
+            }
+        };
         let heartbeats = async {
             loop {
                 let began = SystemClock.now();
+                let puts = (S::KIND == Kind::Database).then(|| self.cache.begin_heartbeat());
                 let problem = with_step_timeout(source.heartbeat()).await?;
                 // Even with a problem, the source has reported every change, so the cache keeps
                 // serving. The problem only marks the feed as unhealthy.
                 self.set_deadline(began.after(self.max_staleness));
+                if let Some(puts) = puts {
+                    self.cache.finish_heartbeat(puts).await;
+                }
                 // A table that is held for a problem costs entries too, but is not busy.
                 if problem.is_none() {
                     self.check_busy_tables();
@@ -302,6 +323,7 @@ impl Shared {
             biased;
             Some(ended) = tasks.join_next() => Err(ended.unwrap_or_else(|error| FeedError::Transient(error.to_string()))),
             ended = heartbeats => ended,
+            never = scans => match never {},
         }
     }
 

@@ -27,6 +27,7 @@
 //! | `hosted_writes` | recognises the writes that hosted services make to their own tables |
 //! | `schema` | maps a change to the tables that it can affect |
 //! | `columns`, `row_images` | read a table's columns, and their values in the changed rows |
+//! | `scan` | reads the rows of a compared table |
 //! | `pending` | holds the tables of changes that are not yet visible |
 //! | `visibility` | decides when a logged commit is visible |
 //! | `unlogged` | detects changes that bypassed the log, using the next two modules |
@@ -41,6 +42,7 @@ mod hosted_writes;
 mod login;
 mod pending;
 mod row_images;
+mod scan;
 mod schema;
 mod server;
 mod ssl_mode;
@@ -72,7 +74,7 @@ use self::{
     unlogged::UnloggedDetector,
     visibility::{LogProgress, QUIET_PERIOD, Visibility, VisibilityChecker},
 };
-use super::{FeedError, Source, changes::ChangeSink, database::TableSettings};
+use super::{FeedError, Source, changes::ChangeSink, compare::Scanner, database::TableSettings};
 
 /// The bounds of the delay between two checks of whether a pending change is visible.
 const MIN_BACKOFF: Duration = Duration::from_millis(1);
@@ -125,6 +127,10 @@ impl Source for Session {
     async fn heartbeat(&mut self) -> Result<Option<String>, FeedError> {
         self.catch_up().await.map_err(|error| self.shared.suspend_caching_if_unusable(error))?;
         Ok(self.shared.pending.lock().problem())
+    }
+
+    fn scanner(&self) -> Option<Box<dyn Scanner>> {
+        Some(Box::new(scan::TableScanner::new(self.switchover.clone())))
     }
 }
 

@@ -36,7 +36,8 @@ const INITIAL_PROBES_TIME_LIMIT: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 pub struct SwitchoverDetector {
     pub settings: Settings,
-    identity: String,
+    /// Differs between two servers, and between two runs of one.
+    pub identity: String,
 }
 
 impl SwitchoverDetector {

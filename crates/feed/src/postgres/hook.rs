@@ -146,7 +146,8 @@ impl Editor {
     ) -> Result<String, FeedError> {
         let (mut snapshot, configs) = (self.snapshot(&list.tables).await?, &self.tables.configs);
         let rules = columns::row_rules(&self.client, &snapshot, configs).await?;
-        warnings.extend(configs.warn_of_unused(rules.keys()));
+        let watched = snapshot.relations().filter(|relation| relation.is_watched);
+        warnings.extend(configs.warn_of_unused(watched.map(|relation| &relation.name)));
         for (table, rule) in rules {
             let rule = rule.map_err(|problem| FeedError::Config(format!("{table}: {problem}")))?;
             list.rows.insert(table, rule.columns().clone());

@@ -23,6 +23,7 @@
 //! | `introspection`, `catalog_sql` | read the watched tables and their triggers from PostgreSQL's catalog |
 //! | `columns` | reads the columns of the tables that have a `[[table]]` |
 //! | `coverage` | works out from that what each write invalidates, and which tables to hold |
+//! | `scan` | reads the rows of a compared table |
 //! | `repair` | adds missing triggers |
 //! | `sql` | generates the hook's SQL, and parses its list of watched tables |
 //! | `row_sql` | generates the part of the hook that reports changed rows |
@@ -38,6 +39,7 @@ mod introspection;
 mod notifications;
 mod repair;
 mod row_sql;
+mod scan;
 mod server_role;
 mod sql;
 mod switchover;
@@ -60,6 +62,7 @@ use self::{
 use super::{
     FeedError, Source,
     changes::{ChangeSink, TableSet},
+    compare::Scanner,
     ignored::Matcher,
     names::Dialect,
 };
@@ -75,6 +78,8 @@ pub(super) struct Session {
     /// notification, even though it loses those of other connections.
     control: Client,
     settings: Arc<Settings>,
+    /// The index of the followed host, and its server's start time.
+    server: (usize, String),
     role_query: ServerRoleQuery,
     ddl: DdlDetector,
     introspector: Introspector,
@@ -140,11 +145,13 @@ impl Source for Session {
         let options = "SET lock_timeout = 0; SET statement_timeout = '5s'; SET jit = off; SET synchronous_commit = local";
         control.batch_execute(options).await?;
         listener.batch_execute("SET idle_session_timeout = 0").await?;
+        let server = (host, role.start_time.clone());
         tasks.spawn(switchover::watch(role, settings.clone()));
         Ok(Self {
             sink,
             _listener: listener,
             settings: settings.clone(),
+            server,
             role_query: ServerRoleQuery::new(&control).await?,
             ddl: DdlDetector::new(&control).await?,
             introspector: Introspector::new(&control).await?,
@@ -179,6 +186,10 @@ impl Source for Session {
         let arrived = self.last_received.wait_for(|&number| number == self.last_sent).await;
         arrived.map_err(|_| connect::closed_error())?;
         Ok(self.snapshot.problem(self.repairs.last_error.as_ref()))
+    }
+
+    fn scanner(&self) -> Option<Box<dyn Scanner>> {
+        Some(Box::new(scan::TableScanner::new(self.settings.clone(), self.server.clone())))
     }
 }
 

@@ -29,7 +29,7 @@ pub struct Candidate {
 }
 
 impl Candidate {
-    async fn connect(settings: &Settings, host: usize) -> Result<Self, FeedError> {
+    pub async fn connect(settings: &Settings, host: usize) -> Result<Self, FeedError> {
         let attempt = async {
             let (client, mut connection) = settings.log_in_to(host).await?;
             let read_role = async {
@@ -93,7 +93,7 @@ fn ambiguous_primary() -> FeedError {
     FeedError::Config(reason.into())
 }
 
-fn server_changed() -> FeedError {
+pub fn server_changed() -> FeedError {
     FeedError::Transient("the address now leads to another server".into())
 }
 

@@ -1,4 +1,5 @@
-//! The `[[table]]` sections of the config file, which say by which columns rows may be named.
+//! The `[[table]]` sections of the config file, which say by which columns rows may be named, and
+//! which tables are compared.
 
 use std::time::Duration;
 
@@ -24,6 +25,8 @@ pub struct TableConfig {
     pub time_step: Duration,
     /// How many seconds ahead of UTC a time without a zone is, if that is known.
     pub utc_offset: Option<i32>,
+    pub compare: bool,
+    pub compare_skips: Vec<String>,
 }
 
 /// The columns that a hook reports for each changed row, as the database spells them. Hooks store
@@ -35,6 +38,11 @@ pub struct HookColumns {
 }
 
 impl TableConfig {
+    /// Whether entries may name some of the table's rows.
+    fn has_rows(&self) -> bool {
+        !self.scope_columns.is_empty() || !self.time_columns.is_empty()
+    }
+
     fn check(&self, dialect: Dialect) -> Result<(), String> {
         let columns = || self.scope_columns.iter().chain(&self.time_columns);
         let is_invalid =
@@ -43,13 +51,20 @@ impl TableConfig {
             let names = Vec::from_iter(names.iter().map(|name| dialect.column(name)));
             (1..names.len()).any(|index| names[..index].contains(&names[index]))
         };
+        let is_needed = |skipped: &&String| {
+            columns().any(|name| dialect.column(name) == dialect.column(skipped))
+        };
         let is_whole_minutes = self.time_step.as_nanos().is_multiple_of(60_000_000_000);
         Err(if self.name.len() > MAX_NAME_BYTES || dialect.parse(&self.name).is_none() {
             "that is not a table's name; quote it as in SQL".into()
-        } else if let Some(name) = columns().find(is_invalid) {
+        } else if let Some(name) = columns().chain(&self.compare_skips).find(is_invalid) {
             format!("{name:?} is not a column's name; quote it as in SQL")
-        } else if columns().next().is_none() {
-            "it needs scope-columns, time-columns or both".into()
+        } else if !self.compare && !self.compare_skips.is_empty() {
+            "compare-skips needs compare = true".into()
+        } else if !self.compare && !self.has_rows() {
+            "it needs scope-columns, time-columns or compare = true".into()
+        } else if let Some(name) = self.compare_skips.iter().find(is_needed) {
+            format!("entries select rows by {name:?}, so compare-skips cannot leave it out")
         } else if self.scope_columns.len() > MAX_SCOPE_COLUMNS {
             format!("it has more than {MAX_SCOPE_COLUMNS} scope-columns")
         } else if self.time_columns.len() > 2 {
@@ -82,6 +97,10 @@ impl TableConfigs {
     /// For a daemon with no database. Names may then be quoted in any way, and their case is
     /// ignored.
     pub fn without_database(configs: &[TableConfig]) -> Result<Self, FeedError> {
+        if let Some(TableConfig { name, .. }) = configs.iter().find(|config| config.compare) {
+            let problem = format!("the [[table]] {name:?}: compare needs --database URL");
+            return Err(FeedError::Config(problem));
+        }
         Self::new(configs, Self::default().dialect)
     }
 
@@ -105,8 +124,9 @@ impl TableConfigs {
         Ok(Self { dialect, listed })
     }
 
+    /// The sections of the tables whose rows may be named.
     pub fn iter(&self) -> impl Iterator<Item = &TableConfig> {
-        self.listed.iter().map(|(_, config)| config)
+        self.listed.iter().map(|(_, config)| config).filter(|config| config.has_rows())
     }
 
     pub(crate) fn dialect(&self) -> Dialect {
@@ -114,9 +134,14 @@ impl TableConfigs {
     }
 
     /// The section for a table of the database. One without a schema applies in every schema.
-    pub(crate) fn of_table(&self, table: &TableName) -> Option<&TableConfig> {
+    pub(crate) fn section_of(&self, table: &TableName) -> Option<&TableConfig> {
         let table = self.dialect.table(&table.schema, &table.name);
         self.find(Some(&table.schema), &table.name)
+    }
+
+    /// The same, if it lets rows be named.
+    pub(crate) fn of_table(&self, table: &TableName) -> Option<&TableConfig> {
+        self.section_of(table).filter(|config| config.has_rows())
     }
 
     /// Warns of each section that applies to none of these watched tables, and so may be misspelt.
@@ -124,18 +149,19 @@ impl TableConfigs {
         &self,
         watched: impl Iterator<Item = &'a TableName>,
     ) -> Vec<String> {
-        let used = Vec::from_iter(watched.filter_map(|table| self.of_table(table)));
-        let unused = self.iter().filter(|config| !used.contains(config));
+        let used = Vec::from_iter(watched.filter_map(|table| self.section_of(table)));
+        let all = self.listed.iter().map(|(_, config)| config);
+        let unused = all.filter(|config| !used.contains(config));
         let warning = |config: &TableConfig| {
             format!("the [[table]] {:?} matches no watched table at present", config.name)
         };
         unused.map(warning).collect()
     }
 
-    /// The section for a table's name as a client or a rule writes it.
+    /// The section for a table's name as a client or a rule writes it, if it lets rows be named.
     pub fn of_name(&self, text: &str) -> Option<&TableConfig> {
         let (schema, name) = self.dialect.parse(text)?;
-        self.find(schema.as_deref(), &name)
+        self.find(schema.as_deref(), &name).filter(|config| config.has_rows())
     }
 
     /// Whether a table has a section that lists this scope column.

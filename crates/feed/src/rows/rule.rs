@@ -1,6 +1,6 @@
 //! A `[[table]]` of the config file, checked against the table's real columns.
 
-use epg_cache_cache::{Rows, Window};
+use epg_cache_cache::{Rows, ScopeValue, Window};
 
 use super::{Cell, ChangedRows, Equality, HookColumns, TableConfig, time};
 use crate::names::Dialect;
@@ -119,22 +119,44 @@ impl RowRule {
     /// Adds the old or the new version of one changed row. `cell` gives its value in a scope
     /// column, and `span` are its first and last time, which may be the wrong way round.
     pub fn add_row(&self, changed: &mut ChangedRows, cell: impl Fn(&str) -> Cell, span: [Cell; 2]) {
+        let window = self.window_of(span.each_ref());
+        changed.add("", None, window);
+        for (index, column) in self.columns.scope.iter().enumerate() {
+            match self.scope_value(index, &cell(column)) {
+                ScopeValue::Known(value) => _ = changed.add(column, Some(value), window),
+                ScopeValue::Any => _ = changed.add(column, None, window),
+                ScopeValue::Null => {}
+            }
+        }
+    }
+
+    /// The window of a row that has this first and last time.
+    pub fn window_of(&self, span: [&Cell; 2]) -> Window {
         let [start, stop] = span.map(|time| match time {
-            Cell::Text(text) => time::window_of(&text, self.utc_offset),
+            Cell::Text(text) => time::window_of(text, self.utc_offset),
             Cell::Null | Cell::Unknown => Window::ALWAYS,
         });
         // Entries' windows are whole steps, so this loses nothing, and lets more rows merge.
-        let window = start.hull(stop).widened(self.step_minutes);
-        changed.add("", None, window);
-        for (column, equality) in self.scope_columns() {
-            let value = match cell(column) {
-                Cell::Text(text) => equality.fold(&text),
-                Cell::Unknown => None,
-                // A null equals no value.
-                Cell::Null => continue,
-            };
-            changed.add(column, value, window);
+        start.hull(stop).widened(self.step_minutes)
+    }
+
+    /// Folds a row's value in the scope column with this index.
+    pub fn scope_value(&self, index: usize, cell: &Cell) -> ScopeValue {
+        match cell {
+            Cell::Text(text) => {
+                self.equalities[index].fold(text).map_or(ScopeValue::Any, ScopeValue::Known)
+            }
+            Cell::Unknown => ScopeValue::Any,
+            Cell::Null => ScopeValue::Null,
         }
+    }
+
+    /// A text that differs between two rules which may tell rows apart in different ways.
+    pub fn definition(&self) -> String {
+        let Self {
+            columns: HookColumns { scope, time }, equalities, step_minutes, utc_offset, ..
+        } = self;
+        format!("{scope:?} {equalities:?} {time:?} {step_minutes} {utc_offset:?}")
     }
 
     /// Adds a row that a hook has reported: a cell for each of its scope columns, and then two

@@ -20,6 +20,7 @@
 //! | `hook_reader` | reads from the hook's tables what has changed |
 //! | `pages`, `btree` | read a table straight from the files, with no lock |
 //! | `sql`, `hook` | generate the hook's SQL, and plan `hook install` and `hook uninstall` |
+//! | `scan` | reads the rows of a compared table |
 //! | `aliases` | detects when writers use the file under another path, which could hide their commits |
 //! | `mounts` | finds where a bind-mounted file really is |
 
@@ -32,6 +33,7 @@ mod hook_reader;
 mod mounts;
 mod pages;
 mod poll_timer;
+mod scan;
 mod schema;
 mod sql;
 mod watcher;
@@ -57,6 +59,7 @@ use self::{
 use super::{
     FeedError, Source,
     changes::{ChangeSink, TableSet},
+    compare::Scanner,
 };
 
 /// How many checks in a row must find the file in use under another hard link before that is
@@ -108,6 +111,10 @@ impl Source for Session {
             self.read_schema(poll).await?;
         }
         Ok(None)
+    }
+
+    fn scanner(&self) -> Option<Box<dyn Scanner>> {
+        Some(Box::new(scan::TableScanner(self.watcher.files.clone())))
     }
 }
 
@@ -186,7 +193,7 @@ fn unreadable(error: impl Display) -> FeedError {
     FeedError::Transient(format!("cannot read the file: {error}"))
 }
 
-/// Opens the database, to read its schema.
+/// Opens the database, to read its schema or to scan a table.
 ///
 /// If there is no write-ahead log, the file is opened as immutable. That takes no lock and creates
 /// no file, but a concurrent writer can make the read fail or go wrong. The connection is always

@@ -220,7 +220,7 @@ pub fn ids_with_tokens(connection: &Connection) -> rusqlite::Result<Vec<(i64,)>>
     query(connection, &format!("SELECT id FROM {}", sql::TOKENS), &[])
 }
 
-fn query<T>(connection: &Connection, sql: &str, params: &[&String]) -> rusqlite::Result<Vec<T>>
+pub fn query<T>(connection: &Connection, sql: &str, params: &[&String]) -> rusqlite::Result<Vec<T>>
 where
     T: for<'a> TryFrom<&'a rusqlite::Row<'a>, Error = rusqlite::Error>,
 {

@@ -1,0 +1,277 @@
+//! Reads a compared table, on a connection of its own. The server hashes the rows.
+
+use std::sync::Once;
+
+use futures_util::future::BoxFuture;
+use mysql_async::{Conn, Error, Row, Value, prelude::Queryable};
+
+use super::switchover::{self, SwitchoverDetector};
+use crate::{
+    FeedError,
+    compare::{Job, MAX_DISTINCT_VALUES, ScanError, Scanner},
+    rows::Cell,
+};
+
+/// A row's text must not depend on the session, and no setting may cut a result short.
+const SESSION_SETTINGS: &str =
+    "SET NAMES utf8mb4, sql_mode = '', time_zone = '+00:00', autocommit = 1,
+    sql_select_limit = 18446744073709551615, sql_big_selects = 1";
+
+const COLUMNS: &str = "
+    SELECT table_name, column_name, data_type, concat_ws(' ', column_name, column_type, collation_name, extra LIKE '%INVISIBLE%')
+    FROM information_schema.columns WHERE table_schema = DATABASE() AND table_name = ? ORDER BY ordinal_position";
+/// A definition is empty if our user may not see it.
+const VIEWS: &str = "
+    SELECT table_name, coalesce(view_definition, '')
+    FROM information_schema.views WHERE table_schema = DATABASE() ORDER BY 1";
+const FUNCTIONS: &str = "
+    SELECT routine_name, concat_ws(' ', last_altered, routine_definition)
+    FROM information_schema.routines WHERE routine_schema = DATABASE() AND routine_type = 'FUNCTION' ORDER BY 1";
+/// Our user cannot even list the functions on which it has no privilege. These counters move when
+/// any is replaced.
+const FUNCTION_COUNTERS: &str = "
+    SHOW GLOBAL STATUS WHERE variable_name IN ('Com_create_function', 'Com_drop_function')";
+const VIEW_COUNTERS: &str = "
+    SHOW GLOBAL STATUS WHERE variable_name IN ('Com_create_view', 'Com_drop_view', 'Com_rename_table')";
+
+const LOCK_WAIT_TIMEOUT: u16 = 1205;
+const DEADLOCK: u16 = 1213;
+const TABLE_DEFINITION_CHANGED: u16 = 1412;
+/// MariaDB's code, and MySQL's.
+const STATEMENT_TIMEOUT: [u16; 2] = [1969, 3024];
+const TABLE_OR_COLUMN_DENIED: [u16; 2] = [1142, 1143];
+/// The warning that a string was longer than `max_allowed_packet`, and has become a null.
+const RESULT_TOO_LARGE: u16 = 1301;
+
+struct Column {
+    /// In lower case.
+    name: String,
+    data_type: String,
+    description: String,
+}
+
+pub struct TableScanner {
+    server: SwitchoverDetector,
+    /// It comes with whether the server is MariaDB.
+    connection: Option<(Conn, bool)>,
+}
+
+impl Scanner for TableScanner {
+    fn scan(&mut self, job: Job) -> BoxFuture<'_, Result<Job, ScanError>> {
+        Box::pin(async move {
+            // If this future is dropped, so is the connection, which may be in the middle of a query.
+            let (connection, is_mariadb) = match self.connection.take() {
+                Some(connection) => connection,
+                None => self.connect().await?,
+            };
+            let mut scan = TableScan { connection, is_mariadb, job };
+            let result = scan.run(&self.server.identity).await;
+            match result {
+                Ok(()) | Err(ScanError::Busy) => {
+                    self.connection = Some((scan.connection, is_mariadb))
+                }
+                Err(_) => switchover::close(scan.connection).await,
+            }
+            result.map(|()| scan.job)
+        })
+    }
+
+    fn close(&mut self) -> BoxFuture<'_, ()> {
+        Box::pin(async {
+            let Some((connection, _)) = self.connection.take() else { return };
+            switchover::close(connection).await;
+        })
+    }
+}
+
+impl TableScanner {
+    pub fn new(server: SwitchoverDetector) -> Self {
+        Self { server, connection: None }
+    }
+
+    async fn connect(&self) -> Result<(Conn, bool), ScanError> {
+        let mut connection = self.server.connect().await?;
+        let is_mariadb =
+            connection.query_first("SELECT @@version LIKE '%MariaDB%'").await? == Some(true);
+        // A scan gives way to a writer's lock. MySQL waits for a second at least.
+        let lock_wait = u8::from(!is_mariadb);
+        connection
+            .query_drop(format!("{SESSION_SETTINGS}, lock_wait_timeout = {lock_wait}"))
+            .await?;
+        Ok((connection, is_mariadb))
+    }
+}
+
+struct TableScan {
+    connection: Conn,
+    is_mariadb: bool,
+    job: Job,
+}
+
+impl TableScan {
+    async fn run(&mut self, server_identity: &str) -> Result<(), ScanError> {
+        let name = self.job.table.members[0].name.clone();
+        self.limit_time().await?;
+        // This fails if a grant hides some columns, which the list of columns would just leave out.
+        self.connection.query_drop(format!("SELECT * FROM {} LIMIT 0", quoted(&name))).await?;
+        let columns = self.columns(&name).await?;
+        let condition = self.partial_condition(&name).await?;
+        if condition.is_none() {
+            let own: String =
+                columns.iter().map(|column| column.description.clone() + "\n").collect();
+            let others = self.other_definitions(server_identity).await?;
+            self.job.cover_whole_table(&(own + &others));
+        }
+        let source = format!("{} WHERE {}", quoted(&name), condition.as_deref().unwrap_or("true"));
+        self.read_rows(&columns, &source).await?;
+        let warnings: Vec<(String, u16, String)> = match self.connection.get_warnings() {
+            0 => Vec::new(),
+            _ => self.connection.query("SHOW WARNINGS").await?,
+        };
+        match warnings.into_iter().find(|&(_, code, _)| code == RESULT_TOO_LARGE) {
+            Some((.., message)) => Err(ScanError::Failed(message)),
+            None => Ok(()),
+        }
+    }
+
+    async fn columns(&mut self, table: &str) -> Result<Vec<Column>, ScanError> {
+        let rows: Vec<(String, String, String, String)> =
+            self.connection.exec(COLUMNS, (table,)).await?;
+        // The query may also find a table whose name differs only in case.
+        let has_exact_name = rows.iter().any(|(found, ..)| found == table);
+        let own = rows.into_iter().filter(|(found, ..)| found == table || !has_exact_name);
+        let columns = Vec::from_iter(own.map(|(_, name, data_type, description)| Column {
+            name: name.to_lowercase(),
+            data_type,
+            description,
+        }));
+        // The server leaves out a table that it cannot lock.
+        if columns.is_empty() { Err(ScanError::Busy) } else { Ok(columns) }
+    }
+
+    /// Describes the views and functions, which a query of the table may use too.
+    async fn other_definitions(&mut self, server_identity: &str) -> Result<String, ScanError> {
+        let mut parts: Vec<(String, String)> = self.connection.query(VIEWS).await?;
+        if parts.iter().any(|(_, definition)| definition.is_empty()) {
+            static WARNING: Once = Once::new();
+            WARNING.call_once(|| {
+                tracing::warn!(
+                    "MySQL hides the definitions of views, so no entry outlives a RENAME TABLE or a \
+                     restart of the server; grant SHOW VIEW to the daemon's user"
+                );
+            });
+            parts.extend(self.connection.query(VIEW_COUNTERS).await?);
+            // The counters start again with the server.
+            parts.push((server_identity.into(), String::new()));
+        }
+        for query in [FUNCTIONS, FUNCTION_COUNTERS] {
+            parts.extend(self.connection.query(query).await?);
+        }
+        Ok(format!("{parts:?}"))
+    }
+
+    /// Selects the rows that a partial scan needs. Returns `None` for a scan of the whole table.
+    async fn partial_condition(&mut self, table: &str) -> Result<Option<String>, ScanError> {
+        let column = self.job.table.scope_columns().first().filter(|_| self.job.is_partial());
+        let Some(column) = column.map(|name| quoted(name)) else { return Ok(None) };
+        let (table, limit) = (quoted(table), MAX_DISTINCT_VALUES + 1);
+        let query = format!("SELECT DISTINCT {column} FROM {table} LIMIT {limit}");
+        let distinct = self.connection.query_map(query, |(value,)| cell(value)).await?;
+        Ok(self.job.select(distinct).map(|values| {
+            let literal = |value: String| Value::from(value).as_sql(false) + ", ";
+            let list: String = values.into_iter().map(literal).collect();
+            format!("{column} IN ({list}NULL) OR {column} IS NULL")
+        }))
+    }
+
+    async fn read_rows(&mut self, columns: &[Column], source: &str) -> Result<(), ScanError> {
+        let hashed = self.job.table.hashed_columns(columns, |column| &column.name)?;
+        let hashed: String =
+            hashed.iter().map(|column| format!(", {}", column.quoted_text())).collect();
+        let row_hash = format!("CONV(LEFT(SHA2(CONCAT(''{hashed}), 256), 16), 16, 10)");
+        let find = |name: &String| columns.iter().find(|column| column.name == *name);
+        let cells: Option<String> = self
+            .job
+            .table
+            .cell_columns()
+            .map(|name| Some(format!(", {}", find(name)?.cell())))
+            .collect();
+        let selected = match cells.ok_or(ScanError::Busy)? {
+            cells if cells.is_empty() => format!("COALESCE(SUM(CAST({row_hash} AS UNSIGNED)), 0)"),
+            cells => row_hash + &cells,
+        };
+        self.limit_time().await?;
+        let mut rows =
+            self.connection.query_iter(format!("SELECT {selected} FROM {source}")).await?;
+        let mut cells = Vec::new();
+        while let Some(row) = rows.next().await? {
+            let mut values = Row::unwrap(row).into_iter().map(cell);
+            let hash = match values.next() {
+                Some(Cell::Text(digits)) => digits.parse::<u128>().ok(),
+                _ => None,
+            };
+            cells.clear();
+            cells.extend(values);
+            let too_large = || ScanError::Failed("a row is larger than max_allowed_packet".into());
+            self.job.add_row(&cells, |_| Ok(hash.ok_or_else(too_large)? as u64))?;
+        }
+        Ok(())
+    }
+
+    /// Makes the server stop too when the scan's time is up.
+    async fn limit_time(&mut self) -> Result<(), Error> {
+        let time_left = self.job.time_left();
+        let setting = match self.is_mariadb {
+            true => format!("max_statement_time = {:.3}", time_left.as_secs_f64()),
+            false => format!("max_execution_time = {}", time_left.as_millis()),
+        };
+        self.connection.query_drop(format!("SET {setting}")).await
+    }
+}
+
+impl Column {
+    /// The SQL for the column's exact bytes, in quotes, so that no two rows read the same.
+    fn quoted_text(&self) -> String {
+        // The text of a FLOAT has only six digits.
+        let widened = if self.data_type == "float" { " + 0e0" } else { "" };
+        format!("QUOTE(CAST({}{widened} AS BINARY))", quoted(&self.name))
+    }
+
+    /// The SQL for the column's value in the form that it has in the log.
+    fn cell(&self) -> String {
+        match &*self.data_type {
+            "timestamp" => format!("UNIX_TIMESTAMP({})", quoted(&self.name)),
+            _ => format!("CAST({} AS BINARY)", quoted(&self.name)),
+        }
+    }
+}
+
+fn quoted(name: &str) -> String {
+    format!("`{}`", name.replace('`', "``"))
+}
+
+/// The text protocol sends every value as bytes.
+fn cell(value: Value) -> Cell {
+    match value {
+        Value::NULL => Cell::Null,
+        Value::Bytes(text) => String::from_utf8(text).map_or(Cell::Unknown, Cell::Text),
+        _ => Cell::Unknown,
+    }
+}
+
+impl From<Error> for ScanError {
+    fn from(error: Error) -> Self {
+        match &error {
+            Error::Server(error) => match error.code {
+                LOCK_WAIT_TIMEOUT | DEADLOCK | TABLE_DEFINITION_CHANGED => Self::Busy,
+                code if STATEMENT_TIMEOUT.contains(&code) => Self::TimedOut,
+                code if TABLE_OR_COLUMN_DENIED.contains(&code) => Self::Failed(format!(
+                    "{}; the daemon's user needs SELECT on all of its columns",
+                    error.message
+                )),
+                _ => Self::Failed(error.message.clone()),
+            },
+            _ => FeedError::from(error).into(),
+        }
+    }
+}
