@@ -41,6 +41,11 @@ pub struct Options {
     #[serde(deserialize_with = "file::optional")]
     pub policy: Option<PolicyName>,
 
+    /// Save the entries here at a clean stop, and restore those that are still current at the next start
+    #[arg(long, env = "EPG_CACHE_STATE_FILE", value_name = "PATH")]
+    #[serde(alias = "state_file", deserialize_with = "file::optional")]
+    pub state_file: Option<PathBuf>,
+
     /// Where to serve gRPC: HOST:PORT or unix:PATH; repeat it for more [default: 127.0.0.1:7411]
     #[arg(long, env = "EPG_CACHE_LISTEN", value_name = "ADDR", value_delimiter = ',')]
     #[serde(deserialize_with = "file::one_or_more")]
@@ -207,6 +212,7 @@ impl Options {
             memory: self.memory.or(file.memory),
             max_value: self.max_value.or(file.max_value),
             policy: self.policy.or(file.policy),
+            state_file: self.state_file.or(file.state_file),
             listen: if self.listen.is_empty() { file.listen } else { self.listen },
             http: self.http.or(file.http),
             memcached: if self.memcached.is_empty() { file.memcached } else { self.memcached },

@@ -5,6 +5,7 @@
 //! | `grpc`, `memcached`, `http` | one port each, with its protocol |
 //! | `ports` | binds the addresses, and refuses to expose one to the network by mistake |
 //! | `memory` | chooses the cache's size, and creates the shared segments |
+//! | `warm_restart` | the steps of the start and the stop that concern the state file |
 //! | `shared_state` | what all ports share, such as the cache, the memory budget and the metrics |
 //! | `metrics` | call latencies, and counts of refused connections and calls |
 //! | `sizing` | turns the miss-ratio curve into a recommendation for `--memory` |
@@ -23,6 +24,7 @@ mod ports;
 mod repoll;
 mod shared_state;
 mod sizing;
+mod warm_restart;
 
 use std::{
     io,
@@ -32,7 +34,7 @@ use std::{
 };
 
 use epg_cache_arena::shm;
-use epg_cache_cache::{Cache, Maintenance};
+use epg_cache_cache::{Cache, Maintenance, Origin, StateFile, StateFileError};
 use epg_cache_feed::{FeedError, Feeds, FleetConfig};
 use epg_cache_net::{Access, AccessError, AccessFiles, BindError, Role};
 use epg_cache_proto::Address;
@@ -40,7 +42,9 @@ use tokio::runtime::{self, Runtime};
 use tokio_util::sync::CancellationToken;
 
 pub use self::memory::MemoryError;
-use self::{memory::ReservedMemory, ports::Ports, shared_state::SharedState};
+use self::{
+    memory::ReservedMemory, ports::Ports, shared_state::SharedState, warm_restart::WarmRestart,
+};
 use crate::config::{Group, Options, Secret};
 
 /// How long calls that are in progress at a shutdown may take to finish.
@@ -69,6 +73,8 @@ pub enum StartError {
     KeyRule(String),
     #[error("{0}")]
     Feed(FeedError),
+    #[error(transparent)]
+    StateFile(#[from] StateFileError),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
 }
@@ -142,6 +148,7 @@ fn access_files(options: &Options) -> AccessFiles {
 struct RunningDaemon {
     runtime: Runtime,
     shared: Arc<SharedState>,
+    warm_restart: Option<WarmRestart>,
     _maintenance: Maintenance,
 }
 
@@ -167,19 +174,40 @@ impl RunningDaemon {
         // Bind the sockets first, so that a daemon whose address is taken leaves no segments
         // behind.
         let ports = Ports::bind(options, &access)?;
+        let origin = Origin {
+            database: database.as_ref().map(ToString::to_string).unwrap_or_default(),
+            fleet: fleet_log.as_ref().map(ToString::to_string).unwrap_or_default(),
+            key_rules: key_rules.definition(),
+        };
+        // This waits for a daemon that is still saving, and so still has its segments.
+        let state_file = options.state_file.as_ref().map(|path| StateFile::lock(path, origin));
+        let state_file = state_file.transpose()?;
         let ReservedMemory { local, hint_file, max_value } = memory::reserve(options)?;
         if let Some(Group(id)) = options.group {
             shm::share_with_group(local.instance(), id).map_err(StartError::Group)?;
         }
+        let mut warm_restart = state_file.map(|file| WarmRestart::read(file, local.clone()));
         let maintenance = Maintenance::start(local.clone(), hint_file)?;
 
         let max_staleness = options.max_staleness.unwrap_or_default().0;
         let addresses: Vec<_> =
             ports.grpc.iter().map(|listener| listener.address().clone()).collect();
-        let feeds =
-            Feeds::start(database, configs, fleet_log, &addresses[0], max_staleness, local.clone());
+        let position = warm_restart.as_ref().and_then(WarmRestart::fleet_position);
+        let feeds = Feeds::start(
+            database,
+            configs,
+            fleet_log,
+            position,
+            &addresses[0],
+            max_staleness,
+            local.clone(),
+        );
         let feeds = Arc::new(runtime.block_on(feeds).map_err(StartError::Feed)?);
         feeds.register_rules(&key_rules);
+        // A start that has failed so far leaves the file for the next attempt.
+        if let Some(warm_restart) = &mut warm_restart {
+            warm_restart.begin_loading(max_value.0)?;
+        }
 
         let cache = Cache::new(local, feeds.clone(), max_value.0);
         let shared = SharedState::new(cache, feeds, access, options);
@@ -199,7 +227,7 @@ impl RunningDaemon {
             tasks.spawn(grpc.clone().serve(listener));
         }
         drop(runtime_guard);
-        Ok((Self { runtime, shared, _maintenance: maintenance }, addresses))
+        Ok((Self { runtime, shared, warm_restart, _maintenance: maintenance }, addresses))
     }
 
     fn run_until(self, stop: &CancellationToken) {
@@ -210,6 +238,9 @@ impl RunningDaemon {
             cache.stop();
             shutdown.finish(SHUTDOWN_TIMEOUT).await;
             feeds.leave().await;
+            if let Some(warm_restart) = self.warm_restart {
+                warm_restart.save(feeds).await;
+            }
         });
     }
 }

@@ -20,6 +20,7 @@
 //! | `revalidation` | what a database's feed calls so that entries are revalidated |
 //! | `invalidation`, `journal` | what a caller asks to drop, and the recent history of that |
 //! | `keyspace` | plain key names, a connection's tickets, conditional stores and read-modify-write |
+//! | `state_file` | saves the entries at a clean stop, and restores them at the next start |
 //! | `upstream` | the calls into the feeds |
 //! | `protobuf` | conversions from and to `cache.proto`, which gRPC and the fleet's log share |
 
@@ -34,6 +35,7 @@ mod previous;
 pub mod protobuf;
 mod put;
 mod revalidation;
+mod state_file;
 mod upstream;
 mod wait;
 
@@ -62,6 +64,7 @@ pub use self::{
     maintenance::Maintenance,
     previous::LookupOrPrevious,
     put::PutError,
+    state_file::{Loader, Origin, SavedState, StateFile, StateFileError},
     upstream::{Resolution, ResolveError, Resolved, Upstream},
     wait::{SHARED_COPY_BYTES, Wait},
 };

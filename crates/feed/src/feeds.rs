@@ -28,10 +28,12 @@ pub struct Feeds {
 impl Feeds {
     /// Starts the feeds, and returns once the first attempt of each has succeeded or failed. Only a
     /// configuration error is returned. `address` becomes part of this daemon's name in the fleet.
+    /// `fleet_position` is what [`Self::fleet_position`] gave the daemon whose entries are restored.
     pub async fn start(
         database: Option<Database>,
         configs: TableConfigs,
         log: Option<FleetConfig>,
+        fleet_position: Option<&str>,
         address: &Address,
         max_staleness: Duration,
         cache: Arc<LocalCache>,
@@ -44,9 +46,10 @@ impl Feeds {
         };
         let resolver = Resolver { database, configs: Arc::new(configs) };
         let fleet = match log {
-            Some(log) => {
-                Some(Fleet::join(log, address, max_staleness, &cache, resolver.clone()).await?)
-            }
+            Some(log) => Some(
+                Fleet::join(log, fleet_position, address, max_staleness, &cache, resolver.clone())
+                    .await?,
+            ),
             None => None,
         };
         Ok(Self { resolver, fleet, warnings: Warnings::default() })
@@ -86,6 +89,11 @@ impl Feeds {
 
     pub async fn members(&self) -> Result<Vec<Member>, MembersError> {
         self.fleet.as_ref().ok_or(MembersError::NoFleet)?.members().await
+    }
+
+    /// How far the fleet's log has been applied.
+    pub fn fleet_position(&self) -> Option<String> {
+        self.fleet.as_ref()?.position()
     }
 
     /// Removes this daemon from the fleet's list of members.

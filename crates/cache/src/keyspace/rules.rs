@@ -112,6 +112,22 @@ impl KeyRules {
         self.listed.iter()
     }
 
+    /// A text that differs between two sets of rules that give some key another meaning. The state
+    /// file stores it.
+    pub fn definition(&self) -> String {
+        let define = |rule: &KeyRule| {
+            let KeyRule { page_id, func_id, tables, tags, ignores_database, .. } = rule;
+            let narrowed = rule.rows.as_ref().map_or(&[][..], |rows| &rows.tables);
+            let pattern = rule.pattern();
+            format!(
+                "{pattern:?} {page_id} {func_id} {tables:?} {narrowed:?} {tags:?} {ignores_database}"
+            )
+        };
+        let mut lines = Vec::from_iter(self.iter().map(define));
+        lines.sort();
+        lines.join("\n")
+    }
+
     pub(crate) fn rule(&self, name: &[u8]) -> &KeyRule {
         self.iter().find(|rule| rule.matches(name)).unwrap_or(&self.default)
     }

@@ -17,6 +17,22 @@ pub struct Cursor {
     last: Id,
 }
 
+impl Cursor {
+    /// The cursor as the state file stores it. With only a run id, it would prove nothing there.
+    pub fn to_position(&self) -> Option<String> {
+        let HistoryId::ReplicationId(history) = &self.history_id else { return None };
+        Some(format!("{} {history}", self.last))
+    }
+
+    pub fn from_position(position: &str) -> Option<Self> {
+        let (last, history) = position.split_once(' ')?;
+        Some(Self {
+            history_id: HistoryId::ReplicationId(history.into()),
+            last: last.parse().ok()?,
+        })
+    }
+}
+
 /// One session's access to the cursor. It cannot change the cursor once the session has ended.
 #[derive(Clone)]
 pub struct CursorHandle {

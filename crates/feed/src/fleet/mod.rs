@@ -81,8 +81,10 @@ pub struct Fleet {
 }
 
 impl Fleet {
+    /// With a `position` from [`Self::position`], the log is replayed from there if that is possible.
     pub async fn join(
         log: FleetConfig,
+        position: Option<&str>,
         address: &Address,
         max_staleness: Duration,
         cache: &Arc<LocalCache>,
@@ -98,7 +100,7 @@ impl Fleet {
                 cache.clone(),
             ),
             finder: PrimaryFinder::default(),
-            cursor: Mutex::default(),
+            cursor: Mutex::new(position.and_then(Cursor::from_position)),
             outbox: Outbox::default(),
             log,
             author,
@@ -129,6 +131,11 @@ impl Fleet {
             outcome = outbox.wait_until_confirmed(sequence) => outcome.map_err(|reason| format!("{}: {reason}", self.shared.log)),
             _ = time::timeout(STEP_TIMEOUT, feed_is_down) => Err(self.feed.status().timeout_message(STEP_TIMEOUT)),
         }
+    }
+
+    /// How far the log has been applied.
+    pub fn position(&self) -> Option<String> {
+        self.shared.cursor.lock().as_ref()?.to_position()
     }
 
     pub async fn members(&self) -> Result<Vec<Member>, MembersError> {
