@@ -31,7 +31,7 @@ fn block(writer: &Writer, word: u32) -> Offset {
 }
 
 fn put(writer: &mut Writer, word: u32, params: &[u8], value: &[u8]) {
-    put_with_fingerprints(writer, word, params, value, &[]);
+    put_with_fingerprints(writer, word, params, value, &[], None);
 }
 
 fn put_with_fingerprints(
@@ -40,16 +40,17 @@ fn put_with_fingerprints(
     params: &[u8],
     value: &[u8],
     fingerprints: &[u64],
+    trailer: Option<Trailer>,
 ) {
     let validity =
         Validity { tick: writer.segment().tick(), expiry: None, ignores_database: false };
     let entry = NewEntry {
-        trailer: None,
         key: key(params),
         validity,
         item_meta: Default::default(),
         stamps: &[STAMP],
         fingerprints,
+        trailer,
         value_bytes: value.len(),
     };
     let at = block(writer, word);
@@ -210,7 +211,7 @@ fn whoever_sees_the_tick_of_an_invalidation_misses() {
 #[test]
 fn a_bystander_is_never_reported_as_a_miss_while_it_is_revalidated() {
     race(
-        |writer| put_with_fingerprints(writer, 0, b"a", OLD, &[2]),
+        |writer| put_with_fingerprints(writer, 0, b"a", OLD, &[2], None),
         |writer| {
             writer.invalidate([STAMP]);
             writer.revalidate(block(writer, 0));
@@ -223,7 +224,7 @@ fn a_bystander_is_never_reported_as_a_miss_while_it_is_revalidated() {
 fn a_revalidation_does_not_hide_a_later_invalidation() {
     loom::model(|| {
         let mut writer = empty_segment();
-        put_with_fingerprints(&mut writer, 0, b"a", OLD, &[2]);
+        put_with_fingerprints(&mut writer, 0, b"a", OLD, &[2], None);
         let segment = writer.segment().clone();
         let writing = thread::spawn(move || {
             writer.invalidate([STAMP]);
@@ -235,6 +236,41 @@ fn a_revalidation_does_not_hide_a_later_invalidation() {
         }
         writing.join().unwrap();
     });
+}
+
+#[test]
+fn an_entry_that_awaits_a_verdict_misses_and_then_hits_whole() {
+    race(
+        |writer| {
+            put_with_fingerprints(writer, 0, b"a", OLD, &[], Some([0; _]));
+            writer.invalidate([Stamp::DATABASE]);
+        },
+        |writer| {
+            writer.set_trailer(block(writer, 0), [u64::MAX; _]);
+            writer.revalidate(block(writer, 0));
+        },
+        &[Outcome::Miss, Outcome::Old],
+    );
+}
+
+#[test]
+fn a_reader_that_has_seen_a_change_gets_no_hit_from_an_earlier_verdict() {
+    for changed in [STAMP, Stamp::DATABASE] {
+        loom::model(move || {
+            let mut writer = empty_segment();
+            put_with_fingerprints(&mut writer, 0, b"a", OLD, &[], Some([0; _]));
+            writer.invalidate([changed]);
+            writer.set_database_deadline(Moment::PAST);
+            let segment = writer.segment().clone();
+            let writing = thread::spawn(move || {
+                writer.revalidate(block(&writer, 0));
+                writer.invalidate([changed]);
+                writer.set_database_deadline(Moment::NEVER);
+            });
+            assert_eq!(read(&segment), Outcome::Miss);
+            writing.join().unwrap();
+        });
+    }
 }
 
 #[test]

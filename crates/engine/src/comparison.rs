@@ -133,12 +133,13 @@ impl Comparison {
     }
 
     /// Adds the tables that the feed compares, and forgets those that only the state file had.
-    pub fn confirm(&mut self, tables: &[(Stamp, &str)], tick: Tick, clock: &impl Clock) {
+    /// Returns whether there were any of those.
+    pub fn confirm(&mut self, tables: &[(Stamp, &str)], tick: Tick, clock: &impl Clock) -> bool {
         for &table in tables {
             self.add(table, tick, clock).is_confirmed = true;
         }
-        self.tables.retain(|_, table| table.is_confirmed);
         self.has_list = true;
+        self.tables.extract_if(.., |_, table| !table.is_confirmed).count() > 0
     }
 
     /// Whether the entries of a table in the state file can hope for a verdict. Until the feed has

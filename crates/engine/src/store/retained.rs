@@ -40,7 +40,9 @@ impl<C: Clock> Store<C> {
     }
 
     pub fn confirm_compared(&mut self, tables: &[(Stamp, &str)]) {
-        self.comparison.confirm(tables, self.segment().tick(), &self.clock);
+        if self.comparison.confirm(tables, self.segment().tick(), &self.clock) {
+            self.sweep.note_invalidation(Stamp::DATABASE);
+        }
     }
 
     /// Calls [`Comparison::expect`].

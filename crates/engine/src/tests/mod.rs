@@ -10,14 +10,22 @@
 //! | `eviction` | the adaptive policy |
 //! | `sizing` | the miss-ratio curve |
 //! | `tables` | which table is charged for a dropped entry or a refused put |
+//! | `revalidation` | which entries hit again after a change, and what imports count |
+//! | `previous` | the previous value, and the renewal of leases |
+//! | `saved` | what a restart restores |
+//! | `database` | a database and its feed, for the last three and for the model |
 //! | `model` | random calls, compared with a reference implementation |
 
+mod database;
 mod eviction;
 mod leases;
 mod memory;
 mod model;
 mod options;
+mod previous;
+mod revalidation;
 mod rows;
+mod saved;
 mod sizing;
 mod tables;
 mod validity;

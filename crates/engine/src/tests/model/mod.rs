@@ -6,11 +6,13 @@
 //! | `reference` | what the cache should hold, and what should become of a put |
 //! | `writes` | puts of every mode, at once and in slices between which other calls run |
 //! | `loads` | leases, and the answers that waiters get |
+//! | `revalidation` | a second model: commits, late reports, scans and restarts, compared with the database |
 //!
 //! `SEED=n` replays one run, and `MODEL_SECONDS=n` runs fresh seeds for that long.
 
 mod loads;
 mod reference;
+mod revalidation;
 mod writes;
 
 use std::{collections::BTreeMap, env, sync::LazyLock, time::Instant};
@@ -279,18 +281,29 @@ fn run(seed: u64, policy: Policy, seen: &mut BTreeMap<String, usize>) {
     }
 }
 
-fn check(policy: Policy) {
+/// Calls `run` with the usual seeds, or with those that the environment asks for. Returns how often
+/// each case came up, unless it was asked for one seed.
+fn for_each_seed(
+    count: u64,
+    run: impl Fn(u64, &mut BTreeMap<String, usize>),
+) -> Option<BTreeMap<String, usize>> {
     let number = |name: &str| env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
     let mut seen = BTreeMap::new();
     if let Some(seed) = number("SEED") {
-        return run(seed, policy, &mut seen);
+        run(seed, &mut seen);
+        return None;
     }
-    (0..6).for_each(|seed| run(seed, policy, &mut seen));
+    (0..count).for_each(|seed| run(seed, &mut seen));
     let end = Instant::now() + Duration::from_secs(number("MODEL_SECONDS").unwrap_or(0));
     while Instant::now() < end {
-        run(rand::random(), policy, &mut seen);
+        run(rand::random(), &mut seen);
     }
     println!("{seen:#?}");
+    Some(seen)
+}
+
+fn check(policy: Policy) {
+    let Some(seen) = for_each_seed(6, |seed, seen| run(seed, policy, seen)) else { return };
     let cases = "evicted, expired, invalidated, moved, Stored, Overtaken, Suspended, AlreadyExpired, Absent, \
         Conflict, refused between slices, stored in slices, shared though not stored, too late to \
         share, waited twice, dismissed, bystander, no bystander";
