@@ -9,10 +9,11 @@ use std::{cell::RefCell, fmt, future, sync::Arc};
 use tokio::runtime::Handle;
 
 use crate::{
-    Entry, Error, Invalidation, Key, Lookup, Member, Options, PutOutcome, Stats, Status,
+    Entry, Error, Invalidation, Key, Loaded, Lookup, Member, Options, PutOutcome, Stats, Status,
     TableConfig, Ticket,
     connection::DirectRead,
     load::Plan,
+    previous::Previous,
     process::{PerProcess, RunningClient, block_on},
 };
 
@@ -92,14 +93,23 @@ impl Client {
         key: &Key,
         loader: impl FnOnce() -> Result<V, E>,
     ) -> Result<Vec<u8>, E> {
+        self.load_one(key, loader, Previous::Refuse).map(|loaded| loaded.value)
+    }
+
+    pub(crate) fn load_one<V: Into<Entry>, E>(
+        &self,
+        key: &Key,
+        loader: impl FnOnce() -> Result<V, E>,
+        previous: Previous<E>,
+    ) -> Result<Loaded, E> {
         let Ok(running) = self.running() else { return loader().map(uncached) };
         let plan = match running.client.plan(key) {
-            Plan::Return(value) => return Ok(value),
+            Plan::Return(loaded) => return Ok(loaded),
             plan => plan,
         };
         let caller_runtime = CallerRuntime::current();
         self.run_in(running, async |client| {
-            client.execute_plan(key, plan, || caller_runtime.run(loader), None).await
+            client.execute_plan(key, plan, || caller_runtime.run(loader), previous, None).await
         })
     }
 
@@ -107,16 +117,24 @@ impl Client {
     pub fn get_or_load_batch<V: Into<Entry>, E>(
         &self,
         keys: &[Key],
-        mut loader: impl FnMut(usize) -> Result<V, E>,
+        loader: impl FnMut(usize) -> Result<V, E>,
     ) -> Result<Vec<Vec<u8>>, E> {
+        self.load_batch(keys, loader, Previous::Refuse).map(Loaded::into_values)
+    }
+
+    pub(crate) fn load_batch<V: Into<Entry>, E>(
+        &self,
+        keys: &[Key],
+        mut loader: impl FnMut(usize) -> Result<V, E>,
+        previous: Previous<E>,
+    ) -> Result<Vec<Loaded>, E> {
         let Ok(running) = self.running() else {
             return (0..keys.len()).map(|index| loader(index).map(uncached)).collect();
         };
         let (loader, caller_runtime) = (RefCell::new(loader), CallerRuntime::current());
         self.run_in(running, async |client| {
-            client
-                .get_or_load_batch(keys, |index| caller_runtime.run(|| loader.borrow_mut()(index)))
-                .await
+            let loader = |index| caller_runtime.run(|| loader.borrow_mut()(index));
+            client.load_batch(keys, loader, previous).await
         })
     }
 
@@ -196,7 +214,7 @@ impl Client {
         self.started().inspect(|running| running.await_first_attempt())
     }
 
-    fn run<T>(
+    pub(crate) fn run<T>(
         &self,
         call: impl AsyncFnOnce(&crate::Client) -> Result<T, Error>,
     ) -> Result<T, Error> {
@@ -209,8 +227,8 @@ impl Client {
     }
 }
 
-fn uncached(value: impl Into<Entry>) -> Vec<u8> {
-    value.into().value().to_vec()
+fn uncached(value: impl Into<Entry>) -> Loaded {
+    Loaded::current(value.into().value().to_vec())
 }
 
 impl fmt::Debug for Client {

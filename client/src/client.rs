@@ -33,6 +33,8 @@ pub struct Client {
     pub(crate) waits_for_puts: bool,
     /// Whether `get_or_load` may wait for another caller that holds the key's lease.
     pub(crate) waits_for_others: bool,
+    /// Whether a loader in another language makes this handle's calls. See [`Self::is_in_loader`].
+    pub(crate) is_in_foreign_loader: bool,
     _supervisor: Arc<Supervisor>,
 }
 
@@ -105,6 +107,7 @@ impl Client {
             ticket: None,
             waits_for_puts: false,
             waits_for_others: true,
+            is_in_foreign_loader: false,
             _supervisor,
         })
     }
@@ -197,7 +200,9 @@ impl Client {
                 values[index] = match answer {
                     RemoteRead::Hit(value) => Some(value),
                     RemoteRead::Deferred => self.get(&keys[index]).await?,
-                    RemoteRead::Miss(..) | RemoteRead::HeldByOther(_) => None,
+                    RemoteRead::Miss(..) | RemoteRead::HeldByOther(_) | RemoteRead::Previous(_) => {
+                        None
+                    }
                 };
             }
         }
@@ -285,27 +290,42 @@ impl Client {
     async fn lookup_remotely(&self, key: &Key) -> Result<Lookup, Error> {
         let request = async {
             let session = self.connection.session()?;
-            match session.get(key.to_proto(), 0, 0).await? {
+            match session.get(key.to_proto(), GetRequest::default()).await? {
                 RemoteRead::Hit(value) => Ok(Lookup::Hit(value)),
                 RemoteRead::Miss(ticket, _) | RemoteRead::HeldByOther(ticket) => {
                     Ok(Lookup::Miss(Ticket(Some(ticket))))
                 }
-                RemoteRead::Deferred => self.lookup_large(&session, key).await,
+                RemoteRead::Deferred => match self.get_large(&session, key, false).await? {
+                    RemoteRead::Hit(value) => Ok(Lookup::Hit(value)),
+                    RemoteRead::Miss(ticket, _) => Ok(Lookup::Miss(Ticket(Some(ticket)))),
+                    _ => Err(Error::unexpected_answer()),
+                },
+                RemoteRead::Previous(_) => Err(Error::unexpected_answer()),
             }
         };
         miss_if_unavailable(request.await, Lookup::Miss(Ticket(None)))
     }
 
     /// Looks a key up on the secondary connection, for a value that the `Pipeline` has deferred.
-    pub(crate) async fn lookup_large(&self, session: &Session, key: &Key) -> Result<Lookup, Error> {
-        let request = GetRequest { key: Some(key.to_proto()), ..GetRequest::default() };
+    /// It asks for no lease.
+    pub(crate) async fn get_large(
+        &self,
+        session: &Session,
+        key: &Key,
+        accept_previous: bool,
+    ) -> Result<RemoteRead, Error> {
+        let request =
+            GetRequest { key: Some(key.to_proto()), accept_previous, ..GetRequest::default() };
         let call = move |mut stub: Stub| {
             let request = request.clone();
             async move { stub.get(request).await }
         };
         match self.connection.bulk(session, call).await?.result {
-            Some(get_response::Result::Hit(hit)) => Ok(Lookup::Hit(hit.value.into())),
-            Some(get_response::Result::Miss(miss)) => Ok(Lookup::Miss(Ticket(Some(miss.ticket)))),
+            Some(get_response::Result::Hit(hit)) => Ok(RemoteRead::Hit(hit.value.into())),
+            Some(get_response::Result::Miss(miss)) => Ok(match miss.previous {
+                Some(previous) => RemoteRead::Previous(previous.into()),
+                None => RemoteRead::Miss(miss.ticket, None),
+            }),
             Some(get_response::Result::Deferred(_)) | None => Err(Error::unexpected_answer()),
         }
     }

@@ -59,6 +59,14 @@ impl Entry {
         self
     }
 
+    /// Keeps the value for this long after a database change or its expiry, for the callers of
+    /// [`crate::Client::accept_previous`]. An explicit invalidation ends the grace at once. A grace
+    /// of over a day makes the put fail with [`crate::Error::Invalid`].
+    pub fn grace(mut self, grace: Duration) -> Self {
+        self.0.grace_ms = u32::try_from(grace.as_nanos().div_ceil(1_000_000)).unwrap_or(u32::MAX);
+        self
+    }
+
     /// Declares that the value does not come from the database, so that no database change
     /// invalidates it.
     pub fn ignore_database(mut self) -> Self {

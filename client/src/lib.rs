@@ -25,6 +25,8 @@
 //! - A [`Ticket`] records the moment before a query. The daemon refuses a put that carries one if
 //!   the entry has been invalidated since, so a slow query cannot cache stale rows.
 //! - A *lease* makes one caller load a missing key, while the other callers wait for its value.
+//! - An entry's *grace* keeps its *previous value* after a database change or its expiry, for the
+//!   callers of [`Client::accept_previous`].
 //! - A *fleet* is a group of daemons that share their invalidations.
 //!
 //! [`Client::get_or_load`] handles the ticket and the lease for you.
@@ -34,6 +36,7 @@
 //! | module | job |
 //! |---|---|
 //! | `client`, `load`, `admin` | The async client: plain reads and writes, `get_or_load`, and admin calls. |
+//! | `previous` | `get_or_load` for callers that accept the previous value. |
 //! | `blocking`, `process` | The blocking client, and its background thread in each process. |
 //! | `key`, `entry`, `rows`, `options`, `stats`, `error` | The types that calls take and return. |
 //! | `connection` | The gRPC connections, the shared-memory mapping, and reconnection. |
@@ -50,6 +53,7 @@ mod error;
 mod key;
 mod load;
 mod options;
+mod previous;
 mod process;
 mod rows;
 mod stats;
@@ -62,6 +66,7 @@ pub use epg_cache_proto::DEFAULT_ADDRESS;
 pub use error::Error;
 pub use key::{Key, KeyBuilder};
 pub use options::Options;
+pub use previous::{AcceptPrevious, Loaded};
 pub use rows::{Rows, TableConfig};
 pub use stats::{
     Feed, FunctionUsage, Import, Member, Memory, Sizing, SizingPoint, Stats, TableUsage, Usage,

@@ -11,22 +11,28 @@ use std::{
 };
 
 use bytes::Bytes;
-use epg_cache_proto::limits;
+use epg_cache_proto::{GetRequest, limits};
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use crate::{
-    Client, Entry, Error, Key, Lookup,
+    Client, Entry, Error, Key, Loaded, Options,
     client::{MAX_PIPELINED_BYTES, split_into_batches},
     connection::{DirectRead, Lease, PutCompletion, RemoteRead, Session},
+    previous::Previous,
 };
 
 /// How many loaders of one batch run at a time.
 const CONCURRENT_LOADS: usize = 16;
 
+tokio::task_local! {
+    /// Set while a loader runs.
+    static IN_LOADER: ();
+}
+
 /// The next step for one key.
 pub(crate) enum Plan {
     /// Return this value to the caller.
-    Return(Vec<u8>),
+    Return(Loaded),
     /// Ask the daemon, and wait if another caller is loading it.
     AskDaemon,
     /// Run the loader, and put its value on this session with this ticket and lease.
@@ -40,7 +46,8 @@ impl Client {
     ///
     /// When several clients of one daemon miss the same key at once, one of them runs its loader and
     /// the others wait for that value. If the loader fails, panics or is cancelled, a waiting
-    /// caller takes over. No caller waits for more than two loads by other callers.
+    /// caller takes over. No caller waits for more than two loads by other callers. A slow loader
+    /// keeps its lease for up to [`Options::max_load`].
     ///
     /// A value that is invalidated while it loads is not cached, but it is still returned to every
     /// caller that asked before the invalidation.
@@ -61,10 +68,24 @@ impl Client {
         V: Into<Entry>,
         F: Future<Output = Result<V, E>>,
     {
+        self.load_one(key, loader, Previous::Refuse).await.map(|loaded| loaded.value)
+    }
+
+    pub(crate) async fn load_one<V, E, F>(
+        &self,
+        key: &Key,
+        loader: impl FnOnce() -> F,
+        previous: Previous<E>,
+    ) -> Result<Loaded, E>
+    where
+        V: Into<Entry>,
+        F: Future<Output = Result<V, E>>,
+    {
         match self.plan(key) {
-            Plan::Return(value) => Ok(value),
+            Plan::Return(loaded) => Ok(loaded),
             plan => {
-                self.then_flush_puts(Box::pin(self.execute_plan(key, plan, loader, None))).await
+                let loading = Box::pin(self.execute_plan(key, plan, loader, previous, None));
+                self.then_flush_puts(loading).await
             }
         }
     }
@@ -75,8 +96,8 @@ impl Client {
     /// `loader` receives the index of a key. Up to 16 loaders run at a time, and the first error
     /// cancels the others. Batches that want the same keys, in any order, cannot deadlock.
     ///
-    /// All the leases start together, so [`crate::Options::lease`] should cover the whole batch. A
-    /// loader that asks for another key of its own batch may wait until that key's lease expires.
+    /// All the leases start together, so [`Options::max_load`] should cover the whole batch. A
+    /// loader that asks for another key of its own batch may wait for all of [`Options::wait`].
     pub async fn get_or_load_batch<V, E, F>(
         &self,
         keys: &[Key],
@@ -86,9 +107,23 @@ impl Client {
         V: Into<Entry>,
         F: Future<Output = Result<V, E>>,
     {
+        self.load_batch(keys, loader, Previous::Refuse).await.map(Loaded::into_values)
+    }
+
+    pub(crate) async fn load_batch<V, E, F>(
+        &self,
+        keys: &[Key],
+        loader: impl Fn(usize) -> F,
+        previous: Previous<E>,
+    ) -> Result<Vec<Loaded>, E>
+    where
+        V: Into<Entry>,
+        F: Future<Output = Result<V, E>>,
+    {
         let mut plans: Vec<_> = keys.iter().map(|key| self.plan(key)).collect();
         if plans.iter().any(|plan| !matches!(plan, Plan::Return(_))) {
-            self.then_flush_puts(Box::pin(self.load_missing(keys, &mut plans, loader))).await?;
+            let loading = Box::pin(self.load_missing(keys, &mut plans, loader, previous));
+            self.then_flush_puts(loading).await?;
         }
         Ok(plans
             .into_iter()
@@ -112,6 +147,7 @@ impl Client {
         keys: &[Key],
         plans: &mut [Plan],
         loader: impl Fn(usize) -> F,
+        previous: Previous<E>,
     ) -> Result<(), E>
     where
         V: Into<Entry>,
@@ -131,7 +167,7 @@ impl Client {
             .map(move |(index, plan)| async move {
                 let loads_left = matches!(plan, Plan::LoadAndPut(..)).then_some(loads_left);
                 let value = self
-                    .execute_plan(&keys[index], plan, move || loader(index), loads_left)
+                    .execute_plan(&keys[index], plan, move || loader(index), previous, loads_left)
                     .await?;
                 Ok((index, value))
             })
@@ -159,7 +195,7 @@ impl Client {
         let Some(direct) = &*self.connection.direct.load() else { return Plan::AskDaemon };
         let mut value = Vec::new();
         match direct.read(key, &mut value) {
-            DirectRead::Hit => Plan::Return(value),
+            DirectRead::Hit => Plan::Return(Loaded::current(value)),
             // Even a certain miss needs a lease from the daemon, but a dead daemon is not waited for.
             DirectRead::Miss | DirectRead::Unknown if direct.is_alive() => Plan::AskDaemon,
             DirectRead::Miss | DirectRead::Unknown => Plan::LoadOnly,
@@ -177,30 +213,54 @@ impl Client {
             let answers = session.batch_get(requested, self.connection.options.lease_ms).await;
             for (&index, answer) in chunk.iter().zip(answers.unwrap_or_default()) {
                 plans[index] = match answer {
-                    RemoteRead::Hit(value) => Plan::Return(value),
+                    RemoteRead::Hit(value) => Plan::Return(Loaded::current(value)),
                     RemoteRead::Miss(ticket, lease) => {
                         Plan::LoadAndPut(session.clone(), ticket, lease)
                     }
-                    RemoteRead::HeldByOther(_) | RemoteRead::Deferred => Plan::AskDaemon,
+                    RemoteRead::HeldByOther(_) | RemoteRead::Previous(_) | RemoteRead::Deferred => {
+                        Plan::AskDaemon
+                    }
                 };
             }
         }
     }
 
-    async fn ask_daemon(&self, key: &Key, waits: bool) -> Result<Plan, Error> {
-        let (Ok(session), options) = (self.connection.session(), &self.connection.options) else {
-            return Ok(Plan::LoadOnly);
+    /// Whether a loader is making this call. Its wait must not follow renewals: the other caller may
+    /// be its own batch, or a loader that is waiting for it, and both would renew until the limit.
+    fn is_in_loader(&self) -> bool {
+        self.is_in_foreign_loader || IN_LOADER.try_with(|()| ()).is_ok()
+    }
+
+    async fn ask_daemon(
+        &self,
+        key: &Key,
+        waits: bool,
+        accept_previous: bool,
+    ) -> Result<Plan, Error> {
+        let Ok(session) = self.connection.session() else { return Ok(Plan::LoadOnly) };
+        let Options { lease_ms, wait_ms, .. } = self.connection.options;
+        let request = GetRequest {
+            lease_ms,
+            wait_ms: if waits { wait_ms } else { 0 },
+            wait_while_renewed: waits && wait_ms >= lease_ms && !self.is_in_loader(),
+            // Without leases nobody is chosen to reload, so this caller must.
+            accept_previous: accept_previous && lease_ms > 0,
+            ..GetRequest::default()
         };
-        let wait_ms = if waits { options.wait_ms } else { 0 };
-        Ok(match session.get(key.to_proto(), options.lease_ms, wait_ms).await? {
-            RemoteRead::Hit(value) => Plan::Return(value),
+        let accept_previous = request.accept_previous;
+        Ok(match session.get(key.to_proto(), request).await? {
+            RemoteRead::Hit(value) => Plan::Return(Loaded::current(value)),
+            RemoteRead::Previous(value) => Plan::Return(Loaded::previous(value)),
             RemoteRead::Miss(ticket, lease) => Plan::LoadAndPut(session, ticket, lease),
             RemoteRead::HeldByOther(ticket) => Plan::LoadAndPut(session, ticket, None),
             RemoteRead::Deferred => match self.plan(key) {
-                Plan::AskDaemon => match Box::pin(self.lookup_large(&session, key)).await? {
-                    Lookup::Hit(value) => Plan::Return(value),
-                    Lookup::Miss(_) => Plan::AskDaemon,
-                },
+                Plan::AskDaemon => {
+                    match Box::pin(self.get_large(&session, key, accept_previous)).await? {
+                        RemoteRead::Hit(value) => Plan::Return(Loaded::current(value)),
+                        RemoteRead::Previous(value) => Plan::Return(Loaded::previous(value)),
+                        _ => Plan::AskDaemon,
+                    }
+                }
                 known => known,
             },
         })
@@ -215,8 +275,9 @@ impl Client {
         key: &Key,
         mut plan: Plan,
         loader: impl FnOnce() -> F,
+        previous: Previous<E>,
         loads_left: Option<&AtomicUsize>,
-    ) -> Result<Vec<u8>, E>
+    ) -> Result<Loaded, E>
     where
         V: Into<Entry>,
         F: Future<Output = Result<V, E>>,
@@ -226,26 +287,36 @@ impl Client {
         for waits in [self.waits_for_others, false] {
             if matches!(plan, Plan::AskDaemon) {
                 plan = self
-                    .ask_daemon(key, waits)
+                    .ask_daemon(key, waits, previous.is_accepted())
                     .await
                     .inspect_err(|error| self.connection.warnings.not_cached(key, error))
                     .unwrap_or(Plan::LoadOnly);
             }
         }
-        if let Plan::Return(value) = plan {
-            return Ok(value);
+        if let Plan::Return(loaded) = plan {
+            return Ok(loaded);
         }
-        let entry: Entry = loader().await?.into();
+        let result = IN_LOADER.scope((), async { loader().await.map(V::into) }).await;
+        let more_follow = loads_left.is_some_and(|count| count.fetch_sub(1, Relaxed) > 1);
+        let entry: Entry = match (result, previous) {
+            (Ok(entry), _) => entry,
+            (Err(error), Previous::Refuse) => return Err(error),
+            (Err(error), Previous::Accept(describe)) => {
+                // Release the lease first, since a blocking batch may run other loaders before it
+                // polls this future again.
+                drop(plan);
+                return Box::pin(self.recover(key, error, describe)).await;
+            }
+        };
         let value = entry.value().clone();
         match plan {
             Plan::LoadAndPut(session, ticket, lease) => {
-                let more_follow = loads_left.is_some_and(|count| count.fetch_sub(1, Relaxed) > 1);
                 self.put_loaded_value(&session, key, entry, ticket, lease, more_follow).await
             }
             // With the other reference gone, `into` can reuse the buffer instead of copying it.
             _ => drop(entry),
         }
-        Ok(value.into())
+        Ok(Loaded::current(value.into()))
     }
 
     /// Puts a loaded value: in the background if it is small and valid, and otherwise waits for the result.

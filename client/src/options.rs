@@ -2,7 +2,7 @@
 
 use std::{fmt, path::PathBuf, time::Duration};
 
-use epg_cache_proto::limits::MAX_LEASE_MS;
+use epg_cache_proto::limits::{MAX_LEASE_MS, MAX_LOAD_MS};
 
 /// The options for [`crate::Client::connect_with`]. The defaults suit a web backend.
 #[derive(Debug, Clone)]
@@ -12,6 +12,7 @@ pub struct Options {
     pub(crate) admin_timeout: Duration,
     pub(crate) lease_ms: u32,
     pub(crate) wait_ms: u32,
+    pub(crate) max_load: Duration,
     pub(crate) direct: bool,
     pub(crate) token: Option<Token>,
     pub(crate) ca_file: Option<PathBuf>,
@@ -41,6 +42,7 @@ impl Default for Options {
             admin_timeout: Duration::from_secs(10),
             lease_ms: 10_000,
             wait_ms: 15_000,
+            max_load: Duration::from_secs(300),
             direct: true,
             token: None,
             ca_file: None,
@@ -71,15 +73,25 @@ impl Options {
         Self { admin_timeout: timeout.clamp(MIN_TIMEOUT, MAX_TIMEOUT), ..self }
     }
 
-    /// Sets how long a loader may run before another caller takes over. The default is ten seconds,
-    /// and the maximum is one minute. With zero, the client takes no leases.
+    /// Sets how long a lease lasts unless it is renewed, which is how soon another caller takes over
+    /// from a frozen process. The default is ten seconds, and the maximum is one minute. With zero,
+    /// the client takes no leases.
     pub fn lease(self, lease: Duration) -> Self {
         Self { lease_ms: lease_ms(lease), ..self }
     }
 
+    /// Sets how long a loader may run before another caller takes over. Until then the client renews
+    /// its lease in the background. The default is five minutes, and the maximum is one hour. If it
+    /// is no longer than the lease, leases are not renewed.
+    pub fn max_load(self, max_load: Duration) -> Self {
+        Self { max_load: max_load.min(Duration::from_millis(MAX_LOAD_MS.into())), ..self }
+    }
+
     /// Sets how long to wait for another caller's load before running the loader anyway. The
-    /// default is fifteen seconds, and the maximum is one minute. Keep it longer than the lease, or
-    /// all the waiting callers give up together.
+    /// default is fifteen seconds, and the maximum is one minute.
+    ///
+    /// If the wait is at least as long as the lease, it starts again whenever the other caller renews
+    /// its lease. A shorter wait never does, so all the waiting callers may give up together.
     pub fn wait(self, wait: Duration) -> Self {
         Self { wait_ms: lease_ms(wait), ..self }
     }

@@ -25,6 +25,10 @@ pub struct Args {
     /// Drop the entry after this long, such as 30s
     #[arg(long, value_name = "TIME", value_parser = duration)]
     ttl: Option<Duration>,
+    /// Keep it for this long after a database change or its expiry, for callers that accept the
+    /// previous value
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    grace: Option<Duration>,
     /// A table that the value was read from; repeat it for more
     #[arg(long = "table", value_name = "TABLE")]
     tables: Vec<String>,
@@ -45,6 +49,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<(), Failure> {
     let mut entry = Entry::new(read_value(args.file.as_deref().filter(|&path| path != "-"))?);
     entry = args.ttl.into_iter().fold(entry, Entry::ttl);
+    entry = args.grace.into_iter().fold(entry, Entry::grace);
     entry = args.tables.into_iter().fold(entry, Entry::table);
     entry = args.rows.into_iter().fold(entry, Entry::rows);
     entry = args.tags.into_iter().fold(entry, Entry::tag);

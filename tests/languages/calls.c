@@ -154,7 +154,7 @@ static void invalid_calls(void) {
     FAILS(INVALID, "negative", epg_cache_put(cache, 1, 2, "", 0, "", (size_t)-1, NULL));
     FAILS(INVALID, "UTF-8", epg_cache_invalidate_tag(cache, "\xff"));
     FAILS(INVALID, "loader is null", epg_cache_get_or_load(cache, 1, 2, "", 0, NULL, NULL, &value));
-    FAILS(INVALID, "reserved", epg_cache_put(cache, 1, 2, "", 0, "", 0, &(epg_cache_terms){.reserved = {0, 1}}));
+    FAILS(INVALID, "reserved", epg_cache_put(cache, 1, 2, "", 0, "", 0, &(epg_cache_terms){.reserved = {1}}));
     FAILS(REFUSED, "fleet", epg_cache_members(cache, &value));
     epg_cache_close(NULL), epg_cache_batch_free(NULL), epg_cache_buffer_free(NULL);
 

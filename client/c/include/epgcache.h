@@ -29,6 +29,9 @@ typedef enum epg_cache_code {
   EPG_CACHE_CODE_SUSPENDED = 4,
   // Not stored: the entry had already expired, or the eviction policy did not admit it.
   EPG_CACHE_CODE_DECLINED = 5,
+  // Success, but the value is from before a database change or its expiry. Only a call that
+  // accepts the previous value returns this.
+  EPG_CACHE_CODE_PREVIOUS = 6,
   // The request exceeds a limit or is malformed. Nothing was changed.
   EPG_CACHE_CODE_INVALID = -1,
   // The daemon could not be reached, or did not answer in time. The request may still have taken
@@ -36,7 +39,7 @@ typedef enum epg_cache_code {
   EPG_CACHE_CODE_UNAVAILABLE = -2,
   // The daemon was reached, but rejected the request or could not carry it out.
   EPG_CACHE_CODE_REFUSED = -3,
-  // The loader returned without supplying a value.
+  // The loader returned without supplying a value, or called `epg_cache_fail`.
   EPG_CACHE_CODE_LOADER_FAILED = -4,
   // A bug in this library.
   EPG_CACHE_CODE_INTERNAL = -5,
@@ -84,8 +87,8 @@ typedef struct epg_cache_buffer {
 } epg_cache_buffer;
 
 // The callback that loads a missing value. It runs the query, and passes `batch` and the result to
-// `epg_cache_supply`. If the query fails, it returns without doing so. It may use the client. It
-// must return normally, and not by `longjmp` or an exception.
+// `epg_cache_supply`. If the query fails, it calls `epg_cache_fail`, or just returns. It may use the
+// client. It must return normally, and not by `longjmp` or an exception.
 typedef void (*epg_cache_loader)(void *context, struct epg_cache_batch *batch);
 
 // The options of a put, which say when the entry is invalidated or expires. If all fields are
@@ -103,7 +106,10 @@ typedef struct epg_cache_terms {
   // The value does not come from the database, so no database change invalidates it.
   bool ignore_database;
   // Reserved for future options. Must be zero.
-  uint64_t reserved[2];
+  uint64_t reserved[1];
+  // If not zero, the value is kept for this long after a database change or its expiry, for
+  // callers that accept the previous value. At most a day.
+  uint64_t grace_ms;
   // An array of the sets of rows that the value was read from. Each also names its table, and
   // changes to that table's other rows do not invalidate the entry, even if `tables` lists it.
   const struct epg_cache_rows *rows;
@@ -217,16 +223,38 @@ enum epg_cache_code epg_cache_get_or_load(const struct epg_cache *cache,
                                           void *context,
                                           struct epg_cache_buffer *value);
 
+// Like `epg_cache_get_or_load`, but during an entry's grace it may fill `value` with the previous
+// value, and then returns `EPG_CACHE_CODE_PREVIOUS`. That happens at once while another caller
+// reloads the key, and if `loader` fails, which queues a warning.
+enum epg_cache_code epg_cache_get_or_load_accept_previous(const struct epg_cache *cache,
+                                                          uint32_t page_id,
+                                                          uint32_t func_id,
+                                                          const char *params,
+                                                          size_t params_len,
+                                                          epg_cache_loader loader,
+                                                          void *context,
+                                                          struct epg_cache_buffer *value);
+
 // Supplies the value that a batch has asked for. The bytes are copied.
 enum epg_cache_code epg_cache_supply(struct epg_cache_batch *batch,
                                      const char *value,
                                      size_t value_len,
                                      const struct epg_cache_terms *terms);
 
+// Reports that the value that a batch has asked for cannot be loaded. If the batch accepts the
+// previous value and the key has one, the batch goes on, and `reason` is queued as a warning.
+// Otherwise it ends with `EPG_CACHE_CODE_LOADER_FAILED`, and `reason` is the error's message.
+// `reason` may be null, and need not be UTF-8.
+enum epg_cache_code epg_cache_fail(struct epg_cache_batch *batch, const char *reason);
+
 // Creates a batch: a `get_or_load` of many keys, with one round trip for the misses and no
 // callback.
 enum epg_cache_code epg_cache_batch_new(const struct epg_cache *cache,
                                         struct epg_cache_batch **out);
+
+// Lets a batch return previous values, as `epg_cache_get_or_load_accept_previous` does. Call this
+// before the first `epg_cache_batch_next`.
+enum epg_cache_code epg_cache_batch_accept_previous(struct epg_cache_batch *batch);
 
 // Adds a key to a batch. Keys are numbered from zero, in the order in which they are added.
 enum epg_cache_code epg_cache_batch_add(struct epg_cache_batch *batch,
@@ -241,7 +269,7 @@ enum epg_cache_code epg_cache_batch_add(struct epg_cache_batch *batch,
 enum epg_cache_code epg_cache_batch_next(struct epg_cache_batch *batch, size_t *index);
 
 // Fills `value` with the value of the key at `index`. Call this once `epg_cache_batch_next` has
-// returned `EPG_CACHE_CODE_OK`.
+// returned `EPG_CACHE_CODE_OK`. Returns `EPG_CACHE_CODE_PREVIOUS` for a previous value.
 enum epg_cache_code epg_cache_batch_value(struct epg_cache_batch *batch,
                                           size_t index,
                                           struct epg_cache_buffer *value);

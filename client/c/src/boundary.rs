@@ -27,6 +27,9 @@ pub enum Code {
     Suspended = 4,
     /// Not stored: the entry had already expired, or the eviction policy did not admit it.
     Declined = 5,
+    /// Success, but the value is from before a database change or its expiry. Only a call that
+    /// accepts the previous value returns this.
+    Previous = 6,
     /// The request exceeds a limit or is malformed. Nothing was changed.
     Invalid = -1,
     /// The daemon could not be reached, or did not answer in time. The request may still have taken
@@ -34,7 +37,7 @@ pub enum Code {
     Unavailable = -2,
     /// The daemon was reached, but rejected the request or could not carry it out.
     Refused = -3,
-    /// The loader returned without supplying a value.
+    /// The loader returned without supplying a value, or called `epg_cache_fail`.
     LoaderFailed = -4,
     /// A bug in this library.
     Internal = -5,

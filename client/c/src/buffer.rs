@@ -26,7 +26,7 @@ impl Buffer {
 }
 
 /// Passes the buffer's memory to `write` as a vector. The buffer is left empty unless the result is
-/// [`Code::Ok`].
+/// [`Code::Ok`] or [`Code::Previous`].
 #[inline]
 pub fn fill(
     buffer: Option<&mut Buffer>,
@@ -36,7 +36,7 @@ pub fn fill(
     let mut bytes = buffer.take();
     let result = write(&mut bytes);
     match result {
-        Ok(Code::Ok) => {}
+        Ok(Code::Ok | Code::Previous) => {}
         _ if bytes.capacity() == 0 => return result,
         _ => bytes.clear(),
     }

@@ -11,9 +11,11 @@
 //! | `connection` | Creating and closing clients, their status and their warnings. |
 //! | `values` | Plain reads and writes. |
 //! | `loads` | `get_or_load`, for one key and for a batch. |
+//! | `batch` | The stages of a batch, behind those calls. |
 //! | `admin` | Invalidation, sync and statistics. |
 
 mod admin;
+mod batch;
 mod boundary;
 mod buffer;
 mod connection;

@@ -1,17 +1,14 @@
 //! `get_or_load`: with a callback for one key, and a step at a time for a batch.
 
 use std::{
-    ffi::{c_char, c_void},
+    ffi::{CStr, c_char, c_void},
     mem::{self, MaybeUninit},
 };
 
-use epg_cache_client::{
-    Key,
-    binding::{self, Loads, Step},
-    blocking::Client,
-};
+use epg_cache_client::{Key, Loaded, binding};
 
 use crate::{
+    batch::Batch,
     boundary::{Code, Failure, catch_errors, key, non_null},
     buffer::{Buffer, fill, fill_from},
     connection::{Cache, client, create_into},
@@ -19,43 +16,15 @@ use crate::{
     values::hit_or_miss,
 };
 
-/// A set of keys that are looked up together. The caller loads the missing ones, one after another.
-pub struct Batch(Stage);
+const NO_VALUE: &str = "the loader supplied no value";
 
-enum Stage {
-    AddingKeys(Client, Vec<Key>),
-    Loading(Loads),
-    Done(Vec<Vec<u8>>),
-}
-
-impl Batch {
-    /// Returns the index of the next key to load, or `None` once every key has a value.
-    fn next(&mut self) -> Result<Option<usize>, Failure> {
-        if let Stage::AddingKeys(client, keys) = &mut self.0 {
-            self.0 = Stage::Loading(Loads::new(client, mem::take(keys), true));
-        }
-        if let Stage::Loading(loads) = &mut self.0 {
-            match loads.wait_for_step()? {
-                Step::Load(index) => return Ok(Some(index)),
-                Step::Done(values) => self.0 = Stage::Done(values),
-            }
-        }
-        Ok(None)
-    }
-
-    fn value(&mut self, index: usize) -> Result<&mut Vec<u8>, Failure> {
-        let Stage::Done(values) = &mut self.0 else { return Err(wrong_stage("is not done")) };
-        values.get_mut(index).ok_or_else(|| wrong_stage(&format!("has no key {index}")))
-    }
-}
-
-fn wrong_stage(why: &str) -> Failure {
-    Failure::invalid(format!("the batch {why}"))
+fn code_of(loaded: &Loaded) -> Code {
+    if loaded.is_previous { Code::Previous } else { Code::Ok }
 }
 
 /// The callback that loads a missing value. It runs the query, and passes `batch` and the result to
-/// `epg_cache_supply`. If the query fails, it returns without doing so. It may use the client. It
-/// must return normally, and not by `longjmp` or an exception.
+/// `epg_cache_supply`. If the query fails, it calls `epg_cache_fail`, or just returns. It may use the
+/// client. It must return normally, and not by `longjmp` or an exception.
 pub type Loader = Option<unsafe extern "C" fn(context: *mut c_void, batch: *mut Batch)>;
 
 /// Fills `value` with the cached value. On a miss, calls `loader` on this thread and caches what it
@@ -74,25 +43,79 @@ pub unsafe extern "C" fn epg_cache_get_or_load(
     value: *mut Buffer,
 ) -> Code {
     catch_errors(|| {
-        let (client, loader) = (client(cache)?, non_null("the loader", loader)?);
-        // SAFETY: the header requires valid pointers. The buffer is not borrowed while the loader
-        // runs, because the loader may use it too.
-        let (key, buffer) =
-            unsafe { (key(page_id, func_id, params, params_len)?, || value.as_mut()) };
-        let peek = |bytes: &mut _| Ok(hit_or_miss(binding::peek(client, &key, bytes)));
-        if fill(buffer(), peek)? == Code::Ok {
-            return Ok(Code::Ok);
+        // SAFETY: the header requires valid pointers.
+        unsafe {
+            get_or_load(
+                cache,
+                key(page_id, func_id, params, params_len)?,
+                loader,
+                context,
+                value,
+                false,
+            )
         }
-        let mut batch = Batch(Stage::AddingKeys(client.clone(), vec![key]));
-        if batch.next()?.is_some() {
-            // SAFETY: the header requires valid pointers. The batch outlives the call.
-            unsafe { loader(context, &raw mut batch) };
-            if batch.next()?.is_some() {
-                return Err(Failure(Code::LoaderFailed, "the loader supplied no value".into()));
-            }
-        }
-        fill_from(buffer(), mem::take(batch.value(0)?))
     })
+}
+
+/// Like `epg_cache_get_or_load`, but during an entry's grace it may fill `value` with the previous
+/// value, and then returns `EPG_CACHE_CODE_PREVIOUS`. That happens at once while another caller
+/// reloads the key, and if `loader` fails, which queues a warning.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn epg_cache_get_or_load_accept_previous(
+    cache: Option<&Cache>,
+    page_id: u32,
+    func_id: u32,
+    params: *const c_char,
+    params_len: usize,
+    loader: Loader,
+    context: *mut c_void,
+    value: *mut Buffer,
+) -> Code {
+    catch_errors(|| {
+        // SAFETY: the header requires valid pointers.
+        unsafe {
+            get_or_load(
+                cache,
+                key(page_id, func_id, params, params_len)?,
+                loader,
+                context,
+                value,
+                true,
+            )
+        }
+    })
+}
+
+/// The pointers must meet the header's requirements.
+#[inline]
+unsafe fn get_or_load(
+    cache: Option<&Cache>,
+    key: Key,
+    loader: Loader,
+    context: *mut c_void,
+    value: *mut Buffer,
+    accept_previous: bool,
+) -> Result<Code, Failure> {
+    let (client, loader) = (client(cache)?, non_null("the loader", loader)?);
+    // SAFETY: the caller guarantees that the pointer is valid. The buffer is not borrowed while the
+    // loader runs, because the loader may use it too.
+    let buffer = || unsafe { value.as_mut() };
+    let peek = |bytes: &mut _| Ok(hit_or_miss(binding::peek(client, &key, bytes)));
+    if fill(buffer(), peek)? == Code::Ok {
+        return Ok(Code::Ok);
+    }
+    let mut batch = Batch::new(client, vec![key], accept_previous);
+    if batch.next()?.is_some() {
+        // SAFETY: the caller guarantees that the pointers are valid. The batch outlives the call.
+        unsafe { loader(context, &raw mut batch) };
+        if let Some(loads) = batch.loads().ok().filter(|loads| loads.awaits_value()) {
+            loads.fail(NO_VALUE.into())?;
+        }
+        batch.next()?;
+    }
+    let loaded = batch.value(0)?;
+    fill_from(buffer(), mem::take(&mut loaded.value))?;
+    Ok(code_of(loaded))
 }
 
 /// Supplies the value that a batch has asked for. The bytes are copied.
@@ -104,11 +127,24 @@ pub unsafe extern "C" fn epg_cache_supply(
     terms: Option<&PutOptions>,
 ) -> Code {
     catch_errors(|| {
-        let Stage::Loading(loads) = &mut non_null("the batch", batch)?.0 else {
-            return Err(wrong_stage("has asked for no value"));
-        };
+        let loads = non_null("the batch", batch)?.loads()?;
         // SAFETY: the header requires valid pointers.
         loads.supply(unsafe { entry(value, value_len, terms) }?)?;
+        Ok(Code::Ok)
+    })
+}
+
+/// Reports that the value that a batch has asked for cannot be loaded. If the batch accepts the
+/// previous value and the key has one, the batch goes on, and `reason` is queued as a warning.
+/// Otherwise it ends with `EPG_CACHE_CODE_LOADER_FAILED`, and `reason` is the error's message.
+/// `reason` may be null, and need not be UTF-8.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn epg_cache_fail(batch: Option<&mut Batch>, reason: *const c_char) -> Code {
+    catch_errors(|| {
+        // SAFETY: the header requires valid pointers.
+        let reason = (!reason.is_null()).then(|| unsafe { CStr::from_ptr(reason) });
+        let reason = reason.map_or(NO_VALUE.into(), CStr::to_string_lossy);
+        non_null("the batch", batch)?.loads()?.fail(reason.into())?;
         Ok(Code::Ok)
     })
 }
@@ -120,7 +156,17 @@ pub unsafe extern "C" fn epg_cache_batch_new(
     cache: Option<&Cache>,
     out: Option<&mut MaybeUninit<Option<Box<Batch>>>>,
 ) -> Code {
-    create_into(out, || Ok(Box::new(Batch(Stage::AddingKeys(client(cache)?.clone(), Vec::new())))))
+    create_into(out, || Ok(Box::new(Batch::new(client(cache)?, Vec::new(), false))))
+}
+
+/// Lets a batch return previous values, as `epg_cache_get_or_load_accept_previous` does. Call this
+/// before the first `epg_cache_batch_next`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn epg_cache_batch_accept_previous(batch: Option<&mut Batch>) -> Code {
+    catch_errors(|| {
+        non_null("the batch", batch)?.request()?.accept_previous = true;
+        Ok(Code::Ok)
+    })
 }
 
 /// Adds a key to a batch. Keys are numbered from zero, in the order in which they are added.
@@ -133,9 +179,7 @@ pub unsafe extern "C" fn epg_cache_batch_add(
     params_len: usize,
 ) -> Code {
     catch_errors(|| {
-        let Stage::AddingKeys(_, keys) = &mut non_null("the batch", batch)?.0 else {
-            return Err(wrong_stage("has begun to load"));
-        };
+        let keys = &mut non_null("the batch", batch)?.request()?.keys;
         // SAFETY: the header requires valid pointers.
         keys.push(unsafe { key(page_id, func_id, params, params_len) }?);
         Ok(Code::Ok)
@@ -159,7 +203,7 @@ pub unsafe extern "C" fn epg_cache_batch_next(
 }
 
 /// Fills `value` with the value of the key at `index`. Call this once `epg_cache_batch_next` has
-/// returned `EPG_CACHE_CODE_OK`.
+/// returned `EPG_CACHE_CODE_OK`. Returns `EPG_CACHE_CODE_PREVIOUS` for a previous value.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn epg_cache_batch_value(
     batch: Option<&mut Batch>,
@@ -168,8 +212,9 @@ pub unsafe extern "C" fn epg_cache_batch_value(
 ) -> Code {
     catch_errors(|| {
         fill(value, |bytes| {
-            bytes.extend_from_slice(non_null("the batch", batch)?.value(index)?);
-            Ok(Code::Ok)
+            let loaded = non_null("the batch", batch)?.value(index)?;
+            bytes.extend_from_slice(&loaded.value);
+            Ok(code_of(loaded))
         })
     })
 }

@@ -28,7 +28,10 @@ pub struct PutOptions {
     /// The value does not come from the database, so no database change invalidates it.
     ignore_database: bool,
     /// Reserved for future options. Must be zero.
-    reserved: [u64; 2],
+    reserved: [u64; 1],
+    /// If not zero, the value is kept for this long after a database change or its expiry, for
+    /// callers that accept the previous value. At most a day.
+    grace_ms: u64,
     /// An array of the sets of rows that the value was read from. Each also names its table, and
     /// changes to that table's other rows do not invalidate the entry, even if `tables` lists it.
     rows: *const Rows,
@@ -51,7 +54,7 @@ pub unsafe fn entry(
     // SAFETY: the caller guarantees that the pointers are valid.
     let entry = Entry::new(unsafe { bytes("value", value, value_len) }?);
     let Some(options) = options else { return Ok(entry) };
-    if options.reserved != [0; 2] {
+    if options.reserved != [0] {
         return Err(Failure::invalid(
             "the terms' reserved field is not zero; start them as {0}".into(),
         ));
@@ -64,6 +67,7 @@ pub unsafe fn entry(
     let rows = unsafe { rows_list(options.rows, options.rows_len) }?;
     let entry = rows.into_iter().fold(entry, Entry::rows);
     let entry = if options.ignore_database { entry.ignore_database() } else { entry };
+    let entry = entry.grace(Duration::from_millis(options.grace_ms));
     match (options.ttl_ms, options.expire_at_unix_ms) {
         (0, 0) => Ok(entry),
         (ms, 0) => Ok(entry.ttl(Duration::from_millis(ms))),

@@ -7,6 +7,7 @@ Use `Client` with threads or gevent, and `AsyncClient` with asyncio.
 # |---|---|
 # | _client, _asyncio, _base | The two clients, and the code that they share. |
 # | _native | The Rust extension, which holds all the cache logic. |
+# | _load | The steps of a load that are the same in both clients. |
 # | _waiting | Waits for a native call in a thread, a greenlet or a task. |
 # | _query, _codec, _registry | The `cached` decorator: keys, serialisation, duplicate ids. |
 # | _types | Result types and exceptions. |
@@ -18,6 +19,7 @@ from ._native import Entry, Key, Rows
 from ._types import (
     Error,
     InvalidError,
+    Loaded,
     PutOutcome,
     RefusedError,
     Status,
@@ -33,6 +35,7 @@ __all__ = [
     "Error",
     "InvalidError",
     "Key",
+    "Loaded",
     "PutOutcome",
     "RefusedError",
     "Rows",

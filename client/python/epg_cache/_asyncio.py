@@ -4,14 +4,18 @@ import json
 from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from datetime import datetime, timedelta
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeVar, overload
 
 from ._base import BaseClient
 from ._codec import PLAIN_DATA, Codec
+from ._load import Load
 from ._native import Call, Key, Rows
-from ._query import PerCall, Query
-from ._types import PutOutcome, Status, Value
+from ._query import PerCall, Query, QueryOptions
+from ._types import Loaded, PutOutcome, Status, Value
 from ._waiting import wait_in_task
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -33,26 +37,74 @@ class AsyncClient(BaseClient):
         """See `Client.put`."""
         return PutOutcome(await self._finish(self._connection.put(key, value)))
 
-    async def get_or_load(self, key: Key, loader: Callable[[], Awaitable[Value]]) -> bytes:
+    @overload
+    async def get_or_load(
+        self,
+        key: Key,
+        loader: Callable[[], Awaitable[Value]],
+        *,
+        accept_previous: Literal[False] = False,
+    ) -> bytes: ...
+    @overload
+    async def get_or_load(
+        self, key: Key, loader: Callable[[], Awaitable[Value]], *, accept_previous: Literal[True]
+    ) -> Loaded[bytes]: ...
+    async def get_or_load(
+        self, key: Key, loader: Callable[[], Awaitable[Value]], *, accept_previous: bool = False
+    ) -> bytes | Loaded[bytes]:
         """See `Client.get_or_load`. If the task is cancelled, another caller takes over."""
         hit = self._connection.peek(key)
-        return (await self.get_or_load_batch([key], lambda _: loader()))[0] if hit is None else hit
+        if hit is None:
+            return (await self._load([key], lambda _: loader(), accept_previous))[0]
+        return Loaded(hit, is_previous=False) if accept_previous else hit
 
+    @overload
     async def get_or_load_batch(
-        self, keys: Iterable[Key], loader: Callable[[int], Awaitable[Value]]
-    ) -> list[bytes]:
+        self,
+        keys: Iterable[Key],
+        loader: Callable[[int], Awaitable[Value]],
+        *,
+        accept_previous: Literal[False] = False,
+    ) -> list[bytes]: ...
+    @overload
+    async def get_or_load_batch(
+        self,
+        keys: Iterable[Key],
+        loader: Callable[[int], Awaitable[Value]],
+        *,
+        accept_previous: Literal[True],
+    ) -> list[Loaded[bytes]]: ...
+    async def get_or_load_batch(
+        self,
+        keys: Iterable[Key],
+        loader: Callable[[int], Awaitable[Value]],
+        *,
+        accept_previous: bool = False,
+    ) -> list[bytes] | list[Loaded[bytes]]:
         """See `Client.get_or_load_batch`.
 
         The loaders run one after another, so they may share a database connection.
         """
-        load = self._connection.load(list(keys), waits_for_others=True)
-        try:
-            while isinstance(step := await wait_in_task(load), int):
-                load.supply(await loader(step))
-            return step
-        finally:
-            self._close_call(load)
+        return await self._load(list(keys), loader, accept_previous)
 
+    @overload
+    def cached(
+        self,
+        page_id: int,
+        func_id: int,
+        *,
+        accept_previous: Literal[False] = False,
+        **options: "Unpack[QueryOptions]",
+    ) -> Callable[[Callable[P, Awaitable[T]]], Callable[P, Coroutine[Any, Any, T]]]: ...
+    @overload
+    def cached(
+        self,
+        page_id: int,
+        func_id: int,
+        *,
+        accept_previous: Literal[True],
+        **options: "Unpack[QueryOptions]",
+    ) -> Callable[[Callable[P, Awaitable[T]]], Callable[P, Coroutine[Any, Any, Loaded[T]]]]: ...
     def cached(
         self,
         page_id: int,
@@ -63,28 +115,33 @@ class AsyncClient(BaseClient):
         tags: PerCall[Iterable[str]] = (),
         ttl: PerCall[float | timedelta | None] = None,
         expire_at: PerCall[float | datetime | None] = None,
+        grace: PerCall[float | timedelta | None] = None,
+        accept_previous: bool = False,
         ignore_database: bool = False,
         ignore: Iterable[str] = (),
         codec: Codec = PLAIN_DATA,
-    ) -> Callable[[Callable[P, Awaitable[T]]], Callable[P, Coroutine[Any, Any, T]]]:
+    ) -> Callable[[Callable[P, Awaitable[T]]], Callable[P, Coroutine[Any, Any, Any]]]:
         """See `Client.cached`."""
+        lifetime = ttl, expire_at, grace
         query = Query(
-            page_id, func_id, tables, rows, tags, ttl, expire_at, ignore_database, ignore, codec
+            page_id, func_id, tables, rows, tags, *lifetime, ignore_database, ignore, codec
         )
 
-        def decorate(function: Callable[P, Awaitable[T]]) -> Callable[P, Coroutine[Any, Any, T]]:
+        def decorate(function: Callable[P, Awaitable[T]]) -> Callable[P, Coroutine[Any, Any, Any]]:
             key = query.key_builder_for(function)
             options_for = query.options_builder_for(function)
             self._registry.register((page_id, func_id), function)
 
             @wraps(function)
-            async def cached(*args: P.args, **kwargs: P.kwargs) -> T:
+            async def cached(*args: P.args, **kwargs: P.kwargs) -> Any:
                 async def load() -> Value:
                     options = options_for(args, kwargs)
                     return query.entry(await function(*args, **kwargs), options)
 
-                result: T = codec.loads(await self.get_or_load(key(args, kwargs), load))
-                return result
+                if accept_previous:
+                    found = await self.get_or_load(key(args, kwargs), load, accept_previous=True)
+                    return Loaded(codec.loads(found.value), found.is_previous)
+                return codec.loads(await self.get_or_load(key(args, kwargs), load))
 
             return cached
 
@@ -128,6 +185,18 @@ class AsyncClient(BaseClient):
     async def status(self) -> Status:
         """See `Client.status`."""
         return Status(*await self._finish(self._connection.status()))
+
+    async def _load(
+        self, keys: list[Key], loader: Callable[[int], Awaitable[Value]], accept_previous: bool
+    ) -> list[bytes] | list[Loaded[bytes]]:
+        load = Load(self._connection, keys, waits_for_others=True, accept_previous=accept_previous)
+        try:
+            while isinstance(step := await wait_in_task(load.call), int):
+                with load:
+                    load.call.supply(await loader(step))
+            return load.results(step)
+        finally:
+            self._close_call(load.call)
 
     async def _finish(self, call: Call[T]) -> T:
         try:

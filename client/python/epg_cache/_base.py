@@ -27,6 +27,7 @@ class BaseClient:
         admin_timeout: float | None = None,
         lease: float | None = None,
         wait: float | None = None,
+        max_load: float | None = None,
         direct: bool = True,
         token: str | None = None,
         token_file: str | PathLike[str] | None = None,
@@ -39,7 +40,8 @@ class BaseClient:
         This succeeds without a daemon. While there is none, reads miss and loaders supply the
         values.
         """
-        times = {"timeout": timeout, "admin_timeout": admin_timeout, "lease": lease, "wait": wait}
+        timeouts = {"timeout": timeout, "admin_timeout": admin_timeout}
+        times = {**timeouts, "lease": lease, "wait": wait, "max_load": max_load}
         tls = {"ca_file": ca_file, "cert_file": cert_file, "key_file": key_file}
         options = {**times, **tls, "direct": direct, "token": token, "token_file": token_file}
         given = {name: value for name, value in options.items() if value is not None}

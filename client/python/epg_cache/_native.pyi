@@ -54,6 +54,7 @@ class Entry:
         tags: Iterable[str] | None = None,
         ttl: float | timedelta | None = None,
         expire_at: float | datetime | None = None,
+        grace: float | timedelta | None = None,
         ignore_database: bool = False,
     ) -> Entry: ...
 
@@ -66,6 +67,7 @@ class Call(Generic[_T]):
     def descriptor(self) -> int | None:
         """Returns the descriptor to wait on, or None if there is none: then sleep and poll."""
     def supply(self, value: Value) -> None: ...
+    def fail(self, reason: str) -> None: ...
     def close(self) -> None: ...
 
 @final
@@ -82,8 +84,17 @@ class Connection:
     def with_ticket(self, ticket: Ticket) -> Connection: ...
     def get(self, key: Key) -> Call[bytes | None]: ...
     def get_batch(self, keys: list[Key]) -> Call[list[bytes | None]]: ...
-    def load(self, keys: list[Key], waits_for_others: bool) -> Call[int | list[bytes]]:
-        """The call yields the index of each key to load and `supply`, and then all the values."""
+    def load(
+        self,
+        keys: list[Key],
+        waits_for_others: bool,
+        is_in_loader: bool = False,
+        accept_previous: bool = False,
+    ) -> Call[int | list[tuple[bytes, bool]] | None]:
+        """The call yields the index of each key to load, which `supply` or `fail` must answer.
+
+        Then it yields each value and whether it is the previous one, or None if it has failed.
+        """
     def put(self, key: Key, value: Value) -> Call[str]: ...
     def invalidate(
         self,

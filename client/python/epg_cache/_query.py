@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Iterable
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypedDict, TypeVar
 from uuid import UUID
 
 from ._codec import Codec
@@ -17,6 +17,20 @@ PerCall: TypeAlias = T | Callable[..., T]
 """An option of an entry, or a callable that computes it from the arguments of a call."""
 
 _ENCODED_BY_REPR = {type(None), bool, int, float, str, bytes, Decimal, date, timedelta, UUID}
+
+
+class QueryOptions(TypedDict, total=False):
+    """The keywords that the overloads of `cached` have in common."""
+
+    tables: Iterable[str]
+    rows: PerCall[Rows | Iterable[Rows]]
+    tags: PerCall[Iterable[str]]
+    ttl: PerCall[float | timedelta | None]
+    expire_at: PerCall[float | datetime | None]
+    grace: PerCall[float | timedelta | None]
+    ignore_database: bool
+    ignore: Iterable[str]
+    codec: Codec
 
 
 class Query:
@@ -31,6 +45,7 @@ class Query:
         tags: PerCall[Iterable[str]],
         ttl: PerCall[float | timedelta | None],
         expire_at: PerCall[float | datetime | None],
+        grace: PerCall[float | timedelta | None],
         ignore_database: bool,
         ignore: Iterable[str],
         codec: Codec,
@@ -43,7 +58,7 @@ class Query:
             "ignore_database": ignore_database,
         }
         self._computed_options: dict[str, Callable[..., object]] = {}
-        options = {"rows": rows, "tags": tags, "ttl": ttl, "expire_at": expire_at}
+        options = {"rows": rows, "tags": tags, "ttl": ttl, "expire_at": expire_at, "grace": grace}
         for name, option in options.items():
             # An enum of tags is callable too, but it stands for its members.
             if callable(option) and not isinstance(option, Iterable):

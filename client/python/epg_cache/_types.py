@@ -1,9 +1,12 @@
 """The types that calls return, and the exceptions that they raise."""
 
 import enum
-from typing import Literal, NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
 from ._native import Entry
+
+T_co = TypeVar("T_co", covariant=True)
 
 Value: TypeAlias = bytes | bytearray | str | Entry
 """A value that can be put. A `str` is stored as UTF-8, and comes back as `bytes`."""
@@ -35,6 +38,15 @@ class PutOutcome(enum.Enum):
     """Not stored: the daemon cannot currently detect changes that would invalidate the entry."""
     DECLINED = "declined"
     """Not stored: already expired, or refused by the eviction policy. Any older value is gone."""
+
+
+@dataclass(frozen=True)
+class Loaded(Generic[T_co]):
+    """The result of a call with `accept_previous`."""
+
+    value: T_co
+    is_previous: bool
+    """Whether the value is from before a database change or its expiry."""
 
 
 class Status(NamedTuple):

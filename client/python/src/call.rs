@@ -11,7 +11,7 @@ use epg_cache_client::{
     binding::{self, Loads, Step},
 };
 use futures_util::FutureExt;
-use pyo3::prelude::*;
+use pyo3::{prelude::*, types::PyString};
 
 use crate::{entry::Entry, to_exception, wakeup_fd::WakeupFd};
 
@@ -22,6 +22,8 @@ pub enum Reply {
     Value(Option<Vec<u8>>),
     Values(Vec<Option<Vec<u8>>>),
     Index(usize),
+    /// Each value of a batch, and whether it is the previous one.
+    Loaded(Vec<(Vec<u8>, bool)>),
     Text(String),
     Status((&'static str, String)),
     Ticket(Ticket),
@@ -43,7 +45,10 @@ impl Work {
             Self::Plain(call) => call.poll_unpin(context),
             Self::Loads(loads) => loads.poll_step(context).map_ok(|step| match step {
                 Step::Load(index) => Reply::Index(index),
-                Step::Done(values) => Reply::Values(values.into_iter().map(Some).collect()),
+                Step::Done(values) => Reply::Loaded(
+                    values.into_iter().map(|loaded| (loaded.value, loaded.is_previous)).collect(),
+                ),
+                Step::Failed(_) => Reply::Value(None),
             }),
             Self::Closed => Poll::Ready(Err(Error::Invalid("this call is closed".into()))),
         }
@@ -81,6 +86,14 @@ impl Call {
     fn state(&self) -> MutexGuard<'_, State> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
+
+    fn with_loads(&self, answer: impl FnOnce(&mut Loads) -> Result<(), Error>) -> PyResult<()> {
+        match &mut self.state().work {
+            Work::Loads(loads) => answer(loads),
+            _ => Err(Error::Invalid("this call loads nothing".into())),
+        }
+        .map_err(to_exception)
+    }
 }
 
 #[pymethods]
@@ -98,11 +111,12 @@ impl Call {
 
     fn supply(&self, value: &Bound<'_, PyAny>) -> PyResult<()> {
         let entry = Entry::from_value(value)?;
-        match &mut self.state().work {
-            Work::Loads(loads) => loads.supply(entry),
-            _ => Err(Error::Invalid("this call loads nothing".into())),
-        }
-        .map_err(to_exception)
+        self.with_loads(|loads| loads.supply(entry))
+    }
+
+    fn fail(&self, reason: &Bound<'_, PyString>) -> PyResult<()> {
+        let reason = reason.to_string_lossy().into_owned();
+        self.with_loads(|loads| loads.fail(reason))
     }
 
     fn close(&self) {

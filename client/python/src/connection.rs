@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use epg_cache_client::{
     self as client, Error, Invalidation, PutOutcome, Status,
-    binding::{self, Loads},
+    binding::{self, LoadOptions, Loads},
     blocking,
 };
 use pyo3::{prelude::*, types::PyBytes};
@@ -91,8 +91,16 @@ impl Connection {
         self.begin(async move |client| client.get_batch(&keys).await.map(Reply::Values))
     }
 
-    fn load(&self, keys: Vec<Py<Key>>, waits_for_others: bool) -> Call {
-        Call::new(Work::Loads(Loads::new(&self.0, to_client_keys(&keys), waits_for_others)))
+    #[pyo3(signature = (keys, waits_for_others, is_in_loader=false, accept_previous=false))]
+    fn load(
+        &self,
+        keys: Vec<Py<Key>>,
+        waits_for_others: bool,
+        is_in_loader: bool,
+        accept_previous: bool,
+    ) -> Call {
+        let options = LoadOptions { waits_for_others, is_in_loader, accept_previous };
+        Call::new(Work::Loads(Loads::new(&self.0, to_client_keys(&keys), options)))
     }
 
     fn put(&self, key: &Bound<'_, Key>, value: &Bound<'_, PyAny>) -> PyResult<Call> {

@@ -27,7 +27,8 @@ impl Entry {
 #[pymethods]
 impl Entry {
     #[new]
-    #[pyo3(signature = (value, *, tables=None, rows=None, tags=None, ttl=None, expire_at=None, ignore_database=false))]
+    #[pyo3(signature = (value, *, tables=None, rows=None, tags=None, ttl=None, expire_at=None, grace=None, ignore_database=false))]
+    #[expect(clippy::too_many_arguments, reason = "they are the keywords of `Entry`")]
     fn new(
         value: &Bound<'_, PyAny>,
         tables: Option<&Bound<'_, PyAny>>,
@@ -35,6 +36,7 @@ impl Entry {
         tags: Option<&Bound<'_, PyAny>>,
         ttl: Option<&Bound<'_, PyAny>>,
         expire_at: Option<&Bound<'_, PyAny>>,
+        grace: Option<&Bound<'_, PyAny>>,
         ignore_database: bool,
     ) -> PyResult<Self> {
         let mut entry = plain_entry(value, "a value must be bytes or str")?;
@@ -56,6 +58,9 @@ impl Entry {
                 return Err(InvalidError::new_err("give ttl or expire_at, not both"));
             }
         };
+        if let Some(grace) = grace {
+            entry = entry.grace(seconds("grace", grace, "total_seconds")?);
+        }
         Ok(Self(if ignore_database { entry.ignore_database() } else { entry }))
     }
 }

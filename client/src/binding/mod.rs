@@ -16,11 +16,13 @@ mod loads;
 
 use std::time::Duration;
 
+use epg_cache_proto::limits;
+
 pub use self::{
     call::Call,
-    loads::{Loads, Step},
+    loads::{LoadOptions, Loads, Step},
 };
-use crate::{Error, Key, Options, Ticket, blocking::Client, connection::DirectRead};
+use crate::{Error, Key, Loaded, Options, Ticket, blocking::Client, connection::DirectRead};
 
 /// The largest value that [`peek`] copies. A larger one takes too long to copy while an
 /// interpreter's lock is held.
@@ -43,6 +45,12 @@ pub fn peek(client: &Client, key: &Key, value: &mut Vec<u8>) -> bool {
             .as_ref()
             .is_some_and(|direct| direct.read_up_to(key, MAX_PEEK_BYTES, value) == DirectRead::Hit)
     })
+}
+
+/// Reads a key's value or its previous value, for `epg-cache get`.
+pub fn get_or_previous(client: &Client, key: &Key) -> Result<Option<Loaded>, Error> {
+    limits::check_params(key.params()).map_err(Error::invalid)?;
+    client.run(async |client| client.get_or_previous(key).await)
 }
 
 /// Takes a ticket as [`Client::with_new_ticket`] does, for use inside a [`Call`].
@@ -78,6 +86,7 @@ fn parse_options(text: &str) -> Result<Options, Error> {
                 "admin_timeout" => options.admin_timeout(duration()?),
                 "lease" => options.lease(duration()?),
                 "wait" => options.wait(duration()?),
+                "max_load" => options.max_load(duration()?),
                 "token" => options.token(&*value),
                 "token_file" => options.token_file(&*value),
                 "ca_file" => options.ca_file(&*value),
@@ -89,8 +98,8 @@ fn parse_options(text: &str) -> Result<Options, Error> {
                     _ => return Err(invalid("true or false")),
                 }),
                 _ => {
-                    let known = "timeout, admin_timeout, lease, wait, direct, token, token_file, ca_file, \
-                    cert_file and key_file";
+                    let known = "timeout, admin_timeout, lease, wait, max_load, direct, token, token_file, \
+                    ca_file, cert_file and key_file";
                     return Err(Error::Invalid(format!(
                         "{name:?} is no option; there are {known}"
                     )));
@@ -110,7 +119,11 @@ mod tests {
             parse_options("lease=2.5&wait=3&direct=False&timeout=0.25&admin_timeout=7").unwrap();
         assert_eq!((read.lease_ms, read.wait_ms, read.direct), (2500, 3000, false));
         assert_eq!((read.timeout.as_millis(), read.admin_timeout.as_secs()), (250, 7));
-        for text in ["lease=-1", "wait=nan", "timeout=1s", "direct=maybe", "laese=1"] {
+        for (text, seconds) in [("", 300), ("max_load=20", 20), ("max_load=1e9", 3600)] {
+            assert_eq!(parse_options(text).unwrap().max_load.as_secs(), seconds);
+        }
+        for text in ["lease=-1", "max_load=-1", "wait=nan", "timeout=1s", "direct=maybe", "laese=1"]
+        {
             let name = text.split('=').next().unwrap();
             assert!(parse_options(text).unwrap_err().to_string().contains(name), "{text}");
         }

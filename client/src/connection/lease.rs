@@ -1,52 +1,118 @@
-//! The result of a read over gRPC, and the lease that a miss may grant.
+//! The leases that a session holds, and their renewal.
+//!
+//! The supervisor renews a lease for as long as its [`Lease`] exists, so a loader may block its own
+//! thread. A frozen process renews nothing, and loses its leases.
+
+use std::{
+    collections::HashMap,
+    mem,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use epg_cache_proto::{
-    self as proto, GetResponse, PipelineRequest, ReleaseRequest, get_response,
-    pipeline_request::Request,
+    Key, PipelineRequest, ReleaseRequest, RenewRequest, pipeline_request::Request,
 };
-use tokio::sync::mpsc::UnboundedSender;
+use tokio::{
+    sync::{Notify, mpsc::UnboundedSender},
+    time::{self, Instant},
+};
 
-use super::session::IGNORED_RESPONSE_ID;
+use super::{lock, session::IGNORED_RESPONSE_ID};
+use crate::Options;
 
-/// The daemon's response for one key.
-pub enum RemoteRead {
-    Hit(Vec<u8>),
-    /// A miss, with the ticket for the put, and the lease if it was granted.
-    Miss(Bytes, Option<Lease>),
-    /// A miss, with a ticket. Another caller holds the lease.
-    HeldByOther(Bytes),
-    /// The value is too large for the `Pipeline`, or the response is of a kind that this client
-    /// does not know.
-    Deferred,
+/// A lease is renewed once a third of it has passed, which leaves time for a slow network.
+const RENEWALS_PER_LEASE: u32 = 3;
+/// The leases are checked periodically, so that a short load needs no timer of its own.
+const CHECKS_PER_RENEWAL: u32 = 4;
+const MIN_CHECK_INTERVAL: Duration = Duration::from_millis(1);
+
+struct Grant {
+    key: Option<Key>,
+    ticket: Bytes,
+    granted: Instant,
+    /// The lease's age at its latest renewal, or zero.
+    renewed_at_age: Duration,
 }
 
-impl RemoteRead {
-    pub(super) fn new(
-        response: GetResponse,
-        key: Option<proto::Key>,
-        requests: &UnboundedSender<PipelineRequest>,
-    ) -> Self {
-        match response.result {
-            Some(get_response::Result::Hit(hit)) => {
-                // Copy the value, so that it does not keep alive a transport buffer that may be far
-                // larger.
-                Self::Hit(hit.value.to_vec())
-            }
-            Some(get_response::Result::Miss(miss)) => match miss.lease() {
-                proto::Lease::Granted => {
-                    let release =
-                        ReleaseRequest { key, ticket: miss.ticket.clone(), uncacheable: false };
-                    let lease = Lease { release: Some(release), requests: requests.clone() };
-                    Self::Miss(miss.ticket, Some(lease))
-                }
-                proto::Lease::HeldByOther => Self::HeldByOther(miss.ticket),
-                proto::Lease::Unspecified | proto::Lease::Unavailable => {
-                    Self::Miss(miss.ticket, None)
-                }
-            },
-            Some(get_response::Result::Deferred(_)) | None => Self::Deferred,
+#[derive(Default)]
+struct Grants {
+    by_id: HashMap<u64, Grant>,
+    last_id: u64,
+    /// Whether the periodic checks have stopped, because the last one found no lease.
+    is_idle: bool,
+}
+
+pub(super) struct Leases {
+    length: Duration,
+    max_load: Duration,
+    requests: UnboundedSender<PipelineRequest>,
+    grants: Mutex<Grants>,
+    idle_ended: Notify,
+}
+
+impl Leases {
+    pub fn new(options: &Options, requests: UnboundedSender<PipelineRequest>) -> Self {
+        Self {
+            length: Duration::from_millis(options.lease_ms.into()),
+            max_load: options.max_load,
+            requests,
+            grants: Mutex::default(),
+            idle_ended: Notify::new(),
         }
+    }
+
+    /// Records a lease that the daemon has just granted.
+    pub fn add(self: &Arc<Self>, key: Option<Key>, ticket: Bytes) -> Lease {
+        let grant = Grant { key, ticket, granted: Instant::now(), renewed_at_age: Duration::ZERO };
+        let mut grants = lock(&self.grants);
+        grants.last_id += 1;
+        let id = grants.last_id;
+        grants.by_id.insert(id, grant);
+        if mem::take(&mut grants.is_idle) {
+            self.idle_ended.notify_one();
+        }
+        Lease { leases: self.clone(), id, ending: Ending::Release }
+    }
+
+    /// Renews each lease until it is dropped or reaches the longest load. Never returns.
+    pub async fn keep_renewing(&self) {
+        let interval = self.length / (RENEWALS_PER_LEASE * CHECKS_PER_RENEWAL);
+        loop {
+            if !self.renew_due(Instant::now()) {
+                self.idle_ended.notified().await;
+            }
+            time::sleep(interval.max(MIN_CHECK_INTERVAL)).await;
+        }
+    }
+
+    /// Sends the renewals that are due, and returns whether any lease is held.
+    fn renew_due(&self, now: Instant) -> bool {
+        let mut grants = lock(&self.grants);
+        for grant in grants.by_id.values_mut() {
+            let age = now - grant.granted;
+            let is_due = age >= grant.renewed_at_age + self.length / RENEWALS_PER_LEASE;
+            let ends_at_age = grant.renewed_at_age + self.length;
+            if is_due && ends_at_age.max(age) < self.max_load {
+                grant.renewed_at_age = age;
+                let length = self.length.min(self.max_load - age);
+                self.send(Request::Renew(RenewRequest {
+                    key: grant.key.clone(),
+                    ticket: grant.ticket.clone(),
+                    lease_ms: length.as_nanos().div_ceil(1_000_000) as u32,
+                }));
+            }
+        }
+        grants.is_idle = grants.by_id.is_empty();
+        !grants.is_idle
+    }
+
+    /// Nobody awaits the response, so a daemon that is too old to know `Renew` fails it unnoticed.
+    fn send(&self, request: Request) {
+        // If the stream has ended, the lease has ended with it.
+        let _ =
+            self.requests.send(PipelineRequest { id: IGNORED_RESPONSE_ID, request: Some(request) });
     }
 }
 
@@ -55,29 +121,82 @@ impl RemoteRead {
 /// Dropping it sends a `Release`, so a waiter takes over at once. That covers a loader's error,
 /// panic or cancellation, and a response whose caller has gone.
 pub struct Lease {
-    release: Option<ReleaseRequest>,
-    requests: UnboundedSender<PipelineRequest>,
+    leases: Arc<Leases>,
+    id: u64,
+    ending: Ending,
+}
+
+#[derive(PartialEq)]
+enum Ending {
+    Release,
+    ReleaseAsUncacheable,
+    EndedByPut,
 }
 
 impl Lease {
     /// Consumes the lease without a `Release`, because a put has already ended it in the daemon.
     pub fn mark_ended(mut self) {
-        self.release = None;
+        self.ending = Ending::EndedByPut;
     }
 
     /// Releases the lease, and tells all waiters to load for themselves because the value cannot be
     /// cached.
     pub fn release_as_uncacheable(mut self) {
-        self.release.iter_mut().for_each(|release| release.uncacheable = true);
+        self.ending = Ending::ReleaseAsUncacheable;
     }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        if let Some(release) = self.release.take() {
-            // If the stream has ended, the lease has ended with it.
-            let request = Some(Request::Release(release));
-            let _ = self.requests.send(PipelineRequest { id: IGNORED_RESPONSE_ID, request });
+        let grant = lock(&self.leases.grants).by_id.remove(&self.id);
+        if let Some(Grant { key, ticket, .. }) = grant
+            && self.ending != Ending::EndedByPut
+        {
+            let uncacheable = self.ending == Ending::ReleaseAsUncacheable;
+            self.leases.send(Request::Release(ReleaseRequest { key, ticket, uncacheable }));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::sync::mpsc;
+
+    use super::*;
+
+    /// The second and the length in seconds of each renewal of a 9 s lease, during a load.
+    fn renewals(load_seconds: u64, max_load_seconds: u64) -> Vec<(u64, u32)> {
+        let options = Options::default()
+            .lease(Duration::from_secs(9))
+            .max_load(Duration::from_secs(max_load_seconds));
+        let (requests, mut sent) = mpsc::unbounded_channel();
+        let leases = Arc::new(Leases::new(&options, requests));
+        let lease = leases.add(None, Bytes::new());
+        let granted = lock(&leases.grants).by_id[&lease.id].granted;
+        let mut renewals = Vec::new();
+        for second in 0..=load_seconds {
+            assert!(leases.renew_due(granted + Duration::from_secs(second)));
+            if let Ok(PipelineRequest { request: Some(Request::Renew(renew)), .. }) =
+                sent.try_recv()
+            {
+                renewals.push((second, renew.lease_ms / 1000));
+            }
+        }
+        lease.mark_ended();
+        assert!(!leases.renew_due(granted + Duration::from_secs(load_seconds + 3)));
+        assert!(sent.is_empty());
+        renewals
+    }
+
+    #[test]
+    fn a_short_load_sends_no_renewal() {
+        assert_eq!(renewals(2, 300), []);
+    }
+
+    #[test]
+    fn a_lease_is_renewed_after_each_third_and_ends_with_the_longest_load() {
+        assert_eq!(renewals(60, 17), [(3, 9), (6, 9), (9, 8)]);
+        assert_eq!(renewals(60, 9), []);
+        assert_eq!(renewals(60, 0), []);
     }
 }

@@ -13,7 +13,8 @@
 //! | `connector` | The address and the credentials, from which gRPC stubs are made. |
 //! | `session` | One `Pipeline` stream, with the calls that await its responses. |
 //! | `direct` | Reads from shared memory. |
-//! | `lease` | The result of a read over gRPC, and the lease that a miss may grant. |
+//! | `remote_read` | The result of a read over gRPC. |
+//! | `lease` | The leases that misses have granted, and their renewal. |
 //! | `background_puts` | The puts that `get_or_load` does not wait for. |
 //! | `warnings` | Problems that fail no call. |
 
@@ -21,6 +22,7 @@ mod background_puts;
 mod connector;
 mod direct;
 mod lease;
+mod remote_read;
 mod session;
 mod supervisor;
 mod warnings;
@@ -45,7 +47,8 @@ pub use self::{
     background_puts::PutCompletion,
     connector::Stub,
     direct::{Direct, DirectRead},
-    lease::{Lease, RemoteRead},
+    lease::Lease,
+    remote_read::RemoteRead,
     session::Session,
     supervisor::supervise,
     warnings::Warnings,

@@ -26,8 +26,10 @@ use tokio::{
 };
 use tonic::Status;
 
-use super::{PutCompletion, RemoteRead, Warnings, background_puts::BackgroundPuts, lock};
-use crate::{Error, PutOutcome, TableConfig};
+use super::{
+    PutCompletion, RemoteRead, Warnings, background_puts::BackgroundPuts, lease::Leases, lock,
+};
+use crate::{Error, Options, PutOutcome, TableConfig};
 
 /// The id of requests whose responses nobody awaits.
 pub const IGNORED_RESPONSE_ID: u64 = 0;
@@ -46,7 +48,7 @@ enum Reply {
 }
 
 struct PendingCall {
-    /// The requested keys. A [`super::Lease`] needs its key for the `Release`.
+    /// The requested keys. A [`super::Lease`] needs its key for `Renew` and `Release`.
     keys: Vec<Key>,
     caller: oneshot::Sender<Result<Reply, Error>>,
     _permit: OwnedSemaphorePermit,
@@ -72,6 +74,7 @@ impl RequestTable {
 pub struct Session {
     pub max_value_bytes: usize,
     pub tables: Arc<[TableConfig]>,
+    pub(super) leases: Arc<Leases>,
     requests: UnboundedSender<PipelineRequest>,
     table: Mutex<RequestTable>,
     /// Index 0 is for calls that are answered at once, and index 1 for calls that may wait for a
@@ -93,12 +96,14 @@ impl Session {
         requests: UnboundedSender<PipelineRequest>,
         end_reason: watch::Sender<Option<Error>>,
         daemon: &AttachResponse,
+        options: &Options,
         warnings: Arc<Warnings>,
     ) -> Self {
         Self {
             max_value_bytes: (daemon.limits)
                 .map_or(MAX_VALUE_BYTES, |limits| limits.max_value_bytes as usize),
             tables: daemon.tables.iter().map(TableConfig::from_proto).collect(),
+            leases: Arc::new(Leases::new(options, requests.clone())),
             requests,
             table: Mutex::default(),
             permits: [(); 2].map(|()| Arc::new(Semaphore::new(MAX_CALLS_IN_FLIGHT))),
@@ -110,15 +115,11 @@ impl Session {
         }
     }
 
-    pub async fn get(&self, key: Key, lease_ms: u32, wait_ms: u32) -> Result<RemoteRead, Error> {
-        let request = GetRequest {
-            key: Some(key.clone()),
-            lease_ms,
-            wait_ms,
-            defer_large: true,
-            ..GetRequest::default()
-        };
-        match self.call(Request::Get(request), vec![key], wait_ms > 0).await? {
+    /// Reads `key`, with the lease and the wait that `request` asks for.
+    pub async fn get(&self, key: Key, request: GetRequest) -> Result<RemoteRead, Error> {
+        let waits = request.wait_ms > 0;
+        let request = GetRequest { key: Some(key.clone()), defer_large: true, ..request };
+        match self.call(Request::Get(request), vec![key], waits).await? {
             Reply::Reads(mut reads) => reads.pop().ok_or_else(Error::unexpected_answer),
             Reply::Put(_) => Err(Error::unexpected_answer()),
         }
@@ -255,7 +256,7 @@ impl Session {
         let Some(PendingCall { keys, caller, .. }) = table.pending.remove(&id) else { return };
         drop(table);
         let mut keys = keys.into_iter();
-        let mut to_read = |result| RemoteRead::new(result, keys.next(), &self.requests);
+        let mut to_read = |result| RemoteRead::new(result, keys.next(), &self.leases);
         let reply = match response {
             Some(Response::Get(result)) => Ok(Reply::Reads(vec![to_read(result)])),
             Some(Response::BatchGet(batch)) => {

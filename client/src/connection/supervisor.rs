@@ -1,5 +1,6 @@
 //! The task that keeps a client connected to its daemon and attached to the shared memory. It also
-//! dispatches responses, detects a silent daemon, and reconnects with exponential backoff.
+//! dispatches responses, renews leases, detects a silent daemon, and reconnects with exponential
+//! backoff.
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
@@ -85,11 +86,9 @@ async fn open_session(
         _ => Error::status(status),
     })?;
     let attach_response = stub.attach(AttachRequest {}).await.map_err(Error::status)?.into_inner();
-    Ok((
-        Session::new(requests, end_reason, &attach_response, connection.warnings.clone()),
-        attach_response,
-        responses.into_inner(),
-    ))
+    let Connection { options, warnings, .. } = connection;
+    let session = Session::new(requests, end_reason, &attach_response, options, warnings.clone());
+    Ok((session, attach_response, responses.into_inner()))
 }
 
 /// The session that is currently published in the [`Connection`]. Dropping this fails the session's
@@ -126,6 +125,7 @@ impl<'a> ActiveSession<'a> {
         let mut silent_checks = 0;
         let session = self.session.clone();
         let mut flusher = pin!(session.flush_after_linger());
+        let mut renewer = pin!(session.leases.keep_renewing());
         loop {
             tokio::select! {
                 response = responses.message() => match response {
@@ -137,6 +137,7 @@ impl<'a> ActiveSession<'a> {
                     Err(status) => return Error::status(status).into_reason(),
                 },
                 () = &mut flusher => {}
+                () = &mut renewer => {}
                 _ = checks.tick() => {
                     self.keep_attached();
                     // Once a probe is out, its answer is awaited even if every caller has given up.
