@@ -12,8 +12,8 @@ use FFI\CData;
  *
  * A key consists of a page id, a function id and params. Params are a string, or an array of names
  * and values. A value is a string, or an array with `value` and any of `tables`, `rows` (one Rows
- * or an array of them), `tags`, `ttl`, `expire_at` (both in seconds) and `ignore_database`. A failed
- * call throws a RuntimeException with one of the codes below.
+ * or an array of them), `tags`, `ttl`, `expire_at`, `grace` (all three in seconds) and
+ * `ignore_database`. A failed call throws a RuntimeException with one of the codes below.
  */
 final class Client
 {
@@ -22,18 +22,20 @@ final class Client
     public const REFUSED = -3;
 
     private const OK = 0;
+    private const PREVIOUS = 6;
+    private const LOADER_FAILED = -4;
     private const OUTCOMES = [self::OK => 'stored', 3 => 'overtaken', 'suspended', 'declined'];
     private const READS = ['direct', 'remote', 'unavailable'];
     private const MAX_ID = 0xFFFFFFFF;
     private const DECLARATIONS = <<<'C'
         typedef struct { char *data; size_t len; size_t capacity; } buffer;
         typedef struct { char *table; char *column; char **values; int64_t from_unix_ms; int64_t to_unix_ms; uint64_t reserved[2]; } rows;
-        typedef struct { char **tables; char **tags; uint64_t ttl_ms; uint64_t expire_at_unix_ms; bool ignore_database; uint64_t reserved[2]; rows *rows; size_t rows_len; } terms;
+        typedef struct { char **tables; char **tags; uint64_t ttl_ms; uint64_t expire_at_unix_ms; bool ignore_database; uint64_t reserved[1]; uint64_t grace_ms; rows *rows; size_t rows_len; } terms;
         const char *epg_cache_error(void);
         void epg_cache_buffer_free(buffer *);
         int epg_cache_connect_shared(const char *, const char *, void **);
         int epg_cache_with_new_ticket(void *, void **);
-        void epg_cache_close(void *);
+        void epg_cache_close(uintptr_t);
         int epg_cache_status(void *, int *, buffer *);
         int epg_cache_take_warning(void *, buffer *);
         int epg_cache_get(void *, uint32_t, uint32_t, const char *, size_t, buffer *);
@@ -44,7 +46,7 @@ final class Client
         int epg_cache_batch_add(void *, uint32_t, uint32_t, const char *, size_t);
         int epg_cache_batch_next(void *, size_t *);
         int epg_cache_batch_value(void *, size_t, buffer *);
-        void epg_cache_batch_free(void *);
+        void epg_cache_batch_free(uintptr_t);
         int epg_cache_invalidate_key(void *, uint32_t, uint32_t, const char *, size_t);
         int epg_cache_invalidate_page(void *, uint32_t);
         int epg_cache_invalidate_function(void *, uint32_t, uint32_t);
@@ -56,17 +58,21 @@ final class Client
         int epg_cache_stats(void *, buffer *);
         int epg_cache_members(void *, buffer *);
         C;
-    /** FFI fails on any function that the library lacks. This is bound at its first use, so that all else works with an older library. */
+    /** FFI fails on any function that the library lacks. These are bound at their first use, so that all else works with an older library. */
     private const ROWS_DECLARATION = 'int epg_cache_invalidate_rows(void *, void *, size_t);';
+    private const PREVIOUS_DECLARATIONS = 'int epg_cache_batch_accept_previous(void *); int epg_cache_fail(void *, const char *);';
 
     private static FFI $c;
     private static FFI $cForRows;
+    private static FFI $cForPrevious;
     private static string $library;
     /** @var list<CData> Idle buffers. One is not enough, because a signal handler may use the cache during a call. */
     private static array $buffers = [];
     /** An object whose destructor cleans up if the shutdown function was skipped. */
     private static object $cleanupGuard;
-    /** @var array<int, array{string, CData}> The C objects that this request must free, each with the name of its free function. */
+    /** @var resource|null A stream whose closing frees the batches if the destructors were skipped too. */
+    private static $batchGuard = null;
+    /** @var array<int, array{string, CData, int}> The C objects that this request must free: each one's free function, pointer and address. */
     private static array $owned = [];
     /** A buffer that has grown past this size is freed after use instead of being kept. */
     private static int $maxKeptBytes = 256 << 10;
@@ -102,7 +108,7 @@ final class Client
     public function get(int $pageId, int $funcId, string|array $params = ''): ?string
     {
         $params = self::params($pageId, $funcId, $params);
-        $value = self::callWithBuffer('epg_cache_get', $this->handle, $pageId, $funcId, $params, \strlen($params));
+        $value = self::callWithBuffer('epg_cache_get', [$this->handle, $pageId, $funcId, $params, \strlen($params)]);
         if ($value === null) {
             $this->logWarnings();
         }
@@ -128,12 +134,17 @@ final class Client
      * loader's value is returned without being cached.
      *
      * @param callable(): (string|array) $loader
+     * @param bool $acceptPrevious during an entry's grace, return its previous value if another
+     *     caller is reloading the key, or if the loader throws, which is then logged
+     * @param-out bool $isPrevious whether the result is the previous value
      */
-    public function getOrLoad(int $pageId, int $funcId, string|array $params, callable $loader): string
+    public function getOrLoad(int $pageId, int $funcId, string|array $params, callable $loader, bool $acceptPrevious = false, mixed &$isPrevious = null): string
     {
         $params = self::params($pageId, $funcId, $params);
-        return self::callWithBuffer('epg_cache_peek', $this->handle, $pageId, $funcId, $params, \strlen($params))
-            ?? $this->getOrLoadBatch([[$pageId, $funcId, $params]], fn () => $loader())[0];
+        $value = self::callWithBuffer('epg_cache_peek', [$this->handle, $pageId, $funcId, $params, \strlen($params)])
+            ?? $this->getOrLoadBatch([[$pageId, $funcId, $params]], fn () => $loader(), $acceptPrevious, $flags)[0];
+        $isPrevious = $flags[0] ?? false;
+        return $value;
     }
 
     /**
@@ -142,23 +153,39 @@ final class Client
      *
      * @param array<array{int, int, string|array}> $keys
      * @param callable(array-key): (string|array) $loader receives the array key, in `$keys`, of the key to load
+     * @param-out array<bool> $isPrevious for each key, whether its result is the previous value
      * @return array<string>
      */
-    public function getOrLoadBatch(array $keys, callable $loader): array
+    public function getOrLoadBatch(array $keys, callable $loader, bool $acceptPrevious = false, mixed &$isPrevious = null): array
     {
-        [$indices, $position, $values] = [array_keys($keys), self::$c->new('size_t'), []];
+        [$indices, $position, $values, $flags] = [array_keys($keys), self::$c->new('size_t'), [], []];
+        self::$batchGuard ??= self::openBatchGuard();
         $batch = $this->createOwned('epg_cache_batch_new', 'epg_cache_batch_free');
         try {
             foreach ($keys as [$pageId, $funcId, $params]) {
                 $params = self::params($pageId, $funcId, $params);
                 self::check(self::$c->epg_cache_batch_add($batch, $pageId, $funcId, $params, \strlen($params)));
             }
-            while (self::check(self::$c->epg_cache_batch_next($batch, FFI::addr($position))) !== self::OK) {
-                self::callWithValue('epg_cache_supply', [$batch], $loader($indices[$position->cdata]));
+            if ($acceptPrevious) {
+                self::$cForPrevious ??= FFI::cdef(self::PREVIOUS_DECLARATIONS, self::$library);
+                self::check(self::$cForPrevious->epg_cache_batch_accept_previous($batch));
+            }
+            while (($code = self::$c->epg_cache_batch_next($batch, FFI::addr($position))) !== self::OK) {
+                $code === self::LOADER_FAILED ? throw $failure : self::check($code);
+                try {
+                    $value = $loader($indices[$position->cdata]);
+                } catch (\Throwable $failure) {
+                    $reason = $acceptPrevious ? $failure::class . ': ' . $failure->getMessage() : throw $failure;
+                    self::check(self::$cForPrevious->epg_cache_fail($batch, strtr($reason, "\0", ' ')));
+                    continue;
+                }
+                self::callWithValue('epg_cache_supply', [$batch], $value);
             }
             foreach ($indices as $position => $index) {
-                $values[$index] = self::callWithBuffer('epg_cache_batch_value', $batch, $position);
+                $values[$index] = self::callWithBuffer('epg_cache_batch_value', [$batch, $position], $code);
+                $flags[$index] = $code === self::PREVIOUS;
             }
+            $isPrevious = $flags;
             return $values;
         } finally {
             self::free($batch);
@@ -238,20 +265,20 @@ final class Client
     /** Returns the statistics that `epg-cache stats --json` prints. */
     public function stats(): array
     {
-        return json_decode(self::callWithBuffer('epg_cache_stats', $this->handle), true, flags: JSON_THROW_ON_ERROR);
+        return json_decode(self::callWithBuffer('epg_cache_stats', [$this->handle]), true, flags: JSON_THROW_ON_ERROR);
     }
 
     /** Lists the members of the daemon's fleet. Fails with REFUSED if it is not in a fleet. */
     public function members(): array
     {
-        return json_decode(self::callWithBuffer('epg_cache_members', $this->handle), true, flags: JSON_THROW_ON_ERROR);
+        return json_decode(self::callWithBuffer('epg_cache_members', [$this->handle]), true, flags: JSON_THROW_ON_ERROR);
     }
 
     /** @return array{reads: 'direct'|'remote'|'unavailable', reason: string} */
     public function status(): array
     {
         $reads = self::$c->new('int');
-        $reason = self::callWithBuffer('epg_cache_status', $this->handle, FFI::addr($reads));
+        $reason = self::callWithBuffer('epg_cache_status', [$this->handle, FFI::addr($reads)]);
         return ['reads' => self::READS[$reads->cdata], 'reason' => $reason];
     }
 
@@ -291,6 +318,7 @@ final class Client
                 ($name === 'ttl' || $name === 'expire_at') && $isTime && $field <= 0 => $putOptions->expire_at_unix_ms = 1,
                 $name === 'ttl' && $isTime => $putOptions->ttl_ms = (int) ceil($field * 1000),
                 $name === 'expire_at' && $isTime => $putOptions->expire_at_unix_ms = (int) ceil($field * 1000),
+                $name === 'grace' && $isTime => $putOptions->grace_ms = (int) ceil(max($field, 0) * 1000),
                 $name === 'ignore_database' && \is_bool($field) => $putOptions->ignore_database = $field,
                 default => self::throwInvalid("a value cannot have '$name' => " . (\is_scalar($field) ? var_export($field, true) : get_debug_type($field))),
             };
@@ -349,12 +377,12 @@ final class Client
     }
 
     /** Calls a C function whose last argument is a buffer. Returns the buffer's contents, or null on a miss. */
-    private static function callWithBuffer(string $function, mixed ...$arguments): ?string
+    private static function callWithBuffer(string $function, array $arguments, ?int &$code = null): ?string
     {
         $arguments[] = $buffer = array_pop(self::$buffers) ?? self::$c->new('buffer[1]');
         $code = self::$c->$function(...$arguments);
         $filled = $buffer[0];
-        $value = $code === self::OK ? FFI::string($filled->data, $filled->len) : null;
+        $value = $code === self::OK || $code === self::PREVIOUS ? FFI::string($filled->data, $filled->len) : null;
         if ($filled->capacity > self::$maxKeptBytes) {
             self::$c->epg_cache_buffer_free($buffer);
         }
@@ -366,17 +394,17 @@ final class Client
     {
         $object = self::$c->new('void *');
         self::check(self::$c->$createFunction($this->handle, FFI::addr($object)));
-        self::$owned[spl_object_id($object)] = [$freeFunction, $object];
+        self::$owned[spl_object_id($object)] = [$freeFunction, $object, self::$c->cast('uintptr_t *', FFI::addr($object))[0]];
         return $object;
     }
 
     /** Frees a C object and sets its pointer to null, so that the library rejects any later use. */
     private static function free(CData $object): void
     {
-        [$freeFunction] = self::$owned[spl_object_id($object)] ?? [null];
+        [$freeFunction, , $address] = self::$owned[spl_object_id($object)] ?? [null, null, 0];
         if ($freeFunction !== null) {
             unset(self::$owned[spl_object_id($object)]);
-            self::$c->$freeFunction($object);
+            self::$c->$freeFunction($address);
             FFI::memset(FFI::addr($object), 0, PHP_INT_SIZE);
         }
     }
@@ -390,9 +418,38 @@ final class Client
         self::$maxKeptBytes = 0;
     }
 
+    /**
+     * A fatal error skips destructors, and an `exit` in an earlier shutdown function skips ours. The
+     * worker would then go on renewing the leases of a request that has ended. But PHP always closes
+     * streams. By then FFI may have freed the types of its pointers, so this uses only addresses.
+     *
+     * @return resource
+     */
+    private static function openBatchGuard()
+    {
+        $wrapper = new class () {
+            public static \Closure $onClose;
+            public mixed $context;
+            public function stream_open(): bool { return true; }
+            public function stream_close(): void { (self::$onClose)(); }
+        };
+        $wrapper::$onClose = static function (): void {
+            foreach (self::$owned as $id => [$freeFunction, , $address]) {
+                if ($freeFunction === 'epg_cache_batch_free') {
+                    unset(self::$owned[$id]);
+                    self::$c->epg_cache_batch_free($address);
+                }
+            }
+        };
+        stream_wrapper_register('epg-cache-guard', $wrapper::class);
+        $stream = fopen('epg-cache-guard://', 'r');
+        stream_wrapper_unregister('epg-cache-guard');
+        return $stream;
+    }
+
     private function logWarnings(): void
     {
-        while ($warning = self::callWithBuffer('epg_cache_take_warning', $this->handle)) {
+        while ($warning = self::callWithBuffer('epg_cache_take_warning', [$this->handle])) {
             error_log("epg-cache: $warning");
         }
     }
