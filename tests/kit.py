@@ -27,6 +27,8 @@ LIBRARY_ENV = {**os.environ, "LD_LIBRARY_PATH": str(BUILD_DIR)}
 TIMEOUT = 60
 # With these client options, a lease that is never released fails its test instead of expiring.
 LONG_TIMEOUTS = {"lease": 60, "wait": 60, "timeout": TIMEOUT, "admin_timeout": TIMEOUT}
+# A load of four seconds outlasts these, and even a busy machine renews the lease in time.
+SHORT_LEASE = {"lease": 1.5, "wait": 1.5}
 # With the default timeout of one second, a client could mistake a busy machine for a dead daemon.
 Client = partial(epg_cache.Client, **LONG_TIMEOUTS)
 _port_offsets = itertools.count(os.getpid() % 1000 * 211)

@@ -3,28 +3,10 @@
 
 require __DIR__ . '/../../client/php/src/Client.php';
 require __DIR__ . '/../../client/php/src/Rows.php';
+require __DIR__ . '/checks.php';
 
 use EpgCache\Client;
 use EpgCache\Rows;
-
-set_error_handler(fn ($level, $message) => throw new ErrorException($message));
-
-function same($found, $wanted)
-{
-    if ($found !== $wanted) {
-        throw new LogicException(substr(var_export([$found, $wanted], true), 0, 999));
-    }
-}
-
-function fails(int $code, string $cause, callable $call)
-{
-    try {
-        $call();
-    } catch (RuntimeException $error) {
-        return same([$error->getCode(), str_contains($error->getMessage(), $cause)], [$code, true]);
-    }
-    throw new LogicException("no error about $cause");
-}
 
 $cache = new Client($argv[1], ['lease' => 60, 'wait' => 60, 'timeout' => 60]);
 foreach (['direct' => $cache, 'remote' => new Client($argv[1], ['direct' => false, 'timeout' => 60])] as $reads => $client) {

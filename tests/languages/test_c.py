@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from kit import BUILD_DIR, LIBRARY_ENV, ROOT, check_snippet, first_snippet, run, snippets
+from kit import BUILD_DIR, LIBRARY_ENV, ROOT, TIMEOUT, check_snippet, first_snippet, run, snippets
 
 STRICT = ["-Wall", "-Wextra", "-Werror", f"-I{ROOT}/client/c/include"]
 VALGRIND = [
@@ -46,6 +46,11 @@ def test_the_example_draws_its_page_with_fewer_queries(daemon, build):
 def test_every_call_and_every_mistake(rows_daemon, build, tmp_path):
     program = build(Path(__file__).with_name("calls.c"))
     assert run(*VALGRIND, program, rows_daemon.unix, env=LIBRARY_ENV, cwd=tmp_path) == "done\n"
+
+
+def test_the_previous_value_and_long_loads(daemon, build):
+    program = build(Path(__file__).with_name("previous.c"))
+    assert run(*VALGRIND, program, daemon.unix, env=LIBRARY_ENV, timeout=TIMEOUT) == "done\n"
 
 
 @pytest.mark.parametrize(("compiler", "name"), [("cc", "first.c"), ("c++", "first.cc")])

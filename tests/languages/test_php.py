@@ -8,9 +8,12 @@ from pathlib import Path
 
 import pytest
 
+from epg_cache import Key
 from kit import (
     LIBRARY_ENV,
     ROOT,
+    SHORT_LEASE,
+    Client,
     check_snippet,
     connect,
     first_snippet,
@@ -23,12 +26,12 @@ CLASS = ROOT / "client/php/src/Client.php"
 
 PAGE = r"""<?php
 require_once 'CLASS';
-if (($_GET['end'] ?? '') === 'twice') register_shutdown_function(fn () => exit);
+if (in_array($_GET['end'] ?? '', ['twice', 'fatal'])) register_shutdown_function(fn () => exit);
 $cache = new EpgCache\Client('ADDRESS', ['lease' => 60, 'wait' => 60, 'timeout' => 60]);
 $value = $cache->getOrLoad(1, 2, $_GET['key'], function () {
     match ($_GET['end'] ?? '') {
         'exit', 'twice' => exit,
-        'memory' => str_repeat('x', 1 << 40),
+        'memory', 'fatal' => str_repeat('x', 1 << 40),
         'time' => set_time_limit(1) && (function () { while (true); })(),
         '' => usleep(20000),
     };
@@ -42,6 +45,19 @@ echo json_encode([$value, $cache->status()['reads'], getmypid(), $threads]);
 def test_every_call_and_every_mistake(rows_daemon, tmp_path):
     script = Path(__file__).with_name("calls.php")
     assert run("php", script, rows_daemon.tcp, env=LIBRARY_ENV, cwd=tmp_path) == "done"
+
+
+def test_the_previous_value(daemon, tmp_path):
+    script = Path(__file__).with_name("previous.php")
+    assert run("php", script, daemon.tcp, env=LIBRARY_ENV, cwd=tmp_path) == "done"
+
+
+def test_a_long_load_keeps_its_lease(daemon, spawn):
+    code = f"""require '{CLASS}';
+        $cache = new EpgCache\\Client($argv[1], ['lease' => 1.5, 'max_load' => 60, 'timeout' => 60]);
+        $cache->getOrLoad(1, 2, 'a', function () {{ echo 'loading'; sleep(4); return 'PHP'; }});"""
+    spawn("php", "-r", code, daemon.tcp, env=LIBRARY_ENV).wait_for_line("loading")
+    assert Client(daemon.tcp, **SHORT_LEASE).get_or_load(Key(1, 2, "a"), pytest.fail) == b"PHP"
 
 
 def test_composer_installs_it_for_the_examples_in_the_docs(rows_daemon, tmp_path):
@@ -87,6 +103,7 @@ def test_a_workers_connection_outlives_its_requests(get, cache):
 
 
 def test_a_request_that_ends_inside_a_loader_gives_up_its_lease(get):
-    for end, status in [("exit", 200), ("twice", 200), ("memory", 500), ("time", 500)]:
+    statuses = {"exit": 200, "twice": 200, "memory": 500, "time": 500, "fatal": 500}
+    for end, status in statuses.items():
         assert get(f"/?key={end}&end={end}") == (status, b"")
         assert json.loads(get(f"/?key={end}")[1])[0] == end

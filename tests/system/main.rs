@@ -17,8 +17,10 @@
 //! - `floods`: HTTP/2 clients that stall, flood or send corrupt messages.
 //! - `loading`: leases, which let many callers share one load.
 //! - `log`: a log that nobody reads.
+//! - `long_loads`: leases that are renewed while their loader lives.
 //! - `memcached`: the memcached port.
 //! - `overload`: the limits on connections, calls and waiters.
+//! - `previous`: the previous value during an entry's grace.
 //! - `protocol`: the gRPC API, through a generated client.
 //! - `readers`: direct reads from other processes.
 //! - `stale_data`: invalidation, tickets and expiry.
@@ -36,8 +38,10 @@ mod floods;
 mod harness;
 mod loading;
 mod log;
+mod long_loads;
 mod memcached;
 mod overload;
+mod previous;
 mod protocol;
 mod readers;
 mod stale_data;
