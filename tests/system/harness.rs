@@ -65,6 +65,12 @@ impl Daemon {
         self.restart(memory);
     }
 
+    /// Stops the daemon cleanly.
+    pub fn stop(&mut self) {
+        self.process.signal(Signal::TERM);
+        assert!(self.process.wait().success());
+    }
+
     pub fn restart(&mut self, memory: &str) {
         self.process = serve(BINARY, &self.address, memory, &self.flags).0;
     }

@@ -26,6 +26,7 @@
 //! - `stale_data`: invalidation, tickets and expiry.
 //! - `starting`: start-up, options and shutdown.
 //! - `values`: keys, value sizes and statistics.
+//! - `warm_restart`: the state file, with no database.
 
 mod background_puts;
 mod bad_input;
@@ -47,3 +48,4 @@ mod readers;
 mod stale_data;
 mod starting;
 mod values;
+mod warm_restart;

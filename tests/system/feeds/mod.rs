@@ -6,6 +6,7 @@
 //! - `checker`: the staleness checker.
 //! - `busy_tables`: ignored tables, and the warning about a table that keeps emptying the cache.
 //! - `rows`: entries that name rows.
+//! - `compare`: entries that hit again after an import or a restart.
 //! - `unchanged_backend`: a backend that uses the memcached port.
 //!
 //! For particular databases:
@@ -19,6 +20,7 @@
 
 mod busy_tables;
 mod checker;
+mod compare;
 mod mariadb;
 mod mysql_family;
 mod passwords;

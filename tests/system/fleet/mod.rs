@@ -3,6 +3,7 @@
 //! - `sharing`: invalidations and statistics reach every member.
 //! - `joining`: logins, TLS, and mistakes that stop a member from starting.
 //! - `failures`: lost connections, damaged logs and failovers.
+//! - `restarts`: what a member restores from its state file.
 //! - `hosted`: servers that restrict `INFO` or commands.
 //! - `checker`: the staleness checker, across three members.
 
@@ -10,6 +11,7 @@ mod checker;
 mod failures;
 mod hosted;
 mod joining;
+mod restarts;
 mod sharing;
 
 use epg_cache_client::{Entry, Error, Feed, Invalidation, PutOutcome, Rows, blocking::Client};

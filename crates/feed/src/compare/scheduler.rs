@@ -20,8 +20,10 @@ use super::{
 };
 use crate::{Catalog, ChangeSink};
 
-/// A table must be quiet for this long, plus half of the time that scans took in the last minute.
+/// A table must be quiet for this long, plus half of the time that scans took in the last minute,
+/// but at most so many times its own scan's length.
 const MIN_QUIET_PERIOD: Duration = Duration::from_millis(50);
+const MAX_QUIET_PERIOD_IN_SCANS: u32 = 10;
 /// Under steady commits, a table is scanned after this long, or after so many times a scan's length.
 const MAX_DELAY: Duration = Duration::from_secs(5);
 const MAX_DELAY_IN_SCANS: u32 = 20;
@@ -136,10 +138,13 @@ impl Scheduler {
     fn next_scan(&self, catalog: &Catalog) -> Option<(Instant, String, ComparedTable)> {
         let pending = (!catalog.compared.is_empty()).then(|| self.cache.pending_scans())?;
         let (state, now, moment) = (self.state.lock(), Instant::now(), SystemClock.now());
-        let quiet_period = MIN_QUIET_PERIOD + state.budget.spent(now) / 2;
+        let spent = state.budget.spent(now);
         let ready_at = |scan: &PendingScan| {
             let Some(history) = state.tables.get(&scan.table) else { return Moment::PAST };
-            let max_delay = MAX_DELAY.max(history.length.unwrap_or_default() * MAX_DELAY_IN_SCANS);
+            let length = history.length.unwrap_or_default();
+            let max_delay = MAX_DELAY.max(length * MAX_DELAY_IN_SCANS);
+            let quiet_period =
+                MIN_QUIET_PERIOD + (spent / 2).min(length * MAX_QUIET_PERIOD_IN_SCANS);
             let quiet_at =
                 if scan.is_held { Moment::NEVER } else { scan.last_change.after(quiet_period) };
             let retry_at = history.retry_at.filter(|&at| at > now).map(|at| moment.after(at - now));

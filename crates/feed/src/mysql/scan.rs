@@ -187,8 +187,8 @@ impl TableScan {
     async fn read_rows(&mut self, columns: &[Column], source: &str) -> Result<(), ScanError> {
         let hashed = self.job.table.hashed_columns(columns, |column| &column.name)?;
         let hashed: String =
-            hashed.iter().map(|column| format!(", {}", column.quoted_text())).collect();
-        let row_hash = format!("CONV(LEFT(SHA2(CONCAT(''{hashed}), 256), 16), 16, 10)");
+            hashed.iter().map(|column| format!(", {}", column.length_and_bytes())).collect();
+        let row_hash = format!("CONV(LEFT(SHA2(CONCAT_WS(':', ''{hashed}), 256), 16), 16, 10)");
         let find = |name: &String| columns.iter().find(|column| column.name == *name);
         let cells: Option<String> = self
             .job
@@ -230,11 +230,11 @@ impl TableScan {
 }
 
 impl Column {
-    /// The SQL for the column's exact bytes, in quotes, so that no two rows read the same.
-    fn quoted_text(&self) -> String {
+    /// The SQL for the column's exact bytes, after their length, so that no two rows read the same.
+    fn length_and_bytes(&self) -> String {
         // The text of a FLOAT has only six digits.
-        let widened = if self.data_type == "float" { " + 0e0" } else { "" };
-        format!("QUOTE(CAST({}{widened} AS BINARY))", quoted(&self.name))
+        let value = quoted(&self.name) + if self.data_type == "float" { " + 0e0" } else { "" };
+        format!("IFNULL(LENGTH({value}), 'null'), CAST({value} AS BINARY)")
     }
 
     /// The SQL for the column's value in the form that it has in the log.

@@ -30,8 +30,6 @@ use crate::{
 const COLUMN_TYPES: &str = "SELECT name, type, hidden FROM pragma_table_xinfo(?1)";
 const VIEWS: &str =
     "SELECT sql FROM sqlite_schema WHERE type = 'view' AND name <> ?1 ORDER BY name";
-/// The deadline is checked after this many rows.
-const ROWS_PER_CHECK: usize = 256;
 
 pub struct TableScanner(pub Arc<Files>);
 
@@ -102,11 +100,10 @@ fn read(connection: &Connection, job: &mut Job) -> Result<(), ScanError> {
     let query = format!("SELECT {selected}NULL FROM {} AS r", quoted(&table.name));
     let mut statement = connection.prepare(&query)?;
     let (mut rows, mut cells, mut bytes) = (statement.query([])?, Vec::new(), Vec::new());
-    for count in 0.. {
-        if count % ROWS_PER_CHECK == 0 && job.is_overdue() {
+    while let Some(row) = rows.next()? {
+        if job.is_overdue() {
             return Err(ScanError::TimedOut);
         }
-        let Some(row) = rows.next()? else { break };
         cells.clear();
         for index in 0..cell_count {
             cells.push(cell(row.get_ref(index)?));

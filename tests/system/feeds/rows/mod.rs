@@ -11,7 +11,7 @@ mod checker;
 mod matching;
 mod requests;
 mod schema_changes;
-mod values;
+pub mod values;
 
 use epg_cache_client::Rows;
 
@@ -31,11 +31,11 @@ const SLOT: &str = "
         id INT PRIMARY KEY, channel_id INT, source_id INT, start BIGINT, stop BIGINT, title VARCHAR(50),
         series_id INT, FOREIGN KEY (series_id) REFERENCES series (id) ON DELETE CASCADE)";
 
-fn at(hour: i64) -> i64 {
+pub fn at(hour: i64) -> i64 {
     MIDNIGHT + 3600 * hour
 }
 
-fn during(rows: Rows, from_hour: i64, to_hour: i64) -> Rows {
+pub fn during(rows: Rows, from_hour: i64, to_hour: i64) -> Rows {
     rows.during_unix_ms(1000 * at(from_hour), 1000 * at(to_hour))
 }
 

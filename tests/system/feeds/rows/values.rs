@@ -15,7 +15,7 @@ const WORDS: &[&str] = &[
 ];
 
 /// Each case has a column's type, and values that may be stored in it and named by entries.
-fn cases(kind: Kind) -> Vec<(&'static str, &'static [&'static str])> {
+pub fn cases(kind: Kind) -> Vec<(&'static str, &'static [&'static str])> {
     match kind {
         Kind::Postgres => vec![
             ("bigint", NUMBERS),
