@@ -124,7 +124,7 @@ impl Cache {
 
     /// The latest imports into compared tables, the newest first.
     pub fn imports(&self) -> Vec<Import> {
-        self.local.with_engine(|engine| engine.imports())
+        self.local.imports()
     }
 
     /// Divides the arena into at most 512 equal parts, and returns the percentage of each that is in use.

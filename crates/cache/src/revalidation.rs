@@ -1,6 +1,6 @@
 //! What a database's feed calls so that entries are revalidated. The methods are the engine's.
 
-use epg_cache_engine::{Heartbeat, PendingScan, Scan, Scanned};
+use epg_cache_engine::{Heartbeat, Import, PendingScan, Scan, Scanned};
 
 use crate::LocalCache;
 
@@ -39,6 +39,11 @@ impl LocalCache {
     /// Call this only after a heartbeat that began after the scan had read its last row.
     pub fn finish_scan(&self, scanned: Scanned) {
         drop(self.with_engine(|engine| engine.finish_scan(scanned)));
+    }
+
+    /// The latest imports into compared tables, the newest first.
+    pub fn imports(&self) -> Vec<Import> {
+        self.with_engine(|engine| engine.imports())
     }
 
     pub fn fail_scan(&self, table: &str) {

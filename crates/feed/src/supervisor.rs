@@ -216,6 +216,7 @@ impl Shared {
         let mut warnings =
             catalog.as_ref().map(|catalog| self.mistakes.warnings(catalog)).unwrap_or_default();
         warnings.extend(self.busy_tables.lock().warning());
+        warnings.extend(catalog.as_ref().and_then(|catalog| self.scheduler.warning(catalog)));
         let (scans, scan_time) = self.scheduler.totals();
         Status {
             kind: self.kind,

@@ -42,6 +42,8 @@ const RETRY_IF_TOO_SLOW: Duration = Duration::from_secs(600);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The shortest pause between two looks at the pending scans, however often the database changes.
 const MIN_PAUSE: Duration = Duration::from_millis(10);
+/// If two imports each drop this many entries and none keeps any, that deserves a warning.
+const MANY_ENTRIES: u64 = 20;
 
 /// How one table's scans have gone.
 #[derive(Default)]
@@ -99,6 +101,21 @@ impl Scheduler {
     pub fn problem(&self, catalog: &Catalog) -> Option<String> {
         let state = self.state.lock();
         catalog.compared.keys().find_map(|name| state.tables.get(name)?.problem.clone())
+    }
+
+    /// Names a table whose imports keep nothing. Most likely it has a serial id that is not skipped.
+    pub fn warning(&self, catalog: &Catalog) -> Option<String> {
+        let imports = (!catalog.compared.is_empty()).then(|| self.cache.imports())?;
+        let keeps_nothing = |name: &&String| {
+            let own = || imports.iter().filter(|import| import.table == **name);
+            own().all(|import| import.kept_entries + import.waiting_entries == 0)
+                && own().filter(|import| import.dropped_entries >= MANY_ENTRIES).count() > 1
+        };
+        let name = catalog.compared.keys().find(keeps_nothing)?;
+        Some(format!(
+            "the latest imports into {name} have kept no entry; if a column differs after each import, \
+             as a serial id does, and no cached query uses it, list it in compare-skips"
+        ))
     }
 
     /// Runs the scans of one session. `heartbeat` must wait for a heartbeat that begins after it.

@@ -103,6 +103,24 @@ fn a_skipped_column_that_does_not_exist_is_reported() {
 }
 
 #[test]
+fn a_serial_id_that_is_not_skipped_gets_a_warning() {
+    let config = "[[table]]\nname = 'slot'\ncompare = true";
+    let mut site = Site::with_config(guide_tables(Kind::SqliteWal), config);
+    for import in 1..=2 {
+        assert_eq!(site.feed().warnings, NONE);
+        for number in 0..20 {
+            site.cache.put(&key(&number.to_string()), Entry::new("").table("slot")).unwrap();
+        }
+        // Changes that are closer together count as one import.
+        std::thread::sleep(Duration::from_secs(5));
+        site.commit(&delete_and_insert(GUIDE, import));
+    }
+    wait_until("a warning", || {
+        site.feed().warnings.concat().contains("main.slot have kept no entry")
+    });
+}
+
+#[test]
 fn a_scan_that_takes_too_long_is_stopped_and_not_repeated_at_once() {
     let mut site = Site::comparing(Kind::SqliteWal);
     site.fill();
