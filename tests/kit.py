@@ -137,6 +137,12 @@ def http_get(path, target):
     return int(head.split()[1]), body
 
 
+def scrape(daemon):
+    lines = daemon.get("/metrics")[1].splitlines()
+    pairs = (line.rsplit(" ", 1) for line in lines if not line.startswith("#"))
+    return {name.removeprefix("epg_cache_"): float(value) for name, value in pairs}
+
+
 class Process:
     def __init__(self, folder, *command, **options):
         self._log = folder / f"{Path(command[0]).name}-{time.monotonic_ns()}.log"

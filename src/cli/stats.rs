@@ -3,7 +3,7 @@
 use std::{
     io::{self, IsTerminal, Write},
     thread,
-    time::Duration,
+    time::{Duration, UNIX_EPOCH},
 };
 
 use comfy_table::{CellAlignment, Table, presets};
@@ -29,6 +29,13 @@ const COLUMNS: [&str; 13] = [
     "expired",
     "invalidated",
 ];
+/// Each of these columns appears only once it has counted something.
+const OPTIONAL_COLUMNS: [(&str, UsageField); 2] =
+    [("revalidated", |usage| usage.revalidated), ("previous", |usage| usage.previous_values)];
+/// The limit for the lists of tables and of imports. `--json` has more.
+const MAX_ROWS: usize = 10;
+
+type UsageField = fn(&Usage) -> u64;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -78,10 +85,11 @@ fn fetch_report(args: &Args, client: &Client) -> Result<String, Error> {
         (false, false) => {
             let stats = client.stats()?;
             format!(
-                "{}\n{}\n\n{}{}",
+                "{}\n{}\n\n{}{}{}",
                 summary(&stats),
                 function_table(&stats).trim_fmt(),
                 costly_tables(&stats),
+                latest_imports(&stats),
                 sizing_chart(&stats)
             )
         }
@@ -106,6 +114,10 @@ fn summary(Stats { memory, total, uptime_ms, feeds, functions, .. }: &Stats) -> 
     for feed in feeds {
         let state = if feed.healthy { "healthy" } else { &feed.problem };
         text += &format!("feed    {}: {state} (lag {} ms)\n", feed.name, feed.lag_ms);
+        if feed.scans > 0 {
+            let time = humantime::format_duration(Duration::from_millis(feed.scan_ms));
+            text += &format!("scans   {} of compared tables, {time} in total\n", feed.scans);
+        }
         text.extend(feed.warnings.iter().map(|warning| format!("warning {warning}\n")));
     }
     if total.unconditional_puts > 0 {
@@ -139,31 +151,60 @@ fn sizing_chart(Stats { sizing, memory, .. }: &Stats) -> String {
 }
 
 fn function_table(stats: &Stats) -> Table {
+    let (titles, fields): (Vec<_>, Vec<_>) =
+        OPTIONAL_COLUMNS.into_iter().filter(|(_, field)| field(&stats.total) > 0).unzip();
     let mut table = Table::new();
-    table.load_style(presets::NOTHING).set_header(COLUMNS);
+    table.load_style(presets::NOTHING).set_header(COLUMNS.into_iter().chain(titles));
     for function in &stats.functions {
-        table.add_row(row(
-            [function.page_id.to_string(), function.func_id.to_string()],
-            &function.usage,
-        ));
+        let name = [function.page_id.to_string(), function.func_id.to_string()];
+        table.add_row(row(name, &function.usage, &fields));
     }
-    table.add_row(row(["total".into(), String::new()], &stats.total));
+    table.add_row(row(["total".into(), String::new()], &stats.total, &fields));
     table.column_iter_mut().for_each(|column| column.set_cell_alignment(CellAlignment::Right));
     table
 }
 
-/// Lists the database's tables that have cost the most. It is empty if none has cost anything.
+/// Lists the database's tables that have cost the most. It is empty if no change has met an entry.
 fn costly_tables(stats: &Stats) -> String {
-    const MAX_ROWS: usize = 10;
-    let costly = stats.tables.iter().filter(|usage| usage.dropped_entries + usage.refused_puts > 0);
+    let mut header = vec!["table", "changes", "dropped entries", "refused puts"];
+    if !stats.imports.is_empty() {
+        header.push("kept entries");
+    }
+    let costly = stats
+        .tables
+        .iter()
+        .filter(|usage| usage.dropped_entries + usage.refused_puts + usage.kept_entries > 0);
+    let rows = costly.map(|usage| {
+        let counts = [usage.changes, usage.dropped_entries, usage.refused_puts, usage.kept_entries];
+        (&usage.name[..], counts.map(|count| count.to_string()))
+    });
+    list_by_table(&header, rows)
+}
+
+fn latest_imports(stats: &Stats) -> String {
+    let rows = stats.imports.iter().map(|import| {
+        let started = UNIX_EPOCH + Duration::from_millis(import.started_unix_ms);
+        let [kept, dropped, waiting] =
+            [import.kept_entries, import.dropped_entries, import.waiting_entries]
+                .map(|count| count.to_string());
+        let started = humantime::format_rfc3339_seconds(started).to_string();
+        (&import.table[..], [started, kept, dropped, waiting])
+    });
+    list_by_table(&["import into", "started", "kept", "dropped", "waiting"], rows)
+}
+
+/// Lays out rows that each start with the name of a database table. Cells that have no title in
+/// `header` are left out. With no rows, the result is empty.
+fn list_by_table<'a>(
+    header: &[&str],
+    rows: impl Iterator<Item = (&'a str, [String; 4])>,
+) -> String {
     let mut table = Table::new();
-    table.load_style(presets::NOTHING);
-    table.set_header(["table", "changes", "dropped entries", "refused puts"]);
-    for usage in costly.take(MAX_ROWS) {
-        let counts = [usage.changes, usage.dropped_entries, usage.refused_puts];
+    table.load_style(presets::NOTHING).set_header(header);
+    for (name, cells) in rows.take(MAX_ROWS) {
         // A client can choose the name, and it must not send commands to the terminal.
-        let name = usage.name.replace(char::is_control, "?");
-        table.add_row([name].into_iter().chain(counts.map(|count| count.to_string())));
+        let name = name.replace(char::is_control, "?");
+        table.add_row([name].into_iter().chain(cells).take(header.len()));
     }
     table
         .column_iter_mut()
@@ -201,7 +242,7 @@ fn hit_ratio(hits: u64, misses: u64) -> String {
     if reads > 0.0 { format!("{:.1}%", 100.0 * hits as f64 / reads) } else { "-".into() }
 }
 
-fn row(name: [String; 2], usage: &Usage) -> Vec<String> {
+fn row(name: [String; 2], usage: &Usage, optional_fields: &[UsageField]) -> Vec<String> {
     let counts = [
         usage.hits,
         usage.direct_hits,
@@ -217,5 +258,6 @@ fn row(name: [String; 2], usage: &Usage) -> Vec<String> {
         size(usage.payload_bytes).to_string(),
         hit_ratio(usage.hits, usage.misses),
     ];
+    let counts = counts.into_iter().chain(optional_fields.iter().map(|field| field(usage)));
     name.into_iter().chain(leading_cells).chain(counts.map(|count| count.to_string())).collect()
 }

@@ -7,13 +7,7 @@ from pathlib import Path
 import pymemcache
 
 from epg_cache import Key
-from kit import ROOT, Client, Daemon, run, wait_for
-
-
-def scrape(daemon):
-    lines = daemon.get("/metrics")[1].splitlines()
-    pairs = (line.rsplit(" ", 1) for line in lines if not line.startswith("#"))
-    return {name.removeprefix("epg_cache_"): float(value) for name, value in pairs}
+from kit import ROOT, Client, Daemon, run, scrape, wait_for
 
 
 def test_the_metrics_pass_promtool_and_tell_what_happened(spawn, tmp_path):
@@ -44,7 +38,9 @@ def test_the_metrics_pass_promtool_and_tell_what_happened(spawn, tmp_path):
     text = daemon.get("/metrics")[1]
     run("promtool", "check", "metrics", input=text)
     for page in ["packaging/alerts.yml", "docs/monitoring.md"]:
-        named = set(re.findall(r"\bepg_cache_\w+", (ROOT / page).read_text()))
+        # The metrics from that heading on appear only when their feature is in use.
+        always_present = (ROOT / page).read_text().split("### Imports")[0]
+        named = set(re.findall(r"\bepg_cache_\w+", always_present))
         assert named and all(f"# TYPE {metric} " in text for metric in named), page
 
     (health,) = (name for name in found if name.startswith("feed_healthy"))

@@ -20,15 +20,6 @@ expect.set_options(timeout=TIMEOUT * 500)
 
 
 @pytest.fixture
-def page(browser):
-    page, errors = browser.new_page(), []
-    page.on("pageerror", errors.append)
-    yield page
-    page.close()
-    assert errors == []
-
-
-@pytest.fixture
 def daemon(spawn, tmp_path):
     sqlite3.connect(tmp_path / "guide.db").execute("CREATE TABLE programme (title)")
     (tmp_path / "config.toml").write_text(NAMES)

@@ -2,24 +2,28 @@
 //!
 //! The engine keeps statistics for a fixed number of functions. Any further functions are reported
 //! together under `page_id="other"`, so the sum of a metric's series is always the total.
+//!
+//! The metrics of revalidation and of previous values appear only once those features are in use.
 
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc};
 
 use axum::{
     extract::State,
     http::{StatusCode, header::CONTENT_TYPE},
     response::IntoResponse,
 };
-use epg_cache_cache::{Source, Stats, TableUsage, Usage};
+use epg_cache_cache::{Import, Source, Stats, TableUsage, Usage};
+use epg_cache_feed::Status;
 use epg_cache_net::Scrape;
 use prometheus::TEXT_FORMAT;
 
 use super::Server;
 use crate::server::SharedState;
 
-type UsageField = fn(&Usage) -> u64;
+/// A name, a help text and the field that has the value.
+type UsageMetric = (&'static str, &'static str, fn(&Usage) -> u64);
 
-const PER_FUNCTION_METRICS: [(&str, &str, UsageField); 11] = [
+const PER_FUNCTION_METRICS: [UsageMetric; 11] = [
     ("entries", "Entries held.", |usage| usage.entries),
     ("payload_bytes", "Params and values held.", |usage| usage.payload_bytes),
     ("hits_total", "Hits on every path.", |usage| usage.hits),
@@ -34,9 +38,19 @@ const PER_FUNCTION_METRICS: [(&str, &str, UsageField); 11] = [
     ("expired_total", "Entries that reached their time.", |usage| usage.expired),
     ("invalidated_total", "Entries dropped by an invalidation.", |usage| usage.invalidated),
 ];
+const REVALIDATED: UsageMetric =
+    ("revalidated_total", "Entries that hit again, as their rows were the same.", |usage| {
+        usage.revalidated
+    });
+const PREVIOUS_VALUES: UsageMetric =
+    ("previous_values_total", "Misses that got the previous value.", |usage| usage.previous_values);
 
-fn add_usage(scrape: &Scrape, stats: &Stats) -> prometheus::Result<()> {
-    for (name, help, field) in PER_FUNCTION_METRICS {
+fn add_usage(scrape: &Scrape, stats: &Stats, is_comparing: bool) -> prometheus::Result<()> {
+    let metrics = PER_FUNCTION_METRICS
+        .into_iter()
+        .chain(is_comparing.then_some(REVALIDATED))
+        .chain((stats.total.previous_values > 0).then_some(PREVIOUS_VALUES));
+    for (name, help, field) in metrics {
         let rows = stats.functions.iter();
         let other = field(&stats.total).saturating_sub(
             rows.clone().fold(0, |sum: u64, (_, usage)| sum.saturating_add(field(usage))),
@@ -86,7 +100,7 @@ fn add_state(scrape: &Scrape, shared: &SharedState, stats: &Stats) -> prometheus
     scrape.add(("build_info", "Always 1, with the daemon's version."), ["version"], version)
 }
 
-fn add_tables(scrape: &Scrape, shared: &SharedState) -> prometheus::Result<()> {
+fn add_tables(scrape: &Scrape, shared: &SharedState, is_comparing: bool) -> prometheus::Result<()> {
     let tables = shared.cache.table_usage();
     let add = |name_and_help, field: fn(&TableUsage) -> u64| {
         let series = tables.iter().map(|(name, usage)| ([name], field(usage) as f64));
@@ -96,13 +110,45 @@ fn add_tables(scrape: &Scrape, shared: &SharedState) -> prometheus::Result<()> {
     add(("table_dropped_entries_total", "Entries that they dropped."), |usage| {
         usage.dropped_entries
     })?;
+    if is_comparing {
+        add(("table_kept_entries_total", "Entries that were revalidated after them."), |usage| {
+            usage.kept_entries
+        })?;
+    }
     add(("table_refused_puts_total", "Puts that they overtook or suspended."), |usage| {
         usage.refused_puts
     })
 }
 
-fn add_feeds(scrape: &Scrape, shared: &SharedState) -> prometheus::Result<()> {
-    let feeds = shared.feeds.statuses();
+/// Reports only each table's latest import, which bounds the number of series. `imports` has the
+/// newest first.
+fn add_imports(scrape: &Scrape, imports: &[Import]) -> prometheus::Result<()> {
+    let mut tables = HashSet::new();
+    let latest = Vec::from_iter(imports.iter().filter(|import| tables.insert(&import.table)));
+    let add = |name_and_help, field: fn(&Import) -> f64| {
+        let series = latest.iter().map(|import| ([&import.table], field(import)));
+        scrape.add(name_and_help, ["table"], series)
+    };
+    add(("last_import_start_time_seconds", "When the table's latest import began."), |import| {
+        import.started_unix_ms as f64 / 1e3
+    })?;
+    add(("last_import_kept_entries", "Entries that it kept."), |import| {
+        import.kept_entries as f64
+    })?;
+    add(("last_import_dropped_entries", "Entries that it dropped."), |import| {
+        import.dropped_entries as f64
+    })?;
+    add(("last_import_waiting_entries", "Entries that await its verdict."), |import| {
+        import.waiting_entries as f64
+    })
+}
+
+fn add_feeds(scrape: &Scrape, feeds: &[Status]) -> prometheus::Result<()> {
+    let scanning = feeds.iter().filter(|feed| feed.scans > 0);
+    let scans = scanning.clone().map(|feed| ([&feed.name], feed.scans as f64));
+    scrape.add(("feed_scans_total", "Scans of compared tables."), ["feed"], scans)?;
+    let times = scanning.map(|feed| ([&feed.name], feed.scan_time.as_secs_f64()));
+    scrape.add(("feed_scan_seconds_total", "The time that those scans took."), ["feed"], times)?;
     let health = feeds.iter().map(|feed| ([&feed.name], feed.problem.is_none().into()));
     scrape.add(("feed_healthy", "1 while the feed is followed in full."), ["feed"], health)?;
     let lags = feeds.iter().map(|feed| ([&feed.name], feed.lag.as_secs_f64()));
@@ -111,10 +157,14 @@ fn add_feeds(scrape: &Scrape, shared: &SharedState) -> prometheus::Result<()> {
 
 fn render(shared: &SharedState) -> prometheus::Result<String> {
     let (scrape, stats) = (Scrape::default(), shared.cache.stats());
-    add_usage(&scrape, &stats)?;
+    let (feeds, imports) = (shared.feeds.statuses(), shared.cache.imports());
+    // The first scan comes before any import, so the counters are seen to start from zero.
+    let is_comparing = !imports.is_empty() || feeds.iter().any(|feed| feed.scans > 0);
+    add_usage(&scrape, &stats, is_comparing)?;
     add_state(&scrape, shared, &stats)?;
-    add_tables(&scrape, shared)?;
-    add_feeds(&scrape, shared)?;
+    add_tables(&scrape, shared, is_comparing)?;
+    add_imports(&scrape, &imports)?;
+    add_feeds(&scrape, &feeds)?;
     scrape.into_text(crate::log::dropped_lines(), shared.metrics.families())
 }
 

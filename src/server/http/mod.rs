@@ -76,6 +76,7 @@ impl Server {
             .route("/charts.js", script(include_str!("page/charts.js")))
             .route("/format.js", script(include_str!("page/format.js")))
             .route("/functions.js", script(include_str!("page/functions.js")))
+            .route("/imports.js", script(include_str!("page/imports.js")))
             .route("/healthz", get(async || "alive\n"))
             .route("/readyz", get(readiness))
             .layer(middleware::map_response(guard::add_security_headers))

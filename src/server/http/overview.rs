@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use axum::{extract::State, http::header::CONTENT_TYPE, response::IntoResponse};
 use epg_cache_arena::{Clock, SystemClock};
+use epg_cache_cache::{Cache, Import};
 use epg_cache_feed::MembersError;
 use epg_cache_proto::Member;
 use serde_json::{Value, json};
@@ -29,9 +30,10 @@ pub async fn serve(State(server): State<Arc<Server>>) -> impl IntoResponse {
     let feeds = shared.feeds.statuses().into_iter().map(|feed| {
         json!({
             "kind": feed.kind, "name": feed.name, "problem": feed.problem, "warnings": feed.warnings,
-            "lag_ms": feed.lag.as_millis(),
+            "lag_ms": feed.lag.as_millis(), "scans": feed.scans, "scan_ms": feed.scan_time.as_millis(),
         })
     });
+    let imports = cache.imports();
     let overview = json!({
         "version": env!("CARGO_PKG_VERSION"),
         "uptime_ms": cache.uptime().as_millis(),
@@ -44,6 +46,8 @@ pub async fn serve(State(server): State<Arc<Server>>) -> impl IntoResponse {
         "functions": Vec::from_iter(functions),
         "feeds": Vec::from_iter(feeds),
         "fleet": fleet,
+        "compared_tables": compared_tables(cache, &imports),
+        "imports": imports,
         "sizing": {
             "policy": stats.curve.policy.name(),
             "reads": stats.curve.reads,
@@ -55,6 +59,20 @@ pub async fn serve(State(server): State<Arc<Server>>) -> impl IntoResponse {
         "invalidations": cache.recent_invalidations(),
     });
     ([(CONTENT_TYPE, "application/json")], overview.to_string())
+}
+
+/// The tables that have kept an entry or have had a recent import, sorted by name.
+fn compared_tables(cache: &Cache, imports: &[Import]) -> Vec<Value> {
+    let mut tables = cache.table_usage();
+    tables.retain(|(name, usage)| {
+        usage.kept_entries > 0 || imports.iter().any(|import| import.table == *name)
+    });
+    tables.sort_by(|(name, _), (other, _)| name.cmp(other));
+    Vec::from_iter(tables.into_iter().map(|(name, usage)| {
+        json!({
+            "table": name, "kept_entries": usage.kept_entries, "dropped_entries": usage.dropped_entries,
+        })
+    }))
 }
 
 fn member_json(Member { name, is_self, healthy, lag_ms, hits, misses, entries }: &Member) -> Value {

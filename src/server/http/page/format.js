@@ -23,6 +23,8 @@ export function duration(ms) {
   return `${Math.floor(ms / size)} ${name}`;
 }
 
+export const ago = (ms) => (ms < 2000 ? "just now" : `${duration(ms)} ago`);
+
 export function element(name, className, ...children) {
   const node = Object.assign(document.createElement(name), { className });
   node.append(...children);

@@ -8,6 +8,8 @@ const countColumn = (title, field) => ({
   value: (row) => row.usage[field],
   cell: (row) => [count(row.usage[field])],
 });
+/** A column that appears only once it has counted something. */
+const optionalColumn = (title, field) => ({ ...countColumn(title, field), isHidden: (total) => !total[field] });
 
 const COLUMNS = [
   {
@@ -34,10 +36,12 @@ const COLUMNS = [
   },
   countColumn("Hits", "hits"),
   countColumn("Misses", "misses"),
+  optionalColumn("Previous", "previous_values"),
   countColumn("Entries", "entries"),
   countColumn("Evicted", "evicted"),
   countColumn("Expired", "expired"),
   countColumn("Invalidated", "invalidated"),
+  optionalColumn("Revalidated", "revalidated"),
   countColumn("Overtaken", "overtaken_puts"),
 ];
 
@@ -57,13 +61,15 @@ table.tHead.rows[0].append(...headers);
 
 export function showFunctions(overview) {
   const { functions, total } = (latest = overview);
+  const columns = COLUMNS.filter((column) => !column.isHidden?.(total));
   headers.forEach((header, index) => {
+    header.hidden = !columns.includes(COLUMNS[index]);
     header.ariaSort = COLUMNS[index] !== order.column ? null : order.sign > 0 ? "ascending" : "descending";
   });
   // A function that nobody has read has no hit ratio, and comes last in both sort directions.
   const rank = (row) =>
     Number.isNaN(order.column.value(row)) ? Number.MAX_VALUE : order.sign * order.column.value(row);
-  const cells = (row) => COLUMNS.map(({ cell }, index) => element(index ? "td" : "th", "", ...cell(row, total)));
+  const cells = (row) => columns.map(({ cell }, index) => element(index ? "td" : "th", "", ...cell(row, total)));
   const sorted = [...functions].sort((left, right) => rank(left) - rank(right));
   updateChildren(table.tBodies[0], sorted.map((row) => element("tr", "", ...cells(row))));
 }

@@ -1,8 +1,9 @@
 // The admin page's entry point. It fetches overview.json every two seconds, and shows the result.
 
 import { draw, trafficBetween } from "./charts.js";
-import { bytes, count, countWithNoun, duration, element, percent, updateChildren, withShare } from "./format.js";
+import { ago, bytes, count, countWithNoun, duration, element, percent, updateChildren, withShare } from "./format.js";
 import { showFunctions } from "./functions.js";
+import { showImports } from "./imports.js";
 
 const REFRESH_INTERVAL_MS = 2000;
 const REQUEST_TIMEOUT_MS = 5000;
@@ -109,6 +110,7 @@ function showOverview(overview) {
   setText("functions-note", functions.length ? `since the start${rarelyHitNote}` : "Nothing has been read or put yet.");
   showTraffic(overview);
   showFunctions(overview);
+  showImports(overview);
   showSizing(overview);
   showMemory(overview);
   showFleet(overview);
@@ -118,9 +120,9 @@ function showOverview(overview) {
       feed.name,
       `lag ${duration(feed.lag_ms)}`,
       [feed.problem ?? "healthy", ...feed.warnings].join(". Warning: "),
+      feed.scans ? `${countWithNoun(feed.scans, "scan")} in ${duration(feed.scan_ms)}` : "",
     );
   showList("feeds", feeds.map(feedItem), "None. Entries end only when they are invalidated, expire or make room.");
-  const ago = (ms) => (ms < 2000 ? "just now" : `${duration(ms)} ago`);
   const invalidationItem = (record) =>
     listItem(
       "",
