@@ -1,8 +1,8 @@
-//! With the portal's config file, a change drops only the entries that it concerns.
+//! With the portal's config file, a change or an import drops only the entries that it concerns.
 
 use epg_cache::config::Options;
 use epg_cache_feed::hook::Editor;
-use epg_cache_testkit::{Database, Kind, Sql};
+use epg_cache_testkit::{Database, Kind, Sql, wait_until};
 
 use super::*;
 
@@ -84,6 +84,52 @@ fn a_change_reloads_only_what_it_concerns(portal: &Portal, url: &str) {
         let after = site.usage_after_puts(before.puts + expected_misses);
         assert_eq!(after.misses - before.misses, expected_misses, "{write}");
     }
+}
+
+fn an_import_reloads_only_what_it_changed(portal: &Portal, url: &str) {
+    let (site, uncached) = (
+        Site::with_options(portal, options_for(url), &[]),
+        Site::with_flags(portal, None, &["--trial=no-cache"]),
+    );
+    let stats = || site.cache.stats().unwrap();
+    let query = format!("page=2&at={}", MIDNIGHT + 3600 * 10);
+    let view = |expected_misses| {
+        let before = stats().total;
+        let body = |site: &Site| site.get(&query).split_once("\r\n\r\n").unwrap().1.to_owned();
+        assert_eq!(body(&site), body(&uncached));
+        let after = site.usage_after_puts(before.puts + expected_misses);
+        assert_eq!(after.misses - before.misses, expected_misses);
+        // An entry can be kept only if a heartbeat has followed its put.
+        site.cache.sync().unwrap();
+    };
+    wait_until("the first scan of both tables", || stats().feeds[0].scans >= 2);
+    view(9);
+
+    let [first, second] = ["first", "second"].map(|title| programme("c9", "1100", "1200", title));
+    for (guide, changed) in [(guide(), 0), (guide().replace(&first, &second), 1)] {
+        let before = stats().total.revalidated;
+        portal.import(guide);
+        wait_until("the entries to be kept", || stats().total.revalidated >= before + 9 - changed);
+        view(changed);
+    }
+}
+
+#[test]
+fn on_sqlite_an_import_reloads_only_what_it_changed() {
+    let portal = Portal::new();
+    portal.import(guide());
+    let url = format!("sqlite:{}", portal.path("guide.db").display());
+    an_import_reloads_only_what_it_changed(&portal, &url);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn on_postgres_an_import_reloads_only_what_it_changed() {
+    let postgres = Database::start(Kind::Postgres);
+    let portal = Portal::on(postgres.url());
+    portal.import(guide());
+    install_hook(&postgres.url(), true);
+    an_import_reloads_only_what_it_changed(&portal, &postgres.url());
 }
 
 #[test]
