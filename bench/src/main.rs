@@ -30,7 +30,7 @@ use serde_json::json;
 use crate::{
     figures::Figures,
     parts::{Part, Settings},
-    rig::{guide::Guide, trace::Trace},
+    rig::{guide::Guide, history::History, trace::Trace},
 };
 
 /// Measures epg-cache.
@@ -43,6 +43,9 @@ struct Cli {
     /// XMLTV files to take values from; the portal serves the first [default: a made-up guide]
     #[arg(long, num_args = 1.., value_name = "FILE")]
     guide: Vec<PathBuf>,
+    /// Versions of one XMLTV guide to import in turn, the oldest first [default: made-up ones]
+    #[arg(long, num_args = 1.., value_name = "FILE")]
+    history: Vec<PathBuf>,
     /// Files of `key,size` rows, to compare the policies on [default: a made-up trace]
     #[arg(long, num_args = 1.., value_name = "FILE")]
     trace: Vec<PathBuf>,
@@ -58,6 +61,9 @@ struct Cli {
     /// A ratio is the median over this many interleaved rounds, or a multiple where turns are short
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(5..=100))]
     rounds: u16,
+    /// Run in a debug build too, to try out a part; its times then mean nothing
+    #[arg(long)]
+    allow_debug: bool,
     #[command(subcommand)]
     task: Option<Task>,
 }
@@ -152,7 +158,10 @@ fn replay(trace: &Trace, policy: Policy, capacity: Size, as_json: bool) -> Resul
 }
 
 fn measure(cli: &Cli) -> Result<()> {
-    ensure!(!cfg!(debug_assertions), "a debug build says nothing of speed; run scripts/bench");
+    ensure!(
+        cli.allow_debug || !cfg!(debug_assertions),
+        "a debug build says nothing of speed; run scripts/bench"
+    );
     let parts = if cli.only.is_empty() { Part::value_variants() } else { &cli.only };
     ensure!(cli.chart.is_none() || parts.contains(&Part::Hits), "--chart needs the part `hits`");
     // Check the output paths first, so that one that cannot be written does not waste a whole run.
@@ -164,8 +173,8 @@ fn measure(cli: &Cli) -> Result<()> {
         [] => vec![Trace::made_up()],
         paths => paths.iter().map(|path| Trace::read(path)).collect::<Result<_>>()?,
     };
-    let guide = Guide::read(&cli.guide)?;
-    let setting = Settings { rounds: cli.rounds.into(), guide, traces, seed: cli.seed };
+    let (guide, history) = (Guide::read(&cli.guide)?, History::read(&cli.history)?);
+    let setting = Settings { rounds: cli.rounds.into(), guide, history, traces, seed: cli.seed };
     println!("{}\n", setting.guide);
 
     let (mut figures, mut failed) = (Figures::default(), Vec::new());

@@ -10,6 +10,7 @@ mod feeds;
 mod fleet;
 pub mod hits;
 mod idle;
+mod imports;
 mod languages;
 mod media;
 mod portal;
@@ -26,13 +27,14 @@ use clap::ValueEnum;
 
 use crate::{
     figures::Figures,
-    rig::{guide::Guide, trace::Trace},
+    rig::{guide::Guide, history::History, trace::Trace},
 };
 
 /// The inputs from the command line, which every part gets.
 pub struct Settings {
     pub rounds: usize,
     pub guide: Guide,
+    pub history: History,
     pub traces: Vec<Trace>,
     pub seed: u64,
 }
@@ -61,6 +63,12 @@ pub enum Part {
     SteadyCommits,
     /// What naming rows costs a hit and the memory, and how many bystanders are lost
     Rows,
+    /// The values that survive each import of the history, and the queries in the minute after one
+    Imports,
+    /// How soon values hit again after an import of a million programmes
+    LargeImport,
+    /// From starting with the state file of a full cache until it is warm
+    Restart,
     /// The slowest puts into a full arena
     Churn,
     /// 2.5 GiB against 256 MiB
@@ -105,6 +113,9 @@ impl Part {
             Self::CommitStorm => storm::run,
             Self::SteadyCommits => steady_commits::run,
             Self::Rows => rows::run,
+            Self::Imports => imports::series,
+            Self::LargeImport => imports::large,
+            Self::Restart => imports::restart::run,
             Self::Connections => connections::run,
             Self::Writers => postgres::concurrent_writers,
             Self::LargeSchema => postgres::large_schema,
