@@ -87,7 +87,7 @@ def site(spawn, tmp_path):
 
 def test_stats_and_the_page_show_what_an_import_kept_and_dropped(site, page):
     page.goto(f"http://{site.daemon.http}/")
-    expect(page.locator("#feeds")).to_contain_text(re.compile(r"\d+ scans in \d+ m?s"))
+    expect(page.locator("#feeds")).to_contain_text(re.compile(r"\d+ scans took \d+ m?s"))
     expect(page.locator("#imports")).to_be_hidden()
     site.import_guide(renamed=3)
     site.wait_for_imports((7, 3))

@@ -120,7 +120,7 @@ function showOverview(overview) {
       feed.name,
       `lag ${duration(feed.lag_ms)}`,
       [feed.problem ?? "healthy", ...feed.warnings].join(". Warning: "),
-      feed.scans ? `${countWithNoun(feed.scans, "scan")} in ${duration(feed.scan_ms)}` : "",
+      feed.scans ? `${countWithNoun(feed.scans, "scan")} took ${duration(feed.scan_ms)}` : "",
     );
   showList("feeds", feeds.map(feedItem), "None. Entries end only when they are invalidated, expire or make room.");
   const invalidationItem = (record) =>
