@@ -13,10 +13,7 @@ function verdictCells({ kept_entries: kept, dropped_entries: dropped }) {
   ];
 }
 
-function nameCell(table, ...notes) {
-  // The cell cuts off a long name.
-  return Object.assign(element("th", "", element("bdi", "", table), ...notes), { title: table });
-}
+const nameCell = (table, ...notes) => element("th", "", element("bdi", "", table), ...notes);
 
 function showRows(id, rows, isShown) {
   const card = document.getElementById(id);
