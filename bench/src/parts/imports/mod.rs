@@ -92,6 +92,9 @@ impl Site {
         // Until the daemon has heard of the commit, a hit says nothing about revalidation.
         follower.client.sync()?;
         let hits = follower.first_hits(&follower::keys(windows), commit.end)?;
+        for feed in follower.client.stats()?.feeds.iter().filter(|feed| !feed.healthy) {
+            println!("After the import, the daemon reports: {}", feed.problem);
+        }
         let after = table.values(windows)?;
         let (mut unchanged, mut delays) = (0, Vec::new());
         for ((before, after), hit) in before.iter().zip(&after).zip(hits) {
