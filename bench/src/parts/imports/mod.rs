@@ -40,6 +40,8 @@ struct Outcome {
     /// How long after the commit each of the unchanged values that came back first hit.
     delays: Vec<Duration>,
     commit_time: Duration,
+    /// From the commit until the daemon had heard of it.
+    sync_time: Duration,
     scan_time: Duration,
 }
 
@@ -91,6 +93,7 @@ impl Site {
         let commit = table.import(version)?;
         // Until the daemon has heard of the commit, a hit says nothing about revalidation.
         follower.client.sync()?;
+        let sync_time = commit.end.elapsed();
         let hits = follower.first_hits(&follower::keys(windows), commit.end)?;
         for feed in follower.client.stats()?.feeds.iter().filter(|feed| !feed.healthy) {
             println!("After the import, the daemon reports: {}", feed.problem);
@@ -110,6 +113,7 @@ impl Site {
             unchanged,
             delays,
             commit_time: commit.end - commit.start,
+            sync_time,
             scan_time: follower.scans()?.1 - scan_time_before,
         })
     }
@@ -166,11 +170,13 @@ fn report(
             outcome.delays.len().to_string(),
             outcome.kept_share().map_or("-".into(), |share| format!("{share:.3}")),
             outcome.seconds().map_or("-".into(), |seconds| format!("{seconds:.2} s")),
+            format!("{:.2} s", outcome.sync_time.as_secs_f64()),
             format!("{:.2} s", outcome.scan_time.as_secs_f64()),
             format!("{:.2} s", outcome.commit_time.as_secs_f64()),
         ]
     };
-    let head = [database, "values", "unchanged", "kept", "share", "hit after", "scans", "COMMIT"];
+    let head =
+        [database, "values", "unchanged", "kept", "share", "hit after", "Sync", "scans", "COMMIT"];
     println!("{}", table(head, outcomes.iter().zip(1..).map(row)));
     let share = outcomes.iter().filter_map(Outcome::kept_share).fold(f64::NAN, f64::min);
     let seconds = outcomes.iter().filter_map(Outcome::seconds).fold(f64::NAN, f64::max);
