@@ -116,7 +116,8 @@ fn a_new_daemon_waits_until_the_old_one_has_saved() {
 #[test]
 fn a_file_that_cannot_be_trusted_gives_a_warning_and_a_cold_start() {
     let file = StateFile::new();
-    let damages: [(fn(&mut Vec<u8>), u32, &str); 7] = [
+    type Damage = fn(&mut Vec<u8>);
+    let damages: [(Damage, u32, &str); 7] = [
         (|bytes| bytes[0] ^= 1, 0o600, "it is damaged"),
         (|bytes| bytes[20] ^= 1, 0o600, "it is damaged"),
         (|bytes| *bytes.iter_mut().nth_back(17).unwrap() ^= 1, 0o600, "it is damaged"),
@@ -191,9 +192,35 @@ fn an_invalidation_or_a_put_during_the_load_is_not_lost() {
     port.daemon.restart("64M");
     // The oldest entries are restored last.
     let mut backend = port.connect();
-    backend.send("set token:1 0 0 3\r\nnew\r\ndelete token:0\r\n");
-    assert_eq!([backend.line(), backend.line()], ["STORED", "NOT_FOUND"]);
-    port.daemon.process.wait_for_line("restored 99999 entries");
-    let values = ["token:0", "token:1", "token:2"].map(|name| backend.get(name));
-    assert_eq!(values, [None, Some("new".into()), Some("old".into())]);
+    backend.send(
+        "set token:1 0 0 3\r\nnew\r\ntouch token:2 500\r\nincr token:3 1\r\ndelete token:0\r\n",
+    );
+    assert_eq!([(); 4].map(|()| backend.line()), ["STORED", "NOT_FOUND", "NOT_FOUND", "NOT_FOUND"]);
+    port.daemon.process.wait_for_line("restored 99998 entries");
+    let values = ["token:0", "token:1", "token:2", "token:3"].map(|name| backend.get(name));
+    assert_eq!(values, [None, Some("new".into()), Some("old".into()), None]);
+}
+
+#[test]
+fn a_restart_carries_no_entry_past_a_delayed_flush() {
+    let file = StateFile::new();
+    let mut port = MemcachedPort::start("8M", &[&file.flag]);
+    port.connect().set("token:1", "a");
+    assert_eq!(port.connect().ask("flush_all 500"), "OK");
+    port.daemon.stop();
+    port.daemon.process.wait_for_line("saved 0 entries");
+}
+
+#[test]
+#[ignore = "needs namespaces"]
+fn a_file_that_cannot_be_read_is_moved_aside() {
+    let file = StateFile::new();
+    file.stopped_daemon();
+    fs::set_permissions(&file.path, PermissionsExt::from_mode(0)).unwrap();
+    // In a user namespace of its own, even root has no privileges over the file.
+    let serve = [BINARY, "serve", "--memory=8M", "--http=off", "--listen=127.0.0.1:0", &file.flag];
+    let mut daemon = Process::spawn(Command::new("unshare").arg("--user").args(serve));
+    assert!(daemon.wait_for_line("starting cold").contains("Permission denied"));
+    daemon.wait_for_line("listening on ");
+    assert!(!file.path.exists() && file.path.with_extension("unreadable").exists());
 }

@@ -142,6 +142,11 @@ impl Cache {
         self.local.journal().total(source)
     }
 
+    /// Drops every entry of this daemon, and tells the fleet nothing.
+    pub fn drop_own_entries(&self) {
+        self.local.with_engine(|engine| engine.invalidate(&[Scope::Everything]));
+    }
+
     /// From now on every read misses, no put is stored, and nobody waits.
     pub fn stop(&self) {
         self.local.with_engine(Engine::stop);

@@ -25,7 +25,7 @@ pub struct LocalCache {
     journal: Journal,
     /// A large sliced put pins a part of the arena, so only one runs at a time.
     pub(crate) large_put: Mutex<()>,
-    /// Wakes the scanner after each invalidation.
+    /// Wakes the scanner when a compared table may have changed.
     pub(crate) changed: Notify,
     started: Moment,
 }

@@ -44,7 +44,7 @@ pub enum Checksum {
 struct ComparedTable {
     name: String,
     /// False for a table that is known only from the state file.
-    is_confirmed: bool,
+    is_configured: bool,
     checksums: Option<Arc<Checksums>>,
     has_failed: bool,
     /// The latest change of any rows, and of unknown rows, unless the checksums are newer.
@@ -102,7 +102,7 @@ impl ComparedTable {
 
 #[derive(Default)]
 pub struct Comparison {
-    /// A table that was confirmed stays, so that it may be missing for a moment during a swap.
+    /// A table that the feed has listed stays, so that it may be missing for a moment during a swap.
     tables: BTreeMap<Stamp, ComparedTable>,
     /// Whether the feed has said which tables are compared.
     has_list: bool,
@@ -134,17 +134,17 @@ impl Comparison {
 
     /// Adds the tables that the feed compares, and forgets those that only the state file had.
     /// Returns whether there were any of those.
-    pub fn confirm(&mut self, tables: &[(Stamp, &str)], tick: Tick, clock: &impl Clock) -> bool {
+    pub fn configure(&mut self, tables: &[(Stamp, &str)], tick: Tick, clock: &impl Clock) -> bool {
         for &table in tables {
-            self.add(table, tick, clock).is_confirmed = true;
+            self.add(table, tick, clock).is_configured = true;
         }
         self.has_list = true;
-        self.tables.extract_if(.., |_, table| !table.is_confirmed).count() > 0
+        self.tables.extract_if(.., |_, table| !table.is_configured).count() > 0
     }
 
-    /// Whether the entries of a table in the state file can hope for a verdict. Until the feed has
-    /// reached its database, they can.
-    pub fn expect(&mut self, table: (Stamp, &str), tick: Tick, clock: &impl Clock) -> bool {
+    /// Adds a table that the state file names, unless the feed has already listed the compared
+    /// tables. Returns whether the table is compared.
+    pub fn add_saved(&mut self, table: (Stamp, &str), tick: Tick, clock: &impl Clock) -> bool {
         if !self.has_list {
             self.add(table, tick, clock);
         }
@@ -154,7 +154,7 @@ impl Comparison {
     fn add(&mut self, table: (Stamp, &str), tick: Tick, clock: &impl Clock) -> &mut ComparedTable {
         self.tables.entry(table.0).or_insert_with(|| ComparedTable {
             name: table.1.into(),
-            is_confirmed: false,
+            is_configured: false,
             checksums: None,
             has_failed: false,
             any_changed: Some(tick),

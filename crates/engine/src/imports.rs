@@ -41,8 +41,8 @@ pub struct ImportRecord {
 
 impl ImportRecord {
     /// The count that includes an entry which is still in the arena.
-    fn count_of(&mut self, entry: &Retention) -> &mut u64 {
-        match entry.checksum.is_some() && !entry.differs {
+    fn count_of(&mut self, retention: &Retention) -> &mut u64 {
+        match retention.checksum.is_some() && !retention.differs {
             true => &mut self.counts.waiting_entries,
             false => &mut self.counts.dropped_entries,
         }
@@ -87,16 +87,16 @@ impl Imports {
     }
 
     /// Counts an entry in its import, if it has one.
-    pub fn add(&mut self, entry: &Retention) {
-        if let Some(record) = entry.import.and_then(|id| self.get_mut(id)) {
-            *record.count_of(entry) += 1;
+    pub fn add(&mut self, retention: &Retention) {
+        if let Some(record) = retention.import.and_then(|id| self.get_mut(id)) {
+            *record.count_of(retention) += 1;
         }
     }
 
     /// Undoes [`Self::add`].
-    pub fn subtract(&mut self, entry: &Retention) {
-        if let Some(record) = entry.import.and_then(|id| self.get_mut(id)) {
-            *record.count_of(entry) -= 1;
+    pub fn subtract(&mut self, retention: &Retention) {
+        if let Some(record) = retention.import.and_then(|id| self.get_mut(id)) {
+            *record.count_of(retention) -= 1;
         }
     }
 

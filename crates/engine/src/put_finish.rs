@@ -25,7 +25,8 @@ impl<C: Clock> Engine<C> {
         let drops_old_value = drops_old_value(prepared, outcome)
             && !self.has_newer_value(prepared, outcome)
             && !self.has_retained_value(prepared, outcome);
-        if drops_old_value {
+        // A caller who is told that the key has no value must not see an old one come back.
+        if drops_old_value || outcome == Outcome::Absent && !matches!(mode, Mode::Touch(_)) {
             self.discard(put.key);
         }
         let is_write = outcome == Outcome::Stored || drops_old_value;
@@ -60,8 +61,9 @@ impl<C: Clock> Engine<C> {
             && self.store.find_live(put.key).is_some_and(is_later)
     }
 
-    /// Whether a load was refused because of the database, and the key's entry is no hit but may
-    /// still serve as the previous value, or be revalidated. The load has nothing against that value.
+    /// Whether a loader's put was refused, and the key's entry misses but may still serve as the
+    /// previous value, or be revalidated. Unlike a stock client, a loader does not count on the old
+    /// value being gone.
     fn has_retained_value(
         &self,
         PreparedPut { put, .. }: &PreparedPut<'_>,
@@ -69,6 +71,7 @@ impl<C: Clock> Engine<C> {
     ) -> bool {
         matches!(outcome, Outcome::Suspended | Outcome::Overtaken)
             && put.ticket.is_some()
+            && !put.options.drops_old_value_if_overtaken
             && self.store.find(put.key).is_some_and(|entry| entry.trailer().is_some())
             && !matches!(self.presence(put.key), Presence::Live(_))
     }

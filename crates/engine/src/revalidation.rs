@@ -33,7 +33,7 @@ impl<C: Clock> Engine<C> {
                 None => refused.push(name),
             }
         }
-        self.store.confirm_compared(&tables);
+        self.store.configure_compared(&tables);
         refused
     }
 

@@ -33,7 +33,7 @@ pub struct SavedEntry {
     pub params: Vec<u8>,
     pub value: Vec<u8>,
     pub item_meta: ItemMeta,
-    /// `For` counts from the save, and for a restore from the restore.
+    /// `For` is the time that is left.
     pub lifetime: Option<Lifetime>,
     pub grace: Duration,
     /// `None` for an entry that ignores the database.
@@ -157,7 +157,7 @@ impl<C: Clock> Engine<C> {
             return Some(RestoreOutcome::Stale);
         };
         let value = self.restored_value(key, saved, &scopes);
-        if self.store.is_lost(&value, &scopes) {
+        if self.store.is_stale_for_good(&value, &scopes) {
             return Some(RestoreOutcome::Stale);
         }
         let write = match write {
@@ -187,7 +187,7 @@ impl<C: Clock> Engine<C> {
         let mut tables = SmallVec::<[_; 4]>::new();
         for (name, is_narrowed) in &saved.tables {
             let stamp = self.scopes.dedicated_table_stamp(name)?;
-            self.store.expect_compared(stamp, name).then(|| tables.push((stamp, *is_narrowed)))?;
+            self.store.add_saved_table(stamp, name).then(|| tables.push((stamp, *is_narrowed)))?;
         }
         let mut listed = SmallVec::<[_; 4]>::new();
         for (fingerprint, window) in fingerprint::listed_in(&saved.fingerprints) {

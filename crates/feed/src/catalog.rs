@@ -17,6 +17,7 @@ use super::{
 };
 
 pub(super) const NO_TABLE_CONFIG: &str = "the daemon's config file has no [[table]] for them";
+const MAX_FORMER_TABLES: usize = 16_384;
 
 #[derive(Debug, Clone)]
 pub struct Catalog {
@@ -28,6 +29,9 @@ pub struct Catalog {
     tables: BTreeMap<TableName, u64>,
     /// Maps a name without a schema to the table that it refers to.
     unqualified: HashMap<String, TableName>,
+    /// The tables that a name referred to in an earlier catalog, and no longer does. Their entries may
+    /// still be there, for a grace or a verdict. `None` once there have been too many to remember.
+    former: Option<BTreeSet<TableName>>,
     /// Maps a table to the other tables whose rows a write to it can change.
     dependents: HashMap<TableName, BTreeSet<TableName>>,
     /// The tables that the daemon or a hook ignores, which no put may name. Such a table may also be
@@ -56,6 +60,7 @@ impl Catalog {
             warnings: Vec::new(),
             tables: BTreeMap::new(),
             unqualified: HashMap::new(),
+            former: Some(BTreeSet::new()),
             dependents: HashMap::new(),
             ignored: BTreeSet::new(),
             ignored_names: BTreeSet::new(),
@@ -84,6 +89,16 @@ impl Catalog {
             reason.map(|reason| format!("--ignore-table saves no entries yet, because {reason}")),
         );
         self.patterns = matcher;
+    }
+
+    /// Remembers the tables that have lost a name since the previous catalog.
+    pub(super) fn succeed(&mut self, previous: &Self) {
+        let has_lost_name = |table: &&TableName| {
+            !self.watches(table) || previous.needs_no_schema(table) && !self.needs_no_schema(table)
+        };
+        let lost = Vec::from_iter(previous.tables().filter(has_lost_name).cloned());
+        self.former = previous.former.clone().filter(|former| former.len() < MAX_FORMER_TABLES);
+        self.former.iter_mut().for_each(|former| former.extend(lost.clone()));
     }
 
     /// Warns of each `[[table]]` that applies to no watched table.
@@ -258,18 +273,38 @@ impl Catalog {
     /// A name that leads to no watched table gives the empty name. No entry has that name, but
     /// invalidating it still drops the entries that name no table, which depend on all tables.
     pub fn changed_by_named(&self, tables: &[String], rows: &[Rows]) -> Resolved {
-        let mut changed = TableSet::NONE;
+        let (mut changed, mut is_any_table) = (TableSet::NONE, false);
         let whole = tables.iter().map(|name| (name, None));
         for (name, rows) in whole.chain(rows.iter().map(|rows| (&rows.table, Some(rows)))) {
             let written = self.find_all(name);
             if written.iter().all(|table| self.changed_by(table).next().is_none()) {
                 changed.insert(&self.dialect.table("", ""), Extent::Whole);
+                is_any_table |= self.former.is_none();
+            }
+            for table in self
+                .former_tables(name)
+                .filter(|table| !written.contains(table) || !self.watches(table))
+            {
+                changed.insert(table, Extent::Whole);
             }
             for table in &written {
                 changed.add(&self.changed_by_rows(table, |rule| rule.changed_by(rows?).ok()));
             }
         }
-        changed.resolved(|_| true)
+        Resolved { is_any_table, ..changed.resolved(|_| true) }
+    }
+
+    /// The tables that this name may have referred to in an earlier catalog, but does not now.
+    fn former_tables(&self, text: &str) -> impl Iterator<Item = &TableName> {
+        let parsed = self.dialect.parse(text);
+        let is_meant = move |table: &&TableName| {
+            parsed.as_ref().is_some_and(|(schema, name)| {
+                let is_group = **table == TableName::in_any_schema(name);
+                table.name == *name
+                    && (is_group || schema.as_ref().is_none_or(|own| *own == table.schema))
+            })
+        };
+        self.former.iter().flatten().filter(is_meant)
     }
 
     /// The tables that an invalidation of this name may mean.

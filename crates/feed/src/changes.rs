@@ -154,6 +154,7 @@ impl ChangeSink {
                 let reason = "too many other tables were named before it; restart the daemon";
                 catalog.warnings.push(format!("{name} is not compared, since {reason}"));
             }
+            self.catalog.load().iter().for_each(|previous| catalog.succeed(previous));
             let catalog = Arc::new(catalog);
             // Swap before invalidating. A put whose names were resolved by the old catalog then has
             // a ticket from before the invalidation, and is overtaken.

@@ -12,6 +12,7 @@ use super::{
     session::{Reply, Session},
     stats::Count,
 };
+use crate::server::SharedState;
 
 impl Session {
     pub async fn delete(&self, name: &[u8]) -> Result<Reply, SyncError> {
@@ -38,11 +39,17 @@ impl Session {
             *self.server.delayed_flush.lock() = None;
             return flush.await;
         }
-        let task = tokio::spawn(async move {
-            time::sleep(delay).await;
-            // The client already has its reply, so an error cannot be reported. The flush still
-            // reaches the fleet's log as soon as that is reachable.
-            let _ = flush.await;
+        // The task keeps the server, and so its own handle, until it has ended.
+        let server = self.server.clone();
+        let task = self.server.shared.shutdown.tasks.spawn(async move {
+            let SharedState { cache, shutdown, .. } = &*server.shared;
+            tokio::select! {
+                // The client already has its reply, so an error cannot be reported. The flush still
+                // reaches the fleet's log as soon as that is reachable.
+                () = time::sleep(delay) => drop(flush.await),
+                // Otherwise the state file would carry the entries past their flush.
+                () = shutdown.signal.cancelled() => cache.drop_own_entries(),
+            }
         });
         *self.server.delayed_flush.lock() = Some(AbortOnDropHandle::new(task));
         Ok(())

@@ -11,7 +11,8 @@ fn a_member_restores_its_entries_only_if_it_can_replay_the_log() {
     let (relay, other) = (Relay::to(redis.servers[0].port), Member::join(&redis.url()));
     let flag = format!("--state-file={}", folder.path().join("state").display());
     let mut member = Member::join_with(&Redis::url_at(relay.port), &["--max-staleness=1h", &flag]);
-    let events: [(fn(&mut Redis), &[&str]); 3] = [
+    type Event = fn(&mut Redis);
+    let events: [(Event, &[&str]); 3] = [
         (|_| {}, &["b", "own"]),
         (|redis| redis.servers[0].run(&format!("XTRIM {LOG} MAXLEN 0")), &[]),
         (|redis| redis.servers[0].restart(), &[]),

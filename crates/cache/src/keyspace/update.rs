@@ -52,6 +52,18 @@ enum Change {
     Lifetime(Option<Lifetime>),
 }
 
+impl Change {
+    /// False for a touch that lets the value live on.
+    fn outdates_value(self) -> bool {
+        match self {
+            Self::Value => true,
+            Self::Lifetime(None) => false,
+            Self::Lifetime(Some(Lifetime::For(ttl))) => ttl.is_zero(),
+            Self::Lifetime(Some(Lifetime::UntilUnixMs(ms))) => ms <= SystemClock.unix_ms(),
+        }
+    }
+}
+
 /// What became of one attempt at an update.
 enum Attempt<E> {
     Done(UpdateOutcome<E>),
@@ -183,7 +195,7 @@ impl<E, F: Fn(Vec<u8>) -> Result<Vec<u8>, E>> Update<F> {
                 Err(Read::TooLarge(bytes)) => {
                     (bytes > self.max_bytes).then_some(Attempt::Done(UpdateOutcome::TooLarge))
                 }
-                Err(_) => Some(explain_miss(engine, key)),
+                Err(_) => Some(self.explain_miss(engine, key)),
             }
         })
     }
@@ -195,7 +207,24 @@ impl<E, F: Fn(Vec<u8>) -> Result<Vec<u8>, E>> Update<F> {
                 .put_successor(key, old, |put| Some(cache.put(put).expect(NO_TICKET)))
                 .expect("a put in slices always has an outcome"),
             Err(Read::TooLarge(_)) => Attempt::Done(UpdateOutcome::TooLarge),
-            Err(_) => cache.with_engine(|engine| explain_miss(engine, key)),
+            Err(_) => cache.with_engine(|engine| self.explain_miss(engine, key)),
+        }
+    }
+
+    /// Finds out why a read missed.
+    fn explain_miss(&self, engine: &mut Engine, key: KeyRef<'_>) -> Attempt<E> {
+        match engine.presence(key) {
+            Presence::Absent => {
+                // The key may have a value that awaits a verdict, or that is still in the state
+                // file. That must not come back, as if this update had never been asked for.
+                if self.change.outdates_value() {
+                    engine.discard(key);
+                }
+                Attempt::Done(UpdateOutcome::Absent)
+            }
+            Presence::Unverified => Attempt::Suspended,
+            // The read raced with a write, or with an invalidation that shares a stamp with the entry.
+            Presence::Live(_) => Attempt::Conflict,
         }
     }
 
@@ -235,15 +264,5 @@ fn read(segment: &Segment, key: KeyRef<'_>, max_bytes: usize) -> Result<Item, Re
     match segment.read(key, &SystemClock, max_bytes, &mut item) {
         Read::Hit(_) => Ok(item),
         other => Err(other),
-    }
-}
-
-/// Finds out why a read missed.
-fn explain_miss<E>(engine: &Engine, key: KeyRef<'_>) -> Attempt<E> {
-    match engine.presence(key) {
-        Presence::Absent => Attempt::Done(UpdateOutcome::Absent),
-        Presence::Unverified => Attempt::Suspended,
-        // The read raced with a write, or with an invalidation that shares a stamp with the entry.
-        Presence::Live(_) => Attempt::Conflict,
     }
 }

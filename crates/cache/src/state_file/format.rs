@@ -192,8 +192,8 @@ impl<R: BufRead + Seek> Reader<R> {
         Ok((reader, header))
     }
 
-    /// Checks the whole file. Call it before [`Self::read_entry`]. It stops early if `goes_on` says so.
-    pub fn verify(&mut self, goes_on: impl Fn() -> bool) -> io::Result<()> {
+    /// Checks the whole file. Call it before [`Self::read_entry`]. It stops early if `should_continue` says so.
+    pub fn verify(&mut self, should_continue: impl Fn() -> bool) -> io::Result<()> {
         let position = self.input.stream_position()?;
         let length = self.input.seek(SeekFrom::End(0))?;
         self.input.rewind()?;
@@ -203,7 +203,7 @@ impl<R: BufRead + Seek> Reader<R> {
             let read_bytes = chunk.len();
             crc.update(chunk);
             body.consume(read_bytes);
-            if !goes_on() {
+            if !should_continue() {
                 return Err(io::ErrorKind::Interrupted.into());
             }
         }

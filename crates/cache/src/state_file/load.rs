@@ -41,8 +41,8 @@ impl Loader {
         let is_stopping = Arc::new(AtomicBool::new(false));
         let flag = is_stopping.clone();
         let thread = thread::Builder::new().name("state file".into()).spawn(move || {
-            let (started, goes_on) = (Instant::now(), || !flag.load(Relaxed));
-            let loaded = load(&mut reader, &cache, max_value_bytes, goes_on);
+            let (started, should_continue) = (Instant::now(), || !flag.load(Relaxed));
+            let loaded = load(&mut reader, &cache, max_value_bytes, should_continue);
             cache.with_engine(|engine| engine.end_restore());
             match loaded {
                 Ok(Counts { restored, stale, without_room }) => tracing::info!(
@@ -70,17 +70,18 @@ fn load(
     reader: &mut Reader<BufReader<File>>,
     cache: &LocalCache,
     max_value_bytes: usize,
-    goes_on: impl Fn() -> bool,
+    should_continue: impl Fn() -> bool,
 ) -> io::Result<Counts> {
-    reader.verify(&goes_on)?;
+    reader.verify(&should_continue)?;
     let (mut entry, mut counts) = (SavedEntry::default(), Counts::default());
-    while goes_on() && reader.read_entry(&mut entry, SystemClock.unix_ms())? {
+    while should_continue() && reader.read_entry(&mut entry, SystemClock.unix_ms())? {
         let fits = entry.value.len() <= max_value_bytes;
-        *match if fits { restore(cache, &entry) } else { RestoreOutcome::NoRoom } {
-            RestoreOutcome::Restored => &mut counts.restored,
-            RestoreOutcome::Stale => &mut counts.stale,
-            RestoreOutcome::NoRoom => &mut counts.without_room,
-        } += 1;
+        let outcome = if fits { restore(cache, &entry) } else { RestoreOutcome::NoRoom };
+        match outcome {
+            RestoreOutcome::Restored => counts.restored += 1,
+            RestoreOutcome::Stale => counts.stale += 1,
+            RestoreOutcome::NoRoom => counts.without_room += 1,
+        }
     }
     Ok(counts)
 }

@@ -120,13 +120,16 @@ impl StateFile {
 
     /// Removes the file, for good even if the power fails. Call it before the daemon serves.
     pub fn remove(&self) -> Result<(), StateFileError> {
-        let remove = || match self.open() {
-            Ok(Some(_)) => fs::remove_file(&self.path).and_then(|()| self.sync_folder()),
-            // A file that we may not read could be a state file, and become readable later.
-            Err(error) if error.kind() == io::ErrorKind::PermissionDenied && self.path.exists() => {
-                Err(error)
+        let remove = || {
+            match self.open() {
+                Ok(Some(_)) => fs::remove_file(&self.path)?,
+                // It may be a state file, and be readable later. It may also be another program's.
+                Err(error) if error.kind() != io::ErrorKind::InvalidInput && self.path.exists() => {
+                    fs::rename(&self.path, with_suffix(&self.path, ".unreadable"))?
+                }
+                _ => return Ok(()),
             }
-            _ => Ok(()),
+            self.sync_folder()
         };
         remove().map_err(|error| StateFileError::CannotRemove(self.path.clone(), error))
     }
@@ -167,6 +170,7 @@ impl StateFile {
         cache: &LocalCache,
         fleet_position: Option<String>,
     ) -> io::Result<u64> {
+        // This fails if another program's file is in the way.
         self.open()?;
         // A daemon that was killed while saving leaves this behind.
         let _ = fs::remove_file(temporary);
@@ -195,7 +199,7 @@ impl StateFile {
         self.sync_folder().map(|()| count)
     }
 
-    /// Returns `None` if there is no file, and fails if it is some other program's.
+    /// Returns `None` if there is no file, and `InvalidInput` if it is some other program's.
     fn open(&self) -> io::Result<Option<File>> {
         // Without this flag, opening a named pipe would wait for a writer.
         let flags = OFlags::NONBLOCK.bits() as i32;
@@ -206,7 +210,8 @@ impl StateFile {
         if file.metadata()?.is_file() && format::is_state_file(&mut file)? {
             return Ok(Some(file));
         }
-        Err(io::Error::other(
+        Err(io::Error::new(
+            io::ErrorKind::InvalidInput,
             "it is not a state file, so it is left alone; remove it, or name another",
         ))
     }

@@ -254,8 +254,8 @@ impl<C: Clock> Store<C> {
         (&mut self.sizing, writer, Staleness { segment: writer.segment(), log, clock })
     }
 
-    /// Publishes the finished entry in a pinned block. Its key must have no entry. Unless it names
-    /// an import whose verdict it awaits, no invalidation since its tick may have covered it.
+    /// Publishes the finished entry in a pinned block. Its key must have no entry. It must be
+    /// valid, unless it is a restored entry that awaits a verdict.
     fn insert(&mut self, block: Block, value: &NewValue<'_>) {
         self.shorten_chain(block.at);
         self.heap.occupy(block);

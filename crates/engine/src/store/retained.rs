@@ -39,15 +39,15 @@ impl<C: Clock> Store<C> {
         &mut self.comparison
     }
 
-    pub fn confirm_compared(&mut self, tables: &[(Stamp, &str)]) {
-        if self.comparison.confirm(tables, self.segment().tick(), &self.clock) {
+    pub fn configure_compared(&mut self, tables: &[(Stamp, &str)]) {
+        if self.comparison.configure(tables, self.segment().tick(), &self.clock) {
             self.sweep.note_invalidation(Stamp::DATABASE);
         }
     }
 
-    /// Calls [`Comparison::expect`].
-    pub fn expect_compared(&mut self, table: Stamp, name: &str) -> bool {
-        self.comparison.expect((table, name), self.segment().tick(), &self.clock)
+    /// Calls [`Comparison::add_saved`].
+    pub fn add_saved_table(&mut self, table: Stamp, name: &str) -> bool {
+        self.comparison.add_saved((table, name), self.segment().tick(), &self.clock)
     }
 
     /// Notes that a heartbeat has followed the puts up to this one, and reviews a slice of their

@@ -5,7 +5,7 @@
 //! report yet, and the entry would hold rows that no scan has seen.
 //!
 //! **It is revalidated** after a database change if its rows have that checksum again. An explicit
-//! invalidation, its expiry, and a change to a table that is not compared are final.
+//! invalidation, its expiry, and a change to a table that is not compared are never undone.
 //!
 //! **It stays while it is stale** as long as it awaits that verdict, or its grace lasts.
 
@@ -36,7 +36,7 @@ enum Verdict {
         until: Moment,
         differs: bool,
     },
-    Final,
+    Dropped,
 }
 
 impl<C: Clock> Store<C> {
@@ -66,11 +66,11 @@ impl<C: Clock> Store<C> {
                 let changed_at = self.time_of_change(&validity, &scopes);
                 new.grace_until = changed_at.map_or(Moment::PAST, |time| time.after(old.grace));
             }
-            match if now < expires {
-                self.verdict(&new, &validity, &scopes)
-            } else {
-                Verdict::Final
-            } {
+            let verdict = match now < expires {
+                true => self.verdict(&new, &validity, &scopes),
+                false => Verdict::Dropped,
+            };
+            match verdict {
                 Verdict::Same => {
                     self.restore_validity(at, old, new.import);
                     return Some(expires);
@@ -79,7 +79,7 @@ impl<C: Clock> Store<C> {
                     new.differs |= differs;
                     waits_until = Some(until.min(expires)).filter(|&until| now < until);
                 }
-                Verdict::Final => {}
+                Verdict::Dropped => {}
             }
         }
         let grace_until = Some(self.end_of_grace(&new, &validity)).filter(|&until| now < until);
@@ -181,15 +181,15 @@ impl<C: Clock> Store<C> {
         }
     }
 
-    fn verdict(&self, entry: &Retention, validity: &Validity, scopes: &EntryScopes) -> Verdict {
-        let Some(own) = entry.checksum else { return Verdict::Final };
+    fn verdict(&self, retention: &Retention, validity: &Validity, scopes: &EntryScopes) -> Verdict {
+        let Some(own) = retention.checksum else { return Verdict::Dropped };
         let is_uncompared = |table| !self.comparison.compares(table);
         if scopes.tables().any(|(table, _)| is_uncompared(table))
             && self.staleness().is_invalidated(validity, &scopes.of_tables(is_uncompared))
         {
-            return Verdict::Final;
+            return Verdict::Dropped;
         }
-        let import = entry.import.and_then(|import| self.comparison.imports.get(import));
+        let import = retention.import.and_then(|import| self.comparison.imports.get(import));
         let pending = |wait, differs| {
             let until = import.map_or(Moment::PAST, |import| import.last_change.after(wait));
             Verdict::Pending { until, differs }
@@ -198,7 +198,7 @@ impl<C: Clock> Store<C> {
             Checksum::Known(current) if current == own => Verdict::Same,
             Checksum::Known(_) => pending(MAX_WAIT_FOR_ROWS, true),
             Checksum::AwaitsScan => pending(MAX_WAIT_FOR_SCAN, false),
-            Checksum::Unavailable => Verdict::Final,
+            Checksum::Unavailable => Verdict::Dropped,
         }
     }
 
@@ -220,12 +220,12 @@ impl<C: Clock> Store<C> {
     }
 
     /// The moment from which an entry is no previous value, by its expiry and the changes so far.
-    fn end_of_grace(&self, entry: &Retention, validity: &Validity) -> Moment {
-        if !entry.has_grace() {
+    fn end_of_grace(&self, retention: &Retention, validity: &Validity) -> Moment {
+        if !retention.has_grace() {
             return Moment::PAST;
         }
-        let after_expiry = validity.expiry.map(|expiry| expiry.after(entry.grace));
+        let after_expiry = validity.expiry.map(|expiry| expiry.after(retention.grace));
         let after_expiry = after_expiry.map(|end| end.moment(self.now(), &self.clock));
-        entry.grace_until.min(after_expiry.unwrap_or(Moment::NEVER))
+        retention.grace_until.min(after_expiry.unwrap_or(Moment::NEVER))
     }
 }

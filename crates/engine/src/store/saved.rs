@@ -38,8 +38,8 @@ impl<C: Clock> Store<C> {
         self.heap.largest_hole().is_some_and(|hole| hole.words >= words)
     }
 
-    /// Whether a restored entry is stale for good.
-    pub fn is_lost(&self, value: &NewValue<'_>, scopes: &EntryScopes) -> bool {
+    /// Whether a restored entry has expired, or an explicit invalidation has covered it.
+    pub fn is_stale_for_good(&self, value: &NewValue<'_>, scopes: &EntryScopes) -> bool {
         let validity = &value.entry.validity;
         self.is_explicitly_invalidated(validity, scopes)
             || validity.expiry.is_some_and(|expiry| expiry.has_passed(self.now(), &self.clock))

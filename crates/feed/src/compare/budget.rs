@@ -8,27 +8,27 @@ const PERIOD: Duration = Duration::from_secs(60);
 /// The time for all scans in a period, and so also for the longest one.
 pub const LIMIT: Duration = Duration::from_secs(6);
 
-/// The scans that ended within the period, each with its end and its length.
+/// The scans that ended within the period, each with its end and its duration.
 #[derive(Default)]
 pub struct Budget(VecDeque<(Instant, Duration)>);
 
 impl Budget {
     /// Notes a scan that has ended just now.
-    pub fn charge(&mut self, length: Duration, now: Instant) {
+    pub fn charge(&mut self, duration: Duration, now: Instant) {
         self.0.retain(|&(ended, _)| now < ended + PERIOD);
-        self.0.push_back((now, length));
+        self.0.push_back((now, duration));
     }
 
     pub fn spent(&self, now: Instant) -> Duration {
         let recent = self.0.iter().filter(|&&(ended, _)| now < ended + PERIOD);
-        recent.map(|&(_, length)| length).sum()
+        recent.map(|&(_, duration)| duration).sum()
     }
 
     /// When a scan may start that needs this long.
     pub fn available_at(&self, needed: Duration, now: Instant) -> Instant {
         let mut total = needed.min(LIMIT);
-        let too_recent = self.0.iter().rev().find(|&&(_, length)| {
-            total += length;
+        let too_recent = self.0.iter().rev().find(|&&(_, duration)| {
+            total += duration;
             total > LIMIT
         });
         too_recent.map_or(now, |&(ended, _)| now.max(ended + PERIOD))
@@ -46,10 +46,10 @@ mod tests {
             now = budget.available_at(Duration::from_secs(needed), now);
             let allowed = LIMIT - budget.spent(now);
             assert!(allowed >= Duration::from_secs(needed).min(LIMIT));
-            let length = allowed.min(Duration::from_secs(wanted));
-            scans.push(now..now + length);
-            now += length;
-            budget.charge(length, now);
+            let duration = allowed.min(Duration::from_secs(wanted));
+            scans.push(now..now + duration);
+            now += duration;
+            budget.charge(duration, now);
         }
         for first in &scans {
             let within = |scan: &std::ops::Range<Instant>| {

@@ -10,7 +10,7 @@ use crate::rows::Cell;
 
 /// A partial scan lists the values of the first scope column. With more than this, it reads all.
 pub const MAX_DISTINCT_VALUES: usize = 100_000;
-/// So it does if it would have to name more values than this, or more than half of them.
+/// It also reads all if more values than this have changed, or more than half of them.
 const MAX_SELECTED_VALUES: usize = 1000;
 
 pub struct Job {

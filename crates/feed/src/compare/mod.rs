@@ -37,7 +37,7 @@ pub trait Scanner: Send {
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum ScanError {
-    /// A writer is in the way, as during an import. The scan is worth trying again.
+    /// The table cannot be read just now, as during an import. The scan is worth trying again.
     Busy,
     TimedOut,
     Failed(String),

@@ -21,23 +21,25 @@ use super::{
 use crate::{Catalog, ChangeSink};
 
 /// A table must be quiet for this long, plus half of the time that scans took in the last minute,
-/// but at most so many times its own scan's length.
+/// but at most so many times its own scan's duration.
 const MIN_QUIET_PERIOD: Duration = Duration::from_millis(50);
 const MAX_QUIET_PERIOD_IN_SCANS: u32 = 10;
-/// Under steady commits, a table is scanned after this long, or after so many times a scan's length.
+/// Under steady commits, a table is scanned after this long, or after so many times a scan's duration.
 const MAX_DELAY: Duration = Duration::from_secs(5);
 const MAX_DELAY_IN_SCANS: u32 = 20;
 /// The least time for which a scan is started.
 const MIN_TIMEOUT: Duration = Duration::from_millis(500);
-/// A scan that was stopped after less than this gets another try, with the whole budget.
-const TOO_SLOW: Duration = Duration::from_secs(5);
+/// A table is too slow if its scan timed out although it had this long. Otherwise it gets another try.
+const FAIR_TIMEOUT: Duration = Duration::from_secs(5);
 /// An error may come from a table that is being swapped, so only this many in a row are a failure.
 const MAX_ERRORS: u32 = 3;
-/// So is a table that writers keep from being read for this long.
+/// It is also a failure if writers keep a table from being read for this long.
 const MAX_BUSY_TIME: Duration = Duration::from_secs(120);
 const RETRY_AFTER_ERROR: Duration = Duration::from_millis(100);
+const MAX_RETRY_IF_BUSY: Duration = Duration::from_secs(2);
 const RETRY_AFTER_FAILURE: Duration = Duration::from_secs(5);
-const RETRY_IF_TOO_SLOW: Duration = Duration::from_secs(600);
+/// The wait after a scan that was too slow. It grows by this much each time, up to ten times.
+const RETRY_IF_TOO_SLOW: Duration = Duration::from_secs(60);
 /// The scanner's connection is closed when it has been idle for this long.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The shortest pause between two looks at the pending scans, however often the database changes.
@@ -48,8 +50,8 @@ const MANY_ENTRIES: u64 = 20;
 /// How one table's scans have gone.
 #[derive(Default)]
 struct History {
-    /// How long a scan of the whole table takes, if one has been tried.
-    length: Option<Duration>,
+    /// How long a scan of the whole table is expected to take.
+    expected_duration: Duration,
     errors: u32,
     busy_since: Option<Instant>,
     retry_at: Option<Instant>,
@@ -79,10 +81,10 @@ struct Meter<'a> {
 
 impl Drop for Meter<'_> {
     fn drop(&mut self) {
-        let (mut state, length) = (self.state.lock(), self.started.elapsed());
-        state.budget.charge(length, Instant::now());
+        let (mut state, duration) = (self.state.lock(), self.started.elapsed());
+        state.budget.charge(duration, Instant::now());
         state.scans += 1;
-        state.scan_time += length;
+        state.scan_time += duration;
     }
 }
 
@@ -158,10 +160,10 @@ impl Scheduler {
         let spent = state.budget.spent(now);
         let ready_at = |scan: &PendingScan| {
             let Some(history) = state.tables.get(&scan.table) else { return Moment::PAST };
-            let length = history.length.unwrap_or_default();
-            let max_delay = MAX_DELAY.max(length * MAX_DELAY_IN_SCANS);
+            let duration = history.expected_duration;
+            let max_delay = MAX_DELAY.max(duration * MAX_DELAY_IN_SCANS);
             let quiet_period =
-                MIN_QUIET_PERIOD + (spent / 2).min(length * MAX_QUIET_PERIOD_IN_SCANS);
+                MIN_QUIET_PERIOD + (spent / 2).min(duration * MAX_QUIET_PERIOD_IN_SCANS);
             let quiet_at =
                 if scan.is_held { Moment::NEVER } else { scan.last_change.after(quiet_period) };
             let retry_at = history.retry_at.filter(|&at| at > now).map(|at| moment.after(at - now));
@@ -169,8 +171,9 @@ impl Scheduler {
         };
         let known = pending.into_iter().filter(|scan| catalog.compared.contains_key(&scan.table));
         let (ready_at, name) = known.map(|scan| (ready_at(&scan), scan.table)).min()?;
-        let length = state.tables.get(&name).and_then(|history| history.length).unwrap_or_default();
-        let available_at = state.budget.available_at(MIN_TIMEOUT.max(length * 5 / 4), now);
+        let duration =
+            state.tables.get(&name).map_or(Duration::ZERO, |history| history.expected_duration);
+        let available_at = state.budget.available_at(MIN_TIMEOUT.max(duration * 5 / 4), now);
         let table = catalog.compared[&name].clone();
         Some((available_at.max(now + ready_at.since(moment)), name, table))
     }
@@ -187,17 +190,27 @@ impl Scheduler {
         let timeout = budget::LIMIT.saturating_sub(self.state.lock().budget.spent(meter.started));
         let reading = time::timeout(timeout, scanner.scan(Job::new(table, scan, timeout)));
         let read = reading.await.unwrap_or(Err(ScanError::TimedOut));
-        let length = match &read {
-            Ok(job) if !job.is_partial() => Some(meter.started.elapsed()),
-            Err(ScanError::TimedOut) => Some(budget::LIMIT),
-            _ => None,
-        };
+        let elapsed = meter.started.elapsed();
         drop(meter);
-        if length.is_some() {
-            self.state.lock().tables.entry(name.into()).or_default().length = length;
+        let has_used_its_time = elapsed >= timeout * 9 / 10;
+        {
+            let mut state = self.state.lock();
+            let expected = &mut state.tables.entry(name.into()).or_default().expected_duration;
+            *expected = match &read {
+                // The table may have been empty only for a moment.
+                Ok(job) if !job.is_partial() => elapsed.max(*expected / 2),
+                Ok(_) => elapsed.max(*expected),
+                Err(ScanError::TimedOut) if has_used_its_time => {
+                    (2 * timeout).max(*expected).min(budget::LIMIT)
+                }
+                Err(_) => *expected,
+            };
         }
         let job = match read {
-            Err(ScanError::TimedOut) if timeout < TOO_SLOW => Err(ScanError::Busy),
+            Err(ScanError::TimedOut) if !has_used_its_time => {
+                Err(ScanError::Failed("the server has cancelled the scan".into()))
+            }
+            Err(ScanError::TimedOut) if timeout < FAIR_TIMEOUT => Err(ScanError::Busy),
             read => read,
         }?;
         let finished = task::spawn_blocking(|| job.finish()).await;
@@ -212,20 +225,25 @@ impl Scheduler {
                 if history.problem.is_some() {
                     tracing::info!("{}: {name} is compared again", self.feed_name);
                 }
-                *history = History { length: history.length, ..History::default() };
+                let expected_duration = history.expected_duration;
+                *history = History { expected_duration, ..History::default() };
                 drop(state);
                 return self.cache.finish_scan(scanned);
             }
             Err(ScanError::Busy) => {
                 let busy_time = now - *history.busy_since.get_or_insert(now);
-                let reason = format!("writers have kept it from being read for {MAX_BUSY_TIME:?}");
+                let reason = format!(
+                    "locks or writes have kept it from being read for {MAX_BUSY_TIME:?}; \
+                     with SQLite, use WAL mode"
+                );
                 // The end of a transaction is a change, but a rollback is not, so this must poll.
-                let pause = RETRY_AFTER_ERROR.max(busy_time / 4).min(RETRY_AFTER_FAILURE);
+                let pause = RETRY_AFTER_ERROR.max(busy_time / 4).min(MAX_RETRY_IF_BUSY);
                 ((busy_time > MAX_BUSY_TIME).then_some(reason), pause)
             }
             Err(ScanError::TimedOut) => {
                 let reason = format!("a scan takes longer than the limit of {:?}", budget::LIMIT);
-                (Some(reason), RETRY_IF_TOO_SLOW)
+                history.errors = history.errors.saturating_add(1);
+                (Some(reason), RETRY_IF_TOO_SLOW * history.errors.min(10))
             }
             Err(ScanError::Failed(reason)) => {
                 history.errors = history.errors.saturating_add(1);

@@ -44,6 +44,6 @@ async fn is_denied(server: &mut Server, query: String) -> Result<bool, FeedError
     }
 }
 
-fn quoted(name: &str) -> String {
+pub fn quoted(name: &str) -> String {
     format!("`{}`", name.replace('`', "``"))
 }

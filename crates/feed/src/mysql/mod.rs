@@ -27,7 +27,7 @@
 //! | `hosted_writes` | recognises the writes that hosted services make to their own tables |
 //! | `schema` | maps a change to the tables that it can affect |
 //! | `columns`, `row_images` | read a table's columns, and their values in the changed rows |
-//! | `scan` | reads the rows of a compared table |
+//! | `scan`, `definitions` | read the rows of a compared table, and the views and functions |
 //! | `pending` | holds the tables of changes that are not yet visible |
 //! | `visibility` | decides when a logged commit is visible |
 //! | `unlogged` | detects changes that bypassed the log, using the next two modules |
@@ -36,6 +36,7 @@
 
 mod columns;
 mod counters;
+mod definitions;
 mod events;
 mod grants;
 mod hosted_writes;

@@ -1,11 +1,15 @@
 //! Reads a compared table, on a connection of its own. The server hashes the rows.
 
-use std::sync::Once;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use mysql_async::{Conn, Error, Row, Value, prelude::Queryable};
 
-use super::switchover::{self, SwitchoverDetector};
+use super::{
+    definitions,
+    grants::quoted,
+    switchover::{self, SwitchoverDetector},
+};
 use crate::{
     FeedError,
     compare::{Job, MAX_DISTINCT_VALUES, ScanError, Scanner},
@@ -16,23 +20,14 @@ use crate::{
 const SESSION_SETTINGS: &str =
     "SET NAMES utf8mb4, sql_mode = '', time_zone = '+00:00', autocommit = 1,
     sql_select_limit = 18446744073709551615, sql_big_selects = 1";
+/// The server's default could let a scan see rows that are then rolled back.
+const ISOLATION: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED";
+/// How long MySQL may wait for a table's lock. Its own setting for that counts whole seconds.
+const LOCK_TIMEOUT: Duration = Duration::from_millis(50);
 
 const COLUMNS: &str = "
     SELECT table_name, column_name, data_type, concat_ws(' ', column_name, column_type, collation_name, extra LIKE '%INVISIBLE%')
     FROM information_schema.columns WHERE table_schema = DATABASE() AND table_name = ? ORDER BY ordinal_position";
-/// A definition is empty if our user may not see it.
-const VIEWS: &str = "
-    SELECT table_name, coalesce(view_definition, '')
-    FROM information_schema.views WHERE table_schema = DATABASE() ORDER BY 1";
-const FUNCTIONS: &str = "
-    SELECT routine_name, concat_ws(' ', last_altered, routine_definition)
-    FROM information_schema.routines WHERE routine_schema = DATABASE() AND routine_type = 'FUNCTION' ORDER BY 1";
-/// Our user cannot even list the functions on which it has no privilege. These counters move when
-/// any is replaced.
-const FUNCTION_COUNTERS: &str = "
-    SHOW GLOBAL STATUS WHERE variable_name IN ('Com_create_function', 'Com_drop_function')";
-const VIEW_COUNTERS: &str = "
-    SHOW GLOBAL STATUS WHERE variable_name IN ('Com_create_view', 'Com_drop_view', 'Com_rename_table')";
 
 const LOCK_WAIT_TIMEOUT: u16 = 1205;
 const DEADLOCK: u16 = 1213;
@@ -52,24 +47,22 @@ struct Column {
 
 pub struct TableScanner {
     server: SwitchoverDetector,
-    /// It comes with whether the server is MariaDB.
-    connection: Option<(Conn, bool)>,
+    connection: Option<Conn>,
+    is_mariadb: bool,
 }
 
 impl Scanner for TableScanner {
     fn scan(&mut self, job: Job) -> BoxFuture<'_, Result<Job, ScanError>> {
         Box::pin(async move {
             // If this future is dropped, so is the connection, which may be in the middle of a query.
-            let (connection, is_mariadb) = match self.connection.take() {
+            let connection = match self.connection.take() {
                 Some(connection) => connection,
                 None => self.connect().await?,
             };
-            let mut scan = TableScan { connection, is_mariadb, job };
+            let mut scan = TableScan { connection, is_mariadb: self.is_mariadb, job };
             let result = scan.run(&self.server.identity).await;
             match result {
-                Ok(()) | Err(ScanError::Busy) => {
-                    self.connection = Some((scan.connection, is_mariadb))
-                }
+                Ok(()) | Err(ScanError::Busy) => self.connection = Some(scan.connection),
                 Err(_) => switchover::close(scan.connection).await,
             }
             result.map(|()| scan.job)
@@ -78,7 +71,7 @@ impl Scanner for TableScanner {
 
     fn close(&mut self) -> BoxFuture<'_, ()> {
         Box::pin(async {
-            let Some((connection, _)) = self.connection.take() else { return };
+            let Some(connection) = self.connection.take() else { return };
             switchover::close(connection).await;
         })
     }
@@ -86,19 +79,20 @@ impl Scanner for TableScanner {
 
 impl TableScanner {
     pub fn new(server: SwitchoverDetector) -> Self {
-        Self { server, connection: None }
+        Self { server, connection: None, is_mariadb: false }
     }
 
-    async fn connect(&self) -> Result<(Conn, bool), ScanError> {
+    async fn connect(&mut self) -> Result<Conn, ScanError> {
         let mut connection = self.server.connect().await?;
-        let is_mariadb =
+        self.is_mariadb =
             connection.query_first("SELECT @@version LIKE '%MariaDB%'").await? == Some(true);
-        // A scan gives way to a writer's lock. MySQL waits for a second at least.
-        let lock_wait = u8::from(!is_mariadb);
+        connection.query_drop(ISOLATION).await?;
+        // A scan does not queue for a lock that a writer holds. MySQL's least is a second.
+        let lock_wait = u8::from(!self.is_mariadb);
         connection
             .query_drop(format!("{SESSION_SETTINGS}, lock_wait_timeout = {lock_wait}"))
             .await?;
-        Ok((connection, is_mariadb))
+        Ok(connection)
     }
 }
 
@@ -111,15 +105,20 @@ struct TableScan {
 impl TableScan {
     async fn run(&mut self, server_identity: &str) -> Result<(), ScanError> {
         let name = self.job.table.members[0].name.clone();
-        self.limit_time().await?;
-        // This fails if a grant hides some columns, which the list of columns would just leave out.
-        self.connection.query_drop(format!("SELECT * FROM {} LIMIT 0", quoted(&name))).await?;
+        self.limit_time(if self.is_mariadb { self.job.time_left() } else { LOCK_TIMEOUT }).await?;
+        // This also fails if a grant hides some columns, which the list of columns would leave out.
+        let probe = self.connection.query_drop(format!("SELECT * FROM {} LIMIT 0", quoted(&name)));
+        probe.await.map_err(|error| match error.into() {
+            ScanError::TimedOut => ScanError::Busy,
+            other => other,
+        })?;
+        self.limit_time(self.job.time_left()).await?;
         let columns = self.columns(&name).await?;
         let condition = self.partial_condition(&name).await?;
         if condition.is_none() {
             let own: String =
                 columns.iter().map(|column| column.description.clone() + "\n").collect();
-            let others = self.other_definitions(server_identity).await?;
+            let others = definitions::describe(&mut self.connection, server_identity).await?;
             self.job.cover_whole_table(&(own + &others));
         }
         let source = format!("{} WHERE {}", quoted(&name), condition.as_deref().unwrap_or("true"));
@@ -147,27 +146,6 @@ impl TableScan {
         }));
         // The server leaves out a table that it cannot lock.
         if columns.is_empty() { Err(ScanError::Busy) } else { Ok(columns) }
-    }
-
-    /// Describes the views and functions, which a query of the table may use too.
-    async fn other_definitions(&mut self, server_identity: &str) -> Result<String, ScanError> {
-        let mut parts: Vec<(String, String)> = self.connection.query(VIEWS).await?;
-        if parts.iter().any(|(_, definition)| definition.is_empty()) {
-            static WARNING: Once = Once::new();
-            WARNING.call_once(|| {
-                tracing::warn!(
-                    "MySQL hides the definitions of views, so no entry outlives a RENAME TABLE or a \
-                     restart of the server; grant SHOW VIEW to the daemon's user"
-                );
-            });
-            parts.extend(self.connection.query(VIEW_COUNTERS).await?);
-            // The counters start again with the server.
-            parts.push((server_identity.into(), String::new()));
-        }
-        for query in [FUNCTIONS, FUNCTION_COUNTERS] {
-            parts.extend(self.connection.query(query).await?);
-        }
-        Ok(format!("{parts:?}"))
     }
 
     /// Selects the rows that a partial scan needs. Returns `None` for a scan of the whole table.
@@ -200,7 +178,7 @@ impl TableScan {
             cells if cells.is_empty() => format!("COALESCE(SUM(CAST({row_hash} AS UNSIGNED)), 0)"),
             cells => row_hash + &cells,
         };
-        self.limit_time().await?;
+        self.limit_time(self.job.time_left()).await?;
         let mut rows =
             self.connection.query_iter(format!("SELECT {selected} FROM {source}")).await?;
         let mut cells = Vec::new();
@@ -219,8 +197,7 @@ impl TableScan {
     }
 
     /// Makes the server stop too when the scan's time is up.
-    async fn limit_time(&mut self) -> Result<(), Error> {
-        let time_left = self.job.time_left();
+    async fn limit_time(&mut self, time_left: Duration) -> Result<(), Error> {
         let setting = match self.is_mariadb {
             true => format!("max_statement_time = {:.3}", time_left.as_secs_f64()),
             false => format!("max_execution_time = {}", time_left.as_millis()),
@@ -244,10 +221,6 @@ impl Column {
             _ => format!("CAST({} AS BINARY)", quoted(&self.name)),
         }
     }
-}
-
-fn quoted(name: &str) -> String {
-    format!("`{}`", name.replace('`', "``"))
 }
 
 /// The text protocol sends every value as bytes.

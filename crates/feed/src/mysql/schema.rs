@@ -67,7 +67,7 @@ impl Schema {
             let table = dialect.table(&database, name);
             if *stores_own_rows {
                 let mut version = 0;
-                if let Some(config) = configs.of_table(&table) {
+                if let Some(config) = configs.with_rows_of(&table) {
                     let logged = columns::read(server, name).await?;
                     let described =
                         Vec::from_iter(logged.iter().map(|logged| logged.column.clone()));

@@ -33,10 +33,10 @@ pub async fn row_rules(
     configs: &TableConfigs,
 ) -> Result<BTreeMap<TableName, Result<RowRule, String>>, FeedError> {
     let watched = snapshot.involved.iter().filter(|(_, table)| table.is_watched);
-    let configured = Vec::from_iter(
-        watched
-            .filter_map(|(&oid, table)| Some((oid, &table.name, configs.of_table(&table.name)?))),
-    );
+    let configured =
+        Vec::from_iter(watched.filter_map(|(&oid, table)| {
+            Some((oid, &table.name, configs.with_rows_of(&table.name)?))
+        }));
     if configured.is_empty() {
         return Ok(BTreeMap::new());
     }

@@ -23,7 +23,7 @@
 //! | `introspection`, `catalog_sql` | read the watched tables and their triggers from PostgreSQL's catalog |
 //! | `columns` | reads the columns of the tables that have a `[[table]]` |
 //! | `coverage` | works out from that what each write invalidates, and which tables to hold |
-//! | `scan` | reads the rows of a compared table |
+//! | `scan`, `definitions` | read the rows of a compared table, and the views and functions |
 //! | `repair` | adds missing triggers |
 //! | `sql` | generates the hook's SQL, and parses its list of watched tables |
 //! | `row_sql` | generates the part of the hook that reports changed rows |
@@ -34,6 +34,7 @@ mod columns;
 mod connect;
 mod coverage;
 mod ddl;
+mod definitions;
 pub mod hook;
 mod introspection;
 mod notifications;
@@ -78,8 +79,7 @@ pub(super) struct Session {
     /// notification, even though it loses those of other connections.
     control: Client,
     settings: Arc<Settings>,
-    /// The index of the followed host, and its server's start time.
-    server: (usize, String),
+    server: scan::FollowedServer,
     role_query: ServerRoleQuery,
     ddl: DdlDetector,
     introspector: Introspector,
@@ -145,7 +145,7 @@ impl Source for Session {
         let options = "SET lock_timeout = 0; SET statement_timeout = '5s'; SET jit = off; SET synchronous_commit = local";
         control.batch_execute(options).await?;
         listener.batch_execute("SET idle_session_timeout = 0").await?;
-        let server = (host, role.start_time.clone());
+        let server = scan::FollowedServer { host, start_time: role.start_time.clone() };
         tasks.spawn(switchover::watch(role, settings.clone()));
         Ok(Self {
             sink,

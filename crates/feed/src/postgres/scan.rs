@@ -13,48 +13,49 @@ use tokio_postgres::{
 
 use super::{
     Settings, connect,
+    definitions::Definitions,
     sql::quoted,
     switchover::{self, Candidate},
 };
 use crate::{
     FeedError,
     compare::{Job, MAX_DISTINCT_VALUES, ScanError, Scanner},
-    names::TableName,
     rows::Cell,
 };
 
 /// A row's text must not depend on the session. With `row_security` off, a query fails instead of
-/// leaving out the rows that a policy hides. A scan uses one core, and gives way to a writer's lock.
+/// leaving out the rows that a policy hides. A scan uses one core, and does not queue for a lock.
 const SESSION_SETTINGS: &str = "
     SET DateStyle = ISO; SET IntervalStyle = postgres; SET TimeZone = UTC; SET extra_float_digits = 3;
     SET bytea_output = hex; SET row_security = off; SET max_parallel_workers_per_gather = 0;
-    SET jit = off; SET lock_timeout = '10ms'; SET idle_session_timeout = 0";
+    SET jit = off; SET lock_timeout = '10ms'; SET idle_session_timeout = 0;
+    SET default_transaction_isolation = 'read committed'";
 
+/// The last column says whether the table has children by inheritance, which `ONLY` can leave out.
 const COLUMNS: &str = "
-    SELECT attname::text, concat_ws(' ', attname, format_type(atttypid, atttypmod), attcollation::regcollation)
-    FROM pg_attribute WHERE attrelid = $1::text::regclass AND attnum > 0 AND NOT attisdropped ORDER BY attnum";
+    SELECT attname::text, concat_ws(' ', attname, format_type(atttypid, atttypmod), attcollation::regcollation),
+        atttypid < 16384, relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = attrelid)
+    FROM pg_attribute JOIN pg_class c ON c.oid = attrelid
+    WHERE attrelid = $1::text::regclass AND attnum > 0 AND NOT attisdropped ORDER BY attnum";
 
-/// A hash of the views, functions, policies and types, which a query of the table may use too.
-const OTHER_DEFINITIONS: &str = "
-    SELECT coalesce(sum(hashtextextended(definition, 0)), 0)::text FROM (
-        SELECT concat_ws(' ', c.oid::regclass, reloptions, pg_get_viewdef(c.oid)) AS definition
-        FROM pg_class c WHERE c.oid >= 16384 AND relkind = 'v' AND relpersistence <> 't'
-        UNION ALL SELECT CASE prokind WHEN 'a' THEN p.oid::text ELSE pg_get_functiondef(p.oid) END
-        FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace
-        WHERE p.oid >= 16384 AND prokind <> 'p' AND prorettype <> 'trigger'::regtype AND nspname !~ '^pg_temp'
-        UNION ALL SELECT concat_ws(' ', polrelid::regclass, polcmd, polpermissive, polroles, pg_get_expr(polqual, polrelid))
-        FROM pg_policy WHERE polrelid::regclass::text IN (SELECT unnest($1::text[])::regclass::text)
-        UNION ALL SELECT concat_ws(' ', oid::regclass, relrowsecurity, relforcerowsecurity)
-        FROM pg_class WHERE oid IN (SELECT unnest($1::text[])::regclass)
-        UNION ALL SELECT concat_ws(' ', enumtypid::regtype, enumsortorder, enumlabel) FROM pg_enum
-        UNION ALL SELECT concat_ws(' ', c.oid::regclass, attnum, attname, format_type(atttypid, atttypmod))
-        FROM pg_class c JOIN pg_attribute ON attrelid = c.oid WHERE c.oid >= 16384 AND relkind = 'c'
-    ) AS definitions";
+struct Column {
+    name: String,
+    description: String,
+    has_built_in_type: bool,
+}
+
+/// The server that the session follows.
+#[derive(Clone)]
+pub struct FollowedServer {
+    /// Its index in the URL's list of hosts.
+    pub host: usize,
+    pub start_time: String,
+}
 
 pub struct TableScanner {
     settings: Arc<Settings>,
-    /// The index of the followed host, and its server's start time.
-    server: (usize, String),
+    server: FollowedServer,
+    definitions: Definitions,
     connection: Option<(Client, JoinSet<FeedError>)>,
 }
 
@@ -66,7 +67,7 @@ impl Scanner for TableScanner {
                 Some(connection) if !connection.0.is_closed() => connection,
                 _ => self.connect().await?,
             };
-            let result = scan(&connection.0, &mut job).await;
+            let result = scan(&connection.0, &mut self.definitions, &mut job).await;
             if matches!(result, Ok(()) | Err(ScanError::Busy)) {
                 self.connection = Some(connection);
             }
@@ -85,14 +86,14 @@ impl Scanner for TableScanner {
 }
 
 impl TableScanner {
-    pub fn new(settings: Arc<Settings>, server: (usize, String)) -> Self {
-        Self { settings, server, connection: None }
+    pub fn new(settings: Arc<Settings>, server: FollowedServer) -> Self {
+        Self { settings, server, definitions: Definitions::default(), connection: None }
     }
 
     async fn connect(&self) -> Result<(Client, JoinSet<FeedError>), FeedError> {
         let Candidate { login, role, .. } =
-            Candidate::connect(&self.settings, self.server.0).await?;
-        if role.start_time != self.server.1 {
+            Candidate::connect(&self.settings, self.server.host).await?;
+        if role.start_time != self.server.start_time {
             return Err(switchover::server_changed());
         }
         let mut task = JoinSet::new();
@@ -102,28 +103,36 @@ impl TableScanner {
     }
 }
 
-async fn scan(client: &Client, job: &mut Job) -> Result<(), ScanError> {
+async fn scan(
+    client: &Client,
+    definitions: &mut Definitions,
+    job: &mut Job,
+) -> Result<(), ScanError> {
     limit_time(client, job).await?;
-    let members = job.table.members.clone();
-    let (mut row_hashes, mut definition) = (Vec::new(), String::new());
+    let (members, mut row_hashes, mut all_columns) =
+        (job.table.members.clone(), Vec::new(), Vec::new());
     for member in &members {
-        let rows = client.query_typed(COLUMNS, &[(&quoted(member), Type::TEXT)]).await?;
-        let column = |row: &Row| Ok((row.try_get(0)?, row.try_get(1)?));
-        let columns: Vec<(String, String)> =
-            rows.iter().map(column).collect::<Result<_, Error>>()?;
-        columns.iter().for_each(|(_, description)| definition += &format!("{description}\n"));
-        let hashed = job.table.hashed_columns(&columns, |(name, _)| name)?;
-        let hashed = Vec::from_iter(hashed.iter().map(|(name, _)| of_row(name))).join(", ");
+        let (mut columns, mut has_children) = (Vec::new(), false);
+        for row in client.query_typed(COLUMNS, &[(&quoted(member), Type::TEXT)]).await? {
+            let (name, description) = (row.try_get(0)?, row.try_get(1)?);
+            columns.push(Column { name, description, has_built_in_type: row.try_get(2)? });
+            has_children = row.try_get(3)?;
+        }
+        let hashed = job.table.hashed_columns(&columns, |column| &column.name)?;
+        let mut hashed = Vec::from_iter(hashed.iter().map(|column| of_row(&column.name)));
+        hashed.extend(has_children.then(|| "r.tableoid::regclass".into()));
         // With a seed for each member, a row that moves to another one changes the sum.
         let seed = crc32fast::hash(member.to_string().as_bytes());
-        row_hashes.push(format!("hashtextextended(ROW({hashed})::text, {seed})"));
+        row_hashes.push(format!("hashtextextended(ROW({})::text, {seed})", hashed.join(", ")));
+        all_columns.append(&mut columns);
     }
-    let condition = partial_condition(client, job, &members).await?;
+    let condition = partial_condition(client, job, &all_columns).await?;
     if condition.is_none() {
-        let names = Vec::from_iter(members.iter().map(quoted));
+        let own: String =
+            all_columns.iter().map(|column| column.description.clone() + "\n").collect();
         let others =
-            client.query_typed_one(OTHER_DEFINITIONS, &[(&names, Type::TEXT_ARRAY)]).await?;
-        job.cover_whole_table(&(definition + others.try_get(0)?));
+            definitions.describe(client, &Vec::from_iter(members.iter().map(quoted))).await?;
+        job.cover_whole_table(&(own + &others));
     }
     for (member, row_hash) in members.iter().zip(row_hashes) {
         let source =
@@ -137,13 +146,16 @@ async fn scan(client: &Client, job: &mut Job) -> Result<(), ScanError> {
 async fn partial_condition(
     client: &Client,
     job: &Job,
-    members: &[TableName],
+    columns: &[Column],
 ) -> Result<Option<String>, ScanError> {
     let Some(column) = job.table.scope_columns().first().filter(|_| job.is_partial()) else {
         return Ok(None);
     };
-    let (column, mut distinct) = (of_row(column), Vec::new());
-    for table in members.iter().map(quoted) {
+    // With any other type, such as citext, DISTINCT and IN may use different operators.
+    let is_built_in = columns.iter().all(|other| other.name != *column || other.has_built_in_type);
+    let column = of_row(column) + if is_built_in { "" } else { "::text COLLATE \"C\"" };
+    let mut distinct = Vec::new();
+    for table in job.table.members.iter().map(quoted) {
         let query = format!(
             "SELECT value::text FROM (SELECT DISTINCT {column} AS value FROM {table} r) AS list
             LIMIT {MAX_DISTINCT_VALUES} + 1"

@@ -38,8 +38,7 @@ pub struct HookColumns {
 }
 
 impl TableConfig {
-    /// Whether entries may name some of the table's rows.
-    fn has_rows(&self) -> bool {
+    fn lets_rows_be_named(&self) -> bool {
         !self.scope_columns.is_empty() || !self.time_columns.is_empty()
     }
 
@@ -61,7 +60,7 @@ impl TableConfig {
             format!("{name:?} is not a column's name; quote it as in SQL")
         } else if !self.compare && !self.compare_skips.is_empty() {
             "compare-skips needs compare = true".into()
-        } else if !self.compare && !self.has_rows() {
+        } else if !self.compare && !self.lets_rows_be_named() {
             "it needs scope-columns, time-columns or compare = true".into()
         } else if let Some(name) = self.compare_skips.iter().find(is_needed) {
             format!("entries select rows by {name:?}, so compare-skips cannot leave it out")
@@ -126,7 +125,7 @@ impl TableConfigs {
 
     /// The sections of the tables whose rows may be named.
     pub fn iter(&self) -> impl Iterator<Item = &TableConfig> {
-        self.listed.iter().map(|(_, config)| config).filter(|config| config.has_rows())
+        self.listed.iter().map(|(_, config)| config).filter(|config| config.lets_rows_be_named())
     }
 
     pub(crate) fn dialect(&self) -> Dialect {
@@ -140,8 +139,8 @@ impl TableConfigs {
     }
 
     /// The same, if it lets rows be named.
-    pub(crate) fn of_table(&self, table: &TableName) -> Option<&TableConfig> {
-        self.section_of(table).filter(|config| config.has_rows())
+    pub(crate) fn with_rows_of(&self, table: &TableName) -> Option<&TableConfig> {
+        self.section_of(table).filter(|config| config.lets_rows_be_named())
     }
 
     /// Warns of each section that applies to none of these watched tables, and so may be misspelt.
@@ -161,7 +160,7 @@ impl TableConfigs {
     /// The section for a table's name as a client or a rule writes it, if it lets rows be named.
     pub fn of_name(&self, text: &str) -> Option<&TableConfig> {
         let (schema, name) = self.dialect.parse(text)?;
-        self.find(schema.as_deref(), &name).filter(|config| config.has_rows())
+        self.find(schema.as_deref(), &name).filter(|config| config.lets_rows_be_named())
     }
 
     /// Whether a table has a section that lists this scope column.

@@ -49,7 +49,7 @@ pub fn read(
         schema.tables.iter().filter(|(name, _)| hook.is_none() || schema::is_users(name))
     {
         catalog.watch(name.clone(), true, 0);
-        if let Some(config) = settings.configs.of_table(name) {
+        if let Some(config) = settings.configs.with_rows_of(name) {
             catalog.row_rules.insert(
                 name.clone(),
                 RowRule::new(config, Dialect::Sqlite, &table.columns(connection)?),

@@ -95,6 +95,13 @@ impl State {
         self.log.is_some()
     }
 
+    /// Whether both states have the same file as their log, or none.
+    pub fn has_same_log(&self, other: &Self) -> bool {
+        self.log.map(|log| log.identity) == other.log.map(|log| log.identity)
+            && self.index_file.as_ref().map(Arc::as_ptr)
+                == other.index_file.as_ref().map(Arc::as_ptr)
+    }
+
     /// The main file's device and inode.
     pub fn identity(&self) -> (u64, u64) {
         self.main.identity

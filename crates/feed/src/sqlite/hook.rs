@@ -84,7 +84,7 @@ impl Editor {
         }
         tables.retain(|table, _| !own.matches(table));
         for (table, columns) in &mut tables {
-            let Some(config) = configs.of_table(table) else { continue };
+            let Some(config) = configs.with_rows_of(table) else { continue };
             let rule = RowRule::new(
                 config,
                 Dialect::Sqlite,

@@ -193,15 +193,18 @@ fn unreadable(error: impl Display) -> FeedError {
     FeedError::Transient(format!("cannot read the file: {error}"))
 }
 
-/// Opens the database, to read its schema or to scan a table.
+/// Opens the database, to read its schema.
 ///
 /// If there is no write-ahead log, the file is opened as immutable. That takes no lock and creates
 /// no file, but a concurrent writer can make the read fail or go wrong. The connection is always
 /// read-only, because a checkpoint could apply a log that belongs to a file which was just
 /// replaced.
 fn connect_briefly(state: &State) -> rusqlite::Result<Connection> {
+    open_read_only(state, if state.has_log() { "mode=ro" } else { "immutable=1" })
+}
+
+fn open_read_only(state: &State, mode: &str) -> rusqlite::Result<Connection> {
     let path = percent_encode(state.path.as_os_str().as_bytes(), NON_ALPHANUMERIC);
-    let mode = if state.has_log() { "mode=ro" } else { "immutable=1" };
     let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI;
     let connection = Connection::open_with_flags(format!("file:{path}?{mode}"), flags)?;
     connection.busy_timeout(BUSY_INTERVAL)?;

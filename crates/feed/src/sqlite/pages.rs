@@ -144,6 +144,19 @@ impl<'a> Pages<'a> {
             && !self.has_unindexed_frames())
     }
 
+    /// Whether the log holds a commit that its index does not show yet, and so no reader sees.
+    pub fn has_unpublished_commit(&self) -> io::Result<bool> {
+        let Some(log) = &self.log else { return Ok(false) };
+        let file = File::open(with_suffix(&self.state.path, "-wal"))?;
+        let IndexHeader { committed_frames, salt, .. } = IndexHeader::read(log.index)?;
+        let header_of = |frame| read_at(&file, frame_offset(frame, self.page_bytes)).ok();
+        let later = (committed_frames as usize..).map_while(header_of);
+        // Only the last frame of a commit has the database's size in its header.
+        let mut current =
+            later.take_while(|header: &[u8; FRAME_HEADER_BYTES]| header[8..16] == salt);
+        Ok(current.any(|header| header[4..8] != [0; 4]))
+    }
+
     fn has_unindexed_frames(&self) -> bool {
         !self.state.is_index_in_use
             && self.log.as_ref().is_some_and(|log| !log.is_fully_indexed(self.page_bytes))

@@ -1,7 +1,8 @@
 //! Reads a compared table, and hashes its rows.
 //!
-//! With a write-ahead log, the scan is an ordinary reader with a snapshot. Without one it takes no
-//! lock, so that it never fails a writer, and checks afterwards that no writer has disturbed it.
+//! A scan takes no lock, and checks afterwards that no writer has disturbed it. A lock could fail a
+//! writer. It would also keep the last writer from removing the write-ahead log, and a log that
+//! stays behind corrupts the file that next replaces the database.
 
 use std::{
     fs::File,
@@ -12,12 +13,12 @@ use std::{
 };
 
 use futures_util::future::BoxFuture;
-use rusqlite::{Connection, ErrorCode, Row, types::ValueRef};
+use rusqlite::{Connection, ErrorCode, Row, config::DbConfig, types::ValueRef};
 use tokio::task;
 
 use super::{
-    connect_briefly,
     files::{FINE_RESOLUTION, Files, State, with_suffix},
+    open_read_only,
     pages::Pages,
     schema::{self, Schema},
     sql::{self, quoted},
@@ -52,15 +53,33 @@ fn scan(files: &Files, job: &mut Job) -> Result<(), ScanError> {
         thread::sleep(FINE_RESOLUTION);
         state = files.state()?;
     }
-    if state.has_log() {
-        return read(&connect_briefly(&state)?, job);
-    }
     let pages = Pages::open(&state).map_err(|_| ScanError::Busy)?;
-    if is_recent(&state) || has_hot_journal(&state) || !pages.are_consistent()? {
+    if is_recent(&state) || has_hot_journal(&state) || !pages.are_consistent().unwrap_or(false) {
         return Err(ScanError::Busy);
     }
-    let result = connect_briefly(&state).map_err(ScanError::from).and_then(|open| read(&open, job));
-    if pages.are_consistent().unwrap_or(false) { result } else { Err(ScanError::Busy) }
+    let result = begin_without_locks(&state).map_err(ScanError::from).and_then(|connection| {
+        // The connection has read the log itself, so it may be ahead of all other readers.
+        if state.has_log() && pages.has_unpublished_commit().unwrap_or(true) {
+            return Err(ScanError::Busy);
+        }
+        read(&connection, job)
+    });
+    let is_undisturbed = pages.are_consistent().unwrap_or(false)
+        && (!state.has_log() || files.state().is_ok_and(|now| now.has_same_log(&state)));
+    if is_undisturbed { result } else { Err(ScanError::Busy) }
+}
+
+/// Opens the database, and takes a snapshot. In exclusive locking mode SQLite builds a private index
+/// of the log, and with the `unix-none` file system its locks do nothing.
+fn begin_without_locks(state: &State) -> rusqlite::Result<Connection> {
+    let mode = if state.has_log() { "mode=ro&vfs=unix-none" } else { "immutable=1" };
+    let connection = open_read_only(state, mode)?;
+    // The connection believes that it is the only one, and would otherwise remove the log.
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+    connection.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
+    connection.execute_batch("BEGIN")?;
+    connection.query_row("PRAGMA schema_version", [], |_| Ok(()))?;
+    Ok(connection)
 }
 
 /// Whether the main file may hold pages of a transaction that has not committed, as after a crash.
@@ -77,7 +96,6 @@ fn has_hot_journal(state: &State) -> bool {
 }
 
 fn read(connection: &Connection, job: &mut Job) -> Result<(), ScanError> {
-    connection.execute_batch("BEGIN")?;
     let schema = Schema::read(connection)?;
     let table = schema.tables.get(&job.table.members[0]);
     let table = table.ok_or_else(|| ScanError::Failed("it does not exist".into()))?;

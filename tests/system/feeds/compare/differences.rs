@@ -12,7 +12,11 @@ for_each_database!(
 fn site_with(kind: Kind, columns: &[String], settings: &str) -> Site {
     let (database, mut config) = (guide_tables(kind), CONFIG.to_owned());
     if kind == Kind::Postgres {
-        database.connect().run("CREATE EXTENSION citext; CREATE DOMAIN code AS int");
+        database.connect().run(
+            "CREATE SCHEMA extensions; CREATE EXTENSION citext SCHEMA extensions; CREATE DOMAIN code AS int;
+            CREATE DOMAIN citext AS extensions.citext;
+            CREATE TYPE medium AS ENUM ('uhf', 'vhf', 'fm', 'am', 'dab', 'cable'); CREATE DOMAIN band AS medium",
+        );
     }
     for (number, columns) in columns.iter().enumerate() {
         database.connect().run(&format!("CREATE TABLE t{number} ({columns})"));
@@ -37,7 +41,10 @@ impl Site {
 }
 
 fn a_row_is_compared_for_every_value_that_the_database_calls_equal(kind: Kind) {
-    let cases = cases(kind);
+    let mut cases = cases(kind);
+    if kind == Kind::Postgres {
+        cases.push(("band", &["uhf", "vhf", "fm", "am", "dab", "cable"]));
+    }
     let columns =
         cases.iter().map(|(column_type, _)| format!("note VARCHAR(20), id {column_type}"));
     let mut site = site_with(kind, &Vec::from_iter(columns), "scope-columns = 'id'");
@@ -141,6 +148,35 @@ fn a_change_of_the_columns_or_of_a_view_keeps_nothing(kind: Kind) {
         site.sql.run(&format!("{change}; {}", delete_and_insert(GUIDE, 2 * number + 1)));
         site.assert_keeps(&[], &change);
     }
+}
+
+mod a_view_that_the_daemon_cannot_see_keeps_nothing_when_it_changes {
+    crate::feeds::for_mysql_family!(
+        a_view_that_the_daemon_cannot_see_keeps_nothing_when_it_changes
+    );
+}
+
+fn a_view_that_the_daemon_cannot_see_keeps_nothing_when_it_changes(kind: Kind) {
+    let mut site = Site::comparing(kind);
+    let view =
+        |column| format!("CREATE OR REPLACE VIEW other.tonight AS SELECT {column} FROM tv.slot");
+    site.sql.run(&format!("CREATE DATABASE other; {}", view("title")));
+    site.fill();
+    site.sql.run(&view("start"));
+    site.assert_keeps(&[], "a hidden view");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_row_that_moves_to_a_child_table_differs_and_an_extension_that_is_created_again_does_not() {
+    let database = guide_tables(Kind::Postgres);
+    database.connect().run("CREATE EXTENSION citext; CREATE TABLE archive () INHERITS (slot)");
+    let mut site = Site::with_config(database, CONFIG);
+    site.fill();
+    site.sql.run("DROP EXTENSION citext; CREATE EXTENSION citext");
+    site.assert_keeps(&names(), "a restore of an extension");
+    site.sql.run("WITH moved AS (DELETE FROM slot WHERE title = 'd' RETURNING *) INSERT INTO archive TABLE moved");
+    site.assert_keeps(&UNCHANGED, "a row that has moved to a child");
 }
 
 for_each_database!(times_are_compared_in_every_type);

@@ -36,9 +36,22 @@ mod a_restart_of_the_server_keeps_the_entries {
 
 fn a_restart_of_the_server_keeps_the_entries(kind: Kind) {
     let mut site = Site::comparing(kind);
-    site.fill();
-    site.database.restart_with(&[]);
-    site.sql = site.database.connect();
+    let restart = |site: &mut Site| {
+        site.fill();
+        site.database.restart_with(&[]);
+        site.sql = site.database.connect();
+    };
+    if kind != Kind::Postgres {
+        restart(&mut site);
+        site.assert_keeps(&[], "a restart that may hide a new function");
+        assert!(site.daemon.process.log().contains("grant SELECT, SHOW VIEW and EXECUTE"));
+        site.sql.run(
+            "GRANT SHOW VIEW, EXECUTE ON tv.* TO tv; CREATE VIEW tonight AS SELECT title FROM slot",
+        );
+        site.daemon.kill_and_restart("8M");
+        site.cache = site.daemon.client();
+    }
+    restart(&mut site);
     site.assert_keeps(&names(), "the restart");
 }
 
@@ -63,6 +76,65 @@ fn a_scan_gives_way_to_a_lock_and_sync_does_not_wait_for_it(kind: Kind) {
     assert_eq!(site.cached(&names()), NONE);
     site.sql.run(unlock);
     site.assert_keeps(&names(), "the end of the lock");
+}
+
+mod a_scan_sees_no_rows_that_are_rolled_back {
+    crate::feeds::for_mysql_family!(a_scan_sees_no_rows_that_are_rolled_back);
+}
+
+fn a_scan_sees_no_rows_that_are_rolled_back(kind: Kind) {
+    let database = guide_tables(kind);
+    database.connect().run("SET GLOBAL TRANSACTION ISOLATION LEVEL READ UNCOMMITTED");
+    let mut site = Site::with_config(database, CONFIG);
+    site.fill();
+    let mut writer = site.database.connect();
+    let undo = "BEGIN; UPDATE slot SET title = 'd' WHERE id = 1220";
+    writer.run(&format!("{}; {undo}", delete_and_insert(NEXT_GUIDE, 1)));
+    site.sync();
+    wait_until("a scan", || site.is_cached("1"));
+    writer.run("ROLLBACK");
+    site.assert_keeps(&UNCHANGED, "a rollback");
+}
+
+/// A log that stays behind would be applied to the next file that replaces the database.
+#[test]
+fn a_writer_that_disconnects_during_a_scan_still_removes_its_log() {
+    let mut site = Site::comparing(Kind::SqliteWal);
+    site.fill();
+    let scans = site.feed().scans;
+    site.commit(&slow_rows(100));
+    std::thread::sleep(2 * MOMENT);
+    let Site { sql, database, cache, .. } = site;
+    assert_eq!(cache.stats().unwrap().feeds[0].scans, scans, "the scan has ended too soon");
+    drop(sql);
+    assert!(!database.path("tv.db-wal").exists());
+}
+
+/// Adds rows with a generated column, of which each takes milliseconds to read.
+fn slow_rows(hundreds: usize) -> String {
+    let numbers = format!("SELECT 1 UNION ALL SELECT n + 1 FROM numbers LIMIT {hundreds}00");
+    format!(
+        "BEGIN; WITH RECURSIVE numbers(n) AS ({numbers}) INSERT INTO slot (id) SELECT 9000 + n FROM numbers;
+        ALTER TABLE slot ADD slow AS (CASE WHEN imported IS NULL THEN length(hex(zeroblob(id * 100))) END); COMMIT"
+    )
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_lock_on_another_table_under_a_view_holds_up_no_scan() {
+    let mut site = Site::comparing(Kind::Postgres);
+    site.sql.run(&format!(
+        "CREATE VIEW pages AS SELECT page FROM visit; {}",
+        delete_and_insert(GUIDE, 1)
+    ));
+    site.fill();
+    let mut importer = site.database.connect();
+    importer.run("BEGIN; TRUNCATE visit");
+    site.sql.run(&format!(
+        "BEGIN; TRUNCATE slot; INSERT INTO slot VALUES {}; COMMIT",
+        values(GUIDE, 2)
+    ));
+    site.assert_keeps(&names(), "an import beside a lock");
 }
 
 #[track_caller]
@@ -124,12 +196,8 @@ fn a_serial_id_that_is_not_skipped_gets_a_warning() {
 fn a_scan_that_takes_too_long_is_stopped_and_not_repeated_at_once() {
     let mut site = Site::comparing(Kind::SqliteWal);
     site.fill();
-    let (scans, numbers) =
-        (site.feed().scans, "SELECT 1 UNION ALL SELECT n + 1 FROM numbers LIMIT 100000");
-    site.commit(&format!(
-        "BEGIN; WITH RECURSIVE numbers(n) AS ({numbers}) INSERT INTO slot (id) SELECT 9000 + n FROM numbers;
-        ALTER TABLE slot ADD slow AS (CASE WHEN imported IS NULL THEN length(hex(zeroblob(id * 100))) END); COMMIT"
-    ));
+    let scans = site.feed().scans;
+    site.commit(&slow_rows(1000));
     wait_until("the limit", || {
         site.feed().problem.contains("a scan takes longer than the limit of 6s")
     });

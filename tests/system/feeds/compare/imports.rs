@@ -10,6 +10,7 @@ use crate::memcached::Connection;
 for_each_database!(
     every_kind_of_import_keeps_the_entries_whose_rows_are_the_same,
     entries_miss_during_an_import_of_many_transactions_and_then_come_back,
+    a_table_may_be_dropped_and_created_again_but_an_invalidation_meanwhile_counts,
 );
 
 /// Each way to replace the guide, given the values of its rows.
@@ -79,6 +80,49 @@ fn entries_miss_during_an_import_of_many_transactions_and_then_come_back(kind: K
     let table = stats.tables.iter().find(|table| table.name.ends_with(".slot")).unwrap();
     assert!(kept > 4 && (table.kept_entries, stats.total.revalidated) == (kept, kept), "{stats:?}");
     assert!(imports().any(|import| import.dropped_entries >= 2) && stats.feeds[0].scans > 2);
+}
+
+fn a_table_may_be_dropped_and_created_again_but_an_invalidation_meanwhile_counts(kind: Kind) {
+    let mut site = Site::comparing(kind);
+    let create =
+        format!("CREATE TABLE slot {SLOT_COLUMNS}; INSERT INTO slot VALUES {}", values(GUIDE, 1));
+    for (name, expected) in [("elsewhere", &names()[..]), ("slot", &[])] {
+        site.fill();
+        site.commit("DROP TABLE slot");
+        site.cache.invalidate(Invalidation::new().table(name)).unwrap();
+        site.sql.run(&create);
+        site.assert_keeps(expected, name);
+    }
+}
+
+#[test]
+fn an_old_value_does_not_come_back_after_a_memcached_client_has_tried_to_change_it() {
+    let database = guide_tables(Kind::SqliteWal);
+    let port = database.path("port");
+    let flag =
+        config_flag(&database, &format!("{CONFIG}[[key-rule]]\nprefix = 'k'\ntables = 'station'"));
+    let mut site =
+        Site::with_flags(database, &[&flag, &format!("--memcached=unix:{}", port.display())]);
+    site.fill();
+    let (mut backend, keys) = (Connection::to(&port), ["k0", "k1", "k2", "k3", "k4", "k5", "k6"]);
+    keys.iter().for_each(|name| backend.set(name, "1"));
+    site.sync();
+    site.commit("DELETE FROM station");
+    assert_eq!(backend.get("k1"), None);
+    site.commit("INSERT INTO station VALUES ('two')");
+    backend.set("k1", "overtaken");
+    let stores = [
+        backend.store("replace", "k2", "2"),
+        backend.store("append", "k3", "2"),
+        backend.cas("k4", b"2", "7"),
+    ];
+    assert_eq!(stores, ["NOT_STORED", "NOT_STORED", "NOT_FOUND"]);
+    for command in ["touch k0 500", "incr k5 1", "touch k6 -1"] {
+        assert_eq!(backend.ask(command), "NOT_FOUND");
+    }
+    site.commit("UPDATE station SET name = 'one'");
+    wait_until("a hit", || backend.get("k0").is_some());
+    assert!(keys[1..].iter().all(|name| backend.get(name).is_none()));
 }
 
 #[test]

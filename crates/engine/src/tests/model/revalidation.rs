@@ -44,7 +44,7 @@ struct Load {
 }
 
 enum ScanProgress {
-    Begun(String, Scan),
+    Begun(String, Box<Scan>),
     /// It waits for a heartbeat that begins after this step.
     Read(Scanned, usize),
 }
@@ -212,7 +212,7 @@ impl World<'_> {
         self.scan = match self.scan.take() {
             None => engine.pending_scans().choose(&mut self.random).map(
                 |PendingScan { table, .. }| {
-                    ScanProgress::Begun(table.clone(), begin_scan(engine, table))
+                    ScanProgress::Begun(table.clone(), begin_scan(engine, table).into())
                 },
             ),
             Some(ScanProgress::Begun(table, _)) if self.random.random_bool(0.02) => {
@@ -221,7 +221,7 @@ impl World<'_> {
             }
             Some(ScanProgress::Begun(table, scan)) => {
                 self.count("partial scan", scan.is_partial().into());
-                Some(ScanProgress::Read(self.database.read(&table, scan), self.step))
+                Some(ScanProgress::Read(self.database.read(&table, *scan), self.step))
             }
             waiting => waiting,
         };
