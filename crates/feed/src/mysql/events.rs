@@ -19,9 +19,9 @@ const ANONYMOUS_GTID: u8 = 34;
 const MYSQL_GTIDS: [u8; 2] = [33, 42];
 const INSERTED_ROWS: [u8; 4] = [23, 30, 166, 169];
 const TABLE_ID_BYTES: usize = 6;
-/// Only this much of a statement's rows is read. The rest counts as a change to the whole table, so
+/// Only this much of a transaction's rows is read. The rest counts as a change to whole tables, so
 /// that a huge import cannot hold up the log.
-const MAX_STATEMENT_BYTES: usize = 64 << 20;
+const MAX_TRANSACTION_BYTES: usize = 64 << 20;
 
 /// Whether an event of this kind can be ignored.
 fn is_harmless(kind: u8) -> bool {
@@ -115,7 +115,7 @@ pub struct EventReader {
     has_format_description: bool,
     /// The tables of the statement that is being read, by their ids.
     tables: HashMap<u64, Arc<TableMapEvent<'static>>>,
-    statement_bytes: usize,
+    transaction_bytes: usize,
 }
 
 impl EventReader {
@@ -125,7 +125,7 @@ impl EventReader {
             gtid: None,
             has_format_description: false,
             tables: HashMap::new(),
-            statement_bytes: 0,
+            transaction_bytes: 0,
         }
     }
 
@@ -171,6 +171,9 @@ impl EventReader {
             })),
             _ => (!is_harmless(kind)).then_some(Change::Unknown),
         };
+        if ends_transaction(event) {
+            self.transaction_bytes = 0;
+        }
         // Newer servers leave the position out of the events inside a transaction.
         if end != 0 {
             if end < self.position.offset {
@@ -188,12 +191,11 @@ impl EventReader {
         let id_bytes = event.data().iter().take(TABLE_ID_BYTES);
         let table =
             self.tables.get(&id_bytes.rfold(0, |id, &byte| id << 8 | u64::from(byte))).cloned();
-        self.statement_bytes += event.data().len();
+        self.transaction_bytes += event.data().len();
         let is_readable = has_plain_rows(event.header().event_type_raw())
-            && self.statement_bytes <= MAX_STATEMENT_BYTES;
+            && self.transaction_bytes <= MAX_TRANSACTION_BYTES;
         if ends_rows(event) {
             self.tables.clear();
-            self.statement_bytes = 0;
         }
         let may_cascade = !INSERTED_ROWS.contains(&event.header().event_type_raw());
         table.map_or(Change::Unknown, |table| Change::Rows {

@@ -1,4 +1,5 @@
-//! Reads a compared table, on a connection of its own. The server hashes the rows.
+//! Reads a compared table, on a connection of its own, and hashes its rows. The server takes twice as
+//! long to hash a row as to send it.
 
 use std::time::Duration;
 
@@ -163,35 +164,27 @@ impl TableScan {
     }
 
     async fn read_rows(&mut self, columns: &[Column], source: &str) -> Result<(), ScanError> {
-        let hashed = self.job.table.hashed_columns(columns, |column| &column.name)?;
-        let hashed: String =
-            hashed.iter().map(|column| format!(", {}", column.length_and_bytes())).collect();
-        let row_hash = format!("CONV(LEFT(SHA2(CONCAT_WS(':', ''{hashed}), 256), 16), 16, 10)");
         let find = |name: &String| columns.iter().find(|column| column.name == *name);
-        let cells: Option<String> = self
-            .job
-            .table
-            .cell_columns()
-            .map(|name| Some(format!(", {}", find(name)?.cell())))
-            .collect();
-        let selected = match cells.ok_or(ScanError::Busy)? {
-            cells if cells.is_empty() => format!("COALESCE(SUM(CAST({row_hash} AS UNSIGNED)), 0)"),
-            cells => row_hash + &cells,
-        };
+        let cell_columns = self.job.table.cell_columns().map(|name| find(name).map(Column::cell));
+        let mut selected = cell_columns.collect::<Option<Vec<_>>>().ok_or(ScanError::Busy)?;
+        let (cell_count, mut hashed) = (selected.len(), Vec::new());
+        for column in self.job.table.hashed_columns(columns, |column| &column.name)? {
+            let sql = column.exact_bytes();
+            hashed.push(selected.iter().position(|other| *other == sql).unwrap_or(selected.len()));
+            if hashed.last() == Some(&selected.len()) {
+                selected.push(sql);
+            }
+        }
+        let list = if selected.is_empty() { "NULL".into() } else { selected.join(", ") };
         self.limit_time(self.job.time_left()).await?;
-        let mut rows =
-            self.connection.query_iter(format!("SELECT {selected} FROM {source}")).await?;
-        let mut cells = Vec::new();
+        let mut rows = self.connection.query_iter(format!("SELECT {list} FROM {source}")).await?;
+        let (mut cells, mut bytes) = (Vec::new(), Vec::new());
         while let Some(row) = rows.next().await? {
-            let mut values = Row::unwrap(row).into_iter().map(cell);
-            let hash = match values.next() {
-                Some(Cell::Text(digits)) => digits.parse::<u128>().ok(),
-                _ => None,
-            };
+            let values = Row::unwrap(row);
+            encode(hashed.iter().map(|&index| &values[index]), &mut bytes);
             cells.clear();
-            cells.extend(values);
-            let too_large = || ScanError::Failed("a row is larger than max_allowed_packet".into());
-            self.job.add_row(&cells, |_| Ok(hash.ok_or_else(too_large)? as u64))?;
+            cells.extend(values.into_iter().take(cell_count).map(cell));
+            self.job.add_row(&cells, |job| Ok(job.hash(&bytes)))?;
         }
         Ok(())
     }
@@ -207,11 +200,11 @@ impl TableScan {
 }
 
 impl Column {
-    /// The SQL for the column's exact bytes, after their length, so that no two rows read the same.
-    fn length_and_bytes(&self) -> String {
+    /// The SQL for the column's value, with nothing lost.
+    fn exact_bytes(&self) -> String {
         // The text of a FLOAT has only six digits.
         let value = quoted(&self.name) + if self.data_type == "float" { " + 0e0" } else { "" };
-        format!("IFNULL(LENGTH({value}), 'null'), CAST({value} AS BINARY)")
+        format!("CAST({value} AS BINARY)")
     }
 
     /// The SQL for the column's value in the form that it has in the log.
@@ -220,6 +213,19 @@ impl Column {
             "timestamp" => format!("UNIX_TIMESTAMP({})", quoted(&self.name)),
             _ => format!("CAST({} AS BINARY)", quoted(&self.name)),
         }
+    }
+}
+
+/// Writes values so that no two different rows give the same bytes.
+fn encode<'a>(values: impl Iterator<Item = &'a Value>, bytes: &mut Vec<u8>) {
+    bytes.clear();
+    for value in values {
+        let (length, text) = match value {
+            Value::Bytes(text) => (text.len() as u64, &text[..]),
+            _ => (u64::MAX, &[][..]),
+        };
+        bytes.extend(length.to_le_bytes());
+        bytes.extend(text);
     }
 }
 
