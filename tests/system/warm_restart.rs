@@ -216,7 +216,7 @@ fn a_restart_carries_no_entry_past_a_delayed_flush() {
 fn a_file_that_cannot_be_read_is_moved_aside() {
     let file = StateFile::new();
     file.stopped_daemon();
-    fs::set_permissions(&file.path, PermissionsExt::from_mode(0)).unwrap();
+    fs::set_permissions(&file.path, PermissionsExt::from_mode(0o000)).unwrap();
     // In a user namespace of its own, even root has no privileges over the file.
     let serve = [BINARY, "serve", "--memory=8M", "--http=off", "--listen=127.0.0.1:0", &file.flag];
     let mut daemon = Process::spawn(Command::new("unshare").arg("--user").args(serve));
