@@ -30,11 +30,11 @@ use std::sync::LazyLock;
 
 use bytes::Bytes;
 use epg_cache_proto::{
-    BatchGetRequest, InvalidateRequest, PipelineRequest, PutRequest, Rows, limits::MAX_BATCH_KEYS,
-    pipeline_request::Request,
+    BatchGetRequest, InvalidateRequest, PipelineRequest, PutRequest, Rows, framing::PREFIX_BYTES,
+    limits::MAX_BATCH_KEYS, pipeline_request::Request,
 };
 use error::CallError;
-use frames::{MessageReader, PREFIX_BYTES, RepeatedFields};
+use frames::{MessageReader, RepeatedFields};
 use libfuzzer_sys::arbitrary::{self, Unstructured};
 use prost::Message;
 use tokio::runtime::{Builder, Runtime};

@@ -5,7 +5,7 @@ use epg_cache::{
     config::{Http, Options, Size},
     server::Daemon,
 };
-use epg_cache_client::{Client, Key, Status, blocking};
+use epg_cache_client::{Client, Key, Status, Values, blocking};
 use futures_util::FutureExt;
 
 #[tokio::test]
@@ -25,11 +25,16 @@ async fn a_direct_hit_into_the_callers_buffer_allocates_nothing() {
     let (key, mut value) = (Key::new(1, 2, "a"), Vec::with_capacity(2048));
     client.put(&key, vec![7; 2048]).await.unwrap();
     blocking.get_into(&key, &mut value).unwrap();
+    let (keys, mut values) = ([(); 20].map(|()| key.clone()), Values::new());
+    blocking.get_batch_into(&keys, &mut values).unwrap();
 
     let counted = allocation_counter::measure(|| {
         assert_eq!(blocking.get_into(&key, &mut value), Ok(true));
         assert_eq!(client.get_into(&key, &mut value).now_or_never(), Some(Ok(true)));
+        assert_eq!(blocking.get_batch_into(&keys, &mut values), Ok(()));
+        assert_eq!(client.get_batch_into(&keys, &mut values).now_or_never(), Some(Ok(())));
     });
+    assert!(values.iter().eq([Some(&value[..]); 20]));
     assert_eq!((counted.count_total, value), (0, vec![7; 2048]));
     assert_eq!(allocation_counter::measure(|| drop(blocking.get(&key))).count_total, 1);
     tokio::task::spawn_blocking(|| drop(daemon)).await.unwrap();

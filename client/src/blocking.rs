@@ -1,7 +1,7 @@
 //! The client for programs without an async runtime.
 //!
 //! A background thread maintains the connection. Calls and loaders run on the caller's thread, and
-//! a direct hit involves no other thread. After a `fork`, the child's first call opens a new
+//! neither a direct hit nor a lone round trip involves another thread. After a `fork`, the child's first call opens a new
 //! connection.
 
 use std::{cell::RefCell, fmt, future, sync::Arc};
@@ -10,11 +10,12 @@ use tokio::runtime::Handle;
 
 use crate::{
     Entry, Error, Invalidation, Key, Loaded, Lookup, Member, Options, PutOutcome, Stats, Status,
-    TableConfig, Ticket,
+    TableConfig, Ticket, Values,
     connection::DirectRead,
     load::Plan,
     previous::Previous,
-    process::{PerProcess, RunningClient, block_on},
+    process::{PerProcess, RunningClient},
+    values::BatchValues,
 };
 
 /// A handle to one daemon. Each method is the blocking form of the [`crate::Client`] method with
@@ -141,7 +142,7 @@ impl Client {
     /// See [`crate::Client::wait_for_puts`]. Dropping the last handle does this too.
     pub fn wait_for_puts(&self) {
         if let Ok(running) = self.running() {
-            block_on(&running.runtime, running.client.wait_for_puts());
+            running.block_on(running.client.wait_for_puts());
         }
     }
 
@@ -154,11 +155,11 @@ impl Client {
     /// See [`crate::Client::get_into`].
     #[inline]
     pub fn get_into(&self, key: &Key, value: &mut Vec<u8>) -> Result<bool, Error> {
-        let RunningClient { client, runtime, .. } = self.running()?;
+        let running @ RunningClient { client, .. } = self.running()?;
         match client.get_directly(key, value)? {
             DirectRead::Hit => Ok(true),
             DirectRead::Miss => Ok(false),
-            DirectRead::Unknown => block_on(runtime, Box::pin(client.get_remotely(key, value))),
+            DirectRead::Unknown => running.block_on(Box::pin(client.get_remotely(key, value))),
         }
     }
 
@@ -169,7 +170,24 @@ impl Client {
 
     /// See [`crate::Client::get_batch`].
     pub fn get_batch(&self, keys: &[Key]) -> Result<Vec<Option<Vec<u8>>>, Error> {
-        self.run(async |client| client.get_batch(keys).await)
+        let mut values = Vec::new();
+        self.fill_batch(keys, &mut values).map(|()| values)
+    }
+
+    /// See [`crate::Client::get_batch_into`].
+    #[inline]
+    pub fn get_batch_into(&self, keys: &[Key], values: &mut Values) -> Result<(), Error> {
+        self.fill_batch(keys, values)
+    }
+
+    #[inline]
+    fn fill_batch(&self, keys: &[Key], values: &mut impl BatchValues) -> Result<(), Error> {
+        let running @ RunningClient { client, .. } = self.running()?;
+        let unknown = client.get_batch_directly(keys, values)?;
+        if unknown.is_empty() {
+            return Ok(());
+        }
+        running.block_on(Box::pin(client.get_batch_remotely(keys, &unknown, values)))
     }
 
     /// See [`crate::Client::put`].
@@ -223,7 +241,7 @@ impl Client {
 
     fn run_in<T>(&self, running: &RunningClient, call: impl AsyncFnOnce(&crate::Client) -> T) -> T {
         let ticketed = self.ticket.clone().map(|ticket| running.client.with_ticket(ticket));
-        block_on(&running.runtime, call(ticketed.as_ref().unwrap_or(&running.client)))
+        running.block_on(call(ticketed.as_ref().unwrap_or(&running.client)))
     }
 }
 

@@ -3,16 +3,14 @@
 use std::{fmt, sync::Arc};
 
 use bytes::Bytes;
-use epg_cache_proto::{
-    GetRequest, NewTicketRequest, PutRequest, get_response,
-    limits::{self, MAX_BATCH_KEYS},
-};
+use epg_cache_arena::Sink;
+use epg_cache_proto::{GetRequest, NewTicketRequest, PutRequest, get_response, limits};
 use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
     Entry, Error, Key, Options, PutOutcome, Status, TableConfig, Ticket,
-    connection::{self, Connection, Direct, DirectRead, RemoteRead, Session, Stub},
+    connection::{self, Connection, Direct, DirectRead, Reader, RemoteRead, Session, Stub},
 };
 
 /// A request that is larger than this may have to queue for the daemon's shared buffers, which
@@ -48,6 +46,7 @@ struct Supervisor {
 
 impl Drop for Supervisor {
     fn drop(&mut self) {
+        Direct::release_in_this_thread();
         if let Some(session) =
             self.connection.try_session().filter(|session| session.has_background_puts())
         {
@@ -112,7 +111,7 @@ impl Client {
         })
     }
 
-    /// Reports whether reads currently use shared memory, use gRPC or are impossible, and why.
+    /// Reports whether reads currently use shared memory, use a socket or are impossible, and why.
     pub fn status(&self) -> Status {
         self.connection.status()
     }
@@ -134,8 +133,8 @@ impl Client {
     }
 
     pub(crate) async fn new_ticket(&self) -> Ticket {
-        if let Some(direct) = &*self.connection.direct.load() {
-            return direct.ticket();
+        if let Some(ticket) = self.connection.direct.with_reader(Reader::ticket) {
+            return ticket;
         }
         let Ok(session) = self.connection.session() else { return Ticket(None) };
         let call = |mut stub: Stub| async move { stub.new_ticket(NewTicketRequest {}).await };
@@ -177,38 +176,6 @@ impl Client {
         }
     }
 
-    /// Returns one result for each key, in order, with `None` for a miss. The keys of a typical web
-    /// page take one round trip at most.
-    pub async fn get_batch(&self, keys: &[Key]) -> Result<Vec<Option<Vec<u8>>>, Error> {
-        let mut values = vec![None; keys.len()];
-        let mut unknown = Vec::new();
-        for (index, key) in keys.iter().enumerate() {
-            let mut value = Vec::new();
-            match self.get_directly(key, &mut value)? {
-                DirectRead::Hit => values[index] = Some(value),
-                DirectRead::Miss => {}
-                DirectRead::Unknown => unknown.push(index),
-            }
-        }
-        let Some(session) = miss_if_unavailable(self.connection.session().map(Some), None)? else {
-            return Ok(values);
-        };
-        for chunk in split_into_batches(keys, &unknown) {
-            let requested = chunk.iter().map(|&index| keys[index].to_proto()).collect();
-            let answers = miss_if_unavailable(session.batch_get(requested, 0).await, Vec::new())?;
-            for (&index, answer) in chunk.iter().zip(answers) {
-                values[index] = match answer {
-                    RemoteRead::Hit(value) => Some(value),
-                    RemoteRead::Deferred => self.get(&keys[index]).await?,
-                    RemoteRead::Miss(..) | RemoteRead::HeldByOther(_) | RemoteRead::Previous(_) => {
-                        None
-                    }
-                };
-            }
-        }
-        Ok(values)
-    }
-
     /// Stores an entry. Unless this handle has a ticket, the daemon cannot tell whether the value
     /// was read before an invalidation, so prefer [`Self::get_or_load`].
     pub async fn put(&self, key: &Key, entry: impl Into<Entry>) -> Result<PutOutcome, Error> {
@@ -247,33 +214,48 @@ impl Client {
         Ok(PutOutcome::from_proto(response))
     }
 
-    /// Tries to read from shared memory, and counts a miss in the statistics. Returns
-    /// [`DirectRead::Unknown`] if the caller must ask the daemon.
+    /// Tries to read from shared memory. Returns [`DirectRead::Unknown`] if the caller must ask the
+    /// daemon.
     #[inline]
     pub(crate) fn get_directly(&self, key: &Key, value: &mut Vec<u8>) -> Result<DirectRead, Error> {
         limits::check_params(key.params()).map_err(Error::invalid)?;
-        let Some(direct) = &*self.connection.direct.load() else { return Ok(DirectRead::Unknown) };
-        let mut read = direct.read(key, value);
-        if read == DirectRead::Miss {
-            read = self.recheck_miss(direct, key, value);
-        }
-        match read {
-            DirectRead::Hit => Ok(DirectRead::Hit),
-            DirectRead::Unknown if direct.is_alive() => Ok(DirectRead::Unknown),
-            DirectRead::Miss | DirectRead::Unknown => {
-                direct.count_miss(key);
-                value.clear();
-                Ok(DirectRead::Miss)
+        let read = self.connection.direct.with_reader(|reader| {
+            match reader.read(key, usize::MAX, value) {
+                DirectRead::Hit => DirectRead::Hit,
+                read => self.settle_miss(reader, read, key, value),
             }
+        });
+        if read == Some(DirectRead::Miss) {
+            value.clear();
         }
+        Ok(read.unwrap_or(DirectRead::Unknown))
     }
 
     /// Checks a direct miss against this client's own background puts. If a put for the key is in
     /// flight, the daemon must be asked. If not, one may just have arrived, so the key is read
-    /// again.
+    /// again. A miss that stands is counted.
     #[cold]
-    fn recheck_miss(&self, direct: &Direct, key: &Key, value: &mut Vec<u8>) -> DirectRead {
-        if self.connection.is_putting(key) { DirectRead::Unknown } else { direct.read(key, value) }
+    pub(crate) fn settle_miss(
+        &self,
+        reader: &Reader,
+        read: DirectRead,
+        key: &Key,
+        value: &mut impl Sink,
+    ) -> DirectRead {
+        let read = match read {
+            DirectRead::Miss if !self.connection.is_putting(key) => {
+                reader.read(key, usize::MAX, value)
+            }
+            _ => DirectRead::Unknown,
+        };
+        match read {
+            DirectRead::Hit => DirectRead::Hit,
+            DirectRead::Unknown if reader.is_alive() => DirectRead::Unknown,
+            DirectRead::Miss | DirectRead::Unknown => {
+                reader.count_miss(key);
+                DirectRead::Miss
+            }
+        }
     }
 
     pub(crate) async fn get_remotely(&self, key: &Key, value: &mut Vec<u8>) -> Result<bool, Error> {
@@ -338,15 +320,6 @@ impl fmt::Debug for Client {
 }
 
 /// Turns an unavailable daemon into `miss`, and passes other results through.
-fn miss_if_unavailable<T>(result: Result<T, Error>, miss: T) -> Result<T, Error> {
+pub(crate) fn miss_if_unavailable<T>(result: Result<T, Error>, miss: T) -> Result<T, Error> {
     if matches!(result, Err(Error::Unavailable(_))) { Ok(miss) } else { result }
-}
-
-/// Splits a list of indices into `keys` into batches that each fit in one `Pipeline` request.
-pub(crate) fn split_into_batches<'a>(
-    keys: &[Key],
-    indices: &'a [usize],
-) -> std::slice::Chunks<'a, usize> {
-    let longest = indices.iter().map(|&index| keys[index].params().len()).max().unwrap_or(0);
-    indices.chunks((MAX_PIPELINED_BYTES / longest.max(1)).clamp(1, MAX_BATCH_KEYS))
 }

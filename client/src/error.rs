@@ -2,7 +2,7 @@
 
 use std::error::Error as _;
 
-use epg_cache_proto::{AddressError, limits::Invalid};
+use epg_cache_proto::{AddressError, Failure, limits::Invalid};
 use tonic::{Code, Status};
 
 /// The reason why a call failed. A miss is not an error.
@@ -33,6 +33,10 @@ impl Error {
 
     pub(crate) fn address(error: AddressError) -> Self {
         Self::Invalid(error.to_string())
+    }
+
+    pub(crate) fn failure(failure: Failure) -> Self {
+        Self::status(Status::new(failure.code.into(), failure.message))
     }
 
     pub(crate) fn status(status: Status) -> Self {

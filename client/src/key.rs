@@ -6,7 +6,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use epg_cache_arena::{Function, KeyRef};
+use epg_cache_arena::{Function, HashedKey, KeyRef};
 use epg_cache_proto as proto;
 use smallvec::SmallVec;
 
@@ -18,18 +18,27 @@ use smallvec::SmallVec;
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Key {
     function: Function,
-    /// Most params fit inline, which saves each lookup a CPU cache miss.
-    params: SmallVec<[u8; 48]>,
+    /// The CRC32 of the params, so that a key which is used again is not hashed again.
+    crc: u32,
+    params: Params,
 }
 
-const _: () = assert!(size_of::<Key>() <= 64);
+/// Most params fit inline, which saves each lookup a CPU cache miss.
+type Params = SmallVec<[u8; 56]>;
 
 impl Key {
     /// Creates a key from parameters that are already bytes, such as the text of a query.
+    #[inline]
     pub fn new(page_id: u32, func_id: u32, params: impl Into<Vec<u8>>) -> Self {
-        let mut params = SmallVec::from_vec(params.into());
-        params.shrink_to_fit();
-        Self { function: Function { page_id, func_id }, params }
+        Self::from_slice(page_id, func_id, &params.into())
+    }
+
+    /// Like [`Self::new`], but it allocates nothing for params of up to 56 bytes.
+    #[inline(always)]
+    pub fn from_slice(page_id: u32, func_id: u32, params: &[u8]) -> Self {
+        let function = Function { page_id, func_id };
+        let HashedKey { crc, .. } = KeyRef { function, params }.into();
+        Self { function, crc, params: SmallVec::from_slice(params) }
     }
 
     /// Starts a key with named parameters.
@@ -53,8 +62,13 @@ impl Key {
     }
 
     #[inline]
-    pub(crate) fn borrowed(&self) -> KeyRef<'_> {
-        KeyRef { function: self.function, params: &self.params }
+    pub(crate) fn function(&self) -> Function {
+        self.function
+    }
+
+    #[inline]
+    pub(crate) fn hashed(&self) -> HashedKey<'_> {
+        HashedKey { key: KeyRef { function: self.function, params: &self.params }, crc: self.crc }
     }
 
     pub(crate) fn to_proto(&self) -> proto::Key {
@@ -119,7 +133,7 @@ impl KeyBuilder {
     pub fn build(self) -> Key {
         let Self { function, text, mut pairs } = self;
         pairs.sort_by_key(|&[name, value, _]| &text[name..value]);
-        let mut params = SmallVec::new();
+        let mut params = Params::new();
         for &[name, value, end] in &pairs {
             for (part, separator) in [(name..value, b'='), (value..end, b'&')] {
                 form_urlencoded::byte_serialize(&text[part])
@@ -128,7 +142,7 @@ impl KeyBuilder {
             }
         }
         params.pop();
-        Key { function, params }
+        Key::from_slice(function.page_id, function.func_id, &params)
     }
 }
 

@@ -1,7 +1,7 @@
 //! The Rust client of epg-cache.
 //!
 //! On the daemon's host, a hit is a *direct read*: the value is copied straight from shared memory,
-//! with no system call and no lock. On other hosts the same calls go over one gRPC stream. The
+//! with no system call and no lock. On other hosts the same calls go over one connection. The
 //! client connects, maps the shared memory and reconnects by itself. While the daemon is
 //! unavailable, every read misses at once.
 //!
@@ -36,13 +36,15 @@
 //! | module | job |
 //! |---|---|
 //! | `client`, `load`, `admin` | The async client: plain reads and writes, `get_or_load`, and admin calls. |
+//! | `batch` | Plain reads of many keys. |
 //! | `previous` | `get_or_load` for callers that accept the previous value. |
 //! | `blocking`, `process` | The blocking client, and its background thread in each process. |
-//! | `key`, `entry`, `rows`, `options`, `stats`, `error` | The types that calls take and return. |
-//! | `connection` | The gRPC connections, the shared-memory mapping, and reconnection. |
+//! | `key`, `entry`, `values`, `rows`, `options`, `stats`, `error` | The types that calls take and return. |
+//! | `connection` | The connections, the shared-memory mapping, and reconnection. |
 //! | `binding` | The unstable interface that the C and Python wrappers use. |
 
 mod admin;
+mod batch;
 #[doc(hidden)]
 pub mod binding;
 pub mod blocking;
@@ -57,6 +59,7 @@ mod previous;
 mod process;
 mod rows;
 mod stats;
+mod values;
 
 pub use admin::Invalidation;
 pub use client::{Client, Lookup};
@@ -71,3 +74,4 @@ pub use rows::{Rows, TableConfig};
 pub use stats::{
     Feed, FunctionUsage, Import, Member, Memory, Sizing, SizingPoint, Stats, TableUsage, Usage,
 };
+pub use values::Values;

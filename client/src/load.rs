@@ -16,9 +16,11 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use crate::{
     Client, Entry, Error, Key, Loaded, Options,
-    client::{MAX_PIPELINED_BYTES, split_into_batches},
-    connection::{DirectRead, Lease, PutCompletion, RemoteRead, Session},
+    batch::split_into_batches,
+    client::MAX_PIPELINED_BYTES,
+    connection::{DirectRead, Lease, PutCompletion, Reader, RemoteRead, Session},
     previous::Previous,
+    values::BatchValues,
 };
 
 /// How many loaders of one batch run at a time.
@@ -39,6 +41,25 @@ pub(crate) enum Plan {
     LoadAndPut(Arc<Session>, Bytes, Option<Lease>),
     /// Run the loader, and do not cache its value.
     LoadOnly,
+}
+
+impl BatchValues for Vec<Plan> {
+    type Sink<'a> = Vec<u8>;
+
+    fn fill(&mut self, index: usize, read: impl FnOnce(&mut Vec<u8>) -> bool) {
+        let mut value = Vec::new();
+        if read(&mut value) {
+            self.set(index, value);
+        }
+    }
+
+    fn set(&mut self, index: usize, value: Vec<u8>) {
+        self[index] = Plan::Return(Loaded::current(value));
+    }
+
+    fn reset(&mut self, keys: usize) {
+        *self = (0..keys).map(|_| Plan::AskDaemon).collect();
+    }
 }
 
 impl Client {
@@ -120,7 +141,7 @@ impl Client {
         V: Into<Entry>,
         F: Future<Output = Result<V, E>>,
     {
-        let mut plans: Vec<_> = keys.iter().map(|key| self.plan(key)).collect();
+        let mut plans = self.plan_batch(keys);
         if plans.iter().any(|plan| !matches!(plan, Plan::Return(_))) {
             let loading = Box::pin(self.load_missing(keys, &mut plans, loader, previous));
             self.then_flush_puts(loading).await?;
@@ -188,18 +209,35 @@ impl Client {
 
     /// Chooses the next step from shared memory alone, without a system call.
     pub(crate) fn plan(&self, key: &Key) -> Plan {
+        let plan = self.connection.direct.with_reader(|reader| {
+            let mut value = Vec::new();
+            match reader.read(key, usize::MAX, &mut value) {
+                DirectRead::Hit => Plan::Return(Loaded::current(value)),
+                DirectRead::Miss | DirectRead::Unknown => self.plan_miss(Some(reader), key),
+            }
+        });
+        plan.unwrap_or_else(|| self.plan_miss(None, key))
+    }
+
+    fn plan_batch(&self, keys: &[Key]) -> Vec<Plan> {
+        let plans = self.connection.direct.with_reader(|reader| {
+            let mut plans = Vec::new();
+            plans.reset(keys.len());
+            for (index, _) in reader.read_batch(keys, &mut plans) {
+                plans[index] = self.plan_miss(Some(reader), &keys[index]);
+            }
+            plans
+        });
+        plans.unwrap_or_else(|| keys.iter().map(|key| self.plan_miss(None, key)).collect())
+    }
+
+    /// Even a certain miss needs a lease from the daemon, but a dead daemon is not waited for.
+    fn plan_miss(&self, reader: Option<&Reader>, key: &Key) -> Plan {
         if let Err(invalid) = limits::check_params(key.params()) {
             self.connection.warnings.not_cached(key, &Error::invalid(invalid));
             return Plan::LoadOnly;
         }
-        let Some(direct) = &*self.connection.direct.load() else { return Plan::AskDaemon };
-        let mut value = Vec::new();
-        match direct.read(key, &mut value) {
-            DirectRead::Hit => Plan::Return(Loaded::current(value)),
-            // Even a certain miss needs a lease from the daemon, but a dead daemon is not waited for.
-            DirectRead::Miss | DirectRead::Unknown if direct.is_alive() => Plan::AskDaemon,
-            DirectRead::Miss | DirectRead::Unknown => Plan::LoadOnly,
-        }
+        if reader.is_none_or(Reader::is_alive) { Plan::AskDaemon } else { Plan::LoadOnly }
     }
 
     /// Asks for leases on all the [`Plan::AskDaemon`] keys in batches, without waiting for other

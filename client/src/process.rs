@@ -4,7 +4,9 @@
 //! never uses or drops the state that it inherited from its parent.
 
 use std::{
+    future::poll_fn,
     io, mem,
+    pin::pin,
     sync::{
         OnceLock,
         atomic::{
@@ -22,7 +24,7 @@ use tokio::{
     task::coop,
 };
 
-use crate::{Client, Error, Options};
+use crate::{Client, Error, Options, connection::Caller};
 
 /// A blocking client's state in one process.
 pub struct PerProcess {
@@ -80,8 +82,23 @@ impl RunningClient {
         let (_thread, runtime) = RuntimeThread::start().map_err(|error| {
             Error::Unavailable(format!("cannot start the client's thread: {error}"))
         })?;
-        let client = block_on(&runtime, async { Client::start(address, options) })?;
+        let client = {
+            let _entered = runtime.enter();
+            Client::start(address, options)?
+        };
         Ok(Self { client, runtime, first_attempt_done: AtomicBool::new(false), _thread })
+    }
+
+    /// Blocks on `work` inside the client's runtime. Unlike Tokio's `block_on`, this may be nested, so
+    /// a loader can use the cache too.
+    pub fn block_on<T>(&self, work: impl Future<Output = T>) -> T {
+        let _entered = self.runtime.enter();
+        self.wait_for_calls(work)
+    }
+
+    fn wait_for_calls<T>(&self, work: impl Future<Output = T>) -> T {
+        let (connection, mut work) = (&self.client.connection, pin!(work));
+        wait(poll_fn(|context| connection.drive(Caller::MayBlock, || work.as_mut().poll(context))))
     }
 
     #[inline]
@@ -98,7 +115,7 @@ impl Drop for RunningClient {
         // Deliver the background puts, because the program may exit next and take the client's
         // thread with it. This does not enter the runtime, which is impossible on a thread that is
         // exiting.
-        wait(self.client.wait_for_puts());
+        self.wait_for_calls(self.client.wait_for_puts());
     }
 }
 
@@ -137,11 +154,4 @@ impl Drop for RuntimeThread {
 #[inline(never)]
 fn wait<T>(work: impl Future<Output = T>) -> T {
     pollster::block_on(coop::unconstrained(work))
-}
-
-/// Blocks on `work` inside `runtime`. Unlike Tokio's `block_on`, this may be nested, so a loader
-/// can use the cache too.
-pub fn block_on<T>(runtime: &Handle, work: impl Future<Output = T>) -> T {
-    let _entered = runtime.enter();
-    wait(work)
 }

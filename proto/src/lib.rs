@@ -7,10 +7,12 @@
 //! |---|---|
 //! | `generated` | The messages and the gRPC client, generated from `cache.proto` by `build.rs`. |
 //! | `limits` | The limits on a request, and the checks that both sides run. |
+//! | `framing` | The plain frames in which our own clients carry the `Pipeline`. |
 //! | `address` | Parses `HOST:PORT` and `unix:PATH`. |
 //! | `tokens` | Parses a file of bearer tokens. |
 
 mod address;
+pub mod framing;
 pub mod limits;
 pub mod tokens;
 

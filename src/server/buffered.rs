@@ -1,4 +1,4 @@
-//! A socket for a protocol of lines and counted blocks, such as memcached's. It bounds the memory
+//! A socket for a protocol of lines and counted blocks, such as memcached's or our own frames. It bounds the memory
 //! and the time that one client can take, and knows nothing of what the bytes mean.
 //!
 //! Replies are buffered until the input runs out, so pipelined commands share one write. Memory for
@@ -6,7 +6,7 @@
 //! may be silent for a long time only between commands.
 
 use std::{
-    io,
+    io::{self, ErrorKind},
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -16,7 +16,7 @@ use std::{
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use epg_cache_net::{
-    STALL_TIMEOUT, Shutdown, Socket,
+    STALL_TIMEOUT, Shutdown, Stream,
     budget::{ConnectionBudget, Exhausted},
 };
 use futures_util::FutureExt;
@@ -59,7 +59,7 @@ impl From<Elapsed> for Disconnect {
 }
 
 pub struct BufferedSocket {
-    socket: Socket,
+    socket: Stream,
     /// Bytes that have been received but not yet parsed.
     pub input: BytesMut,
     /// Replies that have yet to be sent.
@@ -69,17 +69,17 @@ pub struct BufferedSocket {
 }
 
 impl BufferedSocket {
-    pub fn new(socket: Socket, budget: Arc<ConnectionBudget>, shutdown: &Shutdown) -> Self {
+    pub fn new(socket: Stream, budget: Arc<ConnectionBudget>, shutdown: &Shutdown) -> Self {
         let shutdown = PollWhenWoken::new(shutdown.signal.clone().cancelled_owned());
         Self { socket, input: BytesMut::new(), output: Vec::new(), budget, shutdown }
     }
 
     /// Returns once the input holds the start of the next command. It sends the pending replies
-    /// before it waits, and the wait has no timeout of its own.
+    /// before it waits, and the wait has no timeout of its own. It is safe to cancel only if
+    /// [`Self::flush_if_due`] has just returned.
     pub async fn wait_for_command(&mut self) -> Result<(), Disconnect> {
-        self.flush_if_full().await?;
+        self.flush_if_due().await?;
         if self.input.is_empty() {
-            self.flush().await?;
             self.output.shrink_to(IDLE_OUTPUT_BYTES);
             self.input.reserve(READ_BYTES);
             tokio::select! {
@@ -89,6 +89,12 @@ impl BufferedSocket {
             }
         }
         Ok(())
+    }
+
+    /// Sends the output if it is large, or if no further command has arrived.
+    pub async fn flush_if_due(&mut self) -> Result<(), Disconnect> {
+        let is_due = self.output.len() >= OUTPUT_BYTES || self.input.is_empty();
+        if is_due && !self.output.is_empty() { self.flush().await } else { Ok(()) }
     }
 
     /// Takes a line without its `\n`, if the input holds a whole one of at most `max_bytes`.
@@ -141,8 +147,19 @@ impl BufferedSocket {
         self.output.extend_from_slice(b"\r\n");
     }
 
-    /// Sends the output, and then these bytes.
+    /// Sends the output, and then these bytes. If the client has gone they are discarded, so that the
+    /// commands which it left behind are still read.
     pub async fn send(&mut self, bytes: &[u8]) -> Result<(), Disconnect> {
+        let sent = self.write(bytes).await;
+        self.output.clear();
+        sent.or_else(|error| match error.kind() {
+            ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => Ok(()),
+            ErrorKind::TimedOut => Err(Disconnect::Stalled),
+            _ => Err(Disconnect::Closed),
+        })
+    }
+
+    async fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
         for mut rest in [&self.output[..], bytes] {
             while !rest.is_empty() {
                 // Few writes have to wait, so the first attempt has no timeout. Starting a timer
@@ -153,11 +170,16 @@ impl BufferedSocket {
                         Box::pin(time::timeout(STALL_TIMEOUT, self.socket.write(rest))).await??
                     }
                 };
-                closed_if_zero(written)?;
+                if written == 0 {
+                    return Err(ErrorKind::WriteZero.into());
+                }
                 rest = &rest[written..];
             }
         }
-        self.output.clear();
+        // TLS has a buffer of its own.
+        if let Stream::Right(tls) = &mut self.socket {
+            Box::pin(time::timeout(STALL_TIMEOUT, tls.flush())).await??;
+        }
         Ok(())
     }
 

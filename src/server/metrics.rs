@@ -34,6 +34,7 @@ label_enum! { Call:
     Put "put",
     Release "release",
     Renew "renew",
+    Ping "ping",
     LeaseWait "lease_wait",
     Invalidate "invalidate",
     Sync "sync",

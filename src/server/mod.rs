@@ -9,7 +9,7 @@
 //! | `shared_state` | what all ports share, such as the cache, the memory budget and the metrics |
 //! | `metrics` | call latencies, and counts of refused connections and calls |
 //! | `sizing` | turns the miss-ratio curve into a recommendation for `--memory` |
-//! | `buffered` | a socket with bounded buffers and timeouts, for the memcached port |
+//! | `buffered` | a socket with bounded buffers and timeouts, for every protocol but HTTP's |
 //! | `repoll` | polls a future that wakes itself again, without going through the scheduler |
 //! | `poll_when_woken` | skips polling a future until that future itself has been woken |
 

@@ -25,7 +25,7 @@ struct Progress {
     /// For each counter, the last version that was committed and then synced.
     synced: [AtomicU64; 2],
     syncs: [AtomicU64; 2],
-    /// The number of hits over gRPC (index 0) and by direct read (index 1).
+    /// The number of hits from the daemon (index 0) and by direct read (index 1).
     hits: [AtomicU64; 2],
 }
 

@@ -79,7 +79,7 @@ impl Daemon {
         connect(&self.address, true)
     }
 
-    /// Two clients: the first reads directly, and the second uses only gRPC, as if it were on
+    /// Two clients: the first reads directly, and the second asks the daemon, as if it were on
     /// another host.
     pub fn clients(&self) -> [Client; 2] {
         [true, false].map(|direct| connect(&self.address, direct))

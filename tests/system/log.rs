@@ -33,6 +33,8 @@ fn a_blocked_log_drops_lines_and_does_not_block_the_daemon() {
     let client = connect(&grpc, false);
     wait_until("lines to be dropped", || {
         assert_eq!(client.get(&Key::new(0, 0, "a")), Ok(Some("1".into())));
+        // Only HTTP/2 logs enough.
+        client.sync().unwrap();
         !http_get(&http, "/metrics").contains("epg_cache_log_lines_dropped_total 0\n")
     });
     drop(client);

@@ -15,6 +15,7 @@
 //! - `feeds`: following real databases.
 //! - `fleet`: sharing invalidations through Redis.
 //! - `floods`: HTTP/2 clients that stall, flood or send corrupt messages.
+//! - `frames`: the plain framing, as the daemon sees it.
 //! - `loading`: leases, which let many callers share one load.
 //! - `log`: a log that nobody reads.
 //! - `long_loads`: leases that are renewed while their loader lives.
@@ -25,6 +26,7 @@
 //! - `readers`: direct reads from other processes.
 //! - `stale_data`: invalidation, tickets and expiry.
 //! - `starting`: start-up, options and shutdown.
+//! - `transports`: our client over plain frames, and its fallback to gRPC.
 //! - `values`: keys, value sizes and statistics.
 //! - `warm_restart`: the state file, with no database.
 
@@ -36,6 +38,7 @@ mod crashes;
 mod feeds;
 mod fleet;
 mod floods;
+mod frames;
 mod harness;
 mod loading;
 mod log;
@@ -47,5 +50,6 @@ mod protocol;
 mod readers;
 mod stale_data;
 mod starting;
+mod transports;
 mod values;
 mod warm_restart;

@@ -8,7 +8,7 @@ use std::{
     time::Instant,
 };
 
-use epg_cache_client::{Entry, Invalidation, Key, blocking::Client};
+use epg_cache_client::{Entry, Invalidation, Key, Values, blocking::Client};
 use fork::Fork;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
@@ -30,31 +30,37 @@ fn checksummed_value(number: u32, round: u32, random: &mut StdRng) -> Vec<u8> {
     [&body[..], &crc32fast::hash(&body).to_le_bytes()].concat()
 }
 
-/// Reads random keys and verifies each hit, until the process is killed. The test writes the
-/// current round to a file once it has invalidated everything from earlier rounds, so no hit may be
+/// Reads random keys and verifies each hit, until the process is killed. It reads directly and
+/// through the daemon, singly and in batches. The test writes the current
+/// round to a file once it has invalidated everything from earlier rounds, so no hit may be
 /// from a round before the one in that file.
 fn verify_for_ever(address: &str) -> ! {
     let round_file = Path::new(address.trim_start_matches("unix:")).with_file_name("round");
-    let (client, start) = (connect(address, true), Instant::now());
+    let ([direct, remote], start) =
+        ([true, false].map(|direct| connect(address, direct)), Instant::now());
     let (mut random, mut value) = (StdRng::seed_from_u64(process::id().into()), Vec::new());
-    let mut hits = 0;
+    let (mut hits, mut values) = (0, Values::new());
     while start.elapsed() < 5 * TIMEOUT {
         let oldest_allowed: u32 =
             fs::read_to_string(&round_file).map_or(0, |contents| contents.parse().unwrap_or(0));
-        for _ in 0..50 {
-            let number = random.random_range(0..KEYS);
-            if client.get_into(&numbered_key(number), &mut value).unwrap() {
-                let (body, checksum) = value.split_last_chunk().unwrap();
-                assert_eq!(crc32fast::hash(body), u32::from_le_bytes(*checksum), "torn");
-                assert_eq!(body[..4], number.to_le_bytes(), "another key's");
-                assert!(
-                    u32::from_le_bytes(body[4..8].try_into().unwrap()) >= oldest_allowed,
-                    "old"
-                );
-                hits += 1;
-                if hits % 500 == 0 {
-                    println!("verified round {oldest_allowed}");
-                }
+        let mut verify = |number: u32, value: &[u8]| {
+            let (body, checksum) = value.split_last_chunk().unwrap();
+            assert_eq!(crc32fast::hash(body), u32::from_le_bytes(*checksum), "torn");
+            assert_eq!(body[..4], number.to_le_bytes(), "another key's");
+            assert!(u32::from_le_bytes(body[4..8].try_into().unwrap()) >= oldest_allowed, "old");
+            hits += 1;
+            if hits % 500 == 0 {
+                println!("verified round {oldest_allowed}");
+            }
+        };
+        for client in [&direct; 10].into_iter().chain([&remote]) {
+            let [single, batch @ ..] = [(); 6].map(|()| random.random_range(0..KEYS));
+            if client.get_into(&numbered_key(single), &mut value).unwrap() {
+                verify(single, &value);
+            }
+            client.get_batch_into(&batch.map(numbered_key), &mut values).unwrap();
+            for (number, value) in batch.into_iter().zip(values.iter()) {
+                value.inspect(|value| verify(number, value));
             }
         }
     }

@@ -1,4 +1,4 @@
-//! No stale value is served after an invalidation or an expiry, either by direct read or over gRPC.
+//! No stale value is served after an invalidation or an expiry, either by direct read or from the daemon.
 
 use std::time::{Duration, SystemTime};
 

@@ -45,7 +45,7 @@ typedef enum epg_cache_code {
   EPG_CACHE_CODE_INTERNAL = -5,
 } epg_cache_code;
 
-// How a client currently reads: from shared memory, over gRPC, or not at all.
+// How a client currently reads: from shared memory, over a socket, or not at all.
 typedef enum epg_cache_reads {
   EPG_CACHE_READS_DIRECT,
   EPG_CACHE_READS_REMOTE,

@@ -167,7 +167,7 @@ pub unsafe fn key(
     len: usize,
 ) -> Result<Key, Failure> {
     // SAFETY: the caller guarantees that the pointers are valid.
-    Ok(Key::new(page_id, func_id, unsafe { bytes("params", params, len) }?))
+    Ok(Key::from_slice(page_id, func_id, unsafe { bytes("params", params, len) }?))
 }
 
 #[test]

@@ -14,7 +14,7 @@ const MAX_SHARED: usize = 64;
 /// A handle to one daemon.
 pub struct Cache(pub Client);
 
-/// How a client currently reads: from shared memory, over gRPC, or not at all.
+/// How a client currently reads: from shared memory, over a socket, or not at all.
 #[repr(C)]
 pub enum Reads {
     Direct,

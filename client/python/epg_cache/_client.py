@@ -201,7 +201,7 @@ class Client(BaseClient):
         return list(json.loads(self._finish(self._connection.members())))
 
     def status(self) -> Status:
-        """Reports whether reads use shared memory, use gRPC or are impossible, and why."""
+        """Reports whether reads use shared memory, use a socket or are impossible, and why."""
         return Status(*self._finish(self._connection.status()))
 
     def _load(

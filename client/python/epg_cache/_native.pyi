@@ -62,8 +62,11 @@ class Entry:
 class Call(Generic[_T]):
     @classmethod
     def __class_getitem__(cls, key: object) -> GenericAlias: ...
-    def poll(self) -> tuple[_T] | None:
-        """Returns the result in a tuple, or None: then poll again once `descriptor` is readable."""
+    def poll(self, may_block: bool = False) -> tuple[_T] | None:
+        """Returns the result in a tuple, or None: then poll again once `descriptor` is readable.
+
+        With `may_block`, this thread waits for a few milliseconds to read a response itself.
+        """
     def descriptor(self) -> int | None:
         """Returns the descriptor to wait on, or None if there is none: then sleep and poll."""
     def supply(self, value: Value) -> None: ...

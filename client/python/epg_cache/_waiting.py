@@ -18,8 +18,9 @@ _POLL_INTERVAL_SECONDS = 0.01
 
 def wait(call: Call[T]) -> T:
     """Blocks this thread, or under gevent only this greenlet."""
-    while (result := call.poll()) is None:
-        wait_until_readable, sleep = _wait_functions()
+    wait_until_readable, sleep = _wait_functions()
+    may_block = wait_until_readable is _block_until_readable
+    while (result := call.poll(may_block)) is None:
         if (descriptor := call.descriptor()) is None:
             sleep(_POLL_INTERVAL_SECONDS)
         else:

@@ -8,9 +8,8 @@ use std::{
 
 use epg_cache_client::{
     Error,
-    binding::{self, Loads, Step},
+    binding::{self, Caller, Loads, Step},
 };
-use futures_util::FutureExt;
 use pyo3::{prelude::*, types::PyString};
 
 use crate::{entry::Entry, to_exception, wakeup_fd::WakeupFd};
@@ -39,11 +38,11 @@ pub enum Work {
 }
 
 impl Work {
-    fn poll(&mut self, waker: &Waker) -> Poll<Result<Reply, Error>> {
+    fn poll(&mut self, waker: &Waker, caller: Caller) -> Poll<Result<Reply, Error>> {
         let context = &mut Context::from_waker(waker);
         match self {
-            Self::Plain(call) => call.poll_unpin(context),
-            Self::Loads(loads) => loads.poll_step(context).map_ok(|step| match step {
+            Self::Plain(call) => call.poll(context, caller),
+            Self::Loads(loads) => loads.poll_step(context, caller).map_ok(|step| match step {
                 Step::Load(index) => Reply::Index(index),
                 Step::Done(values) => Reply::Loaded(
                     values.into_iter().map(|loaded| (loaded.value, loaded.is_previous)).collect(),
@@ -61,16 +60,16 @@ struct State {
 }
 
 impl State {
-    fn poll(&mut self) -> Poll<Result<Reply, Error>> {
+    fn poll(&mut self, caller: Caller) -> Poll<Result<Reply, Error>> {
         // Poll without the descriptor first. Many calls never wait and so need none. Also, a call
         // inherited through a fork fails here, before the child can reset its parent's descriptor.
-        if let ready @ Poll::Ready(_) = self.work.poll(Waker::noop()) {
+        if let ready @ Poll::Ready(_) = self.work.poll(Waker::noop(), caller) {
             return ready;
         }
         self.wakeup_fd = self.wakeup_fd.take().or_else(WakeupFd::new);
         let Some(wakeup_fd) = self.wakeup_fd.clone() else { return Poll::Pending };
         wakeup_fd.reset();
-        self.work.poll(&wakeup_fd.into())
+        self.work.poll(&wakeup_fd.into(), caller)
     }
 }
 
@@ -98,8 +97,10 @@ impl Call {
 
 #[pymethods]
 impl Call {
-    fn poll(&self, py: Python<'_>) -> PyResult<Option<(Reply,)>> {
-        match py.detach(|| self.state().poll()) {
+    #[pyo3(signature = (may_block=false))]
+    fn poll(&self, py: Python<'_>, may_block: bool) -> PyResult<Option<(Reply,)>> {
+        let caller = if may_block { Caller::MayBlock } else { Caller::MustNotBlock };
+        match py.detach(|| self.state().poll(caller)) {
             Poll::Ready(reply) => Ok(Some((reply.map_err(to_exception)?,))),
             Poll::Pending => Ok(None),
         }

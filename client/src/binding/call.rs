@@ -2,7 +2,7 @@
 
 use std::{
     mem,
-    pin::Pin,
+    sync::Arc,
     task::{Context, Poll},
 };
 
@@ -10,13 +10,17 @@ use epg_cache_arena::fork_generation;
 use futures_util::{FutureExt, future::BoxFuture};
 use tokio::{runtime::Handle, task::coop};
 
-use crate::{Error, blocking};
+use crate::{
+    Error, blocking,
+    connection::{Caller, Connection},
+};
 
-/// A call in progress, as a future. Dropping it cancels the call and releases its leases.
+/// A call in progress. Dropping it cancels the call and releases its leases.
 pub struct Call<T>(Result<InFlight<T>, Error>);
 
 struct InFlight<T> {
     work: BoxFuture<'static, Result<T, Error>>,
+    connection: Arc<Connection>,
     runtime: Handle,
     generation: u64,
     /// Keeps the client's runtime alive.
@@ -41,6 +45,7 @@ impl<T> Call<T> {
             };
             InFlight {
                 work: coop::unconstrained(work).boxed(),
+                connection: running.client.connection.clone(),
                 runtime: running.runtime.clone(),
                 generation: fork_generation(),
                 _client: client.clone(),
@@ -57,15 +62,25 @@ impl<T> Call<T> {
             other => drop(other),
         }
     }
-}
 
-impl<T> Future for Call<T> {
-    type Output = Result<T, Error>;
+    /// Advances the call. If it is not finished, the context's waker says when to poll again.
+    pub fn poll(&mut self, context: &mut Context<'_>, caller: Caller) -> Poll<Result<T, Error>> {
+        match self.connection() {
+            Some(connection) => connection.drive(caller, || self.poll_work(context)),
+            None => self.poll_work(context),
+        }
+    }
 
-    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+    /// Returns `None` once the call can do no more.
+    pub(super) fn connection(&mut self) -> Option<Arc<Connection>> {
         if self.0.as_ref().is_ok_and(|in_flight| in_flight.generation != fork_generation()) {
             self.end("this call was begun before a fork, and only the parent can finish it");
         }
+        self.0.as_ref().ok().map(|in_flight| in_flight.connection.clone())
+    }
+
+    /// Call [`Self::connection`] first, and run this under [`Connection::drive`].
+    pub(super) fn poll_work(&mut self, context: &mut Context<'_>) -> Poll<Result<T, Error>> {
         let in_flight = self.0.as_mut().map_err(|error| error.clone())?;
         let polled = {
             let _entered = in_flight.runtime.enter();

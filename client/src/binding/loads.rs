@@ -11,7 +11,7 @@ use futures_util::FutureExt;
 use tokio::sync::oneshot;
 
 use super::Call;
-use crate::{Entry, Error, Key, Loaded, blocking, previous::Previous};
+use crate::{Entry, Error, Key, Loaded, blocking, connection::Caller, previous::Previous};
 
 /// What the caller of [`Loads`] must do next.
 pub enum Step {
@@ -71,8 +71,19 @@ impl Loads {
 
     /// Returns the next step. The same [`Step::Load`] is repeated until its value has been
     /// supplied.
-    pub fn poll_step(&mut self, context: &mut Context<'_>) -> Poll<Result<Step, Error>> {
-        if let ready @ Poll::Ready(_) = self.call.poll_unpin(context) {
+    pub fn poll_step(
+        &mut self,
+        context: &mut Context<'_>,
+        caller: Caller,
+    ) -> Poll<Result<Step, Error>> {
+        match self.call.connection() {
+            Some(connection) => connection.drive(caller, || self.next_step(context)),
+            None => self.next_step(context),
+        }
+    }
+
+    fn next_step(&mut self, context: &mut Context<'_>) -> Poll<Result<Step, Error>> {
+        if let ready @ Poll::Ready(_) = self.call.poll_work(context) {
             return ready;
         }
         // Start no other loader while a failure may still end the batch.
@@ -86,7 +97,7 @@ impl Loads {
     }
 
     pub fn wait_for_step(&mut self) -> Result<Step, Error> {
-        pollster::block_on(future::poll_fn(|context| self.poll_step(context)))
+        pollster::block_on(future::poll_fn(|context| self.poll_step(context, Caller::MayBlock)))
     }
 
     /// Whether a [`Step::Load`] still awaits its value or its failure.

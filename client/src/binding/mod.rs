@@ -4,11 +4,11 @@
 //! An interpreter must do its own waiting, so that its signal handlers and its event loop keep
 //! running. It must also run loaders in its own stack frames, because it may leave them by a
 //! `longjmp`. So a call is represented as a value that the wrapper advances one step at a time, and
-//! only [`Loads::wait_for_step`] blocks.
+//! only [`Loads::wait_for_step`] blocks for more than a few milliseconds.
 //!
 //! | module | job |
 //! |---|---|
-//! | `call` | Any client call, as a future that needs no runtime. |
+//! | `call` | Any client call, which is polled with no runtime. |
 //! | `loads` | `get_or_load_batch`, one key at a time and without a callback. |
 
 mod call;
@@ -22,6 +22,7 @@ pub use self::{
     call::Call,
     loads::{LoadOptions, Loads, Step},
 };
+pub use crate::connection::Caller;
 use crate::{Error, Key, Loaded, Options, Ticket, blocking::Client, connection::DirectRead};
 
 /// The largest value that [`peek`] copies. A larger one takes too long to copy while an
@@ -40,10 +41,9 @@ pub fn open(address: &str, options: &str) -> Result<Client, Error> {
 #[inline]
 pub fn peek(client: &Client, key: &Key, value: &mut Vec<u8>) -> bool {
     client.started().is_ok_and(|running| {
-        let direct = running.client.connection.direct.load();
-        direct
-            .as_ref()
-            .is_some_and(|direct| direct.read_up_to(key, MAX_PEEK_BYTES, value) == DirectRead::Hit)
+        let direct = &running.client.connection.direct;
+        direct.with_reader(|reader| reader.read(key, MAX_PEEK_BYTES, value))
+            == Some(DirectRead::Hit)
     })
 }
 

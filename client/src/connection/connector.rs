@@ -1,9 +1,27 @@
-//! Makes gRPC stubs from the daemon's address, and from the token and certificates as they were
+//! Makes gRPC stubs and TLS settings from the daemon's address, and from the token and certificates as they were
 //! last read.
 
-use std::{error::Error as _, fs::File, io::Read, path::Path, time::Duration};
+use std::{
+    error::Error as _,
+    fs::File,
+    io::{self, Read},
+    path::Path,
+    sync::Arc,
+};
 
-use epg_cache_proto::{Address, cache_client::CacheClient, limits::MAX_VALUE_BYTES, tokens};
+use epg_cache_proto::{
+    Address,
+    cache_client::CacheClient,
+    framing::{self, KEEP_ALIVE},
+    limits::MAX_VALUE_BYTES,
+    tokens,
+};
+use rustls::{
+    ClientConfig, RootCertStore,
+    crypto::{CryptoProvider, aws_lc_rs},
+    pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
+};
+use tokio_rustls::TlsConnector;
 use tonic::{
     Request, Status,
     metadata::AsciiMetadataValue,
@@ -17,7 +35,6 @@ pub type Stub = CacheClient<InterceptedService<Channel, Bearer>>;
 
 const MAX_MESSAGE_BYTES: usize = MAX_VALUE_BYTES + (1 << 20);
 const MAX_FILE_BYTES: u64 = 1 << 20;
-const KEEP_ALIVE: Duration = Duration::from_secs(10);
 
 /// Adds the `authorization` header to each request, if there is a token.
 #[derive(Clone, PartialEq)]
@@ -64,6 +81,37 @@ impl Credentials {
         let ca =
             options.ca_file.as_deref().map(|path| read_pem(path, "CERTIFICATE")).transpose()?;
         Ok(Self { bearer: Bearer(token), ca, identity })
+    }
+
+    /// The value of the `authorization` header, which is empty if there is no token.
+    pub fn authorization(&self) -> &[u8] {
+        self.bearer.0.as_ref().map_or(&[], AsciiMetadataValue::as_bytes)
+    }
+
+    fn tls_config(
+        &self,
+        ca: &str,
+    ) -> Result<ClientConfig, Box<dyn std::error::Error + Send + Sync>> {
+        let certificates = |pem: &str| {
+            CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>()
+        };
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(certificates(ca)?);
+        let provider = CryptoProvider::get_default().cloned();
+        let provider = provider.unwrap_or_else(|| Arc::new(aws_lc_rs::default_provider()));
+        let builder = ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(roots);
+        let mut config = match &self.identity {
+            None => builder.with_no_client_auth(),
+            Some((chain, key)) => builder.with_client_auth_cert(
+                certificates(chain)?,
+                PrivateKeyDer::from_pem_slice(key.as_bytes())?,
+            )?,
+        };
+        // A server that knew none of the offered protocols would fail the handshake, and log that.
+        config.alpn_protocols = vec![framing::ALPN.into(), b"h2".into()];
+        Ok(config)
     }
 }
 
@@ -121,7 +169,7 @@ impl Connector {
             .http2_keep_alive_interval(KEEP_ALIVE)
             .keep_alive_timeout(KEEP_ALIVE.max(timeout));
         if let Some(ca) = ca {
-            let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']);
+            let host = host(&endpoint);
             // `connect_timeout` covers only the TCP connect. Without its own timeout, a stalled TLS
             // handshake would never be abandoned.
             let tls = ClientTlsConfig::new()
@@ -141,10 +189,22 @@ impl Connector {
         Ok(Self { secondary: stub(&endpoint, &credentials), endpoint, credentials })
     }
 
+    /// The TLS settings and the server's name for a TCP connection, or `None` if it is not to use TLS.
+    pub fn tls_for_frames(&self) -> io::Result<Option<(TlsConnector, ServerName<'static>)>> {
+        let Some(ca) = &self.credentials.ca else { return Ok(None) };
+        let config = self.credentials.tls_config(ca).map_err(io::Error::other)?;
+        let name = host(&self.endpoint).to_owned().try_into().map_err(io::Error::other)?;
+        Ok(Some((Arc::new(config).into(), name)))
+    }
+
     /// Returns a stub with a new connection, which connects on first use.
     pub fn new_stub(&self) -> Stub {
         stub(&self.endpoint, &self.credentials)
     }
+}
+
+fn host(endpoint: &Endpoint) -> &str {
+    endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']'])
 }
 
 fn stub(endpoint: &Endpoint, credentials: &Credentials) -> Stub {

@@ -15,11 +15,11 @@ use epg_cache_proto::{
     Key, PipelineRequest, ReleaseRequest, RenewRequest, pipeline_request::Request,
 };
 use tokio::{
-    sync::{Notify, mpsc::UnboundedSender},
+    sync::Notify,
     time::{self, Instant},
 };
 
-use super::{lock, session::IGNORED_RESPONSE_ID};
+use super::{lock, session::IGNORED_RESPONSE_ID, transport::Transport};
 use crate::Options;
 
 /// A lease is renewed once a third of it has passed, which leaves time for a slow network.
@@ -47,17 +47,17 @@ struct Grants {
 pub(super) struct Leases {
     length: Duration,
     max_load: Duration,
-    requests: UnboundedSender<PipelineRequest>,
+    transport: Arc<Transport>,
     grants: Mutex<Grants>,
     idle_ended: Notify,
 }
 
 impl Leases {
-    pub fn new(options: &Options, requests: UnboundedSender<PipelineRequest>) -> Self {
+    pub fn new(options: &Options, transport: Arc<Transport>) -> Self {
         Self {
             length: Duration::from_millis(options.lease_ms.into()),
             max_load: options.max_load,
-            requests,
+            transport,
             grants: Mutex::default(),
             idle_ended: Notify::new(),
         }
@@ -111,8 +111,8 @@ impl Leases {
     /// Nobody awaits the response, so a daemon that is too old to know `Renew` fails it unnoticed.
     fn send(&self, request: Request) {
         // If the stream has ended, the lease has ended with it.
-        let _ =
-            self.requests.send(PipelineRequest { id: IGNORED_RESPONSE_ID, request: Some(request) });
+        self.transport.queue(PipelineRequest { id: IGNORED_RESPONSE_ID, request: Some(request) });
+        self.transport.flush();
     }
 }
 
@@ -170,7 +170,7 @@ mod tests {
             .lease(Duration::from_secs(9))
             .max_load(Duration::from_secs(max_load_seconds));
         let (requests, mut sent) = mpsc::unbounded_channel();
-        let leases = Arc::new(Leases::new(&options, requests));
+        let leases = Arc::new(Leases::new(&options, Arc::new(Transport::grpc(requests, None))));
         let lease = leases.add(None, Bytes::new());
         let granted = lock(&leases.grants).by_id[&lease.id].granted;
         let mut renewals = Vec::new();

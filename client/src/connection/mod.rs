@@ -4,16 +4,20 @@
 //! reconnects. Reads and puts only use the session and the mapping that it has published, so they
 //! never wait for a connection.
 //!
-//! There are two gRPC connections. The primary one carries the `Pipeline` stream. The secondary one
-//! carries admin calls and large values, which would otherwise delay that stream.
+//! There are two connections. The primary one carries the `Pipeline` stream, in plain frames or over
+//! gRPC. The secondary one is gRPC. It carries admin calls and large values, which would otherwise
+//! delay that stream.
 //!
 //! | module | job |
 //! |---|---|
 //! | `supervisor` | The task that connects, attaches and reconnects. |
-//! | `connector` | The address and the credentials, from which gRPC stubs are made. |
+//! | `connector` | The address and the credentials, from which connections are made. |
+//! | `handshake` | Opens the `Pipeline`, and chooses its transport. |
+//! | `transport`, `framed`, `socket` | Either transport, the one of plain frames, and its socket. |
+//! | `drive` | Polls a call outside the runtime, and decides who reads its response. |
 //! | `session` | One `Pipeline` stream, with the calls that await its responses. |
 //! | `direct` | Reads from shared memory. |
-//! | `remote_read` | The result of a read over gRPC. |
+//! | `remote_read` | The result of a read from the daemon. |
 //! | `lease` | The leases that misses have granted, and their renewal. |
 //! | `background_puts` | The puts that `get_or_load` does not wait for. |
 //! | `warnings` | Problems that fail no call. |
@@ -21,10 +25,15 @@
 mod background_puts;
 mod connector;
 mod direct;
+mod drive;
+mod framed;
+mod handshake;
 mod lease;
 mod remote_read;
 mod session;
+mod socket;
 mod supervisor;
+mod transport;
 mod warnings;
 
 use std::{
@@ -46,7 +55,8 @@ use self::connector::{Connector, Credentials};
 pub use self::{
     background_puts::PutCompletion,
     connector::Stub,
-    direct::{Direct, DirectRead},
+    direct::{Direct, DirectRead, Reader},
+    drive::Caller,
     lease::Lease,
     remote_read::RemoteRead,
     session::Session,
@@ -73,7 +83,7 @@ const BULK_RETRY_DELAY: Duration = Duration::from_millis(100);
 pub enum Status {
     /// Hits are read straight from shared memory.
     Direct,
-    /// Reads go over gRPC. The string says why shared memory is not used.
+    /// Reads go to the daemon, over a socket. The string says why shared memory is not used.
     Remote(String),
     /// The daemon is unavailable, and the string says why. Reads miss, and the client keeps trying
     /// to connect.
@@ -84,7 +94,7 @@ impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Direct => f.write_str("reading from shared memory"),
-            Self::Remote(reason) => write!(f, "reading over gRPC: {reason}"),
+            Self::Remote(reason) => write!(f, "reading over a socket: {reason}"),
             Self::Unavailable(reason) => write!(f, "the cache is unavailable: {reason}"),
         }
     }
@@ -96,7 +106,7 @@ pub struct Connection {
     /// Cancelled once the first attempt to connect has succeeded or failed.
     pub first_attempt: CancellationToken,
     pub warnings: Arc<Warnings>,
-    pub direct: ArcSwapOption<Direct>,
+    pub direct: Direct,
     session: ArcSwapOption<Session>,
     status: Mutex<Status>,
     address: Address,
@@ -122,7 +132,7 @@ impl Connection {
             options,
             first_attempt: CancellationToken::new(),
             warnings: Arc::default(),
-            direct: ArcSwapOption::empty(),
+            direct: Direct::default(),
             session: ArcSwapOption::empty(),
             status: Mutex::new(Status::Unavailable(format!("{address}: not connected yet"))),
             address,

@@ -1,4 +1,4 @@
-//! The result of a read over gRPC.
+//! The result of a read from the daemon.
 
 use std::sync::Arc;
 
@@ -27,16 +27,14 @@ impl RemoteRead {
         key: Option<proto::Key>,
         leases: &Arc<Leases>,
     ) -> Self {
-        // Values are copied, so that they do not keep alive a transport buffer that may be far
-        // larger.
         match response.result {
-            Some(get_response::Result::Hit(hit)) => Self::Hit(hit.value.to_vec()),
+            Some(get_response::Result::Hit(hit)) => Self::Hit(into_vec(hit.value)),
             Some(get_response::Result::Miss(miss)) => match (miss.lease(), miss.previous) {
                 (proto::Lease::Granted, _) => {
                     Self::Miss(miss.ticket.clone(), Some(leases.add(key, miss.ticket)))
                 }
                 (proto::Lease::Unavailable, _) => Self::Miss(miss.ticket, None),
-                (_, Some(previous)) => Self::Previous(previous.to_vec()),
+                (_, Some(previous)) => Self::Previous(into_vec(previous)),
                 _ if miss.previous_deferred => Self::Deferred,
                 (proto::Lease::HeldByOther, None) => Self::HeldByOther(miss.ticket),
                 (proto::Lease::Unspecified, None) => Self::Miss(miss.ticket, None),
@@ -44,4 +42,11 @@ impl RemoteRead {
             Some(get_response::Result::Deferred(_)) | None => Self::Deferred,
         }
     }
+}
+
+/// Copies only a value that is part of a transport's buffer, which may be far larger.
+fn into_vec(value: Bytes) -> Vec<u8> {
+    let mut value = Vec::from(value);
+    value.shrink_to_fit();
+    value
 }

@@ -6,7 +6,7 @@
 use std::{
     collections::HashMap,
     sync::{
-        Arc, Mutex,
+        Arc, Mutex, MutexGuard,
         atomic::{
             AtomicBool, AtomicUsize,
             Ordering::{Acquire, Relaxed, Release},
@@ -21,13 +21,13 @@ use epg_cache_proto::{
     pipeline_response::Response,
 };
 use tokio::{
-    sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc::UnboundedSender, oneshot, watch},
+    sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot, watch},
     time,
 };
-use tonic::Status;
 
 use super::{
-    PutCompletion, RemoteRead, Warnings, background_puts::BackgroundPuts, lease::Leases, lock,
+    PutCompletion, RemoteRead, Warnings, background_puts::BackgroundPuts, drive, lease::Leases,
+    lock, transport::Transport,
 };
 use crate::{Error, Options, PutOutcome, TableConfig};
 
@@ -66,6 +66,7 @@ struct RequestTable {
 impl RequestTable {
     fn buffer(&mut self, request: Request) -> u64 {
         self.last_id += 1;
+        drive::note_request(self.last_id);
         self.buffered.push(PipelineRequest { id: self.last_id, request: Some(request) });
         self.last_id
     }
@@ -75,7 +76,9 @@ pub struct Session {
     pub max_value_bytes: usize,
     pub tables: Arc<[TableConfig]>,
     pub(super) leases: Arc<Leases>,
-    requests: UnboundedSender<PipelineRequest>,
+    pub(super) transport: Arc<Transport>,
+    /// Whether a response has arrived since the supervisor last looked.
+    has_responded: AtomicBool,
     table: Mutex<RequestTable>,
     /// Index 0 is for calls that are answered at once, and index 1 for calls that may wait for a
     /// lease.
@@ -93,24 +96,25 @@ pub struct Session {
 
 impl Session {
     pub(super) fn new(
-        requests: UnboundedSender<PipelineRequest>,
-        end_reason: watch::Sender<Option<Error>>,
+        transport: Transport,
         daemon: &AttachResponse,
         options: &Options,
         warnings: Arc<Warnings>,
     ) -> Self {
+        let transport = Arc::new(transport);
         Self {
             max_value_bytes: (daemon.limits)
                 .map_or(MAX_VALUE_BYTES, |limits| limits.max_value_bytes as usize),
             tables: daemon.tables.iter().map(TableConfig::from_proto).collect(),
-            leases: Arc::new(Leases::new(options, requests.clone())),
-            requests,
+            leases: Arc::new(Leases::new(options, transport.clone())),
+            transport,
+            has_responded: AtomicBool::new(false),
             table: Mutex::default(),
             permits: [(); 2].map(|()| Arc::new(Semaphore::new(MAX_CALLS_IN_FLIGHT))),
             secondary_calls: AtomicUsize::new(0),
             has_background_puts: AtomicBool::new(false),
             linger_started: Notify::new(),
-            end_reason,
+            end_reason: watch::Sender::new(None),
             warnings,
         }
     }
@@ -153,13 +157,21 @@ impl Session {
             let bytes = put.value.len() + completion.key.params().len();
             if table.background_puts.has_room_for(bytes) && !self.permits[0].is_closed() {
                 let id = table.buffer(Request::Put(put));
-                if !more_follow {
-                    self.flush(&mut table);
-                } else if table.buffered.len() == 1 {
-                    self.linger_started.notify_one();
-                }
                 table.background_puts.add(id, bytes, completion);
-                return self.has_background_puts.store(true, Release);
+                self.has_background_puts.store(true, Release);
+                if more_follow {
+                    if table.buffered.len() == 1 {
+                        self.linger_started.notify_one();
+                    }
+                } else if let Some(framed) = self.transport.framed().filter(|_| !drive::is_driven())
+                {
+                    // The caller's task often goes on to ask for more, and one write then does for both.
+                    self.queue_buffered(table);
+                    framed.flush_soon();
+                } else {
+                    self.flush(table);
+                }
+                return;
             }
         }
         completion
@@ -221,15 +233,45 @@ impl Session {
                 return Err(self.end_error());
             }
             let id = table.buffer(request);
-            self.flush(&mut table);
             table.pending.insert(id, PendingCall { keys, caller, _permit });
+            self.flush(table);
         }
         response.await.map_err(|_| self.end_error())?
     }
 
-    fn flush(&self, table: &mut RequestTable) {
-        // If the stream has broken, the supervisor is about to end the session.
-        table.buffered.drain(..).for_each(|request| _ = self.requests.send(request));
+    fn flush(&self, table: MutexGuard<'_, RequestTable>) {
+        self.queue_buffered(table);
+        self.transport.flush();
+    }
+
+    fn queue_buffered(&self, mut table: MutexGuard<'_, RequestTable>) {
+        table.buffered.drain(..).for_each(|request| self.transport.queue(request));
+    }
+
+    /// Reads the response to this call on this thread, if no other call is waiting. Returns whether it
+    /// has been delivered. Call [`Self::ensure_reader`] afterwards.
+    pub(super) fn read_as_caller(&self, id: u64) -> bool {
+        let Some(framed) = self.transport.framed() else { return false };
+        let is_alone = || {
+            let table = lock(&self.table);
+            table.pending.len() == 1 && table.pending.contains_key(&id)
+        };
+        // The first check keeps several callers from waking the supervisor needlessly.
+        is_alone()
+            && framed.read_as_caller(is_alone, |response| {
+                let is_own = response.id == id;
+                self.deliver(response);
+                is_own
+            })
+    }
+
+    /// Has the supervisor read, if a call or a background put still awaits its response.
+    pub(super) fn ensure_reader(&self) {
+        if let Some(framed) = self.transport.framed()
+            && self.awaits_pipeline()
+        {
+            framed.ask_supervisor_to_read();
+        }
     }
 
     /// Sends buffered puts once they have waited for [`LINGER`]. Never returns.
@@ -237,12 +279,13 @@ impl Session {
         loop {
             self.linger_started.notified().await;
             time::sleep(LINGER).await;
-            self.flush(&mut lock(&self.table));
+            self.flush(lock(&self.table));
         }
     }
 
     /// Passes a response to the call or the background put that it answers.
     pub(super) fn deliver(&self, PipelineResponse { id, response }: PipelineResponse) {
+        self.has_responded.store(true, Relaxed);
         let mut table = lock(&self.table);
         if let Some(completion) = table.background_puts.take(id) {
             self.has_background_puts.store(!table.background_puts.is_empty(), Release);
@@ -271,20 +314,31 @@ impl Session {
 
     /// Whether anything is waiting for the daemon, so that its silence counts towards the timeout.
     pub(super) fn expects_response(&self) -> bool {
-        self.secondary_calls.load(Relaxed) > 0
-            || self.has_background_puts()
-            || !lock(&self.table).pending.is_empty()
+        self.secondary_calls.load(Relaxed) > 0 || self.awaits_pipeline()
+    }
+
+    fn awaits_pipeline(&self) -> bool {
+        self.has_background_puts() || !lock(&self.table).pending.is_empty()
+    }
+
+    /// Whether a response has arrived since the last call.
+    pub(super) fn take_has_responded(&self) -> bool {
+        self.has_responded.swap(false, Relaxed)
     }
 
     /// Sends an empty batch as a ping. A running daemon answers it at once.
     pub(super) fn probe(&self) {
         let request = Some(Request::BatchGet(BatchGetRequest::default()));
-        let _ = self.requests.send(PipelineRequest { id: IGNORED_RESPONSE_ID, request });
+        self.transport.queue(PipelineRequest { id: IGNORED_RESPONSE_ID, request });
+        self.transport.flush();
+        self.transport.framed().inspect(|framed| framed.ask_supervisor_to_read());
     }
 
     /// Ends the session, which fails every call in progress and every later call.
     pub(super) fn end(&self, reason: Error) {
         self.end_reason.send_replace(Some(reason));
+        // A loader may hold on to the session long after it has ended.
+        self.transport.close();
         self.permits.iter().for_each(|permits| permits.close());
         let mut table = lock(&self.table);
         *table = RequestTable::default();
@@ -298,9 +352,7 @@ impl Session {
 
 fn failure_to_error(response: Option<Response>) -> Error {
     match response {
-        Some(Response::Failure(failure)) => {
-            Error::status(Status::new(failure.code.into(), failure.message))
-        }
+        Some(Response::Failure(failure)) => Error::failure(failure),
         _ => Error::unexpected_answer(),
     }
 }

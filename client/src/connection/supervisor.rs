@@ -2,19 +2,14 @@
 //! dispatches responses, renews leases, detects a silent daemon, and reconnects with exponential
 //! backoff.
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{future, sync::Arc, time::Duration};
 
-use epg_cache_proto::{AttachRequest, AttachResponse, PipelineResponse};
-use futures_util::StreamExt;
-use tokio::{
-    sync::{mpsc, watch},
-    time::{self, Instant, MissedTickBehavior},
-};
-use tokio_stream::wrappers::UnboundedReceiverStream;
+use epg_cache_proto::{AttachResponse, framing::KEEP_ALIVE};
+use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
+use tokio::time::{self, Instant, MissedTickBehavior};
 use tokio_util::sync::DropGuard;
-use tonic::{Code, Streaming};
 
-use super::{Connection, Direct, Session, Status, lock};
+use super::{Connection, Session, Status, handshake::Handshake, lock, transport::Transport};
 use crate::Error;
 
 const MIN_BACKOFF: Duration = Duration::from_millis(25);
@@ -24,22 +19,22 @@ const ATTACH_RETRY_INTERVAL: Duration = Duration::from_secs(2);
 /// The daemon's silence is measured by counting periodic checks, and not by the clock. So a client
 /// that was itself frozen or busy does not mistake that for a timeout.
 const CHECKS_PER_TIMEOUT: u32 = 4;
+const OVER_GRPC: &str = "calls use gRPC, since the daemon is older or is behind a proxy";
 
 /// Runs until it is aborted. `first_attempt` is dropped once the first attempt to connect has
 /// succeeded or failed.
 pub async fn supervise(connection: Arc<Connection>, first_attempt: DropGuard) {
     let mut first_attempt = Some(first_attempt);
-    let mut backoff = MIN_BACKOFF;
+    let (mut backoff, mut handshake) = (MIN_BACKOFF, Handshake::default());
     loop {
-        let opened =
-            connection.with_timeout(connection.options.timeout, open_session(&connection)).await;
+        let opened = handshake.open(&connection).await;
         record_refusal(&connection, opened.as_ref().err());
         match opened {
-            Ok((session, attach_response, responses)) => {
+            Ok((transport, attach_response)) => {
                 let opened_at = Instant::now();
-                let mut active = ActiveSession::new(&connection, session, attach_response);
+                let mut active = ActiveSession::new(&connection, transport, attach_response);
                 drop(first_attempt.take());
-                active.reason = active.run(responses).await;
+                active.reason = active.run().await;
                 if opened_at.elapsed() > MAX_BACKOFF {
                     backoff = MIN_BACKOFF;
                 }
@@ -66,31 +61,6 @@ fn record_refusal(connection: &Connection, error: Option<&Error>) {
     }
 }
 
-async fn open_session(
-    connection: &Connection,
-) -> Result<(Session, AttachResponse, Streaming<PipelineResponse>), Error> {
-    let mut stub = connection.refresh_connector().new_stub();
-    let (requests, queue) = mpsc::unbounded_channel();
-    let end_reason = watch::Sender::new(None);
-    // A loader may hold on to the session long after it has ended. Close the stream at the end
-    // regardless, so that the daemon releases its leases.
-    let mut ended = end_reason.subscribe();
-    let queue =
-        UnboundedReceiverStream::new(queue).take_until(async move { drop(ended.changed().await) });
-    // Open the stream before calling `Attach`. If the daemon is replaced in between, the stream
-    // breaks and both steps are repeated.
-    let responses = stub.pipeline(queue).await.map_err(|status| match status.code() {
-        // Treat a daemon that has no room for this client as unavailable, so that reads miss
-        // instead of failing.
-        Code::ResourceExhausted => Error::Unavailable(status.message().into()),
-        _ => Error::status(status),
-    })?;
-    let attach_response = stub.attach(AttachRequest {}).await.map_err(Error::status)?.into_inner();
-    let Connection { options, warnings, .. } = connection;
-    let session = Session::new(requests, end_reason, &attach_response, options, warnings.clone());
-    Ok((session, attach_response, responses.into_inner()))
-}
-
 /// The session that is currently published in the [`Connection`]. Dropping this fails the session's
 /// calls, however the task ends, even if its runtime shuts down.
 struct ActiveSession<'a> {
@@ -103,8 +73,17 @@ struct ActiveSession<'a> {
 }
 
 impl<'a> ActiveSession<'a> {
-    fn new(connection: &'a Connection, session: Session, attach_response: AttachResponse) -> Self {
-        let session = Arc::new(session);
+    fn new(
+        connection: &'a Connection,
+        transport: Transport,
+        attach_response: AttachResponse,
+    ) -> Self {
+        let Connection { options, warnings, .. } = connection;
+        let session =
+            Arc::new(Session::new(transport, &attach_response, options, warnings.clone()));
+        if session.transport.framed().is_none() {
+            tracing::info!("cache at {}: {OVER_GRPC}", connection.address);
+        }
         connection.session.store(Some(session.clone()));
         let mut active = Self {
             connection,
@@ -118,62 +97,65 @@ impl<'a> ActiveSession<'a> {
     }
 
     /// Dispatches responses until the session ends, and returns the reason.
-    async fn run(&mut self, mut responses: Streaming<PipelineResponse>) -> String {
+    async fn run(&mut self) -> String {
+        let session = self.session.clone();
+        // Each response wakes this task, which should then poll little else. A set polls only those
+        // of its futures that have been woken.
+        let mut chores = FuturesUnordered::from_iter([
+            session.flush_after_linger().map(|()| String::new()).boxed(),
+            session.leases.keep_renewing().map(|()| String::new()).boxed(),
+            keep_alive(&session).map(|()| String::new()).boxed(),
+            self.watch().boxed(),
+        ]);
+        tokio::select! {
+            biased;
+            Some(reason) = chores.next() => reason,
+            reason = session.transport.run(|response| session.deliver(response)) => reason,
+        }
+    }
+
+    /// Keeps the mapping in order, and returns once the daemon has been silent for too long.
+    async fn watch(&mut self) -> String {
         let timeout = self.connection.options.timeout;
         let mut checks = time::interval(timeout / CHECKS_PER_TIMEOUT);
         checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut silent_checks = 0;
-        let session = self.session.clone();
-        let mut flusher = pin!(session.flush_after_linger());
-        let mut renewer = pin!(session.leases.keep_renewing());
         loop {
-            tokio::select! {
-                response = responses.message() => match response {
-                    Ok(Some(response)) => {
-                        silent_checks = 0;
-                        self.session.deliver(response);
-                    }
-                    Ok(None) => return "the daemon ended the stream".into(),
-                    Err(status) => return Error::status(status).into_reason(),
-                },
-                () = &mut flusher => {}
-                () = &mut renewer => {}
-                _ = checks.tick() => {
-                    self.keep_attached();
-                    // Once a probe is out, its answer is awaited even if every caller has given up.
-                    if silent_checks > 0 || self.session.expects_response() {
-                        silent_checks += 1;
-                    }
-                    match silent_checks {
-                        // Silence is normal while a call waits for a lease, so ping the daemon.
-                        1 => self.session.probe(),
-                        ..=CHECKS_PER_TIMEOUT => {}
-                        _ => return format!("no answer within {timeout:?}"),
-                    }
-                }
+            checks.tick().await;
+            self.keep_attached();
+            if self.session.take_has_responded() {
+                silent_checks = 0;
+            }
+            // Once a probe is out, its answer is awaited even if every caller has given up.
+            if silent_checks > 0 || self.session.expects_response() {
+                silent_checks += 1;
+            }
+            match silent_checks {
+                // Silence is normal while a call waits for a lease, so ping the daemon.
+                1 => self.session.probe(),
+                ..=CHECKS_PER_TIMEOUT => {}
+                _ => return format!("no answer within {timeout:?}"),
             }
         }
     }
 
     /// Repairs the shared-memory mapping, or tries to attach if there is none and a retry is due.
     fn keep_attached(&mut self) {
-        if let Some(direct) = &*self.connection.direct.load() {
-            return direct.repair();
-        }
-        if Instant::now() < self.next_attach {
+        let Connection { direct, options, .. } = self.connection;
+        if direct.repair() || Instant::now() < self.next_attach {
             return;
         }
         self.next_attach = Instant::now() + ATTACH_RETRY_INTERVAL;
-        let status =
-            match self.connection.options.direct.then(|| Direct::attach(&self.attach_response)) {
-                Some(Ok(direct)) => {
-                    self.connection.direct.store(Some(Arc::new(direct)));
-                    Status::Direct
-                }
-                Some(Err(error)) => Status::Remote(error.to_string()),
-                None => Status::Remote("direct reads are off in this client".into()),
-            };
-        set_status(self.connection, status);
+        let reason = match options.direct.then(|| direct.attach(&self.attach_response)) {
+            Some(Ok(())) => return set_status(self.connection, Status::Direct),
+            Some(Err(error)) => error.to_string(),
+            None => "direct reads are off in this client".into(),
+        };
+        let reason = match self.session.transport.framed() {
+            Some(_) => reason,
+            None => format!("{reason}; {OVER_GRPC}"),
+        };
+        set_status(self.connection, Status::Remote(reason));
     }
 }
 
@@ -191,9 +173,22 @@ impl Drop for ActiveSession<'_> {
                 Status::Unavailable(format!("{}: {reason}", connection.address)),
             ),
         }
-        connection.direct.store(None);
+        connection.direct.detach();
         connection.session.store(None);
         self.session.end(connection.unavailable());
+    }
+}
+
+/// Lets an idle client and its daemon each find out that the other has gone, as HTTP/2's pings do for
+/// gRPC. Never returns.
+async fn keep_alive(session: &Session) {
+    if session.transport.framed().is_none() {
+        return future::pending().await;
+    }
+    loop {
+        time::sleep(KEEP_ALIVE).await;
+        // If no answer comes, `watch` ends the session.
+        let _ = session.batch_get(Vec::new(), 0).await;
     }
 }
 

@@ -317,7 +317,7 @@ impl<'a> Entry<'a> {
         words::prefetch(self.block, from_word..self.block.len().min(PREFETCHED_WORDS));
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn has_key(&self, key: KeyRef<'_>, hash: KeyHash) -> bool {
         self.hash() == hash
             && self.function() == key.function

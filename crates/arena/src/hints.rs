@@ -146,7 +146,18 @@ impl HintWriter {
     #[inline]
     pub fn hit(&self, stripe: Stripe, function: Function, hint: Hint) {
         // Count first, because an atomic addition must wait for all earlier stores to complete.
-        self.0.counter(stripe, self.slot_of(function), Counter::Hits).fetch_add(1, Relaxed);
+        self.count_hits(stripe, function, 1);
+        self.add_hint(stripe, hint);
+    }
+
+    #[inline]
+    pub fn count_hits(&self, stripe: Stripe, function: Function, hits: u64) {
+        self.0.counter(stripe, self.slot_of(function), Counter::Hits).fetch_add(hits, Relaxed);
+    }
+
+    /// Records a hit without counting it.
+    #[inline]
+    pub fn add_hint(&self, stripe: Stripe, hint: Hint) {
         let (head, word) = (self.0.head(stripe), hint.to_word());
         // The difference is signed, because a drain between the two loads can move the tail past
         // this head.
@@ -243,7 +254,7 @@ impl HintCollector {
         }
     }
 
-    /// Both sides of a segment that only this process sees, for tests and simulations.
+    /// Both sides of a segment that only this process sees.
     pub fn on_heap() -> (Self, HintWriter) {
         let words = Words::on_heap(HINT_WORDS);
         (Self::new(words.clone()), HintWriter::new(words))

@@ -39,12 +39,26 @@ impl KeyHash {
     }
 }
 
-impl KeyRef<'_> {
-    /// Mixes CRC32(params) with the two ids. Adding them would make (1, 2) collide with (2, 1).
+/// A key with the CRC32 of its params. That is the costly part of its hash, and it is the same for
+/// every segment.
+#[derive(Debug, Clone, Copy)]
+pub struct HashedKey<'a> {
+    pub key: KeyRef<'a>,
+    pub crc: u32,
+}
+
+impl<'a> From<KeyRef<'a>> for HashedKey<'a> {
+    #[inline]
+    fn from(key: KeyRef<'a>) -> Self {
+        Self { key, crc: crc32fast::hash(key.params) }
+    }
+}
+
+impl HashedKey<'_> {
+    /// Mixes the CRC with the two ids. Adding them would make (1, 2) collide with (2, 1).
     #[inline]
     pub(crate) fn hash(&self, seed: u64) -> KeyHash {
-        let crc = crc32fast::hash(self.params);
-        let mixed = mix(mix(self.function.to_word() ^ seed) ^ u64::from(crc));
+        let mixed = mix(mix(self.key.function.to_word() ^ seed) ^ u64::from(self.crc));
         KeyHash((mixed >> 32) as u32)
     }
 }
@@ -65,7 +79,7 @@ mod tests {
     fn a_grid_of_ids_with_the_same_params_does_not_collide() {
         let mut hashes: Vec<u32> = (0..50)
             .flat_map(|page_id| (0..50).map(move |func_id| Function { page_id, func_id }))
-            .map(|function| KeyRef { function, params: b"channel=1" }.hash(7).0)
+            .map(|function| HashedKey::from(KeyRef { function, params: b"channel=1" }).hash(7).0)
             .collect();
         hashes.sort_unstable();
         hashes.dedup();

@@ -12,6 +12,7 @@
 //! |---|---|
 //! | `layout`, `entry` | The layout of the main segment, and of an entry in its block. |
 //! | `read`, `write` | The two sides of the version protocol, which is a seqlock for each bucket. |
+//! | `prefetch` | Overlaps the waits for memory of a batch's reads. |
 //! | `hints` | The hint segment, where direct readers record recency and counts. |
 //! | `key`, `ticket`, `clock` | Hashes, tickets and times, which the daemon and readers must compute identically. |
 //! | `words` | Memory as atomic words, and copies to and from it. |
@@ -27,6 +28,7 @@ mod entry;
 mod hints;
 mod key;
 mod layout;
+mod prefetch;
 mod read;
 mod ticket;
 mod words;
@@ -45,19 +47,21 @@ mod signals;
 mod loom_tests;
 
 pub use allocator::return_large_buffers_to_os;
-pub use clock::{Clock, Expiry, Moment, SystemClock};
+pub use clock::{BatchClock, Clock, Expiry, Moment, Reading, SystemClock};
 pub use entry::{
     BLOCK_LINKS_WORD, BLOCK_TAG_WORD, CasId, Entry, ItemMeta, NewEntry, Trailer, Validity,
 };
 #[cfg(not(loom))]
 pub use fork::fork_generation;
 pub use hints::{DirectCounts, Hint, HintCollector, HintWriter, Hits, Stripe};
-pub use key::{Function, KeyHash, KeyRef};
+pub use key::{Function, HashedKey, KeyHash, KeyRef};
 pub use layout::{Bucket, Geometry, LAYOUT_VERSION, MAX_CHAIN, MAX_SEGMENT_BYTES, Offset, Stamp};
+pub use prefetch::{PREFETCHED_KEYS, Prefetch};
 pub use read::{Read, Segment, Sink};
 #[cfg(not(loom))]
 pub use signals::without_signals;
 pub use ticket::{InstanceId, LeaseId, MalformedTicket, Tick, Ticket};
+pub use words::prefetch_value;
 pub use write::Writer;
 
 /// How far ahead a daemon sets its liveness deadline. A new daemon waits this long before it

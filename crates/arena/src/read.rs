@@ -7,12 +7,13 @@
 
 use std::{
     iter,
+    ops::Range,
     sync::atomic::Ordering::{Acquire, Relaxed},
 };
 
 use crate::{
-    Bucket, Clock, Entry, Geometry, Hint, InstanceId, ItemMeta, KeyHash, KeyRef, MAX_CHAIN, Moment,
-    Offset, Stamp, Tick, Ticket, Validity,
+    Bucket, Clock, Entry, Geometry, HashedKey, Hint, InstanceId, ItemMeta, KeyHash, MAX_CHAIN,
+    Moment, Offset, Reading, Stamp, Tick, Ticket, Validity,
     layout::{BucketWord, header},
     words::{self, AtomicU64, Words, fence},
 };
@@ -90,17 +91,26 @@ impl Segment {
         self.instance
     }
 
+    /// Prefetches these words of a bucket's first entry.
+    #[inline]
+    pub(crate) fn prefetch_first(&self, bucket: BucketWord, part: Range<usize>) {
+        if let Some(first) = bucket.first() {
+            words::prefetch(&self.words, first.index() + part.start..first.index() + part.end);
+        }
+    }
+
     /// Looks a key up, and on a hit copies its value to `sink`. After any other result, the sink
     /// may hold garbage.
     #[inline]
-    pub fn read(
+    pub fn read<'k>(
         &self,
-        key: KeyRef<'_>,
+        key: impl Into<HashedKey<'k>>,
         clock: &impl Clock,
         max_bytes: usize,
         sink: &mut impl Sink,
     ) -> Read {
-        let hash = self.hash(key);
+        let hashed = key.into();
+        let (key, hash) = (hashed.key, self.hash(hashed));
         let bucket = self.bucket(self.geometry.bucket_of(hash));
         let backoff = crossbeam::utils::Backoff::new();
         for _ in 0..MAX_ATTEMPTS {
@@ -115,16 +125,12 @@ impl Segment {
                 after == before && self.version_epoch() == epoch
             };
             if !before.is_busy() {
-                if let Some(first) = before.first() {
-                    words::prefetch(
-                        &self.words,
-                        first.index()..first.index() + before.prefetch_words(),
-                    );
-                }
+                self.prefetch_first(before, 0..before.prefetch_words());
                 // Read the clock here, so that its latency overlaps with the prefetch.
-                let now = clock.now();
+                let bound = clock.upper_bound(self.alive_until());
                 let found = self.chain_from(before.first()).find(|entry| entry.has_key(key, hash));
-                let live = found.ok_or(Read::Miss).and_then(|entry| self.check(entry, now, clock));
+                let live =
+                    found.ok_or(Read::Miss).and_then(|entry| self.check(entry, bound, clock));
                 // Check the version before the copy as well, so that a garbage length never sizes
                 // the buffer.
                 if unchanged() {
@@ -162,22 +168,20 @@ impl Segment {
     }
 
     /// Returns the entry if it may be served, and otherwise the result of the read.
-    #[inline]
+    #[inline(always)]
     fn check<'a>(
         &self,
         entry: Entry<'a>,
-        now: Moment,
+        bound: Reading,
         clock: &impl Clock,
     ) -> Result<Entry<'a>, Read> {
         let validity = entry.validity();
         // Read the deadlines before the stamps. A deadline guarantees only that the stamps written
         // before it are visible.
-        let deadlines_valid = self.deadlines_valid(validity.ignores_database, now);
+        let is_in_time =
+            self.is_in_time(&validity, &bound) || self.is_exactly_in_time(validity, clock);
         fence(Acquire);
-        if !deadlines_valid
-            || self.is_flushed(&validity)
-            || validity.expiry.is_some_and(|expiry| expiry.has_passed(now, clock))
-        {
+        if !is_in_time || self.is_flushed(&validity) {
             Err(Read::Miss)
         } else if !entry.stamps().any(|stamp| self.was_stamped_after(stamp, validity.tick)) {
             Ok(entry)
@@ -186,6 +190,20 @@ impl Segment {
         } else {
             Err(Read::PerhapsInvalidated)
         }
+    }
+
+    /// Whether neither the entry's expiry nor any deadline that applies to it has passed.
+    #[inline]
+    fn is_in_time(&self, validity: &Validity, clock: &impl Clock) -> bool {
+        let now = clock.now();
+        self.deadlines_valid(validity.ignores_database, now)
+            && !validity.expiry.is_some_and(|expiry| expiry.has_passed(now, clock))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn is_exactly_in_time(&self, validity: Validity, clock: &impl Clock) -> bool {
+        self.is_in_time(&validity, clock)
     }
 
     /// A ticket for a load that starts after this call.
@@ -231,8 +249,8 @@ impl Segment {
     }
 
     #[inline]
-    pub fn hash(&self, key: KeyRef<'_>) -> KeyHash {
-        key.hash(self.instance.0 as u64)
+    pub fn hash<'k>(&self, key: impl Into<HashedKey<'k>>) -> KeyHash {
+        key.into().hash(self.instance.0 as u64)
     }
 
     #[inline]
@@ -254,13 +272,15 @@ impl Segment {
 
 #[cfg(all(test, not(loom)))]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
-    use crate::{Function, NewEntry, SystemClock, Writer};
+    use crate::{Expiry, Function, KeyRef, NewEntry, SystemClock, Writer};
 
     const KEY: KeyRef<'_> = KeyRef { function: Function { page_id: 1, func_id: 2 }, params: b"a" };
 
-    fn put(writer: &mut Writer, value: &[u8]) -> Offset {
-        let validity = Validity { tick: Tick(0), expiry: None, ignores_database: true };
+    fn put(writer: &mut Writer, value: &[u8], expiry: Option<Expiry>) -> Offset {
+        let validity = Validity { tick: Tick(0), expiry, ignores_database: true };
         let (item_meta, value_bytes) = (ItemMeta::default(), value.len());
         let at = writer.segment().geometry().arena().start;
         writer.write_header(
@@ -280,6 +300,43 @@ mod tests {
         at
     }
 
+    /// Reads across a deadline that is 30 ms away, and compares each result with the exact clock.
+    fn check_deadline(
+        prepare: impl Fn(&mut Writer, Reading),
+        has_passed: fn(Reading, Reading) -> bool,
+    ) {
+        let exact = || Reading { now: SystemClock.now(), unix_ms: SystemClock.unix_ms() };
+        let mut writer = Writer::on_heap(Geometry::new(4096, 2).unwrap(), InstanceId(1));
+        writer.set_alive_until(Moment::NEVER);
+        let Reading { now, unix_ms } = exact();
+        let deadline = Reading { now: now.after(Duration::from_millis(30)), unix_ms: unix_ms + 30 };
+        prepare(&mut writer, deadline);
+        loop {
+            let before = exact();
+            if writer.segment().read(KEY, &SystemClock, 9, &mut Vec::new()) == Read::Miss {
+                return assert!(has_passed(deadline, exact()), "it missed early");
+            }
+            assert!(!has_passed(deadline, before), "it hit late");
+        }
+    }
+
+    #[test]
+    fn deadlines_and_expiries_are_exact_in_spite_of_the_coarse_clock() {
+        let is_later = |deadline: Reading, time: Reading| time.now >= deadline.now;
+        for set in [Writer::set_alive_until, Writer::set_fleet_deadline] {
+            let prepare = |writer: &mut Writer, deadline: Reading| {
+                put(writer, b"a", None);
+                set(writer, deadline.now);
+            };
+            check_deadline(prepare, is_later);
+        }
+        check_deadline(|writer, at| _ = put(writer, b"a", Some(Expiry::At(at.now))), is_later);
+        check_deadline(
+            |writer, at| _ = put(writer, b"a", Some(Expiry::AtUnixMs(at.unix_ms))),
+            |deadline, time| time.unix_ms >= deadline.unix_ms,
+        );
+    }
+
     /// A sink that runs a closure just before its first copy, as if the reader froze there while
     /// the writer continued.
     struct FrozenReader<F>(Option<F>, Vec<u8>);
@@ -295,13 +352,13 @@ mod tests {
     fn a_reader_that_is_frozen_while_the_version_wraps_around_reads_again() {
         let mut writer = Writer::on_heap(Geometry::new(4096, 2).unwrap(), InstanceId(1));
         writer.set_alive_until(Moment::NEVER);
-        let (at, segment) = (put(&mut writer, b"old"), writer.segment().clone());
+        let (at, segment) = (put(&mut writer, b"old", None), writer.segment().clone());
         let bucket = writer.bucket_of(at);
         let before = segment.bucket(bucket).load(Relaxed);
         let wrap_around = || {
             writer.unlink(at);
             (2..1 << 27).for_each(|_| writer.set_busy(bucket, false));
-            put(&mut writer, b"newer");
+            put(&mut writer, b"newer", None);
             assert_eq!(segment.bucket(bucket).load(Relaxed), before);
         };
         let mut reader = FrozenReader(Some(wrap_around), Vec::new());

@@ -62,12 +62,16 @@ pub(crate) const fn words_for(bytes: usize) -> usize {
     bytes.div_ceil(WORD_BYTES)
 }
 
-/// Up to eight bytes as a word, padded with zeros.
+/// The bytes after the last whole word, padded with zeros.
 #[inline]
-fn padded(bytes: &[u8]) -> u64 {
-    let mut word = [0; WORD_BYTES];
-    word.iter_mut().zip(bytes).for_each(|(to, from)| *to = *from);
-    u64::from_ne_bytes(word)
+fn last_word(bytes: &[u8]) -> u64 {
+    let rest = bytes.len() % WORD_BYTES;
+    let word = match bytes.last_chunk() {
+        // One load and a shift avoid a loop whose length the processor cannot predict.
+        Some(&last) => u64::from_le_bytes(last) >> 8 >> (8 * (WORD_BYTES - 1 - rest)),
+        None => bytes.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte)),
+    };
+    word.to_le()
 }
 
 /// Whether `words` holds what [`copy_in`] would write for `bytes`.
@@ -79,7 +83,7 @@ pub(crate) fn equals(words: &[AtomicU64], bytes: &[u8]) -> bool {
             .iter()
             .zip(whole)
             .all(|(word, chunk)| word.load(Relaxed) == u64::from_ne_bytes(*chunk))
-        && (rest.is_empty() || words[whole.len()].load(Relaxed) == padded(rest))
+        && (rest.is_empty() || words[whole.len()].load(Relaxed) == last_word(bytes))
 }
 
 /// Writes `bytes` to the start of `to`, and pads the last word with zeros.
@@ -91,12 +95,12 @@ pub(crate) fn copy_in(bytes: &[u8], to: &[AtomicU64]) {
         }
     }
     if !rest.is_empty() {
-        to[whole.len()].store(padded(rest), Relaxed);
+        to[whole.len()].store(last_word(bytes), Relaxed);
     }
 }
 
 /// Appends the first `len` bytes of `from`. Allocates only if `out` has no room for them.
-#[inline]
+#[inline(always)]
 pub(crate) fn copy_out(from: &[AtomicU64], len: usize, out: &mut Vec<u8>) {
     out.reserve_exact(len);
     if !fast_path::copy_out(from, len, out) {
@@ -127,6 +131,16 @@ pub(crate) fn prefetch(words: &[AtomicU64], range: Range<usize>) {
     let start = words.as_ptr().wrapping_add(range.start);
     for line in 0..range.len().div_ceil(WORDS_PER_LINE) {
         fast_path::prefetch(start.wrapping_add(line * WORDS_PER_LINE));
+    }
+}
+
+/// Asks the processor to start loading a value of this process's own memory.
+#[inline]
+pub fn prefetch_value<T>(value: &T) {
+    const LINE_BYTES: usize = 64;
+    let start = std::ptr::from_ref(value).cast::<AtomicU64>();
+    for offset in (0..size_of::<T>()).step_by(LINE_BYTES).chain(size_of::<T>().checked_sub(1)) {
+        fast_path::prefetch(start.wrapping_byte_add(offset));
     }
 }
 

@@ -1,19 +1,24 @@
-//! Lookups of several keys under one hold of the lock. Each value is copied once, from the arena
-//! straight into the port's reply.
+//! Lookups of several keys. Each value is copied once, from the arena straight into the port's
+//! reply. The engine's lock is taken only at the first miss, and is then held for the other keys, so
+//! that two callers do not split the leases of one web page.
 
-use epg_cache_arena::{ItemMeta, KeyRef, Sink};
-use epg_cache_engine::SLICE_BYTES;
+use epg_cache_arena::{HashedKey, ItemMeta, KeyRef, PREFETCHED_KEYS, Prefetch, Sink};
+use epg_cache_engine::{Lookup, SLICE_BYTES};
+use smallvec::SmallVec;
 
-use crate::{Answer, BATCH_KEYS, Cache, LeaseRequest};
+use crate::{Answer, Cache, Get, LeaseRequest};
 
-/// A reply that is being built. Its methods run under the engine's lock, so they must not block or
-/// call the cache.
+/// The most keys that one call of [`Cache::get_batch`] answers.
+pub const BATCH_KEYS: usize = PREFETCHED_KEYS;
+
+/// A reply that is being built. Its methods may run under the engine's lock, so they must not block
+/// or call the cache.
 pub trait BatchReply: Sink {
     /// Says how many keys come next, and roughly how large their values are in total.
     fn expect(&mut self, _keys: usize, _value_bytes: usize) {}
 
-    /// Gets ready for the next key, and returns the size of the largest value that it can take.
-    fn start_key(&mut self) -> usize;
+    /// The size of the largest value that the next key may have.
+    fn max_value_bytes(&self) -> usize;
 
     /// On a hit, the value is what was appended after the last [`Sink::start_value`]. After any
     /// other answer, whatever was appended for this key must be thrown away.
@@ -36,45 +41,77 @@ impl Cache {
     /// caller then goes on with the rest. A batch never waits for a lease.
     pub fn get_batch<'k>(
         &self,
-        keys: impl ExactSizeIterator<Item = KeyRef<'k>> + Clone,
+        keys: impl Iterator<Item = KeyRef<'k>>,
         lease_request: Option<LeaseRequest>,
         reply: &mut impl BatchReply,
     ) -> usize {
         self.get_batch_observed(keys, lease_request, reply, |_| {})
     }
 
-    /// Also shows each key's final answer to `observe`, under the lock.
+    /// Also shows each key's final answer to `observe`, perhaps under the lock.
     pub(crate) fn get_batch_observed<'k>(
         &self,
-        keys: impl ExactSizeIterator<Item = KeyRef<'k>> + Clone,
+        keys: impl Iterator<Item = KeyRef<'k>>,
         lease_request: Option<LeaseRequest>,
         reply: &mut impl BatchReply,
-        mut observe: impl FnMut(Answer<()>),
+        observe: impl FnMut(Answer<()>),
     ) -> usize {
-        let keys = keys.take(BATCH_KEYS);
-        self.local.with_engine(|engine| {
-            let mut batch = engine.batch(keys.clone());
-            reply.expect(keys.len(), batch.estimated_bytes());
-            let (mut sink, mut answered) = (CountingSink { reply, copied_bytes: 0 }, 0);
-            for key in keys {
-                let next = loop {
-                    let max_bytes = sink.reply.start_key();
-                    let answer = batch.get(key, lease_request, max_bytes, &mut sink);
-                    match sink.reply.finish_key(answer) {
-                        BatchAction::Retry => {}
-                        next => {
-                            observe(answer);
-                            break next;
-                        }
+        let keys: SmallVec<[_; BATCH_KEYS]> = keys.take(BATCH_KEYS).map(HashedKey::from).collect();
+        // A single key gains nothing, since the read itself prefetches the whole entry.
+        let prefetch =
+            (keys.len() > 1).then(|| Prefetch::new(self.local.segment(), keys.iter().copied()));
+        prefetch.iter().for_each(|prefetch| reply.expect(keys.len(), prefetch.estimated_bytes()));
+        let sink = CountingSink { reply, copied_bytes: 0 };
+        let mut batch =
+            Batch { keys: &keys, prefetch: prefetch.as_ref(), answered: 0, sink, observe };
+        if !batch.run(|key, max_bytes, sink| self.local.read_without_lock(key, max_bytes, sink)) {
+            self.local.with_engine(|engine| {
+                batch.run(|key, max_bytes, sink| {
+                    // The engine would drain the hints for each hit.
+                    if let answer @ Some(_) = self.local.read_without_lock(key, max_bytes, sink) {
+                        return answer;
                     }
-                };
-                answered += 1;
-                if next == BatchAction::Stop || sink.copied_bytes >= SLICE_BYTES {
-                    break;
-                }
+                    let get = Get { key: key.key, lease_request, waits: false, max_bytes };
+                    match engine.get_into(&get, sink) {
+                        Lookup::Answered(answer) => Some(answer),
+                        Lookup::Waiting(_) => unreachable!("this lookup does not wait"),
+                    }
+                })
+            });
+        }
+        batch.answered
+    }
+}
+
+struct Batch<'a, R, O> {
+    keys: &'a [HashedKey<'a>],
+    prefetch: Option<&'a Prefetch<'a>>,
+    answered: usize,
+    sink: CountingSink<'a, R>,
+    observe: O,
+}
+
+impl<'a, R: BatchReply, O: FnMut(Answer<()>)> Batch<'a, R, O> {
+    /// Answers keys until the batch ends, and returns true, or until `look_up` has no answer.
+    fn run(
+        &mut self,
+        mut look_up: impl FnMut(HashedKey<'_>, usize, &mut CountingSink<'a, R>) -> Option<Answer<()>>,
+    ) -> bool {
+        while let Some(&key) = self.keys.get(self.answered) {
+            self.prefetch.inspect(|prefetch| prefetch.before_read(self.answered));
+            let max_bytes = self.sink.reply.max_value_bytes();
+            let Some(answer) = look_up(key, max_bytes, &mut self.sink) else { return false };
+            let action = self.sink.reply.finish_key(answer);
+            if action == BatchAction::Retry {
+                continue;
             }
-            answered
-        })
+            (self.observe)(answer);
+            self.answered += 1;
+            if action == BatchAction::Stop || self.sink.copied_bytes >= SLICE_BYTES {
+                break;
+            }
+        }
+        true
     }
 }
 

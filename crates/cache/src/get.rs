@@ -1,11 +1,11 @@
 //! Lookups of one key, and the leases that follow a miss.
 //!
-//! A small value is copied under the lock. For a larger one the answer is [`Answer::TooLarge`], and
-//! the port calls [`Cache::get_large`], which reserves memory first and copies with no lock.
+//! A hit takes no lock. For a large value the answer is [`Answer::TooLarge`], and the port calls
+//! [`Cache::get_large`], which reserves memory first.
 
 use std::time::Duration;
 
-use epg_cache_arena::{ItemMeta, KeyRef, MalformedTicket, Read, Sink, SystemClock, Ticket};
+use epg_cache_arena::{ItemMeta, KeyRef, MalformedTicket, Sink, Ticket};
 use epg_cache_proto::limits::MAX_LOAD_MS;
 use tokio::sync::oneshot;
 
@@ -38,7 +38,14 @@ pub type Lookup = epg_cache_engine::Lookup<Item, Wait>;
 
 impl Cache {
     pub fn get(&self, get: &Get<'_>) -> Lookup {
-        self.local.with_lock(|locked| self.get_locked(locked, get))
+        (self.get_without_lock(get))
+            .unwrap_or_else(|| self.local.with_lock(|locked| self.get_locked(locked, get)))
+    }
+
+    pub(crate) fn get_without_lock(&self, get: &Get<'_>) -> Option<Lookup> {
+        let mut item = Item::default();
+        let answer = self.local.read_without_lock(get.key.into(), get.max_bytes, &mut item)?;
+        Some(Lookup::Answered(answer.map(|()| item)))
     }
 
     pub(crate) fn get_locked(&self, locked: &mut Locked, get: &Get<'_>) -> Lookup {
@@ -105,12 +112,8 @@ impl Cache {
         let (local, params) = (self.local.clone(), params.to_vec());
         let copy = move || {
             let (key, mut item) = (KeyRef { function, params: &params }, Item::default());
-            let Read::Hit(hint) = local.segment().read(key, &SystemClock, max_bytes, &mut item)
-            else {
-                return (None, reservation);
-            };
-            local.with_engine(|engine| engine.note_hit(function, hint));
-            (Some(item), reservation)
+            let answer = local.read_without_lock(key.into(), max_bytes, &mut item);
+            ((answer == Some(Answer::Hit(()))).then_some(item), reservation)
         };
         run_copy(max_bytes, copy).await
     }

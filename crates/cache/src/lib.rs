@@ -9,7 +9,7 @@
 //! | [`Upstream`] | The feeds implement it, so that this crate can call them without depending on them. |
 //!
 //! One lock guards the engine, and long work releases it after each *slice*, which takes about as long
-//! as copying 256 KiB. A large value is written in slices, and read with no lock at all, as a direct reader does.
+//! as copying 256 KiB. A large value is written in slices. A hit takes no lock: it is read as a direct reader does.
 //!
 //! | module | job |
 //! |---|---|
@@ -43,16 +43,15 @@ use std::{sync::Arc, time::Duration};
 
 use epg_cache_arena::InstanceId;
 pub use epg_cache_engine::{
-    Answer, BATCH_KEYS, CurvePoint, Get, Import, Lease, LeaseRequest, Lifetime,
-    MAX_WAITER_VALUE_BYTES, MAX_WAITERS, Outcome, Owner, PendingScan, Policy, Previous, Put,
-    PutOptions, Rows, Scan, Scanned, Scope, ScopeValue, Stats, TableUsage, TooManyGroups, Usage,
-    Window,
+    Answer, CurvePoint, Get, Import, Lease, LeaseRequest, Lifetime, MAX_WAITER_VALUE_BYTES,
+    MAX_WAITERS, Outcome, Owner, PendingScan, Policy, Previous, Put, PutOptions, Rows, Scan,
+    Scanned, Scope, ScopeValue, Stats, TableUsage, TooManyGroups, Usage, Window,
 };
 use epg_cache_engine::{Engine, SLICE_BYTES};
 use tokio::{sync::Semaphore, task};
 
 pub use self::{
-    batch::{BatchAction, BatchReply},
+    batch::{BATCH_KEYS, BatchAction, BatchReply},
     get::{Item, Lookup},
     invalidation::{InvalidateError, Invalidation, Key, Selection, SyncError},
     journal::{Cause, InvalidationRecord, Source},

@@ -2,10 +2,10 @@
 //!
 //! Every use of the engine goes through [`Locked::run`], which also sends waiters their answers.
 
-use std::{collections::HashMap, io, mem, process, sync::Arc, time::Duration};
+use std::{cell::Cell, collections::HashMap, io, mem, process, sync::Arc, time::Duration};
 
 use epg_cache_arena::{
-    Clock, InstanceId, Moment, Segment, SystemClock,
+    Clock, HashedKey, HintWriter, InstanceId, Moment, Read, Segment, Sink, Stripe, SystemClock,
     shm::{self, HintFile},
 };
 use epg_cache_engine::{Answer, MemoryPlan, Policy, Scope, Stats, TableUsage, WaiterId};
@@ -22,6 +22,7 @@ pub struct LocalCache {
     locked: Mutex<Locked>,
     /// For reads that take no lock.
     segment: Segment,
+    served_hints: HintWriter,
     journal: Journal,
     /// A large sliced put pins a part of the arena, so only one runs at a time.
     pub(crate) large_put: Mutex<()>,
@@ -43,9 +44,10 @@ impl LocalCache {
         let mut id = [0; 16];
         getrandom::fill(&mut id).map_err(io::Error::other)?;
         let created = shm::create(plan.geometry, InstanceId(u128::from_le_bytes(id)))?;
-        let engine = Engine::new(plan, created.writer, created.hints, SystemClock);
+        let mut engine = Engine::new(plan, created.writer, created.hints, SystemClock);
         let cache = Self {
             segment: engine.segment().clone(),
+            served_hints: engine.open_served_hints(),
             locked: Mutex::new(Locked { engine, waiters: HashMap::new() }),
             journal: Journal::default(),
             large_put: Mutex::new(()),
@@ -118,6 +120,39 @@ impl LocalCache {
 
     pub(crate) fn segment(&self) -> &Segment {
         &self.segment
+    }
+
+    /// Looks a key up as a direct reader does, and counts a hit. Returns `None` if the engine must be
+    /// asked, which it must for any miss.
+    #[inline]
+    pub(crate) fn read_without_lock(
+        &self,
+        key: HashedKey<'_>,
+        max_bytes: usize,
+        sink: &mut impl Sink,
+    ) -> Option<Answer<()>> {
+        match self.segment.read(key, &SystemClock, max_bytes, sink) {
+            Read::Hit(hint) => {
+                self.served_hints.hit(self.stripe(), key.key.function, hint);
+                Some(Answer::Hit(()))
+            }
+            Read::TooLarge(bytes) => Some(Answer::TooLarge(bytes)),
+            Read::Miss | Read::Contended | Read::PerhapsInvalidated => None,
+        }
+    }
+
+    #[inline]
+    fn stripe(&self) -> Stripe {
+        thread_local! {
+            static STRIPE: Cell<Option<(InstanceId, Stripe)>> = const { Cell::new(None) };
+        }
+        let known = STRIPE.get().filter(|&(instance, _)| instance == self.instance());
+        let (_, stripe) = known.unwrap_or_else(|| {
+            let taken = (self.instance(), self.served_hints.take_stripe());
+            STRIPE.set(Some(taken));
+            taken
+        });
+        stripe
     }
 
     pub(crate) fn journal(&self) -> &Journal {

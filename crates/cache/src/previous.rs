@@ -15,6 +15,9 @@ pub enum LookupOrPrevious {
 impl Cache {
     /// Like [`Self::get`], but if the key has a previous value, the caller gets that and never waits.
     pub fn get_or_previous(&self, get: &Get<'_>) -> LookupOrPrevious {
+        if let Some(lookup) = self.get_without_lock(get) {
+            return LookupOrPrevious::Lookup(lookup);
+        }
         self.local.with_lock(|locked| {
             let Some(previous) = locked.engine.get_previous(get) else {
                 return LookupOrPrevious::Lookup(self.get_locked(locked, get));

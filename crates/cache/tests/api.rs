@@ -115,7 +115,7 @@ impl Sink for Collected {
 }
 
 impl BatchReply for Collected {
-    fn start_key(&mut self) -> usize {
+    fn max_value_bytes(&self) -> usize {
         usize::MAX
     }
 
@@ -273,4 +273,57 @@ async fn a_large_read_follows_a_growing_value_and_in_the_end_misses() {
     let (answer, reserved) = read_while_growing(usize::MAX).await;
     assert!(matches!(answer, Answer::Miss(_, Lease::Unavailable)), "{answer:?}");
     assert_eq!(reserved, all_attempts);
+}
+
+/// A reply that runs a closure at a miss, which is while the engine's lock is held.
+struct AtMiss<F>(F, Vec<u8>);
+
+impl<F> Sink for AtMiss<F> {
+    fn start_value(&mut self, bytes: usize) -> &mut Vec<u8> {
+        self.1.start_value(bytes)
+    }
+}
+
+impl<F: FnMut()> BatchReply for AtMiss<F> {
+    fn max_value_bytes(&self) -> usize {
+        usize::MAX
+    }
+
+    fn finish_key(&mut self, _: Answer<()>) -> BatchAction {
+        (self.0)();
+        BatchAction::Continue
+    }
+}
+
+#[tokio::test]
+async fn hits_are_served_and_counted_while_the_engine_is_locked() {
+    let fixture = Fixture::new();
+    fixture.put(10).await;
+    let (done, hits) = std::sync::mpsc::channel();
+    let mut served = None;
+    let read_on_another_thread = || {
+        let (cache, mut connection, done) =
+            (fixture.cache.clone(), fixture.connect(), done.clone());
+        std::thread::spawn(move || {
+            let lookup = Get { key: KEY, lease_request: None, waits: true, max_bytes: 10 };
+            done.send([
+                matches!(cache.get(&lookup), Lookup::Answered(Answer::Hit(_))),
+                matches!(
+                    cache.get_or_previous(&lookup),
+                    LookupOrPrevious::Lookup(Lookup::Answered(Answer::Hit(_)))
+                ),
+                get(&mut connection).is_some(),
+            ])
+        });
+        served = hits.recv_timeout(Duration::from_secs(30)).ok();
+    };
+    let absent = KeyRef { params: b"absent", ..KEY };
+    fixture.cache.get_batch(
+        [absent].into_iter(),
+        None,
+        &mut AtMiss(read_on_another_thread, Vec::new()),
+    );
+    assert_eq!(served, Some([true; 3]));
+    let Usage { hits, direct_hits, misses, .. } = fixture.cache.stats().total;
+    assert_eq!((hits, direct_hits, misses), (3, 0, 1));
 }

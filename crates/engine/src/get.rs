@@ -8,7 +8,7 @@ use std::{collections::VecDeque, time::Duration};
 
 use bytes::Bytes;
 use epg_cache_arena::{
-    Clock, Function, Hint, KeyRef, LeaseId, MalformedTicket, Read, Sink, Tick, Ticket,
+    Clock, Function, KeyRef, LeaseId, MalformedTicket, Read, Sink, Tick, Ticket,
 };
 
 use super::{
@@ -85,19 +85,15 @@ impl<C: Clock> Engine<C> {
     pub fn get_into(&mut self, get: &Get<'_>, sink: &mut impl Sink) -> Lookup<()> {
         Lookup::Answered(match self.store.read(get.key, get.max_bytes, sink) {
             Read::Hit(hint) => {
-                self.note_hit(get.key.function, hint);
+                // The hits of lock-free readers came before this one.
+                self.apply_hints();
+                self.store.count_hit(get.key.function, hint);
                 Answer::Hit(())
             }
             Read::TooLarge(bytes) => Answer::TooLarge(bytes),
             _ if get.waits => return self.wait(get),
             _ => self.miss(get.key, get.lease_request),
         })
-    }
-
-    /// Counts a hit that the daemon served, after the direct hits that came before it.
-    pub fn note_hit(&mut self, function: Function, hint: Hint) {
-        self.apply_hints();
-        self.store.count_hit(function, hint);
     }
 
     fn wait(&mut self, get: &Get<'_>) -> Lookup<()> {

@@ -7,7 +7,7 @@
 //! key in that set. So no change is ever forgotten. A put is refused needlessly only if, since its
 //! ticket, more keys have changed in its set than the set can hold.
 
-use epg_cache_arena::Tick;
+use epg_cache_arena::{Tick, prefetch_value};
 
 use super::{Owner, WriterGroup, scopes::Digest};
 
@@ -77,12 +77,15 @@ impl KeyTable {
         *way = slot(digest, changes_in(way).merge(LatestChanges::of(tick, author)));
     }
 
+    fn set(&self, digest: Digest) -> &[Slot; 1 + WAYS] {
+        &self.slots.as_chunks().0[digest.0 as usize % SETS]
+    }
+
     fn changed_after(&self, digest: Digest, tick: Tick, excepted: Option<Owner>) -> Change {
         if self.latest <= tick {
             return Change::None;
         }
-        let [summary, ways @ ..] =
-            &self.slots.as_chunks::<{ 1 + WAYS }>().0[digest.0 as usize % SETS];
+        let [summary, ways @ ..] = self.set(digest);
         let is_later = |slot: &Slot| changes_in(slot).latest_except(excepted) > tick;
         if ways.iter().any(|way| way[0] == digest.0 && is_later(way)) {
             Change::Certain
@@ -127,6 +130,10 @@ impl KeyHistory {
 
     pub fn note_delete(&mut self, digest: Digest, tick: Tick, author: Option<Owner>) {
         self.deletes.note(digest, tick, author);
+    }
+
+    pub fn prefetch_for_write(&self, digest: Digest) {
+        prefetch_value(self.writes.set(digest));
     }
 
     pub fn note_write(&mut self, digest: Digest, tick: Tick, group: Option<WriterGroup>) {

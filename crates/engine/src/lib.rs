@@ -7,7 +7,7 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `get`, `batch` | lookups, and the leases and waits that follow a miss |
+//! | `get` | lookups, and the leases and waits that follow a miss |
 //! | `put`, `options` | the steps of a put, and what a put can ask for |
 //! | `put_check` | whether a put may be stored |
 //! | `put_finish` | what happens to the statistics, the old value and the waiters when a put ends |
@@ -28,7 +28,6 @@
 //! | `sizing` | the miss-ratio curve: how often a cache of another size would miss |
 //! | `plan` | how the memory is divided between the segment and the policy |
 
-mod batch;
 mod change_times;
 mod checksums;
 mod comparison;
@@ -63,12 +62,11 @@ mod tests;
 use std::time::Duration;
 
 use epg_cache_arena::{
-    CasId, Clock, Function, HintCollector, KeyRef, LIVENESS_PERIOD, Moment, Segment, Stamp, Ticket,
-    Writer,
+    CasId, Clock, Function, HintCollector, HintWriter, KeyRef, LIVENESS_PERIOD, Moment, Segment,
+    Stamp, Ticket, Writer,
 };
 
 pub use self::{
-    batch::{BATCH_KEYS, Batch},
     comparison::PendingScan,
     eviction::{Object, Policy, Rank, Simulation},
     get::{Answer, Get, Lease, Lookup, MAX_WAITER_VALUE_BYTES},
@@ -118,6 +116,8 @@ pub struct Stats {
 pub struct Engine<C> {
     store: Store<C>,
     hints: HintCollector,
+    /// The hints of the daemon's own lock-free reads, where no client can write.
+    served_hints: Option<HintCollector>,
     scopes: Scopes,
     key_history: KeyHistory,
     last_cas_id: CasId,
@@ -145,6 +145,7 @@ impl<C: Clock> Engine<C> {
             recent_ticket_times: [Moment::NEVER; _],
             key_history: KeyHistory::default(),
             hints,
+            served_hints: None,
             scopes: Scopes::new(instance, geometry.stamps()),
             leases: Leases::default(),
             wakeups: Vec::new(),
@@ -157,6 +158,14 @@ impl<C: Clock> Engine<C> {
 
     pub fn segment(&self) -> &Segment {
         self.store.segment()
+    }
+
+    /// Returns the writer for the hits that the daemon serves without calling the engine. Call it
+    /// only once.
+    pub fn open_served_hints(&mut self) -> HintWriter {
+        let (collector, writer) = HintCollector::on_heap();
+        self.served_hints = Some(collector);
+        writer
     }
 
     pub fn new_ticket(&self) -> Ticket {
@@ -260,7 +269,9 @@ impl<C: Clock> Engine<C> {
     /// Renews the liveness deadline if it has passed, so that a daemon that was frozen can serve
     /// its entries again without waiting for the next call of [`Self::maintain`].
     pub fn renew_lapsed_liveness(&mut self) {
-        if self.store.now() >= self.segment().alive_until() {
+        let deadline = self.segment().alive_until();
+        if self.store.clock().upper_bound(deadline).now >= deadline && self.store.now() >= deadline
+        {
             self.renew_liveness();
         }
     }
@@ -272,7 +283,7 @@ impl<C: Clock> Engine<C> {
         self.end_overdue_leases();
         self.apply_hints();
         if self.store.is_sizing_decay_due() {
-            self.collect_direct_counts();
+            self.collect_counts();
             self.store.decay_sizing_counts();
         }
         self.store.maintain()
@@ -320,7 +331,7 @@ impl<C: Clock> Engine<C> {
     }
 
     pub fn stats(&mut self) -> Stats {
-        self.collect_direct_counts();
+        self.collect_counts();
         let store = &self.store;
         let (leases, waiters) = self.leases.counts();
         let (total, functions) = (store.usage_table().total(), store.usage_table().rows());
@@ -334,8 +345,13 @@ impl<C: Clock> Engine<C> {
         self.store.memory_map()
     }
 
-    /// Adds the hits and misses that direct readers have counted in the hint segment.
-    fn collect_direct_counts(&mut self) {
+    /// Adds the hits and misses that lock-free readers have counted.
+    fn collect_counts(&mut self) {
+        if let Some(served) = &mut self.served_hints {
+            served.collect(|function, served| {
+                self.store.count(function, |usage| usage.hits += served.hits);
+            });
+        }
         self.hints.collect(|function, direct| {
             self.store.count(function, |usage| {
                 // Any reader can write these counts, so cap the totals well below overflow.
@@ -354,7 +370,7 @@ impl<C: Clock> Engine<C> {
     }
 
     fn apply_hints(&mut self) {
-        self.store.apply_hints(&mut self.hints);
+        self.store.apply_hints([&mut self.hints].into_iter().chain(&mut self.served_hints));
     }
 
     /// Checks every structure, and returns the entries in reverse eviction order.

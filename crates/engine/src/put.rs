@@ -63,6 +63,9 @@ impl<C: Clock> Engine<C> {
         let bucket = self.store.prefetch_for_put(put.key);
         let prepared = self.prepare_put(put)?;
         self.store.prefetch_first_entry(bucket);
+        if put.ticket.is_none() {
+            self.key_history.prefetch_for_write(prepared.digest);
+        }
         let outcome = self.check_put(&prepared).or_else(|| {
             self.apply_hints();
             outcome_of(self.store.write_at_once(&prepared.new_value()))

@@ -73,8 +73,7 @@ impl<C: Clock> Engine<C> {
             None => self.segment().tick(),
         };
         let mode = put.options.mode;
-        let now = self.store.now();
-        let expiry = put.lifetime.map(|lifetime| lifetime.expiry(now));
+        let expiry = put.lifetime.map(|lifetime| lifetime.expiry(self.store.now()));
         let ttl = if let Some(Lifetime::For(ttl)) = put.lifetime { Some(ttl) } else { None };
         self.last_cas_id.0 += 1;
         let (scopes, grace) = (self.scopes.covering(&put), put.options.grace);
@@ -84,7 +83,7 @@ impl<C: Clock> Engine<C> {
             put,
             digest: self.scopes.digest(put.key),
             load_info: LoadInfo {
-                load_time: put.ticket.and_then(|ticket| self.load_time(ticket, now)),
+                load_time: put.ticket.and_then(|ticket| self.load_time(ticket, self.store.now())),
                 ttl,
             },
             read_tick: tick,

@@ -55,10 +55,10 @@ impl MemoryBudget {
     pub fn open(&self) -> Arc<ConnectionBudget> {
         Arc::new(ConnectionBudget {
             incoming: semaphore(ALLOWANCE_BYTES),
-            outgoing: semaphore(ALLOWANCE_BYTES),
+            outgoing: Some(semaphore(ALLOWANCE_BYTES)),
             shares: self.pools.each_ref().map(|(pool, bytes)| [semaphore(bytes / 2), pool.clone()]),
-            queue_slots: Semaphore::new(MAX_QUEUED_REQUESTS),
-            deadlines: Mutex::default(),
+            queue_slots: semaphore(MAX_QUEUED_REQUESTS),
+            deadlines: Arc::default(),
         })
     }
 }
@@ -68,18 +68,25 @@ fn semaphore(permits: usize) -> Arc<Semaphore> {
 }
 
 /// One connection's own allowances, and its limits in the shared pools.
+#[derive(Clone)]
 pub struct ConnectionBudget {
     incoming: Arc<Semaphore>,
-    outgoing: Arc<Semaphore>,
+    outgoing: Option<Arc<Semaphore>>,
     /// For each pool, the semaphore that limits this connection to half of it, and the pool's own
     /// semaphore.
     shares: [[Arc<Semaphore>; 2]; 2],
-    queue_slots: Semaphore,
+    queue_slots: Arc<Semaphore>,
     /// The deadline of each reservation that is held.
-    deadlines: Mutex<Slab<Instant>>,
+    deadlines: Arc<Mutex<Slab<Instant>>>,
 }
 
 impl ConnectionBudget {
+    /// The same budget, for a caller that builds one response at a time and limits its own output
+    /// buffer. Its small responses need no accounting.
+    pub fn sequential(&self) -> Arc<Self> {
+        Arc::new(Self { outgoing: None, ..self.clone() })
+    }
+
     pub async fn reserve_request(self: &Arc<Self>, bytes: usize) -> Result<Reservation, Exhausted> {
         if bytes <= MAX_SMALL_MESSAGE_BYTES
             && let Ok(permit) = self.incoming.clone().try_acquire_many_owned(cost(bytes))
@@ -101,9 +108,10 @@ impl ConnectionBudget {
         if bytes > MAX_SMALL_MESSAGE_BYTES {
             return self.reserve_shared(bytes).await;
         }
+        let Some(outgoing) = &self.outgoing else { return Ok(Reservation(None)) };
         // Every reservation that holds part of the allowance has a deadline, so this wait is
         // bounded too.
-        let permit = self.outgoing.clone().acquire_many_owned(cost(bytes)).await;
+        let permit = outgoing.clone().acquire_many_owned(cost(bytes)).await;
         Ok(self.new_reservation([Some(permit.map_err(|_| Exhausted)?), None], bytes))
     }
 
@@ -170,7 +178,7 @@ impl ConnectionBudget {
         let time =
             STALL_TIMEOUT + Duration::from_micros(bytes as u64 / SLOWEST_BYTES_PER_MICROSECOND);
         let deadline_key = self.deadlines.lock().insert(Instant::now() + time);
-        Reservation { permits, deadline_key, connection: Arc::clone(self) }
+        Reservation(Some(Held { permits, deadline_key, connection: Arc::clone(self) }))
     }
 }
 
@@ -179,7 +187,9 @@ fn cost(bytes: usize) -> u32 {
 }
 
 /// Memory that is reserved for one message. Dropping the reservation releases it.
-pub struct Reservation {
+pub struct Reservation(Option<Held>);
+
+struct Held {
     permits: [Option<OwnedSemaphorePermit>; 2],
     deadline_key: usize,
     connection: Arc<ConnectionBudget>,
@@ -200,7 +210,7 @@ impl Reservation {
             }
         }
 
-        for permit in self.permits.iter_mut().flatten() {
+        for permit in self.0.iter_mut().flat_map(|held| &mut held.permits).flatten() {
             let spare = permit.num_permits().saturating_sub(cost(buffer.as_ref().len()) as usize);
             drop(permit.split(spare));
         }
@@ -208,7 +218,7 @@ impl Reservation {
     }
 }
 
-impl Drop for Reservation {
+impl Drop for Held {
     fn drop(&mut self) {
         self.connection.deadlines.lock().remove(self.deadline_key);
     }

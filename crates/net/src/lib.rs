@@ -5,6 +5,7 @@
 //! | module | job |
 //! |---|---|
 //! | `listener`, `socket_file` | accept TCP and Unix connections, up to a limit |
+//! | `unix_stream` | an accepted Unix socket that causes no needless wake-ups |
 //! | `access` | checks tokens and performs TLS handshakes, from files that can be reloaded |
 //! | `admin_auth` | checks that an HTTP request comes from an admin |
 //! | `budget` | limits the memory of messages in flight |
@@ -22,6 +23,7 @@ pub mod pem;
 mod scrape;
 mod shutdown;
 mod socket_file;
+mod unix_stream;
 mod warnings;
 
 use std::time::Duration;
@@ -34,6 +36,7 @@ pub use self::{
     listener::{Admission, BindError, ConnectionLimit, Listener, Socket, peer_name},
     scrape::Scrape,
     shutdown::Shutdown,
+    unix_stream::UnixStream,
     warnings::Warnings,
 };
 

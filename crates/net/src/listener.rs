@@ -12,13 +12,13 @@ use std::{
 use epg_cache_proto::Address;
 use futures_util::FutureExt;
 use tokio::{
-    net::{TcpListener, TcpStream, UnixListener, UnixStream},
+    net::{TcpListener, TcpStream, UnixListener},
     sync::Semaphore,
     time,
 };
 use tokio_util::either::Either;
 
-use super::{Shutdown, socket_file::SocketFile};
+use super::{Shutdown, UnixStream, socket_file::SocketFile};
 
 /// How long to wait after `accept` fails, as it does when the process runs out of file descriptors.
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
@@ -33,10 +33,12 @@ pub type Socket = Either<TcpStream, UnixStream>;
 /// Where a connection comes from, in words for an operator.
 pub fn peer_name(socket: &Socket) -> String {
     let name = match socket {
-        Either::Left(tcp) => tcp.peer_addr().map(|address| address.ip().to_canonical().to_string()),
-        Either::Right(unix) => unix.peer_cred().map(|peer| format!("uid {}", peer.uid())),
+        Either::Left(tcp) => {
+            tcp.peer_addr().map(|address| address.ip().to_canonical().to_string()).ok()
+        }
+        Either::Right(unix) => unix.peer_uid.map(|uid| format!("uid {uid}")),
     };
-    name.unwrap_or_else(|_| "unknown".into())
+    name.unwrap_or_else(|| "unknown".into())
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -168,7 +170,7 @@ impl Listener {
                 socket.set_nodelay(true)?;
                 Ok(Either::Left(socket))
             }
-            Either::Right(unix) => Ok(Either::Right(unix.accept().await?.0)),
+            Either::Right(unix) => Ok(Either::Right(UnixStream::new(unix.accept().await?.0)?)),
         }
     }
 }

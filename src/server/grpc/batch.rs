@@ -79,7 +79,7 @@ impl BatchReply for ResponseBuilder<'_> {
         self.results.reserve(keys, value_bytes.min(self.value_bytes_left()));
     }
 
-    fn start_key(&mut self) -> usize {
+    fn max_value_bytes(&self) -> usize {
         self.value_bytes_left()
     }
 

@@ -13,8 +13,8 @@ use epg_cache_cache::{
 };
 use epg_cache_net::budget::{ConnectionBudget, QUEUE_TIMEOUT, Reservation};
 use epg_cache_proto::{
-    BatchGetRequest, GetRequest, Key, PutRequest, ReleaseRequest, ReleaseResponse, RenewRequest,
-    RenewResponse,
+    BatchGetRequest, Failure, GetRequest, Key, PutRequest, ReleaseRequest, ReleaseResponse,
+    RenewRequest, RenewResponse,
     limits::{self, Invalid, MAX_BATCH_RESPONSE_BYTES},
     pipeline_request::Request,
     pipeline_response::Response as Payload,
@@ -39,7 +39,7 @@ const _: () = assert!(MAX_WAITER_VALUE_BYTES <= MAX_BATCH_RESPONSE_BYTES);
 pub struct Calls {
     pub server: Arc<Server>,
     pub budget: Arc<ConnectionBudget>,
-    pub caller: Caller,
+    pub caller: Arc<Caller>,
 }
 
 /// The result of starting a request.
@@ -95,6 +95,15 @@ impl From<Stopping> for LargeReadError {
 }
 
 impl Calls {
+    /// The same connection, for requests that are answered one at a time.
+    pub fn sequential(&self) -> Self {
+        Self {
+            server: self.server.clone(),
+            budget: self.budget.sequential(),
+            caller: self.caller.clone(),
+        }
+    }
+
     pub fn start_timer(&self, call: Call) -> Timer<'_> {
         self.server.shared.metrics.start_timer(call)
     }
@@ -107,6 +116,12 @@ impl Calls {
         error.into()
     }
 
+    /// Like [`Self::report_failure`], for where a status travels as a message.
+    pub fn failure(&self, error: CallError) -> Failure {
+        let status = self.report_failure(error);
+        Failure { code: status.code().into(), message: status.message().into() }
+    }
+
     pub async fn start(
         &self,
         request: Request,
@@ -114,6 +129,7 @@ impl Calls {
     ) -> Result<CallProgress, CallError> {
         let _timer = self.start_timer(match request {
             Request::Get(_) => Call::Get,
+            Request::BatchGet(ref batch) if batch.keys.is_empty() => Call::Ping,
             Request::BatchGet(_) => Call::BatchGet,
             Request::Put(_) => Call::Put,
             Request::Release(_) => Call::Release,

@@ -1,4 +1,4 @@
-//! Runs one HTTP/2 connection. The connection and all its calls share one task, so a request is
+//! Recognises a connection's protocol, and runs it if that is HTTP/2. The connection and all its calls share one task, so a request is
 //! read, handled and answered on one thread, with no queue in between.
 
 use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
@@ -7,13 +7,14 @@ use bytes::Bytes;
 use epg_cache_cache::{Cause, Source};
 use epg_cache_net as net;
 use epg_cache_net::{Admission, Certificates, Protocol, STALL_TIMEOUT, Socket, Stream};
+use epg_cache_proto::framing;
 use futures_util::{FutureExt, StreamExt, future::Either, stream::FuturesUnordered};
 use h2::{
     Ping, PingPong,
     server::{Builder, Connection},
 };
 use tokio::{
-    io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
+    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     sync::watch,
     task::coop,
     time,
@@ -24,6 +25,7 @@ use super::{
     authority::AuthorityFilter,
     caller::{Caller, MAX_OPEN_CALLS},
     calls::Calls,
+    framed,
 };
 use crate::server::repoll::repoll_on_wake;
 
@@ -64,35 +66,57 @@ pub async fn serve(server: Arc<Server>, socket: Socket, admission: Admission) {
     let who = net::peer_name(&socket);
     let handshakes = async {
         let stream = shared.tls_handshake(socket, Protocol::Grpc).await?;
-        Some((
-            Certificates::of(&stream),
-            time::timeout(STALL_TIMEOUT, http2_handshake(stream)).await.ok()??,
-        ))
+        let certificates = Certificates::of(&stream);
+        Some((certificates, time::timeout(STALL_TIMEOUT, greet(stream)).await.ok()??))
     };
-    if let Some(Some((certificates, connection))) =
+    let Some(Some((certificates, greeted))) =
         shared.shutdown.signal.run_until_cancelled(Box::pin(handshakes)).await
-    {
-        let budget = shared.budget.open();
-        let cause = Cause { source: Source::Grpc, who };
-        let caller = Caller::new(shared, cause, admission, certificates);
-        repoll_on_wake(run(connection, &Calls { server, budget, caller }, reloads)).await;
+    else {
+        return;
+    };
+    let cause = Cause { source: Source::Grpc, who };
+    let budget = shared.budget.open();
+    let caller = Arc::new(Caller::new(shared, cause, admission, certificates));
+    let calls = &Calls { server, budget, caller };
+    match greeted {
+        Greeted::Http2(connection) => {
+            Box::pin(repoll_on_wake(run(*connection, calls, reloads))).await
+        }
+        Greeted::Framed(stream) => Box::pin(framed::serve(stream, calls, reloads)).await,
     }
 }
 
-async fn http2_handshake(socket: Stream) -> Option<Http2Connection> {
+enum Greeted {
+    Http2(Box<Http2Connection>),
+    /// The preface has been read.
+    Framed(Stream),
+}
+
+async fn greet(socket: Stream) -> Option<Greeted> {
     let is_unix = matches!(socket, Stream::Left(Socket::Right(_)));
     // The buffer is only for peeking at the first bytes. Larger reads bypass it.
     let mut socket = BufReader::with_capacity(HTTP2_PREFACE.len(), socket);
-    if !HTTP2_PREFACE.starts_with(socket.fill_buf().await.ok()?) {
-        socket.write_all(NOT_GRPC_RESPONSE).await.ok()?;
-        socket.shutdown().await.ok()?;
-        // Closing with unread input would reset the connection, and the client could lose the
-        // response.
-        let _ =
-            time::timeout(STALL_TIMEOUT / 10, tokio::io::copy(&mut socket, &mut tokio::io::sink()))
-                .await;
-        return None;
+    let first_bytes = socket.fill_buf().await.ok()?;
+    if HTTP2_PREFACE.starts_with(first_bytes) {
+        return http2_handshake(socket, is_unix).await.map(Box::new).map(Greeted::Http2);
     }
+    if framing::PREFACE.starts_with(first_bytes) {
+        // A second read through the buffer could take bytes from after the preface.
+        let mut rest = vec![0; framing::PREFACE.len() - first_bytes.len()];
+        socket.get_mut().read_exact(&mut rest).await.ok()?;
+        if framing::PREFACE.ends_with(&rest) {
+            return Some(Greeted::Framed(socket.into_inner()));
+        }
+    }
+    socket.write_all(NOT_GRPC_RESPONSE).await.ok()?;
+    socket.shutdown().await.ok()?;
+    // Closing with unread input would reset the connection, and the client could lose the response.
+    let _ = time::timeout(STALL_TIMEOUT / 10, tokio::io::copy(&mut socket, &mut tokio::io::sink()))
+        .await;
+    None
+}
+
+async fn http2_handshake(socket: BufReader<Stream>, is_unix: bool) -> Option<Http2Connection> {
     let handshake = Builder::new()
         .max_concurrent_streams(MAX_STREAMS)
         // After a pause, many calls reach their deadlines and are reset together. By default, `h2`

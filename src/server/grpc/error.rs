@@ -4,7 +4,7 @@ use epg_cache_arena::MalformedTicket;
 use epg_cache_cache::{InvalidateError, PutError, ResolveError, Stopping, SyncError};
 use epg_cache_feed::MembersError;
 use epg_cache_net::{Denied, STALL_TIMEOUT, budget::Exhausted};
-use epg_cache_proto::limits::Invalid;
+use epg_cache_proto::{framing::BadPrefix, limits::Invalid};
 use tonic::{Code, Status, metadata::MetadataValue};
 
 use crate::server::metrics::Refusal;
@@ -24,6 +24,8 @@ pub enum CallError {
     TooManyFields(usize),
     #[error("the message does not follow cache.proto: {0}")]
     Undecodable(#[from] prost::DecodeError),
+    #[error("a frame is of the kind {0}, which no client may send")]
+    FrameKind(u8),
     #[error("the request ended before its message did")]
     Truncated,
     #[error("no message came within {STALL_TIMEOUT:?}")]
@@ -66,6 +68,15 @@ impl CallError {
     }
 }
 
+impl From<BadPrefix> for CallError {
+    fn from(error: BadPrefix) -> Self {
+        match error {
+            BadPrefix::Kind(kind) => Self::FrameKind(kind),
+            BadPrefix::TooLarge { found, limit } => Self::MessageTooLarge { found, limit },
+        }
+    }
+}
+
 impl From<PutError> for CallError {
     fn from(error: PutError) -> Self {
         match error {
@@ -93,6 +104,7 @@ impl From<CallError> for Status {
             | CallError::MessageTooLarge { .. }
             | CallError::TooManyFields(_)
             | CallError::Undecodable(_)
+            | CallError::FrameKind(_)
             | CallError::Truncated => Code::InvalidArgument,
             CallError::Stalled => Code::DeadlineExceeded,
             CallError::Compressed | CallError::UnknownMethod => Code::Unimplemented,

@@ -8,13 +8,12 @@ use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 use epg_cache_net::budget::ConnectionBudget;
-use epg_cache_proto::limits::MAX_BATCH_KEYS;
+use epg_cache_proto::{framing::PREFIX_BYTES, limits::MAX_BATCH_KEYS};
 use h2::RecvStream;
 use prost::Message;
 
 use super::{error::CallError, wire_format};
 
-pub const PREFIX_BYTES: usize = 5;
 /// No request within the limits has this many fields, even with each byte of a packed field counted
 /// as one.
 const MAX_FIELDS: usize = 15 * MAX_BATCH_KEYS;

@@ -6,7 +6,8 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `connection` | runs one HTTP/2 connection and all its calls |
+//! | `connection` | recognises a connection's protocol, and runs one of HTTP/2 with all its calls |
+//! | `framed`, `frame_reader` | a connection on which one of our clients sends a `Pipeline` in plain frames |
 //! | `authority` | rewrites the `:authority` header that gRPC's C core sends over a Unix socket |
 //! | `caller` | one client's authorisation, call limit and idle timeout |
 //! | `frames` | reads and decodes request messages |
@@ -24,6 +25,8 @@ mod calls;
 mod connection;
 mod convert;
 mod error;
+mod frame_reader;
+mod framed;
 mod frames;
 mod outbox;
 mod pipeline;

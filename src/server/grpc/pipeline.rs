@@ -1,13 +1,13 @@
-//! One `Pipeline` stream. Requests are handled in order, except that one which waits for another
-//! caller's load does not block those after it. The stream's leases are released when it ends.
+//! One `Pipeline`, and the gRPC stream that may carry it. Requests are handled in order, except that
+//! one which waits for another caller's load does not block those after it. The leases of a `Pipeline`
+//! are released when it ends.
 
 use std::{future::poll_fn, pin::pin};
 
+use bytes::Bytes;
 use epg_cache_cache::{Owner, Stopping};
-use epg_cache_proto::{
-    Failure, PipelineRequest, limits::Invalid, pipeline_response::Response as Payload,
-};
-use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
+use epg_cache_proto::{PipelineRequest, limits::Invalid, pipeline_response::Response as Payload};
+use futures_util::{FutureExt, StreamExt, TryFutureExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
 
 use super::{
@@ -15,7 +15,7 @@ use super::{
     error::CallError,
     frames::{self, MessageReader, RepeatedFields},
     outbox::Outbox,
-    reply::Reply,
+    reply::{Message, Reply},
 };
 use crate::server::repoll::yield_within_task;
 
@@ -23,84 +23,70 @@ use crate::server::repoll::yield_within_task;
 /// connection's other calls can run.
 const MAX_CONSECUTIVE_REQUESTS: u64 = 64;
 
-struct Pipeline<'a> {
+pub struct Pipeline<'a> {
     calls: &'a Calls,
-    outbox: &'a Outbox,
+    /// For the requests that wait, of which many may finish at once.
+    waiting_calls: &'a Calls,
     owner: Owner,
-    /// Requests that have just started to wait, with their ids. `handle_requests` adds them, and
-    /// `run` takes them out to poll them.
+    /// Requests that have just started to wait, with their ids, until [`Self::run`] polls them.
     new_waits: Mutex<Vec<(u64, Box<Waiting>)>>,
 }
 
-pub async fn run(calls: &Calls, reader: MessageReader, outbox: &Outbox) -> Result<(), CallError> {
-    let owner = Owner::unique();
-    let pipeline = Pipeline { calls, outbox, owner, new_waits: Mutex::default() };
-    outbox.queue_headers();
-    let mut requests = pin!(pipeline.handle_requests(reader));
-    let mut waits = FuturesUnordered::new();
-    let outcome = poll_fn(|context| {
-        let outcome = requests.poll_unpin(context);
-        waits.extend(
-            pipeline
-                .new_waits
-                .lock()
-                .drain(..)
-                .map(|(id, waiting)| pipeline.finish_wait(id, waiting)),
-        );
-        while !waits.is_empty() && waits.poll_next_unpin(context)?.is_ready() {}
-        outcome
-    })
-    .await;
-    if matches!(outcome, Ok(()) | Err(CallError::Stopping(_))) {
-        // No more puts can arrive on this stream, so release its leases before draining its waiting
-        // requests, which may be waiting for those very leases.
-        pipeline.release_leases();
+/// An error from any of these calls ends the `Pipeline`. A request that merely fails is answered.
+impl<'a> Pipeline<'a> {
+    pub fn new(calls: &'a Calls, waiting_calls: &'a Calls) -> Self {
+        Self { calls, waiting_calls, owner: Owner::unique(), new_waits: Mutex::default() }
+    }
+
+    /// Runs `requests`, which calls [`Self::start`], and passes the answers of the requests that have
+    /// waited to `send`. They are polled whatever `requests` is doing, since a finished wait holds memory
+    /// of the lease holder's connection.
+    ///
+    /// If `requests` ends without an error, the remaining waits are finished too.
+    pub async fn run<E: From<CallError>>(
+        &self,
+        requests: impl Future<Output = Result<(), E>>,
+        send: impl Fn(Message),
+    ) -> Result<(), E> {
+        let (mut requests, mut waits) = (pin!(requests), FuturesUnordered::new());
+        let finish_wait = |(id, waiting)| self.finish_wait(id, waiting).map_ok(&send);
+        poll_fn(|context| {
+            let outcome = requests.poll_unpin(context);
+            waits.extend(self.new_waits.lock().drain(..).map(finish_wait));
+            while !waits.is_empty() && waits.poll_next_unpin(context)?.is_ready() {}
+            outcome
+        })
+        .await?;
+        // No more puts can arrive, and the waiting requests may be waiting for these very leases.
+        self.release_leases();
         while waits.next().await.transpose()?.is_some() {}
-    }
-    outcome
-}
-
-impl Pipeline<'_> {
-    async fn handle_requests(&self, mut reader: MessageReader) -> Result<(), CallError> {
-        let mut stopping = pin!(self.calls.server.shared.shutdown.signal.cancelled());
-        for count in 1_u64.. {
-            if count % MAX_CONSECUTIVE_REQUESTS == 0 {
-                yield_within_task().await;
-            }
-            tokio::select! {
-                // Requests that arrived before the shutdown are still answered.
-                biased;
-                has_more = reader.has_more() => if !has_more? { break },
-                () = &mut stopping => return Err(Stopping.into()),
-            }
-            let PipelineRequest { id, request } =
-                frames::decode(reader.next().await?, RepeatedFields::Pipeline)?;
-            let progress = match request {
-                Some(request) => self.calls.start(request, Some(self.owner)).await,
-                None => Err(Invalid::Missing("request").into()),
-            };
-            match progress {
-                Ok(CallProgress::Done(reply)) => self.outbox.send(reply.encode(Some(id))),
-                Ok(CallProgress::Waiting(waiting)) => self.new_waits.lock().push((id, waiting)),
-                Err(error) => self.outbox.send(self.failure_reply(error).await?.encode(Some(id))),
-            }
-        }
         Ok(())
     }
 
-    async fn finish_wait(&self, id: u64, waiting: Box<Waiting>) -> Result<(), CallError> {
-        let reply = match self.calls.finish_wait(*waiting).await {
-            Ok(reply) => reply,
-            Err(error) => self.failure_reply(error).await?,
+    /// Returns the answer, unless the request has to wait.
+    pub async fn start(&self, message: Bytes) -> Result<Option<Message>, CallError> {
+        let PipelineRequest { id, request } = frames::decode(message, RepeatedFields::Pipeline)?;
+        let progress = match request {
+            Some(request) => self.calls.start(request, Some(self.owner)).await,
+            None => Err(Invalid::Missing("request").into()),
         };
-        self.outbox.send(reply.encode(Some(id)));
-        Ok(())
+        let reply = match progress {
+            Ok(CallProgress::Done(reply)) => reply,
+            Ok(CallProgress::Waiting(waiting)) => {
+                self.new_waits.lock().push((id, waiting));
+                return Ok(None);
+            }
+            Err(error) => failure_reply(self.calls, error).await?,
+        };
+        Ok(Some(reply.encode(Some(id))))
     }
 
-    async fn failure_reply(&self, error: CallError) -> Result<Reply, CallError> {
-        let status = self.calls.report_failure(error);
-        let failure = Failure { code: status.code().into(), message: status.message().into() };
-        self.calls.small_reply(Payload::Failure(failure)).await
+    async fn finish_wait(&self, id: u64, waiting: Box<Waiting>) -> Result<Message, CallError> {
+        let reply = match self.waiting_calls.finish_wait(*waiting).await {
+            Ok(reply) => reply,
+            Err(error) => failure_reply(self.waiting_calls, error).await?,
+        };
+        Ok(reply.encode(Some(id)))
     }
 
     fn release_leases(&self) {
@@ -112,4 +98,41 @@ impl Drop for Pipeline<'_> {
     fn drop(&mut self) {
         self.release_leases();
     }
+}
+
+async fn failure_reply(calls: &Calls, error: CallError) -> Result<Reply, CallError> {
+    calls.small_reply(Payload::Failure(calls.failure(error))).await
+}
+
+/// Runs a `Pipeline` on a gRPC stream.
+pub async fn run(
+    calls: &Calls,
+    mut reader: MessageReader,
+    outbox: &Outbox,
+) -> Result<(), CallError> {
+    let (pipeline, mut outcome) = (Pipeline::new(calls, calls), Ok(()));
+    outbox.queue_headers();
+    let requests = async {
+        let mut stopping = pin!(calls.server.shared.shutdown.signal.cancelled());
+        for count in 1_u64.. {
+            if count % MAX_CONSECUTIVE_REQUESTS == 0 {
+                yield_within_task().await;
+            }
+            tokio::select! {
+                // Requests that arrived before the shutdown are still answered.
+                biased;
+                has_more = reader.has_more() => if !has_more? { break },
+                () = &mut stopping => {
+                    outcome = Err(Stopping.into());
+                    break;
+                }
+            }
+            if let Some(message) = pipeline.start(reader.next().await?).await? {
+                outbox.send(message);
+            }
+        }
+        Ok::<_, CallError>(())
+    };
+    pipeline.run(requests, |message| outbox.send(message)).await?;
+    outcome
 }

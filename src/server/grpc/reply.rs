@@ -7,13 +7,15 @@ use bytes::{Buf, BufMut, Bytes};
 use epg_cache_arena::Sink;
 use epg_cache_net::budget::Reservation;
 use epg_cache_proto::{
-    GetResponse, PipelineResponse, get_response, pipeline_response::Response as Payload,
+    GetResponse, PipelineResponse,
+    framing::{self, Kind},
+    get_response,
+    pipeline_response::Response as Payload,
 };
 use prost::Message as _;
 
-use super::{
-    frames::PREFIX_BYTES,
-    wire_format::{nested_bytes, number_field_bytes, open_nested_fields, write_number_field},
+use super::wire_format::{
+    nested_bytes, number_field_bytes, open_nested_fields, write_number_field,
 };
 
 /// A longer value is sent from its own buffer, without being copied into the message.
@@ -74,10 +76,8 @@ impl Reply {
 }
 
 pub fn message(message: &impl prost::Message, reservation: Reservation) -> Message {
-    let length = message.encoded_len();
-    let mut bytes = Vec::with_capacity(PREFIX_BYTES + length);
-    write_prefix(length, &mut bytes);
-    encode_into(message, &mut bytes);
+    let mut bytes = Vec::new();
+    framing::write(Kind::Message, message, &mut bytes);
     Message(reservation.attach(bytes), None)
 }
 
@@ -121,7 +121,7 @@ impl BatchResults {
 
     pub fn push(&mut self, result: &GetResponse) {
         open_nested_fields(&[RESULTS_FIELD], result.encoded_len(), self.discard_incomplete());
-        encode_into(result, &mut self.bytes);
+        result.encode(&mut self.bytes).expect("a vector grows as needed");
         self.complete_bytes = self.bytes.len();
     }
 
@@ -168,12 +168,7 @@ fn write_head(id: Option<u64>, field: u8, bytes: usize, out: &mut impl BufMut) {
 }
 
 fn write_prefix(bytes: usize, out: &mut impl BufMut) {
-    out.put_u8(0);
-    out.put_u32(bytes as u32);
-}
-
-fn encode_into(message: &impl prost::Message, out: &mut Vec<u8>) {
-    message.encode(out).expect("a vector grows as needed");
+    out.put_slice(&framing::prefix(Kind::Message, bytes));
 }
 
 #[cfg(test)]

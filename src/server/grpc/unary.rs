@@ -96,7 +96,7 @@ async fn small_response(calls: &Calls, message: impl prost::Message) -> Result<M
     Ok(reply::message(&message, reservation))
 }
 
-fn attach(calls: &Calls) -> AttachResponse {
+pub fn attach(calls: &Calls) -> AttachResponse {
     let instance = calls.server.shared.cache.instance();
     let table = |config: &epg_cache_feed::TableConfig| TableConfig {
         name: config.name.clone(),

@@ -86,8 +86,8 @@ struct ValueWriter<'a> {
 
 impl<'a> ValueWriter<'a> {
     fn new(output: &'a mut Vec<u8>, names: &'a [&'a [u8]], with_cas_id: bool) -> Self {
-        let meta = ItemMeta::default();
-        Self { output, names, with_cas_id, start: 0, meta, hits: 0, too_large: None }
+        let (meta, start) = (ItemMeta::default(), output.len());
+        Self { output, names, with_cas_id, start, meta, hits: 0, too_large: None }
     }
 }
 
@@ -105,8 +105,7 @@ impl Sink for ValueWriter<'_> {
 }
 
 impl BatchReply for ValueWriter<'_> {
-    fn start_key(&mut self) -> usize {
-        self.start = self.output.len();
+    fn max_value_bytes(&self) -> usize {
         OUTPUT_BYTES
     }
 
@@ -124,7 +123,8 @@ impl BatchReply for ValueWriter<'_> {
                 return BatchAction::Stop;
             }
         }
-        if self.output.len() < OUTPUT_BYTES { BatchAction::Continue } else { BatchAction::Stop }
+        self.start = self.output.len();
+        if self.start < OUTPUT_BYTES { BatchAction::Continue } else { BatchAction::Stop }
     }
 }
 

@@ -9,7 +9,7 @@ use std::{
 };
 
 use epg_cache_cache::{Cause, Connection, Source, WriteError};
-use epg_cache_net::{Admission, Socket, peer_name};
+use epg_cache_net::{Admission, Socket, Stream, peer_name};
 
 use super::{
     Server, VERSION,
@@ -37,7 +37,8 @@ impl Session {
     pub fn new(server: Arc<Server>, socket: Socket) -> Self {
         let shared = &server.shared;
         let cause = Cause { source: Source::Memcached, who: peer_name(&socket) };
-        let socket = BufferedSocket::new(socket, shared.budget.open(), &shared.shutdown);
+        let socket =
+            BufferedSocket::new(Stream::Left(socket), shared.budget.open(), &shared.shutdown);
         server.counts.add(Count::TotalConnections, 1);
         Self { cache: server.keyspace.connect(cause), server, socket }
     }

@@ -9,6 +9,7 @@
 //! | `validity` | invalidating, and telling stale entries from bystanders |
 //! | `review`, `retained` | stale entries that stay, for their grace or to be revalidated |
 //! | `saved` | listing the entries for the state file, and restoring them |
+//! | `hits` | applying hits to the eviction order |
 //! | `reclaim` | making room for one put |
 //! | `compaction`, `sweep` | periodic work: gathering free space, freeing stale entries, and revalidating bystanders |
 //! | `prefetch` | prefetching memory into the CPU cache before it is needed |
@@ -16,6 +17,7 @@
 
 mod compaction;
 mod heap;
+mod hits;
 mod prefetch;
 mod reclaim;
 mod retained;
@@ -26,8 +28,7 @@ mod validity;
 mod write;
 
 use epg_cache_arena::{
-    CasId, Clock, Entry, Function, Hint, HintCollector, Hits, KeyRef, MAX_CHAIN, Moment, Offset,
-    Segment, Writer,
+    CasId, Clock, Entry, Function, KeyRef, MAX_CHAIN, Moment, Offset, Segment, Writer,
 };
 
 #[cfg(test)]
@@ -84,8 +85,6 @@ pub struct Store<C> {
     compaction: Compaction,
     plan: MemoryPlan,
     order: Box<dyn Eviction<Heap>>,
-    /// The latest hit that the daemon served, until it is applied to the eviction order.
-    last_hit: Option<Hint>,
     moved_words: u64,
     /// The total size of the blocks whose entries were removed, since the start.
     freed_words: u64,
@@ -111,7 +110,6 @@ impl<C: Clock> Store<C> {
             clock,
             plan,
             order: plan.policy.build(plan.arena_bytes(), plan.policy_bytes),
-            last_hit: None,
             moved_words: 0,
             freed_words: 0,
         }
@@ -166,23 +164,6 @@ impl<C: Clock> Store<C> {
     #[inline]
     pub fn count(&mut self, function: impl Into<Option<Function>>, change: impl Fn(&mut Usage)) {
         self.usage_table.count(function, change);
-    }
-
-    /// Counts a hit that the daemon served. The entry moves in the eviction order at the next call,
-    /// so that its neighbours can be prefetched while the answer is sent.
-    pub fn count_hit(&mut self, function: Function, hint: Hint) {
-        self.apply_last_hit();
-        self.prefetch_neighbours(hint.offset);
-        self.last_hit = Some(hint);
-        self.usage_table.count(function, |usage| usage.hits += 1);
-    }
-
-    /// Applies all hits so far to the eviction order. A hint holds an entry's offset, so this must
-    /// come before any entry is moved.
-    pub fn apply_hints(&mut self, hints: &mut HintCollector) {
-        self.sizing.begin_drain();
-        self.apply_last_hit();
-        hints.drain(|hint, hits| self.apply_hint(hint, hits));
     }
 
     /// Does one slice of the periodic work, and returns whether more is waiting.
@@ -346,28 +327,6 @@ impl<C: Clock> Store<C> {
     /// Evicts one entry. Returns false if there is none.
     fn evict(&mut self) -> bool {
         self.next_victim().map(|victim| self.remove(victim, RemovalReason::Evicted)).is_some()
-    }
-
-    fn apply_last_hit(&mut self) {
-        if let Some(hint) = self.last_hit.take() {
-            self.apply_hint(hint, Hits::One);
-        }
-    }
-
-    /// Any reader can write any hint, so one is followed only if the index confirms it.
-    fn apply_hint(&mut self, hint: Hint, hits: Hits) {
-        let (sizing, writer, staleness) = self.sizing_with_entries();
-        let found = writer
-            .chain(writer.segment().geometry().bucket_of(hint.hash))
-            .find(|entry| entry.offset() == hint.offset && entry.hash() == hint.hash);
-        if let Some(entry) = found {
-            // The miss-ratio curve needs an unbiased sample of the hits. Hints from a ring that has
-            // overflowed have lost their repeats, so they would bias it.
-            if hits == Hits::One {
-                sizing.note_hit(&entry, &staleness);
-            }
-            self.order.hit(&mut self.heap, hint.offset);
-        }
     }
 
     /// Moves the entry in a block to a hole that fits it, if there is one, and returns the hole

@@ -1,44 +1,23 @@
 //! Prefetches memory into the CPU cache a step before it is needed. Nothing here changes any state.
 
 use epg_cache_arena::{Bucket, Clock, KeyRef, Offset};
-use smallvec::SmallVec;
 
 use super::Store;
-use crate::{BATCH_KEYS, list::List};
+use crate::list::List;
 
 impl<C: Clock> Store<C> {
-    /// Prefetches the entries of several keys, and returns the total size of their values.
-    ///
-    /// A hit waits for memory four times: for its bucket, its entry, its value and its neighbours
-    /// in the eviction order. Here each of those waits is shared by all the keys.
-    pub fn prefetch_batch<'k>(&self, keys: impl Iterator<Item = KeyRef<'k>>) -> usize {
-        let (writer, segment) = (self.writer(), self.segment());
-        let buckets: SmallVec<[_; BATCH_KEYS]> = keys
-            .map(|key| segment.hash(key))
-            .map(|hash| (hash, segment.geometry().bucket_of(hash)))
-            .inspect(|&(_, bucket)| writer.prefetch_bucket(bucket))
-            .collect();
-        // A single key gains nothing here, since the read itself prefetches the whole entry.
-        let buckets = if buckets.len() > 1 { &buckets[..] } else { &[] };
-        buckets.iter().for_each(|&(_, bucket)| self.prefetch_first_entry(bucket));
-        let mut value_bytes = 0;
-        for &(hash, bucket) in buckets {
-            if let Some(entry) = writer.chain(bucket).find(|entry| entry.hash() == hash) {
-                self.prefetch_neighbours(entry.offset());
-                entry.prefetch(0);
-                value_bytes += entry.value_bytes();
-            }
-        }
-        value_bytes
-    }
-
     /// Prefetches what a put reads first: the key's bucket, which it returns, and the chain that
     /// the next eviction will walk.
     pub fn prefetch_for_put(&self, key: KeyRef<'_>) -> Bucket {
         let bucket = self.segment().geometry().bucket_of(self.segment().hash(key));
         self.writer().prefetch_bucket(bucket);
+        self.sweep.prefetch_region(bucket);
         if let Some(victim) = self.order.victim() {
             self.prefetch_first_entry(self.writer().bucket_of(victim));
+            // One of these is next if a single eviction is not enough.
+            for neighbour in List::neighbours(self.writer(), victim).into_iter().flatten() {
+                self.writer().prefetch_bucket(self.writer().bucket_of(neighbour));
+            }
         }
         bucket
     }

@@ -104,6 +104,10 @@ impl Sweep {
         region.first_due = region.first_due.min(due);
     }
 
+    pub fn prefetch_region(&self, bucket: Bucket) {
+        epg_cache_arena::prefetch_value(&self.regions[(bucket.0 / REGION_BUCKETS) as usize]);
+    }
+
     pub fn note_entry(&mut self, bucket: Bucket, entry: &Entry<'_>, clock: &impl Clock) {
         self.regions[(bucket.0 / REGION_BUCKETS) as usize].add(entry, clock);
     }

@@ -1,5 +1,6 @@
 //! Tests that the arena stays nearly full of valid entries, whatever the sizes of the values.
 
+use epg_cache_arena::Read;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::*;
@@ -228,23 +229,25 @@ fn entries_that_are_never_read_again_are_evicted_without_a_move() {
 }
 
 #[test]
-fn a_batch_reads_counts_and_orders_as_single_lookups_do() {
-    let [(mut singly, count), (mut batched, _)] = [(); 2].map(|()| Fixture::scattered(30_000));
-    let params = [3, count, 0, 3, count - 1].map(usize::to_le_bytes);
-    for fixture in [&mut singly, &mut batched] {
+fn a_hit_that_is_served_without_the_engine_counts_and_orders_as_a_lookup_does() {
+    let [(mut looked_up, count), (mut served, _)] = [(); 2].map(|()| Fixture::scattered(30_000));
+    let hints = served.engine.open_served_hints();
+    let stripe = hints.take_stripe();
+    for fixture in [&mut looked_up, &mut served] {
         assert!(fixture.get_directly(key(&7usize.to_le_bytes())).is_some());
     }
-    let mut batch = batched.engine.batch(params.iter().map(|params| key(params)));
-    assert_eq!(batch.estimated_bytes(), 4 * 30_000);
-    for params in &params {
-        let mut value = Vec::new();
-        let is_hit = matches!(batch.get(key(params), None, 30_000, &mut value), Answer::Hit(()));
-        assert!(is_hit.then_some(value.into()) == singly.get(key(params)));
+    for params in (0..40).map(|number| (number * 7 % count).to_le_bytes()) {
+        let (key, mut value) = (key(&params), Vec::new());
+        let read =
+            served.engine.segment().read(key, served.engine.store.clock(), 30_000, &mut value);
+        let Read::Hit(hint) = read else { panic!("{read:?}") };
+        hints.hit(stripe, key.function, hint);
+        assert!(Some(value.into()) == looked_up.get(key));
     }
     let order = |fixture: &mut Fixture| {
         fixture.engine.apply_hints();
         Vec::from_iter(fixture.engine.validate().iter().map(|entry| entry.params()))
     };
-    assert_eq!(order(&mut batched), order(&mut singly));
-    assert_eq!(batched.engine.stats(), singly.engine.stats());
+    assert_eq!(order(&mut served), order(&mut looked_up));
+    assert_eq!(served.engine.stats(), looked_up.engine.stats());
 }

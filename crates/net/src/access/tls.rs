@@ -2,6 +2,7 @@
 
 use std::{io, sync::Arc};
 
+use epg_cache_proto::framing;
 use rustls::{
     ServerConfig,
     crypto::aws_lc_rs,
@@ -67,12 +68,12 @@ impl Tls {
                 builder.build().map_err(|error| FileError::unusable(path, error))?
             }
         };
-        let acceptor = |client_verifier, protocol: &[u8]| -> Result<_, rustls::Error> {
+        let acceptor = |client_verifier, protocols: &[&[u8]]| -> Result<_, rustls::Error> {
             let mut config = ServerConfig::builder_with_provider(provider.clone())
                 .with_safe_default_protocol_versions()?
                 .with_client_cert_verifier(client_verifier)
                 .with_single_cert(chain.clone(), key.clone_key())?;
-            config.alpn_protocols = vec![protocol.into()];
+            config.alpn_protocols = protocols.iter().map(|protocol| protocol.to_vec()).collect();
             Ok(TlsAcceptor::from(Arc::new(config)))
         };
         let mismatch = |error| {
@@ -82,8 +83,8 @@ impl Tls {
             )
         };
         Ok(Some(Self {
-            grpc: acceptor(client_verifier.clone(), b"h2").map_err(mismatch)?,
-            http: acceptor(WebPkiClientVerifier::no_client_auth(), b"http/1.1")
+            grpc: acceptor(client_verifier.clone(), &[framing::ALPN, b"h2"]).map_err(mismatch)?,
+            http: acceptor(WebPkiClientVerifier::no_client_auth(), &[b"http/1.1"])
                 .map_err(mismatch)?,
             client_verifier,
         }))
