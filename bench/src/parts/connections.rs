@@ -13,7 +13,11 @@ use tempfile::TempDir;
 use super::Settings;
 use crate::{
     figures::Figures,
-    rig::{daemon::Daemon, machine},
+    rig::{
+        daemon::{self, Daemon},
+        machine,
+        stock_grpc::StockPipeline,
+    },
 };
 
 const CONNECTIONS: usize = 2000;
@@ -34,26 +38,28 @@ pub fn run(_: &Settings, figures: &mut Figures) -> Result<()> {
     println!(
         "KiB for each of {CONNECTIONS} idle connections, after reading two values of {VALUE_BYTES:?} bytes:"
     );
-    for name in ["grpc", "grpc_tls", "memcached"] {
+    for name in ["frames", "frames_tls", "grpc", "memcached"] {
         let mut sizes = Vec::new();
         for bytes in VALUE_BYTES {
-            let flags = if name == "grpc_tls" {
+            let flags = if name == "frames_tls" {
                 vec![&*tls[0], &*tls[1]]
             } else {
                 vec!["--memcached=127.0.0.1:0"]
             };
             let mut daemon = Daemon::start(64, &flags)?;
             daemon.client.put(&Key::new(0, 0, "a"), vec![b'x'; bytes])?;
+            daemon.client.put(&daemon::key("a"), vec![b'x'; bytes])?;
             let before = machine::own_memory_mib(&daemon.process)?;
-            let (mut clients, mut sockets) = (Vec::new(), Vec::new());
+            let (mut clients, mut pipelines, mut sockets) = (Vec::new(), Vec::new(), Vec::new());
             for _ in 0..CONNECTIONS {
                 match name {
-                    "grpc" => clients
-                        .push(runtime.block_on(read_over_grpc(&daemon.tcp, options.clone()))?),
-                    "grpc_tls" => {
+                    "frames" => clients
+                        .push(runtime.block_on(read_over_frames(&daemon.tcp, options.clone()))?),
+                    "frames_tls" => {
                         let options = options.clone().ca_file(&certificate);
-                        clients.push(runtime.block_on(read_over_grpc(&daemon.tcp, options))?);
+                        clients.push(runtime.block_on(read_over_frames(&daemon.tcp, options))?);
                     }
+                    "grpc" => pipelines.push(runtime.block_on(read_over_grpc(&daemon.tcp))?),
                     _ => sockets.push(read_over_memcached(
                         &daemon.process.wait_for_line("protocol on "),
                         bytes,
@@ -70,11 +76,17 @@ pub fn run(_: &Settings, figures: &mut Figures) -> Result<()> {
     Ok(())
 }
 
-async fn read_over_grpc(address: &str, options: Options) -> Result<Client> {
+async fn read_over_frames(address: &str, options: Options) -> Result<Client> {
     let client = Client::connect_with(address, options).await?;
     let values = client.get_batch(&[Key::new(0, 0, "a"), Key::new(0, 0, "a")]).await?;
     ensure!(values.iter().all(Option::is_some), "a miss: {}", client.status());
     Ok(client)
+}
+
+async fn read_over_grpc(address: &str) -> Result<StockPipeline> {
+    let mut pipeline = StockPipeline::connect(address).await?;
+    ensure!(pipeline.get(&["a", "a"]).await?.all(|value| value.is_some()), "a miss");
+    Ok(pipeline)
 }
 
 fn read_over_memcached(address: &str, bytes: usize) -> Result<TcpStream> {

@@ -19,7 +19,8 @@ pub fn run(setting: &Settings, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
     println!("Held in {MEMORY_MIB} MiB, after {FILLS} times as much was put:");
     let runtime = machine::runtime()?;
-    for (server, name) in Server::start_all(MEMORY_MIB, Tuning::Density)?.iter().zip(SERVERS) {
+    let [servers @ .., _over_grpc] = Server::start_all(MEMORY_MIB, Tuning::Density)?;
+    for (server, name) in servers.iter().zip(SERVERS) {
         let (entries, bytes) = runtime.block_on(async {
             let connection = &mut server.connect().await?.remove(0);
             let fresh = setting.guide.fresh_entries();
@@ -30,7 +31,7 @@ pub fn run(setting: &Settings, figures: &mut Figures) -> Result<()> {
         println!("  {name:<10} {density:.3} of it, in {entries} entries");
         match server {
             Server::Ours(_) => figures.note_with_target("density", density, AtLeast(0.9)),
-            Server::Peer(_) => figures.note(format!("density_{name}"), density),
+            _ => figures.note(format!("density_{name}"), density),
         }
     }
     Ok(())

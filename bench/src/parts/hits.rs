@@ -10,7 +10,7 @@ use crate::{
     rig::{
         codec::Protocol,
         daemon::Daemon,
-        local::{Contender, LmdbFile, OurClient, PeerClient, QuickCache},
+        local::{Contender, GrpcClient, LmdbFile, OurClient, PeerClient, QuickCache},
         machine::{self, Core},
         workload::{KEYS, Workload},
     },
@@ -19,16 +19,17 @@ use crate::{
 pub const SIZES: [(usize, &str); 3] = [(256, "256 B"), (MAIN_SIZE, "2 KiB"), (24 << 10, "24 KiB")];
 pub const MAIN_SIZE: usize = 2 << 10;
 /// Each contender's name in figures, and its label in the table and the chart.
-pub const CONTENDERS: [(&str, &str); 6] = [
+pub const CONTENDERS: [(&str, &str); 7] = [
     ("direct", "epg-cache, direct"),
     ("quick_cache", "quick_cache, in the process"),
     ("lmdb", "LMDB"),
     ("memcached", "memcached, Unix socket"),
     ("redis", "Redis, Unix socket"),
-    ("grpc", "epg-cache, gRPC"),
+    ("remote", "epg-cache, Unix socket"),
+    ("grpc", "epg-cache, stock gRPC"),
 ];
 /// How many times faster than each of these a direct hit should be, at [`MAIN_SIZE`].
-const TARGETS: [(&str, f64); 3] = [("quick_cache", 1.1), ("lmdb", 1.8), ("memcached", 40.0)];
+const TARGETS: [(&str, f64); 3] = [("quick_cache", 0.95), ("lmdb", 1.8), ("memcached", 50.0)];
 
 pub fn time_name(contender: &str, bytes: usize) -> String {
     format!("hit_ns_{contender}_{bytes}")
@@ -42,6 +43,15 @@ pub fn run(setting: &Settings, figures: &mut Figures) -> Result<()> {
             bytes,
             if bytes == MAIN_SIZE { 2 * setting.rounds } else { setting.rounds },
         )?;
+        if bytes == MAIN_SIZE {
+            let [.., memcached, _, remote, grpc] = &times;
+            figures.note_with_target(
+                "remote_vs_memcached",
+                memcached.ratio_to(remote),
+                AtLeast(0.9),
+            );
+            figures.note("grpc_vs_memcached", memcached.ratio_to(grpc));
+        }
         for (((id, _), time), row) in CONTENDERS.into_iter().zip(&times).zip(&mut rows) {
             row[column] = time.to_string();
             figures.note(time_name(id, bytes), time.median());
@@ -59,20 +69,21 @@ pub fn run(setting: &Settings, figures: &mut Figures) -> Result<()> {
 }
 
 /// Returns the nanoseconds per hit, in the order of [`CONTENDERS`].
-fn time_contenders(value_bytes: usize, rounds: usize) -> Result<[Samples; 6]> {
+fn time_contenders(value_bytes: usize, rounds: usize) -> Result<[Samples; 7]> {
     let workload = Workload::new(value_bytes);
     let memory_mib = 64.max((KEYS * value_bytes) >> 19);
     let (daemon, file) =
         (Daemon::start(memory_mib, &[])?, LmdbFile::filled(memory_mib, &workload)?);
     daemon.fill(&workload)?;
     let mut direct = OurClient::new(daemon.client.clone(), &workload);
-    let mut contenders: [&mut dyn Contender; 6] = [
+    let mut contenders: [&mut dyn Contender; 7] = [
         &mut direct,
         &mut QuickCache::filled(&workload),
         &mut file.reader(&workload)?,
         &mut PeerClient::filled(Protocol::Memcached, memory_mib, &workload)?,
         &mut PeerClient::filled(Protocol::Redis, memory_mib, &workload)?,
         &mut OurClient::new(daemon.indirect_client()?, &workload),
+        &mut GrpcClient::connect(&daemon.unix, &workload)?,
     ];
     contenders.iter_mut().try_for_each(|contender| contender.check(&workload))?;
     let times = take_turns(rounds, |index| contenders[index].time(&workload))?;

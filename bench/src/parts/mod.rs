@@ -2,6 +2,7 @@
 //!
 //! [`Part`] describes them all, and [`Part::run`] shows which module has each.
 
+mod batch;
 mod churn;
 mod connections;
 mod density;
@@ -21,6 +22,7 @@ mod scale;
 mod served;
 mod steady_commits;
 mod storm;
+mod tail;
 
 use anyhow::Result;
 use clap::ValueEnum;
@@ -43,6 +45,10 @@ pub struct Settings {
 pub enum Part {
     /// A hit on the same host, against quick_cache, LMDB, memcached and Redis
     Hits,
+    /// A web page's nine hits as one batch, against quick_cache
+    Batch,
+    /// The slowest served hits beside large writes, against memcached
+    Tail,
     /// Two reader processes against one
     Readers,
     /// The server's CPU for a page, a unary call and a put
@@ -103,6 +109,8 @@ impl Part {
     pub fn run(self, setting: &Settings, figures: &mut Figures) -> Result<()> {
         let run = match self {
             Self::Hits => hits::run,
+            Self::Batch => batch::run,
+            Self::Tail => tail::run,
             Self::Readers => readers::run,
             Self::Served => served::run,
             Self::Memcached => served::memcached_port,

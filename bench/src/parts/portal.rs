@@ -220,7 +220,7 @@ fn report(
         figures.note_with_target(&format!("{name}{suffix}"), figure, AtMost(bound))
     };
     note_at_most("page_99_vs_ideal", at_99.ratio_to(&ideal), 1.15);
-    note_at_most("page_0_vs_no_cache", at_0.ratio_to(no_cache), 1.12);
+    note_at_most("page_0_vs_no_cache", at_0.ratio_to(no_cache), 1.10);
     note_at_most("pages_failed", tallies.iter().map(|tally| f64::from(tally.failed)).sum(), 0.0);
     let scattered = scattered.ratio_to(&ideal);
     figures.note(format!("page_99_scattered_vs_ideal{suffix}"), scattered);

@@ -1,8 +1,7 @@
 //! The CPU time that each server spends on calls over TCP, as from backends on other hosts.
 
 use anyhow::{Context, Result, ensure};
-use bytes::Bytes;
-use epg_cache_proto::{GetRequest, Key, cache_client::CacheClient, get_response};
+use epg_cache_proto::{GetRequest, cache_client::CacheClient, get_response};
 use futures_util::future::try_join_all;
 
 use super::Settings;
@@ -10,17 +9,17 @@ use crate::{
     figures::{Figures, Samples, Target::AtLeast, table, take_turns},
     rig::{
         codec::Protocol,
-        daemon::{self, Daemon},
+        daemon::Daemon,
         empty_tonic,
         machine::{self, Core},
         peer::{Peer, Tuning},
         remote::{BULK, CONNECTIONS, Connection, SERVERS, Server, cpu_per_call},
-        workload::Workload,
+        stock_grpc,
+        workload::{PAGE_KEYS, Workload},
     },
 };
 
 const MEMORY_MIB: usize = 64;
-const PAGE_KEYS: usize = 9;
 
 pub fn run(setting: &Settings, figures: &mut Figures) -> Result<()> {
     machine::pin(Core::Main)?;
@@ -29,14 +28,15 @@ pub fn run(setting: &Settings, figures: &mut Figures) -> Result<()> {
     let pages =
         gets::<PAGE_KEYS, _>(setting, &workload, &Server::start_all(MEMORY_MIB, Tuning::Speed)?)?;
     let puts = puts(setting)?;
-    for (name, bound, times) in [("pipeline", 1.0, &pages), ("put", 0.9, &puts)] {
-        let [ours, memcached, redis] = times;
+    for (name, bound, times) in [("pipeline", 1.05, &pages), ("put", 1.0, &puts)] {
+        let [ours, memcached, redis, grpc] = times;
         figures.note_with_target(
             &format!("{name}_vs_memcached"),
             memcached.ratio_to(ours),
             AtLeast(bound),
         );
         figures.note(format!("{name}_vs_redis"), redis.ratio_to(ours));
+        figures.note(format!("grpc_{name}_vs_memcached"), memcached.ratio_to(grpc));
         for (server, time) in SERVERS.iter().zip(times) {
             figures.note(format!("{name}_cpu_us_{server}"), time.median());
         }
@@ -44,7 +44,10 @@ pub fn run(setting: &Settings, figures: &mut Figures) -> Result<()> {
     let row = |index: usize| {
         [SERVERS[index].into(), format!("{:.1}", pages[index]), format!("{:.1}", puts[index])]
     };
-    println!("{}", table(["server CPU, in µs", "a page of nine", "a put"], (0..3).map(row)));
+    println!(
+        "{}",
+        table(["server CPU, in µs", "a page of nine", "a put"], (0..SERVERS.len()).map(row))
+    );
 
     let [ours, empty] = unary(setting, &workload)?;
     println!("A unary Get takes {ours:.1} µs, and one to an empty tonic service {empty:.1}.");
@@ -62,10 +65,10 @@ pub fn memcached_port(setting: &Settings, figures: &mut Figures) -> Result<()> {
     let servers = [Peer::start_our_daemon(MEMORY_MIB)?, memcached].map(Server::Peer);
     let [ours, theirs] = gets::<1, _>(setting, &workload, &servers)?;
     println!("Server CPU for a get: {ours:.1} µs on our port, and {theirs:.1} in memcached.");
-    figures.note_with_target("memcached_door_vs_memcached", theirs.ratio_to(&ours), AtLeast(1.0));
+    figures.note_with_target("memcached_port_vs_memcached", theirs.ratio_to(&ours), AtLeast(1.0));
     let [ours, theirs] = gets::<PAGE_KEYS, _>(setting, &workload, &servers)?;
     println!("For a get of nine keys: {ours:.1} µs, and {theirs:.1}.");
-    figures.note("memcached_door_page_vs_memcached", theirs.ratio_to(&ours));
+    figures.note("memcached_port_page_vs_memcached", theirs.ratio_to(&ours));
     Ok(())
 }
 
@@ -91,10 +94,10 @@ fn gets<const KEYS: usize, const N: usize>(
     })
 }
 
-fn puts(setting: &Settings) -> Result<[Samples; 3]> {
+fn puts(setting: &Settings) -> Result<[Samples; 4]> {
     let (servers, runtime) = (Server::start_all(MEMORY_MIB, Tuning::Speed)?, machine::runtime()?);
     let mut connections = runtime.block_on(try_join_all(servers.iter().map(Server::connect)))?;
-    let fresh = [(); 3].map(|()| setting.guide.fresh_entries());
+    let fresh = [(); 4].map(|()| setting.guide.fresh_entries());
     for (server_connections, fresh) in connections.iter_mut().zip(&fresh) {
         runtime.block_on(server_connections[0].fill(fresh, 2 * MEMORY_MIB))?;
     }
@@ -106,7 +109,7 @@ fn puts(setting: &Settings) -> Result<[Samples; 3]> {
             let time = cpu_per_call(servers[index].process(), connections, put).await?;
             // The peers' eviction is approximate, and sometimes removes one of the newest entries.
             let (held, least) =
-                (connections[0].read_back(fresh, BULK).await?.0, [BULK, BULK / 2, BULK / 2]);
+                (connections[0].read_back(fresh, BULK).await?.0, [BULK, BULK / 2, BULK / 2, BULK]);
             ensure!(
                 held >= least[index],
                 "{} holds {held} of the last {BULK} puts",
@@ -131,9 +134,7 @@ fn unary(setting: &Settings, workload: &Workload) -> Result<[Samples; 2]> {
         let server = [&daemon.process, &empty][index];
         runtime.block_on(cpu_per_call(server, &mut stubs[index], async |stub| {
             let key_index = workload.next();
-            let key = daemon::key(&workload.keys[key_index]);
-            let params = Bytes::copy_from_slice(key.params());
-            let key = Some(Key { page_id: key.page_id(), func_id: key.func_id(), params });
+            let key = Some(stock_grpc::key(&workload.keys[key_index]));
             let answer = stub.get(GetRequest { key, ..GetRequest::default() }).await?.into_inner();
             let expected = [&workload.values[key_index][..], &empty_tonic::VALUE][index];
             let result = answer.result.context("an empty answer")?;

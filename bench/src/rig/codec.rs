@@ -15,7 +15,7 @@ pub enum Protocol {
 }
 
 pub struct Codec {
-    protocol: Protocol,
+    pub protocol: Protocol,
     request: Vec<u8>,
     buffer: Vec<u8>,
     received: usize,

@@ -28,8 +28,9 @@ pub const DATABASES: [(&str, Kind); 4] = [
 ];
 
 /// The epg-cache key that corresponds to a peer's key `name`.
+#[inline]
 pub fn key(name: &str) -> Key {
-    Key::new(1, 2, name)
+    Key::from_slice(1, 2, name.as_bytes())
 }
 
 pub struct Daemon {

@@ -6,11 +6,20 @@ use anyhow::{Context, Result, ensure};
 use epg_cache_client::{Key, blocking::Client};
 use lmdb::{Database, Environment, EnvironmentFlags, InactiveTransaction, Transaction, WriteFlags};
 use quick_cache::sync::Cache;
+use smallvec::SmallVec;
 use tempfile::TempDir;
+use tokio::runtime::Runtime;
 
-use super::{codec::Protocol, daemon, machine::TURN, peer::LocalPeer, workload::Workload};
+use super::{
+    codec::Protocol,
+    daemon,
+    machine::{self, TURN},
+    peer::LocalPeer,
+    stock_grpc::StockPipeline,
+    workload::Workload,
+};
 
-const HITS_BETWEEN_CLOCK_READS: usize = 256;
+const CALLS_BETWEEN_CLOCK_READS: usize = 256;
 
 /// A cache that holds a whole workload.
 pub trait Contender {
@@ -26,31 +35,48 @@ pub trait Contender {
         })
     }
 
-    /// Runs one timed turn, and returns the nanoseconds per hit. A shorter warm-up run first brings
-    /// the hot keys back into the CPU cache.
+    /// Runs one timed turn, and returns the nanoseconds per hit.
     fn time(&mut self, workload: &Workload) -> Result<f64> {
-        let (mut value, mut nanoseconds) = (Vec::new(), 0.0);
-        workload.rewind();
-        for length in [TURN / 4, TURN] {
-            let (start, mut hits) = (Instant::now(), 0);
-            while start.elapsed() < length {
-                for _ in 0..HITS_BETWEEN_CLOCK_READS {
-                    let index = workload.next();
-                    self.hit(index, &mut value)?;
-                    workload.check_ends(index, &value)?;
-                }
-                hits += HITS_BETWEEN_CLOCK_READS;
-            }
-            nanoseconds = start.elapsed().as_nanos() as f64 / hits as f64;
-        }
-        Ok(nanoseconds)
+        let mut value = Vec::new();
+        time_turn(workload, || {
+            let index = workload.next();
+            self.hit(index, &mut value)?;
+            workload.check_ends(index, &value)
+        })
     }
 }
 
-/// Our `Key` stores its bytes inline, which saves a CPU cache miss. To be fair, quick_cache and
-/// LMDB get the same type.
-fn keys(workload: &Workload) -> Vec<Key> {
-    workload.keys.iter().map(|name| daemon::key(name)).collect()
+/// Runs one timed turn, and returns the nanoseconds per call. A shorter warm-up run first brings the
+/// hot keys back into the CPU cache.
+#[inline]
+pub fn time_turn(workload: &Workload, mut call: impl FnMut() -> Result<()>) -> Result<f64> {
+    let mut nanoseconds = 0.0;
+    workload.rewind();
+    for length in [TURN / 4, TURN] {
+        let (start, mut calls) = (Instant::now(), 0);
+        while start.elapsed() < length {
+            (0..CALLS_BETWEEN_CLOCK_READS).try_for_each(|_| call())?;
+            calls += CALLS_BETWEEN_CLOCK_READS;
+        }
+        nanoseconds = start.elapsed().as_nanos() as f64 / calls as f64;
+    }
+    Ok(nanoseconds)
+}
+
+/// The key of quick_cache and LMDB. Like our `Key` it has two ids, and stores its bytes inline, which
+/// saves a CPU cache miss. It has no CRC, for which they have no use.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct PlainKey([u32; 2], SmallVec<[u8; 48]>);
+
+impl PlainKey {
+    #[inline]
+    pub fn new(name: &str) -> Self {
+        Self([1, 2], SmallVec::from_slice(name.as_bytes()))
+    }
+}
+
+fn keys<K>(workload: &Workload, key: fn(&str) -> K) -> Vec<K> {
+    workload.keys.iter().map(|name| key(name)).collect()
 }
 
 fn copy(found: Option<&[u8]>, value: &mut Vec<u8>) -> Result<()> {
@@ -68,7 +94,7 @@ pub struct OurClient {
 
 impl OurClient {
     pub fn new(client: Client, workload: &Workload) -> Self {
-        Self { hits: 0, client, keys: keys(workload) }
+        Self { hits: 0, client, keys: keys(workload, daemon::key) }
     }
 }
 
@@ -80,8 +106,25 @@ impl Contender for OurClient {
     }
 }
 
+/// A stock gRPC client, whose runtime runs on the caller's thread.
+pub struct GrpcClient<'a>(StockPipeline, Runtime, &'a [String]);
+
+impl<'a> GrpcClient<'a> {
+    pub fn connect(address: &str, workload: &'a Workload) -> Result<Self> {
+        let runtime = machine::runtime()?;
+        Ok(Self(runtime.block_on(StockPipeline::connect(address))?, runtime, &workload.keys))
+    }
+}
+
+impl Contender for GrpcClient<'_> {
+    fn hit(&mut self, index: usize, value: &mut Vec<u8>) -> Result<()> {
+        let mut found = self.1.block_on(self.0.get(&[&self.2[index]]))?;
+        copy(found.next().flatten().as_deref(), value)
+    }
+}
+
 /// memcached or Redis, on a Unix socket.
-pub struct PeerClient<'a>(LocalPeer, &'a [String]);
+pub struct PeerClient<'a>(pub LocalPeer, &'a [String]);
 
 impl<'a> PeerClient<'a> {
     pub fn filled(protocol: Protocol, memory_mib: usize, workload: &'a Workload) -> Result<Self> {
@@ -102,12 +145,12 @@ impl Contender for PeerClient<'_> {
 }
 
 /// The thread-safe variant of quick_cache, because threads can share our client too.
-pub struct QuickCache(Cache<Key, Arc<[u8]>>, Vec<Key>);
+pub struct QuickCache(pub Cache<PlainKey, Arc<[u8]>>, Vec<PlainKey>);
 
 impl QuickCache {
     pub fn filled(workload: &Workload) -> Self {
         // Twice the capacity, because the shards fill unevenly and nothing may be evicted.
-        let (cache, keys) = (Cache::new(2 * workload.keys.len()), keys(workload));
+        let (cache, keys) = (Cache::new(2 * workload.keys.len()), keys(workload, PlainKey::new));
         for (key, value) in keys.iter().zip(&workload.values) {
             cache.insert(key.clone(), value[..].into());
         }
@@ -147,7 +190,7 @@ impl LmdbFile {
 
     pub fn reader(&self, workload: &Workload) -> Result<Lmdb<'_>> {
         let inactive = Some(self.environment.begin_ro_txn()?.reset());
-        Ok(Lmdb { database: self.database, inactive, keys: keys(workload) })
+        Ok(Lmdb { database: self.database, inactive, keys: keys(workload, PlainKey::new) })
     }
 }
 
@@ -155,13 +198,13 @@ impl LmdbFile {
 pub struct Lmdb<'a> {
     database: Database,
     inactive: Option<InactiveTransaction<'a>>,
-    keys: Vec<Key>,
+    keys: Vec<PlainKey>,
 }
 
 impl Contender for Lmdb<'_> {
     fn hit(&mut self, index: usize, value: &mut Vec<u8>) -> Result<()> {
         let reading = self.inactive.take().context("an earlier read failed")?.renew()?;
-        copy(Some(reading.get(self.database, &self.keys[index].params())?), value)?;
+        copy(Some(reading.get(self.database, &self.keys[index].1)?), value)?;
         self.inactive = Some(reading.reset());
         Ok(())
     }

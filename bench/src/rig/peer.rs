@@ -7,6 +7,7 @@ use std::{
     os::unix::net::UnixStream,
     path::PathBuf,
     process::Command,
+    sync::Arc,
 };
 
 use anyhow::Result;
@@ -79,24 +80,36 @@ pub struct LocalPeer {
     pub path: PathBuf,
     socket: UnixStream,
     codec: Codec,
-    _server: Process,
-    _folder: TempDir,
+    _server: Arc<(Process, TempDir)>,
 }
 
 impl LocalPeer {
     pub fn start(protocol: Protocol, memory_mib: usize) -> Result<Self> {
         // Nothing may be evicted, and size classes that stay empty still take 1 MiB each.
-        let (_folder, memory_mib) = (TempDir::new()?, memory_mib + 64);
+        let (folder, memory_mib) = (TempDir::new()?, memory_mib + 64);
         let (path, mut command) =
-            (_folder.path().join("socket"), command(protocol, memory_mib, Tuning::Speed));
+            (folder.path().join("socket"), command(protocol, memory_mib, Tuning::Speed));
         match protocol {
             Protocol::Memcached => command.arg("-s"),
             Protocol::Redis => command.args(["--port", "0", "--unixsocket"]),
         };
-        let _server = Process::spawn(command.arg(&path));
+        let server = Arc::new((Process::spawn(command.arg(&path)), folder));
+        Self::connect(protocol, path, server)
+    }
+
+    /// Another connection to the same server.
+    pub fn connect_again(&self) -> Result<Self> {
+        Self::connect(self.codec.protocol, self.path.clone(), self._server.clone())
+    }
+
+    fn connect(
+        protocol: Protocol,
+        path: PathBuf,
+        _server: Arc<(Process, TempDir)>,
+    ) -> Result<Self> {
         let socket = wait_for("the peer to listen", || UnixStream::connect(&path).ok());
         socket.set_read_timeout(Some(TIMEOUT))?;
-        Ok(Self { path, socket, codec: Codec::new(protocol), _server, _folder })
+        Ok(Self { path, socket, codec: Codec::new(protocol), _server })
     }
 
     pub fn set(&mut self, key: &str, value: &[u8]) -> Result<()> {

@@ -19,6 +19,7 @@ use super::{
     guide::FreshEntries,
     machine::{self, TURN},
     peer::{Peer, Tuning},
+    stock_grpc::StockPipeline,
     workload::Workload,
 };
 
@@ -26,24 +27,31 @@ pub const CONNECTIONS: usize = 16;
 /// The number of entries per round trip while a cache is filled or read back.
 pub const BULK: usize = 256;
 /// The servers' names in figures.
-pub const SERVERS: [&str; 3] = ["ours", "memcached", "redis"];
+pub const SERVERS: [&str; 4] = ["ours", "memcached", "redis", "grpc"];
 
 pub enum Server {
     Ours(Daemon),
+    /// Our daemon, with stock gRPC clients.
+    Grpc(Daemon),
     Peer(Peer),
 }
 
 impl Server {
     /// Returns the servers in the order of [`SERVERS`].
-    pub fn start_all(memory_mib: usize, tuning: Tuning) -> Result<[Self; 3]> {
+    pub fn start_all(memory_mib: usize, tuning: Tuning) -> Result<[Self; 4]> {
         let peer = |protocol| Self::Peer(Peer::start(protocol, memory_mib, tuning));
-        let ours = Self::Ours(Daemon::start(memory_mib, &[])?);
-        Ok([ours, peer(Protocol::Memcached), peer(Protocol::Redis)])
+        let daemon = || Daemon::start(memory_mib, &[]);
+        Ok([
+            Self::Ours(daemon()?),
+            peer(Protocol::Memcached),
+            peer(Protocol::Redis),
+            Self::Grpc(daemon()?),
+        ])
     }
 
     pub fn process(&self) -> &Process {
         match self {
-            Self::Ours(daemon) => &daemon.process,
+            Self::Ours(daemon) | Self::Grpc(daemon) => &daemon.process,
             Self::Peer(peer) => &peer.process,
         }
     }
@@ -51,6 +59,12 @@ impl Server {
     pub async fn connect(&self) -> Result<Vec<Connection>> {
         match self {
             Self::Ours(daemon) => Connection::to_daemon(daemon).await,
+            Self::Grpc(daemon) => {
+                let connect = async |_| {
+                    Ok(Connection::Grpc(Box::new(StockPipeline::connect(&daemon.tcp).await?)))
+                };
+                try_join_all((0..CONNECTIONS).map(connect)).await
+            }
             Self::Peer(peer) => {
                 let connect = async |_| {
                     let socket = TcpStream::connect(&peer.address).await?;
@@ -66,6 +80,7 @@ impl Server {
 pub enum Connection {
     /// epg-cache's real client, with direct reads off.
     Ours(Client),
+    Grpc(Box<StockPipeline>),
     Peer(TcpStream, Codec),
 }
 
@@ -92,6 +107,8 @@ impl Connection {
                     .enumerate()
                     .try_for_each(|(position, value)| on_value(position, value.as_deref()))
             }
+            Self::Grpc(pipeline) => (pipeline.get(keys).await?.enumerate())
+                .try_for_each(|(position, value)| on_value(position, value.as_deref())),
             Self::Peer(socket, codec) => {
                 socket.write_all(codec.get(keys)?).await?;
                 read_answer(socket, codec).await?;
@@ -114,6 +131,7 @@ impl Connection {
                 };
                 try_join_all(entries.iter().map(put)).await.map(drop)
             }
+            Self::Grpc(pipeline) => pipeline.put(entries).await,
             Self::Peer(socket, codec) => {
                 socket.write_all(codec.set(entries)?).await?;
                 read_answer(socket, codec).await

@@ -7,6 +7,8 @@ use rand::{RngExt, SeedableRng, rngs::StdRng, seq::SliceRandom};
 use rand_distr::Zipf;
 
 pub const KEYS: usize = 20_000;
+/// The keys of a typical web page.
+pub const PAGE_KEYS: usize = 9;
 /// The usual skew of cache benchmarks, from YCSB.
 const ZIPF_EXPONENT: f64 = 0.99;
 const REQUESTS: usize = 1 << 20;
