@@ -171,7 +171,9 @@ impl EventReader {
             })),
             _ => (!is_harmless(kind)).then_some(Change::Unknown),
         };
-        if ends_transaction(event) {
+        let is_about_savepoint = matches!(&change, Some(Change::Statement(_, text))
+            if ["SAVEPOINT", "ROLLBACK TO"].iter().any(|words| text.starts_with(words)));
+        if ends_transaction(event) && !is_about_savepoint {
             self.transaction_bytes = 0;
         }
         // Newer servers leave the position out of the events inside a transaction.
