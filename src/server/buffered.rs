@@ -33,6 +33,9 @@ const READ_BYTES: usize = 16 << 10;
 pub const OUTPUT_BYTES: usize = 64 << 10;
 /// The largest output buffer that a connection keeps between commands.
 const IDLE_OUTPUT_BYTES: usize = 32 << 10;
+/// The most output for a client that has gone. This covers the replies to all the writes that a socket
+/// can hold, but ends a long run of reads.
+const MAX_DISCARDED_BYTES: usize = 1 << 20;
 /// How long a client that is being disconnected gets to read the reason.
 const LINGER: Duration = Duration::from_secs(1);
 
@@ -64,6 +67,7 @@ pub struct BufferedSocket {
     pub input: BytesMut,
     /// Replies that have yet to be sent.
     pub output: Vec<u8>,
+    discarded_bytes: usize,
     pub budget: Arc<ConnectionBudget>,
     shutdown: PollWhenWoken<WaitForCancellationFutureOwned>,
 }
@@ -71,7 +75,14 @@ pub struct BufferedSocket {
 impl BufferedSocket {
     pub fn new(socket: Stream, budget: Arc<ConnectionBudget>, shutdown: &Shutdown) -> Self {
         let shutdown = PollWhenWoken::new(shutdown.signal.clone().cancelled_owned());
-        Self { socket, input: BytesMut::new(), output: Vec::new(), budget, shutdown }
+        Self {
+            socket,
+            input: BytesMut::new(),
+            output: Vec::new(),
+            discarded_bytes: 0,
+            budget,
+            shutdown,
+        }
     }
 
     /// Returns once the input holds the start of the next command. It sends the pending replies
@@ -150,10 +161,17 @@ impl BufferedSocket {
     /// Sends the output, and then these bytes. If the client has gone they are discarded, so that the
     /// commands which it left behind are still read.
     pub async fn send(&mut self, bytes: &[u8]) -> Result<(), Disconnect> {
-        let sent = self.write(bytes).await;
+        let (length, sent) = (self.output.len() + bytes.len(), self.write(bytes).await);
         self.output.clear();
         sent.or_else(|error| match error.kind() {
-            ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => Ok(()),
+            ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => {
+                self.discarded_bytes += length;
+                if self.discarded_bytes > MAX_DISCARDED_BYTES {
+                    Err(Disconnect::Closed)
+                } else {
+                    Ok(())
+                }
+            }
             ErrorKind::TimedOut => Err(Disconnect::Stalled),
             _ => Err(Disconnect::Closed),
         })

@@ -173,14 +173,15 @@ fn puts_that_a_client_has_left_behind_are_stored() {
 
 #[test]
 fn a_stop_answers_the_waiting_requests_and_then_says_so() {
-    let mut daemon = Daemon::start("8M");
+    // Their answers take more than a connection's allowance.
+    const WAITS: usize = 4000;
+    let daemon = Daemon::start("8M");
     let mut peer = Peer::open(&daemon);
-    peer.send(
-        &[get_with_lease(1), get_with_lease(2), frame(3, Request::Get(wire_get("b")))].concat(),
-    );
+    let last = frame(3, Request::Get(wire_get("b")));
+    peer.send(&[get_with_lease(1), get_with_lease(2).repeat(WAITS), last].concat());
     assert_eq!([peer.read_lease().0, peer.read_lease().0], [1, 3]);
-    daemon.stop();
-    assert_eq!(peer.read_lease(), (2, Lease::Unavailable));
+    daemon.process.signal(Signal::TERM);
+    (0..WAITS).for_each(|_| assert_eq!(peer.read_lease(), (2, Lease::Unavailable)));
     let failure = peer.read::<PipelineResponse>().unwrap_err();
     assert_eq!(
         (failure.code.into(), &*failure.message),

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use epg_cache_cache::Stopping;
 use epg_cache_net::{STALL_TIMEOUT, Stream};
 use epg_cache_proto::framing::{self, KEEP_ALIVE, Kind, PREFACE};
+use futures_util::StreamExt;
 use http::{HeaderMap, HeaderValue, header::AUTHORIZATION};
 use tokio::{
     sync::{mpsc, watch},
@@ -106,9 +107,12 @@ async fn run(
             }
         }
     };
-    pipeline.run(handle_requests, |reply| _ = queue.send(reply)).await?;
+    let mut last_replies = pipeline.run(handle_requests, &|reply| _ = queue.send(reply)).await?;
     while let Ok(reply) = late_replies.try_recv() {
         send(socket, reply).await?;
+    }
+    while let Some(reply) = last_replies.next().await {
+        send(socket, reply?).await?;
     }
     Err(CallError::Stopping(Stopping).into())
 }

@@ -2,12 +2,19 @@
 //! one which waits for another caller's load does not block those after it. The leases of a `Pipeline`
 //! are released when it ends.
 
-use std::{future::poll_fn, pin::pin};
+use std::{
+    future::poll_fn,
+    pin::pin,
+    task::{Context, Poll},
+};
 
 use bytes::Bytes;
 use epg_cache_cache::{Owner, Stopping};
 use epg_cache_proto::{PipelineRequest, limits::Invalid, pipeline_response::Response as Payload};
-use futures_util::{FutureExt, StreamExt, TryFutureExt, stream::FuturesUnordered};
+use futures_util::{
+    FutureExt, StreamExt,
+    stream::{BoxStream, FuturesUnordered},
+};
 use parking_lot::Mutex;
 
 use super::{
@@ -42,25 +49,30 @@ impl<'a> Pipeline<'a> {
     /// waited to `send`. They are polled whatever `requests` is doing, since a finished wait holds memory
     /// of the lease holder's connection.
     ///
-    /// If `requests` ends without an error, the remaining waits are finished too.
+    /// If `requests` ends without an error, this returns the answers that are still to come.
     pub async fn run<E: From<CallError>>(
         &self,
         requests: impl Future<Output = Result<(), E>>,
-        send: impl Fn(Message),
-    ) -> Result<(), E> {
+        send: &(dyn Fn(Message) + Sync),
+    ) -> Result<BoxStream<'_, Result<Message, CallError>>, E> {
         let (mut requests, mut waits) = (pin!(requests), FuturesUnordered::new());
-        let finish_wait = |(id, waiting)| self.finish_wait(id, waiting).map_ok(&send);
         poll_fn(|context| {
+            // The waits come first as well, since busy requests use up the task's budget in Tokio.
+            send_finished(&mut waits, context, send)?;
             let outcome = requests.poll_unpin(context);
-            waits.extend(self.new_waits.lock().drain(..).map(finish_wait));
-            while !waits.is_empty() && waits.poll_next_unpin(context)?.is_ready() {}
+            let mut new_waits = self.new_waits.lock();
+            if !new_waits.is_empty() {
+                waits
+                    .extend(new_waits.drain(..).map(|(id, waiting)| self.finish_wait(id, waiting)));
+                drop(new_waits);
+                send_finished(&mut waits, context, send)?;
+            }
             outcome
         })
         .await?;
         // No more puts can arrive, and the waiting requests may be waiting for these very leases.
         self.release_leases();
-        while waits.next().await.transpose()?.is_some() {}
-        Ok(())
+        Ok(waits.boxed())
     }
 
     /// Returns the answer, unless the request has to wait.
@@ -100,6 +112,19 @@ impl Drop for Pipeline<'_> {
     }
 }
 
+fn send_finished(
+    waits: &mut FuturesUnordered<impl Future<Output = Result<Message, CallError>>>,
+    context: &mut Context<'_>,
+    send: &dyn Fn(Message),
+) -> Result<(), CallError> {
+    while !waits.is_empty()
+        && let Poll::Ready(Some(message)) = waits.poll_next_unpin(context)
+    {
+        send(message?);
+    }
+    Ok(())
+}
+
 async fn failure_reply(calls: &Calls, error: CallError) -> Result<Reply, CallError> {
     calls.small_reply(Payload::Failure(calls.failure(error))).await
 }
@@ -133,6 +158,9 @@ pub async fn run(
         }
         Ok::<_, CallError>(())
     };
-    pipeline.run(requests, |message| outbox.send(message)).await?;
+    let mut last_replies = pipeline.run(requests, &|message| outbox.send(message)).await?;
+    while let Some(message) = last_replies.next().await {
+        outbox.send(message?);
+    }
     outcome
 }
