@@ -14,10 +14,6 @@ impl<C: Clock> Store<C> {
         self.sweep.prefetch_region(bucket);
         if let Some(victim) = self.order.victim() {
             self.prefetch_first_entry(self.writer().bucket_of(victim));
-            // One of these is next if a single eviction is not enough.
-            for neighbour in List::neighbours(self.writer(), victim).into_iter().flatten() {
-                self.writer().prefetch_bucket(self.writer().bucket_of(neighbour));
-            }
         }
         bucket
     }
